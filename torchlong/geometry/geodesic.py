@@ -1,0 +1,121 @@
+"""One geodesic, tabulated so that any number of times share its integration."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlong.errors import InputError
+from torchlong.geometry.integration import runge_kutta
+from torchlong.geometry.shooting import flow
+from torchlong.geometry.transport import transport_field
+from torchlong.kernels import GaussianKernel
+
+_MOST_STEPS = 64
+
+
+class Frame(NamedTuple):
+    """A geodesic at some times. Each tensor starts with the axes of the times."""
+
+    control_points: Tensor
+    momenta: Tensor
+    vectors: Tensor
+    points: Tensor
+
+
+class Geodesic:
+    """A geodesic that carries points, and transports vectors, forwards and backwards from time 0.
+
+    It is integrated on a grid as far as the times asked for, and interpolated by cubic Hermite
+    splines. The grid's step follows the speed, so the unit of time does not matter. Times more
+    than 64 steps away give NaN.
+
+    Parameters
+    ----------
+    control_points, momenta
+        ``(n, d)``.
+    points
+        ``(m, d)``. Their sums run in their own dtype, and all else in float64.
+    vectors
+        Momenta ``(l, n, d)`` to transport.
+    stride
+        How far the fastest control point moves in one step, as a share of the kernel's width.
+    """
+
+    def __init__(
+        self,
+        kernel: GaussianKernel,
+        control_points: Tensor,
+        momenta: Tensor,
+        points: Tensor,
+        vectors: Tensor | None = None,
+        stride: float = 0.3,
+    ) -> None:
+        vectors = momenta[None][:0] if vectors is None else vectors
+        if not (
+            control_points.ndim == points.ndim == 2
+            and control_points.shape == momenta.shape == vectors.shape[1:]
+        ):
+            raise InputError(
+                "A Geodesic needs control points and momenta of one shape (n, d), points (m, d) "
+                "and vectors (l, n, d). For a batch of geodesics use flow() or exp_parallel()."
+            )
+        self.kernel = kernel
+        self._dtype = points.dtype
+        parts = [control_points, momenta, vectors.flatten(0, 1), points]
+        self._rows = [len(part) for part in parts]
+        state = torch.cat([part.double() for part in parts])[None]
+        slope = self._field(state)
+        speed = slope[0, : len(momenta)].detach().norm(dim=-1).max()
+        self._step = stride * kernel.width / speed.clamp(min=1e-100)
+        # Entry k holds the times -k and +k steps, which are integrated as one batch.
+        self._states, self._slopes = [state], [slope]
+
+    def at(self, times: Tensor | float) -> Frame:
+        """The geodesic at ``times (...)``, in float64."""
+        times = torch.as_tensor(times, dtype=torch.float64, device=self._step.device)
+        position = times / self._step
+        within = position.abs() <= _MOST_STEPS
+        position = torch.where(within, position, 0.0)
+        count = math.ceil(position.detach().abs().max().item()) + 1
+        self._extend(count)
+
+        reach = torch.arange(1, count, dtype=torch.float64, device=times.device)
+        nodes = torch.cat([reach.new_zeros(1), torch.stack([-reach, reach], 1).flatten()])
+        offset = position.unsqueeze(-1) - nodes
+        gap = offset.abs()
+        fade = (1 - gap).clamp(min=0).square()
+        weights = torch.cat([fade * (1 + 2 * gap), fade * offset * self._step], -1)
+        weights = torch.where(within.unsqueeze(-1), weights, torch.nan)
+        table = torch.cat(self._states[:count] + self._slopes[:count])
+        state = (weights @ table.flatten(1)).unflatten(-1, table.shape[1:])
+        centres, momenta, vectors, points = state.split(self._rows, -2)
+        n = self._rows[0]
+        return Frame(centres, momenta, vectors.unflatten(-2, (self._rows[2] // n, n)), points)
+
+    def exp_parallel(self, times: Tensor, coefficients: Tensor, steps: int = 10) -> Tensor:
+        """The points ``(..., m, d)`` on exp-parallel curves (Bône 2018, eq. 3).
+
+        The space shift at each of ``times (...)`` mixes the vectors by ``coefficients (..., l)``.
+        Transport is linear, so the vectors were transported once for all.
+        """
+        frame = self.at(times)
+        points = frame.points.to(self._dtype)
+        if not self._rows[2]:
+            return points
+        shift = (coefficients[..., None, None] * frame.vectors).sum(-3).to(self._dtype)
+        return flow(self.kernel, frame.control_points.to(self._dtype), shift, points, 1.0, steps)
+
+    def _extend(self, count: int) -> None:
+        step = torch.stack([-self._step, self._step])[:, None, None]
+        while len(self._states) < count:
+            self._states.append(runge_kutta(self._field, self._states[-1], step, self._slopes[-1]))
+            self._slopes.append(self._field(self._states[-1]))
+
+    def _field(self, state: Tensor) -> Tensor:
+        n, _, carried, m = self._rows
+        centres, rows, points = state.split([n, n + carried, m], -2)
+        low = (part.to(self._dtype) for part in (points, centres, rows[:, :n]))
+        velocity = self.kernel.convolve(*low).double()
+        return torch.cat([*transport_field(self.kernel, centres, rows), velocity], -2)

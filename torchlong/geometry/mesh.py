@@ -1,0 +1,97 @@
+"""Points joined into cells, and the measures of those cells."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlong.errors import InputError
+
+KINDS = {1: "point set", 2: "curve", 3: "surface"}
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """A surface, a curve or a set of points; or a batch of them that share their cells.
+
+    Parameters
+    ----------
+    points
+        ``(..., n, d)``, with ``d`` 2 or 3.
+    cells
+        Indices: ``(m, 3)`` for triangles in 3D, ``(m, 2)`` for segments, ``None`` for points.
+    """
+
+    points: Tensor
+    cells: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if self.points.ndim < 2 or self.points.shape[-1] not in (2, 3):
+            raise InputError(f"Points need the shape (n, 2) or (n, 3), not {[*self.points.shape]}.")
+        if self.cells is not None and (
+            self.cells.ndim != 2 or not 2 <= self.cells.shape[1] <= self.points.shape[-1]
+        ):
+            raise InputError(
+                "Cells need the shape (m, 2) for a curve, or (m, 3) for a surface in 3D, "
+                f"not {[*self.cells.shape]}."
+            )
+
+    @property
+    def order(self) -> int:
+        """Corners per cell: 3 for a surface, 2 for a curve and 1 for a point set."""
+        return 1 if self.cells is None else self.cells.shape[1]
+
+    def elements(self) -> tuple[Tensor, Tensor]:
+        """Each cell's centre, and a vector as long as the cell is large.
+
+        That is a triangle's normal, a segment's tangent, or the weight ``1 / n`` of a point.
+        """
+        if self.cells is None:
+            return self.points, torch.full_like(self.points[..., :1], 1 / self.points.shape[-2])
+        if self.order == 2:
+            a, b = (_select(self.points, corner) for corner in self.cells.T)
+            return (a + b) / 2, b - a
+        a, b, c = (_select(self.points, corner) for corner in self.cells.T)
+        return (a + b + c) / 3, torch.linalg.cross(b - a, c - a) / 2
+
+    def volume(self) -> Tensor:
+        """The signed volume within a surface, or the signed area within a plane curve.
+
+        Small holes are harmless, since the cones are drawn from the shape's own centre.
+        """
+        if self.order != self.points.shape[-1]:
+            raise InputError("Only a surface in 3D or a curve in 2D encloses a volume.")
+        centres, normals = self.elements()
+        if self.order == 2:
+            normals = torch.stack([normals[..., 1], -normals[..., 0]], -1)
+        arms = centres - centre_and_radius(self)[0].unsqueeze(-2)
+        return (arms * normals).sum((-1, -2)) / self.order
+
+
+def centre_and_radius(mesh: Mesh) -> tuple[Tensor, Tensor]:
+    """The centre of mass ``(..., d)``, and the root mean square distance ``(...)`` from it."""
+    centres, vectors = mesh.elements()
+    sizes = vectors.norm(dim=-1, keepdim=True)
+    weights = sizes / sizes.sum(-2, keepdim=True)
+    centre = (weights * centres).sum(-2)
+    return centre, (weights * (centres - centre.unsqueeze(-2)).square()).sum((-1, -2)).sqrt()
+
+
+def spread_points(points: Tensor, spacing: float, most: int = 1000) -> Tensor:
+    """Some of ``points (n, d)``, at least ``spacing`` apart, that leave none further than that.
+
+    Farthest-point sampling uses no grid, so its choice turns with the points.
+    """
+    with torch.no_grad():
+        index = (points - points.mean(0)).norm(dim=-1).argmax()
+        gaps, chosen = torch.full_like(points[:, 0], torch.inf), []
+        while len(chosen) < most and gaps[index] >= spacing:
+            chosen.append(index)
+            gaps = torch.minimum(gaps, (points - points[index]).norm(dim=-1))
+            index = gaps.argmax()
+    return points[torch.stack(chosen)]
+
+
+def _select(points: Tensor, indices: Tensor) -> Tensor:
+    # Each form has a repeatable backward pass on one kind of device only.
+    return points[..., indices, :] if points.is_cuda else points.index_select(-2, indices)

@@ -1,0 +1,70 @@
+"""Geodesics of diffeomorphisms: Hamilton's equations (Bône 2018, eq. 1) and the flow they drive."""
+
+import torch
+from torch import Tensor
+
+from torchlong.geometry.integration import runge_kutta, stack_rows
+from torchlong.kernels import GaussianKernel
+
+
+def inner_product(kernel: GaussianKernel, control_points: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """``aᵀ K b`` for momenta ``(..., n, d)``. With ``a = b`` it is twice the energy."""
+    return (a * (kernel.matrix(control_points, control_points) @ b)).sum((-1, -2))
+
+
+def shoot(
+    kernel: GaussianKernel,
+    control_points: Tensor,
+    momenta: Tensor,
+    duration: float | Tensor = 1.0,
+    steps: int = 10,
+) -> tuple[Tensor, Tensor]:
+    """The control points and momenta after following their geodesic.
+
+    Parameters
+    ----------
+    control_points, momenta
+        ``(..., n, d)``.
+    duration
+        Of either sign; a tensor broadcasts with the batch.
+    steps
+        Of fourth-order Runge-Kutta. Allow one for each third of a width that a point travels.
+    """
+    return _integrate(kernel, control_points, momenta, momenta[..., :0, :], duration, steps)[:2]
+
+
+def flow(
+    kernel: GaussianKernel,
+    control_points: Tensor,
+    momenta: Tensor,
+    points: Tensor,
+    duration: float | Tensor = 1.0,
+    steps: int = 10,
+) -> Tensor:
+    """Where the geodesic of :func:`shoot` carries ``points (..., m, d)``."""
+    return _integrate(kernel, control_points, momenta, points, duration, steps)[2]
+
+
+def _integrate(
+    kernel: GaussianKernel,
+    control_points: Tensor,
+    momenta: Tensor,
+    points: Tensor,
+    duration: float | Tensor,
+    steps: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    n, m = control_points.shape[-2], points.shape[-2]
+
+    def field(state: Tensor) -> Tensor:
+        momenta, moving = state.split([n, n + m], -2)
+        centres = moving[..., :n, :]
+        return torch.cat(
+            [kernel.force(centres, momenta), kernel.convolve(moving, centres, momenta)], -2
+        )
+
+    parts = [momenta, control_points] + ([points] if m else [])
+    state, step = stack_rows(parts, duration, steps)
+    for _ in range(steps):
+        state = runge_kutta(field, state, step)
+    momenta, control_points, points = state.split([n, n, m], -2)
+    return control_points, momenta, points
