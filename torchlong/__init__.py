@@ -1,0 +1,64 @@
+"""Learn how things change over time from repeated observations of many subjects.
+
+The public interface is the names below and those of :mod:`torchlong.geometry`. Each is imported on
+first use, so that importing the package is instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchlong import geometry
+    from torchlong.api.fitting import fit
+    from torchlong.api.results import Fit, load
+    from torchlong.data.cohort import Cohort
+    from torchlong.data.shape import Shape
+    from torchlong.errors import ConvergenceWarning, DataWarning, DisplayError, InputError
+    from torchlong.io.cohorts import read_cohort
+    from torchlong.io.meshes import read_shape
+    from torchlong.models.shape.options import ShapeModel
+
+__all__ = [
+    "Cohort",
+    "ConvergenceWarning",
+    "DataWarning",
+    "DisplayError",
+    "Fit",
+    "InputError",
+    "Shape",
+    "ShapeModel",
+    "fit",
+    "geometry",
+    "load",
+    "read_cohort",
+    "read_shape",
+]
+
+_HOMES = {
+    "Cohort": "data.cohort",
+    "ConvergenceWarning": "errors",
+    "DataWarning": "errors",
+    "DisplayError": "errors",
+    "Fit": "api.results",
+    "InputError": "errors",
+    "Shape": "data.shape",
+    "ShapeModel": "models.shape.options",
+    "fit": "api.fitting",
+    "load": "api.results",
+    "read_cohort": "io.cohorts",
+    "read_shape": "io.meshes",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "geometry":
+        return importlib.import_module("torchlong.geometry")
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("torchlong")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"torchlong.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'torchlong' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,8 +1,12 @@
-"""The error and the warnings that torchlong raises on purpose."""
+"""The errors and the warnings that torchlong raises on purpose."""
 
 
 class InputError(ValueError):
     """A mistake in the user's files or options. The message names the place and the remedy."""
+
+
+class DisplayError(RuntimeError):
+    """This machine cannot draw. The message gives the remedy."""
 
 
 class DataWarning(UserWarning):

@@ -1,0 +1,3 @@
+from torchlong.cli import main
+
+main()

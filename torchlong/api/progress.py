@@ -1,0 +1,34 @@
+"""The progress display of a fit, for terminals, logs and notebooks."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm.auto import tqdm
+
+from torchlong.sampler.convergence import Row
+
+_FORMAT = "{desc}: {n} iterations [{elapsed}{postfix}]"  # the end is not known beforehand
+
+
+@contextmanager
+def progress_display(enabled: bool) -> Iterator[Callable[[str, Row], None]]:
+    """Gives the sampler's ``report``: a phase, and the record of an iteration if one was made."""
+    live = sys.stderr.isatty() or "ipykernel" in sys.modules
+    with tqdm(
+        desc="starting values",
+        disable=not enabled,
+        bar_format=_FORMAT,
+        mininterval=0.2 if live else 10,
+        miniters=1,
+    ) as bar:
+
+        def report(phase: str, row: Row) -> None:
+            if not enabled:
+                return
+            bar.set_description_str(phase, refresh=not row)
+            if row:
+                bar.set_postfix_str(f"noise {row['value']['noise_std']:.4g}", refresh=False)
+                bar.update()
+
+        yield report

@@ -1,0 +1,1 @@
+"""The in-memory types: shapes, and cohorts of visits."""

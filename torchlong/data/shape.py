@@ -1,0 +1,104 @@
+"""One shape, checked and held in the user's coordinates."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from torchlong.errors import InputError
+from torchlong.geometry.mesh import Mesh
+
+if TYPE_CHECKING:
+    import pyvista
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Shape(Mesh):
+    """A surface, a curve or a set of points, in float64 on the CPU.
+
+    Cells of zero size are dropped, since they add nothing to any distance. Points are kept as they
+    are, in their order, since they may be landmarks.
+
+    Parameters
+    ----------
+    points
+        An array ``(n, 2)`` or ``(n, 3)``.
+    cells
+        Indices: ``(m, 3)`` for triangles in 3D, ``(m, 2)`` for segments, ``None`` for points.
+    """
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "points", _tensor(self.points, torch.float64))
+        if self.cells is not None:
+            object.__setattr__(self, "cells", _tensor(self.cells, torch.long))
+        super().__post_init__()
+        if self.points.ndim != 2 or not len(self.points):
+            raise InputError(f"A shape needs one row per point, not {[*self.points.shape]}.")
+        if not self.points.isfinite().all():
+            first = int((~self.points.isfinite()).any(1).nonzero()[0])
+            raise InputError(f"Point {first} has a coordinate that is NaN or infinite.")
+        if self.cells is not None:
+            _check_indices(self.cells.numpy(), len(self.points))
+            solid = self.elements()[1].norm(dim=1) > 0
+            if not solid.any():
+                raise InputError("Every cell has zero size.")
+            object.__setattr__(self, "cells", self.cells[solid])
+
+    def __repr__(self) -> str:
+        n, d = self.points.shape
+        noun = "triangles" if self.order == 3 else "segments"
+        cells = "" if self.cells is None else f", {len(self.cells)} {noun}"
+        return f"Shape({n} points in {d}D{cells})"
+
+    @classmethod
+    def from_pyvista(cls, mesh: "pyvista.DataSet") -> "Shape":
+        """Its faces as triangles; or else its lines; or else its points.
+
+        A curve or a point set that lies in the plane z = 0 becomes two-dimensional.
+        """
+        import pyvista
+
+        if isinstance(mesh, pyvista.UnstructuredGrid):
+            mesh = mesh.extract_geometry()
+        if not isinstance(mesh, pyvista.PolyData | pyvista.PointSet):
+            raise InputError(f"Expected a surface, a curve or points, not a {type(mesh).__name__}.")
+        if not mesh.n_points:
+            raise InputError("It has no points.")
+        points, cells = np.asarray(mesh.points), None
+        if isinstance(mesh, pyvista.PolyData):
+            for array in (mesh.GetPolys(), mesh.GetStrips(), mesh.GetLines()):
+                # VTK's filters trust the indices, and crash on bad ones.
+                _check_indices(pyvista.convert_array(array.GetConnectivityArray()), len(points))
+            if mesh.GetNumberOfPolys() or mesh.n_strips:
+                return cls(points, mesh.triangulate().regular_faces)
+            if mesh.n_lines:
+                cells = mesh.triangulate(pass_lines=True).lines.reshape(-1, 3)[:, 1:]
+        return cls(points if points[:, 2].any() else points[:, :2], cells)
+
+    def to_pyvista(self) -> "pyvista.PolyData":
+        """A copy; a 2D shape lies in the plane z = 0."""
+        import pyvista
+
+        points = self.in_3d().points.numpy().copy()
+        if self.cells is None:
+            return pyvista.PolyData(points)
+        cells = np.insert(self.cells.numpy(), 0, self.order, axis=1).ravel()
+        return pyvista.PolyData(points, **{"faces" if self.order == 3 else "lines": cells})
+
+    def in_3d(self) -> "Shape":
+        if self.points.shape[1] == 3:
+            return self
+        return Shape(torch.nn.functional.pad(self.points, (0, 1)), self.cells)
+
+
+def _tensor(values: Any, dtype: torch.dtype) -> torch.Tensor:
+    if not isinstance(values, torch.Tensor):
+        values = torch.from_numpy(np.array(values, order="C"))
+    return values.detach().to("cpu", dtype)
+
+
+def _check_indices(indices: np.ndarray, count: int) -> None:
+    wrong = indices[(indices < 0) | (indices >= count)]
+    if wrong.size:
+        raise InputError(f"A cell refers to point {wrong[0]}, but there are {count} points.")

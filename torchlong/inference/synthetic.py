@@ -1,0 +1,130 @@
+"""Simulated cohorts with a known truth, for the demo, the tests and the benchmarks.
+
+Each visit is meshed anew, so that no two shapes correspond.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyvista as pv
+import torch
+
+from torchlong.data.cohort import Cohort, Columns
+from torchlong.data.shape import Shape
+from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.trajectory import ShapeTrajectory
+
+
+class Simulated(NamedTuple):
+    """A cohort, and the trajectory and individual effects that made it."""
+
+    cohort: Cohort
+    trajectory: ShapeTrajectory
+    individuals: pd.DataFrame
+
+
+def outlines(subjects: int = 100, visits: int = 5, sources: int = 4, seed: int = 0) -> Simulated:
+    """A five-armed star that swings one arm, in the design of Bône 2018, §5.1.
+
+    Five control points at kernel width 1, ``t0 = 70``, ``σ_τ = 1``, ``σ_ξ = 0.1`` and no noise.
+    """
+    random = np.random.default_rng(seed)
+    angles = np.linspace(0, 2 * np.pi, 1000, endpoint=False)
+    radii = 1.15 + 0.5 * np.sin(5 * angles) + 0.1 * np.cos(2 * angles + 1)
+    template = Shape(radii[:, None] * _directions(angles), _loop(len(angles)))
+    tips = np.pi / 10 + 2 * np.pi / 5 * np.arange(5)
+    momenta = np.zeros((5, 2))
+    momenta[0], momenta[2] = (-0.08, 0.25), (0.02, -0.05)
+    modulation = 0.06 * random.standard_normal((sources, 5, 2))
+    trajectory = _trajectory(template, 1.5 * _directions(tips), momenta, modulation, 1.0, 70.0)
+
+    def observe(shape: Shape) -> Shape:
+        ring = np.vstack([shape.points.numpy(), shape.points[:1].numpy()])
+        travelled = np.append(0, np.linalg.norm(np.diff(ring, axis=0), axis=1).cumsum())
+        count = int(random.integers(100, 140))
+        stops = (np.arange(count) + random.random()) / count * travelled[-1]
+        return Shape(np.stack([np.interp(stops, travelled, x) for x in ring.T], 1), _loop(count))
+
+    spans = random.uniform(2, 4, (subjects, 1))
+    ages = random.normal(70, 1, (subjects, 1)) + spans * np.linspace(-0.5, 0.5, visits)
+    return _simulate(trajectory, ages, 1.0, 0.1, observe, random)
+
+
+def hippocampi(
+    subjects: int = 12, visits: int = 4, sources: int = 2, triangles: int = 500, seed: int = 0
+) -> Simulated:
+    """A bent body with a broad head, in mm, that thins with age. Its meshes are rough and holed."""
+    random = np.random.default_rng(seed)
+    ball = pv.Icosphere(nsub=4)
+    across, along, up = np.asarray(ball.points, dtype=float).T
+    bulk = 1 - 0.45 * along + 0.3 * along**2
+    bend, radius = 0.95 * along, 24 + 7.5 * bulk * across
+    points = [radius * np.cos(bend), radius * np.sin(bend), 5.5 * bulk * up + 4 * along**2]
+    template = Shape(np.stack(points, 1), ball.regular_faces)
+
+    # Pairs of control points face each other across the body, and squeeze it; the head most.
+    spine = _directions(np.linspace(-0.8, 0.8, 4))
+    middle, outward = np.pad(24 * spine, ((0, 0), (0, 1))), np.pad(spine, ((0, 0), (0, 1)))
+    sides = np.concatenate([outward, -outward, 0 * outward + [0, 0, 1], 0 * outward - [0, 0, 1]])
+    centres = np.tile(middle + np.array([0, 0, 1.5]), (4, 1)) + 7 * sides
+    momenta = -np.tile([0.16, 0.13, 0.08, 0.06], 4)[:, None] * sides
+    modulation = 0.55 * random.standard_normal((sources, len(centres), 3))
+    trajectory = _trajectory(template, centres, momenta, modulation, 10.0, 74.0)
+
+    def observe(shape: Shape) -> Shape:
+        surface = shape.to_pyvista()
+        surface.points += random.normal(0, 0.05, surface.points.shape)
+        coarse = surface.decimate(1 - triangles * random.uniform(0.9, 1.1) / surface.n_cells)
+        kept = random.permutation(coarse.n_cells)[2:]
+        return Shape(coarse.points, coarse.regular_faces[kept])
+
+    ages = random.normal(72, 4, (subjects, 1)) + 1.5 * np.arange(visits)
+    return _simulate(trajectory, ages, 3.0, 0.3, observe, random)
+
+
+def _simulate(
+    trajectory: ShapeTrajectory,
+    ages: np.ndarray,
+    time_shift_std: float,
+    log_acceleration_std: float,
+    observe: Callable[[Shape], Shape],
+    random: np.random.Generator,
+) -> Simulated:
+    count, visits = ages.shape
+    ages = ages.round(2)
+    shifts, paces = random.normal(0, [[time_shift_std], [log_acceleration_std]], (2, count))
+    sources = random.standard_normal((count, len(trajectory.deformation.modulation)))
+    onsets = trajectory.reference_time + shifts
+    stages = np.exp(paces)[:, None] * (ages - onsets[:, None])
+    shapes = trajectory.shapes(*map(torch.from_numpy, (stages.ravel(), sources.repeat(visits, 0))))
+
+    names = [f"simulated-{index + 1:03d}" for index in range(count)]
+    subjects = tuple(name for name in names for _ in range(visits))
+    cohort = Cohort(subjects, ages.ravel(), tuple(map(observe, shapes)), Columns())
+    truth = {"subject": names, "time_shift": shifts, "log_acceleration": paces, "onset": onsets}
+    truth |= {f"source_{index + 1}": column for index, column in enumerate(sources.T)}
+    return Simulated(cohort, trajectory, pd.DataFrame(truth))
+
+
+def _trajectory(
+    template: Shape,
+    centres: np.ndarray,
+    momenta: np.ndarray,
+    modulation: np.ndarray,
+    width: float,
+    reference_time: float,
+) -> ShapeTrajectory:
+    deformation = Deformation(
+        template.points, *map(torch.from_numpy, (centres, momenta, modulation))
+    )
+    return ShapeTrajectory(deformation, template.cells, width, reference_time, steps=5)
+
+
+def _directions(angles: np.ndarray) -> np.ndarray:
+    return np.stack([np.cos(angles), np.sin(angles)], 1)
+
+
+def _loop(count: int) -> np.ndarray:
+    return np.stack([np.arange(count), np.roll(np.arange(count), -1)], 1)

@@ -1,0 +1,1 @@
+"""Files: tables, meshes and run folders."""

@@ -1,0 +1,1 @@
+"""The models: their priors, noise and starting values."""

@@ -1,0 +1,158 @@
+"""Onset, pace and sources: the individual effects of a geodesic model, and their priors.
+
+A subject at time ``t`` is at *stage* ``α (t - onset)`` of the population's geodesic, whose base
+point is stage 0 (Bône 2018, §3.1, with ``onset = t0 + τ``).
+
+A subject's row is ``(stage at its mean visit time, log α, sources…)``. The data fix that stage
+tightly whatever the pace, whereas onset and pace lie along a curved ridge that no Gaussian
+proposal follows. The prior is the paper's, carried over with its Jacobian.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlong.models.visits import Visits
+from torchlong.sampler.protocol import Values, Watched
+
+# Each inverse-gamma prior counts as one subject with this deviation. In the unit of Visits, the
+# prior of the reference time is standard normal: centred on the visits, and as wide.
+_TIME_SHIFT_PRIOR = 1.0
+_LOG_ACCELERATION_PRIOR = 0.2
+
+
+class Expansion(NamedTuple):
+    """What the population must do so that re-expressed effects give the same curves, in order.
+
+    Move the base point to stage ``slide``; multiply the velocity by ``pace``; shoot the base point
+    along the space shift of the sources ``centre``; and mix the modulation's columns by ``mixing``.
+    """
+
+    slide: Tensor
+    pace: Tensor
+    centre: Tensor
+    mixing: Tensor
+
+
+@dataclass(frozen=True)
+class GeodesicEffects:
+    """The methods are those of the sampler's protocol, for rows ``(subjects, 2 + sources)``."""
+
+    visits: Visits
+
+    def stages(self, individual: Tensor) -> Tensor:
+        """``(visits,)``."""
+        rows = individual.index_select(0, self.visits.subject)
+        return rows[:, 0] + rows[:, 1].exp() * self.visits.offset
+
+    def onsets(self, individual: Tensor) -> Tensor:
+        return self.visits.middle - individual[:, 0] * (-individual[:, 1]).exp()
+
+    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
+        shift, pace = self.onsets(individual) - parameters["reference_time"], individual[:, 1]
+        return (
+            _log_normal(shift, parameters["time_shift_variance"])
+            + _log_normal(pace, parameters["log_acceleration_variance"])
+            + _log_normal(individual[:, 2:], individual.new_ones(())).sum(1)
+            - pace  # log |∂onset / ∂stage|
+        )
+
+    def statistics(self, individual: Tensor) -> Values:
+        onsets = self.onsets(individual)
+        return {
+            "onsets": onsets.sum(),
+            "squared_onsets": onsets.square().sum(),
+            "squared_log_accelerations": individual[:, 1].square().sum(),
+        }
+
+    def maximise(self, statistics: Values) -> Values:
+        n, first, second = (
+            len(self.visits.names),
+            statistics["onsets"],
+            statistics["squared_onsets"],
+        )
+        reference = first / n
+        for _ in range(4):  # each update is exact given the other, and they barely interact
+            squares = (second - 2 * reference * first + n * reference**2).clamp(min=0)
+            variance = (squares + _TIME_SHIFT_PRIOR**2) / (n + 1)
+            reference = first / (n + variance)
+        paces = statistics["squared_log_accelerations"] + _LOG_ACCELERATION_PRIOR**2
+        return {
+            "reference_time": reference,
+            "time_shift_variance": variance,
+            "log_acceleration_variance": paces / (n + 1),
+        }
+
+    def information(self, individual: Tensor, metric: Tensor, parameters: Values) -> Tensor:
+        """``(subjects, p, p)``, from one visit's curvature ``metric`` in ``(stage, sources…)``."""
+        count, p = individual.shape
+        identity = torch.eye(p, dtype=metric.dtype, device=metric.device)
+        # The derivative of a visit's (stage, sources…) is `fixed`, plus `lever` times `by_pace`.
+        fixed = torch.cat([identity[:1], identity[2:]])
+        by_pace = torch.outer(fixed[:, 0], identity[1])
+        lever = individual[self.visits.subject, 1].exp() * self.visits.offset
+        jacobian = fixed + lever[:, None, None] * by_pace
+        data = self.visits.total(jacobian.mT @ metric @ jacobian)
+
+        slowness = (-individual[:, 1:2]).exp()
+        onset = slowness * (individual[:, :1] * identity[1] - identity[0])
+        prior = (
+            onset.view(count, p, 1) * onset.view(count, 1, p) / parameters["time_shift_variance"]
+        )
+        diagonal = identity[1] / parameters["log_acceleration_variance"] + identity[2:].sum(0)
+        return data + prior + torch.diag(diagonal)
+
+    def expand(
+        self, individual: Tensor, parameters: Values, step: float
+    ) -> tuple[Tensor, Expansion]:
+        stage, pace, sources = individual[:, 0], individual[:, 1], individual[:, 2:]
+        slowness, normal = self._slide_equations(individual, parameters)
+        onsets = self.onsets(individual)
+        right = torch.stack([-(slowness * onsets).sum(), onsets.sum()])
+        slide = step * torch.linalg.solve_ex(normal, right).result[0].clamp(-1, 1)
+        speed_up = step * pace.mean()
+
+        # One imagined subject with unit sources keeps the covariance invertible.
+        centred, identity = (
+            sources - sources.mean(0),
+            torch.diag(sources.new_ones(sources.shape[1])),
+        )
+        values, vectors = torch.linalg.eigh((centred.T @ centred + identity) / (len(sources) + 1))
+        mixing, unmixing = (
+            (vectors * values**power) @ vectors.T for power in (step / 2, -step / 2)
+        )
+        centre = step * sources.mean(0)
+
+        times = torch.stack([(stage - slide) * (-speed_up).exp(), pace - speed_up], 1)
+        expanded = torch.cat([times, (sources - centre) @ unmixing], 1)
+        return expanded, Expansion(slide, speed_up.exp(), centre, mixing)
+
+    def watch(self, individual: Tensor, parameters: Values) -> dict[str, Watched]:
+        """In the user's unit of time, with the standard errors that known effects would give."""
+        unit, share = self.visits.unit, (2 * len(individual)) ** -0.5
+        shift, pace = (
+            parameters[f"{x}_variance"].sqrt() for x in ("time_shift", "log_acceleration")
+        )
+        inverse = torch.linalg.inv_ex(self._slide_equations(individual, parameters)[1]).inverse
+        reference = self.visits.origin + unit * parameters["reference_time"]
+        return {
+            "reference_time": Watched(reference, unit * shift * inverse[1, 1].sqrt()),
+            "time_shift_std": Watched(unit * shift, unit * shift * share),
+            "log_acceleration_std": Watched(pace, pace * share),
+        }
+
+    def _slide_equations(self, individual: Tensor, parameters: Values) -> tuple[Tensor, Tensor]:
+        """``1 / α``, and the normal matrix of the slide ``d`` and the reference time ``t0``.
+
+        They minimise ``Σ (onset + d / α - t0)² / σ_τ² + t0²``, the last term being the prior.
+        """
+        slowness = (-individual[:, 1]).exp()
+        cross, last = -slowness.sum(), len(slowness) + parameters["time_shift_variance"]
+        return slowness, torch.stack([slowness.square().sum(), cross, cross, last]).view(2, 2)
+
+
+def _log_normal(value: Tensor, variance: Tensor) -> Tensor:
+    return -(value.square() / variance + (2 * math.pi * variance).log()) / 2

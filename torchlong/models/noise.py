@@ -1,0 +1,35 @@
+"""Gaussian noise of unknown variance."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchlong.sampler.protocol import Values
+
+
+@dataclass(frozen=True)
+class GaussianNoise:
+    """One variance per channel. The misfit is a sum of squared residuals.
+
+    Parameters
+    ----------
+    dimensions
+        ``(subjects, channels)``: how many numbers each sum of squares counts as.
+    prior_scale
+        ``(channels,)``: the inverse-gamma prior adds one residual with this square.
+    """
+
+    dimensions: Tensor
+    prior_scale: Tensor
+
+    def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
+        variance = parameters["noise_variance"]
+        return -(misfit / variance + self.dimensions * (2 * math.pi * variance).log()).sum(-1) / 2
+
+    def statistics(self, misfit: Tensor) -> Values:
+        return {"squared_residuals": misfit.sum(0)}
+
+    def maximise(self, statistics: Values) -> Values:
+        total = statistics["squared_residuals"].clamp(min=0) + self.prior_scale
+        return {"noise_variance": total / (self.dimensions.sum(0) + 1)}

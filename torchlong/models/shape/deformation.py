@@ -1,0 +1,58 @@
+"""The average trajectory of shapes, and the curves parallel to it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlong.geometry.geodesic import Geodesic
+from torchlong.kernels import GaussianKernel
+from torchlong.models.effects import Expansion
+
+
+class Deformation(NamedTuple):
+    """The population variables of the shape model.
+
+    Attributes
+    ----------
+    template
+        ``(m, d)``.
+    control_points, momenta
+        ``(n, d)``.
+    modulation
+        ``(sources, n, d)``: the columns of the modulation matrix, before their projection.
+    """
+
+    template: Tensor
+    control_points: Tensor
+    momenta: Tensor
+    modulation: Tensor
+
+    def projected(self, kernel: GaussianKernel) -> Tensor:
+        """The modulation's columns, made orthogonal to the momenta in the kernel's metric."""
+        velocity = kernel.matrix(self.control_points, self.control_points) @ self.momenta
+        along = (self.modulation * velocity).sum((1, 2), keepdim=True)
+        return self.modulation - along / ((self.momenta * velocity).sum() + 1e-100) * self.momenta
+
+    def geodesic(self, kernel: GaussianKernel) -> Geodesic:
+        """Its time is the stage. The template's sums, which are the heavy ones, run in float32."""
+        points = self.template.float()
+        return Geodesic(kernel, self.control_points, self.momenta, points, self.projected(kernel))
+
+    def expanded(self, kernel: GaussianKernel, expansion: Expansion) -> "Deformation":
+        """The same curves, described from another base point and on other scales.
+
+        Moving the mean of the sources into the template is exact to first order in that mean;
+        the rest is exact.
+        """
+        slid = self.geodesic(kernel).at(expansion.slide)
+        centres, template = slid.control_points, slid.points
+        vectors = torch.cat([expansion.pace * slid.momenta[None], slid.vectors])
+        if len(self.modulation):
+            shift = torch.tensordot(expansion.centre, slid.vectors, 1)
+            centres, _, vectors, template = Geodesic(
+                kernel, centres, shift, template.float(), vectors
+            ).at(1.0)
+        return Deformation(
+            template, centres, vectors[0], torch.tensordot(expansion.mixing, vectors[1:], 1)
+        )

@@ -1,0 +1,158 @@
+"""The shape model bound to its data, as the sampler sees it."""
+
+import torch
+from torch import Tensor
+
+from torchlong.geometry.curvature import whitening
+from torchlong.geometry.distances import Distance, Targets
+from torchlong.geometry.geodesic import Geodesic
+from torchlong.geometry.mesh import Mesh, spread_points
+from torchlong.geometry.shooting import inner_product
+from torchlong.kernels import GaussianKernel
+from torchlong.models.effects import GeodesicEffects
+from torchlong.models.noise import GaussianNoise
+from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.information import Curvatures
+from torchlong.models.shape.start import Start
+from torchlong.models.visits import Visits
+from torchlong.sampler.blocks import Block
+from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
+
+# Priors. The first two are in widths, and keep the template from folding and the control points
+# apart. Momenta and modulation have a prior on their kernel norm, some times wider than the start.
+_TEMPLATE_PRIOR = 0.12
+_CONTROL_POINTS_PRIOR = 0.1
+_MOMENTA_PRIOR = 1.0
+
+# Rough or holed meshes pull at the template in ways that the distance barely sees, and enough
+# visits would crease it. So its prior holds at least this share of the data's mean curvature.
+_TEMPLATE_STIFFNESS = 0.05
+
+# The noise's prior, as a share of the shapes' squared norms. Were the data free of noise, the
+# likelihood would otherwise grow sharp enough to resolve the rounding of float32 sums.
+_KERNEL_FLOOR, _LANDMARK_FLOOR = 1e-5, 1e-9
+
+
+class ShapePosterior:
+    """Implements :class:`torchlong.sampler.protocol.Model`, with one channel of noise.
+
+    Lengths are multiples of ``unit``; only :meth:`watch` returns to the user's own.
+    """
+
+    def __init__(
+        self,
+        kernel: GaussianKernel,
+        distance: Distance,
+        targets: Targets,
+        visits: Visits,
+        cells: Tensor | None,
+        start: Start,
+        noise_dimension: float,
+        unit: float,
+    ) -> None:
+        self.unit = unit
+        # A distance scales as the cells' sizes do, or as a length between landmarks.
+        self.distance_unit = unit ** (1 if distance.kind == "landmark" else targets.order - 1)
+        self.kernel, self.distance, self.targets = kernel, distance, targets
+        self.visits, self.cells, self.steps = visits, cells, start.steps
+        self.effects = GeodesicEffects(visits)
+        floor = _LANDMARK_FLOOR if distance.kind == "landmark" else _KERNEL_FLOOR
+        self.noise = GaussianNoise(
+            visits.total(torch.full_like(visits.offset[:, None], noise_dimension)),
+            floor * targets.squared_norms.sum(0, keepdim=True),
+        )
+
+        template, centres, momenta, modulation = start.deformation
+        # §4.3: the template moves by the convolution of momenta on some of its own vertices.
+        smooth = GaussianKernel(min(kernel.width, distance.width or kernel.width / 3))
+        basis = smooth.matrix(template, spread_points(template, 0.7 * smooth.width, most=600))
+        white = whitening(kernel, centres)
+        self.curvatures = Curvatures(kernel, distance, Mesh(template.float(), cells), basis, white)
+
+        misfit = self.misfit(start.deformation.geodesic(kernel), start.individual)
+        self.first_parameters = self.maximise(self.statistics(start.individual, misfit))
+        curvature = (
+            len(visits.subject) * self.curvatures.mean() / self.first_parameters["noise_variance"]
+        )
+        template_std = min(
+            _TEMPLATE_PRIOR * smooth.width, (_TEMPLATE_STIFFNESS * curvature).rsqrt().item()
+        )
+
+        def centred_on_zero(name: str, value: Tensor) -> Block:
+            typical = torch.linalg.solve(white, value).square().mean().sqrt().item()
+            spread = _MOMENTA_PRIOR * max(typical, 1e-4 * kernel.width)
+            return Block(name, torch.zeros_like(value), spread, white)
+
+        self.blocks = [
+            Block("template", template, template_std, basis, carries_prior=True),
+            Block("control_points", centres, _CONTROL_POINTS_PRIOR * kernel.width, None, True),
+            centred_on_zero("momenta", momenta),
+            *([centred_on_zero("modulation", modulation)] if len(modulation) else []),
+        ]
+
+    def latent(self, deformation: Deformation, individual: Tensor) -> Latent:
+        return Latent({b.name: getattr(deformation, b.name) for b in self.blocks}, individual)
+
+    def deformation(self, population: Values) -> Deformation:
+        return Deformation(**{"modulation": population["momenta"][None][:0], **population})
+
+    def trajectory(self, population: Values) -> Geodesic:
+        return self.deformation(population).geodesic(self.kernel)
+
+    def squared_distances(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
+        """``(visits,)``, from each reconstruction to what was observed (eq. 4)."""
+        sources = individual[:, 2:].index_select(0, self.visits.subject)
+        points = trajectory.exp_parallel(self.effects.stages(individual), sources, self.steps)
+        return self.distance.between(Mesh(points, self.cells), self.targets)
+
+    def misfit(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
+        return self.visits.total(self.squared_distances(trajectory, individual))[:, None]
+
+    def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
+        return self.noise.log_likelihood(misfit, parameters)
+
+    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
+        return self.effects.log_prior(individual, parameters)
+
+    def statistics(self, individual: Tensor, misfit: Tensor) -> Values:
+        return self.effects.statistics(individual) | self.noise.statistics(misfit)
+
+    def maximise(self, statistics: Values) -> Values:
+        return self.effects.maximise(statistics) | self.noise.maximise(statistics)
+
+    def information(self, latent: Latent, parameters: Values) -> Values:
+        deformation, individual = self.deformation(latent.population), latent.individual
+        variance = parameters["noise_variance"]
+        stages = self.effects.stages(individual)[:, None]
+        factors = torch.cat([stages, individual[self.visits.subject, 2:]], 1)
+        blocks = self.curvatures.of_blocks(deformation, factors)
+        visit = self.curvatures.of_visit(deformation) / variance
+        return {name: matrix / variance for name, matrix in blocks.items()} | {
+            INDIVIDUAL: self.effects.information(individual, visit, parameters)
+        }
+
+    def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
+        individual, expansion = self.effects.expand(latent.individual, parameters, step)
+        deformation = self.deformation(latent.population).expanded(self.kernel, expansion)
+        return self.latent(deformation, individual)
+
+    def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
+        deformation, subjects = self.deformation(latent.population), len(latent.individual)
+        watched = self.effects.watch(latent.individual, parameters)
+
+        noise = self.distance_unit * parameters["noise_variance"][0].sqrt()
+        # Its standard error is tiny in a large cohort, and nobody needs it closer than 1%.
+        share = (2 * self.noise.dimensions.sum()).rsqrt().clamp(min=0.02)
+        watched["noise_std"] = Watched(noise, noise * share)
+
+        def norm(momenta: Tensor) -> Tensor:
+            centres = deformation.control_points
+            return self.unit * inner_product(self.kernel, centres, momenta, momenta).sum().sqrt()
+
+        speed = norm(deformation.momenta) / self.visits.unit
+        paces = parameters["log_acceleration_variance"]
+        watched["momenta_norm"] = Watched(speed, speed * (paces / subjects).sqrt().clamp(min=0.02))
+        if len(deformation.modulation):
+            spread = norm(deformation.projected(self.kernel))
+            watched["modulation_norm"] = Watched(spread, spread / (2 * subjects) ** 0.5)
+        return watched

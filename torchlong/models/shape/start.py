@@ -1,0 +1,85 @@
+"""Starting values: register the template to every visit, then fit a linear model to the momenta."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlong.geometry.curvature import curvature, whitening
+from torchlong.geometry.distances import Distance
+from torchlong.geometry.mesh import Mesh
+from torchlong.geometry.registration import register
+from torchlong.geometry.shooting import flow
+from torchlong.kernels import GaussianKernel
+from torchlong.models.shape.deformation import Deformation
+from torchlong.models.visits import Visits
+
+_EVALUATIONS = 20
+_TRAVEL_PER_STEP = 0.6  # of the flow along a space shift, in kernel widths
+
+
+class Start(NamedTuple):
+    """``steps`` of Runge-Kutta suffice for these subjects' space shifts."""
+
+    deformation: Deformation
+    individual: Tensor
+    steps: int
+
+
+def centre_template(
+    template: Mesh, sample: Sequence[Mesh], kernel: GaussianKernel, distance: Distance
+) -> Mesh:
+    """Move a template to the middle of some shapes by diffeomorphisms, which cannot fold it."""
+    for _ in range(2):
+        found = register(kernel, distance, template, sample, evaluations=_EVALUATIONS, steps=2)
+        points = flow(kernel, found.control_points, found.momenta.mean(0), template.points, steps=4)
+        template = Mesh(points, template.cells)
+    return template
+
+
+def starting_values(
+    template: Mesh,
+    shapes: Sequence[Mesh],
+    visits: Visits,
+    sources: int,
+    kernel: GaussianKernel,
+    distance: Distance,
+) -> Start:
+    found = register(kernel, distance, template, shapes, evaluations=_EVALUATIONS, steps=2)
+    centres = found.control_points.double()
+    white = whitening(kernel, centres)
+    basis = kernel.matrix(template.points.double(), centres) @ white
+    metric = curvature(distance, template, basis)
+    # In these coordinates the kernel's metric is the Euclidean one.
+    coordinates = torch.linalg.solve(white, found.momenta.double()).flatten(1)
+
+    # Only change within subjects tells the trajectory from the differences between them.
+    velocity = visits.offset @ coordinates / visits.offset.square().sum()
+    means = visits.total(coordinates) / visits.total(torch.ones_like(visits.offset))[:, None]
+    middle = means.mean(0)
+    # The floor keeps the stages finite in a cohort that does not change at all.
+    stages = (means - middle) @ velocity / velocity.square().sum().clamp(min=1e-8)
+    shifts = means - middle - stages[:, None] * velocity
+    scores = _principal_scores(shifts, metric, sources)
+    columns = scores.T @ shifts / len(scores)
+
+    def momenta(vectors: Tensor) -> Tensor:
+        return white @ vectors.unflatten(-1, centres.shape)
+
+    points = flow(kernel, found.control_points, momenta(middle).float(), template.points, steps=4)
+    travel = (basis @ shifts.unflatten(-1, centres.shape)).norm(dim=-1).max().item() / kernel.width
+    return Start(
+        Deformation(points.double(), centres, momenta(velocity), momenta(columns)),
+        torch.cat([stages[:, None], torch.zeros_like(stages)[:, None], scores], 1),
+        max(1, math.ceil(travel / _TRAVEL_PER_STEP)),
+    )
+
+
+def _principal_scores(shifts: Tensor, metric: Tensor, count: int) -> Tensor:
+    """``(subjects, count)``, of unit variance: the components that the distance sees most."""
+    values, vectors = torch.linalg.eigh(metric)
+    seen = shifts @ vectors * values.clamp(min=0).sqrt()
+    scores = torch.linalg.svd(seen, full_matrices=False).U[:, :count] * len(shifts) ** 0.5
+    return torch.nn.functional.pad(scores, (0, count - scores.shape[1]))

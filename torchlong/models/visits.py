@@ -1,0 +1,57 @@
+"""Who was seen when, as tensors in the models' own unit of time."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.data.cohort import Cohort
+from torchlong.errors import InputError
+
+
+class Visits(NamedTuple):
+    """Times have mean 0 and deviation 1, so nothing depends on the user's unit or origin.
+
+    Attributes
+    ----------
+    subject
+        ``(visits,)``: indices into ``names``.
+    middle, offset
+        Each subject's mean time ``(subjects,)``, and each visit's time from it ``(visits,)``.
+    """
+
+    names: list[str]
+    subject: Tensor
+    middle: Tensor
+    offset: Tensor
+    origin: float
+    unit: float
+
+    @classmethod
+    def of(cls, cohort: Cohort, device: torch.device) -> "Visits":
+        names, subject = np.unique(np.array(cohort.subjects, dtype=object), return_inverse=True)
+        if len(names) < 2:
+            raise InputError(
+                "A population needs at least two subjects, and this cohort has one. "
+                "For a single series, use torchlong.geometry.regress."
+            )
+        if len(set(zip(cohort.subjects, cohort.times, strict=True))) == len(names):
+            raise InputError(
+                f"No subject was seen at two values of {cohort.columns.time!r}, so change over "
+                "time cannot be told from differences between subjects. Check the columns chosen."
+            )
+        origin, unit = float(cohort.times.mean()), float(cohort.times.std())
+        times = (cohort.times - origin) / unit
+        middle = np.bincount(subject, times) / np.bincount(subject)
+        arrays = (subject, middle, times - middle[subject])
+        index, centre, offset = (torch.as_tensor(array, device=device) for array in arrays)
+        return cls(list(names), index, centre, offset, origin, unit)
+
+    def total(self, values: Tensor) -> Tensor:
+        """Sum ``(visits, ...)`` into ``(subjects, ...)``."""
+        zeros = values.new_zeros(len(self.names), *values.shape[1:])
+        # Each form adds in a repeatable order on one kind of device only.
+        if values.is_cuda:
+            return zeros.index_put((self.subject,), values, accumulate=True)
+        return zeros.index_add(0, self.subject, values)

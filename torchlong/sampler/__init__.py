@@ -1,0 +1,1 @@
+"""MCMC-SAEM for any model that meets :class:`.protocol.Model`."""

@@ -1,0 +1,44 @@
+"""Tuning of the proposals' sizes, by steps that vanish (Bône 2018, eq. 5)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlong.sampler.gibbs import Move
+from torchlong.sampler.protocol import Values
+
+_DECAY = 0.51  # the paper's δ
+
+
+class Tuning(NamedTuple):
+    """A step per population move and per subject, and their acceptance since the last change."""
+
+    steps: Values
+    accepted: Values
+    sweeps: int = 0
+
+
+def begin_tuning(moves: dict[str, Move], individual: Tensor) -> Tuning:
+    steps = {
+        name: individual.new_full((len(individual) if move.block is None else 1,), 0.3)
+        for name, move in moves.items()
+    }
+    return Tuning(steps, {name: torch.zeros_like(step) for name, step in steps.items()})
+
+
+def adapt(tuning: Tuning, moves: dict[str, Move], rates: Values, every: int) -> Tuning:
+    """Record one sweep's acceptance, and after ``every`` sweeps correct the steps."""
+    sweeps = tuning.sweeps + 1
+    accepted = {name: total + rates[name] for name, total in tuning.accepted.items()}
+    if sweeps % every:
+        return Tuning(tuning.steps, accepted, sweeps)
+    steps = {}
+    for name, (_, proposal) in moves.items():
+        aim = proposal.target_acceptance
+        excess = accepted[name] / every - aim
+        change = torch.where(excess >= 0, excess / (1 - aim), excess / aim)
+        # The paper adds this to the step, which can then turn negative; we add it to the log.
+        step = tuning.steps[name] * (change * (sweeps // every) ** -_DECAY).exp()
+        steps[name] = step.clamp(max=proposal.largest_step)
+    return Tuning(steps, {name: torch.zeros_like(step) for name, step in steps.items()}, sweeps)

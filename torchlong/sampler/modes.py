@@ -1,0 +1,61 @@
+"""Posterior modes: of all variables to start a fit, and of each subject to finish it."""
+
+import torch
+from torch import Tensor
+
+from torchlong.descent import minimise
+from torchlong.sampler.density import choose_subjects, evaluate_subjects, subject_density
+from torchlong.sampler.proposals import Langevin, cholesky, unwhiten
+from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values
+
+
+def joint_mode(
+    model: Model, latent: Latent, parameters: Values, prior_means: Values, evaluations: int
+) -> Latent:
+    """Climb the joint posterior, with each population block directly under its mean's prior."""
+    information = model.information(latent, parameters)
+    roots = [cholesky(information[block.name], block.prior_std**-2) for block in model.blocks]
+    roots.append(cholesky(information[INDIVIDUAL]))
+    sizes = [root.shape[0] * root.shape[1] for root in roots]
+
+    def moved(white: Tensor) -> Latent:
+        *changes, subjects = (
+            unwhiten(root, part.view(root.shape[:2]))
+            for root, part in zip(roots, white.split(sizes), strict=True)
+        )
+        population = {
+            block.name: latent.population[block.name] + block.change(change)
+            for block, change in zip(model.blocks, changes, strict=True)
+        }
+        return Latent(population, latent.individual + subjects)
+
+    def objective(white: Tensor) -> Tensor:
+        population, individual = moved(white)
+        misfit = model.misfit(model.trajectory(population), individual)
+        subjects = model.log_likelihood(misfit, parameters) + model.log_prior(
+            individual, parameters
+        )
+        total = -subjects.sum()
+        for block in model.blocks:
+            offset = block.coordinates(population[block.name] - prior_means[block.name])
+            total = total + offset.square().sum() / (2 * block.prior_std**2)
+        return total
+
+    return moved(minimise(objective, latent.individual.new_zeros(sum(sizes)), evaluations))
+
+
+def subject_modes(model: Model, latent: Latent, parameters: Values, steps: int = 12) -> Latent:
+    """Every subject's mode for a fixed population, by damped Gauss-Newton steps in one batch."""
+    trajectory = model.trajectory(latent.population)
+    point = evaluate_subjects(model, trajectory, latent, parameters, True)
+    share = torch.ones_like(latent.individual[:, :1])
+    for _ in range(steps):
+        newton = Langevin(cholesky(model.information(point.latent, parameters)[INDIVIDUAL]))
+        value, slope = subject_density(model, point, parameters)
+        individual = point.latent.individual + newton.move(slope, share, 0 * slope, 1.0)
+        trial = latent._replace(individual=individual)
+        proposed = evaluate_subjects(model, trajectory, trial, parameters, True)
+        better = subject_density(model, proposed, parameters)[0] > value
+        point = choose_subjects(better, proposed, point)
+        share = torch.where(better[:, None], (1.3 * share).clamp(max=1), share / 2)
+    return point.latent

@@ -1,0 +1,76 @@
+"""All that the sampler knows of a model."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from torchlong.sampler.blocks import Block
+
+Values = dict[str, Tensor]
+
+INDIVIDUAL = "individual"
+"""The name of the subjects' effects, beside the names of the population blocks."""
+
+
+class Latent(NamedTuple):
+    """The sampled variables: one value per population block, and one row per subject."""
+
+    population: Values
+    individual: Tensor
+
+
+class Watched(NamedTuple):
+    """A scalar that must settle, and roughly its standard error."""
+
+    value: Tensor
+    scale: Tensor
+
+
+class Model(Protocol):
+    """A mixed-effects model bound to its data. Its tensors are float64.
+
+    *Parameters* are those of the noise and of the individual effects. The means of the population
+    blocks are parameters too, but they work alike in every model, so the sampler keeps them.
+    """
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        """The population variables."""
+
+    def trajectory(self, population: Values) -> Any:
+        """Whatever work the subjects share."""
+
+    def misfit(self, trajectory: Any, individual: Tensor) -> Tensor:
+        """``(subjects, channels)``: all that the likelihood needs from the latent variables.
+
+        It must not depend on the parameters, so that it outlives an M-step. NaN means impossible.
+        """
+
+    def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
+        """``(subjects,)``."""
+
+    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
+        """``(subjects,)``."""
+
+    def statistics(self, individual: Tensor, misfit: Tensor) -> Values:
+        """The sufficient statistics."""
+
+    def maximise(self, statistics: Values) -> Values:
+        """The M-step, in closed form."""
+
+    def information(self, latent: Latent, parameters: Values) -> Values:
+        """Rough positive semi-definite curvatures, which shape the proposals.
+
+        For each block, ``(rows, q, q)`` of the negative log-likelihood in the block's coordinates.
+        For ``INDIVIDUAL``, ``(subjects, p, p)`` of the negative log-likelihood and log-prior.
+        """
+
+    def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
+        """Parameter expansion: change the variables but no subject's curve.
+
+        Go the share ``step`` of the way to where the individual effects are most probable.
+        """
+
+    def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
+        """What the traces record and the convergence test judges."""

@@ -1,0 +1,69 @@
+"""The sampler's settings, and the schedules of temperature and step size that follow from them."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The defaults are those of the fast sampler.
+
+    Parameters
+    ----------
+    iterations
+        The most that a fit may take.
+    window
+        The fewest iterations that the convergence test looks at, and that are averaged.
+    start_rounds
+        Of gradient descent on the joint posterior, before any sampling.
+    gradients
+        Langevin proposals, rather than random walks.
+    expansion
+        Parameter expansion at every iteration.
+    temperature, tempering
+        The first temperature of the population blocks, and the iteration at which it reaches 1.
+    adapt_every
+        Iterations between corrections of the proposals' sizes; 0 leaves them alone.
+    """
+
+    iterations: int = 1000
+    window: int = 40
+    start_rounds: int = 4
+    gradients: bool = True
+    expansion: bool = True
+    temperature: float = 2.0
+    tempering: int = 15
+    adapt_every: int = 1
+
+    def temperature_at(self, iteration: int) -> float:
+        """Constant for a third of the tempering, then falling geometrically to 1."""
+        end = min(self.tempering, self.iterations // 2)
+        remaining = max(0, end - iteration) / max(1, end)
+        return self.temperature ** min(1.0, 1.5 * remaining)
+
+    def averaging_length(self, burn_in: int) -> int:
+        return max(self.window, burn_in // 3)
+
+    @property
+    def longest_burn_in(self) -> int:
+        """A fit that does not settle still averages over its last quarter."""
+        return self.iterations - self.iterations // 4
+
+
+def step_size(iteration: int, burn_in: int | None) -> float:
+    """The stochastic approximation's step: 1 during the burn-in, then vanishing."""
+    return 1.0 if burn_in is None else (1 + iteration - burn_in) ** -0.65
+
+
+SAMPLERS = {
+    "fast": Settings(),
+    "plain": Settings(
+        iterations=10_000,
+        window=1000,
+        start_rounds=0,
+        gradients=False,
+        expansion=False,
+        temperature=10.0,
+        tempering=1000,
+        adapt_every=10,
+    ),
+}

@@ -1,0 +1,32 @@
+"""Find out whether this machine can draw, before VTK aborts the process trying."""
+
+import functools
+import os
+import subprocess
+import sys
+
+from torchlong.errors import DisplayError
+
+_PROBE = """
+import vtkmodules.vtkRenderingOpenGL2
+from vtkmodules.vtkRenderingCore import vtkRenderWindow
+window = vtkRenderWindow()
+window.SetOffScreenRendering(1)
+window.Render()
+raise SystemExit(not window.SupportsOpenGL())
+"""
+
+
+def has_screen() -> bool:
+    return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
+
+
+@functools.cache
+def require_opengl() -> None:
+    """Draw once in another process, where a crash costs nothing."""
+    if subprocess.run([sys.executable, "-c", _PROBE], capture_output=True, check=False).returncode:
+        raise DisplayError(
+            "This machine has no working OpenGL, so nothing can be drawn here. On Debian or Ubuntu, "
+            "install libegl1 and libgl1-mesa-dri, or libosmesa6. Or open the run's trajectory.pvd "
+            "in ParaView on another machine."
+        )
