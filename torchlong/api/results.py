@@ -46,7 +46,8 @@ class Fit:
         count, objections = (self._result.convergence[key] for key in ("iterations", "objections"))
         if not objections:
             return f"Converged after {count} iterations."
-        return f"Not converged after {count} iterations: {'; '.join(objections)}. Allow more iterations."
+        reasons = "; ".join(objections)
+        return f"Not converged after {count} iterations: {reasons}. Allow more iterations."
 
     def summary(self) -> pd.DataFrame:
         """The population parameters: one row each, with the column ``estimate``."""

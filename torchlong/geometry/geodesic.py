@@ -61,7 +61,7 @@ class Geodesic:
                 "A Geodesic needs control points and momenta of one shape (n, d), points (m, d) "
                 "and vectors (l, n, d). For a batch of geodesics use flow() or exp_parallel()."
             )
-        self.kernel = kernel
+        self.kernel, self.control_points = kernel, control_points
         self._dtype = points.dtype
         parts = [control_points, momenta, vectors.flatten(0, 1), points]
         self._rows = [len(part) for part in parts]

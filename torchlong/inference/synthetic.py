@@ -53,7 +53,7 @@ def outlines(subjects: int = 100, visits: int = 5, sources: int = 4, seed: int =
 
 
 def hippocampi(
-    subjects: int = 12, visits: int = 4, sources: int = 2, triangles: int = 500, seed: int = 0
+    subjects: int = 12, visits: int = 3, sources: int = 2, triangles: int = 500, seed: int = 0
 ) -> Simulated:
     """A bent body with a broad head, in mm, that thins with age. Its meshes are rough and holed."""
     random = np.random.default_rng(seed)
@@ -80,7 +80,7 @@ def hippocampi(
         kept = random.permutation(coarse.n_cells)[2:]
         return Shape(coarse.points, coarse.regular_faces[kept])
 
-    ages = random.normal(72, 4, (subjects, 1)) + 1.5 * np.arange(visits)
+    ages = random.normal(72, 4, (subjects, 1)) + np.linspace(0, 4, visits)
     return _simulate(trajectory, ages, 3.0, 0.3, observe, random)
 
 

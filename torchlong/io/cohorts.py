@@ -154,11 +154,11 @@ def _mesh_column(table: pd.DataFrame, features: str | list[str] | None, where: s
         found = [n for n, cells in table.items() if _plain(n) == "mesh" or any(map(is_mesh, cells))]
     if not found:
         raise InputError(
-            f"{where} has no column of meshes. Add one named 'mesh', of paths relative to the table."
+            f"{where} has no column of meshes. Add one named 'mesh', with paths relative to it."
         )
     if len(found) > 1:
         raise InputError(
-            f"{where} has several columns of meshes: {', '.join(map(repr, found))}. The shape model "
-            "fits one; choose it with --features (in Python, features=)."
+            f"{where} has several columns of meshes: {', '.join(map(repr, found))}. "
+            "The shape model fits one; choose it with --features (in Python, features=)."
         )
     return _column(table, "features", found[0].strip(), where)

@@ -26,7 +26,7 @@ def require_opengl() -> None:
     """Draw once in another process, where a crash costs nothing."""
     if subprocess.run([sys.executable, "-c", _PROBE], capture_output=True, check=False).returncode:
         raise DisplayError(
-            "This machine has no working OpenGL, so nothing can be drawn here. On Debian or Ubuntu, "
-            "install libegl1 and libgl1-mesa-dri, or libosmesa6. Or open the run's trajectory.pvd "
-            "in ParaView on another machine."
+            "This machine has no working OpenGL, so nothing can be drawn here. On Debian or "
+            "Ubuntu, install libegl1 and libgl1-mesa-dri, or libosmesa6. Or open the run's "
+            "trajectory.pvd in ParaView on another machine."
         )

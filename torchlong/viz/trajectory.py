@@ -18,7 +18,7 @@ def plot_trajectory(
     plotter: pv.Plotter | None = None,
     off_screen: bool = False,
 ) -> pv.Plotter:
-    """The shape at ``age``, coloured by speed on one scale for all ages, inside its earliest self."""
+    """The shape at ``age``, coloured by speed on a fixed scale, and the outline of the earliest."""
     trajectory, name = result.trajectory, result.columns.time
     ages = result.ages(11)
     age = float(ages[len(ages) // 2]) if age is None else age
@@ -42,9 +42,15 @@ def plot_trajectory(
         cmap="viridis",
         clim=(0, trajectory.speeds(ages).max()),
         scalar_bar_args={
-            "title": f"speed (mesh units per unit of {name})",
+            "title": f"speed (mesh units per unit of {name})\n",
             **{"position_x": 0.55, "position_y": 0.05, "width": 0.38, "height": 0.07},
-            **{"color": _INK, "fmt": "%.2g", "title_font_size": 18, "label_font_size": 16},
+            **{
+                "color": _INK,
+                "fmt": "%.2g",
+                "n_labels": 3,
+                "title_font_size": 18,
+                "label_font_size": 16,
+            },
         },
         **style,
     )

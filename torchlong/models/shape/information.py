@@ -39,10 +39,6 @@ class Curvatures:
         isotropic = self._vectorise(basis.T @ basis)
         self._metric = metric + _ISOTROPIC_SHARE * metric.trace() / isotropic.trace() * isotropic
 
-    def mean(self) -> Tensor:
-        """Of one squared distance, over the template's coordinates."""
-        return self._metric.diagonal().mean()
-
     def of_visit(self, deformation: Deformation) -> Tensor:
         """Of one squared distance, in that visit's ``(stage, sources…)``."""
         gram = self._kernel.matrix(deformation.template, deformation.control_points)

@@ -1,5 +1,7 @@
 """The shape model bound to its data, as the sampler sees it."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -19,18 +21,21 @@ from torchlong.sampler.blocks import Block
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
 
 # Priors. The first two are in widths, and keep the template from folding and the control points
-# apart. Momenta and modulation have a prior on their kernel norm, some times wider than the start.
+# apart. Momenta and modulation have a prior on their kernel norm, as wide as their start.
 _TEMPLATE_PRIOR = 0.12
 _CONTROL_POINTS_PRIOR = 0.1
-_MOMENTA_PRIOR = 1.0
 
-# Rough or holed meshes pull at the template in ways that the distance barely sees, and enough
-# visits would crease it. So its prior holds at least this share of the data's mean curvature.
-_TEMPLATE_STIFFNESS = 0.05
+# Rough or holed meshes pull in ways that the distance barely sees, and enough visits would crease
+# the template. So those two priors hold at least this share of the data's mean curvature.
+_STIFFNESS = 0.05
+
+# Control points gather where the shapes move most, and transport turns singular as two meet.
+# Within this many widths they inflate the misfit, which repels them however sharp the data are.
+_CROWDED = 0.35
 
 # The noise's prior, as a share of the shapes' squared norms. Were the data free of noise, the
 # likelihood would otherwise grow sharp enough to resolve the rounding of float32 sums.
-_KERNEL_FLOOR, _LANDMARK_FLOOR = 1e-5, 1e-9
+_KERNEL_FLOOR, _LANDMARK_FLOOR = 1e-4, 1e-9
 
 
 class ShapePosterior:
@@ -69,26 +74,21 @@ class ShapePosterior:
         white = whitening(kernel, centres)
         self.curvatures = Curvatures(kernel, distance, Mesh(template.float(), cells), basis, white)
 
-        misfit = self.misfit(start.deformation.geodesic(kernel), start.individual)
-        self.first_parameters = self.maximise(self.statistics(start.individual, misfit))
-        curvature = (
-            len(visits.subject) * self.curvatures.mean() / self.first_parameters["noise_variance"]
-        )
-        template_std = min(
-            _TEMPLATE_PRIOR * smooth.width, (_TEMPLATE_STIFFNESS * curvature).rsqrt().item()
-        )
-
         def centred_on_zero(name: str, value: Tensor) -> Block:
             typical = torch.linalg.solve(white, value).square().mean().sqrt().item()
-            spread = _MOMENTA_PRIOR * max(typical, 1e-4 * kernel.width)
-            return Block(name, torch.zeros_like(value), spread, white)
+            return Block(name, torch.zeros_like(value), max(typical, 1e-4 * kernel.width), white)
 
         self.blocks = [
-            Block("template", template, template_std, basis, carries_prior=True),
+            Block("template", template, _TEMPLATE_PRIOR * smooth.width, basis, carries_prior=True),
             Block("control_points", centres, _CONTROL_POINTS_PRIOR * kernel.width, None, True),
             centred_on_zero("momenta", momenta),
             *([centred_on_zero("modulation", modulation)] if len(modulation) else []),
         ]
+        latent = self.latent(start.deformation, start.individual)
+        misfit = self.misfit(self.trajectory(latent.population), start.individual)
+        self.first_parameters = self.maximise(self.statistics(start.individual, misfit))
+        information = self.information(latent, self.first_parameters)
+        self.blocks[:2] = [_stiffened(block, information[block.name]) for block in self.blocks[:2]]
 
     def latent(self, deformation: Deformation, individual: Tensor) -> Latent:
         return Latent({b.name: getattr(deformation, b.name) for b in self.blocks}, individual)
@@ -106,7 +106,9 @@ class ShapePosterior:
         return self.distance.between(Mesh(points, self.cells), self.targets)
 
     def misfit(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
-        return self.visits.total(self.squared_distances(trajectory, individual))[:, None]
+        crowding = (1 - torch.pdist(trajectory.control_points) / _CROWDED).clamp(min=0).square()
+        totals = self.visits.total(self.squared_distances(trajectory, individual))
+        return totals[:, None] * (1 + crowding.sum() / 2)
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
         return self.noise.log_likelihood(misfit, parameters)
@@ -156,3 +158,8 @@ class ShapePosterior:
             spread = norm(deformation.projected(self.kernel))
             watched["modulation_norm"] = Watched(spread, spread / (2 * subjects) ** 0.5)
         return watched
+
+
+def _stiffened(block: Block, information: Tensor) -> Block:
+    least = _STIFFNESS * information.diagonal(dim1=1, dim2=2).mean()
+    return replace(block, prior_std=min(block.prior_std, least.rsqrt().item()))

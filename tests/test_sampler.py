@@ -1,0 +1,184 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from scipy.special import digamma, polygamma
+from shapes import near
+from toy import RandomIntercepts
+
+from torchlong.sampler.adaptation import adapt, begin_tuning
+from torchlong.sampler.blocks import Block
+from torchlong.sampler.convergence import objections
+from torchlong.sampler.gibbs import Target, plan_moves, sweep
+from torchlong.sampler.protocol import INDIVIDUAL
+from torchlong.sampler.saem import estimate
+from torchlong.sampler.settings import SAMPLERS, Settings, step_size
+
+PROPOSALS = pytest.mark.parametrize("gradients", [False, True], ids=["random walk", "langevin"])
+
+
+def chain(model, gradients, generator, sweeps, only=None, temperature=1.0, step=0.6):
+    """Draws under fixed parameters: unit spread, and a block mean of zero."""
+    latent, parameters = model.start()
+    spreads = {"profile": torch.ones(1, 1, dtype=torch.float64)}
+    target = Target(model, parameters, latent.population, spreads)
+    moves = {k: v for k, v in plan_moves(target, latent, gradients).items() if only in (None, k)}
+    steps = {name: size * step / 0.3 for name, size in begin_tuning(moves, latent[1]).steps.items()}
+    for _ in range(sweeps):
+        point, rates = sweep(target, latent, moves, steps, temperature, generator)
+        latent = point.latent
+        yield latent, rates
+
+
+def assert_mean(draws, expected):
+    """Within 4.5 Monte Carlo standard errors, from the means of 30 batches."""
+    batches = draws.unflatten(0, (30, -1)).mean(1)
+    errors = batches.std(0) / 30**0.5
+    assert ((batches.mean(0) - expected).abs() < 4.5 * errors + 1e-9).all()
+    assert errors.max() < 0.08 * max(1.0, float(torch.as_tensor(expected).abs().max()))
+
+
+@PROPOSALS
+def test_subjects_sample_a_skewed_posterior(gradients, generator):
+    class Counts(RandomIntercepts):
+        """exp(intercept) has the posterior Gamma(3, 2), which no Gaussian proposal matches."""
+
+        def misfit(self, trajectory, individual):
+            return individual.exp() + 0 * trajectory.sum()
+
+        def log_likelihood(self, misfit, parameters):
+            return -2 * misfit[:, 0]
+
+        def log_prior(self, individual, parameters):
+            return 3 * individual[:, 0]
+
+    model = Counts(torch.zeros(30_000, 12, dtype=torch.float64))
+    *_, (latent, _) = chain(model, gradients, generator, 150, INDIVIDUAL, step=0.9)
+    centred = latent.individual - (digamma(3) - torch.tensor(2.0).log())
+    for power, expected in [(1, 0.0), (2, float(polygamma(1, 3))), (3, float(polygamma(2, 3)))]:
+        assert_mean(centred**power, expected)
+
+
+@PROPOSALS
+@pytest.mark.parametrize(("smooth", "temperature"), [(False, 1.0), (True, 1.0), (True, 3.0)])
+def test_a_block_samples_its_gaussian_posterior(gradients, smooth, temperature, generator, normal):
+    grid = torch.linspace(0, 1, 3, dtype=torch.float64)
+    basis = torch.exp(-((grid[:, None] - grid[::2]) ** 2) / 0.5) if smooth else None
+    model = RandomIntercepts(1 + normal(6, 3), basis, error=1.7)
+    matrix = torch.eye(3, dtype=torch.float64) if basis is None else basis
+    covariance = (6 / 4 * matrix.T @ matrix + torch.eye(matrix.shape[1])).inverse()
+    mean = matrix @ covariance @ matrix.T @ model.data.sum(0) / 4
+
+    step = 0.7 if gradients else 1.3 * temperature**0.5
+    states = chain(model, gradients, generator, 3000, "profile", temperature, step)
+    offsets = torch.stack([latent.population["profile"][:, 0] for latent, _ in states]) - mean
+    offsets = offsets / temperature**0.5
+    assert_mean(offsets, 0.0)
+    assert_mean(offsets[:, :, None] * offsets[:, None], matrix @ covariance @ matrix.T)
+
+
+@PROPOSALS
+def test_a_whole_sweep_samples_the_joint_posterior(gradients, generator, normal):
+    model = RandomIntercepts(2 + normal(2, 2), error=0.8)
+    design = torch.tensor([[1.0, 0, 1, 0], [0, 1, 1, 0], [1, 0, 0, 1], [0, 1, 0, 1]]).double()
+    covariance = (design.T @ design / 4 + torch.diag(torch.tensor([1, 1, 0.25, 0.25]))).inverse()
+    states = chain(model, gradients, generator, 4500, step=0.8 if gradients else 2.0)
+    draws = torch.stack(
+        [torch.cat([s.population["profile"], s.individual])[:, 0] for s, _ in states]
+    )
+    offsets = draws - covariance @ design.T @ model.data.flatten() / 4
+    assert_mean(offsets, 0.0)
+    assert_mean(offsets[:, :, None] * offsets[:, None], covariance)
+
+
+def test_langevin_always_accepts_when_its_precision_is_right(generator, normal):
+    for _, rates in chain(RandomIntercepts(normal(5, 300)), True, generator, 5):
+        assert min(rate.min() for rate in rates.values()) > 1 - 1e-6
+
+
+@PROPOSALS
+@pytest.mark.parametrize("blow_up", [torch.nan, -torch.inf])
+def test_a_proposal_that_blows_up_is_rejected(gradients, blow_up, generator, normal):
+    class Cliff(RandomIntercepts):
+        def misfit(self, trajectory, individual):
+            over = (individual > 0.3) | (trajectory > 0.3).any()
+            return super().misfit(trajectory, individual) * torch.where(over, blow_up, 1.0)
+
+    states = [latent for latent, _ in chain(Cliff(normal(20, 2)), gradients, generator, 60)]
+    for draws in ([s.individual for s in states], [s.population["profile"] for s in states]):
+        assert torch.stack(draws).max() <= 0.3
+        assert torch.stack(draws).std(0).min() > 0.01
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_saem_finds_the_exact_maximum(sampler, generator, normal):
+    data = torch.tensor([3.0, 1.0, -2.0]) + 0.8 * normal(400, 1) + normal(400, 3)
+    centred = data - data.mean(0)
+    noise = (centred - centred.mean(1, keepdim=True)).square().sum() / (400 * 2)
+    spread = centred.mean(1).square().mean() - noise / 3
+
+    model = RandomIntercepts(data)
+    found = estimate(model, *model.start(), replace(SAMPLERS[sampler], window=600), generator)
+    assert not found.objections
+    assert found.parameters["noise"] == near(noise, rel=0.03)
+    # The joint mode, which an optimiser would give, has a spread about a third lower.
+    assert found.parameters["spread"] == near(spread, rel=0.06)
+    torch.testing.assert_close(
+        found.latent.population["profile"][:, 0], data.mean(0), atol=0.04, rtol=0
+    )
+    modes = centred.mean(1) * spread / (spread + noise / 3)
+    torch.testing.assert_close(found.latent.individual[:, 0], modes, atol=0.08, rtol=0)
+
+
+def test_the_mean_of_a_block_has_the_conjugate_update():
+    one = torch.ones(2, 1, dtype=torch.float64)
+    assert Block("z", 0 * one, 2.0).maximise(5 * one, 0 * one, one[:1]).tolist() == [[4.0], [4.0]]
+
+
+def test_adaptation_reaches_its_aim_by_vanishing_steps(generator, normal):
+    model = RandomIntercepts(normal(50, 3), error=1e4)
+    settings = replace(SAMPLERS["plain"], iterations=800, temperature=1.0, adapt_every=2)
+    history = estimate(model, *model.start(), settings, generator).history
+    rates = torch.stack([row["acceptance"][INDIVIDUAL] for row in history])
+    assert rates[0] > 0.9
+    assert rates[-200:].mean() == near(0.3, abs=0.03)
+
+    latent, parameters = model.start()
+    target = Target(model, parameters, latent.population, {"profile": torch.ones(1, 1).double()})
+    moves = plan_moves(target, latent, gradients=False)
+    tuning = begin_tuning(moves, latent.individual)._replace(sweeps=9999)
+    rejected = {name: torch.zeros_like(step) for name, step in tuning.steps.items()}
+    change = adapt(tuning, moves, rejected, 1).steps["profile"] / tuning.steps["profile"]
+    assert change.log() == near(-(10_000**-0.51))
+
+
+def test_schedules():
+    settings = Settings(temperature=8.0, tempering=90)
+    found = [settings.temperature_at(k) for k in (1, 30, 50, 70, 90, 500)]
+    assert found == pytest.approx([8, 8, 4, 2, 1, 1])
+    assert [step_size(7, None), step_size(131, 100)] == pytest.approx([1, 32**-0.65])
+
+
+def history_of(values, acceptance=0.5):
+    scale, rate = torch.tensor(0.1), torch.tensor(acceptance)
+    return [{"value": {"x": v}, "scale": {"x": scale}, "acceptance": {"z": rate}} for v in values]
+
+
+def test_the_convergence_test(normal):
+    settings, noise = Settings(), normal(100)
+    assert not objections(history_of(noise), settings)
+    assert not objections(history_of(1e-4 * torch.arange(100.0)), settings)
+    assert "x is still drifting" in objections(history_of(noise + torch.arange(100)), settings)[0]
+    assert "proposals for z" in objections(history_of(0 * noise, 0.0), settings)[0]
+    assert "needs a burn-in" in objections(history_of(noise[:20]), settings)[0]
+    assert objections(history_of(noise * torch.nan), settings)
+
+
+@pytest.mark.parametrize("iterations", [1, 8])
+def test_a_short_run_keeps_to_its_limit_and_says_it_has_not_converged(
+    iterations, generator, normal
+):
+    model = RandomIntercepts(normal(30, 3))
+    found = estimate(model, *model.start(), Settings(iterations=iterations), generator)
+    assert len(found.history) == iterations
+    assert found.objections

@@ -1,0 +1,69 @@
+"""A model with exact answers, which also shows that the sampler needs nothing but its protocol."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from torchlong.sampler.blocks import Block
+from torchlong.sampler.protocol import INDIVIDUAL, Latent, Watched
+
+
+@dataclass
+class RandomIntercepts:
+    """y_ij = profile_j + intercept_i + noise. Its information is wrong by the factor `error`."""
+
+    data: torch.Tensor
+    basis: torch.Tensor | None = None
+    error: float = 1.0
+
+    def __post_init__(self):
+        self.blocks = [
+            Block("profile", self.data.new_zeros(self.data.shape[1], 1), 100.0, self.basis)
+        ]
+
+    def start(self):
+        latent = Latent({"profile": self.blocks[0].prior_mean}, torch.zeros_like(self.data[:, :1]))
+        return latent, {"noise": self.data.new_tensor(4.0), "spread": self.data.new_tensor(4.0)}
+
+    def trajectory(self, population):
+        return population["profile"][:, 0]
+
+    def misfit(self, trajectory, individual):
+        return (self.data - trajectory - individual).square().sum(1, keepdim=True)
+
+    def log_likelihood(self, misfit, parameters):
+        variance = parameters["noise"]
+        return -(misfit[:, 0] / variance + self.data.shape[1] * (2 * math.pi * variance).log()) / 2
+
+    def log_prior(self, individual, parameters):
+        return -individual[:, 0].square() / (2 * parameters["spread"])
+
+    def statistics(self, individual, misfit):
+        return {"residuals": misfit.sum(), "intercepts": individual.square().sum()}
+
+    def maximise(self, statistics):
+        return {
+            "noise": statistics["residuals"] / self.data.numel(),
+            "spread": statistics["intercepts"] / len(self.data),
+        }
+
+    def information(self, latent, parameters):
+        n, visits = self.data.shape
+        basis = torch.eye(visits, dtype=torch.float64) if self.basis is None else self.basis
+        subject = visits / parameters["noise"] + 1 / parameters["spread"]
+        return {
+            "profile": self.error * n / parameters["noise"] * (basis.T @ basis)[None],
+            INDIVIDUAL: self.error * subject.expand(n, 1, 1),
+        }
+
+    def expand(self, latent, parameters, step):
+        shift = step * latent.individual.mean()
+        return Latent({"profile": latent.population["profile"] + shift}, latent.individual - shift)
+
+    def watch(self, latent, parameters):
+        n, level = len(self.data), latent.population["profile"].mean()
+        watched = {
+            name: Watched(value, value * (2 / n) ** 0.5) for name, value in parameters.items()
+        }
+        return watched | {"level": Watched(level, (parameters["spread"] / n).sqrt())}
