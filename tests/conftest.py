@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 import torch
 
+import torchlong as tl
+from torchlong.inference import synthetic
+
 
 @pytest.fixture(scope="session")
 def shared_data():
@@ -28,3 +31,28 @@ def normal(generator):
         return torch.randn(shape, generator=generator, dtype=dtype)
 
     return draw
+
+
+@pytest.fixture(scope="session")
+def outlines():
+    return synthetic.outlines(subjects=14, visits=3, sources=2, seed=3)
+
+
+@pytest.fixture(scope="session")
+def outline_fit(outlines):
+    """One whole default fit, shared by the tests that only look at it."""
+    model = tl.ShapeModel(sources=2, deformation_width=1.0)
+    return tl.fit(model, outlines.cohort, progress=False)
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """tl.fit with a short start and few iterations, for tests of handling rather than accuracy."""
+    monkeypatch.setattr("torchlong.sampler.saem._START_EVALUATIONS", 4)
+    monkeypatch.setattr("torchlong.models.shape.start._EVALUATIONS", 5)
+
+    def fit(cohort, **options):
+        with pytest.warns(tl.ConvergenceWarning):
+            return tl.fit("shape", cohort, **{"iterations": 4, "progress": False, **options})
+
+    return fit

@@ -2,10 +2,12 @@
 
 import math
 
+import pandas as pd
 import pytest
 import pyvista as pv
 import torch
 
+from torchlong import Shape
 from torchlong.geometry import Mesh
 
 
@@ -30,3 +32,21 @@ def rotation(dimension, seed=0):
 def near(expected, **tolerances):
     """pytest.approx, for a number that may be a tensor."""
     return pytest.approx(float(expected), **tolerances)
+
+
+def growing(make, subjects=4, visits=2):
+    """A table of shapes that grow with age; `make(radius, stretch)` gives each mesh."""
+    rows = []
+    for i in range(subjects):
+        for j in range(visits):
+            mesh = make(1 + 0.05 * j * (1 + 0.1 * i) + 0.03 * i, 1 + 0.1 * math.sin(2.0 * i))
+            rows.append((f"s{i}", 60.0 + i + 2 * j, Shape(mesh.points, mesh.cells)))
+    return pd.DataFrame(rows, columns=["subject", "age", "mesh"])
+
+
+def ellipse(radius, stretch):
+    return circle(radius, 30, (1.4 * stretch, 1.0))
+
+
+def ellipsoid(radius, stretch):
+    return sphere(radius, 1, (1.4 * stretch, 1.0, 0.8))

@@ -165,3 +165,10 @@ def test_gradcheck(scene, name):
         ),
     }[name]
     assert torch.autograd.gradcheck(function, (c, m, w, points, t), fast_mode=True)
+
+
+def test_a_blow_up_far_along_a_geodesic_spares_the_near_times():
+    centres = torch.tensor([[-0.5, 0.0], [0.5, 0.0]], dtype=torch.float64)
+    geodesic = Geodesic(KERNEL, centres, -2 * centres, centres, centres.flip(1)[None])
+    found = geodesic.at(torch.tensor([0.1, 30.0])).vectors
+    assert found.isfinite().flatten(1).all(1).tolist() == [True, False]

@@ -51,7 +51,7 @@ def test_the_m_step_maximises_the_posterior(effects, rows):
     def loss(x):
         reference, shift, pace = x[0], *np.exp(x[1:])
         values = dict(zip(PARAMETERS, torch.tensor([reference, shift, pace]), strict=True))
-        priors = reference**2 + 1 / shift + np.log(shift) + 0.2**2 / pace + np.log(pace)
+        priors = reference**2 + 0.1**2 / shift + np.log(shift) + 0.2**2 / pace + np.log(pace)
         return priors / 2 - effects.log_prior(rows, values).sum().item()
 
     best = optimize.minimize(loss, np.zeros(3)).x

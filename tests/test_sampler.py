@@ -11,7 +11,7 @@ from torchlong.sampler.blocks import Block
 from torchlong.sampler.convergence import objections
 from torchlong.sampler.gibbs import Target, plan_moves, sweep
 from torchlong.sampler.protocol import INDIVIDUAL
-from torchlong.sampler.saem import estimate
+from torchlong.sampler.saem import estimate, start
 from torchlong.sampler.settings import SAMPLERS, Settings, step_size
 
 PROPOSALS = pytest.mark.parametrize("gradients", [False, True], ids=["random walk", "langevin"])
@@ -137,16 +137,18 @@ def test_the_mean_of_a_block_has_the_conjugate_update():
 
 def test_adaptation_reaches_its_aim_by_vanishing_steps(generator, normal):
     model = RandomIntercepts(normal(50, 3), error=1e4)
-    settings = replace(SAMPLERS["plain"], iterations=800, temperature=1.0, adapt_every=2)
-    history = estimate(model, *model.start(), settings, generator).history
-    rates = torch.stack([row["acceptance"][INDIVIDUAL] for row in history])
-    assert rates[0] > 0.9
-    assert rates[-200:].mean() == near(0.3, abs=0.03)
-
     latent, parameters = model.start()
     target = Target(model, parameters, latent.population, {"profile": torch.ones(1, 1).double()})
     moves = plan_moves(target, latent, gradients=False)
-    tuning = begin_tuning(moves, latent.individual)._replace(sweeps=9999)
+    tuning, history = begin_tuning(moves, latent.individual), []
+    for _ in range(2000):
+        point, rates = sweep(target, latent, moves, tuning.steps, 1.0, generator)
+        latent, tuning = point.latent, adapt(tuning, moves, rates, 10)
+        history.append(rates[INDIVIDUAL].mean())
+    assert history[0] > 0.9
+    assert torch.stack(history[-200:]).mean() == near(0.3, abs=0.03)
+
+    tuning = tuning._replace(sweeps=9999)
     rejected = {name: torch.zeros_like(step) for name, step in tuning.steps.items()}
     change = adapt(tuning, moves, rejected, 1).steps["profile"] / tuning.steps["profile"]
     assert change.log() == near(-(10_000**-0.51))
@@ -169,6 +171,8 @@ def test_the_convergence_test(normal):
     assert not objections(history_of(noise), settings)
     assert not objections(history_of(1e-4 * torch.arange(100.0)), settings)
     assert "x is still drifting" in objections(history_of(noise + torch.arange(100)), settings)[0]
+    wanders = [not objections(history_of(normal(100).cumsum(0)), settings) for _ in range(100)]
+    assert sum(wanders) <= 15
     assert "proposals for z" in objections(history_of(0 * noise, 0.0), settings)[0]
     assert "needs a burn-in" in objections(history_of(noise[:20]), settings)[0]
     assert objections(history_of(noise * torch.nan), settings)
@@ -182,3 +186,8 @@ def test_a_short_run_keeps_to_its_limit_and_says_it_has_not_converged(
     found = estimate(model, *model.start(), Settings(iterations=iterations), generator)
     assert len(found.history) == iterations
     assert found.objections
+
+
+def test_the_gradient_start_does_not_collapse_a_weakly_informed_variance(normal):
+    model = RandomIntercepts(0.5 * normal(2000, 1) + normal(2000, 3))
+    assert start(model, *model.start(), Settings()).target.parameters["spread"] > 0.15

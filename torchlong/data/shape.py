@@ -1,10 +1,10 @@
 """One shape, checked and held in the user's coordinates."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from torchlong.errors import InputError
 from torchlong.geometry.mesh import Mesh
@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     import pyvista
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Shape(Mesh):
     """A surface, a curve or a set of points, in float64 on the CPU.
 
@@ -28,11 +27,9 @@ class Shape(Mesh):
         Indices: ``(m, 3)`` for triangles in 3D, ``(m, 2)`` for segments, ``None`` for points.
     """
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "points", _tensor(self.points, torch.float64))
-        if self.cells is not None:
-            object.__setattr__(self, "cells", _tensor(self.cells, torch.long))
-        super().__post_init__()
+    def __init__(self, points: ArrayLike, cells: ArrayLike | None = None) -> None:
+        indices = None if cells is None else _tensor(cells, torch.long)
+        super().__init__(_tensor(points, torch.float64), indices)
         if self.points.ndim != 2 or not len(self.points):
             raise InputError(f"A shape needs one row per point, not {[*self.points.shape]}.")
         if not self.points.isfinite().all():

@@ -87,9 +87,12 @@ class Geodesic:
         gap = offset.abs()
         fade = (1 - gap).clamp(min=0).square()
         weights = torch.cat([fade * (1 + 2 * gap), fade * offset * self._step], -1)
-        weights = torch.where(within.unsqueeze(-1), weights, torch.nan)
         table = torch.cat(self._states[:count] + self._slopes[:count])
-        state = (weights @ table.flatten(1)).unflatten(-1, table.shape[1:])
+        # Where the integration blew up, only the times that touch those nodes are lost.
+        sound = table.isfinite().flatten(1).all(1)
+        lost = ~within | ((weights != 0) & ~sound).any(-1)
+        state = weights @ torch.where(sound[:, None], table.flatten(1), 0.0)
+        state = torch.where(lost.unsqueeze(-1), torch.nan, state).unflatten(-1, table.shape[1:])
         centres, momenta, vectors, points = state.split(self._rows, -2)
         n = self._rows[0]
         return Frame(centres, momenta, vectors.unflatten(-2, (self._rows[2] // n, n)), points)

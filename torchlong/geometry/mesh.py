@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlong.errors import InputError
+from torchlong.geometry.indexing import gather_rows
 
 KINDS = {1: "point set", 2: "curve", 3: "surface"}
 
@@ -49,9 +50,9 @@ class Mesh:
         if self.cells is None:
             return self.points, torch.full_like(self.points[..., :1], 1 / self.points.shape[-2])
         if self.order == 2:
-            a, b = (_select(self.points, corner) for corner in self.cells.T)
+            a, b = (gather_rows(self.points, corner) for corner in self.cells.T)
             return (a + b) / 2, b - a
-        a, b, c = (_select(self.points, corner) for corner in self.cells.T)
+        a, b, c = (gather_rows(self.points, corner) for corner in self.cells.T)
         return (a + b + c) / 3, torch.linalg.cross(b - a, c - a) / 2
 
     def volume(self) -> Tensor:
@@ -84,14 +85,10 @@ def spread_points(points: Tensor, spacing: float, most: int = 1000) -> Tensor:
     """
     with torch.no_grad():
         index = (points - points.mean(0)).norm(dim=-1).argmax()
-        gaps, chosen = torch.full_like(points[:, 0], torch.inf), []
+        gaps = torch.full_like(points[:, 0], torch.inf)
+        chosen: list[Tensor] = []
         while len(chosen) < most and gaps[index] >= spacing:
             chosen.append(index)
             gaps = torch.minimum(gaps, (points - points[index]).norm(dim=-1))
             index = gaps.argmax()
     return points[torch.stack(chosen)]
-
-
-def _select(points: Tensor, indices: Tensor) -> Tensor:
-    # Each form has a repeatable backward pass on one kind of device only.
-    return points[..., indices, :] if points.is_cuda else points.index_select(-2, indices)

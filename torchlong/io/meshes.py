@@ -1,12 +1,16 @@
 """Read and write shapes."""
 
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 import pyvista as pv
+from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
@@ -35,9 +39,9 @@ def read_shape(source: Any) -> Shape:
 def write_shape(shape: Shape, path: Path, **point_data: Any) -> None:
     mesh = shape.to_pyvista()
     mesh.point_data.update(point_data)
-    with pv.VtkErrorCatcher(send_to_logging=False) as caught:
+    with _complaints() as said:
         mesh.save(path)
-    if caught.events or not path.is_file():
+    if said or not path.is_file():
         raise OSError(f"Could not write {path}.")
 
 
@@ -55,9 +59,35 @@ def write_series(times: np.ndarray, shapes: list[Shape], speeds: np.ndarray, pat
 
 
 def _read(path: Path) -> pv.DataSet:
-    # VTK reports a truncated or foreign file on its console, and returns what it has so far.
-    with pv.vtk_verbosity("off"), pv.VtkErrorCatcher(send_to_logging=False) as caught:
+    with _complaints() as said:
         mesh = pv.get_reader(path).read()
-    if caught.events:
-        raise InputError(f"VTK says: {caught.events[0].alert.strip().rstrip('.')}.")
+    if said:
+        raise InputError(f"VTK says: {said[0]}.")
+    if path.suffix.lower() == ".vtk" and not mesh.n_cells:
+        _check_points_are_whole(path.read_bytes())
     return mesh
+
+
+def _check_points_are_whole(content: bytes) -> None:
+    """Of a legacy file that ends among its points, VTK makes up the rest without a word."""
+    if header := re.search(rb"POINTS\s+(\d+)\s+(\w+)[^\n]*\n", content, re.IGNORECASE):
+        rest, size = content[header.end() :], 8 if header[2].lower() == b"double" else 4
+        binary = content.splitlines()[2].strip().upper() == b"BINARY"
+        if (len(rest) // size if binary else len(rest.split())) < 3 * int(header[1]):
+            raise InputError(f"It ends before the last of its {int(header[1])} points.")
+
+
+@contextmanager
+def _complaints() -> Iterator[list[str]]:
+    """What VTK would have printed. It raises nothing, and returns what it has read so far."""
+    said: list[str] = []
+    previous, window = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(window)
+    try:
+        with pv.vtk_verbosity("off"):
+            yield said
+    finally:
+        vtkOutputWindow.SetInstance(previous)
+    # A message is a line that locates it in VTK's source, then the text after an object's address.
+    lines = re.findall(r", line \d+\n(?:\w+ ?\(\w+\): )?(.*)", window.GetOutput())
+    said.extend(line.strip().rstrip(".") for line in lines)

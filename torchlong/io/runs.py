@@ -121,18 +121,19 @@ def _read(folder: Path, summary: dict[str, Any]) -> ShapeResult:
     visits = _table(folder / "visits.csv", ["subject", "time", "squared_distance"])
     if sorted(individuals["subject"]) != sorted(set(visits["subject"])):
         raise ValueError("individuals.csv and visits.csv name different subjects")
-    traces = pd.read_csv(folder / "traces.csv", float_precision="round_trip")
+    traces = _table(folder / "traces.csv")
     columns, convergence = Columns(**summary["columns"]), summary["convergence"]
     return ShapeResult(
         trajectory, parameters, individuals, visits, columns, traces, convergence, settings
     )
 
 
-def _table(path: Path, columns: list[str]) -> pd.DataFrame:
-    """The first column is text, so that subjects named 007 or NA keep their names."""
-    types = dict.fromkeys(columns, float) | {columns[0]: str}
+def _table(path: Path, columns: list[str] | None = None) -> pd.DataFrame:
+    """Read as text first: subjects named 007 or NA keep their names, and numbers every digit."""
     try:
-        table = pd.read_csv(path, dtype=types, na_filter=False, float_precision="round_trip")
-        return table[columns]
+        table = pd.read_csv(path, dtype=str, na_filter=False)
+        table = table[columns] if columns else table
+        types = {"subject": str, "phase": str, "iteration": int}
+        return table.astype({name: types.get(name, float) for name in table.columns})
     except (ValueError, KeyError) as error:
         raise ValueError(f"{path.name}: {error}") from error

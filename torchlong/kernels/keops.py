@@ -11,7 +11,7 @@ from torch import Tensor
 
 def convolve(x: Tensor, y: Tensor, b: Tensor, width: float) -> Tensor:
     offset = _rows(x / width) - _columns(y / width)
-    return (_gaussian(offset) * _columns(b)).sum(dim=2)
+    return _sum(_gaussian(offset) * _columns(b))
 
 
 def convolve_backward(
@@ -29,7 +29,7 @@ def force_backward(x: Tensor, m: Tensor, gradient: Tensor, width: float) -> tupl
     change = _rows(gradient) - _columns(gradient)
     other, along = _columns(m), change | offset
     terms = ((_rows(m) | other) * (change - 2 * along * offset)).concat(along * other)
-    dx, dm = (_gaussian(offset) * terms).sum(dim=2).split(x.shape[-1], -1)
+    dx, dm = _sum(_gaussian(offset) * terms).split(x.shape[-1], -1)
     return 2 / width**2 * dx, 2 / width * dm
 
 
@@ -45,9 +45,15 @@ def product_and_gradient(
     offset, other = _rows(x / width) - _columns(y / width), _columns(b)
     dot = (_rows(a) * other).sum(-1)
     kernel = _gaussian(offset) if power == 1 else _gaussian(offset) * dot
-    sums = (kernel * (dot * offset).concat(other)).sum(dim=2)
+    sums = _sum(kernel * (dot * offset).concat(other))
     pull, field = sums.split([x.shape[-1], b.shape[-1]], -1)
     return (a * field).sum((1, 2), dtype=torch.float64), -2 / width * pull, power * field
+
+
+def _sum(terms: LazyTensor) -> Tensor:
+    # KeOps makes a small tensor of its own on the default device, and reads it back.
+    with torch.device("cpu"):
+        return terms.sum(dim=2)
 
 
 def _gaussian(offset: LazyTensor) -> LazyTensor:

@@ -20,7 +20,7 @@ from torchlong.sampler.protocol import Values, Watched
 
 # Each inverse-gamma prior counts as one subject with this deviation. In the unit of Visits, the
 # prior of the reference time is standard normal: centred on the visits, and as wide.
-_TIME_SHIFT_PRIOR = 1.0
+_TIME_SHIFT_PRIOR = 0.1
 _LOG_ACCELERATION_PRIOR = 0.2
 
 
@@ -39,13 +39,18 @@ class Expansion(NamedTuple):
 
 @dataclass(frozen=True)
 class GeodesicEffects:
-    """The methods are those of the sampler's protocol, for rows ``(subjects, 2 + sources)``."""
+    """The methods are those of the sampler's protocol, for rows ``(subjects, 2 + sources)``.
+
+    ``flat`` says that space shifts commute with each other and with the trajectory. Otherwise,
+    centring the sources disturbs the curves a little, so it ends with the burn-in.
+    """
 
     visits: Visits
+    flat: bool = False
 
     def stages(self, individual: Tensor) -> Tensor:
         """``(visits,)``."""
-        rows = individual.index_select(0, self.visits.subject)
+        rows = self.visits.each(individual)
         return rows[:, 0] + rows[:, 1].exp() * self.visits.offset
 
     def onsets(self, individual: Tensor) -> Tensor:
@@ -124,7 +129,7 @@ class GeodesicEffects:
         mixing, unmixing = (
             (vectors * values**power) @ vectors.T for power in (step / 2, -step / 2)
         )
-        centre = step * sources.mean(0)
+        centre = (step if self.flat or step == 1 else 0.0) * sources.mean(0)
 
         times = torch.stack([(stage - slide) * (-speed_up).exp(), pace - speed_up], 1)
         expanded = torch.cat([times, (sources - centre) @ unmixing], 1)

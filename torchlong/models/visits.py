@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
+from torchlong.geometry.indexing import gather_rows, sum_rows
 
 
 class Visits(NamedTuple):
@@ -50,8 +51,8 @@ class Visits(NamedTuple):
 
     def total(self, values: Tensor) -> Tensor:
         """Sum ``(visits, ...)`` into ``(subjects, ...)``."""
-        zeros = values.new_zeros(len(self.names), *values.shape[1:])
-        # Each form adds in a repeatable order on one kind of device only.
-        if values.is_cuda:
-            return zeros.index_put((self.subject,), values, accumulate=True)
-        return zeros.index_add(0, self.subject, values)
+        return sum_rows(values, self.subject, len(self.names))
+
+    def each(self, rows: Tensor) -> Tensor:
+        """Repeat ``(subjects, p)`` into ``(visits, p)``."""
+        return gather_rows(rows, self.subject)

@@ -12,6 +12,7 @@ from torchlong.sampler.protocol import Values
 from torchlong.sampler.settings import Settings
 
 TOLERANCE = 0.5  # standard errors
+LEAST_DRAWS = 8
 LEAST_ACCEPTANCE = 0.05
 
 Row = dict[str, Values]
@@ -22,9 +23,13 @@ def objections(history: Sequence[Row], settings: Settings) -> list[str]:
     """Why the chain has not settled; nothing if it has.
 
     Take the later half of the iterations since tempering ended, or one window if that is more,
-    and cut it in two. For each watched quantity, the two means may differ by half its standard
-    error, or by its own deviation within the halves. A steady drift makes 3.5 such deviations.
-    A chain that stands still would pass that, so every move must also be accepted at times.
+    and cut it in two. Each watched quantity must do one of two things:
+
+    - hardly move: the two means differ, and the values deviate, by at most half a standard error;
+    - mix: the two means differ by at most one deviation, and the values are worth eight independent
+      draws. A slow wander is worth about four, however long it lasts.
+
+    A chain that is stuck would pass, so every move must also be accepted at times.
     """
     cold = len(history) - settings.tempering
     if cold < settings.window:
@@ -39,14 +44,23 @@ def objections(history: Sequence[Row], settings: Settings) -> list[str]:
     found = []
     for name in recent[0]["value"]:
         halves = series("value", name)
-        drift = halves.mean(1).diff()[0].abs()
-        allowed = torch.maximum(
-            TOLERANCE * series("scale", name).mean(), halves.var(1).mean().sqrt()
-        )
-        if not drift <= allowed:
-            found.append(f"{name} is still drifting ({drift / allowed:.1f} times the limit)")
+        drift, deviation = halves.mean(1).diff()[0].abs(), halves.var(1).mean().sqrt()
+        scale = series("scale", name).mean()
+        still = torch.maximum(drift, deviation) <= TOLERANCE * scale
+        if not (still or (drift <= deviation and _draws(halves.flatten()) >= LEAST_DRAWS)):
+            errors = torch.maximum(drift, deviation) / scale
+            found.append(f"{name} is still drifting (by {errors:.1f} standard errors)")
     for name in recent[0]["acceptance"]:
         rate = series("acceptance", name).mean()
         if not rate >= LEAST_ACCEPTANCE:
             found.append(f"only {rate:.0%} of the proposals for {name} are accepted")
     return found
+
+
+def _draws(values: torch.Tensor) -> torch.Tensor:
+    """The effective sample size, from the autocorrelations up to the first negative one."""
+    count = len(values)
+    power = torch.fft.rfft(values - values.mean(), 2 * count).abs().square()
+    covariances = torch.fft.irfft(power)[:count]
+    positive = covariances * (covariances > 0).cumprod(0)
+    return count / (2 * positive.sum() / covariances[0] - 1)

@@ -44,6 +44,20 @@ def joint_mode(
     return moved(minimise(objective, latent.individual.new_zeros(sum(sizes)), evaluations))
 
 
+def laplace_statistics(model: Model, latent: Latent, misfit: Tensor, parameters: Values) -> Values:
+    """The statistics expected around the subjects' modes, by a rule exact for quadratics.
+
+    Those of the modes alone would drive a weakly informed variance to zero.
+    """
+    root = cholesky(model.information(latent, parameters)[INDIVIDUAL])
+    axes = torch.diag(root.new_full(root.shape[-1:], root.shape[-1] ** 0.5))
+    points = [
+        model.statistics(latent.individual + unwhiten(root, axis.expand(root.shape[:2])), misfit)
+        for axis in (*axes, *-axes)
+    ]
+    return {name: torch.stack([point[name] for point in points]).mean(0) for name in points[0]}
+
+
 def subject_modes(model: Model, latent: Latent, parameters: Values, steps: int = 12) -> Latent:
     """Every subject's mode for a fixed population, by damped Gauss-Newton steps in one batch."""
     trajectory = model.trajectory(latent.population)

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchlong.sampler.adaptation import Tuning, adapt, begin_tuning
 from torchlong.sampler.convergence import Row, objections
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.gibbs import Move, Target, plan_moves, sweep
-from torchlong.sampler.modes import joint_mode, subject_modes
+from torchlong.sampler.modes import joint_mode, laplace_statistics, subject_modes
 from torchlong.sampler.protocol import Latent, Model, Values
 from torchlong.sampler.settings import Settings, step_size
 
@@ -114,19 +115,21 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
     """The state before the first iteration, after any rounds of the gradient start."""
     prior_means = {block.name: block.prior_mean for block in model.blocks}
 
-    def statistics(latent: Latent) -> Values:
+    def misfit_at(latent: Latent) -> Tensor:
         misfit = evaluate(model, latent, parameters, gradients=False).misfit
         if not misfit.isfinite().all():
             raise FloatingPointError("The likelihood is not finite at the starting values.")
-        return model.statistics(latent.individual, misfit)
+        return misfit
 
     for _ in range(settings.start_rounds):
         latent = joint_mode(model, latent, parameters, prior_means, _START_EVALUATIONS)
         if settings.expansion:
             latent, _, prior_means = _expand(model, latent, parameters, prior_means, 1.0)
-        parameters = model.maximise(statistics(latent))
+        parameters = model.maximise(
+            laplace_statistics(model, latent, misfit_at(latent), parameters)
+        )
 
-    averaged = {**latent.population, **statistics(latent)}
+    averaged = {**latent.population, **model.statistics(latent.individual, misfit_at(latent))}
     information = model.information(latent, parameters)
     spreads = {block.name: block.choose_spread(information[block.name]) for block in model.blocks}
     target = Target(model, parameters, latent.population, spreads)
@@ -140,7 +143,14 @@ def _expand(
     model: Model, latent: Latent, parameters: Values, prior_means: Values, step: float
 ) -> tuple[Latent, Values, Values]:
     """The expanded variables, how far each block moved, and the prior means afterwards."""
-    expanded = model.expand(latent, parameters, step)
+    population, individual = model.expand(latent, parameters, step)
+    sound = torch.stack(
+        [value.isfinite().all() for value in (*population.values(), individual)]
+    ).all()
+    expanded = Latent(
+        {k: torch.where(sound, population[k], old) for k, old in latent.population.items()},
+        torch.where(sound, individual, latent.individual),
+    )
     shifts = {name: expanded.population[name] - value for name, value in latent.population.items()}
     carried = {
         b.name: prior_means[b.name] + shifts[b.name] for b in model.blocks if b.carries_prior

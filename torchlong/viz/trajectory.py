@@ -32,7 +32,11 @@ def plot_trajectory(
 
     mesh, surface = shown.to_pyvista(), shown.order == 3
     mesh.point_data["speed"] = trajectory.speeds(age)[0]
-    style = {"line_width": 5, "point_size": 14, "render_points_as_spheres": shown.order == 1}
+    style: dict[str, object] = {
+        "line_width": 5,
+        "point_size": 14,
+        "render_points_as_spheres": shown.order == 1,
+    }
     if surface:
         style = {"interpolation": "phong", "ambient": 0.25, "diffuse": 0.8}
     actor = plotter.add_mesh(

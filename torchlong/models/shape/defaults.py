@@ -80,7 +80,7 @@ def _typical_radius(cohort: Cohort) -> float:
     radius = float(np.median(radii))
     if not radius > 0:
         raise InputError("The shapes have no extent: each needs more than one point or cell.")
-    for visit in np.flatnonzero((radii > 8 * radius) | (radii < radius / 8)):
+    for visit in np.flatnonzero((radii > 8 * radius) | (radii < radius / 8)).tolist():
         raise InputError(
             f"The shape of {cohort.describe(visit)} has a radius of {radii[visit]:.3g}, where most "
             f"have {radius:.3g}. Check that file and its unit of length."

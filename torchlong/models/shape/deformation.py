@@ -42,17 +42,22 @@ class Deformation(NamedTuple):
     def expanded(self, kernel: GaussianKernel, expansion: Expansion) -> "Deformation":
         """The same curves, described from another base point and on other scales.
 
-        Moving the mean of the sources into the template is exact to first order in that mean;
-        the rest is exact.
+        The slide, pace and mixing are exact. Moving the mean of the sources into the template is
+        exact only at the base point, since two flows do not commute.
         """
-        slid = self.geodesic(kernel).at(expansion.slide)
-        centres, template = slid.control_points, slid.points
-        vectors = torch.cat([expansion.pace * slid.momenta[None], slid.vectors])
-        if len(self.modulation):
-            shift = torch.tensordot(expansion.centre, slid.vectors, 1)
-            centres, _, vectors, template = Geodesic(
-                kernel, centres, shift, template.float(), vectors
-            ).at(1.0)
-        return Deformation(
-            template, centres, vectors[0], torch.tensordot(expansion.mixing, vectors[1:], 1)
+        # Transport keeps inner products, so it carries the columns as well before their projection.
+        slid = Geodesic(
+            kernel, self.control_points, self.momenta, self.template.float(), self.modulation
+        ).at(expansion.slide)
+        moved = Deformation(
+            slid.points,
+            slid.control_points,
+            expansion.pace * slid.momenta,
+            slid.vectors,
         )
+        if len(self.modulation):
+            shift = torch.tensordot(expansion.centre, moved.projected(kernel), 1)
+            vectors = torch.cat([moved.momenta[None], moved.modulation])
+            end = Geodesic(kernel, slid.control_points, shift, slid.points.float(), vectors).at(1.0)
+            moved = Deformation(end.points, end.control_points, end.vectors[0], end.vectors[1:])
+        return moved._replace(modulation=torch.tensordot(expansion.mixing, moved.modulation, 1))

@@ -101,7 +101,7 @@ class ShapePosterior:
 
     def squared_distances(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
         """``(visits,)``, from each reconstruction to what was observed (eq. 4)."""
-        sources = individual[:, 2:].index_select(0, self.visits.subject)
+        sources = self.visits.each(individual[:, 2:])
         points = trajectory.exp_parallel(self.effects.stages(individual), sources, self.steps)
         return self.distance.between(Mesh(points, self.cells), self.targets)
 

@@ -90,7 +90,8 @@ def _winding_number(corners: np.ndarray, size: np.ndarray) -> np.ndarray:
     sources = np.zeros((len(size), *size))
     for step in itertools.product((0, 1), repeat=len(size)):
         weights = np.prod(1 - np.abs(centres - base - step), axis=1)
-        np.add.at(sources, (slice(None), *(base + step).T), normals.T * weights)
+        for source, normal in zip(sources, normals.T, strict=True):
+            np.add.at(source, tuple((base + step).T), normal * weights)
 
     waves = np.meshgrid(*(2 * np.pi * fft.fftfreq(n) for n in size), indexing="ij", sparse=True)
     squared = sum(wave**2 for wave in waves)

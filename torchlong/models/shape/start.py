@@ -1,12 +1,14 @@
 """Starting values: register the template to every visit, then fit a linear model to the momenta."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchlong.errors import DataWarning
 from torchlong.geometry.curvature import curvature, whitening
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.mesh import Mesh
@@ -59,6 +61,8 @@ def starting_values(
     velocity = visits.offset @ coordinates / visits.offset.square().sum()
     means = visits.total(coordinates) / visits.total(torch.ones_like(visits.offset))[:, None]
     middle = means.mean(0)
+    scatter = coordinates - visits.each(means) - visits.offset[:, None] * velocity
+    _check_change(velocity, scatter, visits, metric)
     # The floor keeps the stages finite in a cohort that does not change at all.
     stages = (means - middle) @ velocity / velocity.square().sum().clamp(min=1e-8)
     shifts = means - middle - stages[:, None] * velocity
@@ -75,6 +79,19 @@ def starting_values(
         torch.cat([stages[:, None], torch.zeros_like(stages)[:, None], scores], 1),
         max(1, math.ceil(travel / _TRAVEL_PER_STEP)),
     )
+
+
+def _check_change(velocity: Tensor, scatter: Tensor, visits: Visits, metric: Tensor) -> None:
+    """Warn if the velocity is no larger than the scatter of the visits would make it by chance."""
+    freedom = max(1, len(scatter) - len(visits.names) - 1)
+    chance = (scatter @ metric * scatter).sum() / freedom / visits.offset.square().sum()
+    if velocity @ metric @ velocity <= 1.5 * chance + 1e-10 * metric.trace():
+        warnings.warn(
+            "The shapes show no common change from visit to visit beyond their scatter, so the "
+            "trajectory, the time shifts and the paces will mean little.",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def _principal_scores(shifts: Tensor, metric: Tensor, count: int) -> Tensor:

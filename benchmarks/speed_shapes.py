@@ -1,0 +1,110 @@
+"""Speed and memory on the real hippocampi, as ratios to Deformetrica on the same machine."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import peers
+import torch
+from common import Checks, data_folder
+
+import torchlong as tl
+from torchlong.geometry import Distance, GaussianKernel, Mesh
+from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.posterior import ShapePosterior
+from torchlong.models.shape.start import Start
+from torchlong.models.visits import Visits
+from torchlong.sampler.density import evaluate
+
+OPTIONS = "--model shape --distance current --distance-width 5 --deformation-width 10 --sources 4"
+
+
+def whole_command(folder: Path, run: Path) -> tuple[float, float]:
+    """Seconds and peak gigabytes, with nothing compiled beforehand."""
+    command = [sys.executable, "-m", "torchlong", "fit", str(folder / "visits.csv"), "--quiet"]
+    command += [*OPTIONS.split(), "--device", "cpu", "--out", str(run)]
+    began = time.perf_counter()
+    process = subprocess.Popen(command, env={**os.environ, "NUMBA_CACHE_DIR": f"{run}-cache"})
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit("The fit failed.")
+    return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e9
+
+
+def residual(cohort: tl.Cohort, run: Path) -> float:
+    """From the files written, by the dense reference in float64."""
+    pairs = zip(tl.read_cohort(run / "fitted.csv").shapes, cohort.shapes, strict=True)
+    return statistics.mean(Distance("current", 5.0, "torch")(*pair).item() for pair in pairs)
+
+
+def likelihood_times(cohort: tl.Cohort, start: Path) -> dict[str, float]:
+    """What the sampler runs for a population proposal, at the peer's starting point.
+
+    Every subject is at the average pace with no time shift, and has random sources.
+    """
+    visits, width = Visits.of(cohort, torch.device("cpu")), 10.0
+    template = tl.read_shape(start / "template.vtk")
+    origin = template.points.mean(0)
+    centres, momenta, modulation = (
+        torch.tensor(np.loadtxt(start / f"{name}.txt"))
+        for name in ("control_points", "momenta", "modulation")
+    )
+    deformation = Deformation(
+        (template.points - origin) / width,
+        (centres - origin) / width,
+        momenta * visits.unit / width,
+        modulation.T.reshape(-1, *momenta.shape) / width,
+    )
+    individual = torch.randn(len(visits.names), 6, generator=torch.Generator().manual_seed(0))
+    individual = individual.double()
+    individual[:, 0], individual[:, 1] = visits.middle, 0
+
+    distance = Distance("current", 5 / width)
+    shapes = [Mesh(((s.points - origin) / width).float(), s.cells) for s in cohort.shapes]
+    values = Start(deformation, individual, steps=1)  # as a fit of this cohort chooses
+    model = ShapePosterior(
+        GaussianKernel(1.0),
+        distance,
+        distance.prepare(shapes),
+        visits,
+        template.cells,
+        values,
+        1.0,
+        width,
+    )
+    latent, times = model.latent(deformation, individual), {}
+    for name, gradients in (("likelihood", False), ("gradient", True)):
+        taken = []
+        for _ in range(31):
+            began = time.perf_counter()
+            evaluate(model, latent, model.first_parameters, gradients)
+            taken.append(time.perf_counter() - began)
+        times[name] = statistics.median(taken)
+    return times
+
+
+def main() -> None:
+    folder, checks = data_folder("hippocampi"), Checks()
+    cohort = tl.read_cohort(folder / "visits.csv")
+    with tempfile.TemporaryDirectory() as scratch:
+        seconds, gigabytes = whole_command(folder, Path(scratch) / "run")
+        checks.at_most("mean squared distance, mm⁴", residual(cohort, Path(scratch) / "run"), 2500)
+    ours = likelihood_times(cohort, folder / "peer-start") | {"whole command": seconds}
+    theirs = peers.run("deformetrica", "time_deformetrica.py", folder)
+    for name, times in (("torchlong", ours), ("Deformetrica", theirs)):
+        print(f"{name}, seconds:", ", ".join(f"{k} {v:.3g}" for k, v in times.items()))
+
+    checks.at_most("whole command, in peer iterations", seconds / theirs["iteration"], 6)
+    checks.at_most("peak memory, GB", gigabytes, 2)
+    for name in ("likelihood", "gradient"):
+        checks.at_least(f"{name}, times faster", theirs[name] / ours[name], 25)
+    checks.finish()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+import pytest
+import torch
+from shapes import near
+
+from torchlong import ShapeModel
+from torchlong.geometry import exp_parallel, inner_product
+from torchlong.models.shape.defaults import choose
+from torchlong.models.shape.problem import ShapeProblem
+from torchlong.models.visits import Visits
+from torchlong.sampler.density import evaluate
+from torchlong.sampler.protocol import INDIVIDUAL
+
+
+@pytest.fixture(scope="module")
+def problem(outlines):
+    cohort = outlines.cohort
+    choices = choose(ShapeModel(sources=2), cohort)
+    return ShapeProblem(cohort, Visits.of(cohort, torch.device("cpu")), choices, None)
+
+
+def reconstructions(model, latent):
+    sources = latent.individual[model.visits.subject, 2:]
+    stages = model.effects.stages(latent.individual)
+    return model.trajectory(latent.population).exp_parallel(stages, sources, model.steps)
+
+
+def test_a_visit_is_equation_4(problem):
+    model, latent = problem.posterior, problem.latent
+    template, centres, momenta, _ = deformation = model.deformation(latent.population)
+    sources = latent.individual[model.visits.subject, 2:]
+    shifts = torch.tensordot(sources, deformation.projected(model.kernel), 1)
+    stages = model.effects.stages(latent.individual)
+    direct = exp_parallel(model.kernel, centres, momenta, shifts, template, stages)
+    torch.testing.assert_close(reconstructions(model, latent).double(), direct, atol=5e-3, rtol=0)
+
+
+def test_space_shifts_stay_orthogonal_to_the_momenta(problem, normal):
+    model = problem.posterior
+    deformation = model.deformation(problem.latent.population)
+    deformation = deformation._replace(modulation=deformation.modulation + deformation.momenta)
+    for stage in (0.0, 1.5):
+        frame = deformation.geodesic(model.kernel).at(stage)
+        products = inner_product(model.kernel, frame.control_points, frame.vectors, frame.momenta)
+        assert products.abs().max() < 1e-4
+
+
+def test_expansion_moves_the_population_but_no_subject(problem, normal):
+    model, latent = problem.posterior, problem.latent
+    rows = latent.individual * torch.tensor([1, 1, 1.4, 0.7]) + torch.tensor([0, 0.2, 0.1, -0.1])
+    rows[:, 1] += 0.2 * normal(len(rows))
+    before = latent._replace(individual=rows)
+    after = model.expand(before, problem.parameters, 1.0)
+    moved = (after.population["template"] - before.population["template"]).norm(dim=1).max()
+    drift = (reconstructions(model, after) - reconstructions(model, before)).norm(dim=2).max()
+    assert moved > 0.05
+    assert drift < 0.01
+
+
+@pytest.mark.parametrize(
+    "name", ["template", "control_points", "momenta", "modulation", INDIVIDUAL]
+)
+def test_gradients_match_finite_differences(problem, name):
+    model, latent, parameters = problem.posterior, problem.latent, problem.parameters
+    gradient = evaluate(model, latent, parameters, True).gradients[name]
+    direction = 1e-3 * gradient / gradient.abs().max()
+
+    def value(sign):
+        values = {**latent.population, INDIVIDUAL: latent.individual}
+        values[name] = values[name] + sign * direction
+        moved = type(latent)(individual=values.pop(INDIVIDUAL), population=values)
+        return model.log_likelihood(
+            evaluate(model, moved, parameters, False).misfit, parameters
+        ).sum()
+
+    assert (value(1) - value(-1)) / 2 == near((gradient * direction).sum(), rel=0.01)
+
+
+def test_template_proposals_are_smooth(problem, normal):
+    block, cells = problem.posterior.blocks[0], problem.posterior.cells
+    change = block.change(normal(1, 2 * block.basis.shape[1]))
+    neighbours = (change[cells[:, 0]] - change[cells[:, 1]]).square().mean()
+    assert neighbours < 0.2 * change.square().mean()  # white noise would give 2
+
+
+def test_control_points_repel_only_when_crowded(problem):
+    model, (population, individual) = problem.posterior, problem.latent
+
+    def inflation(centres):
+        geodesic = model.trajectory(population | {"control_points": centres})
+        plain = model.squared_distances(geodesic, individual).sum()
+        return model.misfit(geodesic, individual).sum() / plain
+
+    centres = population["control_points"].clone()
+    assert inflation(centres) == near(1.0)
+    centres[0] = centres[1] + 0.05
+    assert inflation(centres) > 1.2
