@@ -25,8 +25,10 @@ lint: install
 
 # Long studies of accuracy.
 validate: install
+	$(BIN)/python benchmarks/validate_curves.py
 	$(BIN)/python benchmarks/validate_shapes.py
 
-# Speed beside Deformetrica, which it installs into .peers. Leave the machine idle meanwhile.
+# Speed beside Deformetrica and Leaspy, which it installs into .peers. Leave the machine idle meanwhile.
 bench: install
 	$(BIN)/python benchmarks/speed_shapes.py
+	$(BIN)/python benchmarks/speed_curves.py

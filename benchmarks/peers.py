@@ -18,6 +18,10 @@ PEERS = {
         "torch numpy==1.23.5 scipy<1.12 matplotlib<3.9 vtk==9.2.6 scikit-learn nibabel pillow "
         "psutil pykeops",
     ),
+    "leaspy": (
+        "leaspy==2.1.0",
+        "torch numpy<2 pandas<3 scipy joblib lifelines matplotlib scikit-learn statsmodels",
+    ),
 }
 
 

@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+import simulators
 import torch
 
 import torchlong as tl
@@ -45,14 +46,19 @@ def outline_fit(outlines):
     return tl.fit(model, outlines.cohort, progress=False)
 
 
+@pytest.fixture(scope="session")
+def propagation_fit():
+    return tl.fit("propagation", simulators.propagation(0, 150)[0], sources=2, progress=False)
+
+
 @pytest.fixture
 def brief(monkeypatch):
     """tl.fit with a short start and few iterations, for tests of handling rather than accuracy."""
     monkeypatch.setattr("torchlong.sampler.saem._START_EVALUATIONS", 4)
     monkeypatch.setattr("torchlong.models.shape.start._EVALUATIONS", 5)
 
-    def fit(cohort, **options):
+    def fit(cohort, model="shape", **options):
         with pytest.warns(tl.ConvergenceWarning):
-            return tl.fit("shape", cohort, **{"iterations": 4, "progress": False, **options})
+            return tl.fit(model, cohort, **{"iterations": 4, "progress": False, **options})
 
     return fit

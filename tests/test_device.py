@@ -11,7 +11,6 @@ from torch.overrides import TorchFunctionMode
 import torchlong as tl
 from torchlong.api import fitting
 from torchlong.kernels import backends
-from torchlong.models.shape.defaults import choose
 from torchlong.models.shape.problem import ShapeProblem
 from torchlong.models.visits import Visits
 from torchlong.sampler import saem
@@ -62,11 +61,9 @@ def one_iteration(subjects, backend, monkeypatch):
     original = growing(ellipsoid)
     copies = [original.assign(subject=f"{k}" + original["subject"]) for k in range(subjects // 4)]
     cohort = tl.read_cohort(pd.concat(copies))
-    choices = choose(tl.ShapeModel(sources=1, backend=backend), cohort)
+    model = tl.ShapeModel(sources=1, backend=backend, template=cohort.shapes[0])
     monkeypatch.setattr("torchlong.models.shape.start._EVALUATIONS", 3)
-    problem = ShapeProblem(
-        cohort, Visits.of(cohort, torch.device("cpu")), choices, cohort.shapes[0]
-    )
+    problem = ShapeProblem(model, cohort, Visits.of(cohort, torch.device("cpu")))
     settings, generator = Settings(start_rounds=0), torch.Generator().manual_seed(0)
     state = saem.start(problem.posterior, problem.latent, problem.parameters, settings)
     with torch.device("meta"), Calls() as calls:

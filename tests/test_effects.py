@@ -5,7 +5,6 @@ from scipy import optimize, stats
 from shapes import near
 
 from torchlong.data.cohort import Cohort, Columns
-from torchlong.data.shape import Shape
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.noise import GaussianNoise
 from torchlong.models.visits import Visits
@@ -20,7 +19,7 @@ PARAMETERS = {
 @pytest.fixture
 def effects(normal):
     subjects = tuple(f"s{i // 3:02d}" for i in range(60))
-    cohort = Cohort(subjects, 70 + 5 * normal(60).numpy(), (Shape(np.eye(2)),) * 60, Columns())
+    cohort = Cohort(subjects, 70 + 5 * normal(60).numpy(), Columns())
     return GeodesicEffects(Visits.of(cohort, torch.device("cpu")))
 
 

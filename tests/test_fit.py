@@ -187,7 +187,7 @@ def with_mesh(row, mesh):
         (growing(ellipse), {"distance_width": 0}, "distance_width must be"),
         (growing(ellipse), {"deformation_width": 1e-3}, "unit of the meshes"),
         (growing(ellipse), {"distance": "chamfer"}, "Unknown distance"),
-        (growing(ellipse), {"kernel_width": 1}, "Unknown option 'kernel_width'"),
+        (growing(ellipse), {"kernel_width": 1}, "no option 'kernel_width'"),
         (growing(ellipse), {"iterations": 0}, "iterations must be"),
         (growing(ellipse), {"seed": -1}, "seed must be"),
         (growing(ellipse), {"sampler": "adam"}, "Unknown sampler"),

@@ -6,6 +6,7 @@ import torch
 from shapes import near
 
 import torchlong as tl
+from torchlong.data.landmarks import with_landmarks
 
 TABLE = "subject,age,mesh\n007,70.5,m/a.vtk\n7,71,m/b.vtk\nNA,72.25,m/a.vtk\n"
 HEADER = "# vtk DataFile Version 3.0\nx\nASCII\nDATASET POLYDATA\n"
@@ -44,9 +45,9 @@ def test_a_dataframe_with_an_index_and_mixed_meshes(table):
     meshes = [table.parent / "m" / "a.vtk", pv.Icosphere(nsub=1)]
     frame = pd.DataFrame({"who": [3, 4], "when": [1, 2], "left": meshes, "right": meshes[::-1]})
     cohort = tl.read_cohort(frame.set_index("who"), subject="who", time="WHEN", features="right")
-    assert (cohort.subjects, cohort.columns) == (("3", "4"), ("who", "when", "right"))
+    assert (cohort.subjects, cohort.columns) == (("3", "4"), ("who", "when", ("right",)))
     assert [len(shape.cells) for shape in cohort.shapes] == [80, 20]
-    with pytest.raises(tl.InputError, match="several columns of meshes"):
+    with pytest.raises(tl.InputError, match="several columns to fit"):
         tl.read_cohort(frame, subject="who", time="when")
 
 
@@ -123,3 +124,32 @@ def test_bad_meshes_are_refused_by_name(tmp_path, name, content, message):
     (tmp_path / name).write_text(content)
     with pytest.raises(tl.InputError, match=f"{name}.*{message}"):
         tl.read_shape(tmp_path / name)
+
+
+def test_columns_that_are_no_scores_are_left_out_aloud(tmp_path):
+    rows = [
+        "a,60-69,0,1,Lyon,28,NA",
+        "a,60-69,1,1,Lyon,26,3",
+        "b,70-79,0,0,Nice,,4",
+        "b,70-79,2,0,Nice,.,6",
+    ]
+    (tmp_path / "t.csv").write_text("\n".join(["id,age,year,sex,site,MMSE,recall", *rows]))
+    with pytest.warns(tl.DataWarning, match="'age', 'sex', 'site'"):
+        cohort = tl.read_cohort(tmp_path / "t.csv")
+    assert cohort.columns == ("id", "year", ("MMSE", "recall"))
+    np.testing.assert_array_equal(cohort.values.T, [[28, 26, np.nan, np.nan], [np.nan, 3, 4, 6]])
+
+
+def test_text_in_a_column_of_scores_is_refused(tmp_path):
+    (tmp_path / "t.csv").write_text("id,age,score\na,1,2\na,2,refused\na,3,4\n")
+    with pytest.raises(tl.InputError, match="line 3, column 'score': 'refused'"):
+        tl.read_cohort(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize("names", [["x1", "x2", "y1", "y2"], ["tip_X", "eye_X", "tip_Y", "eye_Y"]])
+def test_landmarks_in_columns(names):
+    table = pd.DataFrame([[0, 1, 0, 3], [0, 2, 0, 4]], columns=names).assign(id="a", day=[1, 2])
+    cohort = with_landmarks(tl.read_cohort(table.assign(weight=[5, 6])))
+    assert cohort.shapes[1].points.tolist() == [[0, 0], [2, 4]]
+    with pytest.raises(tl.InputError, match="missing for a at day 2"):
+        with_landmarks(tl.read_cohort(table.replace(4, np.nan)))

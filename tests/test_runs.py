@@ -55,7 +55,7 @@ def test_the_users_names_come_back(brief, tmp_path):
     brief(table, subject="who", time="week").save(tmp_path / "a" / "run")
     assert tl.load(tmp_path / "a" / "run").individuals["subject"].tolist() == names
     fitted = tl.read_cohort(tmp_path / "a" / "run" / "fitted.csv", subject="who", time="week")
-    assert (fitted.subjects[::2], fitted.columns.mesh) == (tuple(names), "outline")
+    assert (fitted.subjects[::2], fitted.columns.features) == (tuple(names), ("outline",))
     assert [path.name for path in tmp_path.iterdir()] == ["a"]
 
 

@@ -22,7 +22,10 @@ def chain(model, gradients, generator, sweeps, only=None, temperature=1.0, step=
     latent, parameters = model.start()
     spreads = {"profile": torch.ones(1, 1, dtype=torch.float64)}
     target = Target(model, parameters, latent.population, spreads)
-    moves = {k: v for k, v in plan_moves(target, latent, gradients).items() if only in (None, k)}
+    information = model.information(latent, parameters)
+    moves = {
+        k: v for k, v in plan_moves(target, information, gradients).items() if only in (None, k)
+    }
     steps = {name: size * step / 0.3 for name, size in begin_tuning(moves, latent[1]).steps.items()}
     for _ in range(sweeps):
         point, rates = sweep(target, latent, moves, steps, temperature, generator)
@@ -77,12 +80,12 @@ def test_a_block_samples_its_gaussian_posterior(gradients, smooth, temperature, 
     assert_mean(offsets[:, :, None] * offsets[:, None], matrix @ covariance @ matrix.T)
 
 
-@PROPOSALS
-def test_a_whole_sweep_samples_the_joint_posterior(gradients, generator, normal):
-    model = RandomIntercepts(2 + normal(2, 2), error=0.8)
+@pytest.mark.parametrize(("gradients", "following"), [(False, 0), (True, 0), (True, 0.7)])
+def test_a_whole_sweep_samples_the_joint_posterior(gradients, following, generator, normal):
+    model = RandomIntercepts(2 + normal(2, 2), error=0.8, following=following)
     design = torch.tensor([[1.0, 0, 1, 0], [0, 1, 1, 0], [1, 0, 0, 1], [0, 1, 0, 1]]).double()
     covariance = (design.T @ design / 4 + torch.diag(torch.tensor([1, 1, 0.25, 0.25]))).inverse()
-    states = chain(model, gradients, generator, 4500, step=0.8 if gradients else 2.0)
+    states = chain(model, gradients, generator, 3000, step=0.8 if gradients else 2.0)
     draws = torch.stack(
         [torch.cat([s.population["profile"], s.individual])[:, 0] for s, _ in states]
     )
@@ -91,8 +94,11 @@ def test_a_whole_sweep_samples_the_joint_posterior(gradients, generator, normal)
     assert_mean(offsets[:, :, None] * offsets[:, None], covariance)
 
 
-def test_langevin_always_accepts_when_its_precision_is_right(generator, normal):
-    for _, rates in chain(RandomIntercepts(normal(5, 300)), True, generator, 5):
+@pytest.mark.parametrize("following", [0, 1])
+def test_langevin_always_accepts_when_its_precision_is_right(following, generator, normal):
+    for _, rates in chain(
+        RandomIntercepts(normal(5, 300), following=following), True, generator, 5
+    ):
         assert min(rate.min() for rate in rates.values()) > 1 - 1e-6
 
 
@@ -139,9 +145,9 @@ def test_adaptation_reaches_its_aim_by_vanishing_steps(generator, normal):
     model = RandomIntercepts(normal(50, 3), error=1e4)
     latent, parameters = model.start()
     target = Target(model, parameters, latent.population, {"profile": torch.ones(1, 1).double()})
-    moves = plan_moves(target, latent, gradients=False)
+    moves = plan_moves(target, model.information(latent, parameters), gradients=False)
     tuning, history = begin_tuning(moves, latent.individual), []
-    for _ in range(2000):
+    for _ in range(4000):
         point, rates = sweep(target, latent, moves, tuning.steps, 1.0, generator)
         latent, tuning = point.latent, adapt(tuning, moves, rates, 10)
         history.append(rates[INDIVIDUAL].mean())

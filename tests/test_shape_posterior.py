@@ -4,7 +4,6 @@ from shapes import near
 
 from torchlong import ShapeModel
 from torchlong.geometry import exp_parallel, inner_product
-from torchlong.models.shape.defaults import choose
 from torchlong.models.shape.problem import ShapeProblem
 from torchlong.models.visits import Visits
 from torchlong.sampler.density import evaluate
@@ -14,8 +13,7 @@ from torchlong.sampler.protocol import INDIVIDUAL
 @pytest.fixture(scope="module")
 def problem(outlines):
     cohort = outlines.cohort
-    choices = choose(ShapeModel(sources=2), cohort)
-    return ShapeProblem(cohort, Visits.of(cohort, torch.device("cpu")), choices, None)
+    return ShapeProblem(ShapeModel(sources=2), cohort, Visits.of(cohort, torch.device("cpu")))
 
 
 def reconstructions(model, latent):
@@ -68,9 +66,7 @@ def test_gradients_match_finite_differences(problem, name):
         values = {**latent.population, INDIVIDUAL: latent.individual}
         values[name] = values[name] + sign * direction
         moved = type(latent)(individual=values.pop(INDIVIDUAL), population=values)
-        return model.log_likelihood(
-            evaluate(model, moved, parameters, False).misfit, parameters
-        ).sum()
+        return evaluate(model, moved, parameters, False).density.sum()
 
     assert (value(1) - value(-1)) / 2 == near((gradient * direction).sum(), rel=0.01)
 

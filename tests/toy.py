@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from torchlong.sampler.blocks import Block
-from torchlong.sampler.protocol import INDIVIDUAL, Latent, Watched
+from torchlong.sampler.protocol import INDIVIDUAL, Latent, Watched, cross
 
 
 @dataclass
@@ -16,6 +16,7 @@ class RandomIntercepts:
     data: torch.Tensor
     basis: torch.Tensor | None = None
     error: float = 1.0
+    following: float = 0.0  # the share of the true cross curvature that it gives
 
     def __post_init__(self):
         self.blocks = [
@@ -52,7 +53,8 @@ class RandomIntercepts:
         n, visits = self.data.shape
         basis = torch.eye(visits, dtype=torch.float64) if self.basis is None else self.basis
         subject = visits / parameters["noise"] + 1 / parameters["spread"]
-        return {
+        coupling = self.following / parameters["noise"] * basis.sum(0).expand(n, 1, -1)
+        return ({cross("profile"): coupling} if self.following else {}) | {
             "profile": self.error * n / parameters["noise"] * (basis.T @ basis)[None],
             INDIVIDUAL: self.error * subject.expand(n, 1, 1),
         }

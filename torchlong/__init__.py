@@ -16,6 +16,14 @@ if TYPE_CHECKING:
     from torchlong.errors import ConvergenceWarning, DataWarning, DisplayError, InputError
     from torchlong.io.cohorts import read_cohort
     from torchlong.io.meshes import read_shape
+    from torchlong.models.geodesic.options import (
+        GeodesicModel,
+        LinearModel,
+        LogisticModel,
+        PropagationModel,
+        SPDModel,
+    )
+    from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
     from torchlong.models.shape.options import ShapeModel
 
 __all__ = [
@@ -24,7 +32,14 @@ __all__ = [
     "DataWarning",
     "DisplayError",
     "Fit",
+    "GeodesicModel",
     "InputError",
+    "LinearModel",
+    "LogisticModel",
+    "PiecewiseLogisticModel",
+    "PiecewiseModel",
+    "PropagationModel",
+    "SPDModel",
     "Shape",
     "ShapeModel",
     "fit",
@@ -41,6 +56,13 @@ _HOMES = {
     "DisplayError": "errors",
     "Fit": "api.results",
     "InputError": "errors",
+    "GeodesicModel": "models.geodesic.options",
+    "LinearModel": "models.geodesic.options",
+    "LogisticModel": "models.geodesic.options",
+    "PiecewiseLogisticModel": "models.piecewise.options",
+    "PiecewiseModel": "models.piecewise.options",
+    "PropagationModel": "models.geodesic.options",
+    "SPDModel": "models.geodesic.options",
     "Shape": "data.shape",
     "ShapeModel": "models.shape.options",
     "fit": "api.fitting",

@@ -4,7 +4,6 @@ import os
 import warnings
 from dataclasses import fields, replace
 from importlib.metadata import version
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,23 +13,23 @@ import torch
 from torchlong.api.progress import progress_display
 from torchlong.api.results import Fit
 from torchlong.data.cohort import Cohort
-from torchlong.errors import ConvergenceWarning, DataWarning, InputError
+from torchlong.data.landmarks import with_landmarks
+from torchlong.errors import ConvergenceWarning, InputError
 from torchlong.io.cohorts import read_cohort
 from torchlong.io.meshes import read_shape
-from torchlong.models.shape.defaults import choose
+from torchlong.models.catalogue import MODELS, AnyModel, bind
+from torchlong.models.results import Result
 from torchlong.models.shape.options import ShapeModel
-from torchlong.models.shape.problem import ShapeProblem
-from torchlong.models.shape.result import ShapeResult
+from torchlong.models.validation import check_choice, check_count
 from torchlong.models.visits import Visits
 from torchlong.sampler.saem import Estimate, estimate
-from torchlong.sampler.settings import SAMPLERS, Settings
+from torchlong.sampler.settings import SAMPLERS
 
-_MODELS = {"shape": ShapeModel}
 _TABLE_OPTIONS = ("subject", "time", "features")
 
 
 def fit(
-    model: ShapeModel | str,
+    model: AnyModel | str,
     cohort: Cohort | pd.DataFrame | str | os.PathLike[str],
     *,
     seed: int = 0,
@@ -70,47 +69,47 @@ def fit(
         If the iterations ran out first. The fit is returned all the same.
     """
     table_options = {name: options.pop(name) for name in _TABLE_OPTIONS if name in options}
-    model, settings, device = (
-        _model(model, options),
-        _settings(sampler, iterations),
-        _device(device),
-    )
-    if not (isinstance(seed, Integral) and 0 <= int(seed) < 2**63):
-        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
-    if model.backend == "numba" and device.type != "cpu":
-        raise InputError("The numba back end runs on the CPU only. Choose another, or that device.")
+    model, device = _model(model, options), _device(device)
+    check_choice("sampler", sampler, SAMPLERS)
+    check_count("iterations", iterations, 1)
+    check_count("seed", seed, 0)
     if not isinstance(cohort, Cohort):
         cohort = read_cohort(cohort, **table_options)
     elif table_options:
         raise InputError(f"This cohort is read already. Give {[*table_options]} to read_cohort.")
+    if isinstance(model, ShapeModel):
+        cohort = with_landmarks(cohort)
+        if model.template is not None:
+            model = replace(model, template=read_shape(model.template))
 
     # A fixed order, so that the order of the rows cannot change the result.
     order = sorted(range(len(cohort)), key=lambda i: (cohort.subjects[i], cohort.times[i]))
     ordered = cohort.select(order)
-    visits = Visits.of(ordered, device)
-    template = None if model.template is None else read_shape(model.template)
-    if template is not None and cohort.shapes[0].points.shape[1] == 3:
-        template = template.in_3d()
-    choices = choose(replace(model, template=template), ordered)
-
-    generator = torch.Generator(device).manual_seed(int(seed))
+    generator = torch.Generator(device).manual_seed(int(seed) % 2**64)
     with progress_display(progress) as report, torch.inference_mode(False), torch.enable_grad():
-        problem = ShapeProblem(ordered, visits, choices, template)
+        problem = bind(model, ordered, Visits.of(ordered, device))
+        settings = replace(SAMPLERS[sampler], **(problem.schedule if sampler == "fast" else {}))
+        settings = replace(settings, iterations=int(iterations or settings.iterations))
         report("gradient start" if settings.start_rounds else "burn-in", {})
         found = estimate(
             problem.posterior, problem.latent, problem.parameters, settings, generator, report
         )
         outcome = problem.outcome(found.latent, found.parameters)
 
-    subjects = list(dict.fromkeys(cohort.subjects))
-    squared = outcome.squared_distances.numpy()[np.argsort(order)]
-    result = ShapeResult(
+    visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times})
+    if outcome.squared_distances is not None:
+        visits["squared_distance"] = outcome.squared_distances[np.argsort(order)]
+    used = {"sampler": sampler, "iterations": settings.iterations, "seed": int(seed)}
+    used |= {"device": str(device), "versions": {n: version(n) for n in ("torchlong", "torch")}}
+    result = Result(
+        model.name,
         outcome.trajectory,
         outcome.parameters,
-        outcome.individuals.set_index("subject").loc[subjects].reset_index(),
-        pd.DataFrame(
-            {"subject": cohort.subjects, "time": cohort.times, "squared_distance": squared}
-        ),
+        outcome.individuals.set_index("subject")
+        .loc[list(dict.fromkeys(cohort.subjects))]
+        .reset_index(),
+        visits,
+        None if cohort.shapes else cohort.values,
         cohort.columns,
         _traces(found),
         {
@@ -118,52 +117,26 @@ def fit(
             "burn_in": found.burn_in,
             "objections": found.objections,
         },
-        choices._asdict()
-        | {
-            "template": "estimated" if template is None else "given",
-            "shooting_steps": outcome.trajectory.steps,
-            "sampler": sampler,
-            "iterations": settings.iterations,
-            "seed": int(seed),
-            "device": str(device),
-            "versions": {name: version(name) for name in ("torchlong", "torch")},
-        },
+        problem.settings | used,
     )
     finished = Fit(result)
     if not finished.converged:
         warnings.warn(finished.verdict, ConvergenceWarning, stacklevel=2)
-    if folds := result.trajectory.folds(result.ages(5)):
-        warnings.warn(
-            f"The average shape folds back on itself at {folds} places. Look at it; a larger "
-            "deformation_width or distance_width makes it smoother.",
-            DataWarning,
-            stacklevel=2,
-        )
     return finished
 
 
-def _model(model: ShapeModel | str, options: dict[str, Any]) -> ShapeModel:
-    if isinstance(model, str) and model in _MODELS:
-        model = _MODELS[model]()
-    if not isinstance(model, ShapeModel):
-        raise InputError(
-            f"Unknown model {model!r}. Give a model such as ShapeModel(), or one of the names: "
-            f"{', '.join(_MODELS)}."
-        )
-    known = [field.name for field in fields(model)]
+def _model(model: AnyModel | str, options: dict[str, Any]) -> AnyModel:
+    if isinstance(model, str):
+        check_choice("model", model, MODELS)
+        model = MODELS[model]()
+    if not isinstance(model, AnyModel):
+        raise InputError(f"{model!r} is not a model. Give one such as ShapeModel(), or its name.")
+    known = [field.name for field in fields(model) if field.init]
     if unknown := sorted(options.keys() - set(known)):
-        raise InputError(f"Unknown option {unknown[0]!r}. This model takes {', '.join(known)}.")
+        raise InputError(
+            f"The {model.name} model has no option {unknown[0]!r}. It takes {', '.join(known)}."
+        )
     return replace(model, **options)
-
-
-def _settings(sampler: str, iterations: int | None) -> Settings:
-    if sampler not in SAMPLERS:
-        raise InputError(f"Unknown sampler {sampler!r}. Choose {' or '.join(SAMPLERS)}.")
-    if iterations is None:
-        return SAMPLERS[sampler]
-    if not (isinstance(iterations, Integral) and iterations >= 1):
-        raise InputError(f"iterations must be a whole number, 1 or more, not {iterations!r}.")
-    return replace(SAMPLERS[sampler], iterations=int(iterations))
 
 
 def _device(device: str | torch.device) -> torch.device:

@@ -28,7 +28,8 @@ def progress_display(enabled: bool) -> Iterator[Callable[[str, Row], None]]:
                 return
             bar.set_description_str(phase, refresh=not row)
             if row:
-                bar.set_postfix_str(f"noise {row['value']['noise_std']:.4g}", refresh=False)
+                noise = next(name for name in row["value"] if name.startswith("noise_std"))
+                bar.set_postfix_str(f"{noise} {row['value'][noise]:.4g}", refresh=False)
                 bar.update()
 
         yield report

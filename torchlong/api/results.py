@@ -2,38 +2,46 @@
 
 import copy
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from torchlong.api.summaries import headline, parameter_table
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
+from torchlong.errors import InputError
+from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.runs import read_run, write_run
-from torchlong.models.shape.result import ShapeResult
+from torchlong.models.results import Result
+from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.models.validation import check_count
 
 if TYPE_CHECKING:
     import pyvista
+    from matplotlib.figure import Figure
 
 
 class Fit:
     """The result of :func:`fit` or :func:`load`, in the user's units, coordinates and names."""
 
-    def __init__(self, result: ShapeResult) -> None:
+    def __init__(self, result: Result) -> None:
         self._result = result
 
     def __repr__(self) -> str:
-        result, settings = self._result, self._result.settings
-        width = settings["distance_width"]
-        lines = [
-            f"Shape model of {len(result.individuals)} subjects and {len(result.visits)} visits",
-            f"{settings['distance']} distance{f' of width {width:.3g}' if width else ''}, "
-            f"deformation width {settings['deformation_width']:.3g}, {settings['sources']} sources",
-            self.verdict,
-            *(f"  {name:<22}{value:.5g}" for name, value in result.parameters.items()),
-            f"  {'mean squared distance':<22}{result.visits['squared_distance'].mean():.5g}",
-        ]
-        return "\n".join(lines)
+        numbers = self.summary()["estimate"].to_dict()
+        if "squared_distance" in self._result.visits:
+            numbers["mean squared distance"] = self._result.visits["squared_distance"].mean()
+        width = max(map(len, numbers))
+        rows = (f"  {name:<{width}}  {value:.5g}" for name, value in numbers.items())
+        return "\n".join([headline(self._result), self.verdict, *rows])
+
+    @property
+    def model(self) -> str:
+        """The model's name."""
+        return self._result.model
 
     @property
     def converged(self) -> bool:
@@ -50,12 +58,17 @@ class Fit:
         return f"Not converged after {count} iterations: {reasons}. Allow more iterations."
 
     def summary(self) -> pd.DataFrame:
-        """The population parameters: one row each, with the column ``estimate``."""
-        return pd.Series(self._result.parameters).rename_axis("parameter").to_frame("estimate")
+        """The population parameters: one row per number, with the column ``estimate``."""
+        return parameter_table(self._result)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The population parameters by name, as numbers or lists in the order of the features."""
+        return copy.deepcopy(self._result.parameters)
 
     @property
     def individuals(self) -> pd.DataFrame:
-        """Each subject's most probable time shift, log-acceleration, onset and sources."""
+        """Each subject's most probable effects, one row each."""
         return self._result.individuals.copy()
 
     @property
@@ -65,11 +78,12 @@ class Fit:
 
     @property
     def residuals(self) -> pd.DataFrame:
-        """The ``squared_distance`` from each reconstruction to the observed shape."""
-        columns = self._result.columns
-        return self._result.visits.rename(
-            columns={"subject": columns.subject, "time": columns.time}
-        )
+        """Per visit: observed less fitted, or for shapes the ``squared_distance`` between them."""
+        result, (subject, time, features) = self._result, self._result.columns
+        table = result.visits.rename(columns={"subject": subject, "time": time})
+        if result.observed is not None:
+            table[list(features)] = result.observed - result.fitted().values
+        return table
 
     @property
     def traces(self) -> pd.DataFrame:
@@ -84,11 +98,31 @@ class Fit:
     @property
     def template(self) -> Shape:
         """The average shape at the reference time."""
-        return self.average_shape(self._result.trajectory.reference_time)
+        return self.average_shape(self._shapes().reference_time)
 
     def average_shape(self, age: float) -> Shape:
         """The population's shape at an age."""
-        return self._result.trajectory.average(float(age))[0]
+        return self._shapes().average(float(age))[0]
+
+    def average_curve(self, ages: Sequence[float] | np.ndarray | None = None) -> pd.DataFrame:
+        """The population's features, indexed by age; by default over the span of the data."""
+        result = self._result
+        if result.observed is None:
+            raise InputError("A shape model has no curve of numbers. Use average_shape(age).")
+        index = pd.Index(
+            result.ages(101) if ages is None else np.atleast_1d(ages), name=result.columns.time
+        )
+        return pd.DataFrame(result.trajectory.average(index), index, list(result.columns.features))
+
+    def simulate(self, subjects: int = 100, seed: int = 0) -> Cohort:
+        """New subjects from the fitted model, whose effects are in the cohort's ``truth``.
+
+        Each is seen at the times of a fitted subject drawn at random. Numbers and landmarks get
+        the model's noise; meshes get none.
+        """
+        check_count("subjects", subjects, 1)
+        check_count("seed", seed, 0)
+        return self._result.simulate(int(subjects), int(seed))
 
     def plot_trajectory(
         self,
@@ -96,21 +130,51 @@ class Fit:
         age: float | None = None,
         plotter: "pyvista.Plotter | None" = None,
         off_screen: bool = False,
-    ) -> "pyvista.Plotter":
-        """The average trajectory, coloured by speed, with a slider that starts at ``age``.
+        subjects: Sequence[object] | None = None,
+        figure: "Figure | None" = None,
+    ) -> Any:
+        """The average trajectory: a pyvista plotter for shapes, a matplotlib figure for numbers.
 
-        Call ``show()`` on the result, or ``screenshot(path)`` if it is off screen, as it always is
-        on a machine with no display.
+        Parameters
+        ----------
+        age, plotter, off_screen
+            For shapes, which are coloured by speed: where the slider starts, and what to draw
+            into. Call ``show()`` on the result, or ``screenshot(path)`` if it is off screen, as it
+            always is on a machine with no display.
+        subjects, figure
+            For numbers: whose curves and data to draw in colour, and what to draw into.
         """
-        from torchlong.viz.trajectory import plot_trajectory
+        if self._result.observed is None:
+            if subjects is not None or figure is not None:
+                raise InputError("subjects and figure are for charts; this is a shape model.")
+            from torchlong.viz.trajectory import plot_trajectory
 
-        return plot_trajectory(self._result, age, plotter, off_screen)
+            return plot_trajectory(self._result, age, plotter, off_screen)
+        if age is not None or plotter is not None:
+            raise InputError(f"age and plotter are for shapes; this is a {self.model} model.")
+        from torchlong.viz.charts import plot_curves
+
+        return plot_curves(
+            self._result, [subjects] if isinstance(subjects, str) else subjects, figure
+        )
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the run folder. It must be new or empty, unless ``overwrite`` replaces a run."""
         write_run(self._result, Path(folder), overwrite)
 
+    def _shapes(self) -> ShapeTrajectory:
+        if not isinstance(self._result.trajectory, ShapeTrajectory):
+            raise _NoShapes(f"The {self.model} model has no shapes. Use average_curve(ages).")
+        return self._result.trajectory
 
-def load(folder: str | os.PathLike[str]) -> Fit:
-    """Open a saved run. It needs neither the data nor the device that made it, and runs no code."""
-    return Fit(read_run(Path(folder)))
+
+class _NoShapes(InputError, AttributeError):
+    """Also an AttributeError, so that hasattr and a notebook's completion pass over `template`."""
+
+
+def load(folder: str | os.PathLike[str], *, manifold: Manifold | None = None) -> Fit:
+    """Open a saved run. It needs neither the data nor the device that made it, and runs no code.
+
+    So a run on a manifold of your own needs that ``manifold`` again.
+    """
+    return Fit(read_run(Path(folder), manifold))

@@ -1,1 +1,1 @@
-"""What follows from a model with values: simulated cohorts."""
+"""Simulated cohorts with a known truth."""

@@ -13,6 +13,7 @@ import torch
 
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.shape import Shape
+from torchlong.models.individuals import effects_table
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.trajectory import ShapeTrajectory
 
@@ -96,16 +97,13 @@ def _simulate(
     ages = ages.round(2)
     shifts, paces = random.normal(0, [[time_shift_std], [log_acceleration_std]], (2, count))
     sources = random.standard_normal((count, len(trajectory.deformation.modulation)))
-    onsets = trajectory.reference_time + shifts
-    stages = np.exp(paces)[:, None] * (ages - onsets[:, None])
-    shapes = trajectory.shapes(*map(torch.from_numpy, (stages.ravel(), sources.repeat(visits, 0))))
-
-    names = [f"simulated-{index + 1:03d}" for index in range(count)]
-    subjects = tuple(name for name in names for _ in range(visits))
-    cohort = Cohort(subjects, ages.ravel(), tuple(map(observe, shapes)), Columns())
-    truth = {"subject": names, "time_shift": shifts, "log_acceleration": paces, "onset": onsets}
-    truth |= {f"source_{index + 1}": column for index, column in enumerate(sources.T)}
-    return Simulated(cohort, trajectory, pd.DataFrame(truth))
+    truth = effects_table(trajectory.reference_time, shifts, paces, sources)
+    truth.insert(0, "subject", [f"simulated-{index + 1:03d}" for index in range(count)])
+    rows = truth.loc[truth.index.repeat(visits)]
+    shapes = tuple(map(observe, trajectory.observe(rows, ages.ravel())))
+    return Simulated(
+        Cohort(tuple(rows["subject"]), ages.ravel(), Columns(), shapes), trajectory, truth
+    )
 
 
 def _trajectory(
@@ -119,7 +117,14 @@ def _trajectory(
     deformation = Deformation(
         template.points, *map(torch.from_numpy, (centres, momenta, modulation))
     )
-    return ShapeTrajectory(deformation, template.cells, width, reference_time, steps=5)
+    return ShapeTrajectory(
+        deformation,
+        template.cells,
+        width,
+        5,
+        reference_time=reference_time,
+        sources=len(modulation),
+    )
 
 
 def _directions(angles: np.ndarray) -> np.ndarray:

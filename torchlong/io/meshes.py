@@ -63,7 +63,7 @@ def _read(path: Path) -> pv.DataSet:
         mesh = pv.get_reader(path).read()
     if said:
         raise InputError(f"VTK says: {said[0]}.")
-    if path.suffix.lower() == ".vtk" and not mesh.n_cells:
+    if path.suffix.lower() == ".vtk" and mesh.n_cells in (0, mesh.n_points):
         _check_points_are_whole(path.read_bytes())
     return mesh
 

@@ -8,19 +8,28 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 from safetensors import SafetensorError
 from safetensors.torch import load, save
 
 from torchlong.data.cohort import Columns
 from torchlong.errors import InputError
+from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.cohorts import write_cohort
 from torchlong.io.meshes import write_series, write_shape
-from torchlong.models.shape.deformation import Deformation
-from torchlong.models.shape.result import ShapeResult
+from torchlong.models.catalogue import restore
+from torchlong.models.results import Result
 from torchlong.models.shape.trajectory import ShapeTrajectory
 
 FORMAT_VERSION = 1
-_FRAMES = 21
+# What only some runs hold, and so must not outlive the run that it describes.
+_OPTIONAL = (
+    "fitted",
+    "template.vtk",
+    "trajectory",
+    *(f"trajectory.{x}" for x in ("csv", "png", "pvd")),
+)
+_FRAMES, _POINTS = 21, 101  # along the average trajectory, of shapes and of numbers
 
 
 def check_destination(folder: Path, overwrite: bool) -> None:
@@ -40,7 +49,7 @@ def check_destination(folder: Path, overwrite: bool) -> None:
         raise InputError(f"{folder} cannot be created: {nearest} is not a writable folder.")
 
 
-def write_run(result: ShapeResult, folder: Path, overwrite: bool) -> None:
+def write_run(result: Result, folder: Path, overwrite: bool) -> None:
     """Write all aside and then move it in, so that a full disk leaves an earlier run whole.
 
     Entries that are not the run's, such as the user's notes, stay where they are.
@@ -52,20 +61,22 @@ def write_run(result: ShapeResult, folder: Path, overwrite: bool) -> None:
         _write(result, staging)
         # Without its summary a folder does not open, so half a replacement is never mistaken.
         (folder / "summary.json").unlink(missing_ok=True)
+        for entry in (folder / name for name in _OPTIONAL):
+            shutil.rmtree(entry) if entry.is_dir() else entry.unlink(missing_ok=True)
         for entry in sorted(staging.iterdir(), key=lambda path: path.name == "summary.json"):
-            if (folder / entry.name).is_dir():
-                shutil.rmtree(folder / entry.name)
             entry.replace(folder / entry.name)
 
 
-def read_run(folder: Path) -> ShapeResult:
+def read_run(folder: Path, manifold: Manifold | None) -> Result:
     if not (folder / "summary.json").is_file():
         reason = "it has no summary.json" if folder.exists() else "it does not exist"
         raise InputError(f"{folder} is not a run: {reason}. Give the folder that a fit wrote.")
     try:
         summary = json.loads((folder / "summary.json").read_text("utf-8-sig"))
         if summary["format_version"] <= FORMAT_VERSION:
-            return _read(folder, summary)
+            return _read(folder, summary, manifold)
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
         raise InputError(
             f"The run in {folder} is damaged ({type(error).__name__}: {error}). "
@@ -77,11 +88,11 @@ def read_run(folder: Path) -> ShapeResult:
     )
 
 
-def _write(result: ShapeResult, folder: Path) -> None:
+def _write(result: Result, folder: Path) -> None:
     trajectory = result.trajectory
     summary = {
         "format_version": FORMAT_VERSION,
-        "model": "shape",
+        "model": result.model,
         "converged": not result.convergence["objections"],
         "parameters": result.parameters,
         "convergence": result.convergence,
@@ -89,50 +100,57 @@ def _write(result: ShapeResult, folder: Path) -> None:
         "columns": result.columns._asdict(),
     }
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", "utf-8")
-    tensors = trajectory.deformation._asdict()
-    if trajectory.cells is not None:
-        tensors["cells"] = trajectory.cells
+    tensors = trajectory.tensors()
+    if result.observed is not None:
+        tensors["observed"] = torch.from_numpy(result.observed)
     (folder / "model.safetensors").write_bytes(
-        save({k: v.contiguous() for k, v in tensors.items()})
+        save({k: v.contiguous().clone() for k, v in tensors.items()})
     )
     for name in ("individuals", "visits", "traces"):
         getattr(result, name).to_csv(folder / f"{name}.csv", index=False)
 
     write_cohort(result.fitted(), folder / "fitted.csv")
-    write_shape(trajectory.average(trajectory.reference_time)[0], folder / "template.vtk")
-    ages = result.ages(_FRAMES)
-    write_series(ages, trajectory.average(ages), trajectory.speeds(ages), folder / "trajectory.pvd")
+    if isinstance(trajectory, ShapeTrajectory):
+        write_shape(trajectory.average(trajectory.reference_time)[0], folder / "template.vtk")
+        ages = result.ages(_FRAMES)
+        write_series(
+            ages, trajectory.average(ages), trajectory.speeds(ages), folder / "trajectory.pvd"
+        )
+    else:
+        ages = result.ages(_POINTS)
+        curve = pd.DataFrame(trajectory.average(ages), ages, list(result.columns.features))
+        curve.to_csv(folder / "trajectory.csv", index_label=result.columns.time)
 
 
-def _read(folder: Path, summary: dict[str, Any]) -> ShapeResult:
+def _read(folder: Path, summary: dict[str, Any], manifold: Manifold | None) -> Result:
     tensors = load((folder / "model.safetensors").read_bytes())
-    settings, parameters = summary["settings"], summary["parameters"]
-    deformation = Deformation(*(tensors[name] for name in Deformation._fields))
-    trajectory = ShapeTrajectory(
-        deformation,
-        tensors.get("cells"),
-        settings["deformation_width"],
-        parameters["reference_time"],
-        settings["shooting_steps"],
+    model, settings, parameters = (summary[key] for key in ("model", "settings", "parameters"))
+    individuals, visits, traces = (
+        _table(folder / f"{name}.csv") for name in ("individuals", "visits", "traces")
     )
-    sources = [f"source_{k + 1}" for k in range(len(deformation.modulation))]
-    effects = ["subject", "time_shift", "log_acceleration", "onset", *sources]
-    individuals = _table(folder / "individuals.csv", effects)
-    visits = _table(folder / "visits.csv", ["subject", "time", "squared_distance"])
     if sorted(individuals["subject"]) != sorted(set(visits["subject"])):
         raise ValueError("individuals.csv and visits.csv name different subjects")
-    traces = _table(folder / "traces.csv")
-    columns, convergence = Columns(**summary["columns"]), summary["convergence"]
-    return ShapeResult(
-        trajectory, parameters, individuals, visits, columns, traces, convergence, settings
+    names = summary["columns"]
+    result = Result(
+        model,
+        restore(model, tensors, settings, parameters, manifold),
+        parameters,
+        individuals,
+        visits,
+        tensors["observed"].numpy() if "observed" in tensors else None,
+        Columns(names["subject"], names["time"], tuple(names["features"])),
+        traces,
+        summary["convergence"],
+        settings,
     )
+    result.ages(2)  # fails now, rather than later, if a table lacks a column
+    return result
 
 
-def _table(path: Path, columns: list[str] | None = None) -> pd.DataFrame:
+def _table(path: Path) -> pd.DataFrame:
     """Read as text first: subjects named 007 or NA keep their names, and numbers every digit."""
     try:
         table = pd.read_csv(path, dtype=str, na_filter=False)
-        table = table[columns] if columns else table
         types = {"subject": str, "phase": str, "iteration": int}
         return table.astype({name: types.get(name, float) for name in table.columns})
     except (ValueError, KeyError) as error:

@@ -19,6 +19,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing", ".", "-"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
@@ -61,6 +62,19 @@ def number(cell: Any) -> float:
     if not math.isfinite(value):
         raise InputError(f"{cell!r} is not a number.")
     return value
+
+
+def score(cell: Any) -> float:
+    """As :func:`number`, but NaN for a cell that is empty or spells "missing"."""
+    if is_blank(cell) or (isinstance(cell, str) and cell.strip().casefold() in _MISSING):
+        return math.nan
+    return number(cell)
+
+
+def is_blank(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return not cell.strip()
+    return pd.api.types.is_scalar(cell) and pd.isna(cell)
 
 
 def _decode(path: Path) -> str:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlong.models.sources import log_density, standardise
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values, Watched
 
@@ -22,6 +23,7 @@ from torchlong.sampler.protocol import Values, Watched
 # prior of the reference time is standard normal: centred on the visits, and as wide.
 _TIME_SHIFT_PRIOR = 0.1
 _LOG_ACCELERATION_PRIOR = 0.2
+_FIRST_LOG_ACCELERATION_STD = 0.4
 
 
 class Expansion(NamedTuple):
@@ -42,16 +44,23 @@ class GeodesicEffects:
     """The methods are those of the sampler's protocol, for rows ``(subjects, 2 + sources)``.
 
     ``flat`` says that space shifts commute with each other and with the trajectory. Otherwise,
-    centring the sources disturbs the curves a little, so it ends with the burn-in.
+    centring the sources disturbs the curves a little, so it ends with the burn-in. ``law`` is
+    that of the sources.
     """
 
     visits: Visits
     flat: bool = False
+    law: str = "gaussian"
+
+    def at_visits(self, individual: Tensor) -> tuple[Tensor, Tensor]:
+        """Each visit's stage ``(visits,)`` and sources ``(visits, sources)``."""
+        stage, pace, sources = self.visits.each(individual).split(
+            [1, 1, individual.shape[1] - 2], 1
+        )
+        return torch.addcmul(stage[:, 0], pace[:, 0].exp(), self.visits.offset), sources
 
     def stages(self, individual: Tensor) -> Tensor:
-        """``(visits,)``."""
-        rows = self.visits.each(individual)
-        return rows[:, 0] + rows[:, 1].exp() * self.visits.offset
+        return self.at_visits(individual)[0]
 
     def onsets(self, individual: Tensor) -> Tensor:
         return self.visits.middle - individual[:, 0] * (-individual[:, 1]).exp()
@@ -61,7 +70,7 @@ class GeodesicEffects:
         return (
             _log_normal(shift, parameters["time_shift_variance"])
             + _log_normal(pace, parameters["log_acceleration_variance"])
-            + _log_normal(individual[:, 2:], individual.new_ones(())).sum(1)
+            + log_density(individual[:, 2:], self.law)
             - pace  # log |∂onset / ∂stage|
         )
 
@@ -84,7 +93,7 @@ class GeodesicEffects:
             squares = (second - 2 * reference * first + n * reference**2).clamp(min=0)
             variance = (squares + _TIME_SHIFT_PRIOR**2) / (n + 1)
             reference = first / (n + variance)
-        paces = statistics["squared_log_accelerations"] + _LOG_ACCELERATION_PRIOR**2
+        paces = statistics["squared_log_accelerations"].clamp(min=0) + _LOG_ACCELERATION_PRIOR**2
         return {
             "reference_time": reference,
             "time_shift_variance": variance,
@@ -93,22 +102,27 @@ class GeodesicEffects:
 
     def information(self, individual: Tensor, metric: Tensor, parameters: Values) -> Tensor:
         """``(subjects, p, p)``, from one visit's curvature ``metric`` in ``(stage, sources…)``."""
-        count, p = individual.shape
-        identity = torch.eye(p, dtype=metric.dtype, device=metric.device)
+        identity = torch.diag(metric.new_ones(individual.shape[1]))
         # The derivative of a visit's (stage, sources…) is `fixed`, plus `lever` times `by_pace`.
         fixed = torch.cat([identity[:1], identity[2:]])
         by_pace = torch.outer(fixed[:, 0], identity[1])
         lever = individual[self.visits.subject, 1].exp() * self.visits.offset
         jacobian = fixed + lever[:, None, None] * by_pace
         data = self.visits.total(jacobian.mT @ metric @ jacobian)
+        return data + self.prior_information(individual, parameters)
 
-        slowness = (-individual[:, 1:2]).exp()
-        onset = slowness * (individual[:, :1] * identity[1] - identity[0])
-        prior = (
-            onset.view(count, p, 1) * onset.view(count, 1, p) / parameters["time_shift_variance"]
-        )
+    def prior_information(self, individual: Tensor, parameters: Values) -> Tensor:
+        identity = torch.diag(individual.new_ones(individual.shape[1]))
+        onset = (-individual[:, 1:2]).exp() * (individual[:, :1] * identity[1] - identity[0])
         diagonal = identity[1] / parameters["log_acceleration_variance"] + identity[2:].sum(0)
-        return data + prior + torch.diag(diagonal)
+        return (
+            onset[:, :, None] * onset[:, None] / parameters["time_shift_variance"] + diagonal.diag()
+        )
+
+    def widened(self, parameters: Values) -> Values:
+        """Starting parameters: every pace starts at 1, which says nothing of their spread."""
+        variance = torch.full_like(parameters["reference_time"], _FIRST_LOG_ACCELERATION_STD**2)
+        return parameters | {"log_acceleration_variance": variance}
 
     def expand(
         self, individual: Tensor, parameters: Values, step: float
@@ -120,16 +134,9 @@ class GeodesicEffects:
         slide = step * torch.linalg.solve_ex(normal, right).result[0].clamp(-1, 1)
         speed_up = step * pace.mean()
 
-        # One imagined subject with unit sources keeps the covariance invertible.
-        centred, identity = (
-            sources - sources.mean(0),
-            torch.diag(sources.new_ones(sources.shape[1])),
-        )
-        values, vectors = torch.linalg.eigh((centred.T @ centred + identity) / (len(sources) + 1))
-        mixing, unmixing = (
-            (vectors * values**power) @ vectors.T for power in (step / 2, -step / 2)
-        )
-        centre = (step if self.flat or step == 1 else 0.0) * sources.mean(0)
+        centre, mixing, unmixing = standardise(sources, self.law, step)
+        if not (self.flat or step == 1):
+            centre = 0 * centre
 
         times = torch.stack([(stage - slide) * (-speed_up).exp(), pace - speed_up], 1)
         expanded = torch.cat([times, (sources - centre) @ unmixing], 1)
@@ -148,6 +155,16 @@ class GeodesicEffects:
             "time_shift_std": Watched(unit * shift, unit * shift * share),
             "log_acceleration_std": Watched(pace, pace * share),
         }
+
+    def watch_norms(self, squares: Tensor, parameters: Values, name: str) -> dict[str, Watched]:
+        """From the squared norms of the velocity and of the modulation's columns."""
+        subjects, speed = len(self.visits.names), squares[0].sqrt() / self.visits.unit
+        share = (parameters["log_acceleration_variance"] / subjects).sqrt().clamp(min=0.02)
+        watched = {name: Watched(speed, speed * share)}
+        if len(squares) > 1:
+            spread = squares[1:].sum().sqrt()
+            watched["modulation_norm"] = Watched(spread, spread / (2 * subjects) ** 0.5)
+        return watched
 
     def _slide_equations(self, individual: Tensor, parameters: Values) -> tuple[Tensor, Tensor]:
         """``1 / α``, and the normal matrix of the slide ``d`` and the reference time ``t0``.

@@ -34,7 +34,7 @@ def adapt(tuning: Tuning, moves: dict[str, Move], rates: Values, every: int) -> 
     if sweeps % every:
         return Tuning(tuning.steps, accepted, sweeps)
     steps = {}
-    for name, (_, proposal) in moves.items():
+    for name, (_, proposal, _) in moves.items():
         aim = proposal.target_acceptance
         excess = accepted[name] / every - aim
         change = torch.where(excess >= 0, excess / (1 - aim), excess / aim)

@@ -12,25 +12,29 @@ class Block:
     """A population variable ``z ~ N(mean, spread² B Bᵀ)``, with a like prior on its mean.
 
     The sampler chooses the small ``spread``, and estimates the mean. It works in *coordinates*
-    ``(rows, q)``, in which both covariances are multiples of the identity.
+    ``(rows, q)``, in which both covariances are diagonal.
 
     Parameters
     ----------
     prior_mean, prior_std
-        Of the mean. The prior mean has the shape of the variable.
+        Of the mean. The prior mean has the shape of the variable, and the deviation may be given
+        for each coordinate.
     basis
         ``B (n, k)``, for a variable ``(..., n, d)``; each leading index is then a row. A smooth
         basis gives the smooth proposals of Bône 2018, §4.3. ``None`` is the identity, in one row.
     carries_prior
         Whether parameter expansion moves the prior mean along with the variable. That suits a
         prior which says "near the start", since an expansion only describes the start anew.
+    mixed
+        Whether the coordinates are of different kinds, so that each needs a spread of its own.
     """
 
     name: str
     prior_mean: Tensor
-    prior_std: float
+    prior_std: float | Tensor
     basis: Tensor | None = None
     carries_prior: bool = False
+    mixed: bool = False
 
     def coordinates(self, change: Tensor) -> Tensor:
         """Those of a change of the variable."""
@@ -52,13 +56,16 @@ class Block:
         return statistic + self.change(weight * self.coordinates(prior_mean - statistic))
 
     def choose_spread(self, information: Tensor) -> Tensor:
-        """``(rows, 1)``: about as wide as the data leave the variable in a typical direction.
+        """About as wide as the data leave the variable in a typical direction, by row.
 
         A narrower spread would limit how far the mean moves in one iteration, and a wider one
         would only add noise. Being drawn from the data, it suits any unit and any cohort size.
         """
-        typical = torch.linalg.eigvalsh(information).clamp(min=0).median(-1, keepdim=True).values
-        return (typical + 25 / self.prior_std**2).rsqrt()
+        if self.mixed:
+            typical = information.diagonal(dim1=1, dim2=2) / 4
+        else:
+            typical = torch.linalg.eigvalsh(information).median(-1, keepdim=True).values
+        return (typical.clamp(min=0) + 25 / self.prior_std**2).rsqrt()
 
     @cached_property
     def _inverse(self) -> Tensor:

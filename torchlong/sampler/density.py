@@ -1,4 +1,4 @@
-"""The log-likelihood at a point of the chain, with its gradients."""
+"""The log-density at a point of the chain, with its gradients."""
 
 from typing import Any, NamedTuple
 
@@ -11,12 +11,14 @@ from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values
 class Point(NamedTuple):
     """Latent variables with their misfit.
 
-    ``gradients`` are those of the log-likelihood, by name. They hold for the parameters that they
-    were computed with, so a sweep never takes them from the sweep before.
+    ``density`` is each subject's log-likelihood plus log-prior, and ``gradients`` are those of its
+    sum, by name. Both hold only for the parameters that they were computed with, so a sweep never
+    takes them from the sweep before.
     """
 
     latent: Latent
     misfit: Tensor
+    density: Tensor
     gradients: Values
 
 
@@ -35,26 +37,21 @@ def evaluate_subjects(
         return _evaluate(model, trajectory, latent, parameters, {}, gradients)
 
 
-def subject_density(model: Model, point: Point, parameters: Values) -> tuple[Tensor, Tensor]:
-    """Each subject's log-posterior ``(subjects,)``, and its gradient if the point has one."""
-    individual = point.latent.individual
-    value = model.log_likelihood(point.misfit, parameters) + model.log_prior(individual, parameters)
-    if INDIVIDUAL not in point.gradients:
-        return value, torch.zeros_like(individual)
-    with torch.enable_grad():
-        leaf = individual.detach().requires_grad_()
-        (slope,) = torch.autograd.grad(model.log_prior(leaf, parameters).sum(), leaf)
-    return value, point.gradients[INDIVIDUAL] + slope
+def choose(accepted: Tensor, proposed: Point, current: Point) -> Point:
+    """One of two points, by a single flag; or each subject from either, by a flag per subject."""
+    rows = accepted[:, None] if accepted.ndim else accepted
 
+    def pick(new: Values, old: Values) -> Values:
+        return {k: v if v is old[k] else torch.where(rows, v, old[k]) for k, v in new.items()}
 
-def choose_subjects(accepted: Tensor, proposed: Point, current: Point) -> Point:
-    """Take each subject from one of two points that share their population."""
-    mask = accepted[:, None]
-    individual = torch.where(mask, proposed.latent.individual, current.latent.individual)
     return Point(
-        current.latent._replace(individual=individual),
-        torch.where(mask, proposed.misfit, current.misfit),
-        {k: torch.where(mask, v, current.gradients[k]) for k, v in proposed.gradients.items()},
+        Latent(
+            pick(proposed.latent.population, current.latent.population),
+            torch.where(rows, proposed.latent.individual, current.latent.individual),
+        ),
+        torch.where(rows, proposed.misfit, current.misfit),
+        torch.where(accepted, proposed.density, current.density),
+        pick(proposed.gradients, current.gradients),
     )
 
 
@@ -68,9 +65,9 @@ def _evaluate(
 ) -> Point:
     individual = latent.individual.detach().requires_grad_(gradients)
     misfit = model.misfit(trajectory, individual)
+    density = model.log_likelihood(misfit, parameters) + model.log_prior(individual, parameters)
     if not gradients:
-        return Point(latent, misfit, {})
+        return Point(latent, misfit, density, {})
     leaves = {**leaves, INDIVIDUAL: individual}
-    total = model.log_likelihood(misfit, parameters).sum()
-    slopes = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
-    return Point(latent, misfit.detach(), dict(zip(leaves, slopes, strict=True)))
+    slopes = torch.autograd.grad(density.sum(), list(leaves.values()), materialize_grads=True)
+    return Point(latent, misfit.detach(), density.detach(), dict(zip(leaves, slopes, strict=True)))

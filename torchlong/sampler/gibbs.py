@@ -6,15 +6,10 @@ import torch
 from torch import Tensor
 
 from torchlong.sampler.blocks import Block
-from torchlong.sampler.density import (
-    Point,
-    choose_subjects,
-    evaluate,
-    evaluate_subjects,
-    subject_density,
-)
+from torchlong.sampler.density import Point, choose, evaluate, evaluate_subjects
 from torchlong.sampler.proposals import Langevin, Proposal, RandomWalk, cholesky, decide
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values
+from torchlong.sampler.response import Response, respond
 
 
 class Target(NamedTuple):
@@ -31,29 +26,32 @@ class Move(NamedTuple):
 
     block: Block | None
     proposal: Proposal
+    response: Response
 
 
-def plan_moves(target: Target, latent: Latent, gradients: bool) -> dict[str, Move]:
-    """The moves of a sweep by name, with proposals shaped for the place where the chain is."""
-    information = target.model.information(latent, target.parameters)
+def plan_moves(target: Target, information: Values, gradients: bool) -> dict[str, Move]:
+    """The moves of a sweep by name, with proposals shaped by the model's curvatures."""
     moves = {}
     for block in target.model.blocks:
         spread = target.spreads[block.name]
         if gradients:
-            root = cholesky(information[block.name], spread**-2)
-            moves[block.name] = Move(block, Langevin(root))
+            response = respond(information, block.name)
+            root = cholesky(response.information, spread**-2)
+            moves[block.name] = Move(block, Langevin(root), response)
             continue
         # A random walk slows with the dimension, so it takes each row by itself, as in the paper.
-        size = information[block.name].shape[-1]
+        alone = Response(None, information[block.name])
+        size = alone.information.shape[-1]
         for row, mask in enumerate(torch.eye(len(spread), device=spread.device)):
             name = block.name if len(spread) == 1 else f"{block.name}_{row + 1}"
-            moves[name] = Move(block, RandomWalk(spread * mask[:, None] / size**0.5))
+            moves[name] = Move(block, RandomWalk(spread * mask[:, None] / size**0.5), alone)
     subjects = information[INDIVIDUAL]
     moves[INDIVIDUAL] = Move(
         None,
         Langevin(cholesky(subjects))
         if gradients
         else RandomWalk(subjects.diagonal(dim1=1, dim2=2).rsqrt()),
+        Response(None, subjects),
     )
     return moves
 
@@ -70,69 +68,63 @@ def sweep(
     gradients = any(move.proposal.needs_gradient for move in moves.values())
     point = evaluate(target.model, latent, target.parameters, gradients)
     rates = {}
-    for name, (block, proposal) in moves.items():
+    for name, move in moves.items():
         step = steps[name][:, None]
-        if block is None:
-            point, rates[name] = _move_subjects(target, point, proposal, step, generator)
+        if move.block is None:
+            point, rates[name] = _move_subjects(target, point, move.proposal, step, generator)
         else:
-            point, rates[name] = _move_block(
-                target, point, block, proposal, step, temperature, generator
-            )
+            point, rates[name] = _move_block(target, point, move, step, temperature, generator)
     return point, rates
 
 
 def _move_block(
     target: Target,
     current: Point,
-    block: Block,
-    proposal: Proposal,
+    move: Move,
     step: Tensor,
     temperature: float,
     generator: torch.Generator,
 ) -> tuple[Point, Tensor]:
-    model, name, spread = target.model, block.name, target.spreads[block.name]
+    block, proposal, response = move
+    assert block is not None
+    name, spread = block.name, target.spreads[block.name]
 
     def density(point: Point) -> tuple[Tensor, Tensor]:
         offset = block.coordinates(point.latent.population[name] - target.means[name]) / spread
-        value = model.log_likelihood(point.misfit, target.parameters).sum()
-        slope = block.pull_back(point.gradients[name]) if point.gradients else 0.0
-        return value - offset.square().sum() / 2, slope - offset / spread
+        slope = -offset / spread
+        if point.gradients:
+            slope = slope + block.pull_back(point.gradients[name])
+            slope = slope + response.pull_back(point.gradients[INDIVIDUAL])
+        return point.density.sum() - offset.square().sum() / 2, slope
 
     value, slope = density(current)
-    move = proposal.move(slope, step, _noise(slope, generator), temperature)
-    population = current.latent.population
-    latent = current.latent._replace(
-        population={**population, name: population[name] + block.change(move)}
+    change = proposal.move(slope, step, _noise(slope, generator), temperature)
+    population, individual = current.latent
+    latent = Latent(
+        {**population, name: population[name] + block.change(change)},
+        response.follow(individual, change),
     )
-    proposed = evaluate(model, latent, target.parameters, bool(current.gradients))
+    proposed = evaluate(target.model, latent, target.parameters, bool(current.gradients))
     new_value, new_slope = density(proposed)
-    asymmetry = proposal.asymmetry(move, slope, new_slope, step, temperature).sum()
+    asymmetry = proposal.asymmetry(change, slope, new_slope, step, temperature).sum()
     accepted, rate = decide((new_value - value) / temperature + asymmetry, generator)
-
-    def pick(new: Values, old: Values) -> Values:
-        return {key: torch.where(accepted, new[key], old[key]) for key in old}
-
-    chosen = Point(
-        latent._replace(population=pick(latent.population, population)),
-        torch.where(accepted, proposed.misfit, current.misfit),
-        pick(proposed.gradients, current.gradients),
-    )
-    return chosen, rate[None]
+    return choose(accepted, proposed, current), rate[None]
 
 
 def _move_subjects(
     target: Target, current: Point, proposal: Proposal, step: Tensor, generator: torch.Generator
 ) -> tuple[Point, Tensor]:
-    model, parameters = target.model, target.parameters
-    value, slope = subject_density(model, current, parameters)
-    move = proposal.move(slope, step, _noise(slope, generator), 1.0)
-    latent = current.latent._replace(individual=current.latent.individual + move)
-    trajectory = model.trajectory(latent.population)
-    proposed = evaluate_subjects(model, trajectory, latent, parameters, proposal.needs_gradient)
-    new_value, new_slope = subject_density(model, proposed, parameters)
-    asymmetry = proposal.asymmetry(move, slope, new_slope, step, 1.0)
-    accepted, rate = decide(new_value - value + asymmetry, generator)
-    return choose_subjects(accepted, proposed, current), rate
+    model, (population, individual) = target.model, current.latent
+    slope = current.gradients.get(INDIVIDUAL, individual)  # a random walk ignores it
+    change = proposal.move(slope, step, _noise(individual, generator), 1.0)
+    latent, trajectory = Latent(population, individual + change), model.trajectory(population)
+    proposed = evaluate_subjects(
+        model, trajectory, latent, target.parameters, proposal.needs_gradient
+    )
+    new_slope = proposed.gradients.get(INDIVIDUAL, individual)
+    asymmetry = proposal.asymmetry(change, slope, new_slope, step, 1.0)
+    accepted, rate = decide(proposed.density - current.density + asymmetry, generator)
+    return choose(accepted, proposed, current), rate
 
 
 def _noise(like: Tensor, generator: torch.Generator) -> Tensor:

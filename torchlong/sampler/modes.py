@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchlong.descent import minimise
-from torchlong.sampler.density import choose_subjects, evaluate_subjects, subject_density
+from torchlong.sampler.density import choose, evaluate_subjects
 from torchlong.sampler.proposals import Langevin, cholesky, unwhiten
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values
+from torchlong.sampler.response import respond
 
 
 def joint_mode(
@@ -14,7 +15,9 @@ def joint_mode(
 ) -> Latent:
     """Climb the joint posterior, with each population block directly under its mean's prior."""
     information = model.information(latent, parameters)
-    roots = [cholesky(information[block.name], block.prior_std**-2) for block in model.blocks]
+    responses = [respond(information, block.name) for block in model.blocks]
+    pairs = list(zip(model.blocks, responses, strict=True))
+    roots = [cholesky(response.information, block.prior_std**-2) for block, response in pairs]
     roots.append(cholesky(information[INDIVIDUAL]))
     sizes = [root.shape[0] * root.shape[1] for root in roots]
 
@@ -23,11 +26,11 @@ def joint_mode(
             unwhiten(root, part.view(root.shape[:2]))
             for root, part in zip(roots, white.split(sizes), strict=True)
         )
-        population = {
-            block.name: latent.population[block.name] + block.change(change)
-            for block, change in zip(model.blocks, changes, strict=True)
-        }
-        return Latent(population, latent.individual + subjects)
+        population, individual = {}, latent.individual + subjects
+        for (block, response), change in zip(pairs, changes, strict=True):
+            population[block.name] = latent.population[block.name] + block.change(change)
+            individual = response.follow(individual, change)
+        return Latent(population, individual)
 
     def objective(white: Tensor) -> Tensor:
         population, individual = moved(white)
@@ -38,7 +41,7 @@ def joint_mode(
         total = -subjects.sum()
         for block in model.blocks:
             offset = block.coordinates(population[block.name] - prior_means[block.name])
-            total = total + offset.square().sum() / (2 * block.prior_std**2)
+            total = total + (offset / block.prior_std).square().sum() / 2
         return total
 
     return moved(minimise(objective, latent.individual.new_zeros(sum(sizes)), evaluations))
@@ -65,11 +68,11 @@ def subject_modes(model: Model, latent: Latent, parameters: Values, steps: int =
     share = torch.ones_like(latent.individual[:, :1])
     for _ in range(steps):
         newton = Langevin(cholesky(model.information(point.latent, parameters)[INDIVIDUAL]))
-        value, slope = subject_density(model, point, parameters)
+        slope = point.gradients[INDIVIDUAL]
         individual = point.latent.individual + newton.move(slope, share, 0 * slope, 1.0)
         trial = latent._replace(individual=individual)
         proposed = evaluate_subjects(model, trajectory, trial, parameters, True)
-        better = subject_density(model, proposed, parameters)[0] > value
-        point = choose_subjects(better, proposed, point)
+        better = proposed.density > point.density
+        point = choose(better, proposed, point)
         share = torch.where(better[:, None], (1.3 * share).clamp(max=1), share / 2)
     return point.latent

@@ -13,6 +13,11 @@ INDIVIDUAL = "individual"
 """The name of the subjects' effects, beside the names of the population blocks."""
 
 
+def cross(block: str) -> str:
+    """The name of the curvature between the subjects' effects and a block."""
+    return f"{INDIVIDUAL} by {block}"
+
+
 class Latent(NamedTuple):
     """The sampled variables: one value per population block, and one row per subject."""
 
@@ -64,6 +69,8 @@ class Model(Protocol):
 
         For each block, ``(rows, q, q)`` of the negative log-likelihood in the block's coordinates.
         For ``INDIVIDUAL``, ``(subjects, p, p)`` of the negative log-likelihood and log-prior.
+        A block of one row may add ``(subjects, p, q)`` under ``cross(name)``, and the subjects will
+        then follow its moves.
         """
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:

@@ -13,9 +13,9 @@ from torchlong.sampler.density import evaluate
 from torchlong.sampler.gibbs import Move, Target, plan_moves, sweep
 from torchlong.sampler.modes import joint_mode, laplace_statistics, subject_modes
 from torchlong.sampler.protocol import Latent, Model, Values
+from torchlong.sampler.response import respond
 from torchlong.sampler.settings import Settings, step_size
 
-_REVIEW_EVERY = 10  # iterations between convergence tests, and between reshapings of proposals
 _START_EVALUATIONS = 40
 
 
@@ -30,6 +30,7 @@ class State:
     target: Target
     statistics: Values
     prior_means: Values
+    information: Values
     moves: dict[str, Move]
     tuning: Tuning
 
@@ -61,20 +62,24 @@ def estimate(
         history.append(row)
         report("burn-in", row)
         exhausted = len(history) >= settings.longest_burn_in
-        if exhausted or len(history) % _REVIEW_EVERY == 0:
-            state = replace(state, moves=plan_moves(state.target, state.latent, settings.gradients))
+        if exhausted or len(history) % settings.review_every == 0:
+            state = _reshape_proposals(state, settings, len(history) // settings.review_every)
             found = objections(history, settings)
             if exhausted or not found:
                 break
 
-    burn_in = len(history)
-    while len(history) < min(settings.iterations, burn_in + settings.averaging_length(burn_in)):
+    # The result is the mean of the later estimates, which is steadier than the last (Polyak).
+    burn_in, (_, parameters, means, _) = len(history), state.target
+    length = min(settings.averaging_length(burn_in), settings.iterations - burn_in)
+    for count in range(length):
         state, row = iterate(state, settings, len(history) + 1, burn_in, generator)
         history.append(row)
         report("averaging", row)
+        share = 1 / max(1, count + 1 - length // 5)
+        parameters = _towards(parameters, state.target.parameters, share)
+        means = _towards(means, state.target.means, share)
 
-    parameters = state.target.parameters
-    modes = subject_modes(model, state.latent._replace(population=state.target.means), parameters)
+    modes = subject_modes(model, state.latent._replace(population=means), parameters)
     return Estimate(modes, parameters, history, burn_in, found)
 
 
@@ -89,25 +94,24 @@ def iterate(
         target, state.latent, state.moves, state.tuning.steps, temperature, generator
     )
 
+    def statistics(latent: Latent) -> Values:
+        return latent.population | model.statistics(latent.individual, point.misfit)
+
     latent, averaged, prior_means = point.latent, state.statistics, state.prior_means
+    drawn = statistics(latent)
     if settings.expansion:
-        latent, shifts, prior_means = _expand(model, latent, target.parameters, prior_means, step)
-        averaged = {name: value + shifts.get(name, 0.0) for name, value in averaged.items()}
+        latent, prior_means = _expand(model, latent, target.parameters, prior_means, step)
+        before, drawn = drawn, statistics(latent)
+        averaged = {name: averaged[name] + drawn[name] - before[name] for name in drawn}
 
-    drawn = {**latent.population, **model.statistics(latent.individual, point.misfit)}
-    averaged = {name: torch.lerp(averaged[name], drawn[name], step) for name in drawn}
-
-    means = {
-        b.name: b.maximise(averaged[b.name], prior_means[b.name], target.spreads[b.name])
-        for b in model.blocks
-    }
-    target = target._replace(parameters=model.maximise(averaged), means=means)
+    averaged = _towards(averaged, drawn, step)
+    target = _maximise(target, averaged, prior_means)
 
     tuning = state.tuning
     if settings.adapt_every:
         tuning = adapt(tuning, state.moves, rates, settings.adapt_every)
 
-    state = State(latent, target, averaged, prior_means, state.moves, tuning)
+    state = State(latent, target, averaged, prior_means, state.information, state.moves, tuning)
     return state, _record(state, rates, temperature)
 
 
@@ -124,25 +128,53 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
     for _ in range(settings.start_rounds):
         latent = joint_mode(model, latent, parameters, prior_means, _START_EVALUATIONS)
         if settings.expansion:
-            latent, _, prior_means = _expand(model, latent, parameters, prior_means, 1.0)
+            latent, prior_means = _expand(model, latent, parameters, prior_means, 1.0)
         parameters = model.maximise(
             laplace_statistics(model, latent, misfit_at(latent), parameters)
         )
 
     averaged = {**latent.population, **model.statistics(latent.individual, misfit_at(latent))}
     information = model.information(latent, parameters)
-    spreads = {block.name: block.choose_spread(information[block.name]) for block in model.blocks}
+    spreads = {
+        b.name: b.choose_spread(
+            respond(information, b.name).information if settings.gradients else information[b.name]
+        )
+        for b in model.blocks
+    }
     target = Target(model, parameters, latent.population, spreads)
-    moves = plan_moves(target, latent, settings.gradients)
+    moves = plan_moves(target, information, settings.gradients)
     return State(
-        latent, target, averaged, prior_means, moves, begin_tuning(moves, latent.individual)
+        latent,
+        target,
+        averaged,
+        prior_means,
+        information,
+        moves,
+        begin_tuning(moves, latent.individual),
     )
+
+
+def _maximise(target: Target, statistics: Values, prior_means: Values) -> Target:
+    means = {
+        b.name: b.maximise(statistics[b.name], prior_means[b.name], target.spreads[b.name])
+        for b in target.model.blocks
+    }
+    return target._replace(parameters=target.model.maximise(statistics), means=means)
+
+
+def _reshape_proposals(state: State, settings: Settings, reviews: int) -> State:
+    """Curvatures are averaged over the chain: those of one draw would suit that draw alone."""
+    fresh = state.target.model.information(state.latent, state.target.parameters)
+    share = max(0.2, 1 / max(1, reviews))
+    information = _towards(state.information, fresh, share)
+    moves = plan_moves(state.target, information, settings.gradients)
+    return replace(state, information=information, moves=moves)
 
 
 def _expand(
     model: Model, latent: Latent, parameters: Values, prior_means: Values, step: float
-) -> tuple[Latent, Values, Values]:
-    """The expanded variables, how far each block moved, and the prior means afterwards."""
+) -> tuple[Latent, Values]:
+    """The expanded variables, and the prior means afterwards."""
     population, individual = model.expand(latent, parameters, step)
     sound = torch.stack(
         [value.isfinite().all() for value in (*population.values(), individual)]
@@ -151,11 +183,16 @@ def _expand(
         {k: torch.where(sound, population[k], old) for k, old in latent.population.items()},
         torch.where(sound, individual, latent.individual),
     )
-    shifts = {name: expanded.population[name] - value for name, value in latent.population.items()}
     carried = {
-        b.name: prior_means[b.name] + shifts[b.name] for b in model.blocks if b.carries_prior
+        b.name: prior_means[b.name] + expanded.population[b.name] - latent.population[b.name]
+        for b in model.blocks
+        if b.carries_prior
     }
-    return expanded, shifts, {**prior_means, **carried}
+    return expanded, prior_means | carried
+
+
+def _towards(old: Values, new: Values, share: float) -> Values:
+    return {name: torch.lerp(old[name], value, share) for name, value in new.items()}
 
 
 def _record(state: State, rates: Values, temperature: float) -> Row:

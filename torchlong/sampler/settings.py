@@ -23,6 +23,8 @@ class Settings:
         The first temperature of the population blocks, and the iteration at which it reaches 1.
     adapt_every
         Iterations between corrections of the proposals' sizes; 0 leaves them alone.
+    review_every
+        Iterations of the burn-in between convergence tests, at which proposals are reshaped.
     """
 
     iterations: int = 1000
@@ -33,6 +35,7 @@ class Settings:
     temperature: float = 2.0
     tempering: int = 15
     adapt_every: int = 1
+    review_every: int = 10
 
     def temperature_at(self, iteration: int) -> float:
         """Constant for a third of the tempering, then falling geometrically to 1."""

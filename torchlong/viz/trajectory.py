@@ -6,20 +6,22 @@ import numpy as np
 import pyvista as pv
 
 from torchlong.data.shape import Shape
-from torchlong.models.shape.result import ShapeResult
+from torchlong.models.results import Result
+from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.viz.display import has_screen, require_opengl
 
 _INK = "#222222"
 
 
 def plot_trajectory(
-    result: ShapeResult,
+    result: Result,
     age: float | None = None,
     plotter: pv.Plotter | None = None,
     off_screen: bool = False,
 ) -> pv.Plotter:
     """The shape at ``age``, coloured by speed on a fixed scale, and the outline of the earliest."""
     trajectory, name = result.trajectory, result.columns.time
+    assert isinstance(trajectory, ShapeTrajectory)
     ages = result.ages(11)
     age = float(ages[len(ages) // 2]) if age is None else age
     first, last = min(ages[0], age), max(ages[-1], age)

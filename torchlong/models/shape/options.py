@@ -1,15 +1,13 @@
 """What a user may choose about the shape model."""
 
-import math
 import os
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar
 
 from torchlong.data.shape import Shape
-from torchlong.errors import InputError
 from torchlong.geometry.distances import DISTANCES
 from torchlong.kernels.backends import BACKENDS
+from torchlong.models.validation import check_choice, check_count, check_positive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +36,8 @@ class ShapeModel:
         For kernel sums: ``"auto"``, ``"torch"``, ``"numba"`` or ``"keops"``.
     """
 
+    name: ClassVar[str] = "shape"
+
     sources: int | None = None
     distance: str | None = None
     distance_width: float | None = None
@@ -46,14 +46,8 @@ class ShapeModel:
     backend: str = "auto"
 
     def __post_init__(self) -> None:
-        sources = self.sources
-        if sources is not None and not (isinstance(sources, Integral) and sources >= 0):
-            raise InputError(f"sources must be a whole number, 0 or more, not {sources!r}.")
-        for name in ("distance_width", "deformation_width"):
-            width = getattr(self, name)
-            if width is not None and not (isinstance(width, Real) and 0 < float(width) < math.inf):
-                raise InputError(f"{name} must be a positive number, not {width!r}.")
-        if self.distance not in (None, *DISTANCES):
-            raise InputError(f"Unknown distance {self.distance!r}. Choose {', '.join(DISTANCES)}.")
-        if self.backend not in BACKENDS:
-            raise InputError(f"Unknown back end {self.backend!r}. Choose {', '.join(BACKENDS)}.")
+        check_count("sources", self.sources, 0)
+        check_positive("distance_width", self.distance_width)
+        check_positive("deformation_width", self.deformation_width)
+        check_choice("distance", self.distance, DISTANCES)
+        check_choice("backend", self.backend, BACKENDS)

@@ -101,8 +101,7 @@ class ShapePosterior:
 
     def squared_distances(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
         """``(visits,)``, from each reconstruction to what was observed (eq. 4)."""
-        sources = self.visits.each(individual[:, 2:])
-        points = trajectory.exp_parallel(self.effects.stages(individual), sources, self.steps)
+        points = trajectory.exp_parallel(*self.effects.at_visits(individual), self.steps)
         return self.distance.between(Mesh(points, self.cells), self.targets)
 
     def misfit(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
@@ -125,8 +124,7 @@ class ShapePosterior:
     def information(self, latent: Latent, parameters: Values) -> Values:
         deformation, individual = self.deformation(latent.population), latent.individual
         variance = parameters["noise_variance"]
-        stages = self.effects.stages(individual)[:, None]
-        factors = torch.cat([stages, individual[self.visits.subject, 2:]], 1)
+        factors = torch.column_stack(self.effects.at_visits(individual))
         blocks = self.curvatures.of_blocks(deformation, factors)
         visit = self.curvatures.of_visit(deformation) / variance
         return {name: matrix / variance for name, matrix in blocks.items()} | {
@@ -139,7 +137,7 @@ class ShapePosterior:
         return self.latent(deformation, individual)
 
     def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
-        deformation, subjects = self.deformation(latent.population), len(latent.individual)
+        deformation = self.deformation(latent.population)
         watched = self.effects.watch(latent.individual, parameters)
 
         noise = self.distance_unit * parameters["noise_variance"][0].sqrt()
@@ -147,19 +145,13 @@ class ShapePosterior:
         share = (2 * self.noise.dimensions.sum()).rsqrt().clamp(min=0.02)
         watched["noise_std"] = Watched(noise, noise * share)
 
-        def norm(momenta: Tensor) -> Tensor:
-            centres = deformation.control_points
-            return self.unit * inner_product(self.kernel, centres, momenta, momenta).sum().sqrt()
-
-        speed = norm(deformation.momenta) / self.visits.unit
-        paces = parameters["log_acceleration_variance"]
-        watched["momenta_norm"] = Watched(speed, speed * (paces / subjects).sqrt().clamp(min=0.02))
-        if len(deformation.modulation):
-            spread = norm(deformation.projected(self.kernel))
-            watched["modulation_norm"] = Watched(spread, spread / (2 * subjects) ** 0.5)
-        return watched
+        vectors = torch.cat([deformation.momenta[None], deformation.projected(self.kernel)])
+        squares = inner_product(self.kernel, deformation.control_points, vectors, vectors)
+        return watched | self.effects.watch_norms(
+            self.unit**2 * squares, parameters, "momenta_norm"
+        )
 
 
 def _stiffened(block: Block, information: Tensor) -> Block:
     least = _STIFFNESS * information.diagonal(dim1=1, dim2=2).mean()
-    return replace(block, prior_std=min(block.prior_std, least.rsqrt().item()))
+    return replace(block, prior_std=min(float(block.prior_std), least.rsqrt().item()))

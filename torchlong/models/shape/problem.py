@@ -1,9 +1,10 @@
 """From a cohort to what the sampler needs, and from its estimate back to the user's units."""
 
 import warnings
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any
 
-import pandas as pd
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,40 +14,33 @@ from torchlong.errors import DataWarning
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.mesh import Mesh, centre_and_radius
 from torchlong.kernels import GaussianKernel
-from torchlong.models.shape.defaults import Choices
+from torchlong.models.individuals import describe
+from torchlong.models.results import Outcome
+from torchlong.models.shape.defaults import choose
 from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.posterior import ShapePosterior
 from torchlong.models.shape.start import centre_template, starting_values
 from torchlong.models.shape.template import first_template, tidy
 from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.models.sources import canonical_axes
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values
 
 _SAMPLE = 24  # subjects that shape the first template
-_FIRST_LOG_ACCELERATION_STD = 0.4  # wide, since every pace starts at 1
-
-
-class Outcome(NamedTuple):
-    """A fit in the user's units. ``squared_distances`` follows the cohort's visits."""
-
-    trajectory: ShapeTrajectory
-    parameters: dict[str, float]
-    individuals: pd.DataFrame
-    squared_distances: Tensor
 
 
 class ShapeProblem:
-    """Works about the shapes' centre, with the deformation's width as its unit of length.
+    """Implements :class:`..results.Problem`.
 
-    Attributes
-    ----------
-    posterior, latent, parameters
-        The sampler's model and its starting values.
+    It works about the shapes' centre, with the deformation's width as its unit of length.
     """
 
-    def __init__(
-        self, cohort: Cohort, visits: Visits, choices: Choices, template: Shape | None
-    ) -> None:
+    def __init__(self, options: ShapeModel, cohort: Cohort, visits: Visits) -> None:
+        template = options.template if isinstance(options.template, Shape) else None
+        if template is not None and cohort.shapes[0].points.shape[1] == 3:
+            template = template.in_3d()
+        choices = choose(replace(options, template=template), cohort)
         unit, device = choices.deformation_width, visits.subject.device
         self._origin = centre_and_radius(cohort.shapes[0])[0]
         kernel = GaussianKernel(1.0, choices.backend)
@@ -78,56 +72,53 @@ class ShapeProblem:
             kernel, distance, targets, visits, start.cells, values, choices.noise_dimension, unit
         )
         self.posterior, self.latent = model, model.latent(values.deformation, values.individual)
-        paces = visits.middle.new_full((), _FIRST_LOG_ACCELERATION_STD**2)
-        self.parameters = model.first_parameters | {"log_acceleration_variance": paces}
+        self.parameters = model.effects.widened(model.first_parameters)
+        self.schedule: dict[str, Any] = {}
+        self.settings = choices._asdict() | {
+            "template": "estimated" if template is None else "given",
+            "shooting_steps": values.steps,
+        }
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
-        model, visits = self.posterior, self.posterior.visits
+        model = self.posterior
         deformation = model.deformation(latent.population)
-        turn = self._source_axes(deformation)
-        modulation = torch.tensordot(turn.T, deformation.projected(model.kernel), 1)
-        watched = model.watch(latent, parameters)
-        names = ("reference_time", "time_shift_std", "log_acceleration_std", "noise_std")
-        numbers = {name: watched[name].value.item() for name in names}
+        template, centres, momenta, _ = deformation
+        modulation = deformation.projected(model.kernel)
+        # Sources come in order of their effect on the distance, and each enlarges the shape.
+        fields = model.kernel.matrix(template, centres) @ modulation
+        growth = (fields * (template - template.mean(0))).sum((1, 2))
+        axes = canonical_axes(model.curvatures.of_visit(deformation)[1:, 1:], growth, "gaussian")
+        numbers, individuals = describe(model.effects, latent, parameters, axes)
+        numbers["noise_std"] = model.watch(latent, parameters)["noise_std"].value.item()
 
         trajectory = ShapeTrajectory(
             Deformation(
-                model.unit * deformation.template.cpu() + self._origin,
-                model.unit * deformation.control_points.cpu() + self._origin,
-                model.unit / visits.unit * deformation.momenta.cpu(),
-                model.unit * modulation.cpu(),
+                model.unit * template.cpu() + self._origin,
+                model.unit * centres.cpu() + self._origin,
+                model.unit / model.visits.unit * momenta.cpu(),
+                model.unit * torch.tensordot(axes.T, modulation, 1).cpu(),
             ),
             None if model.cells is None else model.cells.cpu(),
             model.unit,
-            numbers["reference_time"],
             model.steps,
+            model.distance.kind == "landmark",
+            reference_time=numbers["reference_time"],
+            sources=len(axes),
         )
-        onsets = visits.origin + visits.unit * model.effects.onsets(latent.individual)
-        columns = {
-            "time_shift": onsets - numbers["reference_time"],
-            "log_acceleration": latent.individual[:, 1],
-            "onset": onsets,
-        } | {f"source_{k + 1}": s for k, s in enumerate((latent.individual[:, 2:] @ turn).T)}
-        individuals = pd.DataFrame(
-            {"subject": visits.names} | {name: value.tolist() for name, value in columns.items()}
-        )
+        stages = model.effects.stages(latent.individual).cpu().numpy() * model.visits.unit
+        if folds := trajectory.folds(
+            trajectory.reference_time + np.quantile(stages, [0.05, 0.5, 0.95])
+        ):
+            warnings.warn(
+                f"The average shape folds back on itself at {folds} places. Look at it; a larger "
+                "deformation_width or distance_width makes it smoother.",
+                DataWarning,
+                stacklevel=2,
+            )
         squared = model.squared_distances(model.trajectory(latent.population), latent.individual)
-        return Outcome(trajectory, numbers, individuals, model.distance_unit**2 * squared.cpu())
-
-    def _source_axes(self, deformation: Deformation) -> Tensor:
-        """The likelihood ignores rotations of the sources, so choose one that two seeds share.
-
-        Sources come in order of their effect on the distance, and each enlarges the shape.
-        """
-        model, template = self.posterior, deformation.template
-        axes = torch.linalg.eigh(model.curvatures.of_visit(deformation)[1:, 1:]).eigenvectors.flip(
-            1
+        return Outcome(
+            trajectory, numbers, individuals, model.distance_unit**2 * squared.cpu().numpy()
         )
-        gram = model.kernel.matrix(template, deformation.control_points)
-        growth = (gram @ deformation.projected(model.kernel) * (template - template.mean(0))).sum(
-            (1, 2)
-        )
-        return torch.where(growth @ axes < 0, -axes, axes)
 
 
 def _sample(visits: Visits) -> list[int]:

@@ -16,6 +16,7 @@ from torchlong.geometry.registration import register
 from torchlong.geometry.shooting import flow
 from torchlong.kernels import GaussianKernel
 from torchlong.models.shape.deformation import Deformation
+from torchlong.models.sources import principal_scores
 from torchlong.models.visits import Visits
 
 _EVALUATIONS = 20
@@ -66,7 +67,8 @@ def starting_values(
     # The floor keeps the stages finite in a cohort that does not change at all.
     stages = (means - middle) @ velocity / velocity.square().sum().clamp(min=1e-8)
     shifts = means - middle - stages[:, None] * velocity
-    scores = _principal_scores(shifts, metric, sources)
+    values, vectors = torch.linalg.eigh(metric)  # take the components that the distance sees most
+    scores = principal_scores(shifts @ vectors * values.clamp(min=0).sqrt(), sources)
     columns = scores.T @ shifts / len(scores)
 
     def momenta(vectors: Tensor) -> Tensor:
@@ -92,11 +94,3 @@ def _check_change(velocity: Tensor, scatter: Tensor, visits: Visits, metric: Ten
             DataWarning,
             stacklevel=2,
         )
-
-
-def _principal_scores(shifts: Tensor, metric: Tensor, count: int) -> Tensor:
-    """``(subjects, count)``, of unit variance: the components that the distance sees most."""
-    values, vectors = torch.linalg.eigh(metric)
-    seen = shifts @ vectors * values.clamp(min=0).sqrt()
-    scores = torch.linalg.svd(seen, full_matrices=False).U[:, :count] * len(shifts) ** 0.5
-    return torch.nn.functional.pad(scores, (0, count - scores.shape[1]))

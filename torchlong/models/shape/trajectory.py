@@ -1,8 +1,10 @@
 """A shape model with values: what a fit estimates, and what a simulation starts from."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -11,14 +13,16 @@ from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.geometry.mesh import Mesh
 from torchlong.kernels import GaussianKernel
+from torchlong.models.individuals import TimeWarped
+from torchlong.models.results import Parameters
 from torchlong.models.shape.deformation import Deformation
 
 _SHAPES_PER_BATCH = 256
 
 
 @dataclass(frozen=True, eq=False)
-class ShapeTrajectory:
-    """The average trajectory and the ways subjects depart from it, in the user's units, on the CPU.
+class ShapeTrajectory(TimeWarped):
+    """Implements :class:`..results.Trajectory`.
 
     Attributes
     ----------
@@ -31,8 +35,38 @@ class ShapeTrajectory:
     deformation: Deformation
     cells: Tensor | None
     deformation_width: float
-    reference_time: float
     steps: int
+    landmarks: bool = False
+
+    @classmethod
+    def restore(
+        cls, tensors: dict[str, Tensor], settings: dict[str, Any], parameters: Parameters
+    ) -> "ShapeTrajectory":
+        return cls(
+            Deformation(*(tensors[name] for name in Deformation._fields)),
+            tensors.get("cells"),
+            settings["deformation_width"],
+            settings["shooting_steps"],
+            settings["distance"] == "landmark",
+            reference_time=parameters["reference_time"],
+            sources=len(tensors["modulation"]),
+        )
+
+    def tensors(self) -> dict[str, Tensor]:
+        return self.deformation._asdict() | ({} if self.cells is None else {"cells": self.cells})
+
+    def observe(self, rows: pd.DataFrame, times: np.ndarray) -> list[Shape]:
+        return self.shapes(*self.stages_and_sources(rows, times))
+
+    def add_noise(
+        self, clean: list[Shape], parameters: Parameters, random: np.random.Generator
+    ) -> list[Shape]:
+        """To landmarks alone: a current or a varifold with noise added is no longer a mesh."""
+        if not self.landmarks:
+            return clean
+        return [
+            Shape(random.normal(s.points.numpy(), parameters["noise_std"]), s.cells) for s in clean
+        ]
 
     def shapes(self, stages: Tensor, sources: Tensor | None = None) -> list[Shape]:
         """The shapes at ``stages (n,)``, which are times since the reference on the average curve.
@@ -55,12 +89,12 @@ class ShapeTrajectory:
         return [Shape(one.double() + origin, self.cells) for one in points]
 
     def average(self, ages: ArrayLike) -> list[Shape]:
-        return self.shapes(self._stages(ages))
+        return self.shapes(self.stages_on_average(ages))
 
     def speeds(self, ages: ArrayLike) -> np.ndarray:
         """``(ages, points)``: how fast each point of the average shape moves."""
         kernel, local, _ = self._local()
-        frame = local.geodesic(kernel).at(self._stages(ages))
+        frame = local.geodesic(kernel).at(self.stages_on_average(ages))
         parts = (frame.points, frame.control_points, frame.momenta)
         return kernel.convolve(*(part.float() for part in parts)).double().norm(dim=-1).numpy()
 
@@ -74,14 +108,11 @@ class ShapeTrajectory:
         side, place = sides.unique(dim=0, return_inverse=True)[1].sort(stable=True)
         shared, cell = side[1:] == side[:-1], place % len(self.cells)
         kernel, local, _ = self._local()
-        vectors = Mesh(local.geodesic(kernel).at(self._stages(ages)).points, self.cells).elements()[
-            1
-        ]
+        vectors = Mesh(
+            local.geodesic(kernel).at(self.stages_on_average(ages)).points, self.cells
+        ).elements()[1]
         first, second = vectors[:, cell[1:][shared]], vectors[:, cell[:-1][shared]]
         return int((torch.cosine_similarity(first, second, -1, eps=1e-100) < -0.9).sum(1).max())
-
-    def _stages(self, ages: ArrayLike) -> Tensor:
-        return torch.from_numpy(np.array(ages, dtype=float, ndmin=1) - self.reference_time)
 
     def _local(self) -> tuple[GaussianKernel, Deformation, Tensor]:
         """Centred, as float32 needs."""

@@ -1,0 +1,43 @@
+"""The speed of a logistic fit with two sources, as a ratio to Leaspy's on the same table."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import pandas as pd
+import peers
+from common import Checks, data_folder
+
+import torchlong as tl
+
+
+def tables() -> dict[str, pd.DataFrame]:
+    """Scaled to rise from 0 to 1, as Leaspy needs."""
+    paquid = pd.read_csv(data_folder("paquid") / "paquid.csv").rename(columns={"age": "TIME"})
+    scores = paquid[["MMSE", "BVRT", "IST", "HIER"]] / [-30, -15, -40, 3] + [1, 1, 1, 0]
+    return {
+        "paquid": paquid[["ID", "TIME"]].join(scores).dropna(how="all", subset=list(scores)),
+        "alzheimer": pd.read_csv(data_folder("leaspy") / "alzheimer.csv"),
+    }
+
+
+def main() -> None:
+    checks, theirs = Checks(), {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, table in tables().items():
+            table.to_csv(Path(scratch) / "table.csv", index=False)
+            theirs[name] = peers.run("leaspy", "time_leaspy.py", Path(scratch) / "table.csv")["fit"]
+            print(f"{name}: Leaspy {theirs[name]:.0f} s", flush=True)
+    for name, table in tables().items():
+        cohort, model, fit, times = tl.read_cohort(table), tl.LogisticModel(sources=2), tl.fit, []
+        for seed in range(3):
+            began = time.perf_counter()
+            converged = fit(model, cohort, seed=seed, device="cpu", progress=False).converged
+            times.append(time.perf_counter() - began)
+            checks.at_least(f"{name}, seed {seed}, {times[-1]:.1f} s, converged", converged, 1)
+        checks.at_least(f"{name}, times faster at the slowest seed", theirs[name] / max(times), 30)
+    checks.finish()
+
+
+if __name__ == "__main__":
+    main()

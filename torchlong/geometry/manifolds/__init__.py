@@ -1,0 +1,1 @@
+"""Riemannian manifolds for the geodesic model. :mod:`torchlong.geometry` exports them."""

@@ -1,0 +1,60 @@
+"""The models by name: the one place that tells their families apart."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchlong.data.cohort import Cohort
+from torchlong.geometry.manifolds.base import Manifold
+from torchlong.models.geodesic.options import (
+    GeodesicOptions,
+    LinearModel,
+    LogisticModel,
+    PropagationModel,
+    SPDModel,
+)
+from torchlong.models.geodesic.problem import GeodesicProblem
+from torchlong.models.geodesic.trajectory import GeodesicTrajectory
+from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
+from torchlong.models.piecewise.problem import PiecewiseProblem
+from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
+from torchlong.models.results import Parameters, Problem, Trajectory
+from torchlong.models.shape.options import ShapeModel
+from torchlong.models.shape.problem import ShapeProblem
+from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.models.visits import Visits
+
+AnyModel = ShapeModel | GeodesicOptions | PiecewiseModel
+
+_KINDS: tuple[type[AnyModel], ...] = (
+    ShapeModel,
+    LinearModel,
+    LogisticModel,
+    PropagationModel,
+    SPDModel,
+    PiecewiseLogisticModel,
+    PiecewiseModel,
+)
+MODELS = {kind.name: kind for kind in _KINDS}
+
+
+def bind(model: AnyModel, cohort: Cohort, visits: Visits) -> Problem:
+    if isinstance(model, ShapeModel):
+        return ShapeProblem(model, cohort, visits)
+    if isinstance(model, PiecewiseModel):
+        return PiecewiseProblem(model, cohort, visits)
+    return GeodesicProblem(model, cohort, visits)
+
+
+def restore(
+    name: str,
+    tensors: dict[str, Tensor],
+    settings: dict[str, Any],
+    parameters: Parameters,
+    manifold: Manifold | None,
+) -> Trajectory:
+    if name == ShapeModel.name:
+        return ShapeTrajectory.restore(tensors, settings, parameters)
+    if name in (PiecewiseModel.name, PiecewiseLogisticModel.name):
+        return PiecewiseTrajectory.restore(tensors, settings)
+    return GeodesicTrajectory.restore(tensors, settings, parameters, manifold)

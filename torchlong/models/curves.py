@@ -1,0 +1,182 @@
+"""What all models of numbers share: Gaussian residuals, missing cells, Gauss-Newton curvatures."""
+
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.data.cohort import Cohort
+from torchlong.errors import InputError
+from torchlong.models.noise import GaussianNoise
+from torchlong.models.visits import Visits
+from torchlong.sampler.blocks import Block
+from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched, cross
+
+POPULATION = "population"
+NOISES = ("shared", "per-feature")
+
+# An iteration costs milliseconds, and the subjects' effects are often weakly informed.
+SCHEDULE = {"iterations": 20_000, "window": 160, "review_every": 20, "start_rounds": 0}
+
+_PRIOR_WIDTH = 20  # in the coordinates' own scales: all but flat
+
+
+class Effects(Protocol):
+    """The law of the individual effects; the methods are those of the sampler's protocol."""
+
+    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor: ...
+
+    def statistics(self, individual: Tensor) -> Values: ...
+
+    def maximise(self, statistics: Values) -> Values: ...
+
+    def prior_information(self, individual: Tensor, parameters: Values) -> Tensor: ...
+
+
+class Observations:
+    """A cohort's values ``(visits, features)``, with zero weight where they are missing.
+
+    ``unit (features,)`` is the size of one of their units in the user's.
+    """
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        values: np.ndarray,
+        visits: Visits,
+        noise: str,
+        unit: np.ndarray,
+        weights: Tensor | None = None,
+    ) -> None:
+        self.visits, self.features, self.shared = visits, cohort.columns.features, noise == "shared"
+        self.unit = visits.middle.new_tensor(unit)
+        cells = visits.middle.new_tensor(values)
+        self.seen, self.values = cells.isfinite().double(), cells.nan_to_num(0.0)
+        self.weights = self.seen if weights is None else self.seen * weights
+        variances = cells.new_tensor(np.nanvar(values, axis=0))
+        self.noise = GaussianNoise(
+            self._channels(visits.total(self.seen)), 1e-8 * self._channels(variances * len(values))
+        )
+
+    def misfit(self, predicted: Tensor) -> Tensor:
+        return self.visits.total(self._channels(self.weights * (predicted - self.values).square()))
+
+    def noise_std(self, parameters: Values) -> float | list[float]:
+        """In the user's units: one number if one serves every feature."""
+        deviations = (parameters["noise_variance"].sqrt() * self.unit).tolist()
+        one = len(set(deviations)) == 1 and (self.shared or len(deviations) == 1)
+        return deviations[0] if one else deviations
+
+    def watch(self, parameters: Values) -> dict[str, Watched]:
+        deviations = parameters["noise_variance"].sqrt()
+        deviations = deviations * self.unit[: len(deviations)]
+        scales = deviations * (2 * self.noise.dimensions.sum(0)).rsqrt().clamp(min=0.01)
+        names = ["noise_std"] if len(scales) == 1 else [f"noise_std[{f}]" for f in self.features]
+        return {name: Watched(*pair) for name, *pair in zip(names, deviations, scales, strict=True)}
+
+    def _channels(self, values: Tensor) -> Tensor:
+        return values.sum(-1, keepdim=True) if self.shared else values
+
+
+class CurvePosterior(ABC):
+    """Implements the sampler's protocol, given curves, with the population in one block.
+
+    Parameters
+    ----------
+    prior_mean, scales
+        ``(q,)``: a value of the block, and a typical size of each coordinate.
+    individual_scales
+        ``(p,)``: likewise.
+    """
+
+    effects: Effects
+
+    def __init__(
+        self,
+        observations: Observations,
+        effects: Effects,
+        prior_mean: Tensor,
+        scales: Tensor,
+        individual_scales: Tensor,
+    ) -> None:
+        self.observations, self.visits, self.effects = observations, observations.visits, effects
+        self.blocks = [Block(POPULATION, prior_mean, _PRIOR_WIDTH * scales[None], mixed=True)]
+        self._nudges = torch.diag(1e-7 * torch.cat([individual_scales, scales]))
+
+    @abstractmethod
+    def predict(self, population: Tensor, individual: Tensor) -> Tensor:
+        """``(visits, features)``."""
+
+    @abstractmethod
+    def expand(self, latent: Latent, parameters: Values, step: float) -> Latent: ...
+
+    @abstractmethod
+    def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]: ...
+
+    def trajectory(self, population: Values) -> Tensor:
+        return population[POPULATION]
+
+    def misfit(self, trajectory: Tensor, individual: Tensor) -> Tensor:
+        return self.observations.misfit(self.predict(trajectory, individual))
+
+    def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
+        return self.observations.noise.log_likelihood(misfit, parameters)
+
+    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
+        return self.effects.log_prior(individual, parameters)
+
+    def statistics(self, individual: Tensor, misfit: Tensor) -> Values:
+        return self.effects.statistics(individual) | self.observations.noise.statistics(misfit)
+
+    def maximise(self, statistics: Values) -> Values:
+        return self.effects.maximise(statistics) | self.observations.noise.maximise(statistics)
+
+    def information(self, latent: Latent, parameters: Values) -> Values:
+        """By finite differences. One nudge of an effect serves all subjects at once."""
+        population, individual = latent.population[POPULATION], latent.individual
+        p, base = individual.shape[1], self.predict(population, individual)
+        changes = [
+            self.predict(population + n[p:], individual + n[:p]) - base for n in self._nudges
+        ]
+        roots = (self.observations.weights / parameters["noise_variance"]).sqrt()
+        jacobian = torch.stack(changes, -1) / self._nudges.diagonal() * roots[..., None]
+        jacobian = jacobian.nan_to_num(0.0, 0.0, 0.0)
+        subjects = self.visits.total(jacobian[..., :p].mT @ jacobian)
+        shared = jacobian[..., p:].flatten(0, 1)
+        return {
+            INDIVIDUAL: subjects[..., :p] + self.effects.prior_information(individual, parameters),
+            cross(POPULATION): subjects[..., p:],
+            POPULATION: (shared.T @ shared)[None],
+        }
+
+
+def checked_values(cohort: Cohort, visits: Visits, model: str, least_subjects: int) -> np.ndarray:
+    """The cohort's numbers, unless they are too few or too dull to identify the model."""
+    if cohort.values is None:
+        raise InputError(
+            f"The {model} model fits numbers, but this table has meshes. Use --model shape."
+        )
+    subject, seen = visits.subject.cpu().numpy(), np.isfinite(cohort.values)
+    count = len(np.unique(subject[seen.any(1)]))
+    if count < least_subjects:
+        raise InputError(
+            f"This cohort is too small: with these options, the {model} model needs at least "
+            f"{least_subjects} subjects with values to identify how they vary, and there are {count}."
+        )
+    for name, column, mask in zip(cohort.columns.features, cohort.values.T, seen.T, strict=True):
+        if len(np.unique(column[mask])) < 2:
+            fault = "is always the same" if mask.any() else "is empty"
+            raise InputError(
+                f"{name!r} {fault}, so it has no trajectory. Leave it out of --features."
+            )
+        repeats = len(set(zip(subject[mask], cohort.times[mask], strict=True))) - len(
+            set(subject[mask])
+        )
+        if repeats < 3:
+            raise InputError(
+                f"This cohort is too small: {name!r} has {repeats} follow-up values in all, too few "
+                "to tell change from noise. Leave it out of --features, or add visits."
+            )
+    return cohort.values

@@ -1,0 +1,72 @@
+"""The average geodesic on a manifold, and the curves parallel to it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlong.geometry.manifolds.base import Manifold
+from torchlong.models.effects import Expansion
+
+
+class Frame(NamedTuple):
+    """The population variables of a geodesic model.
+
+    The position is in the manifold's chart. The vectors are too if it is flat, where everything is
+    then a sum; otherwise they are tangent vectors in the observed coordinates.
+
+    Attributes
+    ----------
+    position, velocity
+        ``(size,)``.
+    modulation
+        ``(sources, size)``, before its projection.
+    """
+
+    position: Tensor
+    velocity: Tensor
+    modulation: Tensor
+
+    def projected(self, manifold: Manifold) -> "Frame":
+        """With tangent vectors, and the modulation orthogonal to the velocity in the metric."""
+        velocity, modulation = self.velocity, self.modulation
+        if not manifold.flat:
+            point = manifold.from_chart(self.position)
+            velocity, modulation = (manifold.tangent(point, v) for v in (velocity, modulation))
+        if len(modulation):
+            products = self.inner(manifold, torch.cat([velocity[None], modulation]), velocity)
+            modulation = modulation - (products[1:] / (products[0] + 1e-300))[:, None] * velocity
+        return Frame(self.position, velocity, modulation)
+
+    def inner(self, manifold: Manifold, a: Tensor, b: Tensor) -> Tensor:
+        if manifold.flat:
+            return (a * b).sum(-1)
+        return manifold.inner(manifold.from_chart(self.position), a, b)
+
+    def observe(self, manifold: Manifold, stages: Tensor, sources: Tensor) -> Tensor:
+        """``(visits, size)`` from ``(visits,)`` and ``(visits, sources)``: eq. 2, free of noise."""
+        position, velocity, modulation = self.projected(manifold)
+        if manifold.flat:
+            return manifold.from_chart(
+                torch.addmm(torch.addr(position, stages, velocity), sources, modulation)
+            )
+        point, travel = manifold.from_chart(position), stages[:, None] * velocity
+        if not len(modulation):
+            return manifold.exp(point, travel)
+        return manifold.exp_parallel(point, travel, sources @ modulation)
+
+    def expanded(self, manifold: Manifold, expansion: Expansion) -> "Frame":
+        """The same curves, described from another base point and on other scales."""
+        position, velocity, modulation = self.projected(manifold)
+        if manifold.flat:
+            position = position + expansion.slide * velocity + expansion.centre @ modulation
+        else:
+            point, vectors = manifold.from_chart(position), torch.cat([velocity[None], modulation])
+            for weights in (
+                torch.cat([expansion.slide[None], 0 * expansion.centre]),
+                torch.cat([0 * expansion.slide[None], expansion.centre]),
+            ):
+                step = weights @ vectors
+                point, vectors = manifold.exp(point, step), manifold.transport(point, step, vectors)
+            position, velocity, modulation = manifold.to_chart(point), vectors[0], vectors[1:]
+        return Frame(position, expansion.pace * velocity, expansion.mixing @ modulation)

@@ -1,0 +1,87 @@
+"""A geodesic model bound to its data, as the sampler sees it."""
+
+import torch
+from torch import Tensor
+
+from torchlong.geometry.manifolds.base import Manifold
+from torchlong.models.curves import POPULATION, CurvePosterior, Observations
+from torchlong.models.effects import GeodesicEffects
+from torchlong.models.geodesic.frame import Frame
+from torchlong.sampler.protocol import Latent, Values, Watched
+
+
+class GeodesicPosterior(CurvePosterior):
+    """With ``one_velocity``, all coordinates of the chart share one: the propagation model."""
+
+    effects: GeodesicEffects
+
+    def __init__(
+        self,
+        manifold: Manifold,
+        observations: Observations,
+        effects: GeodesicEffects,
+        start: Frame,
+        scales: Frame,
+        one_velocity: bool,
+    ) -> None:
+        self.manifold = manifold
+        self._sizes = [
+            manifold.size,
+            1 if one_velocity else manifold.size,
+            start.modulation.numel(),
+        ]
+        self._anchor = start.modulation / scales.modulation.square()
+        centre = self.pack(Frame(start.position, 0 * start.velocity, 0 * start.modulation))
+        ones = centre.new_ones(2 + len(start.modulation))
+        super().__init__(observations, effects, centre, self.pack(scales), ones)
+
+    def pack(self, frame: Frame) -> Tensor:
+        return torch.cat(
+            [frame.position, frame.velocity[: self._sizes[1]], frame.modulation.flatten()]
+        )
+
+    def unpack(self, population: Tensor) -> Frame:
+        position, velocity, modulation = population.split(self._sizes)
+        size = self.manifold.size
+        return Frame(
+            position, velocity.expand(size), modulation.view(len(modulation) // size, size)
+        )
+
+    def predict(self, population: Tensor, individual: Tensor) -> Tensor:
+        return self.unpack(population).observe(self.manifold, *self.effects.at_visits(individual))
+
+    def information(self, latent: Latent, parameters: Values) -> Values:
+        information, size = super().information(latent, parameters), self.manifold.size
+        if self.manifold.dimension < size:
+            # Leaving the manifold changes no curve, but only while the step is small.
+            diagonal = information[POPULATION][0].diagonal()[:size]
+            diagonal += 1e-3 * diagonal.mean()
+        return information
+
+    def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
+        individual, expansion = self.effects.expand(latent.individual, parameters, step)
+        frame = self.unpack(latent.population[POPULATION]).expanded(self.manifold, expansion)
+        if self.effects.law == "gaussian" and len(frame.modulation) > 1:
+            # Nothing stops Gaussian sources from rotating, which would outdate the curvatures and
+            # blur the averages. So turn them back towards their start.
+            turn = _nearest_rotation(self._anchor @ frame.modulation.T)
+            turn = _nearest_rotation(torch.lerp(torch.diag(turn.new_ones(len(turn))), turn, step))
+            frame = frame._replace(modulation=turn @ frame.modulation)
+            individual = torch.cat([individual[:, :2], individual[:, 2:] @ turn.T], 1)
+        return Latent({POPULATION: self.pack(frame)}, individual)
+
+    def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
+        frame = self.unpack(latent.population[POPULATION]).projected(self.manifold)
+        vectors = torch.cat([frame.velocity[None], frame.modulation])
+        squares = frame.inner(self.manifold, vectors, vectors)
+        return (
+            self.effects.watch(latent.individual, parameters)
+            | self.observations.watch(parameters)
+            | self.effects.watch_norms(squares, parameters, "velocity_norm")
+        )
+
+
+def _nearest_rotation(matrix: Tensor) -> Tensor:
+    """Never a reflection, so that a share of the way there is close to a rotation too."""
+    left, _, right = torch.linalg.svd(matrix.nan_to_num(0.0, 0.0, 0.0))
+    return torch.cat([left[:, :-1], left[:, -1:] * torch.linalg.det(left @ right)], 1) @ right

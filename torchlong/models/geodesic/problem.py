@@ -1,0 +1,115 @@
+"""From a cohort of numbers to what the sampler needs, and from its estimate back again."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchlong.data.cohort import Cohort
+from torchlong.errors import InputError
+from torchlong.models.curves import POPULATION, SCHEDULE, Observations, checked_values
+from torchlong.models.effects import GeodesicEffects
+from torchlong.models.geodesic.frame import Frame
+from torchlong.models.geodesic.options import GeodesicOptions
+from torchlong.models.geodesic.posterior import GeodesicPosterior
+from torchlong.models.geodesic.start import starting_values
+from torchlong.models.geodesic.trajectory import GeodesicTrajectory, describe_manifold
+from torchlong.models.individuals import describe
+from torchlong.models.results import Outcome, Parameters
+from torchlong.models.sources import canonical_axes
+from torchlong.models.visits import Visits
+from torchlong.sampler.protocol import Latent, Values
+
+_LEAST_SUBJECTS = 4
+
+
+class GeodesicProblem:
+    """Implements :class:`..results.Problem`."""
+
+    def __init__(self, model: GeodesicOptions, cohort: Cohort, visits: Visits) -> None:
+        values = checked_values(cohort, visits, model.name, _LEAST_SUBJECTS)
+        manifold, self._ranges, self._model = model._space(cohort), model._ranges(cohort), model
+        sources = _sources(model.sources, manifold.dimension, len(visits.names))
+        start, end = self._ranges.T
+        observations = Observations(
+            cohort,
+            (values - start) / (end - start),
+            visits,
+            model.noise,
+            np.abs(end - start),
+            manifold.noise_weights(visits.middle),
+        )
+        frame, scales, individual = starting_values(
+            manifold, observations, sources, model.one_velocity
+        )
+        effects = GeodesicEffects(visits, manifold.flat, model.source_law)
+        self.posterior = GeodesicPosterior(
+            manifold, observations, effects, frame, scales, model.one_velocity
+        )
+
+        population = self.posterior.pack(frame)
+        self.latent = Latent({POPULATION: population}, individual)
+        misfit = self.posterior.misfit(population, individual)
+        if not misfit.isfinite().all():
+            raise InputError(
+                f"The {model.name} model gives NaN at the starting values drawn from these data. "
+                "Check that they lie on its manifold, but for noise."
+            )
+        self.parameters = effects.widened(
+            self.posterior.maximise(self.posterior.statistics(individual, misfit))
+        )
+        self.schedule = SCHEDULE
+        self.settings = {
+            "sources": sources,
+            "source_law": model.source_law,
+            "noise": model.noise,
+            "manifold": describe_manifold(manifold),
+            "flat": manifold.flat,
+        }
+        if hasattr(model, "range"):
+            self.settings["range"] = dict(
+                zip(cohort.columns.features, self._ranges.tolist(), strict=True)
+            )
+
+    def outcome(self, latent: Latent, parameters: Values) -> Outcome:
+        model, law = self.posterior, self._model.source_law
+        frame = model.unpack(latent.population[POPULATION]).projected(model.manifold)
+        gram = frame.inner(model.manifold, frame.modulation[:, None], frame.modulation)
+        # Each source raises the features that come first; the weights only break ties.
+        emphasis = 0.5 ** torch.arange(model.manifold.size, dtype=gram.dtype, device=gram.device)
+        axes = canonical_axes(gram, frame.modulation @ emphasis, law)
+        numbers, individuals = describe(model.effects, latent, parameters, axes)
+
+        parts = (frame.position, frame.velocity / model.visits.unit, axes.T @ frame.modulation)
+        trajectory = GeodesicTrajectory(
+            model.manifold,
+            Frame(*(part.cpu().clone() for part in parts)),
+            torch.from_numpy(self._ranges),
+            reference_time=numbers["reference_time"],
+            sources=len(axes),
+            source_law=law,
+        )
+        numbers["noise_std"] = model.observations.noise_std(parameters)
+        return Outcome(trajectory, numbers | self._curve_parameters(trajectory), individuals)
+
+    def _curve_parameters(self, trajectory: GeodesicTrajectory) -> Parameters:
+        position, velocity = (part.tolist() for part in trajectory.position_and_velocity())
+        if not self._model.one_velocity:
+            return {"position": position, "velocity": velocity}
+        logits, rate, _ = trajectory.frame
+        delays = (logits - logits[0]) / rate + 0.0  # never minus zero
+        return {"position": position[0], "velocity": velocity[0], "delays": delays.tolist()}
+
+
+def _sources(given: int | None, dimension: int, subjects: int) -> int:
+    most = min(dimension - 1, subjects - _LEAST_SUBJECTS)
+    if given is None:
+        return min(math.ceil(math.sqrt(dimension)), most)
+    if given > most:
+        cause = (
+            f"the features span {dimension} directions, of which the trajectory takes one"
+            if given >= dimension
+            else f"{subjects} subjects cannot identify them"
+        )
+        raise InputError(f"{given} sources are too many: {cause}. Use at most {most}.")
+    return int(given)

@@ -1,0 +1,72 @@
+"""The ranges of bounded scores."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from torchlong.data.cohort import Cohort
+from torchlong.errors import InputError
+
+# How far past its bounds, as a share of its range, noise may carry a score: often, and ever.
+_OFTEN, _EVER = 0.3, 1.0
+
+
+def score_ranges(
+    given: Mapping[str, tuple[float, float]] | Sequence[str] | str | None, cohort: Cohort
+) -> np.ndarray:
+    """``(features, 2)``: each score's start and end, checked against its values."""
+    assert cohort.values is not None
+    features, ranges = cohort.columns.features, _parse(given)
+    for name in ranges.keys() - set(features):
+        raise InputError(
+            f"There is a range for {name!r}, but the features are {', '.join(features)}."
+        )
+    problems = []
+    for name, values in zip(features, cohort.values.T, strict=True):
+        start, end = ranges.get(name, (0.0, 1.0))
+        excess = np.abs((values - start) / (end - start) - 0.5) - 0.5
+        often = np.nanquantile(excess, 0.98) > _OFTEN
+        if not often and np.nanmax(excess) <= _EVER:
+            continue
+        if often or name not in ranges:
+            problems.append(
+                f"{name!r} runs from {np.nanmin(values):g} to {np.nanmax(values):g}, well outside "
+                f"{start:g} to {end:g}. Say where it starts and ends with --range {name}=START:END "
+                f"(in Python, range={{{name!r}: (START, END)}}); 30:0 is a score that falls."
+            )
+        else:
+            visit = int(np.nanargmax(excess))
+            problems.append(
+                f"{name!r} is {values[visit]:g} for {cohort.describe(visit)}, far outside its range "
+                f"{start:g}:{end:g}. If that means missing, leave the cell empty."
+            )
+    if problems:
+        raise InputError("\n".join(problems))
+    return np.array([ranges.get(name, (0.0, 1.0)) for name in features])
+
+
+def _parse(
+    given: Mapping[str, tuple[float, float]] | Sequence[str] | str | None,
+) -> dict[str, tuple[float, float]]:
+    entries: list[tuple[str, object]] = []
+    if isinstance(given, Mapping):
+        entries = list(given.items())
+    else:
+        for text in [given] if isinstance(given, str) else given or []:
+            name, _, ends = str(text).rpartition("=")
+            entries.append((name.strip() or ends, ends))
+    ranges = {}
+    for name, pair in entries:
+        try:
+            start, end = map(float, re.split(":", pair) if isinstance(pair, str) else pair)  # type: ignore[call-overload]
+        except (TypeError, ValueError):
+            start = end = math.nan
+        if not math.isfinite(end - start) or start == end or name in ranges:
+            raise InputError(
+                f"The range {pair!r} of {name!r} is not understood. Give each score one range of two "
+                "different numbers, as in MMSE=30:0."
+            )
+        ranges[name] = (start, end)
+    return ranges

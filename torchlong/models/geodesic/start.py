@@ -1,0 +1,96 @@
+"""Starting values of a geodesic model, from a linear model in the manifold's chart."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlong.errors import InputError
+from torchlong.geometry.manifolds.base import Manifold
+from torchlong.models.curves import Observations
+from torchlong.models.geodesic.frame import Frame
+from torchlong.models.sources import principal_scores
+
+
+class Start(NamedTuple):
+    """``scales`` holds a typical size for each entry of the frame."""
+
+    frame: Frame
+    scales: Frame
+    individual: Tensor
+
+
+def starting_values(
+    manifold: Manifold, observations: Observations, sources: int, one_velocity: bool
+) -> Start:
+    visits, seen = observations.visits, observations.seen
+    counts = visits.total(seen)
+
+    def subject_means(values: Tensor) -> Tensor:
+        """A subject who lacks a feature takes the cohort's mean."""
+        overall = (values * seen).sum(0) / seen.sum(0)
+        return torch.where(counts > 0, visits.total(values * seen) / counts, overall)
+
+    filled = torch.where(
+        seen > 0, observations.values, visits.each(subject_means(observations.values))
+    )
+    points = manifold.nearest(filled)
+    chart = manifold.to_chart(points)
+    if not chart.isfinite().all():
+        raise InputError(
+            "Some observations lie outside the manifold's chart. Give the manifold a nearest() "
+            "method that brings them inside."
+        )
+    values = chart if manifold.flat else points
+    means = subject_means(values)
+
+    # Only change within subjects tells the trajectory from the differences between them.
+    offsets = visits.offset[:, None].expand_as(seen)
+    lever = seen * (offsets - visits.each(subject_means(offsets)))
+    velocity = (lever * (values - visits.each(means))).sum(0) / lever.square().sum(0)
+    if one_velocity:
+        _check_one_direction(velocity, lever, values - visits.each(means), observations.features)
+        velocity = velocity.mean().expand_as(velocity)
+
+    middle = means.mean(0) if manifold.flat else manifold.nearest(means.mean(0))
+    frame = Frame(middle if manifold.flat else manifold.to_chart(middle), velocity, means - middle)
+    frame = frame.projected(manifold)
+    spread = values.std(0) + 1e-3 * values.std(0).mean()
+    # Features may have any units, so each subject is placed along the line in units of spread.
+    # The small term keeps stages near the visits' times when there is hardly any change.
+    direction, departures = frame.velocity / spread, (means - middle) / spread
+    stages = (departures @ direction + 1e-3 * visits.middle) / (direction.square().sum() + 1e-3)
+    scores = principal_scores(departures - stages[:, None] * direction, sources)
+    modulation = scores.T @ frame.modulation / len(scores)
+    if sources:  # what the metric counts as orthogonal decides how a departure is split
+        along = frame.inner(manifold, means - middle - scores @ modulation, frame.velocity)
+        speed, floor = (
+            frame.inner(manifold, v, v) for v in (frame.velocity, manifold.tangent(middle, spread))
+        )
+        stages = (along + 1e-3 * floor * visits.middle) / (speed + 1e-3 * floor)
+
+    return Start(
+        frame._replace(modulation=modulation),
+        Frame(chart.std(0) + 1e-3 * chart.std(0).mean(), spread, spread.expand(sources, -1)),
+        torch.cat([stages[:, None], torch.zeros_like(stages)[:, None], scores], 1),
+    )
+
+
+def _check_one_direction(
+    slopes: Tensor, lever: Tensor, changes: Tensor, features: tuple[str, ...]
+) -> None:
+    errors = (lever * (changes - lever * slopes)).square().sum(0).sqrt() / lever.square().sum(0)
+    rising, falling = (
+        [
+            name
+            for name, clear in zip(features, (sign * slopes > 4 * errors).tolist(), strict=True)
+            if clear
+        ]
+        for sign in (1, -1)
+    )
+    if rising and falling:
+        raise InputError(
+            f"The propagation model has one curve for all features, but {', '.join(rising)} go from "
+            f"start to end and {', '.join(falling)} the other way. Reverse the range, as in "
+            f"--range {falling[0]}=1:0."
+        )

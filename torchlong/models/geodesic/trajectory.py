@@ -1,0 +1,104 @@
+"""A geodesic model with values, and the description of its manifold in a saved run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchlong.errors import InputError
+from torchlong.geometry.manifolds.base import Manifold
+from torchlong.geometry.manifolds.product import Product
+from torchlong.geometry.manifolds.simple import Euclidean, Logistic, Sphere
+from torchlong.geometry.manifolds.spd import AffineInvariant, LogEuclidean
+from torchlong.models.geodesic.frame import Frame
+from torchlong.models.individuals import TimeWarped
+from torchlong.models.results import Parameters
+
+_BUILT_IN: dict[str, Any] = {
+    kind.__name__: kind for kind in (AffineInvariant, Euclidean, LogEuclidean, Logistic, Sphere)
+}
+
+
+@dataclass(frozen=True, eq=False)
+class GeodesicTrajectory(TimeWarped):
+    """Implements :class:`..results.Trajectory`. ``ranges (size, 2)`` map 0 and 1 to user's values."""
+
+    manifold: Manifold
+    frame: Frame
+    ranges: Tensor
+
+    @classmethod
+    def restore(
+        cls,
+        tensors: dict[str, Tensor],
+        settings: dict[str, Any],
+        parameters: Parameters,
+        manifold: Manifold | None,
+    ) -> "GeodesicTrajectory":
+        manifold = manifold or _rebuild(settings["manifold"])
+        frame = Frame(*(tensors[name] for name in Frame._fields))
+        if (manifold.size, manifold.flat) != (len(frame.position), settings["flat"]):
+            raise InputError(
+                f"That is not the manifold of this run, {settings['manifold']['kind']}."
+            )
+        return cls(
+            manifold,
+            frame,
+            tensors["ranges"],
+            reference_time=parameters["reference_time"],
+            sources=len(frame.modulation),
+            source_law=settings["source_law"],
+        )
+
+    def tensors(self) -> dict[str, Tensor]:
+        return self.frame._asdict() | {"ranges": self.ranges}
+
+    def observe(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+        return self._curves(*self.stages_and_sources(rows, times))
+
+    def average(self, ages: ArrayLike) -> np.ndarray:
+        stages = self.stages_on_average(ages)
+        return self._curves(stages, stages.new_zeros(len(stages), self.sources))
+
+    def add_noise(
+        self, clean: np.ndarray, parameters: Parameters, random: np.random.Generator
+    ) -> np.ndarray:
+        weights = self.manifold.noise_weights(self.ranges).numpy()
+        return random.normal(clean, np.array(parameters["noise_std"]) / np.sqrt(weights))
+
+    def position_and_velocity(self) -> tuple[Tensor, Tensor]:
+        """At the reference time, in the user's units."""
+        position, velocity, _ = self.frame
+        point = self.manifold.from_chart(position)
+        if self.manifold.flat:
+            velocity = torch.func.jvp(self.manifold.from_chart, (position,), (velocity,))[1]
+        start, end = self.ranges.T
+        return start + (end - start) * point, (end - start) * velocity
+
+    def _curves(self, stages: Tensor, sources: Tensor) -> np.ndarray:
+        start, end = self.ranges.T
+        return (start + (end - start) * self.frame.observe(self.manifold, stages, sources)).numpy()
+
+
+def describe_manifold(manifold: Manifold) -> dict[str, Any]:
+    kind = type(manifold)
+    if isinstance(manifold, Product):
+        return {"kind": "Product", "factors": [describe_manifold(f) for f in manifold.factors]}
+    if _BUILT_IN.get(kind.__name__) is kind:
+        return {"kind": kind.__name__, "size": getattr(manifold, "order", manifold.size)}
+    return {"kind": kind.__name__, "own": True}
+
+
+def _rebuild(description: dict[str, Any]) -> Manifold:
+    if description.get("own"):
+        raise InputError(
+            f"This run is on a manifold of your own ({description['kind']}), and a run holds no "
+            "code. Open it in Python with load(folder, manifold=...)."
+        )
+    if description["kind"] == "Product":
+        return Product(*map(_rebuild, description["factors"]))
+    return _BUILT_IN[description["kind"]](description["size"])

@@ -1,0 +1,65 @@
+"""The individual effects of a geodesic model as users see them: a table, in their own units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlong.models.effects import GeodesicEffects
+from torchlong.models.results import Parameters
+from torchlong.sampler.protocol import Latent, Values
+
+TIME_PARAMETERS = ("reference_time", "time_shift_std", "log_acceleration_std")
+
+
+def describe(
+    effects: GeodesicEffects, latent: Latent, parameters: Values, axes: Tensor
+) -> tuple[Parameters, pd.DataFrame]:
+    """The parameters of time, and the subjects' table with their sources along the given axes."""
+    visits, individual = effects.visits, latent.individual
+    watched = effects.watch(individual, parameters)
+    numbers = {name: watched[name].value.item() for name in TIME_PARAMETERS}
+    onsets = visits.origin + visits.unit * effects.onsets(individual)
+    columns = (onsets - numbers["reference_time"], individual[:, 1], individual[:, 2:] @ axes)
+    shifts, paces, sources = (column.cpu().numpy() for column in columns)
+    table = effects_table(numbers["reference_time"], shifts, paces, sources)
+    table.insert(0, "subject", visits.names)
+    return numbers, table
+
+
+def effects_table(
+    reference_time: float, shifts: np.ndarray, paces: np.ndarray, sources: np.ndarray
+) -> pd.DataFrame:
+    times = {"time_shift": shifts, "log_acceleration": paces, "onset": reference_time + shifts}
+    return pd.DataFrame(times | {f"source_{k + 1}": s for k, s in enumerate(sources.T)})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TimeWarped:
+    """The part of :class:`.results.Trajectory` that all geodesic models share."""
+
+    reference_time: float
+    sources: int
+    source_law: str = "gaussian"
+
+    def ages_on_average(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+        return self.reference_time + self.stages_and_sources(rows, times)[0].numpy()
+
+    def draw(self, parameters: Parameters, count: int, random: np.random.Generator) -> pd.DataFrame:
+        shifts = random.normal(0, parameters["time_shift_std"], count)
+        paces = random.normal(0, parameters["log_acceleration_std"], count)
+        if self.source_law == "laplace":
+            sources = random.laplace(0, 0.5**0.5, (count, self.sources))
+        else:
+            sources = random.standard_normal((count, self.sources))
+        return effects_table(self.reference_time, shifts, paces, sources)
+
+    def stages_and_sources(self, rows: pd.DataFrame, times: np.ndarray) -> tuple[Tensor, Tensor]:
+        stages = np.exp(rows["log_acceleration"].to_numpy()) * (times - rows["onset"].to_numpy())
+        sources = rows[[f"source_{k + 1}" for k in range(self.sources)]].to_numpy(float, copy=True)
+        return torch.from_numpy(stages), torch.from_numpy(sources)
+
+    def stages_on_average(self, ages: object) -> Tensor:
+        return torch.from_numpy(np.array(ages, dtype=float, ndmin=1) - self.reference_time)

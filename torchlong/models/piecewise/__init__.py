@@ -1,0 +1,1 @@
+"""Trajectories that are geodesic by pieces (Chevallier 2019, §2 and §4)."""

@@ -1,0 +1,46 @@
+"""Centred Gaussian individual effects, with a full covariance under an inverse-Wishart prior."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlong.sampler.protocol import Values
+
+
+@dataclass(frozen=True)
+class CorrelatedEffects:
+    """The prior counts as ``weight`` subjects with independent effects of ``prior_std (p,)``.
+
+    It keeps the covariance invertible, and bounded where sparse visits leave it open.
+    """
+
+    subjects: int
+    prior_std: Tensor
+    weight: float
+
+    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
+        squares = (individual @ parameters["precision"] * individual).sum(1)
+        return (
+            -(squares + parameters["log_determinant"] + len(self.prior_std) * math.log(2 * math.pi))
+            / 2
+        )
+
+    def statistics(self, individual: Tensor) -> Values:
+        return {"products": individual.T @ individual}
+
+    def maximise(self, statistics: Values) -> Values:
+        scatter = statistics["products"] + self.weight * torch.diag(self.prior_std.square())
+        return self.with_covariance(scatter / (self.subjects + self.weight))
+
+    def with_covariance(self, covariance: Tensor) -> Values:
+        root = torch.linalg.cholesky_ex(covariance).L
+        return {
+            "covariance": covariance,
+            "precision": torch.cholesky_inverse(root),
+            "log_determinant": 2 * root.diagonal().log().sum(),
+        }
+
+    def prior_information(self, individual: Tensor, parameters: Values) -> Tensor:
+        return parameters["precision"].expand(len(individual), -1, -1)

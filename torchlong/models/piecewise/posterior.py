@@ -1,0 +1,96 @@
+"""A piecewise model bound to its data, as the sampler sees it."""
+
+import torch
+from torch import Tensor
+
+from torchlong.models.curves import POPULATION, CurvePosterior, Observations
+from torchlong.models.piecewise.effects import CorrelatedEffects
+from torchlong.models.piecewise.knots import Knots
+from torchlong.sampler.protocol import Latent, Values, Watched
+
+# Subjects' worth of prior per individual effect. With a few visits each, pace and amplitude stand in
+# for one another, and under a weaker prior two seeds wander to different covariances.
+_PRIOR_WEIGHT = 5
+
+
+class PiecewisePosterior(CurvePosterior):
+    """``times (visits,)`` count from the start of treatment, and the values have unit deviation.
+
+    ``names`` are those of the individual effects, and ``units (p,)`` their sizes in the user's.
+    """
+
+    effects: CorrelatedEffects
+
+    def __init__(
+        self,
+        observations: Observations,
+        times: Tensor,
+        margin: Tensor | None,
+        start: Knots,
+        names: list[str],
+    ) -> None:
+        self.times, self.margin, self.names = times, margin, names
+        self._shape, pieces = start.values.shape, len(start.log_durations)
+        ones, unit = times.new_ones(pieces), times.new_full((1,), observations.visits.unit)
+        self.units = torch.cat([ones, unit, ones, observations.unit])
+        scales = torch.ones_like(self.units)
+        self.effects = CorrelatedEffects(len(observations.visits.names), 0.1 * scales, 1)
+        # What the data leave open stays near the start: a duration within a factor of e or so.
+        sizes = Knots(torch.full_like(start.values, 0.25), 0.05 * ones)
+        super().__init__(observations, self.effects, self.pack(start), self.pack(sizes), scales)
+        axes = torch.diag(scales)
+        self._free = torch.cat([axes[:pieces], axes[2 * pieces + 1 :]])
+
+    def centre_prior(self, covariance: Tensor) -> None:
+        """Give the covariance's prior the deviations of the start, so that it suits any cohort."""
+        weight = _PRIOR_WEIGHT * len(covariance)
+        self.effects = CorrelatedEffects(
+            self.effects.subjects, covariance.diagonal().sqrt(), weight
+        )
+
+    def pack(self, knots: Knots) -> Tensor:
+        return torch.cat([knots.values.flatten(), knots.log_durations])
+
+    def unpack(self, population: Tensor) -> Knots:
+        values, log_durations = population.split([self._shape.numel(), self._shape[0] - 1])
+        return Knots(values.view(self._shape), log_durations)
+
+    def predict(self, population: Tensor, individual: Tensor) -> Tensor:
+        return self.unpack(population).observe(
+            self.visits.each(individual), self.times, self.margin
+        )
+
+    def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
+        """The means of the paces and of the space shifts pass exactly into the population."""
+        weighted = self._free @ parameters["precision"]
+        best = torch.linalg.solve_ex(weighted @ self._free.T, weighted @ latent.individual.mean(0))
+        change, knots = step * best.result @ self._free, self.unpack(latent.population[POPULATION])
+        paces, _, _, shifts = knots.split(change)
+        moved = Knots(knots.values + shifts, knots.log_durations - paces)
+        if (
+            self.margin is None
+        ):  # a last straight piece has a slope but no end, so give it its first
+            stretch = step * (self.blocks[0].prior_mean[-1] - moved.log_durations[-1])
+            moved.values[-1] = torch.lerp(moved.values[-2], moved.values[-1], stretch.exp())
+            moved.log_durations[-1] += stretch
+        return Latent({POPULATION: self.pack(moved)}, latent.individual - change)
+
+    def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
+        knots, share = self.unpack(latent.population[POPULATION]), len(latent.individual) ** -0.5
+        deviations = parameters["covariance"].diagonal().sqrt()
+        paces, _, amplitudes, _ = knots.split(deviations * share)
+        durations = self.visits.unit * knots.log_durations.exp()
+        rises = (knots.values.diff(dim=0) * self.observations.unit).norm(dim=1)
+
+        watched = self.observations.watch(parameters)
+        for label, values, errors in (
+            ("duration", durations, paces),
+            ("amplitude", rises, amplitudes),
+        ):
+            for piece, pair in enumerate(zip(values, values * errors.clamp(min=0.01), strict=True)):
+                watched[f"{label}_{piece + 1}"] = Watched(*pair)
+        # Nobody needs a deviation closer than a few per cent, however many subjects there are.
+        values = deviations * self.units
+        for name, *both in zip(self.names, values, values * max(0.7 * share, 0.05), strict=True):
+            watched[f"{name}_std"] = Watched(*both)
+        return watched

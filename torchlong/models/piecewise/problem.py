@@ -1,0 +1,125 @@
+"""From a cohort to what the sampler needs for a piecewise model, and from its estimate back."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+
+from torchlong.data.cohort import Cohort
+from torchlong.errors import DataWarning, InputError
+from torchlong.models.curves import POPULATION, SCHEDULE, Observations, checked_values
+from torchlong.models.piecewise.knots import Knots
+from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
+from torchlong.models.piecewise.posterior import PiecewisePosterior
+from torchlong.models.piecewise.start import pooled_knots, search
+from torchlong.models.piecewise.trajectory import PiecewiseTrajectory, effect_names
+from torchlong.models.results import Outcome, Parameters
+from torchlong.models.visits import Visits
+from torchlong.sampler.protocol import Latent, Values
+
+
+class PiecewiseProblem:
+    """Implements :class:`..results.Problem`. It works on values of mean 0 and deviation 1."""
+
+    def __init__(self, model: PiecewiseModel, cohort: Cohort, visits: Visits) -> None:
+        names = effect_names(model.pieces, len(cohort.columns.features))
+        if isinstance(model, PiecewiseLogisticModel) and len(cohort.columns.features) > 1:
+            raise InputError(
+                f"The {model.name} model fits one score, but the features are "
+                f"{', '.join(cohort.columns.features)}. Choose one with --features."
+            )
+        values = checked_values(cohort, visits, model.name, len(names) + 2)
+        _check_times(model, cohort, visits)
+        self._model, self._centre, unit = model, np.nanmean(values, 0), np.nanstd(values, 0)
+        if model.noise == "shared":
+            unit = np.full_like(unit, unit.mean())
+        observations = Observations(
+            cohort, (values - self._centre) / unit, visits, model.noise, unit
+        )
+
+        usual = 0.02 * np.ptp(np.nanquantile(values, [0.05, 0.95], axis=0), axis=0)
+        margin = (
+            np.full_like(unit, model.margin) if model.margin else np.maximum(usual, 1e-3 * unit)
+        )
+        self._margin = torch.from_numpy(margin) if model.curve == "logistic" else None
+        times = visits.middle.new_tensor((cohort.times - model.start_time) / visits.unit)
+        self.posterior = PiecewisePosterior(
+            observations,
+            times,
+            None if self._margin is None else times.new_tensor(margin / unit),
+            pooled_knots(observations, times, model.pieces),
+            names,
+        )
+        self.latent, self.parameters = search(self.posterior)
+        self.posterior.centre_prior(self.parameters["covariance"])
+        self.schedule = SCHEDULE
+        self.settings = {
+            "pieces": int(model.pieces),
+            "curve": model.curve,
+            "margin": None
+            if self._margin is None
+            else (margin if len(margin) > 1 else margin[0]).tolist(),
+            "start_time": float(model.start_time),
+            "noise": model.noise,
+        }
+
+    def outcome(self, latent: Latent, parameters: Values) -> Outcome:
+        model = self.posterior
+        values, log_durations = model.unpack(latent.population[POPULATION])
+        knots = Knots(
+            (values * model.observations.unit).cpu() + torch.from_numpy(self._centre),
+            log_durations.cpu() + math.log(model.visits.unit),
+        )
+        trajectory = PiecewiseTrajectory(knots, self._margin, float(self._model.start_time))
+        individuals = trajectory.table((latent.individual * model.units).cpu().numpy())
+        individuals.insert(0, "subject", model.visits.names)
+        spread = {
+            "covariance": (
+                parameters["covariance"] * torch.outer(model.units, model.units)
+            ).tolist(),
+            "noise_std": model.observations.noise_std(parameters),
+        }
+        return Outcome(trajectory, self._curve_parameters(trajectory) | spread, individuals)
+
+    def _curve_parameters(self, trajectory: PiecewiseTrajectory) -> Parameters:
+        _, *ruptures, final_time = trajectory.knot_times.tolist()
+        if not isinstance(self._model, PiecewiseLogisticModel):
+            values = trajectory.knots.values.tolist()
+            return {"knot_values": values, "rupture_times": ruptures, "final_time": final_time}
+        first, middle, last = trajectory.knots.values[:, 0].tolist()
+        margin = self.settings["margin"]
+        response, escape = (
+            math.copysign(margin, middle - first),
+            math.copysign(margin, last - middle),
+        )
+        if response == escape:
+            warnings.warn(
+                "The average curve keeps its direction after the rupture: the data show no escape. "
+                "escape_value is then only where the first piece levels off.",
+                DataWarning,
+                stacklevel=2,
+            )
+        return {
+            "initial_value": first - response,
+            "escape_value": middle + response,
+            "final_value": last + escape,
+            "rupture_time": ruptures[0],
+            "final_time": final_time,
+        }
+
+
+def _check_times(model: PiecewiseModel, cohort: Cohort, visits: Visits) -> None:
+    first, last, start = cohort.times.min(), cohort.times.max(), model.start_time
+    if first - start > (last - first) / 2 or start >= np.median(cohort.times):
+        raise InputError(
+            f"The piecewise model takes {cohort.columns.time} {start:g} as the start of treatment, "
+            f"but the visits run from {first:g} to {last:g}. Count time from each subject's own "
+            "start, or give a common one with --start-time (in Python, start_time=)."
+        )
+    most = int(visits.subject.bincount().max())
+    if most < model.pieces + 2:
+        raise InputError(
+            f"This cohort is too small: {model.pieces} pieces need subjects with at least "
+            f"{model.pieces + 2} visits, and none has more than {most}."
+        )

@@ -1,0 +1,105 @@
+"""Starting values of a piecewise model.
+
+A subject's posterior has a mode for each visit that its rupture might follow, and local moves do
+not cross between them. So the start searches widely for every subject, several times over.
+"""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from torchlong.models.curves import POPULATION, Observations
+from torchlong.models.piecewise.knots import Knots
+from torchlong.models.piecewise.posterior import PiecewisePosterior
+from torchlong.sampler.density import Point, choose, evaluate_subjects
+from torchlong.sampler.modes import joint_mode, laplace_statistics, subject_modes
+from torchlong.sampler.protocol import Latent, Values
+
+_ROUNDS, _RESTARTS, _CANDIDATES = 4, 3, 40
+_FIRST_STD = 0.5
+
+
+def pooled_knots(observations: Observations, times: Tensor, pieces: int) -> Knots:
+    """The broken line that best fits all subjects, each about its own level."""
+    visits, seen = observations.visits, observations.seen
+    later = times[times > 0].sort().values
+    count = max(9, pieces + 2)
+    places = later[[len(later) * k // (count + 1) for k in range(1, count + 1)]]
+    last = later[len(later) * 97 // 100]
+    # Where many visits share a time, spread the candidates apart.
+    places = 0.9 * places + 0.1 * last * torch.arange(1, count + 1, device=times.device) / (
+        count + 1
+    )
+    counts = visits.total(seen).clamp(min=1)
+
+    def centred(values: Tensor) -> Tensor:
+        return seen * (values - visits.each(visits.total(seen * values) / counts))
+
+    def attempt(ruptures: tuple[int, ...]) -> tuple[float, Knots]:
+        ends = torch.cat([last.new_zeros(1), places[list(ruptures)], last[None]])
+        shares = ((times[:, None] - ends[:-1]) / ends.diff()).clamp(0, 1)
+        design = torch.stack([centred(share[:, None]) for share in shares.T], -1).movedim(1, 0)
+        target = centred(observations.values).T[..., None]
+        rises = torch.linalg.pinv(design.mT @ design) @ design.mT @ target
+        climb = rises[..., 0].T
+        level = (seen * (observations.values - shares @ climb)).sum(0) / seen.sum(0)
+        knots = Knots(torch.cat([level[None], climb]).cumsum(0), ends.diff().log())
+        return (target - design @ rises).square().sum().item(), knots
+
+    attempts = map(attempt, itertools.combinations(range(count), pieces - 1))
+    return min(attempts, key=lambda pair: pair[0])[1]
+
+
+def search(model: PiecewisePosterior) -> tuple[Latent, Values]:
+    """Alternate a search for each subject with a climb of all variables."""
+    prior_means = {POPULATION: model.blocks[0].prior_mean}
+    individual = model.times.new_zeros(len(model.visits.names), len(model.names))
+    latent = Latent(prior_means, individual)
+    # Its own generator, so that the start is the same for every seed.
+    generator = torch.Generator(individual.device).manual_seed(0)
+
+    deviations = torch.full_like(model.units, _FIRST_STD)
+    deviations[len(model.unpack(prior_means[POPULATION]).log_durations)] = 0.2  # the time shift
+    parameters = model.maximise(
+        model.statistics(individual, model.misfit(prior_means[POPULATION], individual))
+    )
+    parameters |= model.effects.with_covariance(torch.diag(deviations.square()))
+    parameters["noise_variance"] = parameters["noise_variance"] / 20
+
+    for _ in range(_ROUNDS):
+        best = _at(model, subject_modes(model, latent, parameters, 5), parameters)
+        for _ in range(_RESTARTS):
+            guess = _best_guess(model, latent, parameters, generator)
+            found = _at(model, subject_modes(model, guess, parameters, 6), parameters)
+            best = choose(found.density > best.density, found, best)
+        latent = joint_mode(
+            model, model.expand(best.latent, parameters, 1.0), parameters, prior_means, 15
+        )
+        misfit = _at(model, latent, parameters).misfit
+        parameters = model.maximise(laplace_statistics(model, latent, misfit, parameters))
+    return latent, parameters
+
+
+def _best_guess(
+    model: PiecewisePosterior, latent: Latent, parameters: Values, generator: torch.Generator
+) -> Latent:
+    """Each subject's best of many draws from the prior, each moved to the level of its data."""
+    observations, population = model.observations, latent.population[POPULATION]
+    root, counts = (
+        torch.linalg.cholesky(parameters["covariance"]),
+        model.visits.total(observations.seen),
+    )
+    best = None
+    for _ in range(_CANDIDATES):
+        rows = torch.empty_like(latent.individual).normal_(generator=generator) @ root.T
+        gaps = observations.seen * (observations.values - model.predict(population, rows))
+        rows[:, -counts.shape[1] :] += model.visits.total(gaps) / counts.clamp(min=1)
+        point = _at(model, latent._replace(individual=rows), parameters)
+        best = point if best is None else choose(point.density > best.density, point, best)
+    assert best is not None
+    return best.latent
+
+
+def _at(model: PiecewisePosterior, latent: Latent, parameters: Values) -> Point:
+    return evaluate_subjects(model, latent.population[POPULATION], latent, parameters, False)

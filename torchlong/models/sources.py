@@ -1,0 +1,54 @@
+"""The law of the sources: Gaussian or Laplace, both of unit variance."""
+
+import math
+
+import torch
+from torch import Tensor
+
+LAWS = ("gaussian", "laplace")
+
+
+def log_density(sources: Tensor, law: str) -> Tensor:
+    """``(subjects,)``, of rows ``(subjects, sources)``."""
+    if law == "laplace":
+        return -(math.sqrt(2) * sources.abs() + math.log(2) / 2).sum(1)
+    return -(sources.square() + math.log(2 * math.pi)).sum(1) / 2
+
+
+def standardise(sources: Tensor, law: str, step: float) -> tuple[Tensor, Tensor, Tensor]:
+    """A centre, a mixing and its inverse: ``sources = centre + standard @ mixing``.
+
+    The standard sources are the share ``step`` of the way to being most probable. For the Laplace
+    law no formula gives that, so take a natural-gradient step, as independent component analysis
+    does; it also turns the axes, which this law identifies.
+    """
+    count, identity = len(sources), torch.diag(sources.new_ones(sources.shape[1]))
+    if law == "laplace":
+        score = math.sqrt(2) * sources.sign()
+        change = (0.3 * step * (sources.T @ score / count - identity)).clamp(-0.3, 0.3)
+        mixing, unmixing = torch.linalg.matrix_exp(torch.stack([change, -change]))
+        return step * score.mean(0) / 2, mixing, unmixing
+    # One imagined subject with unit sources keeps the covariance invertible.
+    centred = sources - sources.mean(0)
+    values, vectors = torch.linalg.eigh((centred.T @ centred + identity) / (count + 1))
+    mixing, unmixing = ((vectors * values**power) @ vectors.T for power in (step / 2, -step / 2))
+    return step * sources.mean(0), mixing, unmixing
+
+
+def principal_scores(shifts: Tensor, count: int) -> Tensor:
+    """``(subjects, count)``, of unit variance: starting values from each subject's space shift."""
+    scores = torch.linalg.svd(shifts, full_matrices=False).U[:, :count] * len(shifts) ** 0.5
+    return torch.nn.functional.pad(scores, (0, count - scores.shape[1]))
+
+
+def canonical_axes(gram: Tensor, signs: Tensor, law: str) -> Tensor:
+    """An orthogonal matrix that leaves the likelihood alone, and that two seeds agree on.
+
+    It orders the sources by their effect, of which ``gram`` holds the inner products, and turns
+    each so that its entry of ``signs`` is positive. Only Gaussian sources may be rotated.
+    """
+    if law == "laplace":
+        axes = torch.diag(gram.new_ones(len(gram)))[:, gram.diagonal().argsort(descending=True)]
+    else:
+        axes = torch.linalg.eigh(gram).eigenvectors.flip(1)
+    return torch.where(signs @ axes < 0, -axes, axes)

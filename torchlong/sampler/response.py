@@ -1,0 +1,41 @@
+"""How the subjects' effects follow a move of the population.
+
+Where the data fix each subject's curve tightly, the population can only move if the individual
+effects give way. Parameter expansion follows the few such ridges that are known exactly; this
+follows all of them, to first order, for a model that gives its cross curvatures.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlong.sampler.proposals import cholesky
+from torchlong.sampler.protocol import INDIVIDUAL, Values, cross
+
+
+class Response(NamedTuple):
+    """``matrix (subjects, p, q)`` keeps each subject at the same place in its own posterior.
+
+    ``information`` is the block's curvature along such joint moves: the Schur complement. With no
+    matrix, the subjects stand still and it is the block's own.
+    """
+
+    matrix: Tensor | None
+    information: Tensor
+
+    def follow(self, individual: Tensor, move: Tensor) -> Tensor:
+        """A shear, which keeps volumes and so leaves the acceptance ratio as it is."""
+        return individual if self.matrix is None else individual + self.matrix @ move[0]
+
+    def pull_back(self, gradient: Tensor) -> Tensor | float:
+        """The subjects' share of the gradient with respect to the block's coordinates."""
+        return 0.0 if self.matrix is None else gradient.flatten() @ self.matrix.flatten(0, 1)
+
+
+def respond(information: Values, name: str) -> Response:
+    if cross(name) not in information:
+        return Response(None, information[name])
+    coupling = information[cross(name)]
+    matrix = -torch.cholesky_solve(coupling, cholesky(information[INDIVIDUAL]))
+    return Response(matrix, information[name] + coupling.flatten(0, 1).T @ matrix.flatten(0, 1))
