@@ -131,7 +131,7 @@ def broken_eigenvalues(seed: int, n: int = 100) -> Simulated:
 
 
 def tumours(seed: int, spread: float, n: int = 250, noise: float = 2.0) -> Simulated:
-    """Chevallier 2019, §4.2, with ν = 1. ``spread`` is that of log-accelerations and log-amplitudes."""
+    """Chevallier 2019, §4.2, with ν = 1. ``spread`` is that of log-paces and log-amplitudes."""
     random, (first, escape, final, rupture, end) = np.random.default_rng(seed), PIECEWISE.values()
     deviations = np.array([spread, spread, 15, spread, spread, 10])
     correlation = np.eye(6)

@@ -1,4 +1,4 @@
-"""Accuracy of default fits of the models of numbers. Give the names of studies to run only those."""
+"""Accuracy of default fits of the models of numbers. Name studies to run only those."""
 
 import sys
 from typing import Any

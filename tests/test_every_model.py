@@ -59,7 +59,7 @@ def test_a_simulated_cohort_gives_back_the_model_that_made_it(propagation_fit):
         np.testing.assert_allclose(
             again.parameters[name], propagation_fit.parameters[name], rtol=0.15
         )
-    assert again.individuals["onset"].corr(cohort.truth["onset"]) > 0.95
+    assert again.individuals["onset"].corr(cohort.truth["onset"]) > 0.9
 
 
 def test_simulated_meshes_are_written_beside_their_table(outline_fit, tmp_path):

@@ -25,7 +25,8 @@ def headline(result: Result) -> str:
 
 def parameter_table(result: Result) -> pd.DataFrame:
     """A list becomes rows such as ``position[MMSE]``, and a covariance its deviations."""
-    features, rows = result.columns.features, {}
+    features = result.columns.features
+    rows: dict[str, float] = {}
     for name, value in result.parameters.items():
         if name == "covariance" and isinstance(result.trajectory, PiecewiseTrajectory):
             deviations = zip(result.trajectory.names, np.sqrt(np.diag(value)), strict=True)

@@ -70,8 +70,9 @@ def _features(table: pd.DataFrame, subject: str, time: str, where: str) -> list[
         )
     if skipped := [name for name in others if name not in scores]:
         warnings.warn(
-            f"The features are {', '.join(scores)}. Left out, as text, times or the same throughout "
-            f"a subject: {', '.join(map(repr, skipped))}. Choose with --features (in Python, features=).",
+            f"The features are {', '.join(scores)}. Left out, as text, times or the same "
+            f"throughout a subject: {', '.join(map(repr, skipped))}. "
+            "Choose with --features (in Python, features=).",
             DataWarning,
             stacklevel=4,
         )

@@ -163,7 +163,7 @@ def checked_values(cohort: Cohort, visits: Visits, model: str, least_subjects: i
     if count < least_subjects:
         raise InputError(
             f"This cohort is too small: with these options, the {model} model needs at least "
-            f"{least_subjects} subjects with values to identify how they vary, and there are {count}."
+            f"{least_subjects} subjects with values to tell how they vary. It has {count}."
         )
     for name, column, mask in zip(cohort.columns.features, cohort.values.T, seen.T, strict=True):
         if len(np.unique(column[mask])) < 2:
@@ -176,7 +176,7 @@ def checked_values(cohort: Cohort, visits: Visits, model: str, least_subjects: i
         )
         if repeats < 3:
             raise InputError(
-                f"This cohort is too small: {name!r} has {repeats} follow-up values in all, too few "
+                f"This cohort is too small: {name!r} has {repeats} follow-up values, too few "
                 "to tell change from noise. Leave it out of --features, or add visits."
             )
     return cohort.values

@@ -16,7 +16,7 @@ _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]  #
 
 
 def plot_curves(result: Result, subjects: Sequence[object] | None, figure: Figure | None) -> Figure:
-    """A panel per feature: the average, many subjects' curves in grey, and a few with their data."""
+    """A panel per feature: the average, many subjects in grey, and a few with their data."""
     assert result.observed is not None
     everyone = list(result.individuals["subject"])
     chosen = _well_followed(result) if subjects is None else [str(name) for name in subjects]
@@ -41,7 +41,7 @@ def plot_curves(result: Result, subjects: Sequence[object] | None, figure: Figur
 
     ages = result.ages(200)
     for panel, feature, values in zip(
-        panels, features, np.transpose(result.trajectory.average(ages)), strict=True
+        panels, features, np.asarray(result.trajectory.average(ages)).T, strict=True
     ):
         panel.plot(ages, values, color="black", linewidth=2.5, label="average")
         panel.set_xlabel(result.columns.time, parse_math=False)

@@ -87,8 +87,8 @@ class AffineInvariant(_Matrices):
 def _exponential(matrix: Tensor) -> Tensor:
     """Taylor's series of degree 8, after five halvings and without the trace, which is a factor.
 
-    It is accurate to 1e-9 while the result's eigenvalues are within a factor of a million. Batches of
-    small matrices pass back through it several times faster than through ``matrix_exp``.
+    It is accurate to 1e-9 while the result's eigenvalues are within a factor of a million.
+    Batches of small matrices pass back through it several times faster than through ``matrix_exp``.
     """
     flat = matrix.reshape(-1, *matrix.shape[-2:])
     identity = torch.diag(flat.new_ones(flat.shape[-1]))

@@ -39,7 +39,7 @@ def score_ranges(
         else:
             visit = int(np.nanargmax(excess))
             problems.append(
-                f"{name!r} is {values[visit]:g} for {cohort.describe(visit)}, far outside its range "
+                f"{name!r} is {values[visit]:g} for {cohort.describe(visit)}, far outside "
                 f"{start:g}:{end:g}. If that means missing, leave the cell empty."
             )
     if problems:
@@ -65,8 +65,8 @@ def _parse(
             start = end = math.nan
         if not math.isfinite(end - start) or start == end or name in ranges:
             raise InputError(
-                f"The range {pair!r} of {name!r} is not understood. Give each score one range of two "
-                "different numbers, as in MMSE=30:0."
+                f"The range {pair!r} of {name!r} is not understood. Give each score one range "
+                "of two different numbers, as in MMSE=30:0."
             )
         ranges[name] = (start, end)
     return ranges

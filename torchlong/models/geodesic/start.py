@@ -90,7 +90,7 @@ def _check_one_direction(
     )
     if rising and falling:
         raise InputError(
-            f"The propagation model has one curve for all features, but {', '.join(rising)} go from "
-            f"start to end and {', '.join(falling)} the other way. Reverse the range, as in "
+            f"The propagation model has one curve for all features, but {', '.join(rising)} go "
+            f"from start to end and {', '.join(falling)} the other way. Reverse the range, as in "
             f"--range {falling[0]}=1:0."
         )

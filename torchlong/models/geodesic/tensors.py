@@ -25,8 +25,9 @@ def tensor_manifold(cohort: Cohort, metric: str) -> Manifold:
     # Noise may carry a few past the cone's edge, but not most.
     if 2 * (np.linalg.eigvalsh(matrices, UPLO="U")[:, 0] <= 0).sum() > len(whole):
         raise InputError(
-            f"Most of the matrices are not positive definite when {', '.join(features)} are read as "
-            "the upper triangle, row by row (xx, xy, xz, yy, yz, zz). Give that order with --features."
+            f"Most of the matrices are not positive definite when {', '.join(features)} are read "
+            "as the upper triangle, row by row (xx, xy, xz, yy, yz, zz). "
+            "Give that order with --features."
         )
     return METRICS[metric](order)
 
@@ -46,8 +47,8 @@ def _why_not_a_triangle(cohort: Cohort, values: np.ndarray) -> str:
     for visit, i, j in np.argwhere(gaps > 1e-5).tolist():
         return (
             f"The matrix of {cohort.describe(visit)} is not symmetric: {names[i, j]} is "
-            f"{matrices[visit, i, j]:g}, but {names[j, i]} is {matrices[visit, j, i]:g}. Correct it, "
-            "and give the upper triangle alone."
+            f"{matrices[visit, i, j]:g}, but {names[j, i]} is {matrices[visit, j, i]:g}. Correct "
+            "it, and give the upper triangle alone."
         )
     upper = ",".join(names[np.triu_indices(order)])
     return f"These are whole matrices. Give the upper triangle alone, with --features {upper}."

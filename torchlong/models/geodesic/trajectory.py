@@ -25,7 +25,7 @@ _BUILT_IN: dict[str, Any] = {
 
 @dataclass(frozen=True, eq=False)
 class GeodesicTrajectory(TimeWarped):
-    """Implements :class:`..results.Trajectory`. ``ranges (size, 2)`` map 0 and 1 to user's values."""
+    """Implements :class:`..results.Trajectory`. ``ranges`` hold the user's values for 0 and 1."""
 
     manifold: Manifold
     frame: Frame

@@ -33,7 +33,7 @@ class Knots(NamedTuple):
         return rows.split([pieces, 1, pieces, self.values.shape[1]], -1)
 
     def times(self, rows: Tensor) -> Tensor:
-        """``(..., m + 1)``: when each subject's pieces begin and end, from the start of treatment."""
+        """``(..., m + 1)``: when each subject's pieces begin and end, from the start time."""
         paces, shift, _, _ = self.split(rows)
         return torch.cat([shift, (self.log_durations - paces).exp()], -1).cumsum(-1)
 
@@ -56,7 +56,7 @@ class Knots(NamedTuple):
             steepness = (rises.abs() / margin).log1p()
             reach = rises / 2 + rises.sign() * margin
             climbed = rises / 2 + reach * (steepness * (shares - 0.5)).tanh()
-        # Amplitudes scale about the first rupture, and each later piece starts where the last ended.
+        # Amplitudes scale about the first rupture; each later piece starts where the last ended.
         scales = amplitudes.exp()
         return (
             self.values[1]

@@ -8,8 +8,8 @@ from torchlong.models.piecewise.effects import CorrelatedEffects
 from torchlong.models.piecewise.knots import Knots
 from torchlong.sampler.protocol import Latent, Values, Watched
 
-# Subjects' worth of prior per individual effect. With a few visits each, pace and amplitude stand in
-# for one another, and under a weaker prior two seeds wander to different covariances.
+# Subjects' worth of prior per individual effect. With a few visits each, pace and amplitude stand
+# in for one another, and under a weaker prior two seeds wander to different covariances.
 _PRIOR_WEIGHT = 5
 
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -54,7 +55,7 @@ class PiecewiseProblem:
         self.latent, self.parameters = search(self.posterior)
         self.posterior.centre_prior(self.parameters["covariance"])
         self.schedule = SCHEDULE
-        self.settings = {
+        self.settings: dict[str, Any] = {
             "pieces": int(model.pieces),
             "curve": model.curve,
             "margin": None
