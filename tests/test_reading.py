@@ -71,6 +71,7 @@ def test_all_bad_rows_are_listed_at_once(table):
         (TABLE.replace("70.5", "inf").encode(), "not a number"),
         (TABLE.replace("NA", "Zoë").encode("cp1252"), "line 4: not UTF-8"),
         (b"subject,age,age,mesh\na,1,2,m/a.vtk\n", "2 columns named"),
+        ((TABLE + "Total,213.75,m/a.vtk").encode(), "line 5: 'Total' is no subject"),
         (b"PK\x03\x04", "Save the table as CSV"),
     ],
 )
@@ -80,10 +81,12 @@ def test_bad_tables_are_refused_by_name(table, content, message):
         tl.read_cohort(table)
 
 
-@pytest.mark.parametrize("suffix", [".vtk", ".vtp", ".ply", ".stl", ".obj"])
+@pytest.mark.parametrize("suffix", [".vtk", ".vtp", ".vtu", ".ply", ".stl", ".obj"])
 def test_a_cube_of_quads_in_each_format(tmp_path, suffix):
     cube = pv.Cube(x_length=2, y_length=3)
-    (cube.triangulate() if suffix == ".stl" else cube).save(tmp_path / f"cube{suffix}")
+    {".stl": cube.triangulate(), ".vtu": cube.cast_to_unstructured_grid()}.get(suffix, cube).save(
+        tmp_path / f"cube{suffix}"
+    )
     shape = tl.read_shape(tmp_path / f"cube{suffix}")
     assert shape.cells.shape == (12, 3)
     assert shape.volume() == near(6)

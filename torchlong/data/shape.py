@@ -57,7 +57,7 @@ class Shape(Mesh):
         import pyvista
 
         if isinstance(mesh, pyvista.UnstructuredGrid):
-            mesh = mesh.extract_geometry()
+            mesh = mesh.extract_surface(algorithm="geometry")
         if not isinstance(mesh, pyvista.PolyData | pyvista.PointSet):
             raise InputError(f"Expected a surface, a curve or points, not a {type(mesh).__name__}.")
         if not mesh.n_points:

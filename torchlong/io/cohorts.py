@@ -17,6 +17,7 @@ from torchlong.io.meshes import read_shape, write_shape
 from torchlong.io.tables import is_blank, number, read_table, score
 
 _MOST_PROBLEMS = 10
+_TOTALS = ("total", "sum", "mean", "average")  # what a spreadsheet puts under a table
 T = TypeVar("T")
 
 
@@ -81,6 +82,8 @@ def read_cohort(
         shapes = read(columns.features[0], lambda cell: _shape(cell, folder))
     else:
         values = [read(name, score, required=False) for name in columns.features]
+    if subjects and subjects[-1].casefold() in _TOTALS and subjects.count(subjects[-1]) == 1:
+        problems.append(f"{where}, {places[-1]}: {subjects[-1]!r} is no subject. Remove that row.")
     if problems:
         more = len(problems) - _MOST_PROBLEMS
         raise InputError("\n".join(problems[:_MOST_PROBLEMS] + [f"And {more} more."] * (more > 0)))

@@ -11,12 +11,23 @@ from xml.etree import ElementTree
 import numpy as np
 import pyvista as pv
 from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkIOGeometry import vtkOBJReader, vtkSTLReader
+from vtkmodules.vtkIOLegacy import vtkDataSetReader
+from vtkmodules.vtkIOPLY import vtkPLYReader
+from vtkmodules.vtkIOXML import vtkXMLPolyDataReader, vtkXMLUnstructuredGridReader
 
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 
-# A list, rather than whatever pyvista reads, since that includes pickles.
-SUFFIXES = (".vtk", ".vtp", ".vtu", ".ply", ".stl", ".obj")
+_READERS = {
+    ".vtk": vtkDataSetReader,
+    ".vtp": vtkXMLPolyDataReader,
+    ".vtu": vtkXMLUnstructuredGridReader,
+    ".ply": vtkPLYReader,
+    ".stl": vtkSTLReader,
+    ".obj": vtkOBJReader,
+}
+SUFFIXES = tuple(_READERS)
 
 
 def read_shape(source: Any) -> Shape:
@@ -59,10 +70,13 @@ def write_series(times: np.ndarray, shapes: list[Shape], speeds: np.ndarray, pat
 
 
 def _read(path: Path) -> pv.DataSet:
+    reader = _READERS[path.suffix.lower()]()
+    reader.SetFileName(str(path))
     with _complaints() as said:
-        mesh = pv.get_reader(path).read()
-    if said:
-        raise InputError(f"VTK says: {said[0]}.")
+        reader.Update()
+    if said or reader.GetOutput() is None:
+        raise InputError(f"VTK says: {said[0]}." if said else "It holds no mesh.")
+    mesh = pv.wrap(reader.GetOutput())
     if path.suffix.lower() == ".vtk" and mesh.n_cells in (0, mesh.n_points):
         _check_points_are_whole(path.read_bytes())
     return mesh
