@@ -112,16 +112,18 @@ def three_pieces(checks: Checks) -> None:
 
 def real(checks: Checks) -> None:
     for name, (file, model, options) in REAL.items():
-        path = data_folder(name) / file
+        table = pd.read_csv(data_folder(name) / file)
+        if name == "rat-skulls":  # growth saturates
+            table["day"] = np.log(table["day"])
         fits = [
-            fitted(checks, f"{name} {seed}", model, path, seed=seed, **options) for seed in (0, 1)
+            fitted(checks, f"{name} {seed}", model, table, seed=seed, **options) for seed in (0, 1)
         ]
         print(pd.concat([fit.summary() for fit in fits], axis=1).round(3))
         column = "rupture_time" if model == "piecewise-logistic" else "onset"
         first, second = (fit.individuals[column] for fit in fits)
         checks.at_least(f"{name}, two seeds' correlation of {column}", first.corr(second), 0.95)
         cohort = tl.read_cohort(
-            path, **{k: v for k, v in options.items() if k in ("subject", "features")}
+            table, **{k: v for k, v in options.items() if k in ("subject", "features")}
         )
         a, b = (fit.fitted.values for fit in fits)
         gap = np.sqrt(((a - b) ** 2).mean() / np.nanmean((a - cohort.values) ** 2))

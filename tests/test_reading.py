@@ -156,3 +156,9 @@ def test_landmarks_in_columns(names):
     assert cohort.shapes[1].points.tolist() == [[0, 0], [2, 4]]
     with pytest.raises(tl.InputError, match="missing for a at day 2"):
         with_landmarks(tl.read_cohort(table.replace(4, np.nan)))
+
+
+def test_a_mesh_saved_as_utf16_is_refused(tmp_path):
+    (tmp_path / "a.vtk").write_text(TRIANGLE, "utf-16")
+    with pytest.raises(tl.InputError, match="cannot be read"):
+        tl.read_shape(tmp_path / "a.vtk")

@@ -102,6 +102,8 @@ def _complaints() -> Iterator[list[str]]:
             yield said
     finally:
         vtkOutputWindow.SetInstance(previous)
+    output = window.GetOutput()  # bytes, if it quotes a file that is not UTF-8
+    text = output.decode(errors="replace") if isinstance(output, bytes) else output
     # A message is a line that locates it in VTK's source, then the text after an object's address.
-    lines = re.findall(r", line \d+\n(?:\w+ ?\(\w+\): )?(.*)", window.GetOutput())
-    said.extend(line.strip().rstrip(".") for line in lines)
+    for line in re.findall(r", line \d+\n(?:\w+ ?\(\w+\): )?(.*)", text):
+        said.append(line.split(" for file:")[0].strip(" .!"))
