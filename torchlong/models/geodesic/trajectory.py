@@ -75,7 +75,9 @@ class GeodesicTrajectory(TimeWarped):
         position, velocity, _ = self.frame
         point = self.manifold.from_chart(position)
         if self.manifold.flat:
-            velocity = torch.func.jvp(self.manifold.from_chart, (position,), (velocity,))[1]
+            velocity = torch.autograd.functional.jvp(self.manifold.from_chart, position, velocity)[
+                1
+            ]
         start, end = self.ranges.T
         return start + (end - start) * point, (end - start) * velocity
 

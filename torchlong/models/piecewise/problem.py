@@ -13,7 +13,7 @@ from torchlong.models.curves import POPULATION, SCHEDULE, Observations, checked_
 from torchlong.models.piecewise.knots import Knots
 from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
 from torchlong.models.piecewise.posterior import PiecewisePosterior
-from torchlong.models.piecewise.start import pooled_knots, search
+from torchlong.models.piecewise.start import best_modes, pooled_knots, search
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory, effect_names
 from torchlong.models.results import Outcome, Parameters
 from torchlong.models.visits import Visits
@@ -67,6 +67,7 @@ class PiecewiseProblem:
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
         model = self.posterior
+        latent = best_modes(model, latent, parameters, restarts=12, steps=20)
         values, log_durations = model.unpack(latent.population[POPULATION])
         knots = Knots(
             (values * model.observations.unit).cpu() + torch.from_numpy(self._centre),

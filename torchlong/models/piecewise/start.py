@@ -1,7 +1,7 @@
-"""Starting values of a piecewise model.
+"""Starting values of a piecewise model, and its subjects' final modes.
 
 A subject's posterior has a mode for each visit that its rupture might follow, and local moves do
-not cross between them. So the start searches widely for every subject, several times over.
+not cross between them. So both search widely for every subject, several times over.
 """
 
 import itertools
@@ -56,8 +56,6 @@ def search(model: PiecewisePosterior) -> tuple[Latent, Values]:
     prior_means = {POPULATION: model.blocks[0].prior_mean}
     individual = model.times.new_zeros(len(model.visits.names), len(model.names))
     latent = Latent(prior_means, individual)
-    # Its own generator, so that the start is the same for every seed.
-    generator = torch.Generator(individual.device).manual_seed(0)
 
     deviations = torch.full_like(model.units, _FIRST_STD)
     deviations[len(model.unpack(prior_means[POPULATION]).log_durations)] = 0.2  # the time shift
@@ -68,17 +66,25 @@ def search(model: PiecewisePosterior) -> tuple[Latent, Values]:
     parameters["noise_variance"] = parameters["noise_variance"] / 20
 
     for _ in range(_ROUNDS):
-        best = _at(model, subject_modes(model, latent, parameters, 5), parameters)
-        for _ in range(_RESTARTS):
-            guess = _best_guess(model, latent, parameters, generator)
-            found = _at(model, subject_modes(model, guess, parameters, 6), parameters)
-            best = choose(found.density > best.density, found, best)
-        latent = joint_mode(
-            model, model.expand(best.latent, parameters, 1.0), parameters, prior_means, 15
-        )
+        latent = model.expand(best_modes(model, latent, parameters, _RESTARTS, 6), parameters, 1.0)
+        latent = joint_mode(model, latent, parameters, prior_means, 15)
         misfit = _at(model, latent, parameters).misfit
         parameters = model.maximise(laplace_statistics(model, latent, misfit, parameters))
     return latent, parameters
+
+
+def best_modes(
+    model: PiecewisePosterior, latent: Latent, parameters: Values, restarts: int, steps: int
+) -> Latent:
+    """Each subject's highest mode, climbing from where it is and from so many other places."""
+    # A generator of its own, so that the search is the same for every seed.
+    generator = torch.Generator(latent.individual.device).manual_seed(0)
+    best = _at(model, subject_modes(model, latent, parameters, steps), parameters)
+    for _ in range(restarts):
+        guess = _best_guess(model, latent, parameters, generator)
+        found = _at(model, subject_modes(model, guess, parameters, steps), parameters)
+        best = choose(found.density > best.density, found, best)
+    return best.latent
 
 
 def _best_guess(
