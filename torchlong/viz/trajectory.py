@@ -52,7 +52,7 @@ def plot_trajectory(
             **{"position_x": 0.55, "position_y": 0.05, "width": 0.38, "height": 0.07},
             **{
                 "color": _INK,
-                "fmt": "%.2g",
+                "fmt": "%.3g",
                 "n_labels": 3,
                 "title_font_size": 18,
                 "label_font_size": 16,
@@ -65,6 +65,10 @@ def plot_trajectory(
         plotter.add_silhouette(ghost, color="#999999", line_width=2)
     else:
         plotter.add_mesh(ghost, color="#999999", line_width=2, point_size=8)
+    if shown.order == 1:  # points have no outline to follow, so draw their paths
+        paths = np.stack([shape.in_3d().points.numpy() for shape in trajectory.average(ages)], 1)
+        segments = np.stack([paths[:, :-1], paths[:, 1:]], 2).reshape(-1, 3)
+        plotter.add_mesh(pv.line_segments_from_points(segments), color="#999999", line_width=1)
 
     def show(age: float) -> None:
         shape = trajectory.average(age)[0]
