@@ -16,8 +16,13 @@ from scipy.special import expit, logit
 
 class Quadrature:
     def __init__(self, visits: pd.DataFrame, fineness: int = 1) -> None:
-        levels, log_slopes = np.linspace(-16, 16, 400 * fineness), np.linspace(-5, 2, 60 * fineness)
-        self._log_cell = math.log((levels[1] - levels[0]) * (log_slopes[1] - log_slopes[0]))
+        # Levels are close near 0, where the curve is sensitive, and reach far, where it is flat.
+        places, log_slopes = (
+            np.linspace(-3.5, 3.5, 300 * fineness),
+            np.linspace(-5, 3, 120 * fineness),
+        )
+        levels, cells = 3 * np.sinh(places), 3 * np.cosh(places) * (places[1] - places[0])
+        self._log_cells = torch.tensor(np.log(cells * (log_slopes[1] - log_slopes[0])))[:, None]
         squares, middles, counts = [], [], []
         for _, own in visits.groupby("subject"):
             offsets = own["time"].to_numpy() - own["time"].mean()
@@ -40,23 +45,20 @@ class Quadrature:
             value = -self._value(point)
             return value.item(), torch.autograd.grad(value, point)[0].numpy() * scales
 
-        found = minimize(loss, _coordinates(start) / scales, jac=True, options={"gtol": 5e-3})
+        found = minimize(
+            loss, _coordinates(start) / scales, jac=True, options={"gtol": 5e-3, "maxiter": 40}
+        )
         return -found.fun
 
     def _value(self, x: torch.Tensor) -> torch.Tensor:
         level, log_rate, reference, log_shift, log_pace, log_noise = x
         shifts = self._middles - reference - (self._levels - level) / self._log_slopes.exp()
         paces = (self._log_slopes - log_rate) / log_pace.exp()
-        exponent = -(paces.square() / 2 + self._log_slopes)  # with |∂onset / ∂level| = 1 / slope
+        exponent = self._log_cells - self._log_slopes  # |∂onset / ∂level| is 1 / slope
+        exponent = exponent - paces.square() / 2
         exponent = exponent - shifts.square() / (2 * (2 * log_shift).exp())
         exponent = exponent - self._squares / (2 * (2 * log_noise).exp())
-        each = (
-            exponent.logsumexp((1, 2))
-            + self._log_cell
-            - log_shift
-            - log_pace
-            - math.log(2 * math.pi)
-        )
+        each = exponent.logsumexp((1, 2)) - log_shift - log_pace - math.log(2 * math.pi)
         return each.sum() - self._count * (log_noise + math.log(2 * math.pi) / 2)
 
 

@@ -102,3 +102,20 @@ def test_noise_is_gaussian_and_its_variance_stays_positive(normal):
     variance = noise.maximise(noise.statistics(misfit))["noise_variance"]
     assert variance == near(residuals.square().mean(), rel=0.03)
     assert noise.maximise(noise.statistics(-1e-9 * misfit))["noise_variance"] > 0
+
+
+@pytest.mark.parametrize("law", ["gaussian", "laplace"])
+def test_draws_follow_the_prior(effects, rows, law, generator):
+    effects = GeodesicEffects(effects.visits, law=law)
+    draws = [effects.draw_prior(rows, PARAMETERS, generator) for _ in range(200)]
+    onsets, (_, paces, _, sources) = (
+        torch.cat([effects.onsets(d) for d in draws]),
+        torch.cat(draws).T,
+    )
+    expected = stats.laplace(0, 0.5**0.5) if law == "laplace" else stats.norm()
+    for values, known in [
+        (onsets, stats.norm(0.2, 0.8)),
+        (paces, stats.norm(0, 0.3)),
+        (sources, expected),
+    ]:
+        assert stats.kstest(values.numpy(), known.cdf).pvalue > 1e-3

@@ -9,10 +9,11 @@ from toy import RandomIntercepts
 from torchlong.sampler.adaptation import adapt, begin_tuning
 from torchlong.sampler.blocks import Block
 from torchlong.sampler.convergence import objections
-from torchlong.sampler.gibbs import Target, plan_moves, sweep
+from torchlong.sampler.density import evaluate
+from torchlong.sampler.gibbs import Target, plan_moves, redraw, sweep
 from torchlong.sampler.protocol import INDIVIDUAL
 from torchlong.sampler.saem import estimate, start
-from torchlong.sampler.settings import SAMPLERS, Settings, step_size
+from torchlong.sampler.settings import SAMPLERS, Settings
 
 PROPOSALS = pytest.mark.parametrize("gradients", [False, True], ids=["random walk", "langevin"])
 
@@ -94,6 +95,16 @@ def test_a_whole_sweep_samples_the_joint_posterior(gradients, following, generat
     assert_mean(offsets[:, :, None] * offsets[:, None], covariance)
 
 
+def test_redraws_from_the_prior_sample_the_posterior(generator):
+    model = RandomIntercepts(torch.full((30_000, 3), 2.0, dtype=torch.float64))
+    latent, parameters = model.start()
+    point = evaluate(model, latent, parameters, False)
+    for _ in range(40):
+        point = redraw(Target(model, parameters, {}, {}), point, generator)
+    assert_mean(point.latent.individual, 1.5)
+    assert_mean((point.latent.individual - 1.5).square(), 1.0)
+
+
 @pytest.mark.parametrize("following", [0, 1])
 def test_langevin_always_accepts_when_its_precision_is_right(following, generator, normal):
     for _, rates in chain(
@@ -124,7 +135,9 @@ def test_saem_finds_the_exact_maximum(sampler, generator, normal):
     spread = centred.mean(1).square().mean() - noise / 3
 
     model = RandomIntercepts(data)
-    found = estimate(model, *model.start(), replace(SAMPLERS[sampler], window=600), generator)
+    found = estimate(
+        model, *model.start(), replace(SAMPLERS[sampler], window=600, averaging=600), generator
+    )
     assert not found.objections
     assert found.parameters["noise"] == near(noise, rel=0.03)
     # The joint mode, which an optimiser would give, has a spread about a third lower.
@@ -164,7 +177,9 @@ def test_schedules():
     settings = Settings(temperature=8.0, tempering=90)
     found = [settings.temperature_at(k) for k in (1, 30, 50, 70, 90, 500)]
     assert found == pytest.approx([8, 8, 4, 2, 1, 1])
-    assert [step_size(7, None), step_size(131, 100)] == pytest.approx([1, 32**-0.65])
+    assert [settings.step_size(7, None), settings.step_size(131, 100)] == pytest.approx(
+        [1, 32**-0.65]
+    )
 
 
 def history_of(values, acceptance=0.5):

@@ -40,6 +40,11 @@ class RandomIntercepts:
     def log_prior(self, individual, parameters):
         return -individual[:, 0].square() / (2 * parameters["spread"])
 
+    def draw_prior(self, individual, parameters, generator):
+        return (
+            torch.empty_like(individual).normal_(generator=generator) * parameters["spread"].sqrt()
+        )
+
     def statistics(self, individual, misfit):
         return {"residuals": misfit.sum(), "intercepts": individual.square().sum()}
 

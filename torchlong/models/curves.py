@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
@@ -17,9 +17,6 @@ from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched, cros
 POPULATION = "population"
 NOISES = ("shared", "per-feature")
 
-# An iteration costs milliseconds, and the subjects' effects are often weakly informed.
-SCHEDULE = {"iterations": 20_000, "window": 160, "review_every": 20, "start_rounds": 0}
-
 _PRIOR_WIDTH = 20  # in the coordinates' own scales: all but flat
 
 
@@ -27,6 +24,10 @@ class Effects(Protocol):
     """The law of the individual effects; the methods are those of the sampler's protocol."""
 
     def log_prior(self, individual: Tensor, parameters: Values) -> Tensor: ...
+
+    def draw_prior(
+        self, individual: Tensor, parameters: Values, generator: Generator
+    ) -> Tensor: ...
 
     def statistics(self, individual: Tensor) -> Values: ...
 
@@ -127,6 +128,9 @@ class CurvePosterior(ABC):
     def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
         return self.effects.log_prior(individual, parameters)
 
+    def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
+        return self.effects.draw_prior(individual, parameters, generator)
+
     def statistics(self, individual: Tensor, misfit: Tensor) -> Values:
         return self.effects.statistics(individual) | self.observations.noise.statistics(misfit)
 
@@ -150,6 +154,22 @@ class CurvePosterior(ABC):
             cross(POPULATION): subjects[..., p:],
             POPULATION: (shared.T @ shared)[None],
         }
+
+
+def schedule(values: np.ndarray, cheap: bool = True) -> dict[str, int]:
+    """The fast sampler's settings, for quick iterations and weakly informed effects.
+
+    A small cohort of cheap curves can afford to average for longer, and has the most need to.
+    """
+    return {
+        "iterations": 20_000,
+        "window": 160,
+        "review_every": 20,
+        "start_rounds": 0,
+        "redraws": 2 if cheap else 1,
+        "averaging": min(1000, max(250, 1_250_000 // values.size)) if cheap else 250,
+        "patience": 50,
+    }
 
 
 def checked_values(cohort: Cohort, visits: Visits, model: str, least_subjects: int) -> np.ndarray:

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchlong.models.sources import log_density, standardise
+from torchlong.models.sources import draw, log_density, standardise
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values, Watched
 
@@ -73,6 +73,13 @@ class GeodesicEffects:
             + log_density(individual[:, 2:], self.law)
             - pace  # log |∂onset / ∂stage|
         )
+
+    def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
+        shift, pace = individual.new_empty(2, len(individual)).normal_(generator=generator)
+        onset = parameters["reference_time"] + shift * parameters["time_shift_variance"].sqrt()
+        pace = pace * parameters["log_acceleration_variance"].sqrt()
+        sources = draw(individual[:, 2:], self.law, generator)
+        return torch.column_stack([pace.exp() * (self.visits.middle - onset), pace, sources])
 
     def statistics(self, individual: Tensor) -> Values:
         onsets = self.onsets(individual)

@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 LAWS = ("gaussian", "laplace")
 
@@ -13,6 +13,15 @@ def log_density(sources: Tensor, law: str) -> Tensor:
     if law == "laplace":
         return -(math.sqrt(2) * sources.abs() + math.log(2) / 2).sum(1)
     return -(sources.square() + math.log(2 * math.pi)).sum(1) / 2
+
+
+def draw(like: Tensor, law: str, generator: Generator) -> Tensor:
+    if law == "laplace":
+        first, second = like.new_empty(2, *like.shape).exponential_(
+            math.sqrt(2), generator=generator
+        )
+        return first - second
+    return like.new_empty(like.shape).normal_(generator=generator)
 
 
 def standardise(sources: Tensor, law: str, step: float) -> tuple[Tensor, Tensor, Tensor]:

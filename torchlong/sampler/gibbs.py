@@ -77,6 +77,19 @@ def sweep(
     return point, rates
 
 
+def redraw(target: Target, current: Point, generator: torch.Generator) -> Point:
+    """Offer each subject a fresh draw from the prior.
+
+    Local moves are slow to cross a posterior that has a long flat side, as a saturated score gives,
+    or several modes. The prior cancels against the proposal, which leaves the likelihood ratio.
+    """
+    model, parameters, (population, individual) = target.model, target.parameters, current.latent
+    latent = Latent(population, model.draw_prior(individual, parameters, generator))
+    proposed = evaluate_subjects(model, model.trajectory(population), latent, parameters, False)
+    new, old = (model.log_likelihood(point.misfit, parameters) for point in (proposed, current))
+    return choose(decide(new - old, generator)[0], proposed, current)
+
+
 def _move_block(
     target: Target,
     current: Point,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchlong.sampler.blocks import Block
 
@@ -57,6 +57,9 @@ class Model(Protocol):
 
     def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
         """``(subjects,)``."""
+
+    def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
+        """New rows from the prior, in the shape of these."""
 
     def statistics(self, individual: Tensor, misfit: Tensor) -> Values:
         """The sufficient statistics."""

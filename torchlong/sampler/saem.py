@@ -10,11 +10,11 @@ from torch import Tensor
 from torchlong.sampler.adaptation import Tuning, adapt, begin_tuning
 from torchlong.sampler.convergence import Row, objections
 from torchlong.sampler.density import evaluate
-from torchlong.sampler.gibbs import Move, Target, plan_moves, sweep
+from torchlong.sampler.gibbs import Move, Target, plan_moves, redraw, sweep
 from torchlong.sampler.modes import joint_mode, laplace_statistics, subject_modes
 from torchlong.sampler.protocol import Latent, Model, Values
 from torchlong.sampler.response import respond
-from torchlong.sampler.settings import Settings, step_size
+from torchlong.sampler.settings import Settings
 
 _START_EVALUATIONS = 40
 
@@ -88,11 +88,13 @@ def iterate(
 ) -> tuple[State, Row]:
     """Iteration number ``count``: simulate, expand, approximate, maximise, adapt."""
     target, model = state.target, state.target.model
-    temperature, step = settings.temperature_at(count), step_size(count, burn_in)
+    temperature, step = settings.temperature_at(count), settings.step_size(count, burn_in)
 
     point, rates = sweep(
         target, state.latent, state.moves, state.tuning.steps, temperature, generator
     )
+    for _ in range(settings.redraws):
+        point = redraw(target, point, generator)
 
     def statistics(latent: Latent) -> Values:
         return latent.population | model.statistics(latent.individual, point.misfit)

@@ -12,11 +12,18 @@ class Settings:
     iterations
         The most that a fit may take.
     window
-        The fewest iterations that the convergence test looks at, and that are averaged.
+        The fewest iterations that the convergence test looks at.
+    averaging
+        The fewest iterations after the burn-in.
+    patience
+        Stretches the decay of the step size. A step that shrinks faster than a weakly informed
+        parameter can move would freeze it where the burn-in left it.
     start_rounds
         Of gradient descent on the joint posterior, before any sampling.
     gradients
         Langevin proposals, rather than random walks.
+    redraws
+        Proposals from the prior per subject and iteration. Sharp data would accept none.
     expansion
         Parameter expansion at every iteration.
     temperature, tempering
@@ -29,8 +36,11 @@ class Settings:
 
     iterations: int = 1000
     window: int = 40
+    averaging: int = 40
+    patience: int = 1
     start_rounds: int = 4
     gradients: bool = True
+    redraws: int = 0
     expansion: bool = True
     temperature: float = 2.0
     tempering: int = 15
@@ -44,17 +54,16 @@ class Settings:
         return self.temperature ** min(1.0, 1.5 * remaining)
 
     def averaging_length(self, burn_in: int) -> int:
-        return max(self.window, burn_in // 3)
+        return max(self.averaging, burn_in // 3)
 
     @property
     def longest_burn_in(self) -> int:
         """A fit that does not settle still averages over its last quarter."""
         return self.iterations - self.iterations // 4
 
-
-def step_size(iteration: int, burn_in: int | None) -> float:
-    """The stochastic approximation's step: 1 during the burn-in, then vanishing."""
-    return 1.0 if burn_in is None else (1 + iteration - burn_in) ** -0.65
+    def step_size(self, iteration: int, burn_in: int | None) -> float:
+        """The stochastic approximation's step: 1 during the burn-in, then vanishing."""
+        return 1.0 if burn_in is None else (1 + (iteration - burn_in) / self.patience) ** -0.65
 
 
 SAMPLERS = {
@@ -62,6 +71,7 @@ SAMPLERS = {
     "plain": Settings(
         iterations=10_000,
         window=1000,
+        averaging=1000,
         start_rounds=0,
         gradients=False,
         expansion=False,

@@ -7,7 +7,7 @@ import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
-from torchlong.models.curves import POPULATION, SCHEDULE, Observations, checked_values
+from torchlong.models.curves import POPULATION, Observations, checked_values, schedule
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.geodesic.options import GeodesicOptions
@@ -58,7 +58,7 @@ class GeodesicProblem:
         self.parameters = effects.widened(
             self.posterior.maximise(self.posterior.statistics(individual, misfit))
         )
-        self.schedule = SCHEDULE
+        self.schedule = schedule(values, cheap=manifold.flat)
         self.settings = {
             "sources": sources,
             "source_law": model.source_law,

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchlong.sampler.protocol import Values
 
@@ -26,6 +26,10 @@ class CorrelatedEffects:
             -(squares + parameters["log_determinant"] + len(self.prior_std) * math.log(2 * math.pi))
             / 2
         )
+
+    def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
+        root = torch.linalg.cholesky_ex(parameters["covariance"]).L
+        return individual.new_empty(individual.shape).normal_(generator=generator) @ root.T
 
     def statistics(self, individual: Tensor) -> Values:
         return {"products": individual.T @ individual}

@@ -9,7 +9,7 @@ import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import DataWarning, InputError
-from torchlong.models.curves import POPULATION, SCHEDULE, Observations, checked_values
+from torchlong.models.curves import POPULATION, Observations, checked_values, schedule
 from torchlong.models.piecewise.knots import Knots
 from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
 from torchlong.models.piecewise.posterior import PiecewisePosterior
@@ -54,7 +54,7 @@ class PiecewiseProblem:
         )
         self.latent, self.parameters = search(self.posterior)
         self.posterior.centre_prior(self.parameters["covariance"])
-        self.schedule = SCHEDULE
+        self.schedule = schedule(values)
         self.settings: dict[str, Any] = {
             "pieces": int(model.pieces),
             "curve": model.curve,

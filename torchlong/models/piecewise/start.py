@@ -92,13 +92,10 @@ def _best_guess(
 ) -> Latent:
     """Each subject's best of many draws from the prior, each moved to the level of its data."""
     observations, population = model.observations, latent.population[POPULATION]
-    root, counts = (
-        torch.linalg.cholesky(parameters["covariance"]),
-        model.visits.total(observations.seen),
-    )
+    counts = model.visits.total(observations.seen)
     best = None
     for _ in range(_CANDIDATES):
-        rows = torch.empty_like(latent.individual).normal_(generator=generator) @ root.T
+        rows = model.draw_prior(latent.individual, parameters, generator)
         gaps = observations.seen * (observations.values - model.predict(population, rows))
         rows[:, -counts.shape[1] :] += model.visits.total(gaps) / counts.clamp(min=1)
         point = _at(model, latent._replace(individual=rows), parameters)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchlong.geometry.curvature import whitening
 from torchlong.geometry.distances import Distance, Targets
@@ -114,6 +114,9 @@ class ShapePosterior:
 
     def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
         return self.effects.log_prior(individual, parameters)
+
+    def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
+        return self.effects.draw_prior(individual, parameters, generator)
 
     def statistics(self, individual: Tensor, misfit: Tensor) -> Values:
         return self.effects.statistics(individual) | self.noise.statistics(misfit)
