@@ -19,7 +19,7 @@ from vtkmodules.vtkIOXML import vtkXMLPolyDataReader, vtkXMLUnstructuredGridRead
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 
-_READERS = {
+_READERS: dict[str, Any] = {
     ".vtk": vtkDataSetReader,
     ".vtp": vtkXMLPolyDataReader,
     ".vtu": vtkXMLUnstructuredGridReader,
