@@ -128,6 +128,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The shapes show no common change")
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_cohorts_fit_save_and_load(case, brief, tmp_path):
     make, options = AWKWARD[case]

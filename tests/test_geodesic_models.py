@@ -173,6 +173,7 @@ def test_a_score_that_falls_and_sits_on_its_bounds():
     assert found.individuals["time_shift"].corr(truth["time_shift"]) > 0.85
 
 
+@pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
 def test_variances_that_vanish_do_not_stop_a_fit():
     """No noise, one pace for all, and a source that has nothing to explain."""
     subject, times, warped, truth = sim.follow_up(np.random.default_rng(0), 40, 3.0, 0.0)

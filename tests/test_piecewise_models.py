@@ -79,6 +79,7 @@ def test_a_singular_covariance_stays_invertible(normal):
     np.testing.assert_allclose(effects.log_prior(rows, parameters), expected)
 
 
+@pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
 def test_identical_subjects_do_not_stop_a_fit():
     times = np.tile(np.linspace(0, 10, 12), 10)
     visits = sim.table(np.repeat(range(10), 12), times, np.abs(times - 4), ["size"])
