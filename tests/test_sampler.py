@@ -86,7 +86,9 @@ def test_a_whole_sweep_samples_the_joint_posterior(gradients, following, generat
     model = RandomIntercepts(2 + normal(2, 2), error=0.8, following=following)
     design = torch.tensor([[1.0, 0, 1, 0], [0, 1, 1, 0], [1, 0, 0, 1], [0, 1, 0, 1]]).double()
     covariance = (design.T @ design / 4 + torch.diag(torch.tensor([1, 1, 0.25, 0.25]))).inverse()
-    states = chain(model, gradients, generator, 3000 if gradients else 7500, step=0.8 if gradients else 2.0)
+    states = chain(
+        model, gradients, generator, 3000 if gradients else 7500, step=0.8 if gradients else 2.0
+    )
     draws = torch.stack(
         [torch.cat([s.population["profile"], s.individual])[:, 0] for s, _ in states]
     )

@@ -13,8 +13,8 @@ class Settings:
         The most that a fit may take.
     window
         The fewest iterations that the convergence test looks at.
-    averaging
-        The fewest iterations after the burn-in.
+    averaging, averaging_share
+        The fewest iterations after the burn-in: as a count, and as a share of its length.
     patience
         Stretches the decay of the step size. A step that shrinks faster than a weakly informed
         parameter can move would freeze it where the burn-in left it.
@@ -37,6 +37,7 @@ class Settings:
     iterations: int = 1000
     window: int = 40
     averaging: int = 40
+    averaging_share: float = 1 / 3
     patience: int = 1
     start_rounds: int = 4
     gradients: bool = True
@@ -54,7 +55,7 @@ class Settings:
         return self.temperature ** min(1.0, 1.5 * remaining)
 
     def averaging_length(self, burn_in: int) -> int:
-        return max(self.averaging, burn_in // 3)
+        return max(self.averaging, int(self.averaging_share * burn_in))
 
     @property
     def longest_burn_in(self) -> int:

@@ -54,7 +54,8 @@ class PiecewiseProblem:
         )
         self.latent, self.parameters = search(self.posterior)
         self.posterior.centre_prior(self.parameters["covariance"])
-        self.schedule = schedule(values)
+        # With few visits each, the estimates wander for hundreds of iterations at a time.
+        self.schedule = {**schedule(values), "averaging_share": 2, "patience": 500}
         self.settings: dict[str, Any] = {
             "pieces": int(model.pieces),
             "curve": model.curve,
