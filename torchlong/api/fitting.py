@@ -48,7 +48,7 @@ def fit(
     cohort
         A cohort, or a table for :func:`read_cohort`.
     seed
-        On one machine and device, one seed gives one result.
+        On one machine's CPU, one seed gives one result.
     device
         ``"auto"`` takes CUDA where there is one, and otherwise the CPU.
     iterations

@@ -1,7 +1,7 @@
 """Manifolds, diffeomorphisms defined by control points, and distances between shapes.
 
-Everything works on any device and is differentiable by autograd; shapes may be in 2D or 3D. Point
-axes come last and the others broadcast.
+Results are on the device of their inputs, and differentiable by autograd. Shapes may be in 2D or
+3D. Point axes come last and the others broadcast.
 """
 
 from torchlong.geometry.distances import Distance
