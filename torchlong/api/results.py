@@ -106,13 +106,9 @@ class Fit:
 
     def average_curve(self, ages: Sequence[float] | np.ndarray | None = None) -> pd.DataFrame:
         """The population's features, indexed by age; by default over the span of the data."""
-        result = self._result
-        if result.observed is None:
+        if self._result.observed is None:
             raise InputError("A shape model has no curve of numbers. Use average_shape(age).")
-        index = pd.Index(
-            result.ages(101) if ages is None else np.atleast_1d(ages), name=result.columns.time
-        )
-        return pd.DataFrame(result.trajectory.average(index), index, list(result.columns.features))
+        return self._result.average_curve(ages)
 
     def simulate(self, subjects: int = 100, seed: int = 0) -> Cohort:
         """New subjects from the fitted model, whose effects are in the cohort's ``truth``.

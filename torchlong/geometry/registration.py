@@ -13,7 +13,7 @@ from torchlong.geometry.curvature import curvature, whitening
 from torchlong.geometry.distances import Distance, Targets
 from torchlong.geometry.geodesic import Geodesic
 from torchlong.geometry.mesh import Mesh, spread_points
-from torchlong.geometry.shooting import flow, shoot
+from torchlong.geometry.shooting import flow, integrate
 from torchlong.kernels import GaussianKernel
 
 CONTROL_SPACING = 0.6  # in kernel widths
@@ -97,8 +97,7 @@ def regress(
 
     def geodesic(momenta: Tensor) -> Geodesic:
         offset, slope = momenta
-        points = flow(kernel, centres, offset, source.points, 1.0, steps)
-        moved, _ = shoot(kernel, centres, offset, 1.0, steps)
+        moved, _, points = integrate(kernel, centres, offset, source.points, 1.0, steps)
         return Geodesic(kernel, moved, slope / spread, points)
 
     def deform(momenta: Tensor) -> Tensor:

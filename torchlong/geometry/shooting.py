@@ -30,7 +30,7 @@ def shoot(
     steps
         Of fourth-order Runge-Kutta. Allow one for each third of a width that a point travels.
     """
-    return _integrate(kernel, control_points, momenta, momenta[..., :0, :], duration, steps)[:2]
+    return integrate(kernel, control_points, momenta, momenta[..., :0, :], duration, steps)[:2]
 
 
 def flow(
@@ -42,10 +42,10 @@ def flow(
     steps: int = 10,
 ) -> Tensor:
     """Where the geodesic of :func:`shoot` carries ``points (..., m, d)``."""
-    return _integrate(kernel, control_points, momenta, points, duration, steps)[2]
+    return integrate(kernel, control_points, momenta, points, duration, steps)[2]
 
 
-def _integrate(
+def integrate(
     kernel: GaussianKernel,
     control_points: Tensor,
     momenta: Tensor,
@@ -53,6 +53,7 @@ def _integrate(
     duration: float | Tensor,
     steps: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
+    """The control points and momenta of :func:`shoot`, and the points of :func:`flow`, at once."""
     n, m = control_points.shape[-2], points.shape[-2]
 
     def field(state: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchlong.errors import InputError
 from torchlong.geometry.integration import runge_kutta, stack_rows
-from torchlong.geometry.shooting import flow, inner_product, shoot
+from torchlong.geometry.shooting import flow, inner_product, integrate, shoot
 from torchlong.kernels import GaussianKernel
 
 
@@ -51,8 +51,7 @@ def exp_parallel(
 
     For many times on one geodesic, :meth:`Geodesic.exp_parallel` shares the work.
     """
-    moved = flow(kernel, control_points, momenta, points, duration, steps)
-    centres, _ = shoot(kernel, control_points, momenta, duration, steps)
+    centres, _, moved = integrate(kernel, control_points, momenta, points, duration, steps)
     shift = transport(kernel, control_points, momenta, space_shift, duration, steps)
     return flow(kernel, centres, shift, moved, 1.0, steps)
 

@@ -29,7 +29,7 @@ _OPTIONAL = (
     "trajectory",
     *(f"trajectory.{x}" for x in ("csv", "png", "pvd")),
 )
-_FRAMES, _POINTS = 21, 101  # along the average trajectory, of shapes and of numbers
+_FRAMES = 21  # along the average trajectory of shapes
 
 
 def check_destination(folder: Path, overwrite: bool) -> None:
@@ -117,9 +117,7 @@ def _write(result: Result, folder: Path) -> None:
             ages, trajectory.average(ages), trajectory.speeds(ages), folder / "trajectory.pvd"
         )
     else:
-        ages = result.ages(_POINTS)
-        curve = pd.DataFrame(trajectory.average(ages), ages, list(result.columns.features))
-        curve.to_csv(folder / "trajectory.csv", index_label=result.columns.time)
+        result.average_curve().to_csv(folder / "trajectory.csv")
 
 
 def _read(folder: Path, summary: dict[str, Any], manifold: Manifold | None) -> Result:

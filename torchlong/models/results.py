@@ -114,6 +114,12 @@ class Result:
         )
         return self._cohort(rows["subject"], times, noisy, truth)
 
+    def average_curve(self, ages: Any = None) -> pd.DataFrame:
+        """Of a model of numbers, indexed by age; by default over the span of the data."""
+        ages = self.ages(101) if ages is None else np.atleast_1d(ages)
+        index = pd.Index(ages, name=self.columns.time)
+        return pd.DataFrame(self.trajectory.average(index), index, list(self.columns.features))
+
     def ages(self, count: int) -> np.ndarray:
         """Even steps along the part of the average trajectory that the data inform.
 

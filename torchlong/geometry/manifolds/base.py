@@ -83,9 +83,9 @@ class Flat(Manifold):
 
     def transport(self, point: Tensor, velocity: Tensor, vector: Tensor) -> Tensor:
         start, step = self._push(point, velocity)
-        return self.pull(start + step, self._push(point, vector)[1])
+        return self._pull(start + step, self._push(point, vector)[1])
 
-    def pull(self, coordinates: Tensor, vector: Tensor) -> Tensor:
+    def _pull(self, coordinates: Tensor, vector: Tensor) -> Tensor:
         """A vector of the chart, as a tangent vector at ``from_chart(coordinates)``."""
         coordinates, vector = _aligned(coordinates, vector)
         return torch.func.jvp(self.from_chart, (coordinates,), (vector,))[1]

@@ -36,11 +36,12 @@ def pooled_knots(observations: Observations, times: Tensor, pieces: int) -> Knot
     def centred(values: Tensor) -> Tensor:
         return seen * (values - visits.each(visits.total(seen * values) / counts))
 
+    target = centred(observations.values).T[..., None]
+
     def attempt(ruptures: tuple[int, ...]) -> tuple[float, Knots]:
         ends = torch.cat([last.new_zeros(1), places[list(ruptures)], last[None]])
         shares = ((times[:, None] - ends[:-1]) / ends.diff()).clamp(0, 1)
         design = torch.stack([centred(share[:, None]) for share in shares.T], -1).movedim(1, 0)
-        target = centred(observations.values).T[..., None]
         rises = torch.linalg.pinv(design.mT @ design) @ design.mT @ target
         climb = rises[..., 0].T
         level = (seen * (observations.values - shares @ climb)).sum(0) / seen.sum(0)
