@@ -14,8 +14,9 @@ $(VENV)/installed: setup.cfg constraints.txt
 demo: install
 	$(BIN)/torchlong demo --out demo --overwrite
 
+# Most tests are small, and gain more from processes than from threads.
 test: install
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
 lint: install
 	$(BIN)/ruff check .
@@ -32,3 +33,4 @@ validate: install
 bench: install
 	$(BIN)/python benchmarks/speed_shapes.py
 	$(BIN)/python benchmarks/speed_curves.py
+	$(BIN)/python benchmarks/speed_reading.py

@@ -16,6 +16,7 @@ from common import Checks, data_folder
 import torchlong as tl
 from torchlong.geometry import Distance, GaussianKernel, Mesh
 from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.objects import Part
 from torchlong.models.shape.posterior import ShapePosterior
 from torchlong.models.shape.start import Start
 from torchlong.models.visits import Visits
@@ -67,15 +68,9 @@ def likelihood_times(cohort: tl.Cohort, start: Path) -> dict[str, float]:
     distance = Distance("current", 5 / width)
     shapes = [Mesh(((s.points - origin) / width).float(), s.cells) for s in cohort.shapes]
     values = Start(deformation, individual, steps=1)  # as a fit of this cohort chooses
+    part = Part("mesh", len(template.points), template.cells, distance)
     model = ShapePosterior(
-        GaussianKernel(1.0),
-        distance,
-        distance.prepare(shapes),
-        visits,
-        template.cells,
-        values,
-        1.0,
-        width,
+        GaussianKernel(1.0), [part], [distance.prepare(shapes)], visits, values, width
     )
     latent, times = model.latent(deformation, individual), {}
     for name, gradients in (("likelihood", False), ("gradient", True)):

@@ -56,6 +56,7 @@ def brief(monkeypatch):
     """tl.fit with a short start and few iterations, for tests of handling rather than accuracy."""
     monkeypatch.setattr("torchlong.sampler.saem._START_EVALUATIONS", 4)
     monkeypatch.setattr("torchlong.models.shape.start._EVALUATIONS", 5)
+    monkeypatch.setattr("torchlong.data.alignment.Poses.review", lambda self: None)
 
     def fit(cohort, model="shape", **options):
         with pytest.warns(tl.ConvergenceWarning):

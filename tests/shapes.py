@@ -50,3 +50,22 @@ def ellipse(radius, stretch):
 
 def ellipsoid(radius, stretch):
     return sphere(radius, 1, (1.4 * stretch, 1.0, 0.8))
+
+
+def bean(radius=1.0, stretch=1.0):
+    """With no symmetry, so that it has one pose and a distinct mirror image."""
+    ball = sphere(radius, 2, (2.2 * stretch, 1.0, 0.6))
+    x, y, z = ball.points.T / radius
+    points = torch.stack([x, y * (1 + 0.2 * x) + 0.25 * x**2, z + 0.35 * x * y + 0.06 * x**3], 1)
+    return Shape(radius * points, ball.cells)
+
+
+def scattered(table, seed=0):
+    """Each visit's shapes in a pose of their own."""
+    table, columns = table.copy(), list(table)[2:]
+    for row in table.index:
+        turn = rotation(table.loc[row, columns[0]].points.shape[1], seed + row)
+        for name in columns:
+            shape = table.loc[row, name]
+            table.loc[row, name] = Shape(shape.points @ turn + 5 * turn[0], shape.cells)
+    return table

@@ -7,7 +7,7 @@ from shapes import ellipse, growing
 
 import torchlong as tl
 from torchlong.cli import main
-from torchlong.io.cohorts import write_cohort
+from torchlong.io.exports import write_cohort
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def test_fit_then_view(table, tmp_path, capsys, brief):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("fit absent.csv --out run", "absent.csv cannot be read"),
+        ("fit absent.csv --out run", "absent.csv does not exist"),
         ("fit visits.csv --out run", "00002.vtk does not exist"),
         ("fit visits.csv --out visits", "holds files that are not a run"),
         ("fit visits.csv --out run --sources many", "many"),

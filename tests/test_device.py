@@ -9,7 +9,7 @@ from shapes import ellipse, ellipsoid, growing
 from torch.overrides import TorchFunctionMode
 
 import torchlong as tl
-from torchlong.api import fitting
+from torchlong.api import jobs
 from torchlong.kernels import backends
 from torchlong.models.shape.problem import ShapeProblem
 from torchlong.models.visits import Visits
@@ -90,4 +90,4 @@ def test_an_iteration_uses_no_numpy_and_reads_nothing_back_per_subject(backend, 
 def test_auto_takes_cuda_when_it_is_there(monkeypatch):
     for available, expected in [(True, "cuda"), (False, "cpu")]:
         monkeypatch.setattr(torch.cuda, "is_available", lambda available=available: available)
-        assert fitting._device("auto").type == expected
+        assert jobs.choose_device("auto").type == expected

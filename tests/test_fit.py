@@ -51,7 +51,9 @@ def test_rough_holed_surfaces_with_no_option_but_the_sources():
         fit = tl.fit("shape", simulated.cohort, sources=2, iterations=8, progress=False)
     assert fit.individuals["time_shift"].corr(simulated.individuals["time_shift"]) > 0.85
     young, old = (fit.average_shape(age).volume() for age in (70, 78))
-    true_young, true_old = (shape.volume() for shape in simulated.trajectory.average([70, 78]))
+    true_young, true_old = (
+        shape.volume() for shape in simulated.trajectory.average([70, 78])["mesh"]
+    )
     assert old / young == near(true_old / true_young, abs=0.06)
     assert fit.template.to_pyvista().is_manifold
 
@@ -97,8 +99,8 @@ def test_defaults_follow_the_unit_and_ignore_rotation():
     table = growing(ellipsoid)
     turned = [tl.Shape(10 * mesh.points @ rotation(3), mesh.cells) for mesh in table["mesh"]]
     a, b = (choose(tl.ShapeModel(), tl.read_cohort(t)) for t in (table, table.assign(mesh=turned)))
-    assert b.noise_dimension == near(a.noise_dimension)
-    assert b.distance_width == near(10 * a.distance_width)
+    assert b.noise_dimension == pytest.approx(a.noise_dimension)
+    assert b.distance_width[0] == near(10 * a.distance_width[0])
     assert b.deformation_width == near(10 * a.deformation_width)
 
 
@@ -116,7 +118,7 @@ AWKWARD = {
     "one visit": (lambda: growing(ellipse, 5).drop(index=[0, 3]), {}),
     "two subjects": (lambda: growing(ellipse, 2), {}),
     "no sources": (lambda: growing(ellipse), {"sources": 0}),
-    "a repeated visit": (lambda: growing(ellipse).iloc[[0, 0, *range(1, 8)]], {}),
+    "a repeated visit": (lambda: growing(ellipse, visits=3).replace({"age": {64: 62}}), {}),
     "no change at all": (lambda: growing(lambda r, s: circle()), {}),
     "unchanging landmarks": (lambda: growing(lambda r, s: Mesh(circle(count=5).points)), {}),
     "one control point": (lambda: growing(ellipse), {"deformation_width": 20}),
@@ -198,7 +200,7 @@ def with_mesh(row, mesh):
         (growing(ellipse), {"template": growing(ellipsoid)["mesh"][0]}, "template is a surface"),
         (with_mesh(3, circle(1000)), {}, "s1 at age 63 has a radius"),
         (with_mesh(3, circle(count=9)), {"distance": "landmark"}, "s1 at age 63 has 9"),
-        (with_mesh(3, ellipsoid(1, 1)), {}, "s1 at age 63 is a surface"),
+        (with_mesh(3, ellipsoid(1, 1)), {}, "row 3.*a surface, but most are curves"),
     ],
 )
 def test_mistakes_are_refused_by_name(table, options, message):

@@ -127,7 +127,7 @@ def test_laplace_sources_are_told_apart_where_gaussian_ones_would_be_rotated():
 def test_shifts_are_orthogonal_in_the_metric_and_expansion_keeps_the_curves(manifold, normal):
     frame = Frame(
         0.5 * normal(manifold.size), *(0.2 * normal(*rows, manifold.size) for rows in ((), (2,)))
-    )
+    ).projected(manifold)
     stages, sources, nudge = normal(5), normal(5, 2), 1e-6 * torch.eye(3, dtype=torch.float64)
     point = frame.observe(manifold, 0 * stages[:1] + 1.3, 0 * sources[:1])
     slopes = (frame.observe(manifold, 1.3 + nudge[:, 0], nudge[:, 1:]) - point) / 1e-6
@@ -185,14 +185,15 @@ def test_variances_that_vanish_do_not_stop_a_fit():
     assert found.individuals["time_shift"].corr(truth["time_shift"]) > 0.999
 
 
-def test_subjects_with_one_visit_or_no_value_keep_to_the_prior(brief):
+def test_a_subject_with_one_visit_keeps_to_the_priors_pace(brief):
     visits, _ = sim.one_score(3, 30)
     extra = pd.DataFrame({"subject": ["once", "never"], "time": 70.0, "score": [0.5, np.nan]})
     found = brief(pd.concat([visits, extra]), "logistic", iterations=30).individuals.set_index(
         "subject"
     )
     assert np.isfinite(found).all().all()
-    assert abs(found.loc["never", "time_shift"]) < 0.5
+    assert abs(found.loc["once", "log_acceleration"]) < found["log_acceleration"].std()
+    assert "never" not in found.index
 
 
 SCORES, TENSORS = sim.propagation(0, 20)[0], sim.tensors(0, 10)[0]

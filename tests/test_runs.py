@@ -1,13 +1,19 @@
+import csv
 import json
+import re
 import shutil
+from pathlib import Path
 
 import pandas as pd
 import pytest
 import pyvista as pv
+import simulators as sim
 import torch
 from shapes import ellipse, growing
 
 import torchlong as tl
+
+LOADED = ["summary.json", "model.safetensors", "individuals.csv", "visits.csv", "traces.csv"]
 
 
 @pytest.fixture
@@ -76,18 +82,73 @@ def test_a_failed_save_leaves_the_earlier_run_whole(outline_fit, run, monkeypatc
         raise OSError("No space left on device")
 
     before = sorted(run.rglob("*"))
-    monkeypatch.setattr("torchlong.io.runs.write_series", full)
+    monkeypatch.setattr("torchlong.io.runs.format.write_series", full)
     with pytest.raises(OSError, match="No space"):
         outline_fit.save(run, overwrite=True)
     assert sorted(run.rglob("*")) == before
     assert tl.load(run).converged
 
 
-@pytest.mark.parametrize("name", ["summary.json", "model.safetensors", "individuals.csv"])
-def test_a_truncated_run_is_refused(run, name):
-    (run / name).write_bytes((run / name).read_bytes()[:300])
-    with pytest.raises(tl.InputError, match="damaged"):
+@pytest.mark.parametrize("name", LOADED)
+@pytest.mark.parametrize("harm", ["cut", "one digit", "gone"])
+def test_a_damaged_run_is_refused_by_name(run, name, harm):
+    content = (run / name).read_bytes()
+    place = content.index(b".", content.index(b"reference") if "json" in name else 300) + 2
+    changed = (
+        content[:place] + (b"1" if content[place] != ord("1") else b"2") + content[place + 1 :]
+    )
+    (run / name).write_bytes(content[:place] if harm == "cut" else changed)
+    if harm == "gone":
+        (run / name).unlink()
+    with pytest.raises(tl.InputError, match=name):
         tl.load(run)
+
+
+def test_a_run_that_windows_gave_other_line_ends_opens(outline_fit, run):
+    for name in set(LOADED) - {"model.safetensors"}:
+        (run / name).write_bytes((run / name).read_bytes().replace(b"\n", b"\r\n"))
+    pd.testing.assert_frame_equal(tl.load(run).individuals, outline_fit.individuals)
+
+
+@pytest.mark.parametrize("moves", [0, 1, 2, 4, 8])
+def test_a_save_that_dies_while_moving_in_leaves_one_whole_run(
+    propagation_fit, run, monkeypatch, moves
+):
+    budget = iter(range(moves))
+
+    def mortal(original):
+        def move(self, target):
+            if next(budget, None) is None:
+                raise SystemExit
+            return original(self, target)
+
+        return move
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(Path, "rename", mortal(Path.rename))
+        patch.setattr(Path, "replace", mortal(Path.replace))
+        propagation_fit.save(run, overwrite=True)
+    assert tl.load(run).model == ("propagation" if moves else "shape")
+    assert (run / "template.vtk").exists() == (not moves)
+
+
+def test_no_name_becomes_a_formula(brief, tmp_path):
+    names = ["=1+1", "+a", "-b", "@SUM(A1)", "'=c", "d;=2+2", "-5"]
+    table = sim.one_score(0, len(names))[0].set_axis(["subject", "age", "=score"], axis=1)
+    table["subject"] = [names[code] for code in pd.factorize(table["subject"])[0]]
+    brief(table, "linear").save(tmp_path / "run")
+    for path in (tmp_path / "run").glob("*.csv"):
+        with path.open(newline="") as file:
+            texts = {
+                cell
+                for row in csv.reader(file)
+                for cell in row
+                if not re.fullmatch(r"[-+.\de]+", cell)
+            }
+        assert not [text for text in texts if text.startswith(tuple("=+-@"))]
+    assert tl.load(tmp_path / "run").individuals["subject"].tolist() == names
+    fitted = tl.read_cohort(tmp_path / "run" / "fitted.csv")
+    assert (set(fitted.subjects), fitted.columns.features) == (set(names), ("=score",))
 
 
 def test_a_newer_or_absent_run_is_refused(run):

@@ -72,7 +72,7 @@ def test_gradients_match_finite_differences(problem, name):
 
 
 def test_template_proposals_are_smooth(problem, normal):
-    block, cells = problem.posterior.blocks[0], problem.posterior.cells
+    block, cells = problem.posterior.blocks[0], problem.posterior.parts[0].cells
     change = block.change(normal(1, 2 * block.basis.shape[1]))
     neighbours = (change[cells[:, 0]] - change[cells[:, 1]]).square().mean()
     assert neighbours < 0.2 * change.square().mean()  # white noise would give 2

@@ -38,8 +38,7 @@ def test_a_clean_surface_comes_from_a_soup(flipped, generator):
     assert ((template.points / torch.tensor(AXES)).norm(dim=1) - 1).abs().max() < 0.12
     areas = template.elements()[1].norm(dim=1)
     assert areas.min() > 0.05 * areas.mean()
-    if flipped != 0.4:
-        assert (template.volume() > 0) == (flipped == 0)
+    assert template.volume() > 0
 
 
 def test_a_closed_outline_comes_from_a_broken_one(generator):

@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchlong import geometry
+    from torchlong.api.checking import Check, check
     from torchlong.api.fitting import fit
+    from torchlong.api.preparing import prepare
     from torchlong.api.results import Fit, load
     from torchlong.data.cohort import Cohort
     from torchlong.data.shape import Shape
     from torchlong.errors import ConvergenceWarning, DataWarning, DisplayError, InputError
     from torchlong.io.cohorts import read_cohort
-    from torchlong.io.meshes import read_shape
+    from torchlong.io.peers.deformetrica import read_model
+    from torchlong.io.shapes.files import read_shape
     from torchlong.models.geodesic.options import (
         GeodesicModel,
         LinearModel,
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
     from torchlong.models.shape.options import ShapeModel
 
 __all__ = [
+    "Check",
     "Cohort",
     "ConvergenceWarning",
     "DataWarning",
@@ -42,14 +46,18 @@ __all__ = [
     "SPDModel",
     "Shape",
     "ShapeModel",
+    "check",
     "fit",
     "geometry",
     "load",
+    "prepare",
     "read_cohort",
+    "read_model",
     "read_shape",
 ]
 
 _HOMES = {
+    "Check": "api.checking",
     "Cohort": "data.cohort",
     "ConvergenceWarning": "errors",
     "DataWarning": "errors",
@@ -65,10 +73,13 @@ _HOMES = {
     "SPDModel": "models.geodesic.options",
     "Shape": "data.shape",
     "ShapeModel": "models.shape.options",
+    "check": "api.checking",
     "fit": "api.fitting",
     "load": "api.results",
+    "prepare": "api.preparing",
     "read_cohort": "io.cohorts",
-    "read_shape": "io.meshes",
+    "read_model": "io.peers.deformetrica",
+    "read_shape": "io.shapes.files",
 }
 
 

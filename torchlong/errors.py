@@ -1,8 +1,17 @@
 """The errors and the warnings that torchlong raises on purpose."""
 
+from collections.abc import Sequence
+
 
 class InputError(ValueError):
-    """A mistake in the user's files or options. The message names the place and the remedy."""
+    """A mistake in the user's files or options. The message names the place and the remedy.
+
+    ``problems`` holds every mistake that was found, where the message may show only the first.
+    """
+
+    def __init__(self, message: str, problems: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.problems = list(problems) or [message]
 
 
 class DisplayError(RuntimeError):
@@ -15,3 +24,7 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """The fit stopped before its convergence test passed."""
+
+
+class NotApplicable(InputError, AttributeError):
+    """Of a property. As an AttributeError, hasattr and a notebook's completion pass over it."""

@@ -2,18 +2,18 @@
 
 from pathlib import Path
 
-from torchlong.api.fitting import fit
+from torchlong.api.jobs import Job
 from torchlong.api.results import Fit
+from torchlong.api.training import train
 from torchlong.inference import synthetic
-from torchlong.io.cohorts import write_cohort
-from torchlong.io.runs import check_destination
+from torchlong.io.exports import write_cohort
 
 
 def run_demo(folder: Path, overwrite: bool) -> tuple[Fit, float]:
     """Save the run, with its simulated data inside. Also gives the time shifts' correlation."""
-    check_destination(folder, overwrite)
     simulated = synthetic.hippocampi()
-    result = fit("shape", simulated.cohort, sources=2)
-    result.save(folder, overwrite=overwrite)
+    result = Fit(
+        train(Job.of("shape", simulated.cohort, sources=2), True, folder, False, overwrite)
+    )
     write_cohort(simulated.cohort, folder / "simulated.csv")
     return result, result.individuals["time_shift"].corr(simulated.individuals["time_shift"])

@@ -12,7 +12,7 @@ _FORMAT = "{desc}: {n} iterations [{elapsed}{postfix}]"  # the end is not known 
 
 
 @contextmanager
-def progress_display(enabled: bool) -> Iterator[Callable[[str, Row], None]]:
+def progress_display(enabled: bool, done: int = 0) -> Iterator[Callable[[str, Row], None]]:
     """Gives the sampler's ``report``: a phase, and the record of an iteration if one was made."""
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     with tqdm(
@@ -21,6 +21,7 @@ def progress_display(enabled: bool) -> Iterator[Callable[[str, Row], None]]:
         bar_format=_FORMAT,
         mininterval=0.2 if live else 10,
         miniters=1,
+        initial=done,
     ) as bar:
 
         def report(phase: str, row: Row) -> None:

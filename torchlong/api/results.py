@@ -11,11 +11,14 @@ import pandas as pd
 
 from torchlong.api.summaries import headline, parameter_table
 from torchlong.data.cohort import Cohort
-from torchlong.data.shape import Shape
-from torchlong.errors import InputError
+from torchlong.errors import InputError, NotApplicable
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.io.runs import read_run, write_run
-from torchlong.models.results import Result
+from torchlong.io.peers.leaspy import from_leaspy_effects, read_leaspy
+from torchlong.io.requests import read_effects, read_visits
+from torchlong.io.runs.folder import claimed, read_run, write_run
+from torchlong.io.sources import Data
+from torchlong.io.tables.reading import Reading
+from torchlong.models.results import INTERRUPTED, Result
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.validation import check_count
 
@@ -32,8 +35,9 @@ class Fit:
 
     def __repr__(self) -> str:
         numbers = self.summary()["estimate"].to_dict()
-        if "squared_distance" in self._result.visits:
-            numbers["mean squared distance"] = self._result.visits["squared_distance"].mean()
+        if self._result.observed is None:
+            for name, column in self.residuals.iloc[:, 2:].items():
+                numbers["mean " + str(name).replace("_", " ", 1)] = column.mean()
         width = max(map(len, numbers))
         rows = (f"  {name:<{width}}  {value:.5g}" for name, value in numbers.items())
         return "\n".join([headline(self._result), self.verdict, *rows])
@@ -52,6 +56,10 @@ class Fit:
     def verdict(self) -> str:
         """Whether the fit converged, in words, with the reasons if it did not."""
         count, objections = (self._result.convergence[key] for key in ("iterations", "objections"))
+        if "imported_from" in self._result.settings:
+            return f"Imported from {self._result.settings['imported_from']}."
+        if objections == [INTERRUPTED]:
+            return f"Not converged: interrupted after {count} iterations."
         if not objections:
             return f"Converged after {count} iterations."
         reasons = "; ".join(objections)
@@ -83,6 +91,8 @@ class Fit:
         table = result.visits.rename(columns={"subject": subject, "time": time})
         if result.observed is not None:
             table[list(features)] = result.observed - result.fitted().values
+        elif len(result.settings["objects"]) > 1:
+            table.columns = [subject, time, *(f"squared_distance[{name}]" for name in features)]
         return table
 
     @property
@@ -96,19 +106,37 @@ class Fit:
         return copy.deepcopy(self._result.settings)
 
     @property
-    def template(self) -> Shape:
-        """The average shape at the reference time."""
+    def warnings(self) -> list[str]:
+        """Those that the data gave, in reading and in fitting."""
+        return list(self._result.warnings)
+
+    @property
+    def template(self) -> Any:
+        """The average shape at the reference time, as :meth:`average_shape` gives it."""
         return self.average_shape(self._shapes().reference_time)
 
-    def average_shape(self, age: float) -> Shape:
-        """The population's shape at an age."""
-        return self._shapes().average(float(age))[0]
+    def average_shape(self, age: float) -> Any:
+        """The population's :class:`Shape` at an age; of several objects, a dictionary of them."""
+        shapes = {name: shape for name, (shape,) in self._shapes().average(float(age)).items()}
+        return shapes if len(shapes) > 1 else shapes.popitem()[1]
 
     def average_curve(self, ages: Sequence[float] | np.ndarray | None = None) -> pd.DataFrame:
         """The population's features, indexed by age; by default over the span of the data."""
         if self._result.observed is None:
             raise InputError("A shape model has no curve of numbers. Use average_shape(age).")
         return self._result.average_curve(ages)
+
+    def curves(self, at: Cohort | Data, individuals: Data | None = None) -> Cohort:
+        """Subjects' own curves, free of noise, at the visits in the table ``at``.
+
+        ``individuals`` holds their effects, as :attr:`individuals` or Leaspy names them. By default
+        they are the fitted subjects. Aligned shapes come in the model's frame.
+        """
+        result, effects = self._result, self._result.individuals
+        if individuals is not None:
+            effects = read_effects(individuals, result.columns)
+            effects = from_leaspy_effects(effects, result.parameters.get("reference_time", 0))
+        return result.curves(read_visits(at, Reading(), result.columns), effects)
 
     def simulate(self, subjects: int = 100, seed: int = 0) -> Cohort:
         """New subjects from the fitted model, whose effects are in the cohort's ``truth``.
@@ -156,21 +184,22 @@ class Fit:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the run folder. It must be new or empty, unless ``overwrite`` replaces a run."""
-        write_run(self._result, Path(folder), overwrite)
+        with claimed(Path(folder), overwrite):
+            write_run(self._result, Path(folder))
 
     def _shapes(self) -> ShapeTrajectory:
         if not isinstance(self._result.trajectory, ShapeTrajectory):
-            raise _NoShapes(f"The {self.model} model has no shapes. Use average_curve(ages).")
+            raise NotApplicable(f"The {self.model} model has no shapes. Use average_curve(ages).")
         return self._result.trajectory
 
 
-class _NoShapes(InputError, AttributeError):
-    """Also an AttributeError, so that hasattr and a notebook's completion pass over `template`."""
+def load(path: str | os.PathLike[str], *, manifold: Manifold | None = None) -> Fit:
+    """Open a run's folder, or the JSON file of a logistic model that Leaspy saved.
 
-
-def load(folder: str | os.PathLike[str], *, manifold: Manifold | None = None) -> Fit:
-    """Open a saved run. It needs neither the data nor the device that made it, and runs no code.
-
-    So a run on a manifold of your own needs that ``manifold`` again.
+    A run needs neither the data nor the device that made it, and runs no code. So one on a
+    manifold of your own needs that ``manifold`` again.
     """
-    return Fit(read_run(Path(folder), manifold))
+    path = Path(path)
+    if path.suffix.lower() == ".json" and not path.is_dir():
+        return Fit(read_leaspy(path))
+    return Fit(read_run(path, manifold))

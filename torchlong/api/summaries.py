@@ -1,26 +1,29 @@
 """A fit in words and in a table."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pandas as pd
 
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
 from torchlong.models.results import Result
+from torchlong.models.shape.trajectory import ShapeTrajectory
 
 
 def headline(result: Result) -> str:
     settings, details = result.settings, []
-    if "distance" in settings:
-        width = settings["distance_width"]
-        details.append(
-            f"{settings['distance']} distance{f' of width {width:.3g}' if width else ''}"
-        )
+    if isinstance(result.trajectory, ShapeTrajectory):
+        for part in result.trajectory.parts:
+            kind, width, _ = astuple(part.distance)
+            name = f"{part.name} by the " * (len(result.trajectory.parts) > 1)
+            details.append(f"{name}{kind} distance{f' of width {width:.3g}' if width else ''}")
         details.append(f"deformation width {settings['deformation_width']:.3g}")
     if "sources" in settings:
         details.append(f"{settings['sources']} source{'s' * (settings['sources'] != 1)}")
     if isinstance(settings.get("margin"), float):
         details.append(f"margin {settings['margin']:.3g}")
-    counts = f"{len(result.individuals)} subjects and {len(result.visits)} visits"
-    return ", ".join([f"The {result.model} model of {counts}", *details])
+    counts = f" of {len(result.individuals)} subjects and {len(result.visits)} visits"
+    return ", ".join([f"The {result.model} model{counts * bool(len(result.visits))}", *details])
 
 
 def parameter_table(result: Result) -> pd.DataFrame:

@@ -1,20 +1,20 @@
 """Repeated observations of many subjects."""
 
+import hashlib
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchlong.data.shape import Shape
-from torchlong.errors import InputError
-from torchlong.geometry.mesh import KINDS
+from torchlong.errors import NotApplicable
 
 
 class Columns(NamedTuple):
-    """The user's own names. The features are numbers, landmarks' coordinates, or one of meshes."""
+    """The user's own names. The features are numbers, landmarks' coordinates, or meshes."""
 
     subject: str = "subject"
     time: str = "age"
@@ -31,41 +31,51 @@ class Cohort:
         The name of each visit's subject.
     times
         ``(visits,)``.
-    shapes
-        One per visit, or none in a cohort of numbers.
+    objects
+        For each column of meshes, a shape per visit; nothing in a cohort of numbers.
     values
         ``(visits, features)``, with NaN where a cell is missing; ``None`` in a cohort of meshes.
+    others
+        The table's other columns, a row per visit, as numbers or else as text.
     truth
         The individual effects that a simulated cohort was drawn with.
+    warnings
+        Those that reading gave.
     """
 
     subjects: tuple[str, ...]
     times: np.ndarray
     columns: Columns
-    shapes: tuple[Shape, ...] = ()
+    objects: Mapping[str, tuple[Shape, ...]] = field(default_factory=dict)
     values: np.ndarray | None = None
+    others: pd.DataFrame | None = None
     truth: pd.DataFrame | None = None
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        kinds = Counter(shape.order for shape in self.shapes)
-        for visit, shape in enumerate(self.shapes):
-            if shape.order != (usual := kinds.most_common(1)[0][0]):
-                raise InputError(
-                    f"The shape of {self.describe(visit)} is a {KINDS[shape.order]}, but most are "
-                    f"{KINDS[usual]}s. All the shapes of a cohort must be of one kind."
-                )
-        if len({shape.points.shape[1] for shape in self.shapes}) > 1:
-            object.__setattr__(self, "shapes", tuple(shape.in_3d() for shape in self.shapes))
+        if len({s.points.shape[1] for shapes in self.objects.values() for s in shapes}) > 1:
+            lifted = {name: tuple(map(Shape.in_3d, s)) for name, s in self.objects.items()}
+            object.__setattr__(self, "objects", lifted)
 
     def __len__(self) -> int:
         return len(self.subjects)
 
     def __repr__(self) -> str:
+        span = f"{self.times.min():g} to {self.times.max():g}" if len(self) else "none"
         return (
             f"Cohort({len(set(self.subjects))} subjects, {len(self)} visits, "
-            f"{self.columns.time} {self.times.min():g} to {self.times.max():g}, "
-            f"observing {', '.join(self.columns.features)})"
+            f"{self.columns.time} {span}, observing {', '.join(self.columns.features)})"
         )
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        """A shape per visit, in a cohort of one object."""
+        if len(self.objects) > 1:
+            raise NotApplicable(f"Each visit has the objects {[*self.objects]}. Use objects[name].")
+        return next(iter(self.objects.values()), ())
+
+    def shapes_of(self, visit: int) -> list[Shape]:
+        return [shapes[visit] for shapes in self.objects.values()]
 
     def describe(self, visit: int) -> str:
         """A visit in the user's words, for messages."""
@@ -74,16 +84,55 @@ class Cohort:
     def to_frame(self) -> pd.DataFrame:
         """The table. A column of meshes holds :class:`Shape` objects."""
         subject, time, features = self.columns
-        observed = [self.shapes] if self.values is None else list(self.values.T)
+        observed = [*self.objects.values()] if self.values is None else list(self.values.T)
         cells = zip((subject, time, *features), (self.subjects, self.times, *observed), strict=True)
-        return pd.DataFrame(dict(cells))
+        table = pd.DataFrame(dict(cells))
+        if self.others is None:
+            return table
+        return table.join(self.others.drop(columns=list(table), errors="ignore"))
 
     def select(self, visits: Sequence[int]) -> "Cohort":
         """The given visits, in the given order."""
+        rows = list(visits)
         return replace(
             self,
-            subjects=tuple(self.subjects[i] for i in visits),
-            times=self.times[list(visits)],
-            shapes=tuple(self.shapes[i] for i in visits) if self.shapes else (),
-            values=None if self.values is None else self.values[list(visits)],
+            subjects=tuple(self.subjects[i] for i in rows),
+            times=self.times[rows],
+            objects={name: tuple(s[i] for i in rows) for name, s in self.objects.items()},
+            values=None if self.values is None else self.values[rows],
+            others=None if self.others is None else self.others.iloc[rows].reset_index(drop=True),
+        )
+
+    def moved(self, motions: np.ndarray) -> "Cohort":
+        """Each visit's shapes, by its own matrix in homogeneous coordinates."""
+        return self.with_objects(
+            {name: tuple(map(Shape.moved, s, motions)) for name, s in self.objects.items()}
+        )
+
+    def with_objects(self, objects: Mapping[str, tuple[Shape, ...]]) -> "Cohort":
+        """Landmarks that came as columns are kept as columns too."""
+        values = None
+        if tuple(objects) != self.columns.features:
+            (shapes,) = objects.values()
+            values = np.stack([shape.points.flatten().numpy() for shape in shapes])
+        return replace(self, objects=objects, values=values)
+
+    def content(self, visit: int) -> bytes:
+        """Equal for two visits at which the same was observed."""
+        if self.values is not None:
+            return np.nan_to_num(self.values[visit] + 0.0, nan=np.inf).astype("<f8").tobytes()
+        digest = hashlib.sha256()
+        for shape in self.shapes_of(visit):
+            digest.update(shape.points.numpy().astype("<f8").tobytes())
+            digest.update(
+                b"" if shape.cells is None else shape.cells.numpy().astype("<i8").tobytes()
+            )
+        return digest.digest()
+
+    def canonical_order(self) -> list[int]:
+        """By subject and time, and then by content: the same whatever the order of the rows."""
+        keys = list(zip(self.subjects, self.times.tolist(), strict=True))
+        counts = Counter(keys)
+        return sorted(
+            range(len(self)), key=lambda i: (keys[i], counts[keys[i]] > 1 and self.content(i))
         )

@@ -9,6 +9,10 @@ import numpy as np
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
+from torchlong.findings import refuse
+
+LANDMARKS = "landmarks"
+"""The name of the one object that such columns make."""
 
 _PATTERNS = (
     re.compile(r"(?P<axis>[xyz])(?P<name>\d+|[_. ].+)", re.IGNORECASE),
@@ -30,7 +34,7 @@ def landmark_columns(names: Sequence[str]) -> list[list[str]]:
 
 def with_landmarks(cohort: Cohort) -> Cohort:
     """A cohort of shapes as it is, or a cohort of coordinates with its shapes added."""
-    if cohort.values is None:
+    if cohort.values is None or cohort.objects:
         return cohort
     features, landmarks = cohort.columns.features, landmark_columns(cohort.columns.features)
     ordered = [name for landmark in landmarks for name in landmark]
@@ -40,11 +44,13 @@ def with_landmarks(cohort: Cohort) -> Cohort:
             f"x2, y2. This table has {', '.join(features)}. For scores, choose another --model."
         )
     values = cohort.values[:, [features.index(name) for name in ordered]]
-    for visit, column in np.argwhere(np.isnan(values)).tolist():
-        raise InputError(
+    refuse(
+        [
             f"{ordered[column]!r} is missing for {cohort.describe(visit)}. A shape needs all its "
             "landmarks: fill it in, or remove the row."
-        )
+            for visit, column in np.argwhere(np.isnan(values)).tolist()
+        ]
+    )
     shapes = tuple(Shape(row.reshape(len(landmarks), -1)) for row in values)
     columns = cohort.columns._replace(features=tuple(ordered))
-    return replace(cohort, columns=columns, shapes=shapes, values=values)
+    return replace(cohort, columns=columns, objects={LANDMARKS: shapes}, values=values)

@@ -27,6 +27,8 @@ class Shape(Mesh):
         Indices: ``(m, 3)`` for triangles in 3D, ``(m, 2)`` for segments, ``None`` for points.
     """
 
+    dropped_cells = 0
+
     def __init__(self, points: ArrayLike, cells: ArrayLike | None = None) -> None:
         indices = None if cells is None else _tensor(cells, torch.long)
         super().__init__(_tensor(points, torch.float64), indices)
@@ -41,6 +43,7 @@ class Shape(Mesh):
             if not solid.any():
                 raise InputError("Every cell has zero size.")
             object.__setattr__(self, "cells", self.cells[solid])
+            object.__setattr__(self, "dropped_cells", len(solid) - int(solid.sum()))
 
     def __repr__(self) -> str:
         n, d = self.points.shape
@@ -57,6 +60,7 @@ class Shape(Mesh):
         import pyvista
 
         if isinstance(mesh, pyvista.UnstructuredGrid):
+            _check_cells(mesh.GetCells(), mesh.n_points)
             mesh = mesh.extract_surface(algorithm="geometry")
         if not isinstance(mesh, pyvista.PolyData | pyvista.PointSet):
             raise InputError(f"Expected a surface, a curve or points, not a {type(mesh).__name__}.")
@@ -64,9 +68,8 @@ class Shape(Mesh):
             raise InputError("It has no points.")
         points, cells = np.asarray(mesh.points), None
         if isinstance(mesh, pyvista.PolyData):
-            for array in (mesh.GetPolys(), mesh.GetStrips(), mesh.GetLines()):
-                # VTK's filters trust the indices, and crash on bad ones.
-                _check_indices(pyvista.convert_array(array.GetConnectivityArray()), len(points))
+            for array in (mesh.GetPolys(), mesh.GetStrips(), mesh.GetLines(), mesh.GetVerts()):
+                _check_cells(array, len(points))
             if mesh.GetNumberOfPolys() or mesh.n_strips:
                 return cls(points, mesh.triangulate().regular_faces)
             if mesh.n_lines:
@@ -83,6 +86,14 @@ class Shape(Mesh):
         cells = np.insert(self.cells.numpy(), 0, self.order, axis=1).ravel()
         return pyvista.PolyData(points, **{"faces" if self.order == 3 else "lines": cells})
 
+    def turned(self) -> "Shape":
+        """Inside out."""
+        return self if self.cells is None else Shape(self.points, self.cells.flip(1))
+
+    def moved(self, motion: np.ndarray) -> "Shape":
+        """By a matrix ``(d + 1, d + 1)`` in homogeneous coordinates."""
+        return Shape(self.points.numpy() @ motion[:-1, :-1].T + motion[:-1, -1], self.cells)
+
     def in_3d(self) -> "Shape":
         if self.points.shape[1] == 3:
             return self
@@ -93,6 +104,16 @@ def _tensor(values: Any, dtype: torch.dtype) -> torch.Tensor:
     if not isinstance(values, torch.Tensor):
         values = torch.from_numpy(np.array(values, order="C"))
     return values.detach().to("cpu", dtype)
+
+
+def _check_cells(cells: Any, count: int) -> None:
+    """VTK's filters trust a cell array, and crash on a bad one."""
+    import pyvista
+
+    if cells is not None:
+        if not cells.IsValid():
+            raise InputError("Its cells are damaged: their offsets do not match their corners.")
+        _check_indices(pyvista.convert_array(cells.GetConnectivityArray()), count)
 
 
 def _check_indices(indices: np.ndarray, count: int) -> None:

@@ -55,6 +55,13 @@ class Mesh:
         a, b, c = (gather_rows(self.points, corner) for corner in self.cells.T)
         return (a + b + c) / 3, torch.linalg.cross(b - a, c - a) / 2
 
+    def encloses(self) -> bool:
+        """Whether this one shape is a closed surface or plane curve, but for small holes."""
+        if self.order != self.points.shape[-1]:
+            return False
+        vectors = self.elements()[1]
+        return bool(vectors.sum(0).norm() < 0.01 * vectors.norm(dim=1).sum())
+
     def volume(self) -> Tensor:
         """The signed volume within a surface, or the signed area within a plane curve.
 

@@ -13,8 +13,10 @@ import torch
 
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.shape import Shape
+from torchlong.geometry.distances import Distance
 from torchlong.models.individuals import effects_table
 from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.objects import Part
 from torchlong.models.shape.trajectory import ShapeTrajectory
 
 
@@ -100,10 +102,9 @@ def _simulate(
     truth = effects_table(trajectory.reference_time, shifts, paces, sources)
     truth.insert(0, "subject", [f"simulated-{index + 1:03d}" for index in range(count)])
     rows = truth.loc[truth.index.repeat(visits)]
-    shapes = tuple(map(observe, trajectory.observe(rows, ages.ravel())))
-    return Simulated(
-        Cohort(tuple(rows["subject"]), ages.ravel(), Columns(), shapes), trajectory, truth
-    )
+    shapes = tuple(map(observe, trajectory.observe(rows, ages.ravel())["mesh"]))
+    cohort = Cohort(tuple(rows["subject"]), ages.ravel(), Columns(), {"mesh": shapes}, truth=truth)
+    return Simulated(cohort, trajectory, truth)
 
 
 def _trajectory(
@@ -119,7 +120,7 @@ def _trajectory(
     )
     return ShapeTrajectory(
         deformation,
-        template.cells,
+        (Part("mesh", len(template.points), template.cells, Distance("varifold", width / 2)),),
         width,
         5,
         reference_time=reference_time,

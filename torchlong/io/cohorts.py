@@ -1,114 +1,214 @@
-"""Turn a table of visits into a cohort, and back."""
+"""Turn a table of visits into a cohort."""
 
-import os
-import unicodedata
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchlong.data.cohort import Cohort
-from torchlong.data.shape import Shape
+from torchlong.data.cohort import Cohort, Columns
+from torchlong.data.outliers import warn_of_codes
 from torchlong.errors import InputError
-from torchlong.io.columns import choose_columns, holds_meshes
-from torchlong.io.meshes import read_shape, write_shape
-from torchlong.io.tables import is_blank, number, read_table, score
-
-_MOST_PROBLEMS = 10
-_TOTALS = ("total", "sum", "mean", "average")  # what a spreadsheet puts under a table
-T = TypeVar("T")
+from torchlong.findings import counted, gathering, note, refuse, some, warn
+from torchlong.io.shapes.columns import read_objects
+from torchlong.io.sources import Data, open_table
+from torchlong.io.tables import roles
+from torchlong.io.tables.numbers import Numbers
+from torchlong.io.tables.reading import Labels, Reading
+from torchlong.io.tables.table import Table, text_of
+from torchlong.io.tables.visits import Faults, Schedule, read_schedule
 
 
 def read_cohort(
-    data: str | os.PathLike[str] | pd.DataFrame,
+    data: Data,
     *,
     subject: str | None = None,
     time: str | None = None,
-    features: str | list[str] | None = None,
+    features: str | Sequence[str] | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    origin: Any = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    label: Labels | None = None,
 ) -> Cohort:
-    """Read a table with one row per visit: a subject, a time, and a mesh or some numbers.
+    """Read a table with one row per visit: a subject, a time, and some shapes or numbers.
 
     Parameters
     ----------
     data
-        A CSV or TSV file, whose mesh paths are relative to it; or a DataFrame, whose mesh column
-        holds paths, pyvista meshes or :class:`Shape` objects.
+        A CSV, TSV or Excel file, or Deformetrica's ``data_set.xml``, whose paths are relative to
+        it; or a DataFrame, whose shapes are anything that :func:`read_shape` takes.
     subject, time
         The columns, if their names are not among the usual ones.
     features
-        The columns to fit, in order. By default the column of meshes; or else the landmarks; or
-        else every column of numbers that changes within subjects.
+        The columns to fit, in order. By default those of shapes; or else the landmarks; or else
+        the scores.
+    missing
+        Words or numbers that mean missing, besides the usual ones.
+    origin
+        What dates count from: a column of birth or baseline dates, one date for all, or
+        ``"first"`` for each subject's first visit.
+    date_order
+        ``"dmy"`` or ``"mdy"``, if no date shows which.
+    decimal
+        ``"point"`` or ``"comma"``, if no number shows which.
+    encoding
+        Of a file that is not Unicode, such as ``"cp1252"``.
+    sheet
+        Of a workbook.
+    label
+        The structure to take from label volumes: ``17``; ``[1, 2]`` for two values together; or
+        ``{"left": 17, "right": 53}`` for several objects.
 
     Raises
     ------
     InputError
-        Listing the rows that cannot be read.
+        Listing the cells that cannot be read.
     """
-    if isinstance(data, pd.DataFrame):
-        indexed = [name for name in data.index.names if name and name not in data.columns]
-        table, where, folder = data.reset_index(indexed) if indexed else data, "The table", Path()
-        places = [f"row {label}" for label in data.index]
-    elif isinstance(data, str | os.PathLike):
-        table, where, folder = read_table(Path(data)), str(data), Path(data).parent
-        places = [f"line {line}" for line in table.index]
+    options = (
+        subject,
+        time,
+        features,
+        missing,
+        origin,
+        date_order,
+        decimal,
+        encoding,
+        sheet,
+        label,
+    )
+    return as_cohort(data, Reading(*options))
+
+
+def as_cohort(data: Cohort | Data, reading: Reading) -> Cohort:
+    if isinstance(data, Cohort):
+        if given := [name for name, value in vars(reading).items() if value is not None]:
+            raise InputError(f"This cohort is read already. Give {given} to read_cohort.")
+        return data
+    cohort, problems = read_sound_rows(open_table(data, reading), reading)
+    refuse(problems)
+    assert cohort is not None
+    return cohort
+
+
+def read_sound_rows(table: Table, reading: Reading) -> tuple[Cohort | None, list[str]]:
+    """The cohort of the rows that can be read, if there is one, and what is wrong with the rest."""
+    with gathering() as findings:
+        numbers = Numbers(table, reading)
+        schedule = read_schedule(table, numbers, reading)
+        faults, cohort, fatal = list(schedule.faults), None, []
+        try:
+            cohort = _without_repeats(_assemble(table, numbers, schedule, reading, faults))
+            warn_of_codes(cohort)
+        except InputError as error:
+            fatal = error.problems
+    problems = [f"{table.place(row, column)}: {fault}" for row, column, fault in sorted(faults)]
+    if cohort is not None and not len(cohort):
+        cohort, fatal = None, [] if problems else [f"{table.where} has no visit with any value."]
+    return cohort and replace(cohort, warnings=tuple(findings.warnings)), problems + fatal
+
+
+def _assemble(
+    table: Table, numbers: Numbers, schedule: Schedule, reading: Reading, faults: Faults
+) -> Cohort:
+    visits = schedule.visits
+    columns = roles.feature_columns(table, numbers, visits, schedule.columns, reading.features)
+    objects, values = {}, None
+    if roles.holds_shapes(table, columns[0]):
+        objects = read_objects(table, numbers, columns, reading.label, faults)
+        seen = np.array([[shape is not None for shape in shapes] for shapes in objects.values()]).T
     else:
-        raise InputError(
-            f"A cohort is read from a path or a DataFrame, not a {type(data).__name__}."
+        for name in columns:
+            faults += [(row, name, fault) for row, fault in numbers[name].faults.items()]
+            if remark := numbers[name].remark:
+                warn(remark)
+        values = np.stack([numbers[name].values for name in columns], 1)
+        seen = np.isfinite(values)
+    features = tuple(objects or columns)
+    if clash := set(features) & set(schedule.names):
+        raise InputError(f"{table.where}: {clash.pop()!r} would name two columns. Rename one.")
+
+    rows = _usable_rows(schedule, seen, features if objects else (), faults)
+    return Cohort(
+        tuple(visits["subject"].to_numpy()[rows]),
+        visits["time"].to_numpy()[rows],
+        Columns(*schedule.names, features),
+        {name: tuple(s for row in rows if (s := shapes[row])) for name, shapes in objects.items()},
+        None if values is None else values[rows],
+        _others(table, numbers, {*schedule.columns, *columns}, visits["subject"], rows),
+    )
+
+
+def _usable_rows(
+    schedule: Schedule, seen: np.ndarray, objects: Sequence[str], faults: Faults
+) -> list[int]:
+    """A row with nothing observed is a missed visit. One with something must be complete."""
+    subjects, times = (schedule.visits[name].to_numpy() for name in ("subject", "time"))
+    faulty, observed = {row for row, *_ in faults}, seen.any(1)
+    lacks = {schedule.columns[0]: subjects == "", schedule.columns[1]: np.isnan(times)}
+    lacks |= dict(zip(objects, ~seen.T, strict=False))
+    blamed = {subjects[row] for row, column, _ in faults if column in schedule.columns[2:]}
+    for column, lacking in lacks.items():
+        faults += [
+            (row, column, "the cell is empty. Fill it in, or remove the row.")
+            for row in np.flatnonzero(lacking & observed).tolist()
+            if row not in faulty and subjects[row] not in blamed
+        ]
+    sound = np.ones(len(seen), bool)
+    sound[list(faulty)] = False
+    present = set(subjects[observed | ~sound])
+    if absent := [name for name in dict.fromkeys(subjects) if name and name not in present]:
+        warn(f"Left out {counted(len(absent), 'subject')} with no value at all: {some(absent)}.")
+    if missed := [row for row in np.flatnonzero(sound & ~observed) if subjects[row] in present]:
+        which = some(f"{subjects[row]} at {schedule.names[1]} {times[row]:g}" for row in missed)
+        # A gap among scores is routine, but one among file names is more often a slip.
+        (warn if objects else note)(f"Left out {counted(len(missed), 'empty visit')}: {which}.")
+    return np.flatnonzero(sound & observed & ~np.any(list(lacks.values()), 0)).tolist()
+
+
+def _others(
+    table: Table, numbers: Numbers, taken: set[str], subjects: pd.Series, rows: list[int]
+) -> pd.DataFrame:
+    """What a subject has on one row alone holds for them all, since that row may be left out."""
+    columns = {}
+    for name, count in Counter(table.cells.columns).items():
+        if not name or name in taken or count > 1:
+            continue
+        cells = table.cells[name]
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            column = cells.reset_index(drop=True)
+        elif cells.dtype.kind == "b" or numbers[name].faults:
+            texts = [None if numbers.is_missing(cell) else text_of(cell) for cell in cells]
+            column = pd.Series(texts, dtype=object)
+        else:
+            column = pd.Series(numbers[name].values)
+        groups = column.groupby(subjects.to_numpy())
+        if column.isna().any() and groups.count().max() == 1:
+            column = groups.transform("first")
+        columns[name] = column
+    return pd.DataFrame(columns, range(len(subjects))).iloc[rows].reset_index(drop=True)
+
+
+def _without_repeats(cohort: Cohort) -> Cohort:
+    """A row that says the same again is dropped. One that differs is a second measurement."""
+    keys = list(zip(cohort.subjects, cohort.times.tolist(), strict=True))
+    counts, firsts = Counter(keys), dict[object, int]()
+    for visit, key in enumerate(keys):
+        firsts.setdefault((key, counts[key] > 1 and cohort.content(visit)), visit)
+    kept = list(firsts.values())
+    if copies := sorted(set(range(len(cohort))) - set(kept)):
+        warn(
+            f"Left out {counted(len(copies), 'row')} that only repeated another: "
+            f"{some(map(cohort.describe, copies))}."
         )
-    table = table.rename(columns=lambda name: str(name).strip())
-    if table.empty:
-        raise InputError(f"{where} has no rows.")
-    columns = choose_columns(table, where, subject, time, features)
-
-    problems: list[str] = []
-
-    def read(column: str, convert: Callable[[Any], T], required: bool = True) -> list[T]:
-        values = []
-        for place, cell in zip(places, table[column], strict=True):
-            try:
-                if required and is_blank(cell):
-                    raise InputError("the cell is empty. Fill it in, or remove the row.")
-                values.append(convert(cell))
-            except InputError as error:
-                problems.append(f"{where}, {place}, column {column!r}: {error}")
-        return values
-
-    subjects = read(columns.subject, lambda cell: unicodedata.normalize("NFC", str(cell).strip()))
-    times = read(columns.time, number)
-    shapes, values = [], []
-    if holds_meshes(table, columns.features[0]):
-        shapes = read(columns.features[0], lambda cell: _shape(cell, folder))
-    else:
-        values = [read(name, score, required=False) for name in columns.features]
-    if subjects and subjects[-1].casefold() in _TOTALS and subjects.count(subjects[-1]) == 1:
-        problems.append(f"{where}, {places[-1]}: {subjects[-1]!r} is no subject. Remove that row.")
-    if problems:
-        more = len(problems) - _MOST_PROBLEMS
-        raise InputError("\n".join(problems[:_MOST_PROBLEMS] + [f"And {more} more."] * (more > 0)))
-    cells = np.ascontiguousarray(np.array(values).T) if values else None
-    return Cohort(tuple(subjects), np.array(times), columns, tuple(shapes), cells)
-
-
-def write_cohort(cohort: Cohort, path: Path) -> None:
-    """Write a table that :func:`read_cohort` reads, with any meshes in a folder of its name.
-
-    The meshes are numbered by row, so that no subject's name becomes a path.
-    """
-    table = cohort.to_frame()
-    if cohort.values is None:
-        (path.parent / path.stem).mkdir(parents=True, exist_ok=True)
-        names = [f"{path.stem}/{row + 1:05d}.vtk" for row in range(len(cohort))]
-        for shape, name in zip(cohort.shapes, names, strict=True):
-            write_shape(shape, path.parent / name)
-        table[cohort.columns.features[0]] = names
-    path.parent.mkdir(parents=True, exist_ok=True)
-    table.to_csv(path, index=False)
-
-
-def _shape(cell: Any, folder: Path) -> Shape:
-    if not isinstance(cell, str):
-        return read_shape(cell)
-    path = folder / cell.strip()
-    return read_shape(path if path.exists() else folder / cell.strip().replace("\\", "/"))
+    counts = Counter(keys[visit] for visit in kept)
+    if twice := {keys[visit]: visit for visit in kept if counts[keys[visit]] > 1}:
+        warn(
+            "Repeated visits with different values are all kept, as separate measurements: "
+            f"{some(map(cohort.describe, twice.values()))}."
+        )
+    return cohort.select(kept) if copies else cohort

@@ -23,6 +23,7 @@ from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.problem import ShapeProblem
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.visits import Visits
+from torchlong.sampler.protocol import Values
 
 AnyModel = ShapeModel | GeodesicOptions | PiecewiseModel
 
@@ -38,11 +39,11 @@ _KINDS: tuple[type[AnyModel], ...] = (
 MODELS = {kind.name: kind for kind in _KINDS}
 
 
-def bind(model: AnyModel, cohort: Cohort, visits: Visits) -> Problem:
+def bind(model: AnyModel, cohort: Cohort, visits: Visits, start: Values | None = None) -> Problem:
     if isinstance(model, ShapeModel):
-        return ShapeProblem(model, cohort, visits)
+        return ShapeProblem(model, cohort, visits, start)
     if isinstance(model, PiecewiseModel):
-        return PiecewiseProblem(model, cohort, visits)
+        return PiecewiseProblem(model, cohort, visits, start)
     return GeodesicProblem(model, cohort, visits)
 
 

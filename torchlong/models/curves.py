@@ -1,14 +1,14 @@
 """What all models of numbers share: Gaussian residuals, missing cells, Gauss-Newton curvatures."""
 
 from abc import ABC, abstractmethod
-from typing import Protocol
 
 import numpy as np
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
+from torchlong.models.mixed import Effects, MixedPosterior
 from torchlong.models.noise import GaussianNoise
 from torchlong.models.visits import Visits
 from torchlong.sampler.blocks import Block
@@ -18,22 +18,6 @@ POPULATION = "population"
 NOISES = ("shared", "per-feature")
 
 _PRIOR_WIDTH = 20  # in the coordinates' own scales: all but flat
-
-
-class Effects(Protocol):
-    """The law of the individual effects; the methods are those of the sampler's protocol."""
-
-    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor: ...
-
-    def draw_prior(
-        self, individual: Tensor, parameters: Values, generator: Generator
-    ) -> Tensor: ...
-
-    def statistics(self, individual: Tensor) -> Values: ...
-
-    def maximise(self, statistics: Values) -> Values: ...
-
-    def prior_information(self, individual: Tensor, parameters: Values) -> Tensor: ...
 
 
 class Observations:
@@ -71,17 +55,13 @@ class Observations:
         return deviations[0] if one else deviations
 
     def watch(self, parameters: Values) -> dict[str, Watched]:
-        deviations = parameters["noise_variance"].sqrt()
-        deviations = deviations * self.unit[: len(deviations)]
-        scales = deviations * (2 * self.noise.dimensions.sum(0)).rsqrt().clamp(min=0.01)
-        names = ["noise_std"] if len(scales) == 1 else [f"noise_std[{f}]" for f in self.features]
-        return {name: Watched(*pair) for name, *pair in zip(names, deviations, scales, strict=True)}
+        return self.noise.watch(parameters, self.unit, self.features, 0.01)
 
     def _channels(self, values: Tensor) -> Tensor:
         return values.sum(-1, keepdim=True) if self.shared else values
 
 
-class CurvePosterior(ABC):
+class CurvePosterior(MixedPosterior, ABC):
     """Implements the sampler's protocol, given curves, with the population in one block.
 
     Parameters
@@ -92,8 +72,6 @@ class CurvePosterior(ABC):
         ``(p,)``: likewise.
     """
 
-    effects: Effects
-
     def __init__(
         self,
         observations: Observations,
@@ -103,6 +81,7 @@ class CurvePosterior(ABC):
         individual_scales: Tensor,
     ) -> None:
         self.observations, self.visits, self.effects = observations, observations.visits, effects
+        self.noise = observations.noise
         self.blocks = [Block(POPULATION, prior_mean, _PRIOR_WIDTH * scales[None], mixed=True)]
         self._nudges = torch.diag(1e-7 * torch.cat([individual_scales, scales]))
 
@@ -121,21 +100,6 @@ class CurvePosterior(ABC):
 
     def misfit(self, trajectory: Tensor, individual: Tensor) -> Tensor:
         return self.observations.misfit(self.predict(trajectory, individual))
-
-    def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
-        return self.observations.noise.log_likelihood(misfit, parameters)
-
-    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
-        return self.effects.log_prior(individual, parameters)
-
-    def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
-        return self.effects.draw_prior(individual, parameters, generator)
-
-    def statistics(self, individual: Tensor, misfit: Tensor) -> Values:
-        return self.effects.statistics(individual) | self.observations.noise.statistics(misfit)
-
-    def maximise(self, statistics: Values) -> Values:
-        return self.effects.maximise(statistics) | self.observations.noise.maximise(statistics)
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         """By finite differences. One nudge of an effect serves all subjects at once."""

@@ -1,11 +1,12 @@
 """Gaussian noise of unknown variance."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchlong.sampler.protocol import Values
+from torchlong.sampler.protocol import Values, Watched
 
 
 @dataclass(frozen=True)
@@ -33,3 +34,15 @@ class GaussianNoise:
     def maximise(self, statistics: Values) -> Values:
         total = statistics["squared_residuals"].clamp(min=0) + self.prior_scale
         return {"noise_variance": total / (self.dimensions.sum(0) + 1)}
+
+    def watch(
+        self, parameters: Values, units: Tensor, names: Sequence[str], least: float
+    ) -> dict[str, Watched]:
+        """In a large cohort the standard error is tiny, so it counts as the share ``least``."""
+        deviations = parameters["noise_variance"].sqrt()
+        deviations = deviations * units[: len(deviations)]
+        scales = deviations * (2 * self.dimensions.sum(0)).rsqrt().clamp(min=least)
+        labels = ["noise_std"] if len(scales) == 1 else [f"noise_std[{name}]" for name in names]
+        return {
+            name: Watched(*pair) for name, *pair in zip(labels, deviations, scales, strict=True)
+        }

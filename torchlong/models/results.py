@@ -1,6 +1,6 @@
 """What every model hands to the sampler, and what every fit leaves behind."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -9,10 +9,18 @@ from torch import Tensor
 
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.shape import Shape
+from torchlong.errors import InputError
+from torchlong.findings import some
 from torchlong.sampler.protocol import Latent, Model, Values
+
+INTERRUPTED = "it was interrupted"
+"""The only objection to a fit that was stopped."""
 
 Parameters = dict[str, Any]
 """By name, in the user's units: numbers, or lists of them."""
+
+Objects = dict[str, tuple[Shape, ...]]
+"""By the name of an object, its shape at each of some times."""
 
 
 class Trajectory(Protocol):
@@ -24,10 +32,10 @@ class Trajectory(Protocol):
     def tensors(self) -> dict[str, Tensor]:
         """What to store, beside the parameters and settings."""
 
-    def observe(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray | list[Shape]:
+    def observe(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray | Objects:
         """The subjects' curves, free of noise."""
 
-    def average(self, ages: Any) -> np.ndarray | list[Shape]:
+    def average(self, ages: Any) -> np.ndarray | Objects:
         """The curve of a subject whose effects are all zero."""
 
     def ages_on_average(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
@@ -41,25 +49,31 @@ class Trajectory(Protocol):
 
 
 class Outcome(NamedTuple):
-    """A fit in the user's units. Shapes add each visit's squared distance from its observation."""
+    """A fit in the user's units.
+
+    Shapes add ``(visits, objects)`` squared distances, and any motions that aligned the visits.
+    """
 
     trajectory: Trajectory
     parameters: Parameters
     individuals: pd.DataFrame
     squared_distances: np.ndarray | None = None
+    motions: np.ndarray | None = None
 
 
 class Problem(Protocol):
     """A model bound to a cohort, with its starting values.
 
     ``settings`` are the model's options with none left open, and ``schedule`` holds the changes
-    that it asks for to the fast sampler's settings.
+    that it asks for to the fast sampler's settings. ``start`` holds whatever was costly to find:
+    given that, the constructor makes the same problem again.
     """
 
     latent: Latent
     parameters: Values
     settings: dict[str, Any]
     schedule: dict[str, Any]
+    start: Values
 
     @property
     def posterior(self) -> Model: ...
@@ -75,11 +89,15 @@ class Result:
     ----------
     visits
         ``subject`` and ``time``, whatever the user's own ``columns``, and for shapes the
-        ``squared_distance``.
+        ``squared_distance``, numbered from 1 if there are several objects.
     observed
         The cohort's values, unless it had shapes.
     convergence
         ``iterations``, ``burn_in``, and the ``objections`` of the convergence test.
+    motions
+        ``(visits, d + 1, d + 1)``: from each visit's own coordinates to the model's, if aligned.
+    fingerprint
+        Digests of the data and of the options, by which a resumed fit knows them again.
     """
 
     model: str
@@ -92,16 +110,40 @@ class Result:
     traces: pd.DataFrame
     convergence: dict[str, Any]
     settings: dict[str, Any]
+    motions: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
+    fingerprint: dict[str, str] = field(default_factory=dict)
 
     def fitted(self) -> Cohort:
-        """The reconstruction of every visit."""
+        """The reconstruction of every visit, in that visit's own coordinates."""
         rows, times = self._rows()
-        return self._cohort(self.visits["subject"], times, self.trajectory.observe(rows, times))
+        cohort = self.cohort(self.visits["subject"], times, self.trajectory.observe(rows, times))
+        return cohort if self.motions is None else cohort.moved(np.linalg.inv(self.motions))
+
+    def curves(self, visits: pd.DataFrame, effects: pd.DataFrame) -> Cohort:
+        """At some visits, of the subjects that have these effects."""
+        if repeated := effects["subject"][effects["subject"].duplicated()].tolist():
+            raise InputError(f"The individuals have more than one row for {some(repeated)}.")
+        if unknown := sorted(set(visits["subject"]) - set(effects["subject"])):
+            raise InputError(
+                f"The model does not know the subjects {some(map(repr, unknown))}. For new "
+                "subjects, use predict with their history."
+            )
+        rows = effects.set_index("subject").loc[visits["subject"]]
+        needed = [x for x in self.individuals.columns[1:] if not x.startswith("rupture_time")]
+        if lacking := [x for x in needed if x not in rows or not np.isfinite(rows[x]).all()]:
+            raise InputError(f"The individuals need a number in each row of {some(lacking)}.")
+        times = visits["time"].to_numpy(float, copy=True)
+        return self.cohort(visits["subject"], times, self.trajectory.observe(rows, times))
 
     def simulate(self, count: int, seed: int) -> Cohort:
-        """New subjects, each seen at the times of a fitted subject drawn at random."""
+        """New subjects, each seen at the times of a fitted subject drawn at random.
+
+        A model that came without subjects has them seen five times, one unit of time apart.
+        """
         random = np.random.default_rng(seed)
         schedules = [np.sort(times) for _, times in self.visits.groupby("subject")["time"]]
+        schedules = schedules or [age + np.arange(-2.0, 3) for age in self.ages(21)]
         chosen = [schedules[index] for index in random.integers(len(schedules), size=count)]
         truth = self.trajectory.draw(self.parameters, count, random)
         truth.insert(0, "subject", [f"simulated-{k + 1:0{len(str(count))}d}" for k in range(count)])
@@ -112,7 +154,7 @@ class Result:
         noisy = self.trajectory.add_noise(
             self.trajectory.observe(rows, times), self.parameters, random
         )
-        return self._cohort(rows["subject"], times, noisy, truth)
+        return self.cohort(rows["subject"], times, noisy, truth)
 
     def average_curve(self, ages: Any = None) -> pd.DataFrame:
         """Of a model of numbers, indexed by age; by default over the span of the data."""
@@ -126,6 +168,9 @@ class Result:
         That is the stages that subjects were seen at, within the ages that they were seen at.
         """
         rows, seen = self._rows()
+        if not len(seen):
+            reach = 2 * self.parameters["time_shift_std"]
+            return self.parameters["reference_time"] + np.linspace(-reach, reach, count)
         reached = self.trajectory.ages_on_average(rows, seen)
         first, last = max(reached.min(), seen.min()), min(reached.max(), seen.max())
         if first >= last:
@@ -136,7 +181,7 @@ class Result:
         rows = self.individuals.set_index("subject").loc[self.visits["subject"]]
         return rows, self.visits["time"].to_numpy(float, copy=True)
 
-    def _cohort(
+    def cohort(
         self,
         subjects: pd.Series,
         times: np.ndarray,
@@ -144,8 +189,5 @@ class Result:
         truth: pd.DataFrame | None = None,
     ) -> Cohort:
         if isinstance(observed, np.ndarray):
-            return Cohort(tuple(subjects), times, self.columns, (), observed, truth)
-        values = None
-        if len(self.columns.features) > 1:  # landmarks that came as columns go back as columns
-            values = np.stack([shape.points.flatten().numpy() for shape in observed])
-        return Cohort(tuple(subjects), times, self.columns, tuple(observed), values, truth)
+            return Cohort(tuple(subjects), times, self.columns, values=observed, truth=truth)
+        return Cohort(tuple(subjects), times, self.columns, truth=truth).with_objects(observed)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
-from torch import Generator, Tensor
+from torch import Generator, Tensor, contiguous_format
 
 from torchlong.sampler.blocks import Block
 
@@ -16,6 +16,11 @@ INDIVIDUAL = "individual"
 def cross(block: str) -> str:
     """The name of the curvature between the subjects' effects and a block."""
     return f"{INDIVIDUAL} by {block}"
+
+
+def fresh(values: Values) -> Values:
+    """Copies, laid out as if read from a file, since rounding depends on strides and alignment."""
+    return {name: value.clone(memory_format=contiguous_format) for name, value in values.items()}
 
 
 class Latent(NamedTuple):

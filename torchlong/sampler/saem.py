@@ -1,6 +1,5 @@
 """The MCMC-SAEM loop (Bône 2018, algorithm 1)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from torchlong.sampler.convergence import Row, objections
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.gibbs import Move, Target, plan_moves, redraw, sweep
 from torchlong.sampler.modes import joint_mode, laplace_statistics, subject_modes
-from torchlong.sampler.protocol import Latent, Model, Values
+from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values, fresh
 from torchlong.sampler.response import respond
 from torchlong.sampler.settings import Settings
 
@@ -35,6 +34,24 @@ class State:
     tuning: Tuning
 
 
+class Progress(NamedTuple):
+    """A fit between two iterations, from which it can go on exactly.
+
+    ``history`` grows in place, so only its first ``count`` rows belong here. ``burn_in`` is known
+    once it has ended. ``parameters`` and ``means`` are the result so far, and ``random`` is the
+    generator's state.
+    """
+
+    state: State
+    history: list[Row]
+    count: int  # type: ignore[assignment]
+    burn_in: int | None
+    objections: list[str]
+    parameters: Values
+    means: Values
+    random: Tensor
+
+
 class Estimate(NamedTuple):
     """The block means with each subject's mode, the other parameters, and how the fit went."""
 
@@ -46,41 +63,51 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    model: Model,
-    latent: Latent,
-    parameters: Values,
-    settings: Settings,
-    generator: torch.Generator,
-    report: Callable[[str, Row], None] = lambda phase, row: None,
+    model: Model, latent: Latent, parameters: Values, settings: Settings, generator: torch.Generator
 ) -> Estimate:
-    """Run the burn-in until the convergence test passes, then average."""
-    state = start(model, latent, parameters, settings)
-    history: list[Row] = []
+    """A whole fit, with no pause."""
+    progress = begin(start(model, latent, parameters, settings), generator)
+    while not is_over(progress, settings):
+        progress = advance(progress, settings, generator)
+    return conclude(progress)
 
-    while True:
-        state, row = iterate(state, settings, len(history) + 1, None, generator)
-        history.append(row)
-        report("burn-in", row)
-        exhausted = len(history) >= settings.longest_burn_in
-        if exhausted or len(history) % settings.review_every == 0:
-            state = _reshape_proposals(state, settings, len(history) // settings.review_every)
+
+def begin(state: State, generator: torch.Generator) -> Progress:
+    _, parameters, means, _ = state.target
+    return Progress(state, [], 0, None, [], parameters, means, generator.get_state())
+
+
+def advance(progress: Progress, settings: Settings, generator: torch.Generator) -> Progress:
+    """One iteration more: of the burn-in until the convergence test passes, then of averaging."""
+    state, history, count, burn_in, found, parameters, means, _ = progress
+    count += 1
+    state, row = iterate(state, settings, count, burn_in, generator)
+    history.append(row)
+    if burn_in is None:
+        _, parameters, means, _ = state.target
+        exhausted = count >= settings.longest_burn_in
+        if exhausted or count % settings.review_every == 0:
+            state = _reshape_proposals(state, settings, count // settings.review_every)
             found = objections(history, settings)
-            if exhausted or not found:
-                break
-
-    # The result is the mean of the later estimates, which is steadier than the last (Polyak).
-    burn_in, (_, parameters, means, _) = len(history), state.target
-    length = min(settings.averaging_length(burn_in), settings.iterations - burn_in)
-    for count in range(length):
-        state, row = iterate(state, settings, len(history) + 1, burn_in, generator)
-        history.append(row)
-        report("averaging", row)
-        share = 1 / max(1, count + 1 - length // 5)
+            burn_in = count if exhausted or not found else None
+    else:  # the mean of the later estimates is steadier than the last (Polyak)
+        share = 1 / max(1, count - burn_in - settings.averaging_length(burn_in) // 5)
         parameters = _towards(parameters, state.target.parameters, share)
         means = _towards(means, state.target.means, share)
+    parameters, means = fresh(parameters), fresh(means)
+    return Progress(state, history, count, burn_in, found, parameters, means, generator.get_state())
 
-    modes = subject_modes(model, state.latent._replace(population=means), parameters)
-    return Estimate(modes, parameters, history, burn_in, found)
+
+def is_over(progress: Progress, settings: Settings) -> bool:
+    burn_in = progress.burn_in
+    return burn_in is not None and progress.count >= burn_in + settings.averaging_length(burn_in)
+
+
+def conclude(progress: Progress) -> Estimate:
+    """The estimate so far."""
+    state, history, count, burn_in, found, parameters, means, _ = progress
+    modes = subject_modes(state.target.model, state.latent._replace(population=means), parameters)
+    return Estimate(modes, parameters, history[:count], burn_in or count, found)
 
 
 def iterate(
@@ -113,7 +140,10 @@ def iterate(
     if settings.adapt_every:
         tuning = adapt(tuning, state.moves, rates, settings.adapt_every)
 
-    state = State(latent, target, averaged, prior_means, state.information, state.moves, tuning)
+    latent = Latent(fresh(latent.population), fresh({INDIVIDUAL: latent.individual})[INDIVIDUAL])
+    state = State(
+        latent, target, fresh(averaged), fresh(prior_means), state.information, state.moves, tuning
+    )
     return state, _record(state, rates, temperature)
 
 
@@ -136,14 +166,14 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
         )
 
     averaged = {**latent.population, **model.statistics(latent.individual, misfit_at(latent))}
-    information = model.information(latent, parameters)
+    information = fresh(model.information(latent, parameters))
     spreads = {
         b.name: b.choose_spread(
             respond(information, b.name).information if settings.gradients else information[b.name]
         )
         for b in model.blocks
     }
-    target = Target(model, parameters, latent.population, spreads)
+    target = Target(model, parameters, latent.population, fresh(spreads))
     moves = plan_moves(target, information, settings.gradients)
     return State(
         latent,
@@ -161,14 +191,14 @@ def _maximise(target: Target, statistics: Values, prior_means: Values) -> Target
         b.name: b.maximise(statistics[b.name], prior_means[b.name], target.spreads[b.name])
         for b in target.model.blocks
     }
-    return target._replace(parameters=target.model.maximise(statistics), means=means)
+    return target._replace(parameters=fresh(target.model.maximise(statistics)), means=fresh(means))
 
 
 def _reshape_proposals(state: State, settings: Settings, reviews: int) -> State:
     """Curvatures are averaged over the chain: those of one draw would suit that draw alone."""
-    fresh = state.target.model.information(state.latent, state.target.parameters)
+    latest = state.target.model.information(state.latent, state.target.parameters)
     share = max(0.2, 1 / max(1, reviews))
-    information = _towards(state.information, fresh, share)
+    information = fresh(_towards(state.information, latest, share))
     moves = plan_moves(state.target, information, settings.gradients)
     return replace(state, information=information, moves=moves)
 

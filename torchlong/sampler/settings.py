@@ -55,7 +55,8 @@ class Settings:
         return self.temperature ** min(1.0, 1.5 * remaining)
 
     def averaging_length(self, burn_in: int) -> int:
-        return max(self.averaging, int(self.averaging_share * burn_in))
+        wanted = max(self.averaging, int(self.averaging_share * burn_in))
+        return min(wanted, self.iterations - burn_in)
 
     @property
     def longest_burn_in(self) -> int:

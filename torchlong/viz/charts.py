@@ -26,7 +26,7 @@ def plot_curves(result: Result, subjects: Sequence[object] | None, figure: Figur
     features = result.columns.features
     figure, panels = _panels(figure, len(features))
 
-    background = everyone[:: math.ceil(len(everyone) / _BACKGROUND)]
+    background = everyone[:: math.ceil(len(everyone) / _BACKGROUND) or 1]
     for _, times, curve in _curves(result, background):
         for panel, values in zip(panels, curve.T, strict=True):
             panel.plot(times, values, color="0.8", linewidth=0.6, zorder=1)
@@ -75,7 +75,7 @@ def _well_followed(result: Result) -> list[str]:
     times = result.visits.groupby("subject")["time"]
     names = times.mean()[times.size() >= times.size().quantile(0.6)].sort_values().index
     places = np.linspace(0.1, 0.9, _HIGHLIGHTED) * (len(names) - 1)
-    return list(dict.fromkeys(names[places.round().astype(int)]))
+    return list(dict.fromkeys(names[places.round().astype(int)])) if len(names) else []
 
 
 def _curves(result: Result, names: list[str]) -> list[tuple[str, np.ndarray, np.ndarray]]:

@@ -1,6 +1,7 @@
 """The average trajectory of shapes, with a slider for age."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pyvista as pv
@@ -25,59 +26,31 @@ def plot_trajectory(
     ages = result.ages(11)
     age = float(ages[len(ages) // 2]) if age is None else age
     first, last = min(ages[0], age), max(ages[-1], age)
-    earliest, latest, shown = trajectory.average([first, last, age])
+    ends = trajectory.average([first, last])
     if plotter is None:
         require_opengl()
         hidden = off_screen or not has_screen()
         plotter = pv.Plotter(off_screen=hidden or None, window_size=[1100, 800])
         plotter.set_background("white")
 
-    mesh, surface = shown.to_pyvista(), shown.order == 3
-    mesh.point_data["speed"] = trajectory.speeds(age)[0]
-    style: dict[str, object] = {
-        "line_width": 5,
-        "point_size": 14,
-        "render_points_as_spheres": shown.order == 1,
-    }
-    if surface:
-        style = {"interpolation": "phong", "ambient": 0.25, "diffuse": 0.8}
-    actor = plotter.add_mesh(
-        mesh,
-        name="average",
-        scalars="speed",
-        cmap="viridis",
-        clim=(0, trajectory.speeds(ages).max()),
-        scalar_bar_args={
-            "title": f"speed (mesh units per unit of {name})\n",
-            **{"position_x": 0.55, "position_y": 0.05, "width": 0.38, "height": 0.07},
-            **{
-                "color": _INK,
-                "fmt": "%.3g",
-                "n_labels": 3,
-                "title_font_size": 18,
-                "label_font_size": 16,
-            },
-        },
-        **style,
-    )
-    ghost = earliest.to_pyvista()
-    if surface:
-        plotter.add_silhouette(ghost, color="#999999", line_width=2)
-    else:
-        plotter.add_mesh(ghost, color="#999999", line_width=2, point_size=8)
-    if shown.order == 1:  # points have no outline to follow, so draw their paths
-        paths = np.stack([shape.in_3d().points.numpy() for shape in trajectory.average(ages)], 1)
-        segments = np.stack([paths[:, :-1], paths[:, 1:]], 2).reshape(-1, 3)
-        plotter.add_mesh(pv.line_segments_from_points(segments), color="#999999", line_width=1)
+    fastest = max(speeds.max() for speeds in trajectory.speeds(ages))
+    actors = [
+        _add_object(plotter, ends[part][0], shapes, fastest, name, index)
+        for index, (part, shapes) in enumerate(trajectory.average(ages).items())
+    ]
 
     def show(age: float) -> None:
-        shape = trajectory.average(age)[0]
-        drawn = actor.mapper.dataset
-        drawn.points = shape.in_3d().points.numpy()
-        drawn.point_data["speed"][:] = trajectory.speeds(age)[0]
-        if surface:
-            drawn.point_data.active_normals = shape.to_pyvista().point_normals
-        caption = f"Average shape at {name} {age:.{digits}f}{_size(shape, earliest)}"
+        sizes = []
+        shown = zip(actors, trajectory.average(age).items(), trajectory.speeds(age), strict=True)
+        for actor, (part, (shape,)), (speed,) in shown:
+            drawn = actor.mapper.dataset
+            drawn.points = shape.in_3d().points.numpy()
+            drawn.point_data["speed"][:] = speed
+            if shape.order == 3:
+                drawn.point_data.active_normals = shape.to_pyvista().point_normals
+            if size := _size(shape, ends[part][0]):
+                sizes.append(f"\n{part}{size}" if len(ends) > 1 else size)
+        caption = f"Average shape at {name} {age:.{digits}f}{''.join(sizes)}"
         caption += f"\nGrey: at {name} {first:.{digits}f}"
         plotter.add_text(caption, name="caption", font_size=11, color=_INK, position="upper_left")
 
@@ -96,18 +69,61 @@ def plot_trajectory(
         tube_width=0.004,
         interaction_event="always",
     )
-    _face(
-        plotter, np.vstack([ghost.points, latest.to_pyvista().points]), shown.points.shape[1] == 2
-    )
+    points = np.vstack([shape.in_3d().points.numpy() for pair in ends.values() for shape in pair])
+    _face(plotter, points, trajectory.deformation.template.shape[1] == 2)
     return plotter
+
+
+def _add_object(
+    plotter: pv.Plotter,
+    earliest: Shape,
+    course: Sequence[Shape],
+    fastest: float,
+    time: str,
+    index: int,
+) -> pv.Actor:
+    """The actor that the slider moves, beside the outline of the earliest shape."""
+    mesh, ghost, order = (
+        course[len(course) // 2].to_pyvista(),
+        earliest.to_pyvista(),
+        earliest.order,
+    )
+    mesh.point_data["speed"] = np.zeros(mesh.n_points)
+    style: dict[str, object] = {
+        "line_width": 5,
+        "point_size": 14,
+        "render_points_as_spheres": order == 1,
+    }
+    if order == 3:
+        style = {"interpolation": "phong", "ambient": 0.25, "diffuse": 0.8}
+    actor = plotter.add_mesh(
+        mesh,
+        name="average" + f" {index + 1}" * bool(index),
+        scalars="speed",
+        cmap="viridis",
+        clim=(0, fastest),
+        scalar_bar_args={
+            "title": f"speed (mesh units per unit of {time})\n",
+            **{"position_x": 0.55, "position_y": 0.05, "width": 0.38, "height": 0.07},
+            **{"color": _INK, "fmt": "%.3g", "n_labels": 3},
+            **{"title_font_size": 18, "label_font_size": 16},
+        },
+        **style,
+    )
+    if order == 3:
+        plotter.add_silhouette(ghost, color="#999999", line_width=2)
+    else:
+        plotter.add_mesh(ghost, color="#999999", line_width=2, point_size=8)
+    if order == 1:  # points have no outline to follow, so draw their paths
+        paths = np.stack([shape.in_3d().points.numpy() for shape in course], 1)
+        segments = np.stack([paths[:, :-1], paths[:, 1:]], 2).reshape(-1, 3)
+        plotter.add_mesh(pv.line_segments_from_points(segments), color="#999999", line_width=1)
+    return actor
 
 
 def _size(shape: Shape, earliest: Shape) -> str:
     """The volume or area within, for a shape that is closed."""
-    if shape.cells is None or shape.order != shape.points.shape[1]:
-        return ""
-    vectors = shape.elements()[1]
-    if vectors.sum(0).norm() > 0.01 * vectors.norm(dim=1).sum():
+    if not shape.encloses():
         return ""
     size, change = shape.volume().abs().item(), (shape.volume() / earliest.volume()).item() - 1
     return f": {'volume' if shape.order == 3 else 'area'} {size:.4g} ({change:+.1%})"

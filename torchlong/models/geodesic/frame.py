@@ -44,8 +44,11 @@ class Frame(NamedTuple):
         return manifold.inner(manifold.from_chart(self.position), a, b)
 
     def observe(self, manifold: Manifold, stages: Tensor, sources: Tensor) -> Tensor:
-        """``(visits, size)`` from ``(visits,)`` and ``(visits, sources)``: eq. 2, free of noise."""
-        position, velocity, modulation = self.projected(manifold)
+        """``(visits, size)`` from ``(visits,)`` and ``(visits, sources)``: eq. 2, free of noise.
+
+        The frame must be projected already.
+        """
+        position, velocity, modulation = self
         if manifold.flat:
             return manifold.from_chart(
                 torch.addmm(torch.addr(position, stages, velocity), sources, modulation)

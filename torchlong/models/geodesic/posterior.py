@@ -48,7 +48,8 @@ class GeodesicPosterior(CurvePosterior):
         )
 
     def predict(self, population: Tensor, individual: Tensor) -> Tensor:
-        return self.unpack(population).observe(self.manifold, *self.effects.at_visits(individual))
+        frame = self.unpack(population).projected(self.manifold)
+        return frame.observe(self.manifold, *self.effects.at_visits(individual))
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         information, size = super().information(latent, parameters), self.manifold.size

@@ -58,6 +58,7 @@ class GeodesicProblem:
         self.parameters = effects.widened(
             self.posterior.maximise(self.posterior.statistics(individual, misfit))
         )
+        self.start: Values = {}  # it is found at once
         self.schedule = schedule(values, cheap=manifold.flat)
         self.settings = {
             "sources": sources,

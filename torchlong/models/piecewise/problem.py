@@ -1,14 +1,14 @@
 """From a cohort to what the sampler needs for a piecewise model, and from its estimate back."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchlong.data.cohort import Cohort
-from torchlong.errors import DataWarning, InputError
+from torchlong.errors import InputError
+from torchlong.findings import warn
 from torchlong.models.curves import POPULATION, Observations, checked_values, schedule
 from torchlong.models.piecewise.knots import Knots
 from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
@@ -17,13 +17,15 @@ from torchlong.models.piecewise.start import best_modes, pooled_knots, search
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory, effect_names
 from torchlong.models.results import Outcome, Parameters
 from torchlong.models.visits import Visits
-from torchlong.sampler.protocol import Latent, Values
+from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, fresh
 
 
 class PiecewiseProblem:
     """Implements :class:`..results.Problem`. It works on values of mean 0 and deviation 1."""
 
-    def __init__(self, model: PiecewiseModel, cohort: Cohort, visits: Visits) -> None:
+    def __init__(
+        self, model: PiecewiseModel, cohort: Cohort, visits: Visits, start: Values | None = None
+    ) -> None:
         names = effect_names(model.pieces, len(cohort.columns.features))
         if isinstance(model, PiecewiseLogisticModel) and len(cohort.columns.features) > 1:
             raise InputError(
@@ -52,7 +54,13 @@ class PiecewiseProblem:
             pooled_knots(observations, times, model.pieces),
             names,
         )
-        self.latent, self.parameters = search(self.posterior)
+        if not start:
+            latent, parameters = search(self.posterior)
+            start = {**latent.population, INDIVIDUAL: latent.individual, **parameters}
+        self.start = fresh(start)
+        self.parameters = dict(self.start)
+        population, individual = (self.parameters.pop(name) for name in (POPULATION, INDIVIDUAL))
+        self.latent = Latent({POPULATION: population}, individual)
         self.posterior.centre_prior(self.parameters["covariance"])
         # With few visits each, the estimates wander for hundreds of iterations at a time.
         self.schedule = {**schedule(values), "averaging_share": 2, "patience": 500}
@@ -97,11 +105,9 @@ class PiecewiseProblem:
             math.copysign(margin, last - middle),
         )
         if response == escape:
-            warnings.warn(
+            warn(
                 "The average curve keeps its direction after the rupture: the data show no escape. "
-                "escape_value is then only where the first piece levels off.",
-                DataWarning,
-                stacklevel=2,
+                "escape_value is then only where the first piece levels off."
             )
         return {
             "initial_value": first - response,

@@ -3,69 +3,110 @@
 Every rule uses lengths, areas and radii alone, so it follows the unit and ignores rotations.
 """
 
-import warnings
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
-from torchlong.errors import DataWarning, InputError
+from torchlong.errors import InputError
 from torchlong.geometry.mesh import KINDS, centre_and_radius
 from torchlong.models.shape.options import ShapeModel
 
 
 class Choices(NamedTuple):
-    """The options with nothing left open. Landmarks have no distance width."""
+    """The options with nothing left open; lists are by object. Landmarks have no distance width."""
 
     sources: int
-    distance: str
-    distance_width: float | None
+    distance: list[str]
+    distance_width: list[float | None]
     deformation_width: float
-    noise_dimension: float
+    noise_dimension: list[float]
+    align: str
+    decimate: int | None
     backend: str
+
+    def as_settings(self) -> dict[str, Any]:
+        return {k: alone(v) if isinstance(v, list) else v for k, v in self._asdict().items()}
+
+
+def alone(values: list[Any]) -> Any:
+    """What belongs to the only object, or else the list."""
+    return values[0] if len(values) == 1 else values
+
+
+def distances(model: ShapeModel, cohort: Cohort) -> list[str]:
+    def usual(shapes: Sequence[Shape]) -> str:
+        paired = shapes[0].order == 1 and len({len(shape.points) for shape in shapes}) == 1
+        return "landmark" if paired else "varifold"
+
+    pairs = zip(model._each("distance", [*cohort.objects]), cohort.objects.values(), strict=True)
+    return [given or usual(shapes) for given, shapes in pairs]
+
+
+def templates(model: ShapeModel, cohort: Cohort) -> list[Shape | None]:
+    """Those that were given, once they are seen to be of the shapes' kind."""
+    found, given = [], model._each("template", [*cohort.objects])
+    for template, first, kind in zip(
+        given, cohort.shapes_of(0), distances(model, cohort), strict=True
+    ):
+        if template is not None:
+            template = template.in_3d() if first.points.shape[1] == 3 else template
+            _check_kind(template, first, kind)
+        found.append(template)
+    return found
 
 
 def choose(model: ShapeModel, cohort: Cohort) -> Choices:
-    first = cohort.shapes[0]
-    order, dimension = first.order, first.points.shape[1]
-    counts = np.array([len(shape.points) for shape in cohort.shapes])
-    radius = _typical_radius(cohort)
-    distance = model.distance or ("landmark" if order == 1 and np.ptp(counts) == 0 else "varifold")
-
+    """For a cohort that is prepared."""
+    names, kinds = [*cohort.objects], distances(model, cohort)
+    radii = [_median_radius(shapes) for shapes in cohort.objects.values()]
+    # The largest object sets the scale; a lone landmark has none of its own.
+    radius = max(radii) or _median_radius(
+        [Shape(torch.cat([s.points for s in cohort.shapes_of(v)])) for v in range(len(cohort))]
+    )
     deformation = float(model.deformation_width or 0.7 * radius)
     _check_width("deformation_width", deformation, radius)
-    width, noise_dimension = None, float(counts[0] * dimension)
-    if distance == "landmark":
-        if np.ptp(counts):
-            other = int(np.argmax(counts != counts[0]))
-            raise InputError(
-                f"The landmark distance needs corresponding points, but {cohort.describe(0)} has "
-                f"{counts[0]} and {cohort.describe(other)} has {counts[other]}. "
-                "Use the varifold or the current distance, which need no correspondence."
-            )
-    else:
-        width, noise_dimension = _blur(cohort, model.distance_width, radius)
-        _check_width("distance_width", width, radius)
-    if isinstance(model.template, Shape):
-        _check_template(model.template, first, distance, radius)
-    sources = _sources(model.sources, len(set(cohort.subjects)), int(counts.min()) * dimension)
-    return Choices(sources, distance, width, deformation, noise_dimension, model.backend)
+
+    widths, dimensions, coordinates = list[float | None](), [], 0
+    options = zip(names, kinds, radii, model._each("distance_width", names), strict=True)
+    for (name, kind, own, given), template in zip(options, templates(model, cohort), strict=True):
+        shapes = cohort.objects[name]
+        size = min(shape.points.numel() for shape in shapes)
+        width, dimension = None, float(size)
+        if kind != "landmark":
+            width, dimension = _blur(shapes, given, own or radius)
+            _check_width("distance_width", width, own or radius)
+        if template is not None and own:
+            _check_place(template, shapes[0], own)
+        widths.append(width)
+        dimensions.append(dimension)
+        coordinates += size
+    wanted = (
+        model.sources
+        if model.sources is not None or model.modulation is None
+        else len(model.modulation)
+    )
+    sources = _sources(wanted, len(set(cohort.subjects)), coordinates)
+    most = model.decimate and int(model.decimate)
+    return Choices(
+        sources, kinds, widths, deformation, dimensions, model.align, most, model.backend
+    )
 
 
-def _blur(cohort: Cohort, given: float | None, radius: float) -> tuple[float, float]:
+def _blur(shapes: Sequence[Shape], given: float | None, radius: float) -> tuple[float, float]:
     """The distance's width, and the number of independent values that a residual then counts as.
 
     That is one per coordinate for each patch of the shape as large as the width.
     """
-    first = cohort.shapes[0]
-    order, dimension = first.order, first.points.shape[1]
+    order, dimension = shapes[0].order, shapes[0].points.shape[1]
     if order == 1:
         width = float(given or 0.35 * radius)
-        points = float(np.median([len(shape.points) for shape in cohort.shapes]))
+        points = float(np.median([len(shape.points) for shape in shapes]))
         return width, dimension * max(1.0, min(points, (2 * radius / width) ** dimension))
-    sizes = [shape.elements()[1].norm(dim=1).numpy() for shape in cohort.shapes]
+    sizes = [shape.elements()[1].norm(dim=1).numpy() for shape in shapes]
     measure = float(np.median([size.sum() for size in sizes]))
     # A width below the cells' own size would compare the meshings, not the shapes.
     cell = float(np.median([size.mean() for size in sizes])) ** (1 / (order - 1))
@@ -73,28 +114,8 @@ def _blur(cohort: Cohort, given: float | None, radius: float) -> tuple[float, fl
     return width, dimension * max(1.0, measure / width ** (order - 1))
 
 
-def _typical_radius(cohort: Cohort) -> float:
-    """The median radius. Shapes that cannot belong with the others are named."""
-    measures = [centre_and_radius(shape) for shape in cohort.shapes]
-    centres, radii = (torch.stack(values).numpy() for values in zip(*measures, strict=True))
-    radius = float(np.median(radii))
-    if not radius > 0:
-        raise InputError("The shapes have no extent: each needs more than one point or cell.")
-    for visit in np.flatnonzero((radii > 8 * radius) | (radii < radius / 8)).tolist():
-        raise InputError(
-            f"The shape of {cohort.describe(visit)} has a radius of {radii[visit]:.3g}, where most "
-            f"have {radius:.3g}. Check that file and its unit of length."
-        )
-    gaps = np.linalg.norm(centres - np.median(centres, axis=0), axis=1)
-    if gaps.max() > radius:
-        warnings.warn(
-            f"The shape of {cohort.describe(int(gaps.argmax()))} lies {gaps.max():.3g} from the "
-            f"others, whose radius is {radius:.3g}. Align the shapes before fitting, or the model "
-            "will describe their positions.",
-            DataWarning,
-            stacklevel=2,
-        )
-    return radius
+def _median_radius(shapes: Sequence[Shape]) -> float:
+    return float(np.median([centre_and_radius(shape)[1].item() for shape in shapes]))
 
 
 def _check_width(name: str, width: float, radius: float) -> None:
@@ -105,7 +126,7 @@ def _check_width(name: str, width: float, radius: float) -> None:
         )
 
 
-def _check_template(template: Shape, first: Shape, distance: str, radius: float) -> None:
+def _check_kind(template: Shape, first: Shape, distance: str) -> None:
     if distance == "landmark":
         if len(template.points) != len(first.points):
             raise InputError(
@@ -118,17 +139,20 @@ def _check_template(template: Shape, first: Shape, distance: str, radius: float)
         )
     if template.points.shape[1] != first.points.shape[1]:
         raise InputError("The template leaves the plane z = 0, in which all the shapes lie.")
+
+
+def _check_place(template: Shape, first: Shape, radius: float) -> None:
     (centre, size), usual = centre_and_radius(template), centre_and_radius(first)[0]
     if not radius / 3 < size < 3 * radius or (centre - usual).norm() > 2 * radius:
         raise InputError(
             f"The template has a radius of {size:.3g} and lies {(centre - usual).norm():.3g} from "
-            f"the shapes, whose radius is {radius:.3g}. Align it with them, or leave it out."
+            f"the shapes, whose radius is {radius:.3g}. Use --align, or leave the template out."
         )
 
 
 def _sources(given: int | None, subjects: int, coordinates: int) -> int:
     # Of the directions that tell subjects apart, the trajectory takes one.
-    most = min(subjects - 2, coordinates - 1)
+    most = max(0, min(subjects - 2, coordinates - 1))
     if given is None:
         return min(4, most)
     if given > most:

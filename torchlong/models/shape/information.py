@@ -5,14 +5,15 @@ To first order, a visit displaces the template by the kernel's convolution of
 distance over the template's smooth basis, on which all other displacements are projected.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from torchlong.geometry.curvature import curvature
-from torchlong.geometry.distances import Distance
-from torchlong.geometry.mesh import Mesh
 from torchlong.kernels import GaussianKernel
 from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.objects import Part, split
 from torchlong.sampler.protocol import Values
 
 # Sliding along the template is invisible on the template, but not quite on the deformed shapes.
@@ -27,30 +28,35 @@ class Curvatures:
     def __init__(
         self,
         kernel: GaussianKernel,
-        distance: Distance,
-        template: Mesh,
+        parts: Sequence[Part],
+        template: Tensor,
         basis: Tensor,
         white: Tensor,
     ) -> None:
         self._kernel, self._white = kernel, white
-        self._axes = torch.diag(basis.new_ones(template.points.shape[1]))
+        self._axes = torch.diag(basis.new_ones(template.shape[1]))
         self._project = torch.linalg.pinv(basis, rtol=1e-6)
-        metric = curvature(distance, template, basis)
-        isotropic = self._vectorise(basis.T @ basis)
-        self._metric = metric + _ISOTROPIC_SHARE * metric.trace() / isotropic.trace() * isotropic
+        metrics, pieces = [], basis.split([part.size for part in parts])
+        for part, mesh, rows in zip(parts, split(parts, template), pieces, strict=True):
+            metric, isotropic = curvature(part.distance, mesh, rows), self._vectorise(rows.T @ rows)
+            metrics.append(
+                metric + _ISOTROPIC_SHARE * metric.trace() / isotropic.trace() * isotropic
+            )
+        self._metrics = torch.stack(metrics)
 
-    def of_visit(self, deformation: Deformation) -> Tensor:
-        """Of one squared distance, in that visit's ``(stage, sources…)``."""
+    def of_visit(self, deformation: Deformation, variances: Tensor) -> Tensor:
+        """Of one visit's log-likelihood, in its ``(stage, sources…)``."""
         gram = self._kernel.matrix(deformation.template, deformation.control_points)
         fields = (self._project @ gram @ self._directions(deformation)).flatten(1)
-        return fields @ self._metric @ fields.T
+        return fields @ torch.tensordot(1 / variances, self._metrics, 1) @ fields.T
 
-    def of_blocks(self, deformation: Deformation, factors: Tensor) -> Values:
-        """Of the sum of squared distances; ``factors`` holds each visit's ``(stage, sources…)``."""
+    def of_blocks(self, deformation: Deformation, factors: Tensor, variances: Tensor) -> Values:
+        """Of the whole log-likelihood; ``factors`` holds each visit's ``(stage, sources…)``."""
         template, centres = deformation.template, deformation.control_points
+        metric = torch.tensordot(1 / variances, self._metrics, 1)
         gram = self._kernel.matrix(template, centres)
         fields = self._vectorise(self._project @ gram @ self._white)
-        one = fields.T @ self._metric @ fields
+        one = fields.T @ metric @ fields
         one = one + torch.diag(_BENDING_SHARE * one.diagonal().mean().expand(len(one)))
         momenta = factors.square().sum(0)[:, None, None] * one
 
@@ -62,8 +68,8 @@ class Curvatures:
         )
         jacobians = jacobians.flatten(3).flatten(1, 2)
         return {
-            "template": len(factors) * self._metric[None],
-            "control_points": (jacobians.mT @ self._metric @ jacobians).sum(0, keepdim=True),
+            "template": len(factors) * metric[None],
+            "control_points": (jacobians.mT @ metric @ jacobians).sum(0, keepdim=True),
             "momenta": momenta[:1],
             "modulation": momenta[1:],
         }

@@ -1,21 +1,28 @@
 """What a user may choose about the shape model."""
 
-import os
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from torchlong.data.shape import Shape
+import numpy as np
+
+from torchlong.data.alignment import ALIGNMENTS
+from torchlong.errors import InputError
 from torchlong.geometry.distances import DISTANCES
 from torchlong.kernels.backends import BACKENDS
 from torchlong.models.validation import check_choice, check_count, check_positive
 
+PER_OBJECT = ("distance", "distance_width", "template", "noise_std")
+_STARTS = {"control_points": 2, "momenta": 2, "modulation": 3}
 
-@dataclass(frozen=True, kw_only=True)
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class ShapeModel:
     """A template that changes along a geodesic of diffeomorphisms (Bône et al. 2018).
 
     Each subject follows a curve parallel to that geodesic, with an onset and a pace of their own.
-    Whatever is left as ``None`` is drawn from the data.
+    Whatever is left as ``None`` is drawn from the data. With several objects, ``distance``,
+    ``distance_width``, ``template`` and ``noise_std`` may be dictionaries by the objects' names.
 
     Parameters
     ----------
@@ -32,6 +39,12 @@ class ShapeModel:
     template
         Where the template starts: a file, a pyvista mesh or a :class:`Shape`. It is estimated
         further, and keeps its cells.
+    align
+        ``"none"``, ``"rigid"`` or ``"similarity"``: see :func:`torchlong.prepare`.
+    decimate
+        The most triangles or segments to keep of each observed shape.
+    control_points, momenta, modulation, noise_std
+        Starting values: ``(n, d)``, ``(n, d)``, ``(sources, n, d)`` and a number.
     backend
         For kernel sums: ``"auto"``, ``"torch"``, ``"numba"`` or ``"keops"``.
     """
@@ -39,15 +52,63 @@ class ShapeModel:
     name: ClassVar[str] = "shape"
 
     sources: int | None = None
-    distance: str | None = None
-    distance_width: float | None = None
+    distance: str | Mapping[str, str] | None = None
+    distance_width: float | Mapping[str, float] | None = None
     deformation_width: float | None = None
-    template: Shape | str | os.PathLike[str] | Any | None = None
+    template: Any = None
+    align: str = "none"
+    decimate: int | None = None
+    control_points: Any = field(default=None, repr=False)
+    momenta: Any = field(default=None, repr=False)
+    modulation: Any = field(default=None, repr=False)
+    noise_std: float | Mapping[str, float] | None = None
     backend: str = "auto"
 
     def __post_init__(self) -> None:
         check_count("sources", self.sources, 0)
-        check_positive("distance_width", self.distance_width)
+        check_count("decimate", self.decimate, 20)
         check_positive("deformation_width", self.deformation_width)
-        check_choice("distance", self.distance, DISTANCES)
+        check_choice("align", self.align, ALIGNMENTS)
         check_choice("backend", self.backend, BACKENDS)
+        for value in _values(self.distance):
+            check_choice("distance", value, DISTANCES)
+        for option in ("distance_width", "noise_std"):
+            for value in _values(getattr(self, option)):
+                check_positive(option, value)
+        for option, axes in _STARTS.items():
+            if getattr(self, option) is not None:
+                object.__setattr__(self, option, self._start(option, axes))
+
+    def _each(self, option: str, names: Sequence[str]) -> list[Any]:
+        """An option's value for each object. A lone object answers to any name."""
+        given = getattr(self, option)
+        if not isinstance(given, Mapping):
+            if option == "template" and given is not None and len(names) > 1:
+                raise InputError(f"Give each template its object's name, as in {names[0]}=FILE.")
+            return [given] * len(names)
+        if len(names) == len(given) == 1:
+            return list(given.values())
+        for name in given.keys() - set(names):
+            raise InputError(f"There is a {option} for {name!r}, but the objects are {[*names]}.")
+        return [given.get(name) for name in names]
+
+    def _start(self, option: str, axes: int) -> np.ndarray:
+        if self.control_points is None:
+            raise InputError(f"A starting {option} needs its control_points too.")
+        try:
+            values = np.array(np.asarray(getattr(self, option)), dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{option} must be an array of numbers.") from error
+        rows = np.shape(self.control_points)[-2:]
+        if values.ndim != axes or values.shape[-2:] != rows or rows[1] not in (2, 3):
+            raise InputError(
+                f"{option} has the shape {values.shape}. It needs {axes} axes, ending in a row of "
+                f"2 or 3 numbers for each control point; those have the shape {rows}."
+            )
+        if not (np.isfinite(values).all() and rows[0]):
+            raise InputError(f"{option} is empty, or holds a value that is NaN or infinite.")
+        return values
+
+
+def _values(given: Any) -> list[Any]:
+    return list(given.values()) if isinstance(given, Mapping) else [given]

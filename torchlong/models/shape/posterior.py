@@ -1,20 +1,23 @@
 """The shape model bound to its data, as the sampler sees it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchlong.geometry.curvature import whitening
-from torchlong.geometry.distances import Distance, Targets
+from torchlong.geometry.distances import Targets
 from torchlong.geometry.geodesic import Geodesic
-from torchlong.geometry.mesh import Mesh, spread_points
+from torchlong.geometry.mesh import spread_points
 from torchlong.geometry.shooting import inner_product
 from torchlong.kernels import GaussianKernel
 from torchlong.models.effects import GeodesicEffects
+from torchlong.models.mixed import MixedPosterior
 from torchlong.models.noise import GaussianNoise
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.information import Curvatures
+from torchlong.models.shape.objects import Part, squared_distances
 from torchlong.models.shape.start import Start
 from torchlong.models.visits import Visits
 from torchlong.sampler.blocks import Block
@@ -38,41 +41,44 @@ _CROWDED = 0.35
 _KERNEL_FLOOR, _LANDMARK_FLOOR = 1e-4, 1e-9
 
 
-class ShapePosterior:
-    """Implements :class:`torchlong.sampler.protocol.Model`, with one channel of noise.
+class ShapePosterior(MixedPosterior):
+    """Implements :class:`torchlong.sampler.protocol.Model`, with a channel of noise per object.
 
     Lengths are multiples of ``unit``; only :meth:`watch` returns to the user's own.
     """
 
+    effects: GeodesicEffects
+
     def __init__(
         self,
         kernel: GaussianKernel,
-        distance: Distance,
-        targets: Targets,
+        parts: Sequence[Part],
+        targets: Sequence[Targets],
         visits: Visits,
-        cells: Tensor | None,
         start: Start,
-        noise_dimension: float,
         unit: float,
     ) -> None:
-        self.unit = unit
-        # A distance scales as the cells' sizes do, or as a length between landmarks.
-        self.distance_unit = unit ** (1 if distance.kind == "landmark" else targets.order - 1)
-        self.kernel, self.distance, self.targets = kernel, distance, targets
-        self.visits, self.cells, self.steps = visits, cells, start.steps
+        self.kernel, self.parts, self.targets = kernel, parts, targets
+        self.visits, self.steps, self.unit = visits, start.steps, unit
+        self.distance_units = visits.offset.new_tensor([unit**part.power for part in parts])
         self.effects = GeodesicEffects(visits)
-        floor = _LANDMARK_FLOOR if distance.kind == "landmark" else _KERNEL_FLOOR
+        floors = [
+            # A lone landmark has no norm of its own.
+            (_LANDMARK_FLOOR if part.paired else _KERNEL_FLOOR) * norms.where(norms > 0, 1.0).sum()
+            for part, norms in zip(parts, (target.squared_norms for target in targets), strict=True)
+        ]
+        dimensions = visits.offset.new_tensor([part.noise_dimension for part in parts])
         self.noise = GaussianNoise(
-            visits.total(torch.full_like(visits.offset[:, None], noise_dimension)),
-            floor * targets.squared_norms.sum(0, keepdim=True),
+            visits.total(dimensions.expand(len(visits.offset), -1)), torch.stack(floors)
         )
 
         template, centres, momenta, modulation = start.deformation
         # §4.3: the template moves by the convolution of momenta on some of its own vertices.
-        smooth = GaussianKernel(min(kernel.width, distance.width or kernel.width / 3))
+        finest = min(part.distance.width or kernel.width / 3 for part in parts)
+        smooth = GaussianKernel(min(kernel.width, finest))
         basis = smooth.matrix(template, spread_points(template, 0.7 * smooth.width, most=600))
         white = whitening(kernel, centres)
-        self.curvatures = Curvatures(kernel, distance, Mesh(template.float(), cells), basis, white)
+        self.curvatures = Curvatures(kernel, parts, template.float(), basis, white)
 
         def centred_on_zero(name: str, value: Tensor) -> Block:
             typical = torch.linalg.solve(white, value).square().mean().sqrt().item()
@@ -100,37 +106,21 @@ class ShapePosterior:
         return self.deformation(population).geodesic(self.kernel)
 
     def squared_distances(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
-        """``(visits,)``, from each reconstruction to what was observed (eq. 4)."""
+        """``(visits, objects)``, from each reconstruction to what was observed (eq. 4)."""
         points = trajectory.exp_parallel(*self.effects.at_visits(individual), self.steps)
-        return self.distance.between(Mesh(points, self.cells), self.targets)
+        return squared_distances(self.parts, points, self.targets)
 
     def misfit(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
         crowding = (1 - torch.pdist(trajectory.control_points) / _CROWDED).clamp(min=0).square()
         totals = self.visits.total(self.squared_distances(trajectory, individual))
-        return totals[:, None] * (1 + crowding.sum() / 2)
-
-    def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
-        return self.noise.log_likelihood(misfit, parameters)
-
-    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
-        return self.effects.log_prior(individual, parameters)
-
-    def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
-        return self.effects.draw_prior(individual, parameters, generator)
-
-    def statistics(self, individual: Tensor, misfit: Tensor) -> Values:
-        return self.effects.statistics(individual) | self.noise.statistics(misfit)
-
-    def maximise(self, statistics: Values) -> Values:
-        return self.effects.maximise(statistics) | self.noise.maximise(statistics)
+        return totals * (1 + crowding.sum() / 2)
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         deformation, individual = self.deformation(latent.population), latent.individual
         variance = parameters["noise_variance"]
         factors = torch.column_stack(self.effects.at_visits(individual))
-        blocks = self.curvatures.of_blocks(deformation, factors)
-        visit = self.curvatures.of_visit(deformation) / variance
-        return {name: matrix / variance for name, matrix in blocks.items()} | {
+        visit = self.curvatures.of_visit(deformation, variance)
+        return self.curvatures.of_blocks(deformation, factors, variance) | {
             INDIVIDUAL: self.effects.information(individual, visit, parameters)
         }
 
@@ -143,10 +133,9 @@ class ShapePosterior:
         deformation = self.deformation(latent.population)
         watched = self.effects.watch(latent.individual, parameters)
 
-        noise = self.distance_unit * parameters["noise_variance"][0].sqrt()
-        # Its standard error is tiny in a large cohort, and nobody needs it closer than 1%.
-        share = (2 * self.noise.dimensions.sum()).rsqrt().clamp(min=0.02)
-        watched["noise_std"] = Watched(noise, noise * share)
+        watched |= self.noise.watch(
+            parameters, self.distance_units, [p.name for p in self.parts], 0.02
+        )
 
         vectors = torch.cat([deformation.momenta[None], deformation.projected(self.kernel)])
         squares = inner_product(self.kernel, deformation.control_points, vectors, vectors)

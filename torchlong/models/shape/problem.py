@@ -1,7 +1,5 @@
 """From a cohort to what the sampler needs, and from its estimate back to the user's units."""
 
-import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,25 +7,37 @@ import torch
 from torch import Tensor
 
 from torchlong.data.cohort import Cohort
-from torchlong.data.shape import Shape
-from torchlong.errors import DataWarning
+from torchlong.data.preparation import prepare_shapes
+from torchlong.data.repair import repair
+from torchlong.errors import InputError
+from torchlong.findings import gathering, warn
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.mesh import Mesh, centre_and_radius
 from torchlong.kernels import GaussianKernel
 from torchlong.models.individuals import describe
 from torchlong.models.results import Outcome
-from torchlong.models.shape.defaults import choose
+from torchlong.models.shape.defaults import Choices, alone, choose, distances, templates
 from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.objects import Part, split
 from torchlong.models.shape.options import ShapeModel
+from torchlong.models.shape.orientation import face_one_way, opposed, turned
 from torchlong.models.shape.posterior import ShapePosterior
-from torchlong.models.shape.start import centre_template, starting_values
-from torchlong.models.shape.template import first_template, tidy
+from torchlong.models.shape.start import Given, Start, centre_template, starting_values
+from torchlong.models.shape.template import first_template, placed
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.sources import canonical_axes
 from torchlong.models.visits import Visits
-from torchlong.sampler.protocol import Latent, Values
+from torchlong.sampler.protocol import Latent, Values, fresh
 
 _SAMPLE = 24  # subjects that shape the first template
+
+
+def prepared(options: ShapeModel, cohort: Cohort) -> tuple[Cohort, np.ndarray | None]:
+    """The shapes as the model sees them, and each visit's motion if they were aligned."""
+    paired = [kind == "landmark" for kind in distances(options, cohort)]
+    given = [template for template in templates(options, cohort) if template]
+    whole = given if len(given) == len(paired) else None
+    return prepare_shapes(cohort, paired, options.align, options.decimate, whole)
 
 
 class ShapeProblem:
@@ -36,60 +46,123 @@ class ShapeProblem:
     It works about the shapes' centre, with the deformation's width as its unit of length.
     """
 
-    def __init__(self, options: ShapeModel, cohort: Cohort, visits: Visits) -> None:
-        template = options.template if isinstance(options.template, Shape) else None
-        if template is not None and cohort.shapes[0].points.shape[1] == 3:
-            template = template.in_3d()
-        choices = choose(replace(options, template=template), cohort)
-        unit, device = choices.deformation_width, visits.subject.device
-        self._origin = centre_and_radius(cohort.shapes[0])[0]
+    def __init__(
+        self, options: ShapeModel, cohort: Cohort, visits: Visits, start: Values | None = None
+    ) -> None:
+        cohort, self._motions = prepared(options, cohort)
+        choices = choose(options, cohort)
+        self._unit, self._like = choices.deformation_width, visits.offset.float()
+        self._origin = centre_and_radius(cohort.shapes_of(0)[0])[0]
         kernel = GaussianKernel(1.0, choices.backend)
-        width = choices.distance_width and choices.distance_width / unit
-        distance = Distance(choices.distance, width, choices.backend)
-
-        def placed(points: Tensor, cells: Tensor | None) -> Mesh:
-            return Mesh(
-                points.to(device, torch.float32), cells if cells is None else cells.to(device)
-            )
-
-        shapes = [placed((s.points - self._origin) / unit, s.cells) for s in cohort.shapes]
-        sample = [shapes[visit] for visit in _sample(visits)]
-        if template is None:
-            first = first_template(sample, distance)
-            start = placed(first.points, first.cells)
-        else:
-            first = template if distance.kind == "landmark" else tidy(template)
-            start = placed((first.points - self._origin) / unit, first.cells)
-        if distance.kind == "current":
-            start, shapes = _face_one_way(start, shapes, distance, cohort)
-            sample = [shapes[visit] for visit in _sample(visits)]
-        if distance.kind != "landmark" or template is not None:
-            start = centre_template(start, sample, kernel, distance)
-
-        values = starting_values(start, shapes, visits, choices.sources, kernel, distance)
-        targets = distance.prepare(shapes)
-        model = ShapePosterior(
-            kernel, distance, targets, visits, start.cells, values, choices.noise_dimension, unit
+        objects = [[self._local(shape) for shape in shapes] for shapes in cohort.objects.values()]
+        self.start = fresh(
+            start or self._find_start(options, choices, cohort, objects, visits, kernel)
         )
-        self.posterior, self.latent = model, model.latent(values.deformation, values.individual)
+
+        self._parts = _parts(choices, cohort, self.start)
+        parts = [part.in_unit(self._unit, self._like.device) for part in self._parts]
+        deformation = Deformation(*(self.start[name] for name in Deformation._fields))
+        targets = []
+        for part, mesh, shapes in zip(
+            parts, split(parts, deformation.template.float()), objects, strict=True
+        ):
+            targets.append(part.distance.prepare(face_one_way(mesh, shapes, part.distance, cohort)))
+        values = Start(deformation, self.start["individual"], int(self.start["steps"]))
+        model = ShapePosterior(kernel, parts, targets, visits, values, self._unit)
+        self.posterior, self.latent = model, model.latent(deformation, values.individual)
+
         self.parameters = model.effects.widened(model.first_parameters)
+        given = self._like.double().new_tensor(
+            [x or 0 for x in options._each("noise_std", [*cohort.objects])]
+        )
+        # One far below the residuals would let the first climb tear the template.
+        variances = self.parameters["noise_variance"]
+        offered = (given / model.distance_units).square().clamp(min=variances / 10)
+        self.parameters["noise_variance"] = torch.where(given > 0, offered, variances)
         self.schedule: dict[str, Any] = {}
-        self.settings = choices._asdict() | {
-            "template": "estimated" if template is None else "given",
+        self.settings = choices.as_settings() | {
+            "objects": [*cohort.objects],
+            "template": alone(["given" if x else "estimated" for x in templates(options, cohort)]),
             "shooting_steps": values.steps,
         }
+
+    def _local(self, mesh: Mesh) -> Mesh:
+        return placed(Mesh((mesh.points - self._origin) / self._unit, mesh.cells), self._like)
+
+    def _find_start(
+        self,
+        options: ShapeModel,
+        choices: Choices,
+        cohort: Cohort,
+        objects: list[list[Mesh]],
+        visits: Visits,
+        kernel: GaussianKernel,
+    ) -> Values:
+        meshes, facing, chosen = [], [], _sample(visits)
+        for kind, width, shapes, given in zip(
+            choices.distance,
+            choices.distance_width,
+            objects,
+            templates(options, cohort),
+            strict=True,
+        ):
+            distance = Distance(kind, width and width / self._unit, choices.backend)
+            if given is None:
+                mesh = placed(first_template([shapes[v] for v in chosen], distance), self._like)
+            else:
+                mesh = self._local(given if kind == "landmark" else repair(given)[0])
+            if 2 * len(opposed(mesh, shapes, distance)) > len(shapes):
+                mesh = turned(mesh)
+            with gathering(quiet=True, alone=True):  # it is said when the targets are prepared
+                shapes = face_one_way(mesh, shapes, distance, cohort)
+            if kind != "landmark" or given is not None:
+                mesh = centre_template(mesh, [shapes[v] for v in chosen], kernel, distance)
+            meshes.append(mesh)
+            facing.append(shapes)
+
+        layout = {f"cells_{k}": m.cells for k, m in enumerate(meshes) if m.cells is not None}
+        layout["sizes"] = visits.subject.new_tensor([len(mesh.points) for mesh in meshes])
+        parts = [p.in_unit(self._unit, self._like.device) for p in _parts(choices, cohort, layout)]
+        template = torch.cat([mesh.points for mesh in meshes])
+        own = self._given(options, visits, template)
+        found = starting_values(parts, template, facing, visits, choices.sources, kernel, own)
+        steps = visits.subject.new_tensor(found.steps)
+        return (
+            found.deformation._asdict() | layout | {"individual": found.individual, "steps": steps}
+        )
+
+    def _given(self, options: ShapeModel, visits: Visits, template: Tensor) -> Given:
+        def local(values: np.ndarray | None, shift: Any = 0.0, scale: float = 1.0) -> Tensor | None:
+            if values is None:
+                return None
+            if values[..., template.shape[1] :].any():
+                raise InputError("The starting values leave the plane z = 0, where the shapes lie.")
+            padded = np.concatenate([values, 0 * values[..., :1]], -1)[..., : template.shape[1]]
+            return visits.offset.new_tensor((padded - shift) * scale / self._unit)
+
+        centres = local(options.control_points, self._origin.numpy())
+        if centres is not None:
+            if torch.cdist(centres, template.double()).min() > 2:
+                raise InputError("The control points lie far from the shapes. Check their unit.")
+            if (torch.pdist(centres) < 0.1).any():
+                raise InputError(
+                    "Two control points lie within a tenth of deformation_width, where transport "
+                    "is singular. Thin them out, or leave them out to have them chosen."
+                )
+        return Given(centres, local(options.momenta, scale=visits.unit), local(options.modulation))
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
         model = self.posterior
         deformation = model.deformation(latent.population)
         template, centres, momenta, _ = deformation
-        modulation = deformation.projected(model.kernel)
+        modulation, variances = deformation.projected(model.kernel), parameters["noise_variance"]
         # Sources come in order of their effect on the distance, and each enlarges the shape.
         fields = model.kernel.matrix(template, centres) @ modulation
         growth = (fields * (template - template.mean(0))).sum((1, 2))
-        axes = canonical_axes(model.curvatures.of_visit(deformation)[1:, 1:], growth, "gaussian")
+        gram = model.curvatures.of_visit(deformation, variances)[1:, 1:]
+        axes = canonical_axes(gram, growth, "gaussian")
         numbers, individuals = describe(model.effects, latent, parameters, axes)
-        numbers["noise_std"] = model.watch(latent, parameters)["noise_std"].value.item()
+        numbers["noise_std"] = alone((model.distance_units * variances.sqrt()).tolist())
 
         trajectory = ShapeTrajectory(
             Deformation(
@@ -98,10 +171,9 @@ class ShapeProblem:
                 model.unit / model.visits.unit * momenta.cpu(),
                 model.unit * torch.tensordot(axes.T, modulation, 1).cpu(),
             ),
-            None if model.cells is None else model.cells.cpu(),
+            tuple(part.in_unit(1.0, "cpu") for part in self._parts),
             model.unit,
             model.steps,
-            model.distance.kind == "landmark",
             reference_time=numbers["reference_time"],
             sources=len(axes),
         )
@@ -109,16 +181,31 @@ class ShapeProblem:
         if folds := trajectory.folds(
             trajectory.reference_time + np.quantile(stages, [0.05, 0.5, 0.95])
         ):
-            warnings.warn(
+            warn(
                 f"The average shape folds back on itself at {folds} places. Look at it; a larger "
-                "deformation_width or distance_width makes it smoother.",
-                DataWarning,
-                stacklevel=2,
+                "deformation_width or distance_width makes it smoother."
             )
         squared = model.squared_distances(model.trajectory(latent.population), latent.individual)
-        return Outcome(
-            trajectory, numbers, individuals, model.distance_unit**2 * squared.cpu().numpy()
+        residuals = (model.distance_units**2 * squared).cpu().numpy()
+        return Outcome(trajectory, numbers, individuals, residuals, self._motions)
+
+
+def _parts(choices: Choices, cohort: Cohort, layout: Values) -> list[Part]:
+    """In the user's unit."""
+    rows = zip(
+        cohort.objects,
+        layout["sizes"].tolist(),
+        choices.distance,
+        choices.distance_width,
+        choices.noise_dimension,
+        strict=True,
+    )
+    return [
+        Part(
+            name, size, layout.get(f"cells_{k}"), Distance(kind, width, choices.backend), dimension
         )
+        for k, (name, size, kind, width, dimension) in enumerate(rows)
+    ]
 
 
 def _sample(visits: Visits) -> list[int]:
@@ -127,30 +214,3 @@ def _sample(visits: Visits) -> list[int]:
     middles = (counts.cumsum(0) - (counts + 1) // 2).tolist()
     size = min(_SAMPLE, len(middles))
     return [middles[k * len(middles) // size] for k in range(size)]
-
-
-def _face_one_way(
-    template: Mesh, shapes: list[Mesh], distance: Distance, cohort: Cohort
-) -> tuple[Mesh, list[Mesh]]:
-    """Turn whatever is inside out, since a current takes it for the opposite of its shape."""
-    if template.cells is None:
-        return template, shapes
-
-    def turned(mesh: Mesh) -> Mesh:
-        return Mesh(mesh.points, None if mesh.cells is None else mesh.cells.flip(1))
-
-    # Blurred, so that only orientation can make the product of two shapes negative.
-    blurred = Distance("current", max(1.0, distance.width or 0), distance.backend)
-    targets = blurred.prepare(shapes)
-    opposed = blurred.between(turned(template), targets) < blurred.between(template, targets)
-    if 2 * opposed.sum() > len(shapes):
-        template, opposed = turned(template), ~opposed
-    wrong = opposed.nonzero()[:, 0].tolist()
-    if wrong:
-        warnings.warn(
-            f"{len(wrong)} of the shapes faced the other way from the rest, and were turned; "
-            f"the first is that of {cohort.describe(wrong[0])}.",
-            DataWarning,
-            stacklevel=2,
-        )
-    return template, [turned(shape) if i in wrong else shape for i, shape in enumerate(shapes)]

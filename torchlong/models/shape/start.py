@@ -1,21 +1,21 @@
 """Starting values: register the template to every visit, then fit a linear model to the momenta."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlong.errors import DataWarning
+from torchlong.findings import warn
 from torchlong.geometry.curvature import curvature, whitening
 from torchlong.geometry.distances import Distance
-from torchlong.geometry.mesh import Mesh
-from torchlong.geometry.registration import register
+from torchlong.geometry.mesh import Mesh, spread_points
+from torchlong.geometry.registration import CONTROL_SPACING, register
 from torchlong.geometry.shooting import flow
 from torchlong.kernels import GaussianKernel
 from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.objects import Part, split
 from torchlong.models.sources import principal_scores
 from torchlong.models.visits import Visits
 
@@ -31,6 +31,14 @@ class Start(NamedTuple):
     steps: int
 
 
+class Given(NamedTuple):
+    """The user's own starting values, in the units of the fit."""
+
+    control_points: Tensor | None = None
+    momenta: Tensor | None = None
+    modulation: Tensor | None = None
+
+
 def centre_template(
     template: Mesh, sample: Sequence[Mesh], kernel: GaussianKernel, distance: Distance
 ) -> Mesh:
@@ -43,20 +51,35 @@ def centre_template(
 
 
 def starting_values(
-    template: Mesh,
-    shapes: Sequence[Mesh],
+    parts: Sequence[Part],
+    template: Tensor,
+    objects: Sequence[Sequence[Mesh]],
     visits: Visits,
     sources: int,
     kernel: GaussianKernel,
-    distance: Distance,
+    given: Given,
 ) -> Start:
-    found = register(kernel, distance, template, shapes, evaluations=_EVALUATIONS, steps=2)
-    centres = found.control_points.double()
+    centres = given.control_points
+    if centres is None:
+        centres = spread_points(template, CONTROL_SPACING * kernel.width).double()
     white = whitening(kernel, centres)
-    basis = kernel.matrix(template.points.double(), centres) @ white
-    metric = curvature(distance, template, basis)
+    basis = kernel.matrix(template.double(), centres) @ white
+
     # In these coordinates the kernel's metric is the Euclidean one.
-    coordinates = torch.linalg.solve(white, found.momenta.double()).flatten(1)
+    def whitened(momenta: Tensor) -> Tensor:
+        return torch.linalg.solve(white, momenta.double()).flatten(-2)
+
+    metrics, registered = [], []
+    pieces = basis.split([part.size for part in parts])
+    for part, mesh, shapes, rows in zip(
+        parts, split(parts, template), objects, pieces, strict=True
+    ):
+        found = register(
+            kernel, part.distance, mesh, shapes, centres, evaluations=_EVALUATIONS, steps=2
+        )
+        metrics.append(curvature(part.distance, mesh, rows))
+        registered.append(whitened(found.momenta))
+    metric, coordinates = _reconciled(metrics, registered)
 
     # Only change within subjects tells the trajectory from the differences between them.
     velocity = visits.offset @ coordinates / visits.offset.square().sum()
@@ -64,17 +87,33 @@ def starting_values(
     middle = means.mean(0)
     scatter = coordinates - visits.each(means) - visits.offset[:, None] * velocity
     _check_change(velocity, scatter, visits, metric)
+    values, vectors = torch.linalg.eigh(metric)
+    seen = vectors * values.clamp(min=0).sqrt()  # into what the distance sees
+    if given.momenta is not None:
+        offered = whitened(given.momenta)
+        explained = (
+            1 - ((offered - velocity) @ seen).square().sum() / (velocity @ seen).square().sum()
+        )
+        velocity = offered if _is_useful("momenta", explained) else velocity
     # The floor keeps the stages finite in a cohort that does not change at all.
-    stages = (means - middle) @ velocity / velocity.square().sum().clamp(min=1e-8)
+    speed = velocity.square().sum().clamp(min=1e-8)
+    stages = (means - middle) @ velocity / speed
     shifts = means - middle - stages[:, None] * velocity
-    values, vectors = torch.linalg.eigh(metric)  # take the components that the distance sees most
-    scores = principal_scores(shifts @ vectors * values.clamp(min=0).sqrt(), sources)
+    scores = principal_scores(shifts @ seen, sources)
     columns = scores.T @ shifts / len(scores)
+    if given.modulation is not None and sources:
+        offered = whitened(given.modulation)
+        offered = offered - (offered @ velocity / speed)[:, None] * velocity
+        spanned = shifts @ seen @ torch.linalg.pinv(offered @ seen) @ offered
+        explained = (spanned @ seen).square().sum() / (scores @ columns @ seen).square().sum()
+        if _is_useful("modulation", explained):
+            scores = principal_scores(spanned @ seen, sources)
+            columns = scores.T @ spanned / len(scores)
 
     def momenta(vectors: Tensor) -> Tensor:
         return white @ vectors.unflatten(-1, centres.shape)
 
-    points = flow(kernel, found.control_points, momenta(middle).float(), template.points, steps=4)
+    points = flow(kernel, centres.float(), momenta(middle).float(), template, steps=4)
     travel = (basis @ shifts.unflatten(-1, centres.shape)).norm(dim=-1).max().item() / kernel.width
     return Start(
         Deformation(points.double(), centres, momenta(velocity), momenta(columns)),
@@ -83,14 +122,36 @@ def starting_values(
     )
 
 
+def _reconciled(metrics: list[Tensor], registered: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """One deformation per visit from one per object, each trusted where its object can see."""
+    if len(metrics) == 1:
+        return metrics[0], registered[0]
+    weights = [metric / torch.linalg.eigvalsh(metric)[-1] for metric in metrics]
+    total = torch.stack(weights).sum(0)
+    pull = torch.stack([own @ weight for own, weight in zip(registered, weights, strict=True)]).sum(
+        0
+    )
+    return total, torch.linalg.solve(
+        total + torch.diag(total.new_full((len(total),), 1e-3)), pull.T
+    ).T
+
+
+def _is_useful(name: str, explained: Tensor) -> bool:
+    """The priors are as wide as the start, so a poor one would do lasting harm."""
+    if not explained > 0.3:
+        warn(
+            f"The starting {name} explained under a third of what a start drawn from the data "
+            "does, so the fit starts from that instead."
+        )
+    return bool(explained > 0.3)
+
+
 def _check_change(velocity: Tensor, scatter: Tensor, visits: Visits, metric: Tensor) -> None:
     """Warn if the velocity is no larger than the scatter of the visits would make it by chance."""
     freedom = max(1, len(scatter) - len(visits.names) - 1)
     chance = (scatter @ metric * scatter).sum() / freedom / visits.offset.square().sum()
     if velocity @ metric @ velocity <= 1.5 * chance + 1e-10 * metric.trace():
-        warnings.warn(
+        warn(
             "The shapes show no common change from visit to visit beyond their scatter, so the "
-            "trajectory, the time shifts and the paces will mean little.",
-            DataWarning,
-            stacklevel=2,
+            "trajectory, the time shifts and the paces will mean little."
         )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from torchlong.data.repair import repair
 from torchlong.data.shape import Shape
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.mesh import Mesh, centre_and_radius
@@ -19,7 +20,7 @@ _UNFAITHFUL = 0.22
 
 
 def first_template(sample: Sequence[Mesh], distance: Distance) -> Shape:
-    """The most central of the shapes, rebuilt if it is closed but for holes, or else tidied.
+    """The most central of the shapes, rebuilt if it is closed but for holes, or else mended.
 
     The mean of shapes without correspondence would lose their thin parts, so one shape gives the
     cells, and registration then moves it to the middle.
@@ -29,59 +30,34 @@ def first_template(sample: Sequence[Mesh], distance: Distance) -> Shape:
     varifold = Distance("varifold", distance.width, distance.backend)
     targets = varifold.prepare(sample)
     totals = torch.stack([varifold.between(mesh, targets).sqrt().nansum() for mesh in sample])
-    central = [sample[index] for index in totals.argsort()[:_CANDIDATES].tolist()]
+    nearest = (sample[index] for index in totals.argsort()[:_CANDIDATES].tolist())
+    central = [repair(Shape(mesh.points, mesh.cells))[0] for mesh in nearest]
 
     closed = []
     if central[0].order == central[0].points.shape[1]:
-        for mesh in central:
-            if shape := _closed_version(mesh, varifold):
-                closed.append(shape)
-                if not handles(shape):
+        for shape in central:
+            if rebuilt := _closed_version(shape, varifold, sample[0].points):
+                closed.append(rebuilt)
+                if not handles(rebuilt):
                     break
-    return min(closed, key=handles) if closed else tidy(Shape(central[0].points, central[0].cells))
+    return min(closed, key=handles) if closed else central[0]
 
 
-def tidy(shape: Shape) -> Shape:
-    """Merge duplicate vertices, which would let a mesh tear, and drop unused ones."""
-    if shape.cells is None:
-        return shape
-    used, cells = np.unique(shape.cells.numpy(), return_inverse=True)
-    points = shape.points.numpy()[used]
-    _, first, twin = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    kept, index = np.unique(first[twin.ravel()], return_inverse=True)  # in their former order
-    return Shape(points[kept], index[cells.ravel()].reshape(-1, shape.order))
-
-
-def _closed_version(mesh: Mesh, varifold: Distance) -> Shape | None:
+def _closed_version(shape: Shape, varifold: Distance, like: torch.Tensor) -> Shape | None:
     """The coarsest rebuilt mesh that the varifold finds close to the original, if any is."""
     assert varifold.width is not None
-    shape, target = Shape(mesh.points, mesh.cells), varifold.prepare([mesh])
-    radius = centre_and_radius(shape)[1].item()
-    spacing = min(varifold.width, 0.4 * radius) * (0.5 if mesh.order == 3 else 0.25)
+    target, radius = varifold.prepare([placed(shape, like)]), centre_and_radius(shape)[1].item()
+    spacing = min(varifold.width, 0.4 * radius) * (0.5 if shape.order == 3 else 0.25)
 
-    def attempt(original: Shape, spacing: float) -> tuple[float, Shape | None]:
-        rebuilt = rebuild(original, spacing)
-        if rebuilt is None or rebuilt.cells is None:
-            return np.inf, None
-        moved = Mesh(rebuilt.points.to(mesh.points), rebuilt.cells.to(mesh.points.device))
-        return (varifold.between(moved, target) / target.squared_norms).item(), rebuilt
-
-    error, best = attempt(shape, spacing)
-    # The winding number needs cells that agree on which side is out.
-    oriented = _oriented(shape)
-    other_error, other = attempt(oriented, spacing)
-    if other_error < 0.7 * error:
-        error, best, shape = other_error, other, oriented
-    for finer in (0.7 * spacing, 0.5 * spacing):
-        if error > _CLOSE[mesh.order]:
-            other_error, other = attempt(shape, finer)
-            if other_error < 0.7 * error:
-                error, best = other_error, other
+    error, best = np.inf, None
+    for share in (1, 0.7, 0.5):
+        if error > _CLOSE[shape.order] and (rebuilt := rebuild(shape, share * spacing)):
+            other = (varifold.between(placed(rebuilt, like), target) / target.squared_norms).item()
+            if other < 0.7 * error:
+                error, best = other, rebuilt
     return best if error < _UNFAITHFUL else None
 
 
-def _oriented(shape: Shape) -> Shape:
-    surface = tidy(shape).to_pyvista()
-    if shape.order == 3:
-        return Shape.from_pyvista(surface.compute_normals(non_manifold_traversal=False))
-    return Shape.from_pyvista(surface.strip(join=True, max_length=100_000))
+def placed(mesh: Mesh, like: torch.Tensor) -> Mesh:
+    """With the device and the dtype of a tensor."""
+    return Mesh(mesh.points.to(like), None if mesh.cells is None else mesh.cells.to(like.device))

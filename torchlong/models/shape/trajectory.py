@@ -11,11 +11,13 @@ from torch import Tensor
 
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
+from torchlong.geometry.distances import Distance
 from torchlong.geometry.mesh import Mesh
 from torchlong.kernels import GaussianKernel
 from torchlong.models.individuals import TimeWarped
-from torchlong.models.results import Parameters
+from torchlong.models.results import Objects, Parameters
 from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.objects import Part, split
 
 _SHAPES_PER_BATCH = 256
 
@@ -33,42 +35,59 @@ class ShapeTrajectory(TimeWarped):
     """
 
     deformation: Deformation
-    cells: Tensor | None
+    parts: tuple[Part, ...]
     deformation_width: float
     steps: int
-    landmarks: bool = False
 
     @classmethod
     def restore(
         cls, tensors: dict[str, Tensor], settings: dict[str, Any], parameters: Parameters
     ) -> "ShapeTrajectory":
+        names = settings["objects"]
+        kinds, widths, dimensions = (
+            settings[option] if len(names) > 1 else [settings[option]]
+            for option in ("distance", "distance_width", "noise_dimension")
+        )
+        parts = (
+            Part(
+                name,
+                int(tensors["sizes"][k]),
+                tensors.get(f"cells_{k + 1}"),
+                Distance(kinds[k], widths[k]),
+                dimensions[k],
+            )
+            for k, name in enumerate(names)
+        )
         return cls(
             Deformation(*(tensors[name] for name in Deformation._fields)),
-            tensors.get("cells"),
+            tuple(parts),
             settings["deformation_width"],
             settings["shooting_steps"],
-            settings["distance"] == "landmark",
             reference_time=parameters["reference_time"],
             sources=len(tensors["modulation"]),
         )
 
     def tensors(self) -> dict[str, Tensor]:
-        return self.deformation._asdict() | ({} if self.cells is None else {"cells": self.cells})
+        cells = {f"cells_{k + 1}": p.cells for k, p in enumerate(self.parts) if p.cells is not None}
+        sizes = torch.from_numpy(np.array([part.size for part in self.parts], dtype=np.int64))
+        return self.deformation._asdict() | cells | {"sizes": sizes}
 
-    def observe(self, rows: pd.DataFrame, times: np.ndarray) -> list[Shape]:
+    def observe(self, rows: pd.DataFrame, times: np.ndarray) -> Objects:
         return self.shapes(*self.stages_and_sources(rows, times))
 
     def add_noise(
-        self, clean: list[Shape], parameters: Parameters, random: np.random.Generator
-    ) -> list[Shape]:
+        self, clean: Objects, parameters: Parameters, random: np.random.Generator
+    ) -> Objects:
         """To landmarks alone: a current or a varifold with noise added is no longer a mesh."""
-        if not self.landmarks:
-            return clean
-        return [
-            Shape(random.normal(s.points.numpy(), parameters["noise_std"]), s.cells) for s in clean
-        ]
+        return clean | {
+            part.name: tuple(
+                Shape(random.normal(s.points.numpy(), std), s.cells) for s in clean[part.name]
+            )
+            for part, std in zip(self.parts, np.atleast_1d(parameters["noise_std"]), strict=True)
+            if part.paired
+        }
 
-    def shapes(self, stages: Tensor, sources: Tensor | None = None) -> list[Shape]:
+    def shapes(self, stages: Tensor, sources: Tensor | None = None) -> Objects:
         """The shapes at ``stages (n,)``, which are times since the reference on the average curve.
 
         ``sources (n, sources)`` shift them in space.
@@ -86,33 +105,29 @@ class ShapeTrajectory(TimeWarped):
                 f"The trajectory cannot be followed that far from {self.reference_time:g}, its "
                 "reference time. Ask for finite times, nearer those observed."
             )
-        return [Shape(one.double() + origin, self.cells) for one in points]
+        return {
+            part.name: tuple(Shape(one, part.cells) for one in mesh.points)
+            for part, mesh in zip(
+                self.parts, split(self.parts, points.double() + origin), strict=True
+            )
+        }
 
-    def average(self, ages: ArrayLike) -> list[Shape]:
+    def average(self, ages: ArrayLike) -> Objects:
         return self.shapes(self.stages_on_average(ages))
 
-    def speeds(self, ages: ArrayLike) -> np.ndarray:
-        """``(ages, points)``: how fast each point of the average shape moves."""
+    def speeds(self, ages: ArrayLike) -> list[np.ndarray]:
+        """For each object ``(ages, points)``: how fast each point of the average shape moves."""
         kernel, local, _ = self._local()
         frame = local.geodesic(kernel).at(self.stages_on_average(ages))
-        parts = (frame.points, frame.control_points, frame.momenta)
-        return kernel.convolve(*(part.float() for part in parts)).double().norm(dim=-1).numpy()
+        inputs = (frame.points, frame.control_points, frame.momenta)
+        velocities = kernel.convolve(*(tensor.float() for tensor in inputs)).double()
+        return [mesh.points.norm(dim=-1).numpy() for mesh in split(self.parts, velocities)]
 
     def folds(self, ages: ArrayLike) -> int:
         """The most pairs of neighbouring cells that face opposite ways at any of the ages."""
-        if self.cells is None:
-            return 0
-        # Neighbours share all their corners but one.
-        order = self.cells.shape[1]
-        sides = torch.cat([self.cells.roll(k, 1)[:, 1:] for k in range(order)]).sort(1).values
-        side, place = sides.unique(dim=0, return_inverse=True)[1].sort(stable=True)
-        shared, cell = side[1:] == side[:-1], place % len(self.cells)
         kernel, local, _ = self._local()
-        vectors = Mesh(
-            local.geodesic(kernel).at(self.stages_on_average(ages)).points, self.cells
-        ).elements()[1]
-        first, second = vectors[:, cell[1:][shared]], vectors[:, cell[:-1][shared]]
-        return int((torch.cosine_similarity(first, second, -1, eps=1e-100) < -0.9).sum(1).max())
+        points = local.geodesic(kernel).at(self.stages_on_average(ages)).points
+        return sum(map(_folds, split(self.parts, points)))
 
     def _local(self) -> tuple[GaussianKernel, Deformation, Tensor]:
         """Centred, as float32 needs."""
@@ -120,3 +135,14 @@ class ShapeTrajectory(TimeWarped):
         origin = template.mean(0)
         local = Deformation(template - origin, centres - origin, momenta, modulation)
         return GaussianKernel(self.deformation_width), local, origin
+
+
+def _folds(mesh: Mesh) -> int:
+    if mesh.cells is None:
+        return 0
+    # Neighbours share all their corners but one.
+    sides = torch.cat([mesh.cells.roll(k, 1)[:, 1:] for k in range(mesh.order)]).sort(1).values
+    side, place = sides.unique(dim=0, return_inverse=True)[1].sort(stable=True)
+    shared, cell, vectors = side[1:] == side[:-1], place % len(mesh.cells), mesh.elements()[1]
+    first, second = vectors[:, cell[1:][shared]], vectors[:, cell[:-1][shared]]
+    return int((torch.cosine_similarity(first, second, -1, eps=1e-100) < -0.9).sum(1).max())

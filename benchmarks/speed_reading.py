@@ -1,0 +1,104 @@
+"""Time and memory of reading, mending and saving, at a usual size and at ten times that."""
+
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pyvista as pv
+from common import Checks
+
+import torchlong as tl
+from torchlong.data.repair import repair
+
+Work = Callable[[], object]
+
+
+def scores(count: int) -> pd.DataFrame:
+    random = np.random.default_rng(0)
+    values = pd.DataFrame(random.random((count, 4)).round(4), columns=list("abcd"))
+    return values.assign(id=np.arange(count) // 5, age=random.uniform(60, 90, count), sex="F")
+
+
+def text_table(folder: Path, scale: int) -> Work:
+    scores(10_000 * scale).to_csv(folder / "a.csv", sep=";", decimal=",", index=False)
+    return lambda: tl.read_cohort(folder / "a.csv")
+
+
+def workbook(folder: Path, scale: int) -> Work:
+    scores(2_000 * scale).to_excel(folder / "a.xlsx", index=False)
+    return lambda: tl.read_cohort(folder / "a.xlsx")
+
+
+def ball(triangles: int) -> pv.PolyData:
+    side = round((triangles / 2) ** 0.5)
+    return pv.Sphere(theta_resolution=side, phi_resolution=side + 2).scale([2, 1, 0.6])
+
+
+def mesh(suffix: str) -> Callable[[Path, int], Work]:
+    def make(folder: Path, scale: int) -> Work:
+        ball(20_000 * scale).save(folder / f"a{suffix}")
+        return lambda: repair(tl.read_shape(folder / f"a{suffix}"))
+
+    return make
+
+
+def volume(folder: Path, scale: int) -> Work:
+    side = round(128 * scale ** (1 / 3))
+    x, y, z = np.ogrid[(slice(-1, 1, side * 1j),) * 3]
+    nib.save(
+        nib.Nifti1Image((x**2 + y**2 + z**2 < 0.1).astype("uint8"), np.eye(4)), folder / "a.nii.gz"
+    )
+    return lambda: tl.read_shape(folder / "a.nii.gz")
+
+
+def alignment(folder: Path, scale: int) -> Work:
+    shapes = [ball(700).rotate_z(k % 20).translate([k, 0, 0]) for k in range(30 * scale)]
+    table = pd.DataFrame({"id": np.arange(len(shapes)) // 3, "age": np.arange(len(shapes))})
+    table["mesh"] = [tl.read_shape(shape) for shape in shapes]
+    return lambda: tl.prepare(table)
+
+
+CASES = {
+    "CSV, 10,000 rows": text_table,
+    "Excel, 2,000 rows": workbook,
+    "VTK, 20,000 triangles": mesh(".vtk"),
+    "PLY, 20,000 triangles": mesh(".ply"),
+    "NIfTI, 128³ voxels": volume,
+    "alignment, 30 meshes": alignment,
+}
+
+
+def measure(work: Work) -> tuple[float, float]:
+    """The least of three times, and the peak of Python's and numpy's memory."""
+    times = []
+    for _ in range(3):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return min(times), peak
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", tl.DataWarning)
+    checks = Checks()
+    for name, make in CASES.items():
+        with tempfile.TemporaryDirectory() as folder:
+            (seconds, size), large = (measure(make(Path(folder), scale)) for scale in (1, 10))
+        print(f"{name}: {seconds:.3g} s, {size / 1e6:.3g} MB")
+        checks.at_most("  ten times as large, time", large[0] / seconds, 15)
+        checks.at_most("  ten times as large, memory", large[1] / size, 15)
+    checks.finish()
+
+
+if __name__ == "__main__":
+    main()

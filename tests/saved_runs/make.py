@@ -1,0 +1,64 @@
+"""Add a small run of each model in the present format: python tests/saved_runs/make.py.
+
+Runs of a released format are never made again or changed, so this refuses to replace any.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+sys.path[:0] = [str(HERE.parent), str(HERE.parents[1] / "benchmarks")]
+
+
+def cases():
+    import simulators as sim
+    from shapes import circle, growing, scattered
+
+    import torchlong as tl
+
+    def small(radius, stretch):
+        return circle(radius, 12, (1.4 * stretch, 1.0))
+
+    objects = growing(small)
+    objects["tips"] = [tl.Shape(1.2 * shape.points[:5:2]) for shape in objects["mesh"]]
+    scores, tumours = sim.propagation(0, 8)[0], sim.tumours(0, 0.2, n=8)[0]
+    return {
+        "shape": ("shape", growing(small), {"distance_width": 1.5, "distance": "current"}),
+        "shape-objects": ("shape", scattered(objects), {"distance_width": 1.5, "align": "rigid"}),
+        "linear": ("linear", scores, {"source_law": "laplace"}),
+        "logistic": (
+            "logistic",
+            scores.assign(memory=30 - 30 * scores["memory"]),
+            {"range": "memory=30:0"},
+        ),
+        "propagation": ("propagation", scores, {"noise": "shared"}),
+        "spd": ("spd", sim.tensors(0, 6)[0], {}),
+        "geodesic": (
+            tl.GeodesicModel(
+                tl.geometry.Product(tl.geometry.Logistic(3), tl.geometry.Euclidean(1))
+            ),
+            scores,
+            {},
+        ),
+        "piecewise-logistic": ("piecewise-logistic", tumours, {}),
+        "piecewise": ("piecewise", tumours, {"curve": "linear"}),
+    }
+
+
+def main():
+    import shutil
+
+    import torchlong as tl
+    from torchlong.io.runs.format import FORMAT_VERSION
+
+    warnings.simplefilter("ignore")
+    for name, (model, table, options) in cases().items():
+        folder = HERE / f"format-{FORMAT_VERSION}" / name
+        tl.fit(model, table, iterations=4, progress=False, out=folder, **options)
+        for entry in (*folder.glob("trajectory*"), folder / ".lock"):  # loading needs neither
+            shutil.rmtree(entry) if entry.is_dir() else entry.unlink(missing_ok=True)
+
+
+if __name__ == "__main__":
+    main()

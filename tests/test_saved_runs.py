@@ -1,0 +1,42 @@
+"""Runs that earlier versions saved. Each must open whole, and reproduce its fitted visits."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchlong as tl
+from torchlong.io.runs.format import FORMAT_VERSION
+from torchlong.models.catalogue import MODELS
+
+RUNS = sorted(Path(__file__).parent.glob("saved_runs/format-*/*"))
+
+
+def test_every_model_has_a_run_in_the_present_format():
+    present = [run for run in RUNS if run.parent.name == f"format-{FORMAT_VERSION}"]
+    assert {tl.load(run).model for run in present} == {*MODELS, "geodesic"}
+
+
+@pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
+def test_a_saved_run_opens_whole(run, tmp_path):
+    tl.load(run).save(tmp_path / "again")
+    fit, summary = tl.load(tmp_path / "again"), json.loads((run / "summary.json").read_text())
+    assert fit.parameters == summary["parameters"]
+    assert fit.settings.items() >= summary["settings"].items()
+    for name in ("individuals", "traces"):
+        pd.testing.assert_frame_equal(getattr(fit, name), pd.read_csv(run / f"{name}.csv"))
+    then, now = (
+        tl.read_cohort(run / "fitted.csv", features=summary["columns"]["features"]),
+        fit.fitted,
+    )
+    assert (now.subjects, now.times.tolist()) == (then.subjects, then.times.tolist())
+    if then.values is not None:
+        np.testing.assert_allclose(now.values, then.values, rtol=1e-8, atol=1e-10)
+    for name, shapes in then.objects.items():
+        torch.testing.assert_close(
+            [s.points for s in now.objects[name]], [s.points for s in shapes], atol=1e-4, rtol=0
+        )
+    assert len(set(fit.simulate(3).subjects)) == 3

@@ -1,0 +1,190 @@
+"""Say how a study's data are read, and all that is wrong with them."""
+
+import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchlong.api.jobs import ModelLike, Request
+from torchlong.data.cohort import Cohort
+from torchlong.data.landmarks import landmark_columns
+from torchlong.data.outliers import find_outliers
+from torchlong.errors import InputError
+from torchlong.findings import counted, gathering, note, some, warn
+from torchlong.geometry.mesh import KINDS, centre_and_radius
+from torchlong.io.cohorts import as_cohort, read_sound_rows
+from torchlong.io.sources import Data, open_table
+from torchlong.io.tables.reading import Reading
+from torchlong.models.catalogue import bind
+from torchlong.models.shape.defaults import choose
+from torchlong.models.shape.options import ShapeModel
+from torchlong.models.shape.problem import prepared
+from torchlong.models.visits import Visits
+
+
+@dataclass(repr=False)
+class Check:
+    """What :func:`check` found. Print it to read it all.
+
+    Attributes
+    ----------
+    cohort
+        Of the rows that could be read, if any could.
+    problems
+        What stops a fit.
+    warnings, outliers, notes
+        What deserves a look, what stands far from the rest, and what was done.
+    settings
+        Those that a fit would choose.
+    """
+
+    cohort: Cohort | None = None
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    outliers: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        sections = {
+            "Cohort": _overview(self.cohort) if self.cohort else [],
+            "Columns": _roles(self.cohort) if self.cohort else [],
+            "Reading and repairs": self.notes,
+            "Settings that a fit would choose": [
+                f"{k}: {_shown(v)}" for k, v in self.settings.items()
+            ],
+            "Outliers": self.outliers,
+            "Warnings": self.warnings,
+            "Problems": self.problems,
+        }
+        wrapper = textwrap.TextWrapper(
+            100, "  ", "    ", break_long_words=False, break_on_hyphens=False
+        )
+        blocks = [
+            "\n".join([title, *map(wrapper.fill, lines)])
+            for title, lines in sections.items()
+            if lines
+        ]
+        verdict = (
+            f"{counted(len(self.problems), 'problem')} to mend."
+            if self.problems
+            else "No problems."
+        )
+        return "\n\n".join([*blocks, verdict])
+
+
+def check(data: Cohort | Data, model: ModelLike | None = None, **options: Any) -> Check:
+    """Read a study as a fit would, and list every problem rather than raise the first.
+
+    Parameters
+    ----------
+    model
+        By default the shape model for shapes, the logistic one for scores from 0 to 1 or with a
+        ``range``, and otherwise the linear one.
+    **options
+        Those of the model, and those of :func:`read_cohort`.
+    """
+    found = Check()
+    with gathering(quiet=True) as findings, _recorded(found):
+        reading = Reading.take(dict(options))
+        if isinstance(data, Cohort):
+            found.cohort, listing = as_cohort(data, reading), False
+            findings.warnings += data.warnings
+        else:
+            table = open_table(data, reading)
+            listing = table.noun == "file"
+            found.cohort, found.problems = read_sound_rows(table, reading)
+        if found.cohort:
+            found.outliers = find_outliers(found.cohort)
+            request = Request.of(model or _usual_model(found.cohort, options), data, options)
+            _try_model(request, found.cohort, found, listing)
+    found.notes, found.warnings = findings.notes, findings.warnings
+    return found
+
+
+@contextmanager
+def _recorded(found: Check) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        found.problems += [line for problem in error.problems for line in problem.splitlines()]
+
+
+def _usual_model(cohort: Cohort, options: dict[str, Any]) -> str:
+    if cohort.values is None or landmark_columns(cohort.columns.features):
+        return "shape"
+    bounded = np.nanmax(np.abs(cohort.values - 0.5)) < 0.8
+    return "logistic" if bounded or "range" in options else "linear"
+
+
+def _try_model(request: Request, cohort: Cohort, found: Check, listing: bool) -> None:
+    model, cohort = request.meet(cohort)
+    cohort, visits = cohort.select(cohort.canonical_order()), None
+    found.settings = {"model": model.name}
+    if listing:
+        warn("A folder can be prepared, but a fit needs a table of subjects and their visits.")
+    else:
+        with _recorded(found):
+            visits = Visits.of(cohort, torch.device("cpu"))
+    if isinstance(model, ShapeModel):
+        cohort = prepared(model, cohort)[0]
+        found.settings |= choose(model, cohort).as_settings()
+        cells = np.median([len(s.cells) for s in cohort.shapes_of(0) if s.cells is not None] or [0])
+        if cells > 3000 and found.settings["distance"] != "landmark":
+            note("Meshes this fine are slow to fit. Try --decimate 1500.")
+    elif visits:
+        settings = bind(model, cohort, visits).settings
+        found.settings |= {k: v for k, v in settings.items() if k not in ("manifold", "flat")}
+
+
+def _overview(cohort: Cohort) -> list[str]:
+    times, name = (
+        pd.Series(cohort.times).groupby(np.array(cohort.subjects, object)),
+        cohort.columns.time,
+    )
+    counts, spans = times.size(), times.max() - times.min()
+    lines = [
+        f"{counted(len(counts), 'subject')} and {counted(len(cohort), 'visit')}: "
+        f"{counts.min()} to {counts.max()} each, with a median of {counts.median():g}.",
+        f"{name} runs from {cohort.times.min():g} to {cohort.times.max():g}. A subject is followed "
+        f"for {spans.min():.3g} to {spans.max():.3g}, with a median of {spans.median():.3g}.",
+    ]
+    if once := counts.index[counts == 1].tolist():
+        lines.append(f"Seen only once, which says nothing of pace: {len(once)} ({some(once)}).")
+    return lines
+
+
+def _roles(cohort: Cohort) -> list[str]:
+    subject, time, features = cohort.columns
+    lines = [f"{subject}: the subject", f"{time}: the time"]
+    if cohort.values is not None and (landmarks := landmark_columns(features)):
+        lines.append(f"{some(features)}: {len(landmarks)} landmarks in {len(landmarks[0])}D")
+    elif cohort.values is not None:
+        for name, values in zip(features, cohort.values.T, strict=True):
+            seen = values[np.isfinite(values)]
+            span = f"{seen.min():.4g} to {seen.max():.4g}" if len(seen) else "empty"
+            lines.append(f"{name}: a feature, {span}; {len(values) - len(seen)} missing")
+    for name, shapes in cohort.objects.items() if cohort.values is None else ():
+        sizes = [len(shape.points if shape.cells is None else shape.cells) for shape in shapes]
+        noun = ("points", "segments", "triangles")[shapes[0].order - 1]
+        radius = np.median([centre_and_radius(shape)[1].item() for shape in shapes])
+        lines.append(
+            f"{name}: {KINDS[shapes[0].order]}s in {shapes[0].points.shape[1]}D, of {min(sizes):,} "
+            f"to {max(sizes):,} {noun} and a median radius of {radius:.3g}"
+        )
+    if cohort.others is not None and len(cohort.others.columns):
+        lines.append(f"{some(cohort.others.columns, 40)}: not fitted")
+    return lines
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_shown(entry)}" for name, entry in value.items())
+    if isinstance(value, list):
+        return f"[{', '.join(map(_shown, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else str(value).lower()

@@ -1,0 +1,177 @@
+"""From what the user asked for to a fit that is ready to run, with every option checked."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchlong.data.cohort import Cohort
+from torchlong.data.landmarks import with_landmarks
+from torchlong.data.shape import Shape
+from torchlong.errors import InputError
+from torchlong.findings import warn
+from torchlong.geometry.manifolds.base import Manifold
+from torchlong.io.cohorts import as_cohort
+from torchlong.io.peers.deformetrica import read_settings
+from torchlong.io.shapes.files import read_shape
+from torchlong.io.sources import Data
+from torchlong.io.tables.reading import Reading
+from torchlong.models.catalogue import MODELS, AnyModel
+from torchlong.models.geodesic.trajectory import describe_manifold
+from torchlong.models.shape.options import PER_OBJECT, ShapeModel
+from torchlong.models.validation import check_choice, check_count
+from torchlong.sampler.settings import SAMPLERS
+
+ModelLike = AnyModel | str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A model, before any data are read. ``objects`` are those that a ``model.xml`` names."""
+
+    model: AnyModel
+    reading: Reading
+    seed: int | None = None
+    objects: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, model: ModelLike, data: Cohort | Data, options: Mapping[str, Any]) -> "Request":
+        options = dict(options)
+        reading, seed, objects = Reading.take(options), None, tuple[str, ...]()
+        if path := _settings_file(model, data):
+            model, seed = read_settings(path)
+            objects = tuple(model.distance or ())
+        if isinstance(model, str):
+            check_choice("model", model, MODELS)
+            model = MODELS[model]()
+        if not isinstance(model, AnyModel):
+            raise InputError(
+                f"{model!r} is not a model. Give one such as ShapeModel(), or its name."
+            )
+        known = [field.name for field in fields(model) if field.init]
+        if unknown := sorted(options.keys() - set(known)):
+            raise InputError(
+                f"The {model.name} model has no option {unknown[0]!r}. It takes {', '.join(known)}."
+            )
+        return cls(replace(model, **options), reading, seed, objects)
+
+    def meet(self, cohort: Cohort) -> tuple[AnyModel, Cohort]:
+        """For shapes: with landmarks as an object, and with the templates read."""
+        model = self.model
+        if not isinstance(model, ShapeModel):
+            return model, cohort
+        cohort = with_landmarks(cohort)
+        if common := [name for name in cohort.objects if name in self.objects]:
+            if self.reading.features is None and len(common) < len(cohort.objects):
+                warn(f"The model has the objects {common}, so the cohort's others are left out.")
+                columns = cohort.columns._replace(features=tuple(common))
+                cohort = replace(
+                    cohort, columns=columns, objects={x: cohort.objects[x] for x in common}
+                )
+            unused = set(self.objects) - set(cohort.objects)
+            for option in PER_OBJECT:
+                if isinstance(given := getattr(model, option), Mapping):
+                    kept: Any = {name: value for name, value in given.items() if name not in unused}
+                    model = replace(model, **{option: kept})
+        if isinstance(model.template, Mapping):
+            return replace(
+                model, template={k: read_shape(v) for k, v in model.template.items()}
+            ), cohort
+        return model if model.template is None else replace(
+            model, template=read_shape(model.template)
+        ), cohort
+
+
+@dataclass(frozen=True)
+class Job:
+    model: AnyModel
+    cohort: Cohort
+    seed: int
+    device: torch.device
+    iterations: int | None
+    sampler: str
+
+    @classmethod
+    def of(
+        cls,
+        model: ModelLike,
+        data: Cohort | Data,
+        seed: int | None = None,
+        device: str | torch.device = "auto",
+        iterations: int | None = None,
+        sampler: str = "fast",
+        **options: Any,
+    ) -> "Job":
+        request, chosen = Request.of(model, data, options), choose_device(device)
+        seed = request.seed if seed is None else seed
+        check_choice("sampler", sampler, SAMPLERS)
+        check_count("iterations", iterations, 1)
+        check_count("seed", seed, 0)
+        model, cohort = request.meet(as_cohort(data, request.reading))
+        return cls(model, cohort, int(seed or 0), chosen, iterations and int(iterations), sampler)
+
+    def fingerprint(self) -> dict[str, str]:
+        """All that decides the result, but for the machine. The order of the rows does not."""
+        cohort, data = self.cohort, hashlib.sha256(repr(self.cohort.columns.features).encode())
+        for visit in cohort.canonical_order():
+            data.update(repr((cohort.subjects[visit], float(cohort.times[visit]))).encode())
+            data.update(cohort.content(visit))
+        options = {field.name: getattr(self.model, field.name) for field in fields(self.model)}
+        options |= {name: getattr(self, name) for name in ("seed", "iterations", "sampler")}
+        named = {name: _spelt(value) for name, value in options.items() if value is not None}
+        return {"data": data.hexdigest(), "model": self.model.name, **named}
+
+
+def choose_device(device: str | torch.device) -> torch.device:
+    if device == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        chosen = None
+    if chosen is None or chosen.type not in ("cpu", "cuda"):
+        raise InputError(f"Cannot fit on the device {device!r}. Choose auto, cpu, cuda or cuda:N.")
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"The device {device} is not there: torch sees {torch.cuda.device_count()} GPUs. "
+            "Choose auto or cpu."
+        )
+    return chosen
+
+
+def _settings_file(model: ModelLike, data: Cohort | Data) -> Path | None:
+    """A ``model.xml`` that is named, or that lies beside a data set for which none is."""
+    if _is_xml(model):
+        return Path(str(model))
+    if isinstance(model, str) and model == ShapeModel.name and _is_xml(data):
+        beside = Path(str(data)).with_name("model.xml")
+        if beside.is_file() and beside != Path(str(data)):
+            warn(f"The settings come from {beside}, except for those that you gave.")
+            return beside
+    return None
+
+
+def _is_xml(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and str(source).lower().endswith(".xml")
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, Shape):
+        return _spelt([value.points.numpy(), value.cells is not None and value.cells.numpy()])
+    if isinstance(value, np.ndarray):
+        return "#" + hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()[:16]
+    if isinstance(value, Manifold):
+        return _spelt(describe_manifold(value))
+    if isinstance(value, Mapping):
+        return " ".join(sorted(f"{name}={_spelt(entry)}" for name, entry in value.items()))
+    if isinstance(value, list | tuple):
+        entries = list(map(_spelt, value))
+        return " ".join(sorted(entries)) if "=" in "".join(entries) else ":".join(entries)
+    whole = isinstance(value, Real) and value % 1 == 0
+    return str(int(float(value))) if whole and abs(value) < 2**53 else str(value)

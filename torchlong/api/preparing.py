@@ -1,0 +1,48 @@
+"""Mend, decimate and align a cohort's shapes, without fitting them."""
+
+from typing import Any
+
+from torchlong.api.jobs import Request
+from torchlong.data.cohort import Cohort
+from torchlong.errors import InputError
+from torchlong.io.cohorts import as_cohort
+from torchlong.io.sources import Data
+from torchlong.models.shape.options import ShapeModel
+from torchlong.models.shape.problem import prepared
+
+
+def prepare(
+    data: Cohort | Data,
+    *,
+    align: str = "rigid",
+    decimate: int | None = None,
+    template: Any = None,
+    distance: Any = None,
+    **options: Any,
+) -> Cohort:
+    """The cohort's shapes as a fit with these options would see them.
+
+    Parameters
+    ----------
+    data
+        A cohort; a table for :func:`read_cohort`; or a folder of shapes, each its own subject.
+    align
+        ``"rigid"`` turns and shifts each visit onto its subject's first, and those onto the
+        cohort's mean shape. ``"similarity"`` also gives the first visits one size, and scales a
+        subject's later visits alike. So neither removes change within a subject. Or ``"none"``.
+    decimate
+        The most triangles or segments to keep of each shape.
+    template
+        A shape to align to, in place of the mean.
+    distance
+        ``"landmark"`` if the vertices correspond: they are then aligned as pairs, and not mended.
+    **options
+        Those of :func:`read_cohort`.
+    """
+    model = ShapeModel(align=align, decimate=decimate, template=template, distance=distance)
+    request = Request.of(model, data, options)
+    if request.model.__dict__.keys() & options.keys():
+        raise InputError("prepare takes the options of read_cohort, and no others of a model.")
+    met, cohort = request.meet(as_cohort(data, request.reading))
+    assert isinstance(met, ShapeModel)
+    return prepared(met, cohort)[0]

@@ -1,0 +1,139 @@
+"""Options that several commands share. Each is a Python keyword of the same name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from torchlong.errors import InputError
+
+_NUMBERS = Parameter(group="Scores and tensors")
+_PIECES = Parameter(group="Piecewise models")
+_SHAPES = Parameter(group="Shapes")
+
+
+@Parameter(name="*", group="Reading the table")
+@dataclass(kw_only=True)
+class TableOptions:
+    """
+    Parameters
+    ----------
+    subject
+        The column of subjects.
+    time
+        The column of ages, times or dates.
+    features
+        The columns to fit, as A,B.
+    missing
+        Words or numbers that mean missing, besides the usual ones, as refused,-999.
+    origin
+        What dates count from: a column of birth or baseline dates, one date, or first.
+    date_order
+        If no date shows which.
+    decimal
+        If no number shows which.
+    encoding
+        Of a file that is not Unicode, such as cp1252.
+    sheet
+        Of a workbook.
+    label
+        The values of the structure in label volumes, as 17 or 1,2. Give left=17 and right=53 for
+        several objects.
+    """
+
+    subject: str | None = None
+    time: str | None = None
+    features: str | None = None
+    missing: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    origin: str | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    label: list[str] | None = None
+
+
+@Parameter(name="*")
+@dataclass(kw_only=True)
+class ModelOptions:
+    """
+    Parameters
+    ----------
+    sources
+        How many independent ways subjects differ, besides onset and pace.
+    distance
+        varifold, current or landmark; only the last needs correspondence. With several objects,
+        repeat it as NAME=DISTANCE, and the next and the template likewise.
+    distance_width
+        The scale below which differences of shape blur, in the meshes' unit.
+    deformation_width
+        The scale over which points move together, in the meshes' unit.
+    template
+        A mesh for the template to start from.
+    align
+        Visits to their subject's first, and those to each other. Neither removes atrophy.
+    decimate
+        The most triangles or segments to keep of each shape.
+    backend
+        What computes the kernel sums.
+    range
+        NAME=START:END, once for each score not on 0 to 1. MMSE=30:0 falls from 30 to 0.
+    noise
+        One deviation for all features, or one each.
+    source_law
+        The distribution of the sources.
+    metric
+        Of the spd model.
+    margin
+        How near a logistic piece comes to its asymptotes, in the score's unit.
+    start_time
+        The start of treatment, if not 0.
+    pieces
+        Of the general piecewise model.
+    curve
+        The shape of its pieces.
+    """
+
+    sources: int | None = None
+    distance: Annotated[list[str] | None, _SHAPES] = None
+    distance_width: Annotated[list[str] | None, _SHAPES] = None
+    deformation_width: Annotated[float | None, _SHAPES] = None
+    template: Annotated[list[str] | None, _SHAPES] = None
+    align: Annotated[Literal["none", "rigid", "similarity"] | None, _SHAPES] = None
+    decimate: Annotated[int | None, _SHAPES] = None
+    backend: Annotated[Literal["auto", "torch", "numba", "keops"] | None, _SHAPES] = None
+    range: Annotated[list[str] | None, _NUMBERS] = None
+    noise: Annotated[Literal["shared", "per-feature"] | None, _NUMBERS] = None
+    source_law: Annotated[Literal["gaussian", "laplace"] | None, _NUMBERS] = None
+    metric: Annotated[Literal["affine-invariant", "log-euclidean"] | None, _NUMBERS] = None
+    margin: Annotated[float | None, _PIECES] = None
+    start_time: Annotated[float | None, _PIECES] = None
+    pieces: Annotated[int | None, _PIECES] = None
+    curve: Annotated[Literal["logistic", "linear"] | None, _PIECES] = None
+
+
+_PER_OBJECT: dict[str, Callable[[str], Any]] = {
+    "distance": str,
+    "distance_width": float,
+    "template": str,
+}
+
+
+def keywords(*groups: TableOptions | ModelOptions | None) -> dict[str, Any]:
+    """The options that were given."""
+    given = {k: v for group in groups if group for k, v in vars(group).items() if v is not None}
+    return {k: _by_object(k, v) if k in _PER_OBJECT else v for k, v in given.items()}
+
+
+def _by_object(option: str, entries: list[str]) -> Any:
+    flag, convert = "--" + option.replace("_", "-"), _PER_OBJECT[option]
+    pairs = [entry.partition("=") for entry in entries]
+    try:
+        if len(entries) == 1 and not (pairs[0][1] and "/" not in pairs[0][0]):
+            return convert(entries[0])
+        if all(sign for _, sign, _ in pairs):
+            return {name.strip(): convert(value) for name, _, value in pairs}
+    except ValueError as error:
+        raise InputError(f"{flag} needs a number, not {' '.join(entries)!r}.") from error
+    raise InputError(f"Give {flag} once for all objects, or as NAME=VALUE for each.")

@@ -1,0 +1,151 @@
+"""Align visits to their baseline, and baselines to the cohort's mean shape (Bône 2018, §5.2)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchlong.data.cohort import Cohort
+from torchlong.data.rigid import Cloud, gap, homogeneous, match
+from torchlong.data.shape import Shape
+from torchlong.findings import some, warn
+
+ALIGNMENTS = ("none", "rigid", "similarity")
+
+_MEAN_OF = 24  # baselines
+_SUSPECTS = (
+    5  # baselines, and as many later visits, of those that lie worst, are tried in other poses
+)
+_MIRRORED = 0.7  # the error of the mirror image, over the shape's own
+
+
+class Poses:
+    """How a cohort's shapes lie. ``landmarks`` says of each object whether its points correspond.
+
+    The ``template``, a shape per object, is what baselines are aligned to in place of their mean.
+    """
+
+    def __init__(
+        self, cohort: Cohort, landmarks: Sequence[bool], template: Sequence[Shape] | None = None
+    ) -> None:
+        self._cohort, self._landmarks = cohort, landmarks
+        self._template = template and Cloud.of(template, landmarks)
+        self._visits: dict[str, list[int]] = {}
+        for visit in cohort.canonical_order():
+            self._visits.setdefault(cohort.subjects[visit], []).append(visit)
+
+    def align(self, scale: bool) -> np.ndarray:
+        """``(visits, d + 1, d + 1)``: each visit's motion into the common frame.
+
+        Any scale is the baseline's, for all of a subject's visits, so that atrophy stays.
+        """
+        mean = self._template or self._mean(scale)
+        motions, firsts, laters = {}, {}, {}
+        for first, *later in self._visits.values():
+            baseline = self._cloud(first)
+            motions[first], firsts[first] = _onto(baseline, mean, scale)
+            for visit in later:
+                motion, laters[visit] = match(self._cloud(visit), baseline)
+                motions[visit] = motions[first] @ motion
+        suspects = dict.fromkeys(self._worst(firsts), mean)
+        for visit in self._worst(laters):
+            suspects[visit] = self._cloud(self._visits[self._cohort.subjects[visit]][0])
+        self._warn_of_mirrors(suspects)
+        return np.stack([motions[visit] for visit in range(len(motions))])
+
+    def review(self) -> None:
+        """Warn of shapes, left as they lie, that look unaligned or mirrored.
+
+        A baseline is held against a central one, and a later visit against the one before it.
+        """
+        series = _evenly(list(self._visits.values()), 200)
+        usual = self._most_central([visits[0] for visits in _evenly(series, _MEAN_OF)])
+        firsts, laters, partners = {}, {}, {}
+        for visits in series:
+            clouds = [self._cloud(visit) for visit in visits]
+            firsts[visits[0]] = gap(clouds[0], usual)
+            for k, visit in enumerate(visits[1:]):
+                laters[visit], partners[visit] = gap(clouds[k + 1], clouds[k]), visits[k]
+
+        def is_astray(visit: int, other: Cloud) -> bool:
+            """Subjects differ, and a rigid motion explains some of any difference, but not most."""
+            cloud = self._cloud(visit)
+            moved = cloud.moved(match(cloud, other, fine=False).motion)
+            travel = np.linalg.norm(moved.points - cloud.points, axis=1).mean() / other.radius
+            return travel > 0.15 and gap(moved, other) < gap(cloud, other) * (
+                0.6 if travel > 0.5 else 0.33
+            )
+
+        suspects = dict.fromkeys(self._worst(firsts), usual)
+        suspects |= {visit: self._cloud(partners[visit]) for visit in self._worst(laters)}
+        if astray := [visit for visit, other in suspects.items() if is_astray(visit, other)]:
+            warn(
+                f"The cohort looks unaligned: the shapes of {self._named(astray)}, at least, lie "
+                "apart from the others, and the model would describe their positions. Align them "
+                "with --align rigid (in Python, align='rigid')."
+            )
+        # One subject's own anatomy would hide the difference that a mirror makes.
+        mean = self._mean(scale=True, count=8, rounds=1)
+        self._warn_of_mirrors(suspects | dict.fromkeys(self._worst(firsts), mean))
+
+    def _cloud(self, visit: int) -> Cloud:
+        return Cloud.of(self._cohort.shapes_of(visit), self._landmarks)
+
+    def _most_central(self, visits: list[int]) -> Cloud:
+        clouds = [self._cloud(visit) for visit in visits]
+        others = _evenly(clouds, 7)
+        return min(clouds, key=lambda cloud: np.median([gap(cloud, other) for other in others]))
+
+    def _mean(self, scale: bool, count: int = _MEAN_OF, rounds: int = 2) -> Cloud:
+        """The baseline of the most usual proportions, moved point by point to the others' mean."""
+        clouds = [self._cloud(v[0]) for v in _evenly(list(self._visits.values()), count)]
+        lengths = np.stack([cloud.axes[0] for cloud in clouds])
+        mean = clouds[np.abs(lengths - np.median(lengths, 0)).sum(1).argmin()]
+        for _ in range(rounds):
+            clouds = [cloud.moved(_onto(cloud, mean, scale)[0]) for cloud in clouds]
+            radius, near = (
+                mean.radius,
+                [c.points[c.nearest(mean.points, mean.tags)] for c in clouds],
+            )
+            pulls = mean.metrics @ (np.median(near, 0) - mean.points)[..., None]
+            mean = Cloud(mean.points + pulls[..., 0], mean.metrics, mean.tags)
+            if scale:
+                mean = mean.moved(_scaling(mean, radius))
+        return mean
+
+    def _worst(self, errors: dict[int, float]) -> list[int]:
+        return sorted(errors, key=lambda visit: -errors[visit])[:_SUSPECTS]
+
+    def _warn_of_mirrors(self, suspects: dict[int, Cloud]) -> None:
+        def is_mirrored(visit: int) -> bool:
+            cloud, usual = self._cloud(visit), suspects[visit]
+            flip = np.diag([-1.0] + [1.0] * len(usual.centre))
+            cloud = cloud.moved(_scaling(cloud, usual.radius))
+            own = match(cloud, usual, fine=False).error
+            return own > 0.03 and match(cloud.moved(flip), usual, False).error < _MIRRORED * own
+
+        if mirrored := list(filter(is_mirrored, suspects)):
+            warn(
+                f"The shapes of {self._named(mirrored)} look mirrored against the others or the "
+                "visit before, as a left structure is among right ones. No alignment mends that: "
+                "flip them, or leave them out."
+            )
+
+    def _named(self, visits: list[int]) -> str:
+        return some(map(self._cohort.describe, sorted(visits)))
+
+
+def _onto(cloud: Cloud, mean: Cloud, scale: bool) -> tuple[np.ndarray, float]:
+    """Matched at equal size, since a small shape would otherwise settle against one side."""
+    scaling = _scaling(cloud, mean.radius)
+    motion, error = match(cloud.moved(scaling), mean)
+    return motion @ scaling if scale else motion, error
+
+
+def _scaling(cloud: Cloud, radius: float) -> np.ndarray:
+    factor = radius / cloud.radius
+    return homogeneous(factor * np.eye(len(cloud.centre)), (1 - factor) * cloud.centre)
+
+
+def _evenly(items: list, most: int) -> list:
+    count = min(most, len(items))
+    return [items[k * len(items) // count] for k in range(count)]

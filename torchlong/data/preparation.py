@@ -1,0 +1,119 @@
+"""From shapes as they were read to shapes that can be fitted: mended, decimated and aligned."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchlong.data.alignment import Poses
+from torchlong.data.cohort import Cohort
+from torchlong.data.decimation import decimate
+from torchlong.data.repair import MENDED, repair
+from torchlong.data.shape import Shape
+from torchlong.errors import InputError
+from torchlong.findings import counted, note, refuse, some, warn
+from torchlong.geometry.mesh import centre_and_radius
+
+# Mending these changes what the distance sees, in a way that the user may not expect.
+_NOTABLE = ("stray fragments", "parts that are inside out")
+_ODD_SIZE, _IMPOSSIBLE_SIZE = 2, 8
+
+
+def prepare_shapes(
+    cohort: Cohort,
+    landmarks: Sequence[bool],
+    align: str,
+    size: int | None,
+    template: Sequence[Shape] | None = None,
+) -> tuple[Cohort, np.ndarray | None]:
+    """The cohort, and each visit's motion ``(d + 1, d + 1)`` if it was aligned.
+
+    ``landmarks`` says of each object whether its points correspond; those stay as they are.
+    """
+    if size and all(landmarks):
+        raise InputError("Landmarks cannot be decimated. Use the varifold or the current distance.")
+    objects, faults = dict(cohort.objects), dict[int, str]()
+    for name, paired in zip(cohort.objects, landmarks, strict=True):
+        if paired:
+            faults |= _wrong_counts(cohort, name)
+        else:
+            objects[name] = _mended(cohort, name)
+            if size:
+                objects[name] = tuple(decimate(shape, size) for shape in objects[name])
+                note(f"The shapes in {name!r} were decimated to at most about {size:,} cells.")
+    cohort = replace(cohort, objects=objects)
+    faults |= _without_extent(cohort) or ({} if align == "similarity" else _wrong_sizes(cohort))
+    sound = [visit for visit in range(len(cohort)) if visit not in faults]
+    if align == "none" and sound:
+        Poses(cohort.select(sound), landmarks).review()
+    refuse(list(faults.values()))
+    if align == "none":
+        return cohort, None
+    motions = Poses(cohort, landmarks, template).align(scale=align == "similarity")
+    note(f"The shapes were aligned ({align}): visits to their baseline, baselines to each other.")
+    cohort = cohort.moved(motions)
+    if align == "similarity":
+        refuse(list(_wrong_sizes(cohort).values()))
+    return cohort, motions
+
+
+def _mended(cohort: Cohort, name: str) -> tuple[Shape, ...]:
+    shapes, totals, where = [], Counter[str](), defaultdict(list)
+    for visit, shape in enumerate(cohort.objects[name]):
+        mended, faults = repair(shape)
+        shapes.append(mended)
+        totals += faults
+        for fault in faults:
+            where[fault].append(visit)
+    for fault, visits in where.items():
+        # A convention that all share is no surprise.
+        surprising = fault in _NOTABLE and len(visits) < len(shapes)
+        which = f": {some(map(cohort.describe, visits), 4)}" if len(visits) < len(shapes) else ""
+        (warn if surprising else note)(
+            f"In {name!r}, {fault} were {MENDED.get(fault, 'left as they are')}: "
+            f"{totals[fault]:,} in {counted(len(visits), 'shape')}"
+            f"{which if surprising or len(visits) <= 8 else ''}."
+        )
+    return tuple(shapes)
+
+
+def _wrong_counts(cohort: Cohort, name: str) -> dict[int, str]:
+    counts = [len(shape.points) for shape in cohort.objects[name]]
+    usual = Counter(counts).most_common(1)[0][0]
+    return {
+        visit: f"The landmark distance needs corresponding points, but most shapes have {usual} "
+        f"and that of {cohort.describe(visit)} has {count}. Use the varifold or the current "
+        "distance, which need no correspondence."
+        for visit, count in enumerate(counts)
+        if count != usual
+    }
+
+
+def _without_extent(cohort: Cohort) -> dict[int, str]:
+    return {
+        visit: f"The shape of {cohort.describe(visit)} has no extent: it is a single point."
+        for visit in range(len(cohort))
+        if not np.ptp(np.vstack([s.points.numpy() for s in cohort.shapes_of(visit)]), axis=0).any()
+    }
+
+
+def _wrong_sizes(cohort: Cohort) -> dict[int, str]:
+    """Of sizes that are only odd, it warns."""
+    faults: dict[int, str] = {}
+    for name, shapes in cohort.objects.items():
+        radii = np.array([centre_and_radius(shape)[1].item() for shape in shapes])
+        usual = np.sort(radii)[len(radii) // 2]
+        factors = np.exp(np.abs(np.log((radii + 1e-100) / (usual + 1e-100))))
+        faults |= {
+            visit: f"In {name!r}, the shape of {cohort.describe(visit)} has a radius of "
+            f"{radii[visit]:.3g}, where most have {usual:.3g}: the cohort looks to be in mixed "
+            "units. Check that file and its unit of length."
+            for visit in np.flatnonzero(factors > _IMPOSSIBLE_SIZE).tolist()
+        }
+        if odd := np.flatnonzero((factors > _ODD_SIZE) & (factors <= _IMPOSSIBLE_SIZE)).tolist():
+            warn(
+                f"In {name!r}, the shapes of {some(map(cohort.describe, odd))} are over twice or "
+                "under half the usual size. Is the cohort in mixed units?"
+            )
+    return faults

@@ -1,0 +1,195 @@
+"""Rigid registration with no correspondence: symmetric iterative closest points, point to plane."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from torchlong.data.shape import Shape
+
+_SAMPLES = 3000  # per object
+_COARSE, _FINE = 120, 600  # of them look for their neighbours
+_ALONG = 0.01  # the weight of a gap along the shape, beside one across it
+_SMALL_TURN = np.radians(35)
+_CLOSE = 0.04  # an error that no other pose need be tried against
+_CLEARLY = 0.8  # of the error, for a large turn to beat a small one
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Points spread evenly over a visit's objects.
+
+    ``metrics (n, d, d)`` weigh a gap from each. A point's neighbours have its ``tag``: that of its
+    object, or for a landmark one of its own.
+    """
+
+    points: np.ndarray
+    metrics: np.ndarray
+    tags: np.ndarray
+
+    @classmethod
+    def of(cls, shapes: Sequence[Shape], landmarks: Sequence[bool]) -> "Cloud":
+        parts, count = [], 0
+        for shape, paired in zip(shapes, landmarks, strict=True):
+            points, metrics = _samples(Shape(shape.points) if paired else shape)
+            tags = count + (np.arange(len(points)) if paired else np.zeros(len(points), int))
+            parts.append((points, metrics, tags))
+            count = tags[-1] + 1
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        return self.points.mean(0)
+
+    @cached_property
+    def axes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The deviations along the principal axes, smallest first, and those axes as a rotation."""
+        variances, axes = np.linalg.eigh(np.cov(self.points.T, ddof=0))
+        axes[:, 0] *= np.sign(np.linalg.det(axes))
+        return np.sqrt(variances.clip(0)), axes
+
+    @cached_property
+    def coarse(self) -> "Cloud":
+        """Fewer of the points, which are quicker to search, but some of every tag."""
+        firsts = np.unique(self.tags, return_index=True)[1]
+        kept = np.union1d(_spread(len(self.points), _FINE), firsts)
+        return Cloud(self.points[kept], self.metrics[kept], self.tags[kept])
+
+    @cached_property
+    def radius(self) -> float:
+        return float(np.linalg.norm(self.axes[0]))
+
+    def moved(self, motion: np.ndarray) -> "Cloud":
+        linear = motion[:-1, :-1]
+        turn = linear / np.linalg.norm(linear[0])
+        return Cloud(carry(motion, self.points), turn @ self.metrics @ turn.T, self.tags)
+
+    def nearest(self, points: np.ndarray, tags: np.ndarray) -> np.ndarray:
+        return self._tree.query(self._tagged(points, tags))[1]
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._tagged(self.points, self.tags), balanced_tree=False)
+
+    def _tagged(self, points: np.ndarray, tags: np.ndarray) -> np.ndarray:
+        """Along the principal axes, where the tree's boxes fit a long shape tightly."""
+        local = (points - self.centre) @ self.axes[1] / (self.radius or 1)
+        return np.column_stack([local, 1e3 * tags]) if self.tags[-1] else local
+
+
+class Match(NamedTuple):
+    """``error`` is the root mean square gap that ``motion`` leaves, over the target's radius."""
+
+    motion: np.ndarray
+    error: float
+
+    @property
+    def angle(self) -> float:
+        turn = self.motion[:-1, :-1]
+        return float(np.arccos(np.clip((turn.trace() - len(turn) + 2) / 2, -1, 1)))
+
+
+def match(source: Cloud, target: Cloud, fine: bool = True) -> Match:
+    """From any pose. Where a shape is all but symmetric, the pose that it came in is kept."""
+
+    def attempt(turn: np.ndarray, steps: int) -> Match:
+        motion = homogeneous(turn, target.centre - turn @ source.centre)
+        return _descend(source.coarse, target.coarse, motion, _COARSE, steps)
+
+    best = attempt(np.eye(len(source.centre)), 8)
+    if best.angle > _SMALL_TURN or best.error > _CLOSE:
+        starts = sorted((attempt(turn, 2) for turn in _turns(source, target)), key=_error)
+        ends = (_descend(source.coarse, target.coarse, x.motion, _COARSE, 6) for x in starts[:3])
+        other = min(ends, key=_error)
+        if other.error < best.error * (_CLEARLY if best.angle < _SMALL_TURN else 1):
+            best = other
+    return _descend(source, target, best.motion, _FINE, 20 if fine else 2)
+
+
+def gap(source: Cloud, target: Cloud) -> float:
+    """The error of the two as they lie."""
+    return _descend(source.coarse, target.coarse, np.eye(len(source.centre) + 1), _COARSE, 0).error
+
+
+def homogeneous(linear: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    motion = np.eye(len(shift) + 1)
+    motion[:-1, :-1], motion[:-1, -1] = linear, shift
+    return motion
+
+
+def carry(motion: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return points @ motion[:-1, :-1].T + motion[:-1, -1]
+
+
+def _descend(source: Cloud, target: Cloud, motion: np.ndarray, count: int, steps: int) -> Match:
+    dimension, radius = len(target.centre), target.radius or 1
+    axes = np.eye(dimension)
+    spins = np.stack([np.outer(b, a) - np.outer(a, b) for a, b in itertools.combinations(axes, 2)])
+    own, their = (_spread(len(cloud.points), count) for cloud in (source, target))
+    settled = False
+    for step in range(steps + 1):
+        moved, turn = carry(motion, source.points[own]), motion[:-1, :-1]
+        ahead = target.nearest(moved, source.tags[own])
+        back = source.nearest(
+            carry(np.linalg.inv(motion), target.points[their]), target.tags[their]
+        )
+        points = np.vstack([moved, carry(motion, source.points[back])])
+        gaps = (target.points[np.append(ahead, their)] - points)[..., None] / radius
+        metrics = np.vstack([target.metrics[ahead], turn @ source.metrics[back] @ turn.T])
+        pulls = metrics @ gaps
+        if settled or step == steps:
+            break
+        arms = np.einsum("sij,nj->nis", spins, (points - target.centre) / radius)
+        jacobian = np.concatenate([np.broadcast_to(axes, metrics.shape), arms], 2)
+        flat = jacobian.reshape(-1, jacobian.shape[2])
+        normal = flat.T @ (metrics @ jacobian).reshape(flat.shape)
+        change = np.linalg.lstsq(normal, flat.T @ pulls.ravel(), rcond=1e-10)[0]
+        half = np.tensordot(change[dimension:], spins, 1) / 2
+        turn = np.linalg.solve(axes - half, axes + half)  # Cayley's map keeps it a rotation
+        shift = target.centre - turn @ target.centre + radius * change[:dimension]
+        motion, settled = homogeneous(turn, shift) @ motion, np.abs(change).max() < 5e-4
+    return Match(motion, float(np.sqrt(max(0, (gaps * pulls).sum() / len(gaps)))))
+
+
+def _error(found: Match) -> float:
+    return found.error
+
+
+def _turns(source: Cloud, target: Cloud) -> list[np.ndarray]:
+    """Rotations that lay the principal axes on each other, in each way that may be right."""
+    (lengths, own), (_, their) = source.axes, target.axes
+    if len(lengths) == 2:
+        turns = np.exp(1j * np.pi / 6 * np.arange(12))
+        ways = [np.array([[z.real, -z.imag], [z.imag, z.real]]) for z in turns]
+    else:
+        signs = itertools.product((1, -1), repeat=3)
+        ways = [np.array(p) * s for s in signs for p in itertools.permutations(np.eye(3))]
+        long = lengths[2] > 1.3 * lengths[1]
+        ways = [way for way in ways if np.linalg.det(way) > 0 and (way[2, 2] or not long)]
+    return [their @ way @ own.T for way in ways]
+
+
+def _spread(total: int, count: int) -> np.ndarray:
+    return np.linspace(0, total - 1, min(total, count)).astype(int)
+
+
+def _samples(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """At even steps of area or length, so that the meshing does not matter."""
+    points, identity = shape.points.numpy(), np.eye(shape.points.shape[1])
+    if shape.cells is None:
+        points = points[_spread(len(points), _SAMPLES)]
+        return points, np.tile(identity, (len(points), 1, 1))
+    vectors = shape.elements()[1].numpy()
+    sizes, counts = np.linalg.norm(vectors, axis=1), np.arange(_SAMPLES) + 0.5
+    cell = np.searchsorted(sizes.cumsum(), counts / _SAMPLES * sizes.sum())
+    cuts = np.sort(counts[:, None] * [0.7548776662, 0.5698402910][: shape.order - 1] % 1)
+    weights = np.diff(cuts, prepend=0, append=1)  # from a sequence of low discrepancy
+    units = vectors[cell] / sizes[cell, None]
+    outer = units[:, :, None] * units[:, None]
+    across = outer if shape.order == 3 else identity - outer
+    spots = np.einsum("nk,nkd->nd", weights, points[shape.cells.numpy()[cell]])
+    return spots, across + _ALONG * identity

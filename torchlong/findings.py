@@ -1,0 +1,68 @@
+"""Remarks on the user's data, which a check lists and a run keeps."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from torchlong.errors import DataWarning, InputError
+
+_MOST_PROBLEMS = 10
+
+
+@dataclass
+class Findings:
+    """Notes say what was done; warnings, what deserves a look. ``quiet`` holds the latter back."""
+
+    quiet: bool = False
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+_gatherers: ContextVar[tuple[Findings, ...]] = ContextVar("gatherers", default=())
+
+
+@contextmanager
+def gathering(quiet: bool = False, alone: bool = False) -> Iterator[Findings]:
+    """Record what is noted and warned of within, as enclosing gatherers do, unless ``alone``."""
+    findings = Findings(quiet)
+    token = _gatherers.set((findings,) if alone else (*_gatherers.get(), findings))
+    try:
+        yield findings
+    finally:
+        _gatherers.reset(token)
+
+
+def note(text: str) -> None:
+    for findings in _gatherers.get():
+        findings.notes.append(text)
+
+
+def warn(text: str) -> None:
+    for findings in _gatherers.get():
+        findings.warnings.append(text)
+    if not any(findings.quiet for findings in _gatherers.get()):
+        warnings.warn(text, DataWarning, stacklevel=3)
+
+
+def refuse(problems: Sequence[str]) -> None:
+    """Raise one error for all the problems, if there are any."""
+    if problems:
+        shown, more = list(problems[:_MOST_PROBLEMS]), len(problems) - _MOST_PROBLEMS
+        if more > 0:
+            shown.append(f"And {more} more, which torchlong check lists.")
+        raise InputError("\n".join(shown), problems)
+
+
+def some(names: Iterable[object], most: int = 8) -> str:
+    """A list in words, cut short unless a check is listening."""
+    words = [str(name) for name in names]
+    if any(findings.quiet for findings in _gatherers.get()):
+        most = 200
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

@@ -1,0 +1,44 @@
+"""Tables that ask for something: visits to predict, and effects to draw curves from."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchlong.data.cohort import Cohort, Columns
+from torchlong.findings import refuse
+from torchlong.io.sources import Data, open_table
+from torchlong.io.tables import names, roles
+from torchlong.io.tables.numbers import Numbers
+from torchlong.io.tables.reading import Reading
+from torchlong.io.tables.table import Table, text_of
+from torchlong.io.tables.visits import read_schedule
+
+
+def open_like(data: Data, reading: Reading, columns: Columns) -> tuple[Table, Reading]:
+    """A table, and how to read it: with a fit's own subject and time columns, if it has them."""
+    table = open_table(data, reading)
+    present = {names.plain(name) for name in table.cells}
+    subject, time = (name if names.plain(name) in present else None for name in columns[:2])
+    return table, replace(reading, subject=reading.subject or subject, time=reading.time or time)
+
+
+def read_visits(data: Cohort | Data, reading: Reading, columns: Columns) -> pd.DataFrame:
+    """``subject`` and ``time`` of every row, in order. Other columns are ignored."""
+    if isinstance(data, Cohort):
+        return pd.DataFrame({"subject": data.subjects, "time": data.times})
+    table, reading = open_like(data, reading, columns)
+    visits, _, (subject, time, *_), faults = read_schedule(table, Numbers(table, reading), reading)
+    for column, empty in ((subject, visits["subject"] == ""), (time, visits["time"].isna())):
+        rows = set(np.flatnonzero(empty).tolist()) - {row for row, *_ in faults}
+        faults += [(row, column, "the cell is empty.") for row in rows]
+    refuse([f"{table.place(row, column)}: {fault}" for row, column, fault in sorted(faults)])
+    return visits
+
+
+def read_effects(data: Data, columns: Columns) -> pd.DataFrame:
+    """``subject``, and every column of numbers."""
+    table, reading = open_like(data, Reading(), columns)
+    subject, numbers = roles.subject_column(table, reading.subject), Numbers(table, reading)
+    effects = {name: numbers[name].values for name in table.cells if name and name != subject}
+    return pd.DataFrame(effects | {"subject": list(map(text_of, table.cells[subject]))})

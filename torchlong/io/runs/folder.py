@@ -1,0 +1,125 @@
+"""A run's folder: one writer at a time, nothing replaced unasked, and never half a run."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from torchlong.errors import InputError
+from torchlong.geometry.manifolds.base import Manifold
+from torchlong.io.runs.checkpoints import CHECKPOINT
+from torchlong.io.runs.format import SUMMARY, TENSORS, is_entry, read_files, write_files
+from torchlong.models.results import Result
+
+_LOCK = ".lock"
+# A run is written into the first. Renamed to the second it is whole, and the earlier run may go;
+# renamed to the third, that has gone, and it moves in. Any later visitor can finish the job.
+_WRITING, _WHOLE, _MOVING = ".writing", ".whole", ".moving"
+_LOGS = (".log", ".out", ".err")
+
+
+def check_destination(folder: Path, overwrite: bool, resume: bool = False) -> None:
+    """Refuse a place where saving would fail or destroy something, before any work is done."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Choose another name for the run's folder.")
+    nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise InputError(f"{folder} cannot be created: {nearest} is not a writable folder.")
+    if (folder / _LOCK).exists():
+        with _locked(folder):
+            _check_content(folder, overwrite, resume)
+    elif folder.exists():
+        _check_content(folder, overwrite, resume)
+
+
+@contextmanager
+def claimed(folder: Path, overwrite: bool, resume: bool = False) -> Iterator[None]:
+    """Hold a folder against other writers. The system lets go of it if the process dies."""
+    check_destination(folder, overwrite, resume)
+    new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    with _locked(folder):
+        _check_content(folder, overwrite, resume)
+        _move_in(folder)
+        try:
+            yield
+        finally:
+            if new and [path.name for path in folder.iterdir()] == [_LOCK]:
+                with suppress(OSError):
+                    (folder / _LOCK).unlink()
+                    folder.rmdir()
+
+
+def write_run(result: Result, folder: Path) -> None:
+    """Into a claimed folder. Entries that are not the run's, such as the user's notes, stay."""
+    shutil.rmtree(folder / _WRITING, ignore_errors=True)
+    try:
+        (folder / _WRITING).mkdir()
+        write_files(result, folder / _WRITING)
+        (folder / _WRITING).rename(folder / _WHOLE)
+    finally:
+        shutil.rmtree(folder / _WRITING, ignore_errors=True)
+    _move_in(folder)
+
+
+def read_run(folder: Path, manifold: Manifold | None) -> Result:
+    if _is_moving(folder):
+        with _locked(folder):
+            _move_in(folder)
+    if (folder / SUMMARY).is_file():
+        return read_files(folder, manifold)
+    if (folder / CHECKPOINT).is_file():
+        raise InputError(
+            f"The fit in {folder} has not finished. If it was stopped, run it again with --resume "
+            "(in Python, resume=True)."
+        )
+    reason = f"it has no {SUMMARY}" if folder.exists() else "it does not exist"
+    raise InputError(f"{folder} is not a run: {reason}. Give the folder that a fit wrote.")
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    lock = FileLock(folder / _LOCK, timeout=0.2)
+    try:
+        lock.acquire()
+    except Timeout as error:
+        raise InputError(
+            f"Another fit is writing to {folder}. Wait for it, or choose another folder."
+        ) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _check_content(folder: Path, overwrite: bool, resume: bool) -> None:
+    if (folder / CHECKPOINT).exists():
+        advice = "a fit that has not finished. Go on with --resume, or start afresh"
+    elif (folder / TENSORS).exists() or _is_moving(folder):
+        advice = "a run already. Choose a new folder, or replace the run"
+    elif any(p.name[0] != "." and p.suffix not in _LOGS for p in folder.iterdir()):
+        raise InputError(f"{folder} holds files that are not a run. Choose a new folder.")
+    else:
+        return
+    if not (overwrite or resume):
+        raise InputError(f"{folder} holds {advice} with --overwrite (in Python, overwrite=True).")
+
+
+def _is_moving(folder: Path) -> bool:
+    return (folder / _WHOLE).is_dir() or (folder / _MOVING).is_dir()
+
+
+def _move_in(folder: Path) -> None:
+    if (folder / _WHOLE).is_dir():
+        for entry in sorted(folder.iterdir(), key=lambda path: path.name != SUMMARY):
+            if is_entry(entry.name) or entry.name == CHECKPOINT:
+                real = entry.is_dir() and not entry.is_symlink()
+                shutil.rmtree(entry) if real else entry.unlink()
+        (folder / _WHOLE).rename(folder / _MOVING)
+    if (folder / _MOVING).is_dir():
+        for entry in sorted((folder / _MOVING).iterdir(), key=lambda path: path.name == SUMMARY):
+            entry.replace(folder / entry.name)
+        (folder / _MOVING).rmdir()

@@ -1,0 +1,172 @@
+"""A run's files. docs/run-format.md describes them; a change needs a new FORMAT_VERSION."""
+
+import hashlib
+import io
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load, save
+
+from torchlong.data.cohort import Columns
+from torchlong.errors import InputError
+from torchlong.geometry.manifolds.base import Manifold
+from torchlong.io.exports import write_cohort
+from torchlong.io.runs.checkpoints import write_durably
+from torchlong.io.shapes.writing import object_suffix, write_series, write_shape
+from torchlong.io.tables.delimited import unescaped, write_csv
+from torchlong.models.catalogue import restore
+from torchlong.models.results import Result
+from torchlong.models.shape.trajectory import ShapeTrajectory
+
+FORMAT_VERSION = 1
+SUMMARY, TENSORS = "summary.json", "model.safetensors"
+
+_TABLES = ("individuals", "visits", "traces")
+_EXPORTS = re.compile(r"fitted(\.csv)?|template(_\d+)?\.vtk|trajectory(\.(csv|png|pvd))?")
+_FRAMES = 21  # along the average trajectory of shapes
+
+
+def is_entry(name: str) -> bool:
+    """Whether a run of any model may have it, so that it must not outlive that run."""
+    own = (SUMMARY, TENSORS, *(f"{table}.csv" for table in _TABLES))
+    return name in own or bool(_EXPORTS.fullmatch(name))
+
+
+def write_files(result: Result, folder: Path) -> None:
+    tensors = result.trajectory.tensors()
+    for name in ("observed", "motions"):
+        if getattr(result, name) is not None:
+            tensors[name] = torch.from_numpy(getattr(result, name))
+    write_durably(folder / TENSORS, save({k: v.contiguous().clone() for k, v in tensors.items()}))
+    checksums = {TENSORS: _checksum((folder / TENSORS).read_bytes())}
+    for name in _TABLES:
+        write_csv(getattr(result, name), path := folder / f"{name}.csv")
+        with path.open("r+b") as file:
+            checksums[path.name] = _checksum(_as_written(file.read()))
+            os.fsync(file.fileno())
+    _write_exports(result, folder)
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "model": result.model,
+        "converged": not result.convergence["objections"],
+        "parameters": result.parameters,
+        "convergence": result.convergence,
+        "settings": result.settings,
+        "columns": result.columns._asdict(),
+        "warnings": result.warnings,
+        "fingerprint": result.fingerprint,
+        "checksums": checksums,
+    }
+    summary["checksums"] = checksums | {SUMMARY: _checksum_of_summary(summary)}
+    write_durably(folder / SUMMARY, (json.dumps(summary, indent=2) + "\n").encode())
+
+
+def read_files(folder: Path, manifold: Manifold | None) -> Result:
+    try:
+        summary = json.loads(_bytes(folder / SUMMARY))
+        if summary["format_version"] <= FORMAT_VERSION:
+            return _read(folder, summary, manifold)
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError, RecursionError, SafetensorError) as error:
+        cause = (
+            error if isinstance(error, _Damage) else f"{SUMMARY}: {type(error).__name__}: {error}"
+        )
+        raise InputError(
+            f"The run in {folder} is damaged ({cause}). Copy it again, or fit again."
+        ) from error
+    raise InputError(
+        f"The run in {folder} has format {summary['format_version']}, and this torchlong reads "
+        f"up to {FORMAT_VERSION}. Upgrade to a newer torchlong."
+    )
+
+
+class _Damage(ValueError):
+    """Names its file."""
+
+
+def _write_exports(result: Result, folder: Path) -> None:
+    """For other programs. Loading needs none of them."""
+    trajectory = result.trajectory
+    write_cohort(result.fitted(), folder / "fitted.csv")
+    if not isinstance(trajectory, ShapeTrajectory):
+        write_csv(result.average_curve().reset_index(), folder / "trajectory.csv")
+        return
+    templates, ages = trajectory.average(trajectory.reference_time), result.ages(_FRAMES)
+    for index, (shape,) in enumerate(templates.values()):
+        write_shape(shape, folder / f"template{object_suffix(index, len(templates))}.vtk")
+    frames = [list(shapes) for shapes in trajectory.average(ages).values()]
+    write_series(ages, frames, trajectory.speeds(ages), folder / "trajectory.pvd")
+
+
+def _read(folder: Path, summary: dict[str, Any], manifold: Manifold | None) -> Result:
+    def verified(name: str) -> bytes:
+        content = _bytes(folder / name)
+        content = content if name == TENSORS else _as_written(content)
+        if _checksum(content) != summary["checksums"][name]:
+            raise _Damage(f"{name} is not as it was saved")
+        return content
+
+    if _checksum_of_summary(summary) != summary["checksums"][SUMMARY]:
+        raise _Damage(f"{SUMMARY} is not as it was saved")
+    tensors = {name: tensor.clone() for name, tensor in load(verified(TENSORS)).items()}
+    model, settings, parameters = (summary[key] for key in ("model", "settings", "parameters"))
+    individuals, visits, traces = (_table(verified(f"{name}.csv")) for name in _TABLES)
+    observed, motions = (
+        tensors[x].numpy() if x in tensors else None for x in ("observed", "motions")
+    )
+    names = summary["columns"]
+    return Result(
+        model,
+        restore(model, tensors, settings, parameters, manifold),
+        parameters,
+        individuals,
+        visits,
+        observed,
+        Columns(names["subject"], names["time"], tuple(names["features"])),
+        traces,
+        summary["convergence"],
+        settings,
+        motions,
+        tuple(summary["warnings"]),
+        summary["fingerprint"],
+    )
+
+
+def _table(content: bytes) -> pd.DataFrame:
+    """Read as text first: subjects named 007 or NA keep their names, and numbers every digit."""
+    table = pd.read_csv(io.BytesIO(content), dtype=str, na_filter=False)
+    types = {"subject": str, "phase": str, "iteration": int}
+    for name in table.columns:
+        cells = table[name].map(unescaped) if name in types else table[name].replace("", "nan")
+        table[name] = cells.astype(types.get(name, float))
+    return table
+
+
+def _bytes(path: Path) -> bytes:
+    if not path.is_file():
+        raise _Damage(f"{path.name} is missing")
+    return path.read_bytes()
+
+
+def _as_written(text: bytes) -> bytes:
+    """Copying between systems may have changed the ends of the lines, and added a mark."""
+    if text.partition(b"\n")[0].endswith(b"\r"):
+        text = text.replace(b"\r\n", b"\n")
+    return text.removeprefix(b"\xef\xbb\xbf")
+
+
+def _checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _checksum_of_summary(summary: dict[str, Any]) -> str:
+    """Of the entries that the model is rebuilt from, however the file is laid out."""
+    entries = [summary[key] for key in ("model", "parameters", "settings", "columns")]
+    return _checksum(json.dumps(entries, sort_keys=True).encode())

@@ -1,0 +1,1 @@
+"""Shapes in files: meshes, neuroimaging surfaces and label volumes."""

@@ -1,0 +1,108 @@
+"""A table's columns of shapes."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torchlong.data.shape import Shape
+from torchlong.errors import InputError
+from torchlong.findings import note, some, warn
+from torchlong.geometry.mesh import KINDS
+from torchlong.io.paths import Finder
+from torchlong.io.shapes.files import is_volume, read_shape
+from torchlong.io.shapes.volumes import label_values
+from torchlong.io.tables.numbers import Numbers
+from torchlong.io.tables.reading import Labels, flag
+from torchlong.io.tables.table import Table
+from torchlong.io.tables.visits import Faults
+
+
+def read_objects(
+    table: Table, numbers: Numbers, columns: list[str], label: Labels | None, faults: Faults
+) -> dict[str, list[Shape | None]]:
+    """By object, a shape per row; ``None`` where the cell is empty or at fault."""
+    objects = {}
+    for name, (column, values) in _plan(table, columns, label).items():
+        finder, shapes = Finder(table.folder), []
+        spellings: dict[Path, dict[str, int]] = defaultdict(dict)
+        for row, cell in enumerate(table.cells[column]):
+            shape = None
+            try:
+                if not numbers.is_missing(cell):
+                    source = cell
+                    if isinstance(cell, str | os.PathLike):
+                        source = finder.find(str(cell))
+                        spellings[source].setdefault(str(cell).strip().strip('"'), row)
+                    shape = read_shape(source, label=values)
+            except InputError as error:
+                faults.append((row, column, str(error)))
+            shapes.append(shape)
+        _check_moved(finder, spellings, column, faults)
+        objects[name] = _of_one_kind(shapes, column, faults)
+    return objects
+
+
+def _of_one_kind(shapes: list[Shape | None], column: str, faults: Faults) -> list[Shape | None]:
+    kinds = Counter(shape.order for shape in shapes if shape)
+    usual = max(kinds, key=kinds.__getitem__, default=0)
+    faults += [
+        (row, column, f"this is a {KINDS[shape.order]}, but most are {KINDS[usual]}s.")
+        for row, shape in enumerate(shapes)
+        if shape and shape.order != usual
+    ]
+    return shapes
+
+
+def _plan(table: Table, columns: list[str], label: Labels | None) -> dict[str, tuple[str, Any]]:
+    """Each object's column and labels. Named labels draw several objects from one volume."""
+    volumes = [name for name in columns if any(map(is_volume, table.cells[name]))]
+    named, common = _labels(label)
+    if (named or common) and not volumes:
+        warn(f"{table.where} names no label volume, so the label is not used.")
+        named = {}
+    plan = {name: (name, named.get(name, common)) for name in columns}
+    if new := {name: values for name, values in named.items() if name not in columns}:
+        if len(volumes) != 1:
+            raise InputError(
+                f"There is a label for {some(map(repr, new))}, but the columns of volumes are "
+                f"{some(map(repr, volumes))}. Use those names with {flag('label')}."
+            )
+        if volumes[0] not in named and not common:
+            del plan[volumes[0]]
+        plan |= {name: (volumes[0], values) for name, values in new.items()}
+    if volumes:
+        note(f"The volumes in {some(map(repr, volumes))} became surfaces, in mm in the scanner.")
+    return plan
+
+
+def _labels(label: Labels | None) -> tuple[dict[str, list[int]], list[int]]:
+    if isinstance(label, Mapping):
+        return {str(name): label_values(values) for name, values in label.items()}, []
+    named, common = {}, []
+    for entry in label if isinstance(label, list | tuple) else [label]:
+        if isinstance(entry, str) and "=" in entry:
+            name, _, values = entry.rpartition("=")
+            named[name.strip()] = label_values(values)
+        else:
+            common += label_values(entry)
+    return named, common
+
+
+def _check_moved(
+    finder: Finder, spellings: dict[Path, dict[str, int]], column: str, faults: Faults
+) -> None:
+    for path, rows in spellings.items():
+        if len(rows) > 1:  # different files, which only end alike
+            faults += [
+                (row, column, f"{text} does not exist, and {path} cannot stand for several files.")
+                for text, row in rows.items()
+                if text in finder.moved
+            ]
+    if finder.moved:
+        written, found = next(iter(finder.moved.items()))
+        warn(
+            f"{len(finder.moved)} paths in {column!r} are not on this machine, and were found "
+            f"beside the table by their last parts: {written} is {found}."
+        )

@@ -1,0 +1,62 @@
+"""A table from whatever the user gives: a DataFrame, a file of any kind, or a folder of shapes."""
+
+import os
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from torchlong.errors import InputError
+from torchlong.findings import note
+from torchlong.io.limits import read_bytes
+from torchlong.io.peers.deformetrica import read_data_set
+from torchlong.io.shapes.files import SUFFIXES, names_a_shape
+from torchlong.io.tables.delimited import read_delimited
+from torchlong.io.tables.reading import Reading
+from torchlong.io.tables.spreadsheets import OLD_EXCEL, ZIP, read_workbook
+from torchlong.io.tables.table import Table, from_frame
+from torchlong.io.text import decode
+
+Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+
+def open_table(data: Data, reading: Reading) -> Table:
+    if isinstance(data, pd.DataFrame):
+        return from_frame(data)
+    if not isinstance(data, str | os.PathLike):
+        raise InputError(
+            f"A table is read from a path or a DataFrame, not a {type(data).__name__}."
+        )
+    path = Path(data)
+    if os.path.isdir(path):  # noqa: PTH112, since it never raises
+        return _list_folder(path)
+    if path.suffix.lower() == ".xml":
+        return read_data_set(path)
+    if path.name.lower().endswith(SUFFIXES):
+        raise InputError(f"{path} is one shape. Give a table of visits, or a folder of shapes.")
+    raw = read_bytes(path)
+    if raw.startswith((ZIP, OLD_EXCEL)):
+        return read_workbook(raw, path, reading)
+    return read_delimited(decode(raw, path, reading.encoding), path, reading)
+
+
+def _list_folder(folder: Path) -> Table:
+    """Each file is a subject of its name, seen once. So it can be prepared, not fitted."""
+    files = sorted(
+        entry.name
+        for entry in folder.iterdir()
+        if names_a_shape(entry.name) and not entry.name.startswith(".")
+    )
+    if not files:
+        raise InputError(f"{folder} is a folder with no shapes in it. Give a table of visits.")
+    stems = [
+        next((name[: -len(x)] for x in SUFFIXES if name.lower().endswith(x)), name)
+        for name in files
+    ]
+    note(f"{folder} is a folder, so each shape in it is a subject seen once, at time 0.")
+    cells = {
+        "subject": stems if len(set(stems)) == len(files) else files,
+        "time": 0.0,
+        "mesh": files,
+    }
+    return Table(pd.DataFrame(cells, files), str(folder), "file", folder)

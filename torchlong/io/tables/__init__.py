@@ -1,0 +1,1 @@
+"""Tables: from files to cells, from cells to numbers and dates, and the columns' roles."""

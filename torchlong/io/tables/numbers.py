@@ -1,0 +1,155 @@
+"""Cells as numbers: decimal points and commas, thousands marks, and the words for "missing"."""
+
+import math
+import re
+from collections import Counter
+from decimal import Decimal
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchlong.io.tables.reading import Reading, flag, listed
+from torchlong.io.tables.table import Table, is_blank, text_of
+
+_MISSING = {
+    *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "nd", "n.d."),
+    *("null", "#null!", "\\n", "none", "nil", "missing", "unknown", "not available"),
+    *(".", "..", "?", "-", "--", "---", "–", "—", "\N{MINUS SIGN}"),
+}
+_MARKS = {"point": ".", "comma": ","}
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")
+
+
+class Parsed(NamedTuple):
+    """NaN where a cell is missing or at fault. ``faults`` are by row; ``remark`` is a warning."""
+
+    values: np.ndarray
+    faults: dict[int, str]
+    remark: str | None = None
+
+
+class _Spelling(NamedTuple):
+    """``decimal`` is the mark that this number proves; ``doubt`` is one that may be either."""
+
+    value: float
+    decimal: str | None = None
+    doubt: str | None = None
+    grouped: bool = False
+
+
+class Numbers:
+    """Reads a table's columns. ``1,234`` is settled by its column, or else by the whole table."""
+
+    def __init__(self, table: Table, reading: Reading) -> None:
+        self._table, self._decimal = table, _MARKS.get(reading.decimal or "")
+        own = [word.casefold() for word in listed(reading.missing)]
+        self._missing = _MISSING | set(own)
+        self._codes = [spelt.value for spelt in map(_spelling, own) if spelt]
+        self._parsed: dict[str, Parsed] = {}
+
+    def __getitem__(self, name: str) -> Parsed:
+        if name not in self._parsed:
+            parsed = self._parse(self._table.cells[name])
+            parsed.values[np.isin(parsed.values, self._codes)] = np.nan
+            self._parsed[name] = parsed
+        return self._parsed[name]
+
+    def is_missing(self, cell: Any) -> bool:
+        return cell.strip().casefold() in self._missing if isinstance(cell, str) else is_blank(cell)
+
+    def holds_numbers(self, name: str) -> bool:
+        """Some slips of text are allowed, so that they are reported rather than passed over."""
+        values, faults, _ = self[name]
+        cells = self._table.cells[name].to_numpy()
+        words = sum(not re.fullmatch(r"[<>~ ]*[-+]?[\d.,' ]+%?", str(cells[r])) for r in faults)
+        return bool(np.isfinite(values).sum() + len(faults) - words >= max(words, 1))
+
+    def _parse(self, column: pd.Series) -> Parsed:
+        if column.dtype.kind in "biuf":
+            values = column.to_numpy(float, na_value=np.nan, copy=True)
+            infinite = np.flatnonzero(np.isinf(values)).tolist()
+            values[infinite] = np.nan
+            return Parsed(values, dict.fromkeys(infinite, "an infinite value is not a number."))
+        values, faults = np.full(len(column), np.nan), {}
+        doubts: dict[int, str] = {}
+        proofs: set[tuple[str | None, bool]] = set()
+        cells = column.tolist()
+        for row, cell in enumerate(cells):
+            if self.is_missing(cell):
+                continue
+            if (spelt := _spelling(cell)) is None:
+                faults[row] = (
+                    f"{cell!r} is not a number. Correct it, or if it means missing, say so with "
+                    f"{flag('missing')}."
+                )
+                continue
+            values[row] = spelt.value
+            proofs.add((spelt.decimal, spelt.grouped))
+            if spelt.doubt:
+                doubts[row] = spelt.doubt
+        meanings = {mark: self._is_decimal(mark, proofs, doubts) for mark in set(doubts.values())}
+        remark = None
+        for row, mark in doubts.items():
+            if meanings[mark] is None:
+                values[row] = np.nan
+                faults[row] = (
+                    f"{cells[row]!r} may have a decimal mark or a thousands mark. Say whether "
+                    f"decimals follow a point or a comma with {flag('decimal')}."
+                )
+            elif not meanings[mark]:
+                values[row] = round(values[row] * 1000)
+                if not self._decimal and not remark:
+                    remark = (
+                        f"{self._table.place(row, column.name)}: {cells[row]!r} was read as "
+                        f"{values[row]:.0f}, going by the other numbers. If that is wrong, set "
+                        f"{flag('decimal')}."
+                    )
+        return Parsed(values, dict(sorted(faults.items())), remark)
+
+    def _is_decimal(
+        self, mark: str, proofs: set[tuple[str | None, bool]], doubts: dict[int, str]
+    ) -> bool | None:
+        if self._decimal:
+            return mark == self._decimal
+        own = {decimal for decimal, _ in proofs if decimal}
+        if mark in own:
+            return True
+        if own:  # among 0.5 and 0.7, a 1,234 may as well be a slip of the finger
+            return False if any(decimal and grouped for decimal, grouped in proofs) else None
+        if len(set(doubts.values())) > 1:
+            return None
+        if len(self._table_marks) == 1:
+            return mark in self._table_marks
+        return True if mark == "." and not self._table_marks else None
+
+    @cached_property
+    def _table_marks(self) -> set[str]:
+        """The decimal marks that the first rows prove, if more than as a rare slip."""
+        cells = self._table.cells.head(1000).to_numpy().ravel()
+        spellings = (_spelling(cell) for cell in cells if isinstance(cell, str))
+        counts = Counter(spelt.decimal for spelt in spellings if spelt and spelt.decimal)
+        return {mark for mark, count in counts.items() if 10 * count > counts.total()}
+
+
+def _spelling(cell: Any) -> _Spelling | None:
+    if not isinstance(cell, str):
+        real = pd.api.types.is_number(cell) and not pd.api.types.is_complex(cell)
+        spelt = _Spelling(float(cell)) if real or isinstance(cell, Decimal) else None
+    else:
+        spelt = _spelling_of_text(text_of(cell).replace("\N{MINUS SIGN}", "-").replace("–", "-"))
+    return spelt if spelt and math.isfinite(spelt.value) else None
+
+
+def _spelling_of_text(text: str) -> _Spelling | None:
+    if match := _EITHER.fullmatch(text):
+        return _Spelling(float(text.replace(",", ".")), doubt=match[1])
+    if match := _PLAIN.fullmatch(text):
+        return _Spelling(float(text.replace(",", ".")), match[1] or match[2])
+    if match := _GROUPED.fullmatch(text):
+        decimal = match[2] or {".": ",", ",": "."}.get(match[1])
+        return _Spelling(float(text.replace(match[1], "").replace(",", ".")), decimal, grouped=True)
+    return None

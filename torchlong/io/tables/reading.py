@@ -1,0 +1,49 @@
+"""What a user may say about how to read a table."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torchlong.models.validation import check_choice
+
+Labels = int | str | Sequence[int] | Sequence[str] | Mapping[str, int | str | Sequence[int]]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of :func:`torchlong.read_cohort`, which describes them."""
+
+    subject: str | None = None
+    time: str | None = None
+    features: str | Sequence[str] | None = None
+    missing: str | float | Sequence[str | float] | None = None
+    origin: Any = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    label: Labels | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("date_order", self.date_order, ("dmy", "mdy"))
+        check_choice("decimal", self.decimal, ("point", "comma"))
+
+    @classmethod
+    def take(cls, options: dict[str, Any]) -> "Reading":
+        """From a mixture of options, out of which these are removed."""
+        return cls(**{f.name: options.pop(f.name) for f in fields(cls) if f.name in options})
+
+
+def listed(given: Any) -> list[str]:
+    """``"a, b"``, ``["a", "b"]``, one value or ``None``, as a list of words."""
+    if given is None:
+        return []
+    if isinstance(given, str):
+        given = given.split(",")
+    words = given if isinstance(given, Iterable) else [given]
+    return [str(word).strip() for word in words if str(word).strip()]
+
+
+def flag(name: str) -> str:
+    """An option, as a message names it."""
+    return f"--{name.replace('_', '-')} (in Python, {name}=)"

@@ -1,0 +1,175 @@
+"""Which column of a table plays which part."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchlong.data.landmarks import landmark_columns
+from torchlong.errors import InputError
+from torchlong.findings import some, warn
+from torchlong.io.shapes.files import names_a_shape
+from torchlong.io.tables import names
+from torchlong.io.tables.dates import is_date
+from torchlong.io.tables.numbers import Numbers
+from torchlong.io.tables.reading import flag, listed
+from torchlong.io.tables.table import Table, is_blank, text_of
+
+
+def named(table: Table, given: str, option: str) -> str:
+    """The column that the user means, in any letter case."""
+    columns, wanted = list(table.cells.columns), text_of(given)
+    for key in (str, str.casefold, names.plain, names.stem):
+        if key(wanted) and (found := [name for name in columns if key(name) == key(wanted)]):
+            return _only(table, found)
+    raise _lack(table, f"no column {given!r}", option)
+
+
+def usual(table: Table, wanted: Sequence[str]) -> list[str]:
+    """The columns that have any of these names, in that order."""
+    groups = ([name for name in table.cells if names.stem(name) == word] for word in wanted)
+    return [_only(table, found) for found in groups if found]
+
+
+def subject_column(table: Table, given: str | None) -> str:
+    """Of several with usual names, one that repeats; a bare ``id`` may only number the rows."""
+    if given:
+        return named(table, given, "subject")
+
+    def repeats(name: str) -> bool:
+        return len(set(map(text_of, table.cells[name]))) < len(table.cells)
+
+    if found := usual(table, names.SUBJECT):
+        return next(filter(repeats, found), found[0])
+    known = {*names.TIME, *names.DATE, *names.BIRTH, *names.CODES}
+    first, times = next(filter(None, table.cells), ""), usual(table, names.TIME + names.DATE)
+    if times and names.stem(first) not in known and repeats(_only(table, _all(table, first))):
+        visits = set(zip(*(map(text_of, table.cells[x]) for x in (first, times[0])), strict=True))
+        if len(visits) >= 0.95 * len(table.cells):
+            warn(
+                f"The first column, {first!r}, was taken as the subject. Or set {flag('subject')}."
+            )
+            return first
+    raise _lack(table, "no column that is plainly the subject", "subject")
+
+
+def time_column(table: Table, numbers: Numbers, subjects: list[str], given: str | None) -> str:
+    """One that changes within subjects comes first: an age may be a band, or that at entry."""
+    if given:
+        return named(table, given, "time")
+
+    def rank(name: str) -> tuple[bool, bool]:
+        cells = table.cells[name]
+        readable = numbers.holds_numbers(name) or holds_dates(cells) or cells.dtype.kind == "m"
+        seen = {(s, text) for s, text in zip(subjects, map(text_of, cells), strict=True) if text}
+        return readable, len(seen) > len({subject for subject, _ in seen})
+
+    if found := usual(table, names.TIME + names.DATE):
+        return max(found, key=rank) if len(found) > 1 else found[0]
+    raise _lack(table, "no column that is plainly the time", "time")
+
+
+def feature_columns(
+    table: Table,
+    numbers: Numbers,
+    visits: pd.DataFrame,
+    taken: Sequence[str],
+    given: str | Sequence[str] | None,
+) -> list[str]:
+    """Those asked for; or else the shapes, or else the landmarks, or else the scores."""
+    if wanted := [given] if isinstance(given, str) and given in table.cells else listed(given):
+        chosen = [named(table, name, "features") for name in wanted]
+        if len({*taken, *chosen}) < len(taken) + len(chosen):
+            raise InputError(f"{table.where}: a column is used twice among {[*taken, *chosen]}.")
+        if len({holds_shapes(table, name) for name in chosen}) > 1:
+            raise InputError(
+                f"{table.where}: {some(map(repr, chosen))} mix meshes and numbers, and a model "
+                f"fits one or the other. Choose with {flag('features')}."
+            )
+        return chosen
+    others = [_only(table, _all(table, name)) for name in table.cells if name and name not in taken]
+    if meshes := [name for name in others if holds_shapes(table, name)]:
+        return meshes
+    if landmarks := {name for landmark in landmark_columns(others) for name in landmark}:
+        return [name for name in others if name in landmarks]
+
+    reasons = {name: _why_no_score(name, numbers, visits) for name in others}
+    scores = [name for name, reason in reasons.items() if reason is None]
+    left = ", ".join(f"{name!r} ({reason})" for name, reason in reasons.items() if reason)
+    if not scores:
+        raise InputError(
+            f"{table.where} has nothing to fit: no column of mesh files, and no column of scores. "
+            f"{f'Left out: {left}. ' * bool(left)}Name the columns with {flag('features')}."
+        )
+    if left:
+        warn(
+            f"The features are {', '.join(scores)}. Left out: {left}. "
+            f"Choose with {flag('features')}."
+        )
+    return scores
+
+
+def holds_shapes(table: Table, name: str) -> bool:
+    def is_shape(cell: Any) -> bool:
+        if isinstance(cell, str | os.PathLike):
+            return names_a_shape(str(cell))
+        return hasattr(cell, "points") or hasattr(cell, "affine")
+
+    cells = table.cells[name]
+    if cells.dtype.kind in "biufmM":
+        return False
+    return names.plain(name) in names.MESH or any(map(is_shape, cells.head(1000)))
+
+
+def holds_dates(cells: pd.Series) -> bool:
+    filled = [cell for cell in cells.head(1000) if not is_blank(cell)]
+    return 2 * sum(map(is_date, filled)) > len(filled)
+
+
+def _why_no_score(name: str, numbers: Numbers, visits: pd.DataFrame) -> str | None:
+    if names.stem(name) in (*names.TIME, *names.DATE, *names.BIRTH):
+        return "a time"
+    if not numbers.holds_numbers(name):
+        return "text" if numbers[name].faults else "empty"
+    if names.stem(name) in (*names.CODES, *names.SUBJECT):
+        return "a code"
+    if numbers[name].faults:
+        return None  # so that they are reported
+    seen = visits.assign(value=numbers[name].values).dropna().sort_values(["subject", "time"])
+    steps = seen.groupby("subject")[["time", "value"]].diff().dropna()
+    time, value = steps[steps["time"] > 0].to_numpy().T
+    if not len(value):  # one visit each, as of new patients
+        return None
+    if not value.any():
+        return "the same throughout a subject"
+    if len(value) >= 8:
+        rate = np.median(value / time)
+        if rate > 0 and np.abs(value / rate - time).max() < 0.02 * np.median(time):
+            return "the time again"
+        if (value == 1).all():
+            return "counts the visits"
+        if set(seen["value"]) in ({0, 1}, {1, 2}):
+            return "a code with two values"
+    return None
+
+
+def _all(table: Table, name: str) -> list[str]:
+    return [name] * (1 if table.cells.columns.is_unique else Counter(table.cells.columns)[name])
+
+
+def _only(table: Table, found: list[str]) -> str:
+    if len(found) > 1:
+        raise InputError(
+            f"{table.where} has {len(found)} columns named {found[0]!r}. Rename all but one."
+        )
+    return found[0]
+
+
+def _lack(table: Table, lack: str, option: str) -> InputError:
+    return InputError(
+        f"{table.where} has {lack}. Its columns are {some(map(repr, table.cells.columns), 40)}. "
+        f"Name one with {flag(option)}."
+    )

@@ -1,0 +1,64 @@
+"""A fit's progress as plain dictionaries of tensors and numbers, and back."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlong.sampler.adaptation import Tuning
+from torchlong.sampler.convergence import Row
+from torchlong.sampler.gibbs import Target, plan_moves
+from torchlong.sampler.protocol import Latent, Model, Values
+from torchlong.sampler.saem import Progress, State
+from torchlong.sampler.settings import Settings
+
+
+def snapshot(progress: Progress) -> dict[str, Any]:
+    """Without the model, and without the moves, which follow from the rest."""
+    state = progress.state
+    return progress._asdict() | {
+        "history": stack(progress.history[: progress.count]),
+        "state": {
+            "latent": state.latent._asdict(),
+            "target": state.target._asdict() | {"model": None},
+            "statistics": state.statistics,
+            "prior_means": state.prior_means,
+            "information": state.information,
+            "tuning": state.tuning._asdict(),
+        },
+    }
+
+
+def revive(saved: dict[str, Any], model: Model, settings: Settings) -> Progress:
+    parts = saved["state"]
+    target = Target(**parts["target"] | {"model": model})
+    state = State(
+        Latent(**parts["latent"]),
+        target,
+        parts["statistics"],
+        parts["prior_means"],
+        parts["information"],
+        plan_moves(target, parts["information"], settings.gradients),
+        Tuning(**parts["tuning"]),
+    )
+    columns = {group: _unbound(values) for group, values in saved["history"].items()}
+    history = [
+        {
+            group: {name: column[k] for name, column in named.items()}
+            for group, named in columns.items()
+        }
+        for k in range(saved["count"])
+    ]
+    return Progress(**saved)._replace(state=state, history=history, random=saved["random"].cpu())
+
+
+def stack(history: list[Row]) -> dict[str, Values]:
+    """Each recorded scalar as a series."""
+    return {
+        group: {name: torch.stack([row[group][name] for row in history]) for name in names}
+        for group, names in history[0].items()
+    }
+
+
+def _unbound(values: Values) -> dict[str, tuple[Tensor, ...]]:
+    return {name: series.unbind() for name, series in values.items()}
