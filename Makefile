@@ -28,6 +28,8 @@ lint: install
 validate: install
 	$(BIN)/python benchmarks/validate_curves.py
 	$(BIN)/python benchmarks/validate_shapes.py
+	$(BIN)/python benchmarks/validate_answers.py
+	$(BIN)/python benchmarks/validate_intervals.py
 
 # Speed beside Deformetrica and Leaspy, which it installs into .peers. Leave the machine idle meanwhile.
 bench: install

@@ -76,6 +76,42 @@ def propagation(seed: int, n: int = 250) -> Simulated:
     return table(subject, times, values, ["memory", "language", "praxis", "concentration"]), truth
 
 
+COVARIATE_EFFECTS = {
+    "time_shift[carrier=yes]": -2.0,
+    "log_acceleration[carrier=yes]": 0.25,
+    "time_shift[schooling]": 0.4,
+    "log_acceleration[schooling]": 0.0,
+}
+TWO_SCORES = {
+    "position": np.array([0.3, 0.5]),
+    "velocity": np.array([0.04, 0.03]),
+    "noise_std": np.array([0.04, 0.06]),
+}
+SOURCE_EFFECT = 0.5  # of being a carrier
+
+
+def with_covariates(seed: int, n: int = 150) -> Simulated:
+    """Two logistic scores and one source. The covariates act from the cohort's own mean."""
+    random, (p, v, noise) = np.random.default_rng(seed), TWO_SCORES.values()
+    subject, times, _, truth = follow_up(
+        random, n, LOGISTIC["time_shift_std"], LOGISTIC["log_acceleration_std"]
+    )
+    carrier, schooling = random.random(n) < 0.4, random.normal(12, 3, n).round()
+    design = np.c_[carrier, schooling] - [carrier.mean(), schooling.mean()]
+    truth += design @ np.reshape(list(COVARIATE_EFFECTS.values()), (2, 2))
+    truth["source_1"] = random.standard_normal(n) + SOURCE_EFFECT * design[:, 0]
+    shift, pace, source = truth.to_numpy()[subject].T
+    rates = v / (p * (1 - p))
+    across = 0.5 * np.array([rates[1], -rates[0]]) / np.linalg.norm(rates)
+    clean = expit(
+        logit(p) + np.outer(np.exp(pace) * (times - 72 - shift), rates) + np.outer(source, across)
+    )
+    visits = table(subject, times, random.normal(clean, noise), ["memory", "mood"])
+    return visits.assign(
+        carrier=np.where(carrier, "yes", "no")[subject], schooling=schooling[subject]
+    ), truth
+
+
 def tensors(
     seed: int, n: int = 100, isotropic: bool = False, metric: str = "affine-invariant"
 ) -> Simulated:

@@ -11,12 +11,23 @@ if TYPE_CHECKING:
     from torchlong import geometry
     from torchlong.api.checking import Check, check
     from torchlong.api.fitting import fit
+    from torchlong.api.posteriors import Posterior
     from torchlong.api.preparing import prepare
     from torchlong.api.results import Fit, load
+    from torchlong.api.studies import (
+        Starts,
+        Validation,
+        classifier_features,
+        compare_sources,
+        compare_starts,
+        validate,
+    )
     from torchlong.data.cohort import Cohort
     from torchlong.data.shape import Shape
     from torchlong.errors import ConvergenceWarning, DataWarning, DisplayError, InputError
+    from torchlong.inference.analyses import EventAlignment
     from torchlong.io.cohorts import read_cohort
+    from torchlong.io.exports import write_cohort
     from torchlong.io.peers.deformetrica import read_model
     from torchlong.io.shapes.files import read_shape
     from torchlong.models.geodesic.options import (
@@ -35,6 +46,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "DisplayError",
+    "EventAlignment",
     "Fit",
     "GeodesicModel",
     "InputError",
@@ -42,11 +54,17 @@ __all__ = [
     "LogisticModel",
     "PiecewiseLogisticModel",
     "PiecewiseModel",
+    "Posterior",
     "PropagationModel",
     "SPDModel",
     "Shape",
     "ShapeModel",
+    "Starts",
+    "Validation",
     "check",
+    "classifier_features",
+    "compare_sources",
+    "compare_starts",
     "fit",
     "geometry",
     "load",
@@ -54,6 +72,8 @@ __all__ = [
     "read_cohort",
     "read_model",
     "read_shape",
+    "validate",
+    "write_cohort",
 ]
 
 _HOMES = {
@@ -62,24 +82,33 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "DataWarning": "errors",
     "DisplayError": "errors",
+    "EventAlignment": "inference.analyses",
     "Fit": "api.results",
-    "InputError": "errors",
     "GeodesicModel": "models.geodesic.options",
+    "InputError": "errors",
     "LinearModel": "models.geodesic.options",
     "LogisticModel": "models.geodesic.options",
     "PiecewiseLogisticModel": "models.piecewise.options",
     "PiecewiseModel": "models.piecewise.options",
+    "Posterior": "api.posteriors",
     "PropagationModel": "models.geodesic.options",
     "SPDModel": "models.geodesic.options",
     "Shape": "data.shape",
     "ShapeModel": "models.shape.options",
+    "Starts": "api.studies",
+    "Validation": "api.studies",
     "check": "api.checking",
+    "classifier_features": "api.studies",
+    "compare_sources": "api.studies",
+    "compare_starts": "api.studies",
     "fit": "api.fitting",
     "load": "api.results",
     "prepare": "api.preparing",
     "read_cohort": "io.cohorts",
     "read_model": "io.peers.deformetrica",
     "read_shape": "io.shapes.files",
+    "validate": "api.studies",
+    "write_cohort": "io.exports",
 }
 
 

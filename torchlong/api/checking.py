@@ -21,6 +21,7 @@ from torchlong.io.cohorts import as_cohort, read_sound_rows
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables.reading import Reading
 from torchlong.models.catalogue import bind
+from torchlong.models.covariates import choose_covariates
 from torchlong.models.shape.defaults import choose
 from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.problem import prepared
@@ -130,6 +131,9 @@ def _try_model(request: Request, cohort: Cohort, found: Check, listing: bool) ->
         warn("A folder can be prepared, but a fit needs a table of subjects and their visits.")
     else:
         with _recorded(found):
+            terms = [term for x in choose_covariates(model.covariates, cohort) for term in x.terms]
+            found.settings |= {"covariates": ", ".join(terms)} if terms else {}
+        with _recorded(found):
             visits = Visits.of(cohort, torch.device("cpu"))
     if isinstance(model, ShapeModel):
         cohort = prepared(model, cohort)[0]
@@ -187,4 +191,4 @@ def _shown(value: Any) -> str:
         return ", ".join(f"{name} {_shown(entry)}" for name, entry in value.items())
     if isinstance(value, list):
         return f"[{', '.join(map(_shown, value))}]"
-    return f"{value:.4g}" if isinstance(value, float) else str(value).lower()
+    return f"{value:.4g}" if isinstance(value, float) else "none" if value is None else str(value)

@@ -15,5 +15,5 @@ def run_demo(folder: Path, overwrite: bool) -> tuple[Fit, float]:
     result = Fit(
         train(Job.of("shape", simulated.cohort, sources=2), True, folder, False, overwrite)
     )
-    write_cohort(simulated.cohort, folder / "simulated.csv")
+    write_cohort(simulated.cohort, folder / "simulated.csv", overwrite=True)
     return result, result.individuals["time_shift"].corr(simulated.individuals["time_shift"])

@@ -76,7 +76,15 @@ def fit(
     except NotSaved as failure:
         warnings.warn(f"{failure} Or save this fit elsewhere.", RuntimeWarning, stacklevel=2)
         result = failure.result
-    finished = Fit(result)
+    return _judged(Fit(result))
+
+
+def run_job(job: Job, progress: bool) -> Fit:
+    """As one step of a larger study, which an interrupt ends."""
+    return _judged(Fit(train(job, progress)))
+
+
+def _judged(finished: Fit) -> Fit:
     if not finished.converged:
-        warnings.warn(finished.verdict, ConvergenceWarning, stacklevel=2)
+        warnings.warn(finished.verdict, ConvergenceWarning, stacklevel=3)
     return finished

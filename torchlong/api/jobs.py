@@ -15,14 +15,16 @@ from torchlong.data.cohort import Cohort
 from torchlong.data.landmarks import with_landmarks
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.findings import warn
+from torchlong.findings import gathering, warn
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.cohorts import as_cohort
 from torchlong.io.peers.deformetrica import read_settings
+from torchlong.io.shapes.columns import label_names
 from torchlong.io.shapes.files import read_shape
 from torchlong.io.sources import Data
 from torchlong.io.tables.reading import Reading
 from torchlong.models.catalogue import MODELS, AnyModel
+from torchlong.models.covariates import Covariate, choose_covariates, design
 from torchlong.models.geodesic.trajectory import describe_manifold
 from torchlong.models.shape.options import PER_OBJECT, ShapeModel
 from torchlong.models.validation import check_choice, check_count
@@ -96,6 +98,8 @@ class Job:
     device: torch.device
     iterations: int | None
     sampler: str
+    covariates: list[Covariate]
+    label: Any
 
     @classmethod
     def of(
@@ -114,18 +118,28 @@ class Job:
         check_count("iterations", iterations, 1)
         check_count("seed", seed, 0)
         model, cohort = request.meet(as_cohort(data, request.reading))
-        return cls(model, cohort, int(seed or 0), chosen, iterations and int(iterations), sampler)
+        with gathering() as findings:
+            covariates = choose_covariates(model.covariates, cohort)
+        cohort = replace(cohort, warnings=(*cohort.warnings, *findings.warnings))
+        counts = int(seed or 0), chosen, iterations and int(iterations)
+        return cls(model, cohort, *counts, sampler, covariates, label_names(request.reading.label))
 
     def fingerprint(self) -> dict[str, str]:
         """All that decides the result, but for the machine. The order of the rows does not."""
-        cohort, data = self.cohort, hashlib.sha256(repr(self.cohort.columns.features).encode())
+        cohort, data = self.cohort, hashlib.sha256()
+        data.update(design(self.covariates, cohort).to_numpy().astype("<f8").tobytes())
         for visit in cohort.canonical_order():
             data.update(repr((cohort.subjects[visit], float(cohort.times[visit]))).encode())
             data.update(cohort.content(visit))
         options = {field.name: getattr(self.model, field.name) for field in fields(self.model)}
         options |= {name: getattr(self, name) for name in ("seed", "iterations", "sampler")}
         named = {name: _spelt(value) for name, value in options.items() if value is not None}
-        return {"data": data.hexdigest(), "model": self.model.name, **named}
+        return {
+            "data": data.hexdigest(),
+            "features": ", ".join(cohort.columns.features),
+            "model": self.model.name,
+            **named,
+        }
 
 
 def choose_device(device: str | torch.device) -> torch.device:

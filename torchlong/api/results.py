@@ -1,6 +1,7 @@
 """The fitted model that users hold."""
 
 import copy
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,15 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from torchlong.api.summaries import headline, parameter_table
+from torchlong.api.questions import Questions
+from torchlong.api.subjects import personalized
+from torchlong.api.summaries import correlation_table, covariate_table, headline, parameter_table
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError, NotApplicable
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.io.peers.leaspy import from_leaspy_effects, read_leaspy
-from torchlong.io.requests import read_effects, read_visits
+from torchlong.inference import diagnostics
+from torchlong.inference.precision import with_precision
+from torchlong.io.peers.leaspy import read_leaspy
 from torchlong.io.runs.folder import claimed, read_run, write_run
-from torchlong.io.sources import Data
-from torchlong.io.tables.reading import Reading
 from torchlong.models.results import INTERRUPTED, Result
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.validation import check_count
@@ -27,20 +29,25 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit:
+class Fit(Questions):
     """The result of :func:`fit` or :func:`load`, in the user's units, coordinates and names."""
 
     def __init__(self, result: Result) -> None:
         self._result = result
 
     def __repr__(self) -> str:
-        numbers = self.summary()["estimate"].to_dict()
+        table, lines = self.summary().rename_axis(None), [headline(self._result), self.verdict]
+        lines.append(table.dropna(axis=1, how="all").to_string(float_format="%.4g"))
         if self._result.observed is None:
-            for name, column in self.residuals.iloc[:, 2:].items():
-                numbers["mean " + str(name).replace("_", " ", 1)] = column.mean()
-        width = max(map(len, numbers))
-        rows = (f"  {name:<{width}}  {value:.5g}" for name, value in numbers.items())
-        return "\n".join([headline(self._result), self.verdict, *rows])
+            means = self.residuals.iloc[:, 2:].mean().items()
+            lines += [f"Mean {str(name).replace('_', ' ', 1)}: {x:.4g}" for name, x in means]
+        if len(self._result.visits):
+            value, error, _, aic, bic = self.criteria().values()
+            lines.append(f"Log-likelihood {value:.1f} ± {error:.1f}, AIC {aic:.1f}, BIC {bic:.1f}")
+        if self._result.design is not None:
+            effects = self.covariate_effects()
+            lines += list(effects["finding"][~effects["effect"].str.startswith("source")])
+        return "\n".join(lines)
 
     @property
     def model(self) -> str:
@@ -65,9 +72,76 @@ class Fit:
         reasons = "; ".join(objections)
         return f"Not converged after {count} iterations: {reasons}. Allow more iterations."
 
-    def summary(self) -> pd.DataFrame:
-        """The population parameters: one row per number, with the column ``estimate``."""
-        return parameter_table(self._result)
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per parameter: ``estimate``, ``standard_error``, ``lower``, ``upper``."""
+        return parameter_table(self._precise(), level)
+
+    @property
+    def standard_errors(self) -> dict[str, Any]:
+        """Named and shaped as :attr:`parameters`; ``None`` for what the data cannot identify."""
+        return copy.deepcopy(self._precision()["standard_errors"])
+
+    @property
+    def log_likelihood(self) -> float:
+        """The marginal one, constants included."""
+        return self._precision()["log_likelihood"]
+
+    def criteria(self) -> dict[str, float]:
+        """The log-likelihood, its Monte Carlo error, the degrees of freedom, AIC and BIC."""
+        names = ("log_likelihood", "monte_carlo_error", "degrees_of_freedom")
+        value, _, count = (found := {name: self._precision()[name] for name in names}).values()
+        penalty = math.log(len(self._result.individuals))
+        return found | {"aic": 2 * count - 2 * value, "bic": penalty * count - 2 * value}
+
+    def covariate_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per covariate and effect, with an interval, a p-value and a sentence."""
+        if self._result.design is None:
+            raise InputError(
+                "This fit has no covariates. Fit with --covariates (in Python, covariates=)."
+            )
+        return covariate_table(self._precise(), level)
+
+    def phase_correlations(self, level: float = 0.95) -> pd.DataFrame:
+        """Of a piecewise model: each two effects' correlation, with an interval."""
+        self._need_pieces()
+        return correlation_table(self._precise(), level)
+
+    def variance_explained(self) -> pd.Series:
+        """The shares of onset and pace, of each other effect, and of the residual."""
+        return diagnostics.variance_explained(self._result)
+
+    def shrinkage(self) -> pd.DataFrame:
+        """By effect: 0 if each subject's data fix it, and 1 if they say nothing of it.
+
+        ``shrinkage`` is one less the deviation of the modes over the population's, and
+        ``unresolved_variance`` is the mean posterior variance over the population's.
+        """
+        return diagnostics.shrinkage(personalized(self._result, None, {}))
+
+    def predictive_check(
+        self, bins: int = 8, simulations: int | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """The data's 10th, 50th and 90th percentiles by time, beside those of simulated cohorts.
+
+        For shapes they are of the volume, or else of the radius. By default it takes 400 cohorts,
+        or 60 of shapes.
+        """
+        for name, value, least in (
+            ("bins", bins, 1),
+            ("simulations", simulations, 2),
+            ("seed", seed, 0),
+        ):
+            check_count(name, value, least)
+        count = simulations or (60 if self._result.observed is None else 400)
+        return diagnostics.predictive_check(self._result, bins, count, seed)
+
+    def plot_predictive_check(self, *, figure: "Figure | None" = None, **options: Any) -> "Figure":
+        """That visual predictive check, as a matplotlib figure."""
+        from torchlong.viz.checks import plot_predictive_check
+
+        return plot_predictive_check(
+            self.predictive_check(**options), self._result.columns.time, figure
+        )
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -126,22 +200,10 @@ class Fit:
             raise InputError("A shape model has no curve of numbers. Use average_shape(age).")
         return self._result.average_curve(ages)
 
-    def curves(self, at: Cohort | Data, individuals: Data | None = None) -> Cohort:
-        """Subjects' own curves, free of noise, at the visits in the table ``at``.
-
-        ``individuals`` holds their effects, as :attr:`individuals` or Leaspy names them. By default
-        they are the fitted subjects. Aligned shapes come in the model's frame.
-        """
-        result, effects = self._result, self._result.individuals
-        if individuals is not None:
-            effects = read_effects(individuals, result.columns)
-            effects = from_leaspy_effects(effects, result.parameters.get("reference_time", 0))
-        return result.curves(read_visits(at, Reading(), result.columns), effects)
-
     def simulate(self, subjects: int = 100, seed: int = 0) -> Cohort:
         """New subjects from the fitted model, whose effects are in the cohort's ``truth``.
 
-        Each is seen at the times of a fitted subject drawn at random. Numbers and landmarks get
+        Each has the times and covariates of a fitted subject, at random. Numbers and landmarks get
         the model's noise; meshes get none.
         """
         check_count("subjects", subjects, 1)
@@ -185,7 +247,17 @@ class Fit:
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the run folder. It must be new or empty, unless ``overwrite`` replaces a run."""
         with claimed(Path(folder), overwrite):
-            write_run(self._result, Path(folder))
+            write_run(self._precise(), Path(folder))
+
+    def _precise(self) -> Result:
+        """The standard errors take a few seconds, so they wait until they are asked for."""
+        self._result = with_precision(self._result)
+        return self._result
+
+    def _precision(self) -> dict[str, Any]:
+        if (precision := self._precise().precision) is None:
+            raise NotApplicable("This model came without its data, so it has no likelihood.")
+        return precision
 
     def _shapes(self) -> ShapeTrajectory:
         if not isinstance(self._result.trajectory, ShapeTrajectory):

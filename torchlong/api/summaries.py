@@ -1,13 +1,18 @@
-"""A fit in words and in a table."""
+"""A fit in words and in tables."""
 
+import itertools
 from dataclasses import astuple
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
+from torchlong.io.tables import names
+from torchlong.models.covariates import stored
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
-from torchlong.models.results import Result
+from torchlong.models.results import Parameters, Result
 from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.models.validation import check_level
 
 
 def headline(result: Result) -> str:
@@ -26,20 +31,138 @@ def headline(result: Result) -> str:
     return ", ".join([f"The {result.model} model{counts * bool(len(result.visits))}", *details])
 
 
-def parameter_table(result: Result) -> pd.DataFrame:
+def parameter_table(result: Result, level: float) -> pd.DataFrame:
     """A list becomes rows such as ``position[MMSE]``, and a covariance its deviations."""
-    features = result.columns.features
-    rows: dict[str, float] = {}
-    for name, value in result.parameters.items():
+    estimates = _rows(result, result.parameters).dropna()
+    errors = _rows(result, (result.precision or {}).get("standard_errors", {})).reindex(
+        estimates.index
+    )
+    variances = (
+        estimates.index.str.endswith("_std")
+        & ("covariance" in result.parameters)
+        & (estimates.index != "noise_std")
+    )
+    estimates[variances] **= 0.5
+    errors[variances] /= 2 * estimates[variances]
+    # A deviation's interval is symmetric in its logarithm.
+    positive, reach = (
+        estimates.index.str.contains(r"^\w+_std(?:$|\[)"),
+        _multiplier(result, level) * errors,
+    )
+    with np.errstate(over="ignore"):
+        factor = np.exp((reach / estimates).where(positive))
+    lower = (estimates / factor).where(positive, estimates - reach)
+    upper = (estimates * factor).where(positive, estimates + reach)
+    for name, (start, end) in result.settings.get("range", {}).items():
+        # A score's position is symmetric in its logit, and so stays within its range.
+        row = f"position[{name}]" if f"position[{name}]" in estimates else "position"
+        if row != "position" or name == result.columns.features[0]:
+            share = (estimates[row] - start) / (end - start)
+            half = reach[row] / (end - start) / (share * (1 - share))
+            lower[row], upper[row] = start + (end - start) * special.expit(
+                special.logit(share) + np.array([-half, half])
+            )
+    columns = {"estimate": estimates, "standard_error": errors, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns).rename_axis("parameter")
+
+
+def covariate_table(result: Result, level: float) -> pd.DataFrame:
+    table, rows = parameter_table(result, level), []
+    for name, levels, _ in (covariates := stored(result.settings)):
+        terms = next(x.terms for x in covariates if x.name == name)
+        for term, effect in itertools.product(terms, result.trajectory.names):
+            row = table.loc[f"{effect}[{term}]"]
+            who, than = f"With one more of {name}, subjects", ""
+            if levels:
+                who, than = f"Subjects with {term}", f" than those with {name}={levels[0]}"
+            p_value = 2 * stats.t.sf(abs(row["estimate"] / row["standard_error"]), _freedom(result))
+            words = _in_words(
+                effect, row[["estimate", "lower", "upper"]].to_numpy(), _time_unit(result), than
+            )
+            rows.append((term, effect, *row, p_value, f"{who} {words}."))
+    return pd.DataFrame(rows, columns=["covariate", "effect", *table, "p_value", "finding"])
+
+
+def correlation_table(result: Result, level: float) -> pd.DataFrame:
+    """Of a piecewise model's effects. Intervals are symmetric in Fisher's transform."""
+    covariance, effects = np.array(result.parameters["covariance"]), result.trajectory.names
+    errors = np.array((result.precision or {}).get("correlation_errors", covariance * np.nan))
+    first, second = np.triu_indices(len(effects), 1)
+    values = covariance[first, second] / np.sqrt(
+        covariance[first, first] * covariance[second, second]
+    )
+    reach = _multiplier(result, level) * errors[first, second] / (1 - values**2)
+    pairs = [(effects[a], effects[b]) for a, b in zip(first, second, strict=True)]
+    table = pd.DataFrame(pairs, columns=["first", "second"])
+    phases = [table[side].str.extract(r"^log_\w+_(\d+)$")[0] for side in table]
+    return table.assign(
+        between_phases=phases[0].notna() & phases[1].notna() & (phases[0] != phases[1]),
+        correlation=values,
+        standard_error=errors[first, second],
+        lower=np.tanh(np.arctanh(values) - reach),
+        upper=np.tanh(np.arctanh(values) + reach),
+    )
+
+
+def _rows(result: Result, parameters: Parameters) -> pd.Series:
+    labels = result.settings.get("objects", result.columns.features)
+    rows: dict[str, float | None] = {}
+    for name, value in parameters.items():
         if name == "covariance" and isinstance(result.trajectory, PiecewiseTrajectory):
-            deviations = zip(result.trajectory.names, np.sqrt(np.diag(value)), strict=True)
-            rows |= {f"{effect}_std": deviation for effect, deviation in deviations}
+            rows |= {
+                f"{effect}_std": value[k][k] for k, effect in enumerate(result.trajectory.names)
+            }
         elif name == "knot_values":
-            rows |= {f"{name}[{k}, {features[f]}]": x for (k, f), x in np.ndenumerate(value)}
+            rows |= {
+                f"{name}[{k}, {label}]": x
+                for k, row in enumerate(value)
+                for label, x in zip(labels, row, strict=True)
+            }
         elif name == "rupture_times":
             rows |= {f"rupture_time_{k + 1}": x for k, x in enumerate(value)}
         elif isinstance(value, list):
-            rows |= {f"{name}[{feature}]": x for feature, x in zip(features, value, strict=True)}
+            rows |= {f"{name}[{label}]": x for label, x in zip(labels, value, strict=True)}
         else:
             rows[name] = value
-    return pd.Series(rows).rename_axis("parameter").to_frame("estimate")
+    return pd.Series(rows, dtype=float)
+
+
+def _freedom(result: Result) -> int:
+    return max(1, len(result.individuals) - 1 - result.subject_design().shape[1])
+
+
+def _multiplier(result: Result, level: float) -> float:
+    check_level(level)
+    return float(stats.t.ppf((1 + level) / 2, _freedom(result)))
+
+
+def _time_unit(result: Result) -> str:
+    """The column's name may tell it. An age is in years, if it is of a human size."""
+    name = names.plain(result.columns.time)
+    for unit in ("year", "month", "week", "day"):
+        if unit in name:
+            return unit + "s"
+    return (
+        "years"
+        if name in names.AGE and result.visits["time"].max() < 120
+        else f"units of {result.columns.time}"
+    )
+
+
+def _in_words(effect: str, values: np.ndarray, unit: str, than: str) -> str:
+    """Of an estimate and its bounds, told in the direction of the estimate."""
+    rising, phase = values[0] >= 0, f" in phase {effect[-1]}" * effect[-1].isdigit()
+    if effect.startswith("log_"):
+        values = 100 * np.expm1(values)
+    size, *bounds = values if rising else -values
+    digits = max(0, 1 - int(np.floor(np.log10(np.nanmax(np.abs([size, *bounds])) or 1))))
+    sign = "%" * effect.startswith("log_")
+    low, high = (f"{x:.{digits}f}{sign}" for x in sorted(bounds))
+    amount, interval = f"{size:.{digits}f}{sign}", f"{than} ({low} to {high})"
+    if effect == "time_shift":
+        return f"start {amount} {unit} {'later' if rising else 'earlier'}{interval}"
+    if effect.startswith("log_acceleration"):
+        return f"progress {amount} {'faster' if rising else 'slower'}{phase}{interval}"
+    if effect.startswith("log_amplitude"):
+        return f"change {amount} {'more' if rising else 'less'}{phase}{interval}"
+    return f"are {amount} {'higher' if rising else 'lower'} on {effect}{interval}"

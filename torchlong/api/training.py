@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,13 @@ from torchlong.api.jobs import Job
 from torchlong.api.progress import progress_display
 from torchlong.errors import InputError
 from torchlong.findings import gathering
+from torchlong.inference.anatomy import with_residuals
+from torchlong.inference.precision import with_precision
 from torchlong.io.runs.folder import claimed, read_run, write_run
 from torchlong.io.runs.format import SUMMARY
 from torchlong.io.shapes.writing import object_suffix
 from torchlong.models.catalogue import bind
+from torchlong.models.covariates import design
 from torchlong.models.results import INTERRUPTED, Problem, Result
 from torchlong.models.visits import Visits
 from torchlong.sampler import saem
@@ -62,7 +66,7 @@ def train(
             result = _Training(job, fingerprint, checkpoints).run(saved, progress)
         try:
             if out:
-                write_run(result, out)
+                write_run(result := with_precision(result), out)
         except OSError as error:
             raise NotSaved(
                 f"The fit could not be saved in {out} ({error.strerror or error}). Make room, and "
@@ -86,7 +90,10 @@ class _Training:
         with progress_display(shown, saved["progress"]["count"] if saved else 0) as report:
             with gathering() as findings:
                 problem = bind(
-                    job.model, cohort, Visits.of(cohort, job.device), saved and saved["start"]
+                    job.model,
+                    cohort,
+                    Visits.of(cohort, job.device, job.covariates),
+                    saved and saved["start"],
                 )
             self._warnings = saved["warnings"] if saved else self._warnings + findings.warnings
             settings = replace(
@@ -136,12 +143,18 @@ class _Training:
         individuals = outcome.individuals.set_index("subject").loc[
             [*dict.fromkeys(cohort.subjects)]
         ]
-        used = {"sampler": job.sampler, "iterations": settings.iterations, "seed": job.seed}
+        used: dict[str, Any] = {
+            "sampler": job.sampler,
+            "iterations": settings.iterations,
+            "seed": job.seed,
+        }
         used |= {
             "device": str(job.device),
             "versions": {n: version(n) for n in ("torchlong", "torch")},
         }
-        return Result(
+        used["covariates"] = [covariate._asdict() for covariate in job.covariates]
+        used |= {"label": job.label} if job.label else {}
+        result = Result(
             job.model.name,
             outcome.trajectory,
             outcome.parameters,
@@ -159,6 +172,14 @@ class _Training:
             None if outcome.motions is None else outcome.motions[rows],
             tuple(self._warnings + findings.warnings),
             self._fingerprint,
+            design(job.covariates, cohort).loc[individuals.index].to_numpy()
+            if job.covariates
+            else None,
+        )
+        return (
+            with_residuals(result, outcome.prepared, rows, job.device)
+            if outcome.prepared
+            else result
         )
 
 

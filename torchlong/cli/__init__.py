@@ -6,11 +6,12 @@ The commands import what they need themselves, so that ``--help`` loads no torch
 import signal
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
-from torchlong.cli import commands
+from torchlong.cli import commands, diagnostics, questions
 from torchlong.errors import DisplayError, InputError
 
 app = App(
@@ -20,8 +21,46 @@ app = App(
     result_action="return_value",
     suppress_keyboard_interrupt=False,
 )
-for _place, _command in enumerate(commands.COMMANDS):
-    app.command(_command, sort_key=_place)
+
+
+def _add(parent: App, *members: Callable[..., None]) -> None:
+    for place, member in enumerate(members):
+        parent.command(member, sort_key=place)
+
+
+_add(
+    app,
+    commands.demo,
+    commands.check,
+    commands.prepare,
+    commands.fit,
+    questions.summary,
+    commands.view,
+    questions.personalize,
+    questions.predict,
+    commands.simulate,
+)
+app.command(_analyze := App(name="analyze", help="The papers' analyses of a fitted cohort."))
+_add(
+    _analyze,
+    questions.covariates,
+    questions.disease_age,
+    questions.event,
+    questions.groups,
+    questions.features,
+    questions.ruptures,
+    questions.phases,
+)
+app.command(_diagnose := App(name="diagnose", help="How far to trust a fit."))
+_add(
+    _diagnose,
+    diagnostics.residuals,
+    diagnostics.shrinkage,
+    diagnostics.predictive_check,
+    diagnostics.starts,
+    diagnostics.sources,
+    diagnostics.holdout,
+)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,11 +1,10 @@
 """The commands that check, prepare, fit and look."""
 
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from torchlong.cli.options import ModelOptions, TableOptions, keywords
+from torchlong.cli.options import FitOptions, ModelOptions, TableOptions, keywords
 from torchlong.errors import InputError
 
 if TYPE_CHECKING:
@@ -74,14 +73,14 @@ def prepare(
     """
     from torchlong.api import preparing
     from torchlong.findings import gathering
-    from torchlong.io.exports import check_table_destination, write_cohort
+    from torchlong.io.exports import check_file_destination, write_cohort
 
     out = out if out.suffix else out / "visits.csv"
-    check_table_destination(out, True, overwrite)
+    check_file_destination(out, (".csv",), overwrite, with_meshes=True)
     options = ModelOptions(align=align, decimate=decimate, template=template, distance=distance)
     with gathering() as findings:
         cohort = preparing.prepare(data, **keywords(table, options))
-    write_cohort(cohort, out)
+    write_cohort(cohort, out, overwrite=overwrite)
     print(*findings.notes, f"Wrote {len(cohort)} visits to {out}.", sep="\n")
 
 
@@ -90,14 +89,9 @@ def fit(
     /,
     *,
     out: Path,
-    model: str = "shape",
-    seed: int | None = None,
-    device: str = "auto",
-    iterations: int | None = None,
-    sampler: Literal["fast", "plain"] = "fast",
     resume: bool = False,
     overwrite: bool = False,
-    quiet: bool = False,
+    how: FitOptions | None = None,
     table: TableOptions | None = None,
     options: ModelOptions | None = None,
 ) -> None:
@@ -110,33 +104,21 @@ def fit(
         Deformetrica's data_set.xml.
     out
         The folder to write the run to.
-    model
-        shape, logistic, propagation, linear, spd, piecewise-logistic or piecewise; or
-        Deformetrica's model.xml.
-    seed
-        One seed gives one result. By default 0.
-    device
-        auto, cpu, cuda or cuda:N.
-    iterations
-        The most that the fit may take.
-    sampler
-        plain is the paper's sampler, which needs far more iterations.
     resume
         Go on from the checkpoint in the folder, if there is one.
     overwrite
         Replace a run that is in the folder already.
-    quiet
-        Show no progress.
     """
     from torchlong.api.jobs import Job
     from torchlong.api.results import Fit
     from torchlong.api.training import Interrupted, train
     from torchlong.io.runs.folder import check_destination
 
+    how = how or FitOptions()
     check_destination(out, overwrite, resume)
-    job = Job.of(model, data, seed, device, iterations, sampler, **keywords(table, options))
+    job = Job.of(how.model, data, **how.sampling | keywords(table, options))
     try:
-        result = Fit(train(job, not quiet, out, resume, overwrite))
+        result = Fit(train(job, not how.quiet, out, resume, overwrite))
     except Interrupted as stop:
         print(f"Stopped after {stop.count} iterations. To go on, add --resume.", file=sys.stderr)
         raise
@@ -195,11 +177,10 @@ def simulate(
         Replace that file.
     """
     from torchlong.api.results import load
-    from torchlong.io.exports import check_table_destination, write_cohort
+    from torchlong.io.exports import write_cohort
 
     cohort = load(run).simulate(subjects, seed)
-    check_table_destination(out, cohort.values is None, overwrite)
-    write_cohort(cohort, out)
+    write_cohort(cohort, out, overwrite=overwrite)
     print(f"Wrote {subjects} simulated subjects to {out}.")
 
 
@@ -219,9 +200,6 @@ def demo(*, out: Path = Path("demo"), overwrite: bool = False) -> None:
     print(f"{result}\nThe time shifts correlate with the simulated ones at {correlation:.2f}.")
     print(f"Saved. To move through the ages: torchlong view {out}")
     _picture(result, None, out / "trajectory.png")
-
-
-COMMANDS: tuple[Callable[..., None], ...] = (demo, check, prepare, fit, view, simulate)
 
 
 def _picture(result: "Fit", age: float | None, path: Path) -> None:

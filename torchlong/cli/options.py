@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
 from torchlong.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _NUMBERS = Parameter(group="Scores and tensors")
 _PIECES = Parameter(group="Piecewise models")
@@ -60,6 +64,9 @@ class ModelOptions:
     """
     Parameters
     ----------
+    covariates
+        Columns that shift onset, pace and sources, as A,B. Text is categorical; site=1 makes a
+        number so, and names the reference level.
     sources
         How many independent ways subjects differ, besides onset and pace.
     distance
@@ -95,6 +102,7 @@ class ModelOptions:
         The shape of its pieces.
     """
 
+    covariates: str | None = None
     sources: int | None = None
     distance: Annotated[list[str] | None, _SHAPES] = None
     distance_width: Annotated[list[str] | None, _SHAPES] = None
@@ -111,6 +119,75 @@ class ModelOptions:
     start_time: Annotated[float | None, _PIECES] = None
     pieces: Annotated[int | None, _PIECES] = None
     curve: Annotated[Literal["logistic", "linear"] | None, _PIECES] = None
+
+
+@Parameter(name="*")
+@dataclass(kw_only=True)
+class FitOptions:
+    """
+    Parameters
+    ----------
+    model
+        shape, logistic, propagation, linear, spd, piecewise-logistic or piecewise; or
+        Deformetrica's model.xml.
+    seed
+        One seed gives one result. By default 0.
+    device
+        auto, cpu, cuda or cuda:N.
+    iterations
+        The most that a fit may take.
+    sampler
+        plain is the paper's sampler, which needs far more iterations.
+    quiet
+        Show no progress.
+    """
+
+    model: str = "shape"
+    seed: int | None = None
+    device: str = "auto"
+    iterations: int | None = None
+    sampler: Literal["fast", "plain"] = "fast"
+    quiet: bool = False
+
+    @property
+    def sampling(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("seed", "device", "iterations", "sampler")}
+
+
+@Parameter(name="*")
+@dataclass(kw_only=True)
+class Output:
+    """
+    Parameters
+    ----------
+    out
+        A CSV file to write, in place of printing. Any meshes go in a folder of its name.
+    overwrite
+        Replace that file.
+    """
+
+    out: Path | None = None
+    overwrite: bool = False
+
+    @classmethod
+    def checked(cls, given: "Output | None", with_meshes: bool = False) -> "Output":
+        """Before any work is done."""
+        from torchlong.io.exports import check_file_destination
+
+        if given and given.out:
+            check_file_destination(given.out, (".csv",), given.overwrite, with_meshes)
+        return given or cls()
+
+    def give(self, table: "pd.DataFrame") -> None:
+        from torchlong.io.exports import write_cohort
+
+        table = table.reset_index() if table.index.name else table
+        if self.out:
+            write_cohort(table, self.out, overwrite=self.overwrite)
+            print(f"Wrote {len(table)} rows to {self.out}.")
+        else:
+            shown = table.drop(columns=[name for name in table if name.endswith("_uncertainty")])
+            print(shown.to_string(index=False, float_format="%.5g"))
 
 
 _PER_OBJECT: dict[str, Callable[[str], Any]] = {

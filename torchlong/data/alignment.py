@@ -71,8 +71,9 @@ class Poses:
             cloud = self._cloud(visit)
             moved = cloud.moved(match(cloud, other, fine=False).motion)
             travel = np.linalg.norm(moved.points - cloud.points, axis=1).mean() / other.radius
+            apart = np.linalg.norm(cloud.centre - other.centre) > 0.5 * other.radius
             return travel > 0.15 and gap(moved, other) < gap(cloud, other) * (
-                0.6 if travel > 0.5 else 0.33
+                0.6 if apart else 0.33
             )
 
         suspects = dict.fromkeys(self._worst(firsts), usual)

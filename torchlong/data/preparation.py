@@ -26,6 +26,7 @@ def prepare_shapes(
     align: str,
     size: int | None,
     template: Sequence[Shape] | None = None,
+    review: bool = True,
 ) -> tuple[Cohort, np.ndarray | None]:
     """The cohort, and each visit's motion ``(d + 1, d + 1)`` if it was aligned.
 
@@ -45,7 +46,7 @@ def prepare_shapes(
     cohort = replace(cohort, objects=objects)
     faults |= _without_extent(cohort) or ({} if align == "similarity" else _wrong_sizes(cohort))
     sound = [visit for visit in range(len(cohort)) if visit not in faults]
-    if align == "none" and sound:
+    if align == "none" and sound and review:
         Poses(cohort.select(sound), landmarks).review()
     refuse(list(faults.values()))
     if align == "none":

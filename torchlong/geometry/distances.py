@@ -24,6 +24,10 @@ class Targets(NamedTuple):
     squared_norms: Tensor
     order: int
 
+    def select(self, span: slice) -> "Targets":
+        parts = self.centres[span], self.weights[span], self.squared_norms[span]
+        return Targets(self.origin, *parts, self.order)
+
 
 @dataclass(frozen=True)
 class Distance:

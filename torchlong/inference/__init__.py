@@ -1,1 +1,1 @@
-"""Simulated cohorts with a known truth."""
+"""What a fitted model answers: new subjects, forecasts, precision, and simulated cohorts."""

@@ -4,6 +4,7 @@ Each visit is meshed anew, so that no two shapes correspond.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,10 +29,17 @@ class Simulated(NamedTuple):
     individuals: pd.DataFrame
 
 
-def outlines(subjects: int = 100, visits: int = 5, sources: int = 4, seed: int = 0) -> Simulated:
+def outlines(
+    subjects: int = 100,
+    visits: int = 5,
+    sources: int = 4,
+    seed: int = 0,
+    head_start: float | None = None,
+) -> Simulated:
     """A five-armed star that swings one arm, in the design of Bône 2018, §5.1.
 
     Five control points at kernel width 1, ``t0 = 70``, ``σ_τ = 1``, ``σ_ξ = 0.1`` and no noise.
+    With a ``head_start``, every other subject is a ``carrier``, whose onset is so much earlier.
     """
     random = np.random.default_rng(seed)
     angles = np.linspace(0, 2 * np.pi, 1000, endpoint=False)
@@ -52,7 +60,7 @@ def outlines(subjects: int = 100, visits: int = 5, sources: int = 4, seed: int =
 
     spans = random.uniform(2, 4, (subjects, 1))
     ages = random.normal(70, 1, (subjects, 1)) + spans * np.linspace(-0.5, 0.5, visits)
-    return _simulate(trajectory, ages, 1.0, 0.1, observe, random)
+    return _simulate(trajectory, ages, 1.0, 0.1, observe, random, head_start)
 
 
 def hippocampi(
@@ -94,16 +102,23 @@ def _simulate(
     log_acceleration_std: float,
     observe: Callable[[Shape], Shape],
     random: np.random.Generator,
+    head_start: float | None = None,
 ) -> Simulated:
     count, visits = ages.shape
     ages = ages.round(2)
     shifts, paces = random.normal(0, [[time_shift_std], [log_acceleration_std]], (2, count))
     sources = random.standard_normal((count, len(trajectory.deformation.modulation)))
+    carriers = np.arange(count) % 2
+    shifts -= (head_start or 0) * (carriers - carriers.mean())
     truth = effects_table(trajectory.reference_time, shifts, paces, sources)
     truth.insert(0, "subject", [f"simulated-{index + 1:03d}" for index in range(count)])
     rows = truth.loc[truth.index.repeat(visits)]
     shapes = tuple(map(observe, trajectory.observe(rows, ages.ravel())["mesh"]))
     cohort = Cohort(tuple(rows["subject"]), ages.ravel(), Columns(), {"mesh": shapes}, truth=truth)
+    if head_start is not None:
+        cohort = replace(
+            cohort, others=pd.DataFrame({"carrier": np.where(carriers, "yes", "no").repeat(visits)})
+        )
     return Simulated(cohort, trajectory, truth)
 
 

@@ -17,7 +17,7 @@ from torchlong.io.sources import Data, open_table
 from torchlong.io.tables import roles
 from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Labels, Reading
-from torchlong.io.tables.table import Table, text_of
+from torchlong.io.tables.table import Table
 from torchlong.io.tables.visits import Faults, Schedule, read_schedule
 
 
@@ -178,14 +178,7 @@ def _others(
     for name, count in Counter(table.cells.columns).items():
         if not name or name in taken or count > 1:
             continue
-        cells = table.cells[name]
-        if isinstance(cells.dtype, pd.CategoricalDtype):
-            column = cells.reset_index(drop=True)
-        elif cells.dtype.kind == "b" or numbers[name].faults:
-            texts = [None if numbers.is_missing(cell) else text_of(cell) for cell in cells]
-            column = pd.Series(texts, dtype=object)
-        else:
-            column = pd.Series(numbers[name].values)
+        column = numbers.or_text(name)
         groups = column.groupby(subjects.to_numpy())
         if column.isna().any() and groups.count().max() == 1:
             column = groups.transform("first")

@@ -1,22 +1,25 @@
-"""Write a cohort as a table that :func:`torchlong.read_cohort` reads."""
+"""Write a table that :func:`torchlong.read_cohort` reads, with any meshes beside it."""
 
-from collections.abc import Mapping, Sequence
+import os
 from pathlib import Path
 
-import numpy as np
+import pandas as pd
 
 from torchlong.data.cohort import Cohort
+from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.io.shapes.writing import object_suffix, write_shape
 from torchlong.io.tables.delimited import write_csv
 
-PointData = Mapping[str, Mapping[str, Sequence[np.ndarray]]]
-"""By object and then by name, an array per visit with a row per point."""
 
-
-def check_table_destination(path: Path, with_meshes: bool, overwrite: bool) -> None:
-    if path.suffix.lower() != ".csv":
-        raise InputError(f"Cannot write {path}. Give a name ending in .csv.")
+def check_file_destination(
+    path: Path, suffixes: tuple[str, ...], overwrite: bool, with_meshes: bool = False
+) -> None:
+    if path.suffix.lower() not in suffixes or path.is_dir():
+        raise InputError(
+            f"Cannot write {path}. Give a file's name ending in {' or '.join(suffixes)}."
+        )
+    check_creatable(path.with_suffix("") if with_meshes else path.parent)
     for taken in (path, path.with_suffix("")) if with_meshes else (path,):
         if taken.exists() and not overwrite:
             raise InputError(
@@ -25,14 +28,32 @@ def check_table_destination(path: Path, with_meshes: bool, overwrite: bool) -> N
             )
 
 
-def write_cohort(cohort: Cohort, path: Path, point_data: PointData | None = None) -> None:
-    """Meshes go in a folder of its name, numbered by row, so that no subject's name is a path."""
-    table = cohort.to_frame()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    for index, (name, shapes) in enumerate(cohort.objects.items() if cohort.values is None else ()):
-        path.with_suffix("").mkdir(exist_ok=True)
-        suffix, arrays = object_suffix(index, len(cohort.objects)), (point_data or {}).get(name, {})
-        table[name] = [f"{path.stem}/{row + 1:05d}{suffix}.vtk" for row in range(len(cohort))]
-        for row, (shape, file) in enumerate(zip(shapes, table[name], strict=True)):
-            write_shape(shape, path.parent / file, **{k: v[row] for k, v in arrays.items()})
+def check_creatable(folder: Path) -> None:
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise InputError(f"{folder} cannot be created: {nearest} is not a writable folder.")
+
+
+def write_cohort(
+    table: Cohort | pd.DataFrame, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Write a cohort, or a table such as a forecast, to a CSV file.
+
+    Shapes go in a folder of its name, numbered by row, with any ``_uncertainty`` as point data.
+    """
+    path, table = Path(path), table.to_frame() if isinstance(table, Cohort) else table.copy()
+    meshes = [
+        name for name, cells in table.head(1).items() if any(isinstance(x, Shape) for x in cells)
+    ]
+    check_file_destination(path, (".csv",), overwrite, bool(meshes))
+    (path.with_suffix("") if meshes else path.parent).mkdir(parents=True, exist_ok=True)
+    for index, name in enumerate(meshes):
+        suffix, extra = object_suffix(index, len(meshes)), f"{name}_uncertainty"
+        files = [f"{path.stem}/{row + 1:05d}{suffix}.vtk" for row in range(len(table))]
+        data = (
+            [{"uncertainty": x} for x in table.pop(extra)] if extra in table else [{}] * len(table)
+        )
+        for shape, file, point_data in zip(table[name], files, data, strict=True):
+            write_shape(shape, path.parent / file, **point_data)
+        table[name] = files
     write_csv(table, path)

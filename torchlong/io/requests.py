@@ -1,4 +1,4 @@
-"""Tables that ask for something: visits to predict, and effects to draw curves from."""
+"""Tables that ask for something: visits to predict, subjects' effects, one column."""
 
 from dataclasses import replace
 
@@ -11,8 +11,8 @@ from torchlong.io.sources import Data, open_table
 from torchlong.io.tables import names, roles
 from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Reading
-from torchlong.io.tables.table import Table, text_of
-from torchlong.io.tables.visits import read_schedule
+from torchlong.io.tables.table import Table
+from torchlong.io.tables.visits import read_schedule, read_subjects
 
 
 def open_like(data: Data, reading: Reading, columns: Columns) -> tuple[Table, Reading]:
@@ -41,4 +41,13 @@ def read_effects(data: Data, columns: Columns) -> pd.DataFrame:
     table, reading = open_like(data, Reading(), columns)
     subject, numbers = roles.subject_column(table, reading.subject), Numbers(table, reading)
     effects = {name: numbers[name].values for name in table.cells if name and name != subject}
-    return pd.DataFrame(effects | {"subject": list(map(text_of, table.cells[subject]))})
+    return pd.DataFrame(effects | {"subject": read_subjects(table, subject, [])})
+
+
+def read_column(
+    data: Data, name: str, reading: Reading, columns: Columns
+) -> tuple[list[str], pd.Series]:
+    """Each row's subject, and its cell in that column. The table needs no time."""
+    table, reading = open_like(data, reading, columns)
+    subjects = read_subjects(table, roles.subject_column(table, reading.subject), [])
+    return subjects, Numbers(table, reading).or_text(roles.named(table, name, None))

@@ -66,12 +66,15 @@ class GeodesicEffects:
         return self.visits.middle - individual[:, 0] * (-individual[:, 1]).exp()
 
     def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
-        shift, pace = self.onsets(individual) - parameters["reference_time"], individual[:, 1]
+        shift, own = self.onsets(individual) - parameters["reference_time"], individual
+        if self.visits.terms:
+            means = self.visits.design @ parameters["coefficients"]
+            shift, own = shift - means[:, 0], own - means
         return (
             _log_normal(shift, parameters["time_shift_variance"])
-            + _log_normal(pace, parameters["log_acceleration_variance"])
-            + log_density(individual[:, 2:], self.law)
-            - pace  # log |∂onset / ∂stage|
+            + _log_normal(own[:, 1], parameters["log_acceleration_variance"])
+            + log_density(own[:, 2:], self.law)
+            - individual[:, 1]  # log |∂onset / ∂stage|
         )
 
     def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
@@ -79,11 +82,18 @@ class GeodesicEffects:
         onset = parameters["reference_time"] + shift * parameters["time_shift_variance"].sqrt()
         pace = pace * parameters["log_acceleration_variance"].sqrt()
         sources = draw(individual[:, 2:], self.law, generator)
+        if self.visits.terms:
+            means = self.visits.design @ parameters["coefficients"]
+            onset, pace, sources = onset + means[:, 0], pace + means[:, 1], sources + means[:, 2:]
         return torch.column_stack([pace.exp() * (self.visits.middle - onset), pace, sources])
 
     def statistics(self, individual: Tensor) -> Values:
         onsets = self.onsets(individual)
-        return {
+        regression = {}
+        if self.visits.terms:
+            effects = torch.column_stack([onsets, individual[:, 1:]])
+            regression["coefficients"] = self.visits.solver @ effects
+        return regression | {
             "onsets": onsets.sum(),
             "squared_onsets": onsets.square().sum(),
             "squared_log_accelerations": individual[:, 1].square().sum(),
@@ -95,13 +105,18 @@ class GeodesicEffects:
             statistics["onsets"],
             statistics["squared_onsets"],
         )
+        paces, regression = statistics["squared_log_accelerations"], {}
+        if self.visits.terms:  # the design is centred, so it leaves the reference time alone
+            regression["coefficients"] = statistics["coefficients"]
+            explained = (self.visits.design @ statistics["coefficients"][:, :2]).square().sum(0)
+            second, paces = second - explained[0], paces - explained[1]
         reference = first / n
         for _ in range(4):  # each update is exact given the other, and they barely interact
             squares = (second - 2 * reference * first + n * reference**2).clamp(min=0)
             variance = (squares + _TIME_SHIFT_PRIOR**2) / (n + 1)
             reference = first / (n + variance)
-        paces = statistics["squared_log_accelerations"].clamp(min=0) + _LOG_ACCELERATION_PRIOR**2
-        return {
+        paces = paces.clamp(min=0) + _LOG_ACCELERATION_PRIOR**2
+        return regression | {
             "reference_time": reference,
             "time_shift_variance": variance,
             "log_acceleration_variance": paces / (n + 1),
@@ -141,7 +156,7 @@ class GeodesicEffects:
         slide = step * torch.linalg.solve_ex(normal, right).result[0].clamp(-1, 1)
         speed_up = step * pace.mean()
 
-        centre, mixing, unmixing = standardise(sources, self.law, step)
+        centre, mixing, unmixing = standardise(self.visits.unexplained(sources), self.law, step)
         if not (self.flat or step == 1):
             centre = 0 * centre
 
@@ -177,8 +192,9 @@ class GeodesicEffects:
         """``1 / α``, and the normal matrix of the slide ``d`` and the reference time ``t0``.
 
         They minimise ``Σ (onset + d / α - t0)² / σ_τ² + t0²``, the last term being the prior.
+        The covariates' coefficients follow, so only what they leave of ``1 / α`` counts.
         """
-        slowness = (-individual[:, 1]).exp()
+        slowness = self.visits.unexplained((-individual[:, 1]).exp())
         cross, last = -slowness.sum(), len(slowness) + parameters["time_shift_variance"]
         return slowness, torch.stack([slowness.square().sum(), cross, cross, last]).view(2, 2)
 

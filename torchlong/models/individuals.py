@@ -21,12 +21,19 @@ def describe(
     visits, individual = effects.visits, latent.individual
     watched = effects.watch(individual, parameters)
     numbers = {name: watched[name].value.item() for name in TIME_PARAMETERS}
+    if visits.terms:
+        shift, pace, sources = parameters["coefficients"].split([1, 1, len(axes)], 1)
+        own = torch.cat([visits.unit * shift, pace, sources @ axes], 1)
+        numbers |= visits.named(own, effect_names(len(axes)))
     onsets = visits.origin + visits.unit * effects.onsets(individual)
     columns = (onsets - numbers["reference_time"], individual[:, 1], individual[:, 2:] @ axes)
-    shifts, paces, sources = (column.cpu().numpy() for column in columns)
-    table = effects_table(numbers["reference_time"], shifts, paces, sources)
+    table = effects_table(numbers["reference_time"], *(column.cpu().numpy() for column in columns))
     table.insert(0, "subject", visits.names)
     return numbers, table
+
+
+def effect_names(sources: int) -> list[str]:
+    return ["time_shift", "log_acceleration", *(f"source_{k + 1}" for k in range(sources))]
 
 
 def effects_table(
@@ -44,17 +51,28 @@ class TimeWarped:
     sources: int
     source_law: str = "gaussian"
 
+    @property
+    def names(self) -> list[str]:
+        return effect_names(self.sources)
+
+    def table(self, effects: np.ndarray) -> pd.DataFrame:
+        return effects_table(self.reference_time, effects[:, 0], effects[:, 1], effects[:, 2:])
+
+    def times_at(self, rows: pd.DataFrame, age: float) -> np.ndarray:
+        slowness = np.exp(-rows["log_acceleration"].to_numpy())
+        return rows["onset"].to_numpy() + slowness * (age - self.reference_time)
+
     def ages_on_average(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
         return self.reference_time + self.stages_and_sources(rows, times)[0].numpy()
 
-    def draw(self, parameters: Parameters, count: int, random: np.random.Generator) -> pd.DataFrame:
+    def draw(self, parameters: Parameters, count: int, random: np.random.Generator) -> np.ndarray:
         shifts = random.normal(0, parameters["time_shift_std"], count)
         paces = random.normal(0, parameters["log_acceleration_std"], count)
         if self.source_law == "laplace":
             sources = random.laplace(0, 0.5**0.5, (count, self.sources))
         else:
             sources = random.standard_normal((count, self.sources))
-        return effects_table(self.reference_time, shifts, paces, sources)
+        return np.column_stack([shifts, paces, sources])
 
     def stages_and_sources(self, rows: pd.DataFrame, times: np.ndarray) -> tuple[Tensor, Tensor]:
         stages = np.exp(rows["log_acceleration"].to_numpy()) * (times - rows["onset"].to_numpy())

@@ -1,6 +1,6 @@
 """What every model hands to the sampler, and what every fit leaves behind."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +11,7 @@ from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.findings import some
+from torchlong.models.covariates import coefficients, from_design, stored
 from torchlong.sampler.protocol import Latent, Model, Values
 
 INTERRUPTED = "it was interrupted"
@@ -29,6 +30,13 @@ class Trajectory(Protocol):
     ``rows`` has the columns of a fit's ``individuals``, and one row for each of the ``times``.
     """
 
+    @property
+    def names(self) -> list[str]:
+        """Of the individual effects."""
+
+    def table(self, effects: np.ndarray) -> pd.DataFrame:
+        """The rows of ``effects (subjects, p)``, with what follows from them."""
+
     def tensors(self) -> dict[str, Tensor]:
         """What to store, beside the parameters and settings."""
 
@@ -41,8 +49,11 @@ class Trajectory(Protocol):
     def ages_on_average(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
         """When the average curve is as far along as the subjects are."""
 
-    def draw(self, parameters: Parameters, count: int, random: np.random.Generator) -> pd.DataFrame:
-        """New subjects' rows."""
+    def times_at(self, rows: pd.DataFrame, age: float) -> np.ndarray:
+        """When the subjects are as far along as the average curve is at an age."""
+
+    def draw(self, parameters: Parameters, count: int, random: np.random.Generator) -> np.ndarray:
+        """New subjects' effects, before any covariate acts."""
 
     def add_noise(self, clean: Any, parameters: Parameters, random: np.random.Generator) -> Any:
         """To what :meth:`observe` gives."""
@@ -51,7 +62,8 @@ class Trajectory(Protocol):
 class Outcome(NamedTuple):
     """A fit in the user's units.
 
-    Shapes add ``(visits, objects)`` squared distances, and any motions that aligned the visits.
+    Shapes add ``(visits, objects)`` squared distances, any motions that aligned the visits,
+    and the cohort as the model saw it.
     """
 
     trajectory: Trajectory
@@ -59,6 +71,7 @@ class Outcome(NamedTuple):
     individuals: pd.DataFrame
     squared_distances: np.ndarray | None = None
     motions: np.ndarray | None = None
+    prepared: Cohort | None = None
 
 
 class Problem(Protocol):
@@ -98,6 +111,13 @@ class Result:
         ``(visits, d + 1, d + 1)``: from each visit's own coordinates to the model's, if aligned.
     fingerprint
         Digests of the data and of the options, by which a resumed fit knows them again.
+    design
+        ``(subjects, terms)`` of the centred covariates, if there are any.
+    local
+        For shapes, in place of the meshes: see :mod:`torchlong.inference.shapes`.
+    precision
+        ``standard_errors``, ``log_likelihood``, its ``monte_carlo_error`` and the
+        ``degrees_of_freedom``, once they have been computed.
     """
 
     model: str
@@ -113,6 +133,20 @@ class Result:
     motions: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
     fingerprint: dict[str, str] = field(default_factory=dict)
+    design: np.ndarray | None = None
+    local: dict[str, np.ndarray] = field(default_factory=dict)
+    precision: dict[str, Any] | None = None
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """``(terms, effects)`` of the covariates."""
+        return coefficients(self.parameters, stored(self.settings), self.trajectory.names)
+
+    def subject_design(self) -> pd.DataFrame:
+        """By subject, in sorted order. With no covariates it has no columns."""
+        subjects = self.individuals["subject"].to_numpy(object)
+        matrix = np.zeros((len(subjects), 0)) if self.design is None else self.design
+        return pd.DataFrame(matrix, subjects).sort_index()
 
     def fitted(self) -> Cohort:
         """The reconstruction of every visit, in that visit's own coordinates."""
@@ -126,35 +160,43 @@ class Result:
             raise InputError(f"The individuals have more than one row for {some(repeated)}.")
         if unknown := sorted(set(visits["subject"]) - set(effects["subject"])):
             raise InputError(
-                f"The model does not know the subjects {some(map(repr, unknown))}. For new "
-                "subjects, use predict with their history."
+                f"The model does not know the subjects {some(map(repr, unknown))}. Give their "
+                "effects as individuals=, or use predict with their history."
             )
         rows = effects.set_index("subject").loc[visits["subject"]]
-        needed = [x for x in self.individuals.columns[1:] if not x.startswith("rupture_time")]
-        if lacking := [x for x in needed if x not in rows or not np.isfinite(rows[x]).all()]:
+        if lacking := [
+            x for x in self.trajectory.names if x not in rows or not np.isfinite(rows[x]).all()
+        ]:
             raise InputError(f"The individuals need a number in each row of {some(lacking)}.")
+        rows = self.trajectory.table(rows[self.trajectory.names].to_numpy(float, copy=True))
         times = visits["time"].to_numpy(float, copy=True)
         return self.cohort(visits["subject"], times, self.trajectory.observe(rows, times))
 
     def simulate(self, count: int, seed: int) -> Cohort:
-        """New subjects, each seen at the times of a fitted subject drawn at random.
+        """New subjects, each with the times and covariates of a fitted subject drawn at random.
 
         A model that came without subjects has them seen five times, one unit of time apart.
         """
         random = np.random.default_rng(seed)
         schedules = [np.sort(times) for _, times in self.visits.groupby("subject")["time"]]
         schedules = schedules or [age + np.arange(-2.0, 3) for age in self.ages(21)]
-        chosen = [schedules[index] for index in random.integers(len(schedules), size=count)]
-        truth = self.trajectory.draw(self.parameters, count, random)
+        picks = random.integers(len(schedules), size=count)
+        chosen, effects = (
+            [schedules[k] for k in picks],
+            self.trajectory.draw(self.parameters, count, random),
+        )
+        if self.design is not None:
+            design = self.subject_design().to_numpy()[picks]
+            effects += design @ self.coefficients
+        truth = self.trajectory.table(effects)
         truth.insert(0, "subject", [f"simulated-{k + 1:0{len(str(count))}d}" for k in range(count)])
-        rows, times = (
-            truth.loc[truth.index.repeat([len(t) for t in chosen])],
-            np.concatenate(chosen),
-        )
-        noisy = self.trajectory.add_noise(
-            self.trajectory.observe(rows, times), self.parameters, random
-        )
-        return self.cohort(rows["subject"], times, noisy, truth)
+        each, times = truth.index.repeat([len(t) for t in chosen]), np.concatenate(chosen)
+        clean = self.trajectory.observe(truth.loc[each], times)
+        noisy = self.trajectory.add_noise(clean, self.parameters, random)
+        cohort = self.cohort(truth["subject"][each], times, noisy, truth)
+        if self.design is None:
+            return cohort
+        return replace(cohort, others=from_design(stored(self.settings), design[each]))
 
     def average_curve(self, ages: Any = None) -> pd.DataFrame:
         """Of a model of numbers, indexed by age; by default over the span of the data."""

@@ -20,3 +20,8 @@ def check_positive(name: str, value: object) -> None:
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if value is not None and value not in choices:
         raise InputError(f"Unknown {name} {value!r}. Choose from {', '.join(choices)}.")
+
+
+def check_level(level: object) -> None:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise InputError(f"level must lie between 0 and 1, as 0.95 does; not {level!r}.")

@@ -1,5 +1,6 @@
 """Who was seen when, as tensors in the models' own unit of time."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.geometry.indexing import gather_rows, sum_rows
+from torchlong.models.covariates import Covariate, design, name_coefficients
 
 
 class Visits(NamedTuple):
@@ -20,6 +22,8 @@ class Visits(NamedTuple):
         ``(visits,)``: indices into ``names``.
     middle, offset
         Each subject's mean time ``(subjects,)``, and each visit's time from it ``(visits,)``.
+    design, solver
+        ``(subjects, terms)`` of the centred covariates, and its pseudo-inverse.
     """
 
     names: list[str]
@@ -28,9 +32,14 @@ class Visits(NamedTuple):
     offset: Tensor
     origin: float
     unit: float
+    terms: list[str]
+    design: Tensor
+    solver: Tensor
 
     @classmethod
-    def of(cls, cohort: Cohort, device: torch.device) -> "Visits":
+    def of(
+        cls, cohort: Cohort, device: torch.device, covariates: Sequence[Covariate] = ()
+    ) -> "Visits":
         names, subject = np.unique(np.array(cohort.subjects, dtype=object), return_inverse=True)
         if len(names) < 2:
             raise InputError(
@@ -47,7 +56,20 @@ class Visits(NamedTuple):
         middle = np.bincount(subject, times) / np.bincount(subject)
         arrays = (subject, middle, times - middle[subject])
         index, centre, offset = (torch.as_tensor(array, device=device) for array in arrays)
-        return cls(list(names), index, centre, offset, origin, unit)
+        table = design(covariates, cohort)
+        matrix = table.to_numpy(copy=True)
+        scales = np.linalg.norm(matrix, axis=0)
+        solver = np.linalg.pinv(matrix / scales) / scales[:, None]
+        regression = (centre.new_tensor(array) for array in (matrix, solver))
+        return cls(list(names), index, centre, offset, origin, unit, list(table), *regression)
+
+    def unexplained(self, values: Tensor) -> Tensor:
+        """``(subjects, ...)`` less their regression on the covariates."""
+        return values - self.design @ (self.solver @ values) if self.terms else values
+
+    def named(self, coefficients: Tensor, effects: Sequence[str]) -> dict[str, float]:
+        """``(terms, effects)`` as parameters, such as ``time_shift[sex=M]``."""
+        return name_coefficients(coefficients.tolist(), self.terms, effects)
 
     def total(self, values: Tensor) -> Tensor:
         """Sum ``(visits, ...)`` into ``(subjects, ...)``."""

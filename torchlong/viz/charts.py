@@ -12,7 +12,7 @@ from torchlong.errors import InputError
 from torchlong.models.results import Result
 
 _BACKGROUND, _HIGHLIGHTED = 150, 5  # subjects
-_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]  # Okabe and Ito's
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]  # Okabe and Ito's
 
 
 def plot_curves(result: Result, subjects: Sequence[object] | None, figure: Figure | None) -> Figure:
@@ -24,7 +24,7 @@ def plot_curves(result: Result, subjects: Sequence[object] | None, figure: Figur
         if name not in everyone:
             raise InputError(f"There is no subject {name!r} in this fit.")
     features = result.columns.features
-    figure, panels = _panels(figure, len(features))
+    figure, panels = panels_for(figure, len(features))
 
     background = everyone[:: math.ceil(len(everyone) / _BACKGROUND) or 1]
     for _, times, curve in _curves(result, background):
@@ -32,7 +32,7 @@ def plot_curves(result: Result, subjects: Sequence[object] | None, figure: Figur
             panel.plot(times, values, color="0.8", linewidth=0.6, zorder=1)
     for index, (name, times, curve) in enumerate(_curves(result, chosen)):
         colour, rows = (
-            _COLOURS[index % len(_COLOURS)],
+            COLOURS[index % len(COLOURS)],
             (result.visits["subject"] == name).to_numpy(),
         )
         for panel, values, seen in zip(panels, curve.T, result.observed[rows].T, strict=True):
@@ -61,7 +61,7 @@ def plot_curves(result: Result, subjects: Sequence[object] | None, figure: Figur
     return figure
 
 
-def _panels(figure: Figure | None, count: int) -> tuple[Figure, list[Axes]]:
+def panels_for(figure: Figure | None, count: int) -> tuple[Figure, list[Axes]]:
     columns = math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     if figure is None:

@@ -43,13 +43,17 @@ def read_leaspy(path: Path) -> Result:
         raise InputError(f"{path} cannot be read: {error}.") from error
 
 
-def from_leaspy_effects(table: pd.DataFrame, reference_time: float) -> pd.DataFrame:
+def from_leaspy_effects(table: pd.DataFrame, result: Result) -> pd.DataFrame:
     """Its individual parameters under our names; any other table as it is."""
-    if not {"xi", "tau"} <= set(table):
+    if not {"xi", "tau"} <= set(table) or "sources" not in result.settings:
         return table
-    names = {f"sources_{k}": f"source_{k + 1}" for k in range(table.shape[1])}
-    renamed = table.rename(columns={"xi": "log_acceleration", "tau": "onset", **names})
-    return renamed.assign(time_shift=renamed["onset"] - reference_time)
+    names = {f"sources_{k}": f"source_{k + 1}" for k in range(result.settings["sources"])}
+    if (given := {name for name in table if name.startswith("sources_")}) != names.keys():
+        raise InputError(
+            f"These individuals have the sources {sorted(given)}, but the model needs {[*names]}."
+        )
+    renamed = table.rename(columns={"xi": "log_acceleration", **names})
+    return renamed.assign(time_shift=table["tau"] - result.parameters["reference_time"])
 
 
 def _convert(saved: dict[str, Any]) -> Result:

@@ -1,6 +1,5 @@
 """A run's folder: one writer at a time, nothing replaced unasked, and never half a run."""
 
-import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,6 +9,7 @@ from filelock import FileLock, Timeout
 
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
+from torchlong.io.exports import check_creatable
 from torchlong.io.runs.checkpoints import CHECKPOINT
 from torchlong.io.runs.format import SUMMARY, TENSORS, is_entry, read_files, write_files
 from torchlong.models.results import Result
@@ -25,9 +25,7 @@ def check_destination(folder: Path, overwrite: bool, resume: bool = False) -> No
     """Refuse a place where saving would fail or destroy something, before any work is done."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Choose another name for the run's folder.")
-    nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
-    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
-        raise InputError(f"{folder} cannot be created: {nearest} is not a writable folder.")
+    check_creatable(folder)
     if (folder / _LOCK).exists():
         with _locked(folder):
             _check_content(folder, overwrite, resume)

@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from safetensors import SafetensorError
@@ -29,6 +30,14 @@ SUMMARY, TENSORS = "summary.json", "model.safetensors"
 
 _TABLES = ("individuals", "visits", "traces")
 _EXPORTS = re.compile(r"fitted(\.csv)?|template(_\d+)?\.vtk|trajectory(\.(csv|png|pvd))?")
+_ARRAYS, _LOCAL = ("observed", "motions", "design"), "local_"
+_PRECISION = (
+    "standard_errors",
+    "log_likelihood",
+    "monte_carlo_error",
+    "degrees_of_freedom",
+    "correlation_errors",
+)
 _FRAMES = 21  # along the average trajectory of shapes
 
 
@@ -40,9 +49,10 @@ def is_entry(name: str) -> bool:
 
 def write_files(result: Result, folder: Path) -> None:
     tensors = result.trajectory.tensors()
-    for name in ("observed", "motions"):
-        if getattr(result, name) is not None:
-            tensors[name] = torch.from_numpy(getattr(result, name))
+    arrays = {name: getattr(result, name) for name in _ARRAYS} | {
+        _LOCAL + k: v for k, v in result.local.items()
+    }
+    tensors |= {name: torch.from_numpy(np.array(x)) for name, x in arrays.items() if x is not None}
     write_durably(folder / TENSORS, save({k: v.contiguous().clone() for k, v in tensors.items()}))
     checksums = {TENSORS: _checksum((folder / TENSORS).read_bytes())}
     for name in _TABLES:
@@ -56,6 +66,7 @@ def write_files(result: Result, folder: Path) -> None:
         "model": result.model,
         "converged": not result.convergence["objections"],
         "parameters": result.parameters,
+        **(result.precision or {}),
         "convergence": result.convergence,
         "settings": result.settings,
         "columns": result.columns._asdict(),
@@ -118,9 +129,7 @@ def _read(folder: Path, summary: dict[str, Any], manifold: Manifold | None) -> R
     tensors = {name: tensor.clone() for name, tensor in load(verified(TENSORS)).items()}
     model, settings, parameters = (summary[key] for key in ("model", "settings", "parameters"))
     individuals, visits, traces = (_table(verified(f"{name}.csv")) for name in _TABLES)
-    observed, motions = (
-        tensors[x].numpy() if x in tensors else None for x in ("observed", "motions")
-    )
+    observed, motions, design = (tensors[x].numpy() if x in tensors else None for x in _ARRAYS)
     names = summary["columns"]
     return Result(
         model,
@@ -136,6 +145,9 @@ def _read(folder: Path, summary: dict[str, Any], manifold: Manifold | None) -> R
         motions,
         tuple(summary["warnings"]),
         summary["fingerprint"],
+        design,
+        {k.removeprefix(_LOCAL): v.numpy() for k, v in tensors.items() if k.startswith(_LOCAL)},
+        {name: summary[name] for name in _PRECISION if name in summary} or None,
     )
 
 
@@ -167,6 +179,6 @@ def _checksum(content: bytes) -> str:
 
 
 def _checksum_of_summary(summary: dict[str, Any]) -> str:
-    """Of the entries that the model is rebuilt from, however the file is laid out."""
-    entries = [summary[key] for key in ("model", "parameters", "settings", "columns")]
+    """Of all its other entries, however the file is laid out."""
+    entries = {key: value for key, value in summary.items() if key != "checksums"}
     return _checksum(json.dumps(entries, sort_keys=True).encode())

@@ -55,6 +55,12 @@ def _of_one_kind(shapes: list[Shape | None], column: str, faults: Faults) -> lis
     return shapes
 
 
+def label_names(label: Labels | None) -> list[str]:
+    """As words, which a run can keep and give again."""
+    named, common = _labels(label)
+    return [f"{name}={','.join(map(str, x))}" for name, x in named.items()] + list(map(str, common))
+
+
 def _plan(table: Table, columns: list[str], label: Labels | None) -> dict[str, tuple[str, Any]]:
     """Each object's column and labels. Named labels draw several objects from one volume."""
     volumes = [name for name in columns if any(map(is_volume, table.cells[name]))]
@@ -80,11 +86,11 @@ def _plan(table: Table, columns: list[str], label: Labels | None) -> dict[str, t
 def _labels(label: Labels | None) -> tuple[dict[str, list[int]], list[int]]:
     if isinstance(label, Mapping):
         return {str(name): label_values(values) for name, values in label.items()}, []
-    named, common = {}, []
+    named, common = dict[str, list[int]](), []
     for entry in label if isinstance(label, list | tuple) else [label]:
         if isinstance(entry, str) and "=" in entry:
             name, _, values = entry.rpartition("=")
-            named[name.strip()] = label_values(values)
+            named[name.strip()] = named.get(name.strip(), []) + label_values(values)
         else:
             common += label_values(entry)
     return named, common

@@ -44,7 +44,9 @@ def read_ply(raw: bytes) -> pv.PolyData:
             found[element.name], place = _rows(body, place, element)
         points = np.hstack([found["vertex"][axis] for axis in "xyz"]).astype(float)
         if found.get("face"):
-            corners = found["face"].get("vertex_indices", found["face"].get("vertex_index"))
+            corners = found["face"][
+                "vertex_index" if "vertex_index" in found["face"] else "vertex_indices"
+            ]
             return pv.PolyData(points, faces=_stream(corners))
         if found.get("edge"):
             ends = np.hstack([found["edge"][end] for end in ("vertex1", "vertex2")])
@@ -90,7 +92,7 @@ def _rows(body: bytes, place: int, element: _Element) -> tuple[dict, int]:
 
     def layout(place: int) -> np.dtype:
         """Of the row that starts there."""
-        fields = []
+        fields: list[tuple] = []
         for name, kind, length in element.properties:
             count = 1 if length is None else int(take(length, 1, place)[0])
             fields += [] if length is None else [(f"{name} length", length, ())]

@@ -61,6 +61,16 @@ class Numbers:
     def is_missing(self, cell: Any) -> bool:
         return cell.strip().casefold() in self._missing if isinstance(cell, str) else is_blank(cell)
 
+    def or_text(self, name: str) -> pd.Series:
+        """A column as numbers if they all are, and otherwise as text or its own categories."""
+        cells = self._table.cells[name]
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            return cells.reset_index(drop=True)
+        if cells.dtype.kind == "b" or self[name].faults:
+            texts = [None if self.is_missing(cell) else text_of(cell) for cell in cells]
+            return pd.Series(texts, dtype=object, name=name)
+        return pd.Series(self[name].values, name=name)
+
     def holds_numbers(self, name: str) -> bool:
         """Some slips of text are allowed, so that they are reported rather than passed over."""
         values, faults, _ = self[name]

@@ -19,7 +19,7 @@ from torchlong.io.tables.reading import flag, listed
 from torchlong.io.tables.table import Table, is_blank, text_of
 
 
-def named(table: Table, given: str, option: str) -> str:
+def named(table: Table, given: str, option: str | None) -> str:
     """The column that the user means, in any letter case."""
     columns, wanted = list(table.cells.columns), text_of(given)
     for key in (str, str.casefold, names.plain, names.stem):
@@ -168,8 +168,8 @@ def _only(table: Table, found: list[str]) -> str:
     return found[0]
 
 
-def _lack(table: Table, lack: str, option: str) -> InputError:
+def _lack(table: Table, lack: str, option: str | None) -> InputError:
     return InputError(
-        f"{table.where} has {lack}. Its columns are {some(map(repr, table.cells.columns), 40)}. "
-        f"Name one with {flag(option)}."
+        f"{table.where} has {lack}. Its columns are {some(map(repr, table.cells.columns), 40)}."
+        + (f" Name one with {flag(option)}." if option else "")
     )

@@ -34,7 +34,7 @@ class Schedule(NamedTuple):
 def read_schedule(table: Table, numbers: Numbers, reading: Reading) -> Schedule:
     faults: Faults = []
     subject = roles.subject_column(table, reading.subject)
-    subjects = _subjects(table, subject, faults)
+    subjects = read_subjects(table, subject, faults)
     time = roles.time_column(table, numbers, subjects, reading.time)
     if time == subject:
         raise InputError(f"{table.where}: {time!r} is used twice, as the subject and the time.")
@@ -56,7 +56,7 @@ def read_schedule(table: Table, numbers: Numbers, reading: Reading) -> Schedule:
     return Schedule(visits, (subject, name), columns, faults)
 
 
-def _subjects(table: Table, column: str, faults: Faults) -> list[str]:
+def read_subjects(table: Table, column: str, faults: Faults) -> list[str]:
     """Blanks take the name above them, but only if no name is written twice."""
     subjects = [text_of(cell) for cell in table.cells[column]]
     counts = Counter(filter(None, subjects))

@@ -10,6 +10,7 @@ from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.geometry.manifolds.simple import Euclidean, Logistic
+from torchlong.models.covariates import WithCovariates
 from torchlong.models.curves import NOISES
 from torchlong.models.geodesic.ranges import score_ranges
 from torchlong.models.geodesic.tensors import METRICS, tensor_manifold
@@ -18,7 +19,7 @@ from torchlong.models.validation import check_choice, check_count
 
 
 @dataclass(frozen=True, kw_only=True)
-class GeodesicOptions:
+class GeodesicOptions(WithCovariates):
     """What all geodesic models of numbers take.
 
     Parameters

@@ -15,7 +15,7 @@ from torchlong.models.geodesic.posterior import GeodesicPosterior
 from torchlong.models.geodesic.start import starting_values
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory, describe_manifold
 from torchlong.models.individuals import describe
-from torchlong.models.results import Outcome, Parameters
+from torchlong.models.results import Outcome
 from torchlong.models.sources import canonical_axes
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values
@@ -91,15 +91,8 @@ class GeodesicProblem:
             source_law=law,
         )
         numbers["noise_std"] = model.observations.noise_std(parameters)
-        return Outcome(trajectory, numbers | self._curve_parameters(trajectory), individuals)
-
-    def _curve_parameters(self, trajectory: GeodesicTrajectory) -> Parameters:
-        position, velocity = (part.tolist() for part in trajectory.position_and_velocity())
-        if not self._model.one_velocity:
-            return {"position": position, "velocity": velocity}
-        logits, rate, _ = trajectory.frame
-        delays = (logits - logits[0]) / rate + 0.0  # never minus zero
-        return {"position": position[0], "velocity": velocity[0], "delays": delays.tolist()}
+        numbers |= trajectory.curve_parameters(self._model.one_velocity)
+        return Outcome(trajectory, numbers, individuals)
 
 
 def _sources(given: int | None, dimension: int, subjects: int) -> int:

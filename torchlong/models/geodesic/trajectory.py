@@ -81,6 +81,14 @@ class GeodesicTrajectory(TimeWarped):
         start, end = self.ranges.T
         return start + (end - start) * point, (end - start) * velocity
 
+    def curve_parameters(self, one_velocity: bool) -> Parameters:
+        position, velocity = (part.tolist() for part in self.position_and_velocity())
+        if not one_velocity:
+            return {"position": position, "velocity": velocity}
+        logits, rate, _ = self.frame
+        delays = (logits - logits[0]) / rate + 0.0  # never minus zero
+        return {"position": position[0], "velocity": velocity[0], "delays": delays.tolist()}
+
     def _curves(self, stages: Tensor, sources: Tensor) -> np.ndarray:
         start, end = self.ranges.T
         return (start + (end - start) * self.frame.observe(self.manifold, stages, sources)).numpy()

@@ -1,4 +1,4 @@
-"""Centred Gaussian individual effects, with a full covariance under an inverse-Wishart prior."""
+"""Gaussian individual effects, with a full covariance under an inverse-Wishart prior."""
 
 import math
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values
 
 
@@ -16,11 +17,12 @@ class CorrelatedEffects:
     It keeps the covariance invertible, and bounded where sparse visits leave it open.
     """
 
-    subjects: int
+    visits: Visits
     prior_std: Tensor
     weight: float
 
     def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
+        individual = individual - self._means(parameters)
         squares = (individual @ parameters["precision"] * individual).sum(1)
         return (
             -(squares + parameters["log_determinant"] + len(self.prior_std) * math.log(2 * math.pi))
@@ -29,14 +31,22 @@ class CorrelatedEffects:
 
     def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
         root = torch.linalg.cholesky_ex(parameters["covariance"]).L
-        return individual.new_empty(individual.shape).normal_(generator=generator) @ root.T
+        return individual.new_empty(individual.shape).normal_(
+            generator=generator
+        ) @ root.T + self._means(parameters)
 
     def statistics(self, individual: Tensor) -> Values:
-        return {"products": individual.T @ individual}
+        regression = {"coefficients": self.visits.solver @ individual} if self.visits.terms else {}
+        return regression | {"products": individual.T @ individual}
 
     def maximise(self, statistics: Values) -> Values:
         scatter = statistics["products"] + self.weight * torch.diag(self.prior_std.square())
-        return self.with_covariance(scatter / (self.subjects + self.weight))
+        regression = {}
+        if self.visits.terms:
+            regression["coefficients"] = statistics["coefficients"]
+            explained = self.visits.design @ statistics["coefficients"]
+            scatter = scatter - explained.T @ explained
+        return regression | self.with_covariance(scatter / (len(self.visits.names) + self.weight))
 
     def with_covariance(self, covariance: Tensor) -> Values:
         root = torch.linalg.cholesky_ex(covariance).L
@@ -48,3 +58,6 @@ class CorrelatedEffects:
 
     def prior_information(self, individual: Tensor, parameters: Values) -> Tensor:
         return parameters["precision"].expand(len(individual), -1, -1)
+
+    def _means(self, parameters: Values) -> Tensor | float:
+        return self.visits.design @ parameters["coefficients"] if self.visits.terms else 0.0

@@ -6,12 +6,13 @@ from numbers import Real
 from typing import ClassVar
 
 from torchlong.errors import InputError
+from torchlong.models.covariates import WithCovariates
 from torchlong.models.curves import NOISES
 from torchlong.models.validation import check_choice, check_count, check_positive
 
 
 @dataclass(frozen=True, kw_only=True)
-class PiecewiseModel:
+class PiecewiseModel(WithCovariates):
     """Geodesic pieces that join at rupture times of each subject's own (Chevallier et al. 2019).
 
     A subject has a pace and an amplitude per piece, a time shift, and a space shift per feature,

@@ -10,7 +10,7 @@ from torchlong.sampler.protocol import Latent, Values, Watched
 
 # Subjects' worth of prior per individual effect. With a few visits each, pace and amplitude stand
 # in for one another, and under a weaker prior two seeds wander to different covariances.
-_PRIOR_WEIGHT = 5
+PRIOR_WEIGHT = 5
 
 
 class PiecewisePosterior(CurvePosterior):
@@ -34,7 +34,7 @@ class PiecewisePosterior(CurvePosterior):
         ones, unit = times.new_ones(pieces), times.new_full((1,), observations.visits.unit)
         self.units = torch.cat([ones, unit, ones, observations.unit])
         scales = torch.ones_like(self.units)
-        self.effects = CorrelatedEffects(len(observations.visits.names), 0.1 * scales, 1)
+        self.effects = CorrelatedEffects(observations.visits, 0.1 * scales, 1)
         # What the data leave open stays near the start: a duration within a factor of e or so.
         sizes = Knots(torch.full_like(start.values, 0.25), 0.05 * ones)
         super().__init__(observations, self.effects, self.pack(start), self.pack(sizes), scales)
@@ -43,10 +43,8 @@ class PiecewisePosterior(CurvePosterior):
 
     def centre_prior(self, covariance: Tensor) -> None:
         """Give the covariance's prior the deviations of the start, so that it suits any cohort."""
-        weight = _PRIOR_WEIGHT * len(covariance)
-        self.effects = CorrelatedEffects(
-            self.effects.subjects, covariance.diagonal().sqrt(), weight
-        )
+        weight = PRIOR_WEIGHT * len(covariance)
+        self.effects = CorrelatedEffects(self.visits, covariance.diagonal().sqrt(), weight)
 
     def pack(self, knots: Knots) -> Tensor:
         return torch.cat([knots.values.flatten(), knots.log_durations])

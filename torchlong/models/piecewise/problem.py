@@ -15,7 +15,7 @@ from torchlong.models.piecewise.options import PiecewiseLogisticModel, Piecewise
 from torchlong.models.piecewise.posterior import PiecewisePosterior
 from torchlong.models.piecewise.start import best_modes, pooled_knots, search
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory, effect_names
-from torchlong.models.results import Outcome, Parameters
+from torchlong.models.results import Outcome
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, fresh
 
@@ -91,31 +91,15 @@ class PiecewiseProblem:
             ).tolist(),
             "noise_std": model.observations.noise_std(parameters),
         }
-        return Outcome(trajectory, self._curve_parameters(trajectory) | spread, individuals)
-
-    def _curve_parameters(self, trajectory: PiecewiseTrajectory) -> Parameters:
-        _, *ruptures, final_time = trajectory.knot_times.tolist()
-        if not isinstance(self._model, PiecewiseLogisticModel):
-            values = trajectory.knots.values.tolist()
-            return {"knot_values": values, "rupture_times": ruptures, "final_time": final_time}
-        first, middle, last = trajectory.knots.values[:, 0].tolist()
-        margin = self.settings["margin"]
-        response, escape = (
-            math.copysign(margin, middle - first),
-            math.copysign(margin, last - middle),
-        )
-        if response == escape:
+        if model.visits.terms:
+            spread |= model.visits.named(parameters["coefficients"] * model.units, model.names)
+        named = isinstance(self._model, PiecewiseLogisticModel)
+        if named and knots.values.diff(dim=0).prod() > 0:
             warn(
                 "The average curve keeps its direction after the rupture: the data show no escape. "
                 "escape_value is then only where the first piece levels off."
             )
-        return {
-            "initial_value": first - response,
-            "escape_value": middle + response,
-            "final_value": last + escape,
-            "rupture_time": ruptures[0],
-            "final_time": final_time,
-        }
+        return Outcome(trajectory, trajectory.curve_parameters(named) | spread, individuals)
 
 
 def _check_times(model: PiecewiseModel, cohort: Cohort, visits: Visits) -> None:

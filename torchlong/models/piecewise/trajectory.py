@@ -1,5 +1,6 @@
 """A piecewise model with values."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,9 +59,31 @@ class PiecewiseTrajectory:
         shares = self.knots.progress(self._effects(rows), torch.from_numpy(times - self.start_time))
         return self.start_time + (shares @ self.knots.log_durations.exp()).numpy()
 
-    def draw(self, parameters: Parameters, count: int, random: np.random.Generator) -> pd.DataFrame:
+    def times_at(self, rows: pd.DataFrame, age: float) -> np.ndarray:
+        average = self._effects(rows)[:1] * 0
+        shares = self.knots.progress(average, average.new_tensor([age - self.start_time]))[0]
+        ends = self.knots.times(self._effects(rows))
+        return self.start_time + (ends[:, 0] + ends.diff(dim=1) @ shares).numpy()
+
+    def curve_parameters(self, as_asymptotes: bool) -> Parameters:
+        """``as_asymptotes`` names them as the paper does for two logistic pieces."""
+        _, *ruptures, final_time = self.knot_times.tolist()
+        if not as_asymptotes or self.margin is None:
+            values = self.knots.values.tolist()
+            return {"knot_values": values, "rupture_times": ruptures, "final_time": final_time}
+        (first, middle, last), margin = self.knots.values[:, 0].tolist(), self.margin.item()
+        response = math.copysign(margin, middle - first)
+        return {
+            "initial_value": first - response,
+            "escape_value": middle + response,
+            "final_value": last + math.copysign(margin, last - middle),
+            "rupture_time": ruptures[0],
+            "final_time": final_time,
+        }
+
+    def draw(self, parameters: Parameters, count: int, random: np.random.Generator) -> np.ndarray:
         root = np.linalg.cholesky(parameters["covariance"])
-        return self.table(random.standard_normal((count, len(root))) @ root.T)
+        return random.standard_normal((count, len(root))) @ root.T
 
     def add_noise(
         self, clean: np.ndarray, parameters: Parameters, random: np.random.Generator

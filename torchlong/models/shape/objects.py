@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchlong.geometry.distances import Distance, Targets
-from torchlong.geometry.mesh import Mesh
+from torchlong.geometry.mesh import Mesh, spread_points
+from torchlong.kernels import GaussianKernel
 
 
 class Part(NamedTuple):
@@ -45,3 +46,9 @@ def squared_distances(parts: Sequence[Part], points: Tensor, targets: Sequence[T
     """``(..., objects)``."""
     triples = zip(parts, split(parts, points), targets, strict=True)
     return torch.stack([part.distance.between(mesh, target) for part, mesh, target in triples], -1)
+
+
+def smooth_basis(parts: Sequence[Part], points: Tensor, width: float) -> tuple[Tensor, float]:
+    """Bumps ``(m, k)`` as fine as the distances see, within ``width``, and their own width."""
+    smooth = GaussianKernel(min(width, *(part.distance.width or width / 3 for part in parts)))
+    return smooth.matrix(points, spread_points(points, 0.7 * smooth.width, most=600)), smooth.width

@@ -10,6 +10,7 @@ from torchlong.data.alignment import ALIGNMENTS
 from torchlong.errors import InputError
 from torchlong.geometry.distances import DISTANCES
 from torchlong.kernels.backends import BACKENDS
+from torchlong.models.covariates import WithCovariates
 from torchlong.models.validation import check_choice, check_count, check_positive
 
 PER_OBJECT = ("distance", "distance_width", "template", "noise_std")
@@ -17,7 +18,7 @@ _STARTS = {"control_points": 2, "momenta": 2, "modulation": 3}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ShapeModel:
+class ShapeModel(WithCovariates):
     """A template that changes along a geodesic of diffeomorphisms (Bône et al. 2018).
 
     Each subject follows a curve parallel to that geodesic, with an onset and a pace of their own.

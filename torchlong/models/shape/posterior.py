@@ -9,7 +9,6 @@ from torch import Tensor
 from torchlong.geometry.curvature import whitening
 from torchlong.geometry.distances import Targets
 from torchlong.geometry.geodesic import Geodesic
-from torchlong.geometry.mesh import spread_points
 from torchlong.geometry.shooting import inner_product
 from torchlong.kernels import GaussianKernel
 from torchlong.models.effects import GeodesicEffects
@@ -17,7 +16,7 @@ from torchlong.models.mixed import MixedPosterior
 from torchlong.models.noise import GaussianNoise
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.information import Curvatures
-from torchlong.models.shape.objects import Part, squared_distances
+from torchlong.models.shape.objects import Part, smooth_basis, squared_distances
 from torchlong.models.shape.start import Start
 from torchlong.models.visits import Visits
 from torchlong.sampler.blocks import Block
@@ -74,9 +73,7 @@ class ShapePosterior(MixedPosterior):
 
         template, centres, momenta, modulation = start.deformation
         # §4.3: the template moves by the convolution of momenta on some of its own vertices.
-        finest = min(part.distance.width or kernel.width / 3 for part in parts)
-        smooth = GaussianKernel(min(kernel.width, finest))
-        basis = smooth.matrix(template, spread_points(template, 0.7 * smooth.width, most=600))
+        basis, fineness = smooth_basis(parts, template, kernel.width)
         white = whitening(kernel, centres)
         self.curvatures = Curvatures(kernel, parts, template.float(), basis, white)
 
@@ -85,7 +82,7 @@ class ShapePosterior(MixedPosterior):
             return Block(name, torch.zeros_like(value), max(typical, 1e-4 * kernel.width), white)
 
         self.blocks = [
-            Block("template", template, _TEMPLATE_PRIOR * smooth.width, basis, carries_prior=True),
+            Block("template", template, _TEMPLATE_PRIOR * fineness, basis, carries_prior=True),
             Block("control_points", centres, _CONTROL_POINTS_PRIOR * kernel.width, None, True),
             centred_on_zero("momenta", momenta),
             *([centred_on_zero("modulation", modulation)] if len(modulation) else []),

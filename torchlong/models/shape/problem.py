@@ -50,7 +50,7 @@ class ShapeProblem:
         self, options: ShapeModel, cohort: Cohort, visits: Visits, start: Values | None = None
     ) -> None:
         cohort, self._motions = prepared(options, cohort)
-        choices = choose(options, cohort)
+        choices, self._cohort = choose(options, cohort), cohort
         self._unit, self._like = choices.deformation_width, visits.offset.float()
         self._origin = centre_and_radius(cohort.shapes_of(0)[0])[0]
         kernel = GaussianKernel(1.0, choices.backend)
@@ -84,6 +84,7 @@ class ShapeProblem:
             "objects": [*cohort.objects],
             "template": alone(["given" if x else "estimated" for x in templates(options, cohort)]),
             "shooting_steps": values.steps,
+            "template_dimension": model.blocks[0].coordinates(deformation.template).numel(),
         }
 
     def _local(self, mesh: Mesh) -> Mesh:
@@ -187,7 +188,7 @@ class ShapeProblem:
             )
         squared = model.squared_distances(model.trajectory(latent.population), latent.individual)
         residuals = (model.distance_units**2 * squared).cpu().numpy()
-        return Outcome(trajectory, numbers, individuals, residuals, self._motions)
+        return Outcome(trajectory, numbers, individuals, residuals, self._motions, self._cohort)
 
 
 def _parts(choices: Choices, cohort: Cohort, layout: Values) -> list[Part]:

@@ -1,0 +1,175 @@
+"""Studies that take more than one fit, or hold data back from one."""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from torchlong.api.fitting import run_job
+from torchlong.api.jobs import Job, ModelLike
+from torchlong.api.results import Fit
+from torchlong.api.subjects import matching_cohort, reading_of
+from torchlong.data.cohort import Cohort
+from torchlong.errors import InputError
+from torchlong.inference import analyses, holdout
+from torchlong.io.sources import Data
+from torchlong.models.validation import check_count, check_level
+
+
+@dataclass(frozen=True, repr=False)
+class Starts:
+    """What :func:`compare_starts` found.
+
+    Attributes
+    ----------
+    fits
+        By seed.
+    parameters
+        Each seed's estimates, and their ``spread``: the range, in standard errors.
+    individuals
+        For each effect, the lowest correlation between two seeds' subjects.
+    """
+
+    fits: dict[int, Fit]
+    parameters: pd.DataFrame
+    individuals: pd.Series
+
+    @property
+    def agree(self) -> bool:
+        """Whether all converged, and no estimate ranges over more than one standard error."""
+        return (
+            all(fit.converged for fit in self.fits.values())
+            and not (self.parameters["spread"] > 1).any()
+        )
+
+    def __repr__(self) -> str:
+        likelihoods = ", ".join(f"{fit.log_likelihood:.1f}" for fit in self.fits.values())
+        converged = sum(fit.converged for fit in self.fits.values())
+        lines = [
+            f"The starts {'agree' if self.agree else 'do not agree'}. {converged} of "
+            f"{len(self.fits)} converged, at the log-likelihoods {likelihoods}.",
+            self.parameters.to_string(float_format="%.4g"),
+            "Lowest correlation between two seeds' subjects:",
+            self.individuals.to_string(float_format="%.3f"),
+        ]
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, repr=False)
+class Validation:
+    """What :func:`validate` found.
+
+    Attributes
+    ----------
+    errors
+        By feature: the ``rmse`` of the forecasts, that of the last value ``carried_forward``, and
+        the intervals' ``coverage``. For shapes the first two are root mean squared distances, and
+        the last is that of the volume.
+    forecasts
+        Of the visits that were held out.
+    fit
+        The model that made them.
+    """
+
+    errors: pd.DataFrame
+    forecasts: pd.DataFrame
+    fit: Fit
+
+    def __repr__(self) -> str:
+        table = self.errors.to_string(float_format="%.4g")
+        return f"{len(self.forecasts)} last visits were held out.\n{table}"
+
+
+def compare_starts(
+    model: ModelLike, data: Cohort | Data, starts: int = 3, *, progress: bool = True, **options: Any
+) -> Starts:
+    """Fit with several seeds, from ``seed`` upward. The options are those of :func:`fit`."""
+    check_count("starts", starts, 2)
+    job = Job.of(model, data, **options)
+    fits = {
+        seed: run_job(replace(job, seed=seed), progress)
+        for seed in range(job.seed, job.seed + starts)
+    }
+    table = pd.DataFrame({f"seed {seed}": fit.summary()["estimate"] for seed, fit in fits.items()})
+    errors = pd.concat([fit.summary()["standard_error"] for fit in fits.values()], axis=1).median(
+        axis=1
+    )
+    table["spread"] = (table.max(axis=1) - table.min(axis=1)) / errors.where(errors > 0)
+    pairs = itertools.combinations(
+        (fit.individuals.set_index("subject") for fit in fits.values()), 2
+    )
+    return Starts(fits, table, pd.concat([a.corrwith(b) for a, b in pairs], axis=1).min(axis=1))
+
+
+def compare_sources(
+    model: ModelLike,
+    data: Cohort | Data,
+    sources: Iterable[int],
+    *,
+    progress: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit with each number of sources: the criteria, and the share of variance that each explains.
+
+    The lowest ``bic`` is the most economical. The options are those of :func:`fit`.
+    """
+    counts = list(sources) if isinstance(sources, Iterable) else []
+    if not counts:
+        raise InputError(
+            f"sources must be some numbers to compare, such as [0, 1, 2]; not {sources!r}."
+        )
+    # The largest comes first, since it is the one that the data may refuse.
+    job, rows = Job.of(model, data, sources=max(counts), **options), {}
+    for count in sorted(set(counts), reverse=True):
+        changes: dict[str, Any] = {"sources": count}
+        fit = run_job(replace(job, model=replace(job.model, **changes)), progress)
+        rows[count] = {"converged": fit.converged, **fit.criteria(), **fit.variance_explained()}
+    return pd.DataFrame.from_dict(rows, orient="index").loc[counts].rename_axis("sources")
+
+
+def validate(
+    model: ModelLike | Fit,
+    data: Cohort | Data,
+    *,
+    level: float = 0.95,
+    progress: bool = True,
+    **options: Any,
+) -> Validation:
+    """Forecast the last visit of each subject who has three or more, from the earlier ones.
+
+    A model is fitted without those visits, with the options of :func:`fit`. A :class:`Fit` is used
+    as it is, so give it subjects that it has not seen.
+    """
+    check_level(level)
+    if isinstance(model, Fit):
+        fit, cohort = model, matching_cohort(model._result, data, reading_of(options))
+        kept, held = holdout.last_visits(cohort)
+    else:
+        job = Job.of(model, data, **options)
+        cohort, (kept, held) = job.cohort, holdout.last_visits(job.cohort)
+        fit = run_job(replace(job, cohort=cohort.select(kept)), progress)
+    forecasts = fit.predict(cohort.select(kept), cohort.select(held), level=level)
+    return Validation(holdout.errors(fit._result, cohort, kept, held, forecasts), forecasts, fit)
+
+
+def classifier_features(
+    first: Fit, second: Fit, data: Cohort | Data, **options: Any
+) -> pd.DataFrame:
+    """Each subject's effects under one model less those under another (Bône 2018, table 3).
+
+    Effects are in their own model's deviations. The index is the subject, so the table is ready
+    for scikit-learn. The options are those of :func:`read_cohort`.
+    """
+    effects = [fit._result.trajectory.names for fit in (first, second)]
+    if effects[0] != effects[1]:
+        raise InputError(
+            f"The two fits need the same effects, but have {', '.join(effects[0])} and "
+            f"{', '.join(effects[1])}. Fit one kind of model, with as many sources."
+        )
+    a, b = (
+        analyses.scaled_effects(fit._result, fit.personalize(data, **options))
+        for fit in (first, second)
+    )
+    return a - b

@@ -1,0 +1,148 @@
+"""The commands that say how far to trust a fit."""
+
+from pathlib import Path
+
+from torchlong.cli.options import FitOptions, ModelOptions, Output, TableOptions, keywords
+from torchlong.errors import InputError
+
+
+def residuals(run: Path, /, *, output: Output | None = None) -> None:
+    """For each visit, observed less fitted; for shapes, their squared distance.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    """
+    from torchlong.api.results import load
+
+    Output.checked(output).give(load(run).residuals)
+
+
+def shrinkage(run: Path, /, *, output: Output | None = None) -> None:
+    """For each effect, how far the subjects' estimates owe themselves to the population.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    """
+    from torchlong.api.results import load
+
+    Output.checked(output).give(load(run).shrinkage())
+
+
+def predictive_check(
+    run: Path, /, *, picture: Path | None = None, seed: int = 0, output: Output | None = None
+) -> None:
+    """Hold the data's percentiles against those of cohorts simulated from the fit.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    picture
+        Draw it, to this PNG file.
+    seed
+        One seed gives one result.
+    """
+    from torchlong.api.results import load
+    from torchlong.io.exports import check_file_destination
+
+    output, fit = Output.checked(output), load(run)
+    if picture:
+        check_file_destination(picture, (".png",), output.overwrite)
+        fit.plot_predictive_check(seed=seed).savefig(picture, dpi=130)
+        print(f"Picture: {picture}")
+    if output.out or not picture:
+        output.give(fit.predictive_check(seed=seed))
+
+
+def starts(
+    data: Path,
+    /,
+    *,
+    starts: int = 3,
+    how: FitOptions | None = None,
+    output: Output | None = None,
+    table: TableOptions | None = None,
+    options: ModelOptions | None = None,
+) -> None:
+    """Fit with several seeds, and say whether they agree.
+
+    Parameters
+    ----------
+    data
+        A table of visits.
+    starts
+        How many.
+    """
+    from torchlong.api.studies import compare_starts
+
+    output, how = Output.checked(output), how or FitOptions()
+    found = compare_starts(
+        how.model, data, starts, progress=not how.quiet, **how.sampling | keywords(table, options)
+    )
+    print(found)
+    if output.out:
+        output.give(found.parameters)
+
+
+def sources(
+    data: Path,
+    /,
+    *,
+    among: str,
+    how: FitOptions | None = None,
+    output: Output | None = None,
+    table: TableOptions | None = None,
+    options: ModelOptions | None = None,
+) -> None:
+    """Compare numbers of sources, by AIC, BIC and the variance that each explains.
+
+    Parameters
+    ----------
+    data
+        A table of visits.
+    among
+        The numbers, as 0,1,2,3.
+    """
+    from torchlong.api.studies import compare_sources
+
+    output, how, given = Output.checked(output), how or FitOptions(), keywords(table, options)
+    if "sources" in given or not all(word.strip().isdecimal() for word in among.split(",")):
+        raise InputError("Give the numbers of sources with --among alone, as 0,1,2,3.")
+    counts = [int(word) for word in among.split(",")]
+    output.give(
+        compare_sources(how.model, data, counts, progress=not how.quiet, **how.sampling | given)
+    )
+
+
+def holdout(
+    data: Path,
+    /,
+    *,
+    run: Path | None = None,
+    how: FitOptions | None = None,
+    output: Output | None = None,
+    table: TableOptions | None = None,
+    options: ModelOptions | None = None,
+) -> None:
+    """Forecast each subject's last visit, beside carrying the one before it forward.
+
+    Parameters
+    ----------
+    data
+        A table of visits. The model is fitted without the last of each subject who has three.
+    run
+        Or use this fit, on subjects that it has not seen.
+    """
+    from torchlong.api.results import load
+    from torchlong.api.studies import validate
+
+    output, how, given = Output.checked(output), how or FitOptions(), keywords(table, options)
+    if run:
+        found = validate(load(run), data, **given)
+    else:
+        found = validate(how.model, data, progress=not how.quiet, **how.sampling | given)
+    output.give(found.errors)

@@ -1,0 +1,296 @@
+"""The commands that ask a fitted model about its population and about subjects."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from torchlong.cli.options import Output, TableOptions, keywords
+
+
+def summary(run: Path, /, *, level: float = 0.95, output: Output | None = None) -> None:
+    """Show a run's parameters with their intervals, its likelihood, and its covariates' effects.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    level
+        Of the intervals.
+    """
+    from torchlong.api.results import load
+
+    output, fit = Output.checked(output), load(run)
+    if output.out or level != 0.95:
+        output.give(fit.summary(level))
+    else:
+        print(fit)
+
+
+def personalize(
+    run: Path,
+    data: Path,
+    /,
+    *,
+    samples: int = 1000,
+    draws: Path | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+    device: str = "auto",
+    output: Output | None = None,
+    table: TableOptions | None = None,
+) -> None:
+    """Estimate new subjects' onset, pace and sources, with intervals.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote, or a logistic model that Leaspy saved.
+    data
+        Their visits, one or more each.
+    samples
+        Draws from each posterior. 0 gives the modes alone.
+    draws
+        Also write those draws: to a .csv file, or to a .nc file for ArviZ.
+    level
+        Of the intervals.
+    seed
+        One seed gives one result.
+    device
+        For shapes: auto, cpu, cuda or cuda:N.
+    """
+    from torchlong.api.results import load
+    from torchlong.io.exports import check_file_destination, write_cohort
+
+    output, fit = Output.checked(output), load(run)
+    if draws is None:
+        output.give(
+            fit.personalize(
+                data, samples=samples, level=level, seed=seed, device=device, **keywords(table)
+            )
+        )
+        return
+    check_file_destination(draws, (".csv", ".nc"), output.overwrite)
+    posterior = fit.sample(data, samples=samples, seed=seed, device=device, **keywords(table))
+    output.give(posterior.summary(level))
+    if draws.suffix.lower() == ".nc":
+        posterior.to_arviz().to_netcdf(str(draws))
+    else:
+        write_cohort(posterior.to_frame(), draws, overwrite=True)
+
+
+def predict(
+    run: Path,
+    history: Path,
+    /,
+    *,
+    at: Annotated[str, Parameter(allow_leading_hyphen=True)],
+    level: float = 0.95,
+    carry: Annotated[bool, Parameter(negative="--no-carry")] = True,
+    samples: int = 1000,
+    seed: int = 0,
+    device: str = "auto",
+    output: Output | None = None,
+    table: TableOptions | None = None,
+) -> None:
+    """Forecast subjects' scores or shapes from their visits so far, with intervals.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote, or a logistic model that Leaspy saved.
+    history
+        Their visits, one or more each.
+    at
+        A table of subjects and times; or times for every subject, as 75,80.
+    level
+        Of the intervals, which are for what would be observed.
+    carry
+        Add what the model leaves unexplained in the subject's visits.
+    samples
+        Draws from each posterior.
+    seed
+        One seed gives one result.
+    device
+        For shapes: auto, cpu, cuda or cuda:N.
+    """
+    from torchlong.api.results import load
+
+    fit = load(run)
+    output = Output.checked(output, with_meshes=fit.model == "shape")
+    try:
+        when: str | list[float] = [float(word) for word in at.split(",")]
+    except ValueError:
+        when = at
+    options: dict[str, Any] = {
+        "level": level,
+        "carry": carry,
+        "samples": samples,
+        "seed": seed,
+        "device": device,
+    }
+    output.give(fit.predict(history, when, **options | keywords(table)))
+
+
+def disease_age(
+    run: Path,
+    data: Path | None = None,
+    /,
+    *,
+    output: Output | None = None,
+    table: TableOptions | None = None,
+) -> None:
+    """For each visit, the age at which the average trajectory is as far along.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    data
+        New subjects' visits. By default, the fitted ones.
+    """
+    from torchlong.api.results import load
+
+    Output.checked(output).give(load(run).disease_age(data, **keywords(table)))
+
+
+def event(
+    run: Path,
+    data: Path,
+    /,
+    *,
+    event: str,
+    where: str | None = None,
+    output: Output | None = None,
+    table: TableOptions | None = None,
+) -> None:
+    """Find the disease age of an event such as diagnosis, and how well it predicts each subject's.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    data
+        A table with the fitted subjects.
+    event
+        Its column of the times of the event.
+    where
+        Its column that is 1 for those who had the event, if not all did.
+    """
+    from torchlong.api.results import load
+
+    output, found = (
+        Output.checked(output),
+        load(run).align_event(event, data, where=where, **keywords(table)),
+    )
+    print(found)
+    if output.out:
+        output.give(found.table)
+
+
+def groups(
+    run: Path,
+    data: Path,
+    /,
+    *,
+    by: str,
+    output: Output | None = None,
+    table: TableOptions | None = None,
+) -> None:
+    """Test each individual effect between groups, by ranks.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    data
+        A table with the fitted subjects.
+    by
+        Its column of groups.
+    """
+    from torchlong.api.results import load
+
+    Output.checked(output).give(load(run).compare_groups(by, data, **keywords(table)))
+
+
+def features(
+    first: Path,
+    second: Path,
+    data: Path,
+    /,
+    *,
+    output: Output | None = None,
+    table: TableOptions | None = None,
+) -> None:
+    """Features for a classifier: each subject's effects under one run less those under another.
+
+    Parameters
+    ----------
+    first
+        A run, such as that of the patients.
+    second
+        A run, such as that of the controls.
+    data
+        The visits of the subjects to classify.
+    """
+    from torchlong.api.results import load
+    from torchlong.api.studies import classifier_features
+
+    Output.checked(output).give(
+        classifier_features(load(first), load(second), data, **keywords(table))
+    )
+
+
+def ruptures(
+    run: Path,
+    data: Path | None = None,
+    /,
+    *,
+    level: float = 0.95,
+    output: Output | None = None,
+    table: TableOptions | None = None,
+) -> None:
+    """Each subject's rupture times under a piecewise model, with intervals.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    data
+        New subjects' visits. By default, the fitted ones.
+    level
+        Of the intervals.
+    """
+    from torchlong.api.results import load
+
+    Output.checked(output).give(load(run).rupture_times(data, level=level, **keywords(table)))
+
+
+def phases(run: Path, /, *, level: float = 0.95, output: Output | None = None) -> None:
+    """The correlations between a piecewise model's effects, and so between its phases.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    level
+        Of the intervals.
+    """
+    from torchlong.api.results import load
+
+    Output.checked(output).give(load(run).phase_correlations(level))
+
+
+def covariates(run: Path, /, *, level: float = 0.95, output: Output | None = None) -> None:
+    """The effects of a fit's covariates, with intervals and p-values.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    level
+        Of the intervals.
+    """
+    from torchlong.api.results import load
+
+    Output.checked(output).give(load(run).covariate_effects(level))

@@ -1,0 +1,170 @@
+"""A fitted shape model held against meshes: distances, their quadratics, and subjects' modes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlong.data.cohort import Cohort
+from torchlong.geometry.distances import Targets
+from torchlong.geometry.mesh import Mesh
+from torchlong.inference.modes import Modes, climb, find_modes
+from torchlong.inference.population import tensor
+from torchlong.inference.shapes import ShapePopulation, factor_steps, shape_trajectory
+from torchlong.inference.subjects import Quadratics, Subjects
+from torchlong.kernels import GaussianKernel
+from torchlong.models.covariates import design, stored
+from torchlong.models.results import Result
+from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.objects import split, squared_distances
+from torchlong.models.shape.orientation import face_one_way
+from torchlong.models.shape.template import placed
+
+_VISITS_PER_BATCH = 128
+_ROUGH_STEPS, _FINE_STEPS = 12, 5
+_SETTLED = 0.02  # of log-density left to gain
+
+
+class Comparison:
+    """With a prepared cohort. The sums run about the template, in deformation widths.
+
+    Factors ``(visits, f)`` and distances are in the user's units, on the CPU.
+    """
+
+    def __init__(self, result: Result, cohort: Cohort, device: torch.device) -> None:
+        self.result, self.cohort, trajectory = result, cohort, shape_trajectory(result)
+        template, centres, momenta, modulation = trajectory.deformation
+        self.unit, self.origin = trajectory.deformation_width, template.mean(0)
+        moved = (template - self.origin, centres - self.origin, momenta, modulation)
+        local = Deformation(*(part.to(device) / self.unit for part in moved))
+        self.template, self._steps = local.template, trajectory.steps
+        self._geodesic = local.geodesic(GaussianKernel(1.0))
+        self.parts = [part.in_unit(self.unit, device) for part in trajectory.parts]
+        self.units = tensor([self.unit ** (2 * part.power) for part in self.parts])
+        self._targets, like = [], self.template.float()
+        for part, mesh in zip(self.parts, split(self.parts, like), strict=True):
+            shapes = [
+                placed(Mesh((s.points - self.origin) / self.unit, s.cells), like)
+                for s in cohort.objects[part.name]
+            ]
+            self._targets.append(
+                part.distance.prepare(face_one_way(mesh, shapes, part.distance, cohort))
+            )
+
+    def batches(self) -> list[tuple[slice, list[Targets]]]:
+        spans = (
+            slice(k, k + _VISITS_PER_BATCH) for k in range(0, len(self.cohort), _VISITS_PER_BATCH)
+        )
+        return [(span, [t.select(span) for t in self._targets]) for span in spans]
+
+    def points(self, factors: Tensor) -> Tensor:
+        factors = factors.to(self.template.device)
+        return self._geodesic.exp_parallel(factors[:, 0], factors[:, 1:], self._steps)
+
+    def distances(self, factors: Tensor) -> Tensor:
+        """``(visits, objects)``."""
+        found = [
+            squared_distances(self.parts, self.points(factors[span]), targets)
+            for span, targets in self.batches()
+        ]
+        return torch.cat(found).cpu() * self.units
+
+    def quadratics(self, factors: Tensor, exact: bool) -> Quadratics:
+        """With each visit's own Hessian, or else with the template's for all."""
+        heights, gradients = self._slopes(factors)
+        hessians = self._template_hessians().expand(len(factors), -1, -1, -1)
+        if exact:
+            steps = factor_steps(self.result)
+            own = (
+                torch.stack(
+                    [self._slopes(factors + step)[1] - gradients for step in steps.diag()], -1
+                )
+                / steps
+            )
+            # Far from its mesh a distance flattens out, and may curve the wrong way.
+            root = torch.linalg.cholesky(hessians)
+            inverse = torch.linalg.inv(root)
+            white = (inverse @ (own + own.mT) / 2 @ inverse.mT).nan_to_num(0.0, 0.0, 0.0)
+            values, vectors = torch.linalg.eigh(white)
+            hessians = (root @ vectors * values.clamp(0.1, 100)[..., None, :]) @ (root @ vectors).mT
+        dimensions = tensor([part.noise_dimension for part in self.parts]).expand_as(heights)
+        return Quadratics(factors, heights, gradients, hessians, dimensions)
+
+    def subjects(self) -> tuple[Subjects, Modes]:
+        """Climb each subject's exact posterior, by the modes of one quadratic after another."""
+        cohort, population = self.cohort, ShapePopulation(self.result)
+        visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times})
+        start = self.quadratics(self._best_stages(), exact=False)
+        subjects = Subjects.of(
+            population, visits, start, design(stored(self.result.settings), cohort)
+        )
+
+        def height(rows: Tensor) -> Tensor:
+            misfit = (self.distances(subjects.predict(rows)[0]) / population.variances).sum(1)
+            return subjects.log_prior(rows) - subjects.total(misfit[None]) / 2
+
+        rows = find_modes(subjects).rows[:1]
+        for exact, steps in ((False, _ROUGH_STEPS), (True, _FINE_STEPS)):
+            best, share = height(rows).nan_to_num(-torch.inf), torch.ones_like(rows[..., :1])
+            for _ in range(steps):
+                subjects = replace(
+                    subjects, evidence=self.quadratics(subjects.predict(rows)[0], exact)
+                )
+                found = climb(subjects, rows)
+                gains = found.heights - subjects.log_joint(rows)
+                if (share[..., 0] * gains < _SETTLED).all():
+                    break
+                trial = rows + share * (found.rows - rows)
+                better = (new := height(trial)) > best
+                rows, best = (
+                    torch.where(better[..., None], trial, rows),
+                    torch.where(better, new, best),
+                )
+                share = torch.where(better[..., None], (2 * share).clamp(max=1), share / 4)
+        return subjects, find_modes(subjects, rows[0])
+
+    def _best_stages(self) -> Tensor:
+        """For each visit, the nearest of some shapes along the average trajectory."""
+        trajectory = shape_trajectory(self.result)
+        stages = trajectory.stages_on_average(self.result.ages(5))
+        tries = torch.nn.functional.pad(stages[:, None], (0, trajectory.sources))
+        variances = tensor(self.result.parameters["noise_std"]).square()
+        misfits = [
+            (self.distances(row.expand(len(self.cohort), -1)) / variances).sum(1) for row in tries
+        ]
+        return tries[torch.stack(misfits).nan_to_num(torch.inf).argmin(0)]
+
+    def _slopes(self, factors: Tensor, batches: list | None = None) -> tuple[Tensor, Tensor]:
+        heights, gradients = [], []
+        for span, targets in batches or self.batches():
+            with torch.enable_grad():
+                leaf = factors[span].clone().requires_grad_()
+                squares = squared_distances(self.parts, self.points(leaf), targets)
+                each = [
+                    torch.autograd.grad(total, leaf, retain_graph=True)[0]
+                    for total in squares.sum(0)
+                ]
+            heights.append(squares.detach().cpu() * self.units)
+            gradients.append(torch.stack(each, 1) * self.units[:, None])
+        return torch.cat(heights), torch.cat(gradients)
+
+    def _template_hessians(self) -> Tensor:
+        """``(objects, f, f)``, of the template's distances from itself."""
+        steps, meshes = factor_steps(self.result), split(self.parts, self.template.float())
+        targets = [
+            part.distance.prepare([mesh]) for part, mesh in zip(self.parts, meshes, strict=True)
+        ]
+        hessians = self._slopes(steps.diag(), [(slice(None), targets)])[1].movedim(0, -1) / steps
+        scales = torch.outer(steps, steps)
+        values, vectors = torch.linalg.eigh((hessians + hessians.mT) / 2 * scales)
+        values = values.maximum(1e-6 * values[:, -1:].abs() + 1e-100)
+        return (vectors * values[:, None]) @ vectors.mT / scales
+
+
+def fitted_factors(result: Result, cohort: Cohort) -> Tensor:
+    rows = result.individuals.set_index("subject").loc[list(cohort.subjects)]
+    return torch.column_stack(
+        shape_trajectory(result).stages_and_sources(rows, np.array(cohort.times))
+    )

@@ -1,0 +1,150 @@
+"""Each subject's posterior and marginal likelihood, by adaptive importance sampling.
+
+A subject's proposal is a mixture that starts at its modes, and is fitted to the weighted draws by
+EM (population Monte Carlo). Its components have logistic tails, and the prior is always one of
+them, which bounds the weights. Draws are shifted Sobol points, in independent replicates.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from torchlong.inference.modes import Modes
+from torchlong.inference.population import tensor
+from torchlong.inference.subjects import Subjects
+from torchlong.sampler.proposals import cholesky
+
+REPLICATES = 4
+
+_DEFENCE = 1 / 16  # the prior's share
+_LOGISTIC = 0.6  # the scale of a logistic law a little wider than the standard normal
+_MOST_COMPONENTS = 5
+_ROUNDS = ((128, 1.0), (256, 0.6), (512, 0.35), (1024, 0.2), (1024, 0.1), (2048, 0.05))
+"""Draws, and the efficiency above which a subject needs no such round."""
+
+
+class Proposal(NamedTuple):
+    """``(subjects, components, ...)``: shares, centres, and lower factors of the covariances."""
+
+    shares: Tensor
+    centres: Tensor
+    roots: Tensor
+
+    def select(self, chosen: Tensor) -> "Proposal":
+        return Proposal(*(part[chosen] for part in self))
+
+
+class Draws(NamedTuple):
+    """``(draws, subjects, ...)``. The mean of the weights estimates the marginal likelihood."""
+
+    rows: Tensor
+    log_weights: Tensor
+
+    @property
+    def effective(self) -> Tensor:
+        return 1 / self.log_weights.softmax(0).square().sum(0)
+
+    def resampled(self, count: int, random: np.random.Generator) -> Tensor:
+        """``(count, subjects, p)`` of equal weight, by systematic resampling, in a random order."""
+        cumulated = self.log_weights.softmax(0).cumsum(0).T.contiguous()
+        marks = tensor((random.permutation(count) + random.random((len(cumulated), 1))) / count)
+        index = torch.searchsorted(cumulated, marks).clamp(max=len(self.rows) - 1)
+        return self.rows.take_along_dim(index.T[..., None], 0)
+
+
+def adapt(subjects: Subjects, modes: Modes, random: np.random.Generator) -> Proposal:
+    """Subjects whose posterior is far from Gaussian get more rounds, and more draws."""
+    proposal = _at_modes(modes, random)
+    efficiency = torch.zeros_like(subjects.middles)
+    for count, enough in _ROUNDS:
+        active = (efficiency < enough).nonzero()[:, 0]
+        for chosen, some in subjects.select(active).chunks(count) if len(active) else ():
+            own = proposal.select(active[chosen])
+            draws, memberships = _draw(some, own, _uniform(count, 1, own, random))
+            efficiency[active[chosen]] = draws.effective / count
+            for part, refitted in zip(proposal, _refit(own, draws, memberships), strict=True):
+                part[active[chosen]] = refitted
+    return proposal
+
+
+def sample(
+    subjects: Subjects, proposal: Proposal, count: int, random: np.random.Generator
+) -> Iterator[tuple[Tensor, Subjects, Draws]]:
+    """Chunk by chunk. The draws are ``REPLICATES`` runs in a row, and at least ``count``."""
+    each = 2 ** math.ceil(math.log2(max(count / REPLICATES, 16)))
+    for chosen, some in subjects.chunks(each * REPLICATES):
+        own = proposal.select(chosen)
+        yield chosen, some, _draw(some, own, _uniform(each, REPLICATES, own, random))[0]
+
+
+def _at_modes(modes: Modes, random: np.random.Generator) -> Proposal:
+    """Distinct modes first. Repeats of one mode are set apart, so that EM can bend them."""
+    rows, heights, curvatures = (part.movedim(0, 1) for part in modes)
+    factors = cholesky(curvatures)
+    gaps = ((rows[:, None] - rows[:, :, None]) @ factors).square().sum(-1)
+    repeated = (gaps < 1).triu(1).any(1)
+    masses = heights - factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    useful = ~repeated & (masses > masses[:, :1] - 8)
+    order = (~useful).long().argsort(dim=1, stable=True)[:, :_MOST_COMPONENTS]
+    extra = ~useful.take_along_dim(order, 1)
+    order = torch.where(extra, 0, order)
+    roots = cholesky(torch.cholesky_inverse(factors.take_along_dim(order[..., None, None], 1)))
+    jitter = (roots @ tensor(random.normal(0, 0.4, roots.shape[:3]))[..., None])[..., 0]
+    centres = rows.take_along_dim(order[..., None], 1) + extra[..., None] * jitter
+    shares = (masses.take_along_dim(order, 1) / 2).softmax(1)
+    return Proposal(shares, centres, 1.1 * roots)
+
+
+def _uniform(
+    count: int, replicates: int, proposal: Proposal, random: np.random.Generator
+) -> Tensor:
+    subjects, _, size = proposal.centres.shape
+    points = tensor(qmc.Sobol(size + 1, scramble=False).random(count))
+    shifts = tensor(random.random((replicates, 1, subjects, size + 1)))
+    return (points[:, None] + shifts).frac().flatten(0, 1).clamp(1e-12, 1 - 1e-12)
+
+
+def _draw(subjects: Subjects, proposal: Proposal, uniform: Tensor) -> tuple[Draws, Tensor]:
+    """Also ``(subjects, components, draws)``: how likely each component is to have made each."""
+    shares, centres, roots = proposal
+    lottery, quantiles = uniform[..., 0], uniform[..., 1:]
+    edges = _DEFENCE + (1 - _DEFENCE) * shares.cumsum(1)[:, :-1]
+    component = torch.searchsorted(edges.contiguous(), lottery.T.contiguous())
+    offers = centres[..., None] + roots @ (_LOGISTIC * quantiles.logit()).permute(1, 2, 0)[:, None]
+    rows = offers.take_along_dim(component[:, None, None], 1)[:, 0].permute(2, 0, 1)
+    rows = torch.where(
+        lottery[..., None] < _DEFENCE, subjects.from_uniform(quantiles), rows
+    ).contiguous()
+
+    inverse = torch.linalg.inv_ex(_LOGISTIC * roots).inverse
+    white = (inverse @ (rows.permute(1, 2, 0)[:, None] - centres[..., None])).abs()
+    scale = inverse.diagonal(dim1=-2, dim2=-1).log().sum(-1) + ((1 - _DEFENCE) * shares).log()
+    parts = scale[..., None] - white.sum(2) - 2 * (1 + (-white).exp()).prod(2).log()
+    parts = parts.nan_to_num(-1e300, -1e300, -1e300)
+    density = torch.logaddexp(parts.logsumexp(1).T, math.log(_DEFENCE) + subjects.log_prior(rows))
+    weights = (subjects.log_joint(rows) - density).nan_to_num(-1e300, -1e300, -1e300)
+    return Draws(rows.nan_to_num(0.0, 0.0, 0.0), weights), parts.softmax(1)
+
+
+def _refit(proposal: Proposal, draws: Draws, memberships: Tensor) -> Proposal:
+    """One step of EM, which the old component holds back as some more draws would."""
+    _, centres, roots = proposal
+    # A few heavy draws would collapse a component onto themselves, so their weight is capped.
+    cap = draws.log_weights.topk(max(3, len(draws.rows) // 64), 0).values[-1]
+    weights = memberships * draws.log_weights.minimum(cap).softmax(0).T[:, None]
+    shares = weights.sum(-1)
+    weights = weights / (shares[..., None] + 1e-300)
+    effective = torch.where(shares > 1e-3, 1 / (weights.square().sum(-1) + 1e-300), 0.0)
+    trust = (effective / (effective + 2 * centres.shape[-1]))[..., None]
+
+    rows = draws.rows.movedim(0, 1)
+    means = torch.lerp(centres, weights @ rows, trust)
+    arms = rows[:, None] - means[:, :, None]
+    scatter = torch.lerp(roots @ roots.mT, arms.mT @ (weights[..., None] * arms), trust[..., None])
+    shares = shares + 0.03
+    return Proposal(shares / shares.sum(1, keepdim=True), means, cholesky(scatter))

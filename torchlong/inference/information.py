@@ -1,0 +1,98 @@
+"""The observed information of the marginal likelihood, by Louis's identity.
+
+It is the mean curvature of the complete log-likelihood less the variance of its gradient, over
+each subject's posterior. Where the data are sharp, both are huge and their difference drowns in
+Monte Carlo error. So the draws follow the parameters, by the shear that leaves that gradient least
+variance; a shear keeps volumes, so the marginal likelihood is the same.
+"""
+
+from copy import copy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlong.inference.population import Population
+from torchlong.inference.subjects import Subjects
+from torchlong.sampler.proposals import cholesky
+
+STEP = 1e-6  # of a parameter's scale
+_ROUNDING = 0.15  # of a Laplace law's corner, in its deviations
+
+
+class Information(NamedTuple):
+    """``(q, q)`` each, in the parameters' scales, and summed over subjects.
+
+    ``outer`` is that of the subjects' marginal scores, a second estimate of ``observed``.
+    ``complete`` is that of the draws' own gradients: it is singular along what changes no density.
+    """
+
+    observed: Tensor
+    outer: Tensor
+    complete: Tensor
+
+
+def information(subjects: Subjects, rows: Tensor) -> Information:
+    """From equally weighted draws ``(draws, subjects, p)`` of the posterior."""
+    population, count = copy(subjects.population), len(rows)
+    population.rounding = _ROUNDING
+    axes = torch.diag(rows.new_ones(population.size))
+
+    def gradients(steps: Tensor, shear: Tensor | None) -> tuple[Tensor, ...]:
+        """Of each draw's density in the draw, and of their sum in the parameters."""
+        with torch.enable_grad():
+            steps, start = steps.clone().requires_grad_(), rows.clone().requires_grad_()
+            moved = start if shear is None else start + shear @ steps
+            density = subjects.under(population.varied(steps)).log_joint(moved)
+            return torch.autograd.grad(density.sum(), [start, steps])
+
+    def density(steps: Tensor) -> Tensor:
+        return subjects.under(population.varied(steps)).log_joint(rows)
+
+    pulls, _ = gradients(0 * axes[0], None)
+    scores = torch.stack([density(STEP * axis) - density(-STEP * axis) for axis in axes], -1)
+    scores, pulls = scores.movedim(0, 1) / (2 * STEP), pulls.movedim(0, 1)
+    complete = scores.flatten(0, 1).T @ scores.flatten(0, 1) / count
+
+    # The pulls have mean zero, so this regression also gives a sharper estimate of the score.
+    arms, centred = pulls - pulls.mean(1, keepdim=True), scores - scores.mean(1, keepdim=True)
+    shear = -torch.cholesky_solve(arms.mT @ centred, cholesky(arms.mT @ arms, 1e-300))
+    means = scores.mean(1) + (pulls.mean(1, keepdim=True) @ shear)[:, 0]
+    rest = (centred + arms @ shear).flatten(0, 1)
+    # The regression took some of the noise with it, and would have left more in fresh draws.
+    size = rows.shape[-1]
+    missing = rest.T @ rest / (count - 1 - size) * (1 + size / count)
+
+    base = gradients(0 * axes[0], shear)[1]
+    curvature = torch.stack([base - gradients(STEP * axis, shear)[1] for axis in axes]) / (
+        STEP * count
+    )
+    return Information((curvature + curvature.T) / 2 - missing, means.T @ means, complete)
+
+
+def covariance(population: Population, found: Information) -> tuple[Tensor, Tensor]:
+    """Of the parameters, in their scales; and ``(q, k)`` directions that change no density.
+
+    Those directions and the symmetries are held fixed, since the data cannot speak of them.
+    """
+    sizes = found.complete.diagonal().sqrt()
+    dead = sizes < 1e-6  # a whole scale's change moves nothing but the rounding
+    sizes = torch.where(dead, 1.0, sizes)
+    values, vectors = torch.linalg.eigh(found.complete / torch.outer(sizes, sizes))
+    idle = vectors[:, values < 1e-11]
+    fixed = torch.column_stack(
+        [idle, *(population.as_steps(x) * sizes for x in population.symmetries())]
+    )
+    free = torch.linalg.svd(fixed).U[:, fixed.shape[1] :] / sizes[:, None]
+
+    prior = -torch.autograd.functional.hessian(
+        lambda steps: population.varied(steps).log_hyperprior(), torch.zeros_like(sizes)
+    )
+    observed, outer = (free.T @ (matrix + prior) @ free for matrix in found[:2])
+    # Away from the exact maximum, a weakly informed direction may even curve the wrong way.
+    scales = outer.diagonal().maximum(observed.diagonal()).clamp(min=1e-300).rsqrt()
+    values, vectors = torch.linalg.eigh(observed * torch.outer(scales, scales))
+    vectors = scales[:, None] * vectors
+    values = values.maximum(0.25 * (vectors * (outer @ vectors)).sum(0)).clamp(min=1e-12)
+    root = free @ vectors * values.rsqrt()
+    return root @ root.T, idle / sizes[:, None]

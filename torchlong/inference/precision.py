@@ -1,0 +1,121 @@
+"""A fit's standard errors and marginal likelihood."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.findings import warn
+from torchlong.inference import importance
+from torchlong.inference.fitted import fitted_subjects
+from torchlong.inference.information import STEP, Information, covariance, information
+from torchlong.inference.population import Population
+from torchlong.inference.shapes import ShapePopulation
+from torchlong.inference.subjects import Subjects
+from torchlong.models.results import Parameters, Result
+
+_DRAWS = 256  # per subject and pass, for the likelihood
+_MOST_PASSES = 6
+_ERROR = 0.2  # of the log-likelihood, at which its passes stop
+_TOTAL_DRAWS = 16_000  # over all subjects, for the information
+_LEAST_DRAWS, _MOST_DRAWS = 40, 500  # per subject
+
+
+def with_precision(result: Result) -> Result:
+    """One result gives one answer. A model without subjects has none."""
+    if result.precision is not None or not len(result.visits):
+        return result
+    subjects, modes = fitted_subjects(result)
+    random = np.random.default_rng(0)
+    proposal = importance.adapt(subjects, modes, random)
+    count = min(max(_LEAST_DRAWS, _TOTAL_DRAWS // len(subjects)), _MOST_DRAWS)
+
+    passes, rows = list[Tensor](), []
+    while not passes or (len(passes) < _MOST_PASSES and _likelihood(passes)[1] > _ERROR):
+        parts = []
+        for _, _, draws in importance.sample(subjects, proposal, max(_DRAWS, 2 * count), random):
+            runs = draws.log_weights.unflatten(0, (importance.REPLICATES, -1))
+            parts.append(runs.logsumexp(1) - math.log(runs.shape[1]))
+            if not passes:
+                rows.append(draws.resampled(count, random))
+        passes.append(torch.cat(parts, 1))
+    value, error = _likelihood(passes)
+    precision = {"log_likelihood": value, "monte_carlo_error": error}
+    return replace(result, precision=precision | _errors(subjects, torch.cat(rows, 1)))
+
+
+def _likelihood(passes: list[Tensor]) -> tuple[float, float]:
+    """From each replicate's estimate for each subject. The logarithm's bias is put back."""
+    runs = torch.cat(passes)
+    means = runs.logsumexp(0) - math.log(len(runs))
+    variance = ((runs - means).exp().var(0) / len(runs)).sum().item()
+    return means.sum().item() + variance / 2, math.sqrt(variance)
+
+
+def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
+    population = subjects.population
+    parts = [information(some, rows[:, chosen]) for chosen, some in subjects.chunks(len(rows))]
+    found = Information(*(torch.stack(matrices).sum(0) for matrices in zip(*parts, strict=True)))
+    if not all(matrix.isfinite().all() for matrix in found):
+        warn("The standard errors could not be computed: the likelihood is not smooth here.")
+        return {"standard_errors": {}, "degrees_of_freedom": population.size}
+    matrix, idle = covariance(population, found)
+    # Estimated deviations are too small by the means that were estimated with them.
+    subjects_left = max(1, len(subjects) - 1 - subjects.design.shape[1])
+    matrix = matrix * (len(subjects) + 1) / subjects_left
+
+    report, axes = population.report(), torch.diag(matrix.new_ones(len(matrix)))
+    slopes = _slopes(population, axes)
+    errors = ((slopes @ matrix) * slopes).sum(1).clamp(min=0).sqrt()
+    # What moves along a direction that changes no density is not estimated at all.
+    idle = idle / idle.norm(dim=0)
+    errors[((slopes @ idle).abs() > 1e-3 * slopes.norm(dim=1, keepdim=True)).any(1)] = torch.nan
+    named, freedom = (
+        _shaped_like(report, errors.numpy()),
+        len(matrix) - idle.shape[1] - len(population.symmetries()),
+    )
+    if isinstance(population, ShapePopulation):
+        named, freedom = population.widened(named), population.freedom
+    precision = {"standard_errors": _as_json(named), "degrees_of_freedom": freedom}
+    if "covariance" in report:
+        precision["correlation_errors"] = _correlation_errors(population, matrix, axes)
+    return precision
+
+
+def _slopes(population: Population, axes: Tensor) -> Tensor:
+    def flat(steps: Tensor) -> np.ndarray:
+        values = population.varied(steps).report().values()
+        return np.concatenate([np.array(value, dtype=float).ravel() for value in values])
+
+    changes = [flat(STEP * axis) - flat(-STEP * axis) for axis in axes]
+    return torch.from_numpy(np.stack(changes, 1) / (2 * STEP))
+
+
+def _correlation_errors(population: Population, matrix: Tensor, axes: Tensor) -> list[list[float]]:
+    def correlations(steps: Tensor) -> Tensor:
+        root = population.varied(steps).root()
+        root = root / root.norm(dim=1, keepdim=True)
+        return root @ root.T
+
+    slopes = torch.stack([correlations(STEP * x) - correlations(-STEP * x) for x in axes], -1) / (
+        2 * STEP
+    )
+    return ((slopes @ matrix) * slopes).sum(-1).clamp(min=0).sqrt().tolist()
+
+
+def _shaped_like(report: Parameters, flat: np.ndarray) -> dict[str, np.ndarray]:
+    pieces = np.split(flat, np.cumsum([np.size(value) for value in report.values()])[:-1])
+    return {
+        name: piece.reshape(np.shape(report[name]))
+        for name, piece in zip(report, pieces, strict=True)
+    }
+
+
+def _as_json(named: dict[str, np.ndarray]) -> Parameters:
+    return {
+        name: np.where(np.isfinite(x), np.array(x, object), np.array(None)).tolist()
+        for name, x in named.items()
+    }

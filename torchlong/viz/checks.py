@@ -1,0 +1,38 @@
+"""The chart of a visual predictive check."""
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from torchlong.viz.charts import COLOURS, panels_for
+
+
+def plot_predictive_check(table: pd.DataFrame, time: str, figure: Figure | None) -> Figure:
+    """A panel per feature: the data's percentiles, over the bands that the model expects."""
+    features = table.groupby("feature", sort=False)
+    figure, panels = panels_for(figure, len(features))
+    for panel, (feature, rows) in zip(panels, features, strict=True):
+        for percentile, own in rows.groupby("percentile"):
+            colour, middle = COLOURS[int(percentile == 50)], percentile == 50
+            label = "median" if middle else "10th and 90th percentiles" if percentile < 50 else None
+            panel.fill_between(
+                own["time"], own["lower"], own["upper"], color=colour, alpha=0.22, linewidth=0
+            )
+            panel.plot(
+                own["time"],
+                own["observed"],
+                "o-" if middle else "o--",
+                color=colour,
+                markersize=3.5,
+                label=label,
+            )
+        panel.set_xlabel(time, parse_math=False)
+        panel.set_ylabel(feature, parse_math=False)
+        panel.spines[["top", "right"]].set_visible(False)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=2,
+        frameon=False,
+        title="Lines are observed; bands hold 95% of simulated cohorts",
+    )
+    return figure
