@@ -35,4 +35,5 @@ validate: install
 bench: install
 	$(BIN)/python benchmarks/speed_shapes.py
 	$(BIN)/python benchmarks/speed_curves.py
+	$(BIN)/python benchmarks/speed_personalize.py
 	$(BIN)/python benchmarks/speed_reading.py

@@ -21,13 +21,17 @@ def tables() -> dict[str, pd.DataFrame]:
     }
 
 
+def leaspy_seconds(table: pd.DataFrame, task: str) -> float:
+    with tempfile.TemporaryDirectory() as scratch:
+        table.to_csv(Path(scratch) / "table.csv", index=False)
+        return peers.run("leaspy", "time_leaspy.py", Path(scratch) / "table.csv", task)[task]
+
+
 def main() -> None:
     checks, theirs = Checks(), {}
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, table in tables().items():
-            table.to_csv(Path(scratch) / "table.csv", index=False)
-            theirs[name] = peers.run("leaspy", "time_leaspy.py", Path(scratch) / "table.csv")["fit"]
-            print(f"{name}: Leaspy {theirs[name]:.0f} s", flush=True)
+    for name, table in tables().items():
+        theirs[name] = leaspy_seconds(table, "fit")
+        print(f"{name}: Leaspy {theirs[name]:.0f} s", flush=True)
     for name, table in tables().items():
         cohort, model, fit, times = tl.read_cohort(table), tl.LogisticModel(sources=2), tl.fit, []
         for seed in range(3):

@@ -1,4 +1,4 @@
-"""Time Leaspy's default fit of a table of scores that rise from 0 to 1.
+"""Time Leaspy on a table of scores that rise from 0 to 1: its fit, or its personalisation.
 
 Runs in the peer's environment. Prints one line of JSON.
 """
@@ -20,6 +20,11 @@ if __name__ == "__main__":
         source_dimension=2,
         obs_models="gaussian-diagonal",
     )
-    began = time.perf_counter()
-    model.fit(data, "mcmc_saem", seed=0, progress_bar=False)
-    print("\n" + json.dumps({"fit": time.perf_counter() - began}))
+    task, began = sys.argv[2], time.perf_counter()
+    if task == "fit":
+        model.fit(data, "mcmc_saem", seed=0, progress_bar=False)
+    else:  # its model needs only to be reasonable
+        model.fit(data, "mcmc_saem", seed=0, n_iter=1000, progress_bar=False)
+        began = time.perf_counter()
+        model.personalize(data, "scipy_minimize", seed=0, progress_bar=False)
+    print("\n" + json.dumps({task: time.perf_counter() - began}))

@@ -57,6 +57,8 @@ def brief(monkeypatch):
     monkeypatch.setattr("torchlong.sampler.saem._START_EVALUATIONS", 4)
     monkeypatch.setattr("torchlong.models.shape.start._EVALUATIONS", 5)
     monkeypatch.setattr("torchlong.data.alignment.Poses.review", lambda self: None)
+    monkeypatch.setattr("torchlong.inference.precision._TOTAL_DRAWS", 0)
+    monkeypatch.setattr("torchlong.inference.precision._MOST_PASSES", 1)
 
     def fit(cohort, model="shape", **options):
         with pytest.warns(tl.ConvergenceWarning):

@@ -139,7 +139,7 @@ def test_a_model_of_leaspy_keeps_its_curves_through_a_run_folder(tmp_path):
     own = pd.DataFrame({"ID": ["p", "q"], "xi": [0.3, -1], "tau": [65, 72], "sources_0": [1, -2]})
     at = pd.DataFrame({"ID": ["q", "p", "q"], "TIME": [80, 60, 71]})
     np.testing.assert_allclose(
-        fit.curves(at, own).values, leaspy_curves(SAVED, at.merge(own, how="left"))
+        fit.curves(at, own).iloc[:, 2:], leaspy_curves(SAVED, at.merge(own, how="left"))
     )
     assert len(fit.simulate(3)) == 15
     assert "Imported from Leaspy" in repr(fit)
@@ -153,7 +153,9 @@ def test_both_formats_give_leaspys_curves(shared_data, name):
     saved = json.loads((folder / "alzheimer-model_parameters.json").read_text())
     own, at = (folder / f"alzheimer{x}.csv" for x in ("-individual_parameters", ""))
     expected = leaspy_curves(saved, pd.read_csv(at).merge(pd.read_csv(own), how="left"))
-    np.testing.assert_allclose(tl.load(folder / name).curves(at, own).values, expected, atol=1e-6)
+    np.testing.assert_allclose(
+        tl.load(folder / name).curves(at, own).iloc[:, 2:], expected, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from shapes import near
 import torchlong as tl
 from torchlong.models.piecewise.effects import CorrelatedEffects
 from torchlong.models.piecewise.knots import Knots
+from torchlong.models.visits import Visits
 
 
 @pytest.fixture(scope="module")
@@ -70,8 +71,9 @@ def test_three_pieces_in_the_plane(tmp_path):
 
 
 def test_a_singular_covariance_stays_invertible(normal):
+    visits = Visits.of(tl.read_cohort(sim.one_score(0, 50)[0]), torch.device("cpu"))
     effects, rows = (
-        CorrelatedEffects(50, torch.full((3,), 0.1).double(), 1),
+        CorrelatedEffects(visits, torch.full((3,), 0.1).double(), 1),
         normal(50, 1) * normal(3),
     )
     parameters = effects.maximise(effects.statistics(rows))

@@ -143,6 +143,10 @@ def test_a_sound_cohort_gets_no_warning(make):
     assert tl.check(growing(make, 6)).warnings == []
 
 
+def test_a_star_that_swings_an_arm_is_not_unaligned(outlines):
+    assert not [text for text in tl.check(outlines.cohort).warnings if "unaligned" in text]
+
+
 def test_untidy_meshes_give_the_fit_of_clean_ones(brief):
     table = growing(ellipse)
     untidy = table.assign(

@@ -161,6 +161,7 @@ def test_any_names_and_numbers_survive_a_run_folder(propagation_fit, tmp_path, s
             observed=observed,
             columns=columns,
             traces=result.traces[:3],
+            precision=propagation_fit._precise().precision,
         )
     )
     fit.save(tmp_path / "run", overwrite=True)

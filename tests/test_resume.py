@@ -175,3 +175,20 @@ def test_real_processes_that_are_stopped_and_killed(tmp_path):
     linear(tmp_path / "scores.csv", out=tmp_path / "run", resume=True, **options)
     linear(tmp_path / "scores.csv", out=tmp_path / "whole", **options)
     assert files(tmp_path / "run") == files(tmp_path / "whole")
+
+
+def test_a_fit_so_far_that_was_saved_can_still_be_resumed(stop_at, tmp_path):
+    stop_at[5] = ctrl_c
+    linear(out=tmp_path).save(tmp_path, overwrite=True)
+    stop_at[2] = pytest.fail  # it does not start again
+    assert linear(out=tmp_path, resume=True).traces["iteration"].max() == 12
+
+
+def test_resuming_replaces_nothing_that_it_cannot_vouch_for(tmp_path):
+    linear(out=tmp_path)
+    (tmp_path / "summary.json").unlink()
+    with pytest.raises(tl.InputError, match="--overwrite"):
+        linear(out=tmp_path, resume=True)
+    assert (
+        linear(out=tmp_path, resume=True, overwrite=True).parameters == tl.load(tmp_path).parameters
+    )

@@ -52,12 +52,16 @@ UNTIDY = {
     "first row only": "id,day,score\n007,70.5,1.5\n,71,2\n7,72.25,3\n,73,4.5\nNA,60,5\n,61,6",
     "two files joined": CLEAN.replace("NA,60", "# the second site\nsubject,age,score\nNA,60"),
     "row numbers": "".join(f"{k or ''},{line}\n" for k, line in enumerate(CLEAN.splitlines())),
+    "from R": "".join(
+        f"{k or ''} {line}\n" for k, line in enumerate(CLEAN.replace(",", " ").splitlines())
+    ),
+    "from numpy": "# " + CLEAN.replace(",", " "),
     "kept zeros": CLEAN.replace("007", '"=""007"""'),
     "missed visits": CLEAN + "7,80,n/a\n7,,\n007,81,?\n007,82,#N/A\nNA,83,–\n",
 }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:In .*'NA' is read as one subject")
 @pytest.mark.parametrize("case", UNTIDY)
 def test_an_untidy_table_reads_as_the_clean_one(read, case):
     assert_is_clean(read(UNTIDY[case]))
@@ -107,6 +111,10 @@ def test_decimal_and_thousands_marks(read, separator, age, cells, options, expec
         (CLEAN.replace("NA", "Zoë").encode() + "Zoë,62,1".encode("cp1252"), "other lines are"),
         ("subject,age,age,mesh\na,1,2,m/a.vtk\n", "2 columns named"),
         (CLEAN + "Total,213.75,22", "line 8, column 'subject': 'Total' is no subject"),
+        ('id,age,y,note\nA,1,1,"big\nA,2,2,ok\nB,1,3,"small\nB,2,5,ok', "line 2: a quotation mark"),
+        ("id age y z\nA 70 1 5\nA 71   6\nB 70 2 7", "line 3: fewer cells"),
+        (CLEAN + "Mean:,65,2\nSD,5,1", "'Mean:' is no subject"),
+        ("id,time,x\na,20191231,1\na,20200101,2", "holds dates"),
         (b"PK\x03\x04", "not a readable Excel workbook"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a file of text"),
     ],
@@ -149,7 +157,8 @@ def test_columns_that_are_no_scores_are_left_out_aloud(normal):
     table = table.assign(
         age=np.repeat(np.arange(70, 76), 3),  # at entry
         sex=np.repeat([0, 1], 9),
-        Site=np.arange(18) % 4,
+        Years_bl=table["month"] ** 1.1,
+        StudySite=np.arange(18) % 4,
         town="Lyon",
         dose=np.repeat([5, 10, 20], 6),
         nth=np.tile([1, 2, 3], 6),
@@ -333,3 +342,22 @@ def test_real_tables_read_as_pandas_does_when_told_how(shared_data, name):
     assert (cohort.columns[:2], len(features)) == ((subject, time), count)
     assert list(cohort.subjects) == table["who"].tolist()
     np.testing.assert_allclose(np.c_[cohort.times, cohort.values], table[[time, *features]])
+
+
+def test_an_unnamed_index_gives_way_to_the_tables_own_columns():
+    site = pd.DataFrame({"id": "a", "age": [1, 2], "x": [3, 4]})
+    assert tl.read_cohort(
+        pd.concat([site, site.assign(id="b")], keys=["p", "q"])
+    ).subjects == tuple("aabb")
+
+
+def test_dates_that_a_spreadsheet_half_converted_are_refused():
+    table = pd.DataFrame(
+        {"id": "a", "date": [pd.Timestamp("2020-01-02"), "25/02/2020"], "x": [1, 2]}
+    )
+    with pytest.raises(tl.InputError, match="swaps day and month"):
+        tl.read_cohort(table, origin="first")
+
+
+def test_a_scores_code_for_missing_may_be_a_true_age(read):
+    assert read("id,age,x\na,97,1\na,98,99\na,99,2", missing=99).times.tolist() == [97, 99]

@@ -1,3 +1,4 @@
+import contextlib
 import gzip
 
 import nibabel as nib
@@ -127,3 +128,13 @@ def test_real_volumes_become_aligned_meshes_in_one_command(shared_data, tmp_path
         for shapes in ([tl.read_shape(file, label="1,2") for file in files], cohort.shapes)
     )
     assert after < 0.6 * before
+
+
+def test_a_flipped_bit_never_gives_another_shape(tmp_path):
+    content, volume = gzip.compress(ball().to_bytes()), tl.read_shape(ball(), label=17).volume()
+    for place in range(150, len(content) - 8, 7):
+        (tmp_path / "a.nii.gz").write_bytes(
+            content[:place] + bytes([content[place] ^ 4]) + content[place + 1 :]
+        )
+        with contextlib.suppress(tl.InputError):
+            assert tl.read_shape(tmp_path / "a.nii.gz", label=17).volume() == near(volume, rel=1e-5)

@@ -19,7 +19,7 @@ from torchlong.findings import gathering, warn
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.cohorts import as_cohort
 from torchlong.io.peers.deformetrica import read_settings
-from torchlong.io.shapes.columns import label_names
+from torchlong.io.shapes.columns import label_names, split_labels
 from torchlong.io.shapes.files import read_shape
 from torchlong.io.sources import Data
 from torchlong.io.tables.reading import Reading
@@ -61,6 +61,9 @@ class Request:
             raise InputError(
                 f"The {model.name} model has no option {unknown[0]!r}. It takes {', '.join(known)}."
             )
+        for name in PER_OBJECT:  # one object's option leaves the others' as they were
+            if all(isinstance(x, Mapping) for x in (options.get(name), getattr(model, name, None))):
+                options[name] = {**getattr(model, name), **options[name]}
         return cls(replace(model, **options), reading, seed, objects)
 
     def meet(self, cohort: Cohort) -> tuple[AnyModel, Cohort]:
@@ -69,25 +72,35 @@ class Request:
         if not isinstance(model, ShapeModel):
             return model, cohort
         cohort = with_landmarks(cohort)
-        if common := [name for name in cohort.objects if name in self.objects]:
-            if self.reading.features is None and len(common) < len(cohort.objects):
-                warn(f"The model has the objects {common}, so the cohort's others are left out.")
-                columns = cohort.columns._replace(features=tuple(common))
-                cohort = replace(
-                    cohort, columns=columns, objects={x: cohort.objects[x] for x in common}
-                )
-            unused = set(self.objects) - set(cohort.objects)
-            for option in PER_OBJECT:
-                if isinstance(given := getattr(model, option), Mapping):
-                    kept: Any = {name: value for name, value in given.items() if name not in unused}
-                    model = replace(model, **{option: kept})
+        if set(cohort.objects) & set(self.objects):
+            model, cohort = self._common_objects(model, cohort)
+        named, common = split_labels(self.reading.label)
         if isinstance(model.template, Mapping):
-            return replace(
-                model, template={k: read_shape(v) for k, v in model.template.items()}
-            ), cohort
-        return model if model.template is None else replace(
-            model, template=read_shape(model.template)
-        ), cohort
+            shapes = {
+                k: read_shape(v, label=named.get(k, common)) for k, v in model.template.items()
+            }
+            return replace(model, template=shapes), cohort
+        if model.template is not None:
+            model = replace(model, template=read_shape(model.template, label=common))
+        return model, cohort
+
+    def _common_objects(self, model: ShapeModel, cohort: Cohort) -> tuple[ShapeModel, Cohort]:
+        """Those that both the ``model.xml`` and the data have."""
+        common = {name: shapes for name, shapes in cohort.objects.items() if name in self.objects}
+        if self.reading.features is None and (
+            left := {*cohort.objects, *self.objects} - common.keys()
+        ):
+            warn(f"The model and the data share the objects {[*common]}, and not {sorted(left)}.")
+            cohort = replace(
+                cohort, columns=cohort.columns._replace(features=(*common,)), objects=common
+            )
+        unused = set(self.objects) - set(cohort.objects)
+        changes: dict[str, Any] = {
+            option: {name: value for name, value in given.items() if name not in unused}
+            for option in PER_OBJECT
+            if isinstance(given := getattr(model, option), Mapping)
+        }
+        return replace(model, **changes), cohort
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from torchlong.api.jobs import Request
+from torchlong.api.subjects import reading_of
 from torchlong.data.cohort import Cohort
-from torchlong.errors import InputError
 from torchlong.io.cohorts import as_cohort
 from torchlong.io.sources import Data
 from torchlong.models.shape.options import ShapeModel
@@ -39,10 +39,9 @@ def prepare(
     **options
         Those of :func:`read_cohort`.
     """
-    model = ShapeModel(align=align, decimate=decimate, template=template, distance=distance)
-    request = Request.of(model, data, options)
-    if request.model.__dict__.keys() & options.keys():
-        raise InputError("prepare takes the options of read_cohort, and no others of a model.")
+    reading_of(options)
+    given = {"align": align, "decimate": decimate, "template": template, "distance": distance}
+    request = Request.of("shape", data, options | {k: v for k, v in given.items() if v is not None})
     met, cohort = request.meet(as_cohort(data, request.reading))
     assert isinstance(met, ShapeModel)
     return prepared(met, cohort)[0]

@@ -58,10 +58,14 @@ def train(
     with claimed(out, overwrite, resume) if out else nullcontext():
         saved = checkpoints.read() if resume else None
         if out and resume and not saved and (out / SUMMARY).exists():
-            finished = read_run(out, getattr(job.model, "manifold", None))
-            if finished.fingerprint == fingerprint or not overwrite:
+            try:
+                finished = read_run(out, getattr(job.model, "manifold", None))
                 checkpoints.check(finished.fingerprint)
-                return finished
+                if finished.convergence["objections"] != [INTERRUPTED]:
+                    return finished
+            except InputError:
+                if not overwrite:
+                    raise
         with torch.inference_mode(False), torch.enable_grad():
             result = _Training(job, fingerprint, checkpoints).run(saved, progress)
         try:

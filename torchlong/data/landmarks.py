@@ -22,10 +22,14 @@ _PATTERNS = (
 
 def landmark_columns(names: Sequence[str]) -> list[list[str]]:
     """Each landmark's columns, in the order x, y, z; nothing unless two or more are complete."""
-    found: dict[str, dict[str, str]] = {}
+    styles: list[dict[str, dict[str, str]]] = [{} for _ in _PATTERNS]
     for name in names:
-        if match := _PATTERNS[0].fullmatch(name) or _PATTERNS[1].fullmatch(name):
-            found.setdefault(match["name"], {})[match["axis"].lower()] = name
+        bare = re.split(r"[(\[]", name, maxsplit=1)[0].strip().lower()
+        for pattern, style in zip(_PATTERNS, styles, strict=True):
+            if match := pattern.fullmatch(bare):
+                style.setdefault(match["name"], {})[match["axis"]] = name
+                break
+    found = max(styles, key=len)  # among x1, y1, x2, y2, a voxel_x is something else
     axes = {"".join(sorted(columns)) for columns in found.values()}
     if len(found) < 2 or axes not in ({"xy"}, {"xyz"}):
         return []

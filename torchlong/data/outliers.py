@@ -14,7 +14,7 @@ _GAP = 1.5  # times as far as the next value in
 
 def warn_of_codes(cohort: Cohort) -> None:
     """Of numbers such as -999, where they lie well outside all the others."""
-    for name, values in _features(cohort).items():
+    for name, values in ({cohort.columns.time: cohort.times} | _features(cohort)).items():
         rest = values[np.isfinite(values) & ~np.isin(values, _CODES)]
         if len(np.unique(rest)) < 3:
             continue

@@ -16,7 +16,7 @@ from torchlong.findings import counted, note, refuse, some, warn
 from torchlong.geometry.mesh import centre_and_radius
 
 # Mending these changes what the distance sees, in a way that the user may not expect.
-_NOTABLE = ("stray fragments", "parts that are inside out")
+_NOTABLE = ("stray fragments", "parts that are inside out", "wide openings")
 _ODD_SIZE, _IMPOSSIBLE_SIZE = 2, 8
 
 

@@ -22,7 +22,7 @@ Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 def open_table(data: Data, reading: Reading) -> Table:
     if isinstance(data, pd.DataFrame):
-        return from_frame(data)
+        return from_frame(data, reading)
     if not isinstance(data, str | os.PathLike):
         raise InputError(
             f"A table is read from a path or a DataFrame, not a {type(data).__name__}."

@@ -72,9 +72,11 @@ class _Document:
 
 def read_data_set(path: Path) -> Table:
     document = _Document(path, "data-set", "A model.xml is given with --model.")
-    rows, places = [], []
+    rows, places, seen = [], [], set[str]()
     for subject in document.children(document.root, ["subject"])["subject"]:
-        name = _attribute(subject, "id")
+        if (name := _attribute(subject, "id")) in seen:
+            warn(f"{path} has the subject {name!r} twice. Their visits are taken as one subject's.")
+        seen.add(name)
         for count, visit in enumerate(document.children(subject, ["visit"])["visit"], 1):
             parts = document.children(visit, ["age", "filename"])
             row = {"subject": name, "age": document.text(parts["age"])}

@@ -1,5 +1,6 @@
 """A run's folder: one writer at a time, nothing replaced unasked, and never half a run."""
 
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,13 +13,13 @@ from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.exports import check_creatable
 from torchlong.io.runs.checkpoints import CHECKPOINT
 from torchlong.io.runs.format import SUMMARY, TENSORS, is_entry, read_files, write_files
-from torchlong.models.results import Result
+from torchlong.models.results import INTERRUPTED, Result
 
 _LOCK = ".lock"
 # A run is written into the first. Renamed to the second it is whole, and the earlier run may go;
 # renamed to the third, that has gone, and it moves in. Any later visitor can finish the job.
 _WRITING, _WHOLE, _MOVING = ".writing", ".whole", ".moving"
-_LOGS = (".log", ".out", ".err")
+_HARMLESS = re.compile(r"^\.|^log\b|\.(log|out|err|[oe]\d+)$|^(Thumbs\.db|desktop\.ini)$")
 
 
 def check_destination(folder: Path, overwrite: bool, resume: bool = False) -> None:
@@ -57,6 +58,8 @@ def write_run(result: Result, folder: Path) -> None:
     try:
         (folder / _WRITING).mkdir()
         write_files(result, folder / _WRITING)
+        if result.convergence["objections"] == [INTERRUPTED] and (folder / CHECKPOINT).exists():
+            shutil.copy(folder / CHECKPOINT, folder / _WRITING)  # it can still be resumed
         (folder / _WRITING).rename(folder / _WHOLE)
     finally:
         shutil.rmtree(folder / _WRITING, ignore_errors=True)
@@ -94,11 +97,16 @@ def _locked(folder: Path) -> Iterator[None]:
 
 
 def _check_content(folder: Path, overwrite: bool, resume: bool) -> None:
+    summarised = (folder / SUMMARY).is_file() and b'"format_version"' in (
+        folder / SUMMARY
+    ).read_bytes()
+    damaged = all((folder / name).exists() for name in (TENSORS, "traces.csv"))
     if (folder / CHECKPOINT).exists():
         advice = "a fit that has not finished. Go on with --resume, or start afresh"
-    elif (folder / TENSORS).exists() or _is_moving(folder):
+    elif summarised or damaged or _is_moving(folder):
         advice = "a run already. Choose a new folder, or replace the run"
-    elif any(p.name[0] != "." and p.suffix not in _LOGS for p in folder.iterdir()):
+        resume = resume and (summarised or _is_moving(folder))
+    elif any(not _HARMLESS.search(path.name) for path in folder.iterdir()):
         raise InputError(f"{folder} holds files that are not a run. Choose a new folder.")
     else:
         return

@@ -57,14 +57,14 @@ def _of_one_kind(shapes: list[Shape | None], column: str, faults: Faults) -> lis
 
 def label_names(label: Labels | None) -> list[str]:
     """As words, which a run can keep and give again."""
-    named, common = _labels(label)
+    named, common = split_labels(label)
     return [f"{name}={','.join(map(str, x))}" for name, x in named.items()] + list(map(str, common))
 
 
 def _plan(table: Table, columns: list[str], label: Labels | None) -> dict[str, tuple[str, Any]]:
     """Each object's column and labels. Named labels draw several objects from one volume."""
     volumes = [name for name in columns if any(map(is_volume, table.cells[name]))]
-    named, common = _labels(label)
+    named, common = split_labels(label)
     if (named or common) and not volumes:
         warn(f"{table.where} names no label volume, so the label is not used.")
         named = {}
@@ -83,7 +83,7 @@ def _plan(table: Table, columns: list[str], label: Labels | None) -> dict[str, t
     return plan
 
 
-def _labels(label: Labels | None) -> tuple[dict[str, list[int]], list[int]]:
+def split_labels(label: Labels | None) -> tuple[dict[str, list[int]], list[int]]:
     if isinstance(label, Mapping):
         return {str(name): label_values(values) for name, values in label.items()}, []
     named, common = dict[str, list[int]](), []

@@ -82,8 +82,9 @@ def stl(raw: bytes) -> bytes:
         count = int.from_bytes(raw[80:84], "little")
         limits.check_limit(count, limits.CELLS, "cells")
         _check_length(count, (len(raw) - 84) // 50, "triangles")
+        count = (len(raw) - 84) // 50  # some programs leave the count at 0, or pad the end
         # Some programs begin a binary file with the word that marks one of text.
-        return b" " * 5 + raw[5:] if raw[:5].lower() == b"solid" else raw
+        return (b" " * 5 if raw[:5].lower() == b"solid" else raw[:5]) + raw[5 : 84 + 50 * count]
     if b"endsolid" not in raw[-1000:].lower():
         raise InputError("It ends before its last line, endsolid. Export that mesh again.")
     limits.check_limit(raw.count(b"endfacet"), limits.CELLS, "cells")

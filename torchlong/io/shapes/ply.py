@@ -43,6 +43,8 @@ def read_ply(raw: bytes) -> pv.PolyData:
         for element in elements:
             found[element.name], place = _rows(body, place, element)
         points = np.hstack([found["vertex"][axis] for axis in "xyz"]).astype(float)
+        if "tristrips" in found:
+            raise InputError("It holds triangle strips. Export it with faces.")
         if found.get("face"):
             corners = found["face"][
                 "vertex_index" if "vertex_index" in found["face"] else "vertex_indices"

@@ -1,5 +1,6 @@
 """Label volumes, as smooth surfaces in world coordinates."""
 
+import gzip
 import math
 import zlib
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
 
 _BLUR = 0.8  # in voxels: enough to hide their steps, and little enough to keep thin parts
 _PADDING = 4
-_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+_MILLIMETRES = {1: 1e3, 3: 1e-3}  # by NIfTI's codes for metres and microns
 _BEST_COMPRESSION = 1032  # of gzip
 
 
@@ -35,10 +36,23 @@ def open_volume(path: Path) -> Any:
     except Exception as error:  # nibabel raises errors of many kinds on a damaged file
         raise InputError("It is not a whole NIfTI or MGZ volume.") from error
     limits.check_limit(count, limits.VOXELS, "voxels")
-    room = path.stat().st_size * (_BEST_COMPRESSION if path.name.lower().endswith("z") else 1)
+    packed = path.name.lower().endswith("z")
+    room = path.stat().st_size * (_BEST_COMPRESSION if packed else 1)
     if count * image.get_data_dtype().itemsize > room:
         raise InputError("It ends before its last voxel. Copy it again.")
+    if packed:
+        _check_whole(path, 8 * count + 2**24)
     return image
+
+
+def _check_whole(path: Path, most: int) -> None:
+    """nibabel stops at the last voxel, before the checksum that would show a damaged file."""
+    try:
+        with gzip.open(path) as stream:
+            while stream.read(2**20):
+                limits.check_limit(stream.tell(), most, "bytes once unpacked")
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError("It is damaged, or ends before its last voxel. Copy it again.") from error
 
 
 def label_values(label: int | str | Sequence[int] | Sequence[str] | None) -> list[int]:
@@ -115,9 +129,10 @@ def _mask(voxels: np.ndarray, labels: list[int]) -> np.ndarray:
 
 def _affine(image: Any) -> np.ndarray:
     """From voxels to millimetres in the scanner's coordinates."""
-    affine, header = np.array(image.affine, dtype=float), image.header
+    header = image.header
+    affine = np.array(header.get_best_affine() if image.affine is None else image.affine, float)
     if hasattr(header, "get_xyzt_units"):
-        affine[:3] *= _MILLIMETRES.get(header.get_xyzt_units()[0], 1)
+        affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1)
         if not (header["sform_code"] or header["qform_code"]):
             warn(
                 f"{image.get_filename() or 'A volume'} does not say how it lies in the scanner, "

@@ -19,7 +19,8 @@ _MONTHS = [
     *("july", "august", "september", "october", "november", "december"),
 ]
 _CLOCK = re.compile(
-    r"[T ]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:Z|UTC|[+-]\d\d:?\d\d)?$",
+    r"(?:[T ]+|(?<=\d{4}):)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?"
+    r" ?([ap]m)? ?(?:Z|UTC|[+-]\d\d:?\d\d)?$",
     re.IGNORECASE,
 )
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)")
@@ -38,6 +39,18 @@ def is_date(cell: Any) -> bool:
         return isinstance(cell, date | np.datetime64 | pd.Period) and not pd.isna(cell)
     text = _CLOCK.sub("", cell.strip()[:60])
     return any(form.fullmatch(text) for form in (_YEAR_FIRST, _YEAR_LAST, *_NAMED))
+
+
+def is_compact(cell: Any) -> bool:
+    match = _COMPACT.fullmatch(text_of(cell))
+    return bool(match and 1 <= int(match[2]) <= 12 and 1 <= int(match[3]) <= 31)
+
+
+def is_half_converted(cells: list[Any]) -> bool:
+    """Whether just those are text that could not be read with their day and month swapped."""
+    days = [cell.day for cell in cells if isinstance(cell, date) and not pd.isna(cell)]
+    texts = [cell for cell in cells if isinstance(cell, str) and is_date(cell)]
+    return bool(days and texts) and max(days) <= 12 and all(proven_orders([x]) for x in texts)
 
 
 def proven_orders(cells: Iterable[Any]) -> dict[str, str]:

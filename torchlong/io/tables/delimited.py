@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from torchlong.errors import InputError
-from torchlong.findings import note, warn
+from torchlong.findings import note, some, warn
 from torchlong.io.tables.reading import Reading
 from torchlong.io.tables.table import (
     Rows,
@@ -30,25 +30,54 @@ _FORMULA = re.compile(r"(?!-?\d+(\.\d+)?\Z)'*[=+\-@\t\r]")
 
 def read_delimited(text: str, path: Path, reading: Reading) -> Table:
     def rank(separator: str) -> tuple[int, bool, int]:
-        rows = _rows(text, separator, _SAMPLE)
+        rows = _rows(text, separator, _SAMPLE)[0]
         named, line = find_header(rows, reading)
         width = 0 if line is None else min(len(rows[line]), usual_width(rows))
         return named, separator != " " and width > 1, width
 
     try:
         separator = max(_SEPARATORS, key=rank)
-        rows = _rows(text, separator, None)
+        rows, widths = _rows(text, separator, None)
     except csv.Error as error:
         raise InputError(f"{path} is not a table of text: {error}.") from error
-    line = max(rows, default=0)
-    if text.count('"') % 2 and line and re.search("[\r\n]", rows[line][-1]):
-        raise InputError(f"{path}, line {line}: a quotation mark is never closed.")
     note(f"{path} is a table separated by {_SEPARATORS[separator]}.")
-    table = from_rows(rows, str(path), "line", path.parent, reading)
-    last = re.split("[\r\n]", text[-100_000:])[-1]
-    if last.strip() and 0 < last.count(separator) < table.cells.shape[1] - 1:
-        warn(f"{table.place(-1)} stops before its last column. Was the file cut short?")
-    return table
+    if (first := find_header(rows, reading)[1]) is not None:
+        _mend_header(rows, first, widths, separator)
+        _check_rows(rows, first, widths, separator, path)
+    return from_rows(rows, str(path), "line", path.parent, reading)
+
+
+def _mend_header(rows: Rows, first: int, widths: dict[int, int], separator: str) -> None:
+    """numpy puts a # before the header, and R gives its row names no heading."""
+    if rows[first][0] == "#" and separator == " ":
+        del rows[first][0]
+    below = {width for line, width in widths.items() if line > first}
+    if separator in " \t" and below == {len(rows[first]) + 1}:
+        rows[first].insert(0, "")
+
+
+def _check_rows(rows: Rows, first: int, widths: dict[int, int], separator: str, path: Path) -> None:
+    """For cells that swallowed rows, and rows whose cells may lie under the wrong names."""
+    full = len(rows[first])
+    body = [line for line, row in rows.items() if line > first and not row[0].startswith("#")]
+    for line in body:
+        for cell in rows[line]:
+            if not cell.isprintable() and any(
+                later.count(separator) >= full - 1 > 1 and re.search(r"\d", later)
+                for later in cell.splitlines()[1:]
+            ):
+                raise InputError(
+                    f"{path}, line {line}: a quotation mark opens a cell that runs on over other "
+                    "rows. Remove the mark, or close it."
+                )
+    short = [line for line in body if widths[line] < full]
+    if short and separator == " ":
+        raise InputError(
+            f"{path}, line {some(short)}: fewer cells than column names, and spaces cannot show "
+            "which is missing. Write NA there."
+        )
+    if short and 2 * len(short) < len(body):
+        warn(f"{path}, line {some(short)}: fewer cells than usual. The last count as missing.")
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
@@ -76,15 +105,16 @@ def _escaped(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
-def _rows(text: str, separator: str, most: int | None) -> Rows:
+def _rows(text: str, separator: str, most: int | None) -> tuple[Rows, dict[int, int]]:
+    """And how many cells each had, the empty ones included."""
     lines = io.StringIO(text if most is None else text[:1_000_000], newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    rows, line = {}, 1
+    rows, widths, line = {}, {}, 1
     for cells in itertools.islice(reader, most):
         if row := without_trailing_blanks([_cell(cell.strip()) for cell in cells]):
-            rows[line] = row
+            rows[line], widths[line] = row, len(row if separator == " " else cells)
         line = reader.line_num + 1
-    return rows
+    return rows, widths
 
 
 def _cell(cell: str) -> str:

@@ -26,6 +26,19 @@ CODES = (
     *("timepoint", "index", "row", "unnamed0", "imageid", "imageuid", ""),
 )
 
+# Words that say as much anywhere in a name, as in study_site or Years_bl.
+CODE_WORDS = {
+    *("sex", "gender", "ptgender", "site", "centre", "center", "scanner", "fldstreng"),
+    *("dx", "diagnosis", "id", "code"),
+}
+TIME_WORDS = {"age", "year", "years", "month", "months", "week", "weeks", "day", "days", "date"}
+
+
+def words(name: str) -> set[str]:
+    """Without a unit in brackets. A capital may start a word, as in SiteName."""
+    bare = re.split(r"[(\[]", name, maxsplit=1)[0]
+    return {word.casefold() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", bare)}
+
 
 @lru_cache(maxsize=4096)
 def plain(name: str) -> str:

@@ -13,7 +13,7 @@ import pandas as pd
 from torchlong.io.tables.reading import Reading, flag, listed
 from torchlong.io.tables.table import Table, is_blank, text_of
 
-_MISSING = {
+MISSING = {
     *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "nd", "n.d."),
     *("null", "#null!", "\\n", "none", "nil", "missing", "unknown", "not available"),
     *(".", "..", "?", "-", "--", "---", "–", "—", "\N{MINUS SIGN}"),
@@ -47,7 +47,7 @@ class Numbers:
     def __init__(self, table: Table, reading: Reading) -> None:
         self._table, self._decimal = table, _MARKS.get(reading.decimal or "")
         own = [word.casefold() for word in listed(reading.missing)]
-        self._missing = _MISSING | set(own)
+        self._missing = MISSING | set(own)
         self._codes = [spelt.value for spelt in map(_spelling, own) if spelt]
         self._parsed: dict[str, Parsed] = {}
 
@@ -96,6 +96,9 @@ class Numbers:
                     f"{cell!r} is not a number. Correct it, or if it means missing, say so with "
                     f"{flag('missing')}."
                 )
+                continue
+            if self._decimal and spelt.decimal not in (None, self._decimal):
+                faults[row] = f"{cell!r} has another decimal mark than {flag('decimal')} says."
                 continue
             values[row] = spelt.value
             proofs.add((spelt.decimal, spelt.grouped))

@@ -93,10 +93,17 @@ def feature_columns(
     others = [_only(table, _all(table, name)) for name in table.cells if name and name not in taken]
     if meshes := [name for name in others if holds_shapes(table, name)]:
         return meshes
-    if landmarks := {name for landmark in landmark_columns(others) for name in landmark}:
+    landmarks = {name for landmark in landmark_columns(others) for name in landmark}
+    reasons = {
+        name: _why_no_score(name, numbers, visits) for name in others if name not in landmarks
+    }
+    if landmarks:
+        if unused := [name for name, reason in reasons.items() if reason is None]:
+            warn(
+                f"{some(sorted(landmarks), 4)} are read as landmarks, so {some(unused)} is left "
+                f"out. Choose with {flag('features')}."
+            )
         return [name for name in others if name in landmarks]
-
-    reasons = {name: _why_no_score(name, numbers, visits) for name in others}
     scores = [name for name, reason in reasons.items() if reason is None]
     left = ", ".join(f"{name!r} ({reason})" for name, reason in reasons.items() if reason)
     if not scores:
@@ -130,11 +137,14 @@ def holds_dates(cells: pd.Series) -> bool:
 
 
 def _why_no_score(name: str, numbers: Numbers, visits: pd.DataFrame) -> str | None:
-    if names.stem(name) in (*names.TIME, *names.DATE, *names.BIRTH):
+    if (
+        names.stem(name) in (*names.TIME, *names.DATE, *names.BIRTH)
+        or names.words(name) & names.TIME_WORDS
+    ):
         return "a time"
     if not numbers.holds_numbers(name):
         return "text" if numbers[name].faults else "empty"
-    if names.stem(name) in (*names.CODES, *names.SUBJECT):
+    if names.stem(name) in (*names.CODES, *names.SUBJECT) or names.words(name) & names.CODE_WORDS:
         return "a code"
     if numbers[name].faults:
         return None  # so that they are reported
@@ -161,6 +171,10 @@ def _all(table: Table, name: str) -> list[str]:
 
 
 def _only(table: Table, found: list[str]) -> str:
+    if len(set(found)) > 1:
+        raise InputError(
+            f"{table.where} has the columns {some(map(repr, found))}. Name the one to use in full."
+        )
     if len(found) > 1:
         raise InputError(
             f"{table.where} has {len(found)} columns named {found[0]!r}. Rename all but one."

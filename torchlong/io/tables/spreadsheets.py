@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchlong.errors import InputError
-from torchlong.findings import note
+from torchlong.findings import note, some, warn
 from torchlong.io import limits
 from torchlong.io.tables.reading import Reading, flag
 from torchlong.io.tables.table import Rows, Table, find_header, from_rows, without_trailing_blanks
@@ -35,6 +35,13 @@ def read_workbook(raw: bytes, path: Path, reading: Reading) -> Table:
     else:
         ranks = {name: find_header(rows, reading)[0] for name, rows in sheets.items() if rows}
         found = [name for name, rank in ranks.items() if rank == max(ranks.values())]
+        if len(found) == 1 and (
+            others := [x for x, rank in ranks.items() if rank and x not in found]
+        ):
+            warn(
+                f"{path}: the sheet {found[0]!r} is read, not {some(map(repr, others))}. "
+                f"Or set {flag('sheet')}."
+            )
     if len(found) != 1:
         raise InputError(
             f"{path} has the sheets {', '.join(map(repr, sheets))}. "

@@ -39,11 +39,14 @@ class Table:
         return place if column is None else f"{place}, column {column!r}"
 
 
-def from_frame(frame: pd.DataFrame) -> Table:
-    """Named levels of the index become columns. So do two unnamed ones: subject, then time."""
-    if frame.index.nlevels == 2 and not any(frame.index.names):
+def from_frame(frame: pd.DataFrame, reading: Reading) -> Table:
+    """Named levels of the index become columns. So may two unnamed ones: subject, then time."""
+    has_subject = any(names.stem(str(name)) in names.SUBJECT for name in frame.columns)
+    if frame.index.nlevels == 2 and not (any(frame.index.names) or has_subject or reading.subject):
         frame = frame.rename_axis(["subject", "time"])
     levels = [name for name in frame.index.names if name and name not in frame.columns]
+    if len(set(levels)) < len(levels):
+        raise InputError(f"The table's index has two levels of one name: {levels}. Rename one.")
     cells = frame.reset_index(levels) if levels else frame
     cells = cells.set_axis([text_of(name) for name in cells.columns], axis=1)
     if cells.empty:
@@ -64,6 +67,8 @@ def from_rows(rows: Rows, where: str, noun: str, folder: Path, reading: Reading)
     if skipped := [line for line in rows if first is not None and line < first] + remarks:
         note(f"Passed over as titles, comments or repeated headers: {noun} {some(skipped)}.")
     limits.check_limit(len(body) * len(header), limits.TABLE_CELLS, "cells", where)
+    if noun == "row":  # in a sheet, a cell beyond the header is a side note, and shifts nothing
+        header += [""] * (max(map(len, body.values())) - len(header))
     for line, row in body.items():
         if len(row) > len(header):
             raise InputError(

@@ -1,6 +1,8 @@
 """Who was seen when: a table's subjects and times."""
 
+import re
 from collections import Counter, defaultdict
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +11,11 @@ import pandas as pd
 from torchlong.errors import InputError
 from torchlong.findings import note, some, warn
 from torchlong.io.tables import dates, names, roles
-from torchlong.io.tables.numbers import Numbers
-from torchlong.io.tables.reading import Reading, flag
+from torchlong.io.tables.numbers import MISSING, Numbers
+from torchlong.io.tables.reading import Reading, flag, listed
 from torchlong.io.tables.table import Table, text_of
 
-_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+_TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average", "median", "stdev", "std")
 
 Faults = list[tuple[int, str, str]]
 """The row, the column, and what is wrong there."""
@@ -39,7 +41,11 @@ def read_schedule(table: Table, numbers: Numbers, reading: Reading) -> Schedule:
     if time == subject:
         raise InputError(f"{table.where}: {time!r} is used twice, as the subject and the time.")
     cells, columns, name = table.cells[time], [subject, time], time
-    if roles.holds_dates(cells) or names.stem(time) in names.DATE:
+    if (
+        roles.holds_dates(cells)
+        or names.stem(time) in names.DATE
+        or all(map(dates.is_compact, cells.head(1000)))
+    ):
         times, name, origins = _years(table, numbers, subjects, time, reading, faults)
         columns += origins
     elif reading.origin is not None:
@@ -48,7 +54,12 @@ def read_schedule(table: Table, numbers: Numbers, reading: Reading) -> Schedule:
         times = (cells / pd.Timedelta(days=1)).to_numpy(float)
         note(f"The durations in {time!r} are counted in days.")
     else:
-        times, wrong, remark = numbers[time]
+        # A score's code for missing, such as 0 or 99, may be a true time.
+        codes = [word for word in listed(reading.missing) if not re.fullmatch(r"\d\d?", word)]
+        own = (
+            numbers if reading.missing is None else Numbers(table, replace(reading, missing=codes))
+        )
+        times, wrong, remark = own[time]
         faults += [(row, time, fault) for row, fault in wrong.items()]
         if remark:
             warn(remark)
@@ -60,14 +71,25 @@ def read_subjects(table: Table, column: str, faults: Faults) -> list[str]:
     """Blanks take the name above them, but only if no name is written twice."""
     subjects = [text_of(cell) for cell in table.cells[column]]
     counts = Counter(filter(None, subjects))
-    if subjects[-1].casefold() in _TOTALS and counts[subjects[-1]] == 1:
-        faults.append(
-            (len(subjects) - 1, column, f"{subjects[-1]!r} is no subject. Remove that row.")
-        )
+    faults += [
+        (row, column, f"{subjects[row]!r} is no subject. Remove that row.")
+        for row in range(max(0, len(subjects) - 6), len(subjects))
+        if names.plain(subjects[row]) in _TOTALS and counts[subjects[row]] == 1
+    ]
     if "" in subjects and max(counts.values(), default=0) == 1:
+        gaps = np.diff(table.cells.index) > 1 if table.noun == "line" else np.zeros(1, bool)
+        if not subjects[-1] and gaps[-1] and not gaps[:-1].any():
+            warn(
+                f"{table.place(-1)} stands apart, and has no subject. If it is a total, remove it."
+            )
         for row in range(1, len(subjects)):
             subjects[row] = subjects[row] or subjects[row - 1]
         note(f"Each {column!r} is written once, and holds for the rows below it.")
+    if odd := [name for name in counts if name.casefold() in MISSING]:
+        warn(
+            f"In {column!r}, {some(map(repr, odd))} is read as one subject's name. "
+            "If it means missing, remove those rows."
+        )
     alike = defaultdict(list)
     for name in counts:
         alike[name.casefold()].append(name)
@@ -105,6 +127,12 @@ def _years(
         note(f"Dates are in the order {order}, as {proofs[str(order)]!r} shows.")
 
     def days(column: str) -> pd.Series:
+        if dates.is_half_converted(table.cells[column].tolist()):
+            raise InputError(
+                f"{table.where}: {column!r} has true dates up to the 12th of a month, and text for "
+                "the rest. A spreadsheet does that when it swaps day and month. Import them again."
+            )
+
         def day(row: int, cell: Any) -> float:
             try:
                 return np.nan if numbers.is_missing(cell) else dates.day_number(cell, order)

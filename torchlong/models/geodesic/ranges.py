@@ -18,7 +18,9 @@ def score_ranges(
 ) -> np.ndarray:
     """``(features, 2)``: each score's start and end, checked against its values."""
     assert cohort.values is not None
-    features, ranges = cohort.columns.features, _parse(given)
+    features = cohort.columns.features
+    own = {name.casefold(): name for name in features}
+    ranges = {k if k in features else own.get(k.casefold(), k): v for k, v in _parse(given).items()}
     for name in ranges.keys() - set(features):
         raise InputError(
             f"There is a range for {name!r}, but the features are {', '.join(features)}."

@@ -146,7 +146,7 @@ def _check_place(template: Shape, first: Shape, radius: float) -> None:
     if not radius / 3 < size < 3 * radius or (centre - usual).norm() > 2 * radius:
         raise InputError(
             f"The template has a radius of {size:.3g} and lies {(centre - usual).norm():.3g} from "
-            f"the shapes, whose radius is {radius:.3g}. Use --align, or leave the template out."
+            f"the shapes, whose radius is {radius:.3g}. Check its unit and its place."
         )
 
 
