@@ -135,21 +135,7 @@ def test_every_question_from_the_command_line(brief, tmp_path, monkeypatch):
     )
     sim.propagation(0, 10)[0].to_csv("scores.csv", index=False)
     model = "--model piecewise-logistic --covariates arm"
-    main(
-        [
-            "fit",
-            "data.csv",
-            "--model",
-            "piecewise-logistic",
-            "--covariates",
-            "arm",
-            "--iterations",
-            "4",
-            "--quiet",
-            "--out",
-            "run",
-        ]
-    )
+    main(f"fit data.csv {model} --iterations 4 --quiet --out run".split())
     quick = "scores.csv --model linear --iterations 4 --quiet"
     for command, (column, rows) in {
         "summary run": ("standard_error", 18),

@@ -88,7 +88,7 @@ def test_any_table_in_any_dress(tmp_path, table, data):
 @seeded(150)
 @given(table=tables())
 def test_what_is_written_is_read_back(tmp_path, table):
-    write_cohort(tl.read_cohort(table, features="first,second"), tmp_path / "a.csv")
+    write_cohort(tl.read_cohort(table, features="first,second"), tmp_path / "a.csv", overwrite=True)
     assert_holds(tl.read_cohort(tmp_path / "a.csv", features="first,second"), table)
 
 
@@ -107,7 +107,9 @@ def test_any_shape_is_read_back_exactly(tmp_path, seed, order, count, flat):
     cells = [random.permutation(count)[:order] for _ in range(count)] if order > 1 else None
     shape = tl.Shape(points, cells)
     write_cohort(
-        tl.read_cohort(pd.DataFrame({"id": "a", "age": [1], "mesh": [shape]})), tmp_path / "a.csv"
+        tl.read_cohort(pd.DataFrame({"id": "a", "age": [1], "mesh": [shape]})),
+        tmp_path / "a.csv",
+        overwrite=True,
     )
     (found,) = tl.read_cohort(tmp_path / "a.csv").shapes
     assert torch.equal(found.points, shape.points)
