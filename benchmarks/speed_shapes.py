@@ -65,7 +65,7 @@ def likelihood_times(cohort: tl.Cohort, start: Path) -> dict[str, float]:
     individual = individual.double()
     individual[:, 0], individual[:, 1] = visits.middle, 0
 
-    distance = Distance("current", 5 / width)
+    distance = Distance("current", 5 / width, exact=False)
     shapes = [Mesh(((s.points - origin) / width).float(), s.cells) for s in cohort.shapes]
     values = Start(deformation, individual, steps=1)  # as a fit of this cohort chooses
     part = Part("mesh", len(template.points), template.cells, distance)

@@ -1,7 +1,6 @@
 """A fit in words and in tables."""
 
 import itertools
-from dataclasses import astuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ def headline(result: Result) -> str:
     settings, details = result.settings, []
     if isinstance(result.trajectory, ShapeTrajectory):
         for part in result.trajectory.parts:
-            kind, width, _ = astuple(part.distance)
+            kind, width = part.distance.kind, part.distance.width
             name = f"{part.name} by the " * (len(result.trajectory.parts) > 1)
             details.append(f"{name}{kind} distance{f' of width {width:.3g}' if width else ''}")
         details.append(f"deformation width {settings['deformation_width']:.3g}")

@@ -13,6 +13,7 @@ from torchlong.geometry.transport import transport_field
 from torchlong.kernels import GaussianKernel
 
 _MOST_STEPS = 64
+_MOST_COMPILED = 300  # control points; with more, torch's own solver is the faster
 
 
 class Frame(NamedTuple):
@@ -63,6 +64,7 @@ class Geodesic:
             )
         self.kernel, self.control_points = kernel, control_points
         self._dtype = points.dtype
+        self._compiled = kernel._compiles(points) and len(momenta) <= _MOST_COMPILED
         parts = [control_points, momenta, vectors.flatten(0, 1), points]
         self._rows = [len(part) for part in parts]
         state = torch.cat([part.double() for part in parts])[None]
@@ -118,6 +120,10 @@ class Geodesic:
 
     def _field(self, state: Tensor) -> Tensor:
         n, _, carried, m = self._rows
+        if self._compiled:
+            from torchlong.kernels import integrators
+
+            return integrators.geodesic_field(state, n, 1 + carried // n, self.kernel.width)
         centres, rows, points = state.split([n, n + carried, m], -2)
         low = (part.to(self._dtype) for part in (points, centres, rows[:, :n]))
         velocity = self.kernel.convolve(*low).double()

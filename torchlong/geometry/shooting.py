@@ -6,6 +6,8 @@ from torch import Tensor
 from torchlong.geometry.integration import runge_kutta, stack_rows
 from torchlong.kernels import GaussianKernel
 
+_LONE_PAIRS = 2**20
+
 
 def inner_product(kernel: GaussianKernel, control_points: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """``aᵀ K b`` for momenta ``(..., n, d)``. With ``a = b`` it is twice the energy."""
@@ -65,7 +67,14 @@ def integrate(
 
     parts = [momenta, control_points] + ([points] if m else [])
     state, step = stack_rows(parts, duration, steps)
-    for _ in range(steps):
-        state = runge_kutta(field, state, step)
+    # Threads share out shapes, so a lone large one is better served by the sums' own threads.
+    batched = state.ndim > 2 or n * m < _LONE_PAIRS
+    if batched and kernel._compiles(state) and not isinstance(duration, Tensor):
+        from torchlong.kernels import integrators
+
+        state = integrators.flow(state, n, kernel.width, duration / steps, steps)
+    else:
+        for _ in range(steps):
+            state = runge_kutta(field, state, step)
     momenta, control_points, points = state.split([n, n, m], -2)
     return control_points, momenta, points

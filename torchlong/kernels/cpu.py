@@ -15,7 +15,7 @@ _TASKS = 64  # enough to balance the cores of a workstation
 
 def convolve(x: Tensor, y: Tensor, b: Tensor, width: float) -> Tensor:
     out = x.new_empty(*x.shape[:2], b.shape[-1])
-    _launch(threaded.convolve, x, y, b, width, _parts(x, y), out)
+    launch(threaded.convolve, x, y, b, width, _parts(x, y), out)
     return out
 
 
@@ -24,19 +24,19 @@ def convolve_backward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     dx = x.new_empty(x.shape)
     dy, db = (t.new_empty(len(x), _parts(x, y), *t.shape[1:]) for t in (y, b))
-    _launch(threaded.convolve_backward, x, y, b, gradient, width, dx, dy, db)
+    launch(threaded.convolve_backward, x, y, b, gradient, width, dx, dy, db)
     return dx, dy.sum(1), db.sum(1)
 
 
 def force_backward(x: Tensor, m: Tensor, gradient: Tensor, width: float) -> tuple[Tensor, Tensor]:
     dx, dm = x.new_empty(x.shape), m.new_empty(m.shape)
-    _launch(threaded.force_backward, x, m, gradient, width, dx, dm)
+    launch(threaded.force_backward, x, m, gradient, width, dx, dm)
     return dx, dm
 
 
 def product(x: Tensor, a: Tensor, y: Tensor, b: Tensor, width: float, power: int) -> Tensor:
     out = x.new_empty(len(x), _parts(x, y), dtype=torch.float64)
-    _launch(threaded.product, x, a, y, b, width, power, x is y and a is b, out)
+    launch(threaded.product, x, a, y, b, width, power, x is y and a is b, out)
     return out.sum(1)
 
 
@@ -45,7 +45,7 @@ def product_and_gradient(
 ) -> tuple[Tensor, Tensor, Tensor]:
     out = x.new_empty(len(x), _parts(x, y), dtype=torch.float64)
     dx, da = x.new_empty(x.shape), a.new_empty(a.shape)
-    _launch(threaded.product_and_gradient, x, a, y, b, width, power, out, dx, da)
+    launch(threaded.product_and_gradient, x, a, y, b, width, power, out, dx, da)
     return out.sum(1), dx, da
 
 
@@ -53,7 +53,7 @@ def _parts(x: Tensor, y: Tensor) -> int:
     return max(1, min(_TASKS // max(len(x), 1), x.shape[1] * y.shape[1] // _PAIRS_PER_TASK))
 
 
-def _launch(loop: Callable[..., None], *arguments: Any) -> None:
+def launch(loop: Callable[..., None], *arguments: Any) -> None:
     """Run a loop on as many threads as torch has, and leave both libraries' counts as found."""
     threads = torch.get_num_threads()
     previous = numba.get_num_threads()  # the first call resets OpenMP's count, which torch shares

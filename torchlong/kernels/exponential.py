@@ -13,6 +13,7 @@ FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 # Coordinates are multiplied by SCALE / width, which turns exp(-d² / width²) into 2^(-d²).
 SCALE = math.sqrt(math.log2(math.e))
+SLOPE = -2 * math.log(2)  # of 2^-d², per unit of d
 
 # The degree-5 polynomial that meets 2^f at the Chebyshev nodes of [-½, ½]; it errs by 1e-7.
 _C0, _C1, _C2, _C3, _C4, _C5 = (

@@ -69,6 +69,11 @@ class GaussianKernel:
         _check_weighted(x, a, power=power)
         return self._run("squared_norm", (x, a), x, power)
 
+    def _compiles(self, points: Tensor) -> bool:
+        """Whether the :mod:`.integrators` may carry these points."""
+        usable = points.is_cpu and points.dtype == torch.float32 and points.shape[-1] <= 3
+        return usable and self.backend in ("auto", "numba")
+
     def _run(self, name: str, tensors: tuple[Tensor, ...], y: Tensor, *options: int) -> Tensor:
         x = tensors[0]
         if x.shape[-1] != y.shape[-1] or x.shape[-1] > 3:

@@ -13,17 +13,18 @@ from numba import njit
 from torchlong.kernels.exponential import FAST_MATH, gaussian
 
 Array = Any  # numba's own array types at compile time
-_loop = njit(fastmath=FAST_MATH, cache=True, nogil=True, error_model="numpy")
+compiled = njit(fastmath=FAST_MATH, cache=True, nogil=True, error_model="numpy")
+inlined = njit(fastmath=FAST_MATH, forceinline=True, error_model="numpy")
 
 
-@_loop
+@compiled
 def share(task: int, parts: int, points: int) -> tuple[int, int, int]:
     """The shape that a task works on, and the range of its points."""
     item, part = divmod(np.intp(task), parts)
     return int(item), int(points * part // parts), int(points * (part + 1) // parts)
 
 
-@_loop
+@compiled
 def cloud(points: Array, weights: Array, scale: float) -> Array:
     rows = np.zeros((6, len(points)), points.dtype)
     for axis in range(points.shape[1]):
@@ -35,7 +36,7 @@ def cloud(points: Array, weights: Array, scale: float) -> Array:
     return rows
 
 
-@_loop
+@compiled
 def unpack(rows: Array, first: int, factor: float, out: Array) -> None:
     """Write three rows, from ``first`` on, into an array of one row per point."""
     for axis in range(out.shape[1]):
@@ -43,7 +44,7 @@ def unpack(rows: Array, first: int, factor: float, out: Array) -> None:
             out[i, axis] = rows[first + axis, i] * factor
 
 
-@_loop
+@compiled
 def unpadded(weights: Array) -> int:
     """The number of points before the zero weights that pad a batch."""
     for j in range(len(weights), 0, -1):
@@ -53,7 +54,7 @@ def unpadded(weights: Array) -> int:
     return 0
 
 
-@_loop
+@compiled
 def convolve(x: Array, y: Array) -> Array:
     # There are usually far more targets than sources, so the vectors run over the targets.
     out = np.zeros((3, x.shape[1]), x.dtype)
@@ -67,7 +68,7 @@ def convolve(x: Array, y: Array) -> Array:
     return out
 
 
-@_loop
+@compiled
 def convolve_backward(x: Array, y: Array) -> tuple[Array, Array]:
     """With the output's gradient as the weights of ``x``: the sums for ``x``, and for ``y``."""
     for_x, for_y = np.zeros((3, x.shape[1]), x.dtype), np.zeros_like(y)
@@ -90,7 +91,7 @@ def convolve_backward(x: Array, y: Array) -> tuple[Array, Array]:
     return for_x, for_y
 
 
-@_loop
+@compiled
 def force_backward(x: Array, g: Array, slope: float) -> Array:
     """The sums behind the gradient of ``Σ_i g_i·Σ_j k (m_i·m_j) (x_i - x_j)``.
 
@@ -116,7 +117,7 @@ def force_backward(x: Array, g: Array, slope: float) -> Array:
     return out
 
 
-@_loop
+@compiled
 def product(x: Array, y: Array, squared: bool, symmetric: bool, first: int, stride: int) -> float:
     """``Σ k (a_i·b_j)^power`` over the rows ``first, first + stride, …`` of ``x``.
 
@@ -139,7 +140,7 @@ def product(x: Array, y: Array, squared: bool, symmetric: bool, first: int, stri
     return total
 
 
-@_loop
+@compiled
 def product_and_gradient(x: Array, y: Array, squared: bool) -> tuple[float, Array]:
     """The product, and the sums behind its gradient with respect to ``x``."""
     total, out = 0.0, np.empty_like(x)

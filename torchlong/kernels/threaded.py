@@ -4,15 +4,12 @@ A task is one of ``parts`` shares of one shape, and writes to memory of its own.
 parts depends on the sizes alone, so a result does not depend on the number of threads.
 """
 
-import math
-
 from numba import njit, prange
 
-from torchlong.kernels import loops
-from torchlong.kernels.exponential import FAST_MATH, SCALE
+from torchlong.kernels import embedding, flows, loops
+from torchlong.kernels.exponential import FAST_MATH, SCALE, SLOPE
 from torchlong.kernels.loops import Array
 
-_SLOPE = -2 * math.log(2)  # of 2^-d², per unit of d
 _PASSES = dict.fromkeys(("comprehension", "reduction", "setitem", "numpy", "stencil"), False)
 
 
@@ -41,8 +38,8 @@ def convolve_backward(
         item, begin, end = loops.share(task, parts, x.shape[1])
         targets = loops.cloud(x[item, begin:end], g[item, begin:end], scale)
         for_x, for_y = loops.convolve_backward(targets, loops.cloud(y[item], b[item], scale))
-        loops.unpack(for_x, 0, _SLOPE * scale, dx[item, begin:end])
-        loops.unpack(for_y, 0, -_SLOPE * scale, dy[item, task - item * parts])
+        loops.unpack(for_x, 0, SLOPE * scale, dx[item, begin:end])
+        loops.unpack(for_y, 0, -SLOPE * scale, dy[item, task - item * parts])
         loops.unpack(for_y, 3, 1.0, db[item, task - item * parts])
 
 
@@ -51,7 +48,7 @@ def force_backward(x: Array, m: Array, g: Array, width: float, dx: Array, dm: Ar
     scale = SCALE / width
     for item in prange(len(x)):
         upstream = loops.cloud(g[item], g[item], 1.0)
-        sums = loops.force_backward(loops.cloud(x[item], m[item], scale), upstream, _SLOPE)
+        sums = loops.force_backward(loops.cloud(x[item], m[item], scale), upstream, SLOPE)
         loops.unpack(sums, 0, 2 / width**2, dx[item])
         loops.unpack(sums, 3, 2 / width**2 / scale, dm[item])
 
@@ -92,5 +89,41 @@ def product_and_gradient(
         sources = loops.cloud(y[item, :used], b[item, :used], scale)
         total, sums = loops.product_and_gradient(targets, sources, power == 2)
         out[item, task - item * parts] = total
-        loops.unpack(sums, 0, _SLOPE * scale, dx[item, begin:end])
+        loops.unpack(sums, 0, SLOPE * scale, dx[item, begin:end])
         loops.unpack(sums, 3, float(power), da[item, begin:end])
+
+
+@_threaded
+def embedded_distances(
+    points: Array,
+    cells: Array,
+    centres: Array,
+    weights: Array,
+    width: float,
+    varifold: bool,
+    out: Array,
+    gradients: Array,
+) -> None:
+    for item in prange(len(points)):
+        used = loops.unpadded(weights[item])
+        out[item] = embedding.squared_distance(
+            points[item],
+            cells,
+            centres[item, :used],
+            weights[item, :used],
+            width,
+            varifold,
+            gradients[item],
+        )
+
+
+@_threaded
+def flow(states: Array, n: int, width: float, step: float, steps: int, stages: Array) -> None:
+    for item in prange(len(states)):
+        flows.integrate(states[item], n, width, step, steps, stages[item])
+
+
+@_threaded
+def flow_backward(gradients: Array, n: int, width: float, step: float, stages: Array) -> None:
+    for item in prange(len(gradients)):
+        flows.pull_back(gradients[item], n, width, step, stages[item])

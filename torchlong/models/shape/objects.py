@@ -33,7 +33,7 @@ class Part(NamedTuple):
         width = self.distance.width and self.distance.width / unit
         return self._replace(
             cells=None if self.cells is None else self.cells.to(device),
-            distance=Distance(self.distance.kind, width, self.distance.backend),
+            distance=Distance(self.distance.kind, width, self.distance.backend, exact=False),
         )
 
 

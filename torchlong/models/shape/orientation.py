@@ -4,6 +4,7 @@ Closed shapes have an outside, and were turned to face it when they were mended.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from torchlong.data.cohort import Cohort
 from torchlong.findings import some, warn
@@ -31,7 +32,7 @@ def opposed(template: Mesh, shapes: Sequence[Mesh], distance: Distance) -> set[i
         signs = [shape.volume() * template.volume() for shape in shapes]
         return {visit for visit, sign in enumerate(signs) if sign < 0}
     # Blurred, so that only orientation can make the product of two shapes negative.
-    blurred = Distance("current", max(1.0, distance.width or 0), distance.backend)
+    blurred = replace(distance, width=max(1.0, distance.width or 0))
     targets = blurred.prepare(shapes)
     closer = blurred.between(turned(template), targets) < blurred.between(template, targets)
     return set(closer.nonzero()[:, 0].tolist())

@@ -107,7 +107,7 @@ class ShapeProblem:
             templates(options, cohort),
             strict=True,
         ):
-            distance = Distance(kind, width and width / self._unit, choices.backend)
+            distance = Distance(kind, width and width / self._unit, choices.backend, exact=False)
             if given is None:
                 mesh = placed(first_template([shapes[v] for v in chosen], distance), self._like)
             else:

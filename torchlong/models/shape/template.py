@@ -1,6 +1,7 @@
 """A clean template near the middle of a cohort."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -27,7 +28,7 @@ def first_template(sample: Sequence[Mesh], distance: Distance) -> Shape:
     """
     if distance.width is None:
         return Shape(torch.stack([mesh.points for mesh in sample]).mean(0), sample[0].cells)
-    varifold = Distance("varifold", distance.width, distance.backend)
+    varifold = replace(distance, kind="varifold")
     targets = varifold.prepare(sample)
     totals = torch.stack([varifold.between(mesh, targets).sqrt().nansum() for mesh in sample])
     nearest = (sample[index] for index in totals.argsort()[:_CANDIDATES].tolist())

@@ -1,0 +1,191 @@
+"""The squared distance between two surfaces as a sum of squares on a grid, for one pair of them.
+
+The Gaussian kernel is a constant times ``∫ exp(-2|x - z|²/w²) exp(-2|y - z|²/w²) dz``, and the
+trapezoid rule in ``z`` converges very fast. So each triangle is spread over the nodes around it,
+one surface's with a plus and the other's with a minus, and the cost is linear in their number.
+Nodes are half a width apart, and a triangle reaches eight of them along each axis. All in float32.
+"""
+
+import math
+
+import numpy as np
+
+from torchlong.kernels.exponential import SCALE, gaussian
+from torchlong.kernels.loops import Array, compiled
+from torchlong.kernels.stencils import SIDE, add_row, gather, spread
+
+MOST_NODES = 2**23
+_CONSTANT = math.pi**-1.5  # with nodes a unit apart, and each weight exp(-r² / 2)
+_ROOT_2 = np.float32(math.sqrt(2))
+_TO_KERNEL = np.float32(SCALE / math.sqrt(2))
+
+
+@compiled
+def squared_distance(
+    points: Array,
+    cells: Array,
+    centres: Array,
+    weights: Array,
+    width: float,
+    varifold: bool,
+    gradient: Array,
+) -> float:
+    """From a mesh to prepared triangles. NaN if the two span too many nodes.
+
+    The gradient in the points is added to ``gradient``, unless that is empty.
+    """
+    count, scale, channels = len(cells), np.float32(2 / width), 6 if varifold else 3
+    places, vectors = _triangles(points, cells, centres, weights, scale, varifold)
+    corners, layers, rows, columns, depth = _corners(places)
+    if not depth:
+        return np.nan
+    (factors, slopes), amounts = _factors(places), _channels(vectors, count, varifold)
+    order, starts = _sorted(layers, depth - SIDE + 1)
+    moves, fields = np.zeros((count, 3), np.float32), np.empty((count, channels), np.float32)
+    # The cubes that start in one layer share a slab, whose rows are aligned and stay in the cache.
+    grid, slab = (
+        np.empty(rows * columns * depth, np.float32),
+        np.empty(rows * columns * SIDE, np.float32),
+    )
+    total, plane = 0.0, columns * SIDE
+    for c in range(channels):
+        grid[:] = 0
+        for layer in range(len(starts) - 1):
+            slab[:] = 0
+            for t in order[starts[layer] : starts[layer + 1]]:
+                spread(slab, corners[t], plane, SIDE, factors, 3 * SIDE * t, amounts[c, t])
+            for line in range(rows * columns):
+                add_row(slab, SIDE * line, grid, depth * line + layer)
+        for k in range(len(grid)):
+            total += grid[k] * grid[k]
+        for layer in range(len(starts) - 1 if len(gradient) else 0):
+            slab[:] = 0
+            for line in range(rows * columns):
+                add_row(grid, depth * line + layer, slab, SIDE * line)
+            for t in order[starts[layer] : starts[layer + 1]]:
+                if t < count:
+                    sums = gather(slab, corners[t], plane, SIDE, factors, slopes, 3 * SIDE * t)
+                    fields[t, c] = sums[0]
+                    for k in range(3):
+                        moves[t, k] += amounts[c, t] * sums[k + 1]
+
+    share, half = np.float32(2 * _CONSTANT / 3) * scale, np.float32(_CONSTANT)
+    for t in range(count if len(gradient) else 0):
+        n0, n1, n2 = fields[t, 0], fields[t, 1], fields[t, 2]
+        if varifold:
+            n0, n1, n2 = _through_channels(vectors[t, 0], vectors[t, 1], vectors[t, 2], fields[t])
+        for k in range(3):  # a corner moves the centre by a third, and turns the opposite edge
+            own, after, before = cells[t, k], cells[t, (k + 1) % 3], cells[t, (k + 2) % 3]
+            e0 = points[after, 0] - points[before, 0]
+            e1 = points[after, 1] - points[before, 1]
+            e2 = points[after, 2] - points[before, 2]
+            gradient[own, 0] += share * moves[t, 0] + half * (e1 * n2 - e2 * n1)
+            gradient[own, 1] += share * moves[t, 1] + half * (e2 * n0 - e0 * n2)
+            gradient[own, 2] += share * moves[t, 2] + half * (e0 * n1 - e1 * n0)
+    return _CONSTANT * total
+
+
+@compiled
+def _sorted(keys: Array, count: int) -> tuple[Array, Array]:
+    """The order of keys below ``count``, and where each one's run starts and ends."""
+    starts, order = np.zeros(count + 1, np.intp), np.empty(len(keys), np.intp)
+    for key in keys:
+        starts[key + 1] += 1
+    for key in range(count):
+        starts[key + 1] += starts[key]
+    free = starts.copy()
+    for place in range(len(keys)):
+        order[free[keys[place]]] = place
+        free[keys[place]] += 1
+    return order, starts
+
+
+@compiled
+def _triangles(
+    points: Array, cells: Array, centres: Array, weights: Array, scale: float, varifold: bool
+) -> tuple[Array, Array]:
+    """Centres in nodes, and weights as :class:`..geometry.Distance` makes them; the mesh's first."""
+    count = len(cells)
+    places = np.empty((count + len(centres), 3), np.float32)
+    vectors = np.empty_like(places)
+    for t in range(count):
+        a, b, c = cells[t, 0], cells[t, 1], cells[t, 2]
+        for k in range(3):
+            i, j = (k + 1) % 3, (k + 2) % 3
+            places[t, k] = (points[a, k] + points[b, k] + points[c, k]) * (scale / np.float32(3))
+            forward = (points[b, i] - points[a, i]) * (points[c, j] - points[a, j])
+            back = (points[b, j] - points[a, j]) * (points[c, i] - points[a, i])
+            vectors[t, k] = (forward - back) / np.float32(2)
+        if varifold:
+            square = vectors[t, 0] ** 2 + vectors[t, 1] ** 2 + vectors[t, 2] ** 2
+            root = np.sqrt(np.sqrt(square + np.float32(1e-26)))
+            for k in range(3):
+                vectors[t, k] /= root
+    for t in range(len(centres)):
+        for k in range(3):
+            places[count + t, k], vectors[count + t, k] = centres[t, k] * scale, weights[t, k]
+    return places, vectors
+
+
+@compiled
+def _corners(places: Array) -> tuple[Array, Array, int, int, int]:
+    """Each cube's first node in a slab, its layer, and the grid's sides; which are 0 if too long."""
+    steps, sides = np.empty((3, len(places)), np.intp), np.zeros(3, np.intp)
+    for k in range(3):
+        least, most, check = np.inf, -np.inf, 0.0
+        for t in range(len(places)):
+            least, most = min(least, places[t, k]), max(most, places[t, k])
+            check += abs(places[t, k])
+        if not (check < 1e12 and most - least < 1e5):  # the stencils check no bounds: stop any NaN
+            return steps[0], steps[2], 0, 0, 0
+        sides[k] = int(np.floor(most) - np.floor(least)) + SIDE
+        for t in range(len(places)):
+            steps[k, t] = int(np.floor(places[t, k]) - np.floor(least))
+    if sides[0] * sides[1] * sides[2] > MOST_NODES:
+        return steps[0], steps[2], 0, 0, 0
+    for t in range(len(places)):
+        steps[0, t] = (steps[0, t] * sides[1] + steps[1, t]) * SIDE
+    return steps[0], steps[2], sides[0], sides[1], sides[2]
+
+
+@compiled
+def _factors(places: Array) -> tuple[Array, Array]:
+    """For each triangle and axis, its eight nodes' weights, and their slopes as it moves."""
+    flat = places.reshape(places.size)
+    factors, slopes = np.empty(SIDE * len(flat), np.float32), np.empty(SIDE * len(flat), np.float32)
+    for i in range(len(flat)):
+        behind = np.floor(flat[i]) - flat[i] - np.float32(SIDE // 2 - 1)
+        for k in range(SIDE):
+            slopes[SIDE * i + k] = behind + np.float32(k)
+    zero = np.float32(0)
+    for i in range(len(factors)):
+        factors[i] = gaussian(slopes[i] * _TO_KERNEL, zero, zero)
+        slopes[i] *= factors[i]
+    return factors, slopes
+
+
+@compiled
+def _channels(vectors: Array, count: int, varifold: bool) -> Array:
+    """``(channels, triangles)``, negative from ``count`` on.
+
+    Two triangles' inner product is that of their weights, or for the varifold its square.
+    """
+    out = np.empty((6 if varifold else 3, len(vectors)), np.float32)
+    for t in range(len(vectors)):
+        sign = np.float32(1 if t < count else -1)
+        for k in range(3):
+            out[k, t] = sign * vectors[t, k] * (vectors[t, k] if varifold else np.float32(1))
+            if varifold:
+                out[3 + k, t] = sign * _ROOT_2 * vectors[t, (k + 1) % 3] * vectors[t, (k + 2) % 3]
+    return out
+
+
+@compiled
+def _through_channels(a: float, b: float, c: float, f: Array) -> tuple[float, float, float]:
+    """A gradient in the varifold's channels, ``n nᵀ / |n|``, as one in the normal ``n``."""
+    g0 = f[0] * a + (f[5] * b + f[4] * c) / _ROOT_2
+    g1 = f[1] * b + (f[5] * a + f[3] * c) / _ROOT_2
+    g2 = f[2] * c + (f[4] * a + f[3] * b) / _ROOT_2
+    size = a * a + b * b + c * c + np.float32(1e-13)
+    along, root = (g0 * a + g1 * b + g2 * c) / size, np.sqrt(size)
+    return (g0 + g0 - along * a) / root, (g1 + g1 - along * b) / root, (g2 + g2 - along * c) / root
