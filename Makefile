@@ -34,6 +34,7 @@ validate: install
 # Speed beside Deformetrica and Leaspy, which it installs into .peers. Leave the machine idle meanwhile.
 bench: install
 	$(BIN)/python benchmarks/speed_shapes.py
+	$(BIN)/python benchmarks/speed_meshes.py
 	$(BIN)/python benchmarks/speed_curves.py
 	$(BIN)/python benchmarks/speed_personalize.py
 	$(BIN)/python benchmarks/speed_reading.py

@@ -9,8 +9,8 @@ from shapes import ellipse, ellipsoid, growing
 from torch.overrides import TorchFunctionMode
 
 import torchlong as tl
-from torchlong.api import jobs
-from torchlong.kernels import backends
+from torchlong.api import doctor, jobs
+from torchlong.kernels import backends, grid
 from torchlong.models.shape.problem import ShapeProblem
 from torchlong.models.visits import Visits
 from torchlong.sampler import saem
@@ -91,3 +91,15 @@ def test_auto_takes_cuda_when_it_is_there(monkeypatch):
     for available, expected in [(True, "cuda"), (False, "cpu")]:
         monkeypatch.setattr(torch.cuda, "is_available", lambda available=available: available)
         assert jobs.choose_device("auto").type == expected
+
+
+def test_the_doctor_names_what_works_what_is_wrong_and_what_is_broken(monkeypatch):
+    def broken(*arguments):
+        raise OSError("no compiler")
+
+    original = grid.squared_distances
+    monkeypatch.setattr(doctor, "_SHAPES", 1)
+    monkeypatch.setattr(grid, "squared_distances", lambda *arguments: 1.01 * original(*arguments))
+    monkeypatch.setattr(backends._keops, "run", broken)
+    verdicts = doctor.examine().query("device == 'cpu'")["verdict"].tolist()
+    assert verdicts == ["disagrees", "works", "works", "fails: no compiler"]

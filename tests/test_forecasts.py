@@ -4,6 +4,7 @@ import pytest
 import pyvista as pv
 import simulators as sim
 import torch
+from scipy import optimize
 from shapes import ellipse, growing, near, scattered
 
 import torchlong as tl
@@ -170,3 +171,33 @@ def test_a_shape_in_another_unit_is_refused(outline_fit):
     visit["mesh"] = [tl.Shape(1000 * shape.points, shape.cells) for shape in visit["mesh"]]
     with pytest.raises(tl.InputError, match="Give it their unit"):
         outline_fit.personalize(visit)
+
+
+def test_a_mode_is_that_of_the_papers_joint_density(brief):
+    fit = brief(sim.one_score(0, 20)[0], "logistic")
+    own = pd.DataFrame({"subject": "a", "time": [60.0, 61.0], "score": [0.0, 0.02]})
+    (p,), (v,), values = fit.parameters["position"], fit.parameters["velocity"], fit.parameters
+
+    def loss(x):
+        warped = np.exp(x[1]) * (own["time"] - values["reference_time"] - x[0])
+        residuals = own["score"] - 1 / (1 + (1 / p - 1) * np.exp(-v * warped / (p * (1 - p))))
+        spreads = [values["time_shift_std"], values["log_acceleration_std"]]
+        return (residuals**2).sum() / values["noise_std"] ** 2 + ((x / spreads) ** 2).sum()
+
+    found = fit.personalize(own)[["time_shift", "log_acceleration"]].iloc[0]
+    np.testing.assert_allclose(found, optimize.minimize(loss, np.zeros(2)).x, atol=0.01)
+
+
+def test_new_tables_share_the_fits_clock_and_codes(brief):
+    table = sim.one_score(0, 20)[0].rename(columns={"time": "years"})
+    fit = brief(table.assign(years=table["years"] - 60), "logistic", missing=-1)
+    history = pd.DataFrame(
+        {"id": "a", "date": ["2000-01-01", "2008-01-01", "2009-01-01"], "score": [0.1, 0.2, -1]}
+    )
+    found = fit.predict(history, pd.DataFrame({"id": ["a"], "date": "2012-01-01"}), origin="first")
+    plain = pd.DataFrame({"id": "a", "years": [0, 8], "score": [0.1, 0.2]})
+    pd.testing.assert_frame_equal(found, fit.predict(plain, 12))
+    with pytest.raises(tl.InputError, match="time is 'years', but these data have 'months'"):
+        fit.personalize(plain.rename(columns={"years": "months"}))
+    with pytest.raises(tl.InputError, match="not indexed by subject"):
+        fit.compare_groups(table["score"] > 0.3)

@@ -40,6 +40,9 @@ class RandomIntercepts:
     def log_prior(self, individual, parameters):
         return -individual[:, 0].square() / (2 * parameters["spread"])
 
+    def as_reported(self):
+        return self
+
     def draw_prior(self, individual, parameters, generator):
         return (
             torch.empty_like(individual).normal_(generator=generator) * parameters["spread"].sqrt()

@@ -22,7 +22,7 @@ from torchlong.io.peers.deformetrica import read_settings
 from torchlong.io.shapes.columns import label_names, split_labels
 from torchlong.io.shapes.files import read_shape
 from torchlong.io.sources import Data
-from torchlong.io.tables.reading import Reading
+from torchlong.io.tables.reading import Reading, listed
 from torchlong.models.catalogue import MODELS, AnyModel
 from torchlong.models.covariates import Covariate, choose_covariates, design
 from torchlong.models.geodesic.trajectory import describe_manifold
@@ -112,7 +112,7 @@ class Job:
     iterations: int | None
     sampler: str
     covariates: list[Covariate]
-    label: Any
+    reading: dict[str, list[str]]
 
     @classmethod
     def of(
@@ -134,8 +134,15 @@ class Job:
         with gathering() as findings:
             covariates = choose_covariates(model.covariates, cohort)
         cohort = replace(cohort, warnings=(*cohort.warnings, *findings.warnings))
+        # New subjects' tables are read with these too.
+        kept = {
+            "label": label_names(request.reading.label),
+            "missing": listed(request.reading.missing),
+        }
         counts = int(seed or 0), chosen, iterations and int(iterations)
-        return cls(model, cohort, *counts, sampler, covariates, label_names(request.reading.label))
+        return cls(
+            model, cohort, *counts, sampler, covariates, {k: v for k, v in kept.items() if v}
+        )
 
     def fingerprint(self) -> dict[str, str]:
         """All that decides the result, but for the machine. The order of the rows does not."""

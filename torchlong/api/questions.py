@@ -4,7 +4,7 @@ Wherever ``data`` is optional, the fit's own subjects stand in for it. ``options
 :func:`torchlong.read_cohort`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -97,7 +97,7 @@ class Questions:
         check_count("samples", samples, 10)
         check_count("seed", seed, 0)
         cohort = matching_cohort(self._result, history, reading_of(options))
-        visits = self._visits(at, cohort.subjects, options)
+        visits = self._visits(at, cohort.subjects, options, cohort.origins)
         if wanted := [
             row for row, x in enumerate(pd.Index(cohort.subjects).isin(visits["subject"])) if x
         ]:
@@ -115,7 +115,7 @@ class Questions:
         result, effects = self._result, self._result.individuals
         if individuals is not None:
             effects = from_leaspy_effects(read_effects(individuals, result.columns), result)
-        return result.curves(self._visits(at, effects["subject"], {}), effects).to_frame()
+        return result.curves(self._visits(at, effects["subject"], {}, {}), effects).to_frame()
 
     def disease_age(self, data: Cohort | Data | None = None, **options: Any) -> pd.DataFrame:
         """For each visit, the age at which the average trajectory is as far along."""
@@ -126,6 +126,8 @@ class Questions:
                 pd.DataFrame({"subject": cohort.subjects, "time": cohort.times}),
                 self.personalize(cohort),
             )
+        if visits.empty:
+            raise InputError("This model came without subjects. Give it a table of visits.")
         times = visits["time"].to_numpy(float, copy=True)
         ages = result.trajectory.ages_on_average(
             rows.set_index("subject").loc[visits["subject"]], times
@@ -186,9 +188,15 @@ class Questions:
         places = pd.Index(self._result.individuals["subject"]).get_indexer(values.index)
         return values.iloc[np.argsort(places, kind="stable")]
 
-    def _visits(self, at: When, subjects: Sequence[str], options: dict[str, Any]) -> pd.DataFrame:
+    def _visits(
+        self,
+        at: When,
+        subjects: Sequence[str],
+        options: dict[str, Any],
+        origins: Mapping[str, float],
+    ) -> pd.DataFrame:
         if not isinstance(at, Real | list | tuple | range | np.ndarray | pd.Series | pd.Index):
-            return read_visits(at, reading_of(options), self._result.columns)
+            return read_visits(at, reading_of(options), self._result.columns, origins)
         times = pd.to_numeric(pd.Series(np.ravel(np.asarray(at))), errors="coerce").astype(float)
         if not (len(times) and np.isfinite(times).all()):
             raise InputError(f"at must be a table of visits, or some finite times; not {at!r}.")

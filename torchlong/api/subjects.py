@@ -15,7 +15,7 @@ from torchlong.errors import InputError
 from torchlong.findings import refuse, some
 from torchlong.inference.personalization import Personalized
 from torchlong.io.cohorts import as_cohort, read_sound_rows
-from torchlong.io.requests import open_like, read_column
+from torchlong.io.requests import check_time_name, open_like, read_column
 from torchlong.io.sources import Data
 from torchlong.io.tables import names, roles
 from torchlong.io.tables.reading import Reading
@@ -54,7 +54,9 @@ def matching_cohort(result: Result, data: Cohort | Data, reading: Reading) -> Co
     if isinstance(data, Cohort):
         cohort = as_cohort(data, reading)
     else:
-        table, reading = open_like(data, reading, result.columns)
+        chosen_time, (table, reading) = reading.time, open_like(data, reading, result.columns)
+        if reading.missing is None:
+            reading = replace(reading, missing=result.settings.get("missing"))
         if reading.label is None and any(
             map(roles.holds_shapes, [table] * table.cells.shape[1], table.cells)
         ):
@@ -71,6 +73,8 @@ def matching_cohort(result: Result, data: Cohort | Data, reading: Reading) -> Co
         refuse(problems)
         assert found is not None
         cohort = found
+        if not chosen_time:
+            check_time_name(cohort.columns.time, result.columns.time)
 
     own, others = cohort.columns.features, cohort.others
     if cohort.values is None and len(own) == len(features) == 1 and shapes:
@@ -107,6 +111,16 @@ def values_by_subject(
     """A column is looked for in the data, or with none among the fit's covariates."""
     if not isinstance(given, str):
         values = pd.Series(given)
+        if not (
+            isinstance(given, Mapping)
+            or values.index.name
+            or values.index.dtype == object
+            or pd.api.types.is_string_dtype(values.index)
+        ):
+            raise InputError(
+                "These values are not indexed by subject. Give a dictionary, a Series after "
+                "set_index on the subjects, or a column's name and then the table."
+            )
         return per_subject(list(map(text_of, values.index)), values.reset_index(drop=True))
     if isinstance(data, Cohort):
         data = data.to_frame()

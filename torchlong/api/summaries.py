@@ -136,14 +136,14 @@ def _multiplier(result: Result, level: float) -> float:
 
 
 def _time_unit(result: Result) -> str:
-    """The column's name may tell it. An age is in years, if it is of a human size."""
+    """The column's name may tell it. An age is in years, if it is of an adult's size."""
     name = names.plain(result.columns.time)
     for unit in ("year", "month", "week", "day"):
         if unit in name:
             return unit + "s"
     return (
         "years"
-        if name in names.AGE and result.visits["time"].max() < 120
+        if name in names.AGE and 30 < result.visits["time"].median() < 100
         else f"units of {result.columns.time}"
     )
 

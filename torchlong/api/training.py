@@ -157,7 +157,7 @@ class _Training:
             "versions": {n: version(n) for n in ("torchlong", "torch")},
         }
         used["covariates"] = [covariate._asdict() for covariate in job.covariates]
-        used |= {"label": job.label} if job.label else {}
+        used |= job.reading
         result = Result(
             job.model.name,
             outcome.trajectory,

@@ -39,6 +39,7 @@ _add(
     questions.personalize,
     questions.predict,
     commands.simulate,
+    diagnostics.doctor,
 )
 app.command(_analyze := App(name="analyze", help="The papers' analyses of a fitted cohort."))
 _add(

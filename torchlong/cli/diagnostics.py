@@ -146,3 +146,19 @@ def holdout(
     else:
         found = validate(how.model, data, progress=not how.quiet, **how.sampling | given)
     output.give(found.errors)
+
+
+def doctor() -> None:
+    """Say which devices and back ends work here, whether they agree, and how fast they are.
+
+    The first time, it compiles for a minute or two. The status is 1 if any result is wrong.
+    """
+    from torchlong.api.doctor import describe_machine, examine
+
+    print(*describe_machine(), sep="\n", flush=True)
+    table = examine()
+    print(table.to_string(index=False, float_format="%.3g", na_rep=""))
+    if (table["verdict"] == "disagrees").any() or (
+        table.query("backend == 'auto'")["verdict"] != "works"
+    ).any():
+        raise SystemExit(1)

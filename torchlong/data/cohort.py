@@ -41,6 +41,8 @@ class Cohort:
         The individual effects that a simulated cohort was drawn with.
     warnings
         Those that reading gave.
+    origins
+        If the times were dates: by subject, the day that they count from, as an ordinal.
     """
 
     subjects: tuple[str, ...]
@@ -51,6 +53,7 @@ class Cohort:
     others: pd.DataFrame | None = None
     truth: pd.DataFrame | None = None
     warnings: tuple[str, ...] = ()
+    origins: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if len({s.points.shape[1] for shapes in self.objects.values() for s in shapes}) > 1:

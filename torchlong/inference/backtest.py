@@ -68,9 +68,10 @@ def persistence(result: Result) -> Persistence | None:
     design = (clues * (seen / scales)[..., None]).movedim(1, 0).nan_to_num(0.0)
     pulls = design.mT * (errors / scales).T[:, None].nan_to_num(0.0)
     ridge = torch.diag(design.new_full((3,), _PRIOR_STD**-2))
-    # A score test whose variance is the pulls' own, since long forecasts err more than short ones.
-    total = pulls.sum(-1)
-    statistic = (total * torch.linalg.solve(pulls @ pulls.mT + ridge, total)).sum().item()
+    # A score test with the pulls' own covariance: long forecasts err more, and features together.
+    total, flat = pulls.sum(-1), pulls.flatten(0, 1)
+    scatter = flat @ flat.T + torch.block_diag(*[ridge] * len(total))
+    statistic = (total.flatten() @ torch.linalg.solve(scatter, total.flatten())).item()
     if stats.chi2.sf(statistic, total.numel()) > _SIGNIFICANCE:
         return None
     return Persistence(

@@ -103,7 +103,9 @@ class Comparison:
 
         def height(rows: Tensor) -> Tensor:
             misfit = (self.distances(subjects.predict(rows)[0]) / population.variances).sum(1)
-            return subjects.log_prior(rows) - subjects.total(misfit[None]) / 2
+            return (
+                subjects.log_prior(rows) - subjects.stretch(rows) - subjects.total(misfit[None]) / 2
+            )
 
         rows = find_modes(subjects).rows[:1]
         for exact, steps in ((False, _ROUGH_STEPS), (True, _FINE_STEPS)):
@@ -113,7 +115,7 @@ class Comparison:
                     subjects, evidence=self.quadratics(subjects.predict(rows)[0], exact)
                 )
                 found = climb(subjects, rows)
-                gains = found.heights - subjects.log_joint(rows)
+                gains = found.heights - subjects.height(rows)
                 if (share[..., 0] * gains < _SETTLED).all():
                     break
                 trial = rows + share * (found.rows - rows)

@@ -6,7 +6,9 @@ import pandas as pd
 from torchlong.data.cohort import Cohort
 from torchlong.data.repair import repair
 from torchlong.data.rigid import Cloud, match
+from torchlong.data.shape import Shape
 from torchlong.errors import InputError
+from torchlong.geometry.distances import Distance
 from torchlong.inference.anatomy import volume
 from torchlong.inference.shape_forecasts import volume_column
 from torchlong.inference.shapes import shape_trajectory
@@ -98,10 +100,16 @@ def _of_shapes(
                     for end in ("", "_lower", "_upper")
                 )
                 guess, covered = (
-                    type(now)(mean),
+                    Shape(mean),
                     np.mean((lower <= now.points.numpy()) & (now.points.numpy() <= upper)),
                 )
             rows[part.name].append(
-                (*(max(0.0, part.distance(x, now).item()) for x in (guess, before)), covered)
+                (*(_gap(part.distance, x, now) for x in (guess, before)), covered)
             )
     return {name: np.array(measures, dtype=float).T for name, measures in rows.items()}
+
+
+def _gap(distance: Distance, first: Shape, second: Shape) -> float:
+    """An open shape may face either way, and a fit would have turned it."""
+    ways = (second, second.turned()) if distance.kind == "current" else (second,)
+    return max(0.0, min(distance(first, way).item() for way in ways))

@@ -31,7 +31,7 @@ def find_modes(subjects: Subjects, guess: Tensor | None = None) -> Modes:
     found = []
     for chosen, some in subjects.chunks(count * (size + 1)):
         draws = some.from_uniform(uniform.expand(-1, len(some), -1))
-        best = some.log_joint(draws).unflatten(0, (count, -1)).argmax(1, keepdim=True)
+        best = some.height(draws).unflatten(0, (count, -1)).argmax(1, keepdim=True)
         rows = draws.unflatten(0, (count, -1)).take_along_dim(best[..., None], 1)[:, 0]
         if guess is not None:
             rows[-1] = guess[chosen]
@@ -47,7 +47,7 @@ def find_modes(subjects: Subjects, guess: Tensor | None = None) -> Modes:
 
 def climb(subjects: Subjects, rows: Tensor, steps: int = _STEPS) -> Modes:
     """From ``rows (starts, subjects, p)``. Subjects drop out as they settle."""
-    rows, heights = rows.clone(), subjects.log_joint(rows)
+    rows, heights = rows.clone(), subjects.height(rows)
     curvatures, shares = rows.new_zeros(*rows.shape, rows.shape[-1]), torch.ones_like(heights)
     active, some = torch.ones_like(subjects.counts).cumsum(0) - 1, subjects
     for _ in range(steps):
@@ -56,7 +56,7 @@ def climb(subjects: Subjects, rows: Tensor, steps: int = _STEPS) -> Modes:
         move = torch.cholesky_solve(slope[..., None], cholesky(curvatures[:, active]))[..., 0]
         going = share * (move * slope).sum(-1) > _SETTLED
         trial = here + share[..., None] * move
-        height = some.log_joint(trial)
+        height = some.height(trial)
         better = going & (height > heights[:, active])
         rows[:, active] = torch.where(better[..., None], trial, here)
         heights[:, active] = torch.where(better, height, heights[:, active])
@@ -83,7 +83,7 @@ def _newton(subjects: Subjects, rows: Tensor) -> tuple[Tensor, Tensor]:
     prior = differences(population.whitened(nudged, subjects.middles, subjects.design)[0])
     pulls = evidence.slopes(curves[0], population.variances)
     slope = subjects.total((pulls[..., None] * data).sum(-2)) + differences(
-        subjects.log_prior(nudged)
+        subjects.log_prior(nudged) - subjects.stretch(nudged)
     )
     curvature = subjects.total(data.mT @ evidence.weighted(data, population.variances))
     return slope, curvature + prior.mT @ prior

@@ -65,6 +65,7 @@ class Personalized:
             list(dict.fromkeys(cohort.subjects)),
             cohort.select(cohort.canonical_order()),
         )
+        _warn_of_times(result, cohort)
         if result.observed is not None:
             _check_scores(result, cohort)
             found = cls(result, *scored_subjects(result, cohort), order)
@@ -102,14 +103,27 @@ class Personalized:
             runs = zip(*(part.chunk(importance.REPLICATES) for part in draws), strict=True)
             rows.append(torch.cat([importance.Draws(*run).resampled(each, random) for run in runs]))
             effective.append(draws.effective)
-        found = Sample(torch.cat(rows, 1), torch.cat(effective))
+        found = Sample(torch.cat(rows, 1), torch.cat(effective).clamp(max=count))
         if poor := (found.effective < min(_FEW_DRAWS, count / 10)).nonzero()[:, 0].tolist():
             who = some(self.subjects.names[k] for k in poor)
             warn(
                 f"The posteriors of {who} are hard to sample, "
-                f"and their draws are worth fewer than {_FEW_DRAWS}. Ask for more samples."
+                "and their draws are worth few independent ones. Ask for more samples."
             )
         return found
+
+
+def _warn_of_times(result: Result, cohort: Cohort) -> None:
+    first, last = (
+        result.visits["time"].agg(["min", "max"]) if len(result.visits) else result.ages(2)
+    )
+    if far := np.flatnonzero(
+        np.maximum(first - cohort.times, cohort.times - last) > (last - first) / 2
+    ).tolist():
+        warn(
+            f"The fit saw {result.columns.time} from {first:.4g} to {last:.4g}, far from these "
+            f"visits: {some(map(cohort.describe, far))}. Is the time in the fit's unit?"
+        )
 
 
 def _check_scores(result: Result, cohort: Cohort) -> None:

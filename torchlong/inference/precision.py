@@ -15,6 +15,7 @@ from torchlong.inference.information import STEP, Information, covariance, infor
 from torchlong.inference.population import Population
 from torchlong.inference.shapes import ShapePopulation
 from torchlong.inference.subjects import Subjects
+from torchlong.models.covariates import name_coefficients, stored
 from torchlong.models.results import Parameters, Result
 
 _DRAWS = 256  # per subject and pass, for the likelihood
@@ -31,7 +32,10 @@ def with_precision(result: Result) -> Result:
     subjects, modes = fitted_subjects(result)
     random = np.random.default_rng(0)
     proposal = importance.adapt(subjects, modes, random)
-    count = min(max(_LEAST_DRAWS, _TOTAL_DRAWS // len(subjects)), _MOST_DRAWS)
+    count = min(
+        max(_LEAST_DRAWS, 4 * len(subjects.population.names), _TOTAL_DRAWS // len(subjects)),
+        _MOST_DRAWS,
+    )
 
     passes, rows = list[Tensor](), []
     while not passes or (len(passes) < _MOST_PASSES and _likelihood(passes)[1] > _ERROR):
@@ -43,8 +47,13 @@ def with_precision(result: Result) -> Result:
                 rows.append(draws.resampled(count, random))
         passes.append(torch.cat(parts, 1))
     value, error = _likelihood(passes)
-    precision = {"log_likelihood": value, "monte_carlo_error": error}
-    return replace(result, precision=precision | _errors(subjects, torch.cat(rows, 1)))
+    precision: dict[str, Any] = {"log_likelihood": value, "monte_carlo_error": error}
+    try:
+        precision |= _errors(subjects, torch.cat(rows, 1))
+    except (FloatingPointError, torch.linalg.LinAlgError):
+        warn("The standard errors could not be computed: the likelihood is not smooth here.")
+        precision |= {"standard_errors": {}, "degrees_of_freedom": subjects.population.size}
+    return replace(result, precision=precision)
 
 
 def _likelihood(passes: list[Tensor]) -> tuple[float, float]:
@@ -60,8 +69,7 @@ def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
     parts = [information(some, rows[:, chosen]) for chosen, some in subjects.chunks(len(rows))]
     found = Information(*(torch.stack(matrices).sum(0) for matrices in zip(*parts, strict=True)))
     if not all(matrix.isfinite().all() for matrix in found):
-        warn("The standard errors could not be computed: the likelihood is not smooth here.")
-        return {"standard_errors": {}, "degrees_of_freedom": population.size}
+        raise FloatingPointError
     matrix, idle = covariance(population, found)
     # Estimated deviations are too small by the means that were estimated with them.
     subjects_left = max(1, len(subjects) - 1 - subjects.design.shape[1])
@@ -77,12 +85,27 @@ def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
         _shaped_like(report, errors.numpy()),
         len(matrix) - idle.shape[1] - len(population.symmetries()),
     )
+    if population.laplace:
+        named = _of_least_squares(named, subjects)
     if isinstance(population, ShapePopulation):
         named, freedom = population.widened(named), population.freedom
     precision = {"standard_errors": _as_json(named), "degrees_of_freedom": freedom}
     if "covariance" in report:
         precision["correlation_errors"] = _correlation_errors(population, matrix, axes)
     return precision
+
+
+def _of_least_squares(errors: dict[str, np.ndarray], subjects: Subjects) -> dict[str, np.ndarray]:
+    """Effects on Laplace sources are fitted by least squares, which has half their information."""
+    terms = [term for x in stored(subjects.population.result.settings) for term in x.terms]
+    sources, lost = (
+        subjects.population.names[2:],
+        (subjects.design.T @ subjects.design).inverse().diag() / 2,
+    )
+    extra = name_coefficients(lost[:, None].expand(-1, len(sources)).tolist(), terms, sources)
+    return errors | {
+        name: np.sqrt(errors[name] ** 2 + variance) for name, variance in extra.items()
+    }
 
 
 def _slopes(population: Population, axes: Tensor) -> Tensor:

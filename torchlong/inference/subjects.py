@@ -137,6 +137,14 @@ class Subjects:
             -torch.inf, -torch.inf, -torch.inf
         )
 
+    def stretch(self, rows: Tensor) -> Tensor | float:
+        """What to take from a log-density of the coordinates to have that of the effects."""
+        return self.population.effects(rows, self.middles)[1]
+
+    def height(self, rows: Tensor) -> Tensor:
+        """The effects' joint log-density, whose mode is the papers'."""
+        return self.log_joint(rows) - self.stretch(rows)
+
     def from_uniform(self, uniform: Tensor) -> Tensor:
         return self.population.from_uniform(uniform, self.middles, self.design)
 

@@ -140,6 +140,7 @@ def _assemble(
         {name: tuple(s for row in rows if (s := shapes[row])) for name, shapes in objects.items()},
         None if values is None else values[rows],
         _others(table, numbers, {*schedule.columns, *columns}, visits["subject"], rows),
+        origins=schedule.origins,
     )
 
 

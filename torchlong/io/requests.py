@@ -1,16 +1,18 @@
 """Tables that ask for something: visits to predict, subjects' effects, one column."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from torchlong.data.cohort import Cohort, Columns
+from torchlong.errors import InputError
 from torchlong.findings import refuse
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables import names, roles
 from torchlong.io.tables.numbers import Numbers
-from torchlong.io.tables.reading import Reading
+from torchlong.io.tables.reading import Reading, flag
 from torchlong.io.tables.table import Table
 from torchlong.io.tables.visits import read_schedule, read_subjects
 
@@ -23,12 +25,31 @@ def open_like(data: Data, reading: Reading, columns: Columns) -> tuple[Table, Re
     return table, replace(reading, subject=reading.subject or subject, time=reading.time or time)
 
 
-def read_visits(data: Cohort | Data, reading: Reading, columns: Columns) -> pd.DataFrame:
+def check_time_name(found: str, fitted: str) -> None:
+    """An age is not months since baseline. A bare "time" may be either."""
+    kinds = [
+        {word.rstrip("s") for word in names.words(name) & names.TIME_WORDS}
+        for name in (found, fitted)
+    ]
+    if all(kinds) and not (kinds[0] <= kinds[1] or kinds[1] <= kinds[0]):
+        raise InputError(
+            f"The fit's time is {fitted!r}, but these data have {found!r}. Add that column; or if "
+            f"the two are the same, say so with {flag('time')}."
+        )
+
+
+def read_visits(
+    data: Cohort | Data, reading: Reading, columns: Columns, origins: Mapping[str, float]
+) -> pd.DataFrame:
     """``subject`` and ``time`` of every row, in order. Other columns are ignored."""
     if isinstance(data, Cohort):
         return pd.DataFrame({"subject": data.subjects, "time": data.times})
-    table, reading = open_like(data, reading, columns)
-    visits, _, (subject, time, *_), faults = read_schedule(table, Numbers(table, reading), reading)
+    table, own = open_like(data, reading, columns)
+    visits, found, (subject, time, *_), faults, dated = read_schedule(
+        table, Numbers(table, own), own, origins
+    )
+    if not (reading.time or (dated and origins)):
+        check_time_name(found[1], columns.time)
     for column, empty in ((subject, visits["subject"] == ""), (time, visits["time"].isna())):
         rows = set(np.flatnonzero(empty).tolist()) - {row for row, *_ in faults}
         faults += [(row, column, "the cell is empty.") for row in rows]

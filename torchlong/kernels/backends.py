@@ -58,6 +58,10 @@ class _GuardedKeOps:
 _keops = _GuardedKeOps()
 
 
+def keops_has_failed() -> bool:
+    return _keops.failed
+
+
 def implementation(backend: str, operation: str) -> Callable[..., Tensor]:
     """One of ``convolve``, ``force``, ``product`` and ``squared_norm`` from a back end.
 

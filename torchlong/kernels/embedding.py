@@ -104,7 +104,7 @@ def _sorted(keys: Array, count: int) -> tuple[Array, Array]:
 def _triangles(
     points: Array, cells: Array, centres: Array, weights: Array, scale: float, varifold: bool
 ) -> tuple[Array, Array]:
-    """Centres in nodes, and weights as :class:`..geometry.Distance` makes them; the mesh's first."""
+    """Centres in nodes, and weights as a prepared target has them; the mesh's come first."""
     count = len(cells)
     places = np.empty((count + len(centres), 3), np.float32)
     vectors = np.empty_like(places)
@@ -129,7 +129,7 @@ def _triangles(
 
 @compiled
 def _corners(places: Array) -> tuple[Array, Array, int, int, int]:
-    """Each cube's first node in a slab, its layer, and the grid's sides; which are 0 if too long."""
+    """Each cube's first node in a slab, its layer, and the grid's sides, or 0 if too long."""
     steps, sides = np.empty((3, len(places)), np.intp), np.zeros(3, np.intp)
     for k in range(3):
         least, most, check = np.inf, -np.inf, 0.0
@@ -157,7 +157,7 @@ def _factors(places: Array) -> tuple[Array, Array]:
         behind = np.floor(flat[i]) - flat[i] - np.float32(SIDE // 2 - 1)
         for k in range(SIDE):
             slopes[SIDE * i + k] = behind + np.float32(k)
-    zero = np.float32(0)
+    zero: Array = np.float32(0)
     for i in range(len(factors)):
         factors[i] = gaussian(slopes[i] * _TO_KERNEL, zero, zero)
         slopes[i] *= factors[i]

@@ -13,7 +13,7 @@ from torchlong.kernels.cpu import launch
 def squared_distances(
     points: Tensor, cells: Tensor, centres: Tensor, weights: Tensor, width: float, varifold: bool
 ) -> Tensor:
-    """``(...)`` in float64, from meshes ``(..., n, 3)`` to triangles ``(..., m, 3)``, which are fixed.
+    """``(...)`` in float64, from meshes ``(..., n, 3)`` to fixed triangles ``(..., m, 3)``.
 
     The batches broadcast, and zero weights at the end are padding.
     """

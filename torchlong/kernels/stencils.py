@@ -80,7 +80,7 @@ def spread(
     first: Any,
     amount: Any,
 ) -> tuple[Any, Callable[..., Any]]:
-    """Add ``amount`` times the weights to the cube at ``corner``; ``plane`` and ``row`` are strides."""
+    """Add ``amount`` times the weights to the cube at ``corner``; the next two are strides."""
 
     def generate(*call: Any) -> Any:
         rows = _Rows(*call)

@@ -1,7 +1,7 @@
 """The field of a geodesic that transports momenta, and its adjoint, compiled for one state.
 
 :func:`torchlong.geometry.transport.transport_field` gives the equation. A state has ``n`` control
-points, ``count`` sets of ``n`` momenta of which the first is the geodesic's own, and then the points
+points, ``count`` sets of ``n`` momenta of which the first is the geodesic's own, and the points
 that it carries. Here each set is ``(3, n)``. With ``o = c_i - c_j`` and ``E = -K / width²``,
 
     V = K w,    D_ij = E_ij o·(V_i - V_j),    C_ij = m_i·w_j + m_j·w_i,

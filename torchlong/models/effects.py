@@ -9,7 +9,7 @@ proposal follows. The prior is the paper's, carried over with its Jacobian.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -51,6 +51,10 @@ class GeodesicEffects:
     visits: Visits
     flat: bool = False
     law: str = "gaussian"
+    jacobian: bool = True
+
+    def as_reported(self) -> "GeodesicEffects":
+        return replace(self, jacobian=False)
 
     def at_visits(self, individual: Tensor) -> tuple[Tensor, Tensor]:
         """Each visit's stage ``(visits,)`` and sources ``(visits, sources)``."""
@@ -74,7 +78,7 @@ class GeodesicEffects:
             _log_normal(shift, parameters["time_shift_variance"])
             + _log_normal(own[:, 1], parameters["log_acceleration_variance"])
             + log_density(own[:, 2:], self.law)
-            - individual[:, 1]  # log |∂onset / ∂stage|
+            - (individual[:, 1] if self.jacobian else 0)  # log |∂onset / ∂stage|
         )
 
     def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:

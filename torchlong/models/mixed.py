@@ -1,6 +1,7 @@
 """What every posterior is made of: a law of the individual effects, and a noise."""
 
-from typing import Protocol
+from copy import copy
+from typing import Any, Protocol
 
 from torch import Generator, Tensor
 
@@ -17,6 +18,8 @@ class Effects(Protocol):
         self, individual: Tensor, parameters: Values, generator: Generator
     ) -> Tensor: ...
 
+    def as_reported(self) -> "Effects": ...
+
     def statistics(self, individual: Tensor) -> Values: ...
 
     def maximise(self, statistics: Values) -> Values: ...
@@ -29,6 +32,11 @@ class MixedPosterior:
 
     effects: Effects
     noise: GaussianNoise
+
+    def as_reported(self) -> Any:
+        other = copy(self)
+        other.effects = self.effects.as_reported()
+        return other
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
         return self.noise.log_likelihood(misfit, parameters)

@@ -63,6 +63,9 @@ class Model(Protocol):
     def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
         """``(subjects,)``."""
 
+    def as_reported(self) -> "Model":
+        """With the prior of the effects that users see, whose mode is not that of the rows."""
+
     def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
         """New rows from the prior, in the shape of these."""
 

@@ -106,7 +106,9 @@ def is_over(progress: Progress, settings: Settings) -> bool:
 def conclude(progress: Progress) -> Estimate:
     """The estimate so far."""
     state, history, count, burn_in, found, parameters, means, _ = progress
-    modes = subject_modes(state.target.model, state.latent._replace(population=means), parameters)
+    modes = subject_modes(
+        state.target.model.as_reported(), state.latent._replace(population=means), parameters
+    )
     return Estimate(modes, parameters, history[:count], burn_in or count, found)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,17 +25,23 @@ Faults = list[tuple[int, str, str]]
 class Schedule(NamedTuple):
     """``visits`` has ``subject`` and ``time``, which is NaN where it is missing or at fault.
 
-    ``names`` are what the results call the two, and ``columns`` are those that gave them.
+    ``names`` are what the results call the two, and ``columns`` are those that gave them. If the
+    times were dates, ``origins`` has the day that each subject's count from.
     """
 
     visits: pd.DataFrame
     names: tuple[str, str]
     columns: list[str]
     faults: Faults
+    origins: Mapping[str, float]
 
 
-def read_schedule(table: Table, numbers: Numbers, reading: Reading) -> Schedule:
+def read_schedule(
+    table: Table, numbers: Numbers, reading: Reading, known: Mapping[str, float] | None = None
+) -> Schedule:
+    """``known`` origins, from another table of these subjects, come before any others."""
     faults: Faults = []
+    starts = None
     subject = roles.subject_column(table, reading.subject)
     subjects = read_subjects(table, subject, faults)
     time = roles.time_column(table, numbers, subjects, reading.time)
@@ -46,9 +53,12 @@ def read_schedule(table: Table, numbers: Numbers, reading: Reading) -> Schedule:
         or names.stem(time) in names.DATE
         or all(map(dates.is_compact, cells.head(1000)))
     ):
-        times, name, origins = _years(table, numbers, subjects, time, reading, faults)
+        days, starts, name, origins = _days(
+            table, numbers, subjects, time, reading, known or {}, faults
+        )
+        times = (days - starts).to_numpy() / dates.DAYS_PER_YEAR
         columns += origins
-    elif reading.origin is not None:
+    elif reading.origin is not None and not known:
         raise InputError(f"{table.where}: an origin is for dates, but {time!r} holds none.")
     elif cells.dtype.kind == "m":
         times = (cells / pd.Timedelta(days=1)).to_numpy(float)
@@ -64,7 +74,8 @@ def read_schedule(table: Table, numbers: Numbers, reading: Reading) -> Schedule:
         if remark:
             warn(remark)
     visits = pd.DataFrame({"subject": pd.Series(subjects, dtype=object), "time": times})
-    return Schedule(visits, (subject, name), columns, faults)
+    firsts = {} if starts is None else starts.groupby(visits["subject"]).first().dropna().to_dict()
+    return Schedule(visits, (subject, name), columns, faults, firsts)
 
 
 def read_subjects(table: Table, column: str, faults: Faults) -> list[str]:
@@ -100,12 +111,20 @@ def read_subjects(table: Table, column: str, faults: Faults) -> list[str]:
     return subjects
 
 
-def _years(
-    table: Table, numbers: Numbers, subjects: list[str], time: str, reading: Reading, faults: Faults
-) -> tuple[np.ndarray, str, list[str]]:
-    """Years from each subject's origin, a name for them, and any column that held the origins."""
+def _days(
+    table: Table,
+    numbers: Numbers,
+    subjects: list[str],
+    time: str,
+    reading: Reading,
+    known: Mapping[str, float],
+    faults: Faults,
+) -> tuple[pd.Series, pd.Series, str, list[str]]:
+    """Each visit's day and origin, a name for the years between, and any column of origins."""
     origin, columns = reading.origin, []
-    if origin is None:
+    if known:
+        origin = "the history's origin"
+    elif origin is None:
         columns = [c for c in roles.usual(table, names.BIRTH + names.BASELINE) if c != time][:1]
         if not columns:
             raise InputError(
@@ -145,9 +164,16 @@ def _years(
     seen, who = days(time), np.array(subjects, dtype=object)
     if not columns:
         first = origin == "first"
-        start = seen.groupby(who).transform("min") if first else dates.day_number(origin, order)
+        if known:  # a stranger is refused by name later
+            start = pd.Series([known.get(name, 0.0) for name in subjects], dtype=float)
+        else:
+            start = (
+                seen.groupby(who).transform("min")
+                if first
+                else 0 * seen + dates.day_number(origin, order)
+            )
         note(f"The time is in years from {'the first visit' if first else origin} to {time!r}.")
-        return (seen - start).to_numpy() / dates.DAYS_PER_YEAR, "years", []
+        return seen, start, "years", []
 
     groups, birth = days(columns[0]).groupby(who), names.stem(columns[0]) in names.BIRTH
     start, faulty = groups.transform("min"), {subjects[row] for row, *_ in faults}
@@ -160,4 +186,4 @@ def _years(
             if subjects[row] not in faulty:
                 faults.append((row, columns[0], f"{subjects[row]!r} {fault}"))
     note(f"The time is in years from {columns[0]!r} to {time!r}.")
-    return (seen - start).to_numpy() / dates.DAYS_PER_YEAR, "age" if birth else "years", columns
+    return seen, start, "age" if birth else "years", columns

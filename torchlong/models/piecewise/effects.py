@@ -21,6 +21,9 @@ class CorrelatedEffects:
     prior_std: Tensor
     weight: float
 
+    def as_reported(self) -> "CorrelatedEffects":
+        return self
+
     def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
         individual = individual - self._means(parameters)
         squares = (individual @ parameters["precision"] * individual).sum(1)
