@@ -61,7 +61,9 @@ def test_from_the_command_line_to_a_reopened_run(tmp_path, brief, monkeypatch):
 
     fit = tl.load("run")
     assert fit.settings["distance"] == ["varifold", "landmark", "current"]
-    assert list(fit.summary().index[-3:]) == [f"noise_std[{name}]" for name in table.columns[2:]]
+    assert list(fit.summary().filter(like="noise", axis=0).index) == [
+        f"noise_std[{name}]" for name in table.columns[2:]
+    ]
     assert fit.template["../outer"].volume() / fit.template["inner"].volume() == near(4, rel=0.1)
     assert torch.equal(tl.read_shape("run/template_3.vtk").points, fit.template["inner"].points)
     assert len(pv.get_reader("run/trajectory.pvd").read()) == 3

@@ -141,7 +141,7 @@ def test_a_shape_fit_has_the_errors_of_known_effects_when_its_data_are_sharp(out
     before, after = (
         outline_fit.average_shape(values["reference_time"] + dt).volume() for dt in (-0.1, 0.1)
     )
-    assert values["volume_change_rate"] == pytest.approx((after - before) / 0.2, abs=2e-3)
+    assert values["volume_change_rate"] == pytest.approx((after - before).item() / 0.2, abs=2e-3)
     assert np.isfinite(table).all().all()
 
 
