@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special, stats
 
 from torchlong.io.tables import names
-from torchlong.models.covariates import stored
+from torchlong.models.covariates import from_design, stored
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
 from torchlong.models.results import Parameters, Result
 from torchlong.models.shape.trajectory import ShapeTrajectory
@@ -67,13 +67,15 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
 
 def covariate_table(result: Result, level: float) -> pd.DataFrame:
     table, rows = parameter_table(result, level), []
-    for name, levels, _ in (covariates := stored(result.settings)):
-        terms = next(x.terms for x in covariates if x.name == name)
-        for term, effect in itertools.product(terms, result.trajectory.names):
+    values = from_design(covariates := stored(result.settings), result.subject_design().to_numpy())
+    for covariate in covariates:
+        name, levels, _ = covariate
+        for term, effect in itertools.product(covariate.terms, result.trajectory.names):
             row = table.loc[f"{effect}[{term}]"]
-            who, than = f"With one more of {name}, subjects", ""
-            if levels:
-                who, than = f"Subjects with {term}", f" than those with {name}={levels[0]}"
+            who, than = f"With {name} higher by 1, subjects", ""
+            if levels or set(values[name]) == {0, 1}:
+                who = f"Subjects with {term if levels else f'{name}=1'}"
+                than = f" than those with {name}={levels[0] if levels else 0}"
             p_value = 2 * stats.t.sf(abs(row["estimate"] / row["standard_error"]), _freedom(result))
             words = _in_words(
                 effect, row[["estimate", "lower", "upper"]].to_numpy(), _time_unit(result), than
@@ -154,7 +156,9 @@ def _in_words(effect: str, values: np.ndarray, unit: str, than: str) -> str:
     if effect.startswith("log_"):
         values = 100 * np.expm1(values)
     size, *bounds = values if rising else -values
-    digits = max(0, 1 - int(np.floor(np.log10(np.nanmax(np.abs([size, *bounds])) or 1))))
+    digits = max(
+        0, 1 - int(np.floor(np.log10(np.nan_to_num(np.ptp(bounds) / 2) or abs(size) or 1)))
+    )
     sign = "%" * effect.startswith("log_")
     low, high = (f"{x:.{digits}f}{sign}" for x in sorted(bounds))
     amount, interval = f"{size:.{digits}f}{sign}", f"{than} ({low} to {high})"
