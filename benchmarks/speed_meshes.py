@@ -17,7 +17,7 @@ SIZES, BATCH = (1250, 5000, 20_000), 16
 def body(triangles: int, scale: float) -> Mesh:
     """About as large as a hippocampus, in mm."""
     side = round((triangles / 2) ** 0.5)
-    ball = pv.Sphere(scale, theta_resolution=side, phi_resolution=side + 2).scale([22, 9, 6])
+    ball = pv.Sphere(radius=scale, theta_resolution=side, phi_resolution=side + 2).scale([22, 9, 6])
     shape = tl.read_shape(ball)
     return Mesh(shape.points.float(), shape.cells)
 

@@ -9,10 +9,15 @@ Nodes are half a width apart, and a triangle reaches eight of them along each ax
 import math
 
 import numpy as np
+from numba import njit
 
 from torchlong.kernels.exponential import SCALE, gaussian
-from torchlong.kernels.loops import Array, compiled
+from torchlong.kernels.loops import Array
 from torchlong.kernels.stencils import SIDE, add_row, gather, spread
+
+# No fast maths. A fresh compilation and the cached one would order these many scalar operations
+# differently, and a first fit would then differ from its own repeat.
+_strict = njit(cache=True, nogil=True, error_model="numpy")
 
 MOST_NODES = 2**23
 _CONSTANT = math.pi**-1.5  # with nodes a unit apart, and each weight exp(-r² / 2)
@@ -20,7 +25,7 @@ _ROOT_2 = np.float32(math.sqrt(2))
 _TO_KERNEL = np.float32(SCALE / math.sqrt(2))
 
 
-@compiled
+@_strict
 def squared_distance(
     points: Array,
     cells: Array,
@@ -47,7 +52,7 @@ def squared_distance(
         np.empty(rows * columns * depth, np.float32),
         np.empty(rows * columns * SIDE, np.float32),
     )
-    total, plane = 0.0, columns * SIDE
+    squares, plane = np.zeros(columns * depth), columns * SIDE
     for c in range(channels):
         grid[:] = 0
         for layer in range(len(starts) - 1):
@@ -56,8 +61,10 @@ def squared_distance(
                 spread(slab, corners[t], plane, SIDE, factors, 3 * SIDE * t, amounts[c, t])
             for line in range(rows * columns):
                 add_row(slab, SIDE * line, grid, depth * line + layer)
-        for k in range(len(grid)):
-            total += grid[k] * grid[k]
+        for row in range(rows):
+            sheet = grid[row * len(squares) : (row + 1) * len(squares)]
+            for k in range(len(squares)):
+                squares[k] += sheet[k] * sheet[k]
         for layer in range(len(starts) - 1 if len(gradient) else 0):
             slab[:] = 0
             for line in range(rows * columns):
@@ -82,10 +89,10 @@ def squared_distance(
             gradient[own, 0] += share * moves[t, 0] + half * (e1 * n2 - e2 * n1)
             gradient[own, 1] += share * moves[t, 1] + half * (e2 * n0 - e0 * n2)
             gradient[own, 2] += share * moves[t, 2] + half * (e0 * n1 - e1 * n0)
-    return _CONSTANT * total
+    return _CONSTANT * squares.sum()
 
 
-@compiled
+@_strict
 def _sorted(keys: Array, count: int) -> tuple[Array, Array]:
     """The order of keys below ``count``, and where each one's run starts and ends."""
     starts, order = np.zeros(count + 1, np.intp), np.empty(len(keys), np.intp)
@@ -100,7 +107,7 @@ def _sorted(keys: Array, count: int) -> tuple[Array, Array]:
     return order, starts
 
 
-@compiled
+@_strict
 def _triangles(
     points: Array, cells: Array, centres: Array, weights: Array, scale: float, varifold: bool
 ) -> tuple[Array, Array]:
@@ -127,7 +134,7 @@ def _triangles(
     return places, vectors
 
 
-@compiled
+@_strict
 def _corners(places: Array) -> tuple[Array, Array, int, int, int]:
     """Each cube's first node in a slab, its layer, and the grid's sides, or 0 if too long."""
     steps, sides = np.empty((3, len(places)), np.intp), np.zeros(3, np.intp)
@@ -148,7 +155,7 @@ def _corners(places: Array) -> tuple[Array, Array, int, int, int]:
     return steps[0], steps[2], sides[0], sides[1], sides[2]
 
 
-@compiled
+@_strict
 def _factors(places: Array) -> tuple[Array, Array]:
     """For each triangle and axis, its eight nodes' weights, and their slopes as it moves."""
     flat = places.reshape(places.size)
@@ -164,7 +171,7 @@ def _factors(places: Array) -> tuple[Array, Array]:
     return factors, slopes
 
 
-@compiled
+@_strict
 def _channels(vectors: Array, count: int, varifold: bool) -> Array:
     """``(channels, triangles)``, negative from ``count`` on.
 
@@ -180,7 +187,7 @@ def _channels(vectors: Array, count: int, varifold: bool) -> Array:
     return out
 
 
-@compiled
+@_strict
 def _through_channels(a: float, b: float, c: float, f: Array) -> tuple[float, float, float]:
     """A gradient in the varifold's channels, ``n nᵀ / |n|``, as one in the normal ``n``."""
     g0 = f[0] * a + (f[5] * b + f[4] * c) / _ROOT_2

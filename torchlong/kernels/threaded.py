@@ -4,6 +4,8 @@ A task is one of ``parts`` shares of one shape, and writes to memory of its own.
 parts depends on the sizes alone, so a result does not depend on the number of threads.
 """
 
+from functools import partial
+
 from numba import njit, prange
 
 from torchlong.kernels import embedding, flows, loops
@@ -13,10 +15,12 @@ from torchlong.kernels.loops import Array
 _PASSES = dict.fromkeys(("comprehension", "reduction", "setitem", "numpy", "stencil"), False)
 
 
-def _threaded(function: Array) -> Array:
+def _threaded(function: Array, fast: bool = True) -> Array:
     # Only the explicit loop is threaded; numba's other passes would add compile time alone.
     options = {"prange": True, "fusion": False, "inplace_binop": False, **_PASSES}
-    return njit(parallel=options, fastmath=FAST_MATH, cache=True, error_model="numpy")(function)
+    return njit(parallel=options, fastmath=fast and FAST_MATH, cache=True, error_model="numpy")(
+        function
+    )
 
 
 @_threaded
@@ -93,7 +97,7 @@ def product_and_gradient(
         loops.unpack(sums, 3, float(power), da[item, begin:end])
 
 
-@_threaded
+@partial(_threaded, fast=False)
 def embedded_distances(
     points: Array,
     cells: Array,
