@@ -10,14 +10,15 @@ import torch
 
 from torchlong.api.jobs import choose_device
 from torchlong.data.cohort import Cohort
-from torchlong.data.landmarks import LANDMARKS, with_landmarks
+from torchlong.data.landmarks import with_landmarks
 from torchlong.errors import InputError
 from torchlong.findings import refuse, some
 from torchlong.inference.personalization import Personalized
 from torchlong.io.cohorts import as_cohort, read_sound_rows
 from torchlong.io.requests import check_time_name, open_like, read_column
+from torchlong.io.shapes.files import is_volume
 from torchlong.io.sources import Data
-from torchlong.io.tables import names, roles
+from torchlong.io.tables import names
 from torchlong.io.tables.reading import Reading
 from torchlong.io.tables.table import text_of
 from torchlong.models.covariates import from_design, per_subject, stored
@@ -50,51 +51,14 @@ def reading_of(options: Mapping[str, Any]) -> Reading:
 
 def matching_cohort(result: Result, data: Cohort | Data, reading: Reading) -> Cohort:
     """With the fit's features, in the fit's order and under its names."""
-    features, shapes = result.columns.features, result.observed is None
-    if isinstance(data, Cohort):
-        cohort = as_cohort(data, reading)
-    else:
-        chosen_time, (table, reading) = reading.time, open_like(data, reading, result.columns)
-        if reading.missing is None:
-            reading = replace(reading, missing=result.settings.get("missing"))
-        if reading.label is None and any(
-            map(roles.holds_shapes, [table] * table.cells.shape[1], table.cells)
-        ):
-            reading = replace(reading, label=result.settings.get("label"))
-        if reading.features is None and {*map(names.plain, features)} <= {
-            *map(names.plain, table.cells)
-        }:
-            reading = replace(reading, features=features)
-        elif reading.features is None and not (
-            shapes and result.settings["objects"] != [LANDMARKS]
-        ):
-            _refuse_features(features, list(table.cells))
-        found, problems = read_sound_rows(table, reading)
-        refuse(problems)
-        assert found is not None
-        cohort = found
-        if not chosen_time:
-            check_time_name(cohort.columns.time, result.columns.time)
-
-    own, others = cohort.columns.features, cohort.others
-    if cohort.values is None and len(own) == len(features) == 1 and shapes:
-        columns = {
-            names.plain(features[0]): cohort.shapes
-        }  # a lone column of meshes answers to any name
-    else:
-        spare = {} if others is None else dict(others.select_dtypes("number").items())
-        columns = spare | dict(
-            zip(
-                own,
-                cohort.objects.values() if cohort.values is None else cohort.values.T,
-                strict=True,
-            )
-        )
-        columns = {names.plain(name): column for name, column in columns.items()} | columns
-    if not {*map(names.plain, features)} <= columns.keys():
-        _refuse_features(features, [*own, *(() if others is None else others)])
-    chosen: list[Any] = [columns.get(name, columns[names.plain(name)]) for name in features]
-    meshes = shapes and result.settings["objects"] == list(features)
+    features = result.columns.features
+    cohort = as_cohort(data, reading) if isinstance(data, Cohort) else _read(result, data, reading)
+    columns, meshes = _columns(cohort), _fits_meshes(result)
+    if meshes and len(cohort.objects) == len(features) == 1:  # a lone object answers to any name
+        columns = {features[0]: cohort.shapes}
+    _check_features(features, list(columns))
+    plain = {names.plain(name): column for name, column in columns.items()}
+    chosen = [columns.get(name, plain[names.plain(name)]) for name in features]
     if any(isinstance(column, tuple) != meshes for column in chosen):
         kind = "meshes" if meshes else "numbers"
         raise InputError(f"The fit has {kind} in {some(features)}, and these data do not.")
@@ -102,7 +66,39 @@ def matching_cohort(result: Result, data: Cohort | Data, reading: Reading) -> Co
     if meshes:
         return replace(cohort, objects=dict(zip(features, chosen, strict=True)))
     cohort = replace(cohort, objects={}, values=np.stack(chosen, 1))
-    return with_landmarks(cohort) if shapes else cohort
+    return with_landmarks(cohort) if result.observed is None else cohort
+
+
+def _read(result: Result, data: Data, given: Reading) -> Cohort:
+    """What the user leaves unsaid is as it was for the fit."""
+    table, reading = open_like(data, given, result.columns)
+    features, present = result.columns.features, list(table.cells)
+    if given.missing is None:
+        reading = replace(reading, missing=result.settings.get("missing"))
+    if given.label is None and any(is_volume(cell) for cell in table.cells.iloc[0]):
+        reading = replace(reading, label=result.settings.get("label"))
+    # Objects may have other names in the table, as those drawn from one volume do.
+    if given.features is None and not (_fits_meshes(result) and _lacking(features, present)):
+        _check_features(features, present)
+        reading = replace(reading, features=features)
+    cohort, problems = read_sound_rows(table, reading)
+    refuse(problems)
+    assert cohort is not None
+    if not given.time:
+        check_time_name(cohort.columns.time, result.columns.time)
+    return cohort
+
+
+def _fits_meshes(result: Result) -> bool:
+    """Rather than numbers, or landmarks in columns."""
+    return result.settings.get("objects") == list(result.columns.features)
+
+
+def _columns(cohort: Cohort) -> dict[str, Any]:
+    """Its features, and the numbers that reading left out of them."""
+    spare = {} if cohort.others is None else dict(cohort.others.select_dtypes("number").items())
+    own = cohort.objects.values() if cohort.values is None else cohort.values.T
+    return spare | dict(zip(cohort.columns.features, own, strict=True))
 
 
 def values_by_subject(
@@ -134,11 +130,15 @@ def values_by_subject(
     return known[given].set_axis(result.subject_design().index)
 
 
-def _refuse_features(features: tuple[str, ...], columns: list[str]) -> None:
+def _lacking(features: tuple[str, ...], columns: list[str]) -> list[str]:
     present = {*map(names.plain, columns)}
-    lacking = [name for name in features if names.plain(name) not in present]
-    raise InputError(
-        f"The fit has the features {some(map(repr, features), 30)}, but these data lack "
-        f"{some(map(repr, lacking), 30)}; they have {some(map(repr, columns), 30)}. Rename the "
-        "column, or add an empty one for a score that was not measured."
-    )
+    return [name for name in features if names.plain(name) not in present]
+
+
+def _check_features(features: tuple[str, ...], columns: list[str]) -> None:
+    if lacking := _lacking(features, columns):
+        raise InputError(
+            f"The fit has the features {some(map(repr, features), 30)}, but these data lack "
+            f"{some(map(repr, lacking), 30)}; they have {some(map(repr, columns), 30)}. Rename "
+            "the column, or add an empty one for a score that was not measured."
+        )
