@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from torchlong.data.shape import Shape
+from torchlong.data.shape import Shape, carry
 
 _SAMPLES = 3000  # per object
 _COARSE, _FINE = 120, 600  # of them look for their neighbours
@@ -119,10 +119,6 @@ def homogeneous(linear: np.ndarray, shift: np.ndarray) -> np.ndarray:
     motion = np.eye(len(shift) + 1)
     motion[:-1, :-1], motion[:-1, -1] = linear, shift
     return motion
-
-
-def carry(motion: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return points @ motion[:-1, :-1].T + motion[:-1, -1]
 
 
 def _descend(source: Cloud, target: Cloud, motion: np.ndarray, count: int, steps: int) -> Match:

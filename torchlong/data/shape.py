@@ -92,12 +92,16 @@ class Shape(Mesh):
 
     def moved(self, motion: np.ndarray) -> "Shape":
         """By a matrix ``(d + 1, d + 1)`` in homogeneous coordinates."""
-        return Shape(self.points.numpy() @ motion[:-1, :-1].T + motion[:-1, -1], self.cells)
+        return Shape(carry(motion, self.points.numpy()), self.cells)
 
     def in_3d(self) -> "Shape":
         if self.points.shape[1] == 3:
             return self
         return Shape(torch.nn.functional.pad(self.points, (0, 1)), self.cells)
+
+
+def carry(motion: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return points @ motion[:-1, :-1].T + motion[:-1, -1]
 
 
 def _tensor(values: Any, dtype: torch.dtype) -> torch.Tensor:

@@ -52,8 +52,8 @@ class Distance:
         As for :class:`GaussianKernel`.
     exact
         If not, and the back end is ``"auto"``, float32 surfaces on the CPU are compared with
-        prepared targets on a grid wherever that is faster. It takes time linear in the triangles,
-        and errs by under 0.1%.
+        prepared targets on a grid wherever that is faster. Its work is linear in the triangles,
+        and it errs by under 0.1%.
     """
 
     kind: str = "varifold"

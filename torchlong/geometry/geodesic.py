@@ -13,7 +13,7 @@ from torchlong.geometry.transport import transport_field
 from torchlong.kernels import GaussianKernel
 
 _MOST_STEPS = 64
-_MOST_COMPILED = 300  # control points; with more, torch's own solver is the faster
+_MOST_COMPILED = 300  # control points; its solver has one thread, and a cubic cost
 
 
 class Frame(NamedTuple):
