@@ -16,7 +16,7 @@ demo: install
 
 # Most tests are small, and gain more from processes than from threads.
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 lint: install
 	$(BIN)/ruff check .
@@ -31,10 +31,8 @@ validate: install
 	$(BIN)/python benchmarks/validate_answers.py
 	$(BIN)/python benchmarks/validate_intervals.py
 
-# Speed beside Deformetrica and Leaspy, which it installs into .peers. Leave the machine idle meanwhile.
+# Speed beside Deformetrica and Leaspy, which it installs into .peers. Leave the machine idle
+# meanwhile. Name some to run only those, as in: make bench BENCH="shapes kernel"
+BENCH ?= shapes study meshes scaling kernel samplers startup team calls curves personalize reading
 bench: install
-	$(BIN)/python benchmarks/speed_shapes.py
-	$(BIN)/python benchmarks/speed_meshes.py
-	$(BIN)/python benchmarks/speed_curves.py
-	$(BIN)/python benchmarks/speed_personalize.py
-	$(BIN)/python benchmarks/speed_reading.py
+	status=0; for name in $(BENCH); do $(BIN)/python benchmarks/speed_$$name.py || status=1; done; exit $$status

@@ -1,7 +1,9 @@
-"""What the benchmarks share: where the real data are, and how results are printed."""
+"""What the benchmarks share: the real data, timed commands, and how results are printed."""
 
 import os
+import subprocess
 import sys
+import time
 from pathlib import Path
 
 from peers import ROOT
@@ -12,6 +14,25 @@ def data_folder(name: str) -> Path:
     if not folder.is_dir():
         sys.exit(f"There are no data at {folder}. Set TORCHLONG_TEST_DATA.")
     return folder
+
+
+def time_command(*words: object, cache: Path | None = None) -> tuple[float, float]:
+    """Seconds and peak gigabytes of a torchlong command. A new ``cache`` makes it compile."""
+    command = [sys.executable, "-m", "torchlong", *map(str, words)]
+    variables = os.environ | ({"NUMBA_CACHE_DIR": str(cache)} if cache else {})
+    began = time.perf_counter()
+    process = subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"This failed: {command}")
+    return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e9
+
+
+def time_fit(table: Path, run: Path, distance: str, cold: bool = False) -> tuple[float, float]:
+    """A default fit of hippocampi, at the peer's widths."""
+    options = "--distance-width 5 --deformation-width 10 --sources 4 --device cpu --quiet"
+    words = "fit", table, "--out", run, "--distance", distance, *options.split()
+    return time_command(*words, cache=run.with_suffix(".cache") if cold else None)
 
 
 class Checks:

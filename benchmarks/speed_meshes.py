@@ -1,15 +1,18 @@
-"""The cost of a distance and its gradient as meshes grow, on the grid and by exact sums."""
+"""Time and memory as meshes grow: of one distance with its gradient, and of a whole fit."""
 
+import tempfile
 import timeit
 from functools import partial
+from pathlib import Path
 
 import pyvista as pv
 import torch
-from common import Checks
+from common import Checks, time_fit
 
 import torchlong as tl
 from torchlong.geometry import Distance, Mesh
 from torchlong.geometry.distances import Targets
+from torchlong.inference import synthetic
 
 SIZES, BATCH = (1250, 5000, 20_000), 16
 
@@ -29,8 +32,7 @@ def gradient(distance: Distance, mesh: Mesh, targets: Targets) -> torch.Tensor:
     return squares.detach()
 
 
-def main() -> None:
-    checks = Checks()
+def one_distance(checks: Checks) -> None:
     for kind in ("current", "varifold"):
         seconds = {}
         for size in SIZES:
@@ -42,7 +44,7 @@ def main() -> None:
                 )
                 values.append(work())
                 seconds[size, exact] = (
-                    min(timeit.repeat(work, number=1, repeat=1 if exact else 5)) / BATCH
+                    min(timeit.repeat(work, number=1, repeat=1 if exact else 15)) / BATCH
                 )
             times = (f"{1000 * seconds[size, exact]:.3g} ms" for exact in (False, True))
             print(f"{kind}, {size} triangles: grid {next(times)}, exact {next(times)}")
@@ -52,6 +54,26 @@ def main() -> None:
             seconds[20_000, False] / seconds[5000, False],
             4.8,
         )
+
+
+def whole_fits(checks: Checks, folder: Path) -> None:
+    """Of one simulated cohort, with each triangle cut in four, and in four again."""
+    table, costs = synthetic.hippocampi(16, 4, 4, SIZES[0]).cohort.to_frame(), {}
+    for level, size in enumerate(SIZES):
+        meshes = [x.to_pyvista().subdivide(level) if level else x for x in table["mesh"]]
+        tl.write_cohort(table.assign(mesh=[*map(tl.read_shape, meshes)]), folder / f"{size}.csv")
+        costs[size] = time_fit(folder / f"{size}.csv", run := folder / f"run-{size}", "varifold")
+        fit = tl.load(run)
+        print(f"64 meshes of {size} triangles: %.0f s, %.2f GB." % costs[size], fit.verdict)
+        print(f"  mean squared distance {fit.residuals['squared_distance'].mean():.4g}")
+    for name, small, large in zip(("time", "memory"), costs[5000], costs[20_000], strict=True):
+        checks.at_most(f"whole fit, {name} for four times the triangles", large / small, 4.8)
+
+
+def main() -> None:
+    one_distance(checks := Checks())
+    with tempfile.TemporaryDirectory() as scratch:
+        whole_fits(checks, Path(scratch))
     checks.finish()
 
 

@@ -1,9 +1,6 @@
 """Speed and memory on the real hippocampi, as ratios to Deformetrica on the same machine."""
 
-import os
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -11,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import peers
 import torch
-from common import Checks, data_folder
+from common import Checks, data_folder, time_fit
 
 import torchlong as tl
 from torchlong.geometry import Distance, GaussianKernel, Mesh
@@ -21,20 +18,6 @@ from torchlong.models.shape.posterior import ShapePosterior
 from torchlong.models.shape.start import Start
 from torchlong.models.visits import Visits
 from torchlong.sampler.density import evaluate
-
-OPTIONS = "--model shape --distance current --distance-width 5 --deformation-width 10 --sources 4"
-
-
-def whole_command(folder: Path, run: Path) -> tuple[float, float]:
-    """Seconds and peak gigabytes, with nothing compiled beforehand."""
-    command = [sys.executable, "-m", "torchlong", "fit", str(folder / "visits.csv"), "--quiet"]
-    command += [*OPTIONS.split(), "--device", "cpu", "--out", str(run)]
-    began = time.perf_counter()
-    process = subprocess.Popen(command, env={**os.environ, "NUMBA_CACHE_DIR": f"{run}-cache"})
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit("The fit failed.")
-    return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e9
 
 
 def residual(cohort: tl.Cohort, run: Path) -> float:
@@ -87,17 +70,19 @@ def main() -> None:
     folder, checks = data_folder("hippocampi"), Checks()
     cohort = tl.read_cohort(folder / "visits.csv")
     with tempfile.TemporaryDirectory() as scratch:
-        seconds, gigabytes = whole_command(folder, Path(scratch) / "run")
+        seconds, gigabytes = time_fit(
+            folder / "visits.csv", Path(scratch) / "run", "current", cold=True
+        )
         checks.at_most("mean squared distance, mm⁴", residual(cohort, Path(scratch) / "run"), 2500)
     ours = likelihood_times(cohort, folder / "peer-start") | {"whole command": seconds}
-    theirs = peers.run("deformetrica", "time_deformetrica.py", folder)
+    theirs = peers.run("deformetrica", "time_deformetrica.py", folder, 2)
     for name, times in (("torchlong", ours), ("Deformetrica", theirs)):
         print(f"{name}, seconds:", ", ".join(f"{k} {v:.3g}" for k, v in times.items()))
 
-    checks.at_most("whole command, in peer iterations", seconds / theirs["iteration"], 6)
+    checks.at_most("whole command, in peer iterations", seconds / theirs["iteration"], 2)
     checks.at_most("peak memory, GB", gigabytes, 2)
-    for name in ("likelihood", "gradient"):
-        checks.at_least(f"{name}, times faster", theirs[name] / ours[name], 25)
+    for name, target in (("likelihood", 50), ("gradient", 60)):
+        checks.at_least(f"{name}, times faster", theirs[name] / ours[name], target)
     checks.finish()
 
 

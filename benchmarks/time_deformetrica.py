@@ -3,9 +3,10 @@
 Runs in the peer's environment. Prints one line of JSON.
 """
 
+import contextlib
 import csv
-import itertools
 import json
+import resource
 import statistics
 import sys
 import tempfile
@@ -15,10 +16,12 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-ITERATIONS = 3
+
+class Enough(BaseException):
+    """Ends the estimation once its iterations are timed."""
 
 
-def estimate(folder: Path, output: str) -> None:
+def estimate(folder: Path, output: str, iterations: int) -> None:
     from deformetrica import Deformetrica, GpuMode
 
     ages, files = defaultdict(list), defaultdict(list)
@@ -56,7 +59,7 @@ def estimate(folder: Path, output: str) -> None:
     }
     estimator = {
         "optimization_method_type": "McmcSaem",
-        "max_iterations": ITERATIONS,
+        "max_iterations": iterations + 1,
         "sample_every_n_mcmc_iters": 1,
         "gpu_mode": GpuMode.NONE,
     }
@@ -65,43 +68,43 @@ def estimate(folder: Path, output: str) -> None:
     )
 
 
-def main(folder: Path) -> None:
+def main(folder: Path, iterations: int) -> None:
     for name in ("deformetrica.gui", "torchvision", "torchvision.utils"):
         sys.modules[name] = types.ModuleType(name)
     from deformetrica.core.models.longitudinal_atlas import LongitudinalAtlas
 
-    calls: list[tuple[str, float, float]] = []
+    calls: list[tuple[str, float]] = []
+    starts: list[float] = []
     likelihood = LongitudinalAtlas.compute_log_likelihood
 
     def timed(*arguments: Any, **keywords: Any) -> Any:
-        began = time.perf_counter()
-        result = likelihood(*arguments, **keywords)
-        if keywords.get("with_grad"):
-            kind = "gradient"
-        elif keywords.get("modified_individual_RER", "all") == "all":
-            kind = "likelihood"
-        else:
+        kind = "gradient" if keywords.get("with_grad") else "likelihood"
+        if kind != "gradient" and keywords.get("modified_individual_RER", "all") != "all":
             kind = "individual"
-        calls.append((kind, began, time.perf_counter() - began))
+        began = time.perf_counter()
+        # An iteration holds one run of calls that change individual effects alone, so the time from
+        # one run to the next is an iteration, free of start-up and of writing the results.
+        if kind == "individual" and not (calls and calls[-1][0] == kind):
+            starts.append(began)
+            if len(starts) > iterations:
+                raise Enough
+        result = likelihood(*arguments, **keywords)
+        calls.append((kind, time.perf_counter() - began))
         return result
 
     LongitudinalAtlas.compute_log_likelihood = timed
-    with tempfile.TemporaryDirectory() as output:
-        estimate(folder, output)
-
-    # An iteration holds one run of calls that change individual effects alone, so the time from
-    # one run to the next is an iteration, free of start-up and of writing the results.
-    runs = itertools.groupby(calls, key=lambda call: call[0] == "individual")
-    starts = [next(group)[1] for individual, group in runs if individual]
-    if len(starts) != ITERATIONS:
-        raise RuntimeError(f"saw {len(starts)} iterations, not {ITERATIONS}: {calls}")
+    with tempfile.TemporaryDirectory() as output, contextlib.suppress(Enough):
+        estimate(folder, output, iterations)
+    if len(starts) != iterations + 1:
+        raise RuntimeError(f"saw {len(starts)} iterations begin, not {iterations + 1}: {calls}")
     figures = {
-        kind: statistics.median(call[2] for call in calls if call[0] == kind)
+        kind: statistics.median(seconds for name, seconds in calls if name == kind)
         for kind in ("likelihood", "individual", "gradient")
     }
-    figures["iteration"] = (starts[-1] - starts[0]) / (ITERATIONS - 1)
+    figures["iteration"] = (starts[-1] - starts[0]) / iterations
+    figures["gigabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print("\n" + json.dumps(figures))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve())
+    main(Path(sys.argv[1]).resolve(), int(sys.argv[2]))

@@ -48,12 +48,15 @@ def low(mesh):
 
 @pytest.mark.parametrize("kind", ["current", "varifold"])
 @pytest.mark.parametrize("width", [0.35, 2.0])
-def test_the_grid_errs_by_under_a_thousandth(kind, width, normal):
+@pytest.mark.parametrize("kept", [False, True])
+def test_the_grid_errs_by_under_a_thousandth(kind, width, kept, normal, monkeypatch):
+    monkeypatch.setattr("torchlong.geometry.distances._NODES_PER_TRIANGLE", 1000 * kept)
     ball, targets = sphere(level=3), [low(bean(0.6)), low(sphere(1.05, 3)), low(sphere(0.9, 4))]
 
     def run(backend, points):
         distance = Distance(kind, width, backend, exact=False)
         prepared = distance.prepare(targets)
+        assert backend == "torch" or bool(prepared.grids.fields.numel()) == kept
         values = distance.between(Mesh(points, ball.cells), prepared)
         return values.log() + prepared.squared_norms.log() / 10
 

@@ -1,33 +1,15 @@
 """What can be proved about the GPU path without a GPU."""
 
-from collections import Counter
-
 import pandas as pd
 import pytest
 import torch
-from shapes import ellipse, ellipsoid, growing
-from torch.overrides import TorchFunctionMode
+from shapes import bean, ellipse, ellipsoid, growing
+from speed_calls import NUMPY, count_iteration
 
 import torchlong as tl
 from torchlong.api import doctor, jobs
+from torchlong.geometry import Distance, Mesh
 from torchlong.kernels import backends, grid
-from torchlong.models.shape.problem import ShapeProblem
-from torchlong.models.visits import Visits
-from torchlong.sampler import saem
-from torchlong.sampler.settings import Settings
-
-READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "cpu", "nonzero"}
-NUMPY = {"numpy", "__array__", "from_numpy"}
-
-
-class Calls(TorchFunctionMode):
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_function__(self, function, types, arguments=(), keywords=None):
-        self.counts[function.__name__] += 1
-        return function(*arguments, **(keywords or {}))
 
 
 @pytest.mark.parametrize(
@@ -56,35 +38,35 @@ def test_the_convergence_test_needs_no_implicit_device():
     assert "needs a burn-in" not in fit.verdict
 
 
-def one_iteration(subjects, backend, monkeypatch):
-    """The torch calls of an iteration, and its misfit, with subjects that repeat four originals."""
-    original = growing(ellipsoid)
-    copies = [original.assign(subject=f"{k}" + original["subject"]) for k in range(subjects // 4)]
-    cohort = tl.read_cohort(pd.concat(copies))
-    model = tl.ShapeModel(sources=1, backend=backend, template=cohort.shapes[0])
-    monkeypatch.setattr("torchlong.models.shape.start._EVALUATIONS", 3)
-    problem = ShapeProblem(model, cohort, Visits.of(cohort, torch.device("cpu")))
-    settings, generator = Settings(start_rounds=0), torch.Generator().manual_seed(0)
-    state = saem.start(problem.posterior, problem.latent, problem.parameters, settings)
-    with torch.device("meta"), Calls() as calls:
-        state, _ = saem.iterate(state, settings, 1, None, generator)
-    return calls.counts, state.statistics["squared_residuals"]
-
-
 @pytest.mark.parametrize("backend", ["torch", "keops"])
-def test_an_iteration_uses_no_numpy_and_reads_nothing_back_per_subject(backend, monkeypatch):
+def test_an_iterations_calls_and_reads_do_not_grow_with_the_subjects(backend, brief):
     if backend == "keops":
         pytest.importorskip("pykeops")
-    (few, misfit), (many, _) = (one_iteration(n, backend, monkeypatch) for n in (4, 16))
+    table = growing(ellipsoid)
+    few, many = (count_iteration(table, copies, backend) for copies in (1, 4))
     assert not backends._keops.failed
-    assert not NUMPY & (few.keys() | many.keys())
-    assert 0 < sum(many[name] for name in READS) == sum(few[name] for name in READS)
+    assert not NUMPY & (few.functions.keys() | many.functions.keys())
+    assert 0 < many.reads == few.reads
+    assert 0 < many.operators.total() == few.operators.total()
+    assert many.functions["reduction"] == few.functions["reduction"]
+    assert (many.functions["reduction"] > 0) == (backend == "keops")
     if backend == "torch":  # KeOps also reads its own bookkeeping, which stays on the host
-        assert sum(many[name] for name in READS) <= 10
+        assert many.reads <= 10
+    assert not many.low_products
 
-    on_numba, same_misfit = one_iteration(4, "numba", monkeypatch)
-    assert on_numba["numpy"] > 0  # so the count above could have failed
-    torch.testing.assert_close(misfit, same_misfit, rtol=0.02, atol=0)
+    compiled = count_iteration(table, 1, "numba")
+    assert compiled.functions["numpy"] > 0  # so the count above could have failed
+    torch.testing.assert_close(few.misfit, compiled.misfit, rtol=0.02, atol=0)
+
+
+def test_a_program_that_lowers_its_own_precision_does_not_lower_the_sums():
+    """Autocast stands in for TF32: both act on matrix products in float32, and on nothing else."""
+    first, second = (Mesh(x.points.float(), x.cells) for x in (bean(), bean(1.02)))
+    distance = Distance("varifold", 0.7, "torch")
+    expected = distance(bean(), bean(1.02)).item()
+    with torch.autocast("cpu"):
+        assert (first.points.T @ first.points).dtype == torch.bfloat16
+        assert distance(first, second).item() == pytest.approx(expected, rel=1e-3)
 
 
 def test_auto_takes_cuda_when_it_is_there(monkeypatch):

@@ -95,7 +95,10 @@ def test_information_is_the_hessian_where_residuals_vanish(effects, rows, normal
 
 
 def test_noise_is_gaussian_and_its_variance_stays_positive(normal):
-    residuals, noise = normal(7, 5), GaussianNoise(torch.full((7, 1), 5.0), torch.tensor([1e-3]))
+    residuals, noise = (
+        normal(7, 5),
+        GaussianNoise(torch.full((7, 1), 5.0), torch.tensor([1e-3]), torch.tensor([35.0])),
+    )
     misfit = residuals.square().sum(1, keepdim=True)
     found = noise.log_likelihood(misfit, {"noise_variance": torch.tensor([4.0]).double()})
     np.testing.assert_allclose(found, stats.norm(0, 2).logpdf(residuals).sum(1))

@@ -166,9 +166,9 @@ def test_a_new_process_reuses_the_compiled_loops_and_keeps_its_thread_count():
     GaussianKernel(1.0, "numba").convolve(x, x, x)
     script = (
         "import torch; torch.set_num_threads(1)\n"
-        "from torchlong.kernels import GaussianKernel, threaded\n"
+        "from torchlong.kernels import GaussianKernel, tasks\n"
         "x = torch.ones(5, 3); GaussianKernel(1.0).convolve(x, x, x)\n"
-        "stats = threaded.convolve.stats\n"
+        "stats = tasks.convolve.stats\n"
         "print(len(stats.cache_hits), len(stats.cache_misses), torch.get_num_threads())"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

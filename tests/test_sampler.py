@@ -29,7 +29,7 @@ def chain(model, gradients, generator, sweeps, only=None, temperature=1.0, step=
     }
     steps = {name: size * step / 0.3 for name, size in begin_tuning(moves, latent[1]).steps.items()}
     for _ in range(sweeps):
-        point, rates = sweep(target, latent, moves, steps, temperature, generator)
+        point, rates = sweep(target, latent, moves, steps, temperature, generator, generator)
         latent = point.latent
         yield latent, rates
 
@@ -163,7 +163,7 @@ def test_adaptation_reaches_its_aim_by_vanishing_steps(generator, normal):
     moves = plan_moves(target, model.information(latent, parameters), gradients=False)
     tuning, history = begin_tuning(moves, latent.individual), []
     for _ in range(4000):
-        point, rates = sweep(target, latent, moves, tuning.steps, 1.0, generator)
+        point, rates = sweep(target, latent, moves, tuning.steps, 1.0, generator, generator)
         latent, tuning = point.latent, adapt(tuning, moves, rates, 10)
         history.append(rates[INDIVIDUAL].mean())
     assert history[0] > 0.9

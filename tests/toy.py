@@ -1,12 +1,15 @@
 """A model with exact answers, which also shows that the sampler needs nothing but its protocol."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 
+from torchlong.chunks import Chunks
 from torchlong.sampler.blocks import Block
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Watched, cross
+from torchlong.team import ALONE
 
 
 @dataclass
@@ -22,6 +25,11 @@ class RandomIntercepts:
         self.blocks = [
             Block("profile", self.data.new_zeros(self.data.shape[1], 1), 100.0, self.basis)
         ]
+
+        self.team, self.chunks = ALONE, Chunks(np.ones(len(self.data)), self.data.device)
+
+    def select(self, span):
+        return replace(self, data=self.data[span])
 
     def start(self):
         latent = Latent({"profile": self.blocks[0].prior_mean}, torch.zeros_like(self.data[:, :1]))

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from torchlong.errors import DataWarning, InputError
+from torchlong.team import Team
 
 _MOST_PROBLEMS = 10
 
@@ -32,6 +33,16 @@ def gathering(quiet: bool = False, alone: bool = False) -> Iterator[Findings]:
         yield findings
     finally:
         _gatherers.reset(token)
+
+
+@contextmanager
+def pooling(team: Team) -> Iterator[Findings]:
+    """As :func:`gathering`, and at its end each process repeats what only the others warned of."""
+    with gathering() as findings:
+        yield findings
+        for text in team.join(findings.warnings):
+            if text not in findings.warnings:
+                warn(text)
 
 
 def note(text: str) -> None:

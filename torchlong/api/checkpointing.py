@@ -5,42 +5,61 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchlong.errors import InputError
 from torchlong.findings import warn
 from torchlong.io.runs.checkpoints import CHECKPOINT, read_checkpoint, write_checkpoint
+from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values
 from torchlong.sampler.saem import Progress
-from torchlong.sampler.snapshots import snapshot
+from torchlong.sampler.snapshots import snapshot, with_rows
+from torchlong.team import Team
 
 _LEAST_SECONDS = 2.0
 _SHARE = 0.02  # of a fit's time, at most, goes into checkpoints
 
 
 class Checkpoints:
-    """Those of one fit. With no folder, there are none."""
+    """Those of one fit. With no folder, there are none.
+
+    The leader keeps them, with every subject's rows, so any number of processes can go on from one.
+    """
 
     def __init__(
-        self, folder: Path | None, fingerprint: dict[str, str], device: torch.device
+        self, folder: Path | None, fingerprint: dict[str, str], device: torch.device, team: Team
     ) -> None:
         self._folder, self._fingerprint, self._device = folder, fingerprint, device
+        self._team = team
         self._due, self._count, self._failed = 0.0, 0, False
         self._machine = {
             "device": device.type,
+            "processes": team.size,
             "threads": torch.get_num_threads(),
             **{name: version(name) for name in ("torchlong", "torch")},
         }
 
     def read(self) -> dict[str, Any] | None:
-        if self._folder is None or not (self._folder / CHECKPOINT).exists():
+        folder = self._folder
+        if folder is None or not self._team.lead((folder / CHECKPOINT).exists):
             return None
-        saved = read_checkpoint(self._folder, self._device)
+        saved = self._team.lead(lambda: read_checkpoint(folder))
         self.check(saved["fingerprint"])
         if changes := _changes(saved["machine"], self._machine):
             warn(f"{'; '.join(changes)}. The fit goes on, but may not end on the same digits.")
         self._count = saved["progress"]["count"]
         return saved
+
+    def own_part(self, saved: dict[str, Any], visits: Visits) -> dict[str, Any]:
+        """What was read, for these subjects and on the fit's device."""
+
+        def placed(node: Any) -> Any:
+            if isinstance(node, dict):
+                return {name: placed(value) for name, value in node.items()}
+            return node.to(self._device, copy=True) if isinstance(node, torch.Tensor) else node
+
+        return placed(with_rows(saved, lambda rows: rows[visits.members]))
 
     def check(self, earlier: dict[str, str]) -> None:
         changes = _changes(earlier | {"data": ""}, self._fingerprint | {"data": ""})
@@ -52,16 +71,26 @@ class Checkpoints:
                 "data and settings as then, or start afresh with --overwrite in place of --resume."
             )
 
-    def offer(self, progress: Progress, start: Values, warnings: list[str], now: bool) -> None:
+    def offer(
+        self, progress: Progress, start: Values, visits: Visits, warnings: list[str], now: bool
+    ) -> None:
         """Write it if one is due. A failure costs nothing but a warning."""
         began = time.monotonic()
-        if self._folder is None or progress.count == self._count or not (now or began >= self._due):
+        fresh = progress.count != self._count
+        if self._folder is None or not self._team.lead(
+            lambda: fresh and (now or began >= self._due)
+        ):
             return
-        content = {"fingerprint": self._fingerprint, "machine": self._machine, "warnings": warnings}
+        own = {"start": start, "progress": snapshot(progress)}
+        if not (content := _of_everyone(own, visits)):
+            return
+        content |= {
+            "fingerprint": self._fingerprint,
+            "machine": self._machine,
+            "warnings": warnings,
+        }
         try:
-            write_checkpoint(
-                content | {"start": start, "progress": snapshot(progress)}, self._folder
-            )
+            write_checkpoint(content, self._folder)
             self._count = progress.count
         except OSError as error:
             if not self._failed:
@@ -72,6 +101,22 @@ class Checkpoints:
             self._failed = True
         ended = time.monotonic()
         self._due = ended + max(_LEAST_SECONDS, (ended - began) / _SHARE)
+
+
+def _of_everyone(own: dict[str, Any], visits: Visits) -> dict[str, Any]:
+    """For the leader, with the rows of all subjects in their order. The others get nothing."""
+    rows: list[torch.Tensor] = []
+
+    def keep(value: torch.Tensor) -> torch.Tensor:
+        rows.append(value.cpu())
+        return value
+
+    with_rows(own, keep)
+    if not (parts := visits.team.collect((np.arange(visits.size)[visits.members], *rows))):
+        return {}
+    members, *columns = zip(*parts, strict=True)
+    order = torch.from_numpy(np.argsort(np.concatenate(members)))
+    return with_rows(own, lambda _: torch.cat(columns.pop(0))[order])
 
 
 def _changes(before: dict[str, Any], after: dict[str, Any]) -> list[str]:

@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 
-from torchlong.api.jobs import Job, ModelLike
+from torchlong.api.jobs import Job, ModelLike, choose_device
 from torchlong.api.results import Fit
 from torchlong.api.training import Interrupted, NotSaved, train
 from torchlong.data.cohort import Cohort
 from torchlong.errors import ConvergenceWarning
 from torchlong.io.runs.folder import check_destination
 from torchlong.io.sources import Data
+from torchlong.team import assembled
 
 
 def fit(
@@ -28,6 +29,7 @@ def fit(
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    distributed: bool = False,
     **options: Any,
 ) -> Fit:
     """Estimate a model by MCMC-SAEM. An interrupt during the sampling returns the fit so far.
@@ -52,6 +54,9 @@ def fit(
         Go on from the checkpoint in ``out``, if there is one.
     overwrite
         Replace what is in ``out``.
+    distributed
+        Share the subjects among the processes that torchrun started, which must all make this
+        call. Each opens only its own meshes, and each gets the whole fit.
     **options
         Those of the model, which replace its own, and those of :func:`read_cohort`.
 
@@ -66,16 +71,17 @@ def fit(
         If the iterations ran out first. The fit is returned all the same.
     """
     folder = None if out is None else Path(out)
-    if folder:
-        check_destination(folder, overwrite, resume)
-    job = Job.of(model, cohort, seed, device, iterations, sampler, **options)
-    try:
-        result = train(job, progress, folder, resume, overwrite)
-    except Interrupted as stop:
-        result = stop.so_far()
-    except NotSaved as failure:
-        warnings.warn(f"{failure} Or save this fit elsewhere.", RuntimeWarning, stacklevel=2)
-        result = failure.result
+    with assembled(distributed, choose_device(device)) as (team, device):
+        if folder:
+            team.lead(lambda: check_destination(folder, overwrite, resume))
+        job = Job.of(model, cohort, seed, device, iterations, sampler, team, **options)
+        try:
+            result = train(job, progress, folder, resume, overwrite)
+        except Interrupted as stop:
+            result = stop.so_far()
+        except NotSaved as failure:
+            warnings.warn(f"{failure} Or save this fit elsewhere.", RuntimeWarning, stacklevel=2)
+            result = failure.result
     return _judged(Fit(result))
 
 

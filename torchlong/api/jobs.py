@@ -13,7 +13,7 @@ import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.landmarks import with_landmarks
-from torchlong.data.shape import Shape
+from torchlong.data.shape import Elsewhere, Shape
 from torchlong.errors import InputError
 from torchlong.findings import gathering, warn
 from torchlong.geometry.manifolds.base import Manifold
@@ -29,6 +29,7 @@ from torchlong.models.geodesic.trajectory import describe_manifold
 from torchlong.models.shape.options import PER_OBJECT, ShapeModel
 from torchlong.models.validation import check_choice, check_count
 from torchlong.sampler.settings import SAMPLERS
+from torchlong.team import ALONE, Team
 
 ModelLike = AnyModel | str | os.PathLike[str]
 
@@ -113,6 +114,7 @@ class Job:
     sampler: str
     covariates: list[Covariate]
     reading: dict[str, list[str]]
+    team: Team = ALONE
 
     @classmethod
     def of(
@@ -123,6 +125,7 @@ class Job:
         device: str | torch.device = "auto",
         iterations: int | None = None,
         sampler: str = "fast",
+        team: Team = ALONE,
         **options: Any,
     ) -> "Job":
         request, chosen = Request.of(model, data, options), choose_device(device)
@@ -130,7 +133,7 @@ class Job:
         check_choice("sampler", sampler, SAMPLERS)
         check_count("iterations", iterations, 1)
         check_count("seed", seed, 0)
-        model, cohort = request.meet(as_cohort(data, request.reading))
+        model, cohort = request.meet(as_cohort(data, request.reading, team))
         with gathering() as findings:
             covariates = choose_covariates(model.covariates, cohort)
         cohort = replace(cohort, warnings=(*cohort.warnings, *findings.warnings))
@@ -140,9 +143,21 @@ class Job:
             "missing": listed(request.reading.missing),
         }
         counts = int(seed or 0), chosen, iterations and int(iterations)
-        return cls(
-            model, cohort, *counts, sampler, covariates, {k: v for k, v in kept.items() if v}
-        )
+        kept = {name: words for name, words in kept.items() if words}
+        return cls(model, cohort, *counts, sampler, covariates, kept, team)
+
+    def own_visits(self) -> np.ndarray:
+        """Which are this process's: those whose shapes it read, or else its share."""
+        cohort, team = self.cohort, self.team
+        shapes = next(iter(cohort.objects.values()), ())
+        own = np.array([not isinstance(shape, Elsewhere) for shape in shapes], bool)
+        if all(team.join([own.all()])):
+            own = team.deal(cohort.subjects)
+        if idle := team.join([bool(own.any())]).count(False):
+            raise InputError(
+                f"{idle} of the {team.size} processes would have no subject. Start fewer."
+            )
+        return own
 
     def fingerprint(self) -> dict[str, str]:
         """All that decides the result, but for the machine. The order of the rows does not."""
@@ -153,6 +168,8 @@ class Job:
             data.update(cohort.content(visit))
         options = {field.name: getattr(self.model, field.name) for field in fields(self.model)}
         options |= {name: getattr(self, name) for name in ("seed", "iterations", "sampler")}
+        if self.team.size > 1 and options.get("align", "none") != "none":
+            options["processes"] = self.team.size  # the leader's subjects set the common frame
         named = {name: _spelt(value) for name, value in options.items() if value is not None}
         return {
             "data": data.hexdigest(),

@@ -8,11 +8,13 @@ from tqdm.auto import tqdm
 
 from torchlong.sampler.convergence import Row
 
+Report = Callable[[str, Row], None]
+
 _FORMAT = "{desc}: {n} iterations [{elapsed}{postfix}]"  # the end is not known beforehand
 
 
 @contextmanager
-def progress_display(enabled: bool, done: int = 0) -> Iterator[Callable[[str, Row], None]]:
+def progress_display(enabled: bool, done: int = 0) -> Iterator[Report]:
     """Gives the sampler's ``report``: a phase, and the record of an iteration if one was made."""
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     with tqdm(

@@ -72,7 +72,7 @@ def main(arguments: list[str] | None = None) -> None:
             app(arguments, exit_on_error=False)
         except CycloptsError:  # it has explained itself already
             sys.exit(2)
-        except (InputError, DisplayError, OSError) as error:
+        except (InputError, DisplayError, OSError, MemoryError) as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 1)
         except KeyboardInterrupt:

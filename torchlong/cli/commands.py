@@ -1,11 +1,12 @@
 """The commands that check, prepare, fit and look."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from torchlong.cli.options import FitOptions, ModelOptions, TableOptions, keywords
-from torchlong.errors import InputError
+from torchlong.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
     from torchlong.api.results import Fit
@@ -97,6 +98,8 @@ def fit(
 ) -> None:
     """Fit a model to a table of visits. Options left out are drawn from the data.
 
+    Under torchrun, the processes share the subjects.
+
     Parameters
     ----------
     data
@@ -109,19 +112,28 @@ def fit(
     overwrite
         Replace a run that is in the folder already.
     """
-    from torchlong.api.jobs import Job
+    from torchlong.api.jobs import Job, choose_device
     from torchlong.api.results import Fit
     from torchlong.api.training import Interrupted, train
     from torchlong.io.runs.folder import check_destination
+    from torchlong.team import assembled
 
     how = how or FitOptions()
-    check_destination(out, overwrite, resume)
-    job = Job.of(how.model, data, **how.sampling | keywords(table, options))
-    try:
-        result = Fit(train(job, not how.quiet, out, resume, overwrite))
-    except Interrupted as stop:
-        print(f"Stopped after {stop.count} iterations. To go on, add --resume.", file=sys.stderr)
-        raise
+    with assembled(True, choose_device(how.device)) as (team, device), warnings.catch_warnings():
+        if not team.leads:
+            warnings.simplefilter("ignore", DataWarning)  # the leader repeats them
+        team.lead(lambda: check_destination(out, overwrite, resume))
+        given = how.sampling | keywords(table, options)
+        given["device"] = device
+        job = Job.of(how.model, data, team=team, **given)
+        try:
+            result = Fit(train(job, not how.quiet, out, resume, overwrite))
+        except Interrupted as stop:
+            advice = f"Stopped after {stop.count} iterations. To go on, add --resume."
+            print(advice, file=sys.stderr)
+            raise
+    if not team.leads:
+        return
     if not result.converged:
         print(f"Warning: {result.verdict}", file=sys.stderr)
     print(f"{result}\nSaved. To look at it: torchlong view {out}")

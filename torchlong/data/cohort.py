@@ -1,6 +1,5 @@
 """Repeated observations of many subjects."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -124,13 +123,7 @@ class Cohort:
         """Equal for two visits at which the same was observed."""
         if self.values is not None:
             return np.nan_to_num(self.values[visit] + 0.0, nan=np.inf).astype("<f8").tobytes()
-        digest = hashlib.sha256()
-        for shape in self.shapes_of(visit):
-            digest.update(shape.points.numpy().astype("<f8").tobytes())
-            digest.update(
-                b"" if shape.cells is None else shape.cells.numpy().astype("<i8").tobytes()
-            )
-        return digest.digest()
+        return b"".join(shape._digest() for shape in self.shapes_of(visit))
 
     def canonical_order(self) -> list[int]:
         """By subject and time, and then by content: the same whatever the order of the rows."""

@@ -1,5 +1,6 @@
 """From shapes as they were read to shapes that can be fitted: mended, decimated and aligned."""
 
+import statistics
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,6 +15,7 @@ from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.findings import counted, note, refuse, some, warn
 from torchlong.geometry.mesh import centre_and_radius
+from torchlong.team import ALONE, Team
 
 # Mending these changes what the distance sees, in a way that the user may not expect.
 _NOTABLE = ("stray fragments", "parts that are inside out", "wide openings")
@@ -27,6 +29,7 @@ def prepare_shapes(
     size: int | None,
     template: Sequence[Shape] | None = None,
     review: bool = True,
+    team: Team = ALONE,
 ) -> tuple[Cohort, np.ndarray | None]:
     """The cohort, and each visit's motion ``(d + 1, d + 1)`` if it was aligned.
 
@@ -37,25 +40,28 @@ def prepare_shapes(
     objects, faults = dict(cohort.objects), dict[int, str]()
     for name, paired in zip(cohort.objects, landmarks, strict=True):
         if paired:
-            faults |= _wrong_counts(cohort, name)
+            faults |= _wrong_counts(cohort, name, team)
         else:
             objects[name] = _mended(cohort, name)
             if size:
                 objects[name] = tuple(decimate(shape, size) for shape in objects[name])
                 note(f"The shapes in {name!r} were decimated to at most about {size:,} cells.")
     cohort = replace(cohort, objects=objects)
-    faults |= _without_extent(cohort) or ({} if align == "similarity" else _wrong_sizes(cohort))
+    if any(team.join([bool(pointlike := _without_extent(cohort))])):
+        faults |= pointlike
+    elif align != "similarity":
+        faults |= _wrong_sizes(cohort, team)
     sound = [visit for visit in range(len(cohort)) if visit not in faults]
     if align == "none" and sound and review:
         Poses(cohort.select(sound), landmarks).review()
-    refuse(list(faults.values()))
+    refuse(team.join([*faults.values()]))
     if align == "none":
         return cohort, None
-    motions = Poses(cohort, landmarks, template).align(scale=align == "similarity")
+    motions = Poses(cohort, landmarks, template).align(align == "similarity", team)
     note(f"The shapes were aligned ({align}): visits to their baseline, baselines to each other.")
     cohort = cohort.moved(motions)
     if align == "similarity":
-        refuse(list(_wrong_sizes(cohort).values()))
+        refuse(team.join([*_wrong_sizes(cohort, team).values()]))
     return cohort, motions
 
 
@@ -79,9 +85,9 @@ def _mended(cohort: Cohort, name: str) -> tuple[Shape, ...]:
     return tuple(shapes)
 
 
-def _wrong_counts(cohort: Cohort, name: str) -> dict[int, str]:
+def _wrong_counts(cohort: Cohort, name: str, team: Team) -> dict[int, str]:
     counts = [len(shape.points) for shape in cohort.objects[name]]
-    usual = Counter(counts).most_common(1)[0][0]
+    usual = Counter(team.join(counts)).most_common(1)[0][0]
     return {
         visit: f"The landmark distance needs corresponding points, but most shapes have {usual} "
         f"and that of {cohort.describe(visit)} has {count}. Use the varifold or the current "
@@ -99,12 +105,12 @@ def _without_extent(cohort: Cohort) -> dict[int, str]:
     }
 
 
-def _wrong_sizes(cohort: Cohort) -> dict[int, str]:
+def _wrong_sizes(cohort: Cohort, team: Team) -> dict[int, str]:
     """Of sizes that are only odd, it warns."""
     faults: dict[int, str] = {}
     for name, shapes in cohort.objects.items():
         radii = np.array([centre_and_radius(shape)[1].item() for shape in shapes])
-        usual = np.sort(radii)[len(radii) // 2]
+        usual = statistics.median_high(team.join(radii.tolist()))
         factors = np.exp(np.abs(np.log((radii + 1e-100) / (usual + 1e-100))))
         faults |= {
             visit: f"In {name!r}, the shape of {cohort.describe(visit)} has a radius of "

@@ -1,5 +1,6 @@
 """One shape, checked and held in the user's coordinates."""
 
+import hashlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -42,8 +43,9 @@ class Shape(Mesh):
             solid = self.elements()[1].norm(dim=1) > 0
             if not solid.any():
                 raise InputError("Every cell has zero size.")
-            object.__setattr__(self, "cells", self.cells[solid])
-            object.__setattr__(self, "dropped_cells", len(solid) - int(solid.sum()))
+            if not solid.all():  # otherwise the shapes of one template share its cells
+                object.__setattr__(self, "cells", self.cells[solid])
+                object.__setattr__(self, "dropped_cells", len(solid) - int(solid.sum()))
 
     def __repr__(self) -> str:
         n, d = self.points.shape
@@ -98,6 +100,34 @@ class Shape(Mesh):
         if self.points.shape[1] == 3:
             return self
         return Shape(torch.nn.functional.pad(self.points, (0, 1)), self.cells)
+
+    def _digest(self) -> bytes:
+        """Equal for equal shapes, whether or not a plane one has been given its third axis."""
+        points = np.pad(self.points.numpy(), ((0, 0), (0, 3 - self.points.shape[1])))
+        cells = b"" if self.cells is None else self.cells.numpy().astype("<i8").tobytes()
+        return hashlib.sha256(points.astype("<f8").tobytes() + cells).digest()
+
+
+class Elsewhere(Shape):
+    """Stands for a shape that another process has read: it has that one's sizes and digest."""
+
+    digest: bytes
+
+    def __init__(self, points: int, dimension: int, order: int, digest: bytes) -> None:
+        nothing = torch.from_numpy(np.full((1, 1), np.nan)).expand(points, dimension)
+        cells = torch.from_numpy(np.zeros((0, order), np.int64)) if order > 1 else None
+        Mesh.__init__(self, nothing, cells)
+        object.__setattr__(self, "digest", digest)
+
+    @staticmethod
+    def outline(shape: Shape) -> tuple[int, int, int, bytes]:
+        return len(shape.points), shape.points.shape[1], shape.order, shape._digest()
+
+    def in_3d(self) -> "Shape":
+        return Elsewhere(len(self.points), 3, self.order, self.digest)
+
+    def _digest(self) -> bytes:
+        return self.digest
 
 
 def carry(motion: np.ndarray, points: np.ndarray) -> np.ndarray:

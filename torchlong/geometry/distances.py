@@ -1,5 +1,6 @@
 """Squared distances between shapes: current, varifold and landmark."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,25 +16,35 @@ from torchlong.kernels import GaussianKernel
 DISTANCES = ("varifold", "current", "landmark")
 
 _PAIRS_PER_SPREAD = 70  # what one channel of one triangle costs on the grid
+_NODES_PER_TRIANGLE = 4  # a field is then at most four times as large as the triangles
 _MOST_NODES = 2**19  # leaves room for a shape to stray far from its target
 
 
-class Targets(NamedTuple):
-    """Fixed shapes, ready to be compared with many times. Zero weights pad the smaller ones.
+class Grids(NamedTuple):
+    """How targets meet the grid, which has about so many ``nodes`` around one of them.
 
-    ``nodes`` is about how many a grid around one would have, or 0 if no grid may serve.
+    Fine surfaces are spread once, and kept as ``fields`` in place of their triangles.
     """
+
+    nodes: int
+    fields: Tensor
+    anchors: Tensor
+
+
+class Targets(NamedTuple):
+    """Fixed shapes, ready to be compared with many times. Zero weights pad the smaller ones."""
 
     origin: Tensor
     centres: Tensor
     weights: Tensor
     squared_norms: Tensor
     order: int
-    nodes: int = 0
+    grids: Grids | None = None
 
     def select(self, span: slice) -> "Targets":
         parts = self.centres[span], self.weights[span], self.squared_norms[span]
-        return Targets(self.origin, *parts, self.order, self.nodes)
+        grids = self.grids and Grids(self.grids.nodes, *(x[span] for x in self.grids[1:]))
+        return Targets(self.origin, *parts, self.order, grids)
 
 
 @dataclass(frozen=True)
@@ -78,15 +89,15 @@ class Distance:
         if self.kind == "landmark" and len({len(mesh.points) for mesh in meshes}) > 1:
             raise InputError("The landmark distance needs equally many points in every shape.")
         origin = _origin(meshes[0])
-        nodes = self._nodes(meshes)
-        singles = [self._embed(mesh, origin, nodes) for mesh in meshes]
+        if sides := self._grid_sides(meshes):
+            return self._prepare_for_grid(meshes, origin, sides)
+        singles = [self._embed(mesh, origin) for mesh in meshes]
         return Targets(
             origin,
             pad_sequence([single.centres for single in singles], batch_first=True),
             pad_sequence([single.weights for single in singles], batch_first=True),
             torch.stack([single.squared_norms for single in singles]),
             meshes[0].order,
-            nodes,
         )
 
     def between(self, mesh: Mesh, targets: Targets) -> Tensor:
@@ -101,60 +112,77 @@ class Distance:
             return offsets.square().sum((-1, -2), dtype=torch.float64)
         if mesh.order != targets.order:
             raise InputError(f"Cannot compare a {KINDS[mesh.order]} and a {KINDS[targets.order]}.")
-        if self._grid_is_faster(mesh, targets.centres.shape[-2], targets.nodes):
-            return self._on_grid(
-                mesh.points - targets.origin, mesh, targets.centres, targets.weights
-            )
+        if targets.grids and mesh.cells is not None and self._takes_grid(mesh, targets):
+            from torchlong.kernels.grid import squared_distances
+
+            points, (_, fields, anchors) = (mesh.points - targets.origin).float(), targets.grids
+            fixed = targets.centres, targets.weights, fields, anchors
+            return squared_distances(points, mesh.cells, *fixed, self._kernel().width)
         own = self._embed(mesh, targets.origin)
         cross = self._kernel().product(
             own.centres, own.weights, targets.centres, targets.weights, self._power(mesh)
         )
         return own.squared_norms - 2 * cross + targets.squared_norms
 
-    def _embed(self, mesh: Mesh, origin: Tensor, nodes: int = 0) -> Targets:
+    def _embed(self, mesh: Mesh, origin: Tensor) -> Targets:
         points = mesh.points - origin  # far from the origin, float32 has no digits left
         if self.kind == "landmark":
             norms = (points - points.mean(-2, keepdim=True)).square().sum((-1, -2))
             return Targets(origin, points, points[..., :0], norms.double(), mesh.order)
-        centres, weights = Mesh(points, mesh.cells).elements()
-        power = self._power(mesh)
-        if power == 2:
+        centres, weights = self._elements(Mesh(points, mesh.cells))
+        norms = self._kernel().squared_norm(centres, weights, self._power(mesh))
+        return Targets(origin, centres, weights, norms, mesh.order)
+
+    def _elements(self, mesh: Mesh) -> tuple[Tensor, Tensor]:
+        centres, weights = mesh.elements()
+        if self._power(mesh) == 2:
             # (a·b)² is the squared cosine times both sizes, once each is divided by √size.
             # The floor keeps the gradient of a collapsed cell finite.
             floor = torch.finfo(weights.dtype).tiny ** 0.7
             weights = weights * (weights.square().sum(-1, keepdim=True) + floor).sqrt().rsqrt()
-        if self._grid_is_faster(mesh, 0, nodes):
-            norms = self._on_grid(points, mesh, centres[:0], weights[:0])
-        else:
-            norms = self._kernel().squared_norm(centres, weights, power)
-        return Targets(origin, centres, weights, norms, mesh.order)
+        return centres, weights
 
-    def _nodes(self, meshes: Sequence[Mesh]) -> int:
+    def _grid_sides(self, meshes: Sequence[Mesh]) -> list[int] | None:
+        """Of a grid that holds any one of the meshes, if a grid may serve them."""
         points = meshes[0].points
         usable = not self.exact and self.backend == "auto" and self.kind != "landmark"
         if not (
             usable and meshes[0].order == 3 and points.is_cpu and points.dtype == torch.float32
         ):
-            return 0
-        sides = torch.stack([mesh.points.amax(0) - mesh.points.amin(0) for mesh in meshes]).amax(0)
-        nodes = (2 * sides / self._kernel().width + 9).prod().item()
-        return int(nodes) if nodes < _MOST_NODES else 0
+            return None
+        extent = torch.stack([mesh.points.amax(0) - mesh.points.amin(0) for mesh in meshes]).amax(0)
+        sides = (2 * extent / self._kernel().width + 9.01).floor()
+        return sides.long().tolist() if sides.prod() < _MOST_NODES else None
 
-    def _grid_is_faster(self, mesh: Mesh, others: int, nodes: int) -> bool:
-        """By the sizes alone, so that one comparison always goes the same way."""
-        if not nodes or mesh.cells is None or mesh.points.dtype != torch.float32:
-            return False
-        own, channels = len(mesh.cells), 3 * self._power(mesh)
-        return channels * (_PAIRS_PER_SPREAD * (own + others) + nodes) < own * (own / 2 + others)
+    def _prepare_for_grid(
+        self, meshes: Sequence[Mesh], origin: Tensor, sides: list[int]
+    ) -> Targets:
+        from torchlong.kernels.grid import embed
 
-    def _on_grid(self, points: Tensor, mesh: Mesh, centres: Tensor, weights: Tensor) -> Tensor:
-        from torchlong.kernels.grid import squared_distances
+        nodes, channels = math.prod(sides), 3 * self._power(meshes[0])
+        sizes = [len(mesh.cells) for mesh in meshes if mesh.cells is not None]
+        fine = nodes < _NODES_PER_TRIANGLE * sum(sizes) / len(sizes)
+        sides, room = (sides, 0) if fine else ([0, 0, 0], max(sizes))
+        centres, weights = origin.new_zeros(2, len(meshes), room, 3)
+        fields = origin.new_empty(len(meshes), channels, *sides)
+        anchors = origin.new_zeros(len(meshes), 3, dtype=torch.long)
+        norms = origin.new_empty(len(meshes), dtype=torch.float64)
+        for k, (mesh, size) in enumerate(zip(meshes, sizes, strict=True)):
+            assert mesh.cells is not None
+            points = mesh.points.detach() - origin
+            if fine or _grid_is_faster(size, 0, channels, nodes):
+                found = embed(points, mesh.cells, self._kernel().width, channels, sides)
+                fields[k], anchors[k], norms[k] = found
+            else:
+                norms[k] = self._embed(mesh, origin).squared_norms
+            if not fine:
+                centres[k, :size], weights[k, :size] = self._elements(Mesh(points, mesh.cells))
+        return Targets(origin, centres, weights, norms, 3, Grids(nodes, fields, anchors))
 
-        assert mesh.cells is not None
-        width = self._kernel().width
-        return squared_distances(
-            points, mesh.cells, centres, weights, width, self.kind == "varifold"
-        )
+    def _takes_grid(self, mesh: Mesh, targets: Targets) -> bool:
+        assert mesh.cells is not None and targets.grids
+        own, others, channels = len(mesh.cells), targets.centres.shape[1], 3 * self._power(mesh)
+        return not others or _grid_is_faster(own, others, channels, targets.grids.nodes)
 
     def _power(self, mesh: Mesh) -> int:
         return 2 if self.kind == "varifold" and mesh.order > 1 else 1
@@ -163,6 +191,11 @@ class Distance:
         if self.width is None:
             raise InputError(f"The {self.kind} distance needs a width.")
         return GaussianKernel(self.width, self.backend)
+
+
+def _grid_is_faster(own: int, others: int, channels: int, nodes: int) -> bool:
+    """By the counts of triangles alone, so that one comparison always goes the same way."""
+    return channels * (_PAIRS_PER_SPREAD * (own + others) + nodes) < own * (own / 2 + others)
 
 
 def _origin(mesh: Mesh) -> Tensor:

@@ -25,23 +25,21 @@ _MOST_SUBJECTS = 100  # whose gaps give each point's scatter
 _LEAST_RIDGE = 0.01  # of the mean curvature, against creases where the distance sees nothing
 
 
-def with_residuals(
-    result: Result, cohort: Cohort, rows: np.ndarray, device: torch.device
-) -> Result:
+def with_residuals(result: Result, cohort: Cohort, device: torch.device) -> Result:
     """A shape fit with all that later questions need from its prepared meshes.
 
-    The cohort is in canonical order, and ``rows`` puts it in the result's.
+    Both are in canonical order.
     """
     trajectory, factors = shape_trajectory(result), fitted_factors(result, cohort)
     quadratics = Comparison(result, cohort, device).quadratics(factors, exact=True)
     fitted = trajectory.shapes(factors[:, 0], factors[:, 1:])
-    local = {name: part.numpy()[rows] for name, part in quadratics._asdict().items()}
+    local = {name: part.numpy() for name, part in quadratics._asdict().items()}
     for one, many, measure in (("volume", "volumes", volume), ("radius", "radii", radius)):
         seen, found = (
             np.array([list(map(measure, shapes)) for shapes in x.values()]).T
             for x in (cohort.objects, fitted)
         )
-        local |= {many: seen[rows], f"{one}_residuals": (seen - found)[rows]}
+        local |= {many: seen, f"{one}_residuals": seen - found}
 
     subject = pd.factorize(np.array(cohort.subjects, object))[0]
     visits = np.flatnonzero(subject % -(-(subject[-1] + 1) // _MOST_SUBJECTS) == 0)

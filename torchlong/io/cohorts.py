@@ -19,6 +19,7 @@ from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Labels, Reading
 from torchlong.io.tables.table import Table
 from torchlong.io.tables.visits import Faults, Schedule, read_schedule
+from torchlong.team import ALONE, Team
 
 
 def read_cohort(
@@ -84,25 +85,27 @@ def read_cohort(
     return as_cohort(data, Reading(*options))
 
 
-def as_cohort(data: Cohort | Data, reading: Reading) -> Cohort:
+def as_cohort(data: Cohort | Data, reading: Reading, team: Team = ALONE) -> Cohort:
     if isinstance(data, Cohort):
         if given := [name for name, value in vars(reading).items() if value is not None]:
             raise InputError(f"This cohort is read already. Give {given} to read_cohort.")
         return data
-    cohort, problems = read_sound_rows(open_table(data, reading), reading)
+    cohort, problems = read_sound_rows(open_table(data, reading), reading, team)
     refuse(problems)
     assert cohort is not None
     return cohort
 
 
-def read_sound_rows(table: Table, reading: Reading) -> tuple[Cohort | None, list[str]]:
+def read_sound_rows(
+    table: Table, reading: Reading, team: Team = ALONE
+) -> tuple[Cohort | None, list[str]]:
     """The cohort of the rows that can be read, if there is one, and what is wrong with the rest."""
     with gathering() as findings:
         numbers = Numbers(table, reading)
         schedule = read_schedule(table, numbers, reading)
         faults, cohort, fatal = list(schedule.faults), None, []
         try:
-            cohort = _without_repeats(_assemble(table, numbers, schedule, reading, faults))
+            cohort = _without_repeats(_assemble(table, numbers, schedule, reading, faults, team))
             warn_of_codes(cohort)
         except InputError as error:
             fatal = error.problems
@@ -113,13 +116,14 @@ def read_sound_rows(table: Table, reading: Reading) -> tuple[Cohort | None, list
 
 
 def _assemble(
-    table: Table, numbers: Numbers, schedule: Schedule, reading: Reading, faults: Faults
+    table: Table, numbers: Numbers, schedule: Schedule, reading: Reading, faults: Faults, team: Team
 ) -> Cohort:
     visits = schedule.visits
     columns = roles.feature_columns(table, numbers, visits, schedule.columns, reading.features)
     objects, values = {}, None
     if roles.holds_shapes(table, columns[0]):
-        objects = read_objects(table, numbers, columns, reading.label, faults)
+        own = team.deal(visits["subject"])
+        objects = read_objects(table, numbers, columns, reading.label, faults, team, own)
         seen = np.array([[shape is not None for shape in shapes] for shapes in objects.values()]).T
     else:
         for name in columns:

@@ -1,25 +1,30 @@
 """The reference back end: plain torch, in chunks that bound memory.
 
 Tensors have one batch axis. Distances come from differences, not from a matrix product, so that
-nearby points lose no digits.
+nearby points lose no digits. No matrix product is taken in float32 either: the program may have
+allowed TF32 or autocast for its own, which keep three digits where these sums need six.
 """
 
+import functools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchlong.chunks import available_bytes
+
 PAIRS_PER_CHUNK = {"cpu": 2**20, "cuda": 2**25}
+_BYTES_PER_PAIR = 128  # with what the backward pass keeps
 
 
 def convolve(x: Tensor, y: Tensor, weights: Tensor, width: float) -> Tensor:
-    return _by_chunks(lambda x, y, b: _gaussian(x, y, width) @ b, (x,), (y, weights))
+    return _by_chunks(lambda x, y, b: _apply(_gaussian(x, y, width), b), (x,), (y, weights))
 
 
 def force(points: Tensor, momenta: Tensor, width: float) -> Tensor:
     def rows(x: Tensor, a: Tensor, y: Tensor, b: Tensor) -> Tensor:
-        coupling = _gaussian(x, y, width) * (a @ b.mT)
+        coupling = _gaussian(x, y, width) * _dots(a, b)
         return (coupling.unsqueeze(-1) * (x.unsqueeze(2) - y.unsqueeze(1))).sum(2)
 
     return 2 / width**2 * _by_chunks(rows, (points, momenta), (points, momenta))
@@ -27,13 +32,26 @@ def force(points: Tensor, momenta: Tensor, width: float) -> Tensor:
 
 def product(x: Tensor, a: Tensor, y: Tensor, b: Tensor, width: float, power: int) -> Tensor:
     def rows(x: Tensor, a: Tensor, y: Tensor, b: Tensor) -> Tensor:
-        return (_gaussian(x, y, width) * (a @ b.mT) ** power).sum(-1)
+        return (_gaussian(x, y, width) * _dots(a, b) ** power).sum(-1)
 
     return _by_chunks(rows, (x, a), (y, b)).sum(-1, dtype=torch.float64)
 
 
 def squared_norm(x: Tensor, a: Tensor, width: float, power: int) -> Tensor:
     return product(x, a, x, a, width, power)
+
+
+def _apply(matrix: Tensor, weights: Tensor) -> Tensor:
+    if matrix.dtype == torch.float64:
+        return matrix @ weights
+    return torch.stack([(matrix * column[:, None]).sum(-1) for column in weights.unbind(-1)], -1)
+
+
+def _dots(a: Tensor, b: Tensor) -> Tensor:
+    if a.dtype == torch.float64:
+        return a @ b.mT
+    pairs = zip(a.unbind(-1), b.unbind(-1), strict=True)
+    return functools.reduce(torch.add, (x[:, :, None] * y[:, None] for x, y in pairs))
 
 
 def _gaussian(x: Tensor, y: Tensor, width: float) -> Tensor:
@@ -52,6 +70,8 @@ def _by_chunks(
     batch, n = rows[0].shape[:2]
     m = columns[0].shape[1]
     budget = PAIRS_PER_CHUNK.get(rows[0].device.type, PAIRS_PER_CHUNK["cpu"])
+    if rows[0].is_cuda and batch * n * m > PAIRS_PER_CHUNK["cpu"]:
+        budget = min(budget, max(1, available_bytes(rows[0].device) // _BYTES_PER_PAIR))
     if batch * n * m <= budget:
         return function(*rows, *columns)
     height = max(1, min(n, budget // m))

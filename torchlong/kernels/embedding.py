@@ -11,13 +11,13 @@ import math
 import numpy as np
 from numba import njit
 
-from torchlong.kernels.exponential import SCALE, gaussian
-from torchlong.kernels.loops import Array
+from torchlong.kernels.exponential import SCALE, gaussian, widen
+from torchlong.kernels.loops import INNER, Array
 from torchlong.kernels.stencils import SIDE, add_row, gather, spread
 
 # No fast maths. A fresh compilation and the cached one would order these many scalar operations
 # differently, and a first fit would then differ from its own repeat.
-_strict = njit(cache=True, nogil=True, error_model="numpy")
+_strict = njit(**INNER)
 
 MOST_NODES = 2**23
 _CONSTANT = math.pi**-1.5  # with nodes a unit apart, and each weight exp(-r² / 2)
@@ -32,20 +32,28 @@ def squared_distance(
     centres: Array,
     weights: Array,
     width: float,
-    varifold: bool,
+    field: Array,
+    anchor: Array,
+    keep: bool,
     gradient: Array,
 ) -> float:
-    """From a mesh to prepared triangles. NaN if the two span too many nodes.
+    """From a mesh to prepared triangles and a field. NaN if they span too many nodes.
 
-    The gradient in the points is added to ``gradient``, unless that is empty.
+    A ``field (channels, rows, columns, depth)`` is a surface that was spread beforehand, and
+    ``anchor (3,)`` says where; one without nodes only gives the channels. With ``keep``, the two
+    are written instead. The gradient in the points is added to ``gradient``, unless that is empty.
     """
-    count, scale, channels = len(cells), np.float32(2 / width), 6 if varifold else 3
+    count, scale, channels = len(cells), np.float32(2 / width), len(field)
+    varifold, given = channels == 6, field.size > 0 and not keep
     places, vectors = _triangles(points, cells, centres, weights, scale, varifold)
-    corners, layers, rows, columns, depth = _corners(places)
+    corners, layers, least, sides = _corners(places, field, anchor, given)
+    rows, columns, depth = sides[0], sides[1], sides[2]
     if not depth:
         return np.nan
-    (factors, slopes), amounts = _factors(places), _channels(vectors, count, varifold)
+    # Sorted, so that the factors of a fine mesh are read in order.
     order, starts = _sorted(layers, depth - SIDE + 1)
+    factors, slopes = _factors(places, order)
+    amounts = _channels(vectors, count, varifold)
     moves, fields = np.zeros((count, 3), np.float32), np.empty((count, channels), np.float32)
     # The cubes that start in one layer share a slab, whose rows are aligned and stay in the cache.
     grid, slab = (
@@ -57,10 +65,12 @@ def squared_distance(
         grid[:] = 0
         for layer in range(len(starts) - 1):
             slab[:] = 0
-            for t in order[starts[layer] : starts[layer + 1]]:
-                spread(slab, corners[t], plane, SIDE, factors, 3 * SIDE * t, amounts[c, t])
+            for i in range(starts[layer], starts[layer + 1]):
+                spread(slab, corners[order[i]], plane, factors, 3 * SIDE * i, amounts[c, order[i]])
             for line in range(rows * columns):
                 add_row(slab, SIDE * line, grid, depth * line + layer)
+        if field.size:
+            _exchange(grid.reshape(rows, columns, depth), least, field[c], anchor, keep)
         for row in range(rows):
             sheet = grid[row * len(squares) : (row + 1) * len(squares)]
             for k in range(len(squares)):
@@ -69,9 +79,10 @@ def squared_distance(
             slab[:] = 0
             for line in range(rows * columns):
                 add_row(grid, depth * line + layer, slab, SIDE * line)
-            for t in order[starts[layer] : starts[layer + 1]]:
+            for i in range(starts[layer], starts[layer + 1]):
+                t = order[i]
                 if t < count:
-                    sums = gather(slab, corners[t], plane, SIDE, factors, slopes, 3 * SIDE * t)
+                    sums = gather(slab, corners[t], plane, factors, slopes, 3 * SIDE * i)
                     fields[t, c] = sums[0]
                     for k in range(3):
                         moves[t, k] += amounts[c, t] * sums[k + 1]
@@ -135,35 +146,57 @@ def _triangles(
 
 
 @_strict
-def _corners(places: Array) -> tuple[Array, Array, int, int, int]:
-    """Each cube's first node in a slab, its layer, and the grid's sides, or 0 if too long."""
-    steps, sides = np.empty((3, len(places)), np.intp), np.zeros(3, np.intp)
+def _corners(places: Array, field: Array, anchor: Array, given: bool) -> tuple[Array, ...]:
+    """Each cube's first node in a slab, and its layer; the grid's anchor; and its sides, or 0."""
+    steps = np.empty((3, len(places)), np.intp)
+    first, sides, none = np.zeros(3, np.intp), np.zeros(3, np.intp), np.zeros(3, np.intp)
     for k in range(3):
         least, most, check = np.inf, -np.inf, 0.0
+        if given:
+            least, most = float(anchor[k]), float(anchor[k] + field.shape[k + 1] - SIDE)
         for t in range(len(places)):
             least, most = min(least, places[t, k]), max(most, places[t, k])
             check += abs(places[t, k])
         if not (check < 1e12 and most - least < 1e5):  # the stencils check no bounds: stop any NaN
-            return steps[0], steps[2], 0, 0, 0
-        sides[k] = int(np.floor(most) - np.floor(least)) + SIDE
+            return steps[0], steps[2], first, none
+        first[k], sides[k] = int(np.floor(least)), int(np.floor(most) - np.floor(least)) + SIDE
         for t in range(len(places)):
-            steps[k, t] = int(np.floor(places[t, k]) - np.floor(least))
+            steps[k, t] = int(np.floor(places[t, k])) - first[k]
     if sides[0] * sides[1] * sides[2] > MOST_NODES:
-        return steps[0], steps[2], 0, 0, 0
+        return steps[0], steps[2], first, none
     for t in range(len(places)):
         steps[0, t] = (steps[0, t] * sides[1] + steps[1, t]) * SIDE
-    return steps[0], steps[2], sides[0], sides[1], sides[2]
+    return steps[0], steps[2], first, sides
 
 
 @_strict
-def _factors(places: Array) -> tuple[Array, Array]:
+def _exchange(grid: Array, first: Array, field: Array, anchor: Array, keep: bool) -> None:
+    """Keep one channel of the grid in the field, or else take the field from the grid."""
+    for k in range(3 * keep):
+        anchor[k] = first[k]
+    x, y, z = anchor[0] - first[0], anchor[1] - first[1], anchor[2] - first[2]
+    for i in range(min(field.shape[0], grid.shape[0])):
+        for j in range(min(field.shape[1], grid.shape[1])):
+            own, kept = grid[x + i, y + j, z:], field[i, j]
+            for k in range(min(len(own), len(kept))):
+                if keep:
+                    kept[k] = own[k]
+                else:
+                    own[k] -= kept[k]
+
+
+@_strict
+def _factors(places: Array, order: Array) -> tuple[Array, Array]:
     """For each triangle and axis, its eight nodes' weights, and their slopes as it moves."""
-    flat = places.reshape(places.size)
-    factors, slopes = np.empty(SIDE * len(flat), np.float32), np.empty(SIDE * len(flat), np.float32)
-    for i in range(len(flat)):
-        behind = np.floor(flat[i]) - flat[i] - np.float32(SIDE // 2 - 1)
-        for k in range(SIDE):
-            slopes[SIDE * i + k] = behind + np.float32(k)
+    widen()
+    factors = np.empty(SIDE * places.size, np.float32)
+    slopes = np.empty_like(factors)
+    for i in range(len(order)):
+        for axis in range(3):
+            place = places[order[i], axis]
+            behind = np.floor(place) - place - np.float32(SIDE // 2 - 1)
+            for k in range(SIDE):
+                slopes[np.uintp(SIDE * (3 * i + axis) + k)] = behind + np.float32(k)
     zero: Array = np.float32(0)
     for i in range(len(factors)):
         factors[i] = gaussian(slopes[i] * _TO_KERNEL, zero, zero)

@@ -41,6 +41,22 @@ def _power_of_two(_context: Any, _whole: Any) -> Any:
     return types.float32(types.float32), generate
 
 
+@intrinsic
+def widen(_context: Any) -> Any:
+    """Let the calling function use the processor's widest vectors, which LLVM avoids on Intel's.
+
+    It is then never inlined, which would lose that, and have it compiled again in each caller.
+    """
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        # llvmlite's own add() knows only the attributes that have no value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
 @overload(gaussian, jit_options={"fastmath": FAST_MATH, "forceinline": True}, strict=False)
 def _compile_gaussian(d0: Any, d1: Any, d2: Any) -> Callable[..., Any]:
     def single(d0: Any, d1: Any, d2: Any) -> Any:

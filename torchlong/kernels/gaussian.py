@@ -87,6 +87,8 @@ class GaussianKernel:
         if backend == "numba" and x.device.type != "cpu":
             raise InputError(f"The numba back end runs on the CPU only, not on {x.device}.")
 
+        if backend == "keops" and min(x.shape[-2], y.shape[-2]) < 2:
+            backend = "torch"  # KeOps tells rows from columns by which axis has length 1
         operation = implementation(backend, name)
         batch = x.shape[:-2]
         if any(tensor.shape[:-2] != batch for tensor in tensors):

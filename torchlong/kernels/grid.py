@@ -6,26 +6,40 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchlong.kernels import threaded
-from torchlong.kernels.cpu import launch
+from torchlong.kernels import tasks
+from torchlong.kernels.launching import launch
 
 
 def squared_distances(
-    points: Tensor, cells: Tensor, centres: Tensor, weights: Tensor, width: float, varifold: bool
+    points: Tensor,
+    cells: Tensor,
+    centres: Tensor,
+    weights: Tensor,
+    fields: Tensor,
+    anchors: Tensor,
+    width: float,
 ) -> Tensor:
-    """``(...)`` in float64, from meshes ``(..., n, 3)`` to fixed triangles ``(..., m, 3)``.
+    """``(...)`` in float64, from meshes ``(..., n, 3)`` to fixed targets. The batches broadcast.
 
-    The batches broadcast, and zero weights at the end are padding.
+    A target is triangles ``(targets, m, 3)``, where zero weights at the end are padding, and a
+    field that :func:`embed` made.
     """
-    batch = torch.broadcast_shapes(points.shape[:-2], centres.shape[:-2])
-    points, centres, weights = (
-        x.expand(*batch, -1, -1).reshape(batch.numel(), *x.shape[-2:])
-        for x in (points, centres, weights)
-    )
+    batch = torch.broadcast_shapes(points.shape[:-2], centres.shape[:1])
+    points = points.expand(*batch, -1, -1).reshape(batch.numel(), *points.shape[-2:])
     tracked = torch.is_grad_enabled() and points.requires_grad
-    return _Distances.apply(points, cells, centres, weights, float(width), varifold, tracked).view(
-        batch
-    )
+    targets = centres, weights, float(width), fields, anchors
+    return _Distances.apply(points, cells, *targets, tracked).view(batch)
+
+
+def embed(
+    points: Tensor, cells: Tensor, width: float, channels: int, sides: list[int]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A mesh's field, its anchor and its squared norm. With sides of 0, the field is not kept."""
+    field, anchor = points.new_zeros(1, channels, *sides), cells.new_zeros(1, 3)
+    norm, none = points.new_empty(1, dtype=torch.float64), points.new_empty(1, 0, 3)
+    targets = none, none, float(width), field, anchor
+    launch(tasks.embedded_distances, 1, points[None], cells, *targets, True, norm, none)
+    return field[0], anchor[0], norm[0]
 
 
 class _Distances(torch.autograd.Function):
@@ -34,7 +48,7 @@ class _Distances(torch.autograd.Function):
         *arguments, tracked = rest
         values = points.new_empty(len(points), dtype=torch.float64)
         gradients = points.new_zeros(len(points), points.shape[1] * tracked, 3)
-        launch(threaded.embedded_distances, points, *arguments, values, gradients)
+        launch(tasks.embedded_distances, len(points), points, *arguments, False, values, gradients)
         ctx.save_for_backward(gradients)
         return values
 
@@ -42,4 +56,4 @@ class _Distances(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         (gradients,) = ctx.saved_tensors
-        return upstream.float()[:, None, None] * gradients, *[None] * 6
+        return upstream.float()[:, None, None] * gradients, *[None] * 7

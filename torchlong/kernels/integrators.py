@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchlong.kernels import threaded, transports
-from torchlong.kernels.cpu import launch
+from torchlong.kernels import flows, tasks, transports
+from torchlong.kernels.launching import launch
 
 
 def flow(state: Tensor, n: int, width: float, step: float, steps: int) -> Tensor:
@@ -32,8 +32,10 @@ class _Flow(torch.autograd.Function):
         ctx: Any, state: Tensor, n: int, width: float, step: float, steps: int, tracked: bool
     ) -> Tensor:
         end = state.clone(memory_format=torch.contiguous_format)
-        stages = state.new_empty(len(state), 4 * steps * tracked, *state.shape[1:])
-        launch(threaded.flow, end, n, width, step, steps, stages)
+        stages = state.new_empty(
+            len(state), 4 * steps * tracked, flows.packed_size(state.shape[1], n)
+        )
+        launch(tasks.flow, len(end), end, n, width, step, steps, stages)
         ctx.save_for_backward(stages)
         ctx.options = n, width, step
         return end
@@ -42,7 +44,7 @@ class _Flow(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         gradient = upstream.clone(memory_format=torch.contiguous_format)
-        launch(threaded.flow_backward, gradient, *ctx.options, *ctx.saved_tensors)
+        launch(tasks.flow_backward, len(gradient), gradient, *ctx.options, *ctx.saved_tensors)
         return gradient, *[None] * 5
 
 

@@ -4,6 +4,7 @@ KeOps compiles each formula on first use. Coordinates are divided by the width b
 gradients share one formula, so that four formulas serve every width.
 """
 
+import pykeops
 import torch
 from pykeops.torch import LazyTensor
 from torch import Tensor
@@ -51,9 +52,18 @@ def product_and_gradient(
 
 
 def _sum(terms: LazyTensor) -> Tensor:
+    """Over the columns, which with one batch axis are axis 2."""
+    device = terms.variables[0].device
     # KeOps makes a small tensor of its own on the default device, and reads it back.
     with torch.device("cpu"):
-        return terms.sum(dim=2)
+        if device.type != "cuda":
+            return terms.sum(dim=2, backend="CPU")
+        if not pykeops.config.gpu_available:  # its CPU code would then read the GPU's addresses
+            raise RuntimeError("it found no CUDA toolkit")
+        with torch.cuda.device(device):
+            # It launches on the default stream, and waits for the whole device only afterwards.
+            torch.cuda.current_stream().synchronize()
+            return terms.sum(dim=2, backend="GPU", device_id=device.index)
 
 
 def _gaussian(offset: LazyTensor) -> LazyTensor:

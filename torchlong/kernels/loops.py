@@ -10,23 +10,41 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from torchlong.kernels.exponential import FAST_MATH, gaussian
+from torchlong.kernels.exponential import FAST_MATH, gaussian, widen
 
 Array = Any  # numba's own array types at compile time
-compiled = njit(fastmath=FAST_MATH, cache=True, nogil=True, error_model="numpy")
-inlined = njit(fastmath=FAST_MATH, forceinline=True, error_model="numpy")
+# What only compiled code calls needs no cache and no wrappers, which take long to compile.
+INNER: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+entry = njit(fastmath=FAST_MATH, cache=True, error_model="numpy", no_cfunc_wrapper=True)
+compiled = njit(fastmath=FAST_MATH, **INNER)
+inlined = njit(fastmath=FAST_MATH, forceinline=True, **INNER)
+
+# A vectorised loop ends with a slow scalar one, unless its length is a multiple of this.
+# Both are numpy's integers, since numba would compile a function anew for each literal.
+WHOLE, ANY = np.intp(32), np.intp(1)
 
 
 @compiled
 def share(task: int, parts: int, points: int) -> tuple[int, int, int]:
     """The shape that a task works on, and the range of its points."""
-    item, part = divmod(np.intp(task), parts)
+    item, part = divmod(task, parts)
     return int(item), int(points * part // parts), int(points * (part + 1) // parts)
 
 
+@inlined
+def padded(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
 @compiled
-def cloud(points: Array, weights: Array, scale: float) -> Array:
-    rows = np.zeros((6, len(points)), points.dtype)
+def cloud(points: Array, weights: Array, scale: float, multiple: int) -> Array:
+    """Padded with weightless points to a ``multiple``."""
+    widen()
+    rows = np.zeros((6, padded(len(points), multiple)), points.dtype)
     for axis in range(points.shape[1]):
         for i in range(len(points)):
             rows[axis, i] = points[i, axis] * scale
@@ -57,6 +75,7 @@ def unpadded(weights: Array) -> int:
 @compiled
 def convolve(x: Array, y: Array) -> Array:
     # There are usually far more targets than sources, so the vectors run over the targets.
+    widen()
     out = np.zeros((3, x.shape[1]), x.dtype)
     for j in range(y.shape[1]):
         y0, y1, y2, b0, b1, b2 = y[0, j], y[1, j], y[2, j], y[3, j], y[4, j], y[5, j]
@@ -69,8 +88,9 @@ def convolve(x: Array, y: Array) -> Array:
 
 
 @compiled
-def convolve_backward(x: Array, y: Array) -> tuple[Array, Array]:
-    """With the output's gradient as the weights of ``x``: the sums for ``x``, and for ``y``."""
+def convolve_backward(x: Array, g: Array, y: Array) -> tuple[Array, Array]:
+    """From the output's gradient ``g``: the sums for ``x``, and for ``y``."""
+    widen()
     for_x, for_y = np.zeros((3, x.shape[1]), x.dtype), np.zeros_like(y)
     zero = x.dtype.type(0)
     for j in range(y.shape[1]):
@@ -78,7 +98,7 @@ def convolve_backward(x: Array, y: Array) -> tuple[Array, Array]:
         p0 = p1 = p2 = w0 = w1 = w2 = zero
         for i in range(x.shape[1]):
             d0, d1, d2 = x[0, i] - y0, x[1, i] - y1, x[2, i] - y2
-            g0, g1, g2 = x[3, i], x[4, i], x[5, i]
+            g0, g1, g2 = g[0, i], g[1, i], g[2, i]
             k = gaussian(d0, d1, d2)
             pull = k * (g0 * b0 + g1 * b1 + g2 * b2)
             w0, w1, w2 = w0 + k * g0, w1 + k * g1, w2 + k * g2
@@ -92,14 +112,15 @@ def convolve_backward(x: Array, y: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def force_backward(x: Array, g: Array, slope: float) -> Array:
+def force_backward(x: Array, g: Array, slope: float, count: int) -> Array:
     """The sums behind the gradient of ``Σ_i g_i·Σ_j k (m_i·m_j) (x_i - x_j)``.
 
     By symmetry that is ``½ Σ_ij k (m_i·m_j) e`` with ``e = (g_i - g_j)·(x_i - x_j)``.
     """
+    widen()
     out = np.zeros_like(x)
     zero, rate = x.dtype.type(0), x.dtype.type(slope)
-    for i in range(x.shape[1]):
+    for i in range(count):
         x0, x1, x2, a0, a1, a2 = x[0, i], x[1, i], x[2, i], x[3, i], x[4, i], x[5, i]
         g0, g1, g2 = g[0, i], g[1, i], g[2, i]
         p0 = p1 = p2 = w0 = w1 = w2 = zero
@@ -124,6 +145,7 @@ def product(x: Array, y: Array, squared: bool, symmetric: bool, first: int, stri
     When ``y`` is ``x``, a row stops at the end of its own group of 32 columns and counts earlier
     groups twice. Whole groups leave no scalar remainder after the vectorised loop.
     """
+    widen()
     total = 0.0
     zero = x.dtype.type(0)
     for i in range(first, x.shape[1], stride):
@@ -143,6 +165,7 @@ def product(x: Array, y: Array, squared: bool, symmetric: bool, first: int, stri
 @compiled
 def product_and_gradient(x: Array, y: Array, squared: bool) -> tuple[float, Array]:
     """The product, and the sums behind its gradient with respect to ``x``."""
+    widen()
     total, out = 0.0, np.empty_like(x)
     zero = x.dtype.type(0)
     for i in range(x.shape[1]):

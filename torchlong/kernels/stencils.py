@@ -1,7 +1,8 @@
-"""Add to and read from a cube of 8 × 8 × 8 nodes of a grid, a row of eight at a time.
+"""Add to and read from a cube of 8 × 8 × 8 nodes of a grid, two rows of eight at a time.
 
-These are written as LLVM vectors, since its vectoriser passes over loops this short. ``factors``
-holds 24 numbers from ``first`` on: the cube's weights along each of the three axes.
+These are written as LLVM vectors, since its vectoriser passes over loops this short. A cube's eight
+rows of one plane follow one another in memory. ``factors`` holds 24 numbers from ``first`` on: the
+cube's weights along each of the three axes.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,8 @@ from numba.extending import intrinsic
 
 SIDE = 8
 
-_VECTOR = ir.VectorType(ir.FloatType(), SIDE)
+_LANES = 2 * SIDE
+_PAIRS = range(SIDE // 2)  # of rows in a plane
 _FLAGS = ("contract",)
 
 
@@ -33,26 +35,35 @@ class _Rows:
     def shifted(self, pointer: Any, step: Any, count: int = 1) -> Any:
         return self.builder.gep(pointer, [self.builder.mul(step, step.type(count))])
 
-    def load(self, pointer: Any) -> Any:
-        return self.builder.load(self.builder.bitcast(pointer, _VECTOR.as_pointer()), align=4)
+    def pair(self, corner: Any, plane: Any, i: int, j: int) -> Any:
+        """Where the pair of rows ``j`` of the plane ``i`` starts."""
+        return self.shifted(self.shifted(corner, plane, i), plane.type(_LANES), j)
+
+    def load(self, pointer: Any, lanes: int = _LANES) -> Any:
+        kind = ir.VectorType(ir.FloatType(), lanes)
+        return self.builder.load(self.builder.bitcast(pointer, kind.as_pointer()), align=4)
 
     def store(self, vector: Any, pointer: Any) -> None:
-        self.builder.store(vector, self.builder.bitcast(pointer, _VECTOR.as_pointer()), align=4)
+        self.builder.store(vector, self.builder.bitcast(pointer, vector.type.as_pointer()), align=4)
 
     def axes(self, pointer: Any, first: Any) -> tuple[list[Any], list[Any], Any]:
-        """Each weight of the first two axes as a whole vector, and the third axis's as one."""
-        start = self.shifted(pointer, first)
-        places = [self.shifted(start, first.type(k)) for k in range(2 * SIDE + 1)]
-        wholes = [self.whole(self.builder.load(place)) for place in places[:-1]]
-        return wholes[:SIDE], wholes[SIDE:], self.load(places[-1])
+        """The weights as whole vectors: by plane, by pair of rows, and along a pair of rows."""
+        places = [self.shifted(self.shifted(pointer, first), first.type(k)) for k in range(24)]
+        y, z = self.load(places[SIDE], SIDE), self.load(places[2 * SIDE], SIDE)
+        return (
+            [self.whole(self.builder.load(place)) for place in places[:SIDE]],
+            [self.shuffled(y, [2 * j] * SIDE + [2 * j + 1] * SIDE) for j in _PAIRS],
+            self.shuffled(z, [*range(SIDE)] * 2),
+        )
 
     def shuffled(self, vector: Any, places: list[int]) -> Any:
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), SIDE), places)
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
         return self.builder.shuffle_vector(vector, vector, mask)
 
     def whole(self, number: Any) -> Any:
-        vector = self.builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
-        return self.shuffled(vector, [0] * SIDE)
+        empty = ir.VectorType(ir.FloatType(), _LANES)(ir.Undefined)
+        vector = self.builder.insert_element(empty, number, ir.IntType(32)(0))
+        return self.shuffled(vector, [0] * _LANES)
 
     def times(self, a: Any, b: Any) -> Any:
         return self.builder.fmul(a, b, flags=_FLAGS)
@@ -64,80 +75,60 @@ class _Rows:
         return reduce(self.plus, map(self.times, weights, vectors))
 
     def total(self, vector: Any) -> Any:
-        for gap in (4, 2, 1):
-            vector = self.plus(vector, self.shuffled(vector, [k ^ gap for k in range(SIDE)]))
+        for half in (8, 4, 2, 1):
+            ends = (self.shuffled(vector, [*range(k, k + half)]) for k in (0, half))
+            vector = self.plus(*ends)
         return self.builder.extract_element(vector, ir.IntType(32)(0))
 
 
 @intrinsic
 def spread(
-    _context: Any,
-    grid: Any,
-    corner: Any,
-    plane: Any,
-    row: Any,
-    factors: Any,
-    first: Any,
-    amount: Any,
+    _context: Any, grid: Any, corner: Any, plane: Any, factors: Any, first: Any, amount: Any
 ) -> tuple[Any, Callable[..., Any]]:
-    """Add ``amount`` times the weights to the cube at ``corner``; the next two are strides."""
+    """Add ``amount`` times the weights to the cube at ``corner``, whose planes are so far apart."""
 
     def generate(*call: Any) -> Any:
         rows = _Rows(*call)
-        grid, corner, plane, row, factors, first, amount = rows.values
+        grid, corner, plane, factors, first, amount = rows.values
         x, y, z = rows.axes(factors, first)
         z = rows.times(z, rows.whole(amount))
         sheet = [rows.times(weight, z) for weight in y]
         for i, weight in enumerate(x):
-            start = rows.shifted(rows.shifted(grid, corner), plane, i)
             for j, line in enumerate(sheet):
-                place = rows.shifted(start, row, j)
+                place = rows.pair(rows.shifted(grid, corner), plane, i, j)
                 rows.store(rows.plus(rows.load(place), rows.times(weight, line)), place)
         return call[0].get_dummy_value()
 
     whole = types.intp
-    return types.none(grid, whole, whole, whole, factors, whole, types.float32), generate
+    return types.none(grid, whole, whole, factors, whole, types.float32), generate
 
 
 @intrinsic
 def gather(
-    _context: Any,
-    grid: Any,
-    corner: Any,
-    plane: Any,
-    row: Any,
-    factors: Any,
-    slopes: Any,
-    first: Any,
+    _context: Any, grid: Any, corner: Any, plane: Any, factors: Any, slopes: Any, first: Any
 ) -> tuple[Any, Callable[..., Any]]:
     """The cube's weighted sum, and the three sums that have ``slopes`` along one axis instead."""
     result = types.UniTuple(types.float32, 4)
 
     def generate(*call: Any) -> Any:
         rows = _Rows(*call)
-        grid, corner, plane, row, factors, slopes, first = rows.values
+        grid, corner, plane, factors, slopes, first = rows.values
         (x, y, z), (dx, dy, dz) = rows.axes(factors, first), rows.axes(slopes, first)
         plain, sloped = list[Any](), list[Any]()
-        for half in (range(SIDE // 2), range(SIDE // 2, SIDE)):  # eight sums fit the registers
+        for half in (_PAIRS[:2], _PAIRS[2:]):  # four sums fit the registers of any processor
             for i in range(SIDE):
-                start = rows.shifted(rows.shifted(grid, corner), plane, i)
                 for j in half:
-                    line = rows.load(rows.shifted(start, row, j))
+                    line = rows.load(rows.pair(rows.shifted(grid, corner), plane, i, j))
                     for sums, weight in ((plain, x[i]), (sloped, dx[i])):
                         term = rows.times(weight, line)
                         sums[j : j + 1] = [rows.plus(sums[j], term) if i else term]
         flat = rows.dot(y, plain)
-        pairs = (
-            (flat, z),
-            (rows.dot(y, sloped), z),
-            (rows.dot(dy, plain), z),
-            (flat, dz),
-        )
+        pairs = ((flat, z), (rows.dot(y, sloped), z), (rows.dot(dy, plain), z), (flat, dz))
         totals = [rows.total(rows.times(*pair)) for pair in pairs]
         return call[0].make_tuple(rows.builder, result, totals)
 
     whole = types.intp
-    return result(grid, whole, whole, whole, factors, slopes, whole), generate
+    return result(grid, whole, whole, factors, slopes, whole), generate
 
 
 @intrinsic
@@ -149,7 +140,7 @@ def add_row(
     def generate(*call: Any) -> Any:
         rows = _Rows(*call)
         start, end = rows.shifted(*rows.values[:2]), rows.shifted(*rows.values[2:])
-        rows.store(rows.plus(rows.load(start), rows.load(end)), end)
+        rows.store(rows.plus(rows.load(start, SIDE), rows.load(end, SIDE)), end)
         return call[0].get_dummy_value()
 
     return types.none(source, types.intp, target, types.intp), generate

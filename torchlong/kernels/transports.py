@@ -12,10 +12,10 @@ import numpy as np
 
 from torchlong.kernels import loops
 from torchlong.kernels.exponential import SCALE, SLOPE
-from torchlong.kernels.loops import Array, compiled, inlined
+from torchlong.kernels.loops import ANY, WHOLE, Array, compiled, entry, inlined
 
 
-@compiled
+@entry
 def field(state: Array, n: int, width: float, out: Array, matrices: Array, sets: Array) -> None:
     """``matrices`` gets K and its Cholesky factor, and ``sets`` each V and each ``K⁻¹ (…)``."""
     count, rate, (gram, root) = sets.shape[1], -1 / width**2, (matrices[0], matrices[1])
@@ -58,16 +58,16 @@ def field(state: Array, n: int, width: float, out: Array, matrices: Array, sets:
     _add_sets(solved, out, n)
 
     first, scale = (count + 1) * n, SCALE / width
-    sources = _low_cloud(state[:n], state[n : 2 * n], scale)
+    sources = _low_cloud(state[:n], state[n : 2 * n], scale, ANY)
     loops.unpack(
-        loops.convolve(_low_cloud(state[first:], state[first:], scale), sources),
+        loops.convolve(_low_cloud(state[first:], state[first:], scale, WHOLE), sources),
         0,
         1.0,
         out[first:],
     )
 
 
-@compiled
+@entry
 def pull_back(
     state: Array, n: int, width: float, upstream: Array, matrices: Array, sets: Array, out: Array
 ) -> None:
@@ -132,10 +132,9 @@ def pull_back(
             found[0, 2, i] += 2 * rate * g2
 
     first, scale = (count + 1) * n, SCALE / width
-    sources = _low_cloud(state[:n], state[n : 2 * n], scale)
-    moving, for_sources = loops.convolve_backward(
-        _low_cloud(state[first:], upstream[first:], scale), sources
-    )
+    sources = _low_cloud(state[:n], state[n : 2 * n], scale, ANY)
+    targets = _low_cloud(state[first:], upstream[first:], scale, WHOLE)
+    moving, for_sources = loops.convolve_backward(targets, targets[3:], sources)
     loops.unpack(moving, 0, SLOPE * scale, out[first:])
     loops.unpack(for_sources, 0, -SLOPE * scale, out[:n])
     loops.unpack(for_sources, 3, 1.0, out[n : 2 * n])
@@ -201,5 +200,5 @@ def _solve(root: Array, sets: Array) -> None:
 
 
 @compiled
-def _low_cloud(points: Array, weights: Array, scale: float) -> Array:
-    return loops.cloud(points.astype(np.float32), weights.astype(np.float32), scale)
+def _low_cloud(points: Array, weights: Array, scale: float, multiple: int) -> Array:
+    return loops.cloud(points.astype(np.float32), weights.astype(np.float32), scale, multiple)

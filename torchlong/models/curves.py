@@ -1,11 +1,14 @@
 """What all models of numbers share: Gaussian residuals, missing cells, Gauss-Newton curvatures."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlong.chunks import Chunks
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.models.mixed import Effects, MixedPosterior
@@ -18,6 +21,7 @@ POPULATION = "population"
 NOISES = ("shared", "per-feature")
 
 _PRIOR_WIDTH = 20  # in the coordinates' own scales: all but flat
+_CELL_BYTES = 2048  # generous, so that a chunk's many small tensors stay in the cache
 
 
 class Observations:
@@ -41,9 +45,16 @@ class Observations:
         self.seen, self.values = cells.isfinite().double(), cells.nan_to_num(0.0)
         self.weights = self.seen if weights is None else self.seen * weights
         variances = cells.new_tensor(np.nanvar(values, axis=0))
-        self.noise = GaussianNoise(
-            self._channels(visits.total(self.seen)), 1e-8 * self._channels(variances * len(values))
-        )
+        counts, floor = visits.total(self.seen), 1e-8 * self._channels(variances * len(values))
+        self.noise = GaussianNoise(self._channels(counts), floor, self._channels(counts.sum(0)))
+
+    def part(self, visits: Visits) -> "Observations":
+        """Of some of the subjects."""
+        some, rows = copy(self), visits.rows
+        some.visits, some.seen = visits, self.seen[rows]
+        some.values, some.weights = self.values[rows], self.weights[rows]
+        some.noise = replace(self.noise, dimensions=self.noise.dimensions[visits.members])
+        return some
 
     def misfit(self, predicted: Tensor) -> Tensor:
         return self.visits.total(self._channels(self.weights * (predicted - self.values).square()))
@@ -61,7 +72,7 @@ class Observations:
         return values.sum(-1, keepdim=True) if self.shared else values
 
 
-class CurvePosterior(MixedPosterior, ABC):
+class CurvePosterior(MixedPosterior):
     """Implements the sampler's protocol, given curves, with the population in one block.
 
     Parameters
@@ -84,6 +95,11 @@ class CurvePosterior(MixedPosterior, ABC):
         self.noise = observations.noise
         self.blocks = [Block(POPULATION, prior_mean, _PRIOR_WIDTH * scales[None], mixed=True)]
         self._nudges = torch.diag(1e-7 * torch.cat([individual_scales, scales]))
+        cost = len(observations.features) * max(_CELL_BYTES, 32 * len(self._nudges))
+        self.chunks = Chunks(cost * self.visits.counts, scales.device)
+
+    def _keep(self, rows: slice) -> None:
+        self.observations = self.observations.part(self.visits)
 
     @abstractmethod
     def predict(self, population: Tensor, individual: Tensor) -> Tensor:
@@ -102,8 +118,21 @@ class CurvePosterior(MixedPosterior, ABC):
         return self.observations.misfit(self.predict(trajectory, individual))
 
     def information(self, latent: Latent, parameters: Values) -> Values:
-        """By finite differences. One nudge of an effect serves all subjects at once."""
         population, individual = latent.population[POPULATION], latent.individual
+        parts = self.chunks.map(
+            lambda span: self.select(span)._curvatures(population, individual[span], parameters)
+        )
+        subjects, p = torch.cat([own for own, _ in parts]), individual.shape[1]
+        return {
+            INDIVIDUAL: subjects[..., :p] + self.effects.prior_information(individual, parameters),
+            cross(POPULATION): subjects[..., p:],
+            POPULATION: self.team.sum(torch.stack([shared for _, shared in parts]).sum(0))[None],
+        }
+
+    def _curvatures(
+        self, population: Tensor, individual: Tensor, parameters: Values
+    ) -> tuple[Tensor, Tensor]:
+        """By finite differences. One nudge of an effect serves all subjects at once."""
         p, base = individual.shape[1], self.predict(population, individual)
         changes = [
             self.predict(population + n[p:], individual + n[:p]) - base for n in self._nudges
@@ -111,13 +140,8 @@ class CurvePosterior(MixedPosterior, ABC):
         roots = (self.observations.weights / parameters["noise_variance"]).sqrt()
         jacobian = torch.stack(changes, -1) / self._nudges.diagonal() * roots[..., None]
         jacobian = jacobian.nan_to_num(0.0, 0.0, 0.0)
-        subjects = self.visits.total(jacobian[..., :p].mT @ jacobian)
         shared = jacobian[..., p:].flatten(0, 1)
-        return {
-            INDIVIDUAL: subjects[..., :p] + self.effects.prior_information(individual, parameters),
-            cross(POPULATION): subjects[..., p:],
-            POPULATION: (shared.T @ shared)[None],
-        }
+        return self.visits.total(jacobian[..., :p].mT @ jacobian), shared.T @ shared
 
 
 def schedule(values: np.ndarray, cheap: bool = True) -> dict[str, int]:

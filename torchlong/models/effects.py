@@ -105,14 +105,16 @@ class GeodesicEffects:
 
     def maximise(self, statistics: Values) -> Values:
         n, first, second = (
-            len(self.visits.names),
+            self.visits.size,
             statistics["onsets"],
             statistics["squared_onsets"],
         )
         paces, regression = statistics["squared_log_accelerations"], {}
         if self.visits.terms:  # the design is centred, so it leaves the reference time alone
             regression["coefficients"] = statistics["coefficients"]
-            explained = (self.visits.design @ statistics["coefficients"][:, :2]).square().sum(0)
+            explained = (
+                (self.visits.whole.design @ statistics["coefficients"][:, :2]).square().sum(0)
+            )
             second, paces = second - explained[0], paces - explained[1]
         reference = first / n
         for _ in range(4):  # each update is exact given the other, and they barely interact
@@ -155,12 +157,12 @@ class GeodesicEffects:
     ) -> tuple[Tensor, Expansion]:
         stage, pace, sources = individual[:, 0], individual[:, 1], individual[:, 2:]
         slowness, normal = self._slide_equations(individual, parameters)
-        onsets = self.onsets(individual)
-        right = torch.stack([-(slowness * onsets).sum(), onsets.sum()])
+        onsets, team = self.onsets(individual), self.visits.team
+        right = team.sum(torch.stack([-(slowness * onsets).sum(), onsets.sum()]))
         slide = step * torch.linalg.solve_ex(normal, right).result[0].clamp(-1, 1)
-        speed_up = step * pace.mean()
+        speed_up = step * team.mean(pace)
 
-        centre, mixing, unmixing = standardise(self.visits.unexplained(sources), self.law, step)
+        centre, mixing, unmixing = standardise(sources, self.visits, self.law, step)
         if not (self.flat or step == 1):
             centre = 0 * centre
 
@@ -170,7 +172,7 @@ class GeodesicEffects:
 
     def watch(self, individual: Tensor, parameters: Values) -> dict[str, Watched]:
         """In the user's unit of time, with the standard errors that known effects would give."""
-        unit, share = self.visits.unit, (2 * len(individual)) ** -0.5
+        unit, share = self.visits.unit, (2 * self.visits.size) ** -0.5
         shift, pace = (
             parameters[f"{x}_variance"].sqrt() for x in ("time_shift", "log_acceleration")
         )
@@ -184,7 +186,7 @@ class GeodesicEffects:
 
     def watch_norms(self, squares: Tensor, parameters: Values, name: str) -> dict[str, Watched]:
         """From the squared norms of the velocity and of the modulation's columns."""
-        subjects, speed = len(self.visits.names), squares[0].sqrt() / self.visits.unit
+        subjects, speed = self.visits.size, squares[0].sqrt() / self.visits.unit
         share = (parameters["log_acceleration_variance"] / subjects).sqrt().clamp(min=0.02)
         watched = {name: Watched(speed, speed * share)}
         if len(squares) > 1:
@@ -199,8 +201,9 @@ class GeodesicEffects:
         The covariates' coefficients follow, so only what they leave of ``1 / α`` counts.
         """
         slowness = self.visits.unexplained((-individual[:, 1]).exp())
-        cross, last = -slowness.sum(), len(slowness) + parameters["time_shift_variance"]
-        return slowness, torch.stack([slowness.square().sum(), cross, cross, last]).view(2, 2)
+        first, cross = self.visits.team.sum(torch.stack([slowness.square().sum(), -slowness.sum()]))
+        last = self.visits.size + parameters["time_shift_variance"]
+        return slowness, torch.stack([first, cross, cross, last]).view(2, 2)
 
 
 def _log_normal(value: Tensor, variance: Tensor) -> Tensor:

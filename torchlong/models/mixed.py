@@ -1,12 +1,18 @@
 """What every posterior is made of: a law of the individual effects, and a noise."""
 
+from abc import ABC, abstractmethod
 from copy import copy
-from typing import Any, Protocol
+from dataclasses import replace
+from typing import Any, Protocol, Self
 
+import torch
 from torch import Generator, Tensor
 
+from torchlong.chunks import Chunks
 from torchlong.models.noise import GaussianNoise
+from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values
+from torchlong.team import Team
 
 
 class Effects(Protocol):
@@ -27,11 +33,39 @@ class Effects(Protocol):
     def prior_information(self, individual: Tensor, parameters: Values) -> Tensor: ...
 
 
-class MixedPosterior:
+class MixedPosterior(ABC):
     """The part of the sampler's protocol that those two settle."""
 
     effects: Effects
     noise: GaussianNoise
+    visits: Visits
+    chunks: Chunks
+
+    @property
+    def team(self) -> Team:
+        return self.visits.team
+
+    @abstractmethod
+    def misfit(self, trajectory: Any, individual: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _keep(self, rows: slice) -> None:
+        """Cut the data down to some visits."""
+
+    def select(self, span: slice) -> Self:
+        if span.stop - span.start == len(self.visits.names):
+            return self
+        some = copy(self)
+        some.visits = self.visits.select(span)
+        some.effects = replace(self.effects, visits=some.visits)  # type: ignore[type-var]
+        some.noise = replace(self.noise, dimensions=self.noise.dimensions[span])
+        some._keep(some.visits.rows)
+        return some
+
+    def chunked_misfit(self, trajectory: Any, individual: Tensor) -> Tensor:
+        return torch.cat(
+            self.chunks.map(lambda span: self.select(span).misfit(trajectory, individual[span]))
+        )
 
     def as_reported(self) -> Any:
         other = copy(self)
@@ -48,7 +82,7 @@ class MixedPosterior:
         return self.effects.draw_prior(individual, parameters, generator)
 
     def statistics(self, individual: Tensor, misfit: Tensor) -> Values:
-        return self.effects.statistics(individual) | self.noise.statistics(misfit)
+        return self.team.sums(self.effects.statistics(individual) | self.noise.statistics(misfit))
 
     def maximise(self, statistics: Values) -> Values:
         return self.effects.maximise(statistics) | self.noise.maximise(statistics)

@@ -19,10 +19,13 @@ class GaussianNoise:
         ``(subjects, channels)``: how many numbers each sum of squares counts as.
     prior_scale
         ``(channels,)``: the inverse-gamma prior adds one residual with this square.
+    totals
+        ``(channels,)``: the dimensions of the whole cohort.
     """
 
     dimensions: Tensor
     prior_scale: Tensor
+    totals: Tensor
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
         variance = parameters["noise_variance"]
@@ -33,7 +36,7 @@ class GaussianNoise:
 
     def maximise(self, statistics: Values) -> Values:
         total = statistics["squared_residuals"].clamp(min=0) + self.prior_scale
-        return {"noise_variance": total / (self.dimensions.sum(0) + 1)}
+        return {"noise_variance": total / (self.totals + 1)}
 
     def watch(
         self, parameters: Values, units: Tensor, names: Sequence[str], least: float
@@ -41,7 +44,7 @@ class GaussianNoise:
         """In a large cohort the standard error is tiny, so it counts as the share ``least``."""
         deviations = parameters["noise_variance"].sqrt()
         deviations = deviations * units[: len(deviations)]
-        scales = deviations * (2 * self.dimensions.sum(0)).rsqrt().clamp(min=least)
+        scales = deviations * (2 * self.totals).rsqrt().clamp(min=least)
         labels = ["noise_std"] if len(scales) == 1 else [f"noise_std[{name}]" for name in names]
         return {
             name: Watched(*pair) for name, *pair in zip(labels, deviations, scales, strict=True)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Generator, Tensor
 
+from torchlong.models.visits import Visits
+
 LAWS = ("gaussian", "laplace")
 
 
@@ -24,29 +26,36 @@ def draw(like: Tensor, law: str, generator: Generator) -> Tensor:
     return like.new_empty(like.shape).normal_(generator=generator)
 
 
-def standardise(sources: Tensor, law: str, step: float) -> tuple[Tensor, Tensor, Tensor]:
+def standardise(
+    sources: Tensor, visits: Visits, law: str, step: float
+) -> tuple[Tensor, Tensor, Tensor]:
     """A centre, a mixing and its inverse: ``sources = centre + standard @ mixing``.
 
     The standard sources are the share ``step`` of the way to being most probable. For the Laplace
     law no formula gives that, so take a natural-gradient step, as independent component analysis
     does; it also turns the axes, which this law identifies.
     """
-    count, identity = len(sources), torch.diag(sources.new_ones(sources.shape[1]))
+    sources, team, count = visits.unexplained(sources), visits.team, visits.size
+    identity = torch.diag(sources.new_ones(sources.shape[1]))
     if law == "laplace":
         score = math.sqrt(2) * sources.sign()
-        change = (0.3 * step * (sources.T @ score / count - identity)).clamp(-0.3, 0.3)
+        change = (0.3 * step * (team.sum(sources.T @ score) / count - identity)).clamp(-0.3, 0.3)
         mixing, unmixing = torch.linalg.matrix_exp(torch.stack([change, -change]))
-        return step * score.mean(0) / 2, mixing, unmixing
+        return step * team.mean(score) / 2, mixing, unmixing
     # One imagined subject with unit sources keeps the covariance invertible.
-    centred = sources - sources.mean(0)
-    values, vectors = torch.linalg.eigh((centred.T @ centred + identity) / (count + 1))
+    centred = sources - (centre := team.mean(sources))
+    values, vectors = torch.linalg.eigh((team.sum(centred.T @ centred) + identity) / (count + 1))
     mixing, unmixing = ((vectors * values**power) @ vectors.T for power in (step / 2, -step / 2))
-    return step * sources.mean(0), mixing, unmixing
+    return step * centre, mixing, unmixing
 
 
-def principal_scores(shifts: Tensor, count: int) -> Tensor:
+def principal_scores(shifts: Tensor, visits: Visits, count: int) -> Tensor:
     """``(subjects, count)``, of unit variance: starting values from each subject's space shift."""
-    scores = torch.linalg.svd(shifts, full_matrices=False).U[:, :count] * len(shifts) ** 0.5
+    values, vectors = torch.linalg.eigh(visits.team.sum(shifts.T @ shifts) / visits.size)
+    values, vectors = values.flip(0)[:count], vectors.flip(1)[:, :count]
+    scores = shifts @ vectors * torch.where(values > 1e-13 * values[:1], values.rsqrt(), 0.0)
+    # A sign that every process chooses alike, whichever its eigensolver gave.
+    scores = torch.where(visits.team.sum(scores.pow(3).sum(0)) < 0, -scores, scores)
     return torch.nn.functional.pad(scores, (0, count - scores.shape[1]))
 
 

@@ -1,7 +1,9 @@
 """Who was seen when, as tensors in the models' own unit of time."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,9 +13,11 @@ from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.geometry.indexing import gather_rows, sum_rows
 from torchlong.models.covariates import Covariate, design, name_coefficients
+from torchlong.team import ALONE, Team
 
 
-class Visits(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Visits:
     """Times have mean 0 and deviation 1, so nothing depends on the user's unit or origin.
 
     Attributes
@@ -24,6 +28,10 @@ class Visits(NamedTuple):
         Each subject's mean time ``(subjects,)``, and each visit's time from it ``(visits,)``.
     design, solver
         ``(subjects, terms)`` of the centred covariates, and its pseudo-inverse.
+    counts
+        Of each subject's visits, on the host.
+    rows, members
+        If these are part of a ``parent``: the visits' and the subjects' places in it.
     """
 
     names: list[str]
@@ -35,6 +43,11 @@ class Visits(NamedTuple):
     terms: list[str]
     design: Tensor
     solver: Tensor
+    counts: np.ndarray
+    team: Team = ALONE
+    parent: "Visits | None" = None
+    rows: Any = field(default_factory=lambda: slice(None))
+    members: Any = field(default_factory=lambda: slice(None))
 
     @classmethod
     def of(
@@ -60,12 +73,55 @@ class Visits(NamedTuple):
         matrix = table.to_numpy(copy=True)
         scales = np.linalg.norm(matrix, axis=0)
         solver = np.linalg.pinv(matrix / scales) / scales[:, None]
-        regression = (centre.new_tensor(array) for array in (matrix, solver))
-        return cls(list(names), index, centre, offset, origin, unit, list(table), *regression)
+        regression = list(table), centre.new_tensor(matrix), centre.new_tensor(solver)
+        counts = np.bincount(subject)
+        return cls(list(names), index, centre, offset, origin, unit, *regression, counts)
+
+    @property
+    def whole(self) -> "Visits":
+        """Those of the whole cohort."""
+        return self.parent.whole if self.parent else self
+
+    @property
+    def size(self) -> int:
+        """The number of subjects in the whole cohort."""
+        return len(self.whole.names)
+
+    def share(self, team: Team, own: np.ndarray) -> "Visits":
+        """One process's part: the subjects whose visits are marked as its ``own``."""
+        if team.size == 1:
+            return self
+        members, subject = np.unique(self.subject.cpu().numpy()[own], return_inverse=True)
+        part = self._part(np.flatnonzero(own), members, self.subject.new_tensor(subject))
+        return replace(part, team=team, names=[self.names[k] for k in members])
+
+    def select(self, span: slice) -> "Visits":
+        """A run of subjects. The visits must be sorted by subject."""
+        rows = slice(*self._firsts[[span.start, span.stop]].tolist())
+        part = self._part(rows, span, self.subject[rows] - span.start)
+        return replace(part, names=self.names[span])
+
+    def _part(self, rows: Any, members: Any, subject: Tensor) -> "Visits":
+        return replace(
+            self,
+            subject=subject,
+            middle=self.middle[members],
+            offset=self.offset[rows],
+            design=self.design[members],
+            solver=self.solver[:, members],
+            counts=self.counts[members],
+            parent=self,
+            rows=rows,
+            members=members,
+        )
+
+    @cached_property
+    def _firsts(self) -> np.ndarray:
+        return np.append(0, self.counts.cumsum())
 
     def unexplained(self, values: Tensor) -> Tensor:
         """``(subjects, ...)`` less their regression on the covariates."""
-        return values - self.design @ (self.solver @ values) if self.terms else values
+        return values - self.design @ self.team.sum(self.solver @ values) if self.terms else values
 
     def named(self, coefficients: Tensor, effects: Sequence[str]) -> dict[str, float]:
         """``(terms, effects)`` as parameters, such as ``time_shift[sex=M]``."""

@@ -12,8 +12,8 @@ class Point(NamedTuple):
     """Latent variables with their misfit.
 
     ``density`` is each subject's log-likelihood plus log-prior, and ``gradients`` are those of its
-    sum, by name. Both hold only for the parameters that they were computed with, so a sweep never
-    takes them from the sweep before.
+    sum over this process's subjects, by name. Both hold only for the parameters that they were
+    computed with, so a sweep never takes them from the sweep before.
     """
 
     latent: Latent
@@ -63,11 +63,20 @@ def _evaluate(
     leaves: Values,
     gradients: bool,
 ) -> Point:
-    individual = latent.individual.detach().requires_grad_(gradients)
-    misfit = model.misfit(trajectory, individual)
-    density = model.log_likelihood(misfit, parameters) + model.log_prior(individual, parameters)
-    if not gradients:
-        return Point(latent, misfit, density, {})
-    leaves = {**leaves, INDIVIDUAL: individual}
-    slopes = torch.autograd.grad(density.sum(), list(leaves.values()), materialize_grads=True)
-    return Point(latent, misfit.detach(), density.detach(), dict(zip(leaves, slopes, strict=True)))
+    def work(span: slice) -> list[Tensor]:
+        some, rows = model.select(span), latent.individual[span].detach().requires_grad_(gradients)
+        misfit = some.misfit(trajectory, rows)
+        density = some.log_likelihood(misfit, parameters) + some.log_prior(rows, parameters)
+        if not gradients:
+            return [misfit, density]
+        slopes = torch.autograd.grad(  # the trajectory's graph serves every chunk
+            density.sum(), [rows, *leaves.values()], retain_graph=True, materialize_grads=True
+        )
+        return [misfit.detach(), density.detach(), *slopes]
+
+    first, *others = model.chunks.map(work)
+    if others:
+        columns = list(zip(first, *others, strict=True))
+        first = [*map(torch.cat, columns[:3]), *(torch.stack(x).sum(0) for x in columns[3:])]
+    misfit, density, *slopes = first
+    return Point(latent, misfit, density, dict(zip([INDIVIDUAL, *leaves], slopes, strict=False)))

@@ -35,7 +35,7 @@ def plan_moves(target: Target, information: Values, gradients: bool) -> dict[str
     for block in target.model.blocks:
         spread = target.spreads[block.name]
         if gradients:
-            response = respond(information, block.name)
+            response = respond(information, block.name, target.model.team)
             root = cholesky(response.information, spread**-2)
             moves[block.name] = Move(block, Langevin(root), response)
             continue
@@ -63,15 +63,19 @@ def sweep(
     steps: Values,
     temperature: float,
     generator: torch.Generator,
+    own: torch.Generator,
 ) -> tuple[Point, Values]:
-    """Make every move once, the subjects' last. Returns the acceptance probabilities too."""
+    """Make every move once, the subjects' last. Returns the acceptance probabilities too.
+
+    The population's draws come from ``generator``, and the subjects' from ``own``.
+    """
     gradients = any(move.proposal.needs_gradient for move in moves.values())
     point = evaluate(target.model, latent, target.parameters, gradients)
     rates = {}
     for name, move in moves.items():
         step = steps[name][:, None]
         if move.block is None:
-            point, rates[name] = _move_subjects(target, point, move.proposal, step, generator)
+            point, rates[name] = _move_subjects(target, point, move.proposal, step, own)
         else:
             point, rates[name] = _move_block(target, point, move, step, temperature, generator)
     return point, rates
@@ -104,11 +108,12 @@ def _move_block(
 
     def density(point: Point) -> tuple[Tensor, Tensor]:
         offset = block.coordinates(point.latent.population[name] - target.means[name]) / spread
-        slope = -offset / spread
+        data = {"value": point.density.sum()}
         if point.gradients:
-            slope = slope + block.pull_back(point.gradients[name])
-            slope = slope + response.pull_back(point.gradients[INDIVIDUAL])
-        return point.density.sum() - offset.square().sum() / 2, slope
+            following = response.pull_back(point.gradients[INDIVIDUAL])
+            data["slope"] = block.pull_back(point.gradients[name]) + following
+        data = target.model.team.sums(data)
+        return data["value"] - offset.square().sum() / 2, data.get("slope", 0) - offset / spread
 
     value, slope = density(current)
     change = proposal.move(slope, step, _noise(slope, generator), temperature)

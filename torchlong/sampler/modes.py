@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlong.descent import minimise
-from torchlong.sampler.density import choose, evaluate_subjects
+from torchlong.sampler.density import choose, evaluate, evaluate_subjects
 from torchlong.sampler.proposals import Langevin, cholesky, unwhiten
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values
 from torchlong.sampler.response import respond
@@ -15,7 +15,7 @@ def joint_mode(
 ) -> Latent:
     """Climb the joint posterior, with each population block directly under its mean's prior."""
     information = model.information(latent, parameters)
-    responses = [respond(information, block.name) for block in model.blocks]
+    responses = [respond(information, block.name, model.team) for block in model.blocks]
     pairs = list(zip(model.blocks, responses, strict=True))
     roots = [cholesky(response.information, block.prior_std**-2) for block, response in pairs]
     roots.append(cholesky(information[INDIVIDUAL]))
@@ -33,18 +33,19 @@ def joint_mode(
         return Latent(population, individual)
 
     def objective(white: Tensor) -> Tensor:
-        population, individual = moved(white)
-        misfit = model.misfit(model.trajectory(population), individual)
-        subjects = model.log_likelihood(misfit, parameters) + model.log_prior(
-            individual, parameters
-        )
-        total = -subjects.sum()
+        population, individual = here = moved(white)
+        # The gradients are found chunk by chunk, and handed on through a term that is zero.
+        point = evaluate(model, here, parameters, gradients=True)
+        total = -point.density.sum()
+        for name, value in {**population, INDIVIDUAL: individual}.items():
+            total = total - (point.gradients[name] * (value - value.detach())).sum()
         for block in model.blocks:
             offset = block.coordinates(population[block.name] - prior_means[block.name])
-            total = total + (offset / block.prior_std).square().sum() / 2
+            total = total + (offset / block.prior_std).square().sum() / (2 * model.team.size)
         return total
 
-    return moved(minimise(objective, latent.individual.new_zeros(sum(sizes)), evaluations))
+    start = latent.individual.new_zeros(sum(sizes))
+    return moved(minimise(objective, start, evaluations, model.team, sum(sizes[:-1])))
 
 
 def laplace_statistics(model: Model, latent: Latent, misfit: Tensor, parameters: Values) -> Values:

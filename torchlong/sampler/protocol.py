@@ -5,7 +5,9 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Generator, Tensor, contiguous_format
 
+from torchlong.chunks import Chunks
 from torchlong.sampler.blocks import Block
+from torchlong.team import Team
 
 Values = dict[str, Tensor]
 
@@ -42,7 +44,21 @@ class Model(Protocol):
 
     *Parameters* are those of the noise and of the individual effects. The means of the population
     blocks are parameters too, but they work alike in every model, so the sampler keeps them.
+
+    In a team, the rows are those of this process's subjects. Whatever has no row per subject, such
+    as a statistic or a block's curvature, is of the whole team's.
     """
+
+    @property
+    def team(self) -> Team:
+        """The processes that share the subjects."""
+
+    @property
+    def chunks(self) -> Chunks:
+        """The runs of subjects that are evaluated at once."""
+
+    def select(self, span: slice) -> "Model":
+        """Of such a run, for its ``misfit``, ``log_likelihood`` and ``log_prior``."""
 
     @property
     def blocks(self) -> Sequence[Block]:

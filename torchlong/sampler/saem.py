@@ -88,7 +88,7 @@ def advance(progress: Progress, settings: Settings, generator: torch.Generator) 
         exhausted = count >= settings.longest_burn_in
         if exhausted or count % settings.review_every == 0:
             state = _reshape_proposals(state, settings, count // settings.review_every)
-            found = objections(history, settings)
+            found = state.target.model.team.lead(lambda: objections(history, settings))
             burn_in = count if exhausted or not found else None
     else:  # the mean of the later estimates is steadier than the last (Polyak)
         share = 1 / max(1, count - burn_in - settings.averaging_length(burn_in) // 5)
@@ -119,11 +119,12 @@ def iterate(
     target, model = state.target, state.target.model
     temperature, step = settings.temperature_at(count), settings.step_size(count, burn_in)
 
+    own = model.team.own(generator, count)
     point, rates = sweep(
-        target, state.latent, state.moves, state.tuning.steps, temperature, generator
+        target, state.latent, state.moves, state.tuning.steps, temperature, generator, own
     )
     for _ in range(settings.redraws):
-        point = redraw(target, point, generator)
+        point = redraw(target, point, own)
 
     def statistics(latent: Latent) -> Values:
         return latent.population | model.statistics(latent.individual, point.misfit)
@@ -142,7 +143,8 @@ def iterate(
     if settings.adapt_every:
         tuning = adapt(tuning, state.moves, rates, settings.adapt_every)
 
-    latent = Latent(fresh(latent.population), fresh({INDIVIDUAL: latent.individual})[INDIVIDUAL])
+    population = fresh(model.team.agree(latent.population))
+    latent = Latent(population, fresh({INDIVIDUAL: latent.individual})[INDIVIDUAL])
     state = State(
         latent, target, fresh(averaged), fresh(prior_means), state.information, state.moves, tuning
     )
@@ -171,7 +173,9 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
     information = fresh(model.information(latent, parameters))
     spreads = {
         b.name: b.choose_spread(
-            respond(information, b.name).information if settings.gradients else information[b.name]
+            respond(information, b.name, model.team).information
+            if settings.gradients
+            else information[b.name]
         )
         for b in model.blocks
     }
@@ -210,9 +214,8 @@ def _expand(
 ) -> tuple[Latent, Values]:
     """The expanded variables, and the prior means afterwards."""
     population, individual = model.expand(latent, parameters, step)
-    sound = torch.stack(
-        [value.isfinite().all() for value in (*population.values(), individual)]
-    ).all()
+    faults = torch.stack([(~x.isfinite()).sum() for x in (*population.values(), individual)])
+    sound = model.team.sum(faults.sum()) == 0
     expanded = Latent(
         {k: torch.where(sound, population[k], old) for k, old in latent.population.items()},
         torch.where(sound, individual, latent.individual),
@@ -232,10 +235,17 @@ def _towards(old: Values, new: Values, share: float) -> Values:
 def _record(state: State, rates: Values, temperature: float) -> Row:
     target = state.target
     watched = target.model.watch(state.latent._replace(population=target.means), target.parameters)
+
+    def means(values: Values) -> Values:
+        return {
+            name: target.model.team.mean(x) if name == INDIVIDUAL else x.mean()
+            for name, x in values.items()
+        }
+
     return {
         "value": {name: entry.value for name, entry in watched.items()},
         "scale": {name: entry.scale for name, entry in watched.items()},
-        "acceptance": {name: rate.mean() for name, rate in rates.items()},
-        "step": {name: step.mean() for name, step in state.tuning.steps.items()},
+        "acceptance": means(rates),
+        "step": means(state.tuning.steps),
         "schedule": {"temperature": state.latent.individual.new_full((), temperature)},
     }

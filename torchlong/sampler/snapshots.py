@@ -1,5 +1,6 @@
 """A fit's progress as plain dictionaries of tensors and numbers, and back."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchlong.sampler.adaptation import Tuning
 from torchlong.sampler.convergence import Row
 from torchlong.sampler.gibbs import Target, plan_moves
-from torchlong.sampler.protocol import Latent, Model, Values
+from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values
 from torchlong.sampler.saem import Progress, State
 from torchlong.sampler.settings import Settings
 
@@ -50,6 +51,17 @@ def revive(saved: dict[str, Any], model: Model, settings: Settings) -> Progress:
         for k in range(saved["count"])
     ]
     return Progress(**saved)._replace(state=state, history=history, random=saved["random"].cpu())
+
+
+def with_rows(tree: dict[str, Any], change: Callable[[Tensor], Tensor]) -> dict[str, Any]:
+    """A snapshot, or a problem's start, with every tensor changed that has a row per subject."""
+
+    def changed(name: str, value: Any) -> Any:
+        if isinstance(value, dict) and name != "history":
+            return with_rows(value, change)
+        return change(value) if name.startswith(INDIVIDUAL) else value
+
+    return {name: changed(name, value) for name, value in tree.items()}
 
 
 def stack(history: list[Row]) -> dict[str, Values]:

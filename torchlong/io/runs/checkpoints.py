@@ -39,10 +39,10 @@ def write_checkpoint(content: dict[str, Any], folder: Path) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read_checkpoint(folder: Path, device: torch.device) -> dict[str, Any]:
+def read_checkpoint(folder: Path) -> dict[str, Any]:
     def filled(node: dict[str, Any]) -> Any:
         if "tensor" in node:
-            return tensors[node["tensor"]].to(device, copy=True)
+            return tensors[node["tensor"]].clone()
         if "entries" in node:
             return {name: filled(value) for name, value in node["entries"].items()}
         return node["value"]

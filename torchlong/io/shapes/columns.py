@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torchlong.data.shape import Shape
+import numpy as np
+
+from torchlong.data.shape import Elsewhere, Shape
 from torchlong.errors import InputError
 from torchlong.findings import note, some, warn
 from torchlong.geometry.mesh import KINDS
@@ -17,15 +19,25 @@ from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Labels, flag
 from torchlong.io.tables.table import Table
 from torchlong.io.tables.visits import Faults
+from torchlong.team import Team
 
 
 def read_objects(
-    table: Table, numbers: Numbers, columns: list[str], label: Labels | None, faults: Faults
+    table: Table,
+    numbers: Numbers,
+    columns: list[str],
+    label: Labels | None,
+    faults: Faults,
+    team: Team,
+    own: np.ndarray,
 ) -> dict[str, list[Shape | None]]:
-    """By object, a shape per row; ``None`` where the cell is empty or at fault."""
+    """By object, a shape per row; ``None`` where the cell is empty or at fault.
+
+    Only this process's ``own`` rows are opened. Of the others it learns sizes, digests and faults.
+    """
     objects = {}
     for name, (column, values) in _plan(table, columns, label).items():
-        finder, shapes = Finder(table.folder), []
+        finder, shapes, found = Finder(table.folder), list[Shape | None](), list[Any]()
         spellings: dict[Path, dict[str, int]] = defaultdict(dict)
         for row, cell in enumerate(table.cells[column]):
             shape = None
@@ -35,10 +47,15 @@ def read_objects(
                     if isinstance(cell, str | os.PathLike):
                         source = finder.find(str(cell))
                         spellings[source].setdefault(str(cell).strip().strip('"'), row)
-                    shape = read_shape(source, label=values)
+                    shape = read_shape(source, label=values) if own[row] else None
             except InputError as error:
-                faults.append((row, column, str(error)))
+                found += [(row, column, str(error))] * bool(own[row])
             shapes.append(shape)
+        faults += team.join(found)
+        if team.size > 1:
+            outlines = [(row, Elsewhere.outline(x)) for row, x in enumerate(shapes) if x]
+            for row, outline in team.join(outlines):
+                shapes[row] = shapes[row] or Elsewhere(*outline)
         _check_moved(finder, spellings, column, faults)
         objects[name] = _of_one_kind(shapes, column, faults)
     return objects

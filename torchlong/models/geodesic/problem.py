@@ -27,14 +27,14 @@ class GeodesicProblem:
     """Implements :class:`..results.Problem`."""
 
     def __init__(self, model: GeodesicOptions, cohort: Cohort, visits: Visits) -> None:
-        values = checked_values(cohort, visits, model.name, _LEAST_SUBJECTS)
+        values = checked_values(cohort, visits.whole, model.name, _LEAST_SUBJECTS)
         manifold, self._ranges, self._model = model._space(cohort), model._ranges(cohort), model
-        sources = _sources(model.sources, manifold.dimension, len(visits.names))
+        sources = _sources(model.sources, manifold.dimension, visits.size)
         start, end = self._ranges.T
         observations = Observations(
             cohort,
             (values - start) / (end - start),
-            visits,
+            visits.whole,
             model.noise,
             np.abs(end - start),
             manifold.noise_weights(visits.middle),
@@ -42,6 +42,7 @@ class GeodesicProblem:
         frame, scales, individual = starting_values(
             manifold, observations, sources, model.one_velocity
         )
+        observations, individual = observations.part(visits), individual[visits.members]
         effects = GeodesicEffects(visits, manifold.flat, model.source_law)
         self.posterior = GeodesicPosterior(
             manifold, observations, effects, frame, scales, model.one_velocity
@@ -49,7 +50,7 @@ class GeodesicProblem:
 
         population = self.posterior.pack(frame)
         self.latent = Latent({POPULATION: population}, individual)
-        misfit = self.posterior.misfit(population, individual)
+        misfit = self.posterior.chunked_misfit(population, individual)
         if not misfit.isfinite().all():
             raise InputError(
                 f"The {model.name} model gives NaN at the starting values drawn from these data. "

@@ -60,7 +60,7 @@ def starting_values(
     # The small term keeps stages near the visits' times when there is hardly any change.
     direction, departures = frame.velocity / spread, (means - middle) / spread
     stages = (departures @ direction + 1e-3 * visits.middle) / (direction.square().sum() + 1e-3)
-    scores = principal_scores(departures - stages[:, None] * direction, sources)
+    scores = principal_scores(departures - stages[:, None] * direction, visits, sources)
     modulation = scores.T @ frame.modulation / len(scores)
     if sources:  # what the metric counts as orthogonal decides how a departure is split
         along = frame.inner(manifold, means - middle - scores @ modulation, frame.velocity)

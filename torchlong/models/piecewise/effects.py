@@ -47,9 +47,9 @@ class CorrelatedEffects:
         regression = {}
         if self.visits.terms:
             regression["coefficients"] = statistics["coefficients"]
-            explained = self.visits.design @ statistics["coefficients"]
+            explained = self.visits.whole.design @ statistics["coefficients"]
             scatter = scatter - explained.T @ explained
-        return regression | self.with_covariance(scatter / (len(self.visits.names) + self.weight))
+        return regression | self.with_covariance(scatter / (self.visits.size + self.weight))
 
     def with_covariance(self, covariance: Tensor) -> Values:
         root = torch.linalg.cholesky_ex(covariance).L

@@ -41,6 +41,10 @@ class PiecewisePosterior(CurvePosterior):
         axes = torch.diag(scales)
         self._free = torch.cat([axes[:pieces], axes[2 * pieces + 1 :]])
 
+    def _keep(self, rows: slice) -> None:
+        super()._keep(rows)
+        self.times = self.times[rows]
+
     def centre_prior(self, covariance: Tensor) -> None:
         """Give the covariance's prior the deviations of the start, so that it suits any cohort."""
         weight = PRIOR_WEIGHT * len(covariance)
@@ -61,7 +65,8 @@ class PiecewisePosterior(CurvePosterior):
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
         """The means of the paces and of the space shifts pass exactly into the population."""
         weighted = self._free @ parameters["precision"]
-        best = torch.linalg.solve_ex(weighted @ self._free.T, weighted @ latent.individual.mean(0))
+        middle = self.team.mean(latent.individual)
+        best = torch.linalg.solve_ex(weighted @ self._free.T, weighted @ middle)
         change, knots = step * best.result @ self._free, self.unpack(latent.population[POPULATION])
         paces, _, _, shifts = knots.split(change)
         moved = Knots(knots.values + shifts, knots.log_durations - paces)
@@ -74,7 +79,7 @@ class PiecewisePosterior(CurvePosterior):
         return Latent({POPULATION: self.pack(moved)}, latent.individual - change)
 
     def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
-        knots, share = self.unpack(latent.population[POPULATION]), len(latent.individual) ** -0.5
+        knots, share = self.unpack(latent.population[POPULATION]), self.visits.size**-0.5
         deviations = parameters["covariance"].diagonal().sqrt()
         paces, _, amplitudes, _ = knots.split(deviations * share)
         durations = self.visits.unit * knots.log_durations.exp()

@@ -32,13 +32,13 @@ class PiecewiseProblem:
                 f"The {model.name} model fits one score, but the features are "
                 f"{', '.join(cohort.columns.features)}. Choose one with --features."
             )
-        values = checked_values(cohort, visits, model.name, len(names) + 2)
-        _check_times(model, cohort, visits)
+        values = checked_values(cohort, visits.whole, model.name, len(names) + 2)
+        _check_times(model, cohort, visits.whole)
         self._model, self._centre, unit = model, np.nanmean(values, 0), np.nanstd(values, 0)
         if model.noise == "shared":
             unit = np.full_like(unit, unit.mean())
         observations = Observations(
-            cohort, (values - self._centre) / unit, visits, model.noise, unit
+            cohort, (values - self._centre) / unit, visits.whole, model.noise, unit
         )
 
         usual = 0.02 * np.ptp(np.nanquantile(values, [0.05, 0.95], axis=0), axis=0)
@@ -48,8 +48,8 @@ class PiecewiseProblem:
         self._margin = torch.from_numpy(margin) if model.curve == "logistic" else None
         times = visits.middle.new_tensor((cohort.times - model.start_time) / visits.unit)
         self.posterior = PiecewisePosterior(
-            observations,
-            times,
+            observations.part(visits),
+            times[visits.rows],
             None if self._margin is None else times.new_tensor(margin / unit),
             pooled_knots(observations, times, model.pieces),
             names,

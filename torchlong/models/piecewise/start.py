@@ -61,7 +61,7 @@ def search(model: PiecewisePosterior) -> tuple[Latent, Values]:
     deviations = torch.full_like(model.units, _FIRST_STD)
     deviations[len(model.unpack(prior_means[POPULATION]).log_durations)] = 0.2  # the time shift
     parameters = model.maximise(
-        model.statistics(individual, model.misfit(prior_means[POPULATION], individual))
+        model.statistics(individual, model.chunked_misfit(prior_means[POPULATION], individual))
     )
     parameters |= model.effects.with_covariance(torch.diag(deviations.square()))
     parameters["noise_variance"] = parameters["noise_variance"] / 20

@@ -50,25 +50,29 @@ class Curvatures:
         fields = (self._project @ gram @ self._directions(deformation)).flatten(1)
         return fields @ torch.tensordot(1 / variances, self._metrics, 1) @ fields.T
 
-    def of_blocks(self, deformation: Deformation, factors: Tensor, variances: Tensor) -> Values:
-        """Of the whole log-likelihood; ``factors`` holds each visit's ``(stage, sources…)``."""
+    def of_blocks(
+        self, deformation: Deformation, products: Tensor, visits: int, variances: Tensor
+    ) -> Values:
+        """Of the whole log-likelihood. ``products`` sums those of the visits' factors."""
         template, centres = deformation.template, deformation.control_points
         metric = torch.tensordot(1 / variances, self._metrics, 1)
         gram = self._kernel.matrix(template, centres)
         fields = self._vectorise(self._project @ gram @ self._white)
         one = fields.T @ metric @ fields
         one = one + torch.diag(_BENDING_SHARE * one.diagonal().mean().expand(len(one)))
-        momenta = factors.square().sum(0)[:, None, None] * one
+        momenta = products.diagonal()[:, None, None] * one
 
         # Moving a control point moves its bump. A few sets of momenta stand for all the visits.
         slopes = 2 / self._kernel.width**2 * gram[..., None] * (template[:, None] - centres)
-        typical = torch.tensordot(torch.linalg.qr(factors).R, self._directions(deformation), 1)
+        values, vectors = torch.linalg.eigh(products)
+        root = (vectors * values.clamp(min=0).sqrt()).T
+        typical = torch.tensordot(root, self._directions(deformation), 1)
         jacobians = torch.einsum(
             "pka,lkb->lpbka", torch.tensordot(self._project, slopes, 1), typical
         )
         jacobians = jacobians.flatten(3).flatten(1, 2)
         return {
-            "template": len(factors) * metric[None],
+            "template": visits * metric[None],
             "control_points": (jacobians.mT @ metric @ jacobians).sum(0, keepdim=True),
             "momenta": momenta[:1],
             "modulation": momenta[1:],

@@ -48,6 +48,14 @@ def squared_distances(parts: Sequence[Part], points: Tensor, targets: Sequence[T
     return torch.stack([part.distance.between(mesh, target) for part, mesh, target in triples], -1)
 
 
+def working_bytes(parts: Sequence[Part], centres: Tensor, steps: int) -> int:
+    """About what one visit's deformation, distances and gradient hold at once."""
+    # Dense torch keeps a few matrices of points by control points for each stage of Runge-Kutta.
+    compiled = centres.is_cpu and parts[0].distance.backend in ("auto", "numba")
+    stage = 64 if compiled else 128 + 24 * len(centres)
+    return (sum(part.size for part in parts) + 2 * len(centres)) * (4 * steps * stage + 800)
+
+
 def smooth_basis(parts: Sequence[Part], points: Tensor, width: float) -> tuple[Tensor, float]:
     """Bumps ``(m, k)`` as fine as the distances see, within ``width``, and their own width."""
     smooth = GaussianKernel(min(width, *(part.distance.width or width / 3 for part in parts)))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchlong.chunks import Chunks
 from torchlong.geometry.curvature import whitening
 from torchlong.geometry.distances import Targets
 from torchlong.geometry.geodesic import Geodesic
@@ -16,7 +17,7 @@ from torchlong.models.mixed import MixedPosterior
 from torchlong.models.noise import GaussianNoise
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.information import Curvatures
-from torchlong.models.shape.objects import Part, smooth_basis, squared_distances
+from torchlong.models.shape.objects import Part, smooth_basis, squared_distances, working_bytes
 from torchlong.models.shape.start import Start
 from torchlong.models.visits import Visits
 from torchlong.sampler.blocks import Block
@@ -68,10 +69,14 @@ class ShapePosterior(MixedPosterior):
         ]
         dimensions = visits.offset.new_tensor([part.noise_dimension for part in parts])
         self.noise = GaussianNoise(
-            visits.total(dimensions.expand(len(visits.offset), -1)), torch.stack(floors)
+            visits.total(dimensions.expand(len(visits.offset), -1)),
+            visits.team.sum(torch.stack(floors)),
+            len(visits.whole.offset) * dimensions,
         )
 
         template, centres, momenta, modulation = start.deformation
+        cost = working_bytes(parts, centres, start.steps)
+        self.chunks = Chunks(cost * visits.counts, centres.device)
         # §4.3: the template moves by the convolution of momenta on some of its own vertices.
         basis, fineness = smooth_basis(parts, template, kernel.width)
         white = whitening(kernel, centres)
@@ -88,10 +93,13 @@ class ShapePosterior(MixedPosterior):
             *([centred_on_zero("modulation", modulation)] if len(modulation) else []),
         ]
         latent = self.latent(start.deformation, start.individual)
-        misfit = self.misfit(self.trajectory(latent.population), start.individual)
+        misfit = self.chunked_misfit(self.trajectory(latent.population), start.individual)
         self.first_parameters = self.maximise(self.statistics(start.individual, misfit))
         information = self.information(latent, self.first_parameters)
         self.blocks[:2] = [_stiffened(block, information[block.name]) for block in self.blocks[:2]]
+
+    def _keep(self, rows: slice) -> None:
+        self.targets = [target.select(rows) for target in self.targets]
 
     def latent(self, deformation: Deformation, individual: Tensor) -> Latent:
         return Latent({b.name: getattr(deformation, b.name) for b in self.blocks}, individual)
@@ -117,7 +125,8 @@ class ShapePosterior(MixedPosterior):
         variance = parameters["noise_variance"]
         factors = torch.column_stack(self.effects.at_visits(individual))
         visit = self.curvatures.of_visit(deformation, variance)
-        return self.curvatures.of_blocks(deformation, factors, variance) | {
+        products, count = self.team.sum(factors.T @ factors), len(self.visits.whole.offset)
+        return self.curvatures.of_blocks(deformation, products, count, variance) | {
             INDIVIDUAL: self.effects.information(individual, visit, parameters)
         }
 

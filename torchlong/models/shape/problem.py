@@ -1,5 +1,7 @@
 """From a cohort to what the sampler needs, and from its estimate back to the user's units."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,24 +22,27 @@ from torchlong.models.shape.defaults import Choices, alone, choose, distances, t
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part, split
 from torchlong.models.shape.options import ShapeModel
-from torchlong.models.shape.orientation import face_one_way, opposed, turned
+from torchlong.models.shape.orientation import face_one_way
 from torchlong.models.shape.posterior import ShapePosterior
-from torchlong.models.shape.start import Given, Start, centre_template, starting_values
-from torchlong.models.shape.template import first_template, placed
+from torchlong.models.shape.start import Given, Start, central_template, starting_values
+from torchlong.models.shape.template import placed
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.sources import canonical_axes
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values, fresh
+from torchlong.team import ALONE, Team
 
 _SAMPLE = 24  # subjects that shape the first template
 
 
-def prepared(options: ShapeModel, cohort: Cohort) -> tuple[Cohort, np.ndarray | None]:
+def prepared(
+    options: ShapeModel, cohort: Cohort, team: Team = ALONE
+) -> tuple[Cohort, np.ndarray | None]:
     """The shapes as the model sees them, and each visit's motion if they were aligned."""
     paired = [kind == "landmark" for kind in distances(options, cohort)]
     given = [template for template in templates(options, cohort) if template]
     whole = given if len(given) == len(paired) else None
-    return prepare_shapes(cohort, paired, options.align, options.decimate, whole)
+    return prepare_shapes(cohort, paired, options.align, options.decimate, whole, team=team)
 
 
 class ShapeProblem:
@@ -49,10 +54,17 @@ class ShapeProblem:
     def __init__(
         self, options: ShapeModel, cohort: Cohort, visits: Visits, start: Values | None = None
     ) -> None:
-        cohort, self._motions = prepared(options, cohort)
-        choices, self._cohort = choose(options, cohort), cohort
+        kinds = dict(zip(cohort.objects, distances(options, cohort), strict=True))
+        options, team = replace(options, distance=kinds), visits.team
+        cohort = cohort.select(np.arange(len(cohort))[visits.rows].tolist())
+        cohort, self._motions = prepared(options, cohort, team)
+        choices, self._cohort = choose(options, cohort, team), cohort
         self._unit, self._like = choices.deformation_width, visits.offset.float()
-        self._origin = centre_and_radius(cohort.shapes_of(0)[0])[0]
+        self._origin = (
+            start["origin"].cpu()
+            if start
+            else team.lead(lambda: centre_and_radius(cohort.shapes_of(0)[0])[0])
+        )
         kernel = GaussianKernel(1.0, choices.backend)
         objects = [[self._local(shape) for shape in shapes] for shapes in cohort.objects.values()]
         self.start = fresh(
@@ -99,7 +111,7 @@ class ShapeProblem:
         visits: Visits,
         kernel: GaussianKernel,
     ) -> Values:
-        meshes, facing, chosen = [], [], _sample(visits)
+        meshes, facing = [], []
         for kind, width, shapes, given in zip(
             choices.distance,
             choices.distance_width,
@@ -108,16 +120,11 @@ class ShapeProblem:
             strict=True,
         ):
             distance = Distance(kind, width and width / self._unit, choices.backend, exact=False)
-            if given is None:
-                mesh = placed(first_template([shapes[v] for v in chosen], distance), self._like)
-            else:
-                mesh = self._local(given if kind == "landmark" else repair(given)[0])
-            if 2 * len(opposed(mesh, shapes, distance)) > len(shapes):
-                mesh = turned(mesh)
+            offered = given and self._local(given if kind == "landmark" else repair(given)[0])
+            work = partial(central_template, offered, shapes, _sample(visits), kernel, distance)
+            mesh = placed(visits.team.lead(work), self._like)
             with gathering(quiet=True, alone=True):  # it is said when the targets are prepared
                 shapes = face_one_way(mesh, shapes, distance, cohort)
-            if kind != "landmark" or given is not None:
-                mesh = centre_template(mesh, [shapes[v] for v in chosen], kernel, distance)
             meshes.append(mesh)
             facing.append(shapes)
 
@@ -127,10 +134,9 @@ class ShapeProblem:
         template = torch.cat([mesh.points for mesh in meshes])
         own = self._given(options, visits, template)
         found = starting_values(parts, template, facing, visits, choices.sources, kernel, own)
-        steps = visits.subject.new_tensor(found.steps)
-        return (
-            found.deformation._asdict() | layout | {"individual": found.individual, "steps": steps}
-        )
+        layout |= {"steps": visits.subject.new_tensor(found.steps), "origin": self._origin}
+        population = visits.team.agree(found.deformation._asdict())
+        return population | layout | {"individual": found.individual}
 
     def _given(self, options: ShapeModel, visits: Visits, template: Tensor) -> Given:
         def local(values: np.ndarray | None, shift: Any = 0.0, scale: float = 1.0) -> Tensor | None:
@@ -180,14 +186,18 @@ class ShapeProblem:
         )
         stages = model.effects.stages(latent.individual).cpu().numpy() * model.visits.unit
         if folds := trajectory.folds(
-            trajectory.reference_time + np.quantile(stages, [0.05, 0.5, 0.95])
+            trajectory.reference_time
+            + np.quantile(model.team.join(stages.tolist()), [0.05, 0.5, 0.95])
         ):
             warn(
                 f"The average shape folds back on itself at {folds} places. Look at it; a larger "
                 "deformation_width or distance_width makes it smoother."
             )
-        squared = model.squared_distances(model.trajectory(latent.population), latent.individual)
-        residuals = (model.distance_units**2 * squared).cpu().numpy()
+        geodesic = model.trajectory(latent.population)
+        squared = model.chunks.map(
+            lambda span: model.select(span).squared_distances(geodesic, latent.individual[span])
+        )
+        residuals = (model.distance_units**2 * torch.cat(squared)).cpu().numpy()
         return Outcome(trajectory, numbers, individuals, residuals, self._motions, self._cohort)
 
 

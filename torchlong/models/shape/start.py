@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchlong.chunks import Chunks
 from torchlong.findings import warn
 from torchlong.geometry.curvature import curvature, whitening
 from torchlong.geometry.distances import Distance
@@ -15,7 +17,9 @@ from torchlong.geometry.registration import CONTROL_SPACING, register
 from torchlong.geometry.shooting import flow
 from torchlong.kernels import GaussianKernel
 from torchlong.models.shape.deformation import Deformation
-from torchlong.models.shape.objects import Part, split
+from torchlong.models.shape.objects import Part, split, working_bytes
+from torchlong.models.shape.orientation import opposed, turned
+from torchlong.models.shape.template import first_template, placed
 from torchlong.models.sources import principal_scores
 from torchlong.models.visits import Visits
 
@@ -39,15 +43,28 @@ class Given(NamedTuple):
     modulation: Tensor | None = None
 
 
-def centre_template(
-    template: Mesh, sample: Sequence[Mesh], kernel: GaussianKernel, distance: Distance
+def central_template(
+    given: Mesh | None,
+    shapes: Sequence[Mesh],
+    chosen: list[int],
+    kernel: GaussianKernel,
+    distance: Distance,
 ) -> Mesh:
-    """Move a template to the middle of some shapes by diffeomorphisms, which cannot fold it."""
-    for _ in range(2):
+    """On the CPU: a template that faces as most shapes do, in the middle of the chosen ones.
+
+    It is moved there by diffeomorphisms, which cannot fold it.
+    """
+    sample = [shapes[visit] for visit in chosen]
+    template = given or placed(first_template(sample, distance), sample[0].points)
+    if 2 * len(opposed(template, shapes, distance)) > len(shapes):
+        template = turned(template)
+    wrong = opposed(template, sample, distance)
+    sample = [turned(shape) if k in wrong else shape for k, shape in enumerate(sample)]
+    for _ in range(2 if distance.kind != "landmark" or given else 0):
         found = register(kernel, distance, template, sample, evaluations=_EVALUATIONS, steps=2)
         points = flow(kernel, found.control_points, found.momenta.mean(0), template.points, steps=4)
         template = Mesh(points, template.cells)
-    return template
+    return placed(template, template.points.cpu())
 
 
 def starting_values(
@@ -74,17 +91,15 @@ def starting_values(
     for part, mesh, shapes, rows in zip(
         parts, split(parts, template), objects, pieces, strict=True
     ):
-        found = register(
-            kernel, part.distance, mesh, shapes, centres, evaluations=_EVALUATIONS, steps=2
-        )
         metrics.append(curvature(part.distance, mesh, rows))
-        registered.append(whitened(found.momenta))
+        registered.append(whitened(_registered(kernel, part, mesh, shapes, centres)))
     metric, coordinates = _reconciled(metrics, registered)
 
     # Only change within subjects tells the trajectory from the differences between them.
-    velocity = visits.offset @ coordinates / visits.offset.square().sum()
+    team = visits.team
+    velocity = team.sum(visits.offset @ coordinates) / visits.whole.offset.square().sum()
     means = visits.total(coordinates) / visits.total(torch.ones_like(visits.offset))[:, None]
-    middle = means.mean(0)
+    middle = team.mean(means)
     scatter = coordinates - visits.each(means) - visits.offset[:, None] * velocity
     _check_change(velocity, scatter, visits, metric)
     values, vectors = torch.linalg.eigh(metric)
@@ -99,27 +114,44 @@ def starting_values(
     speed = velocity.square().sum().clamp(min=1e-8)
     stages = (means - middle) @ velocity / speed
     shifts = means - middle - stages[:, None] * velocity
-    scores = principal_scores(shifts @ seen, sources)
-    columns = scores.T @ shifts / len(scores)
+
+    def factorised(rows: Tensor) -> tuple[Tensor, Tensor]:
+        scores = principal_scores(rows @ seen, visits, sources)
+        return scores, team.sum(scores.T @ rows) / visits.size
+
+    scores, columns = factorised(shifts)
     if given.modulation is not None and sources:
         offered = whitened(given.modulation)
         offered = offered - (offered @ velocity / speed)[:, None] * velocity
         spanned = shifts @ seen @ torch.linalg.pinv(offered @ seen) @ offered
-        explained = (spanned @ seen).square().sum() / (scores @ columns @ seen).square().sum()
-        if _is_useful("modulation", explained):
-            scores = principal_scores(spanned @ seen, sources)
-            columns = scores.T @ spanned / len(scores)
+        sizes = [team.sum((rows @ seen).square().sum()) for rows in (spanned, scores @ columns)]
+        if _is_useful("modulation", sizes[0] / sizes[1]):
+            scores, columns = factorised(spanned)
 
     def momenta(vectors: Tensor) -> Tensor:
         return white @ vectors.unflatten(-1, centres.shape)
 
     points = flow(kernel, centres.float(), momenta(middle).float(), template, steps=4)
-    travel = (basis @ shifts.unflatten(-1, centres.shape)).norm(dim=-1).max().item() / kernel.width
+    fields = (basis @ rows.unflatten(-1, centres.shape) for rows in shifts.split(256))
+    travel = max(team.join([max(x.norm(dim=-1).max().item() for x in fields)])) / kernel.width
     return Start(
         Deformation(points.double(), centres, momenta(velocity), momenta(columns)),
         torch.cat([stages[:, None], torch.zeros_like(stages)[:, None], scores], 1),
         max(1, math.ceil(travel / _TRAVEL_PER_STEP)),
     )
+
+
+def _registered(
+    kernel: GaussianKernel, part: Part, template: Mesh, shapes: Sequence[Mesh], centres: Tensor
+) -> Tensor:
+    """The momenta that carry the template to each shape."""
+
+    def work(span: slice) -> Tensor:
+        options = {"evaluations": _EVALUATIONS, "steps": 2}
+        return register(kernel, part.distance, template, shapes[span], centres, **options).momenta
+
+    costs = np.full(len(shapes), working_bytes([part], centres, 2))
+    return torch.cat(Chunks(costs, centres.device).map(work))
 
 
 def _reconciled(metrics: list[Tensor], registered: list[Tensor]) -> tuple[Tensor, Tensor]:
@@ -148,8 +180,8 @@ def _is_useful(name: str, explained: Tensor) -> bool:
 
 def _check_change(velocity: Tensor, scatter: Tensor, visits: Visits, metric: Tensor) -> None:
     """Warn if the velocity is no larger than the scatter of the visits would make it by chance."""
-    freedom = max(1, len(scatter) - len(visits.names) - 1)
-    chance = (scatter @ metric * scatter).sum() / freedom / visits.offset.square().sum()
+    offsets, total = visits.whole.offset, visits.team.sum((scatter @ metric * scatter).sum())
+    chance = total / max(1, len(offsets) - visits.size - 1) / offsets.square().sum()
     if velocity @ metric @ velocity <= 1.5 * chance + 1e-10 * metric.trace():
         warn(
             "The shapes show no common change from visit to visit beyond their scatter, so the "

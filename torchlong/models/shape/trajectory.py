@@ -119,8 +119,8 @@ class ShapeTrajectory(TimeWarped):
         """For each object ``(ages, points)``: how fast each point of the average shape moves."""
         kernel, local, _ = self._local()
         frame = local.geodesic(kernel).at(self.stages_on_average(ages))
-        inputs = (frame.points, frame.control_points, frame.momenta)
-        velocities = kernel.convolve(*(tensor.float() for tensor in inputs)).double()
+        dense = GaussianKernel(kernel.width, "torch")  # too small a sum to compile a loop for
+        velocities = dense.convolve(frame.points, frame.control_points, frame.momenta)
         return [mesh.points.norm(dim=-1).numpy() for mesh in split(self.parts, velocities)]
 
     def folds(self, ages: ArrayLike) -> int:

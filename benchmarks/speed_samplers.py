@@ -1,0 +1,116 @@
+"""Likelihood evaluations that each sampler needs to reach the same fit, from the same start.
+
+An evaluation is one pass over all visits. With its gradient it costs about two, and counts so.
+"""
+
+import statistics
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import count
+from unittest import mock
+
+import simulators
+import torch
+from quadrature import Quadrature
+
+import torchlong as tl
+from torchlong.inference import synthetic
+from torchlong.models.catalogue import bind
+from torchlong.models.results import Problem
+from torchlong.models.visits import Visits
+from torchlong.sampler import saem
+from torchlong.sampler.settings import SAMPLERS
+
+VARIANTS = {
+    "as it is": {},
+    "no tempering": {"temperature": 1.0},
+    "no adaptation": {"adapt_every": 0},
+}
+Loss = Callable[[saem.State], float]
+
+
+def evaluations(
+    problem: Problem,
+    sampler: str,
+    changes: dict,
+    loss: Loss,
+    levels: list[float],
+    most: int,
+    seed: int,
+) -> list[float]:
+    """Until the loss first falls to each level; infinite if it does not within ``most``."""
+    settings = replace(
+        SAMPLERS[sampler], **(problem.schedule if sampler == "fast" else {}) | changes
+    )
+    model, generator = problem.posterior, torch.Generator().manual_seed(seed)
+    method = "predict" if hasattr(model, "predict") else "squared_distances"
+    original, spent, due = getattr(model, method), 0, 0.0
+
+    def counted(*arguments: object) -> torch.Tensor:
+        nonlocal spent
+        spent += 1 + (result := original(*arguments)).requires_grad
+        return result
+
+    reached = [float("inf")] * len(levels)
+    with mock.patch.object(model, method, counted):
+        state = saem.start(model, problem.latent, problem.parameters, settings)
+        for iteration in count(1):
+            state, _ = saem.iterate(state, settings, iteration, None, generator)
+            if iteration % settings.review_every == 0:
+                state = saem._reshape_proposals(state, settings, iteration // settings.review_every)
+            if spent >= due:
+                due, now = 1.15 * spent, loss(state)
+                reached = [
+                    min(n, spent) if now <= x else n for n, x in zip(reached, levels, strict=True)
+                ]
+            if spent > most or max(reached) <= spent:
+                break
+    return reached
+
+
+def compare(problem: Problem, loss: Loss, levels: list[float], most: int, seeds: int) -> None:
+    for sampler in SAMPLERS:
+        for name, changes in VARIANTS.items():
+            runs = [
+                evaluations(problem, sampler, changes, loss, levels, most, k) for k in range(seeds)
+            ]
+            medians = map(statistics.median, zip(*runs, strict=True))
+            words = (f"over {most:,}" if n > 1.2 * most else f"{n:,.0f}" for n in medians)
+            print(f"  {sampler}, {name}: {'; '.join(words)}", flush=True)
+
+
+def bound(model: object, cohort: tl.Cohort) -> Problem:
+    return bind(model, cohort, Visits.of(cohort, torch.device("cpu")))
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    visits = simulators.one_score(0)[0]
+    exact, problem = Quadrature(visits), bound(tl.LogisticModel(), tl.read_cohort(visits))
+    highest = exact.maximum(simulators.LOGISTIC)
+
+    def lost(state: saem.State) -> float:
+        latent = state.latent._replace(population=state.target.means)
+        return highest - exact.log_likelihood(
+            problem.outcome(latent, state.target.parameters).parameters
+        )
+
+    print("One logistic score, to within 10 and 2 of the maximum log-likelihood; median of 3 seeds")
+    compare(problem, lost, [10, 2], 15_000, 3)
+
+    model = tl.ShapeModel(sources=2, deformation_width=1.0)
+    cohort = synthetic.outlines(14, 3, 2).cohort
+    best = tl.fit(model, cohort, progress=False).parameters["noise_std"]
+    shapes = bound(model, cohort)
+
+    def excess(state: saem.State) -> float:
+        watched = shapes.posterior.watch(state.latent, state.target.parameters)
+        return watched["noise_std"].value.item() / best - 1
+
+    print("Outlines, to within 50% and 5% of the default fit's noise_std")
+    compare(shapes, excess, [0.5, 0.05], 15_000, 1)
+
+
+if __name__ == "__main__":
+    main()

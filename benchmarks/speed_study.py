@@ -1,0 +1,70 @@
+"""A study as large as Bône's, 100 subjects and 760 meshes, against one Deformetrica iteration."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import peers
+from common import Checks, time_fit
+
+import torchlong as tl
+from torchlong.geometry.mesh import spread_points
+from torchlong.inference import synthetic
+
+
+def write_study(folder: Path) -> pd.DataFrame:
+    """Also the peer's start, of the sizes that define its iteration. Gives the true effects."""
+    cohort, trajectory, truth = synthetic.hippocampi(100, 8, sources=4, triangles=700, seed=1)
+    missed = range(7, 40 * 8, 8)  # the last visits of 40 subjects
+    tl.write_cohort(cohort.select(sorted({*range(800)} - {*missed})), folder / "visits.csv")
+
+    (start := folder / "peer-start").mkdir()
+    (fine,) = trajectory.average(trajectory.reference_time)["mesh"]
+    coarse = fine.to_pyvista().decimate(1 - 1280 / len(fine.cells))
+    write_text(tl.read_shape(coarse), start / "template.vtk")
+    for path in (folder / "visits").iterdir():
+        write_text(tl.read_shape(path), path)
+    random = np.random.default_rng(0)
+    np.savetxt(
+        start / "control_points.txt",
+        spread_points(1.3 * fine.points - 0.3 * fine.points.mean(0), 0.1, most=48),
+    )
+    np.savetxt(start / "momenta.txt", random.normal(0, 0.05, (48, 3)))
+    np.savetxt(start / "modulation.txt", random.normal(0, 0.002, (144, 4)))
+    return truth
+
+
+def write_text(shape: tl.Shape, path: Path) -> None:
+    """The oldest form of legacy VTK, which the peer reads."""
+    with path.open("w") as file:
+        file.write("# vtk DataFile Version 3.0\nsimulated\nASCII\nDATASET POLYDATA\n")
+        np.savetxt(
+            file, shape.points, "%.5f", header=f"POINTS {len(shape.points)} float", comments=""
+        )
+        header = f"POLYGONS {len(shape.cells)} {4 * len(shape.cells)}"
+        np.savetxt(file, np.insert(shape.cells.numpy(), 0, 3, 1), "%d", header=header, comments="")
+
+
+def main() -> None:
+    checks, seconds = Checks(), {}
+    with tempfile.TemporaryDirectory() as scratch:
+        truth = write_study(folder := Path(scratch))
+        for distance in ("current", "varifold"):
+            run = folder / distance
+            seconds[distance], gigabytes = time_fit(folder / "visits.csv", run, distance, cold=True)
+            fit = tl.load(run)
+            print(f"{distance}: {seconds[distance]:.0f} s. {fit.verdict}")
+            agreement = fit.individuals["time_shift"].corr(truth["time_shift"])
+            checks.at_least("  correlation of time shifts with the truth", agreement, 0.9)
+            checks.at_most("  peak memory, GB", gigabytes, 4)
+            checks.at_most("  report, MB", (run / "report.html").stat().st_size / 1e6, 15)
+        checks.at_most("varifold over current", seconds["varifold"] / seconds["current"], 1.5)
+        theirs = peers.run("deformetrica", "time_deformetrica.py", folder, 1)
+    print("Deformetrica:", ", ".join(f"{name} {value:.3g}" for name, value in theirs.items()))
+    checks.at_most("current, in peer iterations", seconds["current"] / theirs["iteration"], 1)
+    checks.finish()
+
+
+if __name__ == "__main__":
+    main()

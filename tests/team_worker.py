@@ -1,0 +1,62 @@
+"""What each process does in test_team.py: fit the folder's cohorts, and note what crossed."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+from torch import distributed
+
+import torchlong as tl
+from torchlong.io.shapes import columns
+from torchlong.sampler import saem
+
+CASES = {
+    "scores": ("logistic", {"covariates": "carrier,schooling", "sources": 1, "iterations": 300}),
+    "tumours": ("piecewise-logistic", {"iterations": 60}),
+    "outlines": ("shape", {"sources": 2, "deformation_width": 1.0, "iterations": 40}),
+}
+
+
+def main(folder):
+    warnings.simplefilter("ignore", tl.ConvergenceWarning)
+    distributed.init_process_group("gloo")
+    opened, sizes = [], []
+    read, iterate, reduce = columns.read_shape, saem.iterate, distributed.all_reduce
+
+    def reading(path, **options):
+        opened.append(path.name)
+        return read(path, **options)
+
+    def iterating(*arguments):
+        sizes.clear()
+        distributed.all_reduce = lambda tensor: (sizes.append(tensor.numel()), reduce(tensor))
+        result = iterate(*arguments)
+        distributed.all_reduce = reduce
+        return result
+
+    columns.read_shape, saem.iterate = reading, iterating
+    seen = {}
+    for name, (model, options) in CASES.items():
+        fit = tl.fit(
+            model, folder / f"{name}.csv", out=folder / f"{name} run", distributed=True, **options
+        )
+        seen[name] = {"parameters": fit.parameters, "subjects": len(fit.individuals)}
+        seen[name]["sent"] = sum(sizes)
+    seen["opened"] = sorted(opened)
+
+    model, options = CASES["scores"]
+    tl.fit(model, folder / "few.csv", distributed=True, **options | {"iterations": 2})
+    seen["sent by few"] = sum(sizes)
+    try:
+        tl.fit("shape", folder / "broken.csv", distributed=True)
+    except tl.InputError as error:
+        seen["refusal"] = str(error)
+    (folder / f"{distributed.get_rank()}.json").write_text(json.dumps(seen))
+    distributed.destroy_process_group()
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    main(Path(sys.argv[1]))

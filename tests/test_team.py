@@ -1,0 +1,156 @@
+"""Two real processes on loopback, against one."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import simulators as sim
+from team_worker import CASES
+
+import torchlong as tl
+from torchlong.io.runs.checkpoints import CHECKPOINT
+from torchlong.team import Team
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning"),
+    pytest.mark.skipif(sys.platform != "linux", reason="it names Linux's loopback interface"),
+    pytest.mark.xdist_group("team"),
+]
+
+
+def torchrun(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    options = (
+        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    )
+    return subprocess.Popen(
+        [sys.executable, *options.split(), *map(str, arguments)],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def ended(job):
+    try:
+        return job.communicate(timeout=900)[0]
+    finally:
+        job.terminate()
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, outlines):
+    folder = tmp_path_factory.mktemp("team")
+    for name, table in {
+        "scores": sim.with_covariates(0)[0],
+        "few": sim.with_covariates(0, 20)[0],
+        "tumours": sim.tumours(0, 0.2, n=24)[0],
+        "outlines": outlines.cohort.to_frame(),
+    }.items():
+        tl.write_cohort(table.sample(frac=1, random_state=0), folder / f"{name}.csv")
+    (folder / "bad.vtk").write_text("not a mesh")
+    broken = pd.read_csv(folder / "outlines.csv")
+    broken.loc[3, "mesh"] = "bad.vtk"
+    broken.to_csv(folder / "broken.csv", index=False)
+    output = ended(job := torchrun(Path(__file__).with_name("team_worker.py"), folder))
+    assert job.returncode == 0, output
+    return folder
+
+
+@pytest.fixture(scope="module")
+def seen(folder):
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1)]
+
+
+def test_subjects_are_dealt_whole_and_evenly():
+    subjects = [f"s{k}" for k in range(30) for _ in range(1 + k % 7)]
+    shares = np.array([Team(rank, 4).deal(subjects) for rank in range(4)])
+    assert (shares.sum(0) == 1).all()
+    assert np.ptp(shares.sum(1)) <= 7
+    assert (pd.Series(shares.argmax(0)).groupby(subjects).nunique() == 1).all()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_two_processes_agree_with_one(name, folder, seen):
+    model, options = CASES[name]
+    one = tl.fit(model, folder / f"{name}.csv", progress=False, **options)
+    two = tl.load(folder / f"{name} run")
+    free = {"template_dimension": None}  # the template starts from one of the leader's subjects
+    assert two.settings | free == one.settings | free | {"processes": 2}
+    assert seen[0][name] == seen[1][name]
+    assert seen[0][name]["subjects"] == len(one.individuals)
+    errors = (two.summary()["estimate"] - one.summary()["estimate"]) / one.summary()[
+        "standard_error"
+    ]
+    print(errors, two.log_likelihood - one.log_likelihood)
+    assert errors.abs().max() < (2 if name == "tumours" else 0.6)  # that fit is cut short
+    pd.testing.assert_frame_equal(two.residuals.iloc[:, :2], one.residuals.iloc[:, :2])
+    assert two.individuals["subject"].equals(one.individuals["subject"])
+    assert two.individuals["time_shift"].corr(one.individuals["time_shift"]) > (
+        0.7 if name == "tumours" else 0.99
+    )
+    assert two.residuals.iloc[:, 2].corr(one.residuals.iloc[:, 2]) > 0.9
+
+
+def test_each_process_opens_only_its_own_meshes(folder, seen):
+    table = pd.read_csv(folder / "outlines.csv")
+    first = table["mesh"].map(lambda path: Path(path).name).isin(seen[0]["opened"])
+    assert len(seen[0]["opened"]) == len(seen[1]["opened"]) == len(table) / 2
+    assert not set(seen[0]["opened"]) & set(seen[1]["opened"])
+    assert (first.groupby(table["subject"]).nunique() == 1).all()
+
+
+def test_what_crosses_in_an_iteration_does_not_grow_with_the_subjects(seen):
+    assert 0 < seen[0]["scores"]["sent"] == seen[0]["sent by few"] < 200
+
+
+def test_a_bad_file_is_refused_by_every_process(seen):
+    assert seen[0]["refusal"] == seen[1]["refusal"]
+    assert "row 5" in seen[0]["refusal"].replace("line", "row")
+    assert "bad.vtk" in seen[0]["refusal"]
+
+
+def test_a_killed_worker_ends_the_job_and_the_run_resumes(folder, tmp_path):
+    run = tmp_path / "run"
+    command = ["-m", "torchlong", "fit", folder / "scores.csv", "--out", run, "--model", "logistic"]
+    command += [x for k, v in CASES["scores"][1].items() for x in (f"--{k}", v)]
+    job = torchrun(*command)
+    while not (run / CHECKPOINT).exists():
+        assert job.poll() is None, ended(job)
+        time.sleep(0.01)
+    (follower,) = (x for x in psutil.Process(job.pid).children() if x.environ()["RANK"] == "1")
+    follower.send_signal(signal.SIGKILL)
+    output = ended(job)
+    assert job.returncode != 0
+    assert "Another process of this fit has stopped" in output
+    assert not (run / "summary.json").exists()
+    shutil.copytree(run, tmp_path / "alone")
+
+    output = ended(job := torchrun(*command, "--resume"))
+    assert job.returncode == 0, output
+    assert output.count("Saved.") == 1
+    for name in ("summary.json", "individuals.csv"):
+        assert (run / name).read_bytes() == (folder / "scores run" / name).read_bytes()
+
+    with pytest.warns(tl.DataWarning, match="processes has changed from 2 to 1"):
+        alone = tl.fit(
+            "logistic",
+            folder / "scores.csv",
+            out=tmp_path / "alone",
+            resume=True,
+            **CASES["scores"][1],
+        )
+    assert alone.log_likelihood == pytest.approx(tl.load(run).log_likelihood, abs=1)

@@ -1,0 +1,95 @@
+"""Put a fit's result together, in the user's order, from each process's part of it."""
+
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchlong.api.jobs import Job
+from torchlong.inference.anatomy import with_residuals
+from torchlong.io.shapes.writing import object_suffix
+from torchlong.models.covariates import design
+from torchlong.models.results import Outcome, Result
+from torchlong.sampler.saem import Estimate
+from torchlong.sampler.settings import Settings
+from torchlong.sampler.snapshots import stack
+
+
+def assemble(
+    job: Job,
+    rows: np.ndarray,
+    found: Estimate,
+    outcome: Outcome,
+    chosen: dict[str, Any],
+    settings: Settings,
+) -> Result:
+    """``rows`` are the places in the job's cohort of the outcome's visits."""
+    cohort, terms = job.cohort, design(job.covariates, job.cohort)
+    visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times}).iloc[rows]
+    if outcome.squared_distances is not None:
+        names = (object_suffix(k, len(cohort.objects)) for k in range(len(cohort.objects)))
+        columns = zip(names, outcome.squared_distances.T, strict=True)
+        visits = visits.assign(**{f"squared_distance{name}": x for name, x in columns})
+    used = {
+        "sampler": job.sampler,
+        "iterations": settings.iterations,
+        "seed": job.seed,
+        "device": str(job.device),
+        **({"processes": job.team.size} if job.team.size > 1 else {}),
+        "versions": {name: version(name) for name in ("torchlong", "torch")},
+        "covariates": [covariate._asdict() for covariate in job.covariates],
+    }
+    part = Result(
+        job.model.name,
+        outcome.trajectory,
+        outcome.parameters,
+        outcome.individuals,
+        visits,
+        None if cohort.objects else cohort.values,
+        cohort.columns,
+        _traces(found),
+        {
+            "iterations": len(found.history),
+            "burn_in": found.burn_in,
+            "objections": found.objections,
+        },
+        chosen | used | job.reading,
+        outcome.motions,
+        design=terms.loc[outcome.individuals["subject"]].to_numpy() if job.covariates else None,
+    )
+    if outcome.prepared:
+        part = with_residuals(part, outcome.prepared, job.device)
+
+    own = part.individuals, part.visits, part.motions, part.local
+    tables, visited, motions, locals_ = zip(*job.team.join([own]), strict=True)
+    visits, subjects = pd.concat(visited), [*dict.fromkeys(cohort.subjects)]
+    order = np.argsort(visits.index)
+
+    def joined(name: str) -> np.ndarray:
+        arrays = [local[name] for local in locals_]
+        if name == "point_variances":
+            return np.average(arrays, 0, weights=[len(table) for table in visited])
+        return np.concatenate(arrays)[order]
+
+    return replace(
+        part,
+        individuals=pd.concat(tables).set_index("subject").loc[subjects].reset_index(),
+        visits=visits.iloc[order].reset_index(drop=True),
+        motions=None if part.motions is None else np.concatenate(motions)[order],
+        design=terms.loc[subjects].to_numpy() if job.covariates else None,
+        local={name: joined(name) for name in part.local},
+    )
+
+
+def _traces(found: Estimate) -> pd.DataFrame:
+    labels = {"value": "{}", "schedule": "{}", "acceptance": "acceptance_{}", "step": "step_{}"}
+    series, count = stack(found.history), len(found.history)
+    columns = {
+        label.format(name): values.tolist()
+        for group, label in labels.items()
+        for name, values in series[group].items()
+    }
+    phases = ["burn-in"] * found.burn_in + ["averaging"] * (count - found.burn_in)
+    return pd.DataFrame({"iteration": range(1, count + 1), "phase": phases, **columns})
