@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test lint validate bench
+.PHONY: install demo test examples lint validate bench
 
 install: $(VENV)/installed
 
@@ -17,6 +17,9 @@ demo: install
 # Most tests are small, and gain more from processes than from threads.
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+examples: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m examples
 
 lint: install
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ import simulators
 import torch
 
 import torchlong as tl
+from torchlong.api import reports
 from torchlong.inference import synthetic
 
 
@@ -17,6 +18,13 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip(f"no real data at {folder}; set TORCHLONG_TEST_DATA")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def short_reports(request, monkeypatch):
+    """Hundreds of runs are saved, and a report takes seconds. Marked tests get real ones."""
+    if not request.node.get_closest_marker("reports"):
+        monkeypatch.setattr(reports, "report", lambda result: "<p>Left out by the tests.</p>")
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ import torch
 from torch import distributed
 
 import torchlong as tl
+from torchlong.api import reports
 from torchlong.io.shapes import columns
 from torchlong.sampler import saem
 
@@ -37,7 +38,7 @@ def main(folder):
         return result
 
     columns.read_shape, saem.iterate = reading, iterating
-    seen = {}
+    reports.report, seen = lambda result: "", {}
     for name, (model, options) in CASES.items():
         fit = tl.fit(
             model, folder / f"{name}.csv", out=folder / f"{name} run", distributed=True, **options

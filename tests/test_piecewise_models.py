@@ -106,3 +106,13 @@ VISITS = sim.tumours(0, 0.1, n=10)[0]
 def test_mistakes_are_refused_by_name(table, options, message):
     with pytest.raises(tl.InputError, match=message):
         tl.fit("piecewise-logistic", table, progress=False, **options)
+
+
+def test_the_default_margin_follows_the_data_and_a_wrong_one_is_named(brief):
+    visits, truth = sim.tumours(0, 0.2, n=40)[0], sim.PIECEWISE["initial_value"]
+    fit = brief(visits, "piecewise-logistic")
+    assert 0.7 < fit.settings["margin"] < 1.5
+    assert fit.parameters["initial_value"] == pytest.approx(truth, rel=0.07)
+    assert not fit.warnings
+    with pytest.warns(tl.DataWarning, match=r"Fit again with --margin [12]"):
+        brief(visits, "piecewise-logistic", margin=5)

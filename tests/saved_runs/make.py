@@ -56,7 +56,7 @@ def main():
     for name, (model, table, options) in cases().items():
         folder = HERE / f"format-{FORMAT_VERSION}" / name
         tl.fit(model, table, iterations=4, progress=False, out=folder, **options)
-        for entry in (*folder.glob("trajectory*"), folder / ".lock"):  # loading needs neither
+        for entry in (*folder.glob("trajectory*"), folder / ".lock", folder / "report.html"):
             shutil.rmtree(entry) if entry.is_dir() else entry.unlink(missing_ok=True)
 
 

@@ -1,5 +1,6 @@
 """Put a fit's result together, in the user's order, from each process's part of it."""
 
+import platform
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
@@ -38,7 +39,8 @@ def assemble(
         "seed": job.seed,
         "device": str(job.device),
         **({"processes": job.team.size} if job.team.size > 1 else {}),
-        "versions": {name: version(name) for name in ("torchlong", "torch")},
+        "versions": {name: version(name) for name in ("torchlong", "torch", "numba", "numpy")}
+        | {"python": platform.python_version()},
         "covariates": [covariate._asdict() for covariate in job.covariates],
     }
     part = Result(

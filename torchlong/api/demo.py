@@ -13,7 +13,13 @@ def run_demo(folder: Path, overwrite: bool) -> tuple[Fit, float]:
     """Save the run, with its simulated data inside. Also gives the time shifts' correlation."""
     simulated = synthetic.hippocampi()
     result = Fit(
-        train(Job.of("shape", simulated.cohort, sources=2), True, folder, False, overwrite)
+        train(
+            Job.of("shape", simulated.cohort, sources=2, length_unit="mm"),
+            True,
+            folder,
+            False,
+            overwrite,
+        )
     )
     write_cohort(simulated.cohort, folder / "simulated.csv", overwrite=True)
     return result, result.individuals["time_shift"].corr(simulated.individuals["time_shift"])

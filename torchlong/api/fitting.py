@@ -58,7 +58,8 @@ def fit(
         Share the subjects among the processes that torchrun started, which must all make this
         call. Each opens only its own meshes, and each gets the whole fit.
     **options
-        Those of the model, which replace its own, and those of :func:`read_cohort`.
+        Those of the model, which replace its own, and those of :func:`read_cohort`. Also
+        ``length_unit`` and ``time_unit``, such as ``"mm"`` and ``"years"``, which label pictures.
 
     Raises
     ------

@@ -113,7 +113,7 @@ class Job:
     iterations: int | None
     sampler: str
     covariates: list[Covariate]
-    reading: dict[str, list[str]]
+    reading: dict[str, Any]
     team: Team = ALONE
 
     @classmethod
@@ -128,6 +128,7 @@ class Job:
         team: Team = ALONE,
         **options: Any,
     ) -> "Job":
+        units = unit_names(options.pop("length_unit", None), options.pop("time_unit", None))
         request, chosen = Request.of(model, data, options), choose_device(device)
         seed = request.seed if seed is None else seed
         check_choice("sampler", sampler, SAMPLERS)
@@ -137,13 +138,16 @@ class Job:
         with gathering() as findings:
             covariates = choose_covariates(model.covariates, cohort)
         cohort = replace(cohort, warnings=(*cohort.warnings, *findings.warnings))
-        # New subjects' tables are read with these too.
-        kept = {
+        # New subjects' tables are read with the first two; the others help to repeat the run.
+        kept: dict[str, Any] = {
             "label": label_names(request.reading.label),
             "missing": listed(request.reading.missing),
         }
         counts = int(seed or 0), chosen, iterations and int(iterations)
-        kept = {name: words for name, words in kept.items() if words}
+        for name in ("origin", "date_order", "decimal", "encoding", "sheet"):
+            value = getattr(request.reading, name)
+            kept[name] = None if value is None else str(value)
+        kept = {name: words for name, words in kept.items() if words} | units
         return cls(model, cohort, *counts, sampler, covariates, kept, team)
 
     def own_visits(self) -> np.ndarray:
@@ -177,6 +181,15 @@ class Job:
             "model": self.model.name,
             **named,
         }
+
+
+def unit_names(length_unit: str | None, time_unit: str | None) -> dict[str, str]:
+    """Those that were given, as a run's settings hold them."""
+    given = {"length_unit": length_unit, "time_unit": time_unit}
+    for name, word in given.items():
+        if word is not None and not (isinstance(word, str) and word.strip()):
+            raise InputError(f"{name} must be a word, such as 'mm' or 'years', not {word!r}.")
+    return {name: word.strip() for name, word in given.items() if word}
 
 
 def choose_device(device: str | torch.device) -> torch.device:

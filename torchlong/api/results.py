@@ -1,35 +1,45 @@
 """The fitted model that users hold."""
 
 import copy
-import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from torchlong.api.questions import Questions
+from torchlong.api import reports
+from torchlong.api.jobs import unit_names
 from torchlong.api.subjects import personalized
-from torchlong.api.summaries import correlation_table, covariate_table, headline, parameter_table
+from torchlong.api.summaries import (
+    correlation_table,
+    covariate_table,
+    criteria,
+    headline,
+    parameter_table,
+    verdict,
+)
+from torchlong.api.views import Views
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError, NotApplicable
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.inference import diagnostics
 from torchlong.inference.precision import with_precision
+from torchlong.io.exports import check_file_destination
 from torchlong.io.peers.leaspy import read_leaspy
-from torchlong.io.runs.folder import claimed, read_run, write_run
-from torchlong.models.results import INTERRUPTED, Result
+from torchlong.io.runs.folder import claimed, read_run
+from torchlong.models.results import Result
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.validation import check_count
+from torchlong.viz.labels import time_axis
 
 if TYPE_CHECKING:
-    import pyvista
     from matplotlib.figure import Figure
 
 
-class Fit(Questions):
+class Fit(Views):
     """The result of :func:`fit` or :func:`load`, in the user's units, coordinates and names."""
 
     def __init__(self, result: Result) -> None:
@@ -62,15 +72,7 @@ class Fit(Questions):
     @property
     def verdict(self) -> str:
         """Whether the fit converged, in words, with the reasons if it did not."""
-        count, objections = (self._result.convergence[key] for key in ("iterations", "objections"))
-        if "imported_from" in self._result.settings:
-            return f"Imported from {self._result.settings['imported_from']}."
-        if objections == [INTERRUPTED]:
-            return f"Not converged: interrupted after {count} iterations."
-        if not objections:
-            return f"Converged after {count} iterations."
-        reasons = "; ".join(objections)
-        return f"Not converged after {count} iterations: {reasons}. Allow more iterations."
+        return verdict(self._result)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row per parameter: ``estimate``, ``standard_error``, ``lower``, ``upper``."""
@@ -88,10 +90,8 @@ class Fit(Questions):
 
     def criteria(self) -> dict[str, float]:
         """The log-likelihood, its Monte Carlo error, the degrees of freedom, AIC and BIC."""
-        names = ("log_likelihood", "monte_carlo_error", "degrees_of_freedom")
-        value, _, count = (found := {name: self._precision()[name] for name in names}).values()
-        penalty = math.log(len(self._result.individuals))
-        return found | {"aic": 2 * count - 2 * value, "bic": penalty * count - 2 * value}
+        self._precision()
+        return criteria(self._result)
 
     def covariate_effects(self, level: float = 0.95) -> pd.DataFrame:
         """A row per covariate and effect, with an interval, a p-value and a sentence."""
@@ -140,7 +140,7 @@ class Fit(Questions):
         from torchlong.viz.checks import plot_predictive_check
 
         return plot_predictive_check(
-            self.predictive_check(**options), self._result.columns.time, figure
+            self.predictive_check(**options), time_axis(self._result), figure
         )
 
     @property
@@ -210,44 +210,25 @@ class Fit(Questions):
         check_count("seed", seed, 0)
         return self._result.simulate(int(subjects), int(seed))
 
-    def plot_trajectory(
-        self,
-        *,
-        age: float | None = None,
-        plotter: "pyvista.Plotter | None" = None,
-        off_screen: bool = False,
-        subjects: Sequence[object] | None = None,
-        figure: "Figure | None" = None,
-    ) -> Any:
-        """The average trajectory: a pyvista plotter for shapes, a matplotlib figure for numbers.
+    def with_units(self, *, length_unit: str | None = None, time_unit: str | None = None) -> "Fit":
+        """The same fit, with these words on its pictures and its report. No number changes."""
+        settings = self._result.settings | unit_names(length_unit, time_unit)
+        return Fit(replace(self._result, settings=settings))
 
-        Parameters
-        ----------
-        age, plotter, off_screen
-            For shapes, which are coloured by speed: where the slider starts, and what to draw
-            into. Call ``show()`` on the result, or ``screenshot(path)`` if it is off screen, as it
-            always is on a machine with no display.
-        subjects, figure
-            For numbers: whose curves and data to draw in colour, and what to draw into.
-        """
-        if self._result.observed is None:
-            if subjects is not None or figure is not None:
-                raise InputError("subjects and figure are for charts; this is a shape model.")
-            from torchlong.viz.trajectory import plot_trajectory
-
-            return plot_trajectory(self._result, age, plotter, off_screen)
-        if age is not None or plotter is not None:
-            raise InputError(f"age and plotter are for shapes; this is a {self.model} model.")
-        from torchlong.viz.charts import plot_curves
-
-        return plot_curves(
-            self._result, [subjects] if isinstance(subjects, str) else subjects, figure
-        )
+    def report(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> str:
+        """The report's HTML, which a notebook shows. With a ``path``, it is written there too."""
+        if path is not None:
+            check_file_destination(Path(path), (".html",), overwrite)
+        page = reports.report(self._precise())
+        if path is not None:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            Path(path).write_bytes(page.encode(errors="replace"))
+        return page
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the run folder. It must be new or empty, unless ``overwrite`` replaces a run."""
         with claimed(Path(folder), overwrite):
-            write_run(self._precise(), Path(folder))
+            reports.save_run(self._precise(), Path(folder))
 
     def _precise(self) -> Result:
         """The standard errors take a few seconds, so they wait until they are asked for."""

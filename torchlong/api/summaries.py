@@ -1,17 +1,18 @@
 """A fit in words and in tables."""
 
 import itertools
+import math
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from torchlong.io.tables import names
 from torchlong.models.covariates import from_design, stored
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
-from torchlong.models.results import Parameters, Result
+from torchlong.models.results import INTERRUPTED, Parameters, Result
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.validation import check_level
+from torchlong.viz import labels
 
 
 def headline(result: Result) -> str:
@@ -28,6 +29,26 @@ def headline(result: Result) -> str:
         details.append(f"margin {settings['margin']:.3g}")
     counts = f" of {len(result.individuals)} subjects and {len(result.visits)} visits"
     return ", ".join([f"The {result.model} model{counts * bool(len(result.visits))}", *details])
+
+
+def verdict(result: Result) -> str:
+    count, objections = (result.convergence[key] for key in ("iterations", "objections"))
+    if "imported_from" in result.settings:
+        return f"Imported from {result.settings['imported_from']}."
+    if objections == [INTERRUPTED]:
+        return f"Not converged: interrupted after {count} iterations."
+    if not objections:
+        return f"Converged after {count} iterations."
+    reasons = "; ".join(objections)
+    return f"Not converged after {count} iterations: {reasons}. Allow more iterations."
+
+
+def criteria(result: Result) -> dict[str, float]:
+    assert result.precision is not None
+    names = ("log_likelihood", "monte_carlo_error", "degrees_of_freedom")
+    value, _, count = (found := {name: result.precision[name] for name in names}).values()
+    penalty = math.log(len(result.individuals))
+    return found | {"aic": 2 * count - 2 * value, "bic": penalty * count - 2 * value}
 
 
 def parameter_table(result: Result, level: float) -> pd.DataFrame:
@@ -78,7 +99,7 @@ def covariate_table(result: Result, level: float) -> pd.DataFrame:
                 than = f" than those with {name}={levels[0] if levels else 0}"
             p_value = 2 * stats.t.sf(abs(row["estimate"] / row["standard_error"]), _freedom(result))
             words = _in_words(
-                effect, row[["estimate", "lower", "upper"]].to_numpy(), _time_unit(result), than
+                effect, row[["estimate", "lower", "upper"]].to_numpy(), labels.times(result), than
             )
             rows.append((term, effect, *row, p_value, f"{who} {words}."))
     return pd.DataFrame(rows, columns=["covariate", "effect", *table, "p_value", "finding"])
@@ -106,7 +127,7 @@ def correlation_table(result: Result, level: float) -> pd.DataFrame:
 
 
 def _rows(result: Result, parameters: Parameters) -> pd.Series:
-    labels = result.settings.get("objects", result.columns.features)
+    features = result.settings.get("objects", result.columns.features)
     rows: dict[str, float | None] = {}
     for name, value in parameters.items():
         if name == "covariance" and isinstance(result.trajectory, PiecewiseTrajectory):
@@ -117,12 +138,12 @@ def _rows(result: Result, parameters: Parameters) -> pd.Series:
             rows |= {
                 f"{name}[{k}, {label}]": x
                 for k, row in enumerate(value)
-                for label, x in zip(labels, row, strict=True)
+                for label, x in zip(features, row, strict=True)
             }
         elif name == "rupture_times":
             rows |= {f"rupture_time_{k + 1}": x for k, x in enumerate(value)}
         elif isinstance(value, list):
-            rows |= {f"{name}[{label}]": x for label, x in zip(labels, value, strict=True)}
+            rows |= {f"{name}[{label}]": x for label, x in zip(features, value, strict=True)}
         else:
             rows[name] = value
     return pd.Series(rows, dtype=float)
@@ -135,19 +156,6 @@ def _freedom(result: Result) -> int:
 def _multiplier(result: Result, level: float) -> float:
     check_level(level)
     return float(stats.t.ppf((1 + level) / 2, _freedom(result)))
-
-
-def _time_unit(result: Result) -> str:
-    """The column's name may tell it. An age is in years, if it is of an adult's size."""
-    name = names.plain(result.columns.time)
-    for unit in ("year", "month", "week", "day"):
-        if unit in name:
-            return unit + "s"
-    return (
-        "years"
-        if name in names.AGE and 30 < result.visits["time"].median() < 100
-        else f"units of {result.columns.time}"
-    )
 
 
 def _in_words(effect: str, values: np.ndarray, unit: str, than: str) -> str:

@@ -14,10 +14,11 @@ from torchlong.api.checkpointing import Checkpoints
 from torchlong.api.interruption import deferred_signals
 from torchlong.api.jobs import Job
 from torchlong.api.progress import Report, progress_display
+from torchlong.api.reports import save_run
 from torchlong.errors import InputError
 from torchlong.findings import pooling
 from torchlong.inference.precision import with_precision
-from torchlong.io.runs.folder import claimed, read_run, write_run
+from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.runs.format import SUMMARY
 from torchlong.models.catalogue import bind
 from torchlong.models.results import INTERRUPTED, Problem, Result
@@ -65,7 +66,7 @@ def train(
             result = _Training(job, fingerprint, checkpoints, saved).run(progress and team.leads)
         try:
             if out and team.leads:
-                write_run(result := with_precision(result), out)
+                save_run(result := with_precision(result), out)
         except OSError as error:
             raise NotSaved(
                 f"The fit could not be saved in {out} ({error.strerror or error}). Make room, and "

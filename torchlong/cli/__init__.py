@@ -11,7 +11,7 @@ from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
-from torchlong.cli import commands, diagnostics, questions
+from torchlong.cli import commands, diagnostics, questions, views
 from torchlong.errors import DisplayError, InputError
 
 app = App(
@@ -35,7 +35,9 @@ _add(
     commands.prepare,
     commands.fit,
     questions.summary,
-    commands.view,
+    views.report,
+    views.view,
+    views.export,
     questions.personalize,
     questions.predict,
     commands.simulate,

@@ -1,15 +1,12 @@
-"""The commands that check, prepare, fit and look."""
+"""The commands that check, prepare, fit and simulate."""
 
 import sys
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-from torchlong.cli.options import FitOptions, ModelOptions, TableOptions, keywords
-from torchlong.errors import DataWarning, InputError
-
-if TYPE_CHECKING:
-    from torchlong.api.results import Fit
+from torchlong.cli.options import FitOptions, ModelOptions, TableOptions, UnitOptions, keywords
+from torchlong.errors import DataWarning, DisplayError, InputError
 
 
 def check(
@@ -95,6 +92,7 @@ def fit(
     how: FitOptions | None = None,
     table: TableOptions | None = None,
     options: ModelOptions | None = None,
+    units: UnitOptions | None = None,
 ) -> None:
     """Fit a model to a table of visits. Options left out are drawn from the data.
 
@@ -123,7 +121,7 @@ def fit(
         if not team.leads:
             warnings.simplefilter("ignore", DataWarning)  # the leader repeats them
         team.lead(lambda: check_destination(out, overwrite, resume))
-        given = how.sampling | keywords(table, options)
+        given = how.sampling | keywords(table, options, units)
         given["device"] = device
         job = Job.of(how.model, data, team=team, **given)
         try:
@@ -136,38 +134,7 @@ def fit(
         return
     if not result.converged:
         print(f"Warning: {result.verdict}", file=sys.stderr)
-    print(f"{result}\nSaved. To look at it: torchlong view {out}")
-
-
-def view(run: Path, /, *, age: float | None = None, screenshot: Path | None = None) -> None:
-    """Show a run's average trajectory: a shape with a slider for age, or a chart of curves.
-
-    With no display, the picture goes to trajectory.png in the run's folder.
-
-    Parameters
-    ----------
-    run
-        The folder that a fit wrote.
-    age
-        Where the slider starts.
-    screenshot
-        Write a PNG here, and open no window.
-    """
-    from torchlong.api.results import load
-    from torchlong.viz.display import has_screen
-
-    result = load(run)
-    if screenshot is not None or not has_screen():
-        _picture(
-            result, age, screenshot or (run if run.is_dir() else run.parent) / "trajectory.png"
-        )
-    elif result.model == "shape":
-        result.plot_trajectory(age=age).show(title=f"torchlong: {run}")
-    else:
-        import matplotlib.pyplot as plt
-
-        result.plot_trajectory(age=age)
-        plt.show()
+    print(f"{result}\n{_advice(out)}")
 
 
 def simulate(
@@ -210,22 +177,13 @@ def demo(*, out: Path = Path("demo"), overwrite: bool = False) -> None:
 
     result, correlation = run_demo(out, overwrite)
     print(f"{result}\nThe time shifts correlate with the simulated ones at {correlation:.2f}.")
-    print(f"Saved. To move through the ages: torchlong view {out}")
-    _picture(result, None, out / "trajectory.png")
+    print(_advice(out))
+    try:
+        result.export(out / "trajectory.png", color="shrinkage", overwrite=True)
+        print(f"Picture: {out / 'trajectory.png'}")
+    except DisplayError as error:  # the report still shows it
+        print(f"No picture: {error}", file=sys.stderr)
 
 
-def _picture(result: "Fit", age: float | None, path: Path) -> None:
-    import pyvista
-
-    if path.suffix.lower() != ".png" or not path.parent.is_dir():
-        raise InputError(
-            f"Cannot write {path}. Give a name ending in .png, in a folder that exists."
-        )
-    if result.model == "shape":
-        with pyvista.vtk_verbosity("error"):  # VTK warns of a missing screen, then does without
-            plotter = result.plot_trajectory(age=age, off_screen=True)
-            plotter.screenshot(path)
-            plotter.close()
-    else:
-        result.plot_trajectory(age=age).savefig(path, dpi=130)
-    print(f"Picture: {path}")
+def _advice(run: Path) -> str:
+    return f"Saved. Open {run / 'report.html'} in a browser, or run: torchlong view {run}"

@@ -154,6 +154,22 @@ class FitOptions:
         return {name: getattr(self, name) for name in ("seed", "device", "iterations", "sampler")}
 
 
+@Parameter(name="*", group="Units on pictures")
+@dataclass(kw_only=True)
+class UnitOptions:
+    """
+    Parameters
+    ----------
+    length_unit
+        Of the meshes, such as mm.
+    time_unit
+        Such as years, if the column's name does not tell.
+    """
+
+    length_unit: str | None = None
+    time_unit: str | None = None
+
+
 @Parameter(name="*")
 @dataclass(kw_only=True)
 class Output:
@@ -197,7 +213,7 @@ _PER_OBJECT: dict[str, Callable[[str], Any]] = {
 }
 
 
-def keywords(*groups: TableOptions | ModelOptions | None) -> dict[str, Any]:
+def keywords(*groups: TableOptions | ModelOptions | UnitOptions | None) -> dict[str, Any]:
     """The options that were given."""
     given = {k: v for group in groups if group for k, v in vars(group).items() if v is not None}
     return {k: _by_object(k, v) if k in _PER_OBJECT else v for k, v in given.items()}

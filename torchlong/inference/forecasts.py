@@ -31,6 +31,20 @@ def forecast(
 
     ``carry`` is a flag for shapes, and for numbers what the backtest found.
     """
+    request = request_for(people, at, level, count, seed)
+    if people.comparison is None:
+        columns = _of_scores(people, request, carry if isinstance(carry, Persistence) else None)
+    else:
+        columns = forecast_shapes(people, request, bool(carry))
+    subject, time, features = people.result.columns
+    table = {subject: list(at["subject"]), time: request.times.numpy()}
+    return pd.DataFrame(table | {name: columns.pop(name) for name in features} | columns)
+
+
+def request_for(
+    people: Personalized, at: pd.DataFrame, level: float, count: int, seed: int
+) -> Request:
+    """With fresh draws. It warns of visits that lie far from the data."""
     places = pd.Index(people.subjects.names).get_indexer(at["subject"])
     if unknown := list(dict.fromkeys(at["subject"][places < 0])):
         raise InputError(
@@ -40,20 +54,13 @@ def forecast(
     _warn_if_far(people, at, places)
     rows = people.sample(count, seed).rows
     noise = ndtri((np.random.default_rng(seed).permutation(len(rows)) + 0.5) / len(rows))
-    request = Request(
+    return Request(
         rows,
         torch.from_numpy(places),
         tensor(at["time"]),
         noise,
         [(1 - level) / 2, (1 + level) / 2],
     )
-    if people.comparison is None:
-        columns = _of_scores(people, request, carry if isinstance(carry, Persistence) else None)
-    else:
-        columns = forecast_shapes(people, request, bool(carry))
-    subject, time, features = people.result.columns
-    table = {subject: list(at["subject"]), time: request.times.numpy()}
-    return pd.DataFrame(table | {name: columns.pop(name) for name in features} | columns)
 
 
 def _of_scores(

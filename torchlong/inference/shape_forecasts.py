@@ -28,7 +28,17 @@ class _Forecast(NamedTuple):
 
 
 def forecast_shapes(people: Personalized, request: Request, carry: bool) -> dict[str, Any]:
-    """By column. Aligned shapes come back in the pose of their subject's last visit."""
+    """By column."""
+    columns: dict[str, Any] = {}
+    for name, found in forecast_objects(people, request, carry).items():
+        columns |= _columns(people.result, name, found, request.tails[1])
+    return columns
+
+
+def forecast_objects(
+    people: Personalized, request: Request, carry: bool
+) -> dict[str, list[_Forecast]]:
+    """By object. Aligned shapes come back in the pose of their subject's last visit."""
     result, subjects, subject = people.result, people.subjects, request.subject
     trajectory, steps = shape_trajectory(result), factor_steps(result)
     history, draws = (
@@ -47,9 +57,9 @@ def forecast_shapes(people: Personalized, request: Request, carry: bool) -> dict
     departures = ((draws - draws.mean(0)) / steps).movedim(1, 0).numpy()
 
     who = result.visits["subject"].to_numpy(object)
-    volumes, columns, end = (
+    volumes, forecasts, end = (
         anatomy.variance_parts(result.local["volume_residuals"], who),
-        dict[str, Any](),
+        dict[str, list[_Forecast]](),
         0,
     )
     for index, part in enumerate(trajectory.parts):
@@ -64,8 +74,8 @@ def forecast_shapes(people: Personalized, request: Request, carry: bool) -> dict
         if people.motions is not None:
             lasts = (subjects.counts.cumsum(0) - 1)[subject].numpy()
             found = list(map(_Forecast.moved, found, np.linalg.inv(people.motions[lasts])))
-        columns |= _columns(result, part.name, found, request.tails[1])
-    return columns
+        forecasts[part.name] = found
+    return forecasts
 
 
 def volume_column(result: Result, name: str) -> str:

@@ -82,6 +82,7 @@ def hippocampi(
     centres = np.tile(middle + np.array([0, 0, 1.5]), (4, 1)) + 7 * sides
     momenta = -np.tile([0.16, 0.13, 0.08, 0.06], 4)[:, None] * sides
     modulation = 0.55 * random.standard_normal((sources, len(centres), 3))
+    modulation -= modulation.mean(1, keepdims=True)  # the bodies stay in place, as aligned ones do
     trajectory = _trajectory(template, centres, momenta, modulation, 10.0, 74.0)
 
     def observe(shape: Shape) -> Shape:

@@ -1,89 +1,63 @@
-"""Charts of the average and individual curves of a model of numbers."""
+"""What all matplotlib charts share: colours, panels, and a legend beneath them."""
 
+import io
 import math
 from collections.abc import Sequence
+from typing import Any
 
-import matplotlib.pyplot as plt
-import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from torchlong.errors import InputError
-from torchlong.models.results import Result
+from torchlong.viz.labels import drawn
 
-_BACKGROUND, _HIGHLIGHTED = 150, 5  # subjects
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]  # Okabe and Ito's
 
 
-def plot_curves(result: Result, subjects: Sequence[object] | None, figure: Figure | None) -> Figure:
-    """A panel per feature: the average, many subjects in grey, and a few with their data."""
-    assert result.observed is not None
-    everyone = list(result.individuals["subject"])
-    chosen = _well_followed(result) if subjects is None else [str(name) for name in subjects]
-    for name in chosen:
-        if name not in everyone:
-            raise InputError(f"There is no subject {name!r} in this fit.")
-    features = result.columns.features
-    figure, panels = panels_for(figure, len(features))
+class Chart(Figure):
+    """Shows itself in a notebook, whether or not pyplot has drawn there before."""
 
-    background = everyone[:: math.ceil(len(everyone) / _BACKGROUND) or 1]
-    for _, times, curve in _curves(result, background):
-        for panel, values in zip(panels, curve.T, strict=True):
-            panel.plot(times, values, color="0.8", linewidth=0.6, zorder=1)
-    for index, (name, times, curve) in enumerate(_curves(result, chosen)):
-        colour, rows = (
-            COLOURS[index % len(COLOURS)],
-            (result.visits["subject"] == name).to_numpy(),
-        )
-        for panel, values, seen in zip(panels, curve.T, result.observed[rows].T, strict=True):
-            panel.plot(times, values, color=colour, label=name.replace("$", r"\$"))
-            panel.plot(result.visits["time"][rows], seen, "o", color=colour, markersize=3.5)
-
-    ages = result.ages(200)
-    for panel, feature, values in zip(
-        panels, features, np.asarray(result.trajectory.average(ages)).T, strict=True
-    ):
-        panel.plot(ages, values, color="black", linewidth=2.5, label="average")
-        panel.set_xlabel(result.columns.time, parse_math=False)
-        panel.set_ylabel(feature, parse_math=False)
-        panel.spines[["top", "right"]].set_visible(False)
-    lines = [
-        line for line in panels[0].lines if line.get_color() != "0.8" and line.get_marker() != "o"
-    ]
-    figure.legend(
-        lines,
-        [str(line.get_label()) for line in lines],
-        loc="outside lower center",
-        ncols=min(len(lines), 6 if len(features) > 1 else 3),
-        frameon=False,
-        title="Lines are fitted and dots observed; other subjects are grey",
-    )
-    return figure
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
 
 
-def panels_for(figure: Figure | None, count: int) -> tuple[Figure, list[Axes]]:
-    columns = math.ceil(math.sqrt(count))
+def panels_for(
+    figure: Figure | None, count: int, columns: int = 0, size: tuple[float, float] = (4.0, 2.9)
+) -> tuple[Figure, list[Axes]]:
+    """An empty figure takes the size that the panels need if it is a :class:`Chart`."""
+    columns = min(count, columns or (3 if count == 3 else math.ceil(math.sqrt(count))))
     rows = math.ceil(count / columns)
     if figure is None:
-        size = (max(6.5, 4.2 * columns), max(4.0, 3.0 * rows) + 0.8)
-        figure = plt.figure(figsize=size, layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(FigureClass=Chart, layout="constrained")
+    if not isinstance(figure, Figure | SubFigure):
+        raise InputError(f"figure must be a matplotlib Figure or SubFigure, not {figure!r}.")
+    if isinstance(figure, Chart):
+        figure.set_size_inches(
+            max(6.8, size[0] * columns), max(3.8 * (count == 1), size[1] * rows) + 0.7
+        )
+    elif figure.figure.get_layout_engine() is None:
+        figure.figure.set_layout_engine("constrained")  # which alone makes room for the legend
+    panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, panels
 
 
-def _well_followed(result: Result) -> list[str]:
-    """A few subjects with many visits, spread over the ages."""
-    times = result.visits.groupby("subject")["time"]
-    names = times.mean()[times.size() >= times.size().quantile(0.6)].sort_values().index
-    places = np.linspace(0.1, 0.9, _HIGHLIGHTED) * (len(names) - 1)
-    return list(dict.fromkeys(names[places.round().astype(int)])) if len(names) else []
+def name_axes(panel: Axes, across: str, up: str) -> None:
+    panel.set_xlabel(drawn(across, 45))
+    panel.set_ylabel(drawn(up, 45))
 
 
-def _curves(result: Result, names: list[str]) -> list[tuple[str, np.ndarray, np.ndarray]]:
-    """Each subject's curve from the first visit to the last, all in one batch."""
-    if not names:
-        return []
-    spans = result.visits.groupby("subject")["time"].agg(["min", "max"]).loc[names]
-    times = np.linspace(spans["min"].to_numpy(), spans["max"].to_numpy(), 60, axis=1)
-    rows = result.individuals.set_index("subject").loc[np.repeat(names, 60)]
-    curves = np.asarray(result.trajectory.observe(rows, times.ravel())).reshape(*times.shape, -1)
-    return list(zip(names, times, curves, strict=True))
+def add_legend(figure: Figure, entries: Sequence[tuple[Any, str]], title: str = "") -> None:
+    handles, texts = [x for x, _ in entries], [drawn(x, 36) for _, x in entries]
+    room = figure.bbox.width / figure.dpi / (0.075 * max(map(len, texts)) + 0.75)
+    rows = math.ceil(len(texts) / max(1, int(room)))
+    options = {
+        "loc": "outside lower center",
+        "ncols": math.ceil(len(texts) / rows),
+        "frameon": False,
+    }
+    figure.legend(handles, texts, title=drawn(title) or None, **options)

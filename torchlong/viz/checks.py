@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchlong.viz.charts import COLOURS, panels_for
+from torchlong.viz.charts import COLOURS, add_legend, name_axes, panels_for
 
 
 def plot_predictive_check(table: pd.DataFrame, time: str, figure: Figure | None) -> Figure:
@@ -25,14 +25,7 @@ def plot_predictive_check(table: pd.DataFrame, time: str, figure: Figure | None)
                 markersize=3.5,
                 label=label,
             )
-        panel.set_xlabel(time, parse_math=False)
-        panel.set_ylabel(feature, parse_math=False)
-        panel.spines[["top", "right"]].set_visible(False)
-    figure.legend(
-        *panels[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=2,
-        frameon=False,
-        title="Lines are observed; bands hold 95% of simulated cohorts",
-    )
+        name_axes(panel, time, str(feature))
+    entries = list(zip(*panels[0].get_legend_handles_labels(), strict=True))
+    add_legend(figure, entries, "Lines are observed; bands hold 95% of simulated cohorts")
     return figure

@@ -4,6 +4,8 @@ import functools
 import os
 import subprocess
 import sys
+from pathlib import Path
+from typing import Any
 
 from torchlong.errors import DisplayError
 
@@ -28,5 +30,17 @@ def require_opengl() -> None:
         raise DisplayError(
             "This machine has no working OpenGL, so nothing can be drawn here. On Debian or "
             "Ubuntu, install libegl1 and libgl1-mesa-dri, or libosmesa6. Or open the run's "
-            "trajectory.pvd in ParaView on another machine."
+            "report.html in a browser, or its trajectory.pvd in ParaView on another machine."
         )
+
+
+def save_picture(picture: Any, path: Path) -> None:
+    """Write a figure, or a plotter that is off screen, and close it."""
+    if hasattr(picture, "savefig"):
+        import matplotlib.pyplot as plt
+
+        picture.savefig(path, dpi=150)
+        plt.close(picture)
+    else:
+        picture.screenshot(path)
+        picture.close()

@@ -1,143 +1,119 @@
-"""The average trajectory of shapes, with a slider for age."""
+"""The average trajectory of shapes, with a slider for age; and its control points."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 import pyvista as pv
 
-from torchlong.data.shape import Shape
+from torchlong.inference.shapes import shape_trajectory
 from torchlong.models.results import Result
-from torchlong.models.shape.trajectory import ShapeTrajectory
-from torchlong.viz.display import has_screen, require_opengl
+from torchlong.viz import labels, scenes
+from torchlong.viz.pictures import Course, Picture, Scale, view_axes
 
-_INK = "#222222"
+_SIZE = (1100, 750)
 
 
 def plot_trajectory(
-    result: Result,
-    age: float | None = None,
-    plotter: pv.Plotter | None = None,
-    off_screen: bool = False,
+    result: Result, age: float | None, colour: str, plotter: pv.Plotter | None, off_screen: bool
 ) -> pv.Plotter:
-    """The shape at ``age``, coloured by speed on a fixed scale, and the outline of the earliest."""
-    trajectory, name = result.trajectory, result.columns.time
-    assert isinstance(trajectory, ShapeTrajectory)
-    ages = result.ages(11)
-    age = float(ages[len(ages) // 2]) if age is None else age
-    first, last = min(ages[0], age), max(ages[-1], age)
-    ends = trajectory.average([first, last])
-    if plotter is None:
-        require_opengl()
-        hidden = off_screen or not has_screen()
-        plotter = pv.Plotter(off_screen=hidden or None, window_size=[1100, 800])
-        plotter.set_background("white")
-
-    fastest = max(speeds.max() for speeds in trajectory.speeds(ages))
-    actors = [
-        _add_object(plotter, ends[part][0], shapes, fastest, name, index)
-        for index, (part, shapes) in enumerate(trajectory.average(ages).items())
-    ]
-
-    def show(age: float) -> None:
-        sizes = []
-        shown = zip(actors, trajectory.average(age).items(), trajectory.speeds(age), strict=True)
-        for actor, (part, (shape,)), (speed,) in shown:
-            drawn = actor.mapper.dataset
-            drawn.points = shape.in_3d().points.numpy()
-            drawn.point_data["speed"][:] = speed
-            if shape.order == 3:
-                drawn.point_data.active_normals = shape.to_pyvista().point_normals
-            if size := _size(shape, ends[part][0]):
-                sizes.append(f"\n{part}{size}" if len(ends) > 1 else size)
-        caption = f"Average shape at {name} {age:.{digits}f}{''.join(sizes)}"
-        caption += f"\nGrey: at {name} {first:.{digits}f}"
-        plotter.add_text(caption, name="caption", font_size=11, color=_INK, position="upper_left")
-
-    digits = max(0, 2 - math.floor(math.log10(last - first)))
-    plotter.add_slider_widget(
+    course = Course(result, colour, [] if age is None else [age])
+    plotter = scenes.stage(plotter, off_screen, _SIZE)
+    show, size = add_course(plotter, course, 0.74), scenes.font_size(plotter)
+    level = 2.2 * size / scenes.pixels(plotter)[1]
+    usual = course.last if colour == "shrinkage" else (course.first + course.last) / 2
+    slider = plotter.add_slider_widget(
         show,
-        (first, last),
-        value=age,
-        title=name,
-        pointa=(0.07, 0.1),
-        pointb=(0.45, 0.1),
-        color=_INK,
-        fmt=f"%.{digits}f",
-        title_height=0.025,
+        (course.first, course.last),
+        value=usual if age is None else age,
+        pointa=(0.06, level),
+        pointb=(0.42, level),
+        color=scenes.ink(plotter),
         slider_width=0.025,
         tube_width=0.004,
         interaction_event="always",
+    ).GetRepresentation()
+    slider.ShowSliderLabelOff()
+    slider.SetEndCapWidth(0)
+    slider.SetSliderLength(0.015)
+    for place, end in ((0.06, course.first), (0.42, course.last)):
+        text = f"{end:.{course.digits}f}"
+        scenes.add_text(plotter, text, (place, 0.2 * level), "center", "bottom", round(0.85 * size))
+    scenes.add_text(
+        plotter, labels.time_axis(result), (0.24, 1.41 * level), "center", "bottom", size
     )
-    points = np.vstack([shape.in_3d().points.numpy() for pair in ends.values() for shape in pair])
-    _face(plotter, points, trajectory.deformation.template.shape[1] == 2)
     return plotter
 
 
-def _add_object(
-    plotter: pv.Plotter,
-    earliest: Shape,
-    course: Sequence[Shape],
-    fastest: float,
-    time: str,
-    index: int,
-) -> pv.Actor:
-    """The actor that the slider moves, beside the outline of the earliest shape."""
-    mesh, ghost, order = (
-        course[len(course) // 2].to_pyvista(),
-        earliest.to_pyvista(),
-        earliest.order,
+def add_course(plotter: pv.Plotter, course: Course, bar: float) -> Callable[[float], None]:
+    """Draw it over its earliest outline. Gives the function that moves it to an age."""
+    path, size = course.at(np.linspace(course.first, course.last, 11)), scenes.font_size(plotter)
+    meshes = [shape.to_pyvista() for shape in course.earliest]
+    for index, (shape, mesh) in enumerate(zip(course.earliest, meshes, strict=True)):
+        name = "average" + f" {index + 1}" * bool(index)
+        scenes.add_shape(
+            plotter, mesh, shape.order, np.zeros(mesh.n_points), course.scale, name=name
+        )
+        scenes.add_outline(plotter, shape)
+        if shape.order == 1:  # points have no outline to follow, so draw their paths
+            places = np.stack([one.shapes[index].in_3d().points.numpy() for one in path], 1)
+            ends = np.stack([places[:, :-1], places[:, 1:]], 2).reshape(-1, 3)
+            plotter.add_mesh(pv.line_segments_from_points(ends), color=scenes.GREY, line_width=1)
+    caption = scenes.add_text(plotter, "", (0.02, 0.97), "left", "top", size)
+    note = f"Grey: {course.when(course.first)}"
+    scenes.add_text(plotter, note, (0.98, 0.97), "right", "top", size)
+    scenes.add_bar(plotter, course.scale, max(x.order for x in course.earliest), bar, 0.38)
+    lines = path[0].caption.count("\n") + 1
+    scenes.look(
+        plotter, view_axes(path, False), _points(path), (0, (1.5 * lines + 2) * size, 6 * size)
     )
-    mesh.point_data["speed"] = np.zeros(mesh.n_points)
-    style: dict[str, object] = {
-        "line_width": 5,
-        "point_size": 14,
-        "render_points_as_spheres": order == 1,
-    }
-    if order == 3:
-        style = {"interpolation": "phong", "ambient": 0.25, "diffuse": 0.8}
-    actor = plotter.add_mesh(
-        mesh,
-        name="average" + f" {index + 1}" * bool(index),
-        scalars="speed",
-        cmap="viridis",
-        clim=(0, fastest),
-        scalar_bar_args={
-            "title": f"speed (mesh units per unit of {time})\n",
-            **{"position_x": 0.55, "position_y": 0.05, "width": 0.38, "height": 0.07},
-            **{"color": _INK, "fmt": "%.3g", "n_labels": 3},
-            **{"title_font_size": 18, "label_font_size": 16},
-        },
-        **style,
-    )
-    if order == 3:
-        plotter.add_silhouette(ghost, color="#999999", line_width=2)
-    else:
-        plotter.add_mesh(ghost, color="#999999", line_width=2, point_size=8)
-    if order == 1:  # points have no outline to follow, so draw their paths
-        paths = np.stack([shape.in_3d().points.numpy() for shape in course], 1)
-        segments = np.stack([paths[:, :-1], paths[:, 1:]], 2).reshape(-1, 3)
-        plotter.add_mesh(pv.line_segments_from_points(segments), color="#999999", line_width=1)
-    return actor
+
+    def show(age: float) -> None:
+        (picture,) = course.at([age])
+        for mesh, shape, values in zip(meshes, picture.shapes, picture.values or (), strict=True):
+            mesh.points[:] = shape.in_3d().points.numpy()
+            mesh.point_data["values"][:] = values
+            if shape.order == 3:
+                mesh.point_data["Normals"][:] = scenes.normals(mesh)
+        caption.input = labels.drawn(f"Average shape at {picture.caption}")
+
+    return show
 
 
-def _size(shape: Shape, earliest: Shape) -> str:
-    """The volume or area within, for a shape that is closed."""
-    if not shape.encloses():
-        return ""
-    size, change = shape.volume().abs().item(), (shape.volume() / earliest.volume()).item() - 1
-    return f": {'volume' if shape.order == 3 else 'area'} {size:.4g} ({change:+.1%})"
+def plot_momenta(
+    result: Result, age: float | None, plotter: pv.Plotter | None, off_screen: bool
+) -> pv.Plotter:
+    """The control points, with arrows along their momenta, about the average shape."""
+    trajectory = shape_trajectory(result)
+    age = trajectory.reference_time if age is None else age
+    course, frame = Course(result, "speed", [age]), trajectory.frames([age])
+    (picture,), width = course.at([age]), trajectory.deformation_width
+    centres, momenta = (np.pad(x[0].numpy(), ((0, 0), (0, 3 - x.shape[-1]))) for x in frame[:2])
+    sizes = np.linalg.norm(momenta, axis=1)
+    unit = f"{labels.length(result)} {labels.per_time(result)}"
+    scale = Scale(f"momentum ({unit})", "viridis", 0, sizes.max() or 1.0)
+    plotter = scenes.stage(plotter, off_screen, _SIZE)
+    for shape in picture.shapes:
+        opacity = 0.35 if shape.order == 3 else 1
+        scenes.add_shape(
+            plotter, shape.to_pyvista(), shape.order, None, scale, color="#aab0ba", opacity=opacity
+        )
+
+    cloud = pv.PolyData(centres)
+    cloud["arrows"], cloud["values"] = 0.8 * width * momenta / scale.high, sizes
+    arrow = pv.Arrow(tip_length=0.28, tip_radius=0.09, shaft_radius=0.035)
+    arrows = cloud.glyph(orient="arrows", scale="arrows", geom=arrow)
+    scenes.add_shape(plotter, arrows, 3, arrows["values"], scale, name="momenta")
+    dots = cloud.glyph(orient=False, scale=False, geom=pv.Sphere(radius=0.03 * width))
+    plotter.add_mesh(dots, color=scenes.ink(plotter), name="control points")
+
+    size = scenes.font_size(plotter)
+    title = f"{len(centres)} control points and their momenta at {course.when(age)}"
+    scenes.add_text(plotter, title, (0.02, 0.97), "left", "top", size)
+    scenes.add_bar(plotter, scale, 3, 0.5, 0.4)
+    points = np.vstack([_points([picture]), arrows.points])
+    scenes.look(plotter, view_axes([picture], False), points, (0, 3.5 * size, 6 * size))
+    return plotter
 
 
-def _face(plotter: pv.Plotter, points: np.ndarray, flat: bool) -> None:
-    """Look along the thinnest axis, with the longest across the picture."""
-    centre = points.mean(0)
-    across, up, _ = np.eye(3) if flat else np.linalg.svd(points - centre, full_matrices=False)[2]
-    axes = np.stack([across, up, np.cross(across, up)])
-    extent = (points - centre) @ axes.T
-    centre, size = centre + (extent.min(0) + extent.max(0)) / 2 @ axes, np.ptp(extent, axis=0)
-    plotter.enable_parallel_projection()
-    plotter.camera_position = [centre + 3 * size.max() * axes[2], centre, up]
-    width, height = plotter.renderer.GetSize()
-    plotter.camera.parallel_scale = max(0.75 * size[1], 0.6 * size[0] * height / max(width, 1))
-    plotter.reset_camera_clipping_range()
+def _points(pictures: list[Picture]) -> np.ndarray:
+    return np.vstack([x.in_3d().points.numpy() for one in pictures for x in one.shapes])

@@ -12,7 +12,7 @@ from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.exports import check_creatable
 from torchlong.io.runs.checkpoints import CHECKPOINT
-from torchlong.io.runs.format import SUMMARY, TENSORS, is_entry, read_files, write_files
+from torchlong.io.runs.format import REPORT, SUMMARY, TENSORS, is_entry, read_files, write_files
 from torchlong.models.results import INTERRUPTED, Result
 
 _LOCK = ".lock"
@@ -52,12 +52,14 @@ def claimed(folder: Path, overwrite: bool, resume: bool = False) -> Iterator[Non
                     folder.rmdir()
 
 
-def write_run(result: Result, folder: Path) -> None:
+def write_run(result: Result, folder: Path, report: str | None) -> None:
     """Into a claimed folder. Entries that are not the run's, such as the user's notes, stay."""
     shutil.rmtree(folder / _WRITING, ignore_errors=True)
     try:
         (folder / _WRITING).mkdir()
         write_files(result, folder / _WRITING)
+        if report is not None:
+            (folder / _WRITING / REPORT).write_bytes(report.encode(errors="replace"))
         if result.convergence["objections"] == [INTERRUPTED] and (folder / CHECKPOINT).exists():
             shutil.copy(folder / CHECKPOINT, folder / _WRITING)  # it can still be resumed
         (folder / _WRITING).rename(folder / _WHOLE)

@@ -17,6 +17,7 @@ from safetensors.torch import load, save
 from torchlong.data.cohort import Columns
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
+from torchlong.inference.shapes import shape_trajectory
 from torchlong.io.exports import write_cohort
 from torchlong.io.runs.checkpoints import write_durably
 from torchlong.io.shapes.writing import object_suffix, write_series, write_shape
@@ -26,10 +27,12 @@ from torchlong.models.results import Result
 from torchlong.models.shape.trajectory import ShapeTrajectory
 
 FORMAT_VERSION = 1
-SUMMARY, TENSORS = "summary.json", "model.safetensors"
+SUMMARY, TENSORS, REPORT = "summary.json", "model.safetensors", "report.html"
 
 _TABLES = ("individuals", "visits", "traces")
-_EXPORTS = re.compile(r"fitted(\.csv)?|template(_\d+)?\.vtk|trajectory(\.(csv|png|pvd))?")
+_EXPORTS = re.compile(
+    r"fitted(\.csv)?|template(_\d+)?\.vtk|trajectory(\.(csv|png|pvd))?|report\.html"
+)
 _ARRAYS, _LOCAL = ("observed", "motions", "design"), "local_"
 _PRECISION = (
     "standard_errors",
@@ -98,6 +101,13 @@ def read_files(folder: Path, manifold: Manifold | None) -> Result:
     )
 
 
+def write_trajectory(result: Result, path: Path, ages: np.ndarray) -> None:
+    """Of shapes, for ParaView."""
+    trajectory = shape_trajectory(result)
+    frames = [list(shapes) for shapes in trajectory.average(ages).values()]
+    write_series(ages, frames, trajectory.speeds(ages), path)
+
+
 class _Damage(ValueError):
     """Names its file."""
 
@@ -109,11 +119,10 @@ def _write_exports(result: Result, folder: Path) -> None:
     if not isinstance(trajectory, ShapeTrajectory):
         write_csv(result.average_curve().reset_index(), folder / "trajectory.csv")
         return
-    templates, ages = trajectory.average(trajectory.reference_time), result.ages(_FRAMES)
+    templates = trajectory.average(trajectory.reference_time)
     for index, (shape,) in enumerate(templates.values()):
         write_shape(shape, folder / f"template{object_suffix(index, len(templates))}.vtk")
-    frames = [list(shapes) for shapes in trajectory.average(ages).values()]
-    write_series(ages, frames, trajectory.speeds(ages), folder / "trajectory.pvd")
+    write_trajectory(result, folder / "trajectory.pvd", result.ages(_FRAMES))
 
 
 def _read(folder: Path, summary: dict[str, Any], manifold: Manifold | None) -> Result:

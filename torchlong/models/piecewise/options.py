@@ -26,7 +26,8 @@ class PiecewiseModel(WithCovariates):
         ``"logistic"`` or ``"linear"``: the geodesic that each feature follows within a piece.
     margin
         How near a logistic piece is to its asymptotes at its ends, in the features' unit: the
-        paper's ν. By default 2% of the range of each feature's middle 90% of values.
+        paper's ν. It sets their steepness. By default it is estimated at the start, from 2% of
+        the range of each feature's middle 90% of values; with few visits each, it stays there.
     start_time
         When the average trajectory's first piece begins, such as the start of treatment.
     noise

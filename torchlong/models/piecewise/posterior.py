@@ -1,5 +1,8 @@
 """A piecewise model bound to its data, as the sampler sees it."""
 
+from copy import copy
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -50,6 +53,17 @@ class PiecewisePosterior(CurvePosterior):
         weight = PRIOR_WEIGHT * len(covariance)
         self.effects = CorrelatedEffects(self.visits, covariance.diagonal().sqrt(), weight)
 
+    def with_free_margin(self, margin: Tensor) -> "PiecewisePosterior":
+        """For the start alone: the block ends with the standard normal log of a factor on it."""
+        free, (block,), one = copy(self), self.blocks, margin.new_ones(1, 1)
+        mean, std = (
+            torch.cat([block.prior_mean, 0 * one[0]]),
+            torch.cat([torch.as_tensor(block.prior_std, device=one.device), one], 1),
+        )
+        free.blocks = [replace(block, prior_mean=mean, prior_std=std)]
+        free.margin, free._nudges = margin, torch.block_diag(self._nudges, 1e-7 * one)
+        return free
+
     def pack(self, knots: Knots) -> Tensor:
         return torch.cat([knots.values.flatten(), knots.log_durations])
 
@@ -58,9 +72,10 @@ class PiecewisePosterior(CurvePosterior):
         return Knots(values.view(self._shape), log_durations)
 
     def predict(self, population: Tensor, individual: Tensor) -> Tensor:
-        return self.unpack(population).observe(
-            self.visits.each(individual), self.times, self.margin
-        )
+        margin, size = self.margin, self._shape.numel() + self._shape[0] - 1
+        if margin is not None and len(population) > size:
+            population, margin = population[:size], margin * population[size].exp()
+        return self.unpack(population).observe(self.visits.each(individual), self.times, margin)
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
         """The means of the paces and of the space shifts pass exactly into the population."""

@@ -13,11 +13,13 @@ from torchlong.models.curves import POPULATION, Observations, checked_values, sc
 from torchlong.models.piecewise.knots import Knots
 from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
 from torchlong.models.piecewise.posterior import PiecewisePosterior
-from torchlong.models.piecewise.start import best_modes, pooled_knots, search
+from torchlong.models.piecewise.start import amplitude_excess, best_modes, pooled_knots, search
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory, effect_names
 from torchlong.models.results import Outcome
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, fresh
+
+_VALUES_PER_EFFECT = 1.5
 
 
 class PiecewiseProblem:
@@ -45,20 +47,27 @@ class PiecewiseProblem:
         margin = (
             np.full_like(unit, model.margin) if model.margin else np.maximum(usual, 1e-3 * unit)
         )
-        self._margin = torch.from_numpy(margin) if model.curve == "logistic" else None
+        logistic = model.curve == "logistic"
         times = visits.middle.new_tensor((cohort.times - model.start_time) / visits.unit)
         self.posterior = PiecewisePosterior(
             observations.part(visits),
             times[visits.rows],
-            None if self._margin is None else times.new_tensor(margin / unit),
+            times.new_tensor(margin / unit) if logistic else None,
             pooled_knots(observations, times, model.pieces),
             names,
         )
         if not start:
-            latent, parameters = search(self.posterior)
+            # With fewer values a subject, the joint mode would fit their noise by sheer steps.
+            rich = np.isfinite(values).sum() >= _VALUES_PER_EFFECT * len(names) * visits.size
+            latent, parameters = search(self.posterior, logistic and rich and not model.margin)
             start = {**latent.population, INDIVIDUAL: latent.individual, **parameters}
+            start |= {} if self.posterior.margin is None else {"margin": self.posterior.margin}
         self.start = fresh(start)
         self.parameters = dict(self.start)
+        self.posterior.margin = self.parameters.pop("margin", None)
+        if self.posterior.margin is not None and not model.margin:
+            margin = self.posterior.margin.cpu().numpy() * unit
+        self._margin = torch.from_numpy(margin) if logistic else None
         population, individual = (self.parameters.pop(name) for name in (POPULATION, INDIVIDUAL))
         self.latent = Latent({POPULATION: population}, individual)
         self.posterior.centre_prior(self.parameters["covariance"])
@@ -98,6 +107,13 @@ class PiecewiseProblem:
             warn(
                 "The average curve keeps its direction after the rupture: the data show no escape. "
                 "escape_value is then only where the first piece levels off."
+            )
+        if self._margin is not None and abs(excess := amplitude_excess(model, latent)) > 0.25:
+            better = self._margin.mean().item() * math.exp(excess)
+            warn(
+                f"The average curve's changes are {math.exp(-excess):.2g} times a typical "
+                "subject's, since the margin does not suit the steepness of the data. Fit again "
+                f"with --margin {better:.2g} (in Python, margin=)."
             )
         return Outcome(trajectory, trajectory.curve_parameters(named) | spread, individuals)
 

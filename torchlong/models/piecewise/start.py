@@ -16,7 +16,7 @@ from torchlong.sampler.density import Point, choose, evaluate_subjects
 from torchlong.sampler.modes import joint_mode, laplace_statistics, subject_modes
 from torchlong.sampler.protocol import Latent, Values
 
-_ROUNDS, _RESTARTS, _CANDIDATES = 4, 3, 40
+_ROUNDS, _RESTARTS, _CANDIDATES, _EVALUATIONS = 4, 3, 40, 15
 _FIRST_STD = 0.5
 
 
@@ -52,11 +52,14 @@ def pooled_knots(observations: Observations, times: Tensor, pieces: int) -> Knot
     return min(attempts, key=lambda pair: pair[0])[1]
 
 
-def search(model: PiecewisePosterior) -> tuple[Latent, Values]:
-    """Alternate a search for each subject with a climb of all variables."""
+def search(model: PiecewisePosterior, free_margin: bool) -> tuple[Latent, Values]:
+    """Alternate a search for each subject with a climb of all variables.
+
+    With a ``free_margin``, the model's margin follows the steepness that the data show.
+    """
     prior_means = {POPULATION: model.blocks[0].prior_mean}
     individual = model.times.new_zeros(len(model.visits.names), len(model.names))
-    latent = Latent(prior_means, individual)
+    latent, first = Latent(prior_means, individual), model.margin
 
     deviations = torch.full_like(model.units, _FIRST_STD)
     deviations[len(model.unpack(prior_means[POPULATION]).log_durations)] = 0.2  # the time shift
@@ -68,10 +71,42 @@ def search(model: PiecewisePosterior) -> tuple[Latent, Values]:
 
     for _ in range(_ROUNDS):
         latent = model.expand(best_modes(model, latent, parameters, _RESTARTS, 6), parameters, 1.0)
-        latent = joint_mode(model, latent, parameters, prior_means, 15)
+        if free_margin and first is not None:
+            latent = _climb_with_margin(model, latent, parameters, first)
+        else:
+            latent = joint_mode(model, latent, parameters, prior_means, _EVALUATIONS)
         misfit = _at(model, latent, parameters).misfit
         parameters = model.maximise(laplace_statistics(model, latent, misfit, parameters))
     return latent, parameters
+
+
+def amplitude_excess(model: PiecewisePosterior, latent: Latent) -> float:
+    """The subjects' mean log-amplitude if it is clearly not zero, and otherwise zero.
+
+    A piece is as steep as its rise over the margin. So under a margin that does not suit the data,
+    the population takes the rise that gives the right steepness, and every subject undoes that.
+    """
+    own = model.unpack(latent.population[POPULATION]).split(latent.individual)[2].mean(1)
+    mean, square = model.team.mean(torch.stack([own, own.square()], 1)).tolist()
+    error = (max(0.0, square - mean**2) / model.visits.size) ** 0.5
+    return mean if abs(mean) > max(0.05, 3 * error) else 0.0
+
+
+def _climb_with_margin(
+    model: PiecewisePosterior, latent: Latent, parameters: Values, first: Tensor
+) -> Latent:
+    """The joint mode, with the margin as one more variable, with its prior at ``first``."""
+    assert model.margin is not None
+    factor, free = (model.margin / first).log()[:1], model.with_free_margin(first)
+    start = Latent(
+        {POPULATION: torch.cat([latent.population[POPULATION], factor])}, latent.individual
+    )
+    found = joint_mode(
+        free, start, parameters, {POPULATION: free.blocks[0].prior_mean}, _EVALUATIONS
+    )
+    population = found.population[POPULATION]
+    model.margin = first * population[-1].exp()
+    return Latent({POPULATION: population[:-1]}, found.individual)
 
 
 def best_modes(

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.geometry.distances import Distance
+from torchlong.geometry.geodesic import Frame
 from torchlong.geometry.mesh import Mesh
 from torchlong.kernels import GaussianKernel
 from torchlong.models.individuals import TimeWarped
@@ -115,19 +116,26 @@ class ShapeTrajectory(TimeWarped):
     def average(self, ages: ArrayLike) -> Objects:
         return self.shapes(self.stages_on_average(ages))
 
+    def frames(self, ages: ArrayLike, points: np.ndarray | None = None) -> Frame:
+        """The average geodesic. It carries the template, or other points of the reference time."""
+        kernel, local, origin = self._local()
+        if points is not None:
+            local = local._replace(template=torch.from_numpy(points) - origin)
+        frame = local.geodesic(kernel).at(self.stages_on_average(ages))
+        return frame._replace(
+            control_points=frame.control_points + origin, points=frame.points + origin
+        )
+
     def speeds(self, ages: ArrayLike) -> list[np.ndarray]:
         """For each object ``(ages, points)``: how fast each point of the average shape moves."""
-        kernel, local, _ = self._local()
-        frame = local.geodesic(kernel).at(self.stages_on_average(ages))
-        dense = GaussianKernel(kernel.width, "torch")  # too small a sum to compile a loop for
+        frame = self.frames(ages)
+        dense = GaussianKernel(self.deformation_width, "torch")  # not worth compiling a loop for
         velocities = dense.convolve(frame.points, frame.control_points, frame.momenta)
         return [mesh.points.norm(dim=-1).numpy() for mesh in split(self.parts, velocities)]
 
     def folds(self, ages: ArrayLike) -> int:
         """The most pairs of neighbouring cells that face opposite ways at any of the ages."""
-        kernel, local, _ = self._local()
-        points = local.geodesic(kernel).at(self.stages_on_average(ages)).points
-        return sum(map(_folds, split(self.parts, points)))
+        return sum(map(_folds, split(self.parts, self.frames(ages).points)))
 
     def _local(self) -> tuple[GaussianKernel, Deformation, Tensor]:
         """Centred, as float32 needs."""

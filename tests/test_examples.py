@@ -1,0 +1,49 @@
+"""Every notebook and example runs to its end, warns of nothing, and finds what it planted."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[1]
+# A figure that each prints, and the range that it must lie in.
+EXPECTED = {
+    "1_hippocampus_meshes": (r"simulated onsets: (\S+)", 0.9, 1),
+    "2_cognitive_scores": (r"carrier=yes start (\S+) years earlier", 1.8, 4.2),
+    "3_tumour_response": (r"turning points: (\S+) days", 0, 20),
+    "4_tensors_and_manifolds": (r"Rates a year: \[(\S+)", 0.055, 0.065),
+    "on_a_gpu": (r"volume_change_rate +(\S+)", -90, -55),
+    "own_manifold": (r"Rates: \[(\S+)", 0.28, 0.32),
+    "own_training_loop": (r"Step 150: squared distance (\S+)", 0, 0.05),
+}
+
+pytestmark = pytest.mark.examples
+
+
+def check(name, text):
+    pattern, low, high = EXPECTED[name]
+    assert not re.search("Warning|WARN|Not converged", text), text
+    assert low <= float(re.search(pattern, text)[1]) <= high
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda x: x.stem)
+def test_a_notebook(path, tmp_path):
+    notebook = nbformat.read(path, 4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    nbformat.write(notebook, tmp_path / path.name)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    for cell in cells:
+        pictures = sum("image/png" in output.get("data", ()) for output in cell.outputs)
+        assert pictures == cell.source.count(".plot_"), cell.source
+    check(path.stem, "".join(x.get("text", "") for cell in cells for x in cell.outputs))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda x: x.stem)
+def test_a_script(path, tmp_path):
+    done = subprocess.run([sys.executable, path], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    check(path.stem, done.stdout + done.stderr)

@@ -1,0 +1,126 @@
+"""A fit's main findings, in plain words and the user's units."""
+
+import numpy as np
+import pandas as pd
+
+from torchlong.api.summaries import covariate_table
+from torchlong.inference.shapes import VOLUME_RATE, shape_trajectory
+from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
+from torchlong.models.results import Result
+from torchlong.viz import labels
+from torchlong.viz.ellipsoids import ellipsoids, has_ellipsoids
+from torchlong.viz.labels import number
+
+_MOST_FEATURES = 8
+
+
+def conclusions(result: Result, table: pd.DataFrame) -> list[str]:
+    """``table`` is that of the parameters with their intervals."""
+    if isinstance(result.trajectory, PiecewiseTrajectory):
+        found = _of_pieces(result, result.trajectory, table)
+    else:
+        found = _of_shapes(result, table) if result.observed is None else _of_curves(result)
+        found += _of_timing(result, table)
+    if result.design is not None:
+        effects = covariate_table(result, 0.95)
+        effects = effects[effects["effect"].str.startswith(("time_shift", "log_"))]
+        clear = effects["p_value"] < 0.05
+        found += [
+            *effects["finding"][clear],
+            *(
+                "No clear effect: "
+                + effects["finding"][~clear].str.replace(r"^\w", lambda x: x[0].lower(), regex=True)
+            ),
+        ]
+    return found
+
+
+def _estimate(table: pd.DataFrame, name: str, unit: str) -> str:
+    value, _, low, high = table.loc[name]
+    interval = f" ({number(low)} to {number(high)})" if np.isfinite(low) else ""
+    return f"{number(value)} {unit}".strip() + interval
+
+
+def _change(result: Result, what: str, values: np.ndarray, unit: str = "") -> str:
+    first, last = (labels.when(result, age) for age in result.ages(2))
+    start, end = (f"{number(x, 4 if abs(x) > 100 else 3)} {unit}".strip() for x in values)
+    verb = "rises" if values[1] > values[0] else "falls"
+    return f"On average, {what} {verb} from {start} at {first} to {end} at {last}"
+
+
+def _of_curves(result: Result) -> list[str]:
+    ends = np.asarray(result.trajectory.average(result.ages(2)))
+    if has_ellipsoids(result):
+        order = 3 if ends.shape[1] == 6 else 2
+        diagonal = ends[:, np.equal(*np.triu_indices(order))].mean(1)
+        shades = [x[0] for one in ellipsoids(result, ends, ["", ""]) for x in one.values or ()]
+        measures = {"the mean eigenvalue": diagonal, "fractional anisotropy": np.array(shades)}
+    else:
+        measures = dict(zip(result.columns.features[:_MOST_FEATURES], ends.T, strict=False))
+    return [_change(result, name, values) + "." for name, values in measures.items()]
+
+
+def _of_shapes(result: Result, table: pd.DataFrame) -> list[str]:
+    trajectory, found = shape_trajectory(result), []
+    objects = trajectory.average(result.ages(2))
+    when = labels.when(result, trajectory.reference_time)
+    for (name, ends), (speeds,) in zip(
+        objects.items(), trajectory.speeds(trajectory.reference_time), strict=True
+    ):
+        whose, row = (
+            (f" of {name}", f"{VOLUME_RATE}[{name}]") if len(objects) > 1 else ("", VOLUME_RATE)
+        )
+        if row in table.index:
+            sizes, unit = (
+                np.array([x.volume().abs().item() for x in ends]),
+                labels.length(result, ends[0].order),
+            )
+            what = f"the {'volume' if ends[0].order == 3 else 'area'}{whose}"
+            share = f"{sizes[1] / sizes[0] - 1:+.1%}".replace("-", "−")
+            rate = _estimate(table, row, f"{unit} {labels.per_time(result)}")
+            found += [
+                f"{_change(result, what, sizes, unit)}, a change of {share}.",
+                f"At {when}, {what} changes by {rate}.",
+            ]
+        mean, most = (number(x, 2) for x in (speeds.mean(), speeds.max()))
+        found.append(
+            f"At {when}, the points{whose} move by {mean} {labels.length(result)} "
+            f"{labels.per_time(result)} on average, and by {most} at most."
+        )
+    return found
+
+
+def _of_timing(result: Result, table: pd.DataFrame) -> list[str]:
+    reach = np.exp(1.96 * result.parameters["log_acceleration_std"])
+    who = "Subjects" if result.design is None else "Subjects with the same covariates"
+    return [
+        f"{who} reach the same stage at different times, with a standard deviation of "
+        f"{_estimate(table, 'time_shift_std', labels.times(result))}.",
+        f"Nineteen in twenty progress at {number(1 / reach, 2)} to {number(reach, 2)} times the "
+        "average pace.",
+    ]
+
+
+def _of_pieces(result: Result, trajectory: PiecewiseTrajectory, table: pd.DataFrame) -> list[str]:
+    times = trajectory.knot_times
+    times[-1] = max(times[-2], min(times[-1], result.ages(2)[1]))
+    found, curves = [], trajectory.average(times).T
+    for name, values in zip(result.columns.features[:_MOST_FEATURES], curves, strict=False):
+        stops = [
+            f"{number(x)} at {labels.when(result, t)}" for x, t in zip(values, times, strict=True)
+        ]
+        verbs = np.where(np.diff(values) > 0, "rises", "falls")
+        moves = ", then ".join(
+            f"{verb} to {stop}" for verb, stop in zip(verbs, stops[1:], strict=True)
+        )
+        found.append(f"On average, {name} starts from {stops[0]}, {moves}.")
+    own = result.individuals.filter(like="rupture_time")
+    for row, column in zip(
+        table.filter(regex=r"^rupture_time(_\d+)?$", axis=0).index, own, strict=True
+    ):
+        low, high = own[column].quantile([0.05, 0.95])
+        found.append(
+            f"The average curve's rupture comes at {_estimate(table, row, labels.times(result))}. "
+            f"Nine in ten of the subjects' own lie between {number(low)} and {number(high)}."
+        )
+    return found

@@ -1,0 +1,77 @@
+"""The visits of the subjects that a view shows, and the times that it forecasts for them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchlong.api.subjects import matching_cohort, personalized, reading_of
+from torchlong.data.cohort import Cohort
+from torchlong.data.shape import Shape
+from torchlong.errors import InputError
+from torchlong.findings import some
+from torchlong.inference.forecasts import request_for
+from torchlong.inference.shape_forecasts import forecast_objects
+from torchlong.io.sources import Data
+from torchlong.models.covariates import from_design, stored
+from torchlong.models.results import Result
+
+
+def of_subjects(
+    result: Result, names: list[str], data: Cohort | Data | None, options: dict[str, Any]
+) -> Cohort:
+    """From the data, or else from the scores that the run keeps."""
+    if data is not None:
+        cohort = matching_cohort(result, data, reading_of(options))
+    elif result.observed is None:
+        raise InputError("A run keeps no observed meshes. Give the table of visits too, as data.")
+    else:
+        subjects, times = result.visits["subject"], result.visits["time"].to_numpy(float)
+        design = result.subject_design().loc[subjects].to_numpy()
+        cohort = replace(
+            result.cohort(subjects, times, result.observed),
+            others=from_design(stored(result.settings), design),
+        )
+    known, where = pd.Index(cohort.subjects), "this fit" if data is None else "these data"
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(
+            f"There is no subject {some(map(repr, unknown))} in {where}. "
+            f"There are {some(map(repr, known.unique()), 5)}."
+        )
+    return cohort.select(np.concatenate([np.flatnonzero(known == x) for x in names]).tolist())
+
+
+def fine_times(result: Result, history: Cohort, at: np.ndarray | None) -> pd.DataFrame:
+    """For each subject, from the last visit to the end of the forecast."""
+    tables = []
+    for name, times in pd.Series(history.times).groupby(
+        np.array(history.subjects, object), sort=False
+    ):
+        end = _horizon(result, times.max()) if at is None else at.max()
+        grid = np.linspace(times.max(), max(end, times.max()), 30)
+        tables.append(pd.DataFrame({result.columns.subject: name, result.columns.time: grid}))
+    return pd.concat(tables, ignore_index=True)
+
+
+def shapes_ahead(
+    result: Result, history: Cohort, at: np.ndarray | None
+) -> tuple[Cohort, pd.DataFrame, dict[float, list[tuple[Shape, np.ndarray]]]]:
+    """In the model's frame: a subject's visits and effects, and by time each object's forecast."""
+    people = replace(personalized(result, history, {}), motions=None)
+    times = np.array([_horizon(result, history.times.max())]) if at is None else at
+    visits = pd.DataFrame({"subject": history.subjects[0], "time": times})
+    objects = forecast_objects(people, request_for(people, visits, 0.95, 400, 0), carry=True)
+    ahead = {
+        time: [(one.shape, one.deviations) for one in found]
+        for time, *found in zip(times.tolist(), *objects.values(), strict=True)
+    }
+    assert people.comparison
+    return people.comparison.cohort, people.table(), ahead
+
+
+def _horizon(result: Result, last: float) -> float:
+    """Half of a usual follow-up later, but not far past the data."""
+    times, span = result.visits.groupby("subject")["time"], np.ptp(result.ages(2))
+    spans = (times.max() - times.min()).loc[lambda span: span > 0]
+    return last + min(spans.median() / 2 if len(spans) else np.inf, span / 5)

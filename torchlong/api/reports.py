@@ -1,0 +1,177 @@
+"""What a run's report says, and the saving of a run with it."""
+
+import shlex
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchlong.api.conclusions import conclusions
+from torchlong.api.summaries import criteria, headline, parameter_table, verdict
+from torchlong.inference.diagnostics import variance_explained
+from torchlong.inference.fitted import noise_weights
+from torchlong.inference.shapes import VOLUME_RATE, shape_trajectory
+from torchlong.io.runs.folder import write_run
+from torchlong.models.covariates import from_design, stored
+from torchlong.models.results import Result
+from torchlong.viz import labels
+
+_WORST, _MOST_SUBJECTS = 10, 5000  # the shares of variance take long for more
+_OPTIONS = (
+    *("sources", "distance", "distance_width", "deformation_width", "align", "decimate", "backend"),
+    *("source_law", "noise", "margin", "start_time", "seed", "iterations", "sampler"),
+    *("length_unit", "time_unit", "origin", "date_order", "decimal", "encoding", "sheet"),
+)
+
+
+def save_run(result: Result, folder: Path) -> None:
+    """Into a claimed folder. The run matters more than its report, so that cannot fail it."""
+    try:
+        page = report(result)
+    except Exception as error:
+        page = None
+        message = f"The run is saved without its report ({type(error).__name__}: {error})."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    write_run(result, folder, page)
+
+
+def report(result: Result) -> str:
+    from torchlong.viz.report.page import Content, render
+
+    table, shares, likelihood = parameter_table(result, 0.95), None, ""
+    if 0 < len(result.individuals) <= _MOST_SUBJECTS and result.settings.get("sources"):
+        found = variance_explained(result)
+        shares = pd.DataFrame(
+            {"part": found.index, "share of the variance (%)": 100 * found.values}
+        )
+    if result.precision:
+        value, error, count, aic, bic = criteria(result).values()
+        likelihood = (
+            f"Log-likelihood {value:,.1f} ± {error:.1f}, with {count:,} degrees of freedom; "
+            f"AIC {aic:,.1f}, BIC {bic:,.1f}."
+        ).replace(" -", " −")
+    shown = table.reset_index().set_axis(
+        ["parameter", "estimate", "standard error", "95% from", "to"], axis=1
+    )
+    groups = from_design(stored(result.settings), result.subject_design().to_numpy())
+    settings = result.settings | {"data digest": result.fingerprint.get("data")}
+    content = Content(
+        headline(result),
+        verdict(result),
+        conclusions(result, table),
+        shown.assign(unit=[_unit(result, name) for name in table.index]),
+        likelihood,
+        shares,
+        _worst_visits(result),
+        groups.set_axis(result.subject_design().index).iloc[:, 0] if groups.shape[1] else None,
+        {name: _spelt(value) for name, value in settings.items() if value not in (None, [])},
+        command(result),
+    )
+    return render(result, content)
+
+
+def command(result: Result) -> str:
+    """That which repeats the fit, or nothing if the fit needs Python or came from elsewhere."""
+    settings, (subject, time, features) = result.settings, result.columns
+    starts = {"control_points", "momenta", "modulation", "noise_std"} & result.fingerprint.keys()
+    if "imported_from" in settings or result.model == "geodesic" or starts:
+        return ""
+    objects = settings.get("objects", ())
+    options: list[tuple[str, Any]] = [("model", result.model), ("subject", subject), ("time", time)]
+    if not any("=" in label for label in settings.get("label", ())):
+        options.append(("features", ",".join(features)))
+    given = {name: settings.get(name) for name in _OPTIONS}
+    given["template"] = [
+        "TEMPLATE" if x == "given" else None for x in np.ravel(settings.get("template", ""))
+    ]
+    given |= {name: settings[name] for name in ("pieces", "curve") if result.model == "piecewise"}
+    for name, value in given.items():
+        if isinstance(value, list) and len(objects) > 1:
+            options += [(name, f"{x}={own}") for x, own in zip(objects, value, strict=True) if own]
+        elif name != "margin" or name in result.fingerprint:  # finding it is part of the start
+            options.append((name, value[0] if isinstance(value, list) else value))
+    options += [("range", f"{x}={a!r}:{b!r}") for x, (a, b) in settings.get("range", {}).items()]
+    options += [("label", label) for label in settings.get("label", ())]
+    covariates = (f"{x.name}={x.levels[0]}" if x.levels else x.name for x in stored(settings))
+    options += [
+        ("covariates", ",".join(covariates)),
+        ("missing", ",".join(settings.get("missing", ()))),
+    ]
+    if settings.get("manifold", {}).get("kind") == "LogEuclidean":
+        options.append(("metric", "log-euclidean"))
+    words = [
+        f"--{name.replace('_', '-')}={value}" for name, value in options if value not in (None, "")
+    ]
+    launch = (
+        f"torchrun --nproc-per-node {settings['processes']} -m " if "processes" in settings else ""
+    )
+    lines = [f"{launch}torchlong fit DATA --out RUN"]
+    for word in map(shlex.quote, words):
+        lines[-1:] = (
+            [f"{lines[-1]} {word}"] if len(lines[-1] + word) < 90 else [lines[-1], f"  {word}"]
+        )
+    return " \\\n".join(lines)
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(
+            f"{name} {_spelt(entry)}" for name, entry in value.items() if entry is not None
+        )
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_spelt, value))
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _unit(result: Result, row: str) -> str:
+    name, _, which = row.removesuffix("]").partition("[")
+    if name.startswith(("reference_time", "time_shift", "rupture_time", "final_time", "delays")):
+        return labels.times(result)
+    if result.observed is None and name in ("noise_std", VOLUME_RATE):
+        trajectory = shape_trajectory(result)
+        part = next(x for x in trajectory.parts if x.name == which or not which)
+        if name == VOLUME_RATE:
+            dimension = trajectory.deformation.template.shape[1]
+            return f"{labels.length(result, dimension)} {labels.per_time(result)}"
+        return labels.length(result, part.power) if part.power else ""
+    features = result.columns.features
+    own = f"units of {features[0] if len(features) == 1 else 'the feature'}"
+    if name == "velocity":
+        return f"{own} {labels.per_time(result)}"
+    return (
+        own
+        if name.startswith(("position", "noise", "space", "knot")) or name.endswith("_value")
+        else ""
+    )
+
+
+def _worst_visits(result: Result) -> pd.DataFrame:
+    table = result.visits.iloc[:, :2].set_axis(result.columns[:2], axis=1)
+    if table.empty:
+        return table
+    if result.observed is None:
+        squares = result.visits.iloc[:, 2:].to_numpy()
+        excess = squares / np.maximum(np.median(squares, 0), 1e-300)
+        parts, worst = shape_trajectory(result).parts, excess.argmax(1)
+        columns: dict[str, Any] = (
+            {"object": np.array([x.name for x in parts])[worst]} if len(parts) > 1 else {}
+        )
+        unit = (
+            f" ({labels.length(result, 2 * parts[0].power)})"
+            if len(parts) == 1 and parts[0].power
+            else ""
+        )
+        columns[f"squared distance{unit}"] = squares[np.arange(len(table)), worst]
+        columns["times the median"] = excess.max(1)
+    else:
+        fitted = np.asarray(result.fitted().values)
+        deviations = np.array(result.parameters["noise_std"]) / noise_weights(result).sqrt().numpy()
+        excess = np.nan_to_num(np.abs(result.observed - fitted) / deviations)
+        cells = np.arange(len(table)), excess.argmax(1)
+        columns = {"feature": np.array(result.columns.features)[cells[1]]}
+        columns |= {"observed": result.observed[cells], "fitted": fitted[cells]}
+        columns["error in SDs of the noise"] = excess.max(1)
+    rows = np.argsort(-excess.max(1), kind="stable")[:_WORST]
+    return pd.concat([table, pd.DataFrame(columns)], axis=1).iloc[rows]

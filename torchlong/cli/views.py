@@ -1,0 +1,161 @@
+"""The commands that draw a run."""
+
+import inspect
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from torchlong.cli.options import TableOptions, UnitOptions, keywords
+from torchlong.errors import InputError
+
+if TYPE_CHECKING:
+    from torchlong.api.results import Fit
+
+View = Literal[
+    "trajectory",
+    "ages",
+    "sources",
+    "momenta",
+    "grid",
+    "subject",
+    "tensors",
+    "individuals",
+    "traces",
+]
+
+
+def view(
+    run: Path,
+    what: View = "trajectory",
+    /,
+    *,
+    age: float | None = None,
+    ages: str | None = None,
+    color: str | None = None,
+    axis: Literal["age", "disease-age"] | None = None,
+    name: str | None = None,
+    data: Path | None = None,
+    screenshot: Path | None = None,
+    units: UnitOptions | None = None,
+    table: TableOptions | None = None,
+) -> None:
+    """Show a run in a window. With no display, the picture goes into the run's folder.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    what
+        The view.
+    age
+        Of the momenta, or where the trajectory's slider starts.
+    ages
+        Of the views ages, grid and tensors, or to forecast a subject at, as 70,75,80.
+    color
+        Of shapes, speed or shrinkage. Of individuals, a covariate or a column of the data.
+    axis
+        Of a chart of curves.
+    name
+        Of the subject to show.
+    data
+        The table of visits, for a subject's meshes or a column to colour by.
+    screenshot
+        Write a PNG here, and open no window.
+    """
+    from torchlong.viz.display import has_screen, save_picture
+
+    draw = getattr(_load(run, units), f"plot_{what}")
+    if (what == "subject") != (name is not None):
+        raise InputError("The view subject needs --name, and no other view takes it.")
+    given = {"age": age, "at" if name else "ages": _numbers(ages), "color": color, "data": data}
+    given |= {"axis": axis and axis.replace("-", "_")}
+    options = {key: value for key, value in given.items() if value is not None}
+    known = inspect.signature(draw).parameters
+    if wrong := [key for key in options if key not in known] + [*keywords(table)] * (
+        "options" not in known
+    ):
+        raise InputError(f"The view {what} takes no --{wrong[0].replace('_', '-')}.")
+    if screenshot is None and not has_screen():
+        screenshot = (run if run.is_dir() else run.parent) / f"{what}.png"
+    if screenshot and (screenshot.suffix.lower() != ".png" or not screenshot.parent.is_dir()):
+        raise InputError(
+            f"Cannot write {screenshot}. Give a name ending in .png, in a folder that exists."
+        )
+    if "off_screen" in known:
+        options["off_screen"] = screenshot is not None
+    picture = draw(*[name] * (name is not None), **options, **keywords(table))
+    if screenshot:
+        save_picture(picture, screenshot)
+        print(f"Picture: {screenshot}")
+    elif hasattr(picture, "savefig"):
+        import matplotlib.pyplot as plt
+
+        plt.show()
+    else:
+        picture.show(title=f"torchlong: {run}")
+
+
+def export(
+    run: Path,
+    /,
+    *,
+    out: Path,
+    ages: str | None = None,
+    color: Literal["speed", "shrinkage"] | None = None,
+    overwrite: bool = False,
+    units: UnitOptions | None = None,
+) -> None:
+    """Write the average trajectory as a picture, a movie or a time series for ParaView.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    out
+        For shapes, a name ending in .png, .gif, .mp4 or .pvd; for numbers, .png, .svg or .pdf.
+    ages
+        Of the frames, as 70,75,80.
+    color
+        Of shapes.
+    overwrite
+        Replace that file.
+    """
+    _load(run, units).export(out, ages=_numbers(ages), color=color, overwrite=overwrite)
+    print(f"Wrote {out}.")
+
+
+def report(
+    run: Path,
+    /,
+    *,
+    out: Path | None = None,
+    overwrite: bool = False,
+    units: UnitOptions | None = None,
+) -> None:
+    """Write a run's report again: one page that opens offline.
+
+    Parameters
+    ----------
+    run
+        The folder that a fit wrote.
+    out
+        An HTML file, in place of the run's own report.html.
+    overwrite
+        Replace that file.
+    """
+    own = out is None and run.is_dir()
+    out = out or (run / "report.html" if own else run.with_suffix(".html"))
+    _load(run, units).report(out, overwrite=overwrite or own)
+    print(f"Report: {out}")
+
+
+def _load(run: Path, units: UnitOptions | None) -> "Fit":
+    from torchlong.api.results import load
+
+    return load(run).with_units(**keywords(units))
+
+
+def _numbers(text: str | None) -> Any:
+    try:
+        return None if text is None else [float(word) for word in text.split(",")]
+    except ValueError as error:
+        raise InputError(f"--ages needs numbers, as in 70,75,80; not {text!r}.") from error

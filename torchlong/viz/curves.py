@@ -1,0 +1,193 @@
+"""Charts of the curves of a model of numbers: the average, subjects, forecasts and sources."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from torchlong.data.cohort import Cohort
+from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
+from torchlong.models.results import Result
+from torchlong.models.validation import check_choice
+from torchlong.viz import labels
+from torchlong.viz.charts import COLOURS, add_legend, name_axes, panels_for
+
+AXES = ("age", "disease_age")
+
+_BACKGROUND, _HIGHLIGHTED = 150, 4  # subjects
+_DOT: dict[str, Any] = {"marker": "o", "markersize": 3.5, "linestyle": ""}
+_RUPTURE: dict[str, Any] = {
+    "marker": "D",
+    "markersize": 6,
+    "markerfacecolor": "white",
+    "linestyle": "",
+    "zorder": 5,
+}
+
+
+def plot_curves(
+    result: Result, subjects: list[str] | None, axis: str, figure: Figure | None
+) -> Figure:
+    """A panel per feature: the average, many subjects in grey, and a few with their data."""
+    assert result.observed is not None
+    check_choice("axis", axis, AXES)
+    chosen = well_followed(result) if subjects is None else subjects
+    figure, panels = panels_for(figure, len(result.columns.features))
+    table, visits = result.individuals.set_index("subject"), result.visits
+    others = table.index[:: math.ceil(len(table) / _BACKGROUND) or 1]
+    rows = visits["subject"].isin(others).to_numpy()
+    if axis == "age":
+        times, curves = _spans(result, table.loc[others], visits[rows])
+        for k, panel in enumerate(panels):
+            lines = np.stack([times, curves[..., k]], -1)
+            panel.add_collection(LineCollection(list(lines), color="0.82", linewidth=0.6, zorder=1))
+    else:
+        ages = _along(result, axis, table.loc[visits["subject"][rows]], visits["time"][rows])
+        for panel, seen in zip(panels, result.observed[rows].T, strict=True):
+            panel.plot(ages, seen, color="0.8", zorder=1, marker="o", markersize=2, linestyle="")
+
+    entries = _add_average(result, panels, axis)
+    for index, name in enumerate(chosen):
+        own, colour = (visits["subject"] == name).to_numpy(), COLOURS[index % len(COLOURS)]
+        effects, times = table.loc[[name]], visits["time"][own].to_numpy()
+        _add_subject(result, panels, axis, effects, times, result.observed[own], colour)
+        entries.append((Line2D([], [], color=colour), name))
+    title = "Lines are fitted and dots observed; other subjects are grey"
+    add_legend(figure, entries, title * bool(len(table)))
+    return figure
+
+
+def plot_forecasts(
+    result: Result,
+    history: Cohort,
+    effects: pd.DataFrame,
+    forecasts: pd.DataFrame,
+    level: float,
+    axis: str,
+    figure: Figure | None,
+) -> Figure:
+    """Subjects' visits and curves, and beyond the last visit their forecasts with bands."""
+    assert history.values is not None
+    check_choice("axis", axis, AXES)
+    subject, time, features = result.columns
+    figure, panels = panels_for(figure, len(features))
+    entries = _add_average(result, panels, axis)
+    for index, (name, rows) in enumerate(forecasts.groupby(subject, sort=False)):
+        own, colour = np.array(history.subjects, object) == name, COLOURS[index % len(COLOURS)]
+        mine, times = effects[effects["subject"] == name], history.times[own]
+        _add_subject(result, panels, axis, mine, times, history.values[own], colour)
+        across = _along(result, axis, mine, rows[time])
+        for panel, feature in zip(panels, features, strict=True):
+            band = rows[f"{feature}_lower"], rows[f"{feature}_upper"]
+            panel.fill_between(across, *band, color=colour, alpha=0.2, linewidth=0)
+            panel.plot(across, rows[feature], "--", color=colour)
+        entries.append((Line2D([], [], color=colour), str(name)))
+    add_legend(
+        figure,
+        entries,
+        f"Dots are observed and dashes forecast, with {level:.0%} predictive bands",
+    )
+    return figure
+
+
+def plot_sources(result: Result, numbers: Sequence[int], figure: Figure | None) -> Figure:
+    """A row per source and a column per feature."""
+    features, ages, trajectory = result.columns.features, result.ages(60), result.trajectory
+    columns = len(features) if len(features) < 5 else 3 if len(features) < 7 else 4
+    gap = -len(features) % columns
+    figure, panels = panels_for(figure, len(numbers) * (len(features) + gap), columns, (2.9, 2.3))
+    styles = {-3: ("#2166ac", "-"), -1.5: ("#67a9cf", "--"), 0: ("black", "-")}
+    styles |= {1.5: ("#ef8a62", "--"), 3: ("#b2182b", "-")}
+    for place, number in enumerate(numbers):
+        own = panels[place * (len(features) + gap) :][: len(features) + gap]
+        for deviation, (colour, line) in styles.items():
+            effects = deviation * (np.array(trajectory.names) == f"source_{number}").astype(float)
+            curves = trajectory.observe(trajectory.table(np.tile(effects, (len(ages), 1))), ages)
+            for panel, feature, values in zip(own, features, np.asarray(curves).T, strict=False):
+                panel.plot(ages, values, line, color=colour, linewidth=1.4)
+                name_axes(panel, labels.time_axis(result), feature)
+        own[0].set_title(f"Source {number}", loc="left", fontsize="medium", fontweight="bold")
+        for panel in own[len(features) :]:
+            panel.remove()
+    texts = (f"{x:+g} SD".replace("-", "−") if x else "average" for x in styles)
+    lines = (Line2D([], [], color=colour, linestyle=line) for colour, line in styles.values())
+    add_legend(figure, list(zip(lines, texts, strict=True)))
+    return figure
+
+
+def well_followed(result: Result) -> list[str]:
+    """A few subjects with many visits, spread over the ages."""
+    times = result.visits.groupby("subject")["time"]
+    names = times.mean()[times.size() >= times.size().quantile(0.6)].sort_values().index
+    places = np.linspace(0.1, 0.9, _HIGHLIGHTED) * (len(names) - 1)
+    return list(dict.fromkeys(names[places.round().astype(int)])) if len(names) else []
+
+
+def _add_average(result: Result, panels: list[Axes], axis: str) -> list[tuple[object, str]]:
+    """Also names the axes. Gives the legend's entries."""
+    ages, trajectory, visits = result.ages(200), result.trajectory, result.visits
+    if axis != "age" and len(visits):
+        rows = result.individuals.set_index("subject").loc[visits["subject"]]
+        first, last = np.quantile(_along(result, axis, rows, visits["time"]), [0.002, 0.998])
+        ages = np.linspace(first, last, 200)
+    across = labels.time_axis(result, None if axis == "age" else f"disease {result.columns.time}")
+    curves = np.asarray(trajectory.average(ages)).T
+    for panel, feature, values in zip(panels, result.columns.features, curves, strict=True):
+        (line,) = panel.plot(ages, values, color="black", linewidth=2.2, zorder=3, label="average")
+        name_axes(panel, across, feature)
+    if not isinstance(trajectory, PiecewiseTrajectory):
+        return [(line, "average")]
+    ruptures = trajectory.knot_times[1:-1]
+    for panel, values in zip(panels, trajectory.average(ruptures).T, strict=True):
+        (mark,) = panel.plot(ruptures, values, color="black", **_RUPTURE)
+    return [(line, "average"), (mark, "rupture")]
+
+
+def _add_subject(
+    result: Result,
+    panels: list[Axes],
+    axis: str,
+    effects: pd.DataFrame,
+    times: np.ndarray,
+    values: np.ndarray,
+    colour: str,
+) -> None:
+    """One subject's observations, their curve, and any ruptures that fall among them."""
+    ruptures = effects.filter(regex=r"^rupture_time(_\d+)?$").to_numpy(float).ravel()
+    ruptures = ruptures[(ruptures >= times.min()) & (ruptures <= times.max())]
+    grid = np.linspace(times.min(), times.max(), 80)
+    curves = np.asarray(result.trajectory.observe(effects.iloc[[0] * len(grid)], grid))
+    for panel, seen, curve in zip(panels, values.T, curves.T, strict=True):
+        panel.plot(_along(result, axis, effects, grid), curve, color=colour, zorder=4)
+        panel.plot(_along(result, axis, effects, times), seen, color=colour, zorder=4, **_DOT)
+    if len(ruptures):
+        turns = np.asarray(result.trajectory.observe(effects.iloc[[0] * len(ruptures)], ruptures))
+        for panel, heights in zip(panels, turns.T, strict=True):
+            panel.plot(_along(result, axis, effects, ruptures), heights, color=colour, **_RUPTURE)
+
+
+def _along(result: Result, axis: str, effects: pd.DataFrame, times: object) -> np.ndarray:
+    """Times on the chosen axis. ``effects`` has one row, or one for each."""
+    times = np.array(times, float)
+    if axis == "age":
+        return times
+    rows = effects.iloc[[0] * len(times)] if len(effects) == 1 else effects
+    return result.trajectory.ages_on_average(rows, times)
+
+
+def _spans(
+    result: Result, effects: pd.DataFrame, visits: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's curve from the first visit to the last: ``(subjects, 40, ...)``."""
+    if effects.empty:
+        return np.zeros((0, 40)), np.zeros((0, 40, len(result.columns.features)))
+    spans = visits.groupby("subject")["time"].agg(["min", "max"]).loc[effects.index]
+    times = np.linspace(spans["min"].to_numpy(), spans["max"].to_numpy(), 40, axis=1)
+    curves = result.trajectory.observe(effects.loc[effects.index.repeat(40)], times.ravel())
+    return times, np.asarray(curves).reshape(*times.shape, -1)

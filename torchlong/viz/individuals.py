@@ -1,0 +1,78 @@
+"""The chart of each subject's onset against their pace."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+
+from torchlong.errors import InputError
+from torchlong.models.covariates import level_of
+from torchlong.models.results import Result
+from torchlong.viz import labels
+from torchlong.viz.charts import COLOURS, add_legend, name_axes, panels_for
+
+_MOST_SUBJECTS = 3000
+_MARKERS = "o^sDv"
+_TICKS = (
+    (0.001, 0.01, 0.1, 1, 10, 100, 1000),
+    (0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50),
+    (0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5),
+    (0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.1, 1.2, 1.4, 1.6, 2),
+)
+
+
+def plot_individuals(result: Result, colour: pd.Series | None, figure: Figure | None) -> Figure:
+    """``colour`` is by subject. A piecewise model has its first rupture, and a panel per piece."""
+    table = result.individuals.set_index("subject")
+    table = table[:: math.ceil(len(table) / _MOST_SUBJECTS)]
+    paces = table.filter(like="log_acceleration")
+    when = table["onset"] if "onset" in table else table.filter(like="rupture_time").iloc[:, 0]
+    values = pd.Series(np.nan, table.index) if colour is None else colour.reindex(table.index)
+    graded = pd.api.types.is_float_dtype(values) and values.nunique() > len(COLOURS)
+    levels = [] if graded else sorted(values.dropna().unique())
+    if len(levels) > 18:
+        raise InputError(f"{values.name!r} has {len(levels)} levels, too many to tell by colour.")
+
+    figure, panels = panels_for(figure, paces.shape[1])
+    style = {"s": np.clip(3000 / len(table), 6, 36), "alpha": 0.8, "linewidths": 0}
+    for panel, (name, logs) in zip(panels, paces.items(), strict=True):
+        points, entries = pd.DataFrame({"x": when, "y": np.exp(logs)}), []
+        if values.isna().any():
+            plain = COLOURS[0] if colour is None else "0.7"
+            entries += [(panel.scatter(**points[values.isna()], color=plain, **style), "missing")]
+        for k, level in enumerate(levels):
+            look: dict[str, Any] = {
+                "color": COLOURS[k % len(COLOURS)],
+                "marker": _MARKERS[k % len(_MARKERS)],
+            }
+            entries += [
+                (panel.scatter(**points[values == level], **look, **style), level_of(level))
+            ]
+        if graded:
+            shades = panel.scatter(
+                **points[values.notna()], c=values.dropna(), cmap="viridis", **style
+            )
+        panel.axhline(1, color="0.6", linewidth=0.7, zorder=0)
+        panel.set_yscale("log")
+        panel.yaxis.set_major_locator(FixedLocator(_ticks(*panel.get_ylim())))
+        panel.yaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:.3g}"))
+        panel.yaxis.set_minor_locator(NullLocator())
+        piece = f" in phase {str(name)[-1]}" * (len(panels) > 1)
+        across = labels.time_axis(result, str(when.name).replace("_", " "))
+        name_axes(panel, across, f"pace{piece} (× average)")
+    if graded:
+        figure.colorbar(shades, ax=panels, label=labels.drawn(values.name or "", 45))
+    elif colour is not None:
+        add_legend(figure, entries, str(values.name or ""))
+    return figure
+
+
+def _ticks(low: float, high: float) -> list[float]:
+    """Round factors, about evenly spaced on a logarithmic axis."""
+    for factors in _TICKS:
+        if len(ticks := [x for x in factors if low <= x <= high]) >= 4:
+            return ticks
+    return np.linspace(low, high, 7)[1:-1].round(labels.decimals(high - low)).tolist()

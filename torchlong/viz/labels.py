@@ -1,0 +1,72 @@
+"""The words on pictures: units, and the user's own names made safe to draw."""
+
+import math
+
+import numpy as np
+
+from torchlong.io.tables import names
+from torchlong.models.results import Result
+
+_POWERS = {1: "", 2: "²", 3: "³", 4: "⁴"}
+
+
+def time_unit(result: Result) -> str | None:
+    """As given, or as the column's name tells. An age is in years, if it is of an adult's size."""
+    if given := result.settings.get("time_unit"):
+        return given
+    name = names.plain(result.columns.time)
+    for unit in ("year", "month", "week", "day"):
+        if unit in name and "log" not in name:
+            return unit + "s"
+    return "years" if name in names.AGE and 30 < result.visits["time"].median() < 100 else None
+
+
+def times(result: Result) -> str:
+    """What follows a duration's number."""
+    return time_unit(result) or f"units of {result.columns.time}"
+
+
+def per_time(result: Result) -> str:
+    unit = time_unit(result)
+    return f"per {unit.removesuffix('s') or unit}" if unit else f"per unit of {result.columns.time}"
+
+
+def length(result: Result, power: int = 1) -> str:
+    return result.settings.get("length_unit", "mesh units") + _POWERS[power]
+
+
+def time_axis(result: Result, name: str | None = None) -> str:
+    name, unit = name or result.columns.time, time_unit(result)
+    return name if not unit or unit.removesuffix("s") in name.casefold() else f"{name} ({unit})"
+
+
+def when(result: Result, age: float, digits: int | None = None) -> str:
+    """Such as "age 71.5" or "time 300 days". By default the digits suit the data's span."""
+    name, unit = result.columns.time, time_unit(result)
+    digits = decimals(float(np.ptp(result.ages(2)))) if digits is None else digits
+    obvious = time_axis(result) == name or (unit == "years" and names.plain(name) in names.AGE)
+    return f"{name} {age:.{digits}f}" + f" {unit}" * (not obvious)
+
+
+def decimals(span: float) -> int:
+    """Enough to tell apart a few dozen values across a span."""
+    return max(0, 1 - math.floor(math.log10(span / 2.5))) if span > 0 else 2
+
+
+def number(value: float, digits: int = 3) -> str:
+    """To so many significant digits, with an exponent only where it is very large or small."""
+    if not math.isfinite(value):
+        return "–"
+    size = math.floor(math.log10(abs(value))) if value else digits - 1
+    text = f"{value:,.{max(0, digits - 1 - size)}f}" if -5 < size < 9 else f"{value:.{digits - 1}e}"
+    return text.replace("-", "−")
+
+
+def drawn(text: object, most: int = 200) -> str:
+    """Cut short, and with nothing that matplotlib or VTK would take for mathematics."""
+    plain = "".join(x if x.isprintable() or x == "\n" else " " for x in str(text))
+    return short(plain, most).replace("$", r"\$")
+
+
+def short(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 1] + "…"

@@ -1,0 +1,155 @@
+"""What the views of shapes show, whether pyvista or the report then draws it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.colors import Colormap, LinearSegmentedColormap
+
+from torchlong.data.shape import Shape
+from torchlong.errors import InputError
+from torchlong.inference.shapes import shape_trajectory
+from torchlong.models.results import Result
+from torchlong.models.validation import check_choice
+from torchlong.viz import labels
+
+COLOURINGS = ("speed", "shrinkage")
+
+
+class Scale(NamedTuple):
+    title: str
+    colour_map: str
+    low: float
+    high: float
+
+    def colours(self, order: int) -> Colormap:
+        """Lines and points have no shading, so the white middle of a diverging map would vanish."""
+        if order < 3 and self.low < 0:
+            return LinearSegmentedColormap.from_list("lines", ["#2166ac", "#b5b5b5", "#b2182b"])
+        return colormaps[self.colour_map]
+
+
+class Picture(NamedTuple):
+    """One visit's objects, with a value per point or else a plain ``colour``, and any overlay."""
+
+    shapes: Sequence[Shape]
+    values: Sequence[np.ndarray] | None = None
+    caption: str = ""
+    colour: str = "#c9ced6"
+    overlay: Sequence[Shape] = ()
+
+
+class Course:
+    """The average shapes over the ages of the data and any others, on one scale of colour."""
+
+    def __init__(self, result: Result, colour: str, also: Sequence[float] = ()) -> None:
+        check_choice("color", colour, COLOURINGS)
+        self._result, self._trajectory, self._colour = result, shape_trajectory(result), colour
+        ages = np.append(result.ages(2), also)
+        self.first, self.last = float(ages.min()), float(ages.max())
+        self.earliest = [shape for (shape,) in self._trajectory.average(self.first).values()]
+        self.digits = labels.decimals(self.last - self.first)
+        orders = {shape.order for shape in self.earliest} - {1}
+        if colour == "shrinkage" and not orders:
+            raise InputError("Points have no area or length to shrink. Use the colour speed.")
+        values = [
+            x for one in self.at(np.linspace(self.first, self.last, 11)) for x in one.values or ()
+        ]
+        most = max(float(np.nanmax(np.abs(np.concatenate(values)))), 1e-12)
+        self.scale = Scale(
+            f"speed ({labels.length(result)} {labels.per_time(result)})", "viridis", 0, most
+        )
+        if colour == "shrinkage":
+            measure = " or ".join("area" if order == 3 else "length" for order in sorted(orders))
+            title = f"local shrinkage of {measure} since {self.when(self.first)} (%)"
+            self.scale = Scale(title, "RdBu_r", -most, most)
+
+    def when(self, age: float) -> str:
+        return labels.when(self._result, age, self.digits)
+
+    def at(self, ages: Sequence[float] | np.ndarray) -> list[Picture]:
+        frames = list(zip(*self._trajectory.average(ages).values(), strict=True))
+        if self._colour == "speed":
+            values = [[*x] for x in zip(*self._trajectory.speeds(ages), strict=True)]
+        else:
+            values = [list(map(_shrinkage, shapes, self.earliest)) for shapes in frames]
+        captions = (
+            "\n".join([self.when(age), *self._sizes(x)])
+            for age, x in zip(ages, frames, strict=True)
+        )
+        return list(map(Picture, frames, values, captions))
+
+    def _sizes(self, shapes: Sequence[Shape]) -> list[str]:
+        lines = []
+        for part, shape, first in zip(self._trajectory.parts, shapes, self.earliest, strict=True):
+            if first.encloses():
+                name = f"{part.name}: " * (len(shapes) > 1)
+                size = labels.number(shape.volume().abs().item(), 4)
+                lines.append(f"{name}{size} {labels.length(self._result, shape.order)}")
+        return lines
+
+
+def source_pictures(
+    result: Result, sources: Sequence[int], deviations: Sequence[float]
+) -> tuple[list[list[Picture]], Scale]:
+    """A row per source, counted from 1, at the reference time."""
+    trajectory, rows = shape_trajectory(result), []
+    middle = [shape for (shape,) in trajectory.average(trajectory.reference_time).values()]
+    signed = all(shape.order == shape.points.shape[1] for shape in middle)
+    for source in sources:
+        weights = np.outer(deviations, np.arange(trajectory.sources) == source - 1).astype(float)
+        objects = trajectory.shapes(
+            torch.from_numpy(np.zeros(len(weights))), torch.from_numpy(weights)
+        )
+        row = []
+        for deviation, *shapes in zip(deviations, *objects.values(), strict=True):
+            moves = [_displacement(*pair, signed) for pair in zip(shapes, middle, strict=True)]
+            row.append(
+                Picture(
+                    shapes,
+                    moves,
+                    f"{deviation:+g} SD".replace("-", "−") if deviation else "average",
+                )
+            )
+        rows.append(row)
+    most = max(np.abs(x).max() for row in rows for one in row for x in one.values or ()) or 1.0
+    if signed:
+        return rows, Scale(f"outward displacement ({labels.length(result)})", "RdBu_r", -most, most)
+    return rows, Scale(f"displacement ({labels.length(result)})", "viridis", 0, most)
+
+
+def view_axes(pictures: Sequence[Picture], upright: bool) -> np.ndarray:
+    """Rows: across, up, and towards the eye, which looks along the thinnest axis of the shapes."""
+    points = np.vstack([x.in_3d().points.numpy() for one in pictures for x in one.shapes])
+    if not points[:, 2].any():
+        return np.eye(3)
+    axes = np.linalg.eigh(np.cov(points.T))[1].T
+    axes *= np.sign(np.take_along_axis(axes, np.abs(axes).argmax(1)[:, None], 1))
+    up = axes[2 if upright else 1]
+    return np.stack([np.cross(up, axes[0]), up, axes[0]])
+
+
+def _at_points(shape: Shape, values: np.ndarray) -> np.ndarray:
+    """The sum over each point's cells."""
+    assert shape.cells is not None
+    totals = np.zeros((len(shape.points), *values.shape[1:]))
+    np.add.at(totals, shape.cells.numpy(), values[:, None])
+    return totals
+
+
+def _shrinkage(shape: Shape, earlier: Shape) -> np.ndarray:
+    if shape.cells is None:
+        return np.full(len(shape.points), np.nan)
+    now, then = (_at_points(x, x.elements()[1].norm(dim=1).numpy()) for x in (shape, earlier))
+    return 100 * (then - now) / (then + 1e-300)
+
+
+def _displacement(shape: Shape, middle: Shape, signed: bool) -> np.ndarray:
+    moves = (shape.points - middle.points).numpy()
+    if not signed:
+        return np.linalg.norm(moves, axis=1)
+    normals = _at_points(middle, middle.elements()[1].numpy()) * np.sign(middle.volume().item())
+    normals = normals if middle.order == 3 else normals[:, ::-1] * [1, -1]
+    return (moves * normals).sum(1) / (np.linalg.norm(normals, axis=1) + 1e-300)
