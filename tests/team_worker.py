@@ -22,7 +22,6 @@ CASES = {
 
 def main(folder):
     warnings.simplefilter("ignore", tl.ConvergenceWarning)
-    distributed.init_process_group("gloo")
     opened, sizes = [], []
     read, iterate, reduce = columns.read_shape, saem.iterate, distributed.all_reduce
 
@@ -55,7 +54,6 @@ def main(folder):
     except tl.InputError as error:
         seen["refusal"] = str(error)
     (folder / f"{distributed.get_rank()}.json").write_text(json.dumps(seen))
-    distributed.destroy_process_group()
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import pytest
 import torch
 from shapes import bean, sphere
 
+from torchlong import InputError
 from torchlong.geometry import Distance, GaussianKernel, Geodesic, Mesh, flow
 
 
@@ -71,3 +72,16 @@ def test_a_shape_that_blew_up_gives_nan_on_the_grid_and_spares_the_others(far):
     values = distance.between(Mesh(points, ball.cells), distance.prepare([ball]))
     assert values[0] < 1e-8
     assert values[1].isnan()
+
+
+def test_the_grid_refuses_corners_that_are_not_there():
+    ball, distance = low(sphere(level=3)), Distance("current", 0.5, exact=False)
+    with pytest.raises(InputError, match="from 0 to 641"):
+        distance.between(Mesh(ball.points, ball.cells + 1), distance.prepare([ball]))
+
+
+def test_a_target_that_needs_its_gradient_gets_it():
+    ball, distance = low(sphere(level=3)), Distance("current", 0.5, exact=False)
+    points = ball.points.clone().requires_grad_()
+    distance.between(ball, distance.prepare([Mesh(points, ball.cells)])).backward()
+    assert points.grad.norm() < 1e-4

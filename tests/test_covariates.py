@@ -157,3 +157,11 @@ def test_a_group_effect_on_a_piecewise_model():
         abs(row["estimate"] - 40) < 3 * row["standard_error"] < 12
     )  # known effects would give 3.2
     assert fit.summary()["estimate"]["space_shift_std"] < 15  # 22 without the covariate
+
+
+def test_a_covariate_is_neither_a_score_nor_said_to_be_left_out(brief):
+    fit = brief(sim.with_covariates(0, 20)[0], "logistic", covariates="Carrier=yes,schooling")
+    assert list(fit.average_curve()) == ["memory", "mood"]
+    assert not fit.warnings
+    unclear = fit.covariate_effects().query("effect != 'source_1' and p_value > 0.05")
+    assert repr(fit).count("No clear effect") == len(unclear) > 0

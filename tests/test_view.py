@@ -174,6 +174,12 @@ def test_a_view_that_cannot_be_drawn_says_why(run, words, message, tmp_path, cap
     assert message in capsys.readouterr().err
 
 
+def test_a_view_far_from_the_data_warns_at_the_users_line(outline_fit):
+    with pytest.warns(tl.DataWarning, match="extrapolates far") as caught:
+        outline_fit.plot_ages([70, 79], off_screen=True).close()
+    assert caught[0].filename == __file__
+
+
 @pytest.mark.reports
 def test_without_opengl_a_view_is_a_message_and_the_fit_and_report_stand(
     outline_fit, monkeypatch, tmp_path

@@ -1,5 +1,8 @@
 """Remarks on the user's data, which a check lists and a run keeps."""
 
+import itertools
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -54,7 +57,14 @@ def warn(text: str) -> None:
     for findings in _gatherers.get():
         findings.warnings.append(text)
     if not any(findings.quiet for findings in _gatherers.get()):
-        warnings.warn(text, DataWarning, stacklevel=3)
+        frames = (
+            frame.f_globals.get("__name__", "")
+            for frame, _ in traceback.walk_stack(sys._getframe())
+        )
+        inside = itertools.takewhile(
+            lambda name: name.startswith(("torchlong.", "contextlib")), frames
+        )
+        warnings.warn(text, DataWarning, stacklevel=1 + len([*inside]))  # at the user's own line
 
 
 def refuse(problems: Sequence[str]) -> None:

@@ -3,9 +3,9 @@
 All members must make the same exchanges in the same order.
 """
 
+import atexit
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -105,13 +105,11 @@ def launched() -> bool:
     return named and os.environ.get("WORLD_SIZE", "1") != "1"
 
 
-@contextmanager
-def assembled(wanted: bool, device: torch.device) -> Iterator[tuple[Team, torch.device]]:
+def form_team(wanted: bool, device: torch.device) -> tuple[Team, torch.device]:
     """The team, and this process's device. A process group that exists already is used as it is."""
     exists = distributed.is_available() and distributed.is_initialized()
     if not (wanted and (exists or launched())):
-        yield ALONE, device
-        return
+        return ALONE, device
     if device.type == "cuda" and device.index is None:
         index = torch.cuda.current_device() if exists else int(os.environ.get("LOCAL_RANK", 0))
         if index >= torch.cuda.device_count():
@@ -125,11 +123,11 @@ def assembled(wanted: bool, device: torch.device) -> Iterator[tuple[Team, torch.
             torch.cuda.set_device(device)  # NCCL works on the current one
         backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
         _exchange(distributed.init_process_group, backend)
-    try:
-        yield Team(distributed.get_rank(), distributed.get_world_size()), device
-    finally:
-        if not exists:
-            distributed.destroy_process_group()
+        # It stays for any later fit, since a second group would find this one's addresses.
+        atexit.register(
+            lambda: distributed.is_initialized() and distributed.destroy_process_group()
+        )
+    return Team(distributed.get_rank(), distributed.get_world_size()), device
 
 
 def _exchange(operation: Callable[..., Any], *arguments: Any) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchlong.api.summaries import covariate_table
+from torchlong.api.summaries import covariate_findings
 from torchlong.inference.shapes import VOLUME_RATE, shape_trajectory
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
 from torchlong.models.results import Result
@@ -21,18 +21,7 @@ def conclusions(result: Result, table: pd.DataFrame) -> list[str]:
     else:
         found = _of_shapes(result, table) if result.observed is None else _of_curves(result)
         found += _of_timing(result, table)
-    if result.design is not None:
-        effects = covariate_table(result, 0.95)
-        effects = effects[effects["effect"].str.startswith(("time_shift", "log_"))]
-        clear = effects["p_value"] < 0.05
-        found += [
-            *effects["finding"][clear],
-            *(
-                "No clear effect: "
-                + effects["finding"][~clear].str.replace(r"^\w", lambda x: x[0].lower(), regex=True)
-            ),
-        ]
-    return found
+    return found if result.design is None else found + covariate_findings(result)
 
 
 def _estimate(table: pd.DataFrame, name: str, unit: str) -> str:
@@ -98,6 +87,8 @@ def _of_timing(result: Result, table: pd.DataFrame) -> list[str]:
         f"{_estimate(table, 'time_shift_std', labels.times(result))}.",
         f"Nineteen in twenty progress at {number(1 / reach, 2)} to {number(reach, 2)} times the "
         "average pace.",
+        "A subject's onset, or start, is when they are as far along as the average is at "
+        f"{labels.when(result, result.parameters['reference_time'])}; it is no first symptom.",
     ]
 
 

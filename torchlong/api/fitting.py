@@ -14,7 +14,7 @@ from torchlong.data.cohort import Cohort
 from torchlong.errors import ConvergenceWarning
 from torchlong.io.runs.folder import check_destination
 from torchlong.io.sources import Data
-from torchlong.team import assembled
+from torchlong.team import form_team
 
 
 def fit(
@@ -72,17 +72,17 @@ def fit(
         If the iterations ran out first. The fit is returned all the same.
     """
     folder = None if out is None else Path(out)
-    with assembled(distributed, choose_device(device)) as (team, device):
-        if folder:
-            team.lead(lambda: check_destination(folder, overwrite, resume))
-        job = Job.of(model, cohort, seed, device, iterations, sampler, team, **options)
-        try:
-            result = train(job, progress, folder, resume, overwrite)
-        except Interrupted as stop:
-            result = stop.so_far()
-        except NotSaved as failure:
-            warnings.warn(f"{failure} Or save this fit elsewhere.", RuntimeWarning, stacklevel=2)
-            result = failure.result
+    team, device = form_team(distributed, choose_device(device))
+    if folder:
+        team.lead(lambda: check_destination(folder, overwrite, resume))
+    job = Job.of(model, cohort, seed, device, iterations, sampler, team, **options)
+    try:
+        result = train(job, progress, folder, resume, overwrite)
+    except Interrupted as stop:
+        result = stop.so_far()
+    except NotSaved as failure:
+        warnings.warn(f"{failure} Or save this fit elsewhere.", RuntimeWarning, stacklevel=2)
+        result = failure.result
     return _judged(Fit(result))
 
 

@@ -15,7 +15,7 @@ _DEFAULTS: dict[int, Any] = {
 
 @contextmanager
 def deferred_signals() -> Iterator[list[int]]:
-    """Gives a list that receives them. A second one raises KeyboardInterrupt at once.
+    """Gives a list that receives them. A second Ctrl-C raises KeyboardInterrupt at once.
 
     Handlers that the program has set itself are left alone.
     """
@@ -23,7 +23,7 @@ def deferred_signals() -> Iterator[list[int]]:
 
     def handle(number: int, frame: FrameType | None) -> None:
         received.append(number)
-        if len(received) > 1:
+        if len(received) > 1 and number == signal.SIGINT:  # launchers pass SIGTERM on again
             raise KeyboardInterrupt
 
     main = threading.current_thread() is threading.main_thread()

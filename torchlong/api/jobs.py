@@ -65,7 +65,8 @@ class Request:
         for name in PER_OBJECT:  # one object's option leaves the others' as they were
             if all(isinstance(x, Mapping) for x in (options.get(name), getattr(model, name, None))):
                 options[name] = {**getattr(model, name), **options[name]}
-        return cls(replace(model, **options), reading, seed, objects)
+        model = replace(model, **options)
+        return cls(model, replace(reading, covariates=(*listed(model.covariates),)), seed, objects)
 
     def meet(self, cohort: Cohort) -> tuple[AnyModel, Cohort]:
         """For shapes: with landmarks as an object, and with the templates read."""

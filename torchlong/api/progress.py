@@ -3,8 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-
-from tqdm.auto import tqdm
+from importlib.util import find_spec
 
 from torchlong.sampler.convergence import Row
 
@@ -16,6 +15,11 @@ _FORMAT = "{desc}: {n} iterations [{elapsed}{postfix}]"  # the end is not known 
 @contextmanager
 def progress_display(enabled: bool, done: int = 0) -> Iterator[Report]:
     """Gives the sampler's ``report``: a phase, and the record of an iteration if one was made."""
+    if find_spec("ipywidgets"):
+        from tqdm.auto import tqdm
+    else:  # that would warn in a notebook, and then do the same
+        from tqdm import tqdm
+
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     with tqdm(
         desc="starting values",

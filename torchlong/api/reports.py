@@ -19,6 +19,7 @@ from torchlong.models.results import Result
 from torchlong.viz import labels
 
 _WORST, _MOST_SUBJECTS = 10, 5000  # the shares of variance take long for more
+_UNSAID = ("flat", "manifold", "covariates")  # the command says them better
 _OPTIONS = (
     *("sources", "distance", "distance_width", "deformation_width", "align", "decimate", "backend"),
     *("source_law", "noise", "margin", "start_time", "seed", "iterations", "sampler"),
@@ -49,7 +50,7 @@ def report(result: Result) -> str:
     if result.precision:
         value, error, count, aic, bic = criteria(result).values()
         likelihood = (
-            f"Log-likelihood {value:,.1f} ± {error:.1f}, with {count:,} degrees of freedom; "
+            f"Log-likelihood {value:,.1f} ± {error:.2f}, with {count:,} degrees of freedom; "
             f"AIC {aic:,.1f}, BIC {bic:,.1f}."
         ).replace(" -", " −")
     shown = table.reset_index().set_axis(
@@ -65,8 +66,12 @@ def report(result: Result) -> str:
         likelihood,
         shares,
         _worst_visits(result),
-        groups.set_axis(result.subject_design().index).iloc[:, 0] if groups.shape[1] else None,
-        {name: _spelt(value) for name, value in settings.items() if value not in (None, [])},
+        groups.set_axis(result.subject_design().index),
+        {
+            name: _spelt(value)
+            for name, value in settings.items()
+            if value not in (None, []) and name not in _UNSAID
+        },
         command(result),
     )
     return render(result, content)

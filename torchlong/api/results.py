@@ -15,6 +15,7 @@ from torchlong.api.jobs import unit_names
 from torchlong.api.subjects import personalized
 from torchlong.api.summaries import (
     correlation_table,
+    covariate_findings,
     covariate_table,
     criteria,
     headline,
@@ -53,10 +54,9 @@ class Fit(Views):
             lines += [f"Mean {str(name).replace('_', ' ', 1)}: {x:.4g}" for name, x in means]
         if len(self._result.visits):
             value, error, _, aic, bic = self.criteria().values()
-            lines.append(f"Log-likelihood {value:.1f} ± {error:.1f}, AIC {aic:.1f}, BIC {bic:.1f}")
+            lines.append(f"Log-likelihood {value:.1f} ± {error:.2f}, AIC {aic:.1f}, BIC {bic:.1f}")
         if self._result.design is not None:
-            effects = self.covariate_effects()
-            lines += list(effects["finding"][~effects["effect"].str.startswith("source")])
+            lines += ["Covariates, with 95% intervals:", *covariate_findings(self._precise())]
         return "\n".join(lines)
 
     @property

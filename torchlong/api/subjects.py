@@ -123,9 +123,11 @@ def values_by_subject(
     if data is not None:
         return per_subject(*read_column(data, given, reading_of(options), result.columns))
     known = from_design(stored(result.settings), result.subject_design().to_numpy())
+    given = {name.casefold(): name for name in known}.get(given.casefold(), given)
     if given not in known:
         raise InputError(
-            f"{given!r} is no covariate of this fit. Give the table that has that column too."
+            f"{given!r} is no covariate of this fit, which has {some(map(repr, known)) or 'none'}. "
+            "Give the table that has that column too."
         )
     return known[given].set_axis(result.subject_design().index)
 

@@ -105,6 +105,15 @@ def covariate_table(result: Result, level: float) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["covariate", "effect", *table, "p_value", "finding"])
 
 
+def covariate_findings(result: Result) -> list[str]:
+    """On timing and amplitude, with those first whose 95% interval excludes no effect."""
+    table = covariate_table(result, 0.95)
+    table = table[table["effect"].str.startswith(("time_shift", "log_"))]
+    clear = table["p_value"] < 0.05
+    unclear = (f"No clear effect: {x[0].lower()}{x[1:]}" for x in table["finding"][~clear])
+    return [*table["finding"][clear], *unclear]
+
+
 def correlation_table(result: Result, level: float) -> pd.DataFrame:
     """Of a piecewise model's effects. Intervals are symmetric in Fisher's transform."""
     covariance, effects = np.array(result.parameters["covariance"]), result.trajectory.names

@@ -59,7 +59,7 @@ def train(
             out
             and resume
             and not saved
-            and (finished := team.lead(lambda: _finished(job, out, checkpoints, overwrite)))
+            and (finished := _finished(job, out, checkpoints, overwrite))
         ):
             return finished
         with torch.inference_mode(False), torch.enable_grad():
@@ -78,7 +78,7 @@ def train(
 
 
 def _finished(job: Job, out: Path, checkpoints: Checkpoints, overwrite: bool) -> Result | None:
-    if not (out / SUMMARY).exists():
+    if not job.team.lead((out / SUMMARY).exists):
         return None
     try:
         result = read_run(out, getattr(job.model, "manifold", None))

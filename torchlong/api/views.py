@@ -18,7 +18,7 @@ from torchlong.api.questions import Questions
 from torchlong.api.subjects import Values, values_by_subject
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
-from torchlong.findings import some
+from torchlong.findings import some, warn
 from torchlong.io.exports import check_file_destination
 from torchlong.io.sources import Data
 from torchlong.io.tables.table import text_of
@@ -65,7 +65,7 @@ class Views(Questions):
         from torchlong.viz.curves import plot_curves
 
         chosen = None if subjects is None else self._fitted_names(subjects)
-        return plot_curves(self._result, chosen, axis or "age", figure)
+        return plot_curves(self._result, chosen, _axis(axis), figure)
 
     def plot_ages(
         self,
@@ -170,7 +170,7 @@ class Views(Questions):
 
         forecasts = self.predict(history, histories.fine_times(result, history, times), level=level)
         effects = self.personalize(history)
-        return plot_forecasts(result, history, effects, forecasts, level, axis or "age", figure)
+        return plot_forecasts(result, history, effects, forecasts, level, _axis(axis), figure)
 
     def plot_tensors(
         self,
@@ -267,14 +267,21 @@ class Views(Questions):
             raise InputError("This model came without its subjects and its traces.")
 
     def _age(self, age: float | None) -> float | None:
-        return None if age is None else float(self._ages(age, 0)[0])
+        return None if age is None else float(self._ages(age, 1)[0])
 
     def _ages(self, ages: Ages, count: int) -> np.ndarray:
+        """By default so many. A count of 0 is for a forecast, which has its own warning."""
         if ages is None:
             return self._result.ages(count)
         found = pd.to_numeric(pd.Series(np.ravel(ages)), errors="coerce").to_numpy(float, copy=True)
         if not (len(found) and np.isfinite(found).all()):
             raise InputError(f"Ages must be one or more finite numbers, not {ages!r}.")
+        first, last = self._result.ages(2)
+        if count and (np.maximum(first - found, found - last) > (last - first) / 4).any():
+            warn(
+                f"The data inform the average from {self._result.columns.time} {first:.4g} to "
+                f"{last:.4g}, so this view extrapolates far."
+            )
         return found
 
     def _fitted_names(self, subjects: object) -> list[str]:
@@ -286,3 +293,7 @@ class Views(Questions):
 
 def _names(subjects: object) -> list[str]:
     return list(dict.fromkeys(map(text_of, np.ravel(np.array(subjects, object)))))
+
+
+def _axis(name: str | None) -> str:
+    return str(name or "age").replace("-", "_")

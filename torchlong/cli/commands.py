@@ -114,10 +114,11 @@ def fit(
     from torchlong.api.results import Fit
     from torchlong.api.training import Interrupted, train
     from torchlong.io.runs.folder import check_destination
-    from torchlong.team import assembled
+    from torchlong.team import form_team
 
     how = how or FitOptions()
-    with assembled(True, choose_device(how.device)) as (team, device), warnings.catch_warnings():
+    team, device = form_team(True, choose_device(how.device))
+    with warnings.catch_warnings():
         if not team.leads:
             warnings.simplefilter("ignore", DataWarning)  # the leader repeats them
         team.lead(lambda: check_destination(out, overwrite, resume))

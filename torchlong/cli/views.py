@@ -67,7 +67,7 @@ def view(
     if (what == "subject") != (name is not None):
         raise InputError("The view subject needs --name, and no other view takes it.")
     given = {"age": age, "at" if name else "ages": _numbers(ages), "color": color, "data": data}
-    given |= {"axis": axis and axis.replace("-", "_")}
+    given |= {"axis": axis}
     options = {key: value for key, value in given.items() if value is not None}
     known = inspect.signature(draw).parameters
     if wrong := [key for key in options if key not in known] + [*keywords(table)] * (
@@ -75,7 +75,7 @@ def view(
     ):
         raise InputError(f"The view {what} takes no --{wrong[0].replace('_', '-')}.")
     if screenshot is None and not has_screen():
-        screenshot = (run if run.is_dir() else run.parent) / f"{what}.png"
+        screenshot = (run if run.is_dir() else run.parent) / f"view_{what}.png"
     if screenshot and (screenshot.suffix.lower() != ".png" or not screenshot.parent.is_dir()):
         raise InputError(
             f"Cannot write {screenshot}. Give a name ending in .png, in a folder that exists."
@@ -120,7 +120,8 @@ def export(
         Replace that file.
     """
     _load(run, units).export(out, ages=_numbers(ages), color=color, overwrite=overwrite)
-    print(f"Wrote {out}.")
+    frames = f", with its frames in {out.with_suffix('')}" * (out.suffix.lower() == ".pvd")
+    print(f"Wrote {out}{frames}.")
 
 
 def report(

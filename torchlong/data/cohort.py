@@ -56,7 +56,7 @@ class Cohort:
 
     def __post_init__(self) -> None:
         if len({s.points.shape[1] for shapes in self.objects.values() for s in shapes}) > 1:
-            lifted = {name: tuple(map(Shape.in_3d, s)) for name, s in self.objects.items()}
+            lifted = {name: tuple(x.in_3d() for x in s) for name, s in self.objects.items()}
             object.__setattr__(self, "objects", lifted)
 
     def __len__(self) -> int:

@@ -150,6 +150,8 @@ class Distance:
             usable and meshes[0].order == 3 and points.is_cpu and points.dtype == torch.float32
         ):
             return None
+        if any(mesh.points.requires_grad for mesh in meshes):
+            return None
         extent = torch.stack([mesh.points.amax(0) - mesh.points.amin(0) for mesh in meshes]).amax(0)
         sides = (2 * extent / self._kernel().width + 9.01).floor()
         return sides.long().tolist() if sides.prod() < _MOST_NODES else None
@@ -169,7 +171,7 @@ class Distance:
         norms = origin.new_empty(len(meshes), dtype=torch.float64)
         for k, (mesh, size) in enumerate(zip(meshes, sizes, strict=True)):
             assert mesh.cells is not None
-            points = mesh.points.detach() - origin
+            points = mesh.points - origin
             if fine or _grid_is_faster(size, 0, channels, nodes):
                 found = embed(points, mesh.cells, self._kernel().width, channels, sides)
                 fields[k], anchors[k], norms[k] = found

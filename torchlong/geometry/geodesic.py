@@ -115,8 +115,9 @@ class Geodesic:
     def _extend(self, count: int) -> None:
         step = torch.stack([-self._step, self._step])[:, None, None]
         while len(self._states) < count:
-            self._states.append(runge_kutta(self._field, self._states[-1], step, self._slopes[-1]))
-            self._slopes.append(self._field(self._states[-1]))
+            state = runge_kutta(self._field, self._states[-1], step, self._slopes[-1])
+            self._slopes.append(self._field(state))  # first, in case it runs out of memory
+            self._states.append(state)
 
     def _field(self, state: Tensor) -> Tensor:
         n, _, carried, m = self._rows

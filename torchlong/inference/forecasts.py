@@ -123,6 +123,6 @@ def _warn_if_far(people: Personalized, at: pd.DataFrame, places: np.ndarray) -> 
         )
         warn(
             f"These forecasts extrapolate far, and their intervals assume that the model still "
-            f"holds: {which}. The fit saw {time} from {first:.4g} to {last:.4g}, and followed few "
-            f"subjects for over {reach:.3g}."
+            f"holds: {which}. The fit saw {time} from {first:.4g} to {last:.4g}, and few of "
+            f"its subjects' visits span more than {reach:.3g} of {time}."
         )

@@ -89,6 +89,7 @@ def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
         named = _of_least_squares(named, subjects)
     if isinstance(population, ShapePopulation):
         named, freedom = population.widened(named), population.freedom
+    freedom += population.result.settings.get("margin_estimated", False)
     precision = {"standard_errors": _as_json(named), "degrees_of_freedom": freedom}
     if "covariance" in report:
         precision["correlation_errors"] = _correlation_errors(population, matrix, axes)

@@ -11,7 +11,7 @@ import pandas as pd
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.outliers import warn_of_codes
 from torchlong.errors import InputError
-from torchlong.findings import counted, gathering, note, refuse, some, warn
+from torchlong.findings import counted, note, pooling, refuse, some, warn
 from torchlong.io.shapes.columns import read_objects
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables import roles
@@ -87,7 +87,11 @@ def read_cohort(
 
 def as_cohort(data: Cohort | Data, reading: Reading, team: Team = ALONE) -> Cohort:
     if isinstance(data, Cohort):
-        if given := [name for name, value in vars(reading).items() if value is not None]:
+        if given := [
+            name
+            for name, value in vars(reading).items()
+            if value is not None and name != "covariates"
+        ]:
             raise InputError(f"This cohort is read already. Give {given} to read_cohort.")
         return data
     cohort, problems = read_sound_rows(open_table(data, reading), reading, team)
@@ -100,7 +104,7 @@ def read_sound_rows(
     table: Table, reading: Reading, team: Team = ALONE
 ) -> tuple[Cohort | None, list[str]]:
     """The cohort of the rows that can be read, if there is one, and what is wrong with the rest."""
-    with gathering() as findings:
+    with pooling(team) as findings:
         numbers = Numbers(table, reading)
         schedule = read_schedule(table, numbers, reading)
         faults, cohort, fatal = list(schedule.faults), None, []
@@ -119,7 +123,9 @@ def _assemble(
     table: Table, numbers: Numbers, schedule: Schedule, reading: Reading, faults: Faults, team: Team
 ) -> Cohort:
     visits = schedule.visits
-    columns = roles.feature_columns(table, numbers, visits, schedule.columns, reading.features)
+    columns = roles.feature_columns(
+        table, numbers, visits, schedule.columns, reading.features, reading.covariates
+    )
     objects, values = {}, None
     if roles.holds_shapes(table, columns[0]):
         own = team.deal(visits["subject"])

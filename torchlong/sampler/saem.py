@@ -157,7 +157,7 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
 
     def misfit_at(latent: Latent) -> Tensor:
         misfit = evaluate(model, latent, parameters, gradients=False).misfit
-        if not misfit.isfinite().all():
+        if not model.team.sum(misfit.sum()).isfinite():
             raise FloatingPointError("The likelihood is not finite at the starting values.")
         return misfit
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import MaxNLocator
 
 from torchlong.errors import InputError
 from torchlong.viz.labels import drawn
@@ -43,6 +44,7 @@ def panels_for(
     panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
     for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)
+        panel.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     return figure, panels
 
 

@@ -77,7 +77,7 @@ def plot_forecasts(
     check_choice("axis", axis, AXES)
     subject, time, features = result.columns
     figure, panels = panels_for(figure, len(features))
-    entries = _add_average(result, panels, axis)
+    entries = _add_average(result, panels, axis, forecasts[time].max())
     for index, (name, rows) in enumerate(forecasts.groupby(subject, sort=False)):
         own, colour = np.array(history.subjects, object) == name, COLOURS[index % len(COLOURS)]
         mine, times = effects[effects["subject"] == name], history.times[own]
@@ -129,9 +129,12 @@ def well_followed(result: Result) -> list[str]:
     return list(dict.fromkeys(names[places.round().astype(int)])) if len(names) else []
 
 
-def _add_average(result: Result, panels: list[Axes], axis: str) -> list[tuple[object, str]]:
+def _add_average(
+    result: Result, panels: list[Axes], axis: str, until: float = -np.inf
+) -> list[tuple[object, str]]:
     """Also names the axes. Gives the legend's entries."""
     ages, trajectory, visits = result.ages(200), result.trajectory, result.visits
+    ages = np.linspace(ages[0], max(ages[-1], until), len(ages))
     if axis != "age" and len(visits):
         rows = result.individuals.set_index("subject").loc[visits["subject"]]
         first, last = np.quantile(_along(result, axis, rows, visits["time"]), [0.002, 0.998])

@@ -16,7 +16,7 @@ from torchlong.models.results import Result
 from torchlong.viz import labels, scenes
 from torchlong.viz.charts import COLOURS
 from torchlong.viz.ellipsoids import ANISOTROPY, ellipsoids, has_ellipsoids, oblique_axes
-from torchlong.viz.pictures import Course, Picture, Scale, source_pictures, view_axes
+from torchlong.viz.pictures import Course, Picture, Scale, sizes, source_pictures, view_axes
 
 _MOST_VISITS, _MOST_WIRES = 6, 800
 _WIDEST, _TALLEST, _CELL = 1500, 1100, 250  # pixels
@@ -29,17 +29,20 @@ class Gallery(NamedTuple):
     scale: Scale
     names: Sequence[str] = ()
     axes: np.ndarray | None = None
+    unit: str = ""
 
 
 def ages(result: Result, times: np.ndarray, colour: str) -> Gallery:
     course = Course(result, colour, times.tolist())
-    return Gallery([course.at(times)], course.scale)
+    return Gallery([course.at(times)], course.scale, unit=course.unit)
 
 
 def sources(result: Result, numbers: Sequence[int]) -> Gallery:
     rows, scale = source_pictures(result, numbers, (-3, -1.5, 0, 1.5, 3))
     rows[:-1] = [[one._replace(caption="") for one in row] for row in rows[:-1]]
-    return Gallery(rows, scale, [f"source {number}" for number in numbers])
+    return Gallery(
+        rows, scale, [f"source {number}" for number in numbers], unit=labels.length(result)
+    )
 
 
 def tensors(result: Result, times: np.ndarray, subjects: list[str]) -> Gallery:
@@ -73,24 +76,33 @@ def subject(
     seen = seen.select(np.linspace(0, len(seen) - 1, count).round().astype(int).tolist())
     fitted = trajectory.observe(effects.iloc[[0] * count], seen.times).values()
     digits, above, below = labels.decimals(np.ptp([*seen.times, *ahead])), [], []
+
+    def caption(shapes: Sequence[Shape], time: float) -> str:
+        return "\n".join([labels.when(result, time, digits), *sizes(result, shapes)])
+
     for visit, shapes in enumerate(zip(*fitted, strict=True)):
         observed, paired = seen.shapes_of(visit), (part.paired for part in trajectory.parts)
         gaps = [np.linalg.norm(x, axis=1) for x in map(gaps_across, shapes, observed, paired)]
         above.append(Picture(shapes, overlay=observed))
-        below.append(Picture(shapes, gaps, labels.when(result, seen.times[visit], digits)))
+        below.append(Picture(shapes, gaps, caption(shapes, seen.times[visit])))
     for time, objects in ahead.items():
         shapes, deviations = zip(*objects, strict=True)
         above.append(Picture(shapes, colour=COLOURS[5]))
-        below.append(Picture(shapes, deviations, f"{labels.when(result, time, digits)}\nforecast"))
+        below.append(Picture(shapes, deviations, caption(shapes, time) + "\nforecast"))
     most = np.quantile(np.concatenate([x for one in below for x in one.values or ()]), 0.995)
-    title = "distance to the observed shape" + "; of a forecast, its SD" * bool(ahead)
-    scale = Scale(f"{title} ({labels.length(result)})", "viridis", 0, most or 1.0)
+    scale = Scale(f"error or SD ({labels.length(result)})", "viridis", 0, most or 1.0)
     who = labels.short(seen.subjects[0], 16)
-    return Gallery([above, below], scale, [f"{who}\nfitted: grey\nobserved: orange", "error"])
+    key = f"{who}\nobserved: orange\nfitted: grey\nforecast: blue"
+    return Gallery(
+        [above, below],
+        scale,
+        [key, "error of the fit;\nSD of the forecast"],
+        unit=labels.length(result),
+    )
 
 
 def plot_gallery(gallery: Gallery, plotter: pv.Plotter | None, off_screen: bool) -> pv.Plotter:
-    rows, scale, names, axes = gallery
+    rows, scale, names, axes, unit = gallery
     everything = [one for row in rows for one in row]
     axes = view_axes(everything, True) if axes is None else axes
     local = (
@@ -135,6 +147,8 @@ def plot_gallery(gallery: Gallery, plotter: pv.Plotter | None, off_screen: bool)
     first = middle + np.array([*(-step / 2 - text / zoom / 2), 0])
     corners = np.stack([first, first + np.array([*step * [columns, len(rows)], 0])])
     scenes.look(plotter, axes, corners @ axes, margins)
+    if unit:
+        scenes.add_ruler(plotter, unit, 2)
     return plotter
 
 

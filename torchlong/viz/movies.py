@@ -1,5 +1,6 @@
 """The average trajectory of shapes as a GIF or an MP4."""
 
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ _SIZE, _RATE = (960, 656), 15  # pixels, in the multiples of 16 that codecs like
 
 def write_movie(course: Course, ages: np.ndarray, path: Path) -> None:
     write = _write_gif if path.suffix.lower() == ".gif" else _write_mp4
+    if write is _write_mp4 and not find_spec("imageio_ffmpeg"):
+        raise InputError("An MP4 needs an encoder: pip install imageio-ffmpeg. A GIF needs none.")
     plotter, frames = scenes.stage(None, True, _SIZE), []
     try:
         show = add_course(plotter, course, 0.5)
@@ -39,12 +42,8 @@ def _write_gif(frames: list[np.ndarray], path: Path) -> None:
 
 
 def _write_mp4(frames: list[np.ndarray], path: Path) -> None:
-    try:
-        import imageio_ffmpeg
-    except ImportError as error:
-        raise InputError(
-            "An MP4 needs a video encoder: pip install imageio-ffmpeg. A GIF needs none."
-        ) from error
+    import imageio_ffmpeg
+
     writer = imageio_ffmpeg.write_frames(
         str(path.absolute()), frames[0].shape[1::-1], fps=_RATE, quality=8
     )

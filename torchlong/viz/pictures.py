@@ -51,6 +51,7 @@ class Course:
         self.first, self.last = float(ages.min()), float(ages.max())
         self.earliest = [shape for (shape,) in self._trajectory.average(self.first).values()]
         self.digits = labels.decimals(self.last - self.first)
+        self.unit = labels.length(result)
         orders = {shape.order for shape in self.earliest} - {1}
         if colour == "shrinkage" and not orders:
             raise InputError("Points have no area or length to shrink. Use the colour speed.")
@@ -76,19 +77,20 @@ class Course:
         else:
             values = [list(map(_shrinkage, shapes, self.earliest)) for shapes in frames]
         captions = (
-            "\n".join([self.when(age), *self._sizes(x)])
+            "\n".join([self.when(age), *sizes(self._result, x)])
             for age, x in zip(ages, frames, strict=True)
         )
         return list(map(Picture, frames, values, captions))
 
-    def _sizes(self, shapes: Sequence[Shape]) -> list[str]:
-        lines = []
-        for part, shape, first in zip(self._trajectory.parts, shapes, self.earliest, strict=True):
-            if first.encloses():
-                name = f"{part.name}: " * (len(shapes) > 1)
-                size = labels.number(shape.volume().abs().item(), 4)
-                lines.append(f"{name}{size} {labels.length(self._result, shape.order)}")
-        return lines
+
+def sizes(result: Result, shapes: Sequence[Shape]) -> list[str]:
+    """A line for the volume, or the area, of each object that is closed."""
+    lines = []
+    for part, shape in zip(shape_trajectory(result).parts, shapes, strict=True):
+        if shape.encloses():
+            name, size = f"{part.name}: " * (len(shapes) > 1), shape.volume().abs().item()
+            lines.append(f"{name}{labels.number(size, 4)} {labels.length(result, shape.order)}")
+    return lines
 
 
 def source_pictures(

@@ -25,7 +25,7 @@ def stage(plotter: pv.Plotter | None, off_screen: bool, size: tuple[float, float
     """The user's plotter, or else a new one of about that many pixels."""
     require_opengl()
     if plotter is not None and not isinstance(plotter, pv.BasePlotter):
-        raise InputError(f"plotter must be a pyvista Plotter, not a {type(plotter).__name__}.")
+        raise InputError(f"plotter must be a pyvista Plotter, not {plotter!r}.")
     if plotter is None:
         hidden = off_screen or not has_screen()
         window = [16 * round(x / 16) for x in size]
@@ -87,7 +87,10 @@ def normals(mesh: pv.PolyData) -> np.ndarray:
 
 def add_outline(plotter: pv.Plotter, shape: Shape) -> None:
     if shape.order == 3:
-        plotter.add_silhouette(shape.to_pyvista(), color=GREY, line_width=2)
+        # Its far side alone, which shows as a halo and veils nothing.
+        side = ("front" if shape.volume() > 0 else "back") if shape.encloses() else None
+        style: dict[str, Any] = {"color": GREY, "opacity": 0.3, "lighting": False, "culling": side}
+        plotter.add_mesh(shape.to_pyvista(), render=False, **style)
     else:
         plotter.add_mesh(shape.to_pyvista(), color=GREY, line_width=1.5, point_size=6, render=False)
 
@@ -129,8 +132,8 @@ def add_bar(plotter: pv.Plotter, scale: Scale, order: int, middle: float, width:
 
 def look(
     plotter: pv.Plotter, axes: np.ndarray, points: np.ndarray, margins: tuple[float, float, float]
-) -> float:
-    """Fit the points between margins in pixels: left, top and bottom. Gives pixels per length."""
+) -> None:
+    """Fit the points between margins in pixels: left, top and bottom."""
     local, (left, top, bottom) = points @ axes.T, margins
     size, view = np.ptp(local, axis=0), pixels(plotter)
     room = np.maximum(view - [left, top + bottom], view / 4)
@@ -141,4 +144,17 @@ def look(
     plotter.camera_position = [centre + 3 * size.max() * axes[2], centre, axes[1]]
     plotter.camera.parallel_scale = view[1] / (2 * zoom)
     plotter.reset_camera_clipping_range()
-    return zoom
+
+
+def add_ruler(plotter: pv.Plotter, unit: str, height: float) -> None:
+    """A round length at the right, so many lines of text up. It zooms with the shapes."""
+    camera, view, size = plotter.camera, pixels(plotter), font_size(plotter)
+    pixel, across = 2 * camera.parallel_scale / view[1], np.cross(camera.direction, camera.up)
+    power = 10 ** np.floor(np.log10(most := 0.13 * view[0] * pixel))
+    length = max(x * power for x in (1, 2, 5) if x * power <= most)
+    shift = 0.39 * view[0] * across + (height * size - view[1] / 2) * np.array(camera.up)
+    middle = np.array(camera.focal_point) + pixel * shift
+    line = pv.Line(middle - length / 2 * across, middle + length / 2 * across)
+    plotter.add_mesh(line, color=ink(plotter), line_width=2, reset_camera=False, render=False)
+    above = middle + 0.3 * size * pixel * np.array(camera.up)
+    add_text(plotter, f"{length:g} {unit}", above, "center", "bottom", round(0.85 * size))

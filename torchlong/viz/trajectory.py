@@ -64,8 +64,9 @@ def add_course(plotter: pv.Plotter, course: Course, bar: float) -> Callable[[flo
     scenes.add_bar(plotter, course.scale, max(x.order for x in course.earliest), bar, 0.38)
     lines = path[0].caption.count("\n") + 1
     scenes.look(
-        plotter, view_axes(path, False), _points(path), (0, (1.5 * lines + 2) * size, 6 * size)
+        plotter, view_axes(path, False), _points(path), (0, (1.5 * lines + 2) * size, 6.5 * size)
     )
+    scenes.add_ruler(plotter, course.unit, 5)
 
     def show(age: float) -> None:
         (picture,) = course.at([age])
@@ -112,6 +113,7 @@ def plot_momenta(
     scenes.add_bar(plotter, scale, 3, 0.5, 0.4)
     points = np.vstack([_points([picture]), arrows.points])
     scenes.look(plotter, view_axes([picture], False), points, (0, 3.5 * size, 6 * size))
+    scenes.add_ruler(plotter, course.unit, 2)
     return plotter
 
 

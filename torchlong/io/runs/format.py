@@ -31,7 +31,7 @@ SUMMARY, TENSORS, REPORT = "summary.json", "model.safetensors", "report.html"
 
 _TABLES = ("individuals", "visits", "traces")
 _EXPORTS = re.compile(
-    r"fitted(\.csv)?|template(_\d+)?\.vtk|trajectory(\.(csv|png|pvd))?|report\.html"
+    r"fitted(\.csv)?|template(_\d+)?\.vtk|trajectory(\.(csv|png|pvd))?|report\.html|view_\w+\.png"
 )
 _ARRAYS, _LOCAL = ("observed", "motions", "design"), "local_"
 _PRECISION = (

@@ -23,6 +23,7 @@ class Reading:
     encoding: str | None = None
     sheet: str | None = None
     label: Labels | None = None
+    covariates: tuple[str, ...] = ()  # a fit's, which are then no scores
 
     def __post_init__(self) -> None:
         check_choice("date_order", self.date_order, ("dmy", "mdy"))
@@ -31,7 +32,7 @@ class Reading:
     @classmethod
     def take(cls, options: dict[str, Any]) -> "Reading":
         """From a mixture of options, out of which these are removed."""
-        return cls(**{f.name: options.pop(f.name) for f in fields(cls) if f.name in options})
+        return cls(**{f.name: options.pop(f.name) for f in fields(cls)[:-1] if f.name in options})
 
 
 def listed(given: Any) -> list[str]:

@@ -78,6 +78,7 @@ def feature_columns(
     visits: pd.DataFrame,
     taken: Sequence[str],
     given: str | Sequence[str] | None,
+    covariates: Sequence[str],
 ) -> list[str]:
     """Those asked for; or else the shapes, or else the landmarks, or else the scores."""
     if wanted := [given] if isinstance(given, str) and given in table.cells else listed(given):
@@ -91,6 +92,10 @@ def feature_columns(
             )
         return chosen
     others = [_only(table, _all(table, name)) for name in table.cells if name and name not in taken]
+    spoken_for = {
+        x.casefold() for entry in covariates for x in (entry, entry.partition("=")[0].strip())
+    }
+    others = [name for name in others if name.casefold() not in spoken_for]
     if meshes := [name for name in others if holds_shapes(table, name)]:
         return meshes
     landmarks = {name for landmark in landmark_columns(others) for name in landmark}

@@ -51,7 +51,7 @@ class GeodesicProblem:
         population = self.posterior.pack(frame)
         self.latent = Latent({POPULATION: population}, individual)
         misfit = self.posterior.chunked_misfit(population, individual)
-        if not misfit.isfinite().all():
+        if not visits.team.sum(misfit.sum()).isfinite():
             raise InputError(
                 f"The {model.name} model gives NaN at the starting values drawn from these data. "
                 "Check that they lie on its manifold, but for noise."

@@ -56,16 +56,17 @@ class PiecewiseProblem:
             pooled_knots(observations, times, model.pieces),
             names,
         )
+        # With fewer values a subject, the joint mode would fit their noise by sheer steps.
+        rich = np.isfinite(values).sum() >= _VALUES_PER_EFFECT * len(names) * visits.size
+        free = bool(logistic and rich and not model.margin)
         if not start:
-            # With fewer values a subject, the joint mode would fit their noise by sheer steps.
-            rich = np.isfinite(values).sum() >= _VALUES_PER_EFFECT * len(names) * visits.size
-            latent, parameters = search(self.posterior, logistic and rich and not model.margin)
+            latent, parameters = search(self.posterior, free)
             start = {**latent.population, INDIVIDUAL: latent.individual, **parameters}
             start |= {} if self.posterior.margin is None else {"margin": self.posterior.margin}
         self.start = fresh(start)
         self.parameters = dict(self.start)
         self.posterior.margin = self.parameters.pop("margin", None)
-        if self.posterior.margin is not None and not model.margin:
+        if self.posterior.margin is not None and free:
             margin = self.posterior.margin.cpu().numpy() * unit
         self._margin = torch.from_numpy(margin) if logistic else None
         population, individual = (self.parameters.pop(name) for name in (POPULATION, INDIVIDUAL))
@@ -79,6 +80,7 @@ class PiecewiseProblem:
             "margin": None
             if self._margin is None
             else (margin if len(margin) > 1 else margin[0]).tolist(),
+            "margin_estimated": free,
             "start_time": float(model.start_time),
             "noise": model.noise,
         }

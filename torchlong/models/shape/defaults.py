@@ -4,6 +4,7 @@ Every rule uses lengths, areas and radii alone, so it follows the unit and ignor
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,7 +83,7 @@ def choose(model: ShapeModel, cohort: Cohort, team: Team = ALONE) -> Choices:
             width, dimension = _blur(shapes, given, own or radius, team)
             _check_width("distance_width", width, own or radius)
         if template is not None and own:
-            _check_place(template, shapes[0], own)
+            team.lead(partial(_check_place, template, shapes[0], own))
         widths.append(width)
         dimensions.append(dimension)
         coordinates += size

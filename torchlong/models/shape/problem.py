@@ -56,6 +56,7 @@ class ShapeProblem:
     ) -> None:
         kinds = dict(zip(cohort.objects, distances(options, cohort), strict=True))
         options, team = replace(options, distance=kinds), visits.team
+        templates(options, cohort)  # any refusal then comes from every process alike
         cohort = cohort.select(np.arange(len(cohort))[visits.rows].tolist())
         cohort, self._motions = prepared(options, cohort, team)
         choices, self._cohort = choose(options, cohort, team), cohort

@@ -29,11 +29,13 @@ _templates = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_templates.filters["cell"] = lambda x: labels.number(x, 4) if isinstance(x, float) else x
+_templates.filters["cell"] = lambda x: (
+    labels.number(x, 4 - 3 * (x % 1 == 0)) if isinstance(x, float) else x
+)
 
 
 class Content(NamedTuple):
-    """The report's words and tables. ``groups`` colours the subjects."""
+    """The report's words and tables. The first of the ``covariates`` colours the subjects."""
 
     headline: str
     verdict: str
@@ -42,7 +44,7 @@ class Content(NamedTuple):
     criteria: str
     shares: pd.DataFrame | None
     worst: pd.DataFrame
-    groups: pd.Series | None
+    covariates: pd.DataFrame
     settings: dict[str, str]
     command: str
 
@@ -70,7 +72,8 @@ def render(result: Result, content: Content) -> Page:
         if shown := min(sources, _MOST_PANELS // features):
             charts["sources"] = partial(curves.plot_sources, result, range(1, shown + 1))
     if len(result.visits):
-        charts["individuals"] = partial(plot_individuals, result, content.groups)
+        colour = next((column for _, column in content.covariates.items()), None)
+        charts["individuals"] = partial(plot_individuals, result, colour)
         charts["traces"] = partial(plot_traces, result)
     return Page(
         _templates.get_template("page.html").render(
@@ -79,7 +82,9 @@ def render(result: Result, content: Content) -> Page:
             warnings=result.warnings,
             viewers=viewers,
             charts={name: _as_address(draw) for name, draw in charts.items()},
-            individuals=result.individuals[:_MOST_ROWS],
+            individuals=result.individuals[:_MOST_ROWS].merge(
+                content.covariates, "left", left_on="subject", right_index=True
+            ),
             subjects=len(result.individuals),
             times=labels.times(result),
         )
