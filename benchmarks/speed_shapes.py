@@ -75,7 +75,7 @@ def main() -> None:
         )
         checks.at_most("mean squared distance, mm⁴", residual(cohort, Path(scratch) / "run"), 2500)
     ours = likelihood_times(cohort, folder / "peer-start") | {"whole command": seconds}
-    theirs = peers.run("deformetrica", "time_deformetrica.py", folder, 2)
+    theirs = peers.run("deformetrica", "time_deformetrica.py", folder / "visits.csv", 2)
     for name, times in (("torchlong", ours), ("Deformetrica", theirs)):
         print(f"{name}, seconds:", ", ".join(f"{k} {v:.3g}" for k, v in times.items()))
 

@@ -12,6 +12,8 @@ import torchlong as tl
 from torchlong.geometry.mesh import spread_points
 from torchlong.inference import synthetic
 
+PARTS = 4
+
 
 def write_study(folder: Path) -> pd.DataFrame:
     """Also the peer's start, of the sizes that define its iteration. Gives the true effects."""
@@ -46,6 +48,23 @@ def write_text(shape: tl.Shape, path: Path) -> None:
         np.savetxt(file, np.insert(shape.cells.numpy(), 0, 3, 1), "%d", header=header, comments="")
 
 
+def peer_iteration(folder: Path) -> float:
+    """Deformetrica's memory grows with the cohort, so it takes this one in parts.
+
+    Every part repeats the work that no subject changes, such as the geodesic. An iteration on two
+    subjects costs more than that work, and is taken off for each repeat.
+    """
+    table = pd.read_csv(folder / "visits.csv", dtype={"subject": str})
+    names, seconds = table["subject"].unique(), []
+    for part in (names[:2], *(names[k::PARTS] for k in range(PARTS))):
+        table[table["subject"].isin(part)].to_csv(path := folder / "part.csv", index=False)
+        theirs = peers.run("deformetrica", "time_deformetrica.py", path, 1)
+        figures = ", ".join(f"{name} {value:.3g}" for name, value in theirs.items())
+        print(f"Deformetrica, {len(part)} subjects: {figures}", flush=True)
+        seconds.append(float(theirs["iteration"]))
+    return sum(seconds[1:]) - (PARTS - 1) * seconds[0]
+
+
 def main() -> None:
     checks, seconds = Checks(), {}
     with tempfile.TemporaryDirectory() as scratch:
@@ -60,9 +79,9 @@ def main() -> None:
             checks.at_most("  peak memory, GB", gigabytes, 4)
             checks.at_most("  report, MB", (run / "report.html").stat().st_size / 1e6, 15)
         checks.at_most("varifold over current", seconds["varifold"] / seconds["current"], 1.5)
-        theirs = peers.run("deformetrica", "time_deformetrica.py", folder, 1)
-    print("Deformetrica:", ", ".join(f"{name} {value:.3g}" for name, value in theirs.items()))
-    checks.at_most("current, in peer iterations", seconds["current"] / theirs["iteration"], 1)
+        theirs = peer_iteration(folder)
+    print(f"Deformetrica, one iteration on all: {theirs:.0f} s")
+    checks.at_most("current, in peer iterations", seconds["current"] / theirs, 1)
     checks.finish()
 
 

@@ -1,4 +1,4 @@
-"""Time Deformetrica, as a black box, on a cohort with a ``peer-start`` folder.
+"""Time Deformetrica, as a black box, on a table of visits beside a ``peer-start`` folder.
 
 Runs in the peer's environment. Prints one line of JSON.
 """
@@ -21,11 +21,11 @@ class Enough(BaseException):
     """Ends the estimation once its iterations are timed."""
 
 
-def estimate(folder: Path, output: str, iterations: int) -> None:
+def estimate(visits: Path, output: str, iterations: int) -> None:
     from deformetrica import Deformetrica, GpuMode
 
-    ages, files = defaultdict(list), defaultdict(list)
-    with (folder / "visits.csv").open() as table:
+    folder, ages, files = visits.parent, defaultdict(list), defaultdict(list)
+    with visits.open() as table:
         for row in csv.DictReader(table):
             ages[row["subject"]].append(float(row["age"]))
             files[row["subject"]].append({"shape": str(folder / row["mesh"])})
@@ -68,7 +68,7 @@ def estimate(folder: Path, output: str, iterations: int) -> None:
     )
 
 
-def main(folder: Path, iterations: int) -> None:
+def main(visits: Path, iterations: int) -> None:
     for name in ("deformetrica.gui", "torchvision", "torchvision.utils"):
         sys.modules[name] = types.ModuleType(name)
     from deformetrica.core.models.longitudinal_atlas import LongitudinalAtlas
@@ -94,7 +94,7 @@ def main(folder: Path, iterations: int) -> None:
 
     LongitudinalAtlas.compute_log_likelihood = timed
     with tempfile.TemporaryDirectory() as output, contextlib.suppress(Enough):
-        estimate(folder, output, iterations)
+        estimate(visits, output, iterations)
     if len(starts) != iterations + 1:
         raise RuntimeError(f"saw {len(starts)} iterations begin, not {iterations + 1}: {calls}")
     figures = {
