@@ -6,6 +6,7 @@ from functools import partial
 
 import torch
 from common import Checks
+from peak import operations_per_second
 
 from torchlong.geometry import GaussianKernel
 
@@ -34,9 +35,7 @@ def main() -> None:
     tensors = [2 * torch.rand(SHAPES, size, 3, generator=generator) for size in sizes]
     exact = GaussianKernel(1.0, "torch").product(*(x.double() for x in tensors))
     ways = {name: GaussianKernel(1.0, name).product for name in ("numba", "keops", "torch")}
-    # A large matrix product comes as near to the processor's peak as any code does.
-    matrix = torch.rand(2048, 2048, generator=generator)
-    peak = 2 * len(matrix) ** 3 / best(lambda: matrix @ matrix, 30)
+    peak = operations_per_second(torch.get_num_threads())
     print(f"Peak in float32 on {torch.get_num_threads()} threads: {peak / 1e9:.0f} GFLOP/s")
     for name, way in (ways | {"torch.compile": torch.compile(plain)}).items():
         rate = (

@@ -56,12 +56,22 @@ def one_distance(checks: Checks) -> None:
         )
 
 
+def quartered(shape: tl.Shape) -> tl.Shape:
+    """VTK's own subdivision refuses a mesh with a non-manifold edge."""
+    edges = shape.cells[:, [[0, 1], [1, 2], [2, 0]]].sort(-1).values.flatten(0, 1)
+    edges, middles = edges.unique(dim=0, return_inverse=True)
+    corners = torch.cat([shape.cells, len(shape.points) + middles.view(-1, 3)], 1)
+    cells = corners[:, [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]].flatten(0, 1)
+    return tl.Shape(torch.cat([shape.points, shape.points[edges].mean(1)]), cells)
+
+
 def whole_fits(checks: Checks, folder: Path) -> None:
     """Of one simulated cohort, with each triangle cut in four, and in four again."""
     table, costs = synthetic.hippocampi(16, 4, 4, SIZES[0]).cohort.to_frame(), {}
-    for level, size in enumerate(SIZES):
-        meshes = [x.to_pyvista().subdivide(level) if level else x for x in table["mesh"]]
-        tl.write_cohort(table.assign(mesh=[*map(tl.read_shape, meshes)]), folder / f"{size}.csv")
+    for size in SIZES:
+        if size != SIZES[0]:
+            table = table.assign(mesh=[*map(quartered, table["mesh"])])
+        tl.write_cohort(table, folder / f"{size}.csv")
         costs[size] = time_fit(folder / f"{size}.csv", run := folder / f"run-{size}", "varifold")
         fit = tl.load(run)
         print(f"64 meshes of {size} triangles: %.0f s, %.2f GB." % costs[size], fit.verdict)

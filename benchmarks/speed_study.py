@@ -9,7 +9,6 @@ import peers
 from common import Checks, time_fit
 
 import torchlong as tl
-from torchlong.geometry.mesh import spread_points
 from torchlong.inference import synthetic
 
 PARTS = 4
@@ -28,10 +27,9 @@ def write_study(folder: Path) -> pd.DataFrame:
     for path in (folder / "visits").iterdir():
         write_text(tl.read_shape(path), path)
     random = np.random.default_rng(0)
-    np.savetxt(
-        start / "control_points.txt",
-        spread_points(1.3 * fine.points - 0.3 * fine.points.mean(0), 0.1, most=48),
-    )
+    # A width apart: the peer's transport fails where they are closer.
+    grid = np.indices((3, 4, 4)).reshape(3, -1).T * 10.0
+    np.savetxt(start / "control_points.txt", grid - grid.mean(0) + fine.points.mean(0).numpy())
     np.savetxt(start / "momenta.txt", random.normal(0, 0.05, (48, 3)))
     np.savetxt(start / "modulation.txt", random.normal(0, 0.002, (144, 4)))
     return truth

@@ -50,10 +50,13 @@ def squared_distance(
     rows, columns, depth = sides[0], sides[1], sides[2]
     if not depth:
         return np.nan
-    # Sorted, so that the factors of a fine mesh are read in order.
-    order, starts = _sorted(layers, depth - SIDE + 1)
-    factors, slopes = _factors(places, order)
-    amounts = _channels(vectors, count, varifold)
+    # Sorted by cube, so that those of one cube are spread together and memory is read in order.
+    lines = rows * columns
+    order, starts = _sorted(layers * lines + corners // SIDE, (depth - SIDE + 1) * lines)
+    starts, corners = starts[::lines].copy(), corners[order]
+    factors, offsets = _factors(places, order)
+    amounts = _channels(vectors, order, count, varifold)
+    own, own_starts = _below(order, starts, count)
     moves, fields = np.zeros((count, 3), np.float32), np.empty((count, channels), np.float32)
     # The cubes that start in one layer share a slab, whose rows are aligned and stay in the cache.
     grid, slab = (
@@ -65,9 +68,14 @@ def squared_distance(
         grid[:] = 0
         for layer in range(len(starts) - 1):
             slab[:] = 0
-            for i in range(starts[layer], starts[layer + 1]):
-                spread(slab, corners[order[i]], plane, factors, 3 * SIDE * i, amounts[c, order[i]])
-            for line in range(rows * columns):
+            i, last = starts[layer], starts[layer + 1] - 1
+            while i <= last:  # two at a time; one that is alone in its cube comes twice, once as 0
+                j = min(i + 1, last)
+                j = j if corners[j] == corners[i] else i
+                two = amounts[c, i], amounts[c, j] * np.float32(j - i)
+                spread(slab, corners[i], plane, factors, (3 * SIDE * i, 3 * SIDE * j), two)
+                i = j + 1
+            for line in range(lines):
                 add_row(slab, SIDE * line, grid, depth * line + layer)
         if field.size:
             _exchange(grid.reshape(rows, columns, depth), least, field[c], anchor, keep)
@@ -77,15 +85,15 @@ def squared_distance(
                 squares[k] += sheet[k] * sheet[k]
         for layer in range(len(starts) - 1 if len(gradient) else 0):
             slab[:] = 0
-            for line in range(rows * columns):
+            for line in range(lines):
                 add_row(grid, depth * line + layer, slab, SIDE * line)
-            for i in range(starts[layer], starts[layer + 1]):
-                t = order[i]
-                if t < count:
-                    sums = gather(slab, corners[t], plane, factors, slopes, 3 * SIDE * i)
-                    fields[t, c] = sums[0]
-                    for k in range(3):
-                        moves[t, k] += amounts[c, t] * sums[k + 1]
+            for place in range(own_starts[layer], own_starts[layer + 1]):
+                i = own[place]
+                sums = gather(slab, corners[i], plane, factors, offsets, 3 * SIDE * i)
+                cell, amount = np.uintp(order[i]), amounts[c, i]
+                fields[cell, c] = sums[0]
+                for k in range(3):
+                    moves[cell, k] += amount * sums[k + 1]
 
     share, half = np.float32(2 * _CONSTANT / 3) * scale, np.float32(_CONSTANT)
     for t in range(count if len(gradient) else 0):
@@ -93,13 +101,13 @@ def squared_distance(
         if varifold:
             n0, n1, n2 = _through_channels(vectors[t, 0], vectors[t, 1], vectors[t, 2], fields[t])
         for k in range(3):  # a corner moves the centre by a third, and turns the opposite edge
-            own, after, before = cells[t, k], cells[t, (k + 1) % 3], cells[t, (k + 2) % 3]
+            point, after, before = cells[t, k], cells[t, (k + 1) % 3], cells[t, (k + 2) % 3]
             e0 = points[after, 0] - points[before, 0]
             e1 = points[after, 1] - points[before, 1]
             e2 = points[after, 2] - points[before, 2]
-            gradient[own, 0] += share * moves[t, 0] + half * (e1 * n2 - e2 * n1)
-            gradient[own, 1] += share * moves[t, 1] + half * (e2 * n0 - e0 * n2)
-            gradient[own, 2] += share * moves[t, 2] + half * (e0 * n1 - e1 * n0)
+            gradient[point, 0] += share * moves[t, 0] + half * (e1 * n2 - e2 * n1)
+            gradient[point, 1] += share * moves[t, 1] + half * (e2 * n0 - e0 * n2)
+            gradient[point, 2] += share * moves[t, 2] + half * (e0 * n1 - e1 * n0)
     return _CONSTANT * squares.sum()
 
 
@@ -116,6 +124,19 @@ def _sorted(keys: Array, count: int) -> tuple[Array, Array]:
         order[free[keys[place]]] = place
         free[keys[place]] += 1
     return order, starts
+
+
+@_strict
+def _below(order: Array, starts: Array, count: int) -> tuple[Array, Array]:
+    """The places of the order that hold less than ``count``, and where each run of them starts."""
+    places, firsts = np.empty(count + 1, np.intp), np.zeros_like(starts)
+    for run in range(len(starts) - 1):
+        found = firsts[run]
+        for place in range(starts[run], starts[run + 1]):
+            places[found] = place
+            found += order[place] < count
+        firsts[run + 1] = found
+    return places, firsts
 
 
 @_strict
@@ -187,36 +208,36 @@ def _exchange(grid: Array, first: Array, field: Array, anchor: Array, keep: bool
 
 @_strict
 def _factors(places: Array, order: Array) -> tuple[Array, Array]:
-    """For each triangle and axis, its eight nodes' weights, and their slopes as it moves."""
+    """For each triangle and axis, its eight nodes' weights, and their offsets from it."""
     widen()
     factors = np.empty(SIDE * places.size, np.float32)
-    slopes = np.empty_like(factors)
+    offsets = np.empty_like(factors)
     for i in range(len(order)):
         for axis in range(3):
             place = places[order[i], axis]
             behind = np.floor(place) - place - np.float32(SIDE // 2 - 1)
             for k in range(SIDE):
-                slopes[np.uintp(SIDE * (3 * i + axis) + k)] = behind + np.float32(k)
+                offsets[np.uintp(SIDE * (3 * i + axis) + k)] = behind + np.float32(k)
     zero: Array = np.float32(0)
     for i in range(len(factors)):
-        factors[i] = gaussian(slopes[i] * _TO_KERNEL, zero, zero)
-        slopes[i] *= factors[i]
-    return factors, slopes
+        factors[i] = gaussian(offsets[i] * _TO_KERNEL, zero, zero)
+    return factors, offsets
 
 
 @_strict
-def _channels(vectors: Array, count: int, varifold: bool) -> Array:
-    """``(channels, triangles)``, negative from ``count`` on.
+def _channels(vectors: Array, order: Array, count: int, varifold: bool) -> Array:
+    """``(channels, triangles)`` in the given order, negative for those from ``count`` on.
 
     Two triangles' inner product is that of their weights, or for the varifold its square.
     """
     out = np.empty((6 if varifold else 3, len(vectors)), np.float32)
-    for t in range(len(vectors)):
+    for i in range(len(order)):
+        t = order[i]
         sign = np.float32(1 if t < count else -1)
         for k in range(3):
-            out[k, t] = sign * vectors[t, k] * (vectors[t, k] if varifold else np.float32(1))
+            out[k, i] = sign * vectors[t, k] * (vectors[t, k] if varifold else np.float32(1))
             if varifold:
-                out[3 + k, t] = sign * _ROOT_2 * vectors[t, (k + 1) % 3] * vectors[t, (k + 2) % 3]
+                out[3 + k, i] = sign * _ROOT_2 * vectors[t, (k + 1) % 3] * vectors[t, (k + 2) % 3]
     return out
 
 

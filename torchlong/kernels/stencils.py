@@ -7,10 +7,12 @@ cube's weights along each of the three axes.
 
 from collections.abc import Callable
 from functools import reduce
+from itertools import accumulate
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import unpack_tuple
 from numba.extending import intrinsic
 
 SIDE = 8
@@ -56,9 +58,9 @@ class _Rows:
             self.shuffled(z, [*range(SIDE)] * 2),
         )
 
-    def shuffled(self, vector: Any, places: list[int]) -> Any:
+    def shuffled(self, vector: Any, places: list[int], second: Any = None) -> Any:
         mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
-        return self.builder.shuffle_vector(vector, vector, mask)
+        return self.builder.shuffle_vector(vector, second or vector, mask)
 
     def whole(self, number: Any) -> Any:
         empty = ir.VectorType(ir.FloatType(), _LANES)(ir.Undefined)
@@ -74,61 +76,73 @@ class _Rows:
     def dot(self, weights: list[Any], vectors: list[Any]) -> Any:
         return reduce(self.plus, map(self.times, weights, vectors))
 
-    def total(self, vector: Any) -> Any:
-        for half in (8, 4, 2, 1):
-            ends = (self.shuffled(vector, [*range(k, k + half)]) for k in (0, half))
-            vector = self.plus(*ends)
-        return self.builder.extract_element(vector, ir.IntType(32)(0))
+    def totals(self, vectors: list[Any]) -> Any:
+        """One vector of the sums of four, which are folded together to share the steps."""
+        for run in (8, 4, 2, 1):
+            lanes = vectors[0].type.count * min(2, len(vectors))
+            halves = [[k for k in range(lanes) if k // run % 2 == half] for half in (0, 1)]
+            vectors = [
+                self.plus(*(self.shuffled(a, half, b) for half in halves))
+                for a, b in zip(vectors[::2], vectors[1::2] or vectors, strict=True)
+            ]
+        return vectors[0]
 
 
 @intrinsic
 def spread(
-    _context: Any, grid: Any, corner: Any, plane: Any, factors: Any, first: Any, amount: Any
+    _context: Any, grid: Any, corner: Any, plane: Any, factors: Any, firsts: Any, amounts: Any
 ) -> tuple[Any, Callable[..., Any]]:
-    """Add ``amount`` times the weights to the cube at ``corner``, whose planes are so far apart."""
+    """Add to the cube at ``corner``, whose planes are so far apart, the weights of a few triangles.
+
+    Each is multiplied by its amount. Storing the cube costs more than the arithmetic of one.
+    """
 
     def generate(*call: Any) -> Any:
         rows = _Rows(*call)
-        grid, corner, plane, factors, first, amount = rows.values
-        x, y, z = rows.axes(factors, first)
-        z = rows.times(z, rows.whole(amount))
-        sheet = [rows.times(weight, z) for weight in y]
-        for i, weight in enumerate(x):
-            for j, line in enumerate(sheet):
+        grid, corner, plane, factors, *tuples = rows.values
+        terms = []
+        for first, amount in zip(*(unpack_tuple(rows.builder, x) for x in tuples), strict=True):
+            x, y, z = rows.axes(factors, first)
+            z = rows.times(z, rows.whole(amount))
+            terms.append((x, [rows.times(weight, z) for weight in y]))
+        for i in range(SIDE):
+            for j in _PAIRS:
                 place = rows.pair(rows.shifted(grid, corner), plane, i, j)
-                rows.store(rows.plus(rows.load(place), rows.times(weight, line)), place)
+                parts = (rows.times(x[i], sheet[j]) for x, sheet in terms)
+                rows.store(reduce(rows.plus, parts, rows.load(place)), place)
         return call[0].get_dummy_value()
 
-    whole = types.intp
-    return types.none(grid, whole, whole, factors, whole, types.float32), generate
+    return types.none(grid, types.intp, types.intp, factors, firsts, amounts), generate
 
 
 @intrinsic
 def gather(
-    _context: Any, grid: Any, corner: Any, plane: Any, factors: Any, slopes: Any, first: Any
+    _context: Any, grid: Any, corner: Any, plane: Any, factors: Any, offsets: Any, first: Any
 ) -> tuple[Any, Callable[..., Any]]:
-    """The cube's weighted sum, and the three sums that have ``slopes`` along one axis instead."""
+    """The cube's weighted sum, and its slopes: the sums times the nodes' offsets on each axis."""
     result = types.UniTuple(types.float32, 4)
 
     def generate(*call: Any) -> Any:
         rows = _Rows(*call)
-        grid, corner, plane, factors, slopes, first = rows.values
-        (x, y, z), (dx, dy, dz) = rows.axes(factors, first), rows.axes(slopes, first)
-        plain, sloped = list[Any](), list[Any]()
-        for half in (_PAIRS[:2], _PAIRS[2:]):  # four sums fit the registers of any processor
-            for i in range(SIDE):
-                for j in half:
-                    line = rows.load(rows.pair(rows.shifted(grid, corner), plane, i, j))
-                    for sums, weight in ((plain, x[i]), (sloped, dx[i])):
-                        term = rows.times(weight, line)
-                        sums[j : j + 1] = [rows.plus(sums[j], term) if i else term]
-        flat = rows.dot(y, plain)
-        pairs = ((flat, z), (rows.dot(y, sloped), z), (rows.dot(dy, plain), z), (flat, dz))
-        totals = [rows.total(rows.times(*pair)) for pair in pairs]
+        grid, corner, plane, factors, offsets, first = rows.values
+        (x, y, z), (dx, dy, dz) = rows.axes(factors, first), rows.axes(offsets, first)
+        # A plane's offset is the last one's, less the planes between. So the sum of the running
+        # sums gives the slope along x, and takes additions only.
+        plain, earlier = list[Any](), list[Any]()
+        for j in _PAIRS:
+            lines = (rows.pair(rows.shifted(grid, corner), plane, i, j) for i in range(SIDE))
+            *running, last = accumulate(map(rows.times, x, map(rows.load, lines)), rows.plus)
+            plain.append(rows.times(y[j], last))
+            earlier.append(reduce(rows.plus, running))
+        flat = reduce(rows.plus, plain)
+        along = rows.builder.fsub(rows.times(dx[-1], flat), rows.dot(y, earlier), flags=_FLAGS)
+        sums = flat, along, rows.dot(dy, plain), rows.times(dz, flat)
+        vector = rows.totals([rows.times(z, each) for each in sums])
+        totals = [rows.builder.extract_element(vector, ir.IntType(32)(k)) for k in range(4)]
         return call[0].make_tuple(rows.builder, result, totals)
 
     whole = types.intp
-    return result(grid, whole, whole, factors, slopes, whole), generate
+    return result(grid, whole, whole, factors, offsets, whole), generate
 
 
 @intrinsic
