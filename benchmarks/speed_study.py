@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
-from common import Checks, time_fit
+from common import Checks, time_command, time_fit
 
 import torchlong as tl
 from torchlong.inference import synthetic
@@ -26,12 +26,12 @@ def write_study(folder: Path) -> pd.DataFrame:
     write_text(tl.read_shape(coarse), start / "template.vtk")
     for path in (folder / "visits").iterdir():
         write_text(tl.read_shape(path), path)
+    # Spaced and sized as in the start for the real hippocampi. From much less, its transport fails.
     random = np.random.default_rng(0)
-    # A width apart: the peer's transport fails where they are closer.
     grid = np.indices((3, 4, 4)).reshape(3, -1).T * 10.0
     np.savetxt(start / "control_points.txt", grid - grid.mean(0) + fine.points.mean(0).numpy())
-    np.savetxt(start / "momenta.txt", random.normal(0, 0.05, (48, 3)))
-    np.savetxt(start / "modulation.txt", random.normal(0, 0.002, (144, 4)))
+    np.savetxt(start / "momenta.txt", random.normal(0, 0.14, (48, 3)))
+    np.savetxt(start / "modulation.txt", random.normal(0, 0.08, (144, 4)))
     return truth
 
 
@@ -77,6 +77,14 @@ def main() -> None:
             checks.at_most("  peak memory, GB", gigabytes, 4)
             checks.at_most("  report, MB", (run / "report.html").stat().st_size / 1e6, 15)
         checks.at_most("varifold over current", seconds["varifold"] / seconds["current"], 1.5)
+        # Compiling, which both pay alike, flatters that ratio.
+        time_command("demo", "--out", folder / "demo")
+        again = {
+            distance: time_fit(folder / "visits.csv", folder / f"{distance}-again", distance)[0]
+            for distance in ("varifold", "current")
+        }
+        print("Once compiled:", ", ".join(f"{name} {x:.0f} s" for name, x in again.items()))
+        checks.at_most("varifold over current", again["varifold"] / again["current"], 1.5)
         theirs = peer_iteration(folder)
     print(f"Deformetrica, one iteration on all: {theirs:.0f} s")
     checks.at_most("current, in peer iterations", seconds["current"] / theirs, 1)
