@@ -1,9 +1,12 @@
 """What the benchmarks share: the real data, timed commands, and how results are printed."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from peers import ROOT
@@ -16,23 +19,52 @@ def data_folder(name: str) -> Path:
     return folder
 
 
-def time_command(*words: object, cache: Path | None = None) -> tuple[float, float]:
-    """Seconds and peak gigabytes of a torchlong command. A new ``cache`` makes it compile."""
+def _start(words: Sequence[object], cache: Path | None) -> subprocess.Popen[bytes]:
     command = [sys.executable, "-m", "torchlong", *map(str, words)]
     variables = os.environ | ({"NUMBA_CACHE_DIR": str(cache)} if cache else {})
+    return subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL)
+
+
+def time_command(*words: object, cache: Path | None = None) -> tuple[float, float]:
+    """Seconds and peak gigabytes of a torchlong command. A new ``cache`` makes it compile."""
     began = time.perf_counter()
-    process = subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL)
+    process = _start(words, cache)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
-        sys.exit(f"This failed: {command}")
+        sys.exit(f"This failed: {process.args}")
     return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e9
 
 
-def time_fit(table: Path, run: Path, distance: str, cold: bool = False) -> tuple[float, float]:
+def time_in_turns(commands: Sequence[Sequence[object]], cache: Path) -> list[float]:
+    """Seconds of each command, run a second at a time, so that all meet the same drift."""
+    processes, seconds = [_start(words, cache) for words in commands], [0.0] * len(commands)
+    try:
+        for process in processes:
+            process.send_signal(signal.SIGSTOP)
+        while any(process.returncode is None for process in processes):
+            for k, process in enumerate(processes):
+                began = time.perf_counter()
+                process.send_signal(signal.SIGCONT)
+                with suppress(subprocess.TimeoutExpired):
+                    if process.wait(1):
+                        sys.exit(f"This failed: {process.args}")
+                process.send_signal(signal.SIGSTOP)
+                seconds[k] += time.perf_counter() - began
+    finally:
+        for process in processes:
+            process.kill()
+    return seconds
+
+
+def fit_words(table: Path, run: Path, distance: str) -> list[object]:
     """A default fit of hippocampi, at the peer's widths."""
     options = "--distance-width 5 --deformation-width 10 --sources 4 --device cpu --quiet"
-    words = "fit", table, "--out", run, "--distance", distance, *options.split()
-    return time_command(*words, cache=run.with_suffix(".cache") if cold else None)
+    return ["fit", table, "--out", run, "--distance", distance, *options.split()]
+
+
+def time_fit(table: Path, run: Path, distance: str, cold: bool = False) -> tuple[float, float]:
+    cache = run.with_suffix(".cache") if cold else None
+    return time_command(*fit_words(table, run, distance), cache=cache)
 
 
 class Checks:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
-from common import Checks, time_command, time_fit
+from common import Checks, fit_words, time_fit, time_in_turns
 
 import torchlong as tl
 from torchlong.inference import synthetic
@@ -78,13 +78,10 @@ def main() -> None:
             checks.at_most("  report, MB", (run / "report.html").stat().st_size / 1e6, 15)
         checks.at_most("varifold over current", seconds["varifold"] / seconds["current"], 1.5)
         # Compiling, which both pay alike, flatters that ratio.
-        time_command("demo", "--out", folder / "demo")
-        again = {
-            distance: time_fit(folder / "visits.csv", folder / f"{distance}-again", distance)[0]
-            for distance in ("varifold", "current")
-        }
-        print("Once compiled:", ", ".join(f"{name} {x:.0f} s" for name, x in again.items()))
-        checks.at_most("varifold over current", again["varifold"] / again["current"], 1.5)
+        again = [fit_words(folder / "visits.csv", folder / f"{x}-again", x) for x in seconds]
+        current, varifold = time_in_turns(again, folder / "varifold.cache")
+        print(f"Once compiled, and in turns: current {current:.0f} s, varifold {varifold:.0f} s")
+        checks.at_most("varifold over current", varifold / current, 1.5)
         theirs = peer_iteration(folder)
     print(f"Deformetrica, one iteration on all: {theirs:.0f} s")
     checks.at_most("current, in peer iterations", seconds["current"] / theirs, 1)
