@@ -33,13 +33,16 @@ class Counts(NamedTuple):
     operators: Counter[str]
     low_products: list[str]
     misfit: torch.Tensor
+    start: dict[str, torch.Tensor]
 
     @property
     def reads(self) -> int:
         return sum(self.functions[x] for x in READS) + sum(self.operators[x] for x in CHECKED)
 
 
-def count_iteration(table: pd.DataFrame, copies: int, backend: str, **options: Any) -> Counts:
+def count_iteration(
+    table: pd.DataFrame, copies: int, backend: str, start: dict | None = None, **options: Any
+) -> Counts:
     """With each subject so many times, all in one chunk."""
     cohort = tl.read_cohort(
         pd.concat([table.assign(subject=f"{k}" + table["subject"]) for k in range(copies)])
@@ -71,13 +74,13 @@ def count_iteration(table: pd.DataFrame, copies: int, backend: str, **options: A
     # The dense sums would split themselves to suit a CPU's cache.
     whole = mock.patch.dict("torchlong.kernels.dense.PAIRS_PER_CHUNK", cpu=2**40)
     with mock.patch("torchlong.chunks.CPU_BYTES", 2**40), whole:
-        problem = ShapeProblem(model, cohort, Visits.of(cohort, torch.device("cpu")))
+        problem = ShapeProblem(model, cohort, Visits.of(cohort, torch.device("cpu")), start)
         settings, generator = Settings(start_rounds=0), torch.Generator().manual_seed(0)
         state = saem.start(problem.posterior, problem.latent, problem.parameters, settings)
         with torch.device("meta"), reductions as calls, Functions(), Operators():
             state, _ = saem.iterate(state, settings, 1, None, generator)
     functions["reduction"] = calls.call_count
-    return Counts(functions, operators, low, state.statistics["squared_residuals"])
+    return Counts(functions, operators, low, state.statistics["squared_residuals"], problem.start)
 
 
 def main() -> None:

@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,12 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip(f"no real data at {folder}; set TORCHLONG_TEST_DATA")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def interruptible():
+    """A script's background job inherits an ignored SIGINT, and a fit would leave it ignored."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

@@ -54,9 +54,9 @@ def test_an_iterations_calls_and_reads_do_not_grow_with_the_subjects(backend, br
         assert many.reads <= 10
     assert not many.low_products
 
-    compiled = count_iteration(table, 1, "numba")
+    compiled = count_iteration(table, 1, "numba", few.start)
     assert compiled.functions["numpy"] > 0  # so the count above could have failed
-    torch.testing.assert_close(few.misfit, compiled.misfit, rtol=0.02, atol=0)
+    torch.testing.assert_close(few.misfit, compiled.misfit, rtol=0.005, atol=0)
 
 
 def test_a_program_that_lowers_its_own_precision_does_not_lower_the_sums():

@@ -56,7 +56,7 @@ def plot_curves(
     for index, name in enumerate(chosen):
         own, colour = (visits["subject"] == name).to_numpy(), COLOURS[index % len(COLOURS)]
         effects, times = table.loc[[name]], visits["time"][own].to_numpy()
-        _add_subject(result, panels, axis, effects, times, result.observed[own], colour)
+        _add_subject(result, panels, axis, effects, times, result.observed[own], colour, name)
         entries.append((Line2D([], [], color=colour), name))
     title = "Lines are fitted and dots observed; other subjects are grey"
     add_legend(figure, entries, title * bool(len(table)))
@@ -81,7 +81,7 @@ def plot_forecasts(
     for index, (name, rows) in enumerate(forecasts.groupby(subject, sort=False)):
         own, colour = np.array(history.subjects, object) == name, COLOURS[index % len(COLOURS)]
         mine, times = effects[effects["subject"] == name], history.times[own]
-        _add_subject(result, panels, axis, mine, times, history.values[own], colour)
+        _add_subject(result, panels, axis, mine, times, history.values[own], colour, str(name))
         across = _along(result, axis, mine, rows[time])
         for panel, feature in zip(panels, features, strict=True):
             band = rows[f"{feature}_lower"], rows[f"{feature}_upper"]
@@ -160,6 +160,7 @@ def _add_subject(
     times: np.ndarray,
     values: np.ndarray,
     colour: str,
+    name: str,
 ) -> None:
     """One subject's observations, their curve, and any ruptures that fall among them."""
     ruptures = effects.filter(regex=r"^rupture_time(_\d+)?$").to_numpy(float).ravel()
@@ -167,7 +168,7 @@ def _add_subject(
     grid = np.linspace(times.min(), times.max(), 80)
     curves = np.asarray(result.trajectory.observe(effects.iloc[[0] * len(grid)], grid))
     for panel, seen, curve in zip(panels, values.T, curves.T, strict=True):
-        panel.plot(_along(result, axis, effects, grid), curve, color=colour, zorder=4)
+        panel.plot(_along(result, axis, effects, grid), curve, color=colour, zorder=4, label=name)
         panel.plot(_along(result, axis, effects, times), seen, color=colour, zorder=4, **_DOT)
     if len(ruptures):
         turns = np.asarray(result.trajectory.observe(effects.iloc[[0] * len(ruptures)], ruptures))
