@@ -154,13 +154,20 @@ def _overview(cohort: Cohort) -> list[str]:
     counts, spans = times.size(), times.max() - times.min()
     lines = [
         f"{counted(len(counts), 'subject')} and {counted(len(cohort), 'visit')}: "
-        f"{counts.min()} to {counts.max()} each, with a median of {counts.median():g}.",
+        f"{_range(counts, 'g', ' each')}.",
         f"{name} runs from {cohort.times.min():g} to {cohort.times.max():g}. A subject is followed "
-        f"for {spans.min():.3g} to {spans.max():.3g}, with a median of {spans.median():.3g}.",
+        f"for {_range(spans, '.3g')}.",
     ]
     if once := counts.index[counts == 1].tolist():
         lines.append(f"Seen only once, which says nothing of pace: {len(once)} ({some(once)}).")
     return lines
+
+
+def _range(values: pd.Series, style: str, after: str = "") -> str:
+    least, median, most = (format(x, style) for x in values.quantile([0, 0.5, 1]))
+    if least == most:
+        return least + after
+    return f"{least} to {most}{after}, with a median of {median}"
 
 
 def _roles(cohort: Cohort) -> list[str]:
@@ -177,9 +184,10 @@ def _roles(cohort: Cohort) -> list[str]:
         sizes = [len(shape.points if shape.cells is None else shape.cells) for shape in shapes]
         noun = ("points", "segments", "triangles")[shapes[0].order - 1]
         radius = np.median([centre_and_radius(shape)[1].item() for shape in shapes])
+        ends = " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)}))
         lines.append(
-            f"{name}: {KINDS[shapes[0].order]}s in {shapes[0].points.shape[1]}D, of {min(sizes):,} "
-            f"to {max(sizes):,} {noun} and a median radius of {radius:.3g}"
+            f"{name}: {KINDS[shapes[0].order]}s in {shapes[0].points.shape[1]}D, of {ends} "
+            f"{noun} and a median radius of {radius:.3g}"
         )
     if cohort.others is not None and len(cohort.others.columns):
         lines.append(f"{some(cohort.others.columns, 40)}: not fitted")
