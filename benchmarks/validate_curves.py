@@ -118,7 +118,7 @@ def real(checks: Checks) -> None:
         fits = [
             fitted(checks, f"{name} {seed}", model, table, seed=seed, **options) for seed in (0, 1)
         ]
-        print(pd.concat([fit.summary() for fit in fits], axis=1).round(3))
+        print(pd.concat([fit.summary() for fit in fits], axis=1).round(3).to_string())
         column = "rupture_time" if model == "piecewise-logistic" else "onset"
         first, second = (fit.individuals[column] for fit in fits)
         checks.at_least(f"{name}, two seeds' correlation of {column}", first.corr(second), 0.95)
