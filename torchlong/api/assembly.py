@@ -9,8 +9,13 @@ import numpy as np
 import pandas as pd
 
 from torchlong.api.jobs import Job
+from torchlong.findings import counted, some, warn
 from torchlong.inference.anatomy import with_residuals
+from torchlong.inference.own_fit import joined_anatomies, with_own_anatomies
+from torchlong.inference.rates import with_rates
 from torchlong.io.shapes.writing import object_suffix
+from torchlong.models.anatomy.law import AnatomyTrajectory
+from torchlong.models.anatomy.subjects import OwnAnatomies
 from torchlong.models.covariates import design
 from torchlong.models.results import Outcome, Result
 from torchlong.sampler.saem import Estimate
@@ -29,10 +34,6 @@ def assemble(
     """``rows`` are the places in the job's cohort of the outcome's visits."""
     cohort, terms = job.cohort, design(job.covariates, job.cohort)
     visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times}).iloc[rows]
-    if outcome.squared_distances is not None:
-        names = (object_suffix(k, len(cohort.objects)) for k in range(len(cohort.objects)))
-        columns = zip(names, outcome.squared_distances.T, strict=True)
-        visits = visits.assign(**{f"squared_distance{name}": x for name, x in columns})
     used = {
         "sampler": job.sampler,
         "iterations": settings.iterations,
@@ -61,8 +62,15 @@ def assemble(
         outcome.motions,
         design=terms.loc[outcome.individuals["subject"]].to_numpy() if job.covariates else None,
     )
-    if outcome.prepared:
+    distances = outcome.squared_distances
+    if outcome.prepared and isinstance(part.trajectory, AnatomyTrajectory):
+        part, distances = with_own_anatomies(part, outcome.prepared, job.device)
+    elif outcome.prepared:
         part = with_residuals(part, outcome.prepared, job.device)
+    if distances is not None:
+        names = (object_suffix(k, len(cohort.objects)) for k in range(len(cohort.objects)))
+        columns = {f"squared_distance{k}": x for k, x in zip(names, distances.T, strict=True)}
+        part = replace(part, visits=visits.assign(**columns))
 
     own = part.individuals, part.visits, part.motions, part.local
     tables, visited, motions, locals_ = zip(*job.team.join([own]), strict=True)
@@ -75,7 +83,7 @@ def assemble(
             return np.average(arrays, 0, weights=[len(table) for table in visited])
         return np.concatenate(arrays)[order]
 
-    return replace(
+    whole = replace(
         part,
         individuals=pd.concat(tables).set_index("subject").loc[subjects].reset_index(),
         visits=visits.iloc[order].reset_index(drop=True),
@@ -83,13 +91,24 @@ def assemble(
         design=terms.loc[subjects].to_numpy() if job.covariates else None,
         local={name: joined(name) for name in part.local},
     )
+    if isinstance(own_part := part.anatomies, OwnAnatomies):
+        arrays = own_part.effects, own_part.remainders, own_part.changes, own_part.centres
+        whole = replace(whole, anatomies=joined_anatomies(whole, job.team.join([arrays])))
+    if suspects := whole.suspect_visits:
+        which = some(f"{name} at {cohort.columns.time} {time:g}" for name, time in suspects)
+        warn(
+            f"The fit left out {counted(len(suspects), 'visit')} that the subject's other visits "
+            f"contradict, as they would a failed segmentation: {which}. Look at them."
+        )
+    return with_rates(whole)
 
 
 def _traces(found: Estimate) -> pd.DataFrame:
     labels = {"value": "{}", "schedule": "{}", "acceptance": "acceptance_{}", "step": "step_{}"}
     series, count = stack(found.history), len(found.history)
     columns = {
-        label.format(name): values.tolist()
+        # A vector is traced by its distance from where it ends.
+        label.format(name): ((values - values[-1]).norm(dim=1) if values.ndim > 1 else values).tolist()
         for group, label in labels.items()
         for name, values in series[group].items()
     }

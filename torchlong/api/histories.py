@@ -15,7 +15,7 @@ from torchlong.inference.forecasts import request_for
 from torchlong.inference.shape_forecasts import forecast_objects
 from torchlong.io.sources import Data
 from torchlong.models.covariates import from_design, stored
-from torchlong.models.results import Result
+from torchlong.models.results import Objects, Result
 
 
 def of_subjects(
@@ -56,8 +56,8 @@ def fine_times(result: Result, history: Cohort, at: np.ndarray | None) -> pd.Dat
 
 def shapes_ahead(
     result: Result, history: Cohort, at: np.ndarray | None
-) -> tuple[Cohort, pd.DataFrame, dict[float, list[tuple[Shape, np.ndarray]]]]:
-    """In the model's frame: a subject's visits and effects, and by time each object's forecast."""
+) -> tuple[Cohort, Objects, dict[float, list[tuple[Shape, np.ndarray]]]]:
+    """In the model's frame: a subject's visits and their fits, and by time each object's forecast."""
     people = replace(personalized(result, history, {}), motions=None)
     times = np.array([_horizon(result, history.times.max())]) if at is None else at
     visits = pd.DataFrame({"subject": history.subjects[0], "time": times})
@@ -66,8 +66,9 @@ def shapes_ahead(
         time: [(one.shape, one.deviations) for one in found]
         for time, *found in zip(times.tolist(), *objects.values(), strict=True)
     }
-    assert people.comparison
-    return people.comparison.cohort, people.table(), ahead
+    seen = people.prepared
+    assert seen
+    return seen, people.observe(seen.subjects, seen.times), ahead
 
 
 def _horizon(result: Result, last: float) -> float:

@@ -26,6 +26,7 @@ from torchlong.io.tables.reading import Reading, listed
 from torchlong.models.catalogue import MODELS, AnyModel
 from torchlong.models.covariates import Covariate, choose_covariates, design
 from torchlong.models.geodesic.trajectory import describe_manifold
+from torchlong.models.shape.head_size import head_scales
 from torchlong.models.shape.options import PER_OBJECT, ShapeModel
 from torchlong.models.validation import check_choice, check_count
 from torchlong.sampler.settings import SAMPLERS
@@ -66,7 +67,8 @@ class Request:
             if all(isinstance(x, Mapping) for x in (options.get(name), getattr(model, name, None))):
                 options[name] = {**getattr(model, name), **options[name]}
         model = replace(model, **options)
-        return cls(model, replace(reading, covariates=(*listed(model.covariates),)), seed, objects)
+        spare = (*listed(model.covariates), *filter(None, [getattr(model, "scale_by", None)]))
+        return cls(model, replace(reading, covariates=spare), seed, objects)
 
     def meet(self, cohort: Cohort) -> tuple[AnyModel, Cohort]:
         """For shapes: with landmarks as an object, and with the templates read."""
@@ -173,6 +175,10 @@ class Job:
             data.update(cohort.content(visit))
         options = {field.name: getattr(self.model, field.name) for field in fields(self.model)}
         options |= {name: getattr(self, name) for name in ("seed", "iterations", "sampler")}
+        if options.get("anatomy") == "own":  # so that a run from before that option is known again
+            del options["anatomy"]
+        if (scales := head_scales(cohort, options.get("scale_by"), None)) is not None:
+            data.update(scales[cohort.canonical_order()].astype("<f8").tobytes())
         if self.team.size > 1 and options.get("align", "none") != "none":
             options["processes"] = self.team.size  # the leader's subjects set the common frame
         named = {name: _spelt(value) for name, value in options.items() if value is not None}

@@ -165,6 +165,6 @@ class _Training:
         with pooling(self._job.team) as findings, torch.inference_mode(False), torch.enable_grad():
             found = saem.conclude(progress)
             outcome = problem.outcome(found.latent, found.parameters)
-        result = assemble(self._job, self._rows, found, outcome, problem.settings, settings)
+            result = assemble(self._job, self._rows, found, outcome, problem.settings, settings)
         warnings = tuple(self._warnings + findings.warnings)
         return replace(result, warnings=warnings, fingerprint=self._fingerprint)

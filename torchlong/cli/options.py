@@ -69,6 +69,10 @@ class ModelOptions:
         number so, and names the reference level.
     sources
         How many independent ways subjects differ, besides onset and pace.
+    anatomy
+        own, the default, gives each subject a whole anatomy. sources is the paper's model.
+    scale_by
+        A column of head sizes, as volumes, to scale each subject's shapes by.
     distance
         varifold, current or landmark; only the last needs correspondence. With several objects,
         repeat it as NAME=DISTANCE, and the next and the template likewise.
@@ -104,6 +108,8 @@ class ModelOptions:
 
     covariates: str | None = None
     sources: int | None = None
+    anatomy: Annotated[Literal["own", "sources"] | None, _SHAPES] = None
+    scale_by: Annotated[str | None, _SHAPES] = None
     distance: Annotated[list[str] | None, _SHAPES] = None
     distance_width: Annotated[list[str] | None, _SHAPES] = None
     deformation_width: Annotated[float | None, _SHAPES] = None

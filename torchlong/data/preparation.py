@@ -11,6 +11,7 @@ from torchlong.data.alignment import Poses
 from torchlong.data.cohort import Cohort
 from torchlong.data.decimation import decimate
 from torchlong.data.repair import MENDED, repair
+from torchlong.data.rigid import homogeneous
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.findings import counted, note, refuse, some, warn
@@ -30,10 +31,12 @@ def prepare_shapes(
     template: Sequence[Shape] | None = None,
     review: bool = True,
     team: Team = ALONE,
+    scales: np.ndarray | None = None,
 ) -> tuple[Cohort, np.ndarray | None]:
-    """The cohort, and each visit's motion ``(d + 1, d + 1)`` if it was aligned.
+    """The cohort, and each visit's motion ``(d + 1, d + 1)`` if it was aligned or scaled.
 
     ``landmarks`` says of each object whether its points correspond; those stay as they are.
+    ``scales`` multiply the lengths of each visit.
     """
     if size and all(landmarks):
         raise InputError("Landmarks cannot be decimated. Use the varifold or the current distance.")
@@ -47,6 +50,9 @@ def prepare_shapes(
                 objects[name] = tuple(decimate(shape, size) for shape in objects[name])
                 note(f"The shapes in {name!r} were decimated to at most about {size:,} cells.")
     cohort = replace(cohort, objects=objects)
+    scalings = None if scales is None else _scalings(cohort, scales)
+    if scalings is not None:
+        cohort = cohort.moved(scalings)
     if any(team.join([bool(pointlike := _without_extent(cohort))])):
         faults |= pointlike
     elif align != "similarity":
@@ -56,13 +62,28 @@ def prepare_shapes(
         Poses(cohort.select(sound), landmarks).review()
     refuse(team.join([*faults.values()]))
     if align == "none":
-        return cohort, None
+        return cohort, scalings
     motions = Poses(cohort, landmarks, template).align(align == "similarity", team)
     note(f"The shapes were aligned ({align}): visits to their baseline, baselines to each other.")
     cohort = cohort.moved(motions)
     if align == "similarity":
         refuse(team.join([*_wrong_sizes(cohort, team).values()]))
-    return cohort, motions
+    return cohort, motions if scalings is None else motions @ scalings
+
+
+def _scalings(cohort: Cohort, scales: np.ndarray) -> np.ndarray:
+    """About the centre of each subject's first visit, so that aligned shapes stay so."""
+    centres: dict[str, np.ndarray] = {}
+    for visit in cohort.canonical_order():
+        if cohort.subjects[visit] not in centres:
+            own = [centre_and_radius(shape)[0].numpy() for shape in cohort.shapes_of(visit)]
+            centres[cohort.subjects[visit]] = np.mean(own, 0)
+    return np.stack(
+        [
+            homogeneous(scale * np.eye(len(centres[name])), (1 - scale) * centres[name])
+            for name, scale in zip(cohort.subjects, scales, strict=True)
+        ]
+    )
 
 
 def _mended(cohort: Cohort, name: str) -> tuple[Shape, ...]:

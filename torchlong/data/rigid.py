@@ -179,13 +179,20 @@ def _samples(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     if shape.cells is None:
         points = points[_spread(len(points), _SAMPLES)]
         return points, np.tile(identity, (len(points), 1, 1))
-    vectors = shape.elements()[1].numpy()
-    sizes, counts = np.linalg.norm(vectors, axis=1), np.arange(_SAMPLES) + 0.5
+    spots, cell = spread_over(shape)
+    units = shape.elements()[1].numpy()[cell]
+    units /= np.linalg.norm(units, axis=1, keepdims=True)
+    outer = units[:, :, None] * units[:, None]
+    across = outer if shape.order == 3 else identity - outer
+    return spots, across + _ALONG * identity
+
+
+def spread_over(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Points at even steps of area or length, and the cell of each."""
+    assert shape.cells is not None
+    sizes = np.linalg.norm(shape.elements()[1].numpy(), axis=1)
+    counts = np.arange(_SAMPLES) + 0.5
     cell = np.searchsorted(sizes.cumsum(), counts / _SAMPLES * sizes.sum())
     cuts = np.sort(counts[:, None] * [0.7548776662, 0.5698402910][: shape.order - 1] % 1)
     weights = np.diff(cuts, prepend=0, append=1)  # from a sequence of low discrepancy
-    units = vectors[cell] / sizes[cell, None]
-    outer = units[:, :, None] * units[:, None]
-    across = outer if shape.order == 3 else identity - outer
-    spots = np.einsum("nk,nkd->nd", weights, points[shape.cells.numpy()[cell]])
-    return spots, across + _ALONG * identity
+    return np.einsum("nk,nkd->nd", weights, shape.points.numpy()[shape.cells.numpy()[cell]]), cell

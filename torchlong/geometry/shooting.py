@@ -1,5 +1,7 @@
 """Geodesics of diffeomorphisms: Hamilton's equations (Bône 2018, eq. 1) and the flow they drive."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from torchlong.geometry.integration import runge_kutta, stack_rows
 from torchlong.kernels import GaussianKernel
 
 _LONE_PAIRS = 2**20
+_MOST_STEPS = 128
 
 
 def inner_product(kernel: GaussianKernel, control_points: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -45,6 +48,30 @@ def flow(
 ) -> Tensor:
     """Where the geodesic of :func:`shoot` carries ``points (..., m, d)``."""
     return integrate(kernel, control_points, momenta, points, duration, steps)[2]
+
+
+def refined(
+    solve: Callable[[Tensor, int], Tensor], count: int, steps: int, tolerance: float
+) -> Tensor:
+    """``(count, m, d)``: flows, each with as many steps as its own error asks for.
+
+    ``solve(rows, steps)`` gives some of them. A flow keeps its steps if doubling them moves no
+    point by more than the tolerance. The change to more is gradual, so that the result is
+    continuous in the momenta. One that never settles is NaN.
+    """
+
+    def improved(rows: Tensor, coarse: Tensor, steps: int) -> Tensor:
+        if steps > _MOST_STEPS:
+            return coarse * torch.nan
+        fine = solve(rows, 2 * steps)
+        error = (fine - coarse).norm(dim=-1).amax(-1).nan_to_num(torch.inf)
+        share = (error / tolerance - 1).clamp(0, 1)[:, None, None]
+        if (rough := error > tolerance).any():
+            fine[rough] = improved(rows[rough], fine[rough], 2 * steps)
+        return torch.where(share < 1, coarse + share * (fine - coarse), fine)
+
+    rows = torch.arange(count, device="cpu")
+    return improved(rows, solve(rows, steps), steps)
 
 
 def integrate(

@@ -75,7 +75,7 @@ def compare_groups(result: Result, individuals: pd.DataFrame, groups: pd.Series)
         )
     records = []
     for effect, pair in itertools.product(
-        rows.columns.drop("onset", errors="ignore"), itertools.combinations(levels, 2)
+        rows.filter(regex="^(?!onset$|volume_change_)"), itertools.combinations(levels, 2)
     ):
         a, b = (rows[effect].to_numpy()[labels == level] for level in pair)
         test = stats.mannwhitneyu(b, a)

@@ -17,7 +17,7 @@ from torchlong.inference.comparisons import Comparison, fitted_factors
 from torchlong.inference.population import tensor
 from torchlong.inference.shapes import ShapePopulation, shape_trajectory
 from torchlong.inference.subjects import Subjects
-from torchlong.models.results import Result
+from torchlong.models.results import Objects, Result
 from torchlong.models.shape.objects import smooth_basis, split, squared_distances
 
 _EVALUATIONS = 30
@@ -34,12 +34,8 @@ def with_residuals(result: Result, cohort: Cohort, device: torch.device) -> Resu
     quadratics = Comparison(result, cohort, device).quadratics(factors, exact=True)
     fitted = trajectory.shapes(factors[:, 0], factors[:, 1:])
     local = {name: part.numpy() for name, part in quadratics._asdict().items()}
-    for one, many, measure in (("volume", "volumes", volume), ("radius", "radii", radius)):
-        seen, found = (
-            np.array([list(map(measure, shapes)) for shapes in x.values()]).T
-            for x in (cohort.objects, fitted)
-        )
-        local |= {many: seen, f"{one}_residuals": seen - found}
+    local |= measures(cohort, fitted)
+    local["fitted_volumes"] = np.array([list(map(volume, x)) for x in fitted.values()]).T
 
     subject = pd.factorize(np.array(cohort.subjects, object))[0]
     visits = np.flatnonzero(subject % -(-(subject[-1] + 1) // _MOST_SUBJECTS) == 0)
@@ -53,8 +49,23 @@ def with_residuals(result: Result, cohort: Cohort, device: torch.device) -> Resu
         for v in visits
     ]
     local["point_variances"] = variance_parts(np.stack(gaps), subject[visits]).sum(-1)
-    result = replace(result, local=local)
+    return with_volume_rates(replace(result, local=local))
+
+
+def with_volume_rates(result: Result) -> Result:
     return replace(result, parameters=result.parameters | ShapePopulation(result).volume_rates())
+
+
+def measures(cohort: Cohort, curves: Objects) -> dict[str, np.ndarray]:
+    """``(visits, objects)``: the observed volumes and radii, and what the curves leave of them."""
+    local = {}
+    for one, many, measure in (("volume", "volumes", volume), ("radius", "radii", radius)):
+        seen, found = (
+            np.array([list(map(measure, shapes)) for shapes in x.values()]).T
+            for x in (cohort.objects, curves)
+        )
+        local |= {many: seen, f"{one}_residuals": seen - found}
+    return local
 
 
 def volume(shape: Shape) -> float:

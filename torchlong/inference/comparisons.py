@@ -71,6 +71,16 @@ class Comparison:
         ]
         return torch.cat(found).cpu() * self.units
 
+    def distances_from(self, points: Tensor) -> Tensor:
+        """Likewise, of any ``points (visits, m, d)`` in the user's coordinates."""
+        found = [
+            squared_distances(
+                self.parts, ((points[span] - self.origin) / self.unit).to(self.template.float()), x
+            )
+            for span, x in self.batches()
+        ]
+        return torch.cat(found).cpu() * self.units
+
     def quadratics(self, factors: Tensor, exact: bool) -> Quadratics:
         """With each visit's own Hessian, or else with the template's for all."""
         heights, gradients = self._slopes(factors)

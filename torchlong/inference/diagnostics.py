@@ -20,7 +20,7 @@ def shrinkage(people: Personalized) -> pd.DataFrame:
     """For each effect, how far the subjects' estimates owe themselves to the population."""
     subjects, population = people.subjects, people.subjects.population
     deviations = population.root().square().sum(1).sqrt()
-    means = subjects.design @ population.values["coefficients"]
+    means = population.means(subjects.middles, subjects.design)
     modes = (subjects.effects(people.modes.rows[0]) - means) / deviations
     draws = subjects.effects(people.sample(400, 0).rows) / deviations
     columns = {"shrinkage": 1 - modes.std(0), "unresolved_variance": draws.var(0).mean(0)}
@@ -72,6 +72,7 @@ def predictive_check(result: Result, bins: int, simulations: int, seed: int) -> 
 
     def simulate() -> np.ndarray:
         effects = trajectory.draw(result.parameters, len(design), random)
+        effects[:, 0] += trajectory.expected_shifts(np.bincount(subject, times) / np.bincount(subject))
         rows = trajectory.table((effects + design.to_numpy() @ result.coefficients)[subject])
         if result.observed is None:
             return _sizes(result, rows, times, subject, random)

@@ -14,7 +14,7 @@ from torchlong.inference.population import (
     tensor,
 )
 from torchlong.inference.shapes import ShapePopulation
-from torchlong.inference.subjects import Quadratics, Scores, Subjects
+from torchlong.inference.subjects import Evidence, Lines, Quadratics, Scores, Subjects
 from torchlong.models.covariates import design, stored
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
@@ -33,17 +33,16 @@ def fitted_subjects(result: Result) -> tuple[Subjects, Modes]:
     """Those of the fit, with their modes."""
     if not len(result.visits):
         raise InputError("This model came without subjects. Give it a table of visits.")
-    evidence: Scores | Quadratics
-    if result.observed is None:
+    evidence: Evidence
+    subject = pd.factorize(result.visits["subject"], True)[0]
+    if result.anatomies:
+        stored_parts = (tensor(result.local[name]) for name in Lines._fields[:-1])
+        evidence = Lines._make([*stored_parts, torch.from_numpy(subject)])
+    elif result.observed is None:
         evidence = Quadratics(*(tensor(result.local[name]) for name in Quadratics._fields))
     else:
         evidence = Scores.of(result.observed, noise_weights(result))
-    keys = (
-        *evidence.values.T.numpy(),
-        result.visits["time"],
-        pd.factorize(result.visits["subject"], True)[0],
-    )
-    order = np.lexsort(keys)
+    order = np.lexsort((*evidence.values.T.numpy(), result.visits["time"], subject))
     evidence = type(evidence)(*(part[torch.from_numpy(order)] for part in evidence))
     subjects = Subjects.of(
         population_of(result), result.visits.iloc[order], evidence, result.subject_design()

@@ -32,7 +32,7 @@ def forecast(
     ``carry`` is a flag for shapes, and for numbers what the backtest found.
     """
     request = request_for(people, at, level, count, seed)
-    if people.comparison is None:
+    if people.prepared is None:
         columns = _of_scores(people, request, carry if isinstance(carry, Persistence) else None)
     else:
         columns = forecast_shapes(people, request, bool(carry))

@@ -1,5 +1,6 @@
 """A fitted model, brought to subjects' data: their modes, and draws from their posteriors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,12 +16,16 @@ from torchlong.errors import InputError
 from torchlong.findings import refuse, some, warn
 from torchlong.geometry.mesh import KINDS, centre_and_radius
 from torchlong.inference import importance
+from torchlong.inference.anatomy import volume
 from torchlong.inference.comparisons import Comparison
 from torchlong.inference.fitted import fitted_subjects, scored_subjects
 from torchlong.inference.modes import Modes
+from torchlong.inference.own_anatomy import Measurement
+from torchlong.inference.rates import has_volumes, volumes, with_subject_rates
 from torchlong.inference.shapes import shape_trajectory
 from torchlong.inference.subjects import Subjects
-from torchlong.models.results import Result
+from torchlong.models.results import Objects, Result
+from torchlong.models.shape.head_size import head_scales
 
 _FEW_DRAWS = 30
 
@@ -47,14 +52,19 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Personalized:
-    """``order`` is that of the user's table. Shapes add their comparison, and any motions."""
+    """``order`` is that of the user's table. Shapes add any motions, and the ``prepared`` cohort.
+
+    It comes with its measurement if subjects have their own anatomy, and else with its comparison.
+    """
 
     result: Result
     subjects: Subjects
     modes: Modes
     order: list[str]
-    comparison: Comparison | None = None
+    prepared: Cohort | None = None
     motions: np.ndarray | None = None
+    comparison: Comparison | None = None
+    measurement: Measurement | None = None
 
     @classmethod
     def of(cls, result: Result, cohort: Cohort | None, device: torch.device) -> "Personalized":
@@ -69,10 +79,18 @@ class Personalized:
         if result.observed is not None:
             _check_scores(result, cohort)
             found = cls(result, *scored_subjects(result, cohort), order)
+        elif result.anatomies:
+            cohort, motions = _prepared(result, cohort)
+            measured = Measurement.at_modes(result, cohort)
+            _warn_of_suspects(cohort, measured.weights)
+            if motions is not None:
+                cohort, motions = cohort.moved(measured.poses), measured.poses @ motions
+            shared = measured.subjects, measured.modes, order, cohort, motions
+            found = cls(result, *shared, measurement=measured)
         else:
             cohort, motions = _prepared(result, cohort)
             comparison = Comparison(result, cohort, device)
-            found = cls(result, *comparison.subjects(), order, comparison, motions)
+            found = cls(result, *comparison.subjects(), order, cohort, motions, comparison)
         if lost := (~found.modes.heights[0].isfinite()).nonzero()[:, 0].tolist():
             who = some(found.subjects.names[k] for k in lost)
             raise InputError(
@@ -92,7 +110,29 @@ class Personalized:
             self.subjects.effects(self.modes.rows[0]).numpy()[self.places]
         )
         table.insert(0, "subject", self.order)
-        return table
+        return table if self.prepared is None else self._with_rates(table)
+
+    def observe(self, subjects: Sequence[str], times: np.ndarray) -> Objects:
+        """These subjects' shapes, free of noise, in the model's frame."""
+        if self.measurement:
+            return self.measurement.anatomies.observe(subjects, times)
+        effects = self.subjects.effects(self.modes.rows[0]).numpy()
+        rows = effects[pd.Index(self.subjects.names).get_indexer(subjects)]
+        trajectory = shape_trajectory(self.result)
+        return trajectory.observe(trajectory.table(rows), times)
+
+    def _with_rates(self, table: pd.DataFrame) -> pd.DataFrame:
+        assert self.prepared
+        if not has_volumes(self.result):
+            return table
+        visits = pd.DataFrame({"subject": self.prepared.subjects, "time": self.prepared.times})
+        growth = 1 if self.motions is None else np.linalg.det(self.motions)
+        objects = self.observe(self.prepared.subjects, self.prepared.times)
+        fitted = {
+            name: visits.assign(fitted=np.array([volume(x) for x in objects[name]]) / growth)
+            for name in volumes(self.result)
+        }
+        return with_subject_rates(self.result, table, fitted, self.observe)
 
     def sample(self, count: int, seed: int) -> Sample:
         """About ``count`` draws: as many for each of the independent runs."""
@@ -111,6 +151,14 @@ class Personalized:
                 "and their draws are worth few independent ones. Ask for more samples."
             )
         return found
+
+
+def _warn_of_suspects(cohort: Cohort, weights: np.ndarray) -> None:
+    if left_out := np.flatnonzero(weights == 0).tolist():
+        warn(
+            "These visits were left out, since the subject's other visits contradict them as they "
+            f"would a failed segmentation: {some(map(cohort.describe, left_out))}."
+        )
 
 
 def _warn_of_times(result: Result, cohort: Cohort) -> None:
@@ -177,8 +225,9 @@ def _prepared(result: Result, cohort: Cohort) -> tuple[Cohort, np.ndarray | None
                 f"In {part.name!r}, {cohort.describe(0)} has {new}, but the fit had {old}."
             )
     paired = [part.paired for part in trajectory.parts]
+    scales = head_scales(cohort, settings.get("scale_by"), settings.get("head_size"))
     cohort, motions = prepare_shapes(
-        cohort, paired, settings["align"], settings["decimate"], means, review=False
+        cohort, paired, settings["align"], settings["decimate"], means, review=False, scales=scales
     )
     for name, mean in zip(cohort.objects, means, strict=True):
         (centre, radius), problems = centre_and_radius(mean), []

@@ -105,10 +105,14 @@ class Population(ABC):
             [(change.get(k, 0 * v) / self.scales[k]).flatten() for k, v in self.values.items()]
         )
 
+    def means(self, middles: Tensor, design: Tensor) -> Tensor:
+        """``(subjects, p)``: of the effects."""
+        return design @ self.values["coefficients"]
+
     def whitened(self, rows: Tensor, middles: Tensor, design: Tensor) -> tuple[Tensor, Tensor]:
         """The effects in their own deviations, and the log-determinant of that map."""
         (effects, stretch), root = self.effects(rows, middles), self.root()
-        white = (effects - design @ self.values["coefficients"]) @ torch.linalg.inv(root).T
+        white = (effects - self.means(middles, design)) @ torch.linalg.inv(root).T
         return white, stretch - root.diagonal().log().sum()
 
     def log_prior(self, rows: Tensor, middles: Tensor, design: Tensor) -> Tensor:
@@ -126,9 +130,7 @@ class Population(ABC):
         if self.laplace:
             centred = uniform[..., 2:] - 0.5
             white[..., 2:] = -centred.sign() * (-2 * centred.abs()).log1p() / math.sqrt(2)
-        return self.coordinates(
-            design @ self.values["coefficients"] + white @ self.root().T, middles
-        )
+        return self.coordinates(self.means(middles, design) + white @ self.root().T, middles)
 
     def report(self) -> Parameters:
         """The parameters that the user sees."""

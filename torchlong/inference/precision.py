@@ -13,6 +13,7 @@ from torchlong.inference import importance
 from torchlong.inference.fitted import fitted_subjects
 from torchlong.inference.information import STEP, Information, covariance, information
 from torchlong.inference.population import Population
+from torchlong.inference.rates import rate_errors
 from torchlong.inference.shapes import ShapePopulation
 from torchlong.inference.subjects import Subjects
 from torchlong.models.covariates import name_coefficients, stored
@@ -53,6 +54,7 @@ def with_precision(result: Result) -> Result:
     except (FloatingPointError, torch.linalg.LinAlgError):
         warn("The standard errors could not be computed: the likelihood is not smooth here.")
         precision |= {"standard_errors": {}, "degrees_of_freedom": subjects.population.size}
+    precision["standard_errors"] |= rate_errors(result)
     return replace(result, precision=precision)
 
 

@@ -8,6 +8,8 @@ from scipy.special import ndtri
 
 from torchlong.data.shape import Shape
 from torchlong.inference import anatomy
+from torchlong.inference.own_anatomy import Measurement, anatomy_trajectory
+from torchlong.inference.own_forecasts import forecast_own
 from torchlong.inference.personalization import Personalized, Request
 from torchlong.inference.shapes import factor_steps, shape_trajectory
 from torchlong.models.results import Result
@@ -38,7 +40,32 @@ def forecast_shapes(people: Personalized, request: Request, carry: bool) -> dict
 def forecast_objects(
     people: Personalized, request: Request, carry: bool
 ) -> dict[str, list[_Forecast]]:
-    """By object. Aligned shapes come back in the pose of their subject's last visit."""
+    """By object. Aligned shapes come back in the pose of their subject's last sound visit."""
+    if carry and people.measurement:
+        forecasts = _of_own_anatomies(people.measurement, request)
+    else:
+        forecasts = _of_curves(people, request, carry)
+    if people.motions is None:
+        return forecasts
+    lasts = people.subjects.counts.cumsum(0).numpy() - 1
+    if people.measurement:  # the pose of a failed visit is not known
+        sound = np.flatnonzero(people.measurement.weights)
+        lasts = sound[np.searchsorted(sound, lasts, "right") - 1]
+    back = np.linalg.inv(people.motions[lasts[request.subject.numpy()]])
+    return {name: list(map(_Forecast.moved, found, back)) for name, found in forecasts.items()}
+
+
+def _of_own_anatomies(found: Measurement, request: Request) -> dict[str, list[_Forecast]]:
+    trajectory = anatomy_trajectory(found.result)
+    points, deviations, volumes = forecast_own(found, request)
+    objects = zip(trajectory.objects(points).items(), trajectory.ruler.layout.points, strict=True)
+    return {
+        name: list(map(_Forecast, shapes, deviations[:, own], volumes[:, index]))
+        for index, ((name, shapes), own) in enumerate(objects)
+    }
+
+
+def _of_curves(people: Personalized, request: Request, carry: bool) -> dict[str, list[_Forecast]]:
     result, subjects, subject = people.result, people.subjects, request.subject
     trajectory, steps = shape_trajectory(result), factor_steps(result)
     history, draws = (
@@ -46,14 +73,14 @@ def forecast_objects(
         subjects.predict(request.rows, subject, request.times),
     )
     nudged = (draws.mean(0)[:, None] + torch.cat([0 * steps[None], steps.diag()])).flatten(0, 1)
-    objects = trajectory.shapes(nudged[:, 0], nudged[:, 1:]).values()
-    points = torch.cat([torch.stack([s.points for s in shapes]) for shapes in objects], 1)
+    points = trajectory.points(nudged[:, 0], nudged[:, 1:])
     points, counts = points.unflatten(0, (len(subject), -1)), torch.zeros_like(subject)
     if carry and people.comparison:
         points += anatomy.carried(people.comparison, subjects, history.mean(0))[subject, None]
         # The visits then fix the level, whatever the model takes it for.
         draws = draws - (subjects.total(history) / subjects.counts[:, None])[:, subject]
         counts = subjects.counts[subject]
+    trajectory.warn_of_folds(points[:, 0].numpy())
     departures = ((draws - draws.mean(0)) / steps).movedim(1, 0).numpy()
 
     who = result.visits["subject"].to_numpy(object)
@@ -71,9 +98,6 @@ def forecast_objects(
                 points[:, :, own].numpy(), departures, counts.tolist(), strict=True
             )
         ]
-        if people.motions is not None:
-            lasts = (subjects.counts.cumsum(0) - 1)[subject].numpy()
-            found = list(map(_Forecast.moved, found, np.linalg.inv(people.motions[lasts])))
         forecasts[part.name] = found
     return forecasts
 

@@ -62,12 +62,17 @@ class ShapePopulation(WarpedPopulation):
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
         return super().curves(rows, times, middles) @ self._to_factors
 
+    def means(self, middles: Tensor, design: Tensor) -> Tensor:
+        shifts = self._trajectory.expected_shifts(middles)[:, None]
+        return super().means(middles, design) + torch.nn.functional.pad(shifts, (0, len(self.names) - 1))
+
     @property
     def freedom(self) -> int:
         """How many numbers the fit estimated."""
         size, sources = self._trajectory.deformation.momenta.numel(), self._trajectory.sources
         modulation = sources * (size - 1) - sources * (sources - 1) // 2
         scalars = 3 + self.values["noise"].numel() + self.values["coefficients"].numel()
+        scalars += self._trajectory.further_parameters
         return self.result.settings["template_dimension"] + 2 * size + modulation + scalars
 
     def own_report(self) -> Parameters:
@@ -110,7 +115,8 @@ class ShapePopulation(WarpedPopulation):
         sides = torch.stack([steps.diag(), -steps.diag()])
         factors = torch.stack([sides + steps.diag()[0], sides - steps.diag()[0]]).flatten(0, 2)
         found: list[tuple[Tensor, Tensor] | None] = []
-        for shapes in self._trajectory.shapes(factors[:, 0], factors[:, 1:]).values():
+        points = self._trajectory.points(factors[:, 0], factors[:, 1:])
+        for shapes in self._trajectory.meshes(points.numpy()).values():
             if not shapes[0].encloses():
                 found.append(None)
                 continue

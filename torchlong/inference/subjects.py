@@ -73,6 +73,55 @@ class Quadratics(NamedTuple):
         return weights @ self.gradients, torch.einsum("o,vofg->vfg", weights, self.hessians)
 
 
+class Lines(NamedTuple):
+    """As :class:`Quadratics`, for subjects with an anatomy of their own, which ties their visits.
+
+    The quadratic is in the mean and the slope of a subject's factors, which are sums over the
+    visits of one ``owner`` with the ``contrasts (visits, 2)``. Each visit holds an equal share of
+    it, and of the ``constants`` that make it a density.
+    """
+
+    values: Tensor
+    heights: Tensor
+    gradients: Tensor
+    hessians: Tensor
+    dimensions: Tensor
+    constants: Tensor
+    contrasts: Tensor
+    owner: Tensor
+
+    def log_likelihood(self, predicted: Tensor, variances: Tensor) -> Tensor:
+        lines = self._lines((predicted - self.values)[..., None])[..., 0]
+        return self._quadratics.log_likelihood(lines, variances) - self.constants / 2
+
+    def slopes(self, predicted: Tensor, variances: Tensor) -> Tensor:
+        lines = self._lines((predicted - self.values)[..., None])[..., 0]
+        return self._spread(self._quadratics.slopes(lines, variances)[..., None])[..., 0]
+
+    def weighted(self, changes: Tensor, variances: Tensor) -> Tensor:
+        return self._spread(self._quadratics.weighted(self._lines(changes), variances))
+
+    @property
+    def _quadratics(self) -> Quadratics:
+        return Quadratics(0 * self.gradients[:, 0], *self[1:5])
+
+    def _lines(self, changes: Tensor) -> Tensor:
+        """From ``(..., visits, f, p)`` to ``(..., visits, 2 f, p)``."""
+        return self._totals(torch.cat([x[:, None, None] * changes for x in self.contrasts.T], -2))
+
+    def _spread(self, pulls: Tensor) -> Tensor:
+        """The transpose of :meth:`_lines`."""
+        mean, slope = self._totals(pulls).chunk(2, -2)
+        return self.contrasts[:, :1, None] * mean + self.contrasts[:, 1:, None] * slope
+
+    def _totals(self, values: Tensor) -> Tensor:
+        index = self.owner.unique_consecutive(return_inverse=True)[1]
+        return torch.zeros_like(values).index_add(-3, index, values).index_select(-3, index)
+
+
+Evidence = Scores | Quadratics | Lines
+
+
 @dataclass(frozen=True, eq=False)
 class Subjects:
     """Visits are sorted by subject, and subjects by name.
@@ -84,7 +133,7 @@ class Subjects:
     names: list[str]
     subject: Tensor
     times: Tensor
-    evidence: Scores | Quadratics
+    evidence: Evidence
     design: Tensor
 
     @classmethod
@@ -92,7 +141,7 @@ class Subjects:
         cls,
         population: Population,
         visits: pd.DataFrame,
-        evidence: Scores | Quadratics,
+        evidence: Evidence,
         design: pd.DataFrame,
     ) -> "Subjects":
         index = torch.from_numpy(design.index.get_indexer(visits["subject"]))

@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import pandas as pd
 from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.geometry.manifolds.base import Manifold
+from torchlong.models.anatomy.law import AnatomyTrajectory
+from torchlong.models.anatomy.problem import AnatomyProblem
+from torchlong.models.anatomy.subjects import OwnAnatomies
 from torchlong.models.geodesic.options import (
     GeodesicOptions,
     LinearModel,
@@ -18,7 +22,7 @@ from torchlong.models.geodesic.trajectory import GeodesicTrajectory
 from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
 from torchlong.models.piecewise.problem import PiecewiseProblem
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
-from torchlong.models.results import Parameters, Problem, Trajectory
+from torchlong.models.results import Anatomies, Parameters, Problem, Trajectory
 from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.problem import ShapeProblem
 from torchlong.models.shape.trajectory import ShapeTrajectory
@@ -41,7 +45,8 @@ MODELS = {kind.name: kind for kind in _KINDS}
 
 def bind(model: AnyModel, cohort: Cohort, visits: Visits, start: Values | None = None) -> Problem:
     if isinstance(model, ShapeModel):
-        return ShapeProblem(model, cohort, visits, start)
+        kind = AnatomyProblem if model.anatomy == "own" else ShapeProblem
+        return kind(model, cohort, visits, start)
     if isinstance(model, PiecewiseModel):
         return PiecewiseProblem(model, cohort, visits, start)
     return GeodesicProblem(model, cohort, visits)
@@ -55,7 +60,17 @@ def restore(
     manifold: Manifold | None,
 ) -> Trajectory:
     if name == ShapeModel.name:
-        return ShapeTrajectory.restore(tensors, settings, parameters)
+        # Format 1 knew the paper's model alone, and so does not name it.
+        kind = AnatomyTrajectory if settings.get("anatomy") == "own" else ShapeTrajectory
+        return kind.restore(tensors, settings, parameters)
     if name in (PiecewiseModel.name, PiecewiseLogisticModel.name):
         return PiecewiseTrajectory.restore(tensors, settings)
     return GeodesicTrajectory.restore(tensors, settings, parameters, manifold)
+
+
+def restore_anatomies(
+    trajectory: Trajectory, individuals: pd.DataFrame, tensors: dict[str, Tensor]
+) -> Anatomies | None:
+    if isinstance(trajectory, AnatomyTrajectory):
+        return OwnAnatomies.restore(trajectory, individuals, tensors)
+    return None

@@ -119,17 +119,21 @@ def level_of(value: Any) -> str:
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
-def _values(cohort: Cohort, name: str) -> pd.Series:
+def column_named(cohort: Cohort, name: str, role: str) -> pd.Series:
     others = [] if cohort.others is None else list(cohort.others)
     found = [x for x in others if x == name] or [
         x for x in others if x.casefold() == name.casefold()
     ]
     if cohort.others is None or len(found) != 1:
         raise InputError(
-            f"The table has no column for the covariate {name!r}. Besides its subject, time and "
+            f"The table has no column for the {role} {name!r}. Besides its subject, time and "
             f"features, it has {some(map(repr, others), 30) or 'none'}."
         )
-    values = per_subject(cohort.subjects, cohort.others[found[0]])
+    return cohort.others[found[0]]
+
+
+def _values(cohort: Cohort, name: str) -> pd.Series:
+    values = per_subject(cohort.subjects, column_named(cohort, name, "covariate"))
     if lacking := values.index[values.isna()].tolist():
         raise InputError(
             f"The covariate {name!r} is missing for the subjects {some(lacking)}. Fill it in, or "

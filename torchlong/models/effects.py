@@ -9,7 +9,7 @@ proposal follows. The prior is the paper's, carried over with its Jacobian.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -19,11 +19,21 @@ from torchlong.models.sources import draw, log_density, standardise
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values, Watched
 
-# Each inverse-gamma prior counts as one subject with this deviation. In the unit of Visits, the
-# prior of the reference time is standard normal: centred on the visits, and as wide.
-_TIME_SHIFT_PRIOR = 0.1
-_LOG_ACCELERATION_PRIOR = 0.2
-_FIRST_LOG_ACCELERATION_STD = 0.4
+FIRST_LOG_ACCELERATION_STD = 0.4
+
+
+class Priors(NamedTuple):
+    """Each variance's inverse-gamma prior adds so many subjects, with this sum of squares.
+
+    In the unit of :class:`.Visits`, the prior of the reference time is standard normal: centred on
+    the visits, and as wide. It gains ``reference_count`` subjects whose onset is 0.
+    """
+
+    shift_squares: float = 0.1**2
+    shift_count: float = 1
+    pace_squares: float = 0.2**2
+    pace_count: float = 1
+    reference_count: float = 0
 
 
 class Expansion(NamedTuple):
@@ -52,6 +62,7 @@ class GeodesicEffects:
     flat: bool = False
     law: str = "gaussian"
     jacobian: bool = True
+    priors: Priors = field(default_factory=Priors)
 
     def as_reported(self) -> "GeodesicEffects":
         return replace(self, jacobian=False)
@@ -68,6 +79,10 @@ class GeodesicEffects:
 
     def onsets(self, individual: Tensor) -> Tensor:
         return self.visits.middle - individual[:, 0] * (-individual[:, 1]).exp()
+
+    def whole_onsets(self, individual: Tensor) -> Tensor:
+        """As users see them."""
+        return self.onsets(individual)
 
     def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
         shift, own = self.onsets(individual) - parameters["reference_time"], individual
@@ -116,16 +131,16 @@ class GeodesicEffects:
                 (self.visits.whole.design @ statistics["coefficients"][:, :2]).square().sum(0)
             )
             second, paces = second - explained[0], paces - explained[1]
-        reference = first / n
+        reference, priors = first / n, self.priors
         for _ in range(4):  # each update is exact given the other, and they barely interact
             squares = (second - 2 * reference * first + n * reference**2).clamp(min=0)
-            variance = (squares + _TIME_SHIFT_PRIOR**2) / (n + 1)
-            reference = first / (n + variance)
-        paces = paces.clamp(min=0) + _LOG_ACCELERATION_PRIOR**2
+            variance = (squares + priors.shift_squares) / (n + priors.shift_count)
+            reference = first / (n + variance + priors.reference_count)
+        paces = paces.clamp(min=0) + priors.pace_squares
         return regression | {
             "reference_time": reference,
             "time_shift_variance": variance,
-            "log_acceleration_variance": paces / (n + 1),
+            "log_acceleration_variance": paces / (n + priors.pace_count),
         }
 
     def information(self, individual: Tensor, metric: Tensor, parameters: Values) -> Tensor:
@@ -149,17 +164,18 @@ class GeodesicEffects:
 
     def widened(self, parameters: Values) -> Values:
         """Starting parameters: every pace starts at 1, which says nothing of their spread."""
-        variance = torch.full_like(parameters["reference_time"], _FIRST_LOG_ACCELERATION_STD**2)
+        variance = torch.full_like(parameters["reference_time"], FIRST_LOG_ACCELERATION_STD**2)
         return parameters | {"log_acceleration_variance": variance}
 
     def expand(
-        self, individual: Tensor, parameters: Values, step: float
+        self, individual: Tensor, parameters: Values, step: float, slides: float = 1.0
     ) -> tuple[Tensor, Expansion]:
+        """The base point goes the share ``slides`` of its step."""
         stage, pace, sources = individual[:, 0], individual[:, 1], individual[:, 2:]
         slowness, normal = self._slide_equations(individual, parameters)
         onsets, team = self.onsets(individual), self.visits.team
         right = team.sum(torch.stack([-(slowness * onsets).sum(), onsets.sum()]))
-        slide = step * torch.linalg.solve_ex(normal, right).result[0].clamp(-1, 1)
+        slide = slides * step * torch.linalg.solve_ex(normal, right).result[0].clamp(-1, 1)
         speed_up = step * team.mean(pace)
 
         centre, mixing, unmixing = standardise(sources, self.visits, self.law, step)

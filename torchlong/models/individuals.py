@@ -1,6 +1,7 @@
 """The individual effects of a geodesic model as users see them: a table, in their own units."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ def describe(
         shift, pace, sources = parameters["coefficients"].split([1, 1, len(axes)], 1)
         own = torch.cat([visits.unit * shift, pace, sources @ axes], 1)
         numbers |= visits.named(own, effect_names(len(axes)))
-    onsets = visits.origin + visits.unit * effects.onsets(individual)
+    onsets = visits.origin + visits.unit * effects.whole_onsets(individual)
     columns = (onsets - numbers["reference_time"], individual[:, 1], individual[:, 2:] @ axes)
     table = effects_table(numbers["reference_time"], *(column.cpu().numpy() for column in columns))
     table.insert(0, "subject", visits.names)
@@ -73,6 +74,9 @@ class TimeWarped:
         else:
             sources = random.standard_normal((count, self.sources))
         return np.column_stack([shifts, paces, sources])
+
+    def expected_shifts(self, middles: Any) -> Any:
+        return 0 * middles
 
     def stages_and_sources(self, rows: pd.DataFrame, times: np.ndarray) -> tuple[Tensor, Tensor]:
         stages = np.exp(rows["log_acceleration"].to_numpy()) * (times - rows["onset"].to_numpy())

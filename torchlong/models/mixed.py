@@ -9,7 +9,6 @@ import torch
 from torch import Generator, Tensor
 
 from torchlong.chunks import Chunks
-from torchlong.models.noise import GaussianNoise
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values
 from torchlong.team import Team
@@ -33,11 +32,23 @@ class Effects(Protocol):
     def prior_information(self, individual: Tensor, parameters: Values) -> Tensor: ...
 
 
+class Noise(Protocol):
+    """The law of the residuals, likewise."""
+
+    def select(self, span: slice) -> Self: ...
+
+    def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor: ...
+
+    def statistics(self, misfit: Tensor) -> Values: ...
+
+    def maximise(self, statistics: Values) -> Values: ...
+
+
 class MixedPosterior(ABC):
     """The part of the sampler's protocol that those two settle."""
 
     effects: Effects
-    noise: GaussianNoise
+    noise: Noise
     visits: Visits
     chunks: Chunks
 
@@ -58,7 +69,7 @@ class MixedPosterior(ABC):
         some = copy(self)
         some.visits = self.visits.select(span)
         some.effects = replace(self.effects, visits=some.visits)  # type: ignore[type-var]
-        some.noise = replace(self.noise, dimensions=self.noise.dimensions[span])
+        some.noise = self.noise.select(span)
         some._keep(some.visits.rows)
         return some
 

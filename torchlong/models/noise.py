@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -26,6 +26,9 @@ class GaussianNoise:
     dimensions: Tensor
     prior_scale: Tensor
     totals: Tensor
+
+    def select(self, span: slice) -> "GaussianNoise":
+        return replace(self, dimensions=self.dimensions[span])
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
         variance = parameters["noise_variance"]

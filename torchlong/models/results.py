@@ -55,8 +55,25 @@ class Trajectory(Protocol):
     def draw(self, parameters: Parameters, count: int, random: np.random.Generator) -> np.ndarray:
         """New subjects' effects, before any covariate acts."""
 
+    def expected_shifts(self, middles: Any) -> Any:
+        """What the mean time of a subject's visits adds to their first effect, the time shift."""
+
     def add_noise(self, clean: Any, parameters: Parameters, random: np.random.Generator) -> Any:
         """To what :meth:`observe` gives."""
+
+
+class Anatomies(Protocol):
+    """What the fitted subjects have of their own, beside their effects."""
+
+    def tensors(self) -> dict[str, Tensor]: ...
+
+    def observe(self, subjects: Any, times: np.ndarray) -> Objects:
+        """Their shapes, free of noise."""
+
+    def simulate(
+        self, rows: pd.DataFrame, times: np.ndarray, random: np.random.Generator
+    ) -> Objects:
+        """Those of new subjects, who each get an anatomy."""
 
 
 class Outcome(NamedTuple):
@@ -115,6 +132,8 @@ class Result:
         ``(subjects, terms)`` of the centred covariates, if there are any.
     local
         For shapes, in place of the meshes: see :mod:`torchlong.inference.shapes`.
+    anatomies
+        Of a shape model that gives each subject their own.
     precision
         ``standard_errors``, ``log_likelihood``, its ``monte_carlo_error`` and the
         ``degrees_of_freedom``, once they have been computed.
@@ -136,11 +155,18 @@ class Result:
     design: np.ndarray | None = None
     local: dict[str, np.ndarray] = field(default_factory=dict)
     precision: dict[str, Any] | None = None
+    anatomies: Anatomies | None = None
 
     @property
     def coefficients(self) -> np.ndarray:
         """``(terms, effects)`` of the covariates."""
         return coefficients(self.parameters, stored(self.settings), self.trajectory.names)
+
+    @property
+    def suspect_visits(self) -> list[list[Any]]:
+        """The subject and the time of each visit that the fit left out."""
+        left_out = np.flatnonzero(self.local.get("weights", np.ones(1)) == 0)
+        return self.visits[["subject", "time"]].iloc[left_out].to_numpy(object).tolist()
 
     def subject_design(self) -> pd.DataFrame:
         """By subject, in sorted order. With no covariates it has no columns."""
@@ -148,10 +174,16 @@ class Result:
         matrix = np.zeros((len(subjects), 0)) if self.design is None else self.design
         return pd.DataFrame(matrix, subjects).sort_index()
 
+    def observe(self, subjects: Any, times: np.ndarray) -> np.ndarray | Objects:
+        """The curves of fitted subjects, in the model's frame."""
+        if self.anatomies:
+            return self.anatomies.observe(subjects, times)
+        return self.trajectory.observe(self.individuals.set_index("subject").loc[subjects], times)
+
     def fitted(self) -> Cohort:
         """The reconstruction of every visit, in that visit's own coordinates."""
-        rows, times = self._rows()
-        cohort = self.cohort(self.visits["subject"], times, self.trajectory.observe(rows, times))
+        subjects, times = self.visits["subject"], self.visits["time"].to_numpy(float, copy=True)
+        cohort = self.cohort(subjects, times, self.observe(subjects, times))
         return cohort if self.motions is None else cohort.moved(np.linalg.inv(self.motions))
 
     def curves(self, visits: pd.DataFrame, effects: pd.DataFrame) -> Cohort:
@@ -168,9 +200,14 @@ class Result:
             x for x in self.trajectory.names if x not in rows or not np.isfinite(rows[x]).all()
         ]:
             raise InputError(f"The individuals need a number in each row of {some(lacking)}.")
-        rows = self.trajectory.table(rows[self.trajectory.names].to_numpy(float, copy=True))
+        values = rows[self.trajectory.names].to_numpy(float, copy=True)
         times = visits["time"].to_numpy(float, copy=True)
-        return self.cohort(visits["subject"], times, self.trajectory.observe(rows, times))
+        if self.anatomies:  # they belong to the fitted subjects, with the fitted effects
+            fitted = self.individuals.set_index("subject").reindex(visits["subject"])
+            if np.allclose(fitted[self.trajectory.names], values, 1e-9, 1e-9):
+                return self.cohort(visits["subject"], times, self.observe(visits["subject"], times))
+        curves = self.trajectory.observe(self.trajectory.table(values), times)
+        return self.cohort(visits["subject"], times, curves)
 
     def simulate(self, count: int, seed: int) -> Cohort:
         """New subjects, each with the times and covariates of a fitted subject drawn at random.
@@ -185,13 +222,18 @@ class Result:
             [schedules[k] for k in picks],
             self.trajectory.draw(self.parameters, count, random),
         )
+        effects[:, 0] += self.trajectory.expected_shifts(np.array([t.mean() for t in chosen]))
         if self.design is not None:
             design = self.subject_design().to_numpy()[picks]
             effects += design @ self.coefficients
         truth = self.trajectory.table(effects)
         truth.insert(0, "subject", [f"simulated-{k + 1:0{len(str(count))}d}" for k in range(count)])
         each, times = truth.index.repeat([len(t) for t in chosen]), np.concatenate(chosen)
-        clean = self.trajectory.observe(truth.loc[each], times)
+        clean = (
+            self.anatomies.simulate(truth.loc[each], times, random)
+            if self.anatomies
+            else self.trajectory.observe(truth.loc[each], times)
+        )
         noisy = self.trajectory.add_noise(clean, self.parameters, random)
         cohort = self.cohort(truth["subject"][each], times, noisy, truth)
         if self.design is None:

@@ -14,9 +14,10 @@ from torchlong.sampler.settings import Settings
 TOLERANCE = 0.5  # standard errors
 LEAST_DRAWS = 8
 LEAST_ACCEPTANCE = 0.05
+LEAST_TRAVEL = 1.0  # variances
 
 Row = dict[str, Values]
-"""One iteration's record: scalars by name under ``value``, ``scale`` and ``acceptance``."""
+"""One iteration's record: by name, each ``value`` and ``scale``, ``acceptance`` and ``travel``."""
 
 
 def objections(history: Sequence[Row], settings: Settings) -> list[str]:
@@ -29,7 +30,11 @@ def objections(history: Sequence[Row], settings: Settings) -> list[str]:
     - mix: the two means differ by at most one deviation, and the values are worth eight independent
       draws. A slow wander is worth about four, however long it lasts.
 
-    A chain that is stuck would pass, so every move must also be accepted at times.
+    A vector must drift by at most half its standard error, or by no more than it deviates. Over its
+    many coordinates, a slow wander drifts by twice that.
+
+    A chain that is stuck would pass. So every move must also be accepted at times, and its accepted
+    steps must add up to a random walk as long as the deviation that it expects.
     """
     cold = len(history) - settings.tempering
     if cold < settings.window:
@@ -39,21 +44,23 @@ def objections(history: Sequence[Row], settings: Settings) -> list[str]:
     recent = history[-2 * half :]
 
     def series(group: str, name: str) -> torch.Tensor:
-        return torch.stack([row[group][name] for row in recent]).view(2, half)
+        return torch.stack([row[group][name] for row in recent]).view(2, half, -1)
 
     found = []
     for name in recent[0]["value"]:
         halves = series("value", name)
-        drift, deviation = halves.mean(1).diff()[0].abs(), halves.var(1).mean().sqrt()
-        scale = series("scale", name).mean()
-        still = torch.maximum(drift, deviation) <= TOLERANCE * scale
-        if not (still or (drift <= deviation and _draws(halves.flatten()) >= LEAST_DRAWS)):
-            errors = torch.maximum(drift, deviation) / scale
-            found.append(f"{name} is still drifting (by {errors:.1f} standard errors)")
+        drift, deviation = halves.mean(1).diff(dim=0).norm(), halves.var(1).sum(1).mean().sqrt()
+        scale, scalar = series("scale", name).mean(), recent[0]["value"][name].ndim == 0
+        largest = torch.maximum(drift, deviation) if scalar else drift
+        mixes = drift <= deviation and (not scalar or _draws(halves.flatten()) >= LEAST_DRAWS)
+        if not (largest <= TOLERANCE * scale or mixes):
+            found.append(f"{name} is still drifting (by {largest / scale:.1f} standard errors)")
     for name in recent[0]["acceptance"]:
         rate = series("acceptance", name).mean()
         if not rate >= LEAST_ACCEPTANCE:
             found.append(f"only {rate:.0%} of the proposals for {name} are accepted")
+        elif not series("travel", name).sum() >= LEAST_TRAVEL:
+            found.append(f"the steps of {name} are too small to explore its posterior")
     return found
 
 

@@ -44,7 +44,7 @@ def plan_moves(target: Target, information: Values, gradients: bool) -> dict[str
         size = alone.information.shape[-1]
         for row, mask in enumerate(torch.eye(len(spread), device=spread.device)):
             name = block.name if len(spread) == 1 else f"{block.name}_{row + 1}"
-            moves[name] = Move(block, RandomWalk(spread * mask[:, None] / size**0.5), alone)
+            moves[name] = Move(block, RandomWalk(spread * mask[:, None] / size**0.5, size), alone)
     subjects = information[INDIVIDUAL]
     moves[INDIVIDUAL] = Move(
         None,

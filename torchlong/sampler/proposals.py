@@ -22,12 +22,19 @@ class Proposal(Protocol):
     ) -> Tensor:
         """``(rows,)``: the log-density of the way back less that of the way there."""
 
+    def reach(self, step: Tensor) -> Tensor:
+        """The mean square of a move along one coordinate, in the variance that it expects."""
+
 
 @dataclass(frozen=True)
 class RandomWalk:
-    """The paper's symmetric proposal (Bône 2018, §4.2). Rows whose ``scale`` is zero stay."""
+    """The paper's symmetric proposal (Bône 2018, §4.2). Rows whose ``scale`` is zero stay.
+
+    The scale is the expected deviation over the root of ``size``.
+    """
 
     scale: Tensor
+    size: int = 1
 
     needs_gradient: ClassVar[bool] = False
     target_acceptance: ClassVar[float] = 0.3
@@ -40,6 +47,9 @@ class RandomWalk:
         self, move: Tensor, before: Tensor, after: Tensor, step: Tensor, temperature: float
     ) -> Tensor:
         return move.new_zeros(len(move))
+
+    def reach(self, step: Tensor) -> Tensor:
+        return step.square() / self.size
 
 
 @dataclass(frozen=True)
@@ -72,6 +82,9 @@ class Langevin:
         white = (move.unsqueeze(-2) @ self.root).squeeze(-2)
         there, back = white - step * self._whiten(before), white + step * self._whiten(after)
         return ((there.square() - back.square()) / (2 * temperature * step * (2 - step))).sum(-1)
+
+    def reach(self, step: Tensor) -> Tensor:
+        return 2 * step
 
     def _whiten(self, gradient: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root, gradient[..., None], upper=False)[..., 0]

@@ -33,7 +33,7 @@ class Latent(NamedTuple):
 
 
 class Watched(NamedTuple):
-    """A scalar that must settle, and roughly its standard error."""
+    """A scalar or a vector that must settle, and roughly the length of its standard error."""
 
     value: Tensor
     scale: Tensor

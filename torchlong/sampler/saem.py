@@ -132,7 +132,7 @@ def iterate(
     latent, averaged, prior_means = point.latent, state.statistics, state.prior_means
     drawn = statistics(latent)
     if settings.expansion:
-        latent, prior_means = _expand(model, latent, target.parameters, prior_means, step)
+        latent, prior_means = expand(model, latent, target.parameters, prior_means, step)
         before, drawn = drawn, statistics(latent)
         averaged = {name: averaged[name] + drawn[name] - before[name] for name in drawn}
 
@@ -164,7 +164,7 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
     for _ in range(settings.start_rounds):
         latent = joint_mode(model, latent, parameters, prior_means, _START_EVALUATIONS)
         if settings.expansion:
-            latent, prior_means = _expand(model, latent, parameters, prior_means, 1.0)
+            latent, prior_means = expand(model, latent, parameters, prior_means, 1.0)
         parameters = model.maximise(
             laplace_statistics(model, latent, misfit_at(latent), parameters)
         )
@@ -209,7 +209,7 @@ def _reshape_proposals(state: State, settings: Settings, reviews: int) -> State:
     return replace(state, information=information, moves=moves)
 
 
-def _expand(
+def expand(
     model: Model, latent: Latent, parameters: Values, prior_means: Values, step: float
 ) -> tuple[Latent, Values]:
     """The expanded variables, and the prior means afterwards."""
@@ -247,5 +247,8 @@ def _record(state: State, rates: Values, temperature: float) -> Row:
         "scale": {name: entry.scale for name, entry in watched.items()},
         "acceptance": means(rates),
         "step": means(state.tuning.steps),
+        "travel": means(
+            {k: rates[k] * x.proposal.reach(state.tuning.steps[k]) for k, x in state.moves.items()}
+        ),
         "schedule": {"temperature": state.latent.individual.new_full((), temperature)},
     }

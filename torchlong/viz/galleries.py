@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyvista as pv
 
 from torchlong.data.cohort import Cohort
@@ -12,7 +11,7 @@ from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.inference.anatomy import gaps_across
 from torchlong.inference.shapes import shape_trajectory
-from torchlong.models.results import Result
+from torchlong.models.results import Objects, Result
 from torchlong.viz import labels, scenes
 from torchlong.viz.charts import COLOURS
 from torchlong.viz.ellipsoids import ANISOTROPY, ellipsoids, has_ellipsoids, oblique_axes
@@ -67,14 +66,14 @@ def tensors(result: Result, times: np.ndarray, subjects: list[str]) -> Gallery:
 def subject(
     result: Result,
     seen: Cohort,
-    effects: pd.DataFrame,
+    fits: Objects,
     ahead: dict[float, list[tuple[Shape, np.ndarray]]],
 ) -> Gallery:
     """Visits in the model's frame, and then the forecasts ``ahead`` with their deviations."""
     trajectory = shape_trajectory(result)
     count = min(len(seen), _MOST_VISITS)
-    seen = seen.select(np.linspace(0, len(seen) - 1, count).round().astype(int).tolist())
-    fitted = trajectory.observe(effects.iloc[[0] * count], seen.times).values()
+    shown = np.linspace(0, len(seen) - 1, count).round().astype(int).tolist()
+    seen, fitted = seen.select(shown), [[shapes[k] for k in shown] for shapes in fits.values()]
     digits, above, below = labels.decimals(np.ptp([*seen.times, *ahead])), [], []
 
     def caption(shapes: Sequence[Shape], time: float) -> str:

@@ -22,11 +22,11 @@ from torchlong.io.exports import write_cohort
 from torchlong.io.runs.checkpoints import write_durably
 from torchlong.io.shapes.writing import object_suffix, write_series, write_shape
 from torchlong.io.tables.delimited import unescaped, write_csv
-from torchlong.models.catalogue import restore
+from torchlong.models.catalogue import restore, restore_anatomies
 from torchlong.models.results import Result
 from torchlong.models.shape.trajectory import ShapeTrajectory
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUMMARY, TENSORS, REPORT = "summary.json", "model.safetensors", "report.html"
 
 _TABLES = ("individuals", "visits", "traces")
@@ -51,7 +51,7 @@ def is_entry(name: str) -> bool:
 
 
 def write_files(result: Result, folder: Path) -> None:
-    tensors = result.trajectory.tensors()
+    tensors = result.trajectory.tensors() | (result.anatomies.tensors() if result.anatomies else {})
     arrays = {name: getattr(result, name) for name in _ARRAYS} | {
         _LOCAL + k: v for k, v in result.local.items()
     }
@@ -70,6 +70,7 @@ def write_files(result: Result, folder: Path) -> None:
         "converged": not result.convergence["objections"],
         "parameters": result.parameters,
         **(result.precision or {}),
+        "suspect_visits": result.suspect_visits,
         "convergence": result.convergence,
         "settings": result.settings,
         "columns": result.columns._asdict(),
@@ -140,9 +141,10 @@ def _read(folder: Path, summary: dict[str, Any], manifold: Manifold | None) -> R
     individuals, visits, traces = (_table(verified(f"{name}.csv")) for name in _TABLES)
     observed, motions, design = (tensors[x].numpy() if x in tensors else None for x in _ARRAYS)
     names = summary["columns"]
+    trajectory = restore(model, tensors, settings, parameters, manifold)
     return Result(
         model,
-        restore(model, tensors, settings, parameters, manifold),
+        trajectory,
         parameters,
         individuals,
         visits,
@@ -157,6 +159,7 @@ def _read(folder: Path, summary: dict[str, Any], manifold: Manifold | None) -> R
         design,
         {k.removeprefix(_LOCAL): v.numpy() for k, v in tensors.items() if k.startswith(_LOCAL)},
         {name: summary[name] for name in _PRECISION if name in summary} or None,
+        restore_anatomies(trajectory, individuals, tensors),
     )
 
 

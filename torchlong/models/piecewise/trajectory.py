@@ -85,6 +85,9 @@ class PiecewiseTrajectory:
         root = np.linalg.cholesky(parameters["covariance"])
         return random.standard_normal((count, len(root))) @ root.T
 
+    def expected_shifts(self, middles: Any) -> Any:
+        return 0 * middles
+
     def add_noise(
         self, clean: np.ndarray, parameters: Parameters, random: np.random.Generator
     ) -> np.ndarray:

@@ -21,6 +21,7 @@ from torchlong.team import ALONE, Team
 class Choices(NamedTuple):
     """The options with nothing left open; lists are by object. Landmarks have no distance width."""
 
+    anatomy: str
     sources: int
     distance: list[str]
     distance_width: list[float | None]
@@ -94,9 +95,8 @@ def choose(model: ShapeModel, cohort: Cohort, team: Team = ALONE) -> Choices:
     )
     sources = _sources(wanted, sum(team.join([len(set(cohort.subjects))])), coordinates)
     most = model.decimate and int(model.decimate)
-    return Choices(
-        sources, kinds, widths, deformation, dimensions, model.align, most, model.backend
-    )
+    sizes = widths, deformation, dimensions
+    return Choices(model.anatomy, sources, kinds, *sizes, model.align, most, model.backend)
 
 
 def _blur(

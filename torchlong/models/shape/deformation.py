@@ -28,11 +28,19 @@ class Deformation(NamedTuple):
     momenta: Tensor
     modulation: Tensor
 
+    @classmethod
+    def of(cls, values: dict[str, Tensor]) -> "Deformation":
+        return cls(*(values[name] for name in cls._fields))
+
     def projected(self, kernel: GaussianKernel) -> Tensor:
         """The modulation's columns, made orthogonal to the momenta in the kernel's metric."""
         velocity = kernel.matrix(self.control_points, self.control_points) @ self.momenta
         along = (self.modulation * velocity).sum((1, 2), keepdim=True)
         return self.modulation - along / ((self.momenta * velocity).sum() + 1e-100) * self.momenta
+
+    def directions(self, kernel: GaussianKernel) -> Tensor:
+        """``(1 + sources, n, d)``: the momenta of the stage, and of each source."""
+        return torch.cat([self.momenta[None], self.projected(kernel)])
 
     def geodesic(self, kernel: GaussianKernel) -> Geodesic:
         """Its time is the stage. The template's sums, which are the heavy ones, run in float32."""

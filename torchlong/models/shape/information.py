@@ -47,7 +47,7 @@ class Curvatures:
     def of_visit(self, deformation: Deformation, variances: Tensor) -> Tensor:
         """Of one visit's log-likelihood, in its ``(stage, sources…)``."""
         gram = self._kernel.matrix(deformation.template, deformation.control_points)
-        fields = (self._project @ gram @ self._directions(deformation)).flatten(1)
+        fields = (self._project @ gram @ deformation.directions(self._kernel)).flatten(1)
         return fields @ torch.tensordot(1 / variances, self._metrics, 1) @ fields.T
 
     def of_blocks(
@@ -66,7 +66,7 @@ class Curvatures:
         slopes = 2 / self._kernel.width**2 * gram[..., None] * (template[:, None] - centres)
         values, vectors = torch.linalg.eigh(products)
         root = (vectors * values.clamp(min=0).sqrt()).T
-        typical = torch.tensordot(root, self._directions(deformation), 1)
+        typical = torch.tensordot(root, deformation.directions(self._kernel), 1)
         jacobians = torch.einsum(
             "pka,lkb->lpbka", torch.tensordot(self._project, slopes, 1), typical
         )
@@ -78,8 +78,10 @@ class Curvatures:
             "modulation": momenta[1:],
         }
 
-    def _directions(self, deformation: Deformation) -> Tensor:
-        return torch.cat([deformation.momenta[None], deformation.projected(self._kernel)])
+    def broad(self, variances: Tensor, count: int) -> Tensor:
+        """``(m·d, count)``: a displacement's best seen patterns, in one visit's standard errors."""
+        values, vectors = torch.linalg.eigh(torch.tensordot(1 / variances, self._metrics, 1))
+        return self._vectorise(self._project).T @ (vectors * values.clamp(min=0).sqrt())[:, -count:]
 
     def _vectorise(self, matrix: Tensor) -> Tensor:
         return torch.kron(matrix.contiguous(), self._axes)

@@ -13,6 +13,7 @@ from torchlong.kernels.backends import BACKENDS
 from torchlong.models.covariates import WithCovariates
 from torchlong.models.validation import check_choice, check_count, check_positive
 
+ANATOMIES = ("own", "sources")
 PER_OBJECT = ("distance", "distance_width", "template", "noise_std")
 _STARTS = {"control_points": 2, "momenta": 2, "modulation": 3}
 
@@ -27,8 +28,14 @@ class ShapeModel(WithCovariates):
 
     Parameters
     ----------
+    anatomy
+        ``"own"`` gives each subject a whole anatomy and a pattern of change of their own, and
+        learns the trajectory from what changes within subjects. ``"sources"`` is the paper's
+        model, in which the sources are all that tells subjects' shapes apart.
+    scale_by
+        A column of head sizes, as volumes. Each subject's shapes are scaled to the median one.
     sources
-        How many independent ways the subjects' anatomy varies. By default 4, or fewer if the
+        How many main ways the subjects' anatomy varies. By default 4, or fewer if the
         cohort is too small.
     distance
         ``"varifold"``, ``"current"`` or ``"landmark"``. By default the varifold, except for point
@@ -45,13 +52,16 @@ class ShapeModel(WithCovariates):
     decimate
         The most triangles or segments to keep of each observed shape.
     control_points, momenta, modulation, noise_std
-        Starting values: ``(n, d)``, ``(n, d)``, ``(sources, n, d)`` and a number.
+        Starting values: ``(n, d)``, ``(n, d)``, ``(sources, n, d)`` and a number. The last is
+        that of the distance, and serves the anatomy ``"sources"`` alone.
     backend
         For kernel sums: ``"auto"``, ``"torch"``, ``"numba"`` or ``"keops"``.
     """
 
     name: ClassVar[str] = "shape"
 
+    anatomy: str = "own"
+    scale_by: str | None = None
     sources: int | None = None
     distance: str | Mapping[str, str] | None = None
     distance_width: float | Mapping[str, float] | None = None
@@ -70,6 +80,14 @@ class ShapeModel(WithCovariates):
         check_count("decimate", self.decimate, 20)
         check_positive("deformation_width", self.deformation_width)
         check_choice("align", self.align, ALIGNMENTS)
+        check_choice("anatomy", self.anatomy, ANATOMIES)
+        if self.scale_by is not None and not (isinstance(self.scale_by, str) and self.scale_by):
+            raise InputError(f"scale_by must be the name of a column, not {self.scale_by!r}.")
+        if self.scale_by and self.align == "similarity":
+            raise InputError(
+                "A similarity alignment gives all subjects one size, which would undo scale_by. "
+                "Use --align rigid (in Python, align='rigid')."
+            )
         check_choice("backend", self.backend, BACKENDS)
         for value in _values(self.distance):
             check_choice("distance", value, DISTANCES)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlong.data.cohort import Cohort
 from torchlong.data.preparation import prepare_shapes
 from torchlong.data.repair import repair
+from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.findings import gathering, warn
 from torchlong.geometry.distances import Distance
@@ -20,9 +21,11 @@ from torchlong.models.individuals import describe
 from torchlong.models.results import Outcome
 from torchlong.models.shape.defaults import Choices, alone, choose, distances, templates
 from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.head_size import head_scales, usual_head_size
 from torchlong.models.shape.objects import Part, split
 from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.orientation import face_one_way
+from torchlong.models.shape.population import DeformationPosterior
 from torchlong.models.shape.posterior import ShapePosterior
 from torchlong.models.shape.start import Given, Start, central_template, starting_values
 from torchlong.models.shape.template import placed
@@ -36,13 +39,19 @@ _SAMPLE = 24  # subjects that shape the first template
 
 
 def prepared(
-    options: ShapeModel, cohort: Cohort, team: Team = ALONE
+    options: ShapeModel, cohort: Cohort, team: Team = ALONE, head_size: float | None = None
 ) -> tuple[Cohort, np.ndarray | None]:
-    """The shapes as the model sees them, and each visit's motion if they were aligned."""
+    """The shapes as the model sees them, and each visit's motion if they were moved.
+
+    A part of a cohort needs the whole one's usual ``head_size``.
+    """
     paired = [kind == "landmark" for kind in distances(options, cohort)]
     given = [template for template in templates(options, cohort) if template]
     whole = given if len(given) == len(paired) else None
-    return prepare_shapes(cohort, paired, options.align, options.decimate, whole, team=team)
+    scales = head_scales(cohort, options.scale_by, head_size)
+    return prepare_shapes(
+        cohort, paired, options.align, options.decimate, whole, team=team, scales=scales
+    )
 
 
 class ShapeProblem:
@@ -51,14 +60,17 @@ class ShapeProblem:
     It works about the shapes' centre, with the deformation's width as its unit of length.
     """
 
+    posterior: DeformationPosterior
+
     def __init__(
         self, options: ShapeModel, cohort: Cohort, visits: Visits, start: Values | None = None
     ) -> None:
         kinds = dict(zip(cohort.objects, distances(options, cohort), strict=True))
         options, team = replace(options, distance=kinds), visits.team
         templates(options, cohort)  # any refusal then comes from every process alike
+        head_size = usual_head_size(cohort, options.scale_by)
         cohort = cohort.select(np.arange(len(cohort))[visits.rows].tolist())
-        cohort, self._motions = prepared(options, cohort, team)
+        cohort, self._motions = prepared(options, cohort, team, head_size)
         choices, self._cohort = choose(options, cohort, team), cohort
         self._unit, self._like = choices.deformation_width, visits.offset.float()
         self._origin = (
@@ -68,37 +80,52 @@ class ShapeProblem:
         )
         kernel = GaussianKernel(1.0, choices.backend)
         objects = [[self._local(shape) for shape in shapes] for shapes in cohort.objects.values()]
-        self.start = fresh(
-            start or self._find_start(options, choices, cohort, objects, visits, kernel)
-        )
-
-        self._parts = _parts(choices, cohort, self.start)
+        self._backend, self._aligned = choices.backend, choices.align != "none"
+        first = start or self._find_start(options, choices, cohort, objects, visits, kernel)
+        self._parts = _parts(choices, cohort, first)
         parts = [part.in_unit(self._unit, self._like.device) for part in self._parts]
-        deformation = Deformation(*(self.start[name] for name in Deformation._fields))
-        targets = []
-        for part, mesh, shapes in zip(
-            parts, split(parts, deformation.template.float()), objects, strict=True
-        ):
-            targets.append(part.distance.prepare(face_one_way(mesh, shapes, part.distance, cohort)))
-        values = Start(deformation, self.start["individual"], int(self.start["steps"]))
-        model = ShapePosterior(kernel, parts, targets, visits, values, self._unit)
-        self.posterior, self.latent = model, model.latent(deformation, values.individual)
+        meshes = split(parts, first["template"].float())
+        objects = [
+            face_one_way(mesh, shapes, part.distance, cohort)
+            for part, mesh, shapes in zip(parts, meshes, objects, strict=True)
+        ]
+        self.start = fresh(start or self._improved(first, parts, objects, visits))
+        self.schedule: dict[str, Any] = {}
+        self._bind(options, parts, objects, visits)
+
+        model, deformation = self.posterior, Deformation.of(self.start)
+        self.latent = model.latent(deformation, self.start["individual"])
+        self.settings = choices.as_settings() | {
+            "objects": [*cohort.objects],
+            "template": alone(["given" if x else "estimated" for x in templates(options, cohort)]),
+            "shooting_steps": model.steps,
+            "template_dimension": model.blocks[0].coordinates(deformation.template).numel(),
+        }
+        if options.scale_by:
+            self.settings |= {"scale_by": options.scale_by, "head_size": head_size}
+
+    def _improved(
+        self, start: Values, parts: list[Part], objects: list[list[Mesh]], visits: Visits
+    ) -> Values:
+        """The sampler's own gradient start is enough for this model."""
+        return start
+
+    def _bind(
+        self, options: ShapeModel, parts: list[Part], objects: list[list[Mesh]], visits: Visits
+    ) -> None:
+        """Set the posterior, and its starting parameters."""
+        start, kernel = self.start, GaussianKernel(1.0, self._backend)
+        targets = [part.distance.prepare(x) for part, x in zip(parts, objects, strict=True)]
+        values = Start(Deformation.of(start), start["individual"], int(start["steps"]))
+        self.posterior = model = ShapePosterior(kernel, parts, targets, visits, values, self._unit)
 
         self.parameters = model.effects.widened(model.first_parameters)
-        given = self._like.double().new_tensor(
-            [x or 0 for x in options._each("noise_std", [*cohort.objects])]
-        )
+        names = [part.name for part in parts]
+        given = self._like.double().new_tensor([x or 0 for x in options._each("noise_std", names)])
         # One far below the residuals would let the first climb tear the template.
         variances = self.parameters["noise_variance"]
         offered = (given / model.distance_units).square().clamp(min=variances / 10)
         self.parameters["noise_variance"] = torch.where(given > 0, offered, variances)
-        self.schedule: dict[str, Any] = {}
-        self.settings = choices.as_settings() | {
-            "objects": [*cohort.objects],
-            "template": alone(["given" if x else "estimated" for x in templates(options, cohort)]),
-            "shooting_steps": values.steps,
-            "template_dimension": model.blocks[0].coordinates(deformation.template).numel(),
-        }
 
     def _local(self, mesh: Mesh) -> Mesh:
         return placed(Mesh((mesh.points - self._origin) / self._unit, mesh.cells), self._like)
@@ -129,15 +156,23 @@ class ShapeProblem:
             meshes.append(mesh)
             facing.append(shapes)
 
-        layout = {f"cells_{k}": m.cells for k, m in enumerate(meshes) if m.cells is not None}
-        layout["sizes"] = visits.subject.new_tensor([len(mesh.points) for mesh in meshes])
+        layout = _layout(meshes)
         parts = [p.in_unit(self._unit, self._like.device) for p in _parts(choices, cohort, layout)]
         template = torch.cat([mesh.points for mesh in meshes])
         own = self._given(options, visits, template)
         found = starting_values(parts, template, facing, visits, choices.sources, kernel, own)
         layout |= {"steps": visits.subject.new_tensor(found.steps), "origin": self._origin}
         population = visits.team.agree(found.deformation._asdict())
-        return population | layout | {"individual": found.individual}
+        given = templates(options, cohort)
+        meshes = self._final_meshes(parts, split(parts, population["template"]), given, visits.team)
+        population["template"] = torch.cat([mesh.points for mesh in meshes])
+        return population | layout | _layout(meshes) | {"individual": found.individual}
+
+    def _final_meshes(
+        self, parts: list[Part], meshes: list[Mesh], given: list[Shape | None], team: Team
+    ) -> list[Mesh]:
+        """Those that the start was found on are fine enough for the distance."""
+        return meshes
 
     def _given(self, options: ShapeModel, visits: Visits, template: Tensor) -> Given:
         def local(values: np.ndarray | None, shift: Any = 0.0, scale: float = 1.0) -> Tensor | None:
@@ -163,14 +198,13 @@ class ShapeProblem:
         model = self.posterior
         deformation = model.deformation(latent.population)
         template, centres, momenta, _ = deformation
-        modulation, variances = deformation.projected(model.kernel), parameters["noise_variance"]
+        modulation = deformation.projected(model.kernel)
         # Sources come in order of their effect on the distance, and each enlarges the shape.
         fields = model.kernel.matrix(template, centres) @ modulation
         growth = (fields * (template - template.mean(0))).sum((1, 2))
-        gram = model.curvatures.of_visit(deformation, variances)[1:, 1:]
-        axes = canonical_axes(gram, growth, "gaussian")
+        axes = canonical_axes(model.source_gram(latent, parameters), growth, "gaussian")
         numbers, individuals = describe(model.effects, latent, parameters, axes)
-        numbers["noise_std"] = alone((model.distance_units * variances.sqrt()).tolist())
+        numbers["noise_std"] = alone(model.noise_stds(parameters).tolist())
 
         trajectory = ShapeTrajectory(
             Deformation(
@@ -194,12 +228,22 @@ class ShapeProblem:
                 f"The average shape folds back on itself at {folds} places. Look at it; a larger "
                 "deformation_width or distance_width makes it smoother."
             )
+        residuals = self._distances(latent)
+        return Outcome(trajectory, numbers, individuals, residuals, self._motions, self._cohort)
+
+    def _distances(self, latent: Latent) -> np.ndarray | None:
+        model = self.posterior
+        assert isinstance(model, ShapePosterior)
         geodesic = model.trajectory(latent.population)
         squared = model.chunks.map(
             lambda span: model.select(span).squared_distances(geodesic, latent.individual[span])
         )
-        residuals = (model.distance_units**2 * torch.cat(squared)).cpu().numpy()
-        return Outcome(trajectory, numbers, individuals, residuals, self._motions, self._cohort)
+        return (model.distance_units**2 * torch.cat(squared)).cpu().numpy()
+
+
+def _layout(meshes: list[Mesh]) -> Values:
+    cells = {f"cells_{k}": m.cells for k, m in enumerate(meshes) if m.cells is not None}
+    return cells | {"sizes": meshes[0].points.new_tensor([len(m.points) for m in meshes]).long()}
 
 
 def _parts(choices: Choices, cohort: Cohort, layout: Values) -> list[Part]:

@@ -1,6 +1,7 @@
 """A shape model with values: what a fit estimates, and what a simulation starts from."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from torch import Tensor
 
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
+from torchlong.findings import counted, warn
 from torchlong.geometry.distances import Distance
+from torchlong.geometry.folds import count_folds
 from torchlong.geometry.geodesic import Frame
-from torchlong.geometry.mesh import Mesh
+from torchlong.geometry.shooting import refined
 from torchlong.kernels import GaussianKernel
 from torchlong.models.individuals import TimeWarped
 from torchlong.models.results import Objects, Parameters
@@ -21,6 +24,7 @@ from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part, split
 
 _SHAPES_PER_BATCH = 256
+_TOLERANCE = 0.005  # of a point along a space shift, in deformation widths
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,7 @@ class ShapeTrajectory(TimeWarped):
     deformation
         At the reference time.
     steps
-        Of Runge-Kutta along a space shift. A fit's shapes are reproduced with its own number.
+        The fewest of Runge-Kutta along a space shift. A shape gets more if its error asks.
     """
 
     deformation: Deformation
@@ -60,7 +64,7 @@ class ShapeTrajectory(TimeWarped):
             for k, name in enumerate(names)
         )
         return cls(
-            Deformation(*(tensors[name] for name in Deformation._fields)),
+            Deformation.of(tensors),
             tuple(parts),
             settings["deformation_width"],
             settings["shooting_steps"],
@@ -72,6 +76,11 @@ class ShapeTrajectory(TimeWarped):
         cells = {f"cells_{k + 1}": p.cells for k, p in enumerate(self.parts) if p.cells is not None}
         sizes = torch.from_numpy(np.array([part.size for part in self.parts], dtype=np.int64))
         return self.deformation._asdict() | cells | {"sizes": sizes}
+
+    @property
+    def further_parameters(self) -> int:
+        """How many were estimated beyond those of the paper's model."""
+        return 0
 
     def observe(self, rows: pd.DataFrame, times: np.ndarray) -> Objects:
         return self.shapes(*self.stages_and_sources(rows, times))
@@ -93,25 +102,75 @@ class ShapeTrajectory(TimeWarped):
 
         ``sources (n, sources)`` shift them in space.
         """
+        return self.objects(self.points(stages, sources).numpy())
+
+    def points(
+        self, stages: Tensor, sources: Tensor | None = None, vertices: np.ndarray | None = None
+    ) -> Tensor:
+        """``(n, m, d)``: those of :meth:`shapes`, or of some of their vertices."""
         kernel, local, origin = self._local()
+        if vertices is not None:
+            local = local._replace(template=local.template[vertices])
         geodesic = local.geodesic(kernel)
         if sources is None:
             sources = stages.new_zeros(len(stages), len(local.modulation))
-        batches = zip(
-            stages.split(_SHAPES_PER_BATCH), sources.split(_SHAPES_PER_BATCH), strict=True
-        )
-        points = torch.cat([geodesic.exp_parallel(*batch, self.steps) for batch in batches])
+
+        def batch(stages: Tensor, sources: Tensor) -> Tensor:
+            if not sources.any():
+                return geodesic.at(stages).points.float()
+            return refined(
+                lambda rows, steps: geodesic.exp_parallel(stages[rows], sources[rows], steps),
+                len(stages),
+                self.steps,
+                _TOLERANCE * self.deformation_width,
+            )
+
+        batches = stages.split(_SHAPES_PER_BATCH), sources.split(_SHAPES_PER_BATCH)
+        points = torch.cat(list(map(batch, *batches)))
         if not points.isfinite().all():
             raise InputError(
                 f"The trajectory cannot be followed that far from {self.reference_time:g}, its "
-                "reference time. Ask for finite times, nearer those observed."
+                "reference time, or from the average shape. Ask for finite times and effects, "
+                "nearer those observed."
             )
+        return points.double() + origin
+
+    def objects(self, points: np.ndarray) -> Objects:
+        """As shapes to hand out, so with a warning of any that have folded."""
+        self.warn_of_folds(points)
+        return self.meshes(points)
+
+    def warn_of_folds(self, points: np.ndarray) -> None:
+        if count := int((self.folded(points) > self._template_folds).sum()):
+            warn(
+                f"{count} of these {counted(len(points), 'shape')} folded. Such shapes lie further "
+                "from the average, or from the visits, than the mesh can follow; do not trust "
+                "their volumes."
+            )
+
+    def meshes(self, points: np.ndarray) -> Objects:
+        meshes = split(self.parts, torch.from_numpy(points))
         return {
             part.name: tuple(Shape(one, part.cells) for one in mesh.points)
-            for part, mesh in zip(
-                self.parts, split(self.parts, points.double() + origin), strict=True
-            )
+            for part, mesh in zip(self.parts, meshes, strict=True)
         }
+
+    def folded(self, points: np.ndarray) -> np.ndarray:
+        """For each of ``points (n, m, d)``: its folds, and its objects that are inside out."""
+        counts, templates = np.zeros(len(points), int), split(self.parts, self.deformation.template)
+        for first in range(0, len(points), _SHAPES_PER_BATCH):
+            rows = slice(first, first + _SHAPES_PER_BATCH)
+            meshes = split(self.parts, torch.from_numpy(points[rows]))
+            for mesh, template in zip(meshes, templates, strict=True):
+                if mesh.cells is not None:
+                    counts[rows] += count_folds(mesh.points.numpy(), mesh.cells.numpy())
+                if template.encloses():
+                    counts[rows] += (mesh.volume() * template.volume() < 0).numpy()
+        return counts
+
+    @cached_property
+    def _template_folds(self) -> int:
+        return self.folds(self.reference_time)
 
     def average(self, ages: ArrayLike) -> Objects:
         return self.shapes(self.stages_on_average(ages))
@@ -135,7 +194,7 @@ class ShapeTrajectory(TimeWarped):
 
     def folds(self, ages: ArrayLike) -> int:
         """The most pairs of neighbouring cells that face opposite ways at any of the ages."""
-        return sum(map(_folds, split(self.parts, self.frames(ages).points)))
+        return int(self.folded(self.frames(ages).points.numpy()).max())
 
     def _local(self) -> tuple[GaussianKernel, Deformation, Tensor]:
         """Centred, as float32 needs."""
@@ -143,14 +202,3 @@ class ShapeTrajectory(TimeWarped):
         origin = template.mean(0)
         local = Deformation(template - origin, centres - origin, momenta, modulation)
         return GaussianKernel(self.deformation_width), local, origin
-
-
-def _folds(mesh: Mesh) -> int:
-    if mesh.cells is None:
-        return 0
-    # Neighbours share all their corners but one.
-    sides = torch.cat([mesh.cells.roll(k, 1)[:, 1:] for k in range(mesh.order)]).sort(1).values
-    side, place = sides.unique(dim=0, return_inverse=True)[1].sort(stable=True)
-    shared, cell, vectors = side[1:] == side[:-1], place % len(mesh.cells), mesh.elements()[1]
-    first, second = vectors[:, cell[1:][shared]], vectors[:, cell[:-1][shared]]
-    return int((torch.cosine_similarity(first, second, -1, eps=1e-100) < -0.9).sum(1).max())

@@ -1,0 +1,141 @@
+"""Real hippocampi, worn away at a known rate. Nothing here shares code with the package.
+
+Each subject is one real label volume. Its signed distance is raised by the wear so far and by a
+smooth error, turned by a few degrees, and sampled on a 1 mm grid again.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pandas as pd
+from common import data_folder
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+from scipy.special import expit
+
+GRID = (48, 68, 48)
+
+# Of the place across the body and along it, each from 0 to 1. The head lies at 1.
+PATTERNS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "head": lambda across, along: 0.5 + expit((along - 0.5) / 0.12),
+    "tail": lambda across, along: 1.5 - expit((along - 0.5) / 0.12),
+    "body": lambda across, along: 0.5 + 1.2 * np.exp(-(((along - 0.45) / 0.22) ** 2)),
+    "side": lambda across, along: 0.3 + 1.4 * across,
+}
+
+
+@dataclass(frozen=True)
+class Design:
+    """A study.
+
+    Attributes
+    ----------
+    years
+        Of the visits, since the first. The last is held out.
+    wear, error
+        In mm a year, and in mm.
+    uneven
+        Whether subjects leave early, and are seen at intervals of their own.
+    failed
+        The share of fitted visits that have a quarter of the structure cut off.
+    carrier_pace, carrier_size, head_size
+        Factors on every other subject's wear and lengths; and the deviation of log-lengths.
+    """
+
+    subjects: int = 60
+    years: tuple[float, ...] = (0, 1, 2, 3, 5)
+    wear: float = 0.055
+    pattern: str = "head"
+    error: float = 0.15
+    uneven: bool = False
+    failed: float = 0.0
+    carrier_pace: float = 1.0
+    carrier_size: float = 1.0
+    head_size: float = 0.0
+
+
+def true_map(pattern: str, points: np.ndarray) -> np.ndarray:
+    """The relative wear at the points of a hippocampus that lies as the label volumes do."""
+    return _wear(pattern, points, points)
+
+
+def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
+    """Label volumes, and their table with the truth and the voxel counts.
+
+    One seed gives the same visits whatever share of them fails.
+    """
+    random, failures = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+    files = random.permutation(sorted(data_folder("hippocampus-labels").glob("*.nii.gz")))
+    folder.mkdir(parents=True, exist_ok=True)
+    schedules = [_schedule(design, random) for _ in range(design.subjects)]
+    fitted = [(i, j) for i, years in enumerate(schedules) for j in range(len(years) - 1)]
+    failed = {fitted[k] for k in failures.permutation(len(fitted))[: round(design.failed * len(fitted))]}
+    rows = []
+    for i, (file, years) in enumerate(zip(files, schedules, strict=False)):
+        carrier, entry = i % 2, random.normal(74, 5)
+        pace = np.exp(random.normal(0, 0.4)) * design.carrier_pace**carrier
+        size = np.exp(random.normal(0, design.head_size)) * design.carrier_size**carrier
+        distance, inside = _signed_distance(file)
+        places = np.moveaxis(np.indices(distance.shape), 0, -1)
+        wear = design.wear * pace * _wear(design.pattern, places, inside)
+        for j, year in enumerate(years):
+            mask = _scan(distance + year * wear, inside.mean(0), size, design.error, random)
+            if (i, j) in failed:
+                mask = _cut(mask, failures)
+            path = folder / f"s{i:03d}_{j}.nii.gz"
+            nibabel.save(nibabel.Nifti1Image(mask.astype(np.uint8), np.eye(4)), path)
+            rows.append(
+                {
+                    "subject": f"s{i:03d}",
+                    "age": round(entry + year, 3),
+                    "mesh": str(path),
+                    "carrier": ("no", "yes")[carrier],
+                    "icv": 1.5e6 * size**3,
+                    "pace": pace,
+                    "voxels": int(mask.sum()),
+                    "failed": (i, j) in failed,
+                    "held_out": j == len(years) - 1,
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def _schedule(design: Design, random: np.random.Generator) -> np.ndarray:
+    years = np.array(design.years, float)
+    if design.uneven:
+        gaps = np.diff(years[:-1])[: random.integers(1, len(years) - 1)]
+        seen = np.append(0, (gaps * random.uniform(0.5, 1.5, len(gaps))).cumsum())
+        years = np.append(seen, seen[-1] + years[-1] - years[-2])
+    return years + np.append(0, random.normal(0, 0.08, len(years) - 1))
+
+
+def _signed_distance(file: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Negative inside; and the places of the voxels there."""
+    mask = np.pad(np.asarray(nibabel.load(file).dataobj) > 0, 8)
+    outside, inside = (ndimage.distance_transform_edt(x) for x in (~mask, mask))
+    distance = np.where(mask, 0.5 - inside, outside - 0.5)
+    return ndimage.gaussian_filter(distance, 0.5), np.argwhere(mask)
+
+
+def _wear(pattern: str, places: np.ndarray, body: np.ndarray) -> np.ndarray:
+    shares = ((places - body.min(0)) / np.ptp(body, axis=0)).clip(0, 1)
+    return PATTERNS[pattern](shares[..., 0], shares[..., 1])
+
+
+def _scan(
+    distance: np.ndarray, centre: np.ndarray, size: float, error: float, random: np.random.Generator
+) -> np.ndarray:
+    turn = Rotation.from_rotvec(random.normal(0, 2, 3), degrees=True).as_matrix() / size
+    offset = centre + random.normal(0, 1, 3) - turn @ (np.array(GRID) / 2)
+    seen = ndimage.affine_transform(distance, turn, offset, GRID, order=1, cval=9.0)
+    noise = ndimage.gaussian_filter(random.normal(size=GRID), 3.0, mode="wrap")
+    return size * seen + error * noise / noise.std() < 0
+
+
+def _cut(mask: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Without the quarter of its voxels that lies at one end."""
+    along = np.indices(mask.shape)[1] * random.choice([-1, 1])
+    return mask & (along <= np.quantile(along[mask], 0.75))

@@ -1,0 +1,43 @@
+"""Forecasts of subjects with an anatomy of their own, whose uncertainty acts to first order."""
+
+import numpy as np
+
+from torchlong.inference.own_anatomy import Measurement, anatomy_trajectory
+from torchlong.inference.personalization import Request
+
+
+def forecast_own(found: Measurement, request: Request) -> tuple[np.ndarray, ...]:
+    """The points ``(visits, m, d)``, a deviation for each, and ``(visits, objects, 3)`` volumes.
+
+    The deviations and the volumes' bounds are of what would be observed.
+    """
+    trajectory, times = anatomy_trajectory(found.result), request.times.numpy()
+    layout, harmonics = trajectory.ruler.layout, trajectory.law.harmonics
+    noise, subject = trajectory.law.variances()[2], request.subject.numpy()
+    points = found.anatomies.points(np.array(found.subjects.names, object)[subject], times)
+    quantiles = (np.arange(len(request.noise)) + 0.5) / len(request.noise)
+
+    deviations, volumes = [], np.full((len(times), len(layout.each), 3), np.nan)
+    for shape, who, time, own_volumes in zip(points, subject, times, volumes, strict=True):
+        measured, paces = found.locals[who].measured, found.paces[who]
+        ahead = time - measured.centre
+        variances = noise * (1 + 1 / measured.weights.sum()) + ahead**2 * paces.variances
+        shares = paces.chances.cumsum() - paces.chances / 2
+        departures = ahead * np.interp(quantiles, shares, paces.changes - paces.chances @ paces.changes)
+        by_pace = harmonics.patterns @ paces.effects
+        total = harmonics.patterns**2 @ variances + by_pace**2 * departures.var()
+        deviations.append(np.sqrt(layout.at_points(total)))
+
+        sizes, directions = layout.sizes(shape), layout.directions(shape)
+        for index, (topology, vertices, own) in enumerate(layout):
+            if topology.encloses:
+                gradient = np.zeros(len(sizes))
+                outward = topology.volume_gradient(shape[vertices])[topology.vertex]
+                gradient[own] = (outward * directions[own]).sum(1)
+                if topology.closed:  # the uniform harmonic is the change of volume over the area
+                    gradient[own] = gradient.sum() * harmonics.weights[own]
+                slopes, volume = gradient @ harmonics.patterns, topology.volume(shape[vertices])
+                seen = departures * (slopes @ paces.effects)
+                seen += volume + request.noise * np.sqrt(slopes**2 @ variances)
+                own_volumes[index] = volume, *np.quantile(seen, request.tails).clip(0)
+    return points, np.stack(deviations), volumes

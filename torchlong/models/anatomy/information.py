@@ -1,0 +1,105 @@
+"""Gauss-Newton curvatures of the model with own anatomies, which shape the sampler's proposals.
+
+They are taken at the template, where every block displaces the probes linearly.
+"""
+
+import torch
+from torch import Tensor
+
+from torchlong.geometry.indexing import gather_rows
+from torchlong.kernels import GaussianKernel
+from torchlong.models.anatomy.measurement import Ruler
+from torchlong.models.shape.deformation import Deformation
+from torchlong.sampler.protocol import Values
+
+# What moves no probe across the template still does so on the deformed shapes.
+_ISOTROPIC_SHARE = 0.02
+
+
+class Curvatures:
+    """``basis`` is the template's block's, and ``white`` that of the momenta and modulation."""
+
+    def __init__(
+        self, kernel: GaussianKernel, ruler: Ruler, template: Tensor, basis: Tensor, white: Tensor
+    ) -> None:
+        layout, harmonics, roots = ruler.layout, ruler.harmonics, ruler.harmonics.weights[:, None] ** 0.5
+        directions = layout.directions(template.cpu().numpy())
+        self._kernel, self._white = kernel, white
+        self._vertex = torch.as_tensor(layout.vertex, device=template.device)
+        self._probes = self._vertex[harmonics.probes]
+        # From displacements of the probes to the harmonics' coefficients.
+        self._seen = template.new_tensor(harmonics.from_probes()[..., None] * directions[harmonics.probes])
+        self._directions = template.new_tensor(roots * directions)
+        self._patterns = template.new_tensor(roots * harmonics.patterns)
+        self._template = self._of_basis(basis[self._probes])
+
+    def finest(self, deformation: Deformation) -> Tensor:
+        """``(r,)``: the velocity's components that no harmonic holds, times their weights' roots."""
+        speeds = self._kernel.matrix(*deformation[:2]) @ deformation.momenta
+        return self._beyond((gather_rows(speeds, self._vertex) * self._directions).sum(1))
+
+    def _beyond(self, components: Tensor) -> Tensor:
+        return components - self._patterns @ (self._patterns.T @ components)
+
+    def of_points(self, points: Tensor) -> Tensor:
+        """``(..., k)``, of displacements ``(..., m, d)`` of all the vertices."""
+        return torch.tensordot(gather_rows(points, self._probes), self._seen, ([-2, -1], [1, 2]))
+
+    def of_fields(self, deformation: Deformation, momenta: Tensor) -> Tensor:
+        """``(..., k)``, of momenta ``(..., n, d)``."""
+        return torch.tensordot(self._gram(deformation) @ momenta, self._seen, ([-2, -1], [1, 2]))
+
+    def of_factors(self, deformation: Deformation) -> Tensor:
+        """``(1 + sources, k)``: of the velocity, and of each source."""
+        return self.of_fields(deformation, deformation.directions(self._kernel))
+
+    def of_blocks(
+        self,
+        deformation: Deformation,
+        static: Tensor,
+        slope: Tensor,
+        products: Tensor,
+        subjects: int,
+        heading: Tensor,
+        fineness: float,
+    ) -> Values:
+        """From the precision ``(k, k)`` of one anatomy, and that ``(k,)`` of the velocity.
+
+        ``products`` sums those of the subjects' stages and sources. ``heading`` is the
+        velocity's between subjects, and ``fineness`` the precision of :meth:`finest`.
+        """
+        gram, directions = self._gram(deformation), deformation.directions(self._kernel)
+        staged = products[0, 0] * (heading @ static @ heading) * torch.outer(heading, heading)
+        metrics = [slope.diag() + staged, *(x * static for x in products.diagonal()[1:])]
+        fields = self._of_basis(gram @ self._white)
+        momenta = torch.stack([_rounded(fields.T @ metric @ fields) for metric in metrics])
+        everywhere = self._kernel.matrix(deformation.template[self._vertex], deformation.control_points)
+        finest = self._beyond(((everywhere @ self._white)[..., None] * self._directions[:, None]).flatten(1))
+
+        # Moving a control point moves its bump.
+        arms = deformation.template[self._probes, None] - deformation.control_points
+        bumps = 2 / self._kernel.width**2 * gram[..., None] * arms
+        moves = torch.einsum("kpb,pna,lnb->lkna", self._seen, bumps, directions).flatten(2)
+        centres = (moves.mT @ torch.stack(metrics) @ moves).sum(0)
+
+        # A point that is moved meets another velocity, and another space shift.
+        strains = torch.einsum("pna,lnb->lpab", bumps, directions).square().sum((2, 3)).mean(1)
+        felt = sum(s * x.trace() for s, x in zip(strains, metrics, strict=True)) / len(static)
+        metric = subjects * static + felt * torch.diag(torch.ones_like(slope)) / bumps.shape[-1]
+        return {
+            "template": _rounded(self._template.T @ metric @ self._template)[None],
+            "control_points": _rounded(centres)[None],
+            "momenta": momenta[:1] + fineness * finest.T @ finest,
+            "modulation": momenta[1:],
+        }
+
+    def _gram(self, deformation: Deformation) -> Tensor:
+        probes = gather_rows(deformation.template, self._probes)
+        return self._kernel.matrix(probes, deformation.control_points)
+
+    def _of_basis(self, basis: Tensor) -> Tensor:
+        return torch.einsum("kpd,pq->kqd", self._seen, basis).flatten(1)
+
+
+def _rounded(matrix: Tensor) -> Tensor:
+    return matrix + torch.diag(_ISOTROPIC_SHARE * matrix.diagonal().mean().expand(len(matrix)))

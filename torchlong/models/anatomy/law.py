@@ -1,0 +1,110 @@
+"""The model with own anatomies, with its values: what a fit estimates, in the user's units."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.models.anatomy.harmonics import Harmonics
+from torchlong.models.anatomy.measurement import Ruler
+from torchlong.models.anatomy.screening import Screen
+from torchlong.models.anatomy.topology import Layout
+from torchlong.models.anatomy.variances import membership
+from torchlong.models.results import Parameters
+from torchlong.models.shape.trajectory import ShapeTrajectory
+
+
+class AnatomyLaw(NamedTuple):
+    """How subjects and their visits depart from the population's curves.
+
+    Attributes
+    ----------
+    anatomy_variance, change_variance, noise_variance
+        By band.
+    size_std
+        ``(objects,)``: of the subjects' sizes, as a share of that of their curves.
+    recruitment
+        The rise of the expected onset per unit of a subject's mean time, and the time at which it
+        adds nothing.
+    caution, hidden
+        The likelihood's factor on the variances of anatomy, and the share of an onset's variance
+        that a subject's shapes then leave.
+    """
+
+    harmonics: Harmonics
+    screen: Screen
+    anatomy_variance: np.ndarray
+    change_variance: np.ndarray
+    noise_variance: np.ndarray
+    size_std: np.ndarray
+    recruitment: np.ndarray
+    caution: np.ndarray
+    hidden: np.ndarray
+
+    def variances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those three, by harmonic."""
+        harmonics = self.harmonics
+        static = membership(harmonics.static_objects, harmonics.static_bands)[1]
+        within = membership(harmonics.objects, harmonics.bands)[1]
+        return (
+            static @ self.anatomy_variance,
+            within @ self.change_variance,
+            within @ self.noise_variance,
+        )
+
+    def working_variances(self) -> tuple[np.ndarray, ...]:
+        """Likewise, as the likelihood has them; and then the noise that it gives a slope."""
+        (anatomy, change, noise), objects = self.variances(), self.harmonics.objects
+        worst = np.array([noise[objects == index].max() for index in np.unique(objects)])
+        return self.caution * anatomy, change, noise, worst[objects]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AnatomyTrajectory(ShapeTrajectory):
+    """Its curves are the population's. :mod:`.subjects` adds what is each subject's own."""
+
+    law: AnatomyLaw
+    aligned: bool
+
+    @classmethod
+    def around(cls, curves: ShapeTrajectory, law: AnatomyLaw, aligned: bool) -> "AnatomyTrajectory":
+        shared = {x.name: getattr(curves, x.name) for x in fields(curves)}
+        return cls(**shared, law=law, aligned=aligned)
+
+    @classmethod
+    def restore(
+        cls, tensors: dict[str, Tensor], settings: dict[str, Any], parameters: Parameters
+    ) -> "AnatomyTrajectory":
+        def stored(prefix: str, names: tuple[str, ...]) -> list[np.ndarray]:
+            return [tensors[prefix + name].numpy() for name in names]
+
+        law = AnatomyLaw(
+            Harmonics(*stored("harmonics_", Harmonics._fields)),
+            Screen(*stored("screen_", Screen._fields)),
+            *stored("", AnatomyLaw._fields[2:]),
+        )
+        curves = ShapeTrajectory.restore(tensors, settings, parameters)
+        return cls.around(curves, law, settings["align"] != "none")
+
+    def tensors(self) -> dict[str, Tensor]:
+        arrays = self.law._asdict()
+        for group in ("harmonics", "screen"):
+            arrays |= {f"{group}_{k}": x for k, x in arrays.pop(group)._asdict().items()}
+        return super().tensors() | {k: torch.from_numpy(np.array(x)) for k, x in arrays.items()}
+
+    @property
+    def further_parameters(self) -> int:
+        """The variances, but for the one of each object's noise, and the recruitment."""
+        return sum(map(len, self.law[2:5])) - len(self.parts) + 1
+
+    def expected_shifts(self, middles: Any) -> Any:
+        slope, origin = self.law.recruitment.tolist()
+        return slope * (middles - origin)
+
+    @cached_property
+    def ruler(self) -> Ruler:
+        template = self.deformation.template.numpy()
+        return Ruler(Layout(self.parts, template), self.law.harmonics, template, self.aligned)

@@ -1,0 +1,274 @@
+"""The model with an anatomy for each subject, bound to its data, as the sampler sees it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.chunks import Chunks
+from torchlong.geometry.geodesic import Geodesic
+from torchlong.geometry.indexing import gather_rows
+from torchlong.kernels import GaussianKernel
+from torchlong.models.anatomy.effects import RecruitedEffects, find_effects
+from torchlong.models.anatomy.evidence import Measured
+from torchlong.models.anatomy.information import Curvatures
+from torchlong.models.anatomy.measurement import Ruler
+from torchlong.models.anatomy.variances import Bands, Variances
+from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.objects import Part, working_bytes
+from torchlong.models.shape.population import WATCHED, DeformationPosterior, crowding
+from torchlong.models.shape.start import Start
+from torchlong.models.visits import Visits
+from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
+
+# Size has this many times its own variance, and so next to no say in a subject's onset; unless
+# the sources and the stage leave none of it, as in the paper's model.
+_SIZE_DISCOUNT = 25.0
+_LEAST_SIGNAL = 0.25  # the least prior variance of a band of the velocity, over that of its error
+
+
+class _Shared(NamedTuple):
+    """The geodesic of the probes; what it would wrongly learn from anatomy; and the priors' term."""
+
+    geodesic: Geodesic
+    turn: Tensor
+    penalty: Tensor
+
+
+class AnatomyPosterior(DeformationPosterior):
+    """Implements :class:`torchlong.sampler.protocol.Model`, for subjects measured at ``start``.
+
+    The shapes are exact at the probes, and linear in them across the small gaps that were measured.
+    The variance of the ``paces`` is that of an earlier round of the start, if there was one.
+    """
+
+    effects: RecruitedEffects
+    noise: Variances
+
+    def __init__(
+        self,
+        kernel: GaussianKernel,
+        parts: Sequence[Part],
+        ruler: Ruler,
+        subjects: Sequence[Measured],
+        visits: Visits,
+        start: Start,
+        unit: float,
+        paces: Tensor | None,
+    ) -> None:
+        basis, white = self._place(kernel, parts, visits, start, unit)
+        self.effects, self.slides = RecruitedEffects(visits), 0.0
+        template, centres, momenta, _ = start.deformation
+        # A prior about zero would shrink the rate of change. Smoothness has one of its own, below.
+        self.blocks[2] = replace(self.blocks[2], prior_mean=momenta, carries_prior=True)
+        self._bind(ruler, subjects)
+        cost = working_bytes([parts[0]._replace(size=len(self._probes))], centres, start.steps)
+        self.chunks = Chunks(cost * visits.counts, centres.device)
+
+        self.curvatures = Curvatures(kernel, ruler, template, basis, white)
+        self._layers = template.new_tensor([x.dimensions for x in ruler.layout.each])
+        velocity = self.curvatures.of_factors(start.deformation)[0]
+        self._heading = velocity / (velocity.norm() + 1e-100)
+        self._smoothness, self._fineness = torch.zeros_like(velocity), 0.0
+
+        latent = self.latent(start.deformation, start.individual)
+        self.first_parameters = self._settle(latent, paces)
+        self._stiffen(latent, self.first_parameters)
+
+    def _bind(self, ruler: Ruler, subjects: Sequence[Measured]) -> None:
+        harmonics, like = ruler.harmonics, self.visits.offset
+
+        def joined(arrays: list[np.ndarray]) -> Tensor:
+            return like.new_tensor(np.concatenate(arrays))
+
+        vertices = ruler.layout.vertex[harmonics.probes]
+        self._probes = self.visits.subject.new_tensor(vertices)
+        self._analysis = like.new_tensor(harmonics.from_probes())
+        self._normals = joined(
+            [ruler.layout.directions(x)[None, harmonics.probes] for s in subjects for x in s.predicted]
+        )
+        heights = (self._normals * joined([s.predicted[:, vertices] for s in subjects])).sum(-1)
+        self._targets = joined([s.level.coefficients for s in subjects]) + heights @ self._analysis.T
+        broad = np.argsort(harmonics.bands, kind="stable")[:WATCHED]
+        self._broad = self.visits.subject.new_tensor(broad)
+        self._weights = joined([s.weights for s in subjects])[:, None]
+        self._offsets = joined([s.offsets for s in subjects])[:, None]
+        self.noise = Variances.of(
+            Bands.of(harmonics, like),
+            like.new_tensor([s.lever for s in subjects]),
+            like.new_tensor([(s.weights > 0).sum() for s in subjects]),
+            ruler.radius,
+            self.team,
+        )
+
+    def _settle(self, latent: Latent, given: Tensor | None) -> Values:
+        """Set the priors that the data must tell the scale of. Gives the starting parameters."""
+        individual, bands, team = latent.individual, self.noise.bands, self.team
+        shared = self.trajectory(latent.population)
+        means, slopes, scatter = self._all_lines(shared, individual)
+        misfit = self._misfit(means, slopes, scatter, shared.penalty)
+        found = self.noise.maximise(team.sums(self.noise.statistics(misfit)))
+        sizes = found["anatomy_variance"]
+        if given is None:  # the first sources were drawn from size too, so count all of it
+            whole = means + torch.column_stack([individual[:, 0], individual[:, 2:]]) @ (
+                self.curvatures.of_factors(self.deformation(latent.population))
+            )
+            sizes = sizes + team.mean((whole @ bands.basis).square()) @ bands.static
+        self.noise = replace(self.noise, size_variance=_SIZE_DISCOUNT * sizes)
+        found = self.noise.maximise(team.sums(self.noise.statistics(misfit)))
+        if given is None:  # the paces have yet to explain what they can
+            found["change_variance"] = found["change_variance"] * ~bands.uniform
+
+        factors = self.curvatures.of_factors(self.deformation(latent.population))
+        velocity, paces = factors[0], individual[:, 1].exp()
+        precisions = bands.slope_precisions(self.noise.levers, found)
+        total = team.sum(paces.square() @ precisions)
+        free = velocity + team.sum(paces @ (precisions * slopes)) / total
+        levers = self.noise.levers[:, None]
+        actual = (found["noise_variance"] + levers * found["change_variance"]) @ bands.within.T
+        errors = team.sum(paces.square() @ (precisions.square() * actual / (levers + 1e-300))) / total**2
+        signal = torch.stack([free.square() - errors, _LEAST_SIGNAL * errors]) @ bands.within
+        prior = bands.within @ (~bands.uniform * bands.within.sum(0) / signal.amax(0))
+        self._smoothness = prior * errors * total
+        # What is finer than every harmonic is held at zero as firmly as those are held.
+        self._fineness = (self._smoothness + total).mean().item()
+
+        pulls = factors @ bands.static_precision(found)
+        prior = torch.diag(torch.cat([0 * paces[:1], paces.new_ones(len(factors) - 1)]))
+        inverse = torch.linalg.inv(pulls @ factors.T + prior + 1e-6 * (1 - prior).diag().diag())
+        own = torch.column_stack([individual[:, 0], individual[:, 2:]])
+        stages = individual[:, 0] + (means @ pulls.T - own @ prior) @ inverse[0]
+        error = inverse[0, 0].item()
+        self.effects = find_effects(self.visits, stages, paces, error, precisions @ velocity.square())
+        cautious = replace(bands, caution=self.effects.stage_error / error)
+        self.noise = replace(self.noise, bands=cautious)
+        moments = self.effects.maximise(team.sums(self.effects.statistics(individual)))
+        if given is None:
+            return self.effects.widened(moments) | found
+        return moments | {"log_acceleration_variance": given} | found
+
+    def _keep(self, rows: slice) -> None:
+        self._normals, self._targets, self._weights, self._offsets = (
+            x[rows] for x in (self._normals, self._targets, self._weights, self._offsets)
+        )
+
+    def trajectory(self, population: Values) -> _Shared:
+        deformation = self.deformation(population)
+        probes = deformation._replace(template=gather_rows(deformation.template, self._probes))
+        velocity = self.curvatures.of_fields(deformation, deformation.momenta)
+        # Subjects differ far more than they change, so any error in the law of anatomy would turn
+        # the velocity. Between subjects it therefore keeps the heading that it started with.
+        turn = velocity - (velocity @ self._heading) * self._heading
+        rough = self._smoothness @ velocity.square()
+        rough = rough + self._fineness * self.curvatures.finest(deformation).square().sum()
+        penalty = rough / self.visits.size + len(velocity) * crowding(deformation.control_points)
+        return _Shared(probes.geodesic(self.kernel), turn, penalty)
+
+    def misfit(self, trajectory: _Shared, individual: Tensor) -> Tensor:
+        return self._misfit(*self._lines(trajectory, individual), trajectory.penalty)
+
+    def _all_lines(self, shared: _Shared, individual: Tensor) -> list[Tensor]:
+        pieces = self.chunks.map(lambda span: self.select(span)._lines(shared, individual[span]))
+        return list(map(torch.cat, zip(*pieces, strict=True)))
+
+    def _lines(self, shared: _Shared, individual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """``(subjects, k)``: the residuals' mean, their slope, and their squares about that line."""
+        visits, weights, offsets = self.visits, self._weights, self._offsets
+        points = shared.geodesic.exp_parallel(*self.effects.at_visits(individual), self.steps)
+        heights = (points * self._normals).sum(-1)
+        residuals = self._targets - heights @ self._analysis.T
+        means = visits.total(weights * residuals) / visits.total(weights)
+        slopes = visits.total(weights * offsets * residuals) / (self.noise.levers[:, None] + 1e-300)
+        rest = residuals - visits.each(means) - offsets * visits.each(slopes)
+        return means + individual[:, :1] * shared.turn, slopes, visits.total(weights * rest.square())
+
+    def _misfit(self, means: Tensor, slopes: Tensor, scatter: Tensor, penalty: Tensor) -> Tensor:
+        bands = self.noise.bands
+        static = (means @ bands.basis).square() @ bands.static
+        sloping = self.noise.levers[:, None] * slopes.square() @ bands.within
+        return torch.column_stack([static, sloping, scatter @ bands.within, penalty.expand(len(means))])
+
+    def information(self, latent: Latent, parameters: Values) -> Values:
+        deformation, individual = self.deformation(latent.population), latent.individual
+        bands, paces = self.noise.bands, individual[:, 1].exp()
+        static, factors = bands.static_precision(parameters), self.curvatures.of_factors(deformation)
+        precisions = bands.slope_precisions(self.noise.levers, parameters)
+        own = torch.column_stack([individual[:, 0], individual[:, 2:]])
+        totals = self.team.sums({"slope": paces.square() @ precisions, "products": own.T @ own})
+
+        places = torch.diag(paces.new_ones(individual.shape[1]))
+        pace, places = places[1], torch.cat([places[:1], places[2:]])
+        data = places.T @ factors @ static @ factors.T @ places
+        data = data + (paces.square() * (precisions @ factors[0].square()))[:, None, None] * pace.diag()
+        return self.curvatures.of_blocks(
+            deformation,
+            static,
+            totals["slope"] + self._smoothness,
+            totals["products"],
+            self.visits.size,
+            self._heading,
+            self._fineness,
+        ) | {INDIVIDUAL: data + self.effects.prior_information(individual, parameters)}
+
+    def at_mean_size(self, latent: Latent) -> Deformation:
+        """With each object of the template as large as the subjects' are on average.
+
+        The likelihood all but ignores size, so the sampling leaves that open.
+        """
+        deformation, bands = self.deformation(latent.population), self.noise.bands
+        means = self._all_lines(self.trajectory(latent.population), latent.individual)[0]
+        left, template = self.team.mean(means), deformation.template
+        pieces = template.split([part.size for part in self.parts])
+        owners = bands.static @ (bands.size[:, None] * bands.static_objects)
+        for index, axis in enumerate((bands.basis @ owners).T):
+            arms = torch.cat([(x - x.mean(0)) * (k == index) for k, x in enumerate(pieces)])
+            effect = self.curvatures.of_points(arms) @ axis
+            template = template + (left @ axis * effect / (effect.square() + 1e-12)) * arms
+        return deformation._replace(template=template)
+
+    def unexplained(self, parameters: Values) -> float:
+        """The variance of what the curves leave of a visit, as a geometric mean of its parts."""
+        bands = self.noise.bands
+        static = (parameters["anatomy_variance"] * ~bands.size) @ bands.static.sum(0)
+        slope = parameters["change_variance"] * self.noise.totals[2] / self.noise.totals[1]
+        within = (parameters["noise_variance"] + slope) @ bands.within.sum(0)
+        return ((static + within) * within).sqrt().item()
+
+    def source_gram(self, latent: Latent, parameters: Values) -> Tensor:
+        fields = self.curvatures.of_factors(self.deformation(latent.population))[1:]
+        return fields @ fields.T
+
+    def noise_stds(self, parameters: Values) -> Tensor:
+        bands = self.noise.bands
+        total = (bands.within.sum(0) * parameters["noise_variance"]) @ bands.objects
+        return self.unit * (total / self._layers).sqrt()
+
+    def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
+        """The kernel norms are traced but not judged, since they count what no shape shows."""
+        watched, deformation = super().watch(latent, parameters), self.deformation(latent.population)
+        norms = {k: x._replace(scale=x.scale + torch.inf) for k, x in watched.items() if k.endswith("_norm")}
+        speed = self.curvatures.of_fields(deformation, deformation.momenta).norm()
+        precisions = self.noise.bands.slope_precisions(self.noise.levers, parameters)
+        variance = 1 / self.team.sum(precisions.sum(0)).min()
+        variance += speed**2 * (parameters["log_acceleration_variance"] / self.visits.size).clamp(min=4e-4)
+        unit = self.unit / self.visits.unit
+        return watched | norms | {"speed": Watched(unit * speed, unit * variance.sqrt())}
+
+    def _watch_data(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
+        bands, deformation = self.noise.bands, self.deformation(latent.population)
+        noise, names = self.noise_stds(parameters), [part.name for part in self.parts]
+        labels = ["noise_std"] if len(names) == 1 else [f"noise_std[{name}]" for name in names]
+        counts = (self.noise.totals[3] + 1) * 10  # a smooth error is worth some ten numbers
+        scales = noise * (2 * counts).rsqrt().clamp(min=0.02)
+        slope = self.team.sum(bands.slope_precisions(self.noise.levers, parameters).sum(0))
+        velocity = self.curvatures.of_fields(deformation, deformation.momenta)
+        moved = self.curvatures.of_points(deformation.template - self.blocks[0].prior_mean)
+        anatomy = bands.static_variances(parameters) * ~bands.size
+        errors = (bands.static @ anatomy) @ bands.basis.T.square() / self.visits.size + 1 / slope
+        watched = {x: Watched(*pair) for x, *pair in zip(labels, noise, scales, strict=True)}
+        return watched | self._watch_fields(
+            *(x[self._broad] for x in (velocity, moved, 1 / slope, errors))
+        )

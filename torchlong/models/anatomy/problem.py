@@ -1,0 +1,150 @@
+"""From a cohort to the model with own anatomies, and from its estimate back to the user's units."""
+
+import numpy as np
+import torch
+
+from torchlong.data.shape import Shape
+from torchlong.geometry.mesh import Mesh
+from torchlong.kernels import GaussianKernel
+from torchlong.models.anatomy.evidence import measure_subjects
+from torchlong.models.anatomy.harmonics import Harmonics, find_harmonics
+from torchlong.models.anatomy.law import AnatomyLaw, AnatomyTrajectory
+from torchlong.models.anatomy.measurement import Ruler
+from torchlong.models.anatomy.posterior import AnatomyPosterior
+from torchlong.models.anatomy.screening import Screen
+from torchlong.models.anatomy.topology import Layout
+from torchlong.models.results import Outcome
+from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.objects import Part
+from torchlong.models.shape.options import ShapeModel
+from torchlong.models.shape.problem import ShapeProblem
+from torchlong.models.shape.remeshing import handles, rebuild
+from torchlong.models.shape.start import Start
+from torchlong.models.shape.template import placed
+from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.models.visits import Visits
+from torchlong.sampler.modes import joint_mode, laplace_statistics
+from torchlong.sampler.protocol import Latent, Values
+from torchlong.sampler.saem import expand
+from torchlong.team import Team
+
+_LEAST_ROUNDS, _MOST_ROUNDS, _CLIMBS, _EVALUATIONS = 2, 8, 2, 30
+_VERTICES = 900  # of a surface
+_GAIN = 0.75  # of the variances left, above which another round is not worth its time
+_HARMONICS, _PACES = "harmonics_", "log_acceleration_variance"
+
+
+class AnatomyProblem(ShapeProblem):
+    """The start measures the visits and climbs in turns. The sampling keeps the last measure."""
+
+    posterior: AnatomyPosterior
+
+    def _final_meshes(
+        self, parts: list[Part], meshes: list[Mesh], given: list[Shape | None], team: Team
+    ) -> list[Mesh]:
+        """Closed surfaces are meshed anew, evenly, and finely enough to draw each anatomy."""
+
+        def finer(part: Part, mesh: Mesh, kept: Shape | None) -> Mesh:
+            shape = Shape(mesh.points, mesh.cells)
+            if kept or part.paired or shape.order < 3 or not shape.to_pyvista().is_manifold:
+                return mesh
+            area = shape.elements()[1].norm(dim=1).sum().item()
+            spacing = (1.5 * area / max(_VERTICES, len(shape.points))) ** 0.5
+            rebuilt = team.lead(lambda: rebuild(shape, spacing))
+            sound = rebuilt and handles(rebuilt) == handles(shape)
+            return placed(rebuilt, mesh.points) if rebuilt and sound else mesh
+
+        return list(map(finer, parts, meshes, given))
+
+    def _improved(
+        self, start: Values, parts: list[Part], objects: list[list[Mesh]], visits: Visits
+    ) -> Values:
+        template = start["template"].cpu().numpy()
+        harmonics = visits.team.lead(
+            lambda: find_harmonics(Layout(parts, template), template, self._aligned)
+        )
+        start = start | {_HARMONICS + k: torch.as_tensor(x) for k, x in harmonics._asdict().items()}
+        left = np.inf
+        for count in range(_MOST_ROUNDS):
+            model = self._posterior(start, parts, objects, visits)
+            parameters, before = model.first_parameters, left
+            left = model.unexplained(parameters)
+            if count >= _LEAST_ROUNDS and left > _GAIN * before:
+                break
+            latent = model.latent(Deformation.of(start), start["individual"])
+            latent, parameters = _climb(model, latent, parameters)
+            deformation = visits.team.agree(model.at_mean_size(latent)._asdict())
+            start = start | deformation | {"individual": latent.individual}
+            start[_PACES] = parameters[_PACES]
+        return start
+
+    def _bind(
+        self, options: ShapeModel, parts: list[Part], objects: list[list[Mesh]], visits: Visits
+    ) -> None:
+        self.posterior = self._posterior(self.start, parts, objects, visits)
+        self.parameters, self.schedule = self.posterior.first_parameters, {"start_rounds": 1}
+
+    def _posterior(
+        self, start: Values, parts: list[Part], objects: list[list[Mesh]], visits: Visits
+    ) -> AnatomyPosterior:
+        values = Start(Deformation.of(start), start["individual"], int(start["steps"]))
+        kernel, template = GaussianKernel(1.0, self._backend), start["template"].cpu().numpy()
+        harmonics = Harmonics(*(start[_HARMONICS + x].cpu().numpy() for x in Harmonics._fields))
+        self._ruler = Ruler(Layout(parts, template), harmonics, template, self._aligned)
+
+        geodesic, rows = values.deformation.geodesic(kernel), visits.each(values.individual)
+        stages = rows[:, 0] + rows[:, 1].exp() * visits.offset
+        batches = zip(stages.split(256), rows[:, 2:].split(256), strict=True)
+        points = np.concatenate([geodesic.exp_parallel(*x, values.steps).cpu() for x in batches])
+        ends = visits.counts.cumsum()
+        seen = [[Shape(m.points, m.cells) for m in visit] for visit in zip(*objects, strict=True)]
+        subjects, self._screen = measure_subjects(
+            self._ruler,
+            np.split(points.astype(float), ends[:-1]),
+            [seen[end - count : end] for count, end in zip(visits.counts, ends, strict=True)],
+            np.split(visits.offset.cpu().numpy(), ends[:-1]),
+            team=visits.team,
+        )
+        self._sizes = np.array(visits.team.join([x.level.sizes for x in subjects])).std(0, ddof=1)
+        return AnatomyPosterior(
+            kernel, parts, self._ruler, subjects, visits, values, self._unit, start.get(_PACES)
+        )
+
+    def _distances(self, latent: Latent) -> None:
+        """They are known once the subjects' anatomies are."""
+
+    def outcome(self, latent: Latent, parameters: Values) -> Outcome:
+        model, (usual, limit, span) = self.posterior, self._screen
+        found = super().outcome(model.latent(model.at_mean_size(latent), latent.individual), parameters)
+        area, time = self._unit**2, model.visits.unit
+
+        def scaled(name: str, factor: float) -> np.ndarray:
+            return factor * parameters[f"{name}_variance"].cpu().numpy()
+
+        law = AnatomyLaw(
+            self._ruler.harmonics,
+            Screen(area * usual, area * limit, time * span),
+            scaled("anatomy", area),
+            scaled("change", area / time**2),
+            scaled("noise", area),
+            self._sizes,
+            np.array([model.effects.recruitment, model.visits.origin]),
+            np.array(model.noise.bands.caution),
+            np.array(model.effects.hidden),
+        )
+        assert isinstance(found.trajectory, ShapeTrajectory)
+        return found._replace(trajectory=AnatomyTrajectory.around(found.trajectory, law, self._aligned))
+
+
+def _climb(model: AnatomyPosterior, latent: Latent, parameters: Values) -> tuple[Latent, Values]:
+    # The base point slides only where the onsets show, and only here: the sampling holds the
+    # velocity's heading between subjects, which a slide would turn.
+    model.slides = (1 - model.effects.hidden) ** 4
+    means = {block.name: block.prior_mean for block in model.blocks}
+    for count in range(_CLIMBS):
+        latent = joint_mode(model, latent, parameters, means, _EVALUATIONS)
+        misfit = model.chunked_misfit(model.trajectory(latent.population), latent.individual)
+        if count == _CLIMBS - 1:
+            latent = expand(model, latent, parameters, means, 1.0)[0]
+        parameters = model.maximise(laplace_statistics(model, latent, misfit, parameters))
+    return latent, parameters

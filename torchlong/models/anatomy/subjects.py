@@ -1,0 +1,58 @@
+"""What is each subject's own: an anatomy, and a change beside the population's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlong.models.anatomy.law import AnatomyTrajectory
+from torchlong.models.anatomy.simulation import with_new_anatomies
+from torchlong.models.results import Objects
+
+_ARRAYS = ("remainders", "changes", "centres")
+
+
+@dataclass(frozen=True, eq=False)
+class OwnAnatomies:
+    """Implements :class:`..results.Anatomies`.
+
+    A subject's shape at time ``t`` is that of their curve, plus ``remainders + (t - centres)
+    changes``. The first two are ``(subjects, m, d)``, in the order of the ``effects``.
+    """
+
+    trajectory: AnatomyTrajectory
+    effects: pd.DataFrame
+    remainders: np.ndarray
+    changes: np.ndarray
+    centres: np.ndarray
+
+    @classmethod
+    def restore(
+        cls, trajectory: AnatomyTrajectory, effects: pd.DataFrame, tensors: dict[str, Tensor]
+    ) -> "OwnAnatomies":
+        return cls(trajectory, effects, *(tensors[f"own_{name}"].numpy() for name in _ARRAYS))
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {f"own_{name}": torch.from_numpy(np.array(getattr(self, name))) for name in _ARRAYS}
+
+    def points(self, subjects: object, times: np.ndarray) -> np.ndarray:
+        """``(visits, m, d)``."""
+        places = pd.Index(self.effects["subject"]).get_indexer(subjects)
+        factors = self.trajectory.stages_and_sources(self.effects.iloc[places], times)
+        offsets = (times - self.centres[places])[:, None, None]
+        own = self.remainders[places] + offsets * self.changes[places]
+        points = self.trajectory.points(*factors).numpy() + own
+        return np.stack(list(map(self.trajectory.ruler.layout.untangled, points)))
+
+    def observe(self, subjects: object, times: np.ndarray) -> Objects:
+        return self.trajectory.objects(self.points(subjects, times))
+
+    def simulate(
+        self, rows: pd.DataFrame, times: np.ndarray, random: np.random.Generator
+    ) -> Objects:
+        trajectory = self.trajectory
+        points = trajectory.points(*trajectory.stages_and_sources(rows, times)).numpy()
+        subject = pd.factorize(rows["subject"])[0]
+        return trajectory.objects(with_new_anatomies(trajectory, points, subject, times, random))

@@ -1,0 +1,171 @@
+"""The law of what the population's curve leaves of a subject's visits.
+
+In each harmonic that is ``anatomy + (t - mean t) change + noise``, all three normal and centred,
+with a variance per band. The first two are integrated out. The visits' weighted mean, their slope,
+and the scatter about that line are then independent, and their sums of squares are the misfit.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.models.anatomy.harmonics import SIZE, Harmonics
+from torchlong.sampler.protocol import Values
+from torchlong.team import Team
+
+_FLOOR = 1e-4  # a deviation, in radii, that keeps the likelihood from resolving float32's rounding
+
+# A faster pace and a uniform change of one's own look all but alike. The pace is preferred: the
+# other is given only what exceeds the noise by this factor, as when some subjects grow.
+_PREFERENCE = 1.25
+
+
+def membership(objects: np.ndarray, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ``(object, band)`` pairs, and ``(patterns, pairs)`` which has which."""
+    pairs, index = np.unique(np.column_stack([objects, bands]), axis=0, return_inverse=True)
+    return pairs, np.eye(len(pairs))[index.ravel()]
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Which band of which object each harmonic is in.
+
+    Attributes
+    ----------
+    within, static
+        ``(k, bands)`` of change and noise, and ``(s, bands)`` of anatomy.
+    basis
+        ``(k, s)``: the harmonics of anatomy.
+    uniform, size
+        The bands that hold a uniform change, and those that hold a size.
+    objects, static_objects
+        ``(bands, objects)`` for each kind.
+    caution
+        The likelihood's factor on the variances of anatomy: see :func:`.effects.find_effects`.
+    """
+
+    within: Tensor
+    static: Tensor
+    basis: Tensor
+    uniform: Tensor
+    size: Tensor
+    objects: Tensor
+    static_objects: Tensor
+    caution: float = 1.0
+
+    @classmethod
+    def of(cls, harmonics: Harmonics, like: Tensor) -> "Bands":
+        pairs, within = membership(harmonics.objects, harmonics.bands)
+        statics, static = membership(harmonics.static_objects, harmonics.static_bands)
+        owners = np.eye(harmonics.objects.max() + 1)
+        return cls(
+            like.new_tensor(within),
+            like.new_tensor(static),
+            like.new_tensor(harmonics.static),
+            like.new_tensor(pairs[:, 1]) == 0,
+            like.new_tensor(statics[:, 1]) == SIZE,
+            like.new_tensor(owners[pairs[:, 0]]),
+            like.new_tensor(owners[statics[:, 0]]),
+        )
+
+    def static_precision(self, parameters: Values) -> Tensor:
+        """``(k, k)``, of a subject's mean."""
+        return self.basis / (self.static @ self.static_variances(parameters)) @ self.basis.T
+
+    def static_variances(self, parameters: Values) -> Tensor:
+        return self.caution * parameters["anatomy_variance"]
+
+    def slope_variances(self, levers: Tensor, parameters: Values) -> Tensor:
+        """``(subjects, bands)``: of the slopes times the roots of the subjects' ``levers``.
+
+        Every band is given the noise of its object's noisiest. Fine patterns have little noise on
+        average, but it gathers at thin parts, just as change does, and would pass for a pace.
+        """
+        noise = self.objects @ (parameters["noise_variance"][:, None] * self.objects).amax(0)
+        return noise + levers[:, None] * parameters["change_variance"]
+
+    def slope_precisions(self, levers: Tensor, parameters: Values) -> Tensor:
+        """``(subjects, k)``."""
+        return levers[:, None] / self.slope_variances(levers, parameters) @ self.within.T
+
+
+@dataclass(frozen=True)
+class Variances:
+    """The misfit has the columns of anatomy's bands, the slope's, the scatter's, and a penalty.
+
+    Attributes
+    ----------
+    levers, spare
+        ``(subjects,)``: the weighted sum of squared times, and the visits beyond a line's need.
+    totals
+        Over the whole cohort: subjects, those with a slope, their levers, and the spare visits.
+    size_variance
+        By band of anatomy; those of size are held at it.
+    """
+
+    bands: Bands
+    levers: Tensor
+    spare: Tensor
+    totals: Tensor
+    floor: float
+    size_variance: Tensor | None = None
+
+    @classmethod
+    def of(
+        cls, bands: Bands, levers: Tensor, counts: Tensor, radius: float, team: Team
+    ) -> "Variances":
+        sloped = (levers > 0).double()
+        spare = counts - 1 - sloped
+        totals = team.sum(torch.stack([torch.ones_like(spare), sloped, levers, spare]).sum(1))
+        return cls(bands, levers, spare, totals, (_FLOOR * radius) ** 2)
+
+    def select(self, span: slice) -> "Variances":
+        return replace(self, levers=self.levers[span], spare=self.spare[span])
+
+    def split(self, misfit: Tensor) -> tuple[Tensor, ...]:
+        count = self.bands.within.shape[1]
+        return misfit.split([self.bands.static.shape[1], count, count, 1], -1)
+
+    def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
+        static, slope, scatter, penalty = self.split(misfit)
+        noise, sizes = parameters["noise_variance"], self.bands.within.sum(0)
+        sloping = self.bands.slope_variances(self.levers, parameters)
+        return (
+            _log_normal(static, self.bands.static.sum(0), self.bands.static_variances(parameters))
+            + _log_normal(slope, (self.levers[:, None] > 0) * sizes, sloping)
+            + _log_normal(scatter, self.spare[:, None] * sizes, noise)
+            - penalty[:, 0] / 2
+        )
+
+    def statistics(self, misfit: Tensor) -> Values:
+        return {"squared_residuals": misfit.sum(0)}
+
+    def maximise(self, statistics: Values) -> Values:
+        """By the analysis of variance, which is the maximum if all subjects are seen alike."""
+        bands, (subjects, sloped, levers, spare) = self.bands, self.totals
+        static, slope, scatter, _ = self.split(statistics["squared_residuals"].clamp(min=0))
+        sizes = bands.within.sum(0)
+        slope, scatter = slope / sizes / sloped, scatter / sizes
+        # The slopes count as one spare visit, so with none to spare they are all taken for noise.
+        noise = (scatter + slope) / (spare + 1)
+        change = (slope - noise).clamp(min=0)
+        broad = torch.where(bands.uniform.roll(-1), 0.0, change.roll(-1))  # of the next band
+        uniform = (slope / _PREFERENCE - noise).maximum(change.minimum(broad))
+        change = torch.where(bands.uniform, uniform, change)
+        # Where the slopes vary less than the noise would make them, both tell of the noise.
+        pooled = (scatter + sloped * slope) / (spare + sloped)
+        anatomy = static / bands.static.sum(0) / subjects + self.floor
+        if self.size_variance is not None:
+            anatomy = torch.where(bands.size, self.size_variance, anatomy)
+        return {
+            "anatomy_variance": anatomy,
+            "change_variance": change * sloped / levers,
+            "noise_variance": torch.where(change > 0, noise, pooled) + self.floor,
+        }
+
+
+def _log_normal(squares: Tensor, counts: Tensor, variances: Tensor) -> Tensor:
+    return -(squares / variances + counts * (2 * math.pi * variances).log()).sum(-1) / 2
