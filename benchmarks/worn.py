@@ -72,7 +72,9 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
     folder.mkdir(parents=True, exist_ok=True)
     schedules = [_schedule(design, random) for _ in range(design.subjects)]
     fitted = [(i, j) for i, years in enumerate(schedules) for j in range(len(years) - 1)]
-    failed = {fitted[k] for k in failures.permutation(len(fitted))[: round(design.failed * len(fitted))]}
+    failed = {
+        fitted[k] for k in failures.permutation(len(fitted))[: round(design.failed * len(fitted))]
+    }
     rows = []
     for i, (file, years) in enumerate(zip(files, schedules, strict=False)):
         carrier, entry = i % 2, random.normal(74, 5)

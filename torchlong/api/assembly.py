@@ -108,7 +108,9 @@ def _traces(found: Estimate) -> pd.DataFrame:
     series, count = stack(found.history), len(found.history)
     columns = {
         # A vector is traced by its distance from where it ends.
-        label.format(name): ((values - values[-1]).norm(dim=1) if values.ndim > 1 else values).tolist()
+        label.format(name): (
+            (values - values[-1]).norm(dim=1) if values.ndim > 1 else values
+        ).tolist()
         for group, label in labels.items()
         for name, values in series[group].items()
     }

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchlong.api.summaries import covariate_findings
+from torchlong.inference.rates import MEAN_PERCENT, MEAN_RATE, column_for
 from torchlong.inference.shapes import VOLUME_RATE, shape_trajectory
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
 from torchlong.models.results import Result
@@ -12,6 +13,7 @@ from torchlong.viz.ellipsoids import ellipsoids, has_ellipsoids
 from torchlong.viz.labels import number
 
 _MOST_FEATURES = 8
+_HIDDEN = 0.2  # the share of an onset's variance, from which the report says that anatomy hides it
 
 
 def conclusions(result: Result, table: pd.DataFrame) -> list[str]:
@@ -19,9 +21,37 @@ def conclusions(result: Result, table: pd.DataFrame) -> list[str]:
     if isinstance(result.trajectory, PiecewiseTrajectory):
         found = _of_pieces(result, result.trajectory, table)
     else:
-        found = _of_shapes(result, table) if result.observed is None else _of_curves(result)
-        found += _of_timing(result, table)
+        found = mean_rates(result, table)
+        found += _of_shapes(result, table) if result.observed is None else _of_curves(result)
+        found += _of_timing(result, table) + onset_caveats(result)
     return found if result.design is None else found + covariate_findings(result)
+
+
+def mean_rates(result: Result, table: pd.DataFrame) -> list[str]:
+    """A sentence for each closed object."""
+    names, found = result.settings.get("objects", ()), []
+    for name in names:
+        rate, percent = (column_for(result, x, name) for x in (MEAN_RATE, MEAN_PERCENT))
+        if rate in table.index and percent in table.index:
+            dimension = shape_trajectory(result).deformation.template.shape[1]
+            what = labels.volume(dimension) + f" of {name}" * (len(names) > 1)
+            unit, per_time = labels.length(result, dimension), labels.per_time(result)
+            share = _estimate(table, percent, f"% {per_time}").replace(" %", "%", 1)
+            found.append(
+                f"Over their visits, the subjects' {what} changes on average by "
+                f"{_estimate(table, rate, f'{unit} {per_time}')}, or {share}."
+            )
+    return found
+
+
+def onset_caveats(result: Result) -> list[str]:
+    if result.observed is not None or shape_trajectory(result).hidden_onset < _HIDDEN:
+        return []
+    return [
+        "These data cannot tell onset from anatomy: a subject who looks further along may always "
+        "have looked so. Onsets are drawn towards what the subjects' ages predict, and their "
+        "intervals are wide. Paces and rates rest on change within subjects instead."
+    ]
 
 
 def _estimate(table: pd.DataFrame, name: str, unit: str) -> str:
@@ -64,12 +94,12 @@ def _of_shapes(result: Result, table: pd.DataFrame) -> list[str]:
                 np.array([x.volume().abs().item() for x in ends]),
                 labels.length(result, ends[0].order),
             )
-            what = f"the {'volume' if ends[0].order == 3 else 'area'}{whose}"
+            what = f"the {labels.volume(ends[0].order)}{whose}"
             share = f"{sizes[1] / sizes[0] - 1:+.1%}".replace("-", "−")
             rate = _estimate(table, row, f"{unit} {labels.per_time(result)}")
             found += [
                 f"{_change(result, what, sizes, unit)}, a change of {share}.",
-                f"At {when}, {what} changes by {rate}.",
+                f"At {when}, {what} of the average shape changes by {rate}.",
             ]
         mean, most = (number(x, 2) for x in (speeds.mean(), speeds.max()))
         found.append(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchlong.api.conclusions import conclusions
 from torchlong.api.summaries import criteria, headline, parameter_table, verdict
+from torchlong.inference import rates
 from torchlong.inference.diagnostics import variance_explained
 from torchlong.inference.fitted import noise_weights
 from torchlong.inference.shapes import VOLUME_RATE, shape_trajectory
@@ -21,6 +22,7 @@ from torchlong.viz import labels
 _WORST, _MOST_SUBJECTS = 10, 5000  # the shares of variance take long for more
 _UNSAID = ("flat", "manifold", "covariates")  # the command says them better
 _OPTIONS = (
+    *("anatomy", "scale_by"),
     *("sources", "distance", "distance_width", "deformation_width", "align", "decimate", "backend"),
     *("source_law", "noise", "margin", "start_time", "seed", "iterations", "sampler"),
     *("length_unit", "time_unit", "origin", "date_order", "decimal", "encoding", "sheet"),
@@ -65,6 +67,7 @@ def report(result: Result) -> str:
         shown.assign(unit=[_unit(result, name) for name in table.index]),
         likelihood,
         shares,
+        _suspect_visits(result) if result.anatomies else None,
         _worst_visits(result),
         groups.set_axis(result.subject_design().index),
         {
@@ -88,6 +91,8 @@ def command(result: Result) -> str:
     if not any("=" in label for label in settings.get("label", ())):
         options.append(("features", ",".join(features)))
     given = {name: settings.get(name) for name in _OPTIONS}
+    if result.model == "shape":
+        given["anatomy"] = None if result.anatomies else "sources"
     given["template"] = [
         "TEMPLATE" if x == "given" else None for x in np.ravel(settings.get("template", ""))
     ]
@@ -134,13 +139,16 @@ def _unit(result: Result, row: str) -> str:
     name, _, which = row.removesuffix("]").partition("[")
     if name.startswith(("reference_time", "time_shift", "rupture_time", "final_time", "delays")):
         return labels.times(result)
-    if result.observed is None and name in ("noise_std", VOLUME_RATE):
+    if name == rates.MEAN_PERCENT:
+        return f"% {labels.per_time(result)}"
+    if result.observed is None and name in ("noise_std", VOLUME_RATE, rates.MEAN_RATE):
         trajectory = shape_trajectory(result)
         part = next(x for x in trajectory.parts if x.name == which or not which)
-        if name == VOLUME_RATE:
+        if name != "noise_std":
             dimension = trajectory.deformation.template.shape[1]
             return f"{labels.length(result, dimension)} {labels.per_time(result)}"
-        return labels.length(result, part.power) if part.power else ""
+        power = 1 if result.anatomies else part.power
+        return labels.length(result, power) if power else ""
     features = result.columns.features
     own = f"units of {features[0] if len(features) == 1 else 'the feature'}"
     if name == "velocity":
@@ -150,6 +158,16 @@ def _unit(result: Result, row: str) -> str:
         if name.startswith(("position", "noise", "space", "knot")) or name.endswith("_value")
         else ""
     )
+
+
+def _suspect_visits(result: Result) -> pd.DataFrame:
+    table = result.visits.iloc[:, :2].set_axis(result.columns[:2], axis=1)
+    dimension = shape_trajectory(result).deformation.template.shape[1]
+    for name, visits in rates.volumes(result).items():
+        size = rates.column_for(result, labels.volume(dimension), name)
+        for which in ("observed", "fitted"):
+            table[f"{which} {size} ({labels.length(result, dimension)})"] = visits[which]
+    return table[result.local["weights"] == 0]
 
 
 def _worst_visits(result: Result) -> pd.DataFrame:

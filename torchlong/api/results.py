@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchlong.api import reports
+from torchlong.api.conclusions import mean_rates, onset_caveats
 from torchlong.api.jobs import unit_names
 from torchlong.api.subjects import personalized
 from torchlong.api.summaries import (
@@ -26,7 +27,7 @@ from torchlong.api.views import Views
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError, NotApplicable
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.inference import diagnostics
+from torchlong.inference import diagnostics, rates
 from torchlong.inference.precision import with_precision
 from torchlong.io.exports import check_file_destination
 from torchlong.io.peers.leaspy import read_leaspy
@@ -57,6 +58,7 @@ class Fit(Views):
             lines.append(f"Log-likelihood {value:.1f} ± {error:.2f}, AIC {aic:.1f}, BIC {bic:.1f}")
         if self._result.design is not None:
             lines += ["Covariates, with 95% intervals:", *covariate_findings(self._precise())]
+        lines += mean_rates(self._result, table) + onset_caveats(self._result)
         return "\n".join(lines)
 
     @property
@@ -168,6 +170,25 @@ class Fit(Views):
         elif len(result.settings["objects"]) > 1:
             table.columns = [subject, time, *(f"squared_distance[{name}]" for name in features)]
         return table
+
+    @property
+    def volumes(self) -> pd.DataFrame:
+        """Per visit: the ``observed`` and the ``fitted`` volume of closed shapes, or their area.
+
+        ``weight`` is how much the visit counted, from 1 down to 0 for a suspect one.
+        """
+        result, (subject, time, _) = self._result, self._result.columns
+        objects = self._volumes()
+        table = result.visits[["subject", "time"]].set_axis([subject, time], axis=1)
+        for name, visits in objects.items():
+            for column in ("observed", "fitted"):
+                table[rates.column_for(result, column, name)] = visits[column]
+        return table.assign(weight=visits["weight"])
+
+    @property
+    def suspect_visits(self) -> list[list[Any]]:
+        """The ``[subject, time]`` of each visit that the fit left out as a failed segmentation."""
+        return self._result.suspect_visits
 
     @property
     def traces(self) -> pd.DataFrame:

@@ -18,7 +18,8 @@ from torchlong.viz import labels
 def headline(result: Result) -> str:
     settings, details = result.settings, []
     if isinstance(result.trajectory, ShapeTrajectory):
-        for part in result.trajectory.parts:
+        details.append("own anatomies" if result.anatomies else "anatomy from the sources alone")
+        for part in () if result.anatomies else result.trajectory.parts:
             kind, width = part.distance.kind, part.distance.width
             name = f"{part.name} by the " * (len(result.trajectory.parts) > 1)
             details.append(f"{name}{kind} distance{f' of width {width:.3g}' if width else ''}")

@@ -17,8 +17,9 @@ from torchlong.api import histories
 from torchlong.api.questions import Questions
 from torchlong.api.subjects import Values, values_by_subject
 from torchlong.data.cohort import Cohort
-from torchlong.errors import InputError
+from torchlong.errors import InputError, NotApplicable
 from torchlong.findings import some, warn
+from torchlong.inference import rates
 from torchlong.io.exports import check_file_destination
 from torchlong.io.sources import Data
 from torchlong.io.tables.table import text_of
@@ -203,6 +204,12 @@ class Views(Questions):
             raise InputError("The colours name none of the fitted subjects.")
         return plot_individuals(self._result, values, figure)
 
+    def plot_volumes(self, *, figure: "Figure | None" = None) -> "Figure":
+        """Observed beside fitted volumes: by age, and as each subject's rate of change."""
+        from torchlong.viz.volumes import plot_volumes
+
+        return plot_volumes(self._result, self._volumes(), figure)
+
     def plot_traces(self, *, figure: "Figure | None" = None) -> "Figure":
         """The estimates by iteration, with the temperature and the acceptance rates."""
         from torchlong.viz.traces import plot_traces
@@ -261,6 +268,13 @@ class Views(Questions):
             raise InputError(
                 f"Only a shape model has {what}; this is a {self._result.model} model."
             )
+
+    def _volumes(self) -> dict[str, pd.DataFrame]:
+        if not rates.has_volumes(self._result):
+            raise NotApplicable(
+                "This fit has no volumes. They need closed shapes, and a run of format 2 or later."
+            )
+        return rates.volumes(self._result)
 
     def _need_subjects(self) -> None:
         if self._result.visits.empty:

@@ -179,18 +179,18 @@ def _samples(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     if shape.cells is None:
         points = points[_spread(len(points), _SAMPLES)]
         return points, np.tile(identity, (len(points), 1, 1))
-    spots, cell = spread_over(shape)
-    units = shape.elements()[1].numpy()[cell]
-    units /= np.linalg.norm(units, axis=1, keepdims=True)
+    vectors = shape.elements()[1].numpy()
+    sizes = np.linalg.norm(vectors, axis=1)
+    spots, cell = spread_over(shape, sizes)
+    units = vectors[cell] / sizes[cell, None]
     outer = units[:, :, None] * units[:, None]
     across = outer if shape.order == 3 else identity - outer
     return spots, across + _ALONG * identity
 
 
-def spread_over(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """Points at even steps of area or length, and the cell of each."""
+def spread_over(shape: Shape, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points at even steps of the cells' ``sizes``, and the cell of each."""
     assert shape.cells is not None
-    sizes = np.linalg.norm(shape.elements()[1].numpy(), axis=1)
     counts = np.arange(_SAMPLES) + 0.5
     cell = np.searchsorted(sizes.cumsum(), counts / _SAMPLES * sizes.sum())
     cuts = np.sort(counts[:, None] * [0.7548776662, 0.5698402910][: shape.order - 1] % 1)

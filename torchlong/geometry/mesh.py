@@ -9,6 +9,7 @@ from torchlong.errors import InputError
 from torchlong.geometry.indexing import gather_rows
 
 KINDS = {1: "point set", 2: "curve", 3: "surface"}
+OPENING = 0.01  # the share of its area by which a closed shape may be open
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class Mesh:
         if self.order != self.points.shape[-1]:
             return False
         vectors = self.elements()[1]
-        return bool(vectors.sum(0).norm() < 0.01 * vectors.norm(dim=1).sum())
+        return bool(vectors.sum(0).norm() < OPENING * vectors.norm(dim=1).sum())
 
     def volume(self) -> Tensor:
         """The signed volume within a surface, or the signed area within a plane curve.

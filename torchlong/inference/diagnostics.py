@@ -8,9 +8,10 @@ from torchlong.errors import InputError
 from torchlong.inference import anatomy
 from torchlong.inference.fitted import fitted_subjects
 from torchlong.inference.forecasts import score_bounds
+from torchlong.inference.own_fit import factor_products, left_by_curves
 from torchlong.inference.personalization import Personalized
 from torchlong.inference.shapes import shape_trajectory
-from torchlong.inference.subjects import Quadratics
+from torchlong.inference.subjects import Quadratics, Scores
 from torchlong.models.results import Result
 
 PERCENTILES = (10, 50, 90)
@@ -30,7 +31,10 @@ def shrinkage(people: Personalized) -> pd.DataFrame:
 
 
 def variance_explained(result: Result) -> pd.Series:
-    """Shares of the visits' squared departures from the average curve, in units of the noise."""
+    """Shares of the visits' squared departures from the average curve.
+
+    They are in units of the noise, but with own anatomies they are lengths across the shapes.
+    """
     subjects, modes = fitted_subjects(result)
     population, evidence, rows = subjects.population, subjects.evidence, modes.rows[:1]
     fitted, effects = subjects.predict(rows), subjects.effects(rows)
@@ -40,6 +44,8 @@ def variance_explained(result: Result) -> pd.Series:
         groups.setdefault("onset and pace" if timing else name, []).append(place)
 
     def size(change: torch.Tensor) -> float:
+        if result.anatomies:
+            return (change @ factor_products(result) * change).sum().item()
         return (
             (change[..., None] * evidence.weighted(change[..., None], population.variances))
             .sum()
@@ -53,10 +59,12 @@ def variance_explained(result: Result) -> pd.Series:
         squares[name] = size(
             fitted - subjects.predict(population.coordinates(without, subjects.middles))
         )
-    if isinstance(evidence, Quadratics):
+    if isinstance(evidence, Scores):
+        squares["residual"] = size(fitted - evidence.values)
+    elif isinstance(evidence, Quadratics):
         squares["residual"] = (evidence.heights / population.variances).sum().item()
     else:
-        squares["residual"] = size(fitted - evidence.values)
+        squares |= dict(zip(("own anatomy", "residual"), left_by_curves(result), strict=True))
     shares = pd.Series(squares, name="share").rename_axis("part")
     return shares / shares.sum()
 
@@ -72,7 +80,9 @@ def predictive_check(result: Result, bins: int, simulations: int, seed: int) -> 
 
     def simulate() -> np.ndarray:
         effects = trajectory.draw(result.parameters, len(design), random)
-        effects[:, 0] += trajectory.expected_shifts(np.bincount(subject, times) / np.bincount(subject))
+        effects[:, 0] += trajectory.expected_shifts(
+            np.bincount(subject, times) / np.bincount(subject)
+        )
         rows = trajectory.table((effects + design.to_numpy() @ result.coefficients)[subject])
         if result.observed is None:
             return _sizes(result, rows, times, subject, random)

@@ -64,7 +64,11 @@ class Measurement:
 
     @classmethod
     def at(
-        cls, result: Result, cohort: Cohort, factors: np.ndarray, effects: pd.DataFrame | None = None
+        cls,
+        result: Result,
+        cohort: Cohort,
+        factors: np.ndarray,
+        effects: pd.DataFrame | None = None,
     ) -> "Measurement":
         """``effects`` are those that give the factors, if they are known."""
         series = _series(cohort)
@@ -82,7 +86,9 @@ class Measurement:
             moves = (local.jacobians @ (factors - local.factors)[..., None])[..., 0]
             left = local.measured.level.coefficients - moves
             weights = local.measured.weights
-            return weights @ np.square(moves).sum(1) > _SETTLED**2 * weights @ np.square(left).sum(1)
+            return weights @ np.square(moves).sum(1) > _SETTLED**2 * weights @ np.square(left).sum(
+                1
+            )
 
         for _ in range(_MOST_ROUNDS):
             factors = found.subjects.predict(found.modes.rows[:1])[0].numpy()
@@ -107,7 +113,9 @@ class Measurement:
     def evidence(self) -> Lines:
         law, noise = anatomy_trajectory(self.result).law, self.result.parameters["noise_std"]
         variances, scales = law.working_variances(), np.square(np.atleast_1d(noise))
-        columns = zip(*(_lines(x, law.harmonics, variances, scales) for x in self.locals), strict=True)
+        columns = zip(
+            *(_lines(x, law.harmonics, variances, scales) for x in self.locals), strict=True
+        )
         owners = np.arange(len(self.locals)).repeat([len(x.factors) for x in self.locals])
         return Lines(*(tensor(np.concatenate(x)) for x in columns), torch.from_numpy(owners))
 
@@ -129,7 +137,9 @@ class Measurement:
         rows[..., 1] += tensor(_NODES)[:, None] * deviations[:, 1]
         nudge = deviations * (torch.ones_like(deviations).cumsum(1) == 1)
         sides = torch.cat([rows - nudge, rows, rows + nudge])
-        densities = [some.log_joint(sides[:, chosen]) for chosen, some in subjects.chunks(len(sides))]
+        densities = [
+            some.log_joint(sides[:, chosen]) for chosen, some in subjects.chunks(len(sides))
+        ]
         below, middle, above = torch.cat(densities, 1).chunk(3)  # a parabola, given the pace
         bend = (2 * middle - below - above).clamp(min=1e-6)
         marginal = middle + (above - below).square() / (8 * bend) - bend.log() / 2
@@ -211,10 +221,15 @@ def _measure(
     probes, analysis = ruler.layout.vertex[harmonics.probes], harmonics.from_probes()
     for first in range(0, len(series), _SUBJECTS_PER_BATCH):
         batch = slice(first, first + _SUBJECTS_PER_BATCH)
-        at, ends = tensor(np.concatenate(factors[batch])), np.cumsum([*map(len, series[batch])])[:-1]
+        at, ends = (
+            tensor(np.concatenate(factors[batch])),
+            np.cumsum([*map(len, series[batch])])[:-1],
+        )
         points = trajectory.points(at[:, 0], at[:, 1:]).numpy()
         nudged = (at[:, None] + torch.cat([steps.diag(), -steps.diag()])).flatten(0, 1)
-        sides = trajectory.points(nudged[:, 0], nudged[:, 1:], probes).unflatten(0, (len(at), 2, -1))
+        sides = trajectory.points(nudged[:, 0], nudged[:, 1:], probes).unflatten(
+            0, (len(at), 2, -1)
+        )
         normals = np.stack([ruler.layout.directions(x)[harmonics.probes] for x in points])
         moves = np.einsum("vfpd,vpd->vpf", (sides[:, 0] - sides[:, 1]).numpy(), normals)
         jacobians = np.split(analysis @ moves / (2 * steps.numpy()), ends)
@@ -236,7 +251,9 @@ def _lines(
     (factors, jacobians, measured), (anatomy, change, noise, worst) = local, variances
     weights, offsets, lever = measured.weights, measured.offsets[:, None, None], measured.lever
     # The residuals, and how the mean and the slope of the factors move them.
-    table = np.concatenate([measured.level.coefficients[..., None], jacobians, offsets * jacobians], 2)
+    table = np.concatenate(
+        [measured.level.coefficients[..., None], jacobians, offsets * jacobians], 2
+    )
     mean, slope, sloping = measured.mean(table), measured.slope(table), worst + lever * change
     scatter = (table - mean - offsets * slope) * np.sqrt(weights[:, None] / noise)[..., None]
     static = harmonics.static.T @ mean / np.sqrt(anatomy)[:, None]
@@ -253,5 +270,7 @@ def _lines(
         constant += bool(lever) * np.log(sloping[own] / scale).sum()
     gram, count = np.stack(products), len(factors)
     shared = gram[:, 0, 0], -2 * gram[:, 0, 1:], 2 * gram[:, 1:, 1:], np.array(dimensions), constant
-    contrasts = np.column_stack([weights / weights.sum(), weights * measured.offsets / (lever or 1)])
+    contrasts = np.column_stack(
+        [weights / weights.sum(), weights * measured.offsets / (lever or 1)]
+    )
     return [factors, *(np.repeat([x / count], count, 0) for x in shared), contrasts]

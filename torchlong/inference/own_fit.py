@@ -10,6 +10,7 @@ from torchlong.data.cohort import Cohort
 from torchlong.inference.anatomy import measures, with_volume_rates
 from torchlong.inference.comparisons import Comparison, fitted_factors
 from torchlong.inference.own_anatomy import Measurement, anatomy_trajectory
+from torchlong.kernels import GaussianKernel
 from torchlong.models.anatomy.subjects import OwnAnatomies
 from torchlong.models.results import Result
 
@@ -41,6 +42,23 @@ def with_own_anatomies(
     distances = Comparison(result, cohort, device).distances_from(torch.from_numpy(fitted))
     result = replace(result, local=local, motions=motions, anatomies=found.anatomies)
     return with_volume_rates(result), distances.numpy()
+
+
+def factor_products(result: Result) -> torch.Tensor:
+    """``(f, f)``: the mean products of how far a stage and each source move the template."""
+    trajectory = anatomy_trajectory(result)
+    template, centres, momenta, modulation = trajectory.deformation
+    kernel, layout = GaussianKernel(trajectory.deformation_width), trajectory.ruler.layout
+    fields = (kernel.matrix(template, centres) @ torch.cat([momenta[None], modulation])).numpy()
+    across = (fields[:, layout.vertex] * layout.directions(template.numpy())).sum(-1)
+    return torch.from_numpy(across * trajectory.law.harmonics.weights @ across.T)
+
+
+def left_by_curves(result: Result) -> np.ndarray:
+    """In those terms, summed over the visits: the subjects' own anatomies, and the noise."""
+    trajectory = anatomy_trajectory(result)
+    variances = result.local["point_variances"][:, trajectory.ruler.layout.vertex]
+    return len(result.visits) * variances @ trajectory.law.harmonics.weights
 
 
 def joined_anatomies(

@@ -23,7 +23,9 @@ def forecast_own(found: Measurement, request: Request) -> tuple[np.ndarray, ...]
         ahead = time - measured.centre
         variances = noise * (1 + 1 / measured.weights.sum()) + ahead**2 * paces.variances
         shares = paces.chances.cumsum() - paces.chances / 2
-        departures = ahead * np.interp(quantiles, shares, paces.changes - paces.chances @ paces.changes)
+        departures = ahead * np.interp(
+            quantiles, shares, paces.changes - paces.chances @ paces.changes
+        )
         by_pace = harmonics.patterns @ paces.effects
         total = harmonics.patterns**2 @ variances + by_pace**2 * departures.var()
         deviations.append(np.sqrt(layout.at_points(total)))

@@ -36,7 +36,11 @@ def volumes(result: Result) -> dict[str, pd.DataFrame]:
     """By closed object: each visit's ``observed`` and ``fitted`` volume, and its ``weight``."""
     growth = 1 if result.motions is None else np.linalg.det(result.motions)
     weights = result.local.get("weights", 1.0)
-    columns = result.settings["objects"], result.local["volumes"].T, result.local["fitted_volumes"].T
+    columns = (
+        result.settings["objects"],
+        result.local["volumes"].T,
+        result.local["fitted_volumes"].T,
+    )
     return {
         name: result.visits[["subject", "time"]].assign(
             observed=seen / growth, fitted=fitted / growth, weight=weights
@@ -67,7 +71,7 @@ def with_subject_rates(
             )
             extra = once.assign(time=later, fitted=once["fitted"] * after / before)
             visits = pd.concat([visits, extra], ignore_index=True)
-        rates = _lines(visits.assign(weight=1.0), "fitted")["slope"]
+        rates = own_slopes(visits.assign(weight=1.0), "fitted")["slope"]
         firsts = visits.sort_values("time", kind="stable").groupby("subject")["fitted"].first()
         for column, values in {RATE: rates, PERCENT: 100 * rates / firsts}.items():
             individuals[column_for(result, column, name)] = individuals["subject"].map(values)
@@ -81,8 +85,10 @@ def with_rates(result: Result) -> Result:
     objects, means = volumes(result), {}
     individuals = with_subject_rates(result, result.individuals, objects, result.observe)
     for name, visits in objects.items():
-        followed = individuals["subject"].map(_lines(visits, "fitted")["lever"] > 0)
-        means[name] = {x: individuals[column_for(result, x, name)][followed].mean() for x in (RATE, PERCENT)}
+        followed = individuals["subject"].map(own_slopes(visits, "fitted")["lever"] > 0)
+        means[name] = {
+            x: individuals[column_for(result, x, name)][followed].mean() for x in (RATE, PERCENT)
+        }
         fitted, (seen, _, noise) = means[name][RATE], observed_slopes(visits)
         if abs(fitted - seen) > max(_DISAGREEMENT * abs(seen), 2 * noise):
             remedy = (
@@ -107,15 +113,20 @@ def rate_errors(result: Result) -> Parameters:
     for name, visits in volumes(result).items():
         firsts = visits.sort_values("time", kind="stable").groupby("subject")["fitted"]
         shares = 100 / firsts.transform("first")
-        relative = visits.assign(observed=shares * visits["observed"], fitted=shares * visits["fitted"])
-        errors[name] = {RATE: observed_slopes(visits).error, PERCENT: observed_slopes(relative).error}
+        relative = visits.assign(
+            observed=shares * visits["observed"], fitted=shares * visits["fitted"]
+        )
+        errors[name] = {
+            RATE: observed_slopes(visits).error,
+            PERCENT: observed_slopes(relative).error,
+        }
     return _by_object(result, errors)
 
 
 def observed_slopes(visits: pd.DataFrame) -> Slopes:
     """Each subject counts as in a mixed model, by how well their visits tell their slope."""
     visits = visits.dropna()
-    seen, fitted = (_lines(visits, x).query("lever > 0") for x in ("observed", "fitted"))
+    seen, fitted = (own_slopes(visits, x).query("lever > 0") for x in ("observed", "fitted"))
     if len(seen) < 2:
         return Slopes(np.nan, np.nan, np.nan)
     squares = visits["weight"] @ (visits["observed"] - visits["fitted"]) ** 2
@@ -132,7 +143,7 @@ def column_for(result: Result, column: str, name: str) -> str:
     return column if len(result.settings["objects"]) == 1 else f"{column}[{name}]"
 
 
-def _lines(visits: pd.DataFrame, column: str) -> pd.DataFrame:
+def own_slopes(visits: pd.DataFrame, column: str) -> pd.DataFrame:
     """By subject: the weighted ``slope`` of a column, and the sum of squared times."""
     subject, weight = visits["subject"], visits["weight"]
 

@@ -64,7 +64,9 @@ class ShapePopulation(WarpedPopulation):
 
     def means(self, middles: Tensor, design: Tensor) -> Tensor:
         shifts = self._trajectory.expected_shifts(middles)[:, None]
-        return super().means(middles, design) + torch.nn.functional.pad(shifts, (0, len(self.names) - 1))
+        return super().means(middles, design) + torch.nn.functional.pad(
+            shifts, (0, len(self.names) - 1)
+        )
 
     @property
     def freedom(self) -> int:
@@ -96,6 +98,9 @@ class ShapePopulation(WarpedPopulation):
         share = np.sqrt((totals**2).sum(0) * count / (count - 1)) / len(excess) / 2
         scattered = (share * self._noise.numpy()).reshape(errors["noise_std"].shape)
         errors = errors | {"noise_std": np.fmax(errors["noise_std"], scattered)}
+        if hidden := self._trajectory.hidden_onset:  # it may be anything from 0 to twice as large
+            doubt = hidden * result.parameters["time_shift_std"]
+            errors["time_shift_std"] = np.hypot(errors["time_shift_std"], doubt)
         if VOLUME_RATE in errors:  # the velocity may also turn out of the factors' span
             stages = pd.Series(result.local["values"][:, 0])
             lever = (stages - stages.groupby(subjects).transform("mean")).to_numpy()[:, None]

@@ -17,7 +17,10 @@ LEAST_ACCEPTANCE = 0.05
 LEAST_TRAVEL = 1.0  # variances
 
 Row = dict[str, Values]
-"""One iteration's record: by name, each ``value`` and ``scale``, ``acceptance`` and ``travel``."""
+"""One iteration's record: by name, each ``value`` and ``scale``, ``acceptance`` and ``travel``.
+
+The rows of a checkpoint of version 1 lack the last.
+"""
 
 
 def objections(history: Sequence[Row], settings: Settings) -> list[str]:
@@ -59,7 +62,7 @@ def objections(history: Sequence[Row], settings: Settings) -> list[str]:
         rate = series("acceptance", name).mean()
         if not rate >= LEAST_ACCEPTANCE:
             found.append(f"only {rate:.0%} of the proposals for {name} are accepted")
-        elif not series("travel", name).sum() >= LEAST_TRAVEL:
+        elif "travel" in recent[0] and not series("travel", name).sum() >= LEAST_TRAVEL:
             found.append(f"the steps of {name} are too small to explore its posterior")
     return found
 

@@ -75,7 +75,7 @@ def sweep(
     for name, move in moves.items():
         step = steps[name][:, None]
         if move.block is None:
-            point, rates[name] = _move_subjects(target, point, move.proposal, step, own)
+            point, rates[name] = move_subjects(target, point, move.proposal, step, own)
         else:
             point, rates[name] = _move_block(target, point, move, step, temperature, generator)
     return point, rates
@@ -129,7 +129,7 @@ def _move_block(
     return choose(accepted, proposed, current), rate[None]
 
 
-def _move_subjects(
+def move_subjects(
     target: Target, current: Point, proposal: Proposal, step: Tensor, generator: torch.Generator
 ) -> tuple[Point, Tensor]:
     model, (population, individual) = target.model, current.latent

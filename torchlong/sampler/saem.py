@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlong.sampler.adaptation import Tuning, adapt, begin_tuning
 from torchlong.sampler.convergence import Row, objections
 from torchlong.sampler.density import evaluate
-from torchlong.sampler.gibbs import Move, Target, plan_moves, redraw, sweep
+from torchlong.sampler.gibbs import Move, Target, move_subjects, plan_moves, redraw, sweep
 from torchlong.sampler.modes import joint_mode, laplace_statistics, subject_modes
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values, fresh
 from torchlong.sampler.response import respond
@@ -129,12 +129,18 @@ def iterate(
     def statistics(latent: Latent) -> Values:
         return latent.population | model.statistics(latent.individual, point.misfit)
 
+    drawn = last = statistics(point.latent)
+    for number in range(2, 2 + settings.repeats):
+        proposal, size = state.moves[INDIVIDUAL].proposal, state.tuning.steps[INDIVIDUAL]
+        point = move_subjects(target, point, proposal, size[:, None], own)[0]
+        drawn = _towards(drawn, last := statistics(point.latent), 1 / number)
+
     latent, averaged, prior_means = point.latent, state.statistics, state.prior_means
-    drawn = statistics(latent)
     if settings.expansion:
         latent, prior_means = expand(model, latent, target.parameters, prior_means, step)
-        before, drawn = drawn, statistics(latent)
-        averaged = {name: averaged[name] + drawn[name] - before[name] for name in drawn}
+        after = statistics(latent)
+        averaged = {name: averaged[name] + after[name] - last[name] for name in after}
+        drawn = {name: after[name] + (drawn[name] - last[name]) for name in after}
 
     averaged = _towards(averaged, drawn, step)
     target = _maximise(target, averaged, prior_means)

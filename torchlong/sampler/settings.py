@@ -24,6 +24,9 @@ class Settings:
         Langevin proposals, rather than random walks.
     redraws
         Proposals from the prior per subject and iteration. Sharp data would accept none.
+    repeats
+        Further moves of the subjects per iteration, over which the statistics are averaged. They
+        steady a variance that the data tell little of.
     expansion
         Parameter expansion at every iteration.
     temperature, tempering
@@ -42,6 +45,7 @@ class Settings:
     start_rounds: int = 4
     gradients: bool = True
     redraws: int = 0
+    repeats: int = 0
     expansion: bool = True
     temperature: float = 2.0
     tempering: int = 15

@@ -35,6 +35,10 @@ def length(result: Result, power: int = 1) -> str:
     return result.settings.get("length_unit", "mesh units") + _POWERS[power]
 
 
+def volume(dimension: int) -> str:
+    return "volume" if dimension == 3 else "area"
+
+
 def time_axis(result: Result, name: str | None = None) -> str:
     name, unit = name or result.columns.time, time_unit(result)
     return name if not unit or unit.removesuffix("s") in name.casefold() else f"{name} ({unit})"

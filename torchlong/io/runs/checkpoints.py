@@ -13,7 +13,7 @@ from safetensors.torch import load, save
 from torchlong.errors import InputError
 
 CHECKPOINT = "checkpoint.safetensors"
-_VERSION = 1
+_VERSION = 2
 
 
 def write_checkpoint(content: dict[str, Any], folder: Path) -> None:
@@ -53,7 +53,10 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
         if saved["version"] <= _VERSION:
             if tensors.pop("digest").numpy().tobytes() != _digest(tensors):
                 raise ValueError("its content does not match its digest")
-            return filled(saved["content"])
+            content = filled(saved["content"])
+            if saved["version"] == 1 and content["fingerprint"]["model"] == "shape":
+                content["fingerprint"]["anatomy"] = "sources"  # the only kind that it knew
+            return content
     except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
         raise InputError(
             f"{folder / CHECKPOINT} is damaged ({error}). Copy it again from its source, or start "

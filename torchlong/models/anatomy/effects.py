@@ -36,12 +36,14 @@ class RecruitedEffects(GeodesicEffects):
     def watch(self, individual: Tensor, parameters: Values) -> dict[str, Watched]:
         """The standard errors are larger than known effects would give, by what is hidden."""
         hidden = self.hidden, self.hidden, self.blurred
-        return {
+        watched = {
             name: Watched(value, scale / max(1 - share, _HOLD))
             for (name, (value, scale)), share in zip(
                 super().watch(individual, parameters).items(), hidden, strict=True
             )
         }
+        spread, scale = watched["time_shift_std"]  # whose reported error has this doubt too
+        return watched | {"time_shift_std": Watched(spread, scale.hypot(self.hidden * spread))}
 
     def onsets(self, individual: Tensor) -> Tensor:
         return super().onsets(individual) - self.recruitment * self.visits.middle
@@ -51,12 +53,17 @@ class RecruitedEffects(GeodesicEffects):
 
 
 def find_effects(
-    visits: Visits, stages: Tensor, paces: Tensor, stage_error: float, pace_information: Tensor
+    visits: Visits,
+    stages: Tensor,
+    paces: Tensor,
+    stage_error: float,
+    pace_information: Tensor,
+    distrust: float,
 ) -> RecruitedEffects:
     """From what each subject's shapes alone say of their stage and pace.
 
     ``stage_error`` is the variance that anatomy adds to ``stages``, if it varies along the
-    trajectory as it does in other directions. Nothing can check that. So unless it is tiny, it is
+    trajectory as it does in other directions. Nothing can check that. So, by the ``distrust``, it is
     raised to half of the stages' scatter, which gives a subject's onset the right error whether
     that scatter is all anatomy or all onset.
     """
@@ -66,13 +73,15 @@ def find_effects(
         return visits.unexplained(values - team.mean(values))
 
     ages, stages = centred(paces * visits.middle), centred(stages)
-    squares, cross, total = team.sum(torch.stack([ages @ ages, ages @ stages, stages @ stages])).tolist()
+    squares, cross, total = team.sum(
+        torch.stack([ages @ ages, ages @ stages, stages @ stages])
+    ).tolist()
     freedom = max(1, count - 2 - len(visits.terms))
     scatter = max(total - cross**2 / (squares + 1e-12), 0) / freedom + 1e-12
     # The slope's prior is normal about a half, and as wide.
     slope = min(1, max(0, (cross + 2 * scatter) / (squares + 4 * scatter)))
 
-    stage_error = max(stage_error, min(scatter / 2, _MOST_CAUTION * stage_error))
+    stage_error = max(stage_error, min(scatter / 2, _MOST_CAUTION**distrust * stage_error))
     variance = min(max(scatter - stage_error, scatter / 2), _WIDEST**2)
     hidden = stage_error / (stage_error + variance)
     blurred = team.mean(1 / (1 + FIRST_LOG_ACCELERATION_STD**2 * pace_information)).item()
@@ -85,4 +94,11 @@ def find_effects(
         usual.pace_count + pace,
         count * hidden,
     )
-    return RecruitedEffects(visits, priors=priors, recruitment=1 - slope, stage_error=stage_error, hidden=hidden, blurred=blurred)
+    return RecruitedEffects(
+        visits,
+        priors=priors,
+        recruitment=1 - slope,
+        stage_error=stage_error,
+        hidden=hidden,
+        blurred=blurred,
+    )

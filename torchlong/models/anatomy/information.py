@@ -22,13 +22,19 @@ class Curvatures:
     def __init__(
         self, kernel: GaussianKernel, ruler: Ruler, template: Tensor, basis: Tensor, white: Tensor
     ) -> None:
-        layout, harmonics, roots = ruler.layout, ruler.harmonics, ruler.harmonics.weights[:, None] ** 0.5
+        layout, harmonics, roots = (
+            ruler.layout,
+            ruler.harmonics,
+            ruler.harmonics.weights[:, None] ** 0.5,
+        )
         directions = layout.directions(template.cpu().numpy())
         self._kernel, self._white = kernel, white
         self._vertex = torch.as_tensor(layout.vertex, device=template.device)
         self._probes = self._vertex[harmonics.probes]
         # From displacements of the probes to the harmonics' coefficients.
-        self._seen = template.new_tensor(harmonics.from_probes()[..., None] * directions[harmonics.probes])
+        self._seen = template.new_tensor(
+            harmonics.from_probes()[..., None] * directions[harmonics.probes]
+        )
         self._directions = template.new_tensor(roots * directions)
         self._patterns = template.new_tensor(roots * harmonics.patterns)
         self._template = self._of_basis(basis[self._probes])
@@ -62,19 +68,25 @@ class Curvatures:
         subjects: int,
         heading: Tensor,
         fineness: float,
+        distrust: float,
     ) -> Values:
         """From the precision ``(k, k)`` of one anatomy, and that ``(k,)`` of the velocity.
 
         ``products`` sums those of the subjects' stages and sources. ``heading`` is the
-        velocity's between subjects, and ``fineness`` the precision of :meth:`finest`.
+        velocity's between subjects, by the share ``distrust``; and ``fineness`` the precision of :meth:`finest`.
         """
         gram, directions = self._gram(deformation), deformation.directions(self._kernel)
-        staged = products[0, 0] * (heading @ static @ heading) * torch.outer(heading, heading)
+        kept = torch.lerp(torch.ones_like(slope).diag(), torch.outer(heading, heading), distrust)
+        staged = products[0, 0] * kept @ static @ kept
         metrics = [slope.diag() + staged, *(x * static for x in products.diagonal()[1:])]
         fields = self._of_basis(gram @ self._white)
         momenta = torch.stack([_rounded(fields.T @ metric @ fields) for metric in metrics])
-        everywhere = self._kernel.matrix(deformation.template[self._vertex], deformation.control_points)
-        finest = self._beyond(((everywhere @ self._white)[..., None] * self._directions[:, None]).flatten(1))
+        everywhere = self._kernel.matrix(
+            deformation.template[self._vertex], deformation.control_points
+        )
+        finest = self._beyond(
+            ((everywhere @ self._white)[..., None] * self._directions[:, None]).flatten(1)
+        )
 
         # Moving a control point moves its bump.
         arms = deformation.template[self._probes, None] - deformation.control_points

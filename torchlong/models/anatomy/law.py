@@ -100,6 +100,10 @@ class AnatomyTrajectory(ShapeTrajectory):
         """The variances, but for the one of each object's noise, and the recruitment."""
         return sum(map(len, self.law[2:5])) - len(self.parts) + 1
 
+    @property
+    def hidden_onset(self) -> float:
+        return float(self.law.hidden)
+
     def expected_shifts(self, middles: Any) -> Any:
         slope, origin = self.law.recruitment.tolist()
         return slope * (middles - origin)

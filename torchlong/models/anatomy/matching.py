@@ -5,11 +5,13 @@ from scipy.spatial import KDTree
 
 from torchlong.data.rigid import spread_over
 from torchlong.data.shape import Shape
-from torchlong.models.anatomy.topology import Topology, cell_vectors, rim_of
+from torchlong.geometry.cells import cell_centres, cell_vectors, enclosed, rim_of
+from torchlong.geometry.mesh import OPENING
+from torchlong.models.anatomy.topology import Topology
 
 _STIFFNESS = (0.8, 0.45, 0.25, 0.14, 0.08)  # lengths over which the deformation bends, in radii
 _PULLS = 3  # at each stiffness
-_BACKWARD = 5  # one observed point in so many pulls at its nearest vertex
+_BACKWARD = 7  # one observed point in so many pulls at its nearest vertex
 
 
 class Observed:
@@ -18,14 +20,16 @@ class Observed:
     def __init__(self, shape: Shape, topology: Topology) -> None:
         self._topology, points = topology, shape.points.numpy()
         self.spots, self._units = points, None
-        self._volume = shape.volume().item() if topology.closed and shape.encloses() else None
+        self._volume: float | None = None
         if topology.paired:
             return
         if shape.cells is not None:
-            self.spots, cell = spread_over(shape)
-            vectors = cell_vectors(points, shape.cells.numpy())[cell]
-            self._units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-            self._units *= np.sign(self._volume or 1)
+            vectors = cell_vectors(points, shape.cells.numpy())
+            sizes = np.linalg.norm(vectors, axis=1)
+            if topology.closed and np.linalg.norm(vectors.sum(0)) < OPENING * sizes.sum():
+                self._volume = enclosed(points, shape.cells.numpy(), vectors)
+            self.spots, cell = spread_over(shape, sizes)
+            self._units = np.sign(self._volume or 1) * vectors[cell] / sizes[cell, None]
         self._tree = KDTree(self.spots, balanced_tree=False, compact_nodes=False)
         ends = rim_of(shape.cells.numpy()) if len(topology.rim) and shape.cells is not None else []
         self._rim = KDTree(points[ends]) if len(ends) else self._tree
@@ -79,7 +83,10 @@ class Observed:
         """Signed distances at the cells' centres, averaged about each vertex."""
         topology = self._topology
         assert self._units is not None
-        centres, vectors = points[topology.cells].mean(1), cell_vectors(points, topology.cells)
+        centres, vectors = (
+            cell_centres(points, topology.cells),
+            cell_vectors(points, topology.cells),
+        )
         nearest, sizes = self._tree.query(centres)[1], np.linalg.norm(vectors, axis=1)
         heights = ((self.spots[nearest] - centres) * self._units[nearest]).sum(1)
         if self._volume is None:  # an open shape may face either way

@@ -85,7 +85,12 @@ class Ruler:
 
         shapes, changes = predicted + remainder, (predicted - predicted[anchor])[:, layout.vertex]
         own, common = (
-            np.stack([(layout.directions(x) * change).sum(1) for x, change in zip(s, changes, strict=True)])
+            np.stack(
+                [
+                    (layout.directions(x) * change).sum(1)
+                    for x, change in zip(s, changes, strict=True)
+                ]
+            )
             for s in (shapes, predicted)
         )
         gaps = np.stack(list(map(self._gaps, shapes, seen)))
@@ -110,7 +115,9 @@ class Ruler:
         layout, shares = self.layout, weights / weights.sum()
         middle = np.tensordot(shares, predicted, 1)
         shape = middle + series.remainder
-        remainder = layout.untangled(shape + layout.displacement(shape, shares @ series.gaps)) - middle
+        remainder = (
+            layout.untangled(shape + layout.displacement(shape, shares @ series.gaps)) - middle
+        )
         static, sizes = (layout.directions(middle) * remainder[layout.vertex]).sum(1), []
         # A subject's own scaling is counted as the template's, so that none of it looks like shape.
         for (topology, points, own), usual in zip(layout, self._scalings, strict=True):

@@ -14,12 +14,19 @@ from torchlong.geometry.indexing import gather_rows
 from torchlong.kernels import GaussianKernel
 from torchlong.models.anatomy.effects import RecruitedEffects, find_effects
 from torchlong.models.anatomy.evidence import Measured
+from torchlong.models.anatomy.harmonics import SIZE
 from torchlong.models.anatomy.information import Curvatures
 from torchlong.models.anatomy.measurement import Ruler
 from torchlong.models.anatomy.variances import Bands, Variances
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part, working_bytes
-from torchlong.models.shape.population import WATCHED, DeformationPosterior, crowding
+from torchlong.models.shape.population import (
+    WATCHED,
+    DeformationPosterior,
+    crowding,
+    watch_template,
+    watch_velocity,
+)
 from torchlong.models.shape.start import Start
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
@@ -27,6 +34,7 @@ from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
 # Size has this many times its own variance, and so next to no say in a subject's onset; unless
 # the sources and the stage leave none of it, as in the paper's model.
 _SIZE_DISCOUNT = 25.0
+_OUTWEIGHED = 0.2  # anatomy's variance over that of change, at which it is half distrusted
 _LEAST_SIGNAL = 0.25  # the least prior variance of a band of the velocity, over that of its error
 
 
@@ -72,7 +80,7 @@ class AnatomyPosterior(DeformationPosterior):
         self._layers = template.new_tensor([x.dimensions for x in ruler.layout.each])
         velocity = self.curvatures.of_factors(start.deformation)[0]
         self._heading = velocity / (velocity.norm() + 1e-100)
-        self._smoothness, self._fineness = torch.zeros_like(velocity), 0.0
+        self._smoothness, self._fineness, self._distrust = torch.zeros_like(velocity), 0.0, 0.0
 
         latent = self.latent(start.deformation, start.individual)
         self.first_parameters = self._settle(latent, paces)
@@ -88,12 +96,23 @@ class AnatomyPosterior(DeformationPosterior):
         self._probes = self.visits.subject.new_tensor(vertices)
         self._analysis = like.new_tensor(harmonics.from_probes())
         self._normals = joined(
-            [ruler.layout.directions(x)[None, harmonics.probes] for s in subjects for x in s.predicted]
+            [
+                ruler.layout.directions(x)[None, harmonics.probes]
+                for s in subjects
+                for x in s.predicted
+            ]
         )
         heights = (self._normals * joined([s.predicted[:, vertices] for s in subjects])).sum(-1)
-        self._targets = joined([s.level.coefficients for s in subjects]) + heights @ self._analysis.T
-        broad = np.argsort(harmonics.bands, kind="stable")[:WATCHED]
-        self._broad = self.visits.subject.new_tensor(broad)
+        self._targets = (
+            joined([s.level.coefficients for s in subjects]) + heights @ self._analysis.T
+        )
+        shapely = np.argsort(harmonics.static_bands, kind="stable")[
+            (harmonics.static_bands == SIZE).sum() :
+        ]
+        self._broad, self._broad_static = (
+            self.visits.subject.new_tensor(x[:WATCHED])
+            for x in (np.argsort(harmonics.bands, kind="stable"), shapely)
+        )
         self._weights = joined([s.weights for s in subjects])[:, None]
         self._offsets = joined([s.offsets for s in subjects])[:, None]
         self.noise = Variances.of(
@@ -107,29 +126,38 @@ class AnatomyPosterior(DeformationPosterior):
     def _settle(self, latent: Latent, given: Tensor | None) -> Values:
         """Set the priors that the data must tell the scale of. Gives the starting parameters."""
         individual, bands, team = latent.individual, self.noise.bands, self.team
-        shared = self.trajectory(latent.population)
+        shared, deformation = (
+            self.trajectory(latent.population),
+            self.deformation(latent.population),
+        )
         means, slopes, scatter = self._all_lines(shared, individual)
         misfit = self._misfit(means, slopes, scatter, shared.penalty)
         found = self.noise.maximise(team.sums(self.noise.statistics(misfit)))
-        sizes = found["anatomy_variance"]
+        sizes, factors = found["anatomy_variance"], self.curvatures.of_factors(deformation)
+        # Near 1 if anatomy outweighs a subject's change, as it does in real hippocampi; near 0 in
+        # the paper's simulation, where the differences between subjects can then be trusted.
+        anatomy = (sizes * ~bands.size) @ bands.static.sum(0)
+        change = factors[0].square().sum() * self.noise.totals[2] / self.noise.totals[0]
+        self._distrust = (1 / (1 + (_OUTWEIGHED * change / anatomy.clamp(min=1e-30)) ** 2)).item()
         if given is None:  # the first sources were drawn from size too, so count all of it
-            whole = means + torch.column_stack([individual[:, 0], individual[:, 2:]]) @ (
-                self.curvatures.of_factors(self.deformation(latent.population))
+            whole = means + torch.column_stack([individual[:, 0], individual[:, 2:]]) @ factors
+            sizes = (
+                sizes + self._distrust * team.mean((whole @ bands.basis).square()) @ bands.static
             )
-            sizes = sizes + team.mean((whole @ bands.basis).square()) @ bands.static
-        self.noise = replace(self.noise, size_variance=_SIZE_DISCOUNT * sizes)
+        self.noise = replace(self.noise, size_variance=_SIZE_DISCOUNT**self._distrust * sizes)
         found = self.noise.maximise(team.sums(self.noise.statistics(misfit)))
         if given is None:  # the paces have yet to explain what they can
             found["change_variance"] = found["change_variance"] * ~bands.uniform
 
-        factors = self.curvatures.of_factors(self.deformation(latent.population))
         velocity, paces = factors[0], individual[:, 1].exp()
         precisions = bands.slope_precisions(self.noise.levers, found)
         total = team.sum(paces.square() @ precisions)
         free = velocity + team.sum(paces @ (precisions * slopes)) / total
         levers = self.noise.levers[:, None]
         actual = (found["noise_variance"] + levers * found["change_variance"]) @ bands.within.T
-        errors = team.sum(paces.square() @ (precisions.square() * actual / (levers + 1e-300))) / total**2
+        errors = (
+            team.sum(paces.square() @ (precisions.square() * actual / (levers + 1e-300))) / total**2
+        )
         signal = torch.stack([free.square() - errors, _LEAST_SIGNAL * errors]) @ bands.within
         prior = bands.within @ (~bands.uniform * bands.within.sum(0) / signal.amax(0))
         self._smoothness = prior * errors * total
@@ -142,7 +170,9 @@ class AnatomyPosterior(DeformationPosterior):
         own = torch.column_stack([individual[:, 0], individual[:, 2:]])
         stages = individual[:, 0] + (means @ pulls.T - own @ prior) @ inverse[0]
         error = inverse[0, 0].item()
-        self.effects = find_effects(self.visits, stages, paces, error, precisions @ velocity.square())
+        self.effects = find_effects(
+            self.visits, stages, paces, error, precisions @ velocity.square(), self._distrust
+        )
         cautious = replace(bands, caution=self.effects.stage_error / error)
         self.noise = replace(self.noise, bands=cautious)
         moments = self.effects.maximise(team.sums(self.effects.statistics(individual)))
@@ -161,7 +191,7 @@ class AnatomyPosterior(DeformationPosterior):
         velocity = self.curvatures.of_fields(deformation, deformation.momenta)
         # Subjects differ far more than they change, so any error in the law of anatomy would turn
         # the velocity. Between subjects it therefore keeps the heading that it started with.
-        turn = velocity - (velocity @ self._heading) * self._heading
+        turn = self._distrust * (velocity - (velocity @ self._heading) * self._heading)
         rough = self._smoothness @ velocity.square()
         rough = rough + self._fineness * self.curvatures.finest(deformation).square().sum()
         penalty = rough / self.visits.size + len(velocity) * crowding(deformation.control_points)
@@ -183,18 +213,27 @@ class AnatomyPosterior(DeformationPosterior):
         means = visits.total(weights * residuals) / visits.total(weights)
         slopes = visits.total(weights * offsets * residuals) / (self.noise.levers[:, None] + 1e-300)
         rest = residuals - visits.each(means) - offsets * visits.each(slopes)
-        return means + individual[:, :1] * shared.turn, slopes, visits.total(weights * rest.square())
+        return (
+            means + individual[:, :1] * shared.turn,
+            slopes,
+            visits.total(weights * rest.square()),
+        )
 
     def _misfit(self, means: Tensor, slopes: Tensor, scatter: Tensor, penalty: Tensor) -> Tensor:
         bands = self.noise.bands
         static = (means @ bands.basis).square() @ bands.static
         sloping = self.noise.levers[:, None] * slopes.square() @ bands.within
-        return torch.column_stack([static, sloping, scatter @ bands.within, penalty.expand(len(means))])
+        return torch.column_stack(
+            [static, sloping, scatter @ bands.within, penalty.expand(len(means))]
+        )
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         deformation, individual = self.deformation(latent.population), latent.individual
         bands, paces = self.noise.bands, individual[:, 1].exp()
-        static, factors = bands.static_precision(parameters), self.curvatures.of_factors(deformation)
+        static, factors = (
+            bands.static_precision(parameters),
+            self.curvatures.of_factors(deformation),
+        )
         precisions = bands.slope_precisions(self.noise.levers, parameters)
         own = torch.column_stack([individual[:, 0], individual[:, 2:]])
         totals = self.team.sums({"slope": paces.square() @ precisions, "products": own.T @ own})
@@ -202,7 +241,10 @@ class AnatomyPosterior(DeformationPosterior):
         places = torch.diag(paces.new_ones(individual.shape[1]))
         pace, places = places[1], torch.cat([places[:1], places[2:]])
         data = places.T @ factors @ static @ factors.T @ places
-        data = data + (paces.square() * (precisions @ factors[0].square()))[:, None, None] * pace.diag()
+        data = (
+            data
+            + (paces.square() * (precisions @ factors[0].square()))[:, None, None] * pace.diag()
+        )
         return self.curvatures.of_blocks(
             deformation,
             static,
@@ -211,6 +253,7 @@ class AnatomyPosterior(DeformationPosterior):
             self.visits.size,
             self._heading,
             self._fineness,
+            self._distrust,
         ) | {INDIVIDUAL: data + self.effects.prior_information(individual, parameters)}
 
     def at_mean_size(self, latent: Latent) -> Deformation:
@@ -248,14 +291,10 @@ class AnatomyPosterior(DeformationPosterior):
 
     def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
         """The kernel norms are traced but not judged, since they count what no shape shows."""
-        watched, deformation = super().watch(latent, parameters), self.deformation(latent.population)
-        norms = {k: x._replace(scale=x.scale + torch.inf) for k, x in watched.items() if k.endswith("_norm")}
-        speed = self.curvatures.of_fields(deformation, deformation.momenta).norm()
-        precisions = self.noise.bands.slope_precisions(self.noise.levers, parameters)
-        variance = 1 / self.team.sum(precisions.sum(0)).min()
-        variance += speed**2 * (parameters["log_acceleration_variance"] / self.visits.size).clamp(min=4e-4)
-        unit = self.unit / self.visits.unit
-        return watched | norms | {"speed": Watched(unit * speed, unit * variance.sqrt())}
+        return {
+            name: Watched(value, scale + torch.inf if name.endswith("_norm") else scale)
+            for name, (value, scale) in super().watch(latent, parameters).items()
+        }
 
     def _watch_data(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
         bands, deformation = self.noise.bands, self.deformation(latent.population)
@@ -263,12 +302,17 @@ class AnatomyPosterior(DeformationPosterior):
         labels = ["noise_std"] if len(names) == 1 else [f"noise_std[{name}]" for name in names]
         counts = (self.noise.totals[3] + 1) * 10  # a smooth error is worth some ten numbers
         scales = noise * (2 * counts).rsqrt().clamp(min=0.02)
-        slope = self.team.sum(bands.slope_precisions(self.noise.levers, parameters).sum(0))
-        velocity = self.curvatures.of_fields(deformation, deformation.momenta)
-        moved = self.curvatures.of_points(deformation.template - self.blocks[0].prior_mean)
-        anatomy = bands.static_variances(parameters) * ~bands.size
-        errors = (bands.static @ anatomy) @ bands.basis.T.square() / self.visits.size + 1 / slope
         watched = {x: Watched(*pair) for x, *pair in zip(labels, noise, scales, strict=True)}
-        return watched | self._watch_fields(
-            *(x[self._broad] for x in (velocity, moved, 1 / slope, errors))
-        )
+
+        factors, subjects = self.curvatures.of_factors(deformation), self.visits.size
+        errors = 1 / self.team.sum(bands.slope_precisions(self.noise.levers, parameters).sum(0))
+        speed, unit = factors[0].norm(), self.unit / self.visits.unit
+        share = (parameters["log_acceleration_variance"] / subjects).clamp(min=0.02**2)
+        watched["speed"] = Watched(unit * speed, unit * (errors.max() + share * speed**2).sqrt())
+        watched["velocity_direction"] = watch_velocity(factors[0, self._broad], errors[self._broad])
+
+        basis = bands.basis[:, self._broad_static]
+        moved = self.curvatures.of_points(deformation.template - self.blocks[0].prior_mean)
+        spread = (bands.static @ bands.static_variances(parameters))[self._broad_static]
+        spread = (spread + (factors[1:] @ basis).square().sum(0)) / subjects
+        return watched | {"template": watch_template(moved @ basis, spread, self._heading @ basis)}

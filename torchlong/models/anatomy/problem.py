@@ -17,20 +17,23 @@ from torchlong.models.results import Outcome
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part
 from torchlong.models.shape.options import ShapeModel
+from torchlong.models.shape.posterior import ShapePosterior
 from torchlong.models.shape.problem import ShapeProblem
 from torchlong.models.shape.remeshing import handles, rebuild
 from torchlong.models.shape.start import Start
 from torchlong.models.shape.template import placed
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.visits import Visits
+from torchlong.sampler import saem
 from torchlong.sampler.modes import joint_mode, laplace_statistics
-from torchlong.sampler.protocol import Latent, Values
-from torchlong.sampler.saem import expand
+from torchlong.sampler.protocol import Latent, Values, fresh
+from torchlong.sampler.settings import Settings
 from torchlong.team import Team
 
 _LEAST_ROUNDS, _MOST_ROUNDS, _CLIMBS, _EVALUATIONS = 2, 8, 2, 30
 _VERTICES = 900  # of a surface
 _GAIN = 0.75  # of the variances left, above which another round is not worth its time
+_SCHEDULE = {"start_rounds": 1, "repeats": 3}
 _HARMONICS, _PACES = "harmonics_", "log_acceleration_variance"
 
 
@@ -38,6 +41,7 @@ class AnatomyProblem(ShapeProblem):
     """The start measures the visits and climbs in turns. The sampling keeps the last measure."""
 
     posterior: AnatomyPosterior
+    _last: AnatomyPosterior | None = None
 
     def _final_meshes(
         self, parts: list[Part], meshes: list[Mesh], given: list[Shape | None], team: Team
@@ -59,6 +63,8 @@ class AnatomyProblem(ShapeProblem):
     def _improved(
         self, start: Values, parts: list[Part], objects: list[list[Mesh]], visits: Visits
     ) -> Values:
+        if _changes_much(start, parts, visits):
+            start = start | _by_distance(start, parts, objects, visits, self._backend)
         template = start["template"].cpu().numpy()
         harmonics = visits.team.lead(
             lambda: find_harmonics(Layout(parts, template), template, self._aligned)
@@ -66,10 +72,12 @@ class AnatomyProblem(ShapeProblem):
         start = start | {_HARMONICS + k: torch.as_tensor(x) for k, x in harmonics._asdict().items()}
         left = np.inf
         for count in range(_MOST_ROUNDS):
+            start = fresh(start)  # as a resumed fit will read it, so that it measures alike
             model = self._posterior(start, parts, objects, visits)
             parameters, before = model.first_parameters, left
             left = model.unexplained(parameters)
             if count >= _LEAST_ROUNDS and left > _GAIN * before:
+                self._last = model
                 break
             latent = model.latent(Deformation.of(start), start["individual"])
             latent, parameters = _climb(model, latent, parameters)
@@ -81,8 +89,8 @@ class AnatomyProblem(ShapeProblem):
     def _bind(
         self, options: ShapeModel, parts: list[Part], objects: list[list[Mesh]], visits: Visits
     ) -> None:
-        self.posterior = self._posterior(self.start, parts, objects, visits)
-        self.parameters, self.schedule = self.posterior.first_parameters, {"start_rounds": 1}
+        self.posterior = self._last or self._posterior(self.start, parts, objects, visits)
+        self.parameters, self.schedule = self.posterior.first_parameters, _SCHEDULE
 
     def _posterior(
         self, start: Values, parts: list[Part], objects: list[list[Mesh]], visits: Visits
@@ -115,7 +123,9 @@ class AnatomyProblem(ShapeProblem):
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
         model, (usual, limit, span) = self.posterior, self._screen
-        found = super().outcome(model.latent(model.at_mean_size(latent), latent.individual), parameters)
+        found = super().outcome(
+            model.latent(model.at_mean_size(latent), latent.individual), parameters
+        )
         area, time = self._unit**2, model.visits.unit
 
         def scaled(name: str, factor: float) -> np.ndarray:
@@ -133,7 +143,30 @@ class AnatomyProblem(ShapeProblem):
             np.array(model.effects.hidden),
         )
         assert isinstance(found.trajectory, ShapeTrajectory)
-        return found._replace(trajectory=AnatomyTrajectory.around(found.trajectory, law, self._aligned))
+        return found._replace(
+            trajectory=AnatomyTrajectory.around(found.trajectory, law, self._aligned)
+        )
+
+
+def _changes_much(start: Values, parts: list[Part], visits: Visits) -> bool:
+    """Whether a point moves by over a distance's width between a subject's first visit and last."""
+    template, centres, momenta, _ = Deformation.of(start)
+    speed = (GaussianKernel(1.0).matrix(template, centres) @ momenta).norm(dim=1).max()
+    finest = min(part.distance.width or np.inf for part in parts)
+    return bool(3 * visits.whole.offset.std() * speed > finest)
+
+
+def _by_distance(
+    start: Values, parts: list[Part], objects: list[list[Mesh]], visits: Visits, backend: str
+) -> Values:
+    """The paper's model, at its mode. Nearest points would mislead a start that is far off."""
+    targets = [part.distance.prepare(x) for part, x in zip(parts, objects, strict=True)]
+    values = Start(Deformation.of(start), start["individual"], int(start["steps"]))
+    model = ShapePosterior(GaussianKernel(1.0, backend), parts, targets, visits, values, 1.0)
+    latent, parameters = model.latent(*values[:2]), model.effects.widened(model.first_parameters)
+    latent = saem.start(model, latent, parameters, Settings()).latent
+    population = visits.team.agree(model.deformation(latent.population)._asdict())
+    return population | {"individual": latent.individual}
 
 
 def _climb(model: AnatomyPosterior, latent: Latent, parameters: Values) -> tuple[Latent, Values]:
@@ -145,6 +178,6 @@ def _climb(model: AnatomyPosterior, latent: Latent, parameters: Values) -> tuple
         latent = joint_mode(model, latent, parameters, means, _EVALUATIONS)
         misfit = model.chunked_misfit(model.trajectory(latent.population), latent.individual)
         if count == _CLIMBS - 1:
-            latent = expand(model, latent, parameters, means, 1.0)[0]
+            latent = saem.expand(model, latent, parameters, means, 1.0)[0]
         parameters = model.maximise(laplace_statistics(model, latent, misfit, parameters))
     return latent, parameters

@@ -36,7 +36,10 @@ def with_new_anatomies(
         middle, origin = own.mean(0), own.mean((0, 1))
         level, slope = (
             to_momenta @ layout.displacement(middle, harmonics.patterns @ x)
-            for x in (harmonics.static @ random.normal(0, anatomy**0.5), random.normal(0, change**0.5))
+            for x in (
+                harmonics.static @ random.normal(0, anatomy**0.5),
+                random.normal(0, change**0.5),
+            )
         )
         momenta = torch.from_numpy(share * (level + offsets[:, None, None] * slope)).float()
         start, places = (torch.from_numpy(x - origin).float() for x in (own, middle[vertices]))
@@ -51,13 +54,16 @@ def with_new_anatomies(
             moved[:, part] += (size - 1) * (moved[:, part] - middle[part].mean(0))
         return moved
 
-    found = points.copy()
+    found = np.stack(list(map(layout.untangled, points)))
     for who in np.unique(subject):
         visits = np.flatnonzero(subject == who)
-        offsets, allowed = times[visits] - times[visits].mean(), trajectory.folded(points[visits])
+        offsets, allowed = times[visits] - times[visits].mean(), trajectory.folded(found[visits])
         for attempt in range(_ATTEMPTS):
             moved = deformed(points[visits], offsets, _GENTLER**attempt)
-            if np.isfinite(moved).all() and (trajectory.folded(moved) <= allowed).all():
+            if not np.isfinite(moved).all():
+                continue
+            moved = np.stack(list(map(layout.untangled, moved)))
+            if (trajectory.folded(moved) <= allowed).all():
                 found[visits] = moved
                 break
     return found

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 from scipy.spatial import KDTree
 
-from torchlong.geometry.folds import creased
+from torchlong.geometry.cells import cell_centres, cell_vectors, creased, enclosed, rim_of
 from torchlong.geometry.mesh import Mesh
 from torchlong.models.shape.objects import Part
 
@@ -57,7 +57,11 @@ class Topology:
         return free if self.paired else free - self.order + 1
 
     def volume(self, points: np.ndarray) -> float:
-        return abs(self._mesh(points).volume().item()) if self.encloses else np.nan
+        return (
+            abs(enclosed(points, self.cells, cell_vectors(points, self.cells)))
+            if self.encloses
+            else np.nan
+        )
 
     def volume_gradient(self, points: np.ndarray) -> np.ndarray:
         """``(m, d)``, of a shape that encloses a volume."""
@@ -92,7 +96,7 @@ class Topology:
         normals = self.normals(points)
         layers = [normals] if self.has_normals else [*(axes - normals.T[..., None] * normals)]
         if len(self.rim):
-            centres = self.at_vertices(points[self.cells].mean(1))
+            centres = self.at_vertices(cell_centres(points, self.cells))
             away = points - centres / self.at_vertices(np.ones((len(self.cells), 1))).clip(1)
             away -= self.has_normals * normals * (away * normals).sum(1, keepdims=True)
             layers.append(_unit(away[self.rim]))
@@ -206,26 +210,8 @@ class Layout:
         return shifted
 
 
-def cell_vectors(points: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
-    """Normals as long as the cells are large; tangents, of a curve in space."""
-    assert cells is not None
-    first = points[cells[:, 1]] - points[cells[:, 0]]
-    if cells.shape[1] == 3:
-        return np.cross(first, points[cells[:, 2]] - points[cells[:, 0]]) / 2
-    return first[:, ::-1] * [1, -1] if points.shape[1] == 2 else first
-
-
-def rim_of(cells: np.ndarray | None) -> np.ndarray:
-    """The vertices at which a surface or a curve ends."""
-    if cells is None:
-        return np.zeros(0, int)
-    sides = np.concatenate([np.roll(cells, k, 1)[:, 1:] for k in range(cells.shape[1])])
-    sides, counts = np.unique(np.sort(sides), axis=0, return_counts=True)
-    return np.unique(sides[counts == 1])
-
-
 def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300)
+    return vectors / (np.sqrt(np.einsum("nd,nd->n", vectors, vectors))[:, None] + 1e-300)
 
 
 def _spans(sizes: list[int]) -> list[slice]:

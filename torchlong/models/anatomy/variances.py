@@ -19,7 +19,7 @@ from torchlong.team import Team
 _FLOOR = 1e-4  # a deviation, in radii, that keeps the likelihood from resolving float32's rounding
 
 # A faster pace and a uniform change of one's own look all but alike. The pace is preferred: the
-# other is given only what exceeds the noise by this factor, as when some subjects grow.
+# other varies as the next band does, or by what exceeds the noise by this factor, as when some subjects grow.
 _PREFERENCE = 1.25
 
 
@@ -153,7 +153,7 @@ class Variances:
         noise = (scatter + slope) / (spare + 1)
         change = (slope - noise).clamp(min=0)
         broad = torch.where(bands.uniform.roll(-1), 0.0, change.roll(-1))  # of the next band
-        uniform = (slope / _PREFERENCE - noise).maximum(change.minimum(broad))
+        uniform = (slope / _PREFERENCE - noise).maximum(broad)
         change = torch.where(bands.uniform, uniform, change)
         # Where the slopes vary less than the noise would make them, both tell of the noise.
         pooled = (scatter + sloped * slope) / (spare + sloped)

@@ -43,7 +43,9 @@ def alone(values: list[Any]) -> Any:
 def distances(model: ShapeModel, cohort: Cohort) -> list[str]:
     def usual(shapes: Sequence[Shape]) -> str:
         paired = shapes[0].order == 1 and len({len(shape.points) for shape in shapes}) == 1
-        return "landmark" if paired else "varifold"
+        # The varifold mistakes a rough surface for a larger one, which would warp the template.
+        smooth = model.anatomy == "own" and shapes[0].order == 3
+        return "landmark" if paired else "current" if smooth else "varifold"
 
     pairs = zip(model._each("distance", [*cohort.objects]), cohort.objects.values(), strict=True)
     return [given or usual(shapes) for given, shapes in pairs]
@@ -71,7 +73,12 @@ def choose(model: ShapeModel, cohort: Cohort, team: Team = ALONE) -> Choices:
         [Shape(torch.cat([s.points for s in cohort.shapes_of(v)])) for v in range(len(cohort))],
         team,
     )
-    deformation = float(model.deformation_width or 0.7 * radius)
+    # Atrophy thins a body from both sides, which a kernel wider than the body cannot draw.
+    thin = model.anatomy == "own" and any(
+        kind != "landmark" and shape.order == 3
+        for kind, shape in zip(kinds, cohort.shapes_of(0), strict=True)
+    )
+    deformation = float(model.deformation_width or (0.5 if thin else 0.7) * radius)
     _check_width("deformation_width", deformation, radius)
 
     widths, dimensions, coordinates = list[float | None](), [], 0

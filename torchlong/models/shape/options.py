@@ -38,8 +38,8 @@ class ShapeModel(WithCovariates):
         How many main ways the subjects' anatomy varies. By default 4, or fewer if the
         cohort is too small.
     distance
-        ``"varifold"``, ``"current"`` or ``"landmark"``. By default the varifold, except for point
-        sets of equal size, which are taken as landmarks.
+        ``"varifold"``, ``"current"`` or ``"landmark"``. By default landmarks for point sets of
+        equal size, the current for surfaces with their own anatomy, and otherwise the varifold.
     distance_width
         The scale below which differences of shape blur, in the meshes' unit.
     deformation_width

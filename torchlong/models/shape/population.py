@@ -63,10 +63,15 @@ class DeformationPosterior(MixedPosterior):
 
     @abstractmethod
     def _watch_data(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
-        """The noise, and :meth:`_watch_fields`."""
+        """The noise, the velocity's direction and the template."""
 
     def _place(
-        self, kernel: GaussianKernel, parts: Sequence[Part], visits: Visits, start: Start, unit: float
+        self,
+        kernel: GaussianKernel,
+        parts: Sequence[Part],
+        visits: Visits,
+        start: Start,
+        unit: float,
     ) -> tuple[Tensor, Tensor]:
         """Make the blocks. Gives the template's basis, and that of the momenta."""
         self.kernel, self.parts, self.visits = kernel, parts, visits
@@ -102,7 +107,9 @@ class DeformationPosterior(MixedPosterior):
         return Deformation(**{"modulation": population["momenta"][None][:0], **population})
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
-        individual, expansion = self.effects.expand(latent.individual, parameters, step, self.slides)
+        individual, expansion = self.effects.expand(
+            latent.individual, parameters, step, self.slides
+        )
         deformation = self.deformation(latent.population).expanded(self.kernel, expansion)
         return self.latent(deformation, individual)
 
@@ -116,20 +123,15 @@ class DeformationPosterior(MixedPosterior):
             | self.effects.watch_norms(self.unit**2 * squares, parameters, "momenta_norm")
         )
 
-    @staticmethod
-    def _watch_fields(
-        velocity: Tensor, template: Tensor, velocity_errors: Tensor, template_errors: Tensor
-    ) -> dict[str, Watched]:
-        """From their coefficients in some broad patterns, and the variances of those.
 
-        The pace only scales the velocity, and a slide only moves the template along it.
-        """
-        speed = (velocity.square() + velocity_errors).sum().sqrt()
-        heading, weights = velocity / speed, template_errors.rsqrt()
-        white = velocity * weights
-        across = template * weights
-        across = across - (across @ white) / (white @ white + 1e-300) * white
-        return {
-            "velocity_direction": Watched(heading, velocity_errors.sum().sqrt() / speed),
-            "template": Watched(across / weights, template_errors.sum().sqrt()),
-        }
+def watch_velocity(velocity: Tensor, variances: Tensor) -> Watched:
+    """Its direction, from its coefficients in some broad patterns and the variances of those."""
+    speed = (velocity.square() + variances).sum().sqrt()
+    return Watched(velocity / speed, variances.sum().sqrt() / speed)
+
+
+def watch_template(template: Tensor, variances: Tensor, heading: Tensor) -> Watched:
+    """Likewise, but for its part along the velocity's ``heading``, which is the reference time."""
+    weighted = heading / variances
+    along = template @ weighted / (heading @ weighted + 1e-300)
+    return Watched(template - along * heading, variances.sum().sqrt())

@@ -11,9 +11,16 @@ from torchlong.geometry.geodesic import Geodesic
 from torchlong.kernels import GaussianKernel
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.noise import GaussianNoise
+from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.information import Curvatures
 from torchlong.models.shape.objects import Part, squared_distances, working_bytes
-from torchlong.models.shape.population import WATCHED, DeformationPosterior, crowding
+from torchlong.models.shape.population import (
+    WATCHED,
+    DeformationPosterior,
+    crowding,
+    watch_template,
+    watch_velocity,
+)
 from torchlong.models.shape.start import Start
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
@@ -61,6 +68,7 @@ class ShapePosterior(DeformationPosterior):
         self.first_parameters = self.maximise(self.statistics(start.individual, misfit))
         self._stiffen(latent, self.first_parameters)
         self._broad = self.curvatures.broad(self.first_parameters["noise_variance"], WATCHED)
+        self._heading = self._in_patterns(start.deformation)[1]
 
     def _keep(self, rows: slice) -> None:
         self.targets = [target.select(rows) for target in self.targets]
@@ -94,13 +102,24 @@ class ShapePosterior(DeformationPosterior):
     def noise_stds(self, parameters: Values) -> Tensor:
         return self.distance_units * parameters["noise_variance"].sqrt()
 
+    def _in_patterns(self, deformation: Deformation) -> Tensor:
+        """The template's way from its start, the velocity, and each source."""
+        template, centres = deformation[:2]
+        fields = self.kernel.matrix(template, centres) @ deformation.directions(self.kernel)
+        return (
+            torch.cat([(template - self.blocks[0].prior_mean)[None], fields]).flatten(1)
+            @ self._broad
+        )
+
     def _watch_data(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
-        template, centres, momenta, _ = self.deformation(latent.population)
-        fields = [self.kernel.matrix(template, centres) @ momenta, template - self.blocks[0].prior_mean]
-        velocity, moved = torch.stack(fields).flatten(1) @ self._broad
+        patterns = self._in_patterns(self.deformation(latent.population))
+        moved, velocity, shifts = patterns[0], patterns[1], patterns[2:]
         noise = (parameters["noise_variance"] / self.first_parameters["noise_variance"]).mean()
         errors, lever = noise.expand(len(moved)), self.visits.whole.offset.square().sum()
         names = [part.name for part in self.parts]
-        return self.noise.watch(parameters, self.distance_units, names, 0.02) | self._watch_fields(
-            velocity, moved, errors / lever, errors / self.visits.size
-        )
+        return self.noise.watch(parameters, self.distance_units, names, 0.02) | {
+            "velocity_direction": watch_velocity(velocity, errors / lever),
+            "template": watch_template(
+                moved, (errors + shifts.square().sum(0)) / self.visits.size, self._heading
+            ),
+        }

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.findings import counted, warn
+from torchlong.geometry.cells import count_folds
 from torchlong.geometry.distances import Distance
-from torchlong.geometry.folds import count_folds
 from torchlong.geometry.geodesic import Frame
 from torchlong.geometry.shooting import refined
 from torchlong.kernels import GaussianKernel
@@ -81,6 +81,11 @@ class ShapeTrajectory(TimeWarped):
     def further_parameters(self) -> int:
         """How many were estimated beyond those of the paper's model."""
         return 0
+
+    @property
+    def hidden_onset(self) -> float:
+        """The share of an onset's variance that a subject's own anatomy hides."""
+        return 0.0
 
     def observe(self, rows: pd.DataFrame, times: np.ndarray) -> Objects:
         return self.shapes(*self.stages_and_sources(rows, times))

@@ -13,12 +13,14 @@ import matplotlib.style
 import pandas as pd
 from matplotlib.figure import Figure
 
+from torchlong.inference import rates
 from torchlong.models.results import Result
 from torchlong.viz import curves, labels
 from torchlong.viz.charts import Chart
 from torchlong.viz.individuals import plot_individuals
 from torchlong.viz.report.viewers import source_viewer, trajectory_viewer
 from torchlong.viz.traces import plot_traces
+from torchlong.viz.volumes import plot_volumes
 
 _MOST_ROWS, _MOST_PANELS = 2000, 36
 
@@ -35,7 +37,10 @@ _templates.filters["cell"] = lambda x: (
 
 
 class Content(NamedTuple):
-    """The report's words and tables. The first of the ``covariates`` colours the subjects."""
+    """The report's words and tables. The first of the ``covariates`` colours the subjects.
+
+    ``suspects`` is ``None`` for a model that does not look for them.
+    """
 
     headline: str
     verdict: str
@@ -43,6 +48,7 @@ class Content(NamedTuple):
     parameters: pd.DataFrame
     criteria: str
     shares: pd.DataFrame | None
+    suspects: pd.DataFrame | None
     worst: pd.DataFrame
     covariates: pd.DataFrame
     settings: dict[str, str]
@@ -71,6 +77,8 @@ def render(result: Result, content: Content) -> Page:
             charts[axis] = partial(curves.plot_curves, result, None, axis)
         if shown := min(sources, _MOST_PANELS // features):
             charts["sources"] = partial(curves.plot_sources, result, range(1, shown + 1))
+    if rates.has_volumes(result):
+        charts["volumes"] = partial(plot_volumes, result, rates.volumes(result))
     if len(result.visits):
         colour = next((column for _, column in content.covariates.items()), None)
         charts["individuals"] = partial(plot_individuals, result, colour)

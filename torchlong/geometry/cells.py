@@ -1,0 +1,73 @@
+"""Measures of the cells of a surface or a curve, in numpy, for work on one shape at a time."""
+
+from functools import lru_cache
+
+import numpy as np
+
+_FOLDED = -0.9  # the cosine between two neighbouring cells
+
+
+def cell_centres(points: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
+    assert cells is not None
+    return np.add.reduce([points.take(corner, -2) for corner in cells.T]) / cells.shape[1]
+
+
+def cell_vectors(points: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
+    """Normals as long as the cells are large; tangents, of a curve in space."""
+    assert cells is not None
+    corner, *others = (points.take(corner, -2) for corner in cells.T)
+    if len(others) == 1:
+        tangents = others[0] - corner
+        return tangents[..., ::-1] * [1, -1] if points.shape[-1] == 2 else tangents
+    (a, b, c), (x, y, z) = (np.moveaxis(other - corner, -1, 0) for other in others)
+    return np.stack([b * z - c * y, c * x - a * z, a * y - b * x], -1) / 2
+
+
+def enclosed(points: np.ndarray, cells: np.ndarray | None, vectors: np.ndarray) -> float:
+    """As :meth:`Mesh.volume`, from the cells' vectors."""
+    centres, sizes = cell_centres(points, cells), np.sqrt(np.einsum("cd,cd->c", vectors, vectors))
+    return float(np.vdot(centres - sizes @ centres / sizes.sum(), vectors)) / points.shape[1]
+
+
+def rim_of(cells: np.ndarray | None) -> np.ndarray:
+    """The vertices at which a surface or a curve ends."""
+    if cells is None:
+        return np.zeros(0, int)
+    sides = np.concatenate([np.roll(cells, k, 1)[:, 1:] for k in range(cells.shape[1])])
+    sides, counts = np.unique(np.sort(sides), axis=0, return_counts=True)
+    return np.unique(sides[counts == 1])
+
+
+def count_folds(points: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
+    """For ``points (..., m, d)``, the pairs of neighbouring cells that face opposite ways."""
+    if cells is None:
+        return np.zeros(points.shape[:-2], int)
+    return _folded(points, cells).sum(-1)
+
+
+def creased(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The vertices of those cells, for one shape."""
+    folded = _folded(points, cells)
+    return np.unique([cells[side[folded]] for side in _neighbours_in(cells)])
+
+
+def _folded(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    first, second = _neighbours_in(cells)
+    vectors = cell_vectors(points, cells)
+    vectors /= np.sqrt(np.einsum("...d,...d->...", vectors, vectors))[..., None] + 1e-300
+    return np.einsum("...d,...d->...", vectors.take(first, -2), vectors.take(second, -2)) < _FOLDED
+
+
+def _neighbours_in(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return _neighbours(cells.astype(np.int64).tobytes(), cells.shape[1])
+
+
+@lru_cache(maxsize=8)
+def _neighbours(content: bytes, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of cells that share all their corners but one."""
+    cells = np.frombuffer(content, np.int64).reshape(-1, order)
+    sides = np.sort(np.concatenate([np.roll(cells, k, 1)[:, 1:] for k in range(order)]))
+    side = np.unique(sides, axis=0, return_inverse=True)[1].ravel()
+    place = np.argsort(side, kind="stable")
+    shared, cell = np.diff(side[place]) == 0, place % len(cells)
+    return cell[1:][shared], cell[:-1][shared]
