@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlong.models.effects import FIRST_LOG_ACCELERATION_STD, GeodesicEffects, Priors
+from torchlong.models.effects import FIRST_LOG_ACCELERATION_STD, Expansion, GeodesicEffects, Priors
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values, Watched
 
@@ -25,13 +25,23 @@ class RecruitedEffects(GeodesicEffects):
     velocity. :meth:`onsets` are net of it.
 
     ``stage_error`` is the variance that anatomy adds to a stage. A subject's data leave the share
-    ``hidden`` of their onset's variance, and ``blurred`` of their pace's.
+    ``hidden`` of their onset's variance, and ``blurred`` of their pace's. ``distrust`` is the share
+    of the velocity's change since the start that has no effect between subjects.
     """
 
     recruitment: float = 0.0
     stage_error: float = 0.0
     hidden: float = 0.0
     blurred: float = 0.0
+    distrust: float = 0.0
+
+    def expand(
+        self, individual: Tensor, parameters: Values, step: float, slides: float = 1.0
+    ) -> tuple[Tensor, Expansion]:
+        """A faster velocity shortens the stages only as far as it acts between subjects."""
+        rows, expansion = super().expand(individual, parameters, step, slides)
+        stages = rows[:, :1] * expansion.pace**self.distrust
+        return torch.cat([stages, rows[:, 1:]], 1), expansion
 
     def watch(self, individual: Tensor, parameters: Values) -> dict[str, Watched]:
         """The standard errors are larger than known effects would give, by what is hidden."""
@@ -63,8 +73,8 @@ def find_effects(
     """From what each subject's shapes alone say of their stage and pace.
 
     ``stage_error`` is the variance that anatomy adds to ``stages``, if it varies along the
-    trajectory as it does in other directions. Nothing can check that. So, by the ``distrust``, it is
-    raised to half of the stages' scatter, which gives a subject's onset the right error whether
+    trajectory as it does in other directions. Nothing can check that. So, by the ``distrust``, it
+    is raised to half of the stages' scatter, which gives a subject's onset the right error whether
     that scatter is all anatomy or all onset.
     """
     team, count = visits.team, visits.size
@@ -101,4 +111,5 @@ def find_effects(
         stage_error=stage_error,
         hidden=hidden,
         blurred=blurred,
+        distrust=distrust,
     )

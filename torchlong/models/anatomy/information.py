@@ -40,7 +40,7 @@ class Curvatures:
         self._template = self._of_basis(basis[self._probes])
 
     def finest(self, deformation: Deformation) -> Tensor:
-        """``(r,)``: the velocity's components that no harmonic holds, times their weights' roots."""
+        """``(r,)``: the velocity's components that no harmonic holds, times the weights' roots."""
         speeds = self._kernel.matrix(*deformation[:2]) @ deformation.momenta
         return self._beyond((gather_rows(speeds, self._vertex) * self._directions).sum(1))
 
@@ -66,18 +66,16 @@ class Curvatures:
         slope: Tensor,
         products: Tensor,
         subjects: int,
-        heading: Tensor,
         fineness: float,
         distrust: float,
     ) -> Values:
         """From the precision ``(k, k)`` of one anatomy, and that ``(k,)`` of the velocity.
 
-        ``products`` sums those of the subjects' stages and sources. ``heading`` is the
-        velocity's between subjects, by the share ``distrust``; and ``fineness`` the precision of :meth:`finest`.
+        ``products`` sums those of the subjects' stages and sources. ``fineness`` is the precision
+        of :meth:`finest`. The share ``distrust`` of the velocity has no effect between subjects.
         """
         gram, directions = self._gram(deformation), deformation.directions(self._kernel)
-        kept = torch.lerp(torch.ones_like(slope).diag(), torch.outer(heading, heading), distrust)
-        staged = products[0, 0] * kept @ static @ kept
+        staged = products[0, 0] * (1 - distrust) ** 2 * static
         metrics = [slope.diag() + staged, *(x * static for x in products.diagonal()[1:])]
         fields = self._of_basis(gram @ self._white)
         momenta = torch.stack([_rounded(fields.T @ metric @ fields) for metric in metrics])

@@ -39,7 +39,7 @@ _LEAST_SIGNAL = 0.25  # the least prior variance of a band of the velocity, over
 
 
 class _Shared(NamedTuple):
-    """The geodesic of the probes; what it would wrongly learn from anatomy; and the priors' term."""
+    """The geodesic of the probes, what it must not learn from anatomy, and the priors' term."""
 
     geodesic: Geodesic
     turn: Tensor
@@ -79,7 +79,7 @@ class AnatomyPosterior(DeformationPosterior):
         self.curvatures = Curvatures(kernel, ruler, template, basis, white)
         self._layers = template.new_tensor([x.dimensions for x in ruler.layout.each])
         velocity = self.curvatures.of_factors(start.deformation)[0]
-        self._heading = velocity / (velocity.norm() + 1e-100)
+        self._first_velocity = velocity
         self._smoothness, self._fineness, self._distrust = torch.zeros_like(velocity), 0.0, 0.0
 
         latent = self.latent(start.deformation, start.individual)
@@ -189,9 +189,9 @@ class AnatomyPosterior(DeformationPosterior):
         deformation = self.deformation(population)
         probes = deformation._replace(template=gather_rows(deformation.template, self._probes))
         velocity = self.curvatures.of_fields(deformation, deformation.momenta)
-        # Subjects differ far more than they change, so any error in the law of anatomy would turn
-        # the velocity. Between subjects it therefore keeps the heading that it started with.
-        turn = self._distrust * (velocity - (velocity @ self._heading) * self._heading)
+        # Subjects differ far more than they change, so any error in the law of anatomy would bias
+        # the velocity. Between subjects it therefore stays what it was at the start.
+        turn = self._distrust * (velocity - self._first_velocity)
         rough = self._smoothness @ velocity.square()
         rough = rough + self._fineness * self.curvatures.finest(deformation).square().sum()
         penalty = rough / self.visits.size + len(velocity) * crowding(deformation.control_points)
@@ -205,7 +205,7 @@ class AnatomyPosterior(DeformationPosterior):
         return list(map(torch.cat, zip(*pieces, strict=True)))
 
     def _lines(self, shared: _Shared, individual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """``(subjects, k)``: the residuals' mean, their slope, and their squares about that line."""
+        """``(subjects, k)``: the residuals' mean, their slope, and their squares about that."""
         visits, weights, offsets = self.visits, self._weights, self._offsets
         points = shared.geodesic.exp_parallel(*self.effects.at_visits(individual), self.steps)
         heights = (points * self._normals).sum(-1)
@@ -251,7 +251,6 @@ class AnatomyPosterior(DeformationPosterior):
             totals["slope"] + self._smoothness,
             totals["products"],
             self.visits.size,
-            self._heading,
             self._fineness,
             self._distrust,
         ) | {INDIVIDUAL: data + self.effects.prior_information(individual, parameters)}
@@ -315,4 +314,4 @@ class AnatomyPosterior(DeformationPosterior):
         moved = self.curvatures.of_points(deformation.template - self.blocks[0].prior_mean)
         spread = (bands.static @ bands.static_variances(parameters))[self._broad_static]
         spread = (spread + (factors[1:] @ basis).square().sum(0)) / subjects
-        return watched | {"template": watch_template(moved @ basis, spread, self._heading @ basis)}
+        return watched | {"template": watch_template(moved @ basis, spread, self._first_velocity @ basis)}

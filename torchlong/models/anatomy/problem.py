@@ -69,7 +69,7 @@ class AnatomyProblem(ShapeProblem):
         harmonics = visits.team.lead(
             lambda: find_harmonics(Layout(parts, template), template, self._aligned)
         )
-        start = start | {_HARMONICS + k: torch.as_tensor(x) for k, x in harmonics._asdict().items()}
+        start = start | {_HARMONICS + k: torch.from_numpy(x) for k, x in harmonics._asdict().items()}
         left = np.inf
         for count in range(_MOST_ROUNDS):
             start = fresh(start)  # as a resumed fit will read it, so that it measures alike
@@ -171,7 +171,7 @@ def _by_distance(
 
 def _climb(model: AnatomyPosterior, latent: Latent, parameters: Values) -> tuple[Latent, Values]:
     # The base point slides only where the onsets show, and only here: the sampling holds the
-    # velocity's heading between subjects, which a slide would turn.
+    # velocity between subjects, which a slide would turn.
     model.slides = (1 - model.effects.hidden) ** 4
     means = {block.name: block.prior_mean for block in model.blocks}
     for count in range(_CLIMBS):

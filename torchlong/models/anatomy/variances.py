@@ -19,7 +19,8 @@ from torchlong.team import Team
 _FLOOR = 1e-4  # a deviation, in radii, that keeps the likelihood from resolving float32's rounding
 
 # A faster pace and a uniform change of one's own look all but alike. The pace is preferred: the
-# other varies as the next band does, or by what exceeds the noise by this factor, as when some subjects grow.
+# other varies as the next band does, or by what exceeds the noise by this factor, as when some
+# subjects grow.
 _PREFERENCE = 1.25
 
 
