@@ -3,6 +3,7 @@
 Run by itself, it prints the counts for two sizes of cohort.
 """
 
+import itertools
 from collections import Counter
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchlong as tl
 from torchlong.inference import synthetic
-from torchlong.models.shape.problem import ShapeProblem
+from torchlong.models.catalogue import bind
 from torchlong.models.visits import Visits
 from torchlong.sampler import saem
 from torchlong.sampler.settings import Settings
@@ -74,8 +75,9 @@ def count_iteration(
     # The dense sums would split themselves to suit a CPU's cache.
     whole = mock.patch.dict("torchlong.kernels.dense.PAIRS_PER_CHUNK", cpu=2**40)
     with mock.patch("torchlong.chunks.CPU_BYTES", 2**40), whole:
-        problem = ShapeProblem(model, cohort, Visits.of(cohort, torch.device("cpu")), start)
-        settings, generator = Settings(start_rounds=0), torch.Generator().manual_seed(0)
+        problem = bind(model, cohort, Visits.of(cohort, torch.device("cpu")), start)
+        settings = Settings(**problem.schedule | {"start_rounds": 0})
+        generator = torch.Generator().manual_seed(0)
         state = saem.start(problem.posterior, problem.latent, problem.parameters, settings)
         with torch.device("meta"), reductions as calls, Functions(), Operators():
             state, _ = saem.iterate(state, settings, 1, None, generator)
@@ -85,11 +87,12 @@ def count_iteration(
 
 def main() -> None:
     table = synthetic.hippocampi(4, 2, triangles=150).cohort.to_frame()
-    for backend in ("torch", "keops"):
+    for anatomy, backend in itertools.product(("own", "sources"), ("torch", "keops")):
         for copies in (1, 4):
-            found = count_iteration(table, copies, backend, deformation_width=10, distance_width=10)
+            options = {"anatomy": anatomy, "deformation_width": 10, "distance_width": 10}
+            found = count_iteration(table, copies, backend, **options)
             print(
-                f"{backend}, {4 * copies} subjects: {found.operators.total()} operators, "
+                f"{anatomy}, {backend}, {4 * copies} subjects: {found.operators.total()} operators, "
                 f"{found.functions['reduction']} KeOps reductions, {found.reads} reads by the host"
             )
 

@@ -2,24 +2,42 @@
 
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 from torchlong.api.jobs import Job
 from torchlong.api.results import Fit
 from torchlong.api.training import train
-from torchlong.inference import synthetic
+from torchlong.inference import phantoms, rates
+from torchlong.io.cohorts import read_cohort
 from torchlong.io.exports import write_cohort
+from torchlong.io.shapes.volumes import surface_of
+from torchlong.viz.labels import number
 
 
-def run_demo(folder: Path, overwrite: bool) -> tuple[Fit, float]:
-    """Save the run, with its simulated data inside. Also gives the time shifts' correlation."""
-    simulated = synthetic.hippocampi()
-    result = Fit(
-        train(
-            Job.of("shape", simulated.cohort, sources=2, length_unit="mm"),
-            True,
-            folder,
-            False,
-            overwrite,
-        )
+def with_surfaces(table: pd.DataFrame) -> pd.DataFrame:
+    """The visits of some phantoms, with the ``mesh`` of each mask."""
+    import nibabel
+
+    images = (nibabel.Nifti1Image(x.astype(np.uint8), phantoms.affine()) for x in table["mask"])
+    return table[["subject", "age"]].assign(mesh=[surface_of(image, None) for image in images])
+
+
+def run_demo(folder: Path, overwrite: bool) -> tuple[Fit, str]:
+    """Save the run, with its simulated data inside. Also says how it compares with volumetry."""
+    table = phantoms.phantoms()
+    cohort = read_cohort(with_surfaces(table))
+    job = Job.of("shape", cohort, sources=2, align="rigid", length_unit="mm")
+    fit = Fit(train(job, True, folder, False, overwrite))
+    write_cohort(cohort, folder / "simulated.csv", overwrite=True)
+
+    counts = table.assign(time=table["age"], voxels=table["mask"].map(np.sum), weight=1.0)
+    slopes, truth = rates.own_slopes(counts, "voxels")["slope"], table.groupby("subject")["pace"]
+    ours, theirs = (
+        x.corr(truth.first(), "spearman")
+        for x in (fit.individuals.set_index("subject")["log_acceleration"], -slopes)
     )
-    write_cohort(simulated.cohort, folder / "simulated.csv", overwrite=True)
-    return result, result.individuals["time_shift"].corr(simulated.individuals["time_shift"])
+    return fit, (
+        f"Counting voxels gives {number(slopes.mean())} mm³ per year. The rank correlation with "
+        f"the simulated paces is {ours:.2f} for the fit, and {theirs:.2f} for those counts."
+    )

@@ -57,7 +57,7 @@ def fine_times(result: Result, history: Cohort, at: np.ndarray | None) -> pd.Dat
 def shapes_ahead(
     result: Result, history: Cohort, at: np.ndarray | None
 ) -> tuple[Cohort, Objects, dict[float, list[tuple[Shape, np.ndarray]]]]:
-    """In the model's frame: a subject's visits and their fits, and by time each object's forecast."""
+    """In the model's frame: a subject's visits, their fits, and by time each object's forecast."""
     people = replace(personalized(result, history, {}), motions=None)
     times = np.array([_horizon(result, history.times.max())]) if at is None else at
     visits = pd.DataFrame({"subject": history.subjects[0], "time": times})

@@ -176,9 +176,8 @@ def demo(*, out: Path = Path("demo"), overwrite: bool = False) -> None:
     """
     from torchlong.api.demo import run_demo
 
-    result, correlation = run_demo(out, overwrite)
-    print(f"{result}\nThe time shifts correlate with the simulated ones at {correlation:.2f}.")
-    print(_advice(out))
+    result, comparison = run_demo(out, overwrite)
+    print(result, comparison, _advice(out), sep="\n")
     try:
         result.export(out / "trajectory.png", color="shrinkage", overwrite=True)
         print(f"Picture: {out / 'trajectory.png'}")

@@ -79,11 +79,7 @@ def predictive_check(result: Result, bins: int, simulations: int, seed: int) -> 
     names, observed = _measures(result)
 
     def simulate() -> np.ndarray:
-        effects = trajectory.draw(result.parameters, len(design), random)
-        effects[:, 0] += trajectory.expected_shifts(
-            np.bincount(subject, times) / np.bincount(subject)
-        )
-        rows = trajectory.table((effects + design.to_numpy() @ result.coefficients)[subject])
+        rows = result.new_subjects(subject, times, design.to_numpy(), random).iloc[subject]
         if result.observed is None:
             return _sizes(result, rows, times, subject, random)
         values = trajectory.add_noise(trajectory.observe(rows, times), result.parameters, random)

@@ -20,7 +20,7 @@ _DISAGREEMENT = 0.1  # of the observed rate, that is not worth a warning however
 class Slopes(NamedTuple):
     """The observed volumes' own: their mean, and its standard errors.
 
-    ``error`` is about the fit's mean, and ``noise`` is the part of it that repeated scans would have.
+    ``error`` is about the fit's mean, and ``noise`` is the part that repeated scans would have.
     """
 
     mean: float
@@ -79,7 +79,7 @@ def with_subject_rates(
 
 
 def with_rates(result: Result) -> Result:
-    """With each subject's rate and their mean. It warns if the volumes' own slopes say otherwise."""
+    """With each subject's rate and their mean. It warns if the observed slopes say otherwise."""
     if not has_volumes(result):
         return result
     objects, means = volumes(result), {}

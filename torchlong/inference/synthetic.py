@@ -1,4 +1,4 @@
-"""Simulated cohorts with a known truth, for the demo, the tests and the benchmarks.
+"""Cohorts drawn from the paper's model, for the tests and the benchmarks.
 
 Each visit is meshed anew, so that no two shapes correspond.
 """

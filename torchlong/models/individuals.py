@@ -78,6 +78,9 @@ class TimeWarped:
     def expected_shifts(self, middles: Any) -> Any:
         return 0 * middles
 
+    def possible(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+        return np.ones(len(times), bool)
+
     def stages_and_sources(self, rows: pd.DataFrame, times: np.ndarray) -> tuple[Tensor, Tensor]:
         stages = np.exp(rows["log_acceleration"].to_numpy()) * (times - rows["onset"].to_numpy())
         sources = rows[[f"source_{k + 1}" for k in range(self.sources)]].to_numpy(float, copy=True)

@@ -17,6 +17,8 @@ from torchlong.sampler.protocol import Latent, Model, Values
 INTERRUPTED = "it was interrupted"
 """The only objection to a fit that was stopped."""
 
+_REDRAWS = 10
+
 Parameters = dict[str, Any]
 """By name, in the user's units: numbers, or lists of them."""
 
@@ -57,6 +59,9 @@ class Trajectory(Protocol):
 
     def expected_shifts(self, middles: Any) -> Any:
         """What the mean time of a subject's visits adds to their first effect, the time shift."""
+
+    def possible(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+        """Whether each visit could be observed, as a shape that has worn through could not."""
 
     def add_noise(self, clean: Any, parameters: Parameters, random: np.random.Generator) -> Any:
         """To what :meth:`observe` gives."""
@@ -218,17 +223,12 @@ class Result:
         schedules = [np.sort(times) for _, times in self.visits.groupby("subject")["time"]]
         schedules = schedules or [age + np.arange(-2.0, 3) for age in self.ages(21)]
         picks = random.integers(len(schedules), size=count)
-        chosen, effects = (
-            [schedules[k] for k in picks],
-            self.trajectory.draw(self.parameters, count, random),
-        )
-        effects[:, 0] += self.trajectory.expected_shifts(np.array([t.mean() for t in chosen]))
+        chosen, design = [schedules[k] for k in picks], np.zeros((count, 0))
         if self.design is not None:
             design = self.subject_design().to_numpy()[picks]
-            effects += design @ self.coefficients
-        truth = self.trajectory.table(effects)
+        each, times = np.arange(count).repeat([len(t) for t in chosen]), np.concatenate(chosen)
+        truth = self.new_subjects(each, times, design, random)
         truth.insert(0, "subject", [f"simulated-{k + 1:0{len(str(count))}d}" for k in range(count)])
-        each, times = truth.index.repeat([len(t) for t in chosen]), np.concatenate(chosen)
         clean = (
             self.anatomies.simulate(truth.loc[each], times, random)
             if self.anatomies
@@ -239,6 +239,24 @@ class Result:
         if self.design is None:
             return cohort
         return replace(cohort, others=from_design(stored(self.settings), design[each]))
+
+    def new_subjects(
+        self, subject: np.ndarray, times: np.ndarray, design: np.ndarray, random: np.random.Generator
+    ) -> pd.DataFrame:
+        """Effects for each row of ``design``; ``subject`` gives that row for each of the ``times``.
+
+        A subject with an impossible visit is drawn again: no study would have seen them.
+        """
+        trajectory, means = self.trajectory, design @ self.coefficients
+        means[:, 0] += trajectory.expected_shifts(np.bincount(subject, times) / np.bincount(subject))
+        effects, wanted = means.copy(), np.arange(len(design))
+        for _ in range(_REDRAWS):
+            effects[wanted] = means[wanted] + trajectory.draw(self.parameters, len(wanted), random)
+            visits = np.isin(subject, wanted)
+            sound = trajectory.possible(trajectory.table(effects[subject[visits]]), times[visits])
+            if not len(wanted := np.unique(subject[visits][~sound])):
+                break
+        return trajectory.table(effects)
 
     def average_curve(self, ages: Any = None) -> pd.DataFrame:
         """Of a model of numbers, indexed by age; by default over the span of the data."""

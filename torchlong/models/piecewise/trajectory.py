@@ -85,6 +85,9 @@ class PiecewiseTrajectory:
         root = np.linalg.cholesky(parameters["covariance"])
         return random.standard_normal((count, len(root))) @ root.T
 
+    def possible(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+        return np.ones(len(times), bool)
+
     def expected_shifts(self, middles: Any) -> Any:
         return 0 * middles
 

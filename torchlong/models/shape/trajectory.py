@@ -113,6 +113,24 @@ class ShapeTrajectory(TimeWarped):
         self, stages: Tensor, sources: Tensor | None = None, vertices: np.ndarray | None = None
     ) -> Tensor:
         """``(n, m, d)``: those of :meth:`shapes`, or of some of their vertices."""
+        points = self._points(stages, sources, vertices)
+        if not points.isfinite().all():
+            raise InputError(
+                f"The trajectory cannot be followed that far from {self.reference_time:g}, its "
+                "reference time, or from the average shape. Ask for finite times and effects, "
+                "nearer those observed."
+            )
+        return points
+
+    def possible(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+        points = self._points(*self.stages_and_sources(rows, times)).numpy()
+        sound = np.isfinite(points).all((1, 2))
+        sound[sound] = self.folded(points[sound]) <= self._template_folds
+        return sound
+
+    def _points(
+        self, stages: Tensor, sources: Tensor | None = None, vertices: np.ndarray | None = None
+    ) -> Tensor:
         kernel, local, origin = self._local()
         if vertices is not None:
             local = local._replace(template=local.template[vertices])
@@ -131,14 +149,7 @@ class ShapeTrajectory(TimeWarped):
             )
 
         batches = stages.split(_SHAPES_PER_BATCH), sources.split(_SHAPES_PER_BATCH)
-        points = torch.cat(list(map(batch, *batches)))
-        if not points.isfinite().all():
-            raise InputError(
-                f"The trajectory cannot be followed that far from {self.reference_time:g}, its "
-                "reference time, or from the average shape. Ask for finite times and effects, "
-                "nearer those observed."
-            )
-        return points.double() + origin
+        return torch.cat(list(map(batch, *batches))).double() + origin
 
     def objects(self, points: np.ndarray) -> Objects:
         """As shapes to hand out, so with a warning of any that have folded."""
