@@ -36,13 +36,16 @@ class Curvatures:
             harmonics.from_probes()[..., None] * directions[harmonics.probes]
         )
         self._directions = template.new_tensor(roots * directions)
+        self._areas = template.new_tensor(layout.areas(harmonics.weights))
         self._patterns = template.new_tensor(roots * harmonics.patterns)
         self._template = self._of_basis(basis[self._probes])
 
-    def finest(self, deformation: Deformation) -> Tensor:
-        """``(r,)``: the velocity's components that no harmonic holds, times the weights' roots."""
+    def speeds(self, deformation: Deformation) -> tuple[Tensor, Tensor, Tensor]:
+        """Mean squares of the velocity: whole; across the shapes; and beyond every harmonic."""
         speeds = self._kernel.matrix(*deformation[:2]) @ deformation.momenta
-        return self._beyond((gather_rows(speeds, self._vertex) * self._directions).sum(1))
+        across = (gather_rows(speeds, self._vertex) * self._directions).sum(1)
+        whole = self._areas @ speeds.square().sum(1)
+        return whole, across.square().sum(), self._beyond(across).square().sum()
 
     def _beyond(self, components: Tensor) -> Tensor:
         return components - self._patterns @ (self._patterns.T @ components)
@@ -72,7 +75,7 @@ class Curvatures:
         """From the precision ``(k, k)`` of one anatomy, and that ``(k,)`` of the velocity.
 
         ``products`` sums those of the subjects' stages and sources. ``fineness`` is the precision
-        of :meth:`finest`. The share ``distrust`` of the velocity has no effect between subjects.
+        beyond the harmonics. The share ``distrust`` of the velocity has no effect between subjects.
         """
         gram, directions = self._gram(deformation), deformation.directions(self._kernel)
         staged = products[0, 0] * (1 - distrust) ** 2 * static

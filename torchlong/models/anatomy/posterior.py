@@ -37,6 +37,10 @@ _SIZE_DISCOUNT = 25.0
 _OUTWEIGHED = 0.2  # anatomy's variance over that of change, at which it is half distrusted
 _LEAST_SIGNAL = 0.25  # the least prior variance of a band of the velocity, over that of its error
 
+# No mesh shows points that slide along it, and a fit would let them race, to bend its curves. Their
+# mean square speed is free up to this multiple of that across the shapes, and gripped beyond it.
+_FREE_SLIDING, _GRIP = 1.0, 200.0
+
 
 class _Shared(NamedTuple):
     """The geodesic of the probes, what it must not learn from anatomy, and the priors' term."""
@@ -81,6 +85,7 @@ class AnatomyPosterior(DeformationPosterior):
         velocity = self.curvatures.of_factors(start.deformation)[0]
         self._first_velocity = velocity
         self._smoothness, self._fineness, self._distrust = torch.zeros_like(velocity), 0.0, 0.0
+        self._resolution = 1.0
 
         latent = self.latent(start.deformation, start.individual)
         self.first_parameters = self._settle(latent, paces)
@@ -163,6 +168,7 @@ class AnatomyPosterior(DeformationPosterior):
         self._smoothness = prior * errors * total
         # What is finer than every harmonic is held at zero as firmly as those are held.
         self._fineness = (self._smoothness + total).mean().item()
+        self._resolution = errors.sum().item()
 
         pulls = factors @ bands.static_precision(found)
         prior = torch.diag(torch.cat([0 * paces[:1], paces.new_ones(len(factors) - 1)]))
@@ -192,9 +198,11 @@ class AnatomyPosterior(DeformationPosterior):
         # Subjects differ far more than they change, so any error in the law of anatomy would bias
         # the velocity. Between subjects it therefore stays what it was at the start.
         turn = self._distrust * (velocity - self._first_velocity)
-        rough = self._smoothness @ velocity.square()
-        rough = rough + self._fineness * self.curvatures.finest(deformation).square().sum()
-        penalty = rough / self.visits.size + len(velocity) * crowding(deformation.control_points)
+        whole, across, finest = self.curvatures.speeds(deformation)
+        sliding = ((whole - across) / (across + self._resolution) - _FREE_SLIDING).clamp(min=0)
+        rough = self._smoothness @ velocity.square() + self._fineness * finest
+        penalty = (rough + _GRIP * sliding.square()) / self.visits.size
+        penalty = penalty + len(velocity) * crowding(deformation.control_points)
         return _Shared(probes.geodesic(self.kernel), turn, penalty)
 
     def misfit(self, trajectory: _Shared, individual: Tensor) -> Tensor:

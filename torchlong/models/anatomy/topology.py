@@ -186,6 +186,10 @@ class Layout:
         counts = np.concatenate([np.full(x.count, x.dimensions) for x in self.each])
         return np.bincount(self.vertex, variances) / counts
 
+    def areas(self, weights: np.ndarray) -> np.ndarray:
+        """``(m,)``: the weight of each vertex, which is that of its first component."""
+        return np.concatenate([weights[own][: x.count] for x, _, own in self])
+
     def volumes(self, points: np.ndarray) -> np.ndarray:
         return np.array([x.volume(points[own]) for x, own, _ in self])
 
