@@ -94,7 +94,7 @@ def measured(name: str, design: Design, seed: int) -> tuple[Study, pd.Series]:
 
 def main_cohorts(checks: Checks) -> None:
     """Sixty subjects with four visits, one cohort for each pattern of wear."""
-    patterns = enumerate(("head", "tail", "body", "side"))
+    patterns = enumerate(("head", "tail", "body", "side"), 4)
     table = pd.DataFrame([measured(x, Design(pattern=x), seed)[1] for seed, x in patterns])
     checks.at_least("converged", table["converged"].min(), 1)
     checks.at_most(
@@ -152,8 +152,9 @@ def head_size(checks: Checks) -> None:
             onsets = fit.sample().summary().set_index("subject")
             stages = subjects["age"].mean() - onsets["onset"]
             effect = fit.covariate_effects().set_index("effect").loc["time_shift"]
-            # Wear starts at entry, so the true onsets are the ages then, but for a constant.
-            true = subjects["age"].min() + (onsets["onset"] - subjects["age"].min()).mean()
+            # Wear starts at entry, and an onset is when it reaches that of the reference time.
+            entries, slowness = subjects["age"].min(), 1 / subjects["pace"].first()
+            true = entries + (onsets["onset"] - entries).mean() / slowness.mean() * slowness
             print(
                 f"scale_by={scale_by}: rate {study.rate['estimate']:.4g}, rival {study.rival.rate:.4g}. {effect['finding']}"
             )

@@ -62,6 +62,13 @@ def outline_fit(outlines):
 
 
 @pytest.fixture(scope="session")
+def paper_fit(outlines):
+    """Likewise of the paper's model."""
+    model = tl.ShapeModel(anatomy="sources", sources=2, deformation_width=1.0)
+    return tl.fit(model, outlines.cohort, progress=False)
+
+
+@pytest.fixture(scope="session")
 def propagation_fit():
     return tl.fit("propagation", simulators.propagation(0, 150)[0], sources=2, progress=False)
 

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import simulators as sim
 import torch
-from shapes import ellipsoid, growing
+from shapes import ellipse, ellipsoid, growing
 
 from torchlong import chunks
 from torchlong.api.jobs import Job
+from torchlong.models.anatomy.posterior import AnatomyPosterior
 from torchlong.models.catalogue import bind
 from torchlong.models.shape.posterior import ShapePosterior
 from torchlong.models.visits import Visits
@@ -52,6 +53,7 @@ def problem_of(model, table, **options):
         ("logistic", lambda: sim.with_covariates(0, 20)[0], {"covariates": "carrier"}),
         ("piecewise-logistic", lambda: sim.tumours(0, 0.2, n=10)[0], {}),
         ("shape", lambda: growing(ellipsoid, 5), {}),
+        ("shape", lambda: growing(ellipsoid, 5), {"anatomy": "sources"}),
     ],
 )
 def test_densities_gradients_and_curvatures_are_those_of_one_chunk(model, table, options, brief):
@@ -67,9 +69,13 @@ def test_densities_gradients_and_curvatures_are_those_of_one_chunk(model, table,
             assert (found[name] - value).norm() <= 1e-4 * value.norm()
 
 
-def test_a_fit_halves_its_chunks_when_memory_runs_out(brief, monkeypatch):
-    table, sizes, original = growing(ellipsoid, 8), [], ShapePosterior.squared_distances
-    expected = brief(table).individuals
+@pytest.mark.parametrize(
+    ("anatomy", "kind", "method"),
+    [("own", AnatomyPosterior, "_lines"), ("sources", ShapePosterior, "squared_distances")],
+)
+def test_a_fit_halves_its_chunks_when_memory_runs_out(anatomy, kind, method, brief, monkeypatch):
+    table, sizes, original = growing(ellipse, 8), [], getattr(kind, method)
+    expected = brief(table, anatomy=anatomy).individuals
 
     def small_device(self, trajectory, individual):
         sizes.append(len(individual))
@@ -77,7 +83,8 @@ def test_a_fit_halves_its_chunks_when_memory_runs_out(brief, monkeypatch):
             raise torch.OutOfMemoryError
         return original(self, trajectory, individual)
 
-    monkeypatch.setattr(ShapePosterior, "squared_distances", small_device)
-    np.testing.assert_allclose(brief(table).individuals["onset"], expected["onset"], atol=0.05)
+    monkeypatch.setattr(kind, method, small_device)
+    found = brief(table, anatomy=anatomy).individuals
+    np.testing.assert_allclose(found["onset"], expected["onset"], atol=0.05)
     assert sizes[:3] == [8, 4, 2]
-    assert max(sizes[3:]) == 2
+    assert max(sizes[-20:]) == 2

@@ -17,6 +17,7 @@ from torchlong.kernels import backends, grid
     [
         (ellipsoid, {"distance": "current", "backend": "numba"}),
         (ellipse, {"backend": "torch"}),
+        (ellipse, {"anatomy": "sources"}),
         (ellipse, {"distance": "landmark", "sampler": "plain"}),
     ],
 )
@@ -43,7 +44,7 @@ def test_an_iterations_calls_and_reads_do_not_grow_with_the_subjects(backend, br
     if backend == "keops":
         pytest.importorskip("pykeops")
     table = growing(ellipsoid)
-    few, many = (count_iteration(table, copies, backend) for copies in (1, 4))
+    few, many = (count_iteration(table, copies, backend, anatomy="sources") for copies in (1, 4))
     assert not backends._keops.failed
     assert not NUMPY & (few.functions.keys() | many.functions.keys())
     assert 0 < many.reads == few.reads
@@ -54,9 +55,16 @@ def test_an_iterations_calls_and_reads_do_not_grow_with_the_subjects(backend, br
         assert many.reads <= 10
     assert not many.low_products
 
-    compiled = count_iteration(table, 1, "numba", few.start)
+    compiled = count_iteration(table, 1, "numba", few.start, anatomy="sources")
     assert compiled.functions["numpy"] > 0  # so the count above could have failed
     torch.testing.assert_close(few.misfit, compiled.misfit, rtol=0.005, atol=0)
+
+
+def test_an_iteration_with_own_anatomies_stays_on_the_device(brief):
+    found = count_iteration(growing(ellipse), 1, "torch")
+    assert not NUMPY & found.functions.keys()
+    assert not found.low_products
+    assert 0 < found.reads <= 20
 
 
 def test_a_program_that_lowers_its_own_precision_does_not_lower_the_sums():

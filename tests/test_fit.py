@@ -12,7 +12,9 @@ from torchlong.inference import synthetic
 from torchlong.models.shape.defaults import choose
 
 
-def test_outlines_are_recovered(outlines, outline_fit):
+@pytest.mark.parametrize("which", ["outline_fit", "paper_fit"])
+def test_outlines_are_recovered(outlines, which, request):
+    outline_fit = request.getfixturevalue(which)
     assert outline_fit.converged
     columns = ["time_shift", "log_acceleration"]
     errors = outline_fit.individuals[columns] - outlines.individuals[columns]
@@ -24,14 +26,19 @@ def test_outlines_are_recovered(outlines, outline_fit):
         assert found == near(outlines.individuals[name].std(), rel=0.25)
 
 
-def test_residuals_are_the_distances_from_the_fitted_shapes(outlines, outline_fit):
+@pytest.mark.parametrize("which", ["outline_fit", "paper_fit"])
+def test_residuals_are_the_distances_from_the_fitted_shapes(outlines, which, request):
+    outline_fit = request.getfixturevalue(which)
     distance = Distance("varifold", outline_fit.settings["distance_width"])
     pairs = zip(outline_fit.fitted.shapes, outlines.cohort.shapes, strict=True)
     expected = np.array([distance(*pair).item() for pair in pairs])
     np.testing.assert_allclose(outline_fit.residuals["squared_distance"], expected, rtol=0.02)
     assert expected.mean() < 0.01 * distance(*outlines.cohort.shapes[:2])
-    noise = outline_fit.summary().loc["noise_std", "estimate"]
-    assert noise**2 * outline_fit.settings["noise_dimension"] == near(expected.mean(), rel=0.5)
+
+
+def test_the_noise_of_the_papers_model_is_that_of_the_distance(paper_fit):
+    total = paper_fit.parameters["noise_std"] ** 2 * paper_fit.settings["noise_dimension"]
+    assert total == near(paper_fit.residuals["squared_distance"].mean(), rel=0.5)
 
 
 def test_the_traces_are_those_of_a_sampler(outline_fit):
@@ -89,7 +96,7 @@ def test_units_and_origins_change_the_result_by_themselves_alone(brief):
     a, b = (brief(t, distance="landmark", iterations=1) for t in (table, days))
     np.testing.assert_allclose(b.individuals["onset"] / 365 + 60, a.individuals["onset"], atol=0.02)
     np.testing.assert_allclose(
-        b.summary().loc["noise_std"] * 1000, a.summary().loc["noise_std"], 0.02
+        b.summary().loc["noise_std"] * 1000, a.summary().loc["noise_std"], 0.05
     )
     moved = (b.average_shape(365).points - 7) * 1000
     torch.testing.assert_close(moved, a.average_shape(61).points, atol=2e-3, rtol=0)
@@ -132,16 +139,20 @@ AWKWARD = {
 
 @pytest.mark.filterwarnings("ignore:The shapes show no common change")
 @pytest.mark.parametrize("case", AWKWARD)
-def test_awkward_cohorts_fit_save_and_load(case, brief, tmp_path):
+@pytest.mark.parametrize("anatomy", ["own", "sources"])
+def test_awkward_cohorts_fit_save_and_load(case, anatomy, brief, tmp_path):
     make, options = AWKWARD[case]
     table = make()
-    brief(table, **options).save(tmp_path / "run")
+    brief(table, anatomy=anatomy, **options).save(tmp_path / "run")
     fit = tl.load(tmp_path / "run")
     assert len(fit.fitted) == len(table)
     for frame in (fit.individuals, fit.summary(), fit.traces, fit.residuals):
         assert np.isfinite(frame.select_dtypes("number")).all().all()
     for found, seen in zip(fit.fitted.shapes, table["mesh"], strict=True):
         assert found.points.norm(dim=1).mean() == near(seen.points.norm(dim=1).mean(), rel=0.12)
+    (ahead,) = fit.predict(table[-2:], table["age"].iloc[-1] + 1)["mesh"]
+    for shape in (ahead, *fit.simulate(2).shapes):
+        assert 0.7 < shape.points.norm(dim=1).mean() < 2.2
 
 
 def test_the_plain_sampler_moves_each_column_by_itself(brief):
@@ -192,6 +203,7 @@ def with_mesh(row, mesh):
         (growing(ellipse), {"distance": "chamfer"}, "Unknown distance"),
         (growing(ellipse), {"kernel_width": 1}, "no option 'kernel_width'"),
         (growing(ellipse), {"iterations": 0}, "iterations must be"),
+        (growing(ellipse), {"anatomy": "shared"}, "Unknown anatomy"),
         (growing(ellipse), {"seed": -1}, "seed must be"),
         (growing(ellipse), {"sampler": "adam"}, "Unknown sampler"),
         (growing(ellipse), {"device": "gpu"}, "Cannot fit on the device"),

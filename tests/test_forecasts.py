@@ -126,9 +126,12 @@ def test_new_outlines_are_placed_from_their_meshes(outlines, outline_fit):
     assert abs(once["log_acceleration"][0]) < outline_fit.parameters["log_acceleration_std"]
 
 
+@pytest.mark.parametrize("which", ["outline_fit", "paper_fit"])
 def test_a_persons_own_anatomy_is_carried_into_the_forecast(
-    outlines, outline_fit, tmp_path, monkeypatch
+    outlines, which, request, tmp_path, monkeypatch
 ):
+    outline_fit = request.getfixturevalue(which)
+
     def bumped(shape):
         bump = (
             -(shape.points - torch.tensor([0.0, -0.65])).square().sum(1, keepdim=True) / 0.08

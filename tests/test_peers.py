@@ -64,7 +64,7 @@ def test_a_model_file_gives_settings_and_starting_values(study):
 
 @pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
 def test_the_model_beside_a_data_set_is_used_but_for_what_is_given(study, brief):
-    fit = brief(study / "data_set.xml", distance_width=0.5)
+    fit = brief(study / "data_set.xml", distance_width=0.5, anatomy="sources")
     assert [fit.settings[x] for x in ("seed", "distance", "distance_width")] == [42, "current", 0.5]
     assert not [text for text in fit.warnings if "starting" in text]
     found = fit._result.trajectory.deformation.control_points

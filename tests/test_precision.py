@@ -115,8 +115,8 @@ def test_the_end_of_a_last_straight_piece_has_no_standard_error(brief):
     assert min(fit.standard_errors["rupture_times"]) > 0
 
 
-def test_a_shape_fits_quadratics_are_its_distances(outlines, outline_fit, normal):
-    result = outline_fit._result
+def test_a_shape_fits_quadratics_are_its_distances(outlines, paper_fit, normal):
+    result = paper_fit._result
     subjects, modes = fitted_subjects(result)
     steps = torch.linalg.solve_triangular(
         torch.linalg.cholesky(modes.curvatures[0]).mT, normal(14, 4, 1), upper=True

@@ -105,6 +105,11 @@ def test_the_findings_and_the_worst_visit_are_the_fits(browser, brief, tmp_path)
     [
         ("shape", lambda: growing(ellipse), {"distance": "current", "align": "rigid"}),
         (
+            "shape",
+            lambda: growing(ellipse).assign(icv=[5, 5, 6, 6, 7, 7, 5, 5]),
+            {"anatomy": "sources", "scale_by": "icv"},
+        ),
+        (
             "logistic",
             lambda: sim.with_covariates(0, 20)[0],
             {"covariates": "carrier=yes", "features": "mood"},

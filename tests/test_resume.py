@@ -72,6 +72,26 @@ def test_a_resumed_fit_writes_the_same_bytes(model, brief, stop_at, tmp_path):
     assert files(tmp_path / "at end") == files(tmp_path / "whole")
 
 
+def test_a_shape_checkpoint_of_version_1_goes_on_with_the_papers_model(
+    brief, stop_at, tmp_path, monkeypatch
+):
+    stop_at[2] = ctrl_c
+    brief(growing(ellipse), anatomy="sources", out=tmp_path, iterations=80)
+    content = checkpoints.read_checkpoint(tmp_path)
+    history = content["progress"]["history"]
+    del content["fingerprint"]["anatomy"], history["travel"]
+    for group in ("value", "scale"):
+        del history[group]["template"], history[group]["velocity_direction"]
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints, "_VERSION", 1)
+        checkpoints.write_checkpoint(content, tmp_path)
+    options = {"out": tmp_path, "resume": True, "iterations": 80, "progress": False}
+    with pytest.raises(tl.InputError, match="anatomy has changed from sources"):
+        tl.fit("shape", growing(ellipse), **options)
+    stop_at[1] = pytest.fail  # it does not start again
+    assert len(tl.fit("shape", growing(ellipse), anatomy="sources", **options).traces) == 80
+
+
 def test_an_interrupt_leaves_the_fit_so_far_usable(stop_at, tmp_path):
     stop_at[5] = ctrl_c
     with pytest.warns(tl.ConvergenceWarning, match="interrupted"):

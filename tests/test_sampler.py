@@ -12,7 +12,7 @@ from torchlong.sampler.convergence import objections
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.gibbs import Target, plan_moves, redraw, sweep
 from torchlong.sampler.protocol import INDIVIDUAL
-from torchlong.sampler.saem import estimate, start
+from torchlong.sampler.saem import estimate, iterate, start
 from torchlong.sampler.settings import SAMPLERS, Settings
 
 PROPOSALS = pytest.mark.parametrize("gradients", [False, True], ids=["random walk", "langevin"])
@@ -185,9 +185,33 @@ def test_schedules():
     )
 
 
-def history_of(values, acceptance=0.5):
-    scale, rate = torch.tensor(0.1), torch.tensor(acceptance)
-    return [{"value": {"x": v}, "scale": {"x": scale}, "acceptance": {"z": rate}} for v in values]
+def history_of(values, acceptance=0.5, travel=0.5):
+    moves = {"acceptance": {"z": torch.tensor(acceptance)}, "travel": {"z": torch.tensor(travel)}}
+    return [{"value": {"x": v}, "scale": {"x": torch.tensor(0.1)}, **moves} for v in values]
+
+
+def test_the_convergence_test_sees_a_vector_turn_and_a_chain_that_hardly_moves(normal):
+    settings, noise = Settings(), normal(100, 24)
+    assert not objections(history_of(noise), settings)
+    angles = torch.linspace(0, 1, 100)
+    turning = torch.stack([angles.cos(), angles.sin()], 1)  # at a constant norm
+    assert "x is still drifting" in objections(history_of(turning), settings)[0]
+    assert all(objections(history_of(normal(100, 24).cumsum(0)), settings) for _ in range(20))
+    (stuck,) = objections(history_of(1e-6 * noise, 0.99, 1e-4), settings)
+    assert "steps of z are too small" in stuck
+
+
+def test_further_moves_of_the_subjects_steady_a_weakly_informed_variance(normal):
+    model, spreads = RandomIntercepts(0.7 * normal(100, 1) + normal(100, 3)), []
+    for repeats in (0, 5):
+        settings, generator = Settings(repeats=repeats), torch.Generator().manual_seed(0)
+        state, found = start(model, *model.start(), settings), []
+        for count in range(1, 400):
+            state = iterate(state, settings, count, None, generator)[0]
+            found.append(state.target.parameters["spread"])
+        spreads.append(torch.stack(found[30:]))
+    assert spreads[1].std() < 0.75 * spreads[0].std()
+    assert spreads[1].mean() == near(spreads[0].mean(), rel=0.15)
 
 
 def test_the_convergence_test(normal):

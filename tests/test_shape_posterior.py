@@ -13,7 +13,8 @@ from torchlong.sampler.protocol import INDIVIDUAL
 @pytest.fixture(scope="module")
 def problem(outlines):
     cohort = outlines.cohort
-    return ShapeProblem(ShapeModel(sources=2), cohort, Visits.of(cohort, torch.device("cpu")))
+    model = ShapeModel(anatomy="sources", sources=2)
+    return ShapeProblem(model, cohort, Visits.of(cohort, torch.device("cpu")))
 
 
 def reconstructions(model, latent):

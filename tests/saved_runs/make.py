@@ -26,6 +26,7 @@ def cases():
     return {
         "shape": ("shape", growing(small), {"distance_width": 1.5, "distance": "current"}),
         "shape-objects": ("shape", scattered(objects), {"distance_width": 1.5, "align": "rigid"}),
+        "shape-sources": ("shape", growing(small), {"distance_width": 1.5, "anatomy": "sources"}),
         "linear": ("linear", scores, {"source_law": "laplace"}),
         "logistic": (
             "logistic",

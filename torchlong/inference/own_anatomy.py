@@ -141,9 +141,10 @@ class Measurement:
             some.log_joint(sides[:, chosen]) for chosen, some in subjects.chunks(len(sides))
         ]
         below, middle, above = torch.cat(densities, 1).chunk(3)  # a parabola, given the pace
-        bend = (2 * middle - below - above).clamp(min=1e-6)
+        bend = 2 * middle - below - above
         marginal = middle + (above - below).square() / (8 * bend) - bend.log() / 2
-        chances = marginal.nan_to_num(-1e300, -1e300).softmax(0).T.numpy()
+        resolved = bend > 1e-13 * (1 + (middle - middle.amax(0)).square())  # by float64
+        chances = torch.where(resolved, marginal, -1e300).softmax(0).T.numpy()
         _, change, noise = anatomy_trajectory(self.result).law.variances()
         found = []
         for local, paces, own, old in zip(
@@ -248,13 +249,13 @@ def _lines(
     local: _Local, harmonics: Harmonics, variances: tuple[np.ndarray, ...], scales: np.ndarray
 ) -> list[np.ndarray]:
     """A subject's rows of :class:`Lines`, but for their owner."""
-    (factors, jacobians, measured), (anatomy, change, noise, worst) = local, variances
+    (factors, jacobians, measured), (anatomy, change, noise) = local, variances
     weights, offsets, lever = measured.weights, measured.offsets[:, None, None], measured.lever
     # The residuals, and how the mean and the slope of the factors move them.
     table = np.concatenate(
         [measured.level.coefficients[..., None], jacobians, offsets * jacobians], 2
     )
-    mean, slope, sloping = measured.mean(table), measured.slope(table), worst + lever * change
+    mean, slope, sloping = measured.mean(table), measured.slope(table), noise + lever * change
     scatter = (table - mean - offsets * slope) * np.sqrt(weights[:, None] / noise)[..., None]
     static = harmonics.static.T @ mean / np.sqrt(anatomy)[:, None]
     within = np.concatenate([scatter, [slope * np.sqrt(lever / sloping)[:, None]]])

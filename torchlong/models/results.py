@@ -241,14 +241,20 @@ class Result:
         return replace(cohort, others=from_design(stored(self.settings), design[each]))
 
     def new_subjects(
-        self, subject: np.ndarray, times: np.ndarray, design: np.ndarray, random: np.random.Generator
+        self,
+        subject: np.ndarray,
+        times: np.ndarray,
+        design: np.ndarray,
+        random: np.random.Generator,
     ) -> pd.DataFrame:
         """Effects for each row of ``design``; ``subject`` gives that row for each of the ``times``.
 
         A subject with an impossible visit is drawn again: no study would have seen them.
         """
         trajectory, means = self.trajectory, design @ self.coefficients
-        means[:, 0] += trajectory.expected_shifts(np.bincount(subject, times) / np.bincount(subject))
+        means[:, 0] += trajectory.expected_shifts(
+            np.bincount(subject, times) / np.bincount(subject)
+        )
         effects, wanted = means.copy(), np.arange(len(design))
         for _ in range(_REDRAWS):
             effects[wanted] = means[wanted] + trajectory.draw(self.parameters, len(wanted), random)

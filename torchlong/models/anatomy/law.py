@@ -56,10 +56,10 @@ class AnatomyLaw(NamedTuple):
         )
 
     def working_variances(self) -> tuple[np.ndarray, ...]:
-        """Likewise, as the likelihood has them; and then the noise that it gives a slope."""
+        """Likewise, as the likelihood has them."""
         (anatomy, change, noise), objects = self.variances(), self.harmonics.objects
         worst = np.array([noise[objects == index].max() for index in np.unique(objects)])
-        return self.caution * anatomy, change, noise, worst[objects]
+        return self.caution * anatomy, change, np.where(self.harmonics.bands, worst[objects], noise)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -16,7 +16,7 @@ from torchlong.models.anatomy.harmonics import Harmonics, similarities, spins
 from torchlong.models.anatomy.matching import Observed
 from torchlong.models.anatomy.topology import Layout
 
-_SMOOTH_BANDS = 3  # up to which a change is not taken for a pose
+_SMOOTH_BANDS = 1  # up to which a change is not taken for a pose
 _LARGE_CHANGE = 0.1  # in radii; beyond it, a change is not smooth along the normals
 _LARGE_MOTION = 0.03  # in radii; beyond it, the gaps are measured again
 
@@ -161,7 +161,7 @@ class Ruler:
         smooth = harmonics.patterns[:, harmonics.bands <= _SMOOTH_BANDS]
         design, weights = np.column_stack([rigid, smooth]), harmonics.weights
         # The ridge keeps the alignment that was given, along whatever a smooth change can mimic.
-        ridge = np.diag(np.append(0.01 * weights @ rigid**2 + 1e-12, np.zeros(smooth.shape[1])))
+        ridge = np.diag(np.append(0.002 * weights @ rigid**2 + 1e-12, np.zeros(smooth.shape[1])))
         for _ in range(3):  # with Huber's weights
             found = np.linalg.solve(design.T * weights @ design + ridge, weights * change @ design)
             errors = np.abs(change - design @ found)

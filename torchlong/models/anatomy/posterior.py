@@ -322,4 +322,6 @@ class AnatomyPosterior(DeformationPosterior):
         moved = self.curvatures.of_points(deformation.template - self.blocks[0].prior_mean)
         spread = (bands.static @ bands.static_variances(parameters))[self._broad_static]
         spread = (spread + (factors[1:] @ basis).square().sum(0)) / subjects
-        return watched | {"template": watch_template(moved @ basis, spread, self._first_velocity @ basis)}
+        return watched | {
+            "template": watch_template(moved @ basis, spread, self._first_velocity @ basis)
+        }

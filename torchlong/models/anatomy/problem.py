@@ -69,7 +69,9 @@ class AnatomyProblem(ShapeProblem):
         harmonics = visits.team.lead(
             lambda: find_harmonics(Layout(parts, template), template, self._aligned)
         )
-        start = start | {_HARMONICS + k: torch.from_numpy(x) for k, x in harmonics._asdict().items()}
+        start = start | {
+            _HARMONICS + k: torch.from_numpy(x) for k, x in harmonics._asdict().items()
+        }
         left = np.inf
         for count in range(_MOST_ROUNDS):
             start = fresh(start)  # as a resumed fit will read it, so that it measures alike

@@ -14,6 +14,7 @@ from torchlong.team import Team
 
 # Mean square errors, over the cohort's median.
 _NOISY, _FAILED = 2.0, 6.0
+_STEEP = 1e3
 _DEVIATIONS = 4.0  # of their logarithm, that a failure must also lie out
 _VISIBLE = 0.01  # in radii: a smaller error is no failure, however sharp the rest
 
@@ -30,6 +31,10 @@ class Screen(NamedTuple):
 
     def weights(self, ruler: Ruler, series: Series, times: np.ndarray) -> np.ndarray:
         """From 1, for a visit no noisier than usual, to 0 for one that failed."""
+        if len(set(times)) > 2:  # visits on one line are sound, however steep it is
+            free, visits = _Errors(ruler, series, _STEEP * times / self.span), {*range(len(times))}
+            if all((free.of(x, [*visits - {x}]) < _NOISY * self.usual).all() for x in visits):
+                return np.ones(len(times))
         errors = _Errors(ruler, series, times / self.span)
         sound, weights = [series.anchor], np.zeros(len(times))
         for visit, error in errors.search(self.usual):

@@ -79,13 +79,18 @@ class Bands:
     def static_variances(self, parameters: Values) -> Tensor:
         return self.caution * parameters["anatomy_variance"]
 
-    def slope_variances(self, levers: Tensor, parameters: Values) -> Tensor:
-        """``(subjects, bands)``: of the slopes times the roots of the subjects' ``levers``.
+    def working_noise(self, noise: Tensor) -> Tensor:
+        """``(bands,)``: each but the uniform one is given the noise of its object's noisiest.
 
-        Every band is given the noise of its object's noisiest. Fine patterns have little noise on
-        average, but it gathers at thin parts, just as change does, and would pass for a pace.
+        Fine patterns have little noise on average, but it gathers at thin parts, just as change
+        does, and would pass for a pace or for a bend of the trajectory.
         """
-        noise = self.objects @ (parameters["noise_variance"][:, None] * self.objects).amax(0)
+        worst = self.objects @ (noise[:, None] * self.objects).amax(0)
+        return torch.where(self.uniform, noise, worst)
+
+    def slope_variances(self, levers: Tensor, parameters: Values) -> Tensor:
+        """``(subjects, bands)``: of the slopes times the roots of the subjects' ``levers``."""
+        noise = self.working_noise(parameters["noise_variance"])
         return noise + levers[:, None] * parameters["change_variance"]
 
     def slope_precisions(self, levers: Tensor, parameters: Values) -> Tensor:
@@ -132,7 +137,10 @@ class Variances:
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
         static, slope, scatter, penalty = self.split(misfit)
-        noise, sizes = parameters["noise_variance"], self.bands.within.sum(0)
+        noise, sizes = (
+            self.bands.working_noise(parameters["noise_variance"]),
+            self.bands.within.sum(0),
+        )
         sloping = self.bands.slope_variances(self.levers, parameters)
         return (
             _log_normal(static, self.bands.static.sum(0), self.bands.static_variances(parameters))

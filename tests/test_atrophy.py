@@ -1,0 +1,158 @@
+"""The default shape model beside volumetry, on worn bodies that owe nothing to the model."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from volumetry import MixedModel, own_slopes
+
+import torchlong as tl
+from torchlong.api.demo import with_surfaces
+from torchlong.inference import phantoms, rates
+from torchlong.viz.charts import Chart
+
+pytestmark = [
+    pytest.mark.xdist_group("atrophy"),
+    pytest.mark.filterwarnings("ignore::torchlong.DataWarning"),
+]
+FAILED = [10, 28, 46]  # a first visit, a last, and one between
+
+
+@pytest.fixture(scope="module")
+def table():
+    """The fifth visit of each subject is held out."""
+    table = phantoms.phantoms(subjects=20, visits=5, seed=1)
+    for row in FAILED:
+        along = np.indices(table["mask"][row].shape)[1] * (-1) ** (row // 4)
+        kept = along < np.quantile(along[table["mask"][row]], 0.75)
+        table.at[row, "mask"] = table["mask"][row] & kept
+    return table.assign(mesh=with_surfaces(table)["mesh"], voxels=table["mask"].map(np.sum))
+
+
+@pytest.fixture(scope="module")
+def seen(table):
+    return table[table.index % 5 < 4]
+
+
+@pytest.fixture(scope="module")
+def rival(seen):
+    """It is spared the failed visits."""
+    return MixedModel(seen.drop(FAILED))
+
+
+@pytest.fixture(scope="module")
+def fit(seen):
+    visits = seen[["subject", "age", "mesh"]]
+    with pytest.warns(tl.DataWarning, match="left out 3 visits"):
+        return tl.fit("shape", visits, align="rigid", length_unit="mm", progress=False)
+
+
+def test_the_mean_rate_is_that_of_the_voxel_counts(fit, seen, rival):
+    assert fit.converged
+    assert not [text for text in fit.warnings if "disagrees" in text]
+    rate, error, lower, upper = fit.summary().loc["mean_volume_change_rate"]
+    assert rate == pytest.approx(rival.rate, rel=0.1)
+    assert lower < rival.rate < upper < 0
+    assert error == pytest.approx(rival.rate_error, rel=0.3)
+    assert rate == pytest.approx(fit.individuals["volume_change_rate"].mean())
+    percent = 100 * rival.rate / seen.drop(FAILED).groupby("subject")["voxels"].first().mean()
+    assert fit.parameters["mean_volume_change_percent"] == pytest.approx(percent, rel=0.12)
+
+
+def test_paces_are_ranked_as_well_as_by_the_volumes(fit, seen):
+    truth = seen.groupby("subject")["pace"].first()
+    theirs = stats.spearmanr(-own_slopes(seen.drop(FAILED)), truth).statistic
+    assert stats.spearmanr(fit.individuals["log_acceleration"], truth).statistic > theirs - 0.02
+    assert fit.parameters["log_acceleration_std"] == pytest.approx(np.log(truth).std(), rel=0.35)
+
+
+def test_the_map_shows_where_tissue_is_lost(fit):
+    before, after = (fit.average_shape(age).to_pyvista() for age in (75, 76))
+    normals = before.compute_normals(auto_orient_normals=True).point_data["Normals"]
+    moves = before.points - after.points
+    wear = (moves * normals).sum(1)
+    assert np.corrcoef(wear, phantoms.pattern(np.array(before.points)))[0, 1] > 0.8
+    assert np.square(moves).sum(1).mean() < 3 * np.square(wear).mean()  # and points hardly slide
+
+
+def test_forecasts_are_as_good_as_a_linear_mixed_models(fit, table, seen, rival):
+    later = table.drop(seen.index)
+    ours = fit.predict(seen[["subject", "age", "mesh"]], later[["subject", "age"]])
+    truth = later["voxels"].to_numpy()
+    found, theirs = (np.mean((x["volume"] - truth) ** 2) for x in (ours, rival.forecast(later)))
+    assert found**0.5 < 1.05 * theirs**0.5
+    assert ((ours["volume_lower"] < truth) & (truth < ours["volume_upper"])).sum() >= 17
+    assert (ours["volume_upper"] - ours["volume_lower"]).mean() < 6 * found**0.5
+
+
+def test_failed_visits_are_named_and_not_followed(fit, seen, tmp_path):
+    expected = seen.loc[FAILED, ["subject", "age"]].to_numpy(object).tolist()
+    fit.save(tmp_path)
+    assert json.loads((tmp_path / "summary.json").read_text())["suspect_visits"] == expected
+    assert tl.load(tmp_path).suspect_visits == expected
+    volumes = fit.volumes.set_axis(seen.index)
+    np.testing.assert_allclose(volumes["observed"], seen["voxels"], rtol=0.005)
+    ratios = volumes["observed"] / volumes["fitted"]
+    assert ratios[FAILED].between(0.6, 0.8).all()
+    assert ratios.drop(FAILED).between(0.92, 1.08).all()
+
+
+@pytest.mark.reports
+def test_the_report_leads_with_the_rate_and_admits_what_it_cannot_tell(fit, seen):
+    findings, _, rest = fit.report().partition("Observed and fitted volumes")
+    first = findings.partition("<li>")[2].partition("</li>")[0]
+    assert f"−{-fit.parameters['mean_volume_change_percent']:.2f}% per year" in first
+    assert "mm³ per year" in first
+    assert "cannot tell onset from anatomy" in findings
+    suspects = rest.partition("Suspect visits")[2].partition("</table>")[0]
+    assert {x for x in seen["subject"] if x in suspects} == {*seen["subject"][FAILED]}
+
+
+def test_the_chart_of_volumes_marks_the_suspects(fit, seen):
+    by_age, by_rate = fit.plot_volumes(figure=Chart()).axes
+    sound, suspect = by_age.lines
+    assert (len(sound.get_xdata()), [*suspect.get_xdata()]) == (77, [*seen["age"][FAILED]])
+    observed = by_rate.collections[0].get_offsets()[:, 0]
+    assert np.corrcoef(observed, own_slopes(seen.drop(FAILED)))[0, 1] > 0.98
+
+
+def test_onsets_are_no_surer_than_anatomy_allows(fit, seen):
+    """All wear starts at entry, and the reference is the average wear of the cohort's visits."""
+    found = fit.personalize(seen[["subject", "age", "mesh"]], samples=200)
+    entries, paces = seen.groupby("subject")[["age", "pace"]].first().to_numpy().T
+    true = entries + (found["onset"] - entries).mean() / (1 / paces).mean() / paces
+    assert ((found["onset_lower"] < true) & (true < found["onset_upper"])).sum() >= 17
+    gaps = found["volume_change_rate"] - fit.individuals["volume_change_rate"]
+    assert gaps.abs().mean() < 0.25 * found["volume_change_rate"].std()
+
+
+def test_a_fit_that_contradicts_the_volumes_warns(fit):
+    result = fit._result
+    times = result.visits.groupby("subject")["time"].transform(lambda x: x - x.mean())
+    shrinking = result.local["volumes"] - 60 * times.to_numpy()[:, None]
+    with pytest.warns(tl.DataWarning, match="disagrees with the volumes"):
+        rates.with_rates(replace(result, local=result.local | {"volumes": shrinking}))
+
+
+@pytest.mark.filterwarnings("error:.*folded")
+def test_simulated_subjects_have_sound_anatomies_of_their_own(fit, seen):
+    cohort = fit.simulate(80)
+    table = cohort.to_frame().assign(voxels=[x.volume().item() for x in cohort.shapes])
+    sizes = [x.groupby("subject")["voxels"].mean() for x in (table, seen.drop(FAILED))]
+    assert sizes[0].mean() == pytest.approx(sizes[1].mean(), rel=0.1)
+    assert sizes[0].std() == pytest.approx(sizes[1].std(), rel=0.5)
+    rate = fit.parameters["mean_volume_change_rate"]
+    assert own_slopes(table).mean() == pytest.approx(rate, rel=0.3)
+    curves = fit.curves(table[["subject", "age"]], individuals=cohort.truth)["mesh"]
+    gaps = [
+        (a.points - b.points).norm(dim=1).mean() for a, b in zip(cohort.shapes, curves, strict=True)
+    ]
+    assert min(gaps) > 0.1
+
+
+def test_the_shares_of_variance_count_each_subjects_own_anatomy(fit):
+    shares = fit.variance_explained()
+    assert shares["own anatomy"] > 3 * shares["residual"] > 0
+    assert shares["source_1"] > shares["source_4"]
