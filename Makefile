@@ -29,6 +29,7 @@ lint: install
 
 # Long studies of accuracy.
 validate: install
+	$(BIN)/python benchmarks/validate_atrophy.py
 	$(BIN)/python benchmarks/validate_curves.py
 	$(BIN)/python benchmarks/validate_shapes.py
 	$(BIN)/python benchmarks/validate_answers.py

@@ -23,7 +23,9 @@ CPU, ORIGINALS, VISITS = torch.device("cpu"), 10, 8
 def shapes(subjects: int, team: Team = ALONE) -> Problem:
     """Copies of ten subjects, each with eight meshes of 700 triangles."""
     few = synthetic.hippocampi(ORIGINALS, VISITS, sources=4, triangles=700).cohort
-    model = tl.ShapeModel(distance="current", distance_width=5, deformation_width=10, sources=4)
+    model = tl.ShapeModel(
+        distance="current", distance_width=5, deformation_width=10, anatomy="sources"
+    )
     start, copies = bind(model, few, Visits.of(few, CPU)).start, subjects // ORIGINALS
     names = tuple(f"{k:05d}{name}" for k in range(copies) for name in few.subjects)
     many = replace(few.select([*range(len(few))] * copies), subjects=names)

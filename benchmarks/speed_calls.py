@@ -92,7 +92,8 @@ def main() -> None:
             options = {"anatomy": anatomy, "deformation_width": 10, "distance_width": 10}
             found = count_iteration(table, copies, backend, **options)
             print(
-                f"{anatomy}, {backend}, {4 * copies} subjects: {found.operators.total()} operators, "
+                f"{anatomy}, {backend}, {4 * copies} subjects: "
+                f"{found.operators.total()} operators, "
                 f"{found.functions['reduction']} KeOps reductions, {found.reads} reads by the host"
             )
 

@@ -99,7 +99,7 @@ def main() -> None:
     print("One logistic score, to within 10 and 2 of the maximum log-likelihood; median of 3 seeds")
     compare(problem, lost, [10, 2], 15_000, 3)
 
-    model = tl.ShapeModel(sources=2, deformation_width=1.0)
+    model = tl.ShapeModel(sources=2, deformation_width=1.0, anatomy="sources")
     cohort = synthetic.outlines(14, 3, 2).cohort
     best = tl.fit(model, cohort, progress=False).parameters["noise_std"]
     shapes = bound(model, cohort)

@@ -74,7 +74,7 @@ def main() -> None:
             print(f"{distance}: {seconds[distance]:.0f} s. {fit.verdict}")
             agreement = fit.individuals["time_shift"].corr(truth["time_shift"])
             checks.at_least("  correlation of time shifts with the truth", agreement, 0.9)
-            checks.at_most("  peak memory, GB", gigabytes, 4)
+            checks.at_most("  peak memory, GB", gigabytes, 2)
             checks.at_most("  report, MB", (run / "report.html").stat().st_size / 1e6, 15)
         checks.at_most("varifold over current", seconds["varifold"] / seconds["current"], 1.5)
         # Compiling, which both pay alike, flatters that ratio.

@@ -129,14 +129,12 @@ def failures(checks: Checks) -> None:
     for seed in (20, 21):
         with cohort(Design(), seed) as table:
             clean = Study(Design(), table).rate["estimate"]
-        study, figures = measured("4% failed", design := Design(failed=0.04), seed)
+        study, figures = measured("4% failed", Design(failed=0.04), seed)
         suspects = {*map(tuple, study.fit.suspect_visits)}
         named = study.seen.apply(
             lambda x, known=suspects: (x["subject"], x["age"]) in known, axis=1
         )
-        print(
-            f"  Clean: {clean:.4g}. The rival with {design.failed:.0%} failed: {MixedModel(study.seen).rate:.4g}"
-        )
+        print(f"  Clean: {clean:.4g}. The rival, not spared: {MixedModel(study.seen).rate:.4g}")
         checks.at_most("  rate, off the clean one by", abs(figures["rate"] / clean - 1), 0.12)
         checks.at_least("  failed visits named", named[study.seen["failed"]].mean(), 6 / 7)
         checks.at_most("  sound visits named", named[~study.seen["failed"]].mean(), 0.02)
@@ -156,7 +154,8 @@ def head_size(checks: Checks) -> None:
             entries, slowness = subjects["age"].min(), 1 / subjects["pace"].first()
             true = entries + (onsets["onset"] - entries).mean() / slowness.mean() * slowness
             print(
-                f"scale_by={scale_by}: rate {study.rate['estimate']:.4g}, rival {study.rival.rate:.4g}. {effect['finding']}"
+                f"scale_by={scale_by}: rate {study.rate['estimate']:.4g}, "
+                f"rival {study.rival.rate:.4g}. {effect['finding']}"
             )
             checks.at_most(
                 "  correlation of stage with head size",
@@ -206,9 +205,7 @@ def real(checks: Checks) -> None:
     visits = tl.read_cohort(data_folder("hippocampi") / "visits.csv")
     table = visits.to_frame().assign(voxels=[x.volume().abs().item() for x in visits.shapes])
     observed = own_slopes(table).mean()
-    print(
-        f"Real hippocampi: the volumes' slopes {observed:.4g}, a mixed model's {MixedModel(table).rate:.4g}"
-    )
+    print(f"Real hippocampi: their slopes {observed:.4g}, the rival {MixedModel(table).rate:.4g}")
     for seed in (0, 1):
         fit = tl.fit("shape", visits, align="rigid", seed=seed, progress=False)
         print(fit.verdict, fit.summary().loc["mean_volume_change_rate"].round().to_dict())

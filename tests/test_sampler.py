@@ -29,7 +29,7 @@ def chain(model, gradients, generator, sweeps, only=None, temperature=1.0, step=
     }
     steps = {name: size * step / 0.3 for name, size in begin_tuning(moves, latent[1]).steps.items()}
     for _ in range(sweeps):
-        point, rates = sweep(target, latent, moves, steps, temperature, generator, generator)
+        point, rates, _ = sweep(target, latent, moves, steps, temperature, generator, generator)
         latent = point.latent
         yield latent, rates
 
@@ -79,6 +79,23 @@ def test_a_block_samples_its_gaussian_posterior(gradients, smooth, temperature, 
     offsets = offsets / temperature**0.5
     assert_mean(offsets, 0.0)
     assert_mean(offsets[:, :, None] * offsets[:, None], matrix @ covariance @ matrix.T)
+
+
+@pytest.mark.parametrize(("error", "share"), [(1.0, 1e-12), (1.5, 0.5)])
+def test_control_variates_steady_the_draws_and_keep_their_mean(error, share, generator, normal):
+    """Even where the curvature has an ``error``. With none, every draw becomes the mean."""
+    model = RandomIntercepts(1 + normal(6, 3), error=error)
+    latent, parameters = model.start()
+    target = Target(model, parameters, latent.population, {"profile": torch.ones(1, 1).double()})
+    moves = {"profile": plan_moves(target, model.information(latent, parameters), True)["profile"]}
+    steps, pairs = {"profile": torch.ones(1).double()}, []
+    for _ in range(600):
+        point, _, controls = sweep(target, latent, moves, steps, 1.0, generator, generator)
+        latent = point.latent
+        pairs.append(torch.cat([latent.population["profile"], controls["profile"]], 1))
+    draws, controls = torch.stack(pairs).unbind(-1)
+    assert_mean(draws + controls, model.data.sum(0) / 4 / (6 / 4 + 1))
+    assert (draws + controls).var(0).sum() < share * draws.var(0).sum()
 
 
 @pytest.mark.parametrize(("gradients", "following"), [(False, 0), (True, 0), (True, 0.7)])
@@ -163,7 +180,7 @@ def test_adaptation_reaches_its_aim_by_vanishing_steps(generator, normal):
     moves = plan_moves(target, model.information(latent, parameters), gradients=False)
     tuning, history = begin_tuning(moves, latent.individual), []
     for _ in range(4000):
-        point, rates = sweep(target, latent, moves, tuning.steps, 1.0, generator, generator)
+        point, rates, _ = sweep(target, latent, moves, tuning.steps, 1.0, generator, generator)
         latent, tuning = point.latent, adapt(tuning, moves, rates, 10)
         history.append(rates[INDIVIDUAL].mean())
     assert history[0] > 0.9

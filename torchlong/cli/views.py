@@ -19,6 +19,7 @@ View = Literal[
     "subject",
     "tensors",
     "individuals",
+    "volumes",
     "traces",
 ]
 

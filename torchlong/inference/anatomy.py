@@ -58,7 +58,7 @@ def with_volume_rates(result: Result) -> Result:
 
 def measures(cohort: Cohort, curves: Objects) -> dict[str, np.ndarray]:
     """``(visits, objects)``: the observed volumes and radii, and what the curves leave of them."""
-    local = {}
+    local: dict[str, np.ndarray] = {}
     for one, many, measure in (("volume", "volumes", volume), ("radius", "radii", radius)):
         seen, found = (
             np.array([list(map(measure, shapes)) for shapes in x.values()]).T

@@ -117,7 +117,9 @@ class Measurement:
             *(_lines(x, law.harmonics, variances, scales) for x in self.locals), strict=True
         )
         owners = np.arange(len(self.locals)).repeat([len(x.factors) for x in self.locals])
-        return Lines(*(tensor(np.concatenate(x)) for x in columns), torch.from_numpy(owners))
+        return Lines._make(
+            [*(tensor(np.concatenate(x)) for x in columns), torch.from_numpy(owners)]
+        )
 
     @cached_property
     def subjects(self) -> Subjects:

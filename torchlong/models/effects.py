@@ -49,6 +49,16 @@ class Expansion(NamedTuple):
     mixing: Tensor
 
 
+class Shares(NamedTuple):
+    """How much of its step an expansion takes: along the geodesic, and in the velocity's scale."""
+
+    slide: float
+    pace: float
+
+
+WHOLE = Shares(1.0, 1.0)
+
+
 @dataclass(frozen=True)
 class GeodesicEffects:
     """The methods are those of the sampler's protocol, for rows ``(subjects, 2 + sources)``.
@@ -168,15 +178,14 @@ class GeodesicEffects:
         return parameters | {"log_acceleration_variance": variance}
 
     def expand(
-        self, individual: Tensor, parameters: Values, step: float, slides: float = 1.0
+        self, individual: Tensor, parameters: Values, step: float, shares: Shares = WHOLE
     ) -> tuple[Tensor, Expansion]:
-        """The base point goes the share ``slides`` of its step."""
         stage, pace, sources = individual[:, 0], individual[:, 1], individual[:, 2:]
         slowness, normal = self._slide_equations(individual, parameters)
         onsets, team = self.onsets(individual), self.visits.team
         right = team.sum(torch.stack([-(slowness * onsets).sum(), onsets.sum()]))
-        slide = slides * step * torch.linalg.solve_ex(normal, right).result[0].clamp(-1, 1)
-        speed_up = step * team.mean(pace)
+        slide = shares.slide * step * torch.linalg.solve_ex(normal, right).result[0].clamp(-1, 1)
+        speed_up = shares.pace * step * team.mean(pace)
 
         centre, mixing, unmixing = standardise(sources, self.visits, self.law, step)
         if not (self.flat or step == 1):

@@ -64,21 +64,25 @@ def sweep(
     temperature: float,
     generator: torch.Generator,
     own: torch.Generator,
-) -> tuple[Point, Values]:
-    """Make every move once, the subjects' last. Returns the acceptance probabilities too.
+) -> tuple[Point, Values, Values]:
+    """Make every move once, the subjects' last.
+
+    Returns the acceptance probabilities too, and by block a control variate: a step from the draw
+    towards its conditional mean. That is linear in the score, so it averages zero.
 
     The population's draws come from ``generator``, and the subjects' from ``own``.
     """
     gradients = any(move.proposal.needs_gradient for move in moves.values())
     point = evaluate(target.model, latent, target.parameters, gradients)
-    rates = {}
+    rates, controls = {}, {}
     for name, move in moves.items():
         step = steps[name][:, None]
         if move.block is None:
             point, rates[name] = move_subjects(target, point, move.proposal, step, own)
         else:
-            point, rates[name] = _move_block(target, point, move, step, temperature, generator)
-    return point, rates
+            moved = _move_block(target, point, move, step, temperature, generator)
+            point, rates[name], controls[move.block.name] = moved
+    return point, rates, controls
 
 
 def redraw(target: Target, current: Point, generator: torch.Generator) -> Point:
@@ -101,7 +105,7 @@ def _move_block(
     step: Tensor,
     temperature: float,
     generator: torch.Generator,
-) -> tuple[Point, Tensor]:
+) -> tuple[Point, Tensor, Tensor]:
     block, proposal, response = move
     assert block is not None
     name, spread = block.name, target.spreads[block.name]
@@ -126,7 +130,10 @@ def _move_block(
     new_value, new_slope = density(proposed)
     asymmetry = proposal.asymmetry(change, slope, new_slope, step, temperature).sum()
     accepted, rate = decide((new_value - value) / temperature + asymmetry, generator)
-    return choose(accepted, proposed, current), rate[None]
+    # A short step tells of a doubtful curvature, so less than the whole Newton step is taken.
+    score = torch.where(accepted, new_slope, slope)
+    control = proposal.move(score, step * (2 - step), 0 * change, 1.0)
+    return choose(accepted, proposed, current), rate[None], block.change(control)
 
 
 def move_subjects(

@@ -120,7 +120,7 @@ def iterate(
     temperature, step = settings.temperature_at(count), settings.step_size(count, burn_in)
 
     own = model.team.own(generator, count)
-    point, rates = sweep(
+    point, rates, controls = sweep(
         target, state.latent, state.moves, state.tuning.steps, temperature, generator, own
     )
     for _ in range(settings.redraws):
@@ -134,6 +134,8 @@ def iterate(
         proposal, size = state.moves[INDIVIDUAL].proposal, state.tuning.steps[INDIVIDUAL]
         point = move_subjects(target, point, proposal, size[:, None], own)[0]
         drawn = _towards(drawn, last := statistics(point.latent), 1 / number)
+    if settings.control_variates:
+        drawn = drawn | {name: drawn[name] + x for name, x in controls.items()}
 
     latent, averaged, prior_means = point.latent, state.statistics, state.prior_means
     if settings.expansion:

@@ -27,6 +27,9 @@ class Settings:
     repeats
         Further moves of the subjects per iteration, over which the statistics are averaged. They
         steady a variance that the data tell little of.
+    control_variates
+        Correct each population block's draw by its score. A mean that the data tell little of then
+        wanders less in the burn-in, which the averaging would be slow to undo.
     expansion
         Parameter expansion at every iteration.
     temperature, tempering
@@ -46,6 +49,7 @@ class Settings:
     gradients: bool = True
     redraws: int = 0
     repeats: int = 0
+    control_variates: bool = False
     expansion: bool = True
     temperature: float = 2.0
     tempering: int = 15

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlong.models.effects import FIRST_LOG_ACCELERATION_STD, Expansion, GeodesicEffects, Priors
+from torchlong.models.effects import (
+    FIRST_LOG_ACCELERATION_STD,
+    WHOLE,
+    Expansion,
+    GeodesicEffects,
+    Priors,
+    Shares,
+)
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values, Watched
 
@@ -36,10 +43,10 @@ class RecruitedEffects(GeodesicEffects):
     distrust: float = 0.0
 
     def expand(
-        self, individual: Tensor, parameters: Values, step: float, slides: float = 1.0
+        self, individual: Tensor, parameters: Values, step: float, shares: Shares = WHOLE
     ) -> tuple[Tensor, Expansion]:
         """A faster velocity shortens the stages only as far as it acts between subjects."""
-        rows, expansion = super().expand(individual, parameters, step, slides)
+        rows, expansion = super().expand(individual, parameters, step, shares)
         stages = rows[:, :1] * expansion.pace**self.distrust
         return torch.cat([stages, rows[:, 1:]], 1), expansion
 

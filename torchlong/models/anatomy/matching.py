@@ -31,7 +31,9 @@ class Observed:
             self.spots, cell = spread_over(shape, sizes)
             self._units = np.sign(self._volume or 1) * vectors[cell] / sizes[cell, None]
         self._tree = KDTree(self.spots, balanced_tree=False, compact_nodes=False)
-        ends = rim_of(shape.cells.numpy()) if len(topology.rim) and shape.cells is not None else []
+        ends = topology.rim[:0]
+        if len(topology.rim) and shape.cells is not None:
+            ends = rim_of(shape.cells.numpy())
         self._rim = KDTree(points[ends]) if len(ends) else self._tree
 
     def gaps(self, points: np.ndarray) -> np.ndarray:
@@ -108,7 +110,7 @@ class Observed:
             # The nearest point of a thin part may lie on its far side.
             weights = 1.0 * ((topology.normals(points)[vertex] * self._units[spots]).sum(1) > 0)
         totals = np.column_stack([np.bincount(vertex, weights * x) for x in pulls.T])
-        totals /= np.bincount(vertex, weights).clip(1)[:, None]
+        totals = totals / np.bincount(vertex, weights).clip(1)[:, None]
         if len(topology.rim):
             totals[topology.rim] = self._to_rim(points)
         return totals

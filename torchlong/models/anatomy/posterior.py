@@ -18,6 +18,7 @@ from torchlong.models.anatomy.harmonics import SIZE
 from torchlong.models.anatomy.information import Curvatures
 from torchlong.models.anatomy.measurement import Ruler
 from torchlong.models.anatomy.variances import Bands, Variances
+from torchlong.models.effects import Shares
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part, working_bytes
 from torchlong.models.shape.population import (
@@ -72,7 +73,7 @@ class AnatomyPosterior(DeformationPosterior):
         paces: Tensor | None,
     ) -> None:
         basis, white = self._place(kernel, parts, visits, start, unit)
-        self.effects, self.slides = RecruitedEffects(visits), 0.0
+        self.effects = RecruitedEffects(visits)
         template, centres, momenta, _ = start.deformation
         # A prior about zero would shrink the rate of change. Smoothness has one of its own, below.
         self.blocks[2] = replace(self.blocks[2], prior_mean=momenta, carries_prior=True)
@@ -90,6 +91,9 @@ class AnatomyPosterior(DeformationPosterior):
         latent = self.latent(start.deformation, start.individual)
         self.first_parameters = self._settle(latent, paces)
         self._stiffen(latent, self.first_parameters)
+        # The error of a drawn velocity lowers the drawn paces. Centring them would hand that on to
+        # the velocity, and so slow it where change is faint.
+        self.shares = Shares(0.0, 1 - self._distrust)
 
     def _bind(self, ruler: Ruler, subjects: Sequence[Measured]) -> None:
         harmonics, like = ruler.harmonics, self.visits.offset

@@ -13,6 +13,7 @@ from torchlong.models.anatomy.measurement import Ruler
 from torchlong.models.anatomy.posterior import AnatomyPosterior
 from torchlong.models.anatomy.screening import Screen
 from torchlong.models.anatomy.topology import Layout
+from torchlong.models.effects import Shares
 from torchlong.models.results import Outcome
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part
@@ -33,7 +34,7 @@ from torchlong.team import Team
 _LEAST_ROUNDS, _MOST_ROUNDS, _CLIMBS, _EVALUATIONS = 2, 8, 2, 30
 _VERTICES = 900  # of a surface
 _GAIN = 0.75  # of the variances left, above which another round is not worth its time
-_SCHEDULE = {"start_rounds": 1, "repeats": 3}
+_SCHEDULE = {"start_rounds": 1, "repeats": 3, "control_variates": True}
 _HARMONICS, _PACES = "harmonics_", "log_acceleration_variance"
 
 
@@ -174,7 +175,7 @@ def _by_distance(
 def _climb(model: AnatomyPosterior, latent: Latent, parameters: Values) -> tuple[Latent, Values]:
     # The base point slides only where the onsets show, and only here: the sampling holds the
     # velocity between subjects, which a slide would turn.
-    model.slides = (1 - model.effects.hidden) ** 4
+    model.shares = Shares((1 - model.effects.hidden) ** 4, 1.0)
     means = {block.name: block.prior_mean for block in model.blocks}
     for count in range(_CLIMBS):
         latent = joint_mode(model, latent, parameters, means, _EVALUATIONS)

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchlong.geometry.curvature import whitening
 from torchlong.geometry.shooting import inner_product
 from torchlong.kernels import GaussianKernel
-from torchlong.models.effects import GeodesicEffects
+from torchlong.models.effects import WHOLE, GeodesicEffects
 from torchlong.models.mixed import MixedPosterior
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part, smooth_basis
@@ -41,14 +42,15 @@ def crowding(control_points: Tensor) -> Tensor:
 
 
 class DeformationPosterior(MixedPosterior):
-    """Lengths are multiples of ``unit``; only what is watched or reported is in the user's own.
+    """Lengths are multiples of ``unit``; only what is watched or reported is in the user's own."""
 
-    An expansion goes the share ``slides`` of the way along the geodesic.
-    """
-
+    blocks: list[Block]
     effects: GeodesicEffects
     first_parameters: Values
-    slides = 1.0
+    shares = WHOLE
+
+    @abstractmethod
+    def trajectory(self, population: Values) -> Any: ...
 
     @abstractmethod
     def information(self, latent: Latent, parameters: Values) -> Values: ...
@@ -108,7 +110,7 @@ class DeformationPosterior(MixedPosterior):
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
         individual, expansion = self.effects.expand(
-            latent.individual, parameters, step, self.slides
+            latent.individual, parameters, step, self.shares
         )
         deformation = self.deformation(latent.population).expanded(self.kernel, expansion)
         return self.latent(deformation, individual)

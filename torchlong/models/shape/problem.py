@@ -163,8 +163,9 @@ class ShapeProblem:
         found = starting_values(parts, template, facing, visits, choices.sources, kernel, own)
         layout |= {"steps": visits.subject.new_tensor(found.steps), "origin": self._origin}
         population = visits.team.agree(found.deformation._asdict())
-        given = templates(options, cohort)
-        meshes = self._final_meshes(parts, split(parts, population["template"]), given, visits.team)
+        meshes = self._final_meshes(
+            parts, split(parts, population["template"]), templates(options, cohort), visits.team
+        )
         population["template"] = torch.cat([mesh.points for mesh in meshes])
         return population | layout | _layout(meshes) | {"individual": found.individual}
 
