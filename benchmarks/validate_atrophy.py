@@ -57,6 +57,8 @@ class Study:
             "rival rate": self.rival.rate,
             "pace": stats.spearmanr(individuals["log_acceleration"], paces).statistic,
             "rival pace": stats.spearmanr(-slopes, paces).statistic,
+            "pace std": self.fit.parameters["log_acceleration_std"],
+            "true pace std": np.log(paces[paces > 0]).std(),
             "map": self._map(),
         }
         ours = self.fit.predict(self.cohort, self.later[["subject", "age"]])

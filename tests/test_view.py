@@ -68,6 +68,22 @@ def test_shrinkage_is_that_of_the_area(brief):
     assert last.values[0].mean() == pytest.approx(100 * (1 - ratio), rel=0.1)
 
 
+def test_the_rate_adds_up_to_the_change_of_volume_and_loss_is_red(brief):
+    fit = brief(growing(ellipsoid))
+    course = Course(fit._result, None)
+    now, soon = course.at([62, 62.01])
+    (shape,), (rates,) = now.shapes, now.values
+    swept = rates[shape.cells].mean(1) @ shape.elements()[1].norm(dim=1).numpy()
+    change = (soon.shapes[0].volume().abs() - shape.volume().abs()).item() / 0.01
+    assert swept == pytest.approx(change, rel=0.03)
+    assert course.scale.title.startswith("outward rate")
+    for order in (2, 3):
+        red, _, blue, _ = course.scale.colours(order)(0.0)
+        assert red > 2 * blue
+    with pytest.raises(tl.InputError, match="Only closed shapes"):
+        Course(tl.load(RUNS / "shape-objects")._result, "rate")
+
+
 def test_a_source_is_coloured_by_its_outward_displacement(outline_fit):
     ((middle, moved),), scale = source_pictures(outline_fit._result, [1], [0, 0.05])
     (before,), (after,) = middle.shapes, moved.shapes

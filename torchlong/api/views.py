@@ -51,7 +51,7 @@ class Views(Questions):
         Parameters
         ----------
         age, color
-            For shapes: where the slider starts; and ``"speed"``, the default, or ``"shrinkage"``.
+            For shapes: where the slider starts; and a colour, as of :meth:`plot_ages`.
         subjects, axis
             For numbers: whose curves and data to draw in colour; and ``"age"``, the default, or
             ``"disease_age"``, on which every subject keeps the average's pace.
@@ -60,9 +60,7 @@ class Views(Questions):
         if self._is_shapes({"age": age, "color": color, "plotter": plotter}, charts):
             from torchlong.viz.trajectory import plot_trajectory
 
-            return plot_trajectory(
-                self._result, self._age(age), color or "speed", plotter, off_screen
-            )
+            return plot_trajectory(self._result, self._age(age), color, plotter, off_screen)
         from torchlong.viz.curves import plot_curves
 
         chosen = None if subjects is None else self._fitted_names(subjects)
@@ -72,11 +70,15 @@ class Views(Questions):
         self,
         ages: Ages = None,
         *,
-        color: str = "speed",
+        color: str | None = None,
         plotter: "Plotter | None" = None,
         off_screen: bool = False,
     ) -> "Plotter":
-        """A strip of average shapes, coloured by ``"speed"`` or ``"shrinkage"``."""
+        """A strip of average shapes, coloured by ``"rate"``, ``"speed"`` or ``"shrinkage"``.
+
+        The rate is the motion along the outward normal, so atrophy is negative. It is the default
+        for closed surfaces with own anatomies, and the speed is for other shapes.
+        """
         from torchlong.viz import galleries
 
         self._need_shapes("a strip of ages")
@@ -233,7 +235,7 @@ class Views(Questions):
         """
         path, shapes = Path(path), self._is_shapes({"ages": ages, "color": color}, {})
         suffix, endings = path.suffix.lower(), (".png", *_MOVIES, ".pvd") if shapes else _STILLS
-        check_choice("color", color, ("speed", "shrinkage"))
+        check_choice("color", color, ("rate", "speed", "shrinkage"))
         check_file_destination(path, endings, overwrite, with_meshes=suffix == ".pvd")
         path.parent.mkdir(parents=True, exist_ok=True)
         if not shapes:
@@ -249,11 +251,11 @@ class Views(Questions):
             from torchlong.viz.pictures import Course
 
             times = self._ages(ages, 45)
-            write_movie(Course(self._result, color or "speed", times.tolist()), times, path)
+            write_movie(Course(self._result, color, times.tolist()), times, path)
         else:
             from torchlong.viz.display import save_picture
 
-            save_picture(self.plot_ages(ages, color=color or "speed", off_screen=True), path)
+            save_picture(self.plot_ages(ages, color=color, off_screen=True), path)
 
     def _is_shapes(self, for_shapes: dict[str, Any], for_charts: dict[str, Any]) -> bool:
         """Refuses the options of the other kind."""

@@ -179,7 +179,7 @@ def demo(*, out: Path = Path("demo"), overwrite: bool = False) -> None:
     result, comparison = run_demo(out, overwrite)
     print(result, comparison, _advice(out), sep="\n")
     try:
-        result.export(out / "trajectory.png", color="shrinkage", overwrite=True)
+        result.export(out / "trajectory.png", overwrite=True)
         print(f"Picture: {out / 'trajectory.png'}")
     except DisplayError as error:  # the report still shows it
         print(f"No picture: {error}", file=sys.stderr)

@@ -52,7 +52,7 @@ def view(
     ages
         Of the views ages, grid and tensors, or to forecast a subject at, as 70,75,80.
     color
-        Of shapes, speed or shrinkage. Of individuals, a covariate or a column of the data.
+        Of shapes, rate, speed or shrinkage. Of individuals, a covariate or a column of the data.
     axis
         Of a chart of curves.
     name
@@ -101,7 +101,7 @@ def export(
     *,
     out: Path,
     ages: str | None = None,
-    color: Literal["speed", "shrinkage"] | None = None,
+    color: Literal["rate", "speed", "shrinkage"] | None = None,
     overwrite: bool = False,
     units: UnitOptions | None = None,
 ) -> None:

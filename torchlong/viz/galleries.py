@@ -31,7 +31,7 @@ class Gallery(NamedTuple):
     unit: str = ""
 
 
-def ages(result: Result, times: np.ndarray, colour: str) -> Gallery:
+def ages(result: Result, times: np.ndarray, colour: str | None) -> Gallery:
     course = Course(result, colour, times.tolist())
     return Gallery([course.at(times)], course.scale, unit=course.unit)
 

@@ -15,7 +15,7 @@ from torchlong.models.results import Result
 from torchlong.models.validation import check_choice
 from torchlong.viz import labels
 
-COLOURINGS = ("speed", "shrinkage")
+COLOURINGS = ("rate", "speed", "shrinkage")
 
 
 class Scale(NamedTuple):
@@ -27,7 +27,8 @@ class Scale(NamedTuple):
     def colours(self, order: int) -> Colormap:
         """Lines and points have no shading, so the white middle of a diverging map would vanish."""
         if order < 3 and self.low < 0:
-            return LinearSegmentedColormap.from_list("lines", ["#2166ac", "#b5b5b5", "#b2182b"])
+            lines = LinearSegmentedColormap.from_list("lines", ["#2166ac", "#b5b5b5", "#b2182b"])
+            return lines if self.colour_map.endswith("_r") else lines.reversed()
         return colormaps[self.colour_map]
 
 
@@ -41,11 +42,26 @@ class Picture(NamedTuple):
     overlay: Sequence[Shape] = ()
 
 
+def colourings(result: Result) -> list[str]:
+    """Those that suit a fit, the default first.
+
+    Speed and shrinkage count sliding along a surface too, which only landmarks can show.
+    """
+    trajectory = shape_trajectory(result)
+    shapes = [shape for (shape,) in trajectory.average(trajectory.reference_time).values()]
+    found = ["speed", *["shrinkage"] * any(x.cells is not None for x in shapes)]
+    if not all(x.encloses() for x in shapes):
+        return found
+    surfaces = all(x.order == 3 for x in shapes) and not any(x.paired for x in trajectory.parts)
+    return ["rate", *found] if surfaces and result.anatomies else [*found, "rate"]
+
+
 class Course:
     """The average shapes over the ages of the data and any others, on one scale of colour."""
 
-    def __init__(self, result: Result, colour: str, also: Sequence[float] = ()) -> None:
+    def __init__(self, result: Result, colour: str | None, also: Sequence[float] = ()) -> None:
         check_choice("color", colour, COLOURINGS)
+        colour = colour or colourings(result)[0]
         self._result, self._trajectory, self._colour = result, shape_trajectory(result), colour
         ages = np.append(result.ages(2), also)
         self.first, self.last = float(ages.min()), float(ages.max())
@@ -55,6 +71,8 @@ class Course:
         orders = {shape.order for shape in self.earliest} - {1}
         if colour == "shrinkage" and not orders:
             raise InputError("Points have no area or length to shrink. Use the colour speed.")
+        if colour == "rate" and not all(shape.encloses() for shape in self.earliest):
+            raise InputError("Only closed shapes have an outward rate. Use the colour speed.")
         values = [
             x for one in self.at(np.linspace(self.first, self.last, 11)) for x in one.values or ()
         ]
@@ -62,6 +80,9 @@ class Course:
         self.scale = Scale(
             f"speed ({labels.length(result)} {labels.per_time(result)})", "viridis", 0, most
         )
+        if colour == "rate":
+            title = f"outward rate ({labels.length(result)} {labels.per_time(result)})"
+            self.scale = Scale(title, "RdBu", -most, most)
         if colour == "shrinkage":
             measure = " or ".join("area" if order == 3 else "length" for order in sorted(orders))
             title = f"local shrinkage of {measure} since {self.when(self.first)} (%)"
@@ -74,6 +95,9 @@ class Course:
         frames = list(zip(*self._trajectory.average(ages).values(), strict=True))
         if self._colour == "speed":
             values = [[*x] for x in zip(*self._trajectory.speeds(ages), strict=True)]
+        elif self._colour == "rate":
+            velocities = zip(*self._trajectory.velocities(ages), strict=True)
+            values = [list(map(_outward, *pair)) for pair in zip(frames, velocities, strict=True)]
         else:
             values = [list(map(_shrinkage, shapes, self.earliest)) for shapes in frames]
         captions = (
@@ -150,8 +174,10 @@ def _shrinkage(shape: Shape, earlier: Shape) -> np.ndarray:
 
 def _displacement(shape: Shape, middle: Shape, signed: bool) -> np.ndarray:
     moves = (shape.points - middle.points).numpy()
-    if not signed:
-        return np.linalg.norm(moves, axis=1)
-    normals = _at_points(middle, middle.elements()[1].numpy()) * np.sign(middle.volume().item())
-    normals = normals if middle.order == 3 else normals[:, ::-1] * [1, -1]
-    return (moves * normals).sum(1) / (np.linalg.norm(normals, axis=1) + 1e-300)
+    return _outward(middle, moves) if signed else np.linalg.norm(moves, axis=1)
+
+
+def _outward(shape: Shape, vectors: np.ndarray) -> np.ndarray:
+    normals = _at_points(shape, shape.elements()[1].numpy()) * np.sign(shape.volume().item())
+    normals = normals if shape.order == 3 else normals[:, ::-1] * [1, -1]
+    return (vectors * normals).sum(1) / (np.linalg.norm(normals, axis=1) + 1e-300)

@@ -14,7 +14,11 @@ _SIZE = (1100, 750)
 
 
 def plot_trajectory(
-    result: Result, age: float | None, colour: str, plotter: pv.Plotter | None, off_screen: bool
+    result: Result,
+    age: float | None,
+    colour: str | None,
+    plotter: pv.Plotter | None,
+    off_screen: bool,
 ) -> pv.Plotter:
     course = Course(result, colour, [] if age is None else [age])
     plotter = scenes.stage(plotter, off_screen, _SIZE)

@@ -203,10 +203,14 @@ class ShapeTrajectory(TimeWarped):
 
     def speeds(self, ages: ArrayLike) -> list[np.ndarray]:
         """For each object ``(ages, points)``: how fast each point of the average shape moves."""
+        return [np.linalg.norm(x, axis=-1) for x in self.velocities(ages)]
+
+    def velocities(self, ages: ArrayLike) -> list[np.ndarray]:
+        """Likewise, ``(ages, points, d)``."""
         frame = self.frames(ages)
         dense = GaussianKernel(self.deformation_width, "torch")  # not worth compiling a loop for
         velocities = dense.convolve(frame.points, frame.control_points, frame.momenta)
-        return [mesh.points.norm(dim=-1).numpy() for mesh in split(self.parts, velocities)]
+        return [mesh.points.numpy() for mesh in split(self.parts, velocities)]
 
     def folds(self, ages: ArrayLike) -> int:
         """The most pairs of neighbouring cells that face opposite ways at any of the ages."""

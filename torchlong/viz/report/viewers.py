@@ -10,7 +10,7 @@ from torchlong.inference.shapes import shape_trajectory
 from torchlong.models.results import Result
 from torchlong.viz import labels
 from torchlong.viz.ellipsoids import ANISOTROPY, ellipsoids, has_ellipsoids, oblique_axes
-from torchlong.viz.pictures import Course, Picture, Scale, source_pictures, view_axes
+from torchlong.viz.pictures import Course, Picture, Scale, colourings, source_pictures, view_axes
 
 _MOST_POINTS = 300_000  # over one viewer's frames; each takes nine characters
 
@@ -19,11 +19,8 @@ def trajectory_viewer(result: Result) -> dict[str, Any]:
     slider = {"name": labels.time_axis(result), "range": result.ages(2).tolist(), "start": 0.5}
     slider["digits"] = labels.decimals(np.ptp(result.ages(2)))
     if result.observed is None:
-        ages, closed = (
-            result.ages(_frames(result, 41)),
-            any(p.cells is not None for p in shape_trajectory(result).parts),
-        )
-        courses = {name: Course(result, name) for name in ["speed", *["shrinkage"] * closed]}
+        ages, names = result.ages(_frames(result, 41, 3)), colourings(result)
+        courses = {name: Course(result, name) for name in names}
         choices = {name: (_untitled(x.at(ages)), x.scale) for name, x in courses.items()}
         return slider | _of_shapes(choices, "Colour by")
     ages = result.ages(41)
