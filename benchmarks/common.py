@@ -56,15 +56,18 @@ def time_in_turns(commands: Sequence[Sequence[object]], cache: Path) -> list[flo
     return seconds
 
 
-def fit_words(table: Path, run: Path, distance: str) -> list[object]:
+def fit_words(table: Path, run: Path, distance: str, anatomy: str) -> list[object]:
     """A default fit of hippocampi, at the peer's widths."""
     options = "--distance-width 5 --deformation-width 10 --sources 4 --device cpu --quiet"
-    return ["fit", table, "--out", run, "--distance", distance, *options.split()]
+    options += f" --distance {distance} --anatomy {anatomy}"
+    return ["fit", table, "--out", run, *options.split()]
 
 
-def time_fit(table: Path, run: Path, distance: str, cold: bool = False) -> tuple[float, float]:
+def time_fit(
+    table: Path, run: Path, distance: str, anatomy: str = "own", cold: bool = False
+) -> tuple[float, float]:
     cache = run.with_suffix(".cache") if cold else None
-    return time_command(*fit_words(table, run, distance), cache=cache)
+    return time_command(*fit_words(table, run, distance, anatomy), cache=cache)
 
 
 class Checks:

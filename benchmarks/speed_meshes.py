@@ -72,7 +72,9 @@ def whole_fits(checks: Checks, folder: Path) -> None:
         if size != SIZES[0]:
             table = table.assign(mesh=[*map(quartered, table["mesh"])])
         tl.write_cohort(table, folder / f"{size}.csv")
-        costs[size] = time_fit(folder / f"{size}.csv", run := folder / f"run-{size}", "varifold")
+        costs[size] = time_fit(
+            folder / f"{size}.csv", run := folder / f"run-{size}", "varifold", "sources"
+        )
         fit = tl.load(run)
         print(f"64 meshes of {size} triangles: %.0f s, %.2f GB." % costs[size], fit.verdict)
         print(f"  mean squared distance {fit.residuals['squared_distance'].mean():.4g}")

@@ -6,7 +6,8 @@ from pathlib import Path
 from common import Checks, time_command
 
 import torchlong as tl
-from torchlong.inference import synthetic
+from torchlong.api.demo import with_surfaces
+from torchlong.inference.phantoms import phantoms
 
 
 def main() -> None:
@@ -14,9 +15,17 @@ def main() -> None:
     checks.at_most("--help, seconds", max(time_command("--help")[0] for _ in range(5)), 1)
     with tempfile.TemporaryDirectory() as scratch:
         table, cache, written = Path(scratch) / "visits.csv", Path(scratch) / "cache", []
-        tl.write_cohort(synthetic.hippocampi().cohort, table)
+        tl.write_cohort(with_surfaces(phantoms()), table)
         for run in ("first", "second"):
-            words = "fit", table, "--sources", 2, "--quiet", "--out", table.with_name(run)
+            words = (
+                "fit",
+                table,
+                "--sources=2",
+                "--align=rigid",
+                "--quiet",
+                "--out",
+                table.parent / run,
+            )
             print(f"The demo's fit, {run} run: {time_command(*words, cache=cache)[0]:.0f} s")
             written.append({(path, path.stat().st_mtime_ns) for path in cache.rglob("*.nbc")})
     checks.at_least("loops compiled by the first", len(written[0]), 1)

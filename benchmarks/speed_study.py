@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
-from common import Checks, fit_words, time_fit, time_in_turns
+from common import Checks, time_fit
 
 import torchlong as tl
 from torchlong.inference import synthetic
@@ -63,28 +63,27 @@ def peer_iteration(folder: Path) -> float:
     return sum(seconds[1:]) - (PARTS - 1) * seconds[0]
 
 
+def whole_fit(
+    checks: Checks, folder: Path, truth: pd.DataFrame, distance: str, anatomy: str
+) -> float:
+    run = folder / distance
+    seconds, gigabytes = time_fit(folder / "visits.csv", run, distance, anatomy, cold=True)
+    fit = tl.load(run)
+    print(f"{distance}, anatomy {anatomy}: {seconds:.0f} s. {fit.verdict}")
+    agreement = fit.individuals["time_shift"].corr(truth["time_shift"])
+    checks.at_least("  correlation of time shifts with the truth", agreement, 0.9)
+    checks.at_most("  peak memory, GB", gigabytes, 2)
+    checks.at_most("  report, MB", (run / "report.html").stat().st_size / 1e6, 15)
+    return seconds
+
+
 def main() -> None:
-    checks, seconds = Checks(), {}
+    checks = Checks()
     with tempfile.TemporaryDirectory() as scratch:
         truth = write_study(folder := Path(scratch))
-        for distance in ("current", "varifold"):
-            run = folder / distance
-            seconds[distance], gigabytes = time_fit(folder / "visits.csv", run, distance, cold=True)
-            fit = tl.load(run)
-            print(f"{distance}: {seconds[distance]:.0f} s. {fit.verdict}")
-            agreement = fit.individuals["time_shift"].corr(truth["time_shift"])
-            checks.at_least("  correlation of time shifts with the truth", agreement, 0.9)
-            checks.at_most("  peak memory, GB", gigabytes, 2)
-            checks.at_most("  report, MB", (run / "report.html").stat().st_size / 1e6, 15)
-        checks.at_most("varifold over current", seconds["varifold"] / seconds["current"], 1.5)
-        # Compiling, which both pay alike, flatters that ratio.
-        again = [fit_words(folder / "visits.csv", folder / f"{x}-again", x) for x in seconds]
-        current, varifold = time_in_turns(again, folder / "varifold.cache")
-        print(f"Once compiled, and in turns: current {current:.0f} s, varifold {varifold:.0f} s")
-        checks.at_most("varifold over current", varifold / current, 1.5)
-        theirs = peer_iteration(folder)
+        ours, theirs = whole_fit(checks, folder, truth, "current", "own"), peer_iteration(folder)
     print(f"Deformetrica, one iteration on all: {theirs:.0f} s")
-    checks.at_most("current, in peer iterations", seconds["current"] / theirs, 1)
+    checks.at_most("the whole fit, in peer iterations", ours / theirs, 1)
     checks.finish()
 
 

@@ -73,6 +73,7 @@ def test_real_hippocampi(shared_data):
     pairs = zip(fit.fitted.shapes, cohort.shapes, strict=True)
     assert np.mean([Distance("current", 5.0)(*pair).item() for pair in pairs]) < 2500
     assert fit.average_shape(80).volume() < 0.9 * fit.average_shape(70).volume()
+    assert fit.variance_explained()["source_1"] > 0.02  # ten subjects must not lose their sources
 
 
 def test_one_seed_gives_one_result_whatever_the_order_of_rows(brief):

@@ -143,6 +143,6 @@ def test_a_flipped_bit_never_gives_another_shape(tmp_path):
 def test_new_subjects_volumes_are_read_with_the_fits_label(brief):
     table = pd.DataFrame({"id": np.repeat(list("abc"), 2), "age": [70, 72, 71, 73, 72, 75]})
     table["seg"] = pd.Series([ball(r) for r in (7, 6.6, 6.8, 6.2, 6.5, 6)], dtype=object)
-    fit = brief(table, label="17,18", decimate=100, sources=0)
+    fit = brief(table, label="17,18", decimate=100, sources=0, anatomy="sources")
     found = fit.personalize(table[:2].rename(columns={"seg": "aseg"}))
     assert found["onset"][0] == pytest.approx(fit.individuals["onset"][0], abs=0.1)

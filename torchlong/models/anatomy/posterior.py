@@ -42,6 +42,8 @@ _LEAST_SIGNAL = 0.25  # the least prior variance of a band of the velocity, over
 # mean square speed is free up to this multiple of that across the shapes, and gripped beyond it.
 _FREE_SLIDING, _GRIP = 1.0, 200.0
 
+_PACES, _MODULATION = "log_acceleration_variance", "modulation_prior_std"
+
 
 class _Shared(NamedTuple):
     """The geodesic of the probes, what it must not learn from anatomy, and the priors' term."""
@@ -55,7 +57,7 @@ class AnatomyPosterior(DeformationPosterior):
     """Implements :class:`torchlong.sampler.protocol.Model`, for subjects measured at ``start``.
 
     The shapes are exact at the probes, and linear in them across the small gaps that were measured.
-    The variance of the ``paces`` is that of an earlier round of the start, if there was one.
+    ``earlier`` holds what the last round of the start handed on, if there was one.
     """
 
     effects: RecruitedEffects
@@ -70,13 +72,15 @@ class AnatomyPosterior(DeformationPosterior):
         visits: Visits,
         start: Start,
         unit: float,
-        paces: Tensor | None,
+        earlier: Values,
     ) -> None:
         basis, white = self._place(kernel, parts, visits, start, unit)
         self.effects = RecruitedEffects(visits)
         template, centres, momenta, _ = start.deformation
         # A prior about zero would shrink the rate of change. Smoothness has one of its own, below.
         self.blocks[2] = replace(self.blocks[2], prior_mean=momenta, carries_prior=True)
+        if len(self.blocks) > 3 and _MODULATION in earlier:
+            self.blocks[3] = replace(self.blocks[3], prior_std=earlier[_MODULATION].item())
         self._bind(ruler, subjects)
         cost = working_bytes([parts[0]._replace(size=len(self._probes))], centres, start.steps)
         self.chunks = Chunks(cost * visits.counts, centres.device)
@@ -89,11 +93,19 @@ class AnatomyPosterior(DeformationPosterior):
         self._resolution = 1.0
 
         latent = self.latent(start.deformation, start.individual)
-        self.first_parameters = self._settle(latent, paces)
+        self.first_parameters = self._settle(latent, earlier.get(_PACES))
         self._stiffen(latent, self.first_parameters)
         # The error of a drawn velocity lowers the drawn paces. Centring them would hand that on to
         # the velocity, and so slow it where change is faint.
         self.shares = Shares(0.0, 1 - self._distrust)
+
+    def handed_on(self, parameters: Values) -> Values:
+        """To the next round of the start.
+
+        A prior that was always as wide as the last modulation would shrink it to nothing.
+        """
+        paces = parameters[_PACES]
+        return {_PACES: paces, _MODULATION: paces.new_tensor(self.blocks[-1].prior_std)}
 
     def _bind(self, ruler: Ruler, subjects: Sequence[Measured]) -> None:
         harmonics, like = ruler.harmonics, self.visits.offset

@@ -35,7 +35,7 @@ _LEAST_ROUNDS, _MOST_ROUNDS, _CLIMBS, _EVALUATIONS = 2, 8, 2, 30
 _VERTICES = 900  # of a surface
 _GAIN = 0.75  # of the variances left, above which another round is not worth its time
 _SCHEDULE = {"start_rounds": 1, "repeats": 3, "control_variates": True}
-_HARMONICS, _PACES = "harmonics_", "log_acceleration_variance"
+_HARMONICS = "harmonics_"
 
 
 class AnatomyProblem(ShapeProblem):
@@ -86,7 +86,7 @@ class AnatomyProblem(ShapeProblem):
             latent, parameters = _climb(model, latent, parameters)
             deformation = visits.team.agree(model.at_mean_size(latent)._asdict())
             start = start | deformation | {"individual": latent.individual}
-            start[_PACES] = parameters[_PACES]
+            start |= model.handed_on(parameters)
         return start
 
     def _bind(
@@ -118,7 +118,7 @@ class AnatomyProblem(ShapeProblem):
         )
         self._sizes = np.array(visits.team.join([x.level.sizes for x in subjects])).std(0, ddof=1)
         return AnatomyPosterior(
-            kernel, parts, self._ruler, subjects, visits, values, self._unit, start.get(_PACES)
+            kernel, parts, self._ruler, subjects, visits, values, self._unit, start
         )
 
     def _distances(self, latent: Latent) -> None:
