@@ -84,6 +84,7 @@ def shape_cohort(seed: int, head_start: float) -> dict[str, float]:
     fit = tl.fit(
         "shape",
         table,
+        anatomy="sources",
         sources=1,
         deformation_width=1,
         covariates="carrier",

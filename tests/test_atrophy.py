@@ -139,7 +139,8 @@ def test_a_fit_that_contradicts_the_volumes_warns(fit):
     times = result.visits.groupby("subject")["time"].transform(lambda x: x - x.mean())
     shrinking = result.local["volumes"] - 60 * times.to_numpy()[:, None]
     with pytest.warns(tl.DataWarning, match="disagrees with the volumes"):
-        rates.with_rates(replace(result, local=result.local | {"volumes": shrinking}))
+        result = rates.with_rates(replace(result, local=result.local | {"volumes": shrinking}))
+    assert rates.rate_errors(result)["mean_volume_change_rate"] == pytest.approx(60, rel=0.15)
 
 
 @pytest.mark.filterwarnings("error:.*folded")

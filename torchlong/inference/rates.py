@@ -20,7 +20,7 @@ _DISAGREEMENT = 0.1  # of the observed rate, that is not worth a warning however
 class Slopes(NamedTuple):
     """The observed volumes' own: their mean, and its standard errors.
 
-    ``error`` is about the fit's mean, and ``noise`` is the part that repeated scans would have.
+    ``error`` is that of the fit's mean, and ``noise`` is the part that repeated scans would have.
     """
 
     mean: float
@@ -136,7 +136,10 @@ def observed_slopes(visits: pd.DataFrame) -> Slopes:
     shares /= shares.sum()
     # A subject who counts for much draws the mean towards themselves.
     variance = shares**2 / (1 - shares + 1e-100) @ (seen["slope"] - fitted["slope"].mean()) ** 2
-    return Slopes(shares @ seen["slope"], variance**0.5, (shares**2 @ noises) ** 0.5)
+    # The error of an efficient mean is uncorrelated with its gap from another.
+    mean = shares @ seen["slope"]
+    error = np.hypot(variance**0.5, fitted["slope"].mean() - mean)
+    return Slopes(mean, error, (shares**2 @ noises) ** 0.5)
 
 
 def column_for(result: Result, column: str, name: str) -> str:
