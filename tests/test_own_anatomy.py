@@ -145,17 +145,20 @@ def test_gradients_match_finite_differences(problem, name):
     assert change == near((gradient * step).sum(), rel=0.02)
 
 
-def test_differences_between_subjects_have_no_say_in_the_velocity(problem):
+def test_differences_between_subjects_have_no_say_in_the_velocity(problem, monkeypatch):
+    """Not even through the bend of the geodesic, which is large at a far stage."""
     model, (population, individual) = problem.posterior, problem.latent
+    assert model._distrust > 0.9
+    monkeypatch.setattr(model, "_distrust", 1.0)
     rows = individual.clone()
-    rows[:, 0] += 5
+    rows[:, 0] += 20
 
     def parts(speed):
         trajectory = model.trajectory(population | {"momenta": speed * population["momenta"]})
         return model._lines(trajectory, rows)[:2]
 
     (means, slopes), (faster_means, faster_slopes) = parts(1), parts(2)
-    assert (faster_means - means).norm() < 0.2 * 5 * (faster_slopes - slopes).norm()
+    assert (faster_means - means).norm() < 0.01 * (faster_slopes - slopes).norm()
 
 
 def test_a_new_subject_seen_once_gets_the_populations_rate_on_their_own_anatomy(brief):

@@ -78,10 +78,12 @@ class Curvatures:
         beyond the harmonics. The share ``distrust`` of the velocity has no effect between subjects.
         """
         gram, directions = self._gram(deformation), deformation.directions(self._kernel)
-        staged = products[0, 0] * (1 - distrust) ** 2 * static
-        metrics = [slope.diag() + staged, *(x * static for x in products.diagonal()[1:])]
+        staged, *sources = (x * static for x in products.diagonal())
+        metrics, trusted = [slope.diag() + staged, *sources], (1 - distrust) ** 2 * staged
         fields = self._of_basis(gram @ self._white)
-        momenta = torch.stack([_rounded(fields.T @ metric @ fields) for metric in metrics])
+        momenta = torch.stack(
+            [_rounded(fields.T @ x @ fields) for x in (slope.diag() + trusted, *sources)]
+        )
         everywhere = self._kernel.matrix(
             deformation.template[self._vertex], deformation.control_points
         )

@@ -39,17 +39,17 @@ _OUTWEIGHED = 0.2  # anatomy's variance over that of change, at which it is half
 _LEAST_SIGNAL = 0.25  # the least prior variance of a band of the velocity, over that of its error
 
 # No mesh shows points that slide along it, and a fit would let them race, to bend its curves. Their
-# mean square speed is free up to this multiple of that across the shapes, and gripped beyond it.
+# mean square speed is free up to this multiple of the start's across the shapes, and then gripped.
 _FREE_SLIDING, _GRIP = 1.0, 200.0
 
 _PACES, _MODULATION = "log_acceleration_variance", "modulation_prior_std"
 
 
 class _Shared(NamedTuple):
-    """The geodesic of the probes, what it must not learn from anatomy, and the priors' term."""
+    """The geodesic of the probes, the same with the start's momenta, and the priors' term."""
 
     geodesic: Geodesic
-    turn: Tensor
+    first: Geodesic
     penalty: Tensor
 
 
@@ -83,14 +83,14 @@ class AnatomyPosterior(DeformationPosterior):
             self.blocks[3] = replace(self.blocks[3], prior_std=earlier[_MODULATION].item())
         self._bind(ruler, subjects)
         cost = working_bytes([parts[0]._replace(size=len(self._probes))], centres, start.steps)
-        self.chunks = Chunks(cost * visits.counts, centres.device)
+        self.chunks = Chunks(cost * (visits.counts + 1), centres.device)
 
         self.curvatures = Curvatures(kernel, ruler, template, basis, white)
         self._layers = template.new_tensor([x.dimensions for x in ruler.layout.each])
         velocity = self.curvatures.of_factors(start.deformation)[0]
-        self._first_velocity = velocity
+        self._first_velocity, self._first_momenta = velocity, momenta
         self._smoothness, self._fineness, self._distrust = torch.zeros_like(velocity), 0.0, 0.0
-        self._resolution = 1.0
+        self._allowance = 1.0
 
         latent = self.latent(start.deformation, start.individual)
         self.first_parameters = self._settle(latent, earlier.get(_PACES))
@@ -184,7 +184,7 @@ class AnatomyPosterior(DeformationPosterior):
         self._smoothness = prior * errors * total
         # What is finer than every harmonic is held at zero as firmly as those are held.
         self._fineness = (self._smoothness + total).mean().item()
-        self._resolution = errors.sum().item()
+        self._allowance = (self.curvatures.speeds(deformation)[1] + errors.sum()).item()
 
         pulls = factors @ bands.static_precision(found)
         prior = torch.diag(torch.cat([0 * paces[:1], paces.new_ones(len(factors) - 1)]))
@@ -212,14 +212,20 @@ class AnatomyPosterior(DeformationPosterior):
         probes = deformation._replace(template=gather_rows(deformation.template, self._probes))
         velocity = self.curvatures.of_fields(deformation, deformation.momenta)
         # Subjects differ far more than they change, so any error in the law of anatomy would bias
-        # the velocity. Between subjects it therefore stays what it was at the start.
-        turn = self._distrust * (velocity - self._first_velocity)
+        # the velocity. Between subjects, the geodesic therefore keeps the momenta of the start.
+        first = Geodesic(
+            self.kernel,
+            probes.control_points,
+            self._first_momenta,
+            probes.template.float(),
+            probes.projected(self.kernel),
+        )
         whole, across, finest = self.curvatures.speeds(deformation)
-        sliding = ((whole - across) / (across + self._resolution) - _FREE_SLIDING).clamp(min=0)
+        sliding = ((whole - across) / self._allowance - _FREE_SLIDING).clamp(min=0)
         rough = self._smoothness @ velocity.square() + self._fineness * finest
         penalty = (rough + _GRIP * sliding.square()) / self.visits.size
         penalty = penalty + len(velocity) * crowding(deformation.control_points)
-        return _Shared(probes.geodesic(self.kernel), turn, penalty)
+        return _Shared(probes.geodesic(self.kernel), first, penalty)
 
     def misfit(self, trajectory: _Shared, individual: Tensor) -> Tensor:
         return self._misfit(*self._lines(trajectory, individual), trajectory.penalty)
@@ -231,17 +237,18 @@ class AnatomyPosterior(DeformationPosterior):
     def _lines(self, shared: _Shared, individual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """``(subjects, k)``: the residuals' mean, their slope, and their squares about that."""
         visits, weights, offsets = self.visits, self._weights, self._offsets
-        points = shared.geodesic.exp_parallel(*self.effects.at_visits(individual), self.steps)
+        stages, sources = self.effects.at_visits(individual)
+        points = shared.geodesic.exp_parallel(stages, sources, self.steps)
         heights = (points * self._normals).sum(-1)
         residuals = self._targets - heights @ self._analysis.T
         means = visits.total(weights * residuals) / visits.total(weights)
         slopes = visits.total(weights * offsets * residuals) / (self.noise.levers[:, None] + 1e-300)
         rest = residuals - visits.each(means) - offsets * visits.each(slopes)
-        return (
-            means + individual[:, :1] * shared.turn,
-            slopes,
-            visits.total(weights * rest.square()),
-        )
+        middles = visits.total(weights[:, 0] * stages) / visits.total(weights[:, 0])
+        held = shared.first.exp_parallel(middles, individual[:, 2:], self.steps)
+        gaps = ((points - visits.each(held.flatten(1)).view_as(points)) * self._normals).sum(-1)
+        turn = visits.total(weights * gaps) / visits.total(weights) @ self._analysis.T
+        return means + self._distrust * turn, slopes, visits.total(weights * rest.square())
 
     def _misfit(self, means: Tensor, slopes: Tensor, scatter: Tensor, penalty: Tensor) -> Tensor:
         bands = self.noise.bands
