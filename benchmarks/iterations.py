@@ -15,12 +15,12 @@ from torchlong.models.results import Problem
 from torchlong.models.visits import Visits
 from torchlong.sampler import saem
 from torchlong.sampler.settings import Settings
-from torchlong.team import ALONE, Team
+from torchlong.workers import ALONE, Workers
 
 CPU, ORIGINALS, VISITS = torch.device("cpu"), 10, 8
 
 
-def shapes(subjects: int, team: Team = ALONE) -> Problem:
+def shapes(subjects: int, workers: Workers = ALONE) -> Problem:
     """Copies of ten subjects, each with eight meshes of 700 triangles."""
     few = synthetic.hippocampi(ORIGINALS, VISITS, sources=4, triangles=700).cohort
     model = tl.ShapeModel(
@@ -29,31 +29,31 @@ def shapes(subjects: int, team: Team = ALONE) -> Problem:
     start, copies = bind(model, few, Visits.of(few, CPU)).start, subjects // ORIGINALS
     names = tuple(f"{k:05d}{name}" for k in range(copies) for name in few.subjects)
     many = replace(few.select([*range(len(few))] * copies), subjects=names)
-    visits = Visits.of(many, CPU).share(team, team.deal(names))
+    visits = Visits.of(many, CPU).share(workers, workers.deal(names))
     start["individual"] = start["individual"].repeat(copies, 1)[visits.members]
     return bind(model, many, visits, start)
 
 
-def scores(subjects: int, team: Team = ALONE) -> Problem:
+def scores(subjects: int, workers: Workers = ALONE) -> Problem:
     """Four logistic scores at three to seven visits, with two sources."""
     cohort = tl.read_cohort(simulators.propagation(0, subjects)[0])
     cohort = cohort.select(cohort.canonical_order())
-    visits = Visits.of(cohort, CPU).share(team, team.deal(np.array(cohort.subjects)))
+    visits = Visits.of(cohort, CPU).share(workers, workers.deal(np.array(cohort.subjects)))
     return bind(tl.LogisticModel(sources=2), cohort, visits)
 
 
 class Chain:
     def __init__(self, problem: Problem) -> None:
-        self._settings = replace(Settings(start_rounds=0), **problem.schedule)
-        self._generator = torch.Generator().manual_seed(0)
-        state = saem.start(problem.posterior, problem.latent, problem.parameters, self._settings)
-        self._progress = saem.begin(state, self._generator)
+        settings = replace(Settings(start_rounds=0), **problem.schedule)
+        generator = torch.Generator().manual_seed(0)
+        state = saem.start(problem.density, problem.latent, problem.parameters, settings)
+        self._loop = saem.estimate(saem.begin(state, generator), settings, generator)
 
     def seconds(self, count: int) -> float:
         """The median of so many iterations."""
         taken = []
         for _ in range(count):
             began = time.perf_counter()
-            self._progress = saem.advance(self._progress, self._settings, self._generator)
+            next(self._loop)
             taken.append(time.perf_counter() - began)
         return statistics.median(taken)

@@ -78,7 +78,7 @@ def count_iteration(
         problem = bind(model, cohort, Visits.of(cohort, torch.device("cpu")), start)
         settings = Settings(**problem.schedule | {"start_rounds": 0})
         generator = torch.Generator().manual_seed(0)
-        state = saem.start(problem.posterior, problem.latent, problem.parameters, settings)
+        state = saem.start(problem.density, problem.latent, problem.parameters, settings)
         with torch.device("meta"), reductions as calls, Functions(), Operators():
             state, _ = saem.iterate(state, settings, 1, None, generator)
     functions["reduction"] = calls.call_count

@@ -43,7 +43,7 @@ def evaluations(
     settings = replace(
         SAMPLERS[sampler], **(problem.schedule if sampler == "fast" else {}) | changes
     )
-    model, generator = problem.posterior, torch.Generator().manual_seed(seed)
+    model, generator = problem.density, torch.Generator().manual_seed(seed)
     method = "predict" if hasattr(model, "predict") else "squared_distances"
     original, spent, due = getattr(model, method), 0, 0.0
 
@@ -105,7 +105,7 @@ def main() -> None:
     shapes = bound(model, cohort)
 
     def excess(state: saem.State) -> float:
-        watched = shapes.posterior.watch(state.latent, state.target.parameters)
+        watched = shapes.density.watch(state.latent, state.target.parameters)
         return watched["noise_std"].value.item() / best - 1
 
     print("Outlines, to within 50% and 5% of the default fit's noise_std")

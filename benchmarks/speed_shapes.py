@@ -13,8 +13,8 @@ from common import Checks, data_folder, time_fit
 import torchlong as tl
 from torchlong.geometry import Distance, GaussianKernel, Mesh
 from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.density import ShapeDensity
 from torchlong.models.shape.objects import Part
-from torchlong.models.shape.posterior import ShapePosterior
 from torchlong.models.shape.start import Start
 from torchlong.models.visits import Visits
 from torchlong.sampler.density import evaluate
@@ -52,7 +52,7 @@ def likelihood_times(cohort: tl.Cohort, start: Path) -> dict[str, float]:
     shapes = [Mesh(((s.points - origin) / width).float(), s.cells) for s in cohort.shapes]
     values = Start(deformation, individual, steps=1)  # as a fit of this cohort chooses
     part = Part("mesh", len(template.points), template.cells, distance)
-    model = ShapePosterior(
+    model = ShapeDensity(
         GaussianKernel(1.0), [part], [distance.prepare(shapes)], visits, values, width
     )
     latent, times = model.latent(deformation, individual), {}

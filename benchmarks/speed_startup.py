@@ -6,7 +6,7 @@ from pathlib import Path
 from common import Checks, time_command
 
 import torchlong as tl
-from torchlong.api.demo import with_surfaces
+from torchlong.cli.demo import with_surfaces
 from torchlong.inference.phantoms import phantoms
 
 

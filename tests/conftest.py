@@ -7,8 +7,8 @@ import simulators
 import torch
 
 import torchlong as tl
-from torchlong.api import reports
 from torchlong.inference import synthetic
+from torchlong.viz.report import content
 
 
 @pytest.fixture(scope="session")
@@ -31,7 +31,7 @@ def interruptible():
 def short_reports(request, monkeypatch):
     """Hundreds of runs are saved, and a report takes seconds. Marked tests get real ones."""
     if not request.node.get_closest_marker("reports"):
-        monkeypatch.setattr(reports, "report", lambda result: "<p>Left out by the tests.</p>")
+        monkeypatch.setattr(content, "report", lambda result: "<p>Left out by the tests.</p>")
 
 
 @pytest.fixture
@@ -81,8 +81,8 @@ def brief(monkeypatch):
     monkeypatch.setattr("torchlong.models.anatomy.problem._EVALUATIONS", 4)
     monkeypatch.setattr("torchlong.models.anatomy.problem._MOST_ROUNDS", 2)
     monkeypatch.setattr("torchlong.data.alignment.Poses.review", lambda self: None)
-    monkeypatch.setattr("torchlong.inference.precision._TOTAL_DRAWS", 0)
-    monkeypatch.setattr("torchlong.inference.precision._MOST_PASSES", 1)
+    monkeypatch.setattr("torchlong.inference.standard_errors._TOTAL_DRAWS", 0)
+    monkeypatch.setattr("torchlong.inference.standard_errors._MOST_PASSES", 1)
 
     def fit(cohort, model="shape", **options):
         with pytest.warns(tl.ConvergenceWarning):

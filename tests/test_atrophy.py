@@ -9,7 +9,7 @@ from scipy import stats
 from volumetry import MixedModel, own_slopes
 
 import torchlong as tl
-from torchlong.api.demo import with_surfaces
+from torchlong.cli.demo import with_surfaces
 from torchlong.inference import phantoms, rates
 from torchlong.viz.charts import Chart
 

@@ -7,12 +7,12 @@ import torch
 from shapes import ellipse, ellipsoid, growing
 
 from torchlong import chunks
-from torchlong.api.jobs import Job
-from torchlong.models.anatomy.posterior import AnatomyPosterior
+from torchlong.models.anatomy.density import AnatomyDensity
 from torchlong.models.catalogue import bind
-from torchlong.models.shape.posterior import ShapePosterior
+from torchlong.models.shape.density import ShapeDensity
 from torchlong.models.visits import Visits
 from torchlong.sampler.density import evaluate
+from torchlong.training.jobs import Job
 
 CPU = torch.device("cpu")
 
@@ -58,7 +58,7 @@ def problem_of(model, table, **options):
 )
 def test_densities_gradients_and_curvatures_are_those_of_one_chunk(model, table, options, brief):
     problem = problem_of(model, table(), **options)
-    posterior, given = problem.posterior, (problem.latent, problem.parameters)
+    posterior, given = problem.density, (problem.latent, problem.parameters)
     whole = evaluate(posterior, *given, True), posterior.information(*given)
     posterior.chunks.budget = posterior.chunks._ends[-1] // 3
     assert len(posterior.chunks.map(lambda span: span)) >= 3
@@ -71,7 +71,7 @@ def test_densities_gradients_and_curvatures_are_those_of_one_chunk(model, table,
 
 @pytest.mark.parametrize(
     ("anatomy", "kind", "method"),
-    [("own", AnatomyPosterior, "_lines"), ("sources", ShapePosterior, "squared_distances")],
+    [("own", AnatomyDensity, "_lines"), ("sources", ShapeDensity, "squared_distances")],
 )
 def test_a_fit_halves_its_chunks_when_memory_runs_out(anatomy, kind, method, brief, monkeypatch):
     table, sizes, original = growing(ellipse, 8), [], getattr(kind, method)

@@ -7,7 +7,7 @@ import torch
 from shapes import ellipsoid, growing
 
 import torchlong as tl
-from torchlong.api.doctor import examine
+from torchlong.cli.doctor import examine
 
 pytestmark = [
     pytest.mark.cuda,

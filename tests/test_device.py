@@ -7,7 +7,8 @@ from shapes import bean, ellipse, ellipsoid, growing
 from speed_calls import NUMPY, count_iteration
 
 import torchlong as tl
-from torchlong.api import doctor, jobs
+from torchlong import workers
+from torchlong.cli import doctor
 from torchlong.geometry import Distance, Mesh
 from torchlong.kernels import backends, grid
 
@@ -80,7 +81,7 @@ def test_a_program_that_lowers_its_own_precision_does_not_lower_the_sums():
 def test_auto_takes_cuda_when_it_is_there(monkeypatch):
     for available, expected in [(True, "cuda"), (False, "cpu")]:
         monkeypatch.setattr(torch.cuda, "is_available", lambda available=available: available)
-        assert jobs.choose_device("auto").type == expected
+        assert workers.choose_device("auto").type == expected
 
 
 def test_the_doctor_names_what_works_what_is_wrong_and_what_is_broken(monkeypatch):

@@ -17,7 +17,7 @@ from torchlong.models.anatomy.variances import Bands, Variances
 from torchlong.models.shape.objects import Part
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.protocol import INDIVIDUAL
-from torchlong.team import ALONE
+from torchlong.workers import ALONE
 
 TIMES = np.array([-1.5, -0.5, 0.25, 1.75])
 
@@ -131,7 +131,7 @@ def problem():
 
 @pytest.mark.parametrize("name", ["template", "momenta", "modulation", INDIVIDUAL])
 def test_gradients_match_finite_differences(problem, name):
-    model, latent, parameters = problem.posterior, problem.latent, problem.parameters
+    model, latent, parameters = problem.density, problem.latent, problem.parameters
     values = {**latent.population, INDIVIDUAL: 1.2 * latent.individual}
 
     def at(step, gradients=False):
@@ -147,7 +147,7 @@ def test_gradients_match_finite_differences(problem, name):
 
 def test_differences_between_subjects_have_no_say_in_the_velocity(problem, monkeypatch):
     """Not even through the bend of the geodesic, which is large at a far stage."""
-    model, (population, individual) = problem.posterior, problem.latent
+    model, (population, individual) = problem.density, problem.latent
     assert model._distrust > 0.9
     monkeypatch.setattr(model, "_distrust", 1.0)
     rows = individual.clone()

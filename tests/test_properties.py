@@ -163,7 +163,7 @@ def test_any_names_and_numbers_survive_a_run_folder(propagation_fit, tmp_path, s
             observed=observed,
             columns=columns,
             traces=result.traces[:3],
-            precision=propagation_fit._precise().precision,
+            fit_statistics=propagation_fit._with_errors().fit_statistics,
         )
     )
     fit.save(tmp_path / "run", overwrite=True)

@@ -12,8 +12,9 @@ from selenium.webdriver import ActionChains, Keys
 from shapes import ellipse, ellipsoid, growing
 
 import torchlong as tl
-from torchlong.api import reports
 from torchlong.cli import main
+from torchlong.viz.report import content
+from torchlong.viz.report.command import command as report_command
 
 RUNS = Path(__file__).parent / "saved_runs" / "format-1"
 
@@ -119,17 +120,17 @@ def test_the_findings_and_the_worst_visit_are_the_fits(browser, brief, tmp_path)
     ],
 )
 def test_its_command_repeats_the_run(model, make, options, brief, tmp_path, monkeypatch):
-    monkeypatch.setattr(reports, "report", lambda result: "")
+    monkeypatch.setattr(content, "report", lambda result: "")
     monkeypatch.chdir(tmp_path)
     tl.write_cohort(make(), "data.csv")
     fit = brief("data.csv", model, seed=3, **options)
-    command = reports.command(fit._result).replace("\\\n", "").replace("DATA", "data.csv")
+    command = report_command(fit._result).replace("\\\n", "").replace("DATA", "data.csv")
     main(shlex.split(command)[1:])
     pd.testing.assert_frame_equal(tl.load("RUN").individuals, fit.individuals, check_exact=True)
 
 
 def test_a_report_that_fails_does_not_cost_the_run(monkeypatch, tmp_path):
-    monkeypatch.setattr(reports, "conclusions", lambda *_: 1 / 0)
+    monkeypatch.setattr(content, "conclusions", lambda *_: 1 / 0)
     with pytest.warns(RuntimeWarning, match="without its report"):
         tl.load(RUNS / "linear").save(tmp_path)
     assert tl.load(tmp_path).model == "linear"

@@ -12,10 +12,15 @@ from torchlong.sampler.convergence import objections
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.gibbs import Target, plan_moves, redraw, sweep
 from torchlong.sampler.protocol import INDIVIDUAL
-from torchlong.sampler.saem import estimate, iterate, start
+from torchlong.sampler.saem import begin, conclude, estimate, iterate, start
 from torchlong.sampler.settings import SAMPLERS, Settings
 
 PROPOSALS = pytest.mark.parametrize("gradients", [False, True], ids=["random walk", "langevin"])
+
+
+def fitted(model, settings, generator):
+    first = begin(start(model, *model.start(), settings), generator)
+    return conclude([*estimate(first, settings, generator)][-1])
 
 
 def chain(model, gradients, generator, sweeps, only=None, temperature=1.0, step=0.6):
@@ -154,9 +159,7 @@ def test_saem_finds_the_exact_maximum(sampler, generator, normal):
     spread = centred.mean(1).square().mean() - noise / 3
 
     model = RandomIntercepts(data)
-    found = estimate(
-        model, *model.start(), replace(SAMPLERS[sampler], window=600, averaging=600), generator
-    )
+    found = fitted(model, replace(SAMPLERS[sampler], window=600, averaging=600), generator)
     assert not found.objections
     assert found.parameters["noise"] == near(noise, rel=0.03)
     # The joint mode, which an optimiser would give, has a spread about a third lower.
@@ -248,7 +251,7 @@ def test_a_short_run_keeps_to_its_limit_and_says_it_has_not_converged(
     iterations, generator, normal
 ):
     model = RandomIntercepts(normal(30, 3))
-    found = estimate(model, *model.start(), Settings(iterations=iterations), generator)
+    found = fitted(model, Settings(iterations=iterations), generator)
     assert len(found.history) == iterations
     assert found.objections
 

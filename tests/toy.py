@@ -9,7 +9,7 @@ import torch
 from torchlong.chunks import Chunks
 from torchlong.sampler.blocks import Block
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Watched, cross
-from torchlong.team import ALONE
+from torchlong.workers import ALONE
 
 
 @dataclass
@@ -26,7 +26,7 @@ class RandomIntercepts:
             Block("profile", self.data.new_zeros(self.data.shape[1], 1), 100.0, self.basis)
         ]
 
-        self.team, self.chunks = ALONE, Chunks(np.ones(len(self.data)), self.data.device)
+        self.workers, self.chunks = ALONE, Chunks(np.ones(len(self.data)), self.data.device)
 
     def select(self, span):
         return replace(self, data=self.data[span])

@@ -10,11 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchlong import geometry
     from torchlong.api.checking import Check, check
-    from torchlong.api.fitting import fit
-    from torchlong.api.posteriors import Posterior
-    from torchlong.api.preparing import prepare
-    from torchlong.api.results import Fit, load
-    from torchlong.api.studies import (
+    from torchlong.api.evaluation import (
         Starts,
         Validation,
         classifier_features,
@@ -22,6 +18,10 @@ if TYPE_CHECKING:
         compare_starts,
         validate,
     )
+    from torchlong.api.fitting import fit
+    from torchlong.api.posteriors import Posterior
+    from torchlong.api.preparing import prepare
+    from torchlong.api.results import Fit, load
     from torchlong.data.cohort import Cohort
     from torchlong.data.shape import Shape
     from torchlong.errors import ConvergenceWarning, DataWarning, DisplayError, InputError
@@ -95,19 +95,19 @@ _HOMES = {
     "SPDModel": "models.geodesic.options",
     "Shape": "data.shape",
     "ShapeModel": "models.shape.options",
-    "Starts": "api.studies",
-    "Validation": "api.studies",
+    "Starts": "api.evaluation",
+    "Validation": "api.evaluation",
     "check": "api.checking",
-    "classifier_features": "api.studies",
-    "compare_sources": "api.studies",
-    "compare_starts": "api.studies",
+    "classifier_features": "api.evaluation",
+    "compare_sources": "api.evaluation",
+    "compare_starts": "api.evaluation",
     "fit": "api.fitting",
     "load": "api.results",
     "prepare": "api.preparing",
     "read_cohort": "io.cohorts",
     "read_model": "io.peers.deformetrica",
     "read_shape": "io.shapes.files",
-    "validate": "api.studies",
+    "validate": "api.evaluation",
     "write_cohort": "io.exports",
 }
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchlong.team import ALONE, Team
+from torchlong.workers import ALONE, Workers
 
 _MEMORY = 30
 _SUFFICIENT = 1e-4  # Armijo's share of the promised decrease
@@ -21,7 +21,7 @@ def minimise(
     objective: Callable[[Tensor], Tensor],
     start: Tensor,
     evaluations: int,
-    team: Team = ALONE,
+    workers: Workers = ALONE,
     shared: int = 0,
 ) -> Tensor:
     """The lowest point that L-BFGS finds in so many evaluations.
@@ -29,13 +29,13 @@ def minimise(
     It is fast when the objective's Hessian is near the identity, so whiten the variables first.
     A point where the objective is not finite counts as a wall, and is never returned.
 
-    In a team, the objective is the sum of its members'. The first ``shared`` variables are common
-    to them all, and the others are each member's own.
+    The objective is the sum of the ``workers``'. The first ``shared`` variables are common to them
+    all, and the others are each one's own.
     """
-    common = 0 if team.leads else shared  # which one member alone may count
+    common = 0 if workers.leads else shared  # which one member alone may count
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
-        return team.sum(a[common:] @ b[common:])
+        return workers.sum(a[common:] @ b[common:])
 
     def probe(point: Tensor) -> tuple[float, Tensor]:
         with torch.enable_grad():
@@ -43,7 +43,7 @@ def minimise(
             value = objective(leaf)
             slope = torch.autograd.grad(value, leaf)[0].flatten()
         value = torch.where(slope.isfinite().all(), value.detach(), torch.nan)
-        total = team.sums({"value": value, "slope": slope[:shared]})
+        total = workers.sums({"value": value, "slope": slope[:shared]})
         return total["value"].item(), torch.cat([total["slope"], slope[shared:]])
 
     point = start.detach().flatten()

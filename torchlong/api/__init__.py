@@ -1,1 +1,1 @@
-"""What users call: fit, load, and the Fit that they hold."""
+"""What users call: fit, load, check and prepare, and the Fit that they hold."""

@@ -10,22 +10,22 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchlong.api.jobs import ModelLike, Request
 from torchlong.data.cohort import Cohort
 from torchlong.data.landmarks import landmark_columns
 from torchlong.data.outliers import find_outliers
 from torchlong.errors import InputError
-from torchlong.findings import counted, gathering, note, some, warn
 from torchlong.geometry.mesh import KINDS, centre_and_radius
 from torchlong.io.cohorts import as_cohort, read_sound_rows
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables.reading import Reading
+from torchlong.messages import counted, gathering, note, some, warn
 from torchlong.models.catalogue import bind
 from torchlong.models.covariates import choose_covariates
 from torchlong.models.shape.defaults import choose
 from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.problem import prepared
 from torchlong.models.visits import Visits
+from torchlong.training.jobs import ModelChoice, ModelLike
 
 
 @dataclass(repr=False)
@@ -91,20 +91,20 @@ def check(data: Cohort | Data, model: ModelLike | None = None, **options: Any) -
         Those of the model, and those of :func:`read_cohort`.
     """
     found = Check()
-    with gathering(quiet=True) as findings, _recorded(found):
+    with gathering(quiet=True) as messages, _recorded(found):
         reading = Reading.take(dict(options))
         if isinstance(data, Cohort):
             found.cohort, listing = as_cohort(data, reading), False
-            findings.warnings += data.warnings
+            messages.warnings += data.warnings
         else:
             table = open_table(data, reading)
             listing = table.noun == "file"
             found.cohort, found.problems = read_sound_rows(table, reading)
         if found.cohort:
             found.outliers = find_outliers(found.cohort)
-            request = Request.of(model or _usual_model(found.cohort, options), data, options)
-            _try_model(request, found.cohort, found, listing)
-    found.notes, found.warnings = findings.notes, findings.warnings
+            choice = ModelChoice.of(model or _usual_model(found.cohort, options), data, options)
+            _try_model(choice, found.cohort, found, listing)
+    found.notes, found.warnings = messages.notes, messages.warnings
     return found
 
 
@@ -123,8 +123,8 @@ def _usual_model(cohort: Cohort, options: dict[str, Any]) -> str:
     return "logistic" if bounded or "range" in options else "linear"
 
 
-def _try_model(request: Request, cohort: Cohort, found: Check, listing: bool) -> None:
-    model, cohort = request.meet(cohort)
+def _try_model(choice: ModelChoice, cohort: Cohort, found: Check, listing: bool) -> None:
+    model, cohort = choice.meet(cohort)
     cohort, visits = cohort.select(cohort.canonical_order()), None
     found.settings = {"model": model.name}
     if listing:

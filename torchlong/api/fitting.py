@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 
-from torchlong.api.jobs import Job, ModelLike, choose_device
 from torchlong.api.results import Fit
-from torchlong.api.training import Interrupted, NotSaved, train
 from torchlong.data.cohort import Cohort
 from torchlong.errors import ConvergenceWarning
 from torchlong.io.runs.folder import check_destination
 from torchlong.io.sources import Data
-from torchlong.team import form_team
+from torchlong.training.jobs import Job, ModelLike
+from torchlong.training.run import Interrupted, NotSaved, train
+from torchlong.workers import choose_device, start_workers
 
 
 def fit(
@@ -72,10 +72,10 @@ def fit(
         If the iterations ran out first. The fit is returned all the same.
     """
     folder = None if out is None else Path(out)
-    team, device = form_team(distributed, choose_device(device))
+    workers, device = start_workers(distributed, choose_device(device))
     if folder:
-        team.lead(lambda: check_destination(folder, overwrite, resume))
-    job = Job.of(model, cohort, seed, device, iterations, sampler, team, **options)
+        workers.lead(lambda: check_destination(folder, overwrite, resume))
+    job = Job.of(model, cohort, seed, device, iterations, sampler, workers, **options)
     try:
         result = train(job, progress, folder, resume, overwrite)
     except Interrupted as stop:

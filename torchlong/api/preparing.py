@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from torchlong.api.jobs import Request
-from torchlong.api.subjects import reading_of
 from torchlong.data.cohort import Cohort
 from torchlong.io.cohorts import as_cohort
+from torchlong.io.new_data import reading_of
 from torchlong.io.sources import Data
 from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.problem import prepared
+from torchlong.training.jobs import ModelChoice
 
 
 def prepare(
@@ -41,7 +41,9 @@ def prepare(
     """
     reading_of(options)
     given = {"align": align, "decimate": decimate, "template": template, "distance": distance}
-    request = Request.of("shape", data, options | {k: v for k, v in given.items() if v is not None})
-    met, cohort = request.meet(as_cohort(data, request.reading))
+    choice = ModelChoice.of(
+        "shape", data, options | {k: v for k, v in given.items() if v is not None}
+    )
+    met, cohort = choice.meet(as_cohort(data, choice.reading))
     assert isinstance(met, ShapeModel)
     return prepared(met, cohort)[0]

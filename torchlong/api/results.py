@@ -4,45 +4,71 @@ import copy
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import torch
 
-from torchlong.api import reports
-from torchlong.api.conclusions import mean_rates, onset_caveats
-from torchlong.api.jobs import unit_names
-from torchlong.api.subjects import personalized
-from torchlong.api.summaries import (
-    correlation_table,
-    covariate_findings,
-    covariate_table,
-    criteria,
-    headline,
-    parameter_table,
-    verdict,
-)
-from torchlong.api.views import Views
+from torchlong.api.posteriors import Posterior
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError, NotApplicable
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.inference import diagnostics, rates
-from torchlong.inference.precision import with_precision
+from torchlong.inference import analyses, diagnostics, rates
+from torchlong.inference.backtest import Persistence, persistence
+from torchlong.inference.forecasts import forecast
+from torchlong.inference.intervals import correlation_table, criteria, parameter_table
+from torchlong.inference.standard_errors import with_standard_errors
 from torchlong.io.exports import check_file_destination
-from torchlong.io.peers.leaspy import read_leaspy
+from torchlong.io.new_data import (
+    BySubject,
+    When,
+    event_times,
+    matching_cohort,
+    personalized,
+    reading_of,
+    values_by_subject,
+    visits_at,
+)
+from torchlong.io.peers.leaspy import from_leaspy_effects, read_leaspy
 from torchlong.io.runs.folder import claimed, read_run
+from torchlong.io.side_tables import read_effects
+from torchlong.io.sources import Data
 from torchlong.models.results import Result
 from torchlong.models.shape.trajectory import ShapeTrajectory
-from torchlong.models.validation import check_count
+from torchlong.models.validation import check_count, check_level
+from torchlong.training.jobs import unit_names
+from torchlong.viz import arguments, histories
+from torchlong.viz.arguments import Ages
+from torchlong.viz.export import export_trajectory
 from torchlong.viz.labels import time_axis
+from torchlong.viz.report import content
+from torchlong.viz.report.conclusions import mean_rates, onset_caveats
+from torchlong.viz.summaries import (
+    covariate_findings,
+    covariate_table,
+    headline,
+    verdict,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pyvista import Plotter
 
 
-class Fit(Views):
-    """The result of :func:`fit` or :func:`load`, in the user's units, coordinates and names."""
+class Fit:
+    """The result of :func:`fit` or :func:`load`, in the user's units, coordinates and names.
+
+    Wherever ``data`` is optional, the fit's own subjects stand in for it, and ``options`` are those
+    of :func:`read_cohort`.
+
+    Views of shapes and tensors give a pyvista plotter: call ``show()`` on it, or
+    ``screenshot(path)`` if it is ``off_screen``, as it always is on a machine with no display.
+    Charts give a matplotlib figure. Each draws into the ``plotter`` or the ``figure`` that you
+    give, or else into a new one.
+    """
 
     def __init__(self, result: Result) -> None:
         self._result = result
@@ -57,7 +83,7 @@ class Fit(Views):
             value, error, _, aic, bic = self.criteria().values()
             lines.append(f"Log-likelihood {value:.1f} ± {error:.2f}, AIC {aic:.1f}, BIC {bic:.1f}")
         if self._result.design is not None:
-            lines += ["Covariates, with 95% intervals:", *covariate_findings(self._precise())]
+            lines += ["Covariates, with 95% intervals:", *covariate_findings(self._with_errors())]
         lines += mean_rates(self._result, table) + onset_caveats(self._result)
         return "\n".join(lines)
 
@@ -78,21 +104,21 @@ class Fit(Views):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row per parameter: ``estimate``, ``standard_error``, ``lower``, ``upper``."""
-        return parameter_table(self._precise(), level)
+        return parameter_table(self._with_errors(), level)
 
     @property
     def standard_errors(self) -> dict[str, Any]:
         """Named and shaped as :attr:`parameters`; ``None`` for what the data cannot identify."""
-        return copy.deepcopy(self._precision()["standard_errors"])
+        return copy.deepcopy(self._fit_statistics()["standard_errors"])
 
     @property
     def log_likelihood(self) -> float:
         """The marginal one, constants included."""
-        return self._precision()["log_likelihood"]
+        return self._fit_statistics()["log_likelihood"]
 
     def criteria(self) -> dict[str, float]:
         """The log-likelihood, its Monte Carlo error, the degrees of freedom, AIC and BIC."""
-        self._precision()
+        self._fit_statistics()
         return criteria(self._result)
 
     def covariate_effects(self, level: float = 0.95) -> pd.DataFrame:
@@ -101,12 +127,12 @@ class Fit(Views):
             raise InputError(
                 "This fit has no covariates. Fit with --covariates (in Python, covariates=)."
             )
-        return covariate_table(self._precise(), level)
+        return covariate_table(self._with_errors(), level)
 
     def phase_correlations(self, level: float = 0.95) -> pd.DataFrame:
         """Of a piecewise model: each two effects' correlation, with an interval."""
         self._need_pieces()
-        return correlation_table(self._precise(), level)
+        return correlation_table(self._with_errors(), level)
 
     def variance_explained(self) -> pd.Series:
         """The shares of onset and pace, of each other effect, and of the residual."""
@@ -178,7 +204,7 @@ class Fit(Views):
         ``weight`` is how much the visit counted, from 1 down to 0 for a suspect one.
         """
         result, (subject, time, _) = self._result, self._result.columns
-        objects = self._volumes()
+        objects = arguments.volumes(self._result)
         table = result.visits[["subject", "time"]].set_axis([subject, time], axis=1)
         for name, visits in objects.items():
             for column in ("observed", "fitted"):
@@ -231,6 +257,355 @@ class Fit(Views):
         check_count("seed", seed, 0)
         return self._result.simulate(int(subjects), int(seed))
 
+    def personalize(
+        self,
+        data: Cohort | Data,
+        *,
+        samples: int = 0,
+        level: float = 0.95,
+        seed: int = 0,
+        device: str | torch.device = "auto",
+        **options: Any,
+    ) -> pd.DataFrame:
+        """New subjects' most probable effects, from one visit upward, in the order of the data.
+
+        With some ``samples``, such as 1000, each effect also gets a deviation and an interval.
+        """
+        check_level(level)
+        people = personalized(self._result, data, options, device)
+        return Posterior(people, samples, seed).summary(level) if samples else people.table()
+
+    def sample(
+        self,
+        data: Cohort | Data | None = None,
+        *,
+        samples: int = 1000,
+        seed: int = 0,
+        device: str | torch.device = "auto",
+        **options: Any,
+    ) -> Posterior:
+        """Draws from each subject's posterior."""
+        return Posterior(personalized(self._result, data, options, device), samples, seed)
+
+    def predict(
+        self,
+        history: Cohort | Data,
+        at: When,
+        *,
+        level: float = 0.95,
+        carry: bool = True,
+        samples: int = 1000,
+        seed: int = 0,
+        device: str | torch.device = "auto",
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Forecast subjects from their history: a cohort's table, in the order of ``at``.
+
+        A feature is its posterior mean, and ``_lower`` and ``_upper`` bound what would be
+        observed. A column of shapes comes with an ``_uncertainty`` per vertex, and its ``volume``.
+
+        Parameters
+        ----------
+        at
+            A table of subjects and times, or some times for every subject.
+        carry
+            Add what the model leaves unexplained in the subject's visits: for shapes their own
+            anatomy, and for scores as much as proved to last in the fitted cohort.
+        """
+        check_level(level)
+        check_count("samples", samples, 10)
+        check_count("seed", seed, 0)
+        cohort = matching_cohort(self._result, history, reading_of(options))
+        visits = visits_at(self._result, at, cohort.subjects, options, cohort.origins)
+        if wanted := [
+            row for row, x in enumerate(pd.Index(cohort.subjects).isin(visits["subject"])) if x
+        ]:
+            cohort = cohort.select(wanted)
+        people = personalized(self._result, cohort, {}, device)
+        lasting = carry and (self._result.observed is None or self._persistence)
+        return forecast(people, visits, level, int(samples), int(seed), lasting)
+
+    def curves(self, at: When, individuals: Data | None = None) -> pd.DataFrame:
+        """Subjects' own curves, free of noise, as a cohort's table.
+
+        ``individuals`` holds their effects, as :attr:`individuals` or Leaspy names them. By default
+        they are the fitted subjects. Aligned shapes come in the model's frame.
+        """
+        result, effects = self._result, self._result.individuals
+        if individuals is not None:
+            effects = from_leaspy_effects(read_effects(individuals, result.columns), result)
+        return result.curves(
+            visits_at(self._result, at, effects["subject"], {}, {}), effects
+        ).to_frame()
+
+    def disease_age(self, data: Cohort | Data | None = None, **options: Any) -> pd.DataFrame:
+        """For each visit, the age at which the average trajectory is as far along."""
+        result, visits, rows = self._result, self._result.visits, self._result.individuals
+        if data is not None:
+            cohort = matching_cohort(result, data, reading_of(options))
+            visits, rows = (
+                pd.DataFrame({"subject": cohort.subjects, "time": cohort.times}),
+                self.personalize(cohort),
+            )
+        if visits.empty:
+            raise InputError("This model came without subjects. Give it a table of visits.")
+        times = visits["time"].to_numpy(float, copy=True)
+        ages = result.trajectory.ages_on_average(
+            rows.set_index("subject").loc[visits["subject"]], times
+        )
+        columns = dict(zip(result.columns[:2], (list(visits["subject"]), times), strict=True))
+        return pd.DataFrame(columns | {"disease_age": ages})
+
+    def align_event(
+        self,
+        events: BySubject,
+        data: Cohort | Data | None = None,
+        *,
+        where: BySubject | None = None,
+        **options: Any,
+    ) -> analyses.EventAlignment:
+        """Find the one disease age that best stands for an event, such as diagnosis.
+
+        Parameters
+        ----------
+        events
+            Each fitted subject's time of the event, by name; or a column of ``data``.
+        where
+            Likewise: 1 for those who had the event, and 0 for those whose time is only censored.
+        """
+        times = event_times(self._result, events, where, data, options)
+        return analyses.align_event(self._result, self._result.individuals, times)
+
+    def compare_groups(
+        self, groups: BySubject, data: Cohort | Data | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """Mann-Whitney tests of each effect between each two groups of the fitted subjects.
+
+        ``groups`` has each subject's group, by name, or is a column of ``data``. ``p_holm`` allows
+        for the number of tests.
+        """
+        values = values_by_subject(self._result, groups, data, options)
+        return analyses.compare_groups(self._result, self._result.individuals, values)
+
+    def rupture_times(
+        self, data: Cohort | Data | None = None, *, level: float = 0.95, **options: Any
+    ) -> pd.DataFrame:
+        """Of a piecewise model: each subject's, with deviations and intervals."""
+        self._need_pieces()
+        return self.sample(data, **options).summary(level).filter(regex="^subject$|^rupture_time")
+
+    def plot_trajectory(
+        self,
+        *,
+        age: float | None = None,
+        color: str | None = None,
+        plotter: "Plotter | None" = None,
+        off_screen: bool = False,
+        subjects: Sequence[object] | None = None,
+        axis: str | None = None,
+        figure: "Figure | None" = None,
+    ) -> Any:
+        """The average trajectory: a shape with a slider for age, or a chart of curves.
+
+        Parameters
+        ----------
+        age, color
+            For shapes: where the slider starts; and a colour, as of :meth:`plot_ages`.
+        subjects, axis
+            For numbers: whose curves and data to draw in colour; and ``"age"``, the default, or
+            ``"disease_age"``, on which every subject keeps the average's pace.
+        """
+        charts = {"subjects": subjects, "axis": axis, "figure": figure}
+        if arguments.is_shapes(
+            self._result, {"age": age, "color": color, "plotter": plotter}, charts
+        ):
+            from torchlong.viz.trajectory import plot_trajectory
+
+            return plot_trajectory(
+                self._result, arguments.age(self._result, age), color, plotter, off_screen
+            )
+        from torchlong.viz.curves import plot_curves
+
+        chosen = None if subjects is None else arguments.fitted_names(self._result, subjects)
+        return plot_curves(self._result, chosen, arguments.axis(axis), figure)
+
+    def plot_ages(
+        self,
+        ages: Ages = None,
+        *,
+        color: str | None = None,
+        plotter: "Plotter | None" = None,
+        off_screen: bool = False,
+    ) -> "Plotter":
+        """A strip of average shapes, coloured by ``"rate"``, ``"speed"`` or ``"shrinkage"``.
+
+        The rate is the motion along the outward normal, so atrophy is negative. It is the default
+        for closed surfaces with own anatomies, and the speed is for other shapes.
+        """
+        from torchlong.viz import galleries
+
+        arguments.need_shapes(self._result, "a strip of ages")
+        gallery = galleries.ages(self._result, arguments.ages(self._result, ages, 5), color)
+        return galleries.plot_gallery(gallery, plotter, off_screen)
+
+    def plot_sources(
+        self,
+        sources: int | Sequence[int] | None = None,
+        *,
+        plotter: "Plotter | None" = None,
+        off_screen: bool = False,
+        figure: "Figure | None" = None,
+    ) -> Any:
+        """Each source from −3 to +3 deviations. They count from 1; by default, up to six."""
+        count = getattr(self._result.trajectory, "sources", 0)
+        if not count:
+            raise InputError("This fit has no sources.")
+        numbers = [*range(1, min(count, 6) + 1)] if sources is None else np.ravel(sources).tolist()
+        if not numbers or not set(numbers) <= {*range(1, count + 1)}:
+            raise InputError(f"The sources are numbered from 1 to {count}, not {sources!r}.")
+        if arguments.is_shapes(self._result, {"plotter": plotter}, {"figure": figure}):
+            from torchlong.viz import galleries
+
+            return galleries.plot_gallery(
+                galleries.sources(self._result, numbers), plotter, off_screen
+            )
+        from torchlong.viz.curves import plot_sources
+
+        return plot_sources(self._result, numbers, figure)
+
+    def plot_momenta(
+        self,
+        *,
+        age: float | None = None,
+        plotter: "Plotter | None" = None,
+        off_screen: bool = False,
+    ) -> "Plotter":
+        """The control points with their momenta; by default at the reference time."""
+        from torchlong.viz.trajectory import plot_momenta
+
+        arguments.need_shapes(self._result, "momenta")
+        return plot_momenta(self._result, arguments.age(self._result, age), plotter, off_screen)
+
+    def plot_grid(self, ages: Ages = None, *, figure: "Figure | None" = None) -> "Figure":
+        """Of plane shapes: a grid that the average trajectory deforms."""
+        from torchlong.viz.grids import plot_grid
+
+        arguments.need_shapes(self._result, "a deformed grid")
+        return plot_grid(self._result, arguments.ages(self._result, ages, 4), figure)
+
+    def plot_subject(
+        self,
+        name: object,
+        data: Cohort | Data | None = None,
+        *,
+        at: Ages = None,
+        level: float = 0.95,
+        axis: str | None = None,
+        plotter: "Plotter | None" = None,
+        off_screen: bool = False,
+        figure: "Figure | None" = None,
+        **options: Any,
+    ) -> Any:
+        """A subject's visits, how the model fits them, and its forecast.
+
+        Parameters
+        ----------
+        name
+            Of a subject, fitted or new. A chart takes a list of them too.
+        data
+            A table that has the subject. A run keeps its scores, but shapes always need this.
+        at
+            The times to forecast; a chart runs on to the last. By default, half of a usual
+            follow-up beyond the last visit.
+        level, axis
+            Of a chart's bands, and as for :meth:`plot_trajectory`.
+        """
+        check_level(level)
+        result, names = self._result, arguments.names(name)
+        shapes = arguments.is_shapes(
+            self._result, {"plotter": plotter}, {"axis": axis, "figure": figure}
+        )
+        if not names or (shapes and len(names) > 1):
+            raise InputError(f"Give one subject's name, not {name!r}.")
+        history = histories.of_subjects(result, names, data, options)
+        times = None if at is None else arguments.ages(self._result, at, 0)
+        if shapes:
+            from torchlong.viz import galleries
+
+            gallery = galleries.subject(result, *histories.shapes_ahead(result, history, times))
+            return galleries.plot_gallery(gallery, plotter, off_screen)
+        from torchlong.viz.curves import plot_forecasts
+
+        forecasts = self.predict(history, histories.fine_times(result, history, times), level=level)
+        effects = self.personalize(history)
+        return plot_forecasts(
+            result, history, effects, forecasts, level, arguments.axis(axis), figure
+        )
+
+    def plot_tensors(
+        self,
+        ages: Ages = None,
+        *,
+        subjects: Sequence[object] = (),
+        plotter: "Plotter | None" = None,
+        off_screen: bool = False,
+    ) -> "Plotter":
+        """Ellipsoids coloured by anisotropy: a row for the average, and one for each subject."""
+        from torchlong.viz import galleries
+
+        gallery = galleries.tensors(
+            self._result,
+            arguments.ages(self._result, ages, 6),
+            arguments.fitted_names(self._result, subjects),
+        )
+        return galleries.plot_gallery(gallery, plotter, off_screen)
+
+    def plot_individuals(
+        self,
+        color: BySubject | None = None,
+        data: Cohort | Data | None = None,
+        *,
+        figure: "Figure | None" = None,
+        **options: Any,
+    ) -> "Figure":
+        """Onset against pace. ``color`` is a covariate, a column of ``data``, or values by name."""
+        from torchlong.viz.individuals import plot_individuals
+
+        arguments.need_subjects(self._result)
+        values = None if color is None else values_by_subject(self._result, color, data, options)
+        if values is not None and not values.index.isin(self._result.individuals["subject"]).any():
+            raise InputError("The colours name none of the fitted subjects.")
+        return plot_individuals(self._result, values, figure)
+
+    def plot_volumes(self, *, figure: "Figure | None" = None) -> "Figure":
+        """Observed beside fitted volumes: by age, and as each subject's rate of change."""
+        from torchlong.viz.volumes import plot_volumes
+
+        return plot_volumes(self._result, arguments.volumes(self._result), figure)
+
+    def plot_traces(self, *, figure: "Figure | None" = None) -> "Figure":
+        """The estimates by iteration, with the temperature and the acceptance rates."""
+        from torchlong.viz.traces import plot_traces
+
+        arguments.need_subjects(self._result)
+        return plot_traces(self._result, figure)
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        ages: Ages = None,
+        color: str | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write the average trajectory, as the name's ending says.
+
+        For shapes: ``.png``, a strip of ages; ``.gif`` or ``.mp4``; or ``.pvd``, a time series for
+        ParaView with its frames in a folder of that name. For numbers, a chart: ``.png``,
+        ``.svg`` or ``.pdf``.
+        """
+        export_trajectory(self._result, Path(path), ages, color, overwrite)
+
     def with_units(self, *, length_unit: str | None = None, time_unit: str | None = None) -> "Fit":
         """The same fit, with these words on its pictures and its report. No number changes."""
         settings = self._result.settings | unit_names(length_unit, time_unit)
@@ -240,7 +615,7 @@ class Fit(Views):
         """The report's HTML, which a notebook shows. With a ``path``, it is written there too."""
         if path is not None:
             check_file_destination(Path(path), (".html",), overwrite)
-        page = reports.report(self._precise())
+        page = content.report(self._with_errors())
         if path is not None:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             Path(path).write_bytes(page.encode(errors="replace"))
@@ -249,17 +624,25 @@ class Fit(Views):
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the run folder. It must be new or empty, unless ``overwrite`` replaces a run."""
         with claimed(Path(folder), overwrite):
-            reports.save_run(self._precise(), Path(folder))
+            content.save_run(self._with_errors(), Path(folder))
 
-    def _precise(self) -> Result:
+    @cached_property
+    def _persistence(self) -> Persistence | None:
+        return persistence(self._result)
+
+    def _need_pieces(self) -> None:
+        if "covariance" not in self._result.parameters:
+            raise InputError(f"The {self._result.model} model has one phase. Fit a piecewise one.")
+
+    def _with_errors(self) -> Result:
         """The standard errors take a few seconds, so they wait until they are asked for."""
-        self._result = with_precision(self._result)
+        self._result = with_standard_errors(self._result)
         return self._result
 
     def _precision(self) -> dict[str, Any]:
-        if (precision := self._precise().precision) is None:
+        if (fit_statistics := self._with_errors().fit_statistics) is None:
             raise NotApplicable("This model came without its data, so it has no likelihood.")
-        return precision
+        return fit_statistics
 
     def _shapes(self) -> ShapeTrajectory:
         if not isinstance(self._result.trajectory, ShapeTrajectory):

@@ -11,7 +11,7 @@ from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
-from torchlong.cli import commands, diagnostics, questions, views
+from torchlong.cli import commands, diagnostics, inference, views
 from torchlong.errors import DisplayError, InputError
 
 app = App(
@@ -34,25 +34,25 @@ _add(
     commands.check,
     commands.prepare,
     commands.fit,
-    questions.summary,
+    inference.summary,
     views.report,
     views.view,
     views.export,
-    questions.personalize,
-    questions.predict,
+    inference.personalize,
+    inference.predict,
     commands.simulate,
     diagnostics.doctor,
 )
 app.command(_analyze := App(name="analyze", help="The papers' analyses of a fitted cohort."))
 _add(
     _analyze,
-    questions.covariates,
-    questions.disease_age,
-    questions.event,
-    questions.groups,
-    questions.features,
-    questions.ruptures,
-    questions.phases,
+    inference.covariates,
+    inference.disease_age,
+    inference.event,
+    inference.groups,
+    inference.features,
+    inference.ruptures,
+    inference.phases,
 )
 app.command(_diagnose := App(name="diagnose", help="How far to trust a fit."))
 _add(

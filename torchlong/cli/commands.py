@@ -70,16 +70,16 @@ def prepare(
         Replace that file.
     """
     from torchlong.api import preparing
-    from torchlong.findings import gathering
     from torchlong.io.exports import check_file_destination, write_cohort
+    from torchlong.messages import gathering
 
     out = out if out.suffix else out / "visits.csv"
     check_file_destination(out, (".csv",), overwrite, with_meshes=True)
     options = ModelOptions(align=align, decimate=decimate, template=template, distance=distance)
-    with gathering() as findings:
+    with gathering() as messages:
         cohort = preparing.prepare(data, **keywords(table, options))
     write_cohort(cohort, out, overwrite=overwrite)
-    print(*findings.notes, f"Wrote {len(cohort)} visits to {out}.", sep="\n")
+    print(*messages.notes, f"Wrote {len(cohort)} visits to {out}.", sep="\n")
 
 
 def fit(
@@ -110,28 +110,28 @@ def fit(
     overwrite
         Replace a run that is in the folder already.
     """
-    from torchlong.api.jobs import Job, choose_device
     from torchlong.api.results import Fit
-    from torchlong.api.training import Interrupted, train
     from torchlong.io.runs.folder import check_destination
-    from torchlong.team import form_team
+    from torchlong.training.jobs import Job
+    from torchlong.training.run import Interrupted, train
+    from torchlong.workers import choose_device, start_workers
 
     how = how or FitOptions()
-    team, device = form_team(True, choose_device(how.device))
+    workers, device = start_workers(True, choose_device(how.device))
     with warnings.catch_warnings():
-        if not team.leads:
+        if not workers.leads:
             warnings.simplefilter("ignore", DataWarning)  # the leader repeats them
-        team.lead(lambda: check_destination(out, overwrite, resume))
+        workers.lead(lambda: check_destination(out, overwrite, resume))
         given = how.sampling | keywords(table, options, units)
         given["device"] = device
-        job = Job.of(how.model, data, team=team, **given)
+        job = Job.of(how.model, data, workers=workers, **given)
         try:
             result = Fit(train(job, not how.quiet, out, resume, overwrite))
         except Interrupted as stop:
             advice = f"Stopped after {stop.count} iterations. To go on, add --resume."
             print(advice, file=sys.stderr)
             raise
-    if not team.leads:
+    if not workers.leads:
         return
     if not result.converged:
         print(f"Warning: {result.verdict}", file=sys.stderr)
@@ -174,7 +174,7 @@ def demo(*, out: Path = Path("demo"), overwrite: bool = False) -> None:
     overwrite
         Replace a run that is in the folder already.
     """
-    from torchlong.api.demo import run_demo
+    from torchlong.cli.demo import run_demo
 
     result, comparison = run_demo(out, overwrite)
     print(result, comparison, _advice(out), sep="\n")

@@ -77,7 +77,7 @@ def starts(
     starts
         How many.
     """
-    from torchlong.api.studies import compare_starts
+    from torchlong.api.evaluation import compare_starts
 
     output, how = Output.checked(output), how or FitOptions()
     found = compare_starts(
@@ -107,7 +107,7 @@ def sources(
     among
         The numbers, as 0,1,2,3.
     """
-    from torchlong.api.studies import compare_sources
+    from torchlong.api.evaluation import compare_sources
 
     output, how, given = Output.checked(output), how or FitOptions(), keywords(table, options)
     if "sources" in given or not all(word.strip().isdecimal() for word in among.split(",")):
@@ -137,8 +137,8 @@ def holdout(
     run
         Or use this fit, on subjects that it has not seen.
     """
+    from torchlong.api.evaluation import validate
     from torchlong.api.results import load
-    from torchlong.api.studies import validate
 
     output, how, given = Output.checked(output), how or FitOptions(), keywords(table, options)
     if run:
@@ -153,7 +153,7 @@ def doctor() -> None:
 
     The first time, it compiles for a minute or two. The status is 1 if any result is wrong.
     """
-    from torchlong.api.doctor import describe_machine, examine
+    from torchlong.cli.doctor import describe_machine, examine
 
     print(*describe_machine(), sep="\n", flush=True)
     table = examine()

@@ -7,8 +7,8 @@ import numpy as np
 from torchlong.data.cohort import Cohort
 from torchlong.data.rigid import Cloud, gap, homogeneous, match
 from torchlong.data.shape import Shape
-from torchlong.findings import some, warn
-from torchlong.team import ALONE, Team
+from torchlong.messages import some, warn
+from torchlong.workers import ALONE, Workers
 
 ALIGNMENTS = ("none", "rigid", "similarity")
 
@@ -34,12 +34,12 @@ class Poses:
         for visit in cohort.canonical_order():
             self._visits.setdefault(cohort.subjects[visit], []).append(visit)
 
-    def align(self, scale: bool, team: Team = ALONE) -> np.ndarray:
+    def align(self, scale: bool, workers: Workers = ALONE) -> np.ndarray:
         """``(visits, d + 1, d + 1)``: each visit's motion into the common frame.
 
         Any scale is the baseline's, for all of a subject's visits, so that atrophy stays.
         """
-        mean = self._template or team.lead(lambda: self._mean(scale))
+        mean = self._template or workers.lead(lambda: self._mean(scale))
         motions, firsts, laters = {}, {}, {}
         for first, *later in self._visits.values():
             baseline = self._cloud(first)

@@ -9,7 +9,7 @@ import numpy as np
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.findings import refuse
+from torchlong.messages import refuse
 
 LANDMARKS = "landmarks"
 """The name of the one object that such columns make."""

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from torchlong.data.cohort import Cohort
-from torchlong.findings import some, warn
 from torchlong.geometry.mesh import centre_and_radius
+from torchlong.messages import some, warn
 
 _CODES = (-9999, -999, -99, -9, -4, -1, 99, 888, 999, 9999)
 _FAR = 5  # robust deviations

@@ -14,9 +14,9 @@ from torchlong.data.repair import MENDED, repair
 from torchlong.data.rigid import homogeneous
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.findings import counted, note, refuse, some, warn
 from torchlong.geometry.mesh import centre_and_radius
-from torchlong.team import ALONE, Team
+from torchlong.messages import counted, note, refuse, some, warn
+from torchlong.workers import ALONE, Workers
 
 # Mending these changes what the distance sees, in a way that the user may not expect.
 _NOTABLE = ("stray fragments", "parts that are inside out", "wide openings")
@@ -30,7 +30,7 @@ def prepare_shapes(
     size: int | None,
     template: Sequence[Shape] | None = None,
     review: bool = True,
-    team: Team = ALONE,
+    workers: Workers = ALONE,
     scales: np.ndarray | None = None,
 ) -> tuple[Cohort, np.ndarray | None]:
     """The cohort, and each visit's motion ``(d + 1, d + 1)`` if it was aligned or scaled.
@@ -43,7 +43,7 @@ def prepare_shapes(
     objects, faults = dict(cohort.objects), dict[int, str]()
     for name, paired in zip(cohort.objects, landmarks, strict=True):
         if paired:
-            faults |= _wrong_counts(cohort, name, team)
+            faults |= _wrong_counts(cohort, name, workers)
         else:
             objects[name] = _mended(cohort, name)
             if size:
@@ -53,21 +53,21 @@ def prepare_shapes(
     scalings = None if scales is None else _scalings(cohort, scales)
     if scalings is not None:
         cohort = cohort.moved(scalings)
-    if any(team.join([bool(pointlike := _without_extent(cohort))])):
+    if any(workers.join([bool(pointlike := _without_extent(cohort))])):
         faults |= pointlike
     elif align != "similarity":
-        faults |= _wrong_sizes(cohort, team)
+        faults |= _wrong_sizes(cohort, workers)
     sound = [visit for visit in range(len(cohort)) if visit not in faults]
     if align == "none" and sound and review:
         Poses(cohort.select(sound), landmarks).review()
-    refuse(team.join([*faults.values()]))
+    refuse(workers.join([*faults.values()]))
     if align == "none":
         return cohort, scalings
-    motions = Poses(cohort, landmarks, template).align(align == "similarity", team)
+    motions = Poses(cohort, landmarks, template).align(align == "similarity", workers)
     note(f"The shapes were aligned ({align}): visits to their baseline, baselines to each other.")
     cohort = cohort.moved(motions)
     if align == "similarity":
-        refuse(team.join([*_wrong_sizes(cohort, team).values()]))
+        refuse(workers.join([*_wrong_sizes(cohort, workers).values()]))
     return cohort, motions if scalings is None else motions @ scalings
 
 
@@ -106,9 +106,9 @@ def _mended(cohort: Cohort, name: str) -> tuple[Shape, ...]:
     return tuple(shapes)
 
 
-def _wrong_counts(cohort: Cohort, name: str, team: Team) -> dict[int, str]:
+def _wrong_counts(cohort: Cohort, name: str, workers: Workers) -> dict[int, str]:
     counts = [len(shape.points) for shape in cohort.objects[name]]
-    usual = Counter(team.join(counts)).most_common(1)[0][0]
+    usual = Counter(workers.join(counts)).most_common(1)[0][0]
     return {
         visit: f"The landmark distance needs corresponding points, but most shapes have {usual} "
         f"and that of {cohort.describe(visit)} has {count}. Use the varifold or the current "
@@ -126,12 +126,12 @@ def _without_extent(cohort: Cohort) -> dict[int, str]:
     }
 
 
-def _wrong_sizes(cohort: Cohort, team: Team) -> dict[int, str]:
+def _wrong_sizes(cohort: Cohort, workers: Workers) -> dict[int, str]:
     """Of sizes that are only odd, it warns."""
     faults: dict[int, str] = {}
     for name, shapes in cohort.objects.items():
         radii = np.array([centre_and_radius(shape)[1].item() for shape in shapes])
-        usual = statistics.median_high(team.join(radii.tolist()))
+        usual = statistics.median_high(workers.join(radii.tolist()))
         factors = np.exp(np.abs(np.log((radii + 1e-100) / (usual + 1e-100))))
         faults |= {
             visit: f"In {name!r}, the shape of {cohort.describe(visit)} has a radius of "

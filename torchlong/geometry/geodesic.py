@@ -16,7 +16,7 @@ _MOST_STEPS = 64
 _MOST_COMPILED = 300  # control points; its solver has one thread, and a cubic cost
 
 
-class Frame(NamedTuple):
+class GeodesicState(NamedTuple):
     """A geodesic at some times. Each tensor starts with the axes of the times."""
 
     control_points: Tensor
@@ -74,7 +74,7 @@ class Geodesic:
         # Entry k holds the times -k and +k steps, which are integrated as one batch.
         self._states, self._slopes = [state], [slope]
 
-    def at(self, times: Tensor | float) -> Frame:
+    def at(self, times: Tensor | float) -> GeodesicState:
         """The geodesic at ``times (...)``, in float64."""
         times = torch.as_tensor(times, dtype=torch.float64, device=self._step.device)
         position = times / self._step
@@ -97,7 +97,9 @@ class Geodesic:
         state = torch.where(lost.unsqueeze(-1), torch.nan, state).unflatten(-1, table.shape[1:])
         centres, momenta, vectors, points = state.split(self._rows, -2)
         n = self._rows[0]
-        return Frame(centres, momenta, vectors.unflatten(-2, (self._rows[2] // n, n)), points)
+        return GeodesicState(
+            centres, momenta, vectors.unflatten(-2, (self._rows[2] // n, n)), points
+        )
 
     def exp_parallel(self, times: Tensor, coefficients: Tensor, steps: int = 10) -> Tensor:
         """The points ``(..., m, d)`` on exp-parallel curves (Bône 2018, eq. 3).

@@ -1,1 +1,1 @@
-"""What a fitted model answers: new subjects, forecasts, precision, and simulated cohorts."""
+"""What a fitted model answers: new subjects, forecasts, standard errors and simulated cohorts."""

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 from torchlong.errors import InputError
-from torchlong.findings import some, warn
+from torchlong.messages import some, warn
 from torchlong.models.covariates import level_of, stored
 from torchlong.models.results import Result
 

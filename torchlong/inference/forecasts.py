@@ -8,12 +8,12 @@ import torch
 from scipy.special import ndtri
 
 from torchlong.errors import InputError
-from torchlong.findings import some, warn
 from torchlong.inference.backtest import Persistence
 from torchlong.inference.fitted import noise_weights
-from torchlong.inference.personalization import Personalized, Request
+from torchlong.inference.personalization import ForecastDraws, Personalized
 from torchlong.inference.population import tensor
 from torchlong.inference.shape_forecasts import forecast_shapes
+from torchlong.messages import some, warn
 from torchlong.models.results import Result
 
 _CELLS_PER_BATCH = 2**21
@@ -31,7 +31,7 @@ def forecast(
 
     ``carry`` is a flag for shapes, and for numbers what the backtest found.
     """
-    request = request_for(people, at, level, count, seed)
+    request = forecast_draws(people, at, level, count, seed)
     if people.prepared is None:
         columns = _of_scores(people, request, carry if isinstance(carry, Persistence) else None)
     else:
@@ -41,9 +41,9 @@ def forecast(
     return pd.DataFrame(table | {name: columns.pop(name) for name in features} | columns)
 
 
-def request_for(
+def forecast_draws(
     people: Personalized, at: pd.DataFrame, level: float, count: int, seed: int
-) -> Request:
+) -> ForecastDraws:
     """With fresh draws. It warns of visits that lie far from the data."""
     places = pd.Index(people.subjects.names).get_indexer(at["subject"])
     if unknown := list(dict.fromkeys(at["subject"][places < 0])):
@@ -54,7 +54,7 @@ def request_for(
     _warn_if_far(people, at, places)
     rows = people.sample(count, seed).rows
     noise = ndtri((np.random.default_rng(seed).permutation(len(rows)) + 0.5) / len(rows))
-    return Request(
+    return ForecastDraws(
         rows,
         torch.from_numpy(places),
         tensor(at["time"]),
@@ -64,7 +64,7 @@ def request_for(
 
 
 def _of_scores(
-    people: Personalized, request: Request, lasting: Persistence | None
+    people: Personalized, request: ForecastDraws, lasting: Persistence | None
 ) -> dict[str, Any]:
     result, subjects, (rows, subject, times, noise, tails) = people.result, people.subjects, request
     features = result.columns.features

@@ -28,15 +28,15 @@ _ROUNDS = ((128, 1.0), (256, 0.6), (512, 0.35), (1024, 0.2), (1024, 0.1), (2048,
 """Draws, and the efficiency above which a subject needs no such round."""
 
 
-class Proposal(NamedTuple):
+class Mixture(NamedTuple):
     """``(subjects, components, ...)``: shares, centres, and lower factors of the covariances."""
 
     shares: Tensor
     centres: Tensor
     roots: Tensor
 
-    def select(self, chosen: Tensor) -> "Proposal":
-        return Proposal(*(part[chosen] for part in self))
+    def select(self, chosen: Tensor) -> "Mixture":
+        return Mixture(*(part[chosen] for part in self))
 
 
 class Draws(NamedTuple):
@@ -57,7 +57,7 @@ class Draws(NamedTuple):
         return self.rows.take_along_dim(index.T[..., None], 0)
 
 
-def adapt(subjects: Subjects, modes: Modes, random: np.random.Generator) -> Proposal:
+def adapt(subjects: Subjects, modes: Modes, random: np.random.Generator) -> Mixture:
     """Subjects whose posterior is far from Gaussian get more rounds, and more draws."""
     proposal = _at_modes(modes, random)
     efficiency = torch.zeros_like(subjects.middles)
@@ -73,7 +73,7 @@ def adapt(subjects: Subjects, modes: Modes, random: np.random.Generator) -> Prop
 
 
 def sample(
-    subjects: Subjects, proposal: Proposal, count: int, random: np.random.Generator
+    subjects: Subjects, proposal: Mixture, count: int, random: np.random.Generator
 ) -> Iterator[tuple[Tensor, Subjects, Draws]]:
     """Chunk by chunk. The draws are ``REPLICATES`` runs in a row, and at least ``count``."""
     each = 2 ** math.ceil(math.log2(max(count / REPLICATES, 16)))
@@ -82,7 +82,7 @@ def sample(
         yield chosen, some, _draw(some, own, _uniform(each, REPLICATES, own, random))[0]
 
 
-def _at_modes(modes: Modes, random: np.random.Generator) -> Proposal:
+def _at_modes(modes: Modes, random: np.random.Generator) -> Mixture:
     """Distinct modes first. Repeats of one mode are set apart, so that EM can bend them."""
     rows, heights, curvatures = (part.movedim(0, 1) for part in modes)
     factors = cholesky(curvatures)
@@ -97,19 +97,17 @@ def _at_modes(modes: Modes, random: np.random.Generator) -> Proposal:
     jitter = (roots @ tensor(random.normal(0, 0.4, roots.shape[:3]))[..., None])[..., 0]
     centres = rows.take_along_dim(order[..., None], 1) + extra[..., None] * jitter
     shares = (masses.take_along_dim(order, 1) / 2).softmax(1)
-    return Proposal(shares, centres, 1.1 * roots)
+    return Mixture(shares, centres, 1.1 * roots)
 
 
-def _uniform(
-    count: int, replicates: int, proposal: Proposal, random: np.random.Generator
-) -> Tensor:
+def _uniform(count: int, replicates: int, proposal: Mixture, random: np.random.Generator) -> Tensor:
     subjects, _, size = proposal.centres.shape
     points = tensor(qmc.Sobol(size + 1, scramble=False).random(count))
     shifts = tensor(random.random((replicates, 1, subjects, size + 1)))
     return (points[:, None] + shifts).frac().flatten(0, 1).clamp(1e-12, 1 - 1e-12)
 
 
-def _draw(subjects: Subjects, proposal: Proposal, uniform: Tensor) -> tuple[Draws, Tensor]:
+def _draw(subjects: Subjects, proposal: Mixture, uniform: Tensor) -> tuple[Draws, Tensor]:
     """Also ``(subjects, components, draws)``: how likely each component is to have made each."""
     shares, centres, roots = proposal
     lottery, quantiles = uniform[..., 0], uniform[..., 1:]
@@ -131,7 +129,7 @@ def _draw(subjects: Subjects, proposal: Proposal, uniform: Tensor) -> tuple[Draw
     return Draws(rows.nan_to_num(0.0, 0.0, 0.0), weights), parts.softmax(1)
 
 
-def _refit(proposal: Proposal, draws: Draws, memberships: Tensor) -> Proposal:
+def _refit(proposal: Mixture, draws: Draws, memberships: Tensor) -> Mixture:
     """One step of EM, which the old component holds back as some more draws would."""
     _, centres, roots = proposal
     # A few heavy draws would collapse a component onto themselves, so their weight is capped.
@@ -147,4 +145,4 @@ def _refit(proposal: Proposal, draws: Draws, memberships: Tensor) -> Proposal:
     arms = rows[:, None] - means[:, :, None]
     scatter = torch.lerp(roots @ roots.mT, arms.mT @ (weights[..., None] * arms), trust[..., None])
     shares = shares + 0.03
-    return Proposal(shares / shares.sum(1, keepdim=True), means, cholesky(scatter))
+    return Mixture(shares / shares.sum(1, keepdim=True), means, cholesky(scatter))

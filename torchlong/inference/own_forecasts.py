@@ -3,10 +3,10 @@
 import numpy as np
 
 from torchlong.inference.own_anatomy import Measurement, anatomy_trajectory
-from torchlong.inference.personalization import Request
+from torchlong.inference.personalization import ForecastDraws
 
 
-def forecast_own(found: Measurement, request: Request) -> tuple[np.ndarray, ...]:
+def forecast_own(found: Measurement, request: ForecastDraws) -> tuple[np.ndarray, ...]:
     """The points ``(visits, m, d)``, a deviation for each, and ``(visits, objects, 3)`` volumes.
 
     The deviations and the volumes' bounds are of what would be observed.

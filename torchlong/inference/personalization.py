@@ -13,7 +13,6 @@ from torchlong.data.cohort import Cohort
 from torchlong.data.preparation import prepare_shapes
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.findings import refuse, some, warn
 from torchlong.geometry.mesh import KINDS, centre_and_radius
 from torchlong.inference import importance
 from torchlong.inference.anatomy import volume
@@ -24,6 +23,7 @@ from torchlong.inference.own_anatomy import Measurement
 from torchlong.inference.rates import has_volumes, volumes, with_subject_rates
 from torchlong.inference.shapes import shape_trajectory
 from torchlong.inference.subjects import Subjects
+from torchlong.messages import refuse, some, warn
 from torchlong.models.results import Objects, Result
 from torchlong.models.shape.head_size import head_scales
 
@@ -37,7 +37,7 @@ class Sample(NamedTuple):
     effective: Tensor
 
 
-class Request(NamedTuple):
+class ForecastDraws(NamedTuple):
     """Visits to forecast from some draws, and the quantiles that bound their intervals.
 
     ``noise`` is standard normal, evenly spread, and shared, so that no visit depends on the others.

@@ -18,8 +18,8 @@ from torchlong.geometry.manifolds.base import Manifold
 from torchlong.models.covariates import name_coefficients, stored
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory
+from torchlong.models.piecewise.density import PRIOR_WEIGHT
 from torchlong.models.piecewise.knots import Knots
-from torchlong.models.piecewise.posterior import PRIOR_WEIGHT
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
 from torchlong.models.results import Parameters, Result
 from torchlong.sampler.protocol import Values
@@ -67,7 +67,7 @@ class Population(ABC):
 
     @abstractmethod
     def log_hyperprior(self) -> Tensor:
-        """The part of the fit's priors that has a say in its precision."""
+        """The part of the fit's priors that has a say in its standard errors."""
 
     @abstractmethod
     def own_report(self) -> Parameters: ...

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchlong.findings import warn
+from torchlong.messages import warn
 from torchlong.models.results import Parameters, Result
 from torchlong.models.shape.defaults import alone
 

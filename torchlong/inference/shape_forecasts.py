@@ -10,7 +10,7 @@ from torchlong.data.shape import Shape
 from torchlong.inference import anatomy
 from torchlong.inference.own_anatomy import Measurement, anatomy_trajectory
 from torchlong.inference.own_forecasts import forecast_own
-from torchlong.inference.personalization import Personalized, Request
+from torchlong.inference.personalization import ForecastDraws, Personalized
 from torchlong.inference.shapes import factor_steps, shape_trajectory
 from torchlong.models.results import Result
 from torchlong.models.shape.objects import Part
@@ -29,7 +29,7 @@ class _Forecast(NamedTuple):
         return _Forecast(self.shape.moved(motion), deviations, growth * self.volumes)
 
 
-def forecast_shapes(people: Personalized, request: Request, carry: bool) -> dict[str, Any]:
+def forecast_shapes(people: Personalized, request: ForecastDraws, carry: bool) -> dict[str, Any]:
     """By column."""
     columns: dict[str, Any] = {}
     for name, found in forecast_objects(people, request, carry).items():
@@ -38,7 +38,7 @@ def forecast_shapes(people: Personalized, request: Request, carry: bool) -> dict
 
 
 def forecast_objects(
-    people: Personalized, request: Request, carry: bool
+    people: Personalized, request: ForecastDraws, carry: bool
 ) -> dict[str, list[_Forecast]]:
     """By object. Aligned shapes come back in the pose of their subject's last sound visit."""
     if carry and people.measurement:
@@ -55,7 +55,7 @@ def forecast_objects(
     return {name: list(map(_Forecast.moved, found, back)) for name, found in forecasts.items()}
 
 
-def _of_own_anatomies(found: Measurement, request: Request) -> dict[str, list[_Forecast]]:
+def _of_own_anatomies(found: Measurement, request: ForecastDraws) -> dict[str, list[_Forecast]]:
     trajectory = anatomy_trajectory(found.result)
     points, deviations, volumes = forecast_own(found, request)
     objects = zip(trajectory.objects(points).items(), trajectory.ruler.layout.points, strict=True)
@@ -65,7 +65,9 @@ def _of_own_anatomies(found: Measurement, request: Request) -> dict[str, list[_F
     }
 
 
-def _of_curves(people: Personalized, request: Request, carry: bool) -> dict[str, list[_Forecast]]:
+def _of_curves(
+    people: Personalized, request: ForecastDraws, carry: bool
+) -> dict[str, list[_Forecast]]:
     result, subjects, subject = people.result, people.subjects, request.subject
     trajectory, steps = shape_trajectory(result), factor_steps(result)
     history, draws = (
@@ -117,7 +119,7 @@ def _one(
     points: np.ndarray,
     departures: np.ndarray,
     scatters: list[np.ndarray],
-    request: Request,
+    request: ForecastDraws,
 ) -> _Forecast:
     """From the points at the mean and a step along each factor, and draws in those steps."""
     shape = Shape(points[0], part.cells)

@@ -11,7 +11,6 @@ import pandas as pd
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.outliers import warn_of_codes
 from torchlong.errors import InputError
-from torchlong.findings import counted, note, pooling, refuse, some, warn
 from torchlong.io.shapes.columns import read_objects
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables import roles
@@ -19,7 +18,8 @@ from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Labels, Reading
 from torchlong.io.tables.table import Table
 from torchlong.io.tables.visits import Faults, Schedule, read_schedule
-from torchlong.team import ALONE, Team
+from torchlong.messages import counted, note, pooling, refuse, some, warn
+from torchlong.workers import ALONE, Workers
 
 
 def read_cohort(
@@ -85,7 +85,7 @@ def read_cohort(
     return as_cohort(data, Reading(*options))
 
 
-def as_cohort(data: Cohort | Data, reading: Reading, team: Team = ALONE) -> Cohort:
+def as_cohort(data: Cohort | Data, reading: Reading, workers: Workers = ALONE) -> Cohort:
     if isinstance(data, Cohort):
         if given := [
             name
@@ -94,33 +94,38 @@ def as_cohort(data: Cohort | Data, reading: Reading, team: Team = ALONE) -> Coho
         ]:
             raise InputError(f"This cohort is read already. Give {given} to read_cohort.")
         return data
-    cohort, problems = read_sound_rows(open_table(data, reading), reading, team)
+    cohort, problems = read_sound_rows(open_table(data, reading), reading, workers)
     refuse(problems)
     assert cohort is not None
     return cohort
 
 
 def read_sound_rows(
-    table: Table, reading: Reading, team: Team = ALONE
+    table: Table, reading: Reading, workers: Workers = ALONE
 ) -> tuple[Cohort | None, list[str]]:
     """The cohort of the rows that can be read, if there is one, and what is wrong with the rest."""
-    with pooling(team) as findings:
+    with pooling(workers) as messages:
         numbers = Numbers(table, reading)
         schedule = read_schedule(table, numbers, reading)
         faults, cohort, fatal = list(schedule.faults), None, []
         try:
-            cohort = _without_repeats(_assemble(table, numbers, schedule, reading, faults, team))
+            cohort = _without_repeats(_assemble(table, numbers, schedule, reading, faults, workers))
             warn_of_codes(cohort)
         except InputError as error:
             fatal = error.problems
     problems = [f"{table.place(row, column)}: {fault}" for row, column, fault in sorted(faults)]
     if cohort is not None and not len(cohort):
         cohort, fatal = None, [] if problems else [f"{table.where} has no visit with any value."]
-    return cohort and replace(cohort, warnings=tuple(findings.warnings)), problems + fatal
+    return cohort and replace(cohort, warnings=tuple(messages.warnings)), problems + fatal
 
 
 def _assemble(
-    table: Table, numbers: Numbers, schedule: Schedule, reading: Reading, faults: Faults, team: Team
+    table: Table,
+    numbers: Numbers,
+    schedule: Schedule,
+    reading: Reading,
+    faults: Faults,
+    workers: Workers,
 ) -> Cohort:
     visits = schedule.visits
     columns = roles.feature_columns(
@@ -128,8 +133,8 @@ def _assemble(
     )
     objects, values = {}, None
     if roles.holds_shapes(table, columns[0]):
-        own = team.deal(visits["subject"])
-        objects = read_objects(table, numbers, columns, reading.label, faults, team, own)
+        own = workers.deal(visits["subject"])
+        objects = read_objects(table, numbers, columns, reading.label, faults, workers, own)
         seen = np.array([[shape is not None for shape in shapes] for shapes in objects.values()]).T
     else:
         for name in columns:

@@ -7,7 +7,6 @@ from typing import TypeAlias
 import pandas as pd
 
 from torchlong.errors import InputError
-from torchlong.findings import note
 from torchlong.io.limits import read_bytes
 from torchlong.io.peers.deformetrica import read_data_set
 from torchlong.io.shapes.files import SUFFIXES, names_a_shape
@@ -16,6 +15,7 @@ from torchlong.io.tables.reading import Reading
 from torchlong.io.tables.spreadsheets import OLD_EXCEL, ZIP, read_workbook
 from torchlong.io.tables.table import Table, from_frame
 from torchlong.io.text import decode
+from torchlong.messages import note
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from torchlong.errors import InputError
-from torchlong.findings import warn
 from torchlong.io.limits import read_bytes
+from torchlong.messages import warn
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

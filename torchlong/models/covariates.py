@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
-from torchlong.findings import refuse, some, warn
+from torchlong.messages import refuse, some, warn
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

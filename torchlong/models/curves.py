@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlong.chunks import Chunks
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
-from torchlong.models.mixed import Effects, MixedPosterior
+from torchlong.models.mixed import Effects, MixedDensity
 from torchlong.models.noise import GaussianNoise
 from torchlong.models.visits import Visits
 from torchlong.sampler.blocks import Block
@@ -72,7 +72,7 @@ class Observations:
         return values.sum(-1, keepdim=True) if self.shared else values
 
 
-class CurvePosterior(MixedPosterior):
+class CurveDensity(MixedDensity):
     """Implements the sampler's protocol, given curves, with the population in one block.
 
     Parameters
@@ -126,7 +126,7 @@ class CurvePosterior(MixedPosterior):
         return {
             INDIVIDUAL: subjects[..., :p] + self.effects.prior_information(individual, parameters),
             cross(POPULATION): subjects[..., p:],
-            POPULATION: self.team.sum(torch.stack([shared for _, shared in parts]).sum(0))[None],
+            POPULATION: self.workers.sum(torch.stack([shared for _, shared in parts]).sum(0))[None],
         }
 
     def _curvatures(

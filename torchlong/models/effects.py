@@ -182,10 +182,10 @@ class GeodesicEffects:
     ) -> tuple[Tensor, Expansion]:
         stage, pace, sources = individual[:, 0], individual[:, 1], individual[:, 2:]
         slowness, normal = self._slide_equations(individual, parameters)
-        onsets, team = self.onsets(individual), self.visits.team
-        right = team.sum(torch.stack([-(slowness * onsets).sum(), onsets.sum()]))
+        onsets, workers = self.onsets(individual), self.visits.workers
+        right = workers.sum(torch.stack([-(slowness * onsets).sum(), onsets.sum()]))
         slide = shares.slide * step * torch.linalg.solve_ex(normal, right).result[0].clamp(-1, 1)
-        speed_up = shares.pace * step * team.mean(pace)
+        speed_up = shares.pace * step * workers.mean(pace)
 
         centre, mixing, unmixing = standardise(sources, self.visits, self.law, step)
         if not (self.flat or step == 1):
@@ -226,7 +226,9 @@ class GeodesicEffects:
         The covariates' coefficients follow, so only what they leave of ``1 / α`` counts.
         """
         slowness = self.visits.unexplained((-individual[:, 1]).exp())
-        first, cross = self.visits.team.sum(torch.stack([slowness.square().sum(), -slowness.sum()]))
+        first, cross = self.visits.workers.sum(
+            torch.stack([slowness.square().sum(), -slowness.sum()])
+        )
         last = self.visits.size + parameters["time_shift_variance"]
         return slowness, torch.stack([first, cross, cross, last]).view(2, 2)
 

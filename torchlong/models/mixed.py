@@ -1,4 +1,4 @@
-"""What every posterior is made of: a law of the individual effects, and a noise."""
+"""What every joint density is made of: a law of the individual effects, and a noise."""
 
 from abc import ABC, abstractmethod
 from copy import copy
@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from torchlong.chunks import Chunks
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values
-from torchlong.team import Team
+from torchlong.workers import Workers
 
 
 class Effects(Protocol):
@@ -44,7 +44,7 @@ class Noise(Protocol):
     def maximise(self, statistics: Values) -> Values: ...
 
 
-class MixedPosterior(ABC):
+class MixedDensity(ABC):
     """The part of the sampler's protocol that those two settle."""
 
     effects: Effects
@@ -53,8 +53,8 @@ class MixedPosterior(ABC):
     chunks: Chunks
 
     @property
-    def team(self) -> Team:
-        return self.visits.team
+    def workers(self) -> Workers:
+        return self.visits.workers
 
     @abstractmethod
     def misfit(self, trajectory: Any, individual: Tensor) -> Tensor: ...
@@ -93,7 +93,9 @@ class MixedPosterior(ABC):
         return self.effects.draw_prior(individual, parameters, generator)
 
     def statistics(self, individual: Tensor, misfit: Tensor) -> Values:
-        return self.team.sums(self.effects.statistics(individual) | self.noise.statistics(misfit))
+        return self.workers.sums(
+            self.effects.statistics(individual) | self.noise.statistics(misfit)
+        )
 
     def maximise(self, statistics: Values) -> Values:
         return self.effects.maximise(statistics) | self.noise.maximise(statistics)

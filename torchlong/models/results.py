@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.findings import some
+from torchlong.messages import some
 from torchlong.models.covariates import coefficients, from_design, stored
 from torchlong.sampler.protocol import Latent, Model, Values
 
@@ -111,7 +111,7 @@ class Problem(Protocol):
     start: Values
 
     @property
-    def posterior(self) -> Model: ...
+    def density(self) -> Model: ...
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome: ...
 
@@ -139,7 +139,7 @@ class Result:
         For shapes, in place of the meshes: see :mod:`torchlong.inference.shapes`.
     anatomies
         Of a shape model that gives each subject their own.
-    precision
+    fit_statistics
         ``standard_errors``, ``log_likelihood``, its ``monte_carlo_error`` and the
         ``degrees_of_freedom``, once they have been computed.
     """
@@ -159,7 +159,7 @@ class Result:
     fingerprint: dict[str, str] = field(default_factory=dict)
     design: np.ndarray | None = None
     local: dict[str, np.ndarray] = field(default_factory=dict)
-    precision: dict[str, Any] | None = None
+    fit_statistics: dict[str, Any] | None = None
     anatomies: Anatomies | None = None
 
     @property

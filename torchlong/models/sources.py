@@ -35,27 +35,27 @@ def standardise(
     law no formula gives that, so take a natural-gradient step, as independent component analysis
     does; it also turns the axes, which this law identifies.
     """
-    sources, team, count = visits.unexplained(sources), visits.team, visits.size
+    sources, workers, count = visits.unexplained(sources), visits.workers, visits.size
     identity = torch.diag(sources.new_ones(sources.shape[1]))
     if law == "laplace":
         score = math.sqrt(2) * sources.sign()
-        change = (0.3 * step * (team.sum(sources.T @ score) / count - identity)).clamp(-0.3, 0.3)
+        change = (0.3 * step * (workers.sum(sources.T @ score) / count - identity)).clamp(-0.3, 0.3)
         mixing, unmixing = torch.linalg.matrix_exp(torch.stack([change, -change]))
-        return step * team.mean(score) / 2, mixing, unmixing
+        return step * workers.mean(score) / 2, mixing, unmixing
     # One imagined subject with unit sources keeps the covariance invertible.
-    centred = sources - (centre := team.mean(sources))
-    values, vectors = torch.linalg.eigh((team.sum(centred.T @ centred) + identity) / (count + 1))
+    centred = sources - (centre := workers.mean(sources))
+    values, vectors = torch.linalg.eigh((workers.sum(centred.T @ centred) + identity) / (count + 1))
     mixing, unmixing = ((vectors * values**power) @ vectors.T for power in (step / 2, -step / 2))
     return step * centre, mixing, unmixing
 
 
 def principal_scores(shifts: Tensor, visits: Visits, count: int) -> Tensor:
     """``(subjects, count)``, of unit variance: starting values from each subject's space shift."""
-    values, vectors = torch.linalg.eigh(visits.team.sum(shifts.T @ shifts) / visits.size)
+    values, vectors = torch.linalg.eigh(visits.workers.sum(shifts.T @ shifts) / visits.size)
     values, vectors = values.flip(0)[:count], vectors.flip(1)[:, :count]
     scores = shifts @ vectors * torch.where(values > 1e-13 * values[:1], values.rsqrt(), 0.0)
     # A sign that every process chooses alike, whichever its eigensolver gave.
-    scores = torch.where(visits.team.sum(scores.pow(3).sum(0)) < 0, -scores, scores)
+    scores = torch.where(visits.workers.sum(scores.pow(3).sum(0)) < 0, -scores, scores)
     return torch.nn.functional.pad(scores, (0, count - scores.shape[1]))
 
 

@@ -13,7 +13,7 @@ from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.geometry.indexing import gather_rows, sum_rows
 from torchlong.models.covariates import Covariate, design, name_coefficients
-from torchlong.team import ALONE, Team
+from torchlong.workers import ALONE, Workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Visits:
     design: Tensor
     solver: Tensor
     counts: np.ndarray
-    team: Team = ALONE
+    workers: Workers = ALONE
     parent: "Visits | None" = None
     rows: Any = field(default_factory=lambda: slice(None))
     members: Any = field(default_factory=lambda: slice(None))
@@ -87,13 +87,13 @@ class Visits:
         """The number of subjects in the whole cohort."""
         return len(self.whole.names)
 
-    def share(self, team: Team, own: np.ndarray) -> "Visits":
+    def share(self, workers: Workers, own: np.ndarray) -> "Visits":
         """One process's part: the subjects whose visits are marked as its ``own``."""
-        if team.size == 1:
+        if workers.size == 1:
             return self
         members, subject = np.unique(self.subject.cpu().numpy()[own], return_inverse=True)
         part = self._part(np.flatnonzero(own), members, self.subject.new_tensor(subject))
-        return replace(part, team=team, names=[self.names[k] for k in members])
+        return replace(part, workers=workers, names=[self.names[k] for k in members])
 
     def select(self, span: slice) -> "Visits":
         """A run of subjects. The visits must be sorted by subject."""
@@ -121,7 +121,9 @@ class Visits:
 
     def unexplained(self, values: Tensor) -> Tensor:
         """``(subjects, ...)`` less their regression on the covariates."""
-        return values - self.design @ self.team.sum(self.solver @ values) if self.terms else values
+        return (
+            values - self.design @ self.workers.sum(self.solver @ values) if self.terms else values
+        )
 
     def named(self, coefficients: Tensor, effects: Sequence[str]) -> dict[str, float]:
         """``(terms, effects)`` as parameters, such as ``time_shift[sex=M]``."""

@@ -35,7 +35,7 @@ def plan_moves(target: Target, information: Values, gradients: bool) -> dict[str
     for block in target.model.blocks:
         spread = target.spreads[block.name]
         if gradients:
-            response = respond(information, block.name, target.model.team)
+            response = respond(information, block.name, target.model.workers)
             root = cholesky(response.information, spread**-2)
             moves[block.name] = Move(block, Langevin(root), response)
             continue
@@ -116,7 +116,7 @@ def _move_block(
         if point.gradients:
             following = response.pull_back(point.gradients[INDIVIDUAL])
             data["slope"] = block.pull_back(point.gradients[name]) + following
-        data = target.model.team.sums(data)
+        data = target.model.workers.sums(data)
         return data["value"] - offset.square().sum() / 2, data.get("slope", 0) - offset / spread
 
     value, slope = density(current)

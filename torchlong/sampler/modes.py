@@ -15,7 +15,7 @@ def joint_mode(
 ) -> Latent:
     """Climb the joint posterior, with each population block directly under its mean's prior."""
     information = model.information(latent, parameters)
-    responses = [respond(information, block.name, model.team) for block in model.blocks]
+    responses = [respond(information, block.name, model.workers) for block in model.blocks]
     pairs = list(zip(model.blocks, responses, strict=True))
     roots = [cholesky(response.information, block.prior_std**-2) for block, response in pairs]
     roots.append(cholesky(information[INDIVIDUAL]))
@@ -41,11 +41,11 @@ def joint_mode(
             total = total - (point.gradients[name] * (value - value.detach())).sum()
         for block in model.blocks:
             offset = block.coordinates(population[block.name] - prior_means[block.name])
-            total = total + (offset / block.prior_std).square().sum() / (2 * model.team.size)
+            total = total + (offset / block.prior_std).square().sum() / (2 * model.workers.size)
         return total
 
     start = latent.individual.new_zeros(sum(sizes))
-    return moved(minimise(objective, start, evaluations, model.team, sum(sizes[:-1])))
+    return moved(minimise(objective, start, evaluations, model.workers, sum(sizes[:-1])))
 
 
 def laplace_statistics(model: Model, latent: Latent, misfit: Tensor, parameters: Values) -> Values:

@@ -7,7 +7,7 @@ from torch import Generator, Tensor, contiguous_format
 
 from torchlong.chunks import Chunks
 from torchlong.sampler.blocks import Block
-from torchlong.team import Team
+from torchlong.workers import Workers
 
 Values = dict[str, Tensor]
 
@@ -45,12 +45,12 @@ class Model(Protocol):
     *Parameters* are those of the noise and of the individual effects. The means of the population
     blocks are parameters too, but they work alike in every model, so the sampler keeps them.
 
-    In a team, the rows are those of this process's subjects. Whatever has no row per subject, such
-    as a statistic or a block's curvature, is of the whole team's.
+    With several processes, the rows are those of this one's subjects. Whatever has no row per
+    subject, such as a statistic or a block's curvature, is of the whole cohort.
     """
 
     @property
-    def team(self) -> Team:
+    def workers(self) -> Workers:
         """The processes that share the subjects."""
 
     @property

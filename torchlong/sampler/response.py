@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchlong.sampler.proposals import cholesky
 from torchlong.sampler.protocol import INDIVIDUAL, Values, cross
-from torchlong.team import Team
+from torchlong.workers import Workers
 
 
 class Response(NamedTuple):
@@ -34,10 +34,10 @@ class Response(NamedTuple):
         return 0.0 if self.matrix is None else gradient.flatten() @ self.matrix.flatten(0, 1)
 
 
-def respond(information: Values, name: str, team: Team) -> Response:
+def respond(information: Values, name: str, workers: Workers) -> Response:
     if cross(name) not in information:
         return Response(None, information[name])
     coupling = information[cross(name)]
     matrix = -torch.cholesky_solve(coupling, cholesky(information[INDIVIDUAL]))
-    relief = team.sum(coupling.flatten(0, 1).T @ matrix.flatten(0, 1))
+    relief = workers.sum(coupling.flatten(0, 1).T @ matrix.flatten(0, 1))
     return Response(matrix, information[name] + relief)

@@ -1,6 +1,8 @@
 """The MCMC-SAEM loop (Bône 2018, algorithm 1)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -63,39 +65,37 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    model: Model, latent: Latent, parameters: Values, settings: Settings, generator: torch.Generator
-) -> Estimate:
-    """A whole fit, with no pause."""
-    progress = begin(start(model, latent, parameters, settings), generator)
+    progress: Progress, settings: Settings, generator: torch.Generator
+) -> Iterator[Progress]:
+    """The loop of every fit: a burn-in until the convergence test passes, and then averaging.
+
+    It goes on from :func:`begin` or from a checkpoint, and yields after each iteration.
+    """
     while not is_over(progress, settings):
-        progress = advance(progress, settings, generator)
-    return conclude(progress)
+        state, history, count, burn_in, found, parameters, means, _ = progress
+        count += 1
+        state, row = iterate(state, settings, count, burn_in, generator)
+        history.append(row)
+        if burn_in is None:
+            _, parameters, means, _ = state.target
+            exhausted = count >= settings.longest_burn_in
+            if exhausted or count % settings.review_every == 0:
+                state = _reshape_proposals(state, settings, count // settings.review_every)
+                found = state.target.model.workers.lead(partial(objections, history, settings))
+                burn_in = count if exhausted or not found else None
+        else:  # the mean of the later estimates is steadier than the last (Polyak)
+            share = 1 / max(1, count - burn_in - settings.averaging_length(burn_in) // 5)
+            parameters = _towards(parameters, state.target.parameters, share)
+            means = _towards(means, state.target.means, share)
+        parameters, means = fresh(parameters), fresh(means)
+        random = generator.get_state()
+        progress = Progress(state, history, count, burn_in, found, parameters, means, random)
+        yield progress
 
 
 def begin(state: State, generator: torch.Generator) -> Progress:
     _, parameters, means, _ = state.target
     return Progress(state, [], 0, None, [], parameters, means, generator.get_state())
-
-
-def advance(progress: Progress, settings: Settings, generator: torch.Generator) -> Progress:
-    """One iteration more: of the burn-in until the convergence test passes, then of averaging."""
-    state, history, count, burn_in, found, parameters, means, _ = progress
-    count += 1
-    state, row = iterate(state, settings, count, burn_in, generator)
-    history.append(row)
-    if burn_in is None:
-        _, parameters, means, _ = state.target
-        exhausted = count >= settings.longest_burn_in
-        if exhausted or count % settings.review_every == 0:
-            state = _reshape_proposals(state, settings, count // settings.review_every)
-            found = state.target.model.team.lead(lambda: objections(history, settings))
-            burn_in = count if exhausted or not found else None
-    else:  # the mean of the later estimates is steadier than the last (Polyak)
-        share = 1 / max(1, count - burn_in - settings.averaging_length(burn_in) // 5)
-        parameters = _towards(parameters, state.target.parameters, share)
-        means = _towards(means, state.target.means, share)
-    parameters, means = fresh(parameters), fresh(means)
-    return Progress(state, history, count, burn_in, found, parameters, means, generator.get_state())
 
 
 def is_over(progress: Progress, settings: Settings) -> bool:
@@ -119,7 +119,7 @@ def iterate(
     target, model = state.target, state.target.model
     temperature, step = settings.temperature_at(count), settings.step_size(count, burn_in)
 
-    own = model.team.own(generator, count)
+    own = model.workers.own(generator, count)
     point, rates, controls = sweep(
         target, state.latent, state.moves, state.tuning.steps, temperature, generator, own
     )
@@ -151,7 +151,7 @@ def iterate(
     if settings.adapt_every:
         tuning = adapt(tuning, state.moves, rates, settings.adapt_every)
 
-    population = fresh(model.team.agree(latent.population))
+    population = fresh(model.workers.agree(latent.population))
     latent = Latent(population, fresh({INDIVIDUAL: latent.individual})[INDIVIDUAL])
     state = State(
         latent, target, fresh(averaged), fresh(prior_means), state.information, state.moves, tuning
@@ -165,7 +165,7 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
 
     def misfit_at(latent: Latent) -> Tensor:
         misfit = evaluate(model, latent, parameters, gradients=False).misfit
-        if not model.team.sum(misfit.sum()).isfinite():
+        if not model.workers.sum(misfit.sum()).isfinite():
             raise FloatingPointError("The likelihood is not finite at the starting values.")
         return misfit
 
@@ -181,7 +181,7 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
     information = fresh(model.information(latent, parameters))
     spreads = {
         b.name: b.choose_spread(
-            respond(information, b.name, model.team).information
+            respond(information, b.name, model.workers).information
             if settings.gradients
             else information[b.name]
         )
@@ -223,7 +223,7 @@ def expand(
     """The expanded variables, and the prior means afterwards."""
     population, individual = model.expand(latent, parameters, step)
     faults = torch.stack([(~x.isfinite()).sum() for x in (*population.values(), individual)])
-    sound = model.team.sum(faults.sum()) == 0
+    sound = model.workers.sum(faults.sum()) == 0
     expanded = Latent(
         {k: torch.where(sound, population[k], old) for k, old in latent.population.items()},
         torch.where(sound, individual, latent.individual),
@@ -246,7 +246,7 @@ def _record(state: State, rates: Values, temperature: float) -> Row:
 
     def means(values: Values) -> Values:
         return {
-            name: target.model.team.mean(x) if name == INDIVIDUAL else x.mean()
+            name: target.model.workers.mean(x) if name == INDIVIDUAL else x.mean()
             for name, x in values.items()
         }
 

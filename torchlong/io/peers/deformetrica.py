@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from torchlong.errors import InputError
-from torchlong.findings import note, some, warn
 from torchlong.io.paths import Finder
 from torchlong.io.tables.table import Table, text_of
 from torchlong.io.text import read_text
 from torchlong.io.xml import read_xml
+from torchlong.messages import note, some, warn
 from torchlong.models.shape.options import ShapeModel
 
 _STARTS = {

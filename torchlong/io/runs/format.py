@@ -34,7 +34,7 @@ _EXPORTS = re.compile(
     r"fitted(\.csv)?|template(_\d+)?\.vtk|trajectory(\.(csv|png|pvd))?|report\.html|view_\w+\.png"
 )
 _ARRAYS, _LOCAL = ("observed", "motions", "design"), "local_"
-_PRECISION = (
+_FIT_STATISTICS = (
     "standard_errors",
     "log_likelihood",
     "monte_carlo_error",
@@ -69,7 +69,7 @@ def write_files(result: Result, folder: Path) -> None:
         "model": result.model,
         "converged": not result.convergence["objections"],
         "parameters": result.parameters,
-        **(result.precision or {}),
+        **(result.fit_statistics or {}),
         "suspect_visits": result.suspect_visits,
         "convergence": result.convergence,
         "settings": result.settings,
@@ -158,7 +158,7 @@ def _read(folder: Path, summary: dict[str, Any], manifold: Manifold | None) -> R
         summary["fingerprint"],
         design,
         {k.removeprefix(_LOCAL): v.numpy() for k, v in tensors.items() if k.startswith(_LOCAL)},
-        {name: summary[name] for name in _PRECISION if name in summary} or None,
+        {name: summary[name] for name in _FIT_STATISTICS if name in summary} or None,
         restore_anatomies(trajectory, individuals, tensors),
     )
 

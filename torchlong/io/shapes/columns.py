@@ -10,7 +10,6 @@ import numpy as np
 
 from torchlong.data.shape import Elsewhere, Shape
 from torchlong.errors import InputError
-from torchlong.findings import note, some, warn
 from torchlong.geometry.mesh import KINDS
 from torchlong.io.paths import Finder
 from torchlong.io.shapes.files import is_volume, read_shape
@@ -19,7 +18,8 @@ from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Labels, flag
 from torchlong.io.tables.table import Table
 from torchlong.io.tables.visits import Faults
-from torchlong.team import Team
+from torchlong.messages import note, some, warn
+from torchlong.workers import Workers
 
 
 def read_objects(
@@ -28,7 +28,7 @@ def read_objects(
     columns: list[str],
     label: Labels | None,
     faults: Faults,
-    team: Team,
+    workers: Workers,
     own: np.ndarray,
 ) -> dict[str, list[Shape | None]]:
     """By object, a shape per row; ``None`` where the cell is empty or at fault.
@@ -51,10 +51,10 @@ def read_objects(
             except InputError as error:
                 found += [(row, column, str(error))] * bool(own[row])
             shapes.append(shape)
-        faults += team.join(found)
-        if team.size > 1:
+        faults += workers.join(found)
+        if workers.size > 1:
             outlines = [(row, Elsewhere.outline(x)) for row, x in enumerate(shapes) if x]
-            for row, outline in team.join(outlines):
+            for row, outline in workers.join(outlines):
                 shapes[row] = shapes[row] or Elsewhere(*outline)
         _check_moved(finder, spellings, column, faults)
         objects[name] = _of_one_kind(shapes, column, faults)

@@ -14,9 +14,9 @@ from scipy.optimize import brentq
 
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.findings import some, warn
 from torchlong.io import limits
 from torchlong.io.tables.reading import flag, listed
+from torchlong.messages import some, warn
 
 SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
 

@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 
 from torchlong.errors import InputError
-from torchlong.findings import note, some, warn
 from torchlong.io.tables.reading import Reading
 from torchlong.io.tables.table import (
     Rows,
@@ -20,6 +19,7 @@ from torchlong.io.tables.table import (
     usual_width,
     without_trailing_blanks,
 )
+from torchlong.messages import note, some, warn
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _SAMPLE = 500  # lines that decide the separator

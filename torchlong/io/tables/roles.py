@@ -10,13 +10,13 @@ import pandas as pd
 
 from torchlong.data.landmarks import landmark_columns
 from torchlong.errors import InputError
-from torchlong.findings import some, warn
 from torchlong.io.shapes.files import names_a_shape
 from torchlong.io.tables import names
 from torchlong.io.tables.dates import is_date
 from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import flag, listed
 from torchlong.io.tables.table import Table, is_blank, text_of
+from torchlong.messages import some, warn
 
 
 def named(table: Table, given: str, option: str | None) -> str:

@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 from torchlong.errors import InputError
-from torchlong.findings import note, some
 from torchlong.io import limits
 from torchlong.io.tables import names
 from torchlong.io.tables.reading import Reading
+from torchlong.messages import note, some
 
 Rows = dict[int, list[Any]]
 """By line number, the rows that hold anything, without their trailing empty cells."""

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from torchlong.errors import InputError
-from torchlong.findings import note, some, warn
 from torchlong.io.tables import dates, names, roles
 from torchlong.io.tables.numbers import MISSING, Numbers
 from torchlong.io.tables.reading import Reading, flag, listed
 from torchlong.io.tables.table import Table, text_of
+from torchlong.messages import note, some, warn
 
 _TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average", "median", "stdev", "std")
 

@@ -84,13 +84,13 @@ def find_effects(
     is raised to half of the stages' scatter, which gives a subject's onset the right error whether
     that scatter is all anatomy or all onset.
     """
-    team, count = visits.team, visits.size
+    workers, count = visits.workers, visits.size
 
     def centred(values: Tensor) -> Tensor:
-        return visits.unexplained(values - team.mean(values))
+        return visits.unexplained(values - workers.mean(values))
 
     ages, stages = centred(paces * visits.middle), centred(stages)
-    squares, cross, total = team.sum(
+    squares, cross, total = workers.sum(
         torch.stack([ages @ ages, ages @ stages, stages @ stages])
     ).tolist()
     freedom = max(1, count - 2 - len(visits.terms))
@@ -101,7 +101,7 @@ def find_effects(
     stage_error = max(stage_error, min(scatter / 2, _MOST_CAUTION**distrust * stage_error))
     variance = min(max(scatter - stage_error, scatter / 2), _WIDEST**2)
     hidden = stage_error / (stage_error + variance)
-    blurred = team.mean(1 / (1 + FIRST_LOG_ACCELERATION_STD**2 * pace_information)).item()
+    blurred = workers.mean(1 / (1 + FIRST_LOG_ACCELERATION_STD**2 * pace_information)).item()
     shift, pace = (_HOLD * count * share**2 for share in (hidden, blurred))
     usual = Priors()
     priors = Priors(

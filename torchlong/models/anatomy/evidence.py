@@ -8,7 +8,7 @@ import numpy as np
 from torchlong.data.shape import Shape
 from torchlong.models.anatomy.measurement import Level, Ruler, Series
 from torchlong.models.anatomy.screening import Screen, find_screen
-from torchlong.team import ALONE, Team
+from torchlong.workers import ALONE, Workers
 
 
 class Measured(NamedTuple):
@@ -39,11 +39,11 @@ def measure_subjects(
     shapes: Sequence[Sequence[Sequence[Shape]]],
     times: Sequence[np.ndarray],
     screen: Screen | None = None,
-    team: Team = ALONE,
+    workers: Workers = ALONE,
 ) -> tuple[list[Measured], Screen]:
     """Each argument has an entry per subject. With no screen, these subjects set it."""
     series = list(map(ruler.measure, predicted, shapes))
-    screen = screen or find_screen(ruler, series, times, team)
+    screen = screen or find_screen(ruler, series, times, workers)
     found = []
     for points, one, own in zip(predicted, series, times, strict=True):
         weights = screen.weights(ruler, one, own)

@@ -6,19 +6,19 @@ import torch
 from torchlong.data.shape import Shape
 from torchlong.geometry.mesh import Mesh
 from torchlong.kernels import GaussianKernel
+from torchlong.models.anatomy.density import AnatomyDensity
 from torchlong.models.anatomy.evidence import measure_subjects
 from torchlong.models.anatomy.harmonics import Harmonics, find_harmonics
 from torchlong.models.anatomy.law import AnatomyLaw, AnatomyTrajectory
 from torchlong.models.anatomy.measurement import Ruler
-from torchlong.models.anatomy.posterior import AnatomyPosterior
 from torchlong.models.anatomy.screening import Screen
 from torchlong.models.anatomy.topology import Layout
 from torchlong.models.effects import Shares
 from torchlong.models.results import Outcome
 from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.density import ShapeDensity
 from torchlong.models.shape.objects import Part
 from torchlong.models.shape.options import ShapeModel
-from torchlong.models.shape.posterior import ShapePosterior
 from torchlong.models.shape.problem import ShapeProblem
 from torchlong.models.shape.remeshing import handles, rebuild
 from torchlong.models.shape.start import Start
@@ -29,7 +29,7 @@ from torchlong.sampler import saem
 from torchlong.sampler.modes import joint_mode, laplace_statistics
 from torchlong.sampler.protocol import Latent, Values, fresh
 from torchlong.sampler.settings import Settings
-from torchlong.team import Team
+from torchlong.workers import Workers
 
 _LEAST_ROUNDS, _MOST_ROUNDS, _CLIMBS, _EVALUATIONS = 2, 8, 2, 30
 _VERTICES = 900  # of a surface
@@ -41,11 +41,11 @@ _HARMONICS = "harmonics_"
 class AnatomyProblem(ShapeProblem):
     """The start measures the visits and climbs in turns. The sampling keeps the last measure."""
 
-    posterior: AnatomyPosterior
-    _last: AnatomyPosterior | None = None
+    density: AnatomyDensity
+    _last: AnatomyDensity | None = None
 
     def _final_meshes(
-        self, parts: list[Part], meshes: list[Mesh], given: list[Shape | None], team: Team
+        self, parts: list[Part], meshes: list[Mesh], given: list[Shape | None], workers: Workers
     ) -> list[Mesh]:
         """Closed surfaces are meshed anew, evenly, and finely enough to draw each anatomy."""
 
@@ -55,7 +55,7 @@ class AnatomyProblem(ShapeProblem):
                 return mesh
             area = shape.elements()[1].norm(dim=1).sum().item()
             spacing = (1.5 * area / max(_VERTICES, len(shape.points))) ** 0.5
-            rebuilt = team.lead(lambda: rebuild(shape, spacing))
+            rebuilt = workers.lead(lambda: rebuild(shape, spacing))
             sound = rebuilt and handles(rebuilt) == handles(shape)
             return placed(rebuilt, mesh.points) if rebuilt and sound else mesh
 
@@ -67,7 +67,7 @@ class AnatomyProblem(ShapeProblem):
         if _changes_much(start, parts, visits):
             start = start | _by_distance(start, parts, objects, visits, self._backend)
         template = start["template"].cpu().numpy()
-        harmonics = visits.team.lead(
+        harmonics = visits.workers.lead(
             lambda: find_harmonics(Layout(parts, template), template, self._aligned)
         )
         start = start | {
@@ -76,7 +76,7 @@ class AnatomyProblem(ShapeProblem):
         left = np.inf
         for count in range(_MOST_ROUNDS):
             start = fresh(start)  # as a resumed fit will read it, so that it measures alike
-            model = self._posterior(start, parts, objects, visits)
+            model = self._density(start, parts, objects, visits)
             parameters, before = model.first_parameters, left
             left = model.unexplained(parameters)
             if count >= _LEAST_ROUNDS and left > _GAIN * before:
@@ -84,7 +84,7 @@ class AnatomyProblem(ShapeProblem):
                 break
             latent = model.latent(Deformation.of(start), start["individual"])
             latent, parameters = _climb(model, latent, parameters)
-            deformation = visits.team.agree(model.at_mean_size(latent)._asdict())
+            deformation = visits.workers.agree(model.at_mean_size(latent)._asdict())
             start = start | deformation | {"individual": latent.individual}
             start |= model.handed_on(parameters)
         return start
@@ -92,12 +92,12 @@ class AnatomyProblem(ShapeProblem):
     def _bind(
         self, options: ShapeModel, parts: list[Part], objects: list[list[Mesh]], visits: Visits
     ) -> None:
-        self.posterior = self._last or self._posterior(self.start, parts, objects, visits)
-        self.parameters, self.schedule = self.posterior.first_parameters, _SCHEDULE
+        self.density = self._last or self._density(self.start, parts, objects, visits)
+        self.parameters, self.schedule = self.density.first_parameters, _SCHEDULE
 
-    def _posterior(
+    def _density(
         self, start: Values, parts: list[Part], objects: list[list[Mesh]], visits: Visits
-    ) -> AnatomyPosterior:
+    ) -> AnatomyDensity:
         values = Start(Deformation.of(start), start["individual"], int(start["steps"]))
         kernel, template = GaussianKernel(1.0, self._backend), start["template"].cpu().numpy()
         harmonics = Harmonics(*(start[_HARMONICS + x].cpu().numpy() for x in Harmonics._fields))
@@ -114,10 +114,12 @@ class AnatomyProblem(ShapeProblem):
             np.split(points.astype(float), ends[:-1]),
             [seen[end - count : end] for count, end in zip(visits.counts, ends, strict=True)],
             np.split(visits.offset.cpu().numpy(), ends[:-1]),
-            team=visits.team,
+            workers=visits.workers,
         )
-        self._sizes = np.array(visits.team.join([x.level.sizes for x in subjects])).std(0, ddof=1)
-        return AnatomyPosterior(
+        self._sizes = np.array(visits.workers.join([x.level.sizes for x in subjects])).std(
+            0, ddof=1
+        )
+        return AnatomyDensity(
             kernel, parts, self._ruler, subjects, visits, values, self._unit, start
         )
 
@@ -125,7 +127,7 @@ class AnatomyProblem(ShapeProblem):
         """They are known once the subjects' anatomies are."""
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
-        model, (usual, limit, span) = self.posterior, self._screen
+        model, (usual, limit, span) = self.density, self._screen
         found = super().outcome(
             model.latent(model.at_mean_size(latent), latent.individual), parameters
         )
@@ -165,14 +167,14 @@ def _by_distance(
     """The paper's model, at its mode. Nearest points would mislead a start that is far off."""
     targets = [part.distance.prepare(x) for part, x in zip(parts, objects, strict=True)]
     values = Start(Deformation.of(start), start["individual"], int(start["steps"]))
-    model = ShapePosterior(GaussianKernel(1.0, backend), parts, targets, visits, values, 1.0)
+    model = ShapeDensity(GaussianKernel(1.0, backend), parts, targets, visits, values, 1.0)
     latent, parameters = model.latent(*values[:2]), model.effects.widened(model.first_parameters)
     latent = saem.start(model, latent, parameters, Settings()).latent
-    population = visits.team.agree(model.deformation(latent.population)._asdict())
+    population = visits.workers.agree(model.deformation(latent.population)._asdict())
     return population | {"individual": latent.individual}
 
 
-def _climb(model: AnatomyPosterior, latent: Latent, parameters: Values) -> tuple[Latent, Values]:
+def _climb(model: AnatomyDensity, latent: Latent, parameters: Values) -> tuple[Latent, Values]:
     # The base point slides only where the onsets show, and only here: the sampling holds the
     # velocity between subjects, which a slide would turn.
     model.shares = Shares((1 - model.effects.hidden) ** 4, 1.0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchlong.models.anatomy.measurement import Ruler, Series
-from torchlong.team import Team
+from torchlong.workers import Workers
 
 # Mean square errors, over the cohort's median.
 _NOISY, _FAILED = 2.0, 6.0
@@ -49,16 +49,16 @@ class Screen(NamedTuple):
 
 
 def find_screen(
-    ruler: Ruler, series: Sequence[Series], times: Sequence[np.ndarray], team: Team
+    ruler: Ruler, series: Sequence[Series], times: Sequence[np.ndarray], workers: Workers
 ) -> Screen:
-    span = np.median(team.join([x.std() * len(x) ** 0.5 for x in times if np.ptp(x)]))
+    span = np.median(workers.join([x.std() * len(x) ** 0.5 for x in times if np.ptp(x)]))
     found = [
         error
         for one, own in zip(series, times, strict=True)
         for _, error in _Errors(ruler, one, own / span).search(np.ones(1))
     ]
     least = (_VISIBLE * ruler.radius) ** 2
-    logs = np.log(np.array(team.join(found)) + 1e-6 * least)
+    logs = np.log(np.array(workers.join(found)) + 1e-6 * least)
     middle = np.median(logs, 0)
     spread = 1.48 * np.median(np.abs(logs - middle), 0)
     limit = np.exp(middle + np.maximum(np.log(_FAILED), _DEVIATIONS * spread))

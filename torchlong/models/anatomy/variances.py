@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchlong.models.anatomy.harmonics import SIZE, Harmonics
 from torchlong.sampler.protocol import Values
-from torchlong.team import Team
+from torchlong.workers import Workers
 
 _FLOOR = 1e-4  # a deviation, in radii, that keeps the likelihood from resolving float32's rounding
 
@@ -121,11 +121,11 @@ class Variances:
 
     @classmethod
     def of(
-        cls, bands: Bands, levers: Tensor, counts: Tensor, radius: float, team: Team
+        cls, bands: Bands, levers: Tensor, counts: Tensor, radius: float, workers: Workers
     ) -> "Variances":
         sloped = (levers > 0).double()
         spare = counts - 1 - sloped
-        totals = team.sum(torch.stack([torch.ones_like(spare), sloped, levers, spare]).sum(1))
+        totals = workers.sum(torch.stack([torch.ones_like(spare), sloped, levers, spare]).sum(1))
         return cls(bands, levers, spare, totals, (_FLOOR * radius) ** 2)
 
     def select(self, span: slice) -> "Variances":

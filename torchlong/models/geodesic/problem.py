@@ -9,9 +9,9 @@ from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.models.curves import POPULATION, Observations, checked_values, schedule
 from torchlong.models.effects import GeodesicEffects
+from torchlong.models.geodesic.density import GeodesicDensity
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.geodesic.options import GeodesicOptions
-from torchlong.models.geodesic.posterior import GeodesicPosterior
 from torchlong.models.geodesic.start import starting_values
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory, describe_manifold
 from torchlong.models.individuals import describe
@@ -44,20 +44,20 @@ class GeodesicProblem:
         )
         observations, individual = observations.part(visits), individual[visits.members]
         effects = GeodesicEffects(visits, manifold.flat, model.source_law)
-        self.posterior = GeodesicPosterior(
+        self.density = GeodesicDensity(
             manifold, observations, effects, frame, scales, model.one_velocity
         )
 
-        population = self.posterior.pack(frame)
+        population = self.density.pack(frame)
         self.latent = Latent({POPULATION: population}, individual)
-        misfit = self.posterior.chunked_misfit(population, individual)
-        if not visits.team.sum(misfit.sum()).isfinite():
+        misfit = self.density.chunked_misfit(population, individual)
+        if not visits.workers.sum(misfit.sum()).isfinite():
             raise InputError(
                 f"The {model.name} model gives NaN at the starting values drawn from these data. "
                 "Check that they lie on its manifold, but for noise."
             )
         self.parameters = effects.widened(
-            self.posterior.maximise(self.posterior.statistics(individual, misfit))
+            self.density.maximise(self.density.statistics(individual, misfit))
         )
         self.start: Values = {}  # it is found at once
         self.schedule = schedule(values, cheap=manifold.flat)
@@ -74,7 +74,7 @@ class GeodesicProblem:
             )
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
-        model, law = self.posterior, self._model.source_law
+        model, law = self.density, self._model.source_law
         frame = model.unpack(latent.population[POPULATION]).projected(model.manifold)
         gram = frame.inner(model.manifold, frame.modulation[:, None], frame.modulation)
         # Each source raises the features that come first; the weights only break ties.

@@ -8,11 +8,11 @@ import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
-from torchlong.findings import warn
+from torchlong.messages import warn
 from torchlong.models.curves import POPULATION, Observations, checked_values, schedule
+from torchlong.models.piecewise.density import PiecewiseDensity
 from torchlong.models.piecewise.knots import Knots
 from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
-from torchlong.models.piecewise.posterior import PiecewisePosterior
 from torchlong.models.piecewise.start import amplitude_excess, best_modes, pooled_knots, search
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory, effect_names
 from torchlong.models.results import Outcome
@@ -49,7 +49,7 @@ class PiecewiseProblem:
         )
         logistic = model.curve == "logistic"
         times = visits.middle.new_tensor((cohort.times - model.start_time) / visits.unit)
-        self.posterior = PiecewisePosterior(
+        self.density = PiecewiseDensity(
             observations.part(visits),
             times[visits.rows],
             times.new_tensor(margin / unit) if logistic else None,
@@ -60,18 +60,18 @@ class PiecewiseProblem:
         rich = np.isfinite(values).sum() >= _VALUES_PER_EFFECT * len(names) * visits.size
         free = bool(logistic and rich and not model.margin)
         if not start:
-            latent, parameters = search(self.posterior, free)
+            latent, parameters = search(self.density, free)
             start = {**latent.population, INDIVIDUAL: latent.individual, **parameters}
-            start |= {} if self.posterior.margin is None else {"margin": self.posterior.margin}
+            start |= {} if self.density.margin is None else {"margin": self.density.margin}
         self.start = fresh(start)
         self.parameters = dict(self.start)
-        self.posterior.margin = self.parameters.pop("margin", None)
-        if self.posterior.margin is not None and free:
-            margin = self.posterior.margin.cpu().numpy() * unit
+        self.density.margin = self.parameters.pop("margin", None)
+        if self.density.margin is not None and free:
+            margin = self.density.margin.cpu().numpy() * unit
         self._margin = torch.from_numpy(margin) if logistic else None
         population, individual = (self.parameters.pop(name) for name in (POPULATION, INDIVIDUAL))
         self.latent = Latent({POPULATION: population}, individual)
-        self.posterior.centre_prior(self.parameters["covariance"])
+        self.density.centre_prior(self.parameters["covariance"])
         # With few visits each, the estimates wander for hundreds of iterations at a time.
         self.schedule = {**schedule(values), "averaging_share": 2, "patience": 500}
         self.settings: dict[str, Any] = {
@@ -86,7 +86,7 @@ class PiecewiseProblem:
         }
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
-        model = self.posterior
+        model = self.density
         latent = best_modes(model, latent, parameters, restarts=12, steps=20)
         values, log_durations = model.unpack(latent.population[POPULATION])
         knots = Knots(

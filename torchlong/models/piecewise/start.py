@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchlong.models.curves import POPULATION, Observations
+from torchlong.models.piecewise.density import PiecewiseDensity
 from torchlong.models.piecewise.knots import Knots
-from torchlong.models.piecewise.posterior import PiecewisePosterior
 from torchlong.sampler.density import Point, choose, evaluate_subjects
 from torchlong.sampler.modes import joint_mode, laplace_statistics, subject_modes
 from torchlong.sampler.protocol import Latent, Values
@@ -52,7 +52,7 @@ def pooled_knots(observations: Observations, times: Tensor, pieces: int) -> Knot
     return min(attempts, key=lambda pair: pair[0])[1]
 
 
-def search(model: PiecewisePosterior, free_margin: bool) -> tuple[Latent, Values]:
+def search(model: PiecewiseDensity, free_margin: bool) -> tuple[Latent, Values]:
     """Alternate a search for each subject with a climb of all variables.
 
     With a ``free_margin``, the model's margin follows the steepness that the data show.
@@ -80,20 +80,20 @@ def search(model: PiecewisePosterior, free_margin: bool) -> tuple[Latent, Values
     return latent, parameters
 
 
-def amplitude_excess(model: PiecewisePosterior, latent: Latent) -> float:
+def amplitude_excess(model: PiecewiseDensity, latent: Latent) -> float:
     """The subjects' mean log-amplitude if it is clearly not zero, and otherwise zero.
 
     A piece is as steep as its rise over the margin. So under a margin that does not suit the data,
     the population takes the rise that gives the right steepness, and every subject undoes that.
     """
     own = model.unpack(latent.population[POPULATION]).split(latent.individual)[2].mean(1)
-    mean, square = model.team.mean(torch.stack([own, own.square()], 1)).tolist()
+    mean, square = model.workers.mean(torch.stack([own, own.square()], 1)).tolist()
     error = (max(0.0, square - mean**2) / model.visits.size) ** 0.5
     return mean if abs(mean) > max(0.05, 3 * error) else 0.0
 
 
 def _climb_with_margin(
-    model: PiecewisePosterior, latent: Latent, parameters: Values, first: Tensor
+    model: PiecewiseDensity, latent: Latent, parameters: Values, first: Tensor
 ) -> Latent:
     """The joint mode, with the margin as one more variable, with its prior at ``first``."""
     assert model.margin is not None
@@ -110,7 +110,7 @@ def _climb_with_margin(
 
 
 def best_modes(
-    model: PiecewisePosterior, latent: Latent, parameters: Values, restarts: int, steps: int
+    model: PiecewiseDensity, latent: Latent, parameters: Values, restarts: int, steps: int
 ) -> Latent:
     """Each subject's highest mode, climbing from where it is and from so many other places."""
     # A generator of its own, so that the search is the same for every seed.
@@ -124,7 +124,7 @@ def best_modes(
 
 
 def _best_guess(
-    model: PiecewisePosterior, latent: Latent, parameters: Values, generator: torch.Generator
+    model: PiecewiseDensity, latent: Latent, parameters: Values, generator: torch.Generator
 ) -> Latent:
     """Each subject's best of many draws from the prior, each moved to the level of its data."""
     observations, population = model.observations, latent.population[POPULATION]
@@ -140,5 +140,5 @@ def _best_guess(
     return best.latent
 
 
-def _at(model: PiecewisePosterior, latent: Latent, parameters: Values) -> Point:
+def _at(model: PiecewiseDensity, latent: Latent, parameters: Values) -> Point:
     return evaluate_subjects(model, latent.population[POPULATION], latent, parameters, False)

@@ -15,7 +15,7 @@ from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.geometry.mesh import KINDS, centre_and_radius
 from torchlong.models.shape.options import ShapeModel
-from torchlong.team import ALONE, Team
+from torchlong.workers import ALONE, Workers
 
 
 class Choices(NamedTuple):
@@ -64,14 +64,14 @@ def templates(model: ShapeModel, cohort: Cohort) -> list[Shape | None]:
     return found
 
 
-def choose(model: ShapeModel, cohort: Cohort, team: Team = ALONE) -> Choices:
-    """For a cohort that is prepared, or for a team's parts of one."""
+def choose(model: ShapeModel, cohort: Cohort, workers: Workers = ALONE) -> Choices:
+    """For a cohort that is prepared, or for each process's part of one."""
     names, kinds = [*cohort.objects], distances(model, cohort)
-    radii = [_median_radius(shapes, team) for shapes in cohort.objects.values()]
+    radii = [_median_radius(shapes, workers) for shapes in cohort.objects.values()]
     # The largest object sets the scale; a lone landmark has none of its own.
     radius = max(radii) or _median_radius(
         [Shape(torch.cat([s.points for s in cohort.shapes_of(v)])) for v in range(len(cohort))],
-        team,
+        workers,
     )
     # Atrophy thins a body from both sides, which a kernel wider than the body cannot draw.
     thin = model.anatomy == "own" and any(
@@ -85,13 +85,13 @@ def choose(model: ShapeModel, cohort: Cohort, team: Team = ALONE) -> Choices:
     options = zip(names, kinds, radii, model._each("distance_width", names), strict=True)
     for (name, kind, own, given), template in zip(options, templates(model, cohort), strict=True):
         shapes = cohort.objects[name]
-        size = min(team.join([min(shape.points.numel() for shape in shapes)]))
+        size = min(workers.join([min(shape.points.numel() for shape in shapes)]))
         width, dimension = None, float(size)
         if kind != "landmark":
-            width, dimension = _blur(shapes, given, own or radius, team)
+            width, dimension = _blur(shapes, given, own or radius, workers)
             _check_width("distance_width", width, own or radius)
         if template is not None and own:
-            team.lead(partial(_check_place, template, shapes[0], own))
+            workers.lead(partial(_check_place, template, shapes[0], own))
         widths.append(width)
         dimensions.append(dimension)
         coordinates += size
@@ -100,14 +100,14 @@ def choose(model: ShapeModel, cohort: Cohort, team: Team = ALONE) -> Choices:
         if model.sources is not None or model.modulation is None
         else len(model.modulation)
     )
-    sources = _sources(wanted, sum(team.join([len(set(cohort.subjects))])), coordinates)
+    sources = _sources(wanted, sum(workers.join([len(set(cohort.subjects))])), coordinates)
     most = model.decimate and int(model.decimate)
     sizes = widths, deformation, dimensions
     return Choices(model.anatomy, sources, kinds, *sizes, model.align, most, model.backend)
 
 
 def _blur(
-    shapes: Sequence[Shape], given: float | None, radius: float, team: Team
+    shapes: Sequence[Shape], given: float | None, radius: float, workers: Workers
 ) -> tuple[float, float]:
     """The distance's width, and the number of independent values that a residual then counts as.
 
@@ -116,18 +116,18 @@ def _blur(
     order, dimension = shapes[0].order, shapes[0].points.shape[1]
     if order == 1:
         width = float(given or 0.35 * radius)
-        points = float(np.median(team.join([len(shape.points) for shape in shapes])))
+        points = float(np.median(workers.join([len(shape.points) for shape in shapes])))
         return width, dimension * max(1.0, min(points, (2 * radius / width) ** dimension))
     sizes = (shape.elements()[1].norm(dim=1).numpy() for shape in shapes)
-    measure, cell = np.median(team.join([(x.sum(), x.mean()) for x in sizes]), 0).tolist()
+    measure, cell = np.median(workers.join([(x.sum(), x.mean()) for x in sizes]), 0).tolist()
     # A width below the cells' own size would compare the meshings, not the shapes.
     cell = cell ** (1 / (order - 1))
     width = float(given or max((0.35 if order == 3 else 0.2) * radius, 1.5 * cell))
     return width, dimension * max(1.0, measure / width ** (order - 1))
 
 
-def _median_radius(shapes: Sequence[Shape], team: Team) -> float:
-    return float(np.median(team.join([centre_and_radius(x)[1].item() for x in shapes])))
+def _median_radius(shapes: Sequence[Shape], workers: Workers) -> float:
+    return float(np.median(workers.join([centre_and_radius(x)[1].item() for x in shapes])))
 
 
 def _check_width(name: str, width: float, radius: float) -> None:

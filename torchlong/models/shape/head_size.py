@@ -5,7 +5,7 @@ import pandas as pd
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
-from torchlong.findings import some
+from torchlong.messages import some
 from torchlong.models.covariates import column_named
 
 _IMPOSSIBLE = 3  # times the usual volume of a head, or that share of it

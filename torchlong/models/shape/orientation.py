@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torchlong.data.cohort import Cohort
-from torchlong.findings import some, warn
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.mesh import Mesh
+from torchlong.messages import some, warn
 
 
 def face_one_way(

@@ -12,7 +12,7 @@ from torchlong.geometry.curvature import whitening
 from torchlong.geometry.shooting import inner_product
 from torchlong.kernels import GaussianKernel
 from torchlong.models.effects import WHOLE, GeodesicEffects
-from torchlong.models.mixed import MixedPosterior
+from torchlong.models.mixed import MixedDensity
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part, smooth_basis
 from torchlong.models.shape.start import Start
@@ -41,7 +41,7 @@ def crowding(control_points: Tensor) -> Tensor:
     return (1 - torch.pdist(control_points) / _CROWDED).clamp(min=0).square().sum() / 2
 
 
-class DeformationPosterior(MixedPosterior):
+class DeformationDensity(MixedDensity):
     """Lengths are multiples of ``unit``; only what is watched or reported is in the user's own."""
 
     blocks: list[Block]

@@ -13,33 +13,33 @@ from torchlong.data.preparation import prepare_shapes
 from torchlong.data.repair import repair
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.findings import gathering, warn
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.mesh import Mesh, centre_and_radius
 from torchlong.kernels import GaussianKernel
+from torchlong.messages import gathering, warn
 from torchlong.models.individuals import describe
 from torchlong.models.results import Outcome
 from torchlong.models.shape.defaults import Choices, alone, choose, distances, templates
 from torchlong.models.shape.deformation import Deformation
+from torchlong.models.shape.density import ShapeDensity
 from torchlong.models.shape.head_size import head_scales, usual_head_size
 from torchlong.models.shape.objects import Part, split
 from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.orientation import face_one_way
-from torchlong.models.shape.population import DeformationPosterior
-from torchlong.models.shape.posterior import ShapePosterior
+from torchlong.models.shape.population import DeformationDensity
 from torchlong.models.shape.start import Given, Start, central_template, starting_values
 from torchlong.models.shape.template import placed
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.sources import canonical_axes
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values, fresh
-from torchlong.team import ALONE, Team
+from torchlong.workers import ALONE, Workers
 
 _SAMPLE = 24  # subjects that shape the first template
 
 
 def prepared(
-    options: ShapeModel, cohort: Cohort, team: Team = ALONE, head_size: float | None = None
+    options: ShapeModel, cohort: Cohort, workers: Workers = ALONE, head_size: float | None = None
 ) -> tuple[Cohort, np.ndarray | None]:
     """The shapes as the model sees them, and each visit's motion if they were moved.
 
@@ -50,7 +50,7 @@ def prepared(
     whole = given if len(given) == len(paired) else None
     scales = head_scales(cohort, options.scale_by, head_size)
     return prepare_shapes(
-        cohort, paired, options.align, options.decimate, whole, team=team, scales=scales
+        cohort, paired, options.align, options.decimate, whole, workers=workers, scales=scales
     )
 
 
@@ -60,23 +60,23 @@ class ShapeProblem:
     It works about the shapes' centre, with the deformation's width as its unit of length.
     """
 
-    posterior: DeformationPosterior
+    density: DeformationDensity
 
     def __init__(
         self, options: ShapeModel, cohort: Cohort, visits: Visits, start: Values | None = None
     ) -> None:
         kinds = dict(zip(cohort.objects, distances(options, cohort), strict=True))
-        options, team = replace(options, distance=kinds), visits.team
+        options, workers = replace(options, distance=kinds), visits.workers
         templates(options, cohort)  # any refusal then comes from every process alike
         head_size = usual_head_size(cohort, options.scale_by)
         cohort = cohort.select(np.arange(len(cohort))[visits.rows].tolist())
-        cohort, self._motions = prepared(options, cohort, team, head_size)
-        choices, self._cohort = choose(options, cohort, team), cohort
+        cohort, self._motions = prepared(options, cohort, workers, head_size)
+        choices, self._cohort = choose(options, cohort, workers), cohort
         self._unit, self._like = choices.deformation_width, visits.offset.float()
         self._origin = (
             start["origin"].cpu()
             if start
-            else team.lead(lambda: centre_and_radius(cohort.shapes_of(0)[0])[0])
+            else workers.lead(lambda: centre_and_radius(cohort.shapes_of(0)[0])[0])
         )
         kernel = GaussianKernel(1.0, choices.backend)
         objects = [[self._local(shape) for shape in shapes] for shapes in cohort.objects.values()]
@@ -93,7 +93,7 @@ class ShapeProblem:
         self.schedule: dict[str, Any] = {}
         self._bind(options, parts, objects, visits)
 
-        model, deformation = self.posterior, Deformation.of(self.start)
+        model, deformation = self.density, Deformation.of(self.start)
         self.latent = model.latent(deformation, self.start["individual"])
         self.settings = choices.as_settings() | {
             "objects": [*cohort.objects],
@@ -113,11 +113,11 @@ class ShapeProblem:
     def _bind(
         self, options: ShapeModel, parts: list[Part], objects: list[list[Mesh]], visits: Visits
     ) -> None:
-        """Set the posterior, and its starting parameters."""
+        """Set the density, and its starting parameters."""
         start, kernel = self.start, GaussianKernel(1.0, self._backend)
         targets = [part.distance.prepare(x) for part, x in zip(parts, objects, strict=True)]
         values = Start(Deformation.of(start), start["individual"], int(start["steps"]))
-        self.posterior = model = ShapePosterior(kernel, parts, targets, visits, values, self._unit)
+        self.density = model = ShapeDensity(kernel, parts, targets, visits, values, self._unit)
 
         self.parameters = model.effects.widened(model.first_parameters)
         names = [part.name for part in parts]
@@ -150,7 +150,7 @@ class ShapeProblem:
             distance = Distance(kind, width and width / self._unit, choices.backend, exact=False)
             offered = given and self._local(given if kind == "landmark" else repair(given)[0])
             work = partial(central_template, offered, shapes, _sample(visits), kernel, distance)
-            mesh = placed(visits.team.lead(work), self._like)
+            mesh = placed(visits.workers.lead(work), self._like)
             with gathering(quiet=True, alone=True):  # it is said when the targets are prepared
                 shapes = face_one_way(mesh, shapes, distance, cohort)
             meshes.append(mesh)
@@ -162,15 +162,15 @@ class ShapeProblem:
         own = self._given(options, visits, template)
         found = starting_values(parts, template, facing, visits, choices.sources, kernel, own)
         layout |= {"steps": visits.subject.new_tensor(found.steps), "origin": self._origin}
-        population = visits.team.agree(found.deformation._asdict())
+        population = visits.workers.agree(found.deformation._asdict())
         meshes = self._final_meshes(
-            parts, split(parts, population["template"]), templates(options, cohort), visits.team
+            parts, split(parts, population["template"]), templates(options, cohort), visits.workers
         )
         population["template"] = torch.cat([mesh.points for mesh in meshes])
         return population | layout | _layout(meshes) | {"individual": found.individual}
 
     def _final_meshes(
-        self, parts: list[Part], meshes: list[Mesh], given: list[Shape | None], team: Team
+        self, parts: list[Part], meshes: list[Mesh], given: list[Shape | None], workers: Workers
     ) -> list[Mesh]:
         """Those that the start was found on are fine enough for the distance."""
         return meshes
@@ -196,7 +196,7 @@ class ShapeProblem:
         return Given(centres, local(options.momenta, scale=visits.unit), local(options.modulation))
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
-        model = self.posterior
+        model = self.density
         deformation = model.deformation(latent.population)
         template, centres, momenta, _ = deformation
         modulation = deformation.projected(model.kernel)
@@ -223,7 +223,7 @@ class ShapeProblem:
         stages = model.effects.stages(latent.individual).cpu().numpy() * model.visits.unit
         if folds := trajectory.folds(
             trajectory.reference_time
-            + np.quantile(model.team.join(stages.tolist()), [0.05, 0.5, 0.95])
+            + np.quantile(model.workers.join(stages.tolist()), [0.05, 0.5, 0.95])
         ):
             warn(
                 f"The average shape folds back on itself at {folds} places. Look at it; a larger "
@@ -233,8 +233,8 @@ class ShapeProblem:
         return Outcome(trajectory, numbers, individuals, residuals, self._motions, self._cohort)
 
     def _distances(self, latent: Latent) -> np.ndarray | None:
-        model = self.posterior
-        assert isinstance(model, ShapePosterior)
+        model = self.density
+        assert isinstance(model, ShapeDensity)
         geodesic = model.trajectory(latent.population)
         squared = model.chunks.map(
             lambda span: model.select(span).squared_distances(geodesic, latent.individual[span])

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchlong.chunks import Chunks
-from torchlong.findings import warn
 from torchlong.geometry.curvature import curvature, whitening
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.mesh import Mesh, spread_points
 from torchlong.geometry.registration import CONTROL_SPACING, register
 from torchlong.geometry.shooting import flow
 from torchlong.kernels import GaussianKernel
+from torchlong.messages import warn
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part, split, working_bytes
 from torchlong.models.shape.orientation import opposed, turned
@@ -96,10 +96,10 @@ def starting_values(
     metric, coordinates = _reconciled(metrics, registered)
 
     # Only change within subjects tells the trajectory from the differences between them.
-    team = visits.team
-    velocity = team.sum(visits.offset @ coordinates) / visits.whole.offset.square().sum()
+    workers = visits.workers
+    velocity = workers.sum(visits.offset @ coordinates) / visits.whole.offset.square().sum()
     means = visits.total(coordinates) / visits.total(torch.ones_like(visits.offset))[:, None]
-    middle = team.mean(means)
+    middle = workers.mean(means)
     scatter = coordinates - visits.each(means) - visits.offset[:, None] * velocity
     _check_change(velocity, scatter, visits, metric)
     values, vectors = torch.linalg.eigh(metric)
@@ -117,14 +117,14 @@ def starting_values(
 
     def factorised(rows: Tensor) -> tuple[Tensor, Tensor]:
         scores = principal_scores(rows @ seen, visits, sources)
-        return scores, team.sum(scores.T @ rows) / visits.size
+        return scores, workers.sum(scores.T @ rows) / visits.size
 
     scores, columns = factorised(shifts)
     if given.modulation is not None and sources:
         offered = whitened(given.modulation)
         offered = offered - (offered @ velocity / speed)[:, None] * velocity
         spanned = shifts @ seen @ torch.linalg.pinv(offered @ seen) @ offered
-        sizes = [team.sum((rows @ seen).square().sum()) for rows in (spanned, scores @ columns)]
+        sizes = [workers.sum((rows @ seen).square().sum()) for rows in (spanned, scores @ columns)]
         if _is_useful("modulation", sizes[0] / sizes[1]):
             scores, columns = factorised(spanned)
 
@@ -133,7 +133,7 @@ def starting_values(
 
     points = flow(kernel, centres.float(), momenta(middle).float(), template, steps=4)
     fields = (basis @ rows.unflatten(-1, centres.shape) for rows in shifts.split(256))
-    travel = max(team.join([max(x.norm(dim=-1).max().item() for x in fields)])) / kernel.width
+    travel = max(workers.join([max(x.norm(dim=-1).max().item() for x in fields)])) / kernel.width
     return Start(
         Deformation(points.double(), centres, momenta(velocity), momenta(columns)),
         torch.cat([stages[:, None], torch.zeros_like(stages)[:, None], scores], 1),
@@ -180,7 +180,7 @@ def _is_useful(name: str, explained: Tensor) -> bool:
 
 def _check_change(velocity: Tensor, scatter: Tensor, visits: Visits, metric: Tensor) -> None:
     """Warn if the velocity is no larger than the scatter of the visits would make it by chance."""
-    offsets, total = visits.whole.offset, visits.team.sum((scatter @ metric * scatter).sum())
+    offsets, total = visits.whole.offset, visits.workers.sum((scatter @ metric * scatter).sum())
     chance = total / max(1, len(offsets) - visits.size - 1) / offsets.square().sum()
     if velocity @ metric @ velocity <= 1.5 * chance + 1e-10 * metric.trace():
         warn(

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.findings import counted, warn
 from torchlong.geometry.cells import count_folds
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.geodesic import Frame
 from torchlong.geometry.shooting import refined
 from torchlong.kernels import GaussianKernel
+from torchlong.messages import counted, warn
 from torchlong.models.individuals import TimeWarped
 from torchlong.models.results import Objects, Parameters
 from torchlong.models.shape.deformation import Deformation

@@ -9,23 +9,23 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchlong.api.assembly import assemble
-from torchlong.api.checkpointing import Checkpoints
-from torchlong.api.interruption import deferred_signals
-from torchlong.api.jobs import Job
-from torchlong.api.progress import Report, progress_display
-from torchlong.api.reports import save_run
 from torchlong.errors import InputError
-from torchlong.findings import pooling
-from torchlong.inference.precision import with_precision
+from torchlong.inference.standard_errors import with_standard_errors
 from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.runs.format import SUMMARY
+from torchlong.messages import pooling
 from torchlong.models.catalogue import bind
 from torchlong.models.results import INTERRUPTED, Problem, Result
 from torchlong.models.visits import Visits
 from torchlong.sampler import saem
 from torchlong.sampler.settings import SAMPLERS, Settings
 from torchlong.sampler.snapshots import revive
+from torchlong.training.assembly import assemble
+from torchlong.training.checkpointing import Checkpoints
+from torchlong.training.interruption import deferred_signals
+from torchlong.training.jobs import Job
+from torchlong.training.progress import Report, progress_display
+from torchlong.viz.report.content import save_run
 
 
 class Interrupted(KeyboardInterrupt):
@@ -50,10 +50,10 @@ def train(
     if resume and out is None:
         raise InputError("resume needs the folder of the fit to go on with, as out=.")
     fingerprint = job.fingerprint()
-    team, checkpoints = job.team, Checkpoints(out, fingerprint, job.device, job.team)
+    workers, checkpoints = job.workers, Checkpoints(out, fingerprint, job.device, job.workers)
     with ExitStack() as held:
         if out:
-            team.lead(lambda: held.enter_context(claimed(out, overwrite, resume)))
+            workers.lead(lambda: held.enter_context(claimed(out, overwrite, resume)))
         saved = checkpoints.read() if resume else None
         if (
             out
@@ -63,10 +63,10 @@ def train(
         ):
             return finished
         with torch.inference_mode(False), torch.enable_grad():
-            result = _Training(job, fingerprint, checkpoints, saved).run(progress and team.leads)
+            result = _Training(job, fingerprint, checkpoints, saved).run(progress and workers.leads)
         try:
-            if out and team.leads:
-                save_run(result := with_precision(result), out)
+            if out and workers.leads:
+                save_run(result := with_standard_errors(result), out)
         except OSError as error:
             raise NotSaved(
                 f"The fit could not be saved in {out} ({error.strerror or error}). Make room, and "
@@ -78,7 +78,7 @@ def train(
 
 
 def _finished(job: Job, out: Path, checkpoints: Checkpoints, overwrite: bool) -> Result | None:
-    if not job.team.lead((out / SUMMARY).exists):
+    if not job.workers.lead((out / SUMMARY).exists):
         return None
     try:
         result = read_run(out, getattr(job.model, "manifold", None))
@@ -99,7 +99,7 @@ class _Training:
         order = job.cohort.canonical_order()
         self._cohort = job.cohort.select(order)
         whole = Visits.of(self._cohort, job.device, job.covariates)
-        self._visits = whole.share(job.team, job.own_visits()[order])
+        self._visits = whole.share(job.workers, job.own_visits()[order])
         self._rows = np.array(order)[self._visits.rows]
         self._saved = saved and checkpoints.own_part(saved, self._visits)
         self._warnings = list(job.cohort.warnings)
@@ -108,9 +108,9 @@ class _Training:
     def run(self, shown: bool) -> Result:
         job, saved = self._job, self._saved
         with progress_display(shown, saved["progress"]["count"] if saved else 0) as report:
-            with pooling(job.team) as findings:
+            with pooling(job.workers) as messages:
                 problem = bind(job.model, self._cohort, self._visits, saved and saved["start"])
-            self._warnings = saved["warnings"] if saved else self._warnings + findings.warnings
+            self._warnings = saved["warnings"] if saved else self._warnings + messages.warnings
             settings = replace(
                 SAMPLERS[job.sampler], **problem.schedule if job.sampler == "fast" else {}
             )
@@ -133,9 +133,9 @@ class _Training:
         job, saved = self._job, self._saved
         if not saved:
             report("gradient start" if settings.start_rounds else "burn-in", {})
-            state = saem.start(problem.posterior, problem.latent, problem.parameters, settings)
+            state = saem.start(problem.density, problem.latent, problem.parameters, settings)
             return saem.begin(state, self._generator)
-        progress = revive(saved["progress"], problem.posterior, settings)
+        progress = revive(saved["progress"], problem.density, settings)
         if saved["machine"]["device"] == job.device.type:
             self._generator.set_state(progress.random)
         else:  # each kind of device has a generator of its own
@@ -143,28 +143,34 @@ class _Training:
         return progress
 
     def _sample(
-        self, problem: Problem, settings: Settings, progress: saem.Progress, report: Report
+        self, problem: Problem, settings: Settings, first: saem.Progress, report: Report
     ) -> tuple[saem.Progress, list[int]]:
         """Until the end, or until any process gets a signal. Also gives those signals."""
-        team, kept = self._job.team, (problem.start, self._visits, self._warnings)
+        workers, kept = self._job.workers, (problem.start, self._visits, self._warnings)
+        progress, heard = first, list[int]()
         with deferred_signals() as received:
             try:
-                while not ((heard := team.join(received)) or saem.is_over(progress, settings)):
-                    phase = "burn-in" if progress.burn_in is None else "averaging"
-                    progress = saem.advance(progress, settings, self._generator)
-                    report(phase, progress.history[-1])
+                for progress in saem.estimate(first, settings, self._generator):
+                    averaging = progress.count > (progress.burn_in or progress.count)
+                    report("averaging" if averaging else "burn-in", progress.history[-1])
                     self._checkpoints.offer(progress, *kept, now=False)
+                    if heard := workers.join(received):
+                        break
             except KeyboardInterrupt:
-                if team.size > 1:  # the others are in the middle of an exchange
+                if workers.size > 1:  # the others are in the middle of an exchange
                     raise
                 heard = [signal.SIGINT]
             self._checkpoints.offer(progress, *kept, now=True)
-        return progress, heard + received * (team.size == 1)
+        return progress, heard + received * (workers.size == 1)
 
     def _result(self, problem: Problem, settings: Settings, progress: saem.Progress) -> Result:
-        with pooling(self._job.team) as findings, torch.inference_mode(False), torch.enable_grad():
+        with (
+            pooling(self._job.workers) as messages,
+            torch.inference_mode(False),
+            torch.enable_grad(),
+        ):
             found = saem.conclude(progress)
             outcome = problem.outcome(found.latent, found.parameters)
             result = assemble(self._job, self._rows, found, outcome, problem.settings, settings)
-        warnings = tuple(self._warnings + findings.warnings)
+        warnings = tuple(self._warnings + messages.warnings)
         return replace(result, warnings=warnings, fingerprint=self._fingerprint)

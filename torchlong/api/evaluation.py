@@ -1,4 +1,4 @@
-"""Studies that take more than one fit, or hold data back from one."""
+"""Comparisons of several fits, and validation on held-out visits."""
 
 import itertools
 from collections.abc import Iterable
@@ -8,14 +8,14 @@ from typing import Any
 import pandas as pd
 
 from torchlong.api.fitting import run_job
-from torchlong.api.jobs import Job, ModelLike
 from torchlong.api.results import Fit
-from torchlong.api.subjects import matching_cohort, reading_of
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.inference import analyses, holdout
+from torchlong.io.new_data import matching_cohort, reading_of
 from torchlong.io.sources import Data
 from torchlong.models.validation import check_count, check_level
+from torchlong.training.jobs import Job, ModelLike
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 
 from torchlong.errors import InputError
-from torchlong.findings import warn
 from torchlong.io.runs.checkpoints import CHECKPOINT, read_checkpoint, write_checkpoint
+from torchlong.messages import warn
 from torchlong.models.visits import Visits
-from torchlong.sampler.protocol import Values
+from torchlong.sampler.protocol import BySubject
 from torchlong.sampler.saem import Progress
 from torchlong.sampler.snapshots import snapshot, with_rows
-from torchlong.team import Team
+from torchlong.workers import Workers
 
 _LEAST_SECONDS = 2.0
 _SHARE = 0.02  # of a fit's time, at most, goes into checkpoints
@@ -28,23 +28,27 @@ class Checkpoints:
     """
 
     def __init__(
-        self, folder: Path | None, fingerprint: dict[str, str], device: torch.device, team: Team
+        self,
+        folder: Path | None,
+        fingerprint: dict[str, str],
+        device: torch.device,
+        workers: Workers,
     ) -> None:
         self._folder, self._fingerprint, self._device = folder, fingerprint, device
-        self._team = team
+        self._workers = workers
         self._due, self._count, self._failed = 0.0, 0, False
         self._machine = {
             "device": device.type,
-            "processes": team.size,
+            "processes": workers.size,
             "threads": torch.get_num_threads(),
             **{name: version(name) for name in ("torchlong", "torch")},
         }
 
     def read(self) -> dict[str, Any] | None:
         folder = self._folder
-        if folder is None or not self._team.lead((folder / CHECKPOINT).exists):
+        if folder is None or not self._workers.lead((folder / CHECKPOINT).exists):
             return None
-        saved = self._team.lead(lambda: read_checkpoint(folder))
+        saved = self._workers.lead(lambda: read_checkpoint(folder))
         self.check(saved["fingerprint"])
         if changes := _changes(saved["machine"], self._machine):
             warn(f"{'; '.join(changes)}. The fit goes on, but may not end on the same digits.")
@@ -72,12 +76,12 @@ class Checkpoints:
             )
 
     def offer(
-        self, progress: Progress, start: Values, visits: Visits, warnings: list[str], now: bool
+        self, progress: Progress, start: BySubject, visits: Visits, warnings: list[str], now: bool
     ) -> None:
         """Write it if one is due. A failure costs nothing but a warning."""
         began = time.monotonic()
         fresh = progress.count != self._count
-        if self._folder is None or not self._team.lead(
+        if self._folder is None or not self._workers.lead(
             lambda: fresh and (now or began >= self._due)
         ):
             return
@@ -112,7 +116,7 @@ def _of_everyone(own: dict[str, Any], visits: Visits) -> dict[str, Any]:
         return value
 
     with_rows(own, keep)
-    if not (parts := visits.team.collect((np.arange(visits.size)[visits.members], *rows))):
+    if not (parts := visits.workers.collect((np.arange(visits.size)[visits.members], *rows))):
         return {}
     members, *columns = zip(*parts, strict=True)
     order = torch.from_numpy(np.argsort(np.concatenate(members)))

@@ -10,13 +10,13 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from torchlong.errors import DataWarning, InputError
-from torchlong.team import Team
+from torchlong.workers import Workers
 
 _MOST_PROBLEMS = 10
 
 
 @dataclass
-class Findings:
+class Messages:
     """Notes say what was done; warnings, what deserves a look. ``quiet`` holds the latter back."""
 
     quiet: bool = False
@@ -24,39 +24,39 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
 
 
-_gatherers: ContextVar[tuple[Findings, ...]] = ContextVar("gatherers", default=())
+_gatherers: ContextVar[tuple[Messages, ...]] = ContextVar("gatherers", default=())
 
 
 @contextmanager
-def gathering(quiet: bool = False, alone: bool = False) -> Iterator[Findings]:
+def gathering(quiet: bool = False, alone: bool = False) -> Iterator[Messages]:
     """Record what is noted and warned of within, as enclosing gatherers do, unless ``alone``."""
-    findings = Findings(quiet)
-    token = _gatherers.set((findings,) if alone else (*_gatherers.get(), findings))
+    messages = Messages(quiet)
+    token = _gatherers.set((messages,) if alone else (*_gatherers.get(), messages))
     try:
-        yield findings
+        yield messages
     finally:
         _gatherers.reset(token)
 
 
 @contextmanager
-def pooling(team: Team) -> Iterator[Findings]:
+def pooling(workers: Workers) -> Iterator[Messages]:
     """As :func:`gathering`, and at its end each process repeats what only the others warned of."""
-    with gathering() as findings:
-        yield findings
-        for text in team.join(findings.warnings):
-            if text not in findings.warnings:
+    with gathering() as messages:
+        yield messages
+        for text in workers.join(messages.warnings):
+            if text not in messages.warnings:
                 warn(text)
 
 
 def note(text: str) -> None:
-    for findings in _gatherers.get():
-        findings.notes.append(text)
+    for messages in _gatherers.get():
+        messages.notes.append(text)
 
 
 def warn(text: str) -> None:
-    for findings in _gatherers.get():
-        findings.warnings.append(text)
-    if not any(findings.quiet for findings in _gatherers.get()):
+    for messages in _gatherers.get():
+        messages.warnings.append(text)
+    if not any(messages.quiet for messages in _gatherers.get()):
         frames = (
             frame.f_globals.get("__name__", "")
             for frame, _ in traceback.walk_stack(sys._getframe())
@@ -79,7 +79,7 @@ def refuse(problems: Sequence[str]) -> None:
 def some(names: Iterable[object], most: int = 8) -> str:
     """A list in words, cut short unless a check is listening."""
     words = [str(name) for name in names]
-    if any(findings.quiet for findings in _gatherers.get()):
+    if any(messages.quiet for messages in _gatherers.get()):
         most = 200
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest

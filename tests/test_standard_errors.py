@@ -145,8 +145,8 @@ def test_a_shape_fit_has_the_errors_of_known_effects_when_its_data_are_sharp(out
     assert np.isfinite(table).all().all()
 
 
-def test_the_precision_does_not_depend_on_the_order_of_the_rows(propagation_fit):
-    result = replace(propagation_fit._result, precision=None)
+def test_the_standard_errors_do_not_depend_on_the_order_of_the_rows(propagation_fit):
+    result = replace(propagation_fit._result, fit_statistics=None)
     turned = replace(
         result,
         visits=result.visits[::-1],

@@ -9,23 +9,23 @@ import iterations
 import torch
 from torch import distributed
 
-from torchlong.team import form_team, launched
+from torchlong.workers import launched, start_workers
 
 
 def measure() -> None:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    team, _ = form_team(True, iterations.CPU)
+    workers, _ = start_workers(True, iterations.CPU)
     for make, sizes in ((iterations.shapes, (20, 100)), (iterations.scores, (4000, 40_000))):
         for subjects in sizes:
-            chain = iterations.Chain(make(subjects, team))
+            chain = iterations.Chain(make(subjects, workers))
             seconds = chain.seconds(7)
             with mock.patch.object(distributed, "all_reduce", wraps=distributed.all_reduce) as sums:
                 chain.seconds(1)
             sent = sum(call.args[0].nbytes for call in sums.call_args_list)
-            if team.leads:
+            if workers.leads:
                 print(
-                    f"{make.__name__}, {subjects:,} subjects, {team.size} processes: "
+                    f"{make.__name__}, {subjects:,} subjects, {workers.size} processes: "
                     f"{seconds:.3g} s, {sums.call_count} sums of {sent:,} bytes",
                     flush=True,
                 )

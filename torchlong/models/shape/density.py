@@ -16,7 +16,7 @@ from torchlong.models.shape.information import Curvatures
 from torchlong.models.shape.objects import Part, squared_distances, working_bytes
 from torchlong.models.shape.population import (
     WATCHED,
-    DeformationPosterior,
+    DeformationDensity,
     crowding,
     watch_template,
     watch_velocity,
@@ -30,7 +30,7 @@ from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
 _KERNEL_FLOOR, _LANDMARK_FLOOR = 1e-4, 1e-9
 
 
-class ShapePosterior(DeformationPosterior):
+class ShapeDensity(DeformationDensity):
     """Implements :class:`torchlong.sampler.protocol.Model`, with a channel of noise per object."""
 
     noise: GaussianNoise
@@ -55,7 +55,7 @@ class ShapePosterior(DeformationPosterior):
         dimensions = visits.offset.new_tensor([part.noise_dimension for part in parts])
         self.noise = GaussianNoise(
             visits.total(dimensions.expand(len(visits.offset), -1)),
-            visits.team.sum(torch.stack(floors)),
+            visits.workers.sum(torch.stack(floors)),
             len(visits.whole.offset) * dimensions,
         )
 
@@ -90,7 +90,7 @@ class ShapePosterior(DeformationPosterior):
         variance = parameters["noise_variance"]
         factors = torch.column_stack(self.effects.at_visits(individual))
         visit = self.curvatures.of_visit(deformation, variance)
-        products, count = self.team.sum(factors.T @ factors), len(self.visits.whole.offset)
+        products, count = self.workers.sum(factors.T @ factors), len(self.visits.whole.offset)
         return self.curvatures.of_blocks(deformation, products, count, variance) | {
             INDIVIDUAL: self.effects.information(individual, visit, parameters)
         }

@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchlong.api.jobs import Job
 from torchlong.api.results import Fit
-from torchlong.api.training import train
 from torchlong.inference import phantoms, rates
 from torchlong.io.cohorts import read_cohort
 from torchlong.io.exports import write_cohort
 from torchlong.io.shapes.volumes import surface_of
+from torchlong.training.jobs import Job
+from torchlong.training.run import train
 from torchlong.viz.labels import number
 
 

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Team:
+class Workers:
     """This process is number ``rank`` of ``size``. The first one leads, and alone writes files."""
 
     rank: int = 0
@@ -96,7 +96,7 @@ class Team:
         return torch.Generator(generator.device).manual_seed(int(mixed.generate_state(1)[0]))
 
 
-ALONE = Team()
+ALONE = Workers()
 
 
 def launched() -> bool:
@@ -105,8 +105,8 @@ def launched() -> bool:
     return named and os.environ.get("WORLD_SIZE", "1") != "1"
 
 
-def form_team(wanted: bool, device: torch.device) -> tuple[Team, torch.device]:
-    """The team, and this process's device. A process group that exists already is used as it is."""
+def start_workers(wanted: bool, device: torch.device) -> tuple[Workers, torch.device]:
+    """Also this process's device. A process group that exists already is used as it is."""
     exists = distributed.is_available() and distributed.is_initialized()
     if not (wanted and (exists or launched())):
         return ALONE, device
@@ -127,7 +127,7 @@ def form_team(wanted: bool, device: torch.device) -> tuple[Team, torch.device]:
         atexit.register(
             lambda: distributed.is_initialized() and distributed.destroy_process_group()
         )
-    return Team(distributed.get_rank(), distributed.get_world_size()), device
+    return Workers(distributed.get_rank(), distributed.get_world_size()), device
 
 
 def _exchange(operation: Callable[..., Any], *arguments: Any) -> None:
@@ -138,3 +138,20 @@ def _exchange(operation: Callable[..., Any], *arguments: Any) -> None:
             "Another process of this fit has stopped, or cannot be reached. Run the fit again with "
             f"--resume (in Python, resume=True). The cause given: {str(error).splitlines()[0]}"
         ) from error
+
+
+def choose_device(device: str | torch.device) -> torch.device:
+    if device == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        chosen = None
+    if chosen is None or chosen.type not in ("cpu", "cuda"):
+        raise InputError(f"Cannot fit on the device {device!r}. Choose auto, cpu, cuda or cuda:N.")
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"The device {device} is not there: torch sees {torch.cuda.device_count()} GPUs. "
+            "Choose auto or cpu."
+        )
+    return chosen

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from torchlong.api.summaries import covariate_findings
 from torchlong.inference.rates import MEAN_PERCENT, MEAN_RATE, column_for
 from torchlong.inference.shapes import VOLUME_RATE, shape_trajectory
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
@@ -11,6 +10,7 @@ from torchlong.models.results import Result
 from torchlong.viz import labels
 from torchlong.viz.ellipsoids import ellipsoids, has_ellipsoids
 from torchlong.viz.labels import number
+from torchlong.viz.summaries import covariate_findings
 
 _MOST_FEATURES = 8
 _HIDDEN = 0.2  # the share of an onset's variance, from which the report says that anatomy hides it

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlong.models.curves import POPULATION, CurvePosterior, Observations
+from torchlong.models.curves import POPULATION, CurveDensity, Observations
 from torchlong.models.piecewise.effects import CorrelatedEffects
 from torchlong.models.piecewise.knots import Knots
 from torchlong.sampler.protocol import Latent, Values, Watched
@@ -16,7 +16,7 @@ from torchlong.sampler.protocol import Latent, Values, Watched
 PRIOR_WEIGHT = 5
 
 
-class PiecewisePosterior(CurvePosterior):
+class PiecewiseDensity(CurveDensity):
     """``times (visits,)`` count from the start of treatment, and the values have unit deviation.
 
     ``names`` are those of the individual effects, and ``units (p,)`` their sizes in the user's.
@@ -53,7 +53,7 @@ class PiecewisePosterior(CurvePosterior):
         weight = PRIOR_WEIGHT * len(covariance)
         self.effects = CorrelatedEffects(self.visits, covariance.diagonal().sqrt(), weight)
 
-    def with_free_margin(self, margin: Tensor) -> "PiecewisePosterior":
+    def with_free_margin(self, margin: Tensor) -> "PiecewiseDensity":
         """For the start alone: the block ends with the standard normal log of a factor on it."""
         free, (block,), one = copy(self), self.blocks, margin.new_ones(1, 1)
         mean, std = (
@@ -80,7 +80,7 @@ class PiecewisePosterior(CurvePosterior):
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
         """The means of the paces and of the space shifts pass exactly into the population."""
         weighted = self._free @ parameters["precision"]
-        middle = self.team.mean(latent.individual)
+        middle = self.workers.mean(latent.individual)
         best = torch.linalg.solve_ex(weighted @ self._free.T, weighted @ middle)
         change, knots = step * best.result @ self._free, self.unpack(latent.population[POPULATION])
         paces, _, _, shifts = knots.split(change)

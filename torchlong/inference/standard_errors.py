@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.findings import warn
 from torchlong.inference import importance
 from torchlong.inference.fitted import fitted_subjects
 from torchlong.inference.information import STEP, Information, covariance, information
@@ -16,6 +15,7 @@ from torchlong.inference.population import Population
 from torchlong.inference.rates import rate_errors
 from torchlong.inference.shapes import ShapePopulation
 from torchlong.inference.subjects import Subjects
+from torchlong.messages import warn
 from torchlong.models.covariates import name_coefficients, stored
 from torchlong.models.results import Parameters, Result
 
@@ -26,9 +26,9 @@ _TOTAL_DRAWS = 16_000  # over all subjects, for the information
 _LEAST_DRAWS, _MOST_DRAWS = 40, 500  # per subject
 
 
-def with_precision(result: Result) -> Result:
+def with_standard_errors(result: Result) -> Result:
     """One result gives one answer. A model without subjects has none."""
-    if result.precision is not None or not len(result.visits):
+    if result.fit_statistics is not None or not len(result.visits):
         return result
     subjects, modes = fitted_subjects(result)
     random = np.random.default_rng(0)
@@ -48,14 +48,14 @@ def with_precision(result: Result) -> Result:
                 rows.append(draws.resampled(count, random))
         passes.append(torch.cat(parts, 1))
     value, error = _likelihood(passes)
-    precision: dict[str, Any] = {"log_likelihood": value, "monte_carlo_error": error}
+    fit_statistics: dict[str, Any] = {"log_likelihood": value, "monte_carlo_error": error}
     try:
-        precision |= _errors(subjects, torch.cat(rows, 1))
+        fit_statistics |= _errors(subjects, torch.cat(rows, 1))
     except (FloatingPointError, torch.linalg.LinAlgError):
         warn("The standard errors could not be computed: the likelihood is not smooth here.")
-        precision |= {"standard_errors": {}, "degrees_of_freedom": subjects.population.size}
-    precision["standard_errors"] |= rate_errors(result)
-    return replace(result, precision=precision)
+        fit_statistics |= {"standard_errors": {}, "degrees_of_freedom": subjects.population.size}
+    fit_statistics["standard_errors"] |= rate_errors(result)
+    return replace(result, fit_statistics=fit_statistics)
 
 
 def _likelihood(passes: list[Tensor]) -> tuple[float, float]:
@@ -92,10 +92,10 @@ def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
     if isinstance(population, ShapePopulation):
         named, freedom = population.widened(named), population.freedom
     freedom += population.result.settings.get("margin_estimated", False)
-    precision = {"standard_errors": _as_json(named), "degrees_of_freedom": freedom}
+    fit_statistics = {"standard_errors": _as_json(named), "degrees_of_freedom": freedom}
     if "covariance" in report:
-        precision["correlation_errors"] = _correlation_errors(population, matrix, axes)
-    return precision
+        fit_statistics["correlation_errors"] = _correlation_errors(population, matrix, axes)
+    return fit_statistics
 
 
 def _of_least_squares(errors: dict[str, np.ndarray], subjects: Subjects) -> dict[str, np.ndarray]:

@@ -15,7 +15,6 @@ from torchlong.data.cohort import Cohort
 from torchlong.data.landmarks import with_landmarks
 from torchlong.data.shape import Elsewhere, Shape
 from torchlong.errors import InputError
-from torchlong.findings import gathering, warn
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.cohorts import as_cohort
 from torchlong.io.peers.deformetrica import read_settings
@@ -23,6 +22,7 @@ from torchlong.io.shapes.columns import label_names, split_labels
 from torchlong.io.shapes.files import read_shape
 from torchlong.io.sources import Data
 from torchlong.io.tables.reading import Reading, listed
+from torchlong.messages import gathering, warn
 from torchlong.models.catalogue import MODELS, AnyModel
 from torchlong.models.covariates import Covariate, choose_covariates, design
 from torchlong.models.geodesic.trajectory import describe_manifold
@@ -30,13 +30,13 @@ from torchlong.models.shape.head_size import head_scales
 from torchlong.models.shape.options import PER_OBJECT, ShapeModel
 from torchlong.models.validation import check_choice, check_count
 from torchlong.sampler.settings import SAMPLERS
-from torchlong.team import ALONE, Team
+from torchlong.workers import ALONE, Workers, choose_device
 
 ModelLike = AnyModel | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
-class Request:
+class ModelChoice:
     """A model, before any data are read. ``objects`` are those that a ``model.xml`` names."""
 
     model: AnyModel
@@ -45,7 +45,7 @@ class Request:
     objects: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, model: ModelLike, data: Cohort | Data, options: Mapping[str, Any]) -> "Request":
+    def of(cls, model: ModelLike, data: Cohort | Data, options: Mapping[str, Any]) -> "ModelChoice":
         options = dict(options)
         reading, seed, objects = Reading.take(options), None, tuple[str, ...]()
         if path := _settings_file(model, data):
@@ -117,7 +117,7 @@ class Job:
     sampler: str
     covariates: list[Covariate]
     reading: dict[str, Any]
-    team: Team = ALONE
+    workers: Workers = ALONE
 
     @classmethod
     def of(
@@ -128,41 +128,41 @@ class Job:
         device: str | torch.device = "auto",
         iterations: int | None = None,
         sampler: str = "fast",
-        team: Team = ALONE,
+        workers: Workers = ALONE,
         **options: Any,
     ) -> "Job":
         units = unit_names(options.pop("length_unit", None), options.pop("time_unit", None))
-        request, chosen = Request.of(model, data, options), choose_device(device)
-        seed = request.seed if seed is None else seed
+        choice, chosen = ModelChoice.of(model, data, options), choose_device(device)
+        seed = choice.seed if seed is None else seed
         check_choice("sampler", sampler, SAMPLERS)
         check_count("iterations", iterations, 1)
         check_count("seed", seed, 0)
-        model, cohort = request.meet(as_cohort(data, request.reading, team))
-        with gathering() as findings:
+        model, cohort = choice.meet(as_cohort(data, choice.reading, workers))
+        with gathering() as messages:
             covariates = choose_covariates(model.covariates, cohort)
-        cohort = replace(cohort, warnings=(*cohort.warnings, *findings.warnings))
+        cohort = replace(cohort, warnings=(*cohort.warnings, *messages.warnings))
         # New subjects' tables are read with the first two; the others help to repeat the run.
         kept: dict[str, Any] = {
-            "label": label_names(request.reading.label),
-            "missing": listed(request.reading.missing),
+            "label": label_names(choice.reading.label),
+            "missing": listed(choice.reading.missing),
         }
         counts = int(seed or 0), chosen, iterations and int(iterations)
         for name in ("origin", "date_order", "decimal", "encoding", "sheet"):
-            value = getattr(request.reading, name)
+            value = getattr(choice.reading, name)
             kept[name] = None if value is None else str(value)
         kept = {name: words for name, words in kept.items() if words} | units
-        return cls(model, cohort, *counts, sampler, covariates, kept, team)
+        return cls(model, cohort, *counts, sampler, covariates, kept, workers)
 
     def own_visits(self) -> np.ndarray:
         """Which are this process's: those whose shapes it read, or else its share."""
-        cohort, team = self.cohort, self.team
+        cohort, workers = self.cohort, self.workers
         shapes = next(iter(cohort.objects.values()), ())
         own = np.array([not isinstance(shape, Elsewhere) for shape in shapes], bool)
-        if all(team.join([own.all()])):
-            own = team.deal(cohort.subjects)
-        if idle := team.join([bool(own.any())]).count(False):
+        if all(workers.join([own.all()])):
+            own = workers.deal(cohort.subjects)
+        if idle := workers.join([bool(own.any())]).count(False):
             raise InputError(
-                f"{idle} of the {team.size} processes would have no subject. Start fewer."
+                f"{idle} of the {workers.size} processes would have no subject. Start fewer."
             )
         return own
 
@@ -179,8 +179,8 @@ class Job:
             del options["anatomy"]
         if (scales := head_scales(cohort, options.get("scale_by"), None)) is not None:
             data.update(scales[cohort.canonical_order()].astype("<f8").tobytes())
-        if self.team.size > 1 and options.get("align", "none") != "none":
-            options["processes"] = self.team.size  # the leader's subjects set the common frame
+        if self.workers.size > 1 and options.get("align", "none") != "none":
+            options["processes"] = self.workers.size  # the leader's subjects set the common frame
         named = {name: _spelt(value) for name, value in options.items() if value is not None}
         return {
             "data": data.hexdigest(),
@@ -197,23 +197,6 @@ def unit_names(length_unit: str | None, time_unit: str | None) -> dict[str, str]
         if word is not None and not (isinstance(word, str) and word.strip()):
             raise InputError(f"{name} must be a word, such as 'mm' or 'years', not {word!r}.")
     return {name: word.strip() for name, word in given.items() if word}
-
-
-def choose_device(device: str | torch.device) -> torch.device:
-    if device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        chosen = torch.device(device)
-    except (RuntimeError, TypeError):
-        chosen = None
-    if chosen is None or chosen.type not in ("cpu", "cuda"):
-        raise InputError(f"Cannot fit on the device {device!r}. Choose auto, cpu, cuda or cuda:N.")
-    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
-        raise InputError(
-            f"The device {device} is not there: torch sees {torch.cuda.device_count()} GPUs. "
-            "Choose auto or cpu."
-        )
-    return chosen
 
 
 def _settings_file(model: ModelLike, data: Cohort | Data) -> Path | None:

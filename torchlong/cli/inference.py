@@ -233,8 +233,8 @@ def features(
     data
         The visits of the subjects to classify.
     """
+    from torchlong.api.evaluation import classifier_features
     from torchlong.api.results import load
-    from torchlong.api.studies import classifier_features
 
     Output.checked(output).give(
         classifier_features(load(first), load(second), data, **keywords(table))

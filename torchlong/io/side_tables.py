@@ -1,4 +1,4 @@
-"""Tables that ask for something: visits to predict, subjects' effects, one column."""
+"""Tables other than a cohort's: visits to predict, subjects' effects, one column."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,13 +8,13 @@ import pandas as pd
 
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.errors import InputError
-from torchlong.findings import refuse
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables import names, roles
 from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Reading, flag
 from torchlong.io.tables.table import Table
 from torchlong.io.tables.visits import read_schedule, read_subjects
+from torchlong.messages import refuse
 
 
 def open_like(data: Data, reading: Reading, columns: Columns) -> tuple[Table, Reading]:

@@ -23,7 +23,7 @@ from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part, working_bytes
 from torchlong.models.shape.population import (
     WATCHED,
-    DeformationPosterior,
+    DeformationDensity,
     crowding,
     watch_template,
     watch_velocity,
@@ -53,7 +53,7 @@ class _Shared(NamedTuple):
     penalty: Tensor
 
 
-class AnatomyPosterior(DeformationPosterior):
+class AnatomyDensity(DeformationDensity):
     """Implements :class:`torchlong.sampler.protocol.Model`, for subjects measured at ``start``.
 
     The shapes are exact at the probes, and linear in them across the small gaps that were measured.
@@ -141,19 +141,19 @@ class AnatomyPosterior(DeformationPosterior):
             like.new_tensor([s.lever for s in subjects]),
             like.new_tensor([(s.weights > 0).sum() for s in subjects]),
             ruler.radius,
-            self.team,
+            self.workers,
         )
 
     def _settle(self, latent: Latent, given: Tensor | None) -> Values:
         """Set the priors that the data must tell the scale of. Gives the starting parameters."""
-        individual, bands, team = latent.individual, self.noise.bands, self.team
+        individual, bands, workers = latent.individual, self.noise.bands, self.workers
         shared, deformation = (
             self.trajectory(latent.population),
             self.deformation(latent.population),
         )
         means, slopes, scatter = self._all_lines(shared, individual)
         misfit = self._misfit(means, slopes, scatter, shared.penalty)
-        found = self.noise.maximise(team.sums(self.noise.statistics(misfit)))
+        found = self.noise.maximise(workers.sums(self.noise.statistics(misfit)))
         sizes, factors = found["anatomy_variance"], self.curvatures.of_factors(deformation)
         # Near 1 if anatomy outweighs a subject's change, as it does in real hippocampi; near 0 in
         # the paper's simulation, where the differences between subjects can then be trusted.
@@ -163,21 +163,22 @@ class AnatomyPosterior(DeformationPosterior):
         if given is None:  # the first sources were drawn from size too, so count all of it
             whole = means + torch.column_stack([individual[:, 0], individual[:, 2:]]) @ factors
             sizes = (
-                sizes + self._distrust * team.mean((whole @ bands.basis).square()) @ bands.static
+                sizes + self._distrust * workers.mean((whole @ bands.basis).square()) @ bands.static
             )
         self.noise = replace(self.noise, size_variance=_SIZE_DISCOUNT**self._distrust * sizes)
-        found = self.noise.maximise(team.sums(self.noise.statistics(misfit)))
+        found = self.noise.maximise(workers.sums(self.noise.statistics(misfit)))
         if given is None:  # the paces have yet to explain what they can
             found["change_variance"] = found["change_variance"] * ~bands.uniform
 
         velocity, paces = factors[0], individual[:, 1].exp()
         precisions = bands.slope_precisions(self.noise.levers, found)
-        total = team.sum(paces.square() @ precisions)
-        free = velocity + team.sum(paces @ (precisions * slopes)) / total
+        total = workers.sum(paces.square() @ precisions)
+        free = velocity + workers.sum(paces @ (precisions * slopes)) / total
         levers = self.noise.levers[:, None]
         actual = (found["noise_variance"] + levers * found["change_variance"]) @ bands.within.T
         errors = (
-            team.sum(paces.square() @ (precisions.square() * actual / (levers + 1e-300))) / total**2
+            workers.sum(paces.square() @ (precisions.square() * actual / (levers + 1e-300)))
+            / total**2
         )
         signal = torch.stack([free.square() - errors, _LEAST_SIGNAL * errors]) @ bands.within
         prior = bands.within @ (~bands.uniform * bands.within.sum(0) / signal.amax(0))
@@ -197,7 +198,7 @@ class AnatomyPosterior(DeformationPosterior):
         )
         cautious = replace(bands, caution=self.effects.stage_error / error)
         self.noise = replace(self.noise, bands=cautious)
-        moments = self.effects.maximise(team.sums(self.effects.statistics(individual)))
+        moments = self.effects.maximise(workers.sums(self.effects.statistics(individual)))
         if given is None:
             return self.effects.widened(moments) | found
         return moments | {"log_acceleration_variance": given} | found
@@ -267,7 +268,7 @@ class AnatomyPosterior(DeformationPosterior):
         )
         precisions = bands.slope_precisions(self.noise.levers, parameters)
         own = torch.column_stack([individual[:, 0], individual[:, 2:]])
-        totals = self.team.sums({"slope": paces.square() @ precisions, "products": own.T @ own})
+        totals = self.workers.sums({"slope": paces.square() @ precisions, "products": own.T @ own})
 
         places = torch.diag(paces.new_ones(individual.shape[1]))
         pace, places = places[1], torch.cat([places[:1], places[2:]])
@@ -293,7 +294,7 @@ class AnatomyPosterior(DeformationPosterior):
         """
         deformation, bands = self.deformation(latent.population), self.noise.bands
         means = self._all_lines(self.trajectory(latent.population), latent.individual)[0]
-        left, template = self.team.mean(means), deformation.template
+        left, template = self.workers.mean(means), deformation.template
         pieces = template.split([part.size for part in self.parts])
         owners = bands.static @ (bands.size[:, None] * bands.static_objects)
         for index, axis in enumerate((bands.basis @ owners).T):
@@ -335,7 +336,7 @@ class AnatomyPosterior(DeformationPosterior):
         watched = {x: Watched(*pair) for x, *pair in zip(labels, noise, scales, strict=True)}
 
         factors, subjects = self.curvatures.of_factors(deformation), self.visits.size
-        errors = 1 / self.team.sum(bands.slope_precisions(self.noise.levers, parameters).sum(0))
+        errors = 1 / self.workers.sum(bands.slope_precisions(self.noise.levers, parameters).sum(0))
         speed, unit = factors[0].norm(), self.unit / self.visits.unit
         share = (parameters["log_acceleration_variance"] / subjects).clamp(min=0.02**2)
         watched["speed"] = Watched(unit * speed, unit * (errors.max() + share * speed**2).sqrt())

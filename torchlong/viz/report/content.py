@@ -1,6 +1,5 @@
 """What a run's report says, and the saving of a run with it."""
 
-import shlex
 import warnings
 from pathlib import Path
 from typing import Any
@@ -8,25 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchlong.api.conclusions import conclusions
-from torchlong.api.summaries import criteria, headline, parameter_table, verdict
 from torchlong.inference import rates
 from torchlong.inference.diagnostics import variance_explained
 from torchlong.inference.fitted import noise_weights
+from torchlong.inference.intervals import criteria, parameter_table
 from torchlong.inference.shapes import VOLUME_RATE, shape_trajectory
 from torchlong.io.runs.folder import write_run
 from torchlong.models.covariates import from_design, stored
 from torchlong.models.results import Result
 from torchlong.viz import labels
+from torchlong.viz.report.command import command
+from torchlong.viz.report.conclusions import conclusions
+from torchlong.viz.summaries import headline, verdict
 
 _WORST, _MOST_SUBJECTS = 10, 5000  # the shares of variance take long for more
 _UNSAID = ("flat", "manifold", "covariates")  # the command says them better
-_OPTIONS = (
-    *("anatomy", "scale_by"),
-    *("sources", "distance", "distance_width", "deformation_width", "align", "decimate", "backend"),
-    *("source_law", "noise", "margin", "start_time", "seed", "iterations", "sampler"),
-    *("length_unit", "time_unit", "origin", "date_order", "decimal", "encoding", "sheet"),
-)
 
 
 def save_run(result: Result, folder: Path) -> None:
@@ -49,7 +44,7 @@ def report(result: Result) -> str:
         shares = pd.DataFrame(
             {"part": found.index, "share of the variance (%)": 100 * found.values}
         )
-    if result.precision:
+    if result.fit_statistics:
         value, error, count, aic, bic = criteria(result).values()
         likelihood = (
             f"Log-likelihood {value:,.1f} ± {error:.2f}, with {count:,} degrees of freedom; "
@@ -78,51 +73,6 @@ def report(result: Result) -> str:
         command(result),
     )
     return render(result, content)
-
-
-def command(result: Result) -> str:
-    """That which repeats the fit, or nothing if the fit needs Python or came from elsewhere."""
-    settings, (subject, time, features) = result.settings, result.columns
-    starts = {"control_points", "momenta", "modulation", "noise_std"} & result.fingerprint.keys()
-    if "imported_from" in settings or result.model == "geodesic" or starts:
-        return ""
-    objects = settings.get("objects", ())
-    options: list[tuple[str, Any]] = [("model", result.model), ("subject", subject), ("time", time)]
-    if not any("=" in label for label in settings.get("label", ())):
-        options.append(("features", ",".join(features)))
-    given = {name: settings.get(name) for name in _OPTIONS}
-    if result.model == "shape":
-        given["anatomy"] = None if result.anatomies else "sources"
-    given["template"] = [
-        "TEMPLATE" if x == "given" else None for x in np.ravel(settings.get("template", ""))
-    ]
-    given |= {name: settings[name] for name in ("pieces", "curve") if result.model == "piecewise"}
-    for name, value in given.items():
-        if isinstance(value, list) and len(objects) > 1:
-            options += [(name, f"{x}={own}") for x, own in zip(objects, value, strict=True) if own]
-        elif name != "margin" or name in result.fingerprint:  # finding it is part of the start
-            options.append((name, value[0] if isinstance(value, list) else value))
-    options += [("range", f"{x}={a!r}:{b!r}") for x, (a, b) in settings.get("range", {}).items()]
-    options += [("label", label) for label in settings.get("label", ())]
-    covariates = (f"{x.name}={x.levels[0]}" if x.levels else x.name for x in stored(settings))
-    options += [
-        ("covariates", ",".join(covariates)),
-        ("missing", ",".join(settings.get("missing", ()))),
-    ]
-    if settings.get("manifold", {}).get("kind") == "LogEuclidean":
-        options.append(("metric", "log-euclidean"))
-    words = [
-        f"--{name.replace('_', '-')}={value}" for name, value in options if value not in (None, "")
-    ]
-    launch = (
-        f"torchrun --nproc-per-node {settings['processes']} -m " if "processes" in settings else ""
-    )
-    lines = [f"{launch}torchlong fit DATA --out RUN"]
-    for word in map(shlex.quote, words):
-        lines[-1:] = (
-            [f"{lines[-1]} {word}"] if len(lines[-1] + word) < 90 else [lines[-1], f"  {word}"]
-        )
-    return " \\\n".join(lines)
 
 
 def _spelt(value: Any) -> str:

@@ -24,7 +24,7 @@ def reconstructions(model, latent):
 
 
 def test_a_visit_is_equation_4(problem):
-    model, latent = problem.posterior, problem.latent
+    model, latent = problem.density, problem.latent
     template, centres, momenta, _ = deformation = model.deformation(latent.population)
     sources = latent.individual[model.visits.subject, 2:]
     shifts = torch.tensordot(sources, deformation.projected(model.kernel), 1)
@@ -34,7 +34,7 @@ def test_a_visit_is_equation_4(problem):
 
 
 def test_space_shifts_stay_orthogonal_to_the_momenta(problem, normal):
-    model = problem.posterior
+    model = problem.density
     deformation = model.deformation(problem.latent.population)
     deformation = deformation._replace(modulation=deformation.modulation + deformation.momenta)
     for stage in (0.0, 1.5):
@@ -44,7 +44,7 @@ def test_space_shifts_stay_orthogonal_to_the_momenta(problem, normal):
 
 
 def test_expansion_moves_the_population_but_no_subject(problem, normal):
-    model, latent = problem.posterior, problem.latent
+    model, latent = problem.density, problem.latent
     rows = latent.individual * torch.tensor([1, 1, 1.4, 0.7]) + torch.tensor([0, 0.2, 0.1, -0.1])
     rows[:, 1] += 0.2 * normal(len(rows))
     before = latent._replace(individual=rows)
@@ -59,7 +59,7 @@ def test_expansion_moves_the_population_but_no_subject(problem, normal):
     "name", ["template", "control_points", "momenta", "modulation", INDIVIDUAL]
 )
 def test_gradients_match_finite_differences(problem, name):
-    model, latent, parameters = problem.posterior, problem.latent, problem.parameters
+    model, latent, parameters = problem.density, problem.latent, problem.parameters
     gradient = evaluate(model, latent, parameters, True).gradients[name]
     direction = 1e-3 * gradient / gradient.abs().max()
 
@@ -73,14 +73,14 @@ def test_gradients_match_finite_differences(problem, name):
 
 
 def test_template_proposals_are_smooth(problem, normal):
-    block, cells = problem.posterior.blocks[0], problem.posterior.parts[0].cells
+    block, cells = problem.density.blocks[0], problem.density.parts[0].cells
     change = block.change(normal(1, 2 * block.basis.shape[1]))
     neighbours = (change[cells[:, 0]] - change[cells[:, 1]]).square().mean()
     assert neighbours < 0.2 * change.square().mean()  # white noise would give 2
 
 
 def test_control_points_repel_only_when_crowded(problem):
-    model, (population, individual) = problem.posterior, problem.latent
+    model, (population, individual) = problem.density, problem.latent
 
     def inflation(centres):
         geodesic = model.trajectory(population | {"control_points": centres})

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchlong.api.subjects import matching_cohort, personalized, reading_of
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.findings import some
-from torchlong.inference.forecasts import request_for
+from torchlong.inference.forecasts import forecast_draws
 from torchlong.inference.shape_forecasts import forecast_objects
+from torchlong.io.new_data import matching_cohort, personalized, reading_of
 from torchlong.io.sources import Data
+from torchlong.messages import some
 from torchlong.models.covariates import from_design, stored
 from torchlong.models.results import Objects, Result
 
@@ -61,7 +61,7 @@ def shapes_ahead(
     people = replace(personalized(result, history, {}), motions=None)
     times = np.array([_horizon(result, history.times.max())]) if at is None else at
     visits = pd.DataFrame({"subject": history.subjects[0], "time": times})
-    objects = forecast_objects(people, request_for(people, visits, 0.95, 400, 0), carry=True)
+    objects = forecast_objects(people, forecast_draws(people, visits, 0.95, 400, 0), carry=True)
     ahead = {
         time: [(one.shape, one.deviations) for one in found]
         for time, *found in zip(times.tolist(), *objects.values(), strict=True)

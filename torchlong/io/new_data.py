@@ -1,30 +1,34 @@
 """New data for a fitted model: read as the fit's were, and held to its features."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchlong.api.jobs import choose_device
 from torchlong.data.cohort import Cohort
 from torchlong.data.landmarks import with_landmarks
 from torchlong.errors import InputError
-from torchlong.findings import refuse, some
 from torchlong.inference.personalization import Personalized
 from torchlong.io.cohorts import as_cohort, read_sound_rows
-from torchlong.io.requests import check_time_name, open_like, read_column
 from torchlong.io.shapes.files import is_volume
+from torchlong.io.side_tables import check_time_name, open_like, read_column, read_visits
 from torchlong.io.sources import Data
 from torchlong.io.tables import names
 from torchlong.io.tables.reading import Reading
 from torchlong.io.tables.table import text_of
+from torchlong.messages import refuse, some
 from torchlong.models.covariates import from_design, per_subject, stored
 from torchlong.models.results import Result
+from torchlong.workers import choose_device
 
-Values: TypeAlias = str | pd.Series | Mapping[Any, Any]
+When: TypeAlias = Cohort | Data | float | Sequence[float] | np.ndarray
+"""A table of subjects and times, or some times for every subject."""
+
+BySubject: TypeAlias = str | pd.Series | Mapping[Any, Any]
 """One value per subject: by the subjects' names, or the name of a column."""
 
 
@@ -102,7 +106,7 @@ def _columns(cohort: Cohort) -> dict[str, Any]:
 
 
 def values_by_subject(
-    result: Result, given: Values, data: Cohort | Data | None, options: dict[str, Any]
+    result: Result, given: BySubject, data: Cohort | Data | None, options: dict[str, Any]
 ) -> pd.Series:
     """A column is looked for in the data, or with none among the fit's covariates."""
     if not isinstance(given, str):
@@ -144,3 +148,44 @@ def _check_features(features: tuple[str, ...], columns: list[str]) -> None:
             f"{some(map(repr, lacking), 30)}; they have {some(map(repr, columns), 30)}. Rename "
             "the column, or add an empty one for a score that was not measured."
         )
+
+
+def visits_at(
+    result: Result,
+    at: When,
+    subjects: Sequence[str],
+    options: dict[str, Any],
+    origins: Mapping[str, float],
+) -> pd.DataFrame:
+    if not isinstance(at, Real | list | tuple | range | np.ndarray | pd.Series | pd.Index):
+        return read_visits(at, reading_of(options), result.columns, origins)
+    times = pd.to_numeric(pd.Series(np.ravel(np.asarray(at))), errors="coerce").astype(float)
+    if not (len(times) and np.isfinite(times).all()):
+        raise InputError(f"at must be a table of visits, or some finite times; not {at!r}.")
+    pairs = pd.MultiIndex.from_product(
+        [list(dict.fromkeys(subjects)), times], names=["subject", "time"]
+    )
+    return pairs.to_frame(index=False)
+
+
+def event_times(
+    result: Result,
+    events: BySubject,
+    where: BySubject | None,
+    data: Cohort | Data | None,
+    options: dict[str, Any],
+) -> pd.Series:
+    """Of the subjects who had the event, in the fit's order."""
+    times = values_by_subject(result, events, data, options)
+    if where is not None:
+        had = values_by_subject(result, where, data, options).map(_had)
+        times = times[had.reindex(times.index, fill_value=False).astype(bool)]
+    places = pd.Index(result.individuals["subject"]).get_indexer(times.index)
+    return times.iloc[np.argsort(places, kind="stable")]
+
+
+def _had(value: Any) -> bool:
+    word = "0" if pd.isna(value) else str(value).casefold().removesuffix(".0")
+    if word not in ("1", "true", "yes", "0", "false", "no"):
+        raise InputError(f"where must hold 1 or 0 for each subject, not {value!r}.")
+    return word in ("1", "true", "yes")

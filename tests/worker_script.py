@@ -1,4 +1,4 @@
-"""What each process does in test_team.py: fit the folder's cohorts, and note what crossed."""
+"""What each process does in test_workers.py: fit the folder's cohorts, and note what crossed."""
 
 import json
 import sys
@@ -9,9 +9,9 @@ import torch
 from torch import distributed
 
 import torchlong as tl
-from torchlong.api import reports
 from torchlong.io.shapes import columns
 from torchlong.sampler import saem
+from torchlong.viz.report import content
 
 CASES = {
     "scores": ("logistic", {"covariates": "carrier,schooling", "sources": 1, "iterations": 300}),
@@ -37,7 +37,7 @@ def main(folder):
         return result
 
     columns.read_shape, saem.iterate = reading, iterating
-    reports.report, seen = lambda result: "", {}
+    content.report, seen = lambda result: "", {}
     for name, (model, options) in CASES.items():
         fit = tl.fit(
             model, folder / f"{name}.csv", out=folder / f"{name} run", distributed=True, **options

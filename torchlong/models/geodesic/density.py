@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.models.curves import POPULATION, CurvePosterior, Observations
+from torchlong.models.curves import POPULATION, CurveDensity, Observations
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.geodesic.frame import Frame
 from torchlong.sampler.protocol import Latent, Values, Watched
 
 
-class GeodesicPosterior(CurvePosterior):
+class GeodesicDensity(CurveDensity):
     """With ``one_velocity``, all coordinates of the chart share one: the propagation model."""
 
     effects: GeodesicEffects

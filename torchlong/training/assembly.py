@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchlong.api.jobs import Job
-from torchlong.findings import counted, some, warn
 from torchlong.inference.anatomy import with_residuals
 from torchlong.inference.own_fit import joined_anatomies, with_own_anatomies
 from torchlong.inference.rates import with_rates
 from torchlong.io.shapes.writing import object_suffix
+from torchlong.messages import counted, some, warn
 from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.anatomy.subjects import OwnAnatomies
 from torchlong.models.covariates import design
@@ -21,6 +20,7 @@ from torchlong.models.results import Outcome, Result
 from torchlong.sampler.saem import Estimate
 from torchlong.sampler.settings import Settings
 from torchlong.sampler.snapshots import stack
+from torchlong.training.jobs import Job
 
 
 def assemble(
@@ -39,7 +39,7 @@ def assemble(
         "iterations": settings.iterations,
         "seed": job.seed,
         "device": str(job.device),
-        **({"processes": job.team.size} if job.team.size > 1 else {}),
+        **({"processes": job.workers.size} if job.workers.size > 1 else {}),
         "versions": {name: version(name) for name in ("torchlong", "torch", "numba", "numpy")}
         | {"python": platform.python_version()},
         "covariates": [covariate._asdict() for covariate in job.covariates],
@@ -73,7 +73,7 @@ def assemble(
         part = replace(part, visits=visits.assign(**columns))
 
     own = part.individuals, part.visits, part.motions, part.local
-    tables, visited, motions, locals_ = zip(*job.team.join([own]), strict=True)
+    tables, visited, motions, locals_ = zip(*job.workers.join([own]), strict=True)
     visits, subjects = pd.concat(visited), [*dict.fromkeys(cohort.subjects)]
     order = np.argsort(visits.index)
 
@@ -93,7 +93,7 @@ def assemble(
     )
     if isinstance(own_part := part.anatomies, OwnAnatomies):
         arrays = own_part.effects, own_part.remainders, own_part.changes, own_part.centres
-        whole = replace(whole, anatomies=joined_anatomies(whole, job.team.join([arrays])))
+        whole = replace(whole, anatomies=joined_anatomies(whole, job.workers.join([arrays])))
     if suspects := whole.suspect_visits:
         which = some(f"{name} at {cohort.columns.time} {time:g}" for name, time in suspects)
         warn(

@@ -15,16 +15,16 @@ import pandas as pd
 import psutil
 import pytest
 import simulators as sim
-from team_worker import CASES
+from worker_script import CASES
 
 import torchlong as tl
 from torchlong.io.runs.checkpoints import CHECKPOINT
-from torchlong.team import Team
+from torchlong.workers import Workers
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning"),
     pytest.mark.skipif(sys.platform != "linux", reason="it names Linux's loopback interface"),
-    pytest.mark.xdist_group("team"),
+    pytest.mark.xdist_group("workers"),
 ]
 
 
@@ -53,7 +53,7 @@ def ended(job):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory, outlines):
-    folder = tmp_path_factory.mktemp("team")
+    folder = tmp_path_factory.mktemp("workers")
     for name, table in {
         "scores": sim.with_covariates(0)[0],
         "few": sim.with_covariates(0, 20)[0],
@@ -65,7 +65,7 @@ def folder(tmp_path_factory, outlines):
     broken = pd.read_csv(folder / "outlines.csv")
     broken.loc[3, "mesh"] = "bad.vtk"
     broken.to_csv(folder / "broken.csv", index=False)
-    output = ended(job := torchrun(Path(__file__).with_name("team_worker.py"), folder))
+    output = ended(job := torchrun(Path(__file__).with_name("worker_script.py"), folder))
     assert job.returncode == 0, output
     return folder
 
@@ -77,7 +77,7 @@ def seen(folder):
 
 def test_subjects_are_dealt_whole_and_evenly():
     subjects = [f"s{k}" for k in range(30) for _ in range(1 + k % 7)]
-    shares = np.array([Team(rank, 4).deal(subjects) for rank in range(4)])
+    shares = np.array([Workers(rank, 4).deal(subjects) for rank in range(4)])
     assert (shares.sum(0) == 1).all()
     assert np.ptp(shares.sum(1)) <= 7
     assert (pd.Series(shares.argmax(0)).groupby(subjects).nunique() == 1).all()

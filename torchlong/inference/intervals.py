@@ -1,0 +1,107 @@
+"""A fit's estimates with their confidence intervals, and its information criteria."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
+from torchlong.models.results import Parameters, Result
+from torchlong.models.validation import check_level
+
+
+def criteria(result: Result) -> dict[str, float]:
+    assert result.fit_statistics is not None
+    names = ("log_likelihood", "monte_carlo_error", "degrees_of_freedom")
+    value, _, count = (found := {name: result.fit_statistics[name] for name in names}).values()
+    penalty = math.log(len(result.individuals))
+    return found | {"aic": 2 * count - 2 * value, "bic": penalty * count - 2 * value}
+
+
+def parameter_table(result: Result, level: float) -> pd.DataFrame:
+    """A list becomes rows such as ``position[MMSE]``, and a covariance its deviations."""
+    estimates = _rows(result, result.parameters).dropna()
+    errors = _rows(result, (result.fit_statistics or {}).get("standard_errors", {})).reindex(
+        estimates.index
+    )
+    variances = (
+        estimates.index.str.endswith("_std")
+        & ("covariance" in result.parameters)
+        & (estimates.index != "noise_std")
+    )
+    estimates[variances] **= 0.5
+    errors[variances] /= 2 * estimates[variances]
+    # A deviation's interval is symmetric in its logarithm.
+    positive, reach = (
+        estimates.index.str.contains(r"^\w+_std(?:$|\[)"),
+        _multiplier(result, level) * errors,
+    )
+    with np.errstate(over="ignore"):
+        factor = np.exp((reach / estimates).where(positive))
+    lower = (estimates / factor).where(positive, estimates - reach)
+    upper = (estimates * factor).where(positive, estimates + reach)
+    for name, (start, end) in result.settings.get("range", {}).items():
+        # A score's position is symmetric in its logit, and so stays within its range.
+        row = f"position[{name}]" if f"position[{name}]" in estimates else "position"
+        if row != "position" or name == result.columns.features[0]:
+            share = (estimates[row] - start) / (end - start)
+            half = reach[row] / (end - start) / (share * (1 - share))
+            lower[row], upper[row] = start + (end - start) * special.expit(
+                special.logit(share) + np.array([-half, half])
+            )
+    columns = {"estimate": estimates, "standard_error": errors, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns).rename_axis("parameter")
+
+
+def correlation_table(result: Result, level: float) -> pd.DataFrame:
+    """Of a piecewise model's effects. Intervals are symmetric in Fisher's transform."""
+    covariance, effects = np.array(result.parameters["covariance"]), result.trajectory.names
+    errors = np.array((result.fit_statistics or {}).get("correlation_errors", covariance * np.nan))
+    first, second = np.triu_indices(len(effects), 1)
+    values = covariance[first, second] / np.sqrt(
+        covariance[first, first] * covariance[second, second]
+    )
+    reach = _multiplier(result, level) * errors[first, second] / (1 - values**2)
+    pairs = [(effects[a], effects[b]) for a, b in zip(first, second, strict=True)]
+    table = pd.DataFrame(pairs, columns=["first", "second"])
+    phases = [table[side].str.extract(r"^log_\w+_(\d+)$")[0] for side in table]
+    return table.assign(
+        between_phases=phases[0].notna() & phases[1].notna() & (phases[0] != phases[1]),
+        correlation=values,
+        standard_error=errors[first, second],
+        lower=np.tanh(np.arctanh(values) - reach),
+        upper=np.tanh(np.arctanh(values) + reach),
+    )
+
+
+def _rows(result: Result, parameters: Parameters) -> pd.Series:
+    features = result.settings.get("objects", result.columns.features)
+    rows: dict[str, float | None] = {}
+    for name, value in parameters.items():
+        if name == "covariance" and isinstance(result.trajectory, PiecewiseTrajectory):
+            rows |= {
+                f"{effect}_std": value[k][k] for k, effect in enumerate(result.trajectory.names)
+            }
+        elif name == "knot_values":
+            rows |= {
+                f"{name}[{k}, {label}]": x
+                for k, row in enumerate(value)
+                for label, x in zip(features, row, strict=True)
+            }
+        elif name == "rupture_times":
+            rows |= {f"rupture_time_{k + 1}": x for k, x in enumerate(value)}
+        elif isinstance(value, list):
+            rows |= {f"{name}[{label}]": x for label, x in zip(features, value, strict=True)}
+        else:
+            rows[name] = value
+    return pd.Series(rows, dtype=float)
+
+
+def residual_freedom(result: Result) -> int:
+    return max(1, len(result.individuals) - 1 - result.subject_design().shape[1])
+
+
+def _multiplier(result: Result, level: float) -> float:
+    check_level(level)
+    return float(stats.t.ppf((1 + level) / 2, residual_freedom(result)))

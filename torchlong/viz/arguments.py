@@ -1,0 +1,77 @@
+"""The arguments of the views, checked against a fit and given their defaults."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from torchlong.errors import InputError, NotApplicable
+from torchlong.inference import rates
+from torchlong.io.tables.table import text_of
+from torchlong.messages import some, warn
+from torchlong.models.results import Result
+
+Ages: TypeAlias = float | Sequence[float] | np.ndarray | None
+
+
+def is_shapes(result: Result, for_shapes: dict[str, Any], for_charts: dict[str, Any]) -> bool:
+    """Refuses the options of the other kind."""
+    shapes = result.observed is None
+    if wrong := [k for k, v in (for_charts if shapes else for_shapes).items() if v is not None]:
+        kind = "charts of numbers" if shapes else "shapes"
+        raise InputError(f"{wrong[0]} is for {kind}; this is a {result.model} model.")
+    return shapes
+
+
+def need_shapes(result: Result, what: str) -> None:
+    if result.observed is not None:
+        raise InputError(f"Only a shape model has {what}; this is a {result.model} model.")
+
+
+def volumes(result: Result) -> dict[str, pd.DataFrame]:
+    if not rates.has_volumes(result):
+        raise NotApplicable(
+            "This fit has no volumes. They need closed shapes, and a run of format 2 or later."
+        )
+    return rates.volumes(result)
+
+
+def need_subjects(result: Result) -> None:
+    if result.visits.empty:
+        raise InputError("This model came without its subjects and its traces.")
+
+
+def age(result: Result, given: float | None) -> float | None:
+    return None if given is None else float(ages(result, given, 1)[0])
+
+
+def ages(result: Result, given: Ages, count: int) -> np.ndarray:
+    """By default so many. A count of 0 is for a forecast, which has its own warning."""
+    if given is None:
+        return result.ages(count)
+    found = pd.to_numeric(pd.Series(np.ravel(given)), errors="coerce").to_numpy(float, copy=True)
+    if not (len(found) and np.isfinite(found).all()):
+        raise InputError(f"Ages must be one or more finite numbers, not {given!r}.")
+    first, last = result.ages(2)
+    if count and (np.maximum(first - found, found - last) > (last - first) / 4).any():
+        warn(
+            f"The data inform the average from {result.columns.time} {first:.4g} to "
+            f"{last:.4g}, so this view extrapolates far."
+        )
+    return found
+
+
+def fitted_names(result: Result, subjects: object) -> list[str]:
+    chosen, known = names(subjects), set(result.individuals["subject"])
+    if unknown := [name for name in chosen if name not in known]:
+        raise InputError(f"There is no subject {some(map(repr, unknown))} in this fit.")
+    return chosen
+
+
+def names(subjects: object) -> list[str]:
+    return list(dict.fromkeys(map(text_of, np.ravel(np.array(subjects, object)))))
+
+
+def axis(name: str | None) -> str:
+    return str(name or "age").replace("-", "_")

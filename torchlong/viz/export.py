@@ -1,0 +1,41 @@
+"""The average trajectory as a file: a picture, a movie or a time series."""
+
+from pathlib import Path
+
+from torchlong.io.exports import check_file_destination
+from torchlong.models.results import Result
+from torchlong.models.validation import check_choice
+from torchlong.viz import arguments
+
+_STILLS, _MOVIES = (".png", ".svg", ".pdf"), (".gif", ".mp4")
+
+
+def export_trajectory(
+    result: Result, path: Path, ages: arguments.Ages, color: str | None, overwrite: bool
+) -> None:
+    shapes = arguments.is_shapes(result, {"ages": ages, "color": color}, {})
+    suffix, endings = path.suffix.lower(), (".png", *_MOVIES, ".pvd") if shapes else _STILLS
+    check_choice("color", color, ("rate", "speed", "shrinkage"))
+    check_file_destination(path, endings, overwrite, with_meshes=suffix == ".pvd")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if not shapes:
+        from torchlong.viz.charts import Chart
+        from torchlong.viz.curves import plot_curves
+
+        plot_curves(result, None, "age", Chart(layout="constrained")).savefig(path, dpi=200)
+    elif suffix == ".pvd":
+        from torchlong.io.runs.format import write_trajectory
+
+        write_trajectory(result, path, arguments.ages(result, ages, 21))
+    elif suffix in _MOVIES:
+        from torchlong.viz.movies import write_movie
+        from torchlong.viz.pictures import Course
+
+        times = arguments.ages(result, ages, 45)
+        write_movie(Course(result, color, times.tolist()), times, path)
+    else:
+        from torchlong.viz import galleries
+        from torchlong.viz.display import save_picture
+
+        gallery = galleries.ages(result, arguments.ages(result, ages, 5), color)
+        save_picture(galleries.plot_gallery(gallery, None, True), path)
