@@ -56,7 +56,7 @@ class RandomIntercepts:
             torch.empty_like(individual).normal_(generator=generator) * parameters["spread"].sqrt()
         )
 
-    def statistics(self, individual, misfit):
+    def statistics(self, individual, misfit, parameters):
         return {"residuals": misfit.sum(), "intercepts": individual.square().sum()}
 
     def maximise(self, statistics):

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         PropagationModel,
         SPDModel,
     )
+    from torchlong.models.noise_laws import NoiseLaw
     from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
     from torchlong.models.shape.options import ShapeModel
 
@@ -52,6 +53,7 @@ __all__ = [
     "InputError",
     "LinearModel",
     "LogisticModel",
+    "NoiseLaw",
     "PiecewiseLogisticModel",
     "PiecewiseModel",
     "Posterior",
@@ -88,6 +90,7 @@ _HOMES = {
     "InputError": "errors",
     "LinearModel": "models.geodesic.options",
     "LogisticModel": "models.geodesic.options",
+    "NoiseLaw": "models.noise_laws",
     "PiecewiseLogisticModel": "models.piecewise.options",
     "PiecewiseModel": "models.piecewise.options",
     "Posterior": "api.posteriors",

@@ -20,6 +20,7 @@ from torchlong.inference import analyses, diagnostics, rates
 from torchlong.inference.backtest import Persistence, persistence
 from torchlong.inference.forecasts import forecast
 from torchlong.inference.intervals import correlation_table, criteria, parameter_table
+from torchlong.inference.simulation import simulate
 from torchlong.inference.standard_errors import with_standard_errors
 from torchlong.io.exports import check_file_destination
 from torchlong.io.new_data import (
@@ -36,6 +37,7 @@ from torchlong.io.peers.leaspy import from_leaspy_effects, read_leaspy
 from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.side_tables import read_effects
 from torchlong.io.sources import Data
+from torchlong.models.noise_laws import NoiseLaw
 from torchlong.models.results import Result
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.validation import check_count, check_level
@@ -234,10 +236,18 @@ class Fit:
     @property
     def template(self) -> Any:
         """The average shape at the reference time, as :meth:`average_shape` gives it."""
-        return self.average_shape(self._shapes().reference_time)
+        return self._average_shape(self._shapes().reference_time)
 
     def average_shape(self, age: float) -> Any:
-        """The population's :class:`Shape` at an age; of several objects, a dictionary of them."""
+        """The population's :class:`Shape` at an age; of several objects, a dictionary of them.
+
+        It warns of an age far from the stages at which subjects were seen.
+        """
+        shapes = self._average_shape(age)
+        arguments.ages(self._result, age, 1)
+        return shapes
+
+    def _average_shape(self, age: float) -> Any:
         shapes = {name: shape for name, (shape,) in self._shapes().average(float(age)).items()}
         return shapes if len(shapes) > 1 else shapes.popitem()[1]
 
@@ -255,7 +265,7 @@ class Fit:
         """
         check_count("subjects", subjects, 1)
         check_count("seed", seed, 0)
-        return self._result.simulate(int(subjects), int(seed))
+        return simulate(self._result, int(subjects), int(seed))
 
     def personalize(
         self,
@@ -639,7 +649,7 @@ class Fit:
         self._result = with_standard_errors(self._result)
         return self._result
 
-    def _precision(self) -> dict[str, Any]:
+    def _fit_statistics(self) -> dict[str, Any]:
         if (fit_statistics := self._with_errors().fit_statistics) is None:
             raise NotApplicable("This model came without its data, so it has no likelihood.")
         return fit_statistics
@@ -650,13 +660,18 @@ class Fit:
         return self._result.trajectory
 
 
-def load(path: str | os.PathLike[str], *, manifold: Manifold | None = None) -> Fit:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    manifold: Manifold | None = None,
+    noise_law: NoiseLaw | None = None,
+) -> Fit:
     """Open a run's folder, or the JSON file of a logistic model that Leaspy saved.
 
-    A run needs neither the data nor the device that made it, and runs no code. So one on a
-    manifold of your own needs that ``manifold`` again.
+    A run needs neither the data nor the device that made it, and runs no code. So one with a
+    ``manifold`` or a ``noise_law`` of your own needs that again.
     """
     path = Path(path)
     if path.suffix.lower() == ".json" and not path.is_dir():
         return Fit(read_leaspy(path))
-    return Fit(read_run(path, manifold))
+    return Fit(read_run(path, manifold, noise_law))

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 from torchlong.errors import InputError
 from torchlong.messages import some, warn
+from torchlong.models.catalogue import population_of
 from torchlong.models.covariates import level_of, stored
 from torchlong.models.results import Result
 
@@ -91,12 +92,8 @@ def compare_groups(result: Result, individuals: pd.DataFrame, groups: pd.Series)
 
 def scaled_effects(result: Result, individuals: pd.DataFrame) -> pd.DataFrame:
     """Each effect in its own population deviations, indexed by subject."""
-    names, parameters = result.trajectory.names, result.parameters
-    if "covariance" in parameters:
-        deviations = np.sqrt(np.diag(parameters["covariance"]))
-    else:
-        deviations = np.array([parameters.get(f"{name}_std", 1.0) for name in names])
-    return individuals.set_index("subject")[names] / deviations
+    population = population_of(result)
+    return individuals.set_index("subject")[population.names] / population.deviations.numpy()
 
 
 def _matched(individuals: pd.DataFrame, values: pd.Series) -> tuple[pd.DataFrame, pd.Series]:

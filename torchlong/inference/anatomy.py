@@ -14,11 +14,11 @@ from torchlong.descent import minimise
 from torchlong.geometry.curvature import curvature
 from torchlong.geometry.mesh import centre_and_radius
 from torchlong.inference.comparisons import Comparison, fitted_factors
-from torchlong.inference.population import tensor
-from torchlong.inference.shapes import ShapePopulation, shape_trajectory
-from torchlong.inference.subjects import Subjects
+from torchlong.models.population import tensor
 from torchlong.models.results import Objects, Result
 from torchlong.models.shape.objects import smooth_basis, split, squared_distances
+from torchlong.models.shape.population import ShapePopulation, shape_trajectory
+from torchlong.models.subjects import Subjects
 
 _EVALUATIONS = 30
 _MOST_SUBJECTS = 100  # whose gaps give each point's scatter

@@ -16,8 +16,9 @@ from torch import Tensor
 from torchlong.inference import importance
 from torchlong.inference.fitted import fitted_subjects
 from torchlong.inference.modes import find_modes
-from torchlong.inference.subjects import Scores, Subjects
+from torchlong.models.evidence import Scores
 from torchlong.models.results import Result
+from torchlong.models.subjects import Subjects
 
 _MOST_FORECASTS = 2000
 _DRAWS = 128
@@ -41,7 +42,9 @@ class Persistence(NamedTuple):
 
 
 def persistence(result: Result) -> Persistence | None:
-    """``None`` if the clues do no better than chance, or a sum could leave the manifold."""
+    """``None`` if the clues do no better than chance, or a sum could be an impossible value."""
+    if result.noise_law:
+        return None
     if result.observed is None or not len(result.visits) or not result.settings.get("flat", True):
         return None
     everyone = fitted_subjects(result)[0]
@@ -62,7 +65,7 @@ def persistence(result: Result) -> Persistence | None:
     curves, clues, gaps = (torch.cat(part) for part in zip(*parts, strict=True))
 
     assert isinstance(everyone.evidence, Scores)
-    seen = everyone.evidence.weights[targets] > 0
+    seen = everyone.evidence.seen[targets]
     errors = (everyone.evidence.values[targets] - curves) * seen
     scales = (errors.square().sum(0) / seen.sum(0)).sqrt()
     design = (clues * (seen / scales)[..., None]).movedim(1, 0).nan_to_num(0.0)
@@ -84,7 +87,7 @@ def _clues(
 ) -> tuple[Tensor, Tensor]:
     """``(visits, features, 3)``, and the time to the nearest visit."""
     assert isinstance(subjects.evidence, Scores)
-    seen = (subjects.evidence.weights > 0).double()
+    seen = subjects.evidence.seen.double()
     residuals = (subjects.evidence.values - history) * seen
     means = subjects.total(residuals[None])[0] / (subjects.total(seen[None])[0] + 1)
     nearest = subjects.nearest(subject, times)

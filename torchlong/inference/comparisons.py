@@ -11,16 +11,17 @@ from torchlong.data.cohort import Cohort
 from torchlong.geometry.distances import Targets
 from torchlong.geometry.mesh import Mesh
 from torchlong.inference.modes import Modes, climb, find_modes
-from torchlong.inference.population import tensor
-from torchlong.inference.shapes import ShapePopulation, factor_steps, shape_trajectory
-from torchlong.inference.subjects import Quadratics, Subjects
 from torchlong.kernels import GaussianKernel
 from torchlong.models.covariates import design, stored
+from torchlong.models.evidence import Quadratics
+from torchlong.models.population import tensor
 from torchlong.models.results import Result
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import split, squared_distances
 from torchlong.models.shape.orientation import face_one_way
+from torchlong.models.shape.population import ShapePopulation, factor_steps, shape_trajectory
 from torchlong.models.shape.template import placed
+from torchlong.models.subjects import Subjects
 
 _VISITS_PER_BATCH = 128
 _ROUGH_STEPS, _FINE_STEPS = 12, 5
@@ -112,7 +113,7 @@ class Comparison:
         )
 
         def height(rows: Tensor) -> Tensor:
-            misfit = (self.distances(subjects.predict(rows)[0]) / population.variances).sum(1)
+            misfit = (self.distances(subjects.predict(rows)[0]) / population.noise.variances).sum(1)
             return (
                 subjects.log_prior(rows) - subjects.stretch(rows) - subjects.total(misfit[None]) / 2
             )

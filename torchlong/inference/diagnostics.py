@@ -10,9 +10,12 @@ from torchlong.inference.fitted import fitted_subjects
 from torchlong.inference.forecasts import score_bounds
 from torchlong.inference.own_fit import factor_products, left_by_curves
 from torchlong.inference.personalization import Personalized
-from torchlong.inference.shapes import shape_trajectory
-from torchlong.inference.subjects import Quadratics, Scores
+from torchlong.inference.simulation import new_subjects
+from torchlong.models.catalogue import population_of
+from torchlong.models.evidence import Quadratics, Scores
+from torchlong.models.population import tensor
 from torchlong.models.results import Result
+from torchlong.models.shape.population import shape_trajectory
 
 PERCENTILES = (10, 50, 90)
 
@@ -20,7 +23,7 @@ PERCENTILES = (10, 50, 90)
 def shrinkage(people: Personalized) -> pd.DataFrame:
     """For each effect, how far the subjects' estimates owe themselves to the population."""
     subjects, population = people.subjects, people.subjects.population
-    deviations = population.root().square().sum(1).sqrt()
+    deviations = population.deviations
     means = population.means(subjects.middles, subjects.design)
     modes = (subjects.effects(people.modes.rows[0]) - means) / deviations
     draws = subjects.effects(people.sample(400, 0).rows) / deviations
@@ -28,6 +31,14 @@ def shrinkage(people: Personalized) -> pd.DataFrame:
     return pd.DataFrame(
         {k: v.numpy() for k, v in columns.items()}, pd.Index(population.names, name="effect")
     )
+
+
+def deviance_residuals(result: Result) -> np.ndarray:
+    """Their sizes ``(visits, features)``. Under Gaussian noise, they count its deviations."""
+    (law, parameters), scores = population_of(result).noise, Scores.of(np.asarray(result.observed))
+    curves = scores.values, tensor(result.fitted().values)
+    best, found = (law.log_prob(scores.values, x, parameters) for x in curves)
+    return (2 * (best - found) * scores.seen).nan_to_num(0.0).clamp(min=0).sqrt().numpy()
 
 
 def variance_explained(result: Result) -> pd.Series:
@@ -47,7 +58,7 @@ def variance_explained(result: Result) -> pd.Series:
         if result.anatomies:
             return (change @ factor_products(result) * change).sum().item()
         return (
-            (change[..., None] * evidence.weighted(change[..., None], population.variances))
+            (change[..., None] * evidence.weighted(fitted, change[..., None], population.noise))
             .sum()
             .item()
         )
@@ -62,7 +73,7 @@ def variance_explained(result: Result) -> pd.Series:
     if isinstance(evidence, Scores):
         squares["residual"] = size(fitted - evidence.values)
     elif isinstance(evidence, Quadratics):
-        squares["residual"] = (evidence.heights / population.variances).sum().item()
+        squares["residual"] = (evidence.heights / population.noise.variances).sum().item()
     else:
         squares |= dict(zip(("own anatomy", "residual"), left_by_curves(result), strict=True))
     shares = pd.Series(squares, name="share").rename_axis("part")
@@ -73,16 +84,16 @@ def predictive_check(result: Result, bins: int, simulations: int, seed: int) -> 
     """Percentiles of the data by time, and their 95% ranges in cohorts drawn from the model."""
     if not len(result.visits):
         raise InputError("This model came without subjects, so it has no data to check against.")
-    random, trajectory = np.random.default_rng(seed), result.trajectory
+    random, population = np.random.default_rng(seed), population_of(result)
     design, times = result.subject_design(), result.visits["time"].to_numpy(float, copy=True)
     subject = design.index.get_indexer(result.visits["subject"])
     names, observed = _measures(result)
 
     def simulate() -> np.ndarray:
-        rows = result.new_subjects(subject, times, design.to_numpy(), random).iloc[subject]
+        rows = new_subjects(population, subject, times, design.to_numpy(), random).iloc[subject]
         if result.observed is None:
             return _sizes(result, rows, times, subject, random)
-        values = trajectory.add_noise(trajectory.observe(rows, times), result.parameters, random)
+        values = population.with_noise(result.trajectory.observe(rows, times), random)
         return values.clip(*np.transpose(score_bounds(result)))
 
     cohorts = np.stack([observed, *(simulate() for _ in range(simulations))])

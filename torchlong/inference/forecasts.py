@@ -9,11 +9,10 @@ from scipy.special import ndtri
 
 from torchlong.errors import InputError
 from torchlong.inference.backtest import Persistence
-from torchlong.inference.fitted import noise_weights
 from torchlong.inference.personalization import ForecastDraws, Personalized
-from torchlong.inference.population import tensor
 from torchlong.inference.shape_forecasts import forecast_shapes
 from torchlong.messages import some, warn
+from torchlong.models.population import tensor
 from torchlong.models.results import Result
 
 _CELLS_PER_BATCH = 2**21
@@ -68,12 +67,14 @@ def _of_scores(
 ) -> dict[str, Any]:
     result, subjects, (rows, subject, times, noise, tails) = people.result, people.subjects, request
     features = result.columns.features
-    deviations = (subjects.population.variances / noise_weights(result)).sqrt().numpy()
+    law, parameters = subjects.population.noise
     batch, parts = max(1, _CELLS_PER_BATCH // (len(rows) * len(features))), []
     for who, when in zip(subject.split(batch), times.split(batch), strict=True):
-        curves = subjects.predict(rows, who, when).numpy()
-        seen = curves + noise[:, None, None] * deviations
-        parts.append(np.concatenate([curves.mean(0)[None], np.quantile(seen, tails, axis=0)]))
+        curves = subjects.predict(rows, who, when)
+        seen = law._scatter(curves, parameters, noise)
+        parts.append(
+            np.concatenate([curves.numpy().mean(0)[None], np.quantile(seen, tails, axis=0)])
+        )
     values = np.concatenate(parts, 1)
     if not np.isfinite(values).all():
         raise InputError("The curves cannot be followed that far. Ask for times nearer the visits.")

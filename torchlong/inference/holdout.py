@@ -11,8 +11,8 @@ from torchlong.errors import InputError
 from torchlong.geometry.distances import Distance
 from torchlong.inference.anatomy import volume
 from torchlong.inference.shape_forecasts import volume_column
-from torchlong.inference.shapes import shape_trajectory
 from torchlong.models.results import Result
+from torchlong.models.shape.population import shape_trajectory
 
 _LEAST_VISITS = 3
 

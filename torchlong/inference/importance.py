@@ -15,8 +15,8 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from torchlong.inference.modes import Modes
-from torchlong.inference.population import tensor
-from torchlong.inference.subjects import Subjects
+from torchlong.models.population import tensor
+from torchlong.models.subjects import Subjects
 from torchlong.sampler.proposals import cholesky
 
 REPLICATES = 4

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlong.inference.population import Population
-from torchlong.inference.subjects import Subjects
+from torchlong.models.population import Population
+from torchlong.models.subjects import Subjects
 from torchlong.sampler.proposals import cholesky
 
 STEP = 1e-6  # of a parameter's scale
@@ -21,15 +21,38 @@ _ROUNDING = 0.15  # of a Laplace law's corner, in its deviations
 
 
 class Information(NamedTuple):
-    """``(q, q)`` each, in the parameters' scales, and summed over subjects.
+    """In the parameters' scales.
 
-    ``outer`` is that of the subjects' marginal scores, a second estimate of ``observed``.
-    ``complete`` is that of the draws' own gradients: it is singular along what changes no density.
+    Attributes
+    ----------
+    observed
+        ``(q, q)``, summed over subjects.
+    scores
+        ``(subjects, q)``, of the marginal likelihood. Their products estimate ``observed`` too.
+    complete
+        ``(q, q)``, of the draws' own gradients. It is singular along what changes no density.
     """
 
     observed: Tensor
-    outer: Tensor
+    scores: Tensor
     complete: Tensor
+
+    @classmethod
+    def joined(cls, parts: list["Information"]) -> "Information":
+        observed, scores, complete = zip(*parts, strict=True)
+        return cls(torch.stack(observed).sum(0), torch.cat(scores), torch.stack(complete).sum(0))
+
+
+class Covariance(NamedTuple):
+    """Of the parameters, in their scales.
+
+    ``doubtful`` is the part of the ``matrix`` along which the likelihood curves the wrong way, and
+    ``idle (q, k)`` are the directions that change no density.
+    """
+
+    matrix: Tensor
+    doubtful: Tensor
+    idle: Tensor
 
 
 def information(subjects: Subjects, rows: Tensor) -> Information:
@@ -67,14 +90,11 @@ def information(subjects: Subjects, rows: Tensor) -> Information:
     curvature = torch.stack([base - gradients(STEP * axis, shear)[1] for axis in axes]) / (
         STEP * count
     )
-    return Information((curvature + curvature.T) / 2 - missing, means.T @ means, complete)
+    return Information((curvature + curvature.T) / 2 - missing, means, complete)
 
 
-def covariance(population: Population, found: Information) -> tuple[Tensor, Tensor]:
-    """Of the parameters, in their scales; and ``(q, k)`` directions that change no density.
-
-    Those directions and the symmetries are held fixed, since the data cannot speak of them.
-    """
+def covariance(population: Population, found: Information) -> Covariance:
+    """The idle directions and the symmetries are held fixed: the data cannot speak of them."""
     sizes = found.complete.diagonal().sqrt()
     dead = sizes < 1e-6  # a whole scale's change moves nothing but the rounding
     sizes = torch.where(dead, 1.0, sizes)
@@ -88,11 +108,17 @@ def covariance(population: Population, found: Information) -> tuple[Tensor, Tens
     prior = -torch.autograd.functional.hessian(
         lambda steps: population.varied(steps).log_hyperprior(), torch.zeros_like(sizes)
     )
-    observed, outer = (free.T @ (matrix + prior) @ free for matrix in found[:2])
-    # Away from the exact maximum, a weakly informed direction may even curve the wrong way.
-    scales = outer.diagonal().maximum(observed.diagonal()).clamp(min=1e-300).rsqrt()
+    observed, prior = (free.T @ x @ free for x in (found.observed + prior, prior))
+    scores = found.scores @ free
+    outer = scores.square().sum(0) + prior.diagonal()
+    scales = outer.maximum(observed.diagonal()).clamp(min=1e-300).rsqrt()
     values, vectors = torch.linalg.eigh(observed * torch.outer(scales, scales))
     vectors = scales[:, None] * vectors
-    values = values.maximum(0.25 * (vectors * (outer @ vectors)).sum(0)).clamp(min=1e-12)
-    root = free @ vectors * values.rsqrt()
-    return root @ root.T, idle / sizes[:, None]
+    # Away from the exact maximum, a weakly informed direction may curve too little, and the scores
+    # then speak for it. The largest are capped, since an outlier's would pass for information.
+    squares = (scores @ vectors).square()
+    cap = squares.topk(min(len(squares), 2 + len(squares) // 50), 0).values[-1]
+    least = 0.25 * (squares.minimum(cap).sum(0) + (vectors * (prior @ vectors)).sum(0))
+    root = free @ vectors * values.maximum(least).clamp(min=1e-12).rsqrt()
+    doubtful = root[:, values <= 0]
+    return Covariance(root @ root.T, doubtful @ doubtful.T, idle / sizes[:, None])

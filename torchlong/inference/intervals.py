@@ -28,13 +28,13 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
     variances = (
         estimates.index.str.endswith("_std")
         & ("covariance" in result.parameters)
-        & (estimates.index != "noise_std")
+        & ~estimates.index.str.startswith("noise_")
     )
     estimates[variances] **= 0.5
     errors[variances] /= 2 * estimates[variances]
     # A deviation's interval is symmetric in its logarithm.
     positive, reach = (
-        estimates.index.str.contains(r"^\w+_std(?:$|\[)"),
+        estimates.index.str.contains(r"^(?:\w+_std|noise_\w+)(?:$|\[)"),
         _multiplier(result, level) * errors,
     )
     with np.errstate(over="ignore"):

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.inference.population import tensor
-from torchlong.inference.subjects import Subjects
+from torchlong.models.population import tensor
+from torchlong.models.subjects import Subjects
 from torchlong.sampler.proposals import cholesky
 
 _CANDIDATES = 12  # draws from the prior, of which the best is one start
@@ -71,8 +71,8 @@ def climb(subjects: Subjects, rows: Tensor, steps: int = _STEPS) -> Modes:
 
 def _newton(subjects: Subjects, rows: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient of the log-density, and a positive definite stand-in for its curvature."""
-    population, evidence = subjects.population, subjects.evidence
-    sizes = 1e-7 * population.root().square().sum(1).sqrt()
+    population, evidence, noise = subjects.population, subjects.evidence, subjects.population.noise
+    sizes = 1e-7 * population.deviations
     nudged = rows + torch.cat([0 * sizes[None], sizes.diag()])[:, None, None]
 
     def differences(values: Tensor) -> Tensor:
@@ -81,9 +81,9 @@ def _newton(subjects: Subjects, rows: Tensor) -> tuple[Tensor, Tensor]:
     curves = subjects.predict(nudged.flatten(0, 1)).unflatten(0, nudged.shape[:2])
     data = differences(curves)
     prior = differences(population.whitened(nudged, subjects.middles, subjects.design)[0])
-    pulls = evidence.slopes(curves[0], population.variances)
+    pulls = evidence.slopes(curves[0], noise)
     slope = subjects.total((pulls[..., None] * data).sum(-2)) + differences(
         subjects.log_prior(nudged) - subjects.stretch(nudged)
     )
-    curvature = subjects.total(data.mT @ evidence.weighted(data, population.variances))
+    curvature = subjects.total(data.mT @ evidence.weighted(curves[0], data, noise))
     return slope, curvature + prior.mT @ prior

@@ -11,15 +11,16 @@ import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.inference.modes import Modes, find_modes
-from torchlong.inference.population import tensor
-from torchlong.inference.shapes import ShapePopulation, factor_steps
-from torchlong.inference.subjects import Lines, Subjects
 from torchlong.models.anatomy.evidence import Measured, measure_subjects
 from torchlong.models.anatomy.harmonics import Harmonics
 from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.anatomy.subjects import OwnAnatomies
 from torchlong.models.covariates import design, stored
+from torchlong.models.evidence import Lines
+from torchlong.models.population import tensor
 from torchlong.models.results import Result
+from torchlong.models.shape.population import ShapePopulation, factor_steps
+from torchlong.models.subjects import Subjects
 
 _SUBJECTS_PER_BATCH = 50
 _MOST_ROUNDS = 8

@@ -21,11 +21,11 @@ from torchlong.inference.fitted import fitted_subjects, scored_subjects
 from torchlong.inference.modes import Modes
 from torchlong.inference.own_anatomy import Measurement
 from torchlong.inference.rates import has_volumes, volumes, with_subject_rates
-from torchlong.inference.shapes import shape_trajectory
-from torchlong.inference.subjects import Subjects
 from torchlong.messages import refuse, some, warn
 from torchlong.models.results import Objects, Result
 from torchlong.models.shape.head_size import head_scales
+from torchlong.models.shape.population import shape_trajectory
+from torchlong.models.subjects import Subjects
 
 _FEW_DRAWS = 30
 

@@ -11,9 +11,9 @@ from torchlong.inference import anatomy
 from torchlong.inference.own_anatomy import Measurement, anatomy_trajectory
 from torchlong.inference.own_forecasts import forecast_own
 from torchlong.inference.personalization import ForecastDraws, Personalized
-from torchlong.inference.shapes import factor_steps, shape_trajectory
 from torchlong.models.results import Result
 from torchlong.models.shape.objects import Part
+from torchlong.models.shape.population import factor_steps, shape_trajectory
 
 
 class _Forecast(NamedTuple):

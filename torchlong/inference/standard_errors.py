@@ -11,13 +11,11 @@ from torch import Tensor
 from torchlong.inference import importance
 from torchlong.inference.fitted import fitted_subjects
 from torchlong.inference.information import STEP, Information, covariance, information
-from torchlong.inference.population import Population
 from torchlong.inference.rates import rate_errors
-from torchlong.inference.shapes import ShapePopulation
-from torchlong.inference.subjects import Subjects
-from torchlong.messages import warn
-from torchlong.models.covariates import name_coefficients, stored
+from torchlong.messages import gathering, some, warn
+from torchlong.models.population import Population
 from torchlong.models.results import Parameters, Result
+from torchlong.models.subjects import Subjects
 
 _DRAWS = 256  # per subject and pass, for the likelihood
 _MOST_PASSES = 6
@@ -49,13 +47,18 @@ def with_standard_errors(result: Result) -> Result:
         passes.append(torch.cat(parts, 1))
     value, error = _likelihood(passes)
     fit_statistics: dict[str, Any] = {"log_likelihood": value, "monte_carlo_error": error}
-    try:
-        fit_statistics |= _errors(subjects, torch.cat(rows, 1))
-    except (FloatingPointError, torch.linalg.LinAlgError):
-        warn("The standard errors could not be computed: the likelihood is not smooth here.")
-        fit_statistics |= {"standard_errors": {}, "degrees_of_freedom": subjects.population.size}
+    with gathering() as messages:
+        try:
+            fit_statistics |= _errors(subjects, torch.cat(rows, 1))
+        except (FloatingPointError, torch.linalg.LinAlgError):
+            warn("The standard errors could not be computed: the likelihood is not smooth here.")
+            fit_statistics |= {
+                "standard_errors": {},
+                "degrees_of_freedom": subjects.population.size,
+            }
     fit_statistics["standard_errors"] |= rate_errors(result)
-    return replace(result, fit_statistics=fit_statistics)
+    warnings = (*result.warnings, *messages.warnings)
+    return replace(result, fit_statistics=fit_statistics, warnings=warnings)
 
 
 def _likelihood(passes: list[Tensor]) -> tuple[float, float]:
@@ -69,13 +72,13 @@ def _likelihood(passes: list[Tensor]) -> tuple[float, float]:
 def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
     population = subjects.population
     parts = [information(some, rows[:, chosen]) for chosen, some in subjects.chunks(len(rows))]
-    found = Information(*(torch.stack(matrices).sum(0) for matrices in zip(*parts, strict=True)))
+    found = Information.joined(parts)
     if not all(matrix.isfinite().all() for matrix in found):
         raise FloatingPointError
-    matrix, idle = covariance(population, found)
+    matrix, doubtful, idle = covariance(population, found)
     # Estimated deviations are too small by the means that were estimated with them.
     subjects_left = max(1, len(subjects) - 1 - subjects.design.shape[1])
-    matrix = matrix * (len(subjects) + 1) / subjects_left
+    matrix, doubtful = (x * (len(subjects) + 1) / subjects_left for x in (matrix, doubtful))
 
     report, axes = population.report(), torch.diag(matrix.new_ones(len(matrix)))
     slopes = _slopes(population, axes)
@@ -83,32 +86,19 @@ def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
     # What moves along a direction that changes no density is not estimated at all.
     idle = idle / idle.norm(dim=0)
     errors[((slopes @ idle).abs() > 1e-3 * slopes.norm(dim=1, keepdim=True)).any(1)] = torch.nan
-    named, freedom = (
-        _shaped_like(report, errors.numpy()),
-        len(matrix) - idle.shape[1] - len(population.symmetries()),
-    )
-    if population.laplace:
-        named = _of_least_squares(named, subjects)
-    if isinstance(population, ShapePopulation):
-        named, freedom = population.widened(named), population.freedom
-    freedom += population.result.settings.get("margin_estimated", False)
+    unsure = _shaped_like(report, (((slopes @ doubtful) * slopes).sum(1) > errors**2 / 2).numpy())
+    if names := [name for name, x in unsure.items() if x.any()]:
+        warn(
+            f"The likelihood has no clear maximum along {some(names)}: either the data hardly "
+            "determine them, or the fit has not reached it. Their standard errors are rough "
+            "guesses from the subjects' scores. Compare several seeds, or fit a simpler model."
+        )
+    named = population.widened(_shaped_like(report, errors.numpy()))
+    freedom = population.freedom(len(matrix) - idle.shape[1] - len(population.symmetries()))
     fit_statistics = {"standard_errors": _as_json(named), "degrees_of_freedom": freedom}
     if "covariance" in report:
         fit_statistics["correlation_errors"] = _correlation_errors(population, matrix, axes)
     return fit_statistics
-
-
-def _of_least_squares(errors: dict[str, np.ndarray], subjects: Subjects) -> dict[str, np.ndarray]:
-    """Effects on Laplace sources are fitted by least squares, which has half their information."""
-    terms = [term for x in stored(subjects.population.result.settings) for term in x.terms]
-    sources, lost = (
-        subjects.population.names[2:],
-        (subjects.design.T @ subjects.design).inverse().diag() / 2,
-    )
-    extra = name_coefficients(lost[:, None].expand(-1, len(sources)).tolist(), terms, sources)
-    return errors | {
-        name: np.sqrt(errors[name] ** 2 + variance) for name, variance in extra.items()
-    }
 
 
 def _slopes(population: Population, axes: Tensor) -> Tensor:

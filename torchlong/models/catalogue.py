@@ -6,6 +6,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchlong.data.cohort import Cohort
+from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.anatomy.problem import AnatomyProblem
@@ -17,13 +18,18 @@ from torchlong.models.geodesic.options import (
     PropagationModel,
     SPDModel,
 )
+from torchlong.models.geodesic.population import GeodesicPopulation
 from torchlong.models.geodesic.problem import GeodesicProblem
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory
+from torchlong.models.noise_laws import NoiseLaw, check_noise_law, describe_law
 from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
+from torchlong.models.piecewise.population import PiecewisePopulation
 from torchlong.models.piecewise.problem import PiecewiseProblem
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
-from torchlong.models.results import Anatomies, Parameters, Problem, Trajectory
+from torchlong.models.population import Population
+from torchlong.models.results import Anatomies, Parameters, Problem, Result, Trajectory
 from torchlong.models.shape.options import ShapeModel
+from torchlong.models.shape.population import ShapePopulation
 from torchlong.models.shape.problem import ShapeProblem
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.visits import Visits
@@ -74,3 +80,24 @@ def restore_anatomies(
     if isinstance(trajectory, AnatomyTrajectory):
         return OwnAnatomies.restore(trajectory, individuals, tensors)
     return None
+
+
+def restore_noise_law(settings: dict[str, Any], law: NoiseLaw | None) -> NoiseLaw | None:
+    check_noise_law(law)
+    wanted = settings.get("noise_law")
+    if wanted != describe_law(law).get("noise_law"):
+        raise InputError(
+            f"This run has a noise law of your own ({wanted}), and a run holds no code. Open it "
+            f"in Python with load(folder, noise_law={wanted}())."
+            if wanted
+            else "This run has Gaussian noise. Leave out noise_law."
+        )
+    return law
+
+
+def population_of(result: Result) -> Population:
+    if isinstance(result.trajectory, GeodesicTrajectory):
+        return GeodesicPopulation(result, result.trajectory)
+    if isinstance(result.trajectory, PiecewiseTrajectory):
+        return PiecewisePopulation(result, result.trajectory)
+    return ShapePopulation(result)

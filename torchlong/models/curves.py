@@ -1,8 +1,6 @@
-"""What all models of numbers share: Gaussian residuals, missing cells, Gauss-Newton curvatures."""
+"""What all models of numbers share: one population block, and Gauss-Newton curvatures."""
 
 from abc import abstractmethod
-from copy import copy
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,65 +9,17 @@ from torch import Tensor
 from torchlong.chunks import Chunks
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
+from torchlong.messages import some
 from torchlong.models.mixed import Effects, MixedDensity
-from torchlong.models.noise import GaussianNoise
-from torchlong.models.visits import Visits
+from torchlong.models.noise_laws import NoiseLaw
+from torchlong.models.observations import GeneralObservations, Observations
 from torchlong.sampler.blocks import Block
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched, cross
 
 POPULATION = "population"
-NOISES = ("shared", "per-feature")
 
 _PRIOR_WIDTH = 20  # in the coordinates' own scales: all but flat
 _CELL_BYTES = 2048  # generous, so that a chunk's many small tensors stay in the cache
-
-
-class Observations:
-    """A cohort's values ``(visits, features)``, with zero weight where they are missing.
-
-    ``unit (features,)`` is the size of one of their units in the user's.
-    """
-
-    def __init__(
-        self,
-        cohort: Cohort,
-        values: np.ndarray,
-        visits: Visits,
-        noise: str,
-        unit: np.ndarray,
-        weights: Tensor | None = None,
-    ) -> None:
-        self.visits, self.features, self.shared = visits, cohort.columns.features, noise == "shared"
-        self.unit = visits.middle.new_tensor(unit)
-        cells = visits.middle.new_tensor(values)
-        self.seen, self.values = cells.isfinite().double(), cells.nan_to_num(0.0)
-        self.weights = self.seen if weights is None else self.seen * weights
-        variances = cells.new_tensor(np.nanvar(values, axis=0))
-        counts, floor = visits.total(self.seen), 1e-8 * self._channels(variances * len(values))
-        self.noise = GaussianNoise(self._channels(counts), floor, self._channels(counts.sum(0)))
-
-    def part(self, visits: Visits) -> "Observations":
-        """Of some of the subjects."""
-        some, rows = copy(self), visits.rows
-        some.visits, some.seen = visits, self.seen[rows]
-        some.values, some.weights = self.values[rows], self.weights[rows]
-        some.noise = replace(self.noise, dimensions=self.noise.dimensions[visits.members])
-        return some
-
-    def misfit(self, predicted: Tensor) -> Tensor:
-        return self.visits.total(self._channels(self.weights * (predicted - self.values).square()))
-
-    def noise_std(self, parameters: Values) -> float | list[float]:
-        """In the user's units: one number if one serves every feature."""
-        deviations = (parameters["noise_variance"].sqrt() * self.unit).tolist()
-        one = len(set(deviations)) == 1 and (self.shared or len(deviations) == 1)
-        return deviations[0] if one else deviations
-
-    def watch(self, parameters: Values) -> dict[str, Watched]:
-        return self.noise.watch(parameters, self.unit, self.features, 0.01)
-
-    def _channels(self, values: Tensor) -> Tensor:
-        return values.sum(-1, keepdim=True) if self.shared else values
 
 
 class CurveDensity(MixedDensity):
@@ -91,12 +41,32 @@ class CurveDensity(MixedDensity):
         scales: Tensor,
         individual_scales: Tensor,
     ) -> None:
-        self.observations, self.visits, self.effects = observations, observations.visits, effects
+        self.observations: Observations | GeneralObservations = observations
+        self.visits, self.effects = observations.visits, effects
         self.noise = observations.noise
         self.blocks = [Block(POPULATION, prior_mean, _PRIOR_WIDTH * scales[None], mixed=True)]
         self._nudges = torch.diag(1e-7 * torch.cat([individual_scales, scales]))
         cost = len(observations.features) * max(_CELL_BYTES, 32 * len(self._nudges))
         self.chunks = Chunks(cost * self.visits.counts, scales.device)
+
+    def adopt(self, law: NoiseLaw, cohort: Cohort, latent: Latent, parameters: Values) -> Values:
+        """Change from Gaussian noise, under which the start was found. Gives the new parameters."""
+        assert isinstance(self.observations, Observations) and cohort.values is not None
+        self.observations = GeneralObservations(self.observations, cohort.values, law, parameters)
+        self.noise = self.observations.noise
+        parameters = {k: x for k, x in parameters.items() if k != "noise_variance"}
+        parameters |= self.observations.noise.start()
+        misfit = self.chunked_misfit(latent.population[POPULATION], latent.individual)
+        finite = self.log_likelihood(misfit, parameters).isfinite().tolist()
+        if lost := self.workers.join(
+            [x for x, ok in zip(self.visits.names, finite, strict=True) if not ok]
+        ):
+            raise InputError(
+                f"Under the noise law {type(law).__name__}, the values of {some(lost)} are "
+                "impossible at the starting curves. Check that the law allows those values, and "
+                "choose a model whose curves stay where the law is defined, such as the logistic."
+            )
+        return parameters
 
     def _keep(self, rows: slice) -> None:
         self.observations = self.observations.part(self.visits)
@@ -137,7 +107,7 @@ class CurveDensity(MixedDensity):
         changes = [
             self.predict(population + n[p:], individual + n[:p]) - base for n in self._nudges
         ]
-        roots = (self.observations.weights / parameters["noise_variance"]).sqrt()
+        roots = self.observations.precisions(base, parameters).sqrt()
         jacobian = torch.stack(changes, -1) / self._nudges.diagonal() * roots[..., None]
         jacobian = jacobian.nan_to_num(0.0, 0.0, 0.0)
         shared = jacobian[..., p:].flatten(0, 1)
@@ -158,33 +128,3 @@ def schedule(values: np.ndarray, cheap: bool = True) -> dict[str, int]:
         "averaging": min(1000, max(250, 1_250_000 // values.size)) if cheap else 250,
         "patience": 50,
     }
-
-
-def checked_values(cohort: Cohort, visits: Visits, model: str, least_subjects: int) -> np.ndarray:
-    """The cohort's numbers, unless they are too few or too dull to identify the model."""
-    if cohort.values is None:
-        raise InputError(
-            f"The {model} model fits numbers, but this table has meshes. Use --model shape."
-        )
-    subject, seen = visits.subject.cpu().numpy(), np.isfinite(cohort.values)
-    count = len(np.unique(subject[seen.any(1)]))
-    if count < least_subjects:
-        raise InputError(
-            f"This cohort is too small: with these options, the {model} model needs at least "
-            f"{least_subjects} subjects with values to tell how they vary. It has {count}."
-        )
-    for name, column, mask in zip(cohort.columns.features, cohort.values.T, seen.T, strict=True):
-        if len(np.unique(column[mask])) < 2:
-            fault = "is always the same" if mask.any() else "is empty"
-            raise InputError(
-                f"{name!r} {fault}, so it has no trajectory. Leave it out of --features."
-            )
-        repeats = len(set(zip(subject[mask], cohort.times[mask], strict=True))) - len(
-            set(subject[mask])
-        )
-        if repeats < 3:
-            raise InputError(
-                f"This cohort is too small: {name!r} has {repeats} follow-up values, too few "
-                "to tell change from noise. Leave it out of --features, or add visits."
-            )
-    return cohort.values

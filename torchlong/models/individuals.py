@@ -1,7 +1,6 @@
 """The individual effects of a geodesic model as users see them: a table, in their own units."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,18 +64,6 @@ class TimeWarped:
 
     def ages_on_average(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
         return self.reference_time + self.stages_and_sources(rows, times)[0].numpy()
-
-    def draw(self, parameters: Parameters, count: int, random: np.random.Generator) -> np.ndarray:
-        shifts = random.normal(0, parameters["time_shift_std"], count)
-        paces = random.normal(0, parameters["log_acceleration_std"], count)
-        if self.source_law == "laplace":
-            sources = random.laplace(0, 0.5**0.5, (count, self.sources))
-        else:
-            sources = random.standard_normal((count, self.sources))
-        return np.column_stack([shifts, paces, sources])
-
-    def expected_shifts(self, middles: Any) -> Any:
-        return 0 * middles
 
     def possible(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
         return np.ones(len(times), bool)

@@ -32,14 +32,14 @@ class Effects(Protocol):
     def prior_information(self, individual: Tensor, parameters: Values) -> Tensor: ...
 
 
-class Noise(Protocol):
+class Likelihood(Protocol):
     """The law of the residuals, likewise."""
 
     def select(self, span: slice) -> Self: ...
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor: ...
 
-    def statistics(self, misfit: Tensor) -> Values: ...
+    def statistics(self, misfit: Tensor, parameters: Values) -> Values: ...
 
     def maximise(self, statistics: Values) -> Values: ...
 
@@ -48,7 +48,7 @@ class MixedDensity(ABC):
     """The part of the sampler's protocol that those two settle."""
 
     effects: Effects
-    noise: Noise
+    noise: Likelihood
     visits: Visits
     chunks: Chunks
 
@@ -92,9 +92,9 @@ class MixedDensity(ABC):
     def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
         return self.effects.draw_prior(individual, parameters, generator)
 
-    def statistics(self, individual: Tensor, misfit: Tensor) -> Values:
+    def statistics(self, individual: Tensor, misfit: Tensor, parameters: Values) -> Values:
         return self.workers.sums(
-            self.effects.statistics(individual) | self.noise.statistics(misfit)
+            self.effects.statistics(individual) | self.noise.statistics(misfit, parameters)
         )
 
     def maximise(self, statistics: Values) -> Values:

@@ -1,12 +1,18 @@
-"""Gaussian noise of unknown variance."""
+"""The noise as the sampler estimates it: Gaussian in closed form, or any law by Newton's steps."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
+from torchlong.models.noise_laws import PREFIX, NoiseLaw
 from torchlong.sampler.protocol import Values, Watched
+
+_LOGS, _ERRORS = "noise_log_factors", "noise_log_errors"
+_PRIOR_STD = 3.0  # of a parameter's logarithm about its start, which bounds one that is left open
+_DAMPING = 4.0  # shortens the step of such a parameter, and leaves the estimate alone
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class GaussianNoise:
         variance = parameters["noise_variance"]
         return -(misfit / variance + self.dimensions * (2 * math.pi * variance).log()).sum(-1) / 2
 
-    def statistics(self, misfit: Tensor) -> Values:
+    def statistics(self, misfit: Tensor, parameters: Values | None = None) -> Values:
         return {"squared_residuals": misfit.sum(0)}
 
     def maximise(self, statistics: Values) -> Values:
@@ -51,4 +57,75 @@ class GaussianNoise:
         labels = ["noise_std"] if len(scales) == 1 else [f"noise_std[{name}]" for name in names]
         return {
             name: Watched(*pair) for name, *pair in zip(labels, deviations, scales, strict=True)
+        }
+
+
+@dataclass(frozen=True)
+class GeneralNoise:
+    """Any law, with no sufficient statistics. The misfit is the curves themselves.
+
+    Its M-step is Newton's on the logarithms of the law's parameters (Lange's EM gradient): the
+    statistics are a quadratic about the present estimate, with the cells' scores as curvature.
+
+    Parameters
+    ----------
+    values, seen
+        ``(subjects, most visits, features)``.
+    first
+        The starting parameters ``(features,)``. The estimates are factors on them.
+    channels, subjects
+        How many such factors each has, one or one per feature; and the whole cohort's size.
+    """
+
+    law: NoiseLaw
+    values: Tensor
+    seen: Tensor
+    first: Values
+    channels: int
+    subjects: int
+
+    def select(self, span: slice) -> "GeneralNoise":
+        return replace(self, values=self.values[span], seen=self.seen[span])
+
+    def start(self) -> Values:
+        zeros = self.values.new_zeros(len(self.first), self.channels)
+        return {_LOGS: zeros, _ERRORS: zeros + 1}
+
+    def named(self, parameters: Values) -> Values:
+        """The law's own parameters."""
+        pairs = zip(self.first.items(), parameters[_LOGS], strict=True)
+        return {name: first * logs.exp() for (name, first), logs in pairs}
+
+    def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
+        cells = self.law.log_prob(self.values, misfit.view_as(self.values), self.named(parameters))
+        return torch.where(self.seen, cells, 0.0).sum((1, 2))
+
+    def statistics(self, misfit: Tensor, parameters: Values) -> Values:
+        logs = parameters[_LOGS]
+        scores = logs[:, None, None].expand(-1, *self.values.shape).clone()
+        if self.first:
+            with torch.enable_grad():
+                total = self.log_likelihood(misfit, {_LOGS: scores.requires_grad_()}).sum()
+                (scores,) = torch.autograd.grad(total, scores, materialize_grads=True)
+        cells = self.seen.numel() // self.channels
+        scores = torch.where(self.seen, scores, 0.0).reshape(len(logs), cells, self.channels)
+        scores, damping = scores.movedim(2, 0), _DAMPING * len(misfit) / self.subjects
+        curvature = scores @ scores.mT + logs.new_full((len(logs),), damping).diag()
+        pull = (curvature @ logs.T[..., None])[..., 0] + scores.sum(-1)
+        return {"noise_curvature": curvature, "noise_pull": pull}
+
+    def maximise(self, statistics: Values) -> Values:
+        curvature, pull = statistics["noise_curvature"], statistics["noise_pull"]
+        prior = pull.new_full(pull.shape[1:], _PRIOR_STD**-2).diag()
+        inverse = torch.linalg.inv_ex(curvature + prior).inverse
+        errors = inverse.diagonal(dim1=1, dim2=2).sqrt()
+        return {_LOGS: (inverse @ pull[..., None])[..., 0].T, _ERRORS: errors.T}
+
+    def watch(self, parameters: Values, names: Sequence[str], least: float) -> dict[str, Watched]:
+        labels = [""] if self.channels == 1 else [f"[{name}]" for name in names]
+        pairs = zip(self.named(parameters).items(), parameters[_ERRORS], strict=True)
+        return {
+            PREFIX + name + label: Watched(value, value * error.clamp(min=least))
+            for (name, values), errors in pairs
+            for label, value, error in zip(labels, values, errors, strict=False)
         }

@@ -1,6 +1,6 @@
 """What every model hands to the sampler, and what every fit leaves behind."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,13 +11,12 @@ from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.messages import some
-from torchlong.models.covariates import coefficients, from_design, stored
+from torchlong.models.covariates import coefficients, stored
+from torchlong.models.noise_laws import NoiseLaw
 from torchlong.sampler.protocol import Latent, Model, Values
 
 INTERRUPTED = "it was interrupted"
 """The only objection to a fit that was stopped."""
-
-_REDRAWS = 10
 
 Parameters = dict[str, Any]
 """By name, in the user's units: numbers, or lists of them."""
@@ -54,17 +53,8 @@ class Trajectory(Protocol):
     def times_at(self, rows: pd.DataFrame, age: float) -> np.ndarray:
         """When the subjects are as far along as the average curve is at an age."""
 
-    def draw(self, parameters: Parameters, count: int, random: np.random.Generator) -> np.ndarray:
-        """New subjects' effects, before any covariate acts."""
-
-    def expected_shifts(self, middles: Any) -> Any:
-        """What the mean time of a subject's visits adds to their first effect, the time shift."""
-
     def possible(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
         """Whether each visit could be observed, as a shape that has worn through could not."""
-
-    def add_noise(self, clean: Any, parameters: Parameters, random: np.random.Generator) -> Any:
-        """To what :meth:`observe` gives."""
 
 
 class Anatomies(Protocol):
@@ -136,12 +126,14 @@ class Result:
     design
         ``(subjects, terms)`` of the centred covariates, if there are any.
     local
-        For shapes, in place of the meshes: see :mod:`torchlong.inference.shapes`.
+        For shapes, in place of the meshes: see :mod:`torchlong.models.shape.population`.
     anatomies
         Of a shape model that gives each subject their own.
     fit_statistics
         ``standard_errors``, ``log_likelihood``, its ``monte_carlo_error`` and the
         ``degrees_of_freedom``, once they have been computed.
+    noise_law
+        The user's own, if the noise is not Gaussian.
     """
 
     model: str
@@ -161,6 +153,7 @@ class Result:
     local: dict[str, np.ndarray] = field(default_factory=dict)
     fit_statistics: dict[str, Any] | None = None
     anatomies: Anatomies | None = None
+    noise_law: NoiseLaw | None = None
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -213,56 +206,6 @@ class Result:
                 return self.cohort(visits["subject"], times, self.observe(visits["subject"], times))
         curves = self.trajectory.observe(self.trajectory.table(values), times)
         return self.cohort(visits["subject"], times, curves)
-
-    def simulate(self, count: int, seed: int) -> Cohort:
-        """New subjects, each with the times and covariates of a fitted subject drawn at random.
-
-        A model that came without subjects has them seen five times, one unit of time apart.
-        """
-        random = np.random.default_rng(seed)
-        schedules = [np.sort(times) for _, times in self.visits.groupby("subject")["time"]]
-        schedules = schedules or [age + np.arange(-2.0, 3) for age in self.ages(21)]
-        picks = random.integers(len(schedules), size=count)
-        chosen, design = [schedules[k] for k in picks], np.zeros((count, 0))
-        if self.design is not None:
-            design = self.subject_design().to_numpy()[picks]
-        each, times = np.arange(count).repeat([len(t) for t in chosen]), np.concatenate(chosen)
-        truth = self.new_subjects(each, times, design, random)
-        truth.insert(0, "subject", [f"simulated-{k + 1:0{len(str(count))}d}" for k in range(count)])
-        clean = (
-            self.anatomies.simulate(truth.loc[each], times, random)
-            if self.anatomies
-            else self.trajectory.observe(truth.loc[each], times)
-        )
-        noisy = self.trajectory.add_noise(clean, self.parameters, random)
-        cohort = self.cohort(truth["subject"][each], times, noisy, truth)
-        if self.design is None:
-            return cohort
-        return replace(cohort, others=from_design(stored(self.settings), design[each]))
-
-    def new_subjects(
-        self,
-        subject: np.ndarray,
-        times: np.ndarray,
-        design: np.ndarray,
-        random: np.random.Generator,
-    ) -> pd.DataFrame:
-        """Effects for each row of ``design``; ``subject`` gives that row for each of the ``times``.
-
-        A subject with an impossible visit is drawn again: no study would have seen them.
-        """
-        trajectory, means = self.trajectory, design @ self.coefficients
-        means[:, 0] += trajectory.expected_shifts(
-            np.bincount(subject, times) / np.bincount(subject)
-        )
-        effects, wanted = means.copy(), np.arange(len(design))
-        for _ in range(_REDRAWS):
-            effects[wanted] = means[wanted] + trajectory.draw(self.parameters, len(wanted), random)
-            visits = np.isin(subject, wanted)
-            sound = trajectory.possible(trajectory.table(effects[subject[visits]]), times[visits])
-            if not len(wanted := np.unique(subject[visits][~sound])):
-                break
-        return trajectory.table(effects)
 
     def average_curve(self, ages: Any = None) -> pd.DataFrame:
         """Of a model of numbers, indexed by age; by default over the span of the data."""

@@ -91,9 +91,16 @@ class Langevin:
 
 
 def cholesky(precision: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
-    """The lower factor of ``precision + ridge·I``, safe against rounding near singularity."""
+    """The lower factor of ``precision + ridge·I``, safe against rounding near singularity.
+
+    A matrix that has none gets the factor of its diagonal. These factors only shape proposals and
+    steps, which are then less efficient, but still valid.
+    """
     diagonal = precision.diagonal(dim1=-2, dim2=-1)
-    return torch.linalg.cholesky_ex(precision + torch.diag_embed(1e-10 * diagonal + ridge)).L
+    root, failure = torch.linalg.cholesky_ex(precision + torch.diag_embed(1e-10 * diagonal + ridge))
+    sizes = (diagonal.abs() + ridge).sqrt().nan_to_num(0.0, 0.0)
+    spare = torch.diag_embed(torch.where(sizes > 0, sizes, 1.0))
+    return torch.where((failure > 0)[..., None, None], spare, root)
 
 
 def unwhiten(root: Tensor, white: Tensor) -> Tensor:

@@ -68,7 +68,7 @@ class Model(Protocol):
         """Whatever work the subjects share."""
 
     def misfit(self, trajectory: Any, individual: Tensor) -> Tensor:
-        """``(subjects, channels)``: all that the likelihood needs from the latent variables.
+        """``(subjects, k)``: all that the likelihood needs from the latent variables.
 
         It must not depend on the parameters, so that it outlives an M-step. NaN means impossible.
         """
@@ -85,11 +85,11 @@ class Model(Protocol):
     def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
         """New rows from the prior, in the shape of these."""
 
-    def statistics(self, individual: Tensor, misfit: Tensor) -> Values:
-        """The sufficient statistics."""
+    def statistics(self, individual: Tensor, misfit: Tensor, parameters: Values) -> Values:
+        """The sufficient statistics; or, if there are none, a quadratic about the parameters."""
 
     def maximise(self, statistics: Values) -> Values:
-        """The M-step, in closed form."""
+        """The M-step, from the averaged statistics."""
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         """Rough positive semi-definite curvatures, which shape the proposals.

@@ -127,7 +127,9 @@ def iterate(
         point = redraw(target, point, own)
 
     def statistics(latent: Latent) -> Values:
-        return latent.population | model.statistics(latent.individual, point.misfit)
+        return latent.population | model.statistics(
+            latent.individual, point.misfit, target.parameters
+        )
 
     drawn = last = statistics(point.latent)
     for number in range(2, 2 + settings.repeats):
@@ -177,7 +179,10 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
             laplace_statistics(model, latent, misfit_at(latent), parameters)
         )
 
-    averaged = {**latent.population, **model.statistics(latent.individual, misfit_at(latent))}
+    averaged = {
+        **latent.population,
+        **model.statistics(latent.individual, misfit_at(latent), parameters),
+    }
     information = fresh(model.information(latent, parameters))
     spreads = {
         b.name: b.choose_spread(

@@ -61,6 +61,7 @@ def assemble(
         chosen | used | job.reading,
         outcome.motions,
         design=terms.loc[outcome.individuals["subject"]].to_numpy() if job.covariates else None,
+        noise_law=getattr(job.model, "noise_law", None),
     )
     distances = outcome.squared_distances
     if outcome.prepared and isinstance(part.trajectory, AnatomyTrajectory):

@@ -12,7 +12,7 @@ from torchlong.errors import InputError
 from torchlong.io.runs.checkpoints import CHECKPOINT, read_checkpoint, write_checkpoint
 from torchlong.messages import warn
 from torchlong.models.visits import Visits
-from torchlong.sampler.protocol import BySubject
+from torchlong.sampler.protocol import Values
 from torchlong.sampler.saem import Progress
 from torchlong.sampler.snapshots import snapshot, with_rows
 from torchlong.workers import Workers
@@ -76,7 +76,7 @@ class Checkpoints:
             )
 
     def offer(
-        self, progress: Progress, start: BySubject, visits: Visits, warnings: list[str], now: bool
+        self, progress: Progress, start: Values, visits: Visits, warnings: list[str], now: bool
     ) -> None:
         """Write it if one is due. A failure costs nothing but a warning."""
         began = time.monotonic()

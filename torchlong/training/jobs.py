@@ -26,6 +26,7 @@ from torchlong.messages import gathering, warn
 from torchlong.models.catalogue import MODELS, AnyModel
 from torchlong.models.covariates import Covariate, choose_covariates, design
 from torchlong.models.geodesic.trajectory import describe_manifold
+from torchlong.models.noise_laws import NoiseLaw
 from torchlong.models.shape.head_size import head_scales
 from torchlong.models.shape.options import PER_OBJECT, ShapeModel
 from torchlong.models.validation import check_choice, check_count
@@ -220,6 +221,9 @@ def _spelt(value: Any) -> str:
         return _spelt([value.points.numpy(), value.cells is not None and value.cells.numpy()])
     if isinstance(value, np.ndarray):
         return "#" + hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()[:16]
+    if isinstance(value, NoiseLaw):
+        plain = {k: x for k, x in vars(value).items() if isinstance(x, Real | str | np.ndarray)}
+        return f"{type(value).__name__}({_spelt(plain)})"
     if isinstance(value, Manifold):
         return _spelt(describe_manifold(value))
     if isinstance(value, Mapping):

@@ -35,8 +35,8 @@ def progress_display(enabled: bool, done: int = 0) -> Iterator[Report]:
                 return
             bar.set_description_str(phase, refresh=not row)
             if row:
-                noise = next(name for name in row["value"] if name.startswith("noise_std"))
-                bar.set_postfix_str(f"{noise} {row['value'][noise]:.4g}", refresh=False)
+                for name in [x for x in row["value"] if x.startswith("noise_")][:1]:
+                    bar.set_postfix_str(f"{name} {row['value'][name]:.4g}", refresh=False)
                 bar.update()
 
         yield report

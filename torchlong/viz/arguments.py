@@ -57,7 +57,7 @@ def ages(result: Result, given: Ages, count: int) -> np.ndarray:
     if count and (np.maximum(first - found, found - last) > (last - first) / 4).any():
         warn(
             f"The data inform the average from {result.columns.time} {first:.4g} to "
-            f"{last:.4g}, so this view extrapolates far."
+            f"{last:.4g}, so this extrapolates far."
         )
     return found
 

@@ -10,8 +10,8 @@ from matplotlib.colors import Colormap, LinearSegmentedColormap
 
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.inference.shapes import shape_trajectory
 from torchlong.models.results import Result
+from torchlong.models.shape.population import shape_trajectory
 from torchlong.models.validation import check_choice
 from torchlong.viz import labels
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pyvista as pv
 
-from torchlong.inference.shapes import shape_trajectory
 from torchlong.models.results import Result
+from torchlong.models.shape.population import shape_trajectory
 from torchlong.viz import labels, scenes
 from torchlong.viz.pictures import Course, Picture, Scale, view_axes
 

@@ -13,6 +13,7 @@ from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.exports import check_creatable
 from torchlong.io.runs.checkpoints import CHECKPOINT
 from torchlong.io.runs.format import REPORT, SUMMARY, TENSORS, is_entry, read_files, write_files
+from torchlong.models.noise_laws import NoiseLaw
 from torchlong.models.results import INTERRUPTED, Result
 
 _LOCK = ".lock"
@@ -68,12 +69,12 @@ def write_run(result: Result, folder: Path, report: str | None) -> None:
     _move_in(folder)
 
 
-def read_run(folder: Path, manifold: Manifold | None) -> Result:
+def read_run(folder: Path, manifold: Manifold | None, noise_law: NoiseLaw | None) -> Result:
     if _is_moving(folder):
         with _locked(folder):
             _move_in(folder)
     if (folder / SUMMARY).is_file():
-        return read_files(folder, manifold)
+        return read_files(folder, manifold, noise_law)
     if (folder / CHECKPOINT).is_file():
         raise InputError(
             f"The fit in {folder} has not finished. If it was stopped, run it again with --resume "

@@ -17,13 +17,14 @@ from safetensors.torch import load, save
 from torchlong.data.cohort import Columns
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.inference.shapes import shape_trajectory
 from torchlong.io.exports import write_cohort
 from torchlong.io.runs.checkpoints import write_durably
 from torchlong.io.shapes.writing import object_suffix, write_series, write_shape
 from torchlong.io.tables.delimited import unescaped, write_csv
-from torchlong.models.catalogue import restore, restore_anatomies
+from torchlong.models.catalogue import restore, restore_anatomies, restore_noise_law
+from torchlong.models.noise_laws import NoiseLaw
 from torchlong.models.results import Result
+from torchlong.models.shape.population import shape_trajectory
 from torchlong.models.shape.trajectory import ShapeTrajectory
 
 FORMAT_VERSION = 2
@@ -82,11 +83,11 @@ def write_files(result: Result, folder: Path) -> None:
     write_durably(folder / SUMMARY, (json.dumps(summary, indent=2) + "\n").encode())
 
 
-def read_files(folder: Path, manifold: Manifold | None) -> Result:
+def read_files(folder: Path, manifold: Manifold | None, noise_law: NoiseLaw | None) -> Result:
     try:
         summary = json.loads(_bytes(folder / SUMMARY))
         if summary["format_version"] <= FORMAT_VERSION:
-            return _read(folder, summary, manifold)
+            return _read(folder, summary, manifold, noise_law)
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, RecursionError, SafetensorError) as error:
@@ -126,7 +127,9 @@ def _write_exports(result: Result, folder: Path) -> None:
     write_trajectory(result, folder / "trajectory.pvd", result.ages(_FRAMES))
 
 
-def _read(folder: Path, summary: dict[str, Any], manifold: Manifold | None) -> Result:
+def _read(
+    folder: Path, summary: dict[str, Any], manifold: Manifold | None, noise_law: NoiseLaw | None
+) -> Result:
     def verified(name: str) -> bytes:
         content = _bytes(folder / name)
         content = content if name == TENSORS else _as_written(content)
@@ -160,6 +163,7 @@ def _read(folder: Path, summary: dict[str, Any], manifold: Manifold | None) -> R
         {k.removeprefix(_LOCAL): v.numpy() for k, v in tensors.items() if k.startswith(_LOCAL)},
         {name: summary[name] for name in _FIT_STATISTICS if name in summary} or None,
         restore_anatomies(trajectory, individuals, tensors),
+        restore_noise_law(settings, noise_law),
     )
 
 

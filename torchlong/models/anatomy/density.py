@@ -21,14 +21,14 @@ from torchlong.models.anatomy.variances import Bands, Variances
 from torchlong.models.effects import Shares
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part, working_bytes
-from torchlong.models.shape.population import (
+from torchlong.models.shape.start import Start
+from torchlong.models.shape.variables import (
     WATCHED,
     DeformationDensity,
     crowding,
     watch_template,
     watch_velocity,
 )
-from torchlong.models.shape.start import Start
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
 

@@ -149,7 +149,7 @@ class Variances:
             - penalty[:, 0] / 2
         )
 
-    def statistics(self, misfit: Tensor) -> Values:
+    def statistics(self, misfit: Tensor, parameters: Values | None = None) -> Values:
         return {"squared_residuals": misfit.sum(0)}
 
     def maximise(self, statistics: Values) -> Values:

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.models.curves import POPULATION, CurveDensity, Observations
+from torchlong.models.curves import POPULATION, CurveDensity
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.geodesic.frame import Frame
+from torchlong.models.observations import Observations
 from torchlong.sampler.protocol import Latent, Values, Watched
 
 

@@ -11,9 +11,10 @@ from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.geometry.manifolds.simple import Euclidean, Logistic
 from torchlong.models.covariates import WithCovariates
-from torchlong.models.curves import NOISES
 from torchlong.models.geodesic.ranges import score_ranges
 from torchlong.models.geodesic.tensors import METRICS, tensor_manifold
+from torchlong.models.noise_laws import NoiseLaw, check_noise_law
+from torchlong.models.observations import NOISES
 from torchlong.models.sources import LAWS
 from torchlong.models.validation import check_choice, check_count
 
@@ -31,6 +32,8 @@ class GeodesicOptions(WithCovariates):
         ``"gaussian"`` or ``"laplace"``.
     noise
         ``"shared"`` or ``"per-feature"``.
+    noise_law
+        A :class:`NoiseLaw` of your own. By default the noise is Gaussian.
     """
 
     name: ClassVar[str]
@@ -39,11 +42,13 @@ class GeodesicOptions(WithCovariates):
     sources: int | None = None
     source_law: str = "gaussian"
     noise: str = "per-feature"
+    noise_law: NoiseLaw | None = None
 
     def __post_init__(self) -> None:
         check_count("sources", self.sources, 0)
         check_choice("source_law", self.source_law, LAWS)
         check_choice("noise", self.noise, NOISES)
+        check_noise_law(self.noise_law)
 
     def _space(self, cohort: Cohort) -> Manifold:
         return Euclidean(len(cohort.columns.features))

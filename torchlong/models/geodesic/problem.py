@@ -2,12 +2,11 @@
 
 import math
 
-import numpy as np
 import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
-from torchlong.models.curves import POPULATION, Observations, checked_values, schedule
+from torchlong.models.curves import POPULATION, schedule
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.geodesic.density import GeodesicDensity
 from torchlong.models.geodesic.frame import Frame
@@ -15,6 +14,8 @@ from torchlong.models.geodesic.options import GeodesicOptions
 from torchlong.models.geodesic.start import starting_values
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory, describe_manifold
 from torchlong.models.individuals import describe
+from torchlong.models.noise_laws import describe_law
+from torchlong.models.observations import Observations, checked_values
 from torchlong.models.results import Outcome
 from torchlong.models.sources import canonical_axes
 from torchlong.models.visits import Visits
@@ -31,14 +32,8 @@ class GeodesicProblem:
         manifold, self._ranges, self._model = model._space(cohort), model._ranges(cohort), model
         sources = _sources(model.sources, manifold.dimension, visits.size)
         start, end = self._ranges.T
-        observations = Observations(
-            cohort,
-            (values - start) / (end - start),
-            visits.whole,
-            model.noise,
-            np.abs(end - start),
-            manifold.noise_weights(visits.middle),
-        )
+        weights = manifold.noise_weights(visits.middle)
+        observations = Observations(cohort, visits.whole, model.noise, start, end - start, weights)
         frame, scales, individual = starting_values(
             manifold, observations, sources, model.one_velocity
         )
@@ -57,14 +52,17 @@ class GeodesicProblem:
                 "Check that they lie on its manifold, but for noise."
             )
         self.parameters = effects.widened(
-            self.density.maximise(self.density.statistics(individual, misfit))
+            self.density.maximise(self.density.statistics(individual, misfit, {}))
         )
+        if law := model.noise_law:
+            self.parameters = self.density.adopt(law, cohort, self.latent, self.parameters)
         self.start: Values = {}  # it is found at once
         self.schedule = schedule(values, cheap=manifold.flat)
         self.settings = {
             "sources": sources,
             "source_law": model.source_law,
             "noise": model.noise,
+            **describe_law(model.noise_law),
             "manifold": describe_manifold(manifold),
             "flat": manifold.flat,
         }
@@ -91,7 +89,7 @@ class GeodesicProblem:
             sources=len(axes),
             source_law=law,
         )
-        numbers["noise_std"] = model.observations.noise_std(parameters)
+        numbers |= model.observations.report(parameters)
         numbers |= trajectory.curve_parameters(self._model.one_velocity)
         return Outcome(trajectory, numbers, individuals)
 

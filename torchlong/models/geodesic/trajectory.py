@@ -64,12 +64,6 @@ class GeodesicTrajectory(TimeWarped):
         stages = self.stages_on_average(ages)
         return self._curves(stages, stages.new_zeros(len(stages), self.sources))
 
-    def add_noise(
-        self, clean: np.ndarray, parameters: Parameters, random: np.random.Generator
-    ) -> np.ndarray:
-        weights = self.manifold.noise_weights(self.ranges).numpy()
-        return random.normal(clean, np.array(parameters["noise_std"]) / np.sqrt(weights))
-
     def position_and_velocity(self) -> tuple[Tensor, Tensor]:
         """At the reference time, in the user's units."""
         position, velocity, _ = self.frame

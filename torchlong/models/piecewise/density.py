@@ -6,7 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlong.models.curves import POPULATION, CurveDensity, Observations
+from torchlong.models.curves import POPULATION, CurveDensity
+from torchlong.models.observations import Observations
 from torchlong.models.piecewise.effects import CorrelatedEffects
 from torchlong.models.piecewise.knots import Knots
 from torchlong.sampler.protocol import Latent, Values, Watched
@@ -33,6 +34,7 @@ class PiecewiseDensity(CurveDensity):
         names: list[str],
     ) -> None:
         self.times, self.margin, self.names = times, margin, names
+        self.gaussian = observations  # for the levels of the guesses, whatever the noise law
         self._shape, pieces = start.values.shape, len(start.log_durations)
         ones, unit = times.new_ones(pieces), times.new_full((1,), observations.visits.unit)
         self.units = torch.cat([ones, unit, ones, observations.unit])

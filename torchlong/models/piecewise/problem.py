@@ -9,7 +9,9 @@ import torch
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.messages import warn
-from torchlong.models.curves import POPULATION, Observations, checked_values, schedule
+from torchlong.models.curves import POPULATION, schedule
+from torchlong.models.noise_laws import describe_law
+from torchlong.models.observations import Observations, checked_values
 from torchlong.models.piecewise.density import PiecewiseDensity
 from torchlong.models.piecewise.knots import Knots
 from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
@@ -39,9 +41,7 @@ class PiecewiseProblem:
         self._model, self._centre, unit = model, np.nanmean(values, 0), np.nanstd(values, 0)
         if model.noise == "shared":
             unit = np.full_like(unit, unit.mean())
-        observations = Observations(
-            cohort, (values - self._centre) / unit, visits.whole, model.noise, unit
-        )
+        observations = Observations(cohort, visits.whole, model.noise, self._centre, unit)
 
         usual = 0.02 * np.ptp(np.nanquantile(values, [0.05, 0.95], axis=0), axis=0)
         margin = (
@@ -72,6 +72,8 @@ class PiecewiseProblem:
         population, individual = (self.parameters.pop(name) for name in (POPULATION, INDIVIDUAL))
         self.latent = Latent({POPULATION: population}, individual)
         self.density.centre_prior(self.parameters["covariance"])
+        if law := model.noise_law:
+            self.parameters = self.density.adopt(law, cohort, self.latent, self.parameters)
         # With few visits each, the estimates wander for hundreds of iterations at a time.
         self.schedule = {**schedule(values), "averaging_share": 2, "patience": 500}
         self.settings: dict[str, Any] = {
@@ -83,6 +85,7 @@ class PiecewiseProblem:
             "margin_estimated": free,
             "start_time": float(model.start_time),
             "noise": model.noise,
+            **describe_law(model.noise_law),
         }
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
@@ -100,7 +103,7 @@ class PiecewiseProblem:
             "covariance": (
                 parameters["covariance"] * torch.outer(model.units, model.units)
             ).tolist(),
-            "noise_std": model.observations.noise_std(parameters),
+            **model.observations.report(parameters),
         }
         if model.visits.terms:
             spread |= model.visits.named(parameters["coefficients"] * model.units, model.names)

@@ -9,7 +9,8 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchlong.models.curves import POPULATION, Observations
+from torchlong.models.curves import POPULATION
+from torchlong.models.observations import Observations
 from torchlong.models.piecewise.density import PiecewiseDensity
 from torchlong.models.piecewise.knots import Knots
 from torchlong.sampler.density import Point, choose, evaluate_subjects
@@ -64,7 +65,7 @@ def search(model: PiecewiseDensity, free_margin: bool) -> tuple[Latent, Values]:
     deviations = torch.full_like(model.units, _FIRST_STD)
     deviations[len(model.unpack(prior_means[POPULATION]).log_durations)] = 0.2  # the time shift
     parameters = model.maximise(
-        model.statistics(individual, model.chunked_misfit(prior_means[POPULATION], individual))
+        model.statistics(individual, model.chunked_misfit(prior_means[POPULATION], individual), {})
     )
     parameters |= model.effects.with_covariance(torch.diag(deviations.square()))
     parameters["noise_variance"] = parameters["noise_variance"] / 20
@@ -127,7 +128,7 @@ def _best_guess(
     model: PiecewiseDensity, latent: Latent, parameters: Values, generator: torch.Generator
 ) -> Latent:
     """Each subject's best of many draws from the prior, each moved to the level of its data."""
-    observations, population = model.observations, latent.population[POPULATION]
+    observations, population = model.gaussian, latent.population[POPULATION]
     counts = model.visits.total(observations.seen)
     best = None
     for _ in range(_CANDIDATES):

@@ -81,20 +81,8 @@ class PiecewiseTrajectory:
             "final_time": final_time,
         }
 
-    def draw(self, parameters: Parameters, count: int, random: np.random.Generator) -> np.ndarray:
-        root = np.linalg.cholesky(parameters["covariance"])
-        return random.standard_normal((count, len(root))) @ root.T
-
     def possible(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
         return np.ones(len(times), bool)
-
-    def expected_shifts(self, middles: Any) -> Any:
-        return 0 * middles
-
-    def add_noise(
-        self, clean: np.ndarray, parameters: Parameters, random: np.random.Generator
-    ) -> np.ndarray:
-        return random.normal(clean, parameters["noise_std"])
 
     def table(self, effects: np.ndarray) -> pd.DataFrame:
         """The subjects' rupture times, then their effects."""

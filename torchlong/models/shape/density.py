@@ -14,14 +14,14 @@ from torchlong.models.noise import GaussianNoise
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.information import Curvatures
 from torchlong.models.shape.objects import Part, squared_distances, working_bytes
-from torchlong.models.shape.population import (
+from torchlong.models.shape.start import Start
+from torchlong.models.shape.variables import (
     WATCHED,
     DeformationDensity,
     crowding,
     watch_template,
     watch_velocity,
 )
-from torchlong.models.shape.start import Start
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
 
@@ -65,7 +65,7 @@ class ShapeDensity(DeformationDensity):
         self.curvatures = Curvatures(kernel, parts, template.float(), basis, white)
         latent = self.latent(start.deformation, start.individual)
         misfit = self.chunked_misfit(self.trajectory(latent.population), start.individual)
-        self.first_parameters = self.maximise(self.statistics(start.individual, misfit))
+        self.first_parameters = self.maximise(self.statistics(start.individual, misfit, {}))
         self._stiffen(latent, self.first_parameters)
         self._broad = self.curvatures.broad(self.first_parameters["noise_variance"], WATCHED)
         self._heading = self._in_patterns(start.deformation)[1]

@@ -1,139 +1,149 @@
-"""The population variables of a shape model as the sampler sees them, whatever it compares."""
+"""The shape model as inference sees it: a linear model of each visit's stage and sources.
 
-from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+Those are a visit's *factors*. Its squared distances are all but quadratic in them over a subject's
+posterior, so a few gradients stand for the meshes, which a run then need not keep. A result's
+``local`` holds those :class:`..evidence.Quadratics`, and the residuals of the volumes.
+"""
 
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlong.geometry.curvature import whitening
-from torchlong.geometry.shooting import inner_product
+from torchlong.data.shape import Shape
+from torchlong.geometry.manifolds.simple import Euclidean
 from torchlong.kernels import GaussianKernel
-from torchlong.models.effects import WHOLE, GeodesicEffects
-from torchlong.models.mixed import MixedDensity
-from torchlong.models.shape.deformation import Deformation
-from torchlong.models.shape.objects import Part, smooth_basis
-from torchlong.models.shape.start import Start
-from torchlong.models.visits import Visits
-from torchlong.sampler.blocks import Block
-from torchlong.sampler.protocol import Latent, Values, Watched
+from torchlong.models.evidence import Lines, Quadratics
+from torchlong.models.geodesic.frame import Frame
+from torchlong.models.geodesic.population import WarpedPopulation
+from torchlong.models.population import tensor
+from torchlong.models.results import Objects, Parameters, Result
+from torchlong.models.shape.defaults import alone
+from torchlong.models.shape.trajectory import ShapeTrajectory
 
-# Priors. The first two are in widths, and keep the template from folding and the control points
-# apart. Momenta and modulation have a prior on their kernel norm, as wide as their start.
-_TEMPLATE_PRIOR = 0.12
-_CONTROL_POINTS_PRIOR = 0.1
-
-# Rough or holed meshes pull in ways that the distance barely sees, and enough visits would crease
-# the template. So those two priors hold at least this share of the data's mean curvature.
-_STIFFNESS = 0.05
-
-# Control points gather where the shapes move most, and transport turns singular as two meet.
-# Within this many widths they add to the misfit, which repels them however sharp the data are.
-_CROWDED = 0.35
-
-WATCHED = 24
-"""How many broad patterns of the velocity and of the template the convergence test watches."""
+VOLUME_RATE = "volume_change_rate"
 
 
-def crowding(control_points: Tensor) -> Tensor:
-    return (1 - torch.pdist(control_points) / _CROWDED).clamp(min=0).square().sum() / 2
+def shape_trajectory(result: Result) -> ShapeTrajectory:
+    assert isinstance(result.trajectory, ShapeTrajectory)
+    return result.trajectory
 
 
-class DeformationDensity(MixedDensity):
-    """Lengths are multiples of ``unit``; only what is watched or reported is in the user's own."""
+def factor_steps(result: Result) -> Tensor:
+    """``(f,)``: changes that move no point by over 3% of the finest width, for differences."""
+    trajectory = shape_trajectory(result)
+    template, centres, momenta, modulation = trajectory.deformation
+    width = trajectory.deformation_width
+    fields = GaussianKernel(width).matrix(template, centres) @ torch.cat(
+        [momenta[None], modulation]
+    )
+    finest = min(part.distance.width or width for part in trajectory.parts)
+    most = tensor([result.parameters["time_shift_std"]] + [1.0] * trajectory.sources)
+    return (0.03 * finest / fields.norm(dim=-1).amax(1)).minimum(most)
 
-    blocks: list[Block]
-    effects: GeodesicEffects
-    first_parameters: Values
-    shares = WHOLE
 
-    @abstractmethod
-    def trajectory(self, population: Values) -> Any: ...
+class ShapePopulation(WarpedPopulation):
+    """Its curves are factors. Its frame moves within their span, under the kernel's metric."""
 
-    @abstractmethod
-    def information(self, latent: Latent, parameters: Values) -> Values: ...
+    def __init__(self, result: Result) -> None:
+        self._trajectory = shape_trajectory(result)
+        _, centres, momenta, modulation = self._trajectory.deformation
+        vectors = torch.cat([momenta[None], modulation])
+        gram = GaussianKernel(self._trajectory.deformation_width).matrix(centres, centres)
+        products = torch.einsum("and,bnd->ab", vectors, gram @ vectors)
+        ridge = 1e-10 * products.diagonal() + 1e-30 * products.trace() + 1e-200
+        root = torch.linalg.cholesky(products + ridge.diag())
+        self._to_factors = torch.linalg.inv(root)
+        super().__init__(result, Euclidean(len(root)), Frame(0 * root[0], root[0], root[1:]))
+        norms, spreads = root.norm(dim=1), self.root().diagonal()
+        self.scales["velocity"] = norms[0].expand(len(root))
+        self.scales["modulation"] = norms[1:, None].expand(-1, len(root))
+        self.scales["position"] = norms * torch.cat([spreads[:1], spreads[2:]])
 
-    @abstractmethod
-    def source_gram(self, latent: Latent, parameters: Values) -> Tensor:
-        """The inner products of the sources' effects on the shape."""
+    def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
+        return super().curves(rows, times, middles) @ self._to_factors
 
-    @abstractmethod
-    def noise_stds(self, parameters: Values) -> Tensor:
-        """``(objects,)``."""
+    def means(self, middles: Tensor, design: Tensor) -> Tensor:
+        shifts = self._trajectory.expected_shifts(middles)[:, None]
+        return super().means(middles, design) + torch.nn.functional.pad(
+            shifts, (0, len(self.names) - 1)
+        )
 
-    @abstractmethod
-    def _watch_data(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
-        """The noise, the velocity's direction and the template."""
+    def with_noise(self, clean: Objects, random: np.random.Generator) -> Objects:
+        """To landmarks alone: a current or a varifold with noise added is no longer a mesh."""
+        return clean | {
+            part.name: tuple(
+                Shape(random.normal(s.points.numpy(), std), s.cells) for s in clean[part.name]
+            )
+            for part, std in zip(self._trajectory.parts, self._noise["std"].tolist(), strict=True)
+            if part.paired
+        }
 
-    def _place(
-        self,
-        kernel: GaussianKernel,
-        parts: Sequence[Part],
-        visits: Visits,
-        start: Start,
-        unit: float,
-    ) -> tuple[Tensor, Tensor]:
-        """Make the blocks. Gives the template's basis, and that of the momenta."""
-        self.kernel, self.parts, self.visits = kernel, parts, visits
-        self.steps, self.unit = start.steps, unit
-        template, centres, momenta, modulation = start.deformation
-        # §4.3: the template moves by the convolution of momenta on some of its own vertices.
-        basis, fineness = smooth_basis(parts, template, kernel.width)
-        white = whitening(kernel, centres)
+    def evidence(self) -> Lines | Quadratics:
+        local = self.result.local
+        if not self.result.anatomies:
+            return Quadratics(*(tensor(local[name]) for name in Quadratics._fields))
+        owner = torch.from_numpy(pd.factorize(self.result.visits["subject"], True)[0])
+        return Lines._make([*(tensor(local[name]) for name in Lines._fields[:-1]), owner])
 
-        def centred_on_zero(name: str, value: Tensor) -> Block:
-            typical = torch.linalg.solve(white, value).square().mean().sqrt().item()
-            return Block(name, torch.zeros_like(value), max(typical, 1e-4 * kernel.width), white)
+    def freedom(self, identified: int) -> int:
+        size, sources = self._trajectory.deformation.momenta.numel(), self._trajectory.sources
+        modulation = sources * (size - 1) - sources * (sources - 1) // 2
+        scalars = 3 + self.values["noise"].numel() + self.values["coefficients"].numel()
+        scalars += self._trajectory.further_parameters
+        return self.result.settings["template_dimension"] + 2 * size + modulation + scalars
 
-        self.blocks = [
-            Block("template", template, _TEMPLATE_PRIOR * fineness, basis, carries_prior=True),
-            Block("control_points", centres, _CONTROL_POINTS_PRIOR * kernel.width, None, True),
-            centred_on_zero("momenta", momenta),
-            *([centred_on_zero("modulation", modulation)] if len(modulation) else []),
+    def own_report(self) -> Parameters:
+        return super().own_report() | self.volume_rates()
+
+    def volume_rates(self) -> Parameters:
+        """Of each closed object's average volume, or area, per unit of time at the reference."""
+        position, velocity = (part @ self._to_factors for part in self.frame[:2])
+        rates = [
+            None if slopes is None else (slopes[0] @ velocity + slopes[1] @ position).item()
+            for slopes in self._volume_slopes
         ]
-        return basis, white
+        return {VOLUME_RATE: alone(rates)} if set(rates) != {None} else {}
 
-    def _stiffen(self, latent: Latent, parameters: Values) -> None:
-        information = self.information(latent, parameters)
-        for index, block in enumerate(self.blocks[:2]):
-            least = _STIFFNESS * information[block.name].diagonal(dim1=1, dim2=2).mean()
-            std = min(float(block.prior_std), least.rsqrt().item())
-            self.blocks[index] = replace(block, prior_std=std)
+    def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Add what the scatter between subjects shows, and the noise's assumed dimension hides."""
+        result, subjects = self.result, self.result.visits["subject"].to_numpy(object)
+        count = len(result.individuals)
+        excess = result.local["heights"] / result.local["heights"].mean(0) - 1
+        totals = pd.DataFrame(excess).groupby(subjects).sum().to_numpy()
+        share = np.sqrt((totals**2).sum(0) * count / (count - 1)) / len(excess) / 2
+        scattered = (share * self._noise["std"].numpy()).reshape(errors["noise_std"].shape)
+        errors = errors | {"noise_std": np.fmax(errors["noise_std"], scattered)}
+        if hidden := self._trajectory.hidden_onset:  # it may be anything from 0 to twice as large
+            doubt = hidden * result.parameters["time_shift_std"]
+            errors["time_shift_std"] = np.hypot(errors["time_shift_std"], doubt)
+        if VOLUME_RATE in errors:  # the velocity may also turn out of the factors' span
+            stages = pd.Series(result.local["values"][:, 0])
+            lever = (stages - stages.groupby(subjects).transform("mean")).to_numpy()[:, None]
+            pulls = pd.DataFrame(lever * result.local["volume_residuals"]).groupby(subjects).sum()
+            outside = (
+                np.sqrt((pulls.to_numpy() ** 2).sum(0) * count / (count - 1)) / (lever**2).sum()
+            )
+            errors[VOLUME_RATE] = np.hypot(
+                errors[VOLUME_RATE], outside.reshape(errors[VOLUME_RATE].shape)
+            )
+        return errors
 
-    def latent(self, deformation: Deformation, individual: Tensor) -> Latent:
-        return Latent({b.name: getattr(deformation, b.name) for b in self.blocks}, individual)
-
-    def deformation(self, population: Values) -> Deformation:
-        return Deformation(**{"modulation": population["momenta"][None][:0], **population})
-
-    def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
-        individual, expansion = self.effects.expand(
-            latent.individual, parameters, step, self.shares
-        )
-        deformation = self.deformation(latent.population).expanded(self.kernel, expansion)
-        return self.latent(deformation, individual)
-
-    def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
-        deformation = self.deformation(latent.population)
-        vectors = deformation.directions(self.kernel)
-        squares = inner_product(self.kernel, deformation.control_points, vectors, vectors)
-        return (
-            self.effects.watch(latent.individual, parameters)
-            | self._watch_data(latent, parameters)
-            | self.effects.watch_norms(self.unit**2 * squares, parameters, "momenta_norm")
-        )
-
-
-def watch_velocity(velocity: Tensor, variances: Tensor) -> Watched:
-    """Its direction, from its coefficients in some broad patterns and the variances of those."""
-    speed = (velocity.square() + variances).sum().sqrt()
-    return Watched(velocity / speed, variances.sum().sqrt() / speed)
-
-
-def watch_template(template: Tensor, variances: Tensor, heading: Tensor) -> Watched:
-    """Likewise, but for its part along the velocity's ``heading``, which is the reference time."""
-    weighted = heading / variances
-    along = template @ weighted / (heading @ weighted + 1e-300)
-    return Watched(template - along * heading, variances.sum().sqrt())
+    @cached_property
+    def _volume_slopes(self) -> list[tuple[Tensor, Tensor] | None]:
+        """The volume's gradient in the factors, and that of its rate of change."""
+        steps = factor_steps(self.result)
+        sides = torch.stack([steps.diag(), -steps.diag()])
+        factors = torch.stack([sides + steps.diag()[0], sides - steps.diag()[0]]).flatten(0, 2)
+        found: list[tuple[Tensor, Tensor] | None] = []
+        points = self._trajectory.points(factors[:, 0], factors[:, 1:])
+        for shapes in self._trajectory.meshes(points.numpy()).values():
+            if not shapes[0].encloses():
+                found.append(None)
+                continue
+            volumes = torch.stack([shape.volume().abs() for shape in shapes]).view(2, 2, -1)
+            later, earlier = (volumes[:, 0] - volumes[:, 1]) / (2 * steps)
+            found.append(((later + earlier) / 2, (later - earlier) / (2 * steps[0])))
+        return found

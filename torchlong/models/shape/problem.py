@@ -26,10 +26,10 @@ from torchlong.models.shape.head_size import head_scales, usual_head_size
 from torchlong.models.shape.objects import Part, split
 from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.orientation import face_one_way
-from torchlong.models.shape.population import DeformationDensity
 from torchlong.models.shape.start import Given, Start, central_template, starting_values
 from torchlong.models.shape.template import placed
 from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.models.shape.variables import DeformationDensity
 from torchlong.models.sources import canonical_axes
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values, fresh

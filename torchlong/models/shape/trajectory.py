@@ -14,7 +14,7 @@ from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.geometry.cells import count_folds
 from torchlong.geometry.distances import Distance
-from torchlong.geometry.geodesic import Frame
+from torchlong.geometry.geodesic import GeodesicState
 from torchlong.geometry.shooting import refined
 from torchlong.kernels import GaussianKernel
 from torchlong.messages import counted, warn
@@ -87,20 +87,12 @@ class ShapeTrajectory(TimeWarped):
         """The share of an onset's variance that a subject's own anatomy hides."""
         return 0.0
 
+    def expected_shifts(self, middles: Any) -> Any:
+        """What the mean time of a subject's visits adds to their time shift."""
+        return 0 * middles
+
     def observe(self, rows: pd.DataFrame, times: np.ndarray) -> Objects:
         return self.shapes(*self.stages_and_sources(rows, times))
-
-    def add_noise(
-        self, clean: Objects, parameters: Parameters, random: np.random.Generator
-    ) -> Objects:
-        """To landmarks alone: a current or a varifold with noise added is no longer a mesh."""
-        return clean | {
-            part.name: tuple(
-                Shape(random.normal(s.points.numpy(), std), s.cells) for s in clean[part.name]
-            )
-            for part, std in zip(self.parts, np.atleast_1d(parameters["noise_std"]), strict=True)
-            if part.paired
-        }
 
     def shapes(self, stages: Tensor, sources: Tensor | None = None) -> Objects:
         """The shapes at ``stages (n,)``, which are times since the reference on the average curve.
@@ -191,7 +183,7 @@ class ShapeTrajectory(TimeWarped):
     def average(self, ages: ArrayLike) -> Objects:
         return self.shapes(self.stages_on_average(ages))
 
-    def frames(self, ages: ArrayLike, points: np.ndarray | None = None) -> Frame:
+    def frames(self, ages: ArrayLike, points: np.ndarray | None = None) -> GeodesicState:
         """The average geodesic. It carries the template, or other points of the reference time."""
         kernel, local, origin = self._local()
         if points is not None:

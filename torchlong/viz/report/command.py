@@ -20,7 +20,7 @@ def command(result: Result) -> str:
     """That which repeats the fit, or nothing if the fit needs Python or came from elsewhere."""
     settings, (subject, time, features) = result.settings, result.columns
     starts = {"control_points", "momenta", "modulation", "noise_std"} & result.fingerprint.keys()
-    if "imported_from" in settings or result.model == "geodesic" or starts:
+    if {"imported_from", "noise_law"} & settings.keys() or result.model == "geodesic" or starts:
         return ""
     objects = settings.get("objects", ())
     options: list[tuple[str, Any]] = [("model", result.model), ("subject", subject), ("time", time)]

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from torchlong.inference.rates import MEAN_PERCENT, MEAN_RATE, column_for
-from torchlong.inference.shapes import VOLUME_RATE, shape_trajectory
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
 from torchlong.models.results import Result
+from torchlong.models.shape.population import VOLUME_RATE, shape_trajectory
 from torchlong.viz import labels
 from torchlong.viz.ellipsoids import ellipsoids, has_ellipsoids
 from torchlong.viz.labels import number

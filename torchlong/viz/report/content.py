@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from torchlong.inference import rates
-from torchlong.inference.diagnostics import variance_explained
-from torchlong.inference.fitted import noise_weights
+from torchlong.inference.diagnostics import deviance_residuals, variance_explained
 from torchlong.inference.intervals import criteria, parameter_table
-from torchlong.inference.shapes import VOLUME_RATE, shape_trajectory
 from torchlong.io.runs.folder import write_run
 from torchlong.models.covariates import from_design, stored
 from torchlong.models.results import Result
+from torchlong.models.shape.population import VOLUME_RATE, shape_trajectory
 from torchlong.viz import labels
 from torchlong.viz.report.command import command
 from torchlong.viz.report.conclusions import conclusions
@@ -105,7 +104,7 @@ def _unit(result: Result, row: str) -> str:
         return f"{own} {labels.per_time(result)}"
     return (
         own
-        if name.startswith(("position", "noise", "space", "knot")) or name.endswith("_value")
+        if name.startswith(("position", "noise_std", "space", "knot")) or name.endswith("_value")
         else ""
     )
 
@@ -140,8 +139,7 @@ def _worst_visits(result: Result) -> pd.DataFrame:
         columns["times the median"] = excess.max(1)
     else:
         fitted = np.asarray(result.fitted().values)
-        deviations = np.array(result.parameters["noise_std"]) / noise_weights(result).sqrt().numpy()
-        excess = np.nan_to_num(np.abs(result.observed - fitted) / deviations)
+        excess = deviance_residuals(result)
         cells = np.arange(len(table)), excess.argmax(1)
         columns = {"feature": np.array(result.columns.features)[cells[1]]}
         columns |= {"observed": result.observed[cells], "fitted": fitted[cells]}

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from torchlong.inference.shapes import shape_trajectory
 from torchlong.models.results import Result
+from torchlong.models.shape.population import shape_trajectory
 from torchlong.viz import labels
 from torchlong.viz.ellipsoids import ANISOTROPY, ellipsoids, has_ellipsoids, oblique_axes
 from torchlong.viz.pictures import Course, Picture, Scale, colourings, source_pictures, view_axes

@@ -12,7 +12,7 @@ import torchlong as tl
 from torchlong.io.runs.format import FORMAT_VERSION
 from torchlong.models.catalogue import MODELS
 
-RUNS = sorted(Path(__file__).parent.glob("saved_runs/format-*/*"))
+RUNS = sorted(Path(__file__).parents[1].glob("saved_runs/format-*/*"))
 
 
 def test_every_model_has_a_run_in_the_present_format():

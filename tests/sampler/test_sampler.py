@@ -11,6 +11,7 @@ from torchlong.sampler.blocks import Block
 from torchlong.sampler.convergence import objections
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.gibbs import Target, plan_moves, redraw, sweep
+from torchlong.sampler.proposals import cholesky
 from torchlong.sampler.protocol import INDIVIDUAL
 from torchlong.sampler.saem import begin, conclude, estimate, iterate, start
 from torchlong.sampler.settings import SAMPLERS, Settings
@@ -259,3 +260,11 @@ def test_a_short_run_keeps_to_its_limit_and_says_it_has_not_converged(
 def test_the_gradient_start_does_not_collapse_a_weakly_informed_variance(normal):
     model = RandomIntercepts(0.5 * normal(2000, 1) + normal(2000, 3))
     assert start(model, *model.start(), Settings()).target.parameters["spread"] > 0.15
+
+
+def test_a_matrix_with_no_factor_still_gives_a_proposal():
+    sound, indefinite = [[4.0, 2], [2, 2]], [[4.0, 9], [9, 1]]
+    roots = cholesky(torch.tensor([sound, indefinite, [[torch.nan] * 2] * 2]))
+    torch.testing.assert_close(
+        roots @ roots.mT, torch.tensor([sound, [[4, 0], [0, 1]], [[1, 0], [0, 1]]])
+    )

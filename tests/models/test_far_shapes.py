@@ -11,6 +11,8 @@ import torchlong as tl
 from torchlong.data.cohort import Columns
 from torchlong.geometry import GaussianKernel, flow
 from torchlong.inference import synthetic
+from torchlong.inference.simulation import simulate
+from torchlong.models.catalogue import population_of
 from torchlong.models.results import Result
 
 
@@ -45,7 +47,7 @@ def test_no_simulated_subject_has_worn_through(trajectory):
         "shape",
         trajectory,
         parameters | {"noise_std": 1},
-        None,
+        visits[:1],
         visits,
         None,
         Columns(),
@@ -53,6 +55,10 @@ def test_no_simulated_subject_has_worn_through(trajectory):
         {},
         {},
     )
-    unchecked = trajectory.table(trajectory.draw(parameters, 20, np.random.default_rng(0)))
+    unchecked = trajectory.table(
+        population_of(result).sample(
+            torch.zeros(20), torch.zeros(20, 0).double(), np.random.default_rng(0)
+        )
+    )
     assert not trajectory.possible(unchecked, np.full(20, 78.0)).all()
-    assert min(shape.volume() for shape in result.simulate(20, 0).shapes) > 0
+    assert min(shape.volume() for shape in simulate(result, 20, 0).shapes) > 0

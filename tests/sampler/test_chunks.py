@@ -4,15 +4,13 @@ import numpy as np
 import pytest
 import simulators as sim
 import torch
+from problems import problem_of
 from shapes import ellipse, ellipsoid, growing
 
 from torchlong import chunks
 from torchlong.models.anatomy.density import AnatomyDensity
-from torchlong.models.catalogue import bind
 from torchlong.models.shape.density import ShapeDensity
-from torchlong.models.visits import Visits
 from torchlong.sampler.density import evaluate
-from torchlong.training.jobs import Job
 
 CPU = torch.device("cpu")
 
@@ -39,12 +37,6 @@ def test_too_little_memory_for_one_subject_is_explained():
 
     with pytest.raises(MemoryError, match="--decimate"):
         chunks.Chunks(np.ones(9), CPU).map(work)
-
-
-def problem_of(model, table, **options):
-    job = Job.of(model, table, **options)
-    cohort = job.cohort.select(job.cohort.canonical_order())
-    return bind(job.model, cohort, Visits.of(cohort, CPU, job.covariates))
 
 
 @pytest.mark.parametrize(

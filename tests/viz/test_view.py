@@ -17,7 +17,7 @@ from torchlong.viz import display
 from torchlong.viz.ellipsoids import ellipsoids
 from torchlong.viz.pictures import Course, source_pictures
 
-RUNS = Path(__file__).parent / "saved_runs" / "format-1"
+RUNS = Path(__file__).parents[1] / "saved_runs" / "format-1"
 
 # pyvista turns an error in a callback into a warning.
 pytestmark = pytest.mark.filterwarnings("error:(?s).*callback")

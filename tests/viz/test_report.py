@@ -16,7 +16,7 @@ from torchlong.cli import main
 from torchlong.viz.report import content
 from torchlong.viz.report.command import command as report_command
 
-RUNS = Path(__file__).parent / "saved_runs" / "format-1"
+RUNS = Path(__file__).parents[1] / "saved_runs" / "format-1"
 
 pytestmark = [pytest.mark.reports, pytest.mark.xdist_group("browser")]
 

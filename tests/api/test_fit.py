@@ -38,7 +38,7 @@ def test_residuals_are_the_distances_from_the_fitted_shapes(outlines, which, req
 
 def test_the_noise_of_the_papers_model_is_that_of_the_distance(paper_fit):
     total = paper_fit.parameters["noise_std"] ** 2 * paper_fit.settings["noise_dimension"]
-    assert total == near(paper_fit.residuals["squared_distance"].mean(), rel=0.5)
+    assert total == near(paper_fit.residuals["squared_distance"].mean(), rel=0.2)
 
 
 def test_the_traces_are_those_of_a_sampler(outline_fit):
@@ -48,7 +48,7 @@ def test_the_traces_are_those_of_a_sampler(outline_fit):
     assert traces["temperature"].iloc[0] > traces["temperature"].iloc[-1] == 1
     rates = traces.filter(like="acceptance_").mean()
     assert len(rates) == 5
-    assert rates.between(0.2, 0.999).all()
+    assert rates.between(0.4, 0.97).all()
     assert (traces["time_shift_std"].diff() > 0).mean() == near(0.5, abs=0.2)
 
 
@@ -61,7 +61,7 @@ def test_rough_holed_surfaces_with_no_option_but_the_sources():
     true_young, true_old = (
         shape.volume() for shape in simulated.trajectory.average([70, 78])["mesh"]
     )
-    assert old / young == near(true_old / true_young, abs=0.06)
+    assert old / young == near(true_old / true_young, abs=0.3 * (1 - true_old / true_young))
     assert fit.template.to_pyvista().is_manifold
 
 

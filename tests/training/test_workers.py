@@ -65,7 +65,7 @@ def folder(tmp_path_factory, outlines):
     broken = pd.read_csv(folder / "outlines.csv")
     broken.loc[3, "mesh"] = "bad.vtk"
     broken.to_csv(folder / "broken.csv", index=False)
-    output = ended(job := torchrun(Path(__file__).with_name("worker_script.py"), folder))
+    output = ended(job := torchrun(Path(__file__).parents[1] / "worker_script.py", folder))
     assert job.returncode == 0, output
     return folder
 

@@ -97,7 +97,7 @@ def test_a_metric_alone_fits_as_its_closed_form_does(brief):
 
 
 def test_the_example_of_a_users_own_manifold(tmp_path):
-    example = runpy.run_path(Path(__file__).parents[1] / "examples" / "own_manifold.py")
+    example = runpy.run_path(Path(__file__).parents[2] / "examples" / "own_manifold.py")
     found = example["fit"]
     growth = np.divide(found.parameters["velocity"], found.parameters["position"])
     np.testing.assert_allclose(growth, [0.3, 0.1], rtol=0.1)

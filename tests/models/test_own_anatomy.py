@@ -1,19 +1,22 @@
 """The parts of the model with own anatomies, each against something known independently."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from problems import problem_of
 from scipy import stats
 from shapes import bean, circle, ellipse, growing, near
-from test_chunks import problem_of
 
 import torchlong as tl
-from torchlong.inference.subjects import Lines
 from torchlong.models.anatomy.harmonics import Harmonics
 from torchlong.models.anatomy.matching import Observed
 from torchlong.models.anatomy.topology import Topology
 from torchlong.models.anatomy.variances import Bands, Variances
+from torchlong.models.evidence import Lines
+from torchlong.models.noise_laws import Gaussian, Noise
 from torchlong.models.shape.objects import Part
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.protocol import INDIVIDUAL
@@ -67,16 +70,19 @@ def test_the_slopes_and_curvature_of_a_subjects_evidence_are_its_derivatives(nor
     owner, roots = torch.tensor([0, 0, 0, 3, 3]), normal(2, 1, 4, 4)
     shared = normal(2, 1).square(), normal(2, 1, 4), roots @ roots.mT, normal(2, 1), normal(2)
     parts = (x.repeat_interleave(torch.tensor([3, 2]), 0) for x in shared)
-    lines, variances = Lines(normal(5, 2), *parts, normal(5, 2), owner), normal(1).square()
+    lines, noise = (
+        Lines(normal(5, 2), *parts, normal(5, 2), owner),
+        Noise(Gaussian(), {"std": normal(1)}),
+    )
     point, change = normal(5, 2), normal(5, 2)
 
     def total(x):
-        return lines.log_likelihood(x, variances).sum()
+        return lines.log_likelihood(x, noise).sum()
 
     gradient = torch.autograd.functional.jacobian(total, point)
-    torch.testing.assert_close(lines.slopes(point, variances), gradient)
+    torch.testing.assert_close(lines.slopes(point, noise), gradient)
     bend = torch.autograd.functional.hvp(total, point, change)[1]
-    torch.testing.assert_close(lines.weighted(change[..., None], variances)[..., 0], -bend)
+    torch.testing.assert_close(lines.weighted(point, change[..., None], noise)[..., 0], -bend)
 
 
 def test_gaps_are_distances_along_the_normals_whatever_the_meshing():
@@ -171,9 +177,7 @@ def test_a_new_subject_seen_once_gets_the_populations_rate_on_their_own_anatomy(
 
 
 def test_a_run_from_before_volumes_were_kept_says_so():
-    from test_saved_runs import RUNS
-
-    old = tl.load(next(x for x in RUNS if x.parts[-2:] == ("format-1", "shape")))
+    old = tl.load(Path(__file__).parents[1] / "saved_runs" / "format-1" / "shape")
     assert old.suspect_visits == []
     with pytest.raises(tl.InputError, match="format 2"):
         old.plot_volumes()

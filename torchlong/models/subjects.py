@@ -1,125 +1,18 @@
 """Subjects under a fixed population: their data, and the density of their coordinates."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlong.inference.population import Population, tensor
+from torchlong.models.evidence import Evidence
+from torchlong.models.population import Population, tensor
 
 _CELLS_PER_CHUNK = 2**19  # of draws by visits by features, which then stay in the cache
-
-
-class Scores(NamedTuple):
-    """``(visits, features)``, with zero weight where a value is missing."""
-
-    values: Tensor
-    weights: Tensor
-
-    @classmethod
-    def of(cls, values: np.ndarray, weights: Tensor) -> "Scores":
-        cells = tensor(values)
-        return cls(cells.nan_to_num(0.0), cells.isfinite() * weights)
-
-    def log_likelihood(self, predicted: Tensor, variances: Tensor) -> Tensor:
-        """``(..., visits)``."""
-        precisions = self.weights / variances
-        constants = (2 * math.pi / torch.where(self.weights > 0, precisions, 2 * math.pi)).log()
-        return -(((predicted - self.values).square() * precisions).sum(-1) + constants.sum(-1)) / 2
-
-    def slopes(self, predicted: Tensor, variances: Tensor) -> Tensor:
-        return (self.values - predicted) * self.weights / variances
-
-    def weighted(self, changes: Tensor, variances: Tensor) -> Tensor:
-        """The curvature times ``changes (..., visits, features, p)``."""
-        return (self.weights / variances)[..., None] * changes
-
-
-class Quadratics(NamedTuple):
-    """Squared distances between shapes, to second order in each visit's stage and sources.
-
-    About ``values (visits, f)``, they are ``heights (visits, objects)``, with ``gradients (visits,
-    objects, f)`` and ``hessians (visits, objects, f, f)``, and each counts as ``dimensions``.
-    """
-
-    values: Tensor
-    heights: Tensor
-    gradients: Tensor
-    hessians: Tensor
-    dimensions: Tensor
-
-    def log_likelihood(self, predicted: Tensor, variances: Tensor) -> Tensor:
-        gradient, hessian = self._combined(variances)
-        change = predicted - self.values
-        rise = (change * (gradient + torch.einsum("vfg,...vg->...vf", hessian, change) / 2)).sum(-1)
-        base = self.heights / variances + self.dimensions * (2 * math.pi * variances).log()
-        return -rise - base.sum(-1) / 2
-
-    def slopes(self, predicted: Tensor, variances: Tensor) -> Tensor:
-        gradient, hessian = self._combined(variances)
-        return -gradient - torch.einsum("vfg,...vg->...vf", hessian, predicted - self.values)
-
-    def weighted(self, changes: Tensor, variances: Tensor) -> Tensor:
-        return self._combined(variances)[1] @ changes
-
-    def _combined(self, variances: Tensor) -> tuple[Tensor, Tensor]:
-        weights = 0.5 / variances
-        return weights @ self.gradients, torch.einsum("o,vofg->vfg", weights, self.hessians)
-
-
-class Lines(NamedTuple):
-    """As :class:`Quadratics`, for subjects with an anatomy of their own, which ties their visits.
-
-    The quadratic is in the mean and the slope of a subject's factors, which are sums over the
-    visits of one ``owner`` with the ``contrasts (visits, 2)``. Each visit holds an equal share of
-    it, and of the ``constants`` that make it a density.
-    """
-
-    values: Tensor
-    heights: Tensor
-    gradients: Tensor
-    hessians: Tensor
-    dimensions: Tensor
-    constants: Tensor
-    contrasts: Tensor
-    owner: Tensor
-
-    def log_likelihood(self, predicted: Tensor, variances: Tensor) -> Tensor:
-        lines = self._lines((predicted - self.values)[..., None])[..., 0]
-        return self._quadratics.log_likelihood(lines, variances) - self.constants / 2
-
-    def slopes(self, predicted: Tensor, variances: Tensor) -> Tensor:
-        lines = self._lines((predicted - self.values)[..., None])[..., 0]
-        return self._spread(self._quadratics.slopes(lines, variances)[..., None])[..., 0]
-
-    def weighted(self, changes: Tensor, variances: Tensor) -> Tensor:
-        return self._spread(self._quadratics.weighted(self._lines(changes), variances))
-
-    @property
-    def _quadratics(self) -> Quadratics:
-        return Quadratics(0 * self.gradients[:, 0], *self[1:5])
-
-    def _lines(self, changes: Tensor) -> Tensor:
-        """From ``(..., visits, f, p)`` to ``(..., visits, 2 f, p)``."""
-        return self._totals(torch.cat([x[:, None, None] * changes for x in self.contrasts.T], -2))
-
-    def _spread(self, pulls: Tensor) -> Tensor:
-        """The transpose of :meth:`_lines`."""
-        mean, slope = self._totals(pulls).chunk(2, -2)
-        return self.contrasts[:, :1, None] * mean + self.contrasts[:, 1:, None] * slope
-
-    def _totals(self, values: Tensor) -> Tensor:
-        index = self.owner.unique_consecutive(return_inverse=True)[1]
-        return torch.zeros_like(values).index_add(-3, index, values).index_select(-3, index)
-
-
-Evidence = Scores | Quadratics | Lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +74,7 @@ class Subjects:
 
     def log_joint(self, rows: Tensor) -> Tensor:
         """``(draws, subjects)``, and minus infinity where it cannot be computed."""
-        visits = self.evidence.log_likelihood(self.predict(rows), self.population.variances)
+        visits = self.evidence.log_likelihood(self.predict(rows), self.population.noise)
         return (self.total(visits) + self.log_prior(rows)).nan_to_num(
             -torch.inf, -torch.inf, -torch.inf
         )

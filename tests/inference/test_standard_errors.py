@@ -106,7 +106,28 @@ def test_what_the_data_cannot_tell_apart_is_not_counted(brief, model, make, opti
     assert fit.criteria()["degrees_of_freedom"] == count
     errors = fit.summary()["standard_error"]
     assert (errors.drop("delays[memory]", errors="ignore") > 0).all()
-    assert errors["time_shift_std"] < fit.parameters["time_shift_std"]
+    # Known effects would give the least that these can be.
+    known = fit.parameters["time_shift_std"] / np.sqrt(2 * 25)
+    assert 0.8 * known < errors["time_shift_std"] < 2.5 * known
+
+
+def test_an_outlier_does_not_pass_for_information_on_the_noise():
+    visits = sim.one_score(2, 40)[0]
+    visits.loc[17, "score"] += 3
+    fit = tl.fit("linear", visits, iterations=300, progress=False)
+    least = fit.parameters["noise_std"] / np.sqrt(2 * len(visits))
+    assert least < fit.standard_errors["noise_std"] < 1.5 * least
+
+
+def test_a_likelihood_that_curves_the_wrong_way_is_pointed_out(one_score):
+    """The log-likelihood is convex in the logarithm of a deviation that is far too small."""
+    fit = one_score[1]
+    assert not fit.summary().empty and not fit.warnings
+    wrong = fit.parameters | {"log_acceleration_std": 0.03}
+    fit = tl.Fit(replace(fit._result, parameters=wrong, fit_statistics=None))
+    with pytest.warns(tl.DataWarning, match="no clear maximum along .*log_acceleration_std"):
+        fit.summary()
+    assert "no clear maximum" in fit.warnings[0]
 
 
 def test_the_end_of_a_last_straight_piece_has_no_standard_error(brief):

@@ -11,7 +11,7 @@ import torchlong as tl
 from torchlong.cli import main
 from torchlong.viz import labels
 
-RUNS = Path(__file__).parent / "saved_runs" / "format-1"
+RUNS = Path(__file__).parents[1] / "saved_runs" / "format-1"
 
 
 def dots(panel, marker):

@@ -1,0 +1,161 @@
+"""Every model is held to one density, by its fitting, its inference and its simulation."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import simulators as sim
+import torch
+from problems import problem_of
+from scipy import stats
+
+import torchlong as tl
+from torchlong.inference.fitted import fitted_subjects
+from torchlong.models import covariates
+from torchlong.models.catalogue import population_of
+from torchlong.models.evidence import Scores
+from torchlong.models.population import tensor
+from torchlong.models.subjects import Subjects
+from torchlong.sampler import gibbs, saem
+from torchlong.sampler.density import evaluate
+from torchlong.sampler.proposals import Langevin, cholesky
+from torchlong.sampler.protocol import INDIVIDUAL
+from torchlong.training import run
+
+RUNS = Path(__file__).parents[1] / "saved_runs" / "format-2"
+NUMBERS = [
+    "linear",
+    "logistic",
+    "propagation",
+    "spd",
+    "geodesic",
+    "piecewise",
+    "piecewise-logistic",
+]
+SHAPES = ["shape", "shape-sources", "shape-objects"]
+COHORTS = {
+    "linear": lambda n: sim.propagation(0, n)[0],
+    "logistic": lambda n: sim.with_covariates(0, n)[0],
+    "propagation": lambda n: sim.propagation(0, n)[0],
+    "spd": lambda n: sim.tensors(0, n)[0],
+    "piecewise-logistic": lambda n: sim.tumours(0, 0.2, n)[0],
+}
+OPTIONS = {
+    "linear": {"sources": 2, "source_law": "laplace"},
+    "logistic": {"sources": 1, "covariates": "carrier"},
+}
+
+
+def saved(name):
+    return tl.load(RUNS / name)._result
+
+
+def some_subjects(population, count):
+    """Their mean times and covariates, as the fit's own."""
+    result = population.result
+    picks = np.arange(count) % len(result.individuals)
+    middles = result.visits.groupby("subject")["time"].mean().to_numpy()
+    return tensor(middles[picks]), tensor(result.subject_design())[picks]
+
+
+@pytest.mark.parametrize("name", NUMBERS + SHAPES)
+def test_the_prior_is_a_density_of_the_coordinates(name):
+    """It is scipy's density of the effects, times the Jacobian that autograd finds."""
+    population = population_of(result := saved(name))
+    middles, design = some_subjects(population, 1)
+    effects = population.sample(middles, design, np.random.default_rng(0))
+    rows = population.coordinates(tensor(effects), middles)
+    jacobian = torch.autograd.functional.jacobian(lambda x: population.effects(x, middles)[0], rows)
+    centred, values = effects[0] - population.means(middles, design)[0].numpy(), result.parameters
+    if "covariance" in values:
+        expected = stats.multivariate_normal(cov=values["covariance"]).logpdf(centred)
+    else:
+        law = (
+            stats.laplace(0, 0.5**0.5) if result.trajectory.source_law == "laplace" else stats.norm
+        )
+        timing = stats.norm(0, [values["time_shift_std"], values["log_acceleration_std"]])
+        expected = timing.logpdf(centred[:2]).sum() + law.logpdf(centred[2:]).sum()
+    expected += torch.linalg.slogdet(jacobian[0, :, 0]).logabsdet.item()
+    assert population.log_prior(rows, middles, design).item() == pytest.approx(expected)
+
+
+def assert_scores_average_zero(population, log_density, count):
+    """As they do in every parameter, if the draws come from that density."""
+    for axis in 1e-6 * torch.eye(population.size, dtype=torch.float64):
+        change = log_density(population.varied(axis)) - log_density(population.varied(-axis))
+        assert change.mean().abs() <= 4 * change.std() / count**0.5 + 1e-12
+
+
+@pytest.mark.parametrize("name", NUMBERS)
+def test_simulated_cohorts_have_the_joint_density(name):
+    result, count = saved(name), 3000
+    cohort, population = tl.Fit(result).simulate(count), population_of(result)
+    visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times})
+    design = covariates.design(covariates.stored(result.settings), cohort)
+    subjects = Subjects.of(population, visits, Scores.of(cohort.values), design)
+    rows = population.coordinates(tensor(cohort.truth[population.names]), subjects.middles)[None]
+    assert_scores_average_zero(population, lambda x: subjects.under(x).log_joint(rows), count)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_the_effects_of_simulated_shapes_have_the_prior(name):
+    population = population_of(saved(name))
+    middles, design = some_subjects(population, 3000)
+    effects = tensor(population.sample(middles, design, np.random.default_rng(0)))
+    rows = population.coordinates(effects, middles)
+    assert_scores_average_zero(population, lambda x: x.log_prior(rows, middles, design), 3000)
+
+
+@pytest.mark.parametrize("name", COHORTS)
+def test_the_sampler_has_the_density_of_inference(name, brief, monkeypatch):
+    """The sampler's own units add a constant for each value seen, and one for each subject."""
+    kept, bind, conclude = {}, run.bind, saem.conclude
+    monkeypatch.setattr(run, "bind", lambda *x: kept.setdefault("problem", bind(*x)))
+    monkeypatch.setattr(saem, "conclude", lambda x: kept.setdefault("estimate", conclude(x)))
+    monkeypatch.setattr("torchlong.models.piecewise.problem.best_modes", lambda _, x, *a, **k: x)
+    result = brief(COHORTS[name](14), name, **OPTIONS.get(name, {}))._result
+    model, (latent, parameters, *_) = kept["problem"].density, kept["estimate"]
+    theirs = evaluate(model.as_reported(), latent, parameters, False).density
+    theirs -= model.visits.total(model.observations.seen) @ model.observations.unit.log()
+    # It leaves out the constant that the weights of a tensor's entries add.
+    weights = model.observations.weights
+    theirs += model.visits.total(torch.where(weights > 0, weights, 1.0).log().sum(1)) / 2
+
+    subjects = fitted_subjects(result)[0]
+    effects = result.individuals.set_index("subject").loc[subjects.names, result.trajectory.names]
+    ours = subjects.height(subjects.population.coordinates(tensor(effects), subjects.middles)[None])
+    assert theirs.std() > 0.5
+    assert (ours[0] - theirs).std() < 1e-7
+
+
+@pytest.mark.parametrize("name", ["logistic", "linear", "piecewise-logistic"])
+def test_the_subjects_moves_draw_from_their_posteriors(name, generator, normal, monkeypatch):
+    """Simulation-based calibration: each true effect has a uniform rank among the chain's draws."""
+    monkeypatch.setattr("torchlong.models.piecewise.start._ROUNDS", 0)
+    problem = problem_of(name, COHORTS[name](400), **OPTIONS.get(name, {}))
+    model, (population, rows) = problem.density, problem.latent
+    noise = torch.full_like(
+        problem.parameters["noise_variance"], 0.5**2 if "piece" in name else 0.1**2
+    )
+    parameters = problem.parameters | {"noise_variance": noise}
+    truth, first = (model.draw_prior(rows, parameters, generator) for _ in range(2))
+    curves = model.predict(model.trajectory(population), truth)
+    model.observations.values = curves + noise.sqrt() * normal(*curves.shape)
+
+    latent = problem.latent._replace(individual=first)
+    target = gibbs.Target(model, parameters, population, {})
+    information = model.information(problem.latent, parameters)[INDIVIDUAL]
+    proposal, step, draws = Langevin(cholesky(information)), torch.full((400, 1), 0.3), []
+    for count in range(420):
+        point = evaluate(model, latent, parameters, True)
+        point = gibbs.move_subjects(
+            target, point, proposal, step * (count % 3 + 1) ** -2, generator
+        )[0]
+        latent = gibbs.redraw(target, point, generator).latent
+        if count >= 150 and count % 30 == 29:
+            draws.append(latent.individual)
+    draws = torch.stack(draws)
+    assert (draws.std(0) / truth.std(0)).median(0).values.min() < 0.6  # the data have a say
+    for ranks in (draws < truth).sum(0).T:
+        assert stats.chisquare(np.bincount(ranks, minlength=10)).pvalue > 1e-3

@@ -1,0 +1,66 @@
+"""New subjects, drawn from a fitted model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchlong.data.cohort import Cohort
+from torchlong.models.catalogue import population_of
+from torchlong.models.covariates import from_design, stored
+from torchlong.models.population import Population, tensor
+from torchlong.models.results import Result
+
+_REDRAWS = 10
+
+
+def simulate(result: Result, count: int, seed: int) -> Cohort:
+    """New subjects, each with the times and covariates of a fitted subject drawn at random.
+
+    A model that came without subjects has them seen five times, one unit of time apart.
+    """
+    population, random = population_of(result), np.random.default_rng(seed)
+    schedules = [np.sort(times) for _, times in result.visits.groupby("subject")["time"]]
+    schedules = schedules or [age + np.arange(-2.0, 3) for age in result.ages(21)]
+    picks = random.integers(len(schedules), size=count)
+    chosen, design = [schedules[k] for k in picks], np.zeros((count, 0))
+    if result.design is not None:
+        design = result.subject_design().to_numpy()[picks]
+    each, times = np.arange(count).repeat([len(t) for t in chosen]), np.concatenate(chosen)
+    truth = new_subjects(population, each, times, design, random)
+    truth.insert(0, "subject", [f"simulated-{k + 1:0{len(str(count))}d}" for k in range(count)])
+    clean = (
+        result.anatomies.simulate(truth.loc[each], times, random)
+        if result.anatomies
+        else result.trajectory.observe(truth.loc[each], times)
+    )
+    noisy = population.with_noise(clean, random)
+    cohort = result.cohort(truth["subject"][each], times, noisy, truth)
+    if result.design is None:
+        return cohort
+    return replace(cohort, others=from_design(stored(result.settings), design[each]))
+
+
+def new_subjects(
+    population: Population,
+    subject: np.ndarray,
+    times: np.ndarray,
+    design: np.ndarray,
+    random: np.random.Generator,
+) -> pd.DataFrame:
+    """Effects for each row of ``design``; ``subject`` gives that row for each of the ``times``.
+
+    A subject with an impossible visit is drawn again: no study would have seen them.
+    """
+    trajectory, middles = (
+        population.result.trajectory,
+        np.bincount(subject, times) / np.bincount(subject),
+    )
+    effects, wanted = np.empty((len(design), len(population.names))), np.arange(len(design))
+    for _ in range(_REDRAWS):
+        effects[wanted] = population.sample(tensor(middles[wanted]), tensor(design[wanted]), random)
+        visits = np.isin(subject, wanted)
+        sound = trajectory.possible(trajectory.table(effects[subject[visits]]), times[visits])
+        if not len(wanted := np.unique(subject[visits][~sound])):
+            break
+    return trajectory.table(effects)

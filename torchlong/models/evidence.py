@@ -1,0 +1,120 @@
+"""What subjects' data say of their curves: numbers, or what stands for their meshes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.models.noise_laws import Noise
+
+
+class Scores(NamedTuple):
+    """``(visits, features)``. A value that was not ``seen`` is one that any noise law allows."""
+
+    values: Tensor
+    seen: Tensor
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Scores":
+        cells = torch.from_numpy(np.array(values, dtype=float))
+        seen = cells.isfinite()
+        return cls(torch.where(seen, cells, cells.nanmedian(0).values.nan_to_num(1.0)), seen)
+
+    def log_likelihood(self, predicted: Tensor, noise: Noise) -> Tensor:
+        """``(..., visits)``."""
+        cells = noise.law.log_prob(self.values, predicted, noise.parameters)
+        return torch.where(self.seen, cells, 0.0).sum(-1)
+
+    def slopes(self, predicted: Tensor, noise: Noise) -> Tensor:
+        slopes = noise.law._derivatives(self.values, predicted, noise.parameters)[0]
+        return torch.where(self.seen, slopes, 0.0)
+
+    def weighted(self, predicted: Tensor, changes: Tensor, noise: Noise) -> Tensor:
+        """The curvature there, times ``changes (..., visits, features, p)``."""
+        bends = noise.law._derivatives(self.values, predicted, noise.parameters)[1]
+        return torch.where(self.seen, bends, 0.0)[..., None] * changes
+
+
+class Quadratics(NamedTuple):
+    """Squared distances between shapes, to second order in each visit's stage and sources.
+
+    About ``values (visits, f)``, they are ``heights (visits, objects)``, with ``gradients (visits,
+    objects, f)`` and ``hessians (visits, objects, f, f)``, and each counts as ``dimensions``.
+    """
+
+    values: Tensor
+    heights: Tensor
+    gradients: Tensor
+    hessians: Tensor
+    dimensions: Tensor
+
+    def log_likelihood(self, predicted: Tensor, noise: Noise) -> Tensor:
+        gradient, hessian = self._combined(noise)
+        change = predicted - self.values
+        rise = (change * (gradient + torch.einsum("vfg,...vg->...vf", hessian, change) / 2)).sum(-1)
+        base = (
+            self.heights / noise.variances + self.dimensions * (2 * math.pi * noise.variances).log()
+        )
+        return -rise - base.sum(-1) / 2
+
+    def slopes(self, predicted: Tensor, noise: Noise) -> Tensor:
+        gradient, hessian = self._combined(noise)
+        return -gradient - torch.einsum("vfg,...vg->...vf", hessian, predicted - self.values)
+
+    def weighted(self, predicted: Tensor, changes: Tensor, noise: Noise) -> Tensor:
+        return self._combined(noise)[1] @ changes
+
+    def _combined(self, noise: Noise) -> tuple[Tensor, Tensor]:
+        weights = 0.5 / noise.variances
+        return weights @ self.gradients, torch.einsum("o,vofg->vfg", weights, self.hessians)
+
+
+class Lines(NamedTuple):
+    """As :class:`Quadratics`, for subjects with an anatomy of their own, which ties their visits.
+
+    The quadratic is in the mean and the slope of a subject's factors, which are sums over the
+    visits of one ``owner`` with the ``contrasts (visits, 2)``. Each visit holds an equal share of
+    it, and of the ``constants`` that make it a density.
+    """
+
+    values: Tensor
+    heights: Tensor
+    gradients: Tensor
+    hessians: Tensor
+    dimensions: Tensor
+    constants: Tensor
+    contrasts: Tensor
+    owner: Tensor
+
+    def log_likelihood(self, predicted: Tensor, noise: Noise) -> Tensor:
+        lines = self._lines((predicted - self.values)[..., None])[..., 0]
+        return self._quadratics.log_likelihood(lines, noise) - self.constants / 2
+
+    def slopes(self, predicted: Tensor, noise: Noise) -> Tensor:
+        lines = self._lines((predicted - self.values)[..., None])[..., 0]
+        return self._spread(self._quadratics.slopes(lines, noise)[..., None])[..., 0]
+
+    def weighted(self, predicted: Tensor, changes: Tensor, noise: Noise) -> Tensor:
+        return self._spread(self._quadratics.weighted(predicted, self._lines(changes), noise))
+
+    @property
+    def _quadratics(self) -> Quadratics:
+        return Quadratics(0 * self.gradients[:, 0], *self[1:5])
+
+    def _lines(self, changes: Tensor) -> Tensor:
+        """From ``(..., visits, f, p)`` to ``(..., visits, 2 f, p)``."""
+        return self._totals(torch.cat([x[:, None, None] * changes for x in self.contrasts.T], -2))
+
+    def _spread(self, pulls: Tensor) -> Tensor:
+        """The transpose of :meth:`_lines`."""
+        mean, slope = self._totals(pulls).chunk(2, -2)
+        return self.contrasts[:, :1, None] * mean + self.contrasts[:, 1:, None] * slope
+
+    def _totals(self, values: Tensor) -> Tensor:
+        index = self.owner.unique_consecutive(return_inverse=True)[1]
+        return torch.zeros_like(values).index_add(-3, index, values).index_select(-3, index)
+
+
+Evidence = Scores | Quadratics | Lines

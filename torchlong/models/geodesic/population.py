@@ -1,0 +1,129 @@
+"""Curves parallel to a geodesic, as a function of the parameters."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.geometry.manifolds.base import Manifold
+from torchlong.models import sources
+from torchlong.models.covariates import name_coefficients
+from torchlong.models.geodesic.frame import Frame
+from torchlong.models.geodesic.trajectory import GeodesicTrajectory
+from torchlong.models.noise_laws import Gaussian
+from torchlong.models.population import Population, tensor
+from torchlong.models.results import Parameters, Result
+from torchlong.sampler.protocol import Values
+
+_TIMING = 2  # effects before the sources: the time shift and the log-acceleration
+
+
+class WarpedPopulation(Population):
+    """Curves parallel to a geodesic, each with its own onset and pace."""
+
+    def __init__(
+        self, result: Result, manifold: Manifold, frame: Frame, gaussian: Gaussian | None = None
+    ) -> None:
+        self._manifold, self._given = manifold, frame
+        self.source_law = result.settings.get("source_law", "gaussian")
+        self._one_velocity = "delays" in result.parameters
+        deviations = tensor(
+            [result.parameters[f"{x}_std"] for x in result.trajectory.names[:_TIMING]]
+        )
+        law = {
+            "reference": tensor(result.parameters["reference_time"]),
+            "spreads": deviations.log(),
+        }
+        curve = frame._replace(velocity=frame.velocity[: 1 if self._one_velocity else None])
+        super().__init__(result, curve._asdict(), law, {"reference": deviations[0]}, gaussian)
+
+    @property
+    def frame(self) -> Frame:
+        position, velocity, modulation = (self.values[name] for name in Frame._fields)
+        if position is self._given.position:  # an imported model's need not be orthogonal
+            return self._given
+        return Frame(position, velocity.expand_as(position), modulation).projected(self._manifold)
+
+    def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
+        stages = torch.addcmul(rows[:, 0], rows[:, 1].exp(), times - middles)
+        return self.frame.observe(self._manifold, stages, rows[:, _TIMING:])
+
+    def root(self) -> Tensor:
+        spreads = self.values["spreads"].exp()
+        return torch.cat([spreads, spreads.new_ones(len(self.names) - _TIMING)]).diag()
+
+    def effects(self, rows: Tensor, middles: Tensor) -> tuple[Tensor, Tensor]:
+        shifts = middles - self.values["reference"] - rows[..., 0] * (-rows[..., 1]).exp()
+        return torch.cat([shifts[..., None], rows[..., 1:]], -1), -rows[..., 1]
+
+    def coordinates(self, effects: Tensor, middles: Tensor) -> Tensor:
+        stages = effects[..., 1].exp() * (middles - self.values["reference"] - effects[..., 0])
+        return torch.cat([stages[..., None], effects[..., 1:]], -1)
+
+    def standard_log_prob(self, white: Tensor) -> Tensor:
+        timing, own = white.tensor_split([_TIMING], -1)
+        return super().standard_log_prob(timing) + sources.log_density(
+            own, self.source_law, self.rounding
+        )
+
+    def standard_quantiles(self, uniform: Tensor) -> Tensor:
+        timing, own = uniform.tensor_split([_TIMING], -1)
+        return torch.cat(
+            [super().standard_quantiles(timing), sources.quantiles(own, self.source_law)], -1
+        )
+
+    def standard_sample(self, count: int, random: np.random.Generator) -> np.ndarray:
+        timing = random.standard_normal((_TIMING, count)).T
+        return np.hstack(
+            [timing, sources.sample((count, len(self.names) - _TIMING), self.source_law, random)]
+        )
+
+    def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Least squares fits the effects on Laplace sources, with half of their information."""
+        if self.source_law == "gaussian":
+            return errors
+        design, names = tensor(self.result.subject_design()), self.names[_TIMING:]
+        lost = ((design.T @ design).inverse().diag() / 2)[:, None].expand(-1, len(names))
+        extra = name_coefficients(lost.tolist(), self.terms, names)
+        return errors | {name: np.sqrt(errors[name] ** 2 + x) for name, x in extra.items()}
+
+    def symmetries(self) -> list[Values]:
+        """Gaussian sources can be rotated."""
+        modulation, coefficients, found = self.values["modulation"], self.values["coefficients"], []
+        axes = torch.diag(modulation.new_ones(len(self.names)))
+        for a in range(_TIMING, len(axes) if self.source_law == "gaussian" else 0):
+            for b in range(_TIMING, a):
+                turn = torch.outer(axes[a], axes[b]) - torch.outer(axes[b], axes[a])
+                found.append(
+                    {
+                        "modulation": turn[_TIMING:, _TIMING:] @ modulation,
+                        "coefficients": coefficients @ turn.T,
+                    }
+                )
+        return found
+
+    def log_hyperprior(self) -> Tensor:
+        times = self.result.visits["time"]
+        departure = (self.values["reference"] - times.mean()) / times.std(ddof=0)
+        return -departure.square() / 2
+
+    def own_report(self) -> Parameters:
+        shift, pace = self.values["spreads"].exp().tolist()
+        reference = self.values["reference"].item()
+        return {"reference_time": reference, "time_shift_std": shift, "log_acceleration_std": pace}
+
+
+class GeodesicPopulation(WarpedPopulation):
+    def __init__(self, result: Result, trajectory: GeodesicTrajectory) -> None:
+        self._trajectory = trajectory
+        gaussian = Gaussian(trajectory.manifold.noise_weights(trajectory.ranges))
+        super().__init__(result, trajectory.manifold, trajectory.frame, gaussian)
+
+    def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
+        start, end = self._trajectory.ranges.T
+        return torch.addcmul(start, end - start, super().curves(rows, times, middles))
+
+    def own_report(self) -> Parameters:
+        trajectory = replace(self._trajectory, frame=self.frame)
+        return super().own_report() | trajectory.curve_parameters(self._one_velocity)

@@ -1,0 +1,125 @@
+"""How observed numbers scatter about their curves."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchlong.errors import InputError
+
+PREFIX = "noise_"
+"""Of the names of a law's parameters among a fit's."""
+
+
+class NoiseLaw(ABC):
+    """The law of an observed value, given the subject's curve at that visit.
+
+    Subclass it, and give an instance to a model of numbers as ``noise_law``. Values and curves are
+    float64, in the user's units, with the features last. ``parameters`` holds a tensor for each
+    name that :meth:`start` gave, which broadcasts against them. Cells are independent.
+    """
+
+    def start(self, spread: Tensor) -> dict[str, Tensor]:
+        """The starting values of the law's own parameters, which are positive. By default none.
+
+        ``spread (features,)`` is roughly the residuals' deviation, and each result has that shape.
+        A fit reports the parameter ``df`` as ``noise_df``.
+        """
+        return {}
+
+    @abstractmethod
+    def log_prob(self, values: Tensor, curves: Tensor, parameters: dict[str, Tensor]) -> Tensor:
+        """Each cell's log-density, with its constants, twice differentiable by autograd.
+
+        Where a curve is impossible under the law, give NaN or minus infinity; do not raise.
+        """
+
+    @abstractmethod
+    def sample(
+        self, curves: Tensor, parameters: dict[str, Tensor], random: np.random.Generator
+    ) -> ArrayLike:
+        """One value for each cell. The tensors are on the CPU."""
+
+    def _derivatives(
+        self, values: Tensor, curves: Tensor, parameters: dict[str, Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The log-density's slope in the curve, and a positive stand-in for its curvature."""
+        with torch.enable_grad():
+            curves = curves.detach().requires_grad_()
+            total = self.log_prob(values, curves, parameters).sum()
+            (slope,) = torch.autograd.grad(total, curves, create_graph=True)
+            (bend,) = torch.autograd.grad(
+                (slope + 0 * curves).sum(), curves, materialize_grads=True
+            )
+        slope = slope.detach()
+        return slope, torch.where(bend == 0, slope.square(), bend.abs())
+
+    def _scatter(
+        self, curves: Tensor, parameters: dict[str, Tensor], normal: np.ndarray
+    ) -> np.ndarray:
+        """Values about ``curves (draws, visits, features)``, for the quantiles of a forecast.
+
+        All visits share their randomness, so that none depends on which others were asked for. It
+        comes from the standard ``normal (draws,)``.
+        """
+        seed = np.argsort(normal)
+        visits = [self.sample(x, parameters, np.random.default_rng(seed)) for x in curves.unbind(1)]
+        return np.stack(visits, 1).astype(float)
+
+
+class Gaussian(NoiseLaw):
+    """A feature's variance is the square of ``std`` over its entry of ``weights``."""
+
+    def __init__(self, weights: Tensor | float = 1.0) -> None:
+        self.weights = weights
+
+    def start(self, spread: Tensor) -> dict[str, Tensor]:
+        return {"std": spread}
+
+    def log_prob(self, values: Tensor, curves: Tensor, parameters: dict[str, Tensor]) -> Tensor:
+        precision = self.weights / parameters["std"].square()
+        constant = (precision / (2 * math.pi)).log() / 2
+        return torch.addcmul(constant, (values - curves).square(), precision, value=-0.5)
+
+    def sample(
+        self, curves: Tensor, parameters: dict[str, Tensor], random: np.random.Generator
+    ) -> np.ndarray:
+        return random.normal(curves.numpy(), (parameters["std"] / self.weights**0.5).numpy())
+
+    def _derivatives(
+        self, values: Tensor, curves: Tensor, parameters: dict[str, Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        precision = self.weights / parameters["std"].square()
+        return (values - curves) * precision, precision
+
+    def _scatter(
+        self, curves: Tensor, parameters: dict[str, Tensor], normal: np.ndarray
+    ) -> np.ndarray:
+        deviations = (parameters["std"] / self.weights**0.5).numpy()
+        return curves.numpy() + normal[:, None, None] * deviations
+
+
+class Noise(NamedTuple):
+    """A law with the values of its parameters."""
+
+    law: NoiseLaw
+    parameters: dict[str, Tensor]
+
+    @property
+    def variances(self) -> Tensor:
+        """Of a Gaussian law."""
+        return self.parameters["std"].square()
+
+
+def check_noise_law(law: object) -> None:
+    if not isinstance(law, NoiseLaw | None):
+        raise InputError(f"noise_law must be an instance of a torchlong.NoiseLaw, not {law!r}.")
+
+
+def describe_law(law: NoiseLaw | None) -> dict[str, str]:
+    """Its entry in a run's settings, which the default law does without."""
+    return {} if law is None else {"noise_law": type(law).__name__}

@@ -1,0 +1,188 @@
+"""A cohort's numbers, as the likelihood of a model holds them."""
+
+from copy import copy
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlong.data.cohort import Cohort
+from torchlong.errors import InputError
+from torchlong.models.noise import GaussianNoise, GeneralNoise
+from torchlong.models.noise_laws import PREFIX, NoiseLaw
+from torchlong.models.results import Parameters
+from torchlong.models.visits import Visits
+from torchlong.sampler.protocol import Values, Watched
+
+NOISES = ("shared", "per-feature")
+
+_LEAST_ERROR = 0.01  # of a parameter of the noise, as the convergence test counts it
+
+
+class Observations:
+    """Values ``(visits, features)`` under Gaussian noise, with zero weight where they are missing.
+
+    The user's values are ``origin + scale * values``, and ``unit`` is the size of that scale.
+    """
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        visits: Visits,
+        noise: str,
+        origin: np.ndarray,
+        scale: np.ndarray,
+        weights: Tensor | None = None,
+    ) -> None:
+        self.visits, self.features, self.shared = visits, cohort.columns.features, noise == "shared"
+        values = (np.asarray(cohort.values) - origin) / scale
+        cells, self.origin, self.scale = map(visits.middle.new_tensor, (values, origin, scale))
+        self.seen, self.values = cells.isfinite().double(), cells.nan_to_num(0.0)
+        self.weights = self.seen if weights is None else self.seen * weights
+        self.unit, variances = self.scale.abs(), cells.new_tensor(np.nanvar(values, axis=0))
+        counts, floor = visits.total(self.seen), 1e-8 * self._channels(variances * len(values))
+        self.noise = GaussianNoise(self._channels(counts), floor, self._channels(counts.sum(0)))
+
+    def part(self, visits: Visits) -> Self:
+        """Of some of the subjects."""
+        some, rows = copy(self), visits.rows
+        some.visits, some.seen, some.noise = (
+            visits,
+            self.seen[rows],
+            self.noise.select(visits.members),
+        )
+        some.values, some.weights = self.values[rows], self.weights[rows]
+        return some
+
+    def misfit(self, predicted: Tensor) -> Tensor:
+        return self.visits.total(self._channels(self.weights * (predicted - self.values).square()))
+
+    def precisions(self, predicted: Tensor, parameters: Values) -> Tensor:
+        """``(visits, features)``: the curvature of the log-likelihood in the curves."""
+        return self.weights / parameters["noise_variance"]
+
+    def report(self, parameters: Values) -> Parameters:
+        return _reported({"std": parameters["noise_variance"].sqrt() * self.unit}, self.shared)
+
+    def watch(self, parameters: Values) -> dict[str, Watched]:
+        return self.noise.watch(parameters, self.unit, self.features, _LEAST_ERROR)
+
+    def _channels(self, values: Tensor) -> Tensor:
+        return values.sum(-1, keepdim=True) if self.shared else values
+
+
+class GeneralObservations:
+    """The same under any law, which sees the user's own ``values`` of the whole cohort.
+
+    ``parameters`` are those of the start, under Gaussian noise.
+    """
+
+    def __init__(
+        self, gaussian: Observations, values: np.ndarray, law: NoiseLaw, parameters: Values
+    ) -> None:
+        self.visits, self.features, self.shared = (
+            gaussian.visits,
+            gaussian.features,
+            gaussian.shared,
+        )
+        self.origin, self.scale, self.unit = gaussian.origin, gaussian.scale, gaussian.unit
+        cells, subject = self.unit.new_tensor(values), self.visits.subject
+        # A missing cell gets a value and a curve that the law allows, and is then left out.
+        usual, self._blank = cells.nanmedian(0).values, cells.nanmean(0)
+        self._seen = (cells := cells[self.visits.rows]).isfinite()
+        if not torch.equal(gaussian.weights, gaussian.seen):
+            raise InputError(
+                "Only Gaussian noise allows for this manifold's weights on its coordinates. "
+                "Leave out noise_law."
+            )
+        self._values, self._most = (
+            torch.where(self._seen, cells, usual),
+            int(self.visits.counts.max()),
+        )
+        turns = pd.Series(subject.cpu().numpy())
+        self._turn = subject.new_tensor(turns.groupby(turns).cumcount().to_numpy(copy=True))
+        self.noise = GeneralNoise(
+            law,
+            self._by_subject(self._values, usual),
+            self._by_subject(self._seen, self._seen.new_zeros(1)),
+            _checked_start(law, parameters["noise_variance"].sqrt() * self.unit),
+            1 if self.shared else len(self.features),
+            self.visits.size,
+        )
+
+    def part(self, visits: Visits) -> Self:
+        some, rows = copy(self), visits.rows
+        some.visits, some.noise = visits, self.noise.select(visits.members)
+        some._values, some._seen, some._turn = (
+            x[rows] for x in (self._values, self._seen, self._turn)
+        )
+        return some
+
+    def misfit(self, predicted: Tensor) -> Tensor:
+        return self._by_subject(self._curves(predicted), self._blank).flatten(1)
+
+    def precisions(self, predicted: Tensor, parameters: Values) -> Tensor:
+        own, law = self.noise.named(parameters), self.noise.law
+        bend = law._derivatives(self._values, self._curves(predicted), own)[1]
+        return torch.where(self._seen, bend * self.scale.square(), 0.0)
+
+    def report(self, parameters: Values) -> Parameters:
+        return _reported(self.noise.named(parameters), self.shared)
+
+    def watch(self, parameters: Values) -> dict[str, Watched]:
+        return self.noise.watch(parameters, self.features, _LEAST_ERROR)
+
+    def _curves(self, predicted: Tensor) -> Tensor:
+        return torch.where(self._seen, self.origin + self.scale * predicted, self._blank)
+
+    def _by_subject(self, cells: Tensor, blank: Tensor) -> Tensor:
+        table = blank.expand(len(self.visits.names), self._most, cells.shape[1])
+        return table.index_put((self.visits.subject, self._turn), cells)
+
+
+def _checked_start(law: NoiseLaw, spread: Tensor) -> Values:
+    first = {name: 0 * spread + value for name, value in law.start(spread).items()}
+    if wrong := [name for name, x in first.items() if not (x.isfinite() & (x > 0)).all()]:
+        raise InputError(f"{type(law).__name__}.start must give {wrong[0]!r} a positive value.")
+    return first
+
+
+def _reported(parameters: Values, shared: bool) -> Parameters:
+    """A list for each, or one number if one serves every feature."""
+    lists = {PREFIX + name: values.tolist() for name, values in parameters.items()}
+    return {
+        name: x[0] if len(set(x)) == 1 and (shared or len(x) == 1) else x
+        for name, x in lists.items()
+    }
+
+
+def checked_values(cohort: Cohort, visits: Visits, model: str, least_subjects: int) -> np.ndarray:
+    """The cohort's numbers, unless they are too few or too dull to identify the model."""
+    if cohort.values is None:
+        raise InputError(
+            f"The {model} model fits numbers, but this table has meshes. Use --model shape."
+        )
+    subject, seen = visits.subject.cpu().numpy(), np.isfinite(cohort.values)
+    count = len(np.unique(subject[seen.any(1)]))
+    if count < least_subjects:
+        raise InputError(
+            f"This cohort is too small: with these options, the {model} model needs at least "
+            f"{least_subjects} subjects with values to tell how they vary. It has {count}."
+        )
+    for name, column, mask in zip(cohort.columns.features, cohort.values.T, seen.T, strict=True):
+        if len(np.unique(column[mask])) < 2:
+            fault = "is always the same" if mask.any() else "is empty"
+            raise InputError(
+                f"{name!r} {fault}, so it has no trajectory. Leave it out of --features."
+            )
+        repeats = len(set(zip(subject[mask], cohort.times[mask], strict=True))) - len(
+            set(subject[mask])
+        )
+        if repeats < 3:
+            raise InputError(
+                f"This cohort is too small: {name!r} has {repeats} follow-up values, too few "
+                "to tell change from noise. Leave it out of --features, or add visits."
+            )
+    return cohort.values

@@ -1,0 +1,59 @@
+"""Piecewise curves, as a function of the parameters."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.models.piecewise.density import PRIOR_WEIGHT
+from torchlong.models.piecewise.knots import Knots
+from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
+from torchlong.models.population import Population, tensor
+from torchlong.models.results import Parameters, Result
+
+
+class PiecewisePopulation(Population):
+    """The covariance moves by a lower triangle, in the coordinates that whiten its estimate."""
+
+    starts = 16
+
+    def __init__(self, result: Result, trajectory: PiecewiseTrajectory) -> None:
+        self._trajectory = trajectory
+        self._root = torch.linalg.cholesky(tensor(result.parameters["covariance"]))
+        self._triangle = tuple(torch.from_numpy(x) for x in np.tril_indices(len(self._root)))
+        law = {"triangle": self._root.new_zeros(len(self._triangle[0]))}
+        scales = {"log_durations": torch.ones_like(trajectory.knots.log_durations)}
+        super().__init__(result, trajectory.knots._asdict(), law, scales)
+
+    @property
+    def knots(self) -> Knots:
+        return Knots(*(self.values[name] for name in Knots._fields))
+
+    def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
+        return self.knots.observe(
+            rows, times - self._trajectory.start_time, self._trajectory.margin
+        )
+
+    def root(self) -> Tensor:
+        change = torch.zeros_like(self._root).index_put(self._triangle, self.values["triangle"])
+        return self._root + self._root @ change
+
+    def log_hyperprior(self) -> Tensor:
+        root, knots, fitted = self.root(), self.knots, self._trajectory.knots
+        scatter = (torch.linalg.inv(root) @ self._root).square().sum()
+        wishart = PRIOR_WEIGHT * len(root) * (scatter + 2 * root.diagonal().log().sum())
+        spread = 5 * tensor(np.nanstd(np.asarray(self.result.observed), 0))
+        moves = (
+            (knots.values - fitted.values) / spread,
+            knots.log_durations - fitted.log_durations,
+        )
+        return -(wishart + sum(move.square().sum() for move in moves)) / 2
+
+    def freedom(self, identified: int) -> int:
+        return identified + self.result.settings.get("margin_estimated", False)
+
+    def own_report(self) -> Parameters:
+        trajectory, root = replace(self._trajectory, knots=self.knots), self.root()
+        curve = trajectory.curve_parameters("initial_value" in self.result.parameters)
+        return curve | {"covariance": (root @ root.T).tolist()}
