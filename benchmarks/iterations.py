@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 import simulators
+import synthetic
 import torch
 
 import torchlong as tl
-from torchlong.inference import synthetic
 from torchlong.models.catalogue import bind
 from torchlong.models.results import Problem
 from torchlong.models.visits import Visits

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import pandas as pd
+import synthetic
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchlong as tl
-from torchlong.inference import synthetic
 from torchlong.models.catalogue import bind
 from torchlong.models.visits import Visits
 from torchlong.sampler import saem

@@ -6,13 +6,13 @@ from functools import partial
 from pathlib import Path
 
 import pyvista as pv
+import synthetic
 import torch
 from common import Checks, time_fit
 
 import torchlong as tl
 from torchlong.geometry import Distance, Mesh
 from torchlong.geometry.distances import Targets
-from torchlong.inference import synthetic
 
 SIZES, BATCH = (1250, 5000, 20_000), 16
 

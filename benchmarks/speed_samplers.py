@@ -11,11 +11,11 @@ from itertools import count
 from unittest import mock
 
 import simulators
+import synthetic
 import torch
 from quadrature import Quadrature
 
 import torchlong as tl
-from torchlong.inference import synthetic
 from torchlong.models.catalogue import bind
 from torchlong.models.results import Problem
 from torchlong.models.visits import Visits

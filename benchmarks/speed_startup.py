@@ -7,7 +7,7 @@ from common import Checks, time_command
 
 import torchlong as tl
 from torchlong.cli.demo import with_surfaces
-from torchlong.inference.phantoms import phantoms
+from torchlong.data.phantoms import phantoms
 
 
 def main() -> None:

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
+import synthetic
 from common import Checks, time_fit
 
 import torchlong as tl
-from torchlong.inference import synthetic
 
 PARTS = 4
 

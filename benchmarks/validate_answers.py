@@ -5,12 +5,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import simulators as sim
+import synthetic
 from common import Checks, data_folder
 from quadrature import Quadrature
 from speed_curves import tables
 
 import torchlong as tl
-from torchlong.inference import synthetic
 from torchlong.inference.holdout import errors, last_visits
 from torchlong.models.results import Result
 

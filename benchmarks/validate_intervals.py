@@ -9,11 +9,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import simulators as sim
+import synthetic
 from common import Checks
 
 import torchlong as tl
 from torchlong.data.shape import Shape
-from torchlong.inference import synthetic
 
 SCORE_TRUTH = {
     name: sim.LOGISTIC[name]

@@ -1,10 +1,10 @@
 """Accuracy of whole default fits of the shape model."""
 
 import numpy as np
+import synthetic
 from common import Checks, data_folder
 
 import torchlong as tl
-from torchlong.inference import synthetic
 
 
 def outlines(checks: Checks, seed: int, width: float | None) -> None:

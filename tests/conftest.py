@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 import simulators
+import synthetic
 import torch
 
 import torchlong as tl
-from torchlong.inference import synthetic
 from torchlong.viz.report import content
 
 

@@ -10,7 +10,8 @@ from volumetry import MixedModel, own_slopes
 
 import torchlong as tl
 from torchlong.cli.demo import with_surfaces
-from torchlong.inference import phantoms, rates
+from torchlong.data import phantoms
+from torchlong.models.shape import rates
 from torchlong.viz.charts import Chart
 
 pytestmark = [

@@ -3,12 +3,12 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
+import synthetic
 import torch
 from shapes import circle, ellipse, ellipsoid, growing, near, rotation
 
 import torchlong as tl
 from torchlong.geometry import Distance, Mesh
-from torchlong.inference import synthetic
 from torchlong.models.shape.defaults import choose
 
 
@@ -61,7 +61,7 @@ def test_rough_holed_surfaces_with_no_option_but_the_sources():
     true_young, true_old = (
         shape.volume() for shape in simulated.trajectory.average([70, 78])["mesh"]
     )
-    assert old / young == near(true_old / true_young, abs=0.3 * (1 - true_old / true_young))
+    assert old / young == near(true_old / true_young, abs=0.3 * float(1 - true_old / true_young))
     assert fit.template.to_pyvista().is_manifold
 
 

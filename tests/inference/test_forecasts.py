@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import pyvista as pv
 import simulators as sim
+import synthetic
 import torch
 from scipy import optimize
 from shapes import ellipse, growing, near, scattered
@@ -10,7 +11,6 @@ from shapes import ellipse, growing, near, scattered
 import torchlong as tl
 from torchlong.cli import main
 from torchlong.geometry import Distance
-from torchlong.inference import synthetic
 
 NEW, TRUTH = sim.propagation(7, 150)
 FEATURES = list(NEW)[2:]

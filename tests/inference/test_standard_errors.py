@@ -11,8 +11,9 @@ from quadrature import Quadrature, _coordinates
 from scipy import stats
 
 import torchlong as tl
-from torchlong.inference.comparisons import Comparison
-from torchlong.inference.fitted import fitted_subjects
+from torchlong.models.catalogue import population_of
+from torchlong.models.history import History
+from torchlong.models.shape.comparisons import Comparison
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
 
@@ -138,7 +139,8 @@ def test_the_end_of_a_last_straight_piece_has_no_standard_error(brief):
 
 def test_a_shape_fits_quadratics_are_its_distances(outlines, paper_fit, normal):
     result = paper_fit._result
-    subjects, modes = fitted_subjects(result)
+    history = History.fitted(population_of(result))
+    subjects, modes = history.subjects, history.modes
     steps = torch.linalg.solve_triangular(
         torch.linalg.cholesky(modes.curvatures[0]).mT, normal(14, 4, 1), upper=True
     )

@@ -62,10 +62,11 @@ def test_an_iterations_calls_and_reads_do_not_grow_with_the_subjects(backend, br
 
 
 def test_an_iteration_with_own_anatomies_stays_on_the_device(brief):
-    found = count_iteration(growing(ellipse), 1, "torch")
-    assert not NUMPY & found.functions.keys()
-    assert not found.low_products
-    assert 0 < found.reads <= 20
+    """It follows two geodesics, and each evaluation reads how far either must reach."""
+    few, many = (count_iteration(growing(ellipse), copies, "torch") for copies in (1, 3))
+    assert not NUMPY & few.functions.keys()
+    assert not few.low_products
+    assert 0 < many.reads == few.reads <= 21
 
 
 def test_a_program_that_lowers_its_own_precision_does_not_lower_the_sums():

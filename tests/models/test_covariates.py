@@ -2,11 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulators as sim
+import synthetic
 import torch
 from scipy import optimize
 
 import torchlong as tl
-from torchlong.inference import synthetic
 from torchlong.models.covariates import choose_covariates
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.visits import Visits
@@ -49,7 +49,8 @@ def test_the_m_step_and_the_slide_are_the_best_with_covariates(normal):
     best = effects.maximise(effects.statistics(rows))
 
     def loss(x):
-        return -effects.log_prior(rows, best | {"coefficients": torch.tensor(x)[None]}).sum().item()
+        prior = effects.prior(best | {"coefficients": torch.tensor(x)[None]}, 3)
+        return -prior.log_prob(rows).sum().item()
 
     np.testing.assert_allclose(
         best["coefficients"][0], optimize.minimize(loss, np.zeros(3)).x, atol=1e-4

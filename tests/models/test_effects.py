@@ -43,7 +43,7 @@ def test_the_prior_is_the_papers_after_a_change_of_variables(effects, rows):
         + stats.norm.logpdf(rows[:, 2:]).sum(1)
         + jacobian.abs().log().numpy()
     )
-    np.testing.assert_allclose(effects.log_prior(rows, PARAMETERS), expected, rtol=1e-6)
+    np.testing.assert_allclose(effects.prior(PARAMETERS, 4).log_prob(rows), expected, rtol=1e-6)
 
 
 def test_the_m_step_maximises_the_posterior(effects, rows):
@@ -51,7 +51,7 @@ def test_the_m_step_maximises_the_posterior(effects, rows):
         reference, shift, pace = x[0], *np.exp(x[1:])
         values = dict(zip(PARAMETERS, torch.tensor([reference, shift, pace]), strict=True))
         priors = reference**2 + 0.1**2 / shift + np.log(shift) + 0.2**2 / pace + np.log(pace)
-        return priors / 2 - effects.log_prior(rows, values).sum().item()
+        return priors / 2 - effects.prior(values, 4).log_prob(rows).sum().item()
 
     best = optimize.minimize(loss, np.zeros(3)).x
     found = effects.maximise(effects.statistics(rows))
@@ -87,7 +87,7 @@ def test_information_is_the_hessian_where_residuals_vanish(effects, rows, normal
 
     def loss(r):
         misfit = ((factors(r) - factors(rows)) @ root).square().sum() / 2
-        return misfit - effects.log_prior(r, PARAMETERS).sum()
+        return misfit - effects.prior(PARAMETERS, 4).log_prob(r).sum()
 
     hessian = torch.autograd.functional.hessian(loss, rows.clone()).diagonal(dim1=0, dim2=2)
     found = effects.information(rows, root @ root.T, PARAMETERS)
@@ -108,9 +108,9 @@ def test_noise_is_gaussian_and_its_variance_stays_positive(normal):
 
 
 @pytest.mark.parametrize("law", ["gaussian", "laplace"])
-def test_draws_follow_the_prior(effects, rows, law, generator):
+def test_draws_follow_the_prior(effects, law, generator):
     effects = GeodesicEffects(effects.visits, law=law)
-    draws = [effects.draw_prior(rows, PARAMETERS, generator) for _ in range(200)]
+    draws = [effects.prior(PARAMETERS, 4).draw(generator) for _ in range(200)]
     onsets, (_, paces, _, sources) = (
         torch.cat([effects.onsets(d) for d in draws]),
         torch.cat(draws).T,

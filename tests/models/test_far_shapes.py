@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import synthetic
 import torch
 
 import torchlong as tl
 from torchlong.data.cohort import Columns
 from torchlong.geometry import GaussianKernel, flow
-from torchlong.inference import synthetic
 from torchlong.inference.simulation import simulate
 from torchlong.models.catalogue import population_of
 from torchlong.models.results import Result

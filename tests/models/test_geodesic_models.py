@@ -15,7 +15,6 @@ import torchlong as tl
 from torchlong import geometry as g
 from torchlong.models.effects import Expansion
 from torchlong.models.geodesic.frame import Frame
-from torchlong.models.sources import log_density
 
 
 def fit(model, table, **options):
@@ -119,8 +118,6 @@ def test_laplace_sources_are_told_apart_where_gaussian_ones_would_be_rotated():
     assert matches.max(0).min() > 0.98  # the principal axes reach 0.71
     assert found.parameters["noise_std"] == near(0.1, rel=0.05)
     assert stats.kurtosis(found.simulate(4000).truth["source_1"]) > 1.5
-    expected = stats.laplace(0, 0.5**0.5).logpdf(sources).sum(1)
-    np.testing.assert_allclose(log_density(torch.tensor(sources), "laplace"), expected)
 
 
 @pytest.mark.parametrize("manifold", [g.Logistic(3), g.Sphere(4), g.AffineInvariant(2)])

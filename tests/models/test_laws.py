@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import simulators as sim
 import torch
@@ -11,8 +10,6 @@ from problems import problem_of
 from scipy import stats
 
 import torchlong as tl
-from torchlong.inference.fitted import fitted_subjects
-from torchlong.models import covariates
 from torchlong.models.catalogue import population_of
 from torchlong.models.evidence import Scores
 from torchlong.models.population import tensor
@@ -64,10 +61,11 @@ def test_the_prior_is_a_density_of_the_coordinates(name):
     """It is scipy's density of the effects, times the Jacobian that autograd finds."""
     population = population_of(result := saved(name))
     middles, design = some_subjects(population, 1)
-    effects = population.sample(middles, design, np.random.default_rng(0))
-    rows = population.coordinates(tensor(effects), middles)
-    jacobian = torch.autograd.functional.jacobian(lambda x: population.effects(x, middles)[0], rows)
-    centred, values = effects[0] - population.means(middles, design)[0].numpy(), result.parameters
+    prior = population.prior(middles, design)
+    effects = prior.sample(np.random.default_rng(0))
+    rows = prior.coordinates.rows(tensor(effects))
+    jacobian = torch.autograd.functional.jacobian(prior.coordinates.effects, rows)
+    centred, values = effects[0] - prior.means[0].numpy(), result.parameters
     if "covariance" in values:
         expected = stats.multivariate_normal(cov=values["covariance"]).logpdf(centred)
     else:
@@ -77,7 +75,7 @@ def test_the_prior_is_a_density_of_the_coordinates(name):
         timing = stats.norm(0, [values["time_shift_std"], values["log_acceleration_std"]])
         expected = timing.logpdf(centred[:2]).sum() + law.logpdf(centred[2:]).sum()
     expected += torch.linalg.slogdet(jacobian[0, :, 0]).logabsdet.item()
-    assert population.log_prior(rows, middles, design).item() == pytest.approx(expected)
+    assert prior.log_prob(rows).item() == pytest.approx(expected)
 
 
 def assert_scores_average_zero(population, log_density, count):
@@ -91,10 +89,8 @@ def assert_scores_average_zero(population, log_density, count):
 def test_simulated_cohorts_have_the_joint_density(name):
     result, count = saved(name), 3000
     cohort, population = tl.Fit(result).simulate(count), population_of(result)
-    visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times})
-    design = covariates.design(covariates.stored(result.settings), cohort)
-    subjects = Subjects.of(population, visits, Scores.of(cohort.values), design)
-    rows = population.coordinates(tensor(cohort.truth[population.names]), subjects.middles)[None]
+    subjects = Subjects.of(population, cohort, Scores.of(cohort.values))
+    rows = subjects.rows(cohort.truth)[None]
     assert_scores_average_zero(population, lambda x: subjects.under(x).log_joint(rows), count)
 
 
@@ -102,9 +98,9 @@ def test_simulated_cohorts_have_the_joint_density(name):
 def test_the_effects_of_simulated_shapes_have_the_prior(name):
     population = population_of(saved(name))
     middles, design = some_subjects(population, 3000)
-    effects = tensor(population.sample(middles, design, np.random.default_rng(0)))
-    rows = population.coordinates(effects, middles)
-    assert_scores_average_zero(population, lambda x: x.log_prior(rows, middles, design), 3000)
+    prior = population.prior(middles, design)
+    rows = prior.coordinates.rows(tensor(prior.sample(np.random.default_rng(0))))
+    assert_scores_average_zero(population, lambda x: x.prior(middles, design).log_prob(rows), 3000)
 
 
 @pytest.mark.parametrize("name", COHORTS)
@@ -122,9 +118,8 @@ def test_the_sampler_has_the_density_of_inference(name, brief, monkeypatch):
     weights = model.observations.weights
     theirs += model.visits.total(torch.where(weights > 0, weights, 1.0).log().sum(1)) / 2
 
-    subjects = fitted_subjects(result)[0]
-    effects = result.individuals.set_index("subject").loc[subjects.names, result.trajectory.names]
-    ours = subjects.height(subjects.population.coordinates(tensor(effects), subjects.middles)[None])
+    subjects = Subjects.fitted(population_of(result))
+    ours = subjects.height(subjects.rows(result.individuals)[None])
     assert theirs.std() > 0.5
     assert (ours[0] - theirs).std() < 1e-7
 
@@ -147,13 +142,14 @@ def test_the_subjects_moves_draw_from_their_posteriors(name, generator, normal, 
     target = gibbs.Target(model, parameters, population, {})
     information = model.information(problem.latent, parameters)[INDIVIDUAL]
     proposal, step, draws = Langevin(cholesky(information)), torch.full((400, 1), 0.3), []
-    for count in range(420):
+    apart = 80 if "piece" in name else 30  # the ranks need draws that are all but independent
+    for count in range(12 * apart + 1):
         point = evaluate(model, latent, parameters, True)
         point = gibbs.move_subjects(
             target, point, proposal, step * (count % 3 + 1) ** -2, generator
         )[0]
         latent = gibbs.redraw(target, point, generator).latent
-        if count >= 150 and count % 30 == 29:
+        if count >= 4 * apart and count % apart == 0:
             draws.append(latent.individual)
     draws = torch.stack(draws)
     assert (draws.std(0) / truth.std(0)).median(0).values.min() < 0.6  # the data have a say

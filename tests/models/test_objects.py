@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import pyvista as pv
+import synthetic
 import torch
 from shapes import ellipse, growing, near
 
 import torchlong as tl
 from torchlong.cli import main
-from torchlong.inference import synthetic
 from torchlong.io.exports import write_cohort
 from torchlong.models.shape.trajectory import ShapeTrajectory
 

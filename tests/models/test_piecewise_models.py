@@ -78,7 +78,7 @@ def test_a_singular_covariance_stays_invertible(normal):
     )
     parameters = effects.maximise(effects.statistics(rows))
     expected = stats.multivariate_normal(cov=parameters["covariance"]).logpdf(rows)
-    np.testing.assert_allclose(effects.log_prior(rows, parameters), expected)
+    np.testing.assert_allclose(effects.prior(parameters, 3).log_prob(rows), expected)
 
 
 @pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")

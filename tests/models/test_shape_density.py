@@ -1,3 +1,6 @@
+from copy import copy
+from dataclasses import replace
+
 import pytest
 import torch
 from shapes import near
@@ -79,15 +82,33 @@ def test_template_proposals_are_smooth(problem, normal):
     assert neighbours < 0.2 * change.square().mean()  # white noise would give 2
 
 
-def test_control_points_repel_only_when_crowded(problem):
+def test_crowded_control_points_repel_and_leave_the_noise_alone(problem):
     model, (population, individual) = problem.density, problem.latent
+    parameters = problem.parameters
 
-    def inflation(centres):
+    def repulsion(centres):
         geodesic = model.trajectory(population | {"control_points": centres})
-        plain = model.squared_distances(geodesic, individual).sum()
-        return model.misfit(geodesic, individual).sum() / plain
+        plain = model.visits.total(model.squared_distances(geodesic, individual))
+        misfit = model.misfit(geodesic, individual)
+        found = model.statistics(individual, misfit, parameters)["squared_residuals"]
+        torch.testing.assert_close(found, plain.sum(0))
+        free = model.noise.log_likelihood(plain, parameters)
+        return (free - model.log_likelihood(misfit, parameters)).sum() / model.noise.totals.sum()
 
     centres = population["control_points"].clone()
-    assert inflation(centres) == near(1.0)
+    assert repulsion(centres) == 0
     centres[0] = centres[1] + 0.05
-    assert inflation(centres) > 1.2
+    assert repulsion(centres) > 0.1
+
+
+def test_the_templates_prior_washes_out_in_a_large_cohort(problem, monkeypatch):
+    def share(threshold):
+        monkeypatch.setattr("torchlong.models.shape.variables._STIFF_SUBJECTS", threshold)
+        model = copy(problem.density)
+        model.blocks = [replace(block, prior_std=1e6) for block in model.blocks]
+        model._stiffen(problem.latent, problem.parameters)
+        data = model.information(problem.latent, problem.parameters)["template"][0].diag().mean()
+        return model.blocks[0].prior_std ** -2 / data
+
+    assert share(14) == near(share(1000), rel=1e-6)
+    assert share(14 / 100) == near(share(14) / 10, rel=1e-6)

@@ -27,7 +27,7 @@ class Posterior:
         check_count("seed", seed, 0)
         rows, effective = people.sample(int(samples), int(seed))
         effects = people.subjects.effects(rows).numpy()[:, people.places]
-        table = people.result.trajectory.table(effects.reshape(-1, effects.shape[-1]))
+        table = people.history.result.trajectory.table(effects.reshape(-1, effects.shape[-1]))
         self._draws = {
             name: column.to_numpy().reshape(effects.shape[:2]) for name, column in table.items()
         }

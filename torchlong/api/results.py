@@ -16,8 +16,8 @@ from torchlong.api.posteriors import Posterior
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError, NotApplicable
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.inference import analyses, diagnostics, rates
-from torchlong.inference.backtest import Persistence, persistence
+from torchlong.inference import analyses, diagnostics
+from torchlong.inference.backtest import persistence
 from torchlong.inference.forecasts import forecast
 from torchlong.inference.intervals import correlation_table, criteria, parameter_table
 from torchlong.inference.simulation import simulate
@@ -37,8 +37,12 @@ from torchlong.io.peers.leaspy import from_leaspy_effects, read_leaspy
 from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.side_tables import read_effects
 from torchlong.io.sources import Data
+from torchlong.models.catalogue import channel_of
 from torchlong.models.noise_laws import NoiseLaw
 from torchlong.models.results import Result
+from torchlong.models.scores.persistence import Persistence
+from torchlong.models.shape import rates
+from torchlong.models.shape.population import shape_trajectory
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.validation import check_count, check_level
 from torchlong.training.jobs import unit_names
@@ -78,7 +82,7 @@ class Fit:
     def __repr__(self) -> str:
         table, lines = self.summary().rename_axis(None), [headline(self._result), self.verdict]
         lines.append(table.dropna(axis=1, how="all").to_string(float_format="%.4g"))
-        if self._result.observed is None:
+        if self._result.has_shapes:
             means = self.residuals.iloc[:, 2:].mean().items()
             lines += [f"Mean {str(name).replace('_', ' ', 1)}: {x:.4g}" for name, x in means]
         if len(self._result.visits):
@@ -156,14 +160,10 @@ class Fit:
         For shapes they are of the volume, or else of the radius. By default it takes 400 cohorts,
         or 60 of shapes.
         """
-        for name, value, least in (
-            ("bins", bins, 1),
-            ("simulations", simulations, 2),
-            ("seed", seed, 0),
-        ):
-            check_count(name, value, least)
-        count = simulations or (60 if self._result.observed is None else 400)
-        return diagnostics.predictive_check(self._result, bins, count, seed)
+        check_count("bins", bins, 1)
+        check_count("simulations", simulations, 2)
+        check_count("seed", seed, 0)
+        return diagnostics.predictive_check(self._result, bins, simulations, seed)
 
     def plot_predictive_check(self, *, figure: "Figure | None" = None, **options: Any) -> "Figure":
         """That visual predictive check, as a matplotlib figure."""
@@ -191,13 +191,8 @@ class Fit:
     @property
     def residuals(self) -> pd.DataFrame:
         """Per visit: observed less fitted, or for shapes the ``squared_distance`` between them."""
-        result, (subject, time, features) = self._result, self._result.columns
-        table = result.visits.rename(columns={"subject": subject, "time": time})
-        if result.observed is not None:
-            table[list(features)] = result.observed - result.fitted().values
-        elif len(result.settings["objects"]) > 1:
-            table.columns = [subject, time, *(f"squared_distance[{name}]" for name in features)]
-        return table
+        visits = self._result.visits[["subject", "time"]].set_axis(self._result.columns[:2], axis=1)
+        return pd.concat([visits, channel_of(self._result).residuals()], axis=1)
 
     @property
     def volumes(self) -> pd.DataFrame:
@@ -253,7 +248,7 @@ class Fit:
 
     def average_curve(self, ages: Sequence[float] | np.ndarray | None = None) -> pd.DataFrame:
         """The population's features, indexed by age; by default over the span of the data."""
-        if self._result.observed is None:
+        if self._result.has_shapes:
             raise InputError("A shape model has no curve of numbers. Use average_shape(age).")
         return self._result.average_curve(ages)
 
@@ -320,7 +315,7 @@ class Fit:
             A table of subjects and times, or some times for every subject.
         carry
             Add what the model leaves unexplained in the subject's visits: for shapes their own
-            anatomy, and for scores as much as proved to last in the fitted cohort.
+            anatomy, and for scores the share of the residuals that a backtest finds to last.
         """
         check_level(level)
         check_count("samples", samples, 10)
@@ -332,8 +327,8 @@ class Fit:
         ]:
             cohort = cohort.select(wanted)
         people = personalized(self._result, cohort, {}, device)
-        lasting = carry and (self._result.observed is None or self._persistence)
-        return forecast(people, visits, level, int(samples), int(seed), lasting)
+        lasting = self._persistence if carry else None
+        return forecast(people, visits, level, int(samples), int(seed), carry, lasting)
 
     def curves(self, at: When, individuals: Data | None = None) -> pd.DataFrame:
         """Subjects' own curves, free of noise, as a cohort's table.
@@ -655,9 +650,9 @@ class Fit:
         return fit_statistics
 
     def _shapes(self) -> ShapeTrajectory:
-        if not isinstance(self._result.trajectory, ShapeTrajectory):
+        if not self._result.has_shapes:
             raise NotApplicable(f"The {self.model} model has no shapes. Use average_curve(ages).")
-        return self._result.trajectory
+        return shape_trajectory(self._result)
 
 
 def load(

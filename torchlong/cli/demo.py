@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from torchlong.api.results import Fit
-from torchlong.inference import phantoms, rates
+from torchlong.data import phantoms
 from torchlong.io.cohorts import read_cohort
 from torchlong.io.exports import write_cohort
 from torchlong.io.shapes.volumes import surface_of
+from torchlong.models.shape import rates
 from torchlong.training.jobs import Job
 from torchlong.training.run import train
 from torchlong.viz.labels import number

@@ -14,7 +14,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchlong.inference.modes import Modes
+from torchlong.models.modes import Modes
 from torchlong.models.population import tensor
 from torchlong.models.subjects import Subjects
 from torchlong.sampler.proposals import cholesky
@@ -116,7 +116,7 @@ def _draw(subjects: Subjects, proposal: Mixture, uniform: Tensor) -> tuple[Draws
     offers = centres[..., None] + roots @ (_LOGISTIC * quantiles.logit()).permute(1, 2, 0)[:, None]
     rows = offers.take_along_dim(component[:, None, None], 1)[:, 0].permute(2, 0, 1)
     rows = torch.where(
-        lottery[..., None] < _DEFENCE, subjects.from_uniform(quantiles), rows
+        lottery[..., None] < _DEFENCE, subjects.prior.quantiles(quantiles), rows
     ).contiguous()
 
     inverse = torch.linalg.inv_ex(_LOGISTIC * roots).inverse
@@ -124,7 +124,8 @@ def _draw(subjects: Subjects, proposal: Mixture, uniform: Tensor) -> tuple[Draws
     scale = inverse.diagonal(dim1=-2, dim2=-1).log().sum(-1) + ((1 - _DEFENCE) * shares).log()
     parts = scale[..., None] - white.sum(2) - 2 * (1 + (-white).exp()).prod(2).log()
     parts = parts.nan_to_num(-1e300, -1e300, -1e300)
-    density = torch.logaddexp(parts.logsumexp(1).T, math.log(_DEFENCE) + subjects.log_prior(rows))
+    defence = math.log(_DEFENCE) + subjects.prior.log_prob(rows)
+    density = torch.logaddexp(parts.logsumexp(1).T, defence)
     weights = (subjects.log_joint(rows) - density).nan_to_num(-1e300, -1e300, -1e300)
     return Draws(rows.nan_to_num(0.0, 0.0, 0.0), weights), parts.softmax(1)
 

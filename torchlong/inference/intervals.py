@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
 from torchlong.models.results import Parameters, Result
 from torchlong.models.validation import check_level
 
@@ -79,7 +78,7 @@ def _rows(result: Result, parameters: Parameters) -> pd.Series:
     features = result.settings.get("objects", result.columns.features)
     rows: dict[str, float | None] = {}
     for name, value in parameters.items():
-        if name == "covariance" and isinstance(result.trajectory, PiecewiseTrajectory):
+        if name == "covariance":
             rows |= {
                 f"{effect}_std": value[k][k] for k, effect in enumerate(result.trajectory.names)
             }

@@ -58,7 +58,8 @@ def new_subjects(
     )
     effects, wanted = np.empty((len(design), len(population.names))), np.arange(len(design))
     for _ in range(_REDRAWS):
-        effects[wanted] = population.sample(tensor(middles[wanted]), tensor(design[wanted]), random)
+        prior = population.prior(tensor(middles[wanted]), tensor(design[wanted]))
+        effects[wanted] = prior.sample(random)
         visits = np.isin(subject, wanted)
         sound = trajectory.possible(trajectory.table(effects[subject[visits]]), times[visits])
         if not len(wanted := np.unique(subject[visits][~sound])):

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchlong.inference import importance
-from torchlong.inference.fitted import fitted_subjects
 from torchlong.inference.information import STEP, Information, covariance, information
-from torchlong.inference.rates import rate_errors
 from torchlong.messages import gathering, some, warn
+from torchlong.models.catalogue import population_of
+from torchlong.models.history import History
 from torchlong.models.population import Population
 from torchlong.models.results import Parameters, Result
+from torchlong.models.shape.rates import rate_errors
 from torchlong.models.subjects import Subjects
 
 _DRAWS = 256  # per subject and pass, for the likelihood
@@ -28,9 +29,9 @@ def with_standard_errors(result: Result) -> Result:
     """One result gives one answer. A model without subjects has none."""
     if result.fit_statistics is not None or not len(result.visits):
         return result
-    subjects, modes = fitted_subjects(result)
-    random = np.random.default_rng(0)
-    proposal = importance.adapt(subjects, modes, random)
+    history, random = History.fitted(population_of(result)), np.random.default_rng(0)
+    subjects = history.subjects
+    proposal = importance.adapt(subjects, history.modes, random)
     count = min(
         max(_LEAST_DRAWS, 4 * len(subjects.population.names), _TOTAL_DRAWS // len(subjects)),
         _MOST_DRAWS,

@@ -70,7 +70,7 @@ def matching_cohort(result: Result, data: Cohort | Data, reading: Reading) -> Co
     if meshes:
         return replace(cohort, objects=dict(zip(features, chosen, strict=True)))
     cohort = replace(cohort, objects={}, values=np.stack(chosen, 1))
-    return with_landmarks(cohort) if result.observed is None else cohort
+    return with_landmarks(cohort) if result.has_shapes else cohort
 
 
 def _read(result: Result, data: Data, given: Reading) -> Cohort:

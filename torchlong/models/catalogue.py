@@ -8,9 +8,11 @@ from torch import Tensor
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
+from torchlong.models.anatomy.channel import AnatomyChannel
 from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.anatomy.problem import AnatomyProblem
 from torchlong.models.anatomy.subjects import OwnAnatomies
+from torchlong.models.channel import Channel
 from torchlong.models.geodesic.options import (
     GeodesicOptions,
     LinearModel,
@@ -28,6 +30,8 @@ from torchlong.models.piecewise.problem import PiecewiseProblem
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
 from torchlong.models.population import Population
 from torchlong.models.results import Anatomies, Parameters, Problem, Result, Trajectory
+from torchlong.models.scores.channel import ScoreChannel
+from torchlong.models.shape.channel import ShapeChannel
 from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.population import ShapePopulation
 from torchlong.models.shape.problem import ShapeProblem
@@ -101,3 +105,9 @@ def population_of(result: Result) -> Population:
     if isinstance(result.trajectory, PiecewiseTrajectory):
         return PiecewisePopulation(result, result.trajectory)
     return ShapePopulation(result)
+
+
+def channel_of(result: Result) -> Channel:
+    if isinstance(result.trajectory, AnatomyTrajectory):
+        return AnatomyChannel(population_of(result))
+    return (ShapeChannel if result.has_shapes else ScoreChannel)(population_of(result))

@@ -1,28 +1,24 @@
-"""Onset, pace and sources: the individual effects of a geodesic model, and their priors.
+"""Onset, pace and sources as the sampler estimates them: their M-step, and their expansion."""
 
-A subject at time ``t`` is at *stage* ``α (t - onset)`` of the population's geodesic, whose base
-point is stage 0 (Bône 2018, §3.1, with ``onset = t0 + τ``).
-
-A subject's row is ``(stage at its mean visit time, log α, sources…)``. The data fix that stage
-tightly whatever the pace, whereas onset and pace lie along a curved ridge that no Gaussian
-proposal follows. The prior is the paper's, carried over with its Jacobian.
-"""
-
-import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from torchlong.models.sources import draw, log_density, standardise
+from torchlong.models import warp
+from torchlong.models.prior import Prior
+from torchlong.models.sources import standardise
 from torchlong.models.visits import Visits
+from torchlong.models.warp import PACE, SOURCES, STAGE, TIMING, AffineWarp
 from torchlong.sampler.protocol import Values, Watched
 
 FIRST_LOG_ACCELERATION_STD = 0.4
 
+_TIMING = ("time_shift", "log_acceleration")
 
-class Priors(NamedTuple):
+
+class Hyperpriors(NamedTuple):
     """Each variance's inverse-gamma prior adds so many subjects, with this sum of squares.
 
     In the unit of :class:`.Visits`, the prior of the reference time is standard normal: centred on
@@ -61,7 +57,7 @@ WHOLE = Shares(1.0, 1.0)
 
 @dataclass(frozen=True)
 class GeodesicEffects:
-    """The methods are those of the sampler's protocol, for rows ``(subjects, 2 + sources)``.
+    """Implements :class:`.mixed.Effects`, for the coordinates of :mod:`.warp`.
 
     ``flat`` says that space shifts commute with each other and with the trajectory. Otherwise,
     centring the sources disturbs the curves a little, so it ends with the burn-in. ``law`` is
@@ -71,69 +67,43 @@ class GeodesicEffects:
     visits: Visits
     flat: bool = False
     law: str = "gaussian"
-    jacobian: bool = True
-    priors: Priors = field(default_factory=Priors)
-
-    def as_reported(self) -> "GeodesicEffects":
-        return replace(self, jacobian=False)
+    priors: Hyperpriors = field(default_factory=Hyperpriors)
 
     def at_visits(self, individual: Tensor) -> tuple[Tensor, Tensor]:
         """Each visit's stage ``(visits,)`` and sources ``(visits, sources)``."""
-        stage, pace, sources = self.visits.each(individual).split(
-            [1, 1, individual.shape[1] - 2], 1
-        )
-        return torch.addcmul(stage[:, 0], pace[:, 0].exp(), self.visits.offset), sources
+        return warp.factors(self.visits.each(individual), self.visits.offset)
 
     def stages(self, individual: Tensor) -> Tensor:
         return self.at_visits(individual)[0]
 
+    @property
+    def middles(self) -> Tensor:
+        """The subjects' mean times, less whatever those add to their expected onsets."""
+        return self.visits.middle
+
     def onsets(self, individual: Tensor) -> Tensor:
-        return self.visits.middle - individual[:, 0] * (-individual[:, 1]).exp()
+        return AffineWarp(self.middles).shifts(individual)
 
-    def whole_onsets(self, individual: Tensor) -> Tensor:
-        """As users see them."""
-        return self.onsets(individual)
-
-    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
-        shift, own = self.onsets(individual) - parameters["reference_time"], individual
-        if self.visits.terms:
-            means = self.visits.design @ parameters["coefficients"]
-            shift, own = shift - means[:, 0], own - means
-        return (
-            _log_normal(shift, parameters["time_shift_variance"])
-            + _log_normal(own[:, 1], parameters["log_acceleration_variance"])
-            + log_density(own[:, 2:], self.law)
-            - (individual[:, 1] if self.jacobian else 0)  # log |∂onset / ∂stage|
-        )
-
-    def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
-        shift, pace = individual.new_empty(2, len(individual)).normal_(generator=generator)
-        onset = parameters["reference_time"] + shift * parameters["time_shift_variance"].sqrt()
-        pace = pace * parameters["log_acceleration_variance"].sqrt()
-        sources = draw(individual[:, 2:], self.law, generator)
-        if self.visits.terms:
-            means = self.visits.design @ parameters["coefficients"]
-            onset, pace, sources = onset + means[:, 0], pace + means[:, 1], sources + means[:, 2:]
-        return torch.column_stack([pace.exp() * (self.visits.middle - onset), pace, sources])
+    def prior(self, parameters: Values, size: int) -> Prior:
+        spreads = torch.stack([parameters[f"{x}_variance"] for x in _TIMING]).sqrt()
+        root = torch.cat([spreads, spreads.new_ones(size - TIMING)])
+        coordinates = AffineWarp(self.middles - parameters["reference_time"])
+        return Prior(self.visits.means(parameters, size), root, coordinates, TIMING, self.law)
 
     def statistics(self, individual: Tensor) -> Values:
         onsets = self.onsets(individual)
         regression = {}
         if self.visits.terms:
-            effects = torch.column_stack([onsets, individual[:, 1:]])
+            effects = torch.column_stack([onsets, individual[:, PACE:]])
             regression["coefficients"] = self.visits.solver @ effects
         return regression | {
             "onsets": onsets.sum(),
             "squared_onsets": onsets.square().sum(),
-            "squared_log_accelerations": individual[:, 1].square().sum(),
+            "squared_log_accelerations": individual[:, PACE].square().sum(),
         }
 
     def maximise(self, statistics: Values) -> Values:
-        n, first, second = (
-            self.visits.size,
-            statistics["onsets"],
-            statistics["squared_onsets"],
-        )
+        n, first, second = self.visits.size, statistics["onsets"], statistics["squared_onsets"]
         paces, regression = statistics["squared_log_accelerations"], {}
         if self.visits.terms:  # the design is centred, so it leaves the reference time alone
             regression["coefficients"] = statistics["coefficients"]
@@ -157,17 +127,19 @@ class GeodesicEffects:
         """``(subjects, p, p)``, from one visit's curvature ``metric`` in ``(stage, sources…)``."""
         identity = torch.diag(metric.new_ones(individual.shape[1]))
         # The derivative of a visit's (stage, sources…) is `fixed`, plus `lever` times `by_pace`.
-        fixed = torch.cat([identity[:1], identity[2:]])
-        by_pace = torch.outer(fixed[:, 0], identity[1])
-        lever = individual[self.visits.subject, 1].exp() * self.visits.offset
+        fixed = torch.cat([identity[:1], identity[SOURCES]])
+        by_pace = torch.outer(fixed[:, 0], identity[PACE])
+        lever = individual[self.visits.subject, PACE].exp() * self.visits.offset
         jacobian = fixed + lever[:, None, None] * by_pace
         data = self.visits.total(jacobian.mT @ metric @ jacobian)
         return data + self.prior_information(individual, parameters)
 
     def prior_information(self, individual: Tensor, parameters: Values) -> Tensor:
         identity = torch.diag(individual.new_ones(individual.shape[1]))
-        onset = (-individual[:, 1:2]).exp() * (individual[:, :1] * identity[1] - identity[0])
-        diagonal = identity[1] / parameters["log_acceleration_variance"] + identity[2:].sum(0)
+        onset = (-individual[:, 1:2]).exp() * (individual[:, :1] * identity[PACE] - identity[STAGE])
+        diagonal = identity[PACE] / parameters["log_acceleration_variance"] + identity[SOURCES].sum(
+            0
+        )
         return (
             onset[:, :, None] * onset[:, None] / parameters["time_shift_variance"] + diagonal.diag()
         )
@@ -180,7 +152,7 @@ class GeodesicEffects:
     def expand(
         self, individual: Tensor, parameters: Values, step: float, shares: Shares = WHOLE
     ) -> tuple[Tensor, Expansion]:
-        stage, pace, sources = individual[:, 0], individual[:, 1], individual[:, 2:]
+        stage, pace, sources = individual[:, STAGE], individual[:, PACE], individual[:, SOURCES]
         slowness, normal = self._slide_equations(individual, parameters)
         onsets, workers = self.onsets(individual), self.visits.workers
         right = workers.sum(torch.stack([-(slowness * onsets).sum(), onsets.sum()]))
@@ -198,9 +170,7 @@ class GeodesicEffects:
     def watch(self, individual: Tensor, parameters: Values) -> dict[str, Watched]:
         """In the user's unit of time, with the standard errors that known effects would give."""
         unit, share = self.visits.unit, (2 * self.visits.size) ** -0.5
-        shift, pace = (
-            parameters[f"{x}_variance"].sqrt() for x in ("time_shift", "log_acceleration")
-        )
+        shift, pace = (parameters[f"{x}_variance"].sqrt() for x in _TIMING)
         inverse = torch.linalg.inv_ex(self._slide_equations(individual, parameters)[1]).inverse
         reference = self.visits.origin + unit * parameters["reference_time"]
         return {
@@ -225,13 +195,9 @@ class GeodesicEffects:
         They minimise ``Σ (onset + d / α - t0)² / σ_τ² + t0²``, the last term being the prior.
         The covariates' coefficients follow, so only what they leave of ``1 / α`` counts.
         """
-        slowness = self.visits.unexplained((-individual[:, 1]).exp())
+        slowness = self.visits.unexplained((-individual[:, PACE]).exp())
         first, cross = self.visits.workers.sum(
             torch.stack([slowness.square().sum(), -slowness.sum()])
         )
         last = self.visits.size + parameters["time_shift_variance"]
         return slowness, torch.stack([first, cross, cross, last]).view(2, 2)
-
-
-def _log_normal(value: Tensor, variance: Tensor) -> Tensor:
-    return -(value.square() / variance + (2 * math.pi * variance).log()) / 2

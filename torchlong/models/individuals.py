@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.results import Parameters
+from torchlong.models.warp import PACE, SOURCES, AffineWarp
 from torchlong.sampler.protocol import Latent, Values
 
 TIME_PARAMETERS = ("reference_time", "time_shift_std", "log_acceleration_std")
@@ -25,8 +26,9 @@ def describe(
         shift, pace, sources = parameters["coefficients"].split([1, 1, len(axes)], 1)
         own = torch.cat([visits.unit * shift, pace, sources @ axes], 1)
         numbers |= visits.named(own, effect_names(len(axes)))
-    onsets = visits.origin + visits.unit * effects.whole_onsets(individual)
-    columns = (onsets - numbers["reference_time"], individual[:, 1], individual[:, 2:] @ axes)
+    onsets = visits.origin + visits.unit * AffineWarp(visits.middle).shifts(individual)
+    shifts = onsets - numbers["reference_time"]
+    columns = shifts, individual[:, PACE], individual[:, SOURCES] @ axes
     table = effects_table(numbers["reference_time"], *(column.cpu().numpy() for column in columns))
     table.insert(0, "subject", visits.names)
     return numbers, table
@@ -55,8 +57,14 @@ class TimeWarped:
     def names(self) -> list[str]:
         return effect_names(self.sources)
 
+    @property
+    def knot_times(self) -> np.ndarray:
+        return np.empty(0)
+
     def table(self, effects: np.ndarray) -> pd.DataFrame:
-        return effects_table(self.reference_time, effects[:, 0], effects[:, 1], effects[:, 2:])
+        return effects_table(
+            self.reference_time, effects[:, 0], effects[:, PACE], effects[:, SOURCES]
+        )
 
     def times_at(self, rows: pd.DataFrame, age: float) -> np.ndarray:
         slowness = np.exp(-rows["log_acceleration"].to_numpy())

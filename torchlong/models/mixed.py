@@ -9,21 +9,17 @@ import torch
 from torch import Generator, Tensor
 
 from torchlong.chunks import Chunks
+from torchlong.models.prior import Prior
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values
 from torchlong.workers import Workers
 
 
 class Effects(Protocol):
-    """The law of the individual effects; the methods are those of the sampler's protocol."""
+    """The individual effects: their prior, and the short cuts of the sampler's protocol."""
 
-    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor: ...
-
-    def draw_prior(
-        self, individual: Tensor, parameters: Values, generator: Generator
-    ) -> Tensor: ...
-
-    def as_reported(self) -> "Effects": ...
+    def prior(self, parameters: Values, size: int) -> Prior:
+        """Of rows of that size."""
 
     def statistics(self, individual: Tensor) -> Values: ...
 
@@ -51,6 +47,7 @@ class MixedDensity(ABC):
     noise: Likelihood
     visits: Visits
     chunks: Chunks
+    _reported = False
 
     @property
     def workers(self) -> Workers:
@@ -80,17 +77,18 @@ class MixedDensity(ABC):
 
     def as_reported(self) -> Any:
         other = copy(self)
-        other.effects = self.effects.as_reported()
+        other._reported = True
         return other
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
         return self.noise.log_likelihood(misfit, parameters)
 
     def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
-        return self.effects.log_prior(individual, parameters)
+        prior = self.effects.prior(parameters, individual.shape[1])
+        return (prior.log_prob_of_effects if self._reported else prior.log_prob)(individual)
 
     def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
-        return self.effects.draw_prior(individual, parameters, generator)
+        return self.effects.prior(parameters, individual.shape[1]).draw(generator)
 
     def statistics(self, individual: Tensor, misfit: Tensor, parameters: Values) -> Values:
         return self.workers.sums(

@@ -1,8 +1,4 @@
-"""A fitted model as a function of its parameters, in the user's units.
-
-A subject's *coordinates* are its effects, except that in a geodesic model the stage at its mean
-visit time stands for the time shift, as it does in the sampler.
-"""
+"""A fitted model as a function of its parameters, in the user's units."""
 
 from abc import ABC, abstractmethod
 from copy import copy
@@ -12,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.models import sources
 from torchlong.models.covariates import name_coefficients, stored
 from torchlong.models.evidence import Evidence, Scores
 from torchlong.models.noise_laws import PREFIX, Gaussian, Noise
+from torchlong.models.prior import Prior
 from torchlong.models.results import Parameters, Result
 from torchlong.sampler.protocol import Values
 
@@ -66,7 +62,7 @@ class Population(ABC):
 
     @abstractmethod
     def root(self) -> Tensor:
-        """The lower Cholesky factor of the effects' covariance."""
+        """``(p, p)``: the lower Cholesky factor of the effects' covariance."""
 
     @abstractmethod
     def log_hyperprior(self) -> Tensor:
@@ -75,12 +71,9 @@ class Population(ABC):
     @abstractmethod
     def own_report(self) -> Parameters: ...
 
-    def effects(self, rows: Tensor, middles: Tensor) -> tuple[Tensor, Tensor | float]:
-        """From coordinates ``(..., subjects, p)``, and the log-determinant of that map."""
-        return rows, 0.0
-
-    def coordinates(self, effects: Tensor, middles: Tensor) -> Tensor:
-        return effects
+    def prior(self, middles: Tensor, design: Tensor) -> Prior:
+        """Of subjects with these mean times and covariates."""
+        return Prior(design @ self.values["coefficients"], self.root())
 
     def symmetries(self) -> list[Values]:
         """Changes of the parameters that the subjects' effects can undo."""
@@ -113,40 +106,6 @@ class Population(ABC):
         return torch.cat(
             [(change.get(k, 0 * v) / self.scales[k]).flatten() for k, v in self.values.items()]
         )
-
-    def means(self, middles: Tensor, design: Tensor) -> Tensor:
-        """``(subjects, p)``: of the effects."""
-        return design @ self.values["coefficients"]
-
-    def whitened(self, rows: Tensor, middles: Tensor, design: Tensor) -> tuple[Tensor, Tensor]:
-        """The effects in their own deviations, and the log-determinant of that map."""
-        (effects, stretch), root = self.effects(rows, middles), self.root()
-        white = (effects - self.means(middles, design)) @ torch.linalg.inv(root).T
-        return white, stretch - root.diagonal().log().sum()
-
-    def log_prior(self, rows: Tensor, middles: Tensor, design: Tensor) -> Tensor:
-        white, stretch = self.whitened(rows, middles, design)
-        return stretch + self.standard_log_prob(white)
-
-    def from_uniform(self, uniform: Tensor, middles: Tensor, design: Tensor) -> Tensor:
-        """The coordinates at these quantiles of the prior."""
-        white = self.standard_quantiles(uniform)
-        return self.coordinates(self.means(middles, design) + white @ self.root().T, middles)
-
-    def sample(self, middles: Tensor, design: Tensor, random: np.random.Generator) -> np.ndarray:
-        """``(subjects, p)``: new subjects' effects."""
-        white = tensor(self.standard_sample(len(design), random))
-        return (self.means(middles, design) + white @ self.root().T).numpy()
-
-    def standard_log_prob(self, white: Tensor) -> Tensor:
-        """This and the next two give the law of the whitened effects, by default normal."""
-        return sources.log_density(white, "gaussian")
-
-    def standard_quantiles(self, uniform: Tensor) -> Tensor:
-        return sources.quantiles(uniform, "gaussian")
-
-    def standard_sample(self, count: int, random: np.random.Generator) -> np.ndarray:
-        return sources.sample((count, len(self.names)), "gaussian", random)
 
     def with_noise(self, clean: Any, random: np.random.Generator) -> Any:
         """Observations of what :meth:`.results.Trajectory.observe` gives."""

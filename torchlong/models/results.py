@@ -14,6 +14,7 @@ from torchlong.messages import some
 from torchlong.models.covariates import coefficients, stored
 from torchlong.models.noise_laws import NoiseLaw
 from torchlong.sampler.protocol import Latent, Model, Values
+from torchlong.workers import Workers
 
 INTERRUPTED = "it was interrupted"
 """The only objection to a fit that was stopped."""
@@ -34,6 +35,10 @@ class Trajectory(Protocol):
     @property
     def names(self) -> list[str]:
         """Of the individual effects."""
+
+    @property
+    def knot_times(self) -> np.ndarray:
+        """Where the pieces of the average curve begin and end. Empty if it has none."""
 
     def table(self, effects: np.ndarray) -> pd.DataFrame:
         """The rows of ``effects (subjects, p)``, with what follows from them."""
@@ -61,6 +66,9 @@ class Anatomies(Protocol):
     """What the fitted subjects have of their own, beside their effects."""
 
     def tensors(self) -> dict[str, Tensor]: ...
+
+    def joined(self, individuals: pd.DataFrame, workers: Workers) -> "Anatomies":
+        """Those of all processes, in this order."""
 
     def observe(self, subjects: Any, times: np.ndarray) -> Objects:
         """Their shapes, free of noise."""
@@ -156,6 +164,22 @@ class Result:
     noise_law: NoiseLaw | None = None
 
     @property
+    def has_shapes(self) -> bool:
+        """Whether what is drawn or written of it is a mesh, and not a number."""
+        return self.observed is None
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.visits["time"].to_numpy(float, copy=True)
+
+    def bounds(self) -> np.ndarray:
+        """``(2, features)``: each score's range, if it has one that no value left."""
+        ranges, unbounded = self.settings.get("range", {}), np.array([[-np.inf], [np.inf]])
+        limits = np.sort([ranges.get(x, unbounded[:, 0]) for x in self.columns.features]).T
+        left = ((self.observed < limits[0]) | (self.observed > limits[1])).any(0)
+        return np.where(left, unbounded, limits)
+
+    @property
     def coefficients(self) -> np.ndarray:
         """``(terms, effects)`` of the covariates."""
         return coefficients(self.parameters, stored(self.settings), self.trajectory.names)
@@ -180,7 +204,7 @@ class Result:
 
     def fitted(self) -> Cohort:
         """The reconstruction of every visit, in that visit's own coordinates."""
-        subjects, times = self.visits["subject"], self.visits["time"].to_numpy(float, copy=True)
+        subjects, times = self.visits["subject"], self.times
         cohort = self.cohort(subjects, times, self.observe(subjects, times))
         return cohort if self.motions is None else cohort.moved(np.linalg.inv(self.motions))
 
@@ -218,7 +242,7 @@ class Result:
 
         That is the stages that subjects were seen at, within the ages that they were seen at.
         """
-        rows, seen = self._rows()
+        rows, seen = self.individuals.set_index("subject").loc[self.visits["subject"]], self.times
         if not len(seen):
             reach = 2 * self.parameters["time_shift_std"]
             return self.parameters["reference_time"] + np.linspace(-reach, reach, count)
@@ -227,10 +251,6 @@ class Result:
         if first >= last:
             first, last = reached.min(), reached.max()
         return np.linspace(first, last, count)
-
-    def _rows(self) -> tuple[pd.DataFrame, np.ndarray]:
-        rows = self.individuals.set_index("subject").loc[self.visits["subject"]]
-        return rows, self.visits["time"].to_numpy(float, copy=True)
 
     def cohort(
         self,

@@ -1,43 +1,11 @@
-"""The law of the sources: Gaussian or Laplace, both of unit variance."""
+"""The axes of the sources: at the start, under parameter expansion, and as reported."""
 
 import math
 
-import numpy as np
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchlong.models.visits import Visits
-
-LAWS = ("gaussian", "laplace")
-
-
-def log_density(sources: Tensor, law: str, rounding: float = 0.0) -> Tensor:
-    """``(...)``, of rows ``(..., sources)``. ``rounding`` smooths the corner of the Laplace law."""
-    if law == "laplace":
-        sizes = (sources.square() + rounding**2).sqrt() if rounding else sources.abs()
-        return -(math.sqrt(2) * sizes + math.log(2) / 2).sum(-1)
-    return -(sources.square().sum(-1) + sources.shape[-1] * math.log(2 * math.pi)) / 2
-
-
-def quantiles(uniform: Tensor, law: str) -> Tensor:
-    if law == "laplace":
-        centred = uniform - 0.5
-        return -centred.sign() * (-2 * centred.abs()).log1p() / math.sqrt(2)
-    return torch.special.ndtri(uniform)
-
-
-def sample(shape: tuple[int, int], law: str, random: np.random.Generator) -> np.ndarray:
-    return random.laplace(0, 0.5**0.5, shape) if law == "laplace" else random.standard_normal(shape)
-
-
-def draw(like: Tensor, law: str, generator: Generator) -> Tensor:
-    """As :func:`sample`, on the sampler's device."""
-    if law == "laplace":
-        first, second = like.new_empty(2, *like.shape).exponential_(
-            math.sqrt(2), generator=generator
-        )
-        return first - second
-    return like.new_empty(like.shape).normal_(generator=generator)
 
 
 def standardise(

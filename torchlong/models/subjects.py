@@ -9,8 +9,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchlong.data.cohort import Cohort
+from torchlong.errors import InputError
+from torchlong.models.covariates import design, stored
 from torchlong.models.evidence import Evidence
 from torchlong.models.population import Population, tensor
+from torchlong.models.prior import Prior
 
 _CELLS_PER_CHUNK = 2**19  # of draws by visits by features, which then stay in the cache
 
@@ -30,16 +34,24 @@ class Subjects:
     design: Tensor
 
     @classmethod
-    def of(
-        cls,
-        population: Population,
-        visits: pd.DataFrame,
-        evidence: Evidence,
-        design: pd.DataFrame,
-    ) -> "Subjects":
-        index = torch.from_numpy(design.index.get_indexer(visits["subject"]))
-        times, matrix = tensor(visits["time"]), tensor(design)
-        return cls(population, list(design.index), index, times, evidence, matrix)
+    def of(cls, population: Population, cohort: Cohort, evidence: Evidence) -> "Subjects":
+        """Of a cohort in its canonical order."""
+        table = design(stored(population.result.settings), cohort)
+        index = torch.from_numpy(table.index.get_indexer(cohort.subjects))
+        times = tensor(cohort.times)
+        return cls(population, list(table.index), index, times, evidence, tensor(table))
+
+    @classmethod
+    def fitted(cls, population: Population) -> "Subjects":
+        """Those of the fit."""
+        visits, table = population.result.visits, population.result.subject_design()
+        if visits.empty:
+            raise InputError("This model came without subjects. Give it a table of visits.")
+        evidence, subject = population.evidence(), table.index.get_indexer(visits["subject"])
+        order = np.lexsort((*evidence.values.T.numpy(), visits["time"], subject))
+        evidence = type(evidence)(*(part[order] for part in evidence))
+        index, times = torch.from_numpy(subject[order]), tensor(visits["time"].iloc[order])
+        return cls(population, list(table.index), index, times, evidence, tensor(table))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -51,6 +63,10 @@ class Subjects:
     @cached_property
     def middles(self) -> Tensor:
         return self.total(self.times[None])[0] / self.counts
+
+    @cached_property
+    def prior(self) -> Prior:
+        return self.population.prior(self.middles, self.design)
 
     def total(self, values: Tensor) -> Tensor:
         """Sum ``(draws, visits, ...)`` into ``(draws, subjects, ...)``."""
@@ -69,29 +85,25 @@ class Subjects:
         )
         return curves.unflatten(0, (draws, len(subject)))
 
-    def log_prior(self, rows: Tensor) -> Tensor:
-        return self.population.log_prior(rows, self.middles, self.design)
+    def log_likelihood(self, rows: Tensor) -> Tensor:
+        return self.total(self.evidence.log_likelihood(self.predict(rows), self.population.noise))
 
     def log_joint(self, rows: Tensor) -> Tensor:
         """``(draws, subjects)``, and minus infinity where it cannot be computed."""
-        visits = self.evidence.log_likelihood(self.predict(rows), self.population.noise)
-        return (self.total(visits) + self.log_prior(rows)).nan_to_num(
-            -torch.inf, -torch.inf, -torch.inf
-        )
-
-    def stretch(self, rows: Tensor) -> Tensor | float:
-        """What to take from a log-density of the coordinates to have that of the effects."""
-        return self.population.effects(rows, self.middles)[1]
+        total = self.log_likelihood(rows) + self.prior.log_prob(rows)
+        return total.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
     def height(self, rows: Tensor) -> Tensor:
         """The effects' joint log-density, whose mode is the papers'."""
-        return self.log_joint(rows) - self.stretch(rows)
-
-    def from_uniform(self, uniform: Tensor) -> Tensor:
-        return self.population.from_uniform(uniform, self.middles, self.design)
+        return self.log_joint(rows) - self.prior.coordinates.log_jacobian(rows)
 
     def effects(self, rows: Tensor) -> Tensor:
-        return self.population.effects(rows, self.middles)[0]
+        return self.prior.coordinates.effects(rows)
+
+    def rows(self, individuals: pd.DataFrame) -> Tensor:
+        """``(subjects, p)``: their coordinates, from a table of their effects."""
+        effects = individuals.set_index("subject").loc[self.names, self.population.names]
+        return self.prior.coordinates.rows(tensor(effects))
 
     def under(self, population: Population) -> "Subjects":
         return replace(self, population=population)

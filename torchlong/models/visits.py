@@ -125,6 +125,12 @@ class Visits:
             values - self.design @ self.workers.sum(self.solver @ values) if self.terms else values
         )
 
+    def means(self, parameters: dict[str, Tensor], size: int) -> Tensor:
+        """``(subjects, size)``: of the effects, given the covariates."""
+        if self.terms:
+            return self.design @ parameters["coefficients"]
+        return self.design.new_zeros(len(self.design), size)
+
     def named(self, coefficients: Tensor, effects: Sequence[str]) -> dict[str, float]:
         """``(terms, effects)`` as parameters, such as ``time_shift[sex=M]``."""
         return name_coefficients(coefficients.tolist(), self.terms, effects)

@@ -1,11 +1,14 @@
 """Posterior modes: of all variables to start a fit, and of each subject to finish it."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchlong.descent import minimise
-from torchlong.sampler.density import choose, evaluate, evaluate_subjects
-from torchlong.sampler.proposals import Langevin, cholesky, unwhiten
+from torchlong.sampler.density import Point, evaluate, evaluate_subjects
+from torchlong.sampler.proposals import cholesky, unwhiten
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values
 from torchlong.sampler.response import respond
 
@@ -64,18 +67,66 @@ def laplace_statistics(model: Model, latent: Latent, misfit: Tensor, parameters:
     return {name: torch.stack([point[name] for point in points]).mean(0) for name in points[0]}
 
 
-def subject_modes(model: Model, latent: Latent, parameters: Values, steps: int = 12) -> Latent:
-    """Every subject's mode for a fixed population, by damped Gauss-Newton steps in one batch."""
-    trajectory = model.trajectory(latent.population)
-    point = evaluate_subjects(model, trajectory, latent, parameters, True)
-    share = torch.ones_like(latent.individual[:, :1])
+class Surface(NamedTuple):
+    """A log-density of each subject's rows ``(starts, subjects, p)``.
+
+    ``newton`` gives a move and what it promises to gain. ``of_some`` narrows the surface to some
+    subjects, if it can be.
+    """
+
+    height: Callable[[Tensor], Tensor]
+    newton: Callable[[Tensor], tuple[Tensor, Tensor]]
+    of_some: Callable[[Tensor], "Surface"] | None = None
+
+
+def climb(
+    surface: Surface, rows: Tensor, steps: int, settled: float | None = None, growth: float = 2.0
+) -> tuple[Tensor, Tensor]:
+    """The modes and their heights, by damped Newton steps of all subjects in one batch.
+
+    It ends early once no step promises to gain over ``settled``. A subject's step lengthens by the
+    factor ``growth`` after a gain, and otherwise shortens by its square.
+    """
+    rows, heights = rows.clone(), surface.height(rows).nan_to_num(-torch.inf, None, -torch.inf)
+    shares, some = torch.ones_like(heights), surface
+    active = torch.arange(rows.shape[1], device=rows.device)
     for _ in range(steps):
-        newton = Langevin(cholesky(model.information(point.latent, parameters)[INDIVIDUAL]))
-        slope = point.gradients[INDIVIDUAL]
-        individual = point.latent.individual + newton.move(slope, share, 0 * slope, 1.0)
-        trial = latent._replace(individual=individual)
-        proposed = evaluate_subjects(model, trajectory, trial, parameters, True)
-        better = proposed.density > point.density
-        point = choose(better, proposed, point)
-        share = torch.where(better[:, None], (1.3 * share).clamp(max=1), share / 2)
-    return point.latent
+        here, share = rows[:, active], shares[:, active]
+        move, gain = some.newton(here)
+        going = share * gain > (settled or 0.0)
+        if settled and not going.any():
+            break
+        trial = here + share[..., None] * move
+        height = some.height(trial)
+        better = going & (height > heights[:, active])
+        rows[:, active] = torch.where(better[..., None], trial, here)
+        heights[:, active] = torch.where(better, height, heights[:, active])
+        shares[:, active] = torch.where(better, (growth * share).clamp(max=1), share / growth**2)
+        if surface.of_some and 4 * going.any(0).sum() < 3 * len(active):
+            active = active[going.any(0)]
+            some = surface.of_some(active)
+    return rows, heights
+
+
+def newton_move(slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    move = torch.cholesky_solve(slope[..., None], cholesky(curvature))[..., 0]
+    return move, (move * slope).sum(-1)
+
+
+def subject_modes(model: Model, latent: Latent, parameters: Values, steps: int = 12) -> Latent:
+    """Every subject's mode for a fixed population."""
+    trajectory = model.trajectory(latent.population)
+
+    def at(rows: Tensor, gradients: bool) -> Point:
+        here = latent._replace(individual=rows[0])
+        return evaluate_subjects(model, trajectory, here, parameters, gradients)
+
+    def newton(rows: Tensor) -> tuple[Tensor, Tensor]:
+        point = at(rows, True)
+        curvature = model.information(point.latent, parameters)[INDIVIDUAL]
+        return newton_move(point.gradients[INDIVIDUAL], curvature)
+
+    # A model's curvatures are rough, so the steps adapt gently.
+    surface = Surface(lambda rows: at(rows, False).density[None], newton)
+    rows, _ = climb(surface, latent.individual[None], steps, growth=1.4)
+    return latent._replace(individual=rows[0])

@@ -8,15 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchlong.inference.anatomy import with_residuals
-from torchlong.inference.own_fit import joined_anatomies, with_own_anatomies
-from torchlong.inference.rates import with_rates
 from torchlong.io.shapes.writing import object_suffix
 from torchlong.messages import counted, some, warn
-from torchlong.models.anatomy.law import AnatomyTrajectory
-from torchlong.models.anatomy.subjects import OwnAnatomies
+from torchlong.models.catalogue import channel_of
 from torchlong.models.covariates import design
 from torchlong.models.results import Outcome, Result
+from torchlong.models.shape.rates import with_rates
 from torchlong.sampler.saem import Estimate
 from torchlong.sampler.settings import Settings
 from torchlong.sampler.snapshots import stack
@@ -63,11 +60,7 @@ def assemble(
         design=terms.loc[outcome.individuals["subject"]].to_numpy() if job.covariates else None,
         noise_law=getattr(job.model, "noise_law", None),
     )
-    distances = outcome.squared_distances
-    if outcome.prepared and isinstance(part.trajectory, AnatomyTrajectory):
-        part, distances = with_own_anatomies(part, outcome.prepared, job.device)
-    elif outcome.prepared:
-        part = with_residuals(part, outcome.prepared, job.device)
+    part, distances = channel_of(part).completed(outcome, job.device)
     if distances is not None:
         names = (object_suffix(k, len(cohort.objects)) for k in range(len(cohort.objects)))
         columns = {f"squared_distance{k}": x for k, x in zip(names, distances.T, strict=True)}
@@ -92,9 +85,8 @@ def assemble(
         design=terms.loc[subjects].to_numpy() if job.covariates else None,
         local={name: joined(name) for name in part.local},
     )
-    if isinstance(own_part := part.anatomies, OwnAnatomies):
-        arrays = own_part.effects, own_part.remainders, own_part.changes, own_part.centres
-        whole = replace(whole, anatomies=joined_anatomies(whole, job.workers.join([arrays])))
+    if part.anatomies:
+        whole = replace(whole, anatomies=part.anatomies.joined(whole.individuals, job.workers))
     if suspects := whole.suspect_visits:
         which = some(f"{name} at {cohort.columns.time} {time:g}" for name, time in suspects)
         warn(

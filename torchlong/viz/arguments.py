@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from torchlong.errors import InputError, NotApplicable
-from torchlong.inference import rates
 from torchlong.io.tables.table import text_of
 from torchlong.messages import some, warn
 from torchlong.models.results import Result
+from torchlong.models.shape import rates
 
 Ages: TypeAlias = float | Sequence[float] | np.ndarray | None
 
 
 def is_shapes(result: Result, for_shapes: dict[str, Any], for_charts: dict[str, Any]) -> bool:
     """Refuses the options of the other kind."""
-    shapes = result.observed is None
+    shapes = result.has_shapes
     if wrong := [k for k, v in (for_charts if shapes else for_shapes).items() if v is not None]:
         kind = "charts of numbers" if shapes else "shapes"
         raise InputError(f"{wrong[0]} is for {kind}; this is a {result.model} model.")
@@ -25,7 +25,7 @@ def is_shapes(result: Result, for_shapes: dict[str, Any], for_charts: dict[str, 
 
 
 def need_shapes(result: Result, what: str) -> None:
-    if result.observed is not None:
+    if not result.has_shapes:
         raise InputError(f"Only a shape model has {what}; this is a {result.model} model.")
 
 

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from torchlong.data.cohort import Cohort
-from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
 from torchlong.models.results import Result
 from torchlong.models.validation import check_choice
 from torchlong.viz import labels
@@ -144,10 +143,9 @@ def _add_average(
     for panel, feature, values in zip(panels, result.columns.features, curves, strict=True):
         (line,) = panel.plot(ages, values, color="black", linewidth=2.2, zorder=3, label="average")
         name_axes(panel, across, feature)
-    if not isinstance(trajectory, PiecewiseTrajectory):
+    if not len(ruptures := trajectory.knot_times[1:-1]):
         return [(line, "average")]
-    ruptures = trajectory.knot_times[1:-1]
-    for panel, values in zip(panels, trajectory.average(ruptures).T, strict=True):
+    for panel, values in zip(panels, np.asarray(trajectory.average(ruptures)).T, strict=True):
         (mark,) = panel.plot(ruptures, values, color="black", **_RUPTURE)
     return [(line, "average"), (mark, "rupture")]
 

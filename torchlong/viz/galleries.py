@@ -9,9 +9,9 @@ import pyvista as pv
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.inference.anatomy import gaps_across
 from torchlong.models.results import Objects, Result
 from torchlong.models.shape.population import shape_trajectory
+from torchlong.models.shape.residuals import gaps_across
 from torchlong.viz import labels, scenes
 from torchlong.viz.charts import COLOURS
 from torchlong.viz.ellipsoids import ANISOTROPY, ellipsoids, has_ellipsoids, oblique_axes

@@ -10,12 +10,12 @@ from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.inference.forecasts import forecast_draws
-from torchlong.inference.shape_forecasts import forecast_objects
 from torchlong.io.new_data import matching_cohort, personalized, reading_of
 from torchlong.io.sources import Data
 from torchlong.messages import some
 from torchlong.models.covariates import from_design, stored
 from torchlong.models.results import Objects, Result
+from torchlong.models.shape.history import ShapeHistory
 
 
 def of_subjects(
@@ -24,10 +24,10 @@ def of_subjects(
     """From the data, or else from the scores that the run keeps."""
     if data is not None:
         cohort = matching_cohort(result, data, reading_of(options))
-    elif result.observed is None:
+    elif result.has_shapes:
         raise InputError("A run keeps no observed meshes. Give the table of visits too, as data.")
     else:
-        subjects, times = result.visits["subject"], result.visits["time"].to_numpy(float)
+        subjects, times = result.visits["subject"], result.times
         design = result.subject_design().loc[subjects].to_numpy()
         cohort = replace(
             result.cohort(subjects, times, result.observed),
@@ -58,17 +58,17 @@ def shapes_ahead(
     result: Result, history: Cohort, at: np.ndarray | None
 ) -> tuple[Cohort, Objects, dict[float, list[tuple[Shape, np.ndarray]]]]:
     """In the model's frame: a subject's visits, their fits, and by time each object's forecast."""
-    people = replace(personalized(result, history, {}), motions=None)
+    people = personalized(result, history, {})
+    seen = people.history
+    assert isinstance(seen, ShapeHistory)
     times = np.array([_horizon(result, history.times.max())]) if at is None else at
     visits = pd.DataFrame({"subject": history.subjects[0], "time": times})
-    objects = forecast_objects(people, forecast_draws(people, visits, 0.95, 400, 0), carry=True)
+    objects = seen.ahead(forecast_draws(people, visits, 0.95, 400, 0))
     ahead = {
         time: [(one.shape, one.deviations) for one in found]
         for time, *found in zip(times.tolist(), *objects.values(), strict=True)
     }
-    seen = people.prepared
-    assert seen
-    return seen, people.observe(seen.subjects, seen.times), ahead
+    return seen.cohort, seen.observe(seen.cohort.subjects, seen.cohort.times), ahead
 
 
 def _horizon(result: Result, last: float) -> float:

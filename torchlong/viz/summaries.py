@@ -9,17 +9,18 @@ from scipy import stats
 from torchlong.inference.intervals import parameter_table, residual_freedom
 from torchlong.models.covariates import from_design, stored
 from torchlong.models.results import INTERRUPTED, Result
-from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.models.shape.population import shape_trajectory
 from torchlong.viz import labels
 
 
 def headline(result: Result) -> str:
     settings, details = result.settings, []
-    if isinstance(result.trajectory, ShapeTrajectory):
+    if result.has_shapes:
+        parts = shape_trajectory(result).parts
         details.append("own anatomies" if result.anatomies else "anatomy from the sources alone")
-        for part in () if result.anatomies else result.trajectory.parts:
+        for part in () if result.anatomies else parts:
             kind, width = part.distance.kind, part.distance.width
-            name = f"{part.name} by the " * (len(result.trajectory.parts) > 1)
+            name = f"{part.name} by the " * (len(parts) > 1)
             details.append(f"{name}{kind} distance{f' of width {width:.3g}' if width else ''}")
         details.append(f"deformation width {settings['deformation_width']:.3g}")
     if "sources" in settings:

@@ -9,9 +9,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from torchlong.inference.rates import own_slopes
 from torchlong.models.results import Result
 from torchlong.models.shape.population import shape_trajectory
+from torchlong.models.shape.rates import own_slopes
 from torchlong.viz import labels
 from torchlong.viz.charts import COLOURS, add_legend, name_axes, panels_for
 

@@ -25,7 +25,6 @@ from torchlong.models.catalogue import restore, restore_anatomies, restore_noise
 from torchlong.models.noise_laws import NoiseLaw
 from torchlong.models.results import Result
 from torchlong.models.shape.population import shape_trajectory
-from torchlong.models.shape.trajectory import ShapeTrajectory
 
 FORMAT_VERSION = 2
 SUMMARY, TENSORS, REPORT = "summary.json", "model.safetensors", "report.html"
@@ -116,11 +115,11 @@ class _Damage(ValueError):
 
 def _write_exports(result: Result, folder: Path) -> None:
     """For other programs. Loading needs none of them."""
-    trajectory = result.trajectory
     write_cohort(result.fitted(), folder / "fitted.csv")
-    if not isinstance(trajectory, ShapeTrajectory):
+    if not result.has_shapes:
         write_csv(result.average_curve().reset_index(), folder / "trajectory.csv")
         return
+    trajectory = shape_trajectory(result)
     templates = trajectory.average(trajectory.reference_time)
     for index, (shape,) in enumerate(templates.values()):
         write_shape(shape, folder / f"template{object_suffix(index, len(templates))}.vtk")

@@ -30,6 +30,7 @@ from torchlong.models.shape.variables import (
     watch_velocity,
 )
 from torchlong.models.visits import Visits
+from torchlong.models.warp import PACE, SOURCES, STAGE, middle_factors
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
 
 # Size has this many times its own variance, and so next to no say in a subject's onset; unless
@@ -161,7 +162,7 @@ class AnatomyDensity(DeformationDensity):
         change = factors[0].square().sum() * self.noise.totals[2] / self.noise.totals[0]
         self._distrust = (1 / (1 + (_OUTWEIGHED * change / anatomy.clamp(min=1e-30)) ** 2)).item()
         if given is None:  # the first sources were drawn from size too, so count all of it
-            whole = means + torch.column_stack([individual[:, 0], individual[:, 2:]]) @ factors
+            whole = means + middle_factors(individual) @ factors
             sizes = (
                 sizes + self._distrust * workers.mean((whole @ bands.basis).square()) @ bands.static
             )
@@ -170,7 +171,7 @@ class AnatomyDensity(DeformationDensity):
         if given is None:  # the paces have yet to explain what they can
             found["change_variance"] = found["change_variance"] * ~bands.uniform
 
-        velocity, paces = factors[0], individual[:, 1].exp()
+        velocity, paces = factors[0], individual[:, PACE].exp()
         precisions = bands.slope_precisions(self.noise.levers, found)
         total = workers.sum(paces.square() @ precisions)
         free = velocity + workers.sum(paces @ (precisions * slopes)) / total
@@ -190,8 +191,8 @@ class AnatomyDensity(DeformationDensity):
         pulls = factors @ bands.static_precision(found)
         prior = torch.diag(torch.cat([0 * paces[:1], paces.new_ones(len(factors) - 1)]))
         inverse = torch.linalg.inv(pulls @ factors.T + prior + 1e-6 * (1 - prior).diag().diag())
-        own = torch.column_stack([individual[:, 0], individual[:, 2:]])
-        stages = individual[:, 0] + (means @ pulls.T - own @ prior) @ inverse[0]
+        own = middle_factors(individual)
+        stages = individual[:, STAGE] + (means @ pulls.T - own @ prior) @ inverse[0]
         error = inverse[0, 0].item()
         self.effects = find_effects(
             self.visits, stages, paces, error, precisions @ velocity.square(), self._distrust
@@ -246,7 +247,7 @@ class AnatomyDensity(DeformationDensity):
         slopes = visits.total(weights * offsets * residuals) / (self.noise.levers[:, None] + 1e-300)
         rest = residuals - visits.each(means) - offsets * visits.each(slopes)
         middles = visits.total(weights[:, 0] * stages) / visits.total(weights[:, 0])
-        held = shared.first.exp_parallel(middles, individual[:, 2:], self.steps)
+        held = shared.first.exp_parallel(middles, individual[:, SOURCES], self.steps)
         gaps = ((points - visits.each(held.flatten(1)).view_as(points)) * self._normals).sum(-1)
         turn = visits.total(weights * gaps) / visits.total(weights) @ self._analysis.T
         return means + self._distrust * turn, slopes, visits.total(weights * rest.square())
@@ -261,17 +262,17 @@ class AnatomyDensity(DeformationDensity):
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         deformation, individual = self.deformation(latent.population), latent.individual
-        bands, paces = self.noise.bands, individual[:, 1].exp()
+        bands, paces = self.noise.bands, individual[:, PACE].exp()
         static, factors = (
             bands.static_precision(parameters),
             self.curvatures.of_factors(deformation),
         )
         precisions = bands.slope_precisions(self.noise.levers, parameters)
-        own = torch.column_stack([individual[:, 0], individual[:, 2:]])
+        own = middle_factors(individual)
         totals = self.workers.sums({"slope": paces.square() @ precisions, "products": own.T @ own})
 
         places = torch.diag(paces.new_ones(individual.shape[1]))
-        pace, places = places[1], torch.cat([places[:1], places[2:]])
+        pace, places = places[PACE], middle_factors(places).T
         data = places.T @ factors @ static @ factors.T @ places
         data = (
             data

@@ -10,7 +10,7 @@ from torchlong.models.effects import (
     WHOLE,
     Expansion,
     GeodesicEffects,
-    Priors,
+    Hyperpriors,
     Shares,
 )
 from torchlong.models.visits import Visits
@@ -62,11 +62,9 @@ class RecruitedEffects(GeodesicEffects):
         spread, scale = watched["time_shift_std"]  # whose reported error has this doubt too
         return watched | {"time_shift_std": Watched(spread, scale.hypot(self.hidden * spread))}
 
-    def onsets(self, individual: Tensor) -> Tensor:
-        return super().onsets(individual) - self.recruitment * self.visits.middle
-
-    def whole_onsets(self, individual: Tensor) -> Tensor:
-        return super().onsets(individual)
+    @property
+    def middles(self) -> Tensor:
+        return (1 - self.recruitment) * self.visits.middle
 
 
 def find_effects(
@@ -103,8 +101,8 @@ def find_effects(
     hidden = stage_error / (stage_error + variance)
     blurred = workers.mean(1 / (1 + FIRST_LOG_ACCELERATION_STD**2 * pace_information)).item()
     shift, pace = (_HOLD * count * share**2 for share in (hidden, blurred))
-    usual = Priors()
-    priors = Priors(
+    usual = Hyperpriors()
+    priors = Hyperpriors(
         usual.shift_squares + shift * variance,
         usual.shift_count + shift,
         usual.pace_squares + pace * FIRST_LOG_ACCELERATION_STD**2,

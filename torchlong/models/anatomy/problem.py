@@ -25,6 +25,7 @@ from torchlong.models.shape.start import Start
 from torchlong.models.shape.template import placed
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.visits import Visits
+from torchlong.models.warp import factors
 from torchlong.sampler import saem
 from torchlong.sampler.modes import joint_mode, laplace_statistics
 from torchlong.sampler.protocol import Latent, Values, fresh
@@ -104,8 +105,8 @@ class AnatomyProblem(ShapeProblem):
         self._ruler = Ruler(Layout(parts, template), harmonics, template, self._aligned)
 
         geodesic, rows = values.deformation.geodesic(kernel), visits.each(values.individual)
-        stages = rows[:, 0] + rows[:, 1].exp() * visits.offset
-        batches = zip(stages.split(256), rows[:, 2:].split(256), strict=True)
+        stages, sources = factors(rows, visits.offset)
+        batches = zip(stages.split(256), sources.split(256), strict=True)
         points = np.concatenate([geodesic.exp_parallel(*x, values.steps).cpu() for x in batches])
         ends = visits.counts.cumsum()
         seen = [[Shape(m.points, m.cells) for m in visit] for visit in zip(*objects, strict=True)]

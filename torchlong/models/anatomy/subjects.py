@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.anatomy.simulation import with_new_anatomies
 from torchlong.models.results import Objects
+from torchlong.workers import Workers
 
 _ARRAYS = ("remainders", "changes", "centres")
 
@@ -36,6 +37,12 @@ class OwnAnatomies:
 
     def tensors(self) -> dict[str, Tensor]:
         return {f"own_{name}": torch.from_numpy(np.array(getattr(self, name))) for name in _ARRAYS}
+
+    def joined(self, individuals: pd.DataFrame, workers: Workers) -> "OwnAnatomies":
+        own = self.effects["subject"], *(getattr(self, name) for name in _ARRAYS)
+        names, *arrays = map(np.concatenate, zip(*workers.join([own]), strict=True))
+        order = pd.Index(names).get_indexer(individuals["subject"])
+        return OwnAnatomies(self.trajectory, individuals, *(x[order] for x in arrays))
 
     def points(self, subjects: object, times: np.ndarray) -> np.ndarray:
         """``(visits, m, d)``."""

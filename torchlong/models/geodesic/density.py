@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.models.curves import POPULATION, CurveDensity
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.geodesic.frame import Frame
-from torchlong.models.observations import Observations
+from torchlong.models.scores.density import POPULATION, CurveDensity
+from torchlong.models.scores.observations import Observations
+from torchlong.models.warp import SOURCES, TIMING
 from torchlong.sampler.protocol import Latent, Values, Watched
 
 
@@ -33,7 +34,7 @@ class GeodesicDensity(CurveDensity):
         ]
         self._anchor = start.modulation / scales.modulation.square()
         centre = self.pack(Frame(start.position, 0 * start.velocity, 0 * start.modulation))
-        ones = centre.new_ones(2 + len(start.modulation))
+        ones = centre.new_ones(TIMING + len(start.modulation))
         super().__init__(observations, effects, centre, self.pack(scales), ones)
 
     def pack(self, frame: Frame) -> Tensor:
@@ -69,7 +70,7 @@ class GeodesicDensity(CurveDensity):
             turn = _nearest_rotation(self._anchor @ frame.modulation.T)
             turn = _nearest_rotation(torch.lerp(torch.diag(turn.new_ones(len(turn))), turn, step))
             frame = frame._replace(modulation=turn @ frame.modulation)
-            individual = torch.cat([individual[:, :2], individual[:, 2:] @ turn.T], 1)
+            individual = torch.cat([individual[:, :TIMING], individual[:, SOURCES] @ turn.T], 1)
         return Latent({POPULATION: self.pack(frame)}, individual)
 
     def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:

@@ -14,8 +14,8 @@ from torchlong.models.covariates import WithCovariates
 from torchlong.models.geodesic.ranges import score_ranges
 from torchlong.models.geodesic.tensors import METRICS, tensor_manifold
 from torchlong.models.noise_laws import NoiseLaw, check_noise_law
-from torchlong.models.observations import NOISES
-from torchlong.models.sources import LAWS
+from torchlong.models.prior import LAWS
+from torchlong.models.scores.observations import NOISES
 from torchlong.models.validation import check_choice, check_count
 
 

@@ -7,16 +7,15 @@ import torch
 from torch import Tensor
 
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.models import sources
 from torchlong.models.covariates import name_coefficients
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory
 from torchlong.models.noise_laws import Gaussian
 from torchlong.models.population import Population, tensor
+from torchlong.models.prior import Prior
 from torchlong.models.results import Parameters, Result
+from torchlong.models.warp import TIMING, AffineWarp, factors
 from torchlong.sampler.protocol import Values
-
-_TIMING = 2  # effects before the sources: the time shift and the log-acceleration
 
 
 class WarpedPopulation(Population):
@@ -29,7 +28,7 @@ class WarpedPopulation(Population):
         self.source_law = result.settings.get("source_law", "gaussian")
         self._one_velocity = "delays" in result.parameters
         deviations = tensor(
-            [result.parameters[f"{x}_std"] for x in result.trajectory.names[:_TIMING]]
+            [result.parameters[f"{x}_std"] for x in result.trajectory.names[:TIMING]]
         )
         law = {
             "reference": tensor(result.parameters["reference_time"]),
@@ -46,44 +45,22 @@ class WarpedPopulation(Population):
         return Frame(position, velocity.expand_as(position), modulation).projected(self._manifold)
 
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
-        stages = torch.addcmul(rows[:, 0], rows[:, 1].exp(), times - middles)
-        return self.frame.observe(self._manifold, stages, rows[:, _TIMING:])
+        return self.frame.observe(self._manifold, *factors(rows, times - middles))
 
     def root(self) -> Tensor:
         spreads = self.values["spreads"].exp()
-        return torch.cat([spreads, spreads.new_ones(len(self.names) - _TIMING)]).diag()
+        return torch.cat([spreads, spreads.new_ones(len(self.names) - TIMING)]).diag()
 
-    def effects(self, rows: Tensor, middles: Tensor) -> tuple[Tensor, Tensor]:
-        shifts = middles - self.values["reference"] - rows[..., 0] * (-rows[..., 1]).exp()
-        return torch.cat([shifts[..., None], rows[..., 1:]], -1), -rows[..., 1]
-
-    def coordinates(self, effects: Tensor, middles: Tensor) -> Tensor:
-        stages = effects[..., 1].exp() * (middles - self.values["reference"] - effects[..., 0])
-        return torch.cat([stages[..., None], effects[..., 1:]], -1)
-
-    def standard_log_prob(self, white: Tensor) -> Tensor:
-        timing, own = white.tensor_split([_TIMING], -1)
-        return super().standard_log_prob(timing) + sources.log_density(
-            own, self.source_law, self.rounding
-        )
-
-    def standard_quantiles(self, uniform: Tensor) -> Tensor:
-        timing, own = uniform.tensor_split([_TIMING], -1)
-        return torch.cat(
-            [super().standard_quantiles(timing), sources.quantiles(own, self.source_law)], -1
-        )
-
-    def standard_sample(self, count: int, random: np.random.Generator) -> np.ndarray:
-        timing = random.standard_normal((_TIMING, count)).T
-        return np.hstack(
-            [timing, sources.sample((count, len(self.names) - _TIMING), self.source_law, random)]
-        )
+    def prior(self, middles: Tensor, design: Tensor) -> Prior:
+        means, root = design @ self.values["coefficients"], self.root().diagonal()
+        warp = AffineWarp(middles - self.values["reference"])
+        return Prior(means, root, warp, TIMING, self.source_law, self.rounding)
 
     def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Least squares fits the effects on Laplace sources, with half of their information."""
         if self.source_law == "gaussian":
             return errors
-        design, names = tensor(self.result.subject_design()), self.names[_TIMING:]
+        design, names = tensor(self.result.subject_design()), self.names[TIMING:]
         lost = ((design.T @ design).inverse().diag() / 2)[:, None].expand(-1, len(names))
         extra = name_coefficients(lost.tolist(), self.terms, names)
         return errors | {name: np.sqrt(errors[name] ** 2 + x) for name, x in extra.items()}
@@ -92,12 +69,12 @@ class WarpedPopulation(Population):
         """Gaussian sources can be rotated."""
         modulation, coefficients, found = self.values["modulation"], self.values["coefficients"], []
         axes = torch.diag(modulation.new_ones(len(self.names)))
-        for a in range(_TIMING, len(axes) if self.source_law == "gaussian" else 0):
-            for b in range(_TIMING, a):
+        for a in range(TIMING, len(axes) if self.source_law == "gaussian" else 0):
+            for b in range(TIMING, a):
                 turn = torch.outer(axes[a], axes[b]) - torch.outer(axes[b], axes[a])
                 found.append(
                     {
-                        "modulation": turn[_TIMING:, _TIMING:] @ modulation,
+                        "modulation": turn[TIMING:, TIMING:] @ modulation,
                         "coefficients": coefficients @ turn.T,
                     }
                 )

@@ -6,7 +6,6 @@ import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
-from torchlong.models.curves import POPULATION, schedule
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.geodesic.density import GeodesicDensity
 from torchlong.models.geodesic.frame import Frame
@@ -15,8 +14,9 @@ from torchlong.models.geodesic.start import starting_values
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory, describe_manifold
 from torchlong.models.individuals import describe
 from torchlong.models.noise_laws import describe_law
-from torchlong.models.observations import Observations, checked_values
 from torchlong.models.results import Outcome
+from torchlong.models.scores.density import POPULATION, schedule
+from torchlong.models.scores.observations import Observations, checked_values
 from torchlong.models.sources import canonical_axes
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.models.geodesic.frame import Frame
-from torchlong.models.observations import Observations
+from torchlong.models.scores.observations import Observations
 from torchlong.models.sources import principal_scores
 
 

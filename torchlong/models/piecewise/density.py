@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlong.models.curves import POPULATION, CurveDensity
-from torchlong.models.observations import Observations
 from torchlong.models.piecewise.effects import CorrelatedEffects
 from torchlong.models.piecewise.knots import Knots
+from torchlong.models.scores.density import POPULATION, CurveDensity
+from torchlong.models.scores.observations import Observations
 from torchlong.sampler.protocol import Latent, Values, Watched
 
 # Subjects' worth of prior per individual effect. With a few visits each, pace and amplitude stand
@@ -45,6 +45,13 @@ class PiecewiseDensity(CurveDensity):
         super().__init__(observations, self.effects, self.pack(start), self.pack(sizes), scales)
         axes = torch.diag(scales)
         self._free = torch.cat([axes[:pieces], axes[2 * pieces + 1 :]])
+        # How the knots make up for each of those effects: a pace shortens, and a shift raises.
+        self._follows = torch.stack(
+            [
+                self.pack(Knots(x[3].expand(self._shape), -x[0]))
+                for x in map(start.split, self._free)
+            ]
+        )
 
     def _keep(self, rows: slice) -> None:
         super()._keep(rows)
@@ -80,20 +87,22 @@ class PiecewiseDensity(CurveDensity):
         return self.unpack(population).observe(self.visits.each(individual), self.times, margin)
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
-        """The means of the paces and of the space shifts pass exactly into the population."""
-        weighted = self._free @ parameters["precision"]
-        middle = self.workers.mean(latent.individual)
-        best = torch.linalg.solve_ex(weighted @ self._free.T, weighted @ middle)
-        change, knots = step * best.result @ self._free, self.unpack(latent.population[POPULATION])
-        paces, _, _, shifts = knots.split(change)
-        moved = Knots(knots.values + shifts, knots.log_durations - paces)
-        if (
-            self.margin is None
-        ):  # a last straight piece has a slope but no end, so give it its first
+        """The mean paces and space shifts pass into the knots, under their prior."""
+        population, (block,) = latent.population[POPULATION], self.blocks
+        weighted = self.visits.size * self._free @ parameters["precision"]
+        held = self._follows / block.prior_std**2
+        normal = weighted @ self._free.T + held @ self._follows.T
+        pull = weighted @ self.workers.mean(latent.individual) + held @ (
+            block.prior_mean - population
+        )
+        best = step * torch.linalg.solve_ex(normal, pull).result
+        moved = self.unpack(population + best @ self._follows)
+        # A last straight piece has a slope but no end, so give it its first.
+        if self.margin is None:
             stretch = step * (self.blocks[0].prior_mean[-1] - moved.log_durations[-1])
             moved.values[-1] = torch.lerp(moved.values[-2], moved.values[-1], stretch.exp())
             moved.log_durations[-1] += stretch
-        return Latent({POPULATION: self.pack(moved)}, latent.individual - change)
+        return Latent({POPULATION: self.pack(moved)}, latent.individual - best @ self._free)
 
     def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
         knots, share = self.unpack(latent.population[POPULATION]), self.visits.size**-0.5

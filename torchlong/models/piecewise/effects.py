@@ -1,11 +1,11 @@
 """Gaussian individual effects, with a full covariance under an inverse-Wishart prior."""
 
-import math
 from dataclasses import dataclass
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
+from torchlong.models.prior import Prior
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values
 
@@ -21,22 +21,9 @@ class CorrelatedEffects:
     prior_std: Tensor
     weight: float
 
-    def as_reported(self) -> "CorrelatedEffects":
-        return self
-
-    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
-        individual = individual - self._means(parameters)
-        squares = (individual @ parameters["precision"] * individual).sum(1)
-        return (
-            -(squares + parameters["log_determinant"] + len(self.prior_std) * math.log(2 * math.pi))
-            / 2
-        )
-
-    def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
+    def prior(self, parameters: Values, size: int) -> Prior:
         root = torch.linalg.cholesky_ex(parameters["covariance"]).L
-        return individual.new_empty(individual.shape).normal_(
-            generator=generator
-        ) @ root.T + self._means(parameters)
+        return Prior(self.visits.means(parameters, size), root)
 
     def statistics(self, individual: Tensor) -> Values:
         regression = {"coefficients": self.visits.solver @ individual} if self.visits.terms else {}
@@ -53,14 +40,7 @@ class CorrelatedEffects:
 
     def with_covariance(self, covariance: Tensor) -> Values:
         root = torch.linalg.cholesky_ex(covariance).L
-        return {
-            "covariance": covariance,
-            "precision": torch.cholesky_inverse(root),
-            "log_determinant": 2 * root.diagonal().log().sum(),
-        }
+        return {"covariance": covariance, "precision": torch.cholesky_inverse(root)}
 
     def prior_information(self, individual: Tensor, parameters: Values) -> Tensor:
         return parameters["precision"].expand(len(individual), -1, -1)
-
-    def _means(self, parameters: Values) -> Tensor | float:
-        return self.visits.design @ parameters["coefficients"] if self.visits.terms else 0.0

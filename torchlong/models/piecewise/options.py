@@ -8,7 +8,7 @@ from typing import ClassVar
 from torchlong.errors import InputError
 from torchlong.models.covariates import WithCovariates
 from torchlong.models.noise_laws import NoiseLaw, check_noise_law
-from torchlong.models.observations import NOISES
+from torchlong.models.scores.observations import NOISES
 from torchlong.models.validation import check_choice, check_count, check_positive
 
 

@@ -9,15 +9,15 @@ import torch
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.messages import warn
-from torchlong.models.curves import POPULATION, schedule
 from torchlong.models.noise_laws import describe_law
-from torchlong.models.observations import Observations, checked_values
 from torchlong.models.piecewise.density import PiecewiseDensity
 from torchlong.models.piecewise.knots import Knots
 from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
 from torchlong.models.piecewise.start import amplitude_excess, best_modes, pooled_knots, search
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory, effect_names
 from torchlong.models.results import Outcome
+from torchlong.models.scores.density import POPULATION, schedule
+from torchlong.models.scores.observations import Observations, checked_values
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, fresh
 

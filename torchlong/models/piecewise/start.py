@@ -9,10 +9,10 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchlong.models.curves import POPULATION
-from torchlong.models.observations import Observations
 from torchlong.models.piecewise.density import PiecewiseDensity
 from torchlong.models.piecewise.knots import Knots
+from torchlong.models.scores.density import POPULATION
+from torchlong.models.scores.observations import Observations
 from torchlong.sampler.density import Point, choose, evaluate_subjects
 from torchlong.sampler.modes import joint_mode, laplace_statistics, subject_modes
 from torchlong.sampler.protocol import Latent, Values

@@ -82,8 +82,16 @@ class ShapeDensity(DeformationDensity):
         return squared_distances(self.parts, points, self.targets)
 
     def misfit(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
+        """Each object's sum of squared distances, and then the crowding of the control points."""
         totals = self.visits.total(self.squared_distances(trajectory, individual))
-        return totals * (1 + crowding(trajectory.control_points))
+        return torch.column_stack([totals, crowding(trajectory.control_points).expand(len(totals))])
+
+    def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
+        repulsion = misfit[:, -1] * self.noise.dimensions.sum(1) / 2
+        return super().log_likelihood(misfit[:, :-1], parameters) - repulsion
+
+    def statistics(self, individual: Tensor, misfit: Tensor, parameters: Values) -> Values:
+        return super().statistics(individual, misfit[:, :-1], parameters)
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         deformation, individual = self.deformation(latent.population), latent.individual

@@ -5,12 +5,14 @@ posterior, so a few gradients stand for the meshes, which a run then need not ke
 ``local`` holds those :class:`..evidence.Quadratics`, and the residuals of the volumes.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlong.data.shape import Shape
 from torchlong.geometry.manifolds.simple import Euclidean
@@ -19,9 +21,11 @@ from torchlong.models.evidence import Lines, Quadratics
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.geodesic.population import WarpedPopulation
 from torchlong.models.population import tensor
+from torchlong.models.prior import Prior
 from torchlong.models.results import Objects, Parameters, Result
 from torchlong.models.shape.defaults import alone
 from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.models.warp import SOURCES
 
 VOLUME_RATE = "volume_change_rate"
 
@@ -60,16 +64,15 @@ class ShapePopulation(WarpedPopulation):
         norms, spreads = root.norm(dim=1), self.root().diagonal()
         self.scales["velocity"] = norms[0].expand(len(root))
         self.scales["modulation"] = norms[1:, None].expand(-1, len(root))
-        self.scales["position"] = norms * torch.cat([spreads[:1], spreads[2:]])
+        self.scales["position"] = norms * torch.cat([spreads[:1], spreads[SOURCES]])
 
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
         return super().curves(rows, times, middles) @ self._to_factors
 
-    def means(self, middles: Tensor, design: Tensor) -> Tensor:
+    def prior(self, middles: Tensor, design: Tensor) -> Prior:
+        prior = super().prior(middles, design)
         shifts = self._trajectory.expected_shifts(middles)[:, None]
-        return super().means(middles, design) + torch.nn.functional.pad(
-            shifts, (0, len(self.names) - 1)
-        )
+        return replace(prior, means=prior.means + pad(shifts, (0, len(self.names) - 1)))
 
     def with_noise(self, clean: Objects, random: np.random.Generator) -> Objects:
         """To landmarks alone: a current or a varifold with noise added is no longer a mesh."""

@@ -26,11 +26,12 @@ _TEMPLATE_PRIOR = 0.12
 _CONTROL_POINTS_PRIOR = 0.1
 
 # Rough or holed meshes pull in ways that the distance barely sees, and enough visits would crease
-# the template. So those two priors hold at least this share of the data's mean curvature.
-_STIFFNESS = 0.05
+# the template. So those two priors hold at least this share of the data's mean curvature. Beyond so
+# many subjects the share falls as the root of their number, and the data have the last word.
+_STIFFNESS, _STIFF_SUBJECTS = 0.05, 100
 
 # Control points gather where the shapes move most, and transport turns singular as two meet.
-# Within this many widths they add to the misfit, which repels them however sharp the data are.
+# Within this many widths they repel each other, with a force that grows as the data's does.
 _CROWDED = 0.35
 
 WATCHED = 24
@@ -97,8 +98,9 @@ class DeformationDensity(MixedDensity):
 
     def _stiffen(self, latent: Latent, parameters: Values) -> None:
         information = self.information(latent, parameters)
+        share = _STIFFNESS * min(1, _STIFF_SUBJECTS / self.visits.size) ** 0.5
         for index, block in enumerate(self.blocks[:2]):
-            least = _STIFFNESS * information[block.name].diagonal(dim1=1, dim2=2).mean()
+            least = share * information[block.name].diagonal(dim1=1, dim2=2).mean()
             std = min(float(block.prior_std), least.rsqrt().item())
             self.blocks[index] = replace(block, prior_std=std)
 

@@ -1,10 +1,12 @@
 """The command line that repeats a fit."""
 
 import shlex
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
+from torchlong.models.catalogue import MODELS
 from torchlong.models.covariates import stored
 from torchlong.models.results import Result
 
@@ -14,25 +16,28 @@ _OPTIONS = (
     *("source_law", "noise", "margin", "start_time", "seed", "iterations", "sampler"),
     *("length_unit", "time_unit", "origin", "date_order", "decimal", "encoding", "sheet"),
 )
+_OPEN = ("pieces", "curve")  # unless the model's name settles them
 
 
 def command(result: Result) -> str:
     """That which repeats the fit, or nothing if the fit needs Python or came from elsewhere."""
     settings, (subject, time, features) = result.settings, result.columns
     starts = {"control_points", "momenta", "modulation", "noise_std"} & result.fingerprint.keys()
-    if {"imported_from", "noise_law"} & settings.keys() or result.model == "geodesic" or starts:
+    if {"imported_from", "noise_law"} & settings.keys() or result.model not in MODELS or starts:
         return ""
     objects = settings.get("objects", ())
     options: list[tuple[str, Any]] = [("model", result.model), ("subject", subject), ("time", time)]
     if not any("=" in label for label in settings.get("label", ())):
         options.append(("features", ",".join(features)))
     given = {name: settings.get(name) for name in _OPTIONS}
-    if result.model == "shape":
+    if result.has_shapes:
         given["anatomy"] = None if result.anatomies else "sources"
     given["template"] = [
         "TEMPLATE" if x == "given" else None for x in np.ravel(settings.get("template", ""))
     ]
-    given |= {name: settings[name] for name in ("pieces", "curve") if result.model == "piecewise"}
+    given |= {
+        x.name: settings[x.name] for x in fields(MODELS[result.model]) if x.init and x.name in _OPEN
+    }
     for name, value in given.items():
         if isinstance(value, list) and len(objects) > 1:
             options += [(name, f"{x}={own}") for x, own in zip(objects, value, strict=True) if own]

@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from torchlong.inference.rates import MEAN_PERCENT, MEAN_RATE, column_for
-from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
 from torchlong.models.results import Result
 from torchlong.models.shape.population import VOLUME_RATE, shape_trajectory
+from torchlong.models.shape.rates import MEAN_PERCENT, MEAN_RATE, column_for
 from torchlong.viz import labels
 from torchlong.viz.ellipsoids import ellipsoids, has_ellipsoids
 from torchlong.viz.labels import number
@@ -18,11 +17,11 @@ _HIDDEN = 0.2  # the share of an onset's variance, from which the report says th
 
 def conclusions(result: Result, table: pd.DataFrame) -> list[str]:
     """``table`` is that of the parameters with their intervals."""
-    if isinstance(result.trajectory, PiecewiseTrajectory):
-        found = _of_pieces(result, result.trajectory, table)
+    if len(result.trajectory.knot_times):
+        found = _of_pieces(result, table)
     else:
         found = mean_rates(result, table)
-        found += _of_shapes(result, table) if result.observed is None else _of_curves(result)
+        found += _of_shapes(result, table) if result.has_shapes else _of_curves(result)
         found += _of_timing(result, table) + onset_caveats(result)
     return found if result.design is None else found + covariate_findings(result)
 
@@ -45,7 +44,7 @@ def mean_rates(result: Result, table: pd.DataFrame) -> list[str]:
 
 
 def onset_caveats(result: Result) -> list[str]:
-    if result.observed is not None or shape_trajectory(result).hidden_onset < _HIDDEN:
+    if not result.has_shapes or shape_trajectory(result).hidden_onset < _HIDDEN:
         return []
     return [
         "These data cannot tell onset from anatomy: a subject who looks further along may always "
@@ -122,10 +121,10 @@ def _of_timing(result: Result, table: pd.DataFrame) -> list[str]:
     ]
 
 
-def _of_pieces(result: Result, trajectory: PiecewiseTrajectory, table: pd.DataFrame) -> list[str]:
-    times = trajectory.knot_times
+def _of_pieces(result: Result, table: pd.DataFrame) -> list[str]:
+    times = result.trajectory.knot_times
     times[-1] = max(times[-2], min(times[-1], result.ages(2)[1]))
-    found, curves = [], trajectory.average(times).T
+    found, curves = [], np.asarray(result.trajectory.average(times)).T
     for name, values in zip(result.columns.features[:_MOST_FEATURES], curves, strict=False):
         stops = [
             f"{number(x)} at {labels.when(result, t)}" for x, t in zip(values, times, strict=True)

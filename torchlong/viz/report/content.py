@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchlong.inference import rates
 from torchlong.inference.diagnostics import deviance_residuals, variance_explained
 from torchlong.inference.intervals import criteria, parameter_table
 from torchlong.io.runs.folder import write_run
 from torchlong.models.covariates import from_design, stored
 from torchlong.models.results import Result
+from torchlong.models.shape import rates
 from torchlong.models.shape.population import VOLUME_RATE, shape_trajectory
 from torchlong.viz import labels
 from torchlong.viz.report.command import command
@@ -90,7 +90,7 @@ def _unit(result: Result, row: str) -> str:
         return labels.times(result)
     if name == rates.MEAN_PERCENT:
         return f"% {labels.per_time(result)}"
-    if result.observed is None and name in ("noise_std", VOLUME_RATE, rates.MEAN_RATE):
+    if result.has_shapes and name in ("noise_std", VOLUME_RATE, rates.MEAN_RATE):
         trajectory = shape_trajectory(result)
         part = next(x for x in trajectory.parts if x.name == which or not which)
         if name != "noise_std":
@@ -123,7 +123,7 @@ def _worst_visits(result: Result) -> pd.DataFrame:
     table = result.visits.iloc[:, :2].set_axis(result.columns[:2], axis=1)
     if table.empty:
         return table
-    if result.observed is None:
+    if result.has_shapes:
         squares = result.visits.iloc[:, 2:].to_numpy()
         excess = squares / np.maximum(np.median(squares, 0), 1e-300)
         parts, worst = shape_trajectory(result).parts, excess.argmax(1)
@@ -142,7 +142,7 @@ def _worst_visits(result: Result) -> pd.DataFrame:
         excess = deviance_residuals(result)
         cells = np.arange(len(table)), excess.argmax(1)
         columns = {"feature": np.array(result.columns.features)[cells[1]]}
-        columns |= {"observed": result.observed[cells], "fitted": fitted[cells]}
+        columns |= {"observed": np.asarray(result.observed)[cells], "fitted": fitted[cells]}
         columns["error in SDs of the noise"] = excess.max(1)
     rows = np.argsort(-excess.max(1), kind="stable")[:_WORST]
     return pd.concat([table, pd.DataFrame(columns)], axis=1).iloc[rows]

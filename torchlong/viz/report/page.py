@@ -13,8 +13,8 @@ import matplotlib.style
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchlong.inference import rates
 from torchlong.models.results import Result
+from torchlong.models.shape import rates
 from torchlong.viz import curves, labels
 from torchlong.viz.charts import Chart
 from torchlong.viz.individuals import plot_individuals
@@ -70,9 +70,9 @@ class Page(str):
 def render(result: Result, content: Content) -> Page:
     sources, features = getattr(result.trajectory, "sources", 0), len(result.columns.features)
     viewers, charts = {"trajectory": trajectory_viewer(result)}, dict[str, Callable[..., Figure]]()
-    if result.observed is None and sources:
+    if result.has_shapes and sources:
         viewers["sources"] = source_viewer(result)
-    if result.observed is not None and features <= _MOST_PANELS:
+    if not result.has_shapes and features <= _MOST_PANELS:
         for axis in curves.AXES if len(result.visits) else curves.AXES[:1]:
             charts[axis] = partial(curves.plot_curves, result, None, axis)
         if shown := min(sources, _MOST_PANELS // features):

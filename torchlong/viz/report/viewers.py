@@ -18,7 +18,7 @@ _MOST_POINTS = 300_000  # over one viewer's frames; each takes nine characters
 def trajectory_viewer(result: Result) -> dict[str, Any]:
     slider = {"name": labels.time_axis(result), "range": result.ages(2).tolist(), "start": 0.5}
     slider["digits"] = labels.decimals(np.ptp(result.ages(2)))
-    if result.observed is None:
+    if result.has_shapes:
         ages, names = result.ages(_frames(result, 41, 3)), colourings(result)
         courses = {name: Course(result, name) for name in names}
         choices = {name: (_untitled(x.at(ages)), x.scale) for name, x in courses.items()}
@@ -28,7 +28,7 @@ def trajectory_viewer(result: Result) -> dict[str, Any]:
     if has_ellipsoids(result):
         choice = ellipsoids(result, curves, [""] * len(ages)), ANISOTROPY
         return slider | _of_shapes({"anisotropy": choice}, "", oblique_axes(result))
-    seen = np.vstack([curves, result.observed])
+    seen = np.vstack([curves, np.asarray(result.observed)])
     bounds = zip(result.columns.features, np.nanmin(seen, 0), np.nanmax(seen, 0), strict=True)
     gauges = [
         {"name": name, "range": [low, high], "digits": labels.decimals((high - low) / 10)}

@@ -12,7 +12,7 @@ from torchlong.errors import InputError
 from torchlong.messages import some
 from torchlong.models.mixed import Effects, MixedDensity
 from torchlong.models.noise_laws import NoiseLaw
-from torchlong.models.observations import GeneralObservations, Observations
+from torchlong.models.scores.observations import GeneralObservations, Observations
 from torchlong.sampler.blocks import Block
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched, cross
 

@@ -1,12 +1,40 @@
 """Forecasts of subjects with an anatomy of their own, whose uncertainty acts to first order."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
-from torchlong.inference.own_anatomy import Measurement, anatomy_trajectory
-from torchlong.inference.personalization import ForecastDraws
+from torchlong.models.anatomy.posteriors import Measurement, anatomy_trajectory
+from torchlong.models.history import ForecastDraws
+from torchlong.models.results import Objects
+from torchlong.models.shape.history import Forecast, ShapeHistory
 
 
-def forecast_own(found: Measurement, request: ForecastDraws) -> tuple[np.ndarray, ...]:
+@dataclass(frozen=True, eq=False)
+class AnatomyHistory(ShapeHistory):
+    measurement: Measurement
+
+    @property
+    def sound(self) -> np.ndarray:
+        return np.flatnonzero(self.measurement.weights)
+
+    def observe(self, subjects: Sequence[str], times: np.ndarray) -> Objects:
+        return self.measurement.anatomies.observe(subjects, times)
+
+    def ahead(self, request: ForecastDraws) -> dict[str, list[Forecast]]:
+        if not request.carry:
+            return super().ahead(request)
+        trajectory = anatomy_trajectory(self.result)
+        points, deviations, volumes = _forecast(self.measurement, request)
+        parts = zip(trajectory.objects(points).items(), trajectory.ruler.layout.points, strict=True)
+        return {
+            name: list(map(Forecast, shapes, deviations[:, own], volumes[:, index]))
+            for index, ((name, shapes), own) in enumerate(parts)
+        }
+
+
+def _forecast(found: Measurement, request: ForecastDraws) -> tuple[np.ndarray, ...]:
     """The points ``(visits, m, d)``, a deviation for each, and ``(visits, objects, 3)`` volumes.
 
     The deviations and the volumes' bounds are of what would be observed.

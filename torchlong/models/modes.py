@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlong.models.population import tensor
 from torchlong.models.subjects import Subjects
-from torchlong.sampler.proposals import cholesky
+from torchlong.sampler.modes import Surface, climb, newton_move
 
 _CANDIDATES = 12  # draws from the prior, of which the best is one start
 _STEPS = 60
@@ -30,12 +30,13 @@ def find_modes(subjects: Subjects, guess: Tensor | None = None) -> Modes:
     uniform[:_CANDIDATES] = 0.5
     found = []
     for chosen, some in subjects.chunks(count * (size + 1)):
-        draws = some.from_uniform(uniform.expand(-1, len(some), -1))
+        draws = some.prior.quantiles(uniform.expand(-1, len(some), -1))
         best = some.height(draws).unflatten(0, (count, -1)).argmax(1, keepdim=True)
         rows = draws.unflatten(0, (count, -1)).take_along_dim(best[..., None], 1)[:, 0]
         if guess is not None:
             rows[-1] = guess[chosen]
-        found.append(climb(some, rows))
+        rows, heights = nearest_modes(some, rows)
+        found.append((rows, heights, _derivatives(some, rows)[1]))
     rows, heights, curvatures = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
     order = heights.argsort(dim=0, descending=True, stable=True)
     return Modes(
@@ -45,31 +46,20 @@ def find_modes(subjects: Subjects, guess: Tensor | None = None) -> Modes:
     )
 
 
-def climb(subjects: Subjects, rows: Tensor, steps: int = _STEPS) -> Modes:
-    """From ``rows (starts, subjects, p)``. Subjects drop out as they settle."""
-    rows, heights = rows.clone(), subjects.height(rows)
-    curvatures, shares = rows.new_zeros(*rows.shape, rows.shape[-1]), torch.ones_like(heights)
-    active, some = torch.ones_like(subjects.counts).cumsum(0) - 1, subjects
-    for _ in range(steps):
-        here, share = rows[:, active], shares[:, active]
-        slope, curvatures[:, active] = _newton(some, here)
-        move = torch.cholesky_solve(slope[..., None], cholesky(curvatures[:, active]))[..., 0]
-        going = share * (move * slope).sum(-1) > _SETTLED
-        trial = here + share[..., None] * move
-        height = some.height(trial)
-        better = going & (height > heights[:, active])
-        rows[:, active] = torch.where(better[..., None], trial, here)
-        heights[:, active] = torch.where(better, height, heights[:, active])
-        shares[:, active] = torch.where(better, (2 * share).clamp(max=1), share / 4)
-        if not (going := going.any(0)).any():
-            break
-        if 4 * going.sum() < 3 * len(going):
-            active = active[going]
-            some = subjects.select(active)
-    return Modes(rows, heights, curvatures)
+def nearest_modes(subjects: Subjects, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """From ``rows (starts, subjects, p)``; with their heights."""
+
+    def surface(some: Subjects) -> Surface:
+        return Surface(
+            some.height,
+            lambda rows: newton_move(*_derivatives(some, rows)),
+            lambda chosen: surface(some.select(chosen)),
+        )
+
+    return climb(surface(subjects), rows, _STEPS, _SETTLED)
 
 
-def _newton(subjects: Subjects, rows: Tensor) -> tuple[Tensor, Tensor]:
+def _derivatives(subjects: Subjects, rows: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient of the log-density, and a positive definite stand-in for its curvature."""
     population, evidence, noise = subjects.population, subjects.evidence, subjects.population.noise
     sizes = 1e-7 * population.deviations
@@ -80,10 +70,9 @@ def _newton(subjects: Subjects, rows: Tensor) -> tuple[Tensor, Tensor]:
 
     curves = subjects.predict(nudged.flatten(0, 1)).unflatten(0, nudged.shape[:2])
     data = differences(curves)
-    prior = differences(population.whitened(nudged, subjects.middles, subjects.design)[0])
+    prior = differences(subjects.prior.whitened(nudged))
     pulls = evidence.slopes(curves[0], noise)
-    slope = subjects.total((pulls[..., None] * data).sum(-2)) + differences(
-        subjects.log_prior(nudged) - subjects.stretch(nudged)
-    )
+    slope = subjects.total((pulls[..., None] * data).sum(-2))
+    slope += differences(subjects.prior.log_prob_of_effects(nudged))
     curvature = subjects.total(data.mT @ evidence.weighted(curves[0], data, noise))
     return slope, curvature + prior.mT @ prior

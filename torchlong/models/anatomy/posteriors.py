@@ -10,17 +10,17 @@ import pandas as pd
 import torch
 
 from torchlong.data.cohort import Cohort
-from torchlong.inference.modes import Modes, find_modes
 from torchlong.models.anatomy.evidence import Measured, measure_subjects
 from torchlong.models.anatomy.harmonics import Harmonics
 from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.anatomy.subjects import OwnAnatomies
-from torchlong.models.covariates import design, stored
 from torchlong.models.evidence import Lines
+from torchlong.models.modes import Modes, find_modes
 from torchlong.models.population import tensor
 from torchlong.models.results import Result
 from torchlong.models.shape.population import ShapePopulation, factor_steps
 from torchlong.models.subjects import Subjects
+from torchlong.models.warp import PACE, SOURCES, STAGE
 
 _SUBJECTS_PER_BATCH = 50
 _MOST_ROUNDS = 8
@@ -124,9 +124,7 @@ class Measurement:
 
     @cached_property
     def subjects(self) -> Subjects:
-        visits = pd.DataFrame({"subject": self.cohort.subjects, "time": self.cohort.times})
-        table = design(stored(self.result.settings), self.cohort)
-        return Subjects.of(ShapePopulation(self.result), visits, self.evidence, table)
+        return Subjects.of(ShapePopulation(self.result), self.cohort, self.evidence)
 
     @cached_property
     def modes(self) -> Modes:
@@ -137,7 +135,7 @@ class Measurement:
         """By quadrature, with the stage integrated out and the sources at their modes."""
         subjects, deviations = self.subjects, self.modes.curvatures[0].diagonal(0, 1, 2).rsqrt()
         rows = self.modes.rows[:1].repeat(len(_NODES), 1, 1)
-        rows[..., 1] += tensor(_NODES)[:, None] * deviations[:, 1]
+        rows[..., PACE] += tensor(_NODES)[:, None] * deviations[:, PACE]
         nudge = deviations * (torch.ones_like(deviations).cumsum(1) == 1)
         sides = torch.cat([rows - nudge, rows, rows + nudge])
         densities = [
@@ -190,12 +188,11 @@ class Measurement:
         """The subjects' coordinates. One who was seen at one time is given the pace of its mode."""
         subjects, rows = self.subjects, self.modes.rows[0].numpy().copy()
         if self.effects is not None:
-            known = self.effects.set_index("subject").loc[subjects.names, subjects.population.names]
-            return subjects.population.coordinates(tensor(known), subjects.middles).numpy()
+            return subjects.rows(self.effects).numpy()
         for row, (factors, _, measured) in zip(rows, self.locals, strict=True):
-            row[0], row[2:] = factors[:, 0].mean(), factors[0, 1:]
+            row[STAGE], row[SOURCES] = factors[:, 0].mean(), factors[0, 1:]
             if span := np.ptp(measured.offsets):
-                row[1] = np.log(np.ptp(factors[:, 0]) / span)
+                row[PACE] = np.log(np.ptp(factors[:, 0]) / span)
         return rows
 
 

@@ -1,19 +1,18 @@
 """A fitted shape model held against meshes: distances, their quadratics, and subjects' modes."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.geometry.distances import Targets
 from torchlong.geometry.mesh import Mesh
-from torchlong.inference.modes import Modes, climb, find_modes
 from torchlong.kernels import GaussianKernel
-from torchlong.models.covariates import design, stored
 from torchlong.models.evidence import Quadratics
+from torchlong.models.modes import Modes, find_modes, nearest_modes
 from torchlong.models.population import tensor
 from torchlong.models.results import Result
 from torchlong.models.shape.deformation import Deformation
@@ -22,6 +21,7 @@ from torchlong.models.shape.orientation import face_one_way
 from torchlong.models.shape.population import ShapePopulation, factor_steps, shape_trajectory
 from torchlong.models.shape.template import placed
 from torchlong.models.subjects import Subjects
+from torchlong.sampler.modes import Surface, climb
 
 _VISITS_PER_BATCH = 128
 _ROUGH_STEPS, _FINE_STEPS = 12, 5
@@ -105,37 +105,23 @@ class Comparison:
 
     def subjects(self) -> tuple[Subjects, Modes]:
         """Climb each subject's exact posterior, by the modes of one quadratic after another."""
-        cohort, population = self.cohort, ShapePopulation(self.result)
-        visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times})
+        population = ShapePopulation(self.result)
         start = self.quadratics(self._best_stages(), exact=False)
-        subjects = Subjects.of(
-            population, visits, start, design(stored(self.result.settings), cohort)
-        )
+        subjects = Subjects.of(population, self.cohort, start)
 
         def height(rows: Tensor) -> Tensor:
             misfit = (self.distances(subjects.predict(rows)[0]) / population.noise.variances).sum(1)
-            return (
-                subjects.log_prior(rows) - subjects.stretch(rows) - subjects.total(misfit[None]) / 2
-            )
+            return subjects.prior.log_prob_of_effects(rows) - subjects.total(misfit[None]) / 2
+
+        def newton(rows: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
+            nonlocal subjects
+            subjects = replace(subjects, evidence=self.quadratics(subjects.predict(rows)[0], exact))
+            modes, heights = nearest_modes(subjects, rows)
+            return modes - rows, heights - subjects.height(rows)
 
         rows = find_modes(subjects).rows[:1]
         for exact, steps in ((False, _ROUGH_STEPS), (True, _FINE_STEPS)):
-            best, share = height(rows).nan_to_num(-torch.inf), torch.ones_like(rows[..., :1])
-            for _ in range(steps):
-                subjects = replace(
-                    subjects, evidence=self.quadratics(subjects.predict(rows)[0], exact)
-                )
-                found = climb(subjects, rows)
-                gains = found.heights - subjects.height(rows)
-                if (share[..., 0] * gains < _SETTLED).all():
-                    break
-                trial = rows + share * (found.rows - rows)
-                better = (new := height(trial)) > best
-                rows, best = (
-                    torch.where(better[..., None], trial, rows),
-                    torch.where(better, new, best),
-                )
-                share = torch.where(better[..., None], (2 * share).clamp(max=1), share / 4)
+            rows, _ = climb(Surface(height, partial(newton, exact=exact)), rows, steps, _SETTLED)
         return subjects, find_modes(subjects, rows[0])
 
     def _best_stages(self) -> Tensor:

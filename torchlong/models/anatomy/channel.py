@@ -1,0 +1,84 @@
+"""Meshes, as they meet a fitted model with own anatomies."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.data.cohort import Cohort
+from torchlong.kernels import GaussianKernel
+from torchlong.messages import some, warn
+from torchlong.models.anatomy.history import AnatomyHistory
+from torchlong.models.anatomy.posteriors import Measurement, anatomy_trajectory
+from torchlong.models.history import History
+from torchlong.models.results import Outcome, Result
+from torchlong.models.shape.channel import ShapeChannel
+from torchlong.models.shape.comparisons import Comparison, fitted_factors
+from torchlong.models.shape.new_shapes import prepared_like
+from torchlong.models.shape.residuals import measures, with_volume_rates
+from torchlong.models.subjects import Subjects
+
+
+class AnatomyChannel(ShapeChannel):
+    """Sizes are lengths across the shapes, and not in units of the noise."""
+
+    def completed(self, outcome: Outcome, device: torch.device) -> tuple[Result, np.ndarray | None]:
+        result, cohort = self.result, outcome.prepared
+        assert cohort is not None
+        trajectory, factors = anatomy_trajectory(result), fitted_factors(result, cohort)
+        found = Measurement.at(result, cohort, factors.numpy(), result.individuals)
+        layout, fitted = (
+            trajectory.ruler.layout,
+            found.anatomies.points(cohort.subjects, cohort.times),
+        )
+        curves = np.concatenate([x.measured.predicted for x in found.locals])
+
+        local = {name: x.numpy() for name, x in found.evidence._asdict().items() if name != "owner"}
+        local |= measures(cohort, trajectory.meshes(curves))
+        local |= {
+            "weights": found.weights,
+            "fitted_volumes": np.stack([*map(layout.volumes, fitted)]),
+        }
+        across = [
+            (layout.directions(x.predicted[0]) * x.level.remainder[layout.vertex]).sum(1)
+            for _, _, x in found.locals
+        ]
+        noise = trajectory.law.harmonics.patterns**2 @ trajectory.law.variances()[2]
+        local["point_variances"] = np.stack(
+            [layout.at_points(np.square(across).mean(0)), layout.at_points(noise)]
+        )
+
+        motions = result.motions
+        if motions is not None:
+            motions, cohort = found.poses @ motions, cohort.moved(found.poses)
+        distances = Comparison(result, cohort, device).distances_from(torch.from_numpy(fitted))
+        result = replace(result, local=local, motions=motions, anatomies=found.anatomies)
+        return with_volume_rates(result), distances.numpy()
+
+    def history(self, cohort: Cohort, device: torch.device) -> History:
+        cohort, motions = prepared_like(self.result, cohort)
+        found = Measurement.at_modes(self.result, cohort)
+        if left_out := np.flatnonzero(found.weights == 0).tolist():
+            warn(
+                "These visits were left out, since the subject's other visits contradict them as "
+                f"they would a failed segmentation: {some(map(cohort.describe, left_out))}."
+            )
+        if motions is not None:
+            cohort, motions = cohort.moved(found.poses), found.poses @ motions
+        return AnatomyHistory(found.subjects, found.modes, cohort, motions, None, found)
+
+    def squared_size(self, subjects: Subjects, fitted: Tensor, change: Tensor) -> float:
+        trajectory = anatomy_trajectory(self.result)
+        template, centres, momenta, modulation = trajectory.deformation
+        kernel, layout = GaussianKernel(trajectory.deformation_width), trajectory.ruler.layout
+        fields = kernel.matrix(template, centres) @ torch.cat([momenta[None], modulation])
+        across = (fields.numpy()[:, layout.vertex] * layout.directions(template.numpy())).sum(-1)
+        products = torch.from_numpy(across * trajectory.law.harmonics.weights @ across.T)
+        return (change @ products * change).sum().item()
+
+    def unexplained(self, subjects: Subjects, fitted: Tensor) -> dict[str, float]:
+        trajectory = anatomy_trajectory(self.result)
+        variances = self.result.local["point_variances"][:, trajectory.ruler.layout.vertex]
+        own, noise = len(self.result.visits) * variances @ trajectory.law.harmonics.weights
+        return {"own anatomy": own, "residual": noise}

@@ -1,0 +1,79 @@
+"""Subjects' visits under a fitted model, and the forecasts that follow from them."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlong.errors import InputError
+from torchlong.models.modes import Modes, find_modes
+from torchlong.models.population import Population, tensor
+from torchlong.models.results import Result
+from torchlong.models.scores.persistence import Persistence
+from torchlong.models.subjects import Subjects
+
+_CELLS_PER_BATCH = 2**21
+
+
+class ForecastDraws(NamedTuple):
+    """Visits to forecast from some draws, and the quantiles that bound their intervals.
+
+    ``noise`` is standard normal, evenly spread, and shared, so that no visit depends on the others.
+    With ``carry``, shapes keep their own anatomy. Numbers keep residuals by their ``persistence``.
+    """
+
+    rows: Tensor
+    subject: Tensor
+    times: Tensor
+    noise: np.ndarray
+    tails: list[float]
+    carry: bool = True
+    persistence: Persistence | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    subjects: Subjects
+    modes: Modes
+
+    @classmethod
+    def fitted(cls, population: Population) -> Self:
+        """Of the fit's own subjects."""
+        subjects = Subjects.fitted(population)
+        return cls(subjects, find_modes(subjects, subjects.rows(population.result.individuals)))
+
+    @property
+    def result(self) -> Result:
+        return self.subjects.population.result
+
+    def table(self) -> pd.DataFrame:
+        """The modes, as a fit's ``individuals``."""
+        table = self.result.trajectory.table(self.subjects.effects(self.modes.rows[0]).numpy())
+        table.insert(0, "subject", self.subjects.names)
+        return table
+
+    def forecast(self, request: ForecastDraws) -> dict[str, Any]:
+        """By column: each curve's posterior mean, and the quantiles of what would be observed."""
+        subjects, (rows, subject, times, noise, tails, _, persistence) = self.subjects, request
+        (law, parameters), features = subjects.population.noise, self.result.columns.features
+        batch, parts = max(1, _CELLS_PER_BATCH // (len(rows) * len(features))), []
+        for who, when in zip(subject.split(batch), times.split(batch), strict=True):
+            curves = subjects.predict(rows, who, when)
+            bounds = np.quantile(law._scatter(curves, parameters, noise), tails, axis=0)
+            parts.append(np.concatenate([curves.numpy().mean(0)[None], bounds]))
+        values = np.concatenate(parts, 1)
+        if not np.isfinite(values).all():
+            raise InputError(
+                "The curves cannot be followed that far. Ask for times nearer the visits."
+            )
+        if persistence:
+            past = torch.cat([x.predict(rows[:, k]).mean(0) for k, x in subjects.chunks(len(rows))])
+            values += persistence.correction(
+                subjects, past, subject, times, tensor(values[0])
+            ).numpy()
+        names = [name + end for name in features for end in ("", "_lower", "_upper")]
+        columns = values.clip(*self.result.bounds()).transpose(2, 0, 1).reshape(len(names), -1)
+        return dict(zip(names, columns, strict=True))

@@ -1,0 +1,87 @@
+"""How subjects differ: the one law of their effects, for fitting, inference and simulation."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchlong.models.warp import Coordinates
+
+LAWS = ("gaussian", "laplace")
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The effects are ``means + root @ standard``, for independent standards of unit variance.
+
+    Attributes
+    ----------
+    means
+        ``(subjects, p)``.
+    root
+        The lower Cholesky factor ``(p, p)`` of the covariance, or the deviations ``(p,)``.
+    normal, law
+        The first so many standards are normal, and the others have this law.
+    rounding
+        Smooths the corner of the Laplace law, for second derivatives.
+    """
+
+    means: Tensor
+    root: Tensor
+    coordinates: Coordinates = field(default_factory=Coordinates)
+    normal: int = 0
+    law: str = "gaussian"
+    rounding: float = 0.0
+
+    def whitened(self, rows: Tensor) -> Tensor:
+        """The standards of rows ``(..., subjects, p)``."""
+        centred = self.coordinates.effects(rows) - self.means
+        if self.root.ndim == 1:
+            return centred / self.root
+        return centred @ torch.linalg.inv_ex(self.root).inverse.T
+
+    def log_prob(self, rows: Tensor) -> Tensor:
+        """``(..., subjects)``: the log-density of the coordinates."""
+        return self.log_prob_of_effects(rows) + self.coordinates.log_jacobian(rows)
+
+    def log_prob_of_effects(self, rows: Tensor) -> Tensor:
+        """That of the effects at those coordinates. The papers' modes are of this one."""
+        white = self.whitened(rows)
+        total = -(self.root if self.root.ndim == 1 else self.root.diagonal()).log().sum()
+        if self.law == "laplace":
+            white, own = white.tensor_split([self.normal], -1)
+            sizes = (own.square() + self.rounding**2).sqrt() if self.rounding else own.abs()
+            total = total - (math.sqrt(2) * sizes + math.log(2) / 2).sum(-1)
+        return total - (white.square().sum(-1) + white.shape[-1] * math.log(2 * math.pi)) / 2
+
+    def quantiles(self, uniform: Tensor) -> Tensor:
+        """The coordinates whose standards are at these quantiles."""
+        white = torch.special.ndtri(uniform)
+        if self.law == "laplace":
+            own = uniform[..., self.normal :] - 0.5
+            white[..., self.normal :] = -own.sign() * (-2 * own.abs()).log1p() / math.sqrt(2)
+        return self.coordinates.rows(self._effects(white))
+
+    def sample(self, random: np.random.Generator) -> np.ndarray:
+        """``(subjects, p)``: new subjects' effects."""
+        first = random.standard_normal((self.normal, len(self.means))).T
+        shape = self.means[:, self.normal :].shape
+        laplace = self.law == "laplace"
+        own = random.laplace(0, 0.5**0.5, shape) if laplace else random.standard_normal(shape)
+        return self._effects(torch.from_numpy(np.hstack([first, own]))).numpy()
+
+    def draw(self, generator: Generator) -> Tensor:
+        """Likewise their coordinates, on the sampler's device."""
+        first = self.means.new_empty(self.normal, len(self.means)).normal_(generator=generator).T
+        shape = self.means[:, self.normal :].shape
+        if self.law == "laplace":
+            pair = first.new_empty(2, *shape).exponential_(math.sqrt(2), generator=generator)
+            own = pair[0] - pair[1]
+        else:
+            own = first.new_empty(shape).normal_(generator=generator)
+        return self.coordinates.rows(self._effects(torch.cat([first, own], 1)))
+
+    def _effects(self, white: Tensor) -> Tensor:
+        return self.means + (white * self.root if self.root.ndim == 1 else white @ self.root.T)

@@ -1,0 +1,1 @@
+"""What the geodesic and the piecewise models share, since both observe numbers."""

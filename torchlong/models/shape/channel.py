@@ -1,0 +1,104 @@
+"""Meshes, as they meet the paper's fitted model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlong.data.cohort import Cohort
+from torchlong.models.channel import Channel
+from torchlong.models.evidence import Quadratics
+from torchlong.models.history import History
+from torchlong.models.results import Outcome, Result
+from torchlong.models.shape.comparisons import Comparison, fitted_factors
+from torchlong.models.shape.forecast_errors import forecast_errors
+from torchlong.models.shape.history import ShapeHistory
+from torchlong.models.shape.new_shapes import prepared_like
+from torchlong.models.shape.population import shape_trajectory
+from torchlong.models.shape.residuals import (
+    gaps_across,
+    measures,
+    radius,
+    variance_parts,
+    volume,
+    with_volume_rates,
+)
+from torchlong.models.subjects import Subjects
+
+_MOST_SUBJECTS = 100  # whose gaps give each point's scatter
+
+
+class ShapeChannel(Channel):
+    """A predictive check compares the volumes of closed objects, and the radii of others."""
+
+    simulations = 60
+
+    def completed(self, outcome: Outcome, device: torch.device) -> tuple[Result, np.ndarray | None]:
+        result, cohort = self.result, outcome.prepared
+        assert cohort is not None
+        trajectory, factors = shape_trajectory(result), fitted_factors(result, cohort)
+        quadratics = Comparison(result, cohort, device).quadratics(factors, exact=True)
+        fitted = trajectory.shapes(factors[:, 0], factors[:, 1:])
+        local = {name: part.numpy() for name, part in quadratics._asdict().items()}
+        local |= measures(cohort, fitted)
+        local["fitted_volumes"] = np.array([list(map(volume, x)) for x in fitted.values()]).T
+
+        subject = pd.factorize(np.array(cohort.subjects, object))[0]
+        visits = np.flatnonzero(subject % -(-(subject[-1] + 1) // _MOST_SUBJECTS) == 0)
+        gaps = [
+            np.concatenate(
+                [
+                    gaps_across(fitted[p.name][v], cohort.objects[p.name][v], p.paired)
+                    for p in trajectory.parts
+                ]
+            )
+            for v in visits
+        ]
+        local["point_variances"] = variance_parts(np.stack(gaps), subject[visits]).sum(-1)
+        return with_volume_rates(replace(result, local=local)), outcome.squared_distances
+
+    def history(self, cohort: Cohort, device: torch.device) -> History:
+        cohort, motions = prepared_like(self.result, cohort)
+        comparison = Comparison(self.result, cohort, device)
+        return ShapeHistory(*comparison.subjects(), cohort, motions, comparison)
+
+    def residuals(self) -> pd.DataFrame:
+        table, names = self.result.visits.filter(like="distance"), self.result.settings["objects"]
+        labels = [f"squared_distance[{name}]" for name in names]
+        return table.set_axis(labels, axis=1) if len(names) > 1 else table
+
+    def unexplained(self, subjects: Subjects, fitted: Tensor) -> dict[str, float]:
+        evidence = subjects.evidence
+        assert isinstance(evidence, Quadratics)
+        return {"residual": (evidence.heights / self.population.noise.variances).sum().item()}
+
+    def measures(self) -> tuple[list[str], np.ndarray]:
+        pairs, local = (
+            zip(self.result.settings["objects"], self._closed, strict=True),
+            self.result.local,
+        )
+        labels = [f"{'volume' if closed else 'radius'} of {name}" for name, closed in pairs]
+        return labels, np.where(self._closed, local["volumes"], local["radii"])
+
+    def simulate_measures(
+        self, rows: pd.DataFrame, subject: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
+        """With the scatter that the fit left in those sizes."""
+        objects = shape_trajectory(self.result).observe(rows, self.result.times).values()
+        pairs, local = zip(objects, self._closed, strict=True), self.result.local
+        sizes = [list(map(volume if closed else radius, shapes)) for shapes, closed in pairs]
+        residuals = np.where(self._closed, local["volume_residuals"], local["radius_residuals"])
+        own, within = np.sqrt(variance_parts(residuals - residuals.mean(0), subject))
+        shifts = random.normal(residuals.mean(0), own, (subject.max() + 1, len(own)))[subject]
+        return random.normal(np.transpose(sizes) + shifts, within)
+
+    def forecast_errors(
+        self, past: Cohort, future: Cohort, forecasts: pd.DataFrame
+    ) -> dict[str, np.ndarray]:
+        return forecast_errors(self.result, past, future, forecasts)
+
+    @property
+    def _closed(self) -> np.ndarray:
+        return np.isfinite(self.result.local["volume_residuals"]).all(0)

@@ -1,0 +1,54 @@
+"""How far forecasts of shapes lie from the visits that were held out."""
+
+import numpy as np
+import pandas as pd
+
+from torchlong.data.cohort import Cohort
+from torchlong.data.repair import repair
+from torchlong.data.rigid import Cloud, match
+from torchlong.data.shape import Shape
+from torchlong.geometry.distances import Distance
+from torchlong.models.results import Result
+from torchlong.models.shape.history import volume_column
+from torchlong.models.shape.population import shape_trajectory
+from torchlong.models.shape.residuals import volume
+
+
+def forecast_errors(
+    result: Result, past: Cohort, future: Cohort, forecasts: pd.DataFrame
+) -> dict[str, np.ndarray]:
+    parts = shape_trajectory(result).parts
+    lasts = {name: visit for visit, name in enumerate(past.subjects)}
+    paired, rows = [part.paired for part in parts], {part.name: list[tuple]() for part in parts}
+    for visit, subject in enumerate(future.subjects):
+        seen, last = (
+            [shape if x else repair(shape)[0] for shape, x in zip(shapes, paired, strict=True)]
+            for shapes in (future.shapes_of(visit), past.shapes_of(lasts[subject]))
+        )
+        if result.motions is not None:  # the forecast is in the pose of the last visit
+            motion = match(Cloud.of(seen, paired), Cloud.of(last, paired)).motion
+            seen = [shape.moved(motion) for shape in seen]
+        row = forecasts.iloc[visit]
+        for part, now, before in zip(parts, seen, last, strict=True):
+            if part.name in row:
+                guess, size = row[part.name], volume_column(result, part.name)
+                covered = np.nan
+                if size in row:
+                    covered = row[f"{size}_lower"] <= volume(now) <= row[f"{size}_upper"]
+            else:  # landmarks that came as columns
+                names = [
+                    x + end for end in ("", "_lower", "_upper") for x in result.columns.features
+                ]
+                points = now.points.numpy()
+                mean, lower, upper = row[names].to_numpy(float).reshape(3, *points.shape)
+                guess, covered = Shape(mean), np.mean((lower <= points) & (points <= upper))
+            rows[part.name].append(
+                (*(_gap(part.distance, x, now) for x in (guess, before)), covered)
+            )
+    return {name: np.array(measures, dtype=float).T for name, measures in rows.items()}
+
+
+def _gap(distance: Distance, first: Shape, second: Shape) -> float:
+    """An open shape may face either way, and a fit would have turned it."""
+    ways = (second, second.turned()) if distance.kind == "current" else (second,)
+    return max(0.0, min(distance(first, way).item() for way in ways))

@@ -1,0 +1,70 @@
+"""What the shape model leaves unexplained: the gaps to the meshes, and in their sizes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchlong.data.cohort import Cohort
+from torchlong.data.rigid import Cloud
+from torchlong.data.shape import Shape
+from torchlong.geometry.mesh import centre_and_radius
+from torchlong.models.results import Objects, Result
+from torchlong.models.shape.population import ShapePopulation
+
+
+def with_volume_rates(result: Result) -> Result:
+    return replace(result, parameters=result.parameters | ShapePopulation(result).volume_rates())
+
+
+def measures(cohort: Cohort, curves: Objects) -> dict[str, np.ndarray]:
+    """``(visits, objects)``: the observed volumes and radii, and what the curves leave of them."""
+    local: dict[str, np.ndarray] = {}
+    for one, many, measure in (("volume", "volumes", volume), ("radius", "radii", radius)):
+        seen, found = (
+            np.array([list(map(measure, shapes)) for shapes in x.values()]).T
+            for x in (cohort.objects, curves)
+        )
+        local |= {many: seen, f"{one}_residuals": seen - found}
+    return local
+
+
+def volume(shape: Shape) -> float:
+    return shape.volume().abs().item() if shape.encloses() else np.nan
+
+
+def radius(shape: Shape) -> float:
+    return centre_and_radius(shape)[1].item()
+
+
+def across(shape: Shape, paired: bool, vectors: np.ndarray) -> np.ndarray:
+    """The part of ``vectors (..., points, d)`` that changes the shape rather than slides along it.
+
+    Its squared length is the mean over the directions that do.
+    """
+    dimension = shape.points.shape[1]
+    if paired or shape.cells is None:
+        return vectors / np.sqrt(dimension)
+    units = np.zeros(shape.points.shape)
+    np.add.at(units, shape.cells.numpy(), shape.elements()[1].numpy()[:, None])
+    units /= np.linalg.norm(units, axis=1, keepdims=True) + 1e-300
+    along = (vectors * units).sum(-1, keepdims=True) * units
+    return along if shape.order == 3 else (vectors - along) / np.sqrt(dimension - 1)
+
+
+def gaps_across(fitted: Shape, seen: Shape, paired: bool) -> np.ndarray:
+    """``(points, d)``: from each point of a fitted shape to the observed one."""
+    points, nearest = fitted.points.numpy(), seen.points.numpy()
+    if not paired:
+        cloud = Cloud.of([seen], [False])
+        nearest = cloud.points[cloud.nearest(points, np.zeros(len(points)))]
+    return across(fitted, paired, nearest - points)
+
+
+def variance_parts(residuals: np.ndarray, subject: np.ndarray) -> np.ndarray:
+    """``(2, ...)``: the mean square that is the subjects' own, and that from visit to visit."""
+    table = pd.DataFrame(residuals.reshape(len(residuals), -1))
+    freedom = max(1, len(table) - len(set(subject)))
+    within = ((table - table.groupby(subject).transform("mean")) ** 2).sum(skipna=False) / freedom
+    own = ((table**2).mean(skipna=False) - within).clip(lower=0)
+    return np.stack([own, within]).reshape(2, *residuals.shape[1:])
