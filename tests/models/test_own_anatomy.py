@@ -167,6 +167,17 @@ def test_differences_between_subjects_have_no_say_in_the_velocity(problem, monke
     assert (faster_means - means).norm() < 0.01 * (faster_slopes - slopes).norm()
 
 
+def test_nor_through_the_control_points(problem, normal):
+    model, population = problem.density, problem.latent.population
+    centres = population["control_points"]
+    moved = population | {"control_points": centres + 0.03 * normal(*centres.shape)}
+    (free, held), (moved_free, moved_held) = (
+        [geodesic.at(1.0).points for geodesic in model.trajectory(x)[:2]]
+        for x in (population, moved)
+    )
+    assert (moved_held - held).norm() < 0.5 * (moved_free - free).norm()
+
+
 def test_a_new_subject_seen_once_gets_the_populations_rate_on_their_own_anatomy(brief):
     table = wavy(9, 3, [-0.02] * 9)
     fit, once = brief(table[:24], sources=1), table[24:25]

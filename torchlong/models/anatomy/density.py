@@ -47,7 +47,7 @@ _PACES, _MODULATION = "log_acceleration_variance", "modulation_prior_std"
 
 
 class _Shared(NamedTuple):
-    """The geodesic of the probes, the same with the start's momenta, and the priors' term."""
+    """The geodesic of the probes, the same with the start's velocity, and the priors' term."""
 
     geodesic: Geodesic
     first: Geodesic
@@ -89,7 +89,7 @@ class AnatomyDensity(DeformationDensity):
         self.curvatures = Curvatures(kernel, ruler, template, basis, white)
         self._layers = template.new_tensor([x.dimensions for x in ruler.layout.each])
         velocity = self.curvatures.of_factors(start.deformation)[0]
-        self._first_velocity, self._first_momenta = velocity, momenta
+        self._first_velocity, self._first_field = velocity, (centres, momenta)
         self._smoothness, self._fineness, self._distrust = torch.zeros_like(velocity), 0.0, 0.0
         self._allowance = 1.0
 
@@ -214,14 +214,13 @@ class AnatomyDensity(DeformationDensity):
         probes = deformation._replace(template=gather_rows(deformation.template, self._probes))
         velocity = self.curvatures.of_fields(deformation, deformation.momenta)
         # Subjects differ far more than they change, so any error in the law of anatomy would bias
-        # the velocity. Between subjects, the geodesic therefore keeps the momenta of the start.
-        first = Geodesic(
-            self.kernel,
-            probes.control_points,
-            self._first_momenta,
-            probes.template.float(),
-            probes.projected(self.kernel),
-        )
+        # the velocity. Between subjects, the geodesic therefore keeps the velocity field of the
+        # start, wherever the control points have moved since.
+        centres, (old, momenta) = probes.control_points, self._first_field
+        field = self.kernel.matrix(centres, old) @ momenta
+        held = torch.linalg.solve_ex(self.kernel.matrix(centres, centres), field).result
+        points, shifts = probes.template.float(), probes.projected(self.kernel)
+        first = Geodesic(self.kernel, centres, held, points, shifts)
         whole, across, finest = self.curvatures.speeds(deformation)
         sliding = ((whole - across) / self._allowance - _FREE_SLIDING).clamp(min=0)
         rough = self._smoothness @ velocity.square() + self._fineness * finest

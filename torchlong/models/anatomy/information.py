@@ -79,11 +79,9 @@ class Curvatures:
         """
         gram, directions = self._gram(deformation), deformation.directions(self._kernel)
         staged, *sources = (x * static for x in products.diagonal())
-        metrics, trusted = [slope.diag() + staged, *sources], (1 - distrust) ** 2 * staged
+        metrics = [slope.diag() + (1 - distrust) ** 2 * staged, *sources]
         fields = self._of_basis(gram @ self._white)
-        momenta = torch.stack(
-            [_rounded(fields.T @ x @ fields) for x in (slope.diag() + trusted, *sources)]
-        )
+        momenta = torch.stack([_rounded(fields.T @ x @ fields) for x in metrics])
         everywhere = self._kernel.matrix(
             deformation.template[self._vertex], deformation.control_points
         )
@@ -99,7 +97,8 @@ class Curvatures:
 
         # A point that is moved meets another velocity, and another space shift.
         strains = torch.einsum("pna,lnb->lpab", bumps, directions).square().sum((2, 3)).mean(1)
-        felt = sum(s * x.trace() for s, x in zip(strains, metrics, strict=True)) / len(static)
+        traces = torch.stack([x.trace() for x in (slope.diag() + staged, *sources)])
+        felt = strains @ traces / len(static)
         metric = subjects * static + felt * torch.diag(torch.ones_like(slope)) / bumps.shape[-1]
         return {
             "template": _rounded(self._template.T @ metric @ self._template)[None],
