@@ -1,6 +1,8 @@
 """Standard errors and likelihoods, against quadrature and closed forms."""
 
+from copy import copy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,8 @@ from torchlong.models.history import History
 from torchlong.models.shape.comparisons import Comparison
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
+
+RUNS = Path(__file__).parents[1] / "saved_runs" / "format-2"
 
 
 @pytest.fixture(scope="module")
@@ -177,3 +181,32 @@ def test_the_standard_errors_do_not_depend_on_the_order_of_the_rows(propagation_
         individuals=result.individuals[::-1],
     )
     pd.testing.assert_frame_equal(tl.Fit(turned).summary(), propagation_fit.summary())
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_deviations_that_the_data_do_not_determine_are_named(seed):
+    """Equal paces and two close visits. The fit takes the onsets' spread for one of paces."""
+    random = np.random.default_rng(seed)
+    times, onsets = random.normal(70, 4, (10, 1)) + np.array([0, 0.3]), random.normal(70, 3, (10, 1))
+    values = random.normal(0.5 + 0.06 * (times - onsets), 0.03)
+    table = sim.table(np.repeat(range(10), 2), times.ravel(), values.ravel(), ["score"])
+    with pytest.warns(tl.DataWarning, match="do not determine .*trust neither"):
+        tl.fit("linear", table, progress=False).summary()
+
+
+def test_an_ample_cohort_gets_no_such_warning(propagation_fit):
+    propagation_fit.summary()
+    assert not propagation_fit.warnings
+
+
+def test_a_piecewise_prior_drawn_from_the_data_adds_no_information_on_deviations():
+    population = population_of(tl.load(RUNS / "piecewise-logistic")._result)
+    size, flat = len(population.names), population.log_hyperprior()
+
+    def changed(root):
+        other = copy(population)
+        other.root = lambda: root
+        return other.log_hyperprior()
+
+    assert changed(torch.linspace(0.5, 2, size)[:, None] * population.root()) == pytest.approx(flat.item())
+    assert changed(population.root() + 0.1 * torch.ones(size, size).tril()) < flat - 0.1

@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import simulators as sim
 import torch
+from problems import problem_of
 from scipy import stats
 from shapes import near
 
@@ -116,3 +119,22 @@ def test_the_default_margin_follows_the_data_and_a_wrong_one_is_named(brief):
     assert not fit.warnings
     with pytest.warns(tl.DataWarning, match=r"Fit again with --margin [12]"):
         brief(visits, "piecewise-logistic", margin=5)
+
+
+def test_expansion_keeps_the_curves_and_is_best_under_the_knots_prior():
+    problem = problem_of("piecewise-logistic", sim.tumours(0, 0.2, 12)[0])
+    model, parameters, (population, rows) = problem.density, problem.parameters, problem.latent
+    # A tight prior, away from the knots.
+    block = replace(model.blocks[0], prior_mean=population["population"] + 0.2)
+    model.blocks = [block := replace(block, prior_std=block.prior_std / 20)]
+
+    def density(step):
+        knots, effects = model.expand(problem.latent, parameters, step)
+        knots = knots["population"]
+        torch.testing.assert_close(
+            model.predict(knots, effects), model.predict(population["population"], rows)
+        )
+        prior = ((knots - block.prior_mean) / block.prior_std).square().sum() / 2
+        return model.log_prior(effects, parameters).sum() - prior
+
+    assert density(1.0) > max(density(0.98), density(1.02), density(0.0) + 1)

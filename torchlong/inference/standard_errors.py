@@ -23,6 +23,7 @@ _MOST_PASSES = 6
 _ERROR = 0.2  # of the log-likelihood, at which its passes stop
 _TOTAL_DRAWS = 16_000  # over all subjects, for the information
 _LEAST_DRAWS, _MOST_DRAWS = 40, 500  # per subject
+_UNDETERMINED = 0.75  # a deviation's error over its estimate, for an interval of 20 to 1
 
 
 def with_standard_errors(result: Result) -> Result:
@@ -94,7 +95,14 @@ def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
             "determine them, or the fit has not reached it. Their standard errors are rough "
             "guesses from the subjects' scores. Compare several seeds, or fit a simpler model."
         )
-    named = population.widened(_shaped_like(report, errors.numpy()))
+    named = _shaped_like(report, errors.numpy())
+    if names := [x for x in population.spreads if named[x] > _UNDETERMINED * report[x]]:
+        warn(
+            f"The data do not determine {some(names)}: they cannot tell it from zero. Onset and "
+            "pace can stand in for each other, so trust neither of their deviations, whatever "
+            "its interval. More subjects or a longer follow-up would tell them apart."
+        )
+    named = population.widened(named)
     freedom = population.freedom(len(matrix) - idle.shape[1] - len(population.symmetries()))
     fit_statistics = {"standard_errors": _as_json(named), "degrees_of_freedom": freedom}
     if "covariance" in report:

@@ -29,6 +29,9 @@ class Population(ABC):
     starts = 3
     """How many searches it takes to find a subject's highest mode."""
 
+    spreads: tuple[str, ...] = ()
+    """The deviations that deserve a warning if the data do not determine them."""
+
     rounding = 0.0
 
     def __init__(

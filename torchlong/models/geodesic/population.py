@@ -21,15 +21,15 @@ from torchlong.sampler.protocol import Values
 class WarpedPopulation(Population):
     """Curves parallel to a geodesic, each with its own onset and pace."""
 
+    spreads: tuple[str, ...] = ("time_shift_std", "log_acceleration_std")
+
     def __init__(
         self, result: Result, manifold: Manifold, frame: Frame, gaussian: Gaussian | None = None
     ) -> None:
         self._manifold, self._given = manifold, frame
         self.source_law = result.settings.get("source_law", "gaussian")
         self._one_velocity = "delays" in result.parameters
-        deviations = tensor(
-            [result.parameters[f"{x}_std"] for x in result.trajectory.names[:TIMING]]
-        )
+        deviations = tensor([result.parameters[x] for x in WarpedPopulation.spreads])
         law = {
             "reference": tensor(result.parameters["reference_time"]),
             "spreads": deviations.log(),

@@ -61,6 +61,8 @@ class ShapePopulation(WarpedPopulation):
         root = torch.linalg.cholesky(products + ridge.diag())
         self._to_factors = torch.linalg.inv(root)
         super().__init__(result, Euclidean(len(root)), Frame(0 * root[0], root[0], root[1:]))
+        if self._trajectory.hidden_onset:  # every summary then says what anatomy hides
+            self.spreads = self.spreads[1:]
         norms, spreads = root.norm(dim=1), self.root().diagonal()
         self.scales["velocity"] = norms[0].expand(len(root))
         self.scales["modulation"] = norms[1:, None].expand(-1, len(root))
