@@ -187,7 +187,10 @@ def test_the_standard_errors_do_not_depend_on_the_order_of_the_rows(propagation_
 def test_deviations_that_the_data_do_not_determine_are_named(seed):
     """Equal paces and two close visits. The fit takes the onsets' spread for one of paces."""
     random = np.random.default_rng(seed)
-    times, onsets = random.normal(70, 4, (10, 1)) + np.array([0, 0.3]), random.normal(70, 3, (10, 1))
+    times, onsets = (
+        random.normal(70, 4, (10, 1)) + np.array([0, 0.3]),
+        random.normal(70, 3, (10, 1)),
+    )
     values = random.normal(0.5 + 0.06 * (times - onsets), 0.03)
     table = sim.table(np.repeat(range(10), 2), times.ravel(), values.ravel(), ["score"])
     with pytest.warns(tl.DataWarning, match="do not determine .*trust neither"):
@@ -208,5 +211,7 @@ def test_a_piecewise_prior_drawn_from_the_data_adds_no_information_on_deviations
         other.root = lambda: root
         return other.log_hyperprior()
 
-    assert changed(torch.linspace(0.5, 2, size)[:, None] * population.root()) == pytest.approx(flat.item())
+    assert changed(torch.linspace(0.5, 2, size)[:, None] * population.root()) == pytest.approx(
+        flat.item()
+    )
     assert changed(population.root() + 0.1 * torch.ones(size, size).tril()) < flat - 0.1

@@ -147,10 +147,8 @@ def _try_model(choice: ModelChoice, cohort: Cohort, found: Check, listing: bool)
 
 
 def _overview(cohort: Cohort) -> list[str]:
-    times, name = (
-        pd.Series(cohort.times).groupby(np.array(cohort.subjects, object)),
-        cohort.columns.time,
-    )
+    times = pd.Series(cohort.times).groupby(np.array(cohort.subjects, object))
+    name = cohort.columns.time
     counts, spans = times.size(), times.max() - times.min()
     lines = [
         f"{counted(len(counts), 'subject')} and {counted(len(cohort), 'visit')}: "

@@ -348,10 +348,8 @@ class Fit:
         result, visits, rows = self._result, self._result.visits, self._result.individuals
         if data is not None:
             cohort = matching_cohort(result, data, reading_of(options))
-            visits, rows = (
-                pd.DataFrame({"subject": cohort.subjects, "time": cohort.times}),
-                self.personalize(cohort),
-            )
+            visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times})
+            rows = self.personalize(cohort)
         if visits.empty:
             raise InputError("This model came without subjects. Give it a table of visits.")
         times = visits["time"].to_numpy(float, copy=True)

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Literal
 
+from torchlong.cli import arguments
 from torchlong.cli.options import FitOptions, ModelOptions, TableOptions, UnitOptions, keywords
 from torchlong.errors import DataWarning, DisplayError, InputError
 
@@ -47,7 +48,7 @@ def prepare(
     decimate: int | None = None,
     template: list[str] | None = None,
     distance: list[str] | None = None,
-    overwrite: bool = False,
+    overwrite: arguments.ReplaceFile = False,
     table: TableOptions | None = None,
 ) -> None:
     """Turn label volumes or raw meshes into mended, aligned meshes, with their table.
@@ -66,8 +67,6 @@ def prepare(
         A mesh to align to, in place of the cohort's mean.
     distance
         landmark, if the vertices correspond.
-    overwrite
-        Replace that file.
     """
     from torchlong.api import preparing
     from torchlong.io.exports import check_file_destination, write_cohort
@@ -88,7 +87,7 @@ def fit(
     *,
     out: Path,
     resume: bool = False,
-    overwrite: bool = False,
+    overwrite: arguments.ReplaceRun = False,
     how: FitOptions | None = None,
     table: TableOptions | None = None,
     options: ModelOptions | None = None,
@@ -107,8 +106,6 @@ def fit(
         The folder to write the run to.
     resume
         Go on from the checkpoint in the folder, if there is one.
-    overwrite
-        Replace a run that is in the folder already.
     """
     from torchlong.api.results import Fit
     from torchlong.io.runs.folder import check_destination
@@ -139,22 +136,22 @@ def fit(
 
 
 def simulate(
-    run: Path, /, *, out: Path, subjects: int = 100, seed: int = 0, overwrite: bool = False
+    run: arguments.Run,
+    /,
+    *,
+    out: Path,
+    subjects: int = 100,
+    seed: arguments.Seed = 0,
+    overwrite: arguments.ReplaceFile = False,
 ) -> None:
     """Draw new subjects from a fitted model, and write them as a table of visits.
 
     Parameters
     ----------
-    run
-        The folder that a fit wrote.
     out
         A CSV file. Any meshes go in a folder of its name beside it.
     subjects
         How many.
-    seed
-        One seed gives one cohort.
-    overwrite
-        Replace that file.
     """
     from torchlong.api.results import load
     from torchlong.io.exports import write_cohort
@@ -164,15 +161,13 @@ def simulate(
     print(f"Wrote {subjects} simulated subjects to {out}.")
 
 
-def demo(*, out: Path = Path("demo"), overwrite: bool = False) -> None:
+def demo(*, out: Path = Path("demo"), overwrite: arguments.ReplaceRun = False) -> None:
     """Fit a small simulated cohort of hippocampus-like meshes, and draw the result.
 
     Parameters
     ----------
     out
         The folder to write the run to.
-    overwrite
-        Replace a run that is in the folder already.
     """
     from torchlong.cli.demo import run_demo
 

@@ -2,49 +2,39 @@
 
 from pathlib import Path
 
+from torchlong.cli import arguments
 from torchlong.cli.options import FitOptions, ModelOptions, Output, TableOptions, keywords
 from torchlong.errors import InputError
 
 
-def residuals(run: Path, /, *, output: Output | None = None) -> None:
-    """For each visit, observed less fitted; for shapes, their squared distance.
-
-    Parameters
-    ----------
-    run
-        The folder that a fit wrote.
-    """
+def residuals(run: arguments.Run, /, *, output: Output | None = None) -> None:
+    """For each visit, observed less fitted; for shapes, their squared distance."""
     from torchlong.api.results import load
 
     Output.checked(output).give(load(run).residuals)
 
 
-def shrinkage(run: Path, /, *, output: Output | None = None) -> None:
-    """For each effect, how far the subjects' estimates owe themselves to the population.
-
-    Parameters
-    ----------
-    run
-        The folder that a fit wrote.
-    """
+def shrinkage(run: arguments.Run, /, *, output: Output | None = None) -> None:
+    """For each effect, how far the subjects' estimates owe themselves to the population."""
     from torchlong.api.results import load
 
     Output.checked(output).give(load(run).shrinkage())
 
 
 def predictive_check(
-    run: Path, /, *, picture: Path | None = None, seed: int = 0, output: Output | None = None
+    run: arguments.Run,
+    /,
+    *,
+    picture: Path | None = None,
+    seed: arguments.Seed = 0,
+    output: Output | None = None,
 ) -> None:
     """Hold the data's percentiles against those of cohorts simulated from the fit.
 
     Parameters
     ----------
-    run
-        The folder that a fit wrote.
     picture
         Draw it, to this PNG file.
-    seed
-        One seed gives one result.
     """
     from torchlong.api.results import load
     from torchlong.io.exports import check_file_destination
@@ -59,7 +49,7 @@ def predictive_check(
 
 
 def starts(
-    data: Path,
+    data: arguments.Visits,
     /,
     *,
     starts: int = 3,
@@ -72,8 +62,6 @@ def starts(
 
     Parameters
     ----------
-    data
-        A table of visits.
     starts
         How many.
     """
@@ -89,7 +77,7 @@ def starts(
 
 
 def sources(
-    data: Path,
+    data: arguments.Visits,
     /,
     *,
     among: str,
@@ -102,8 +90,6 @@ def sources(
 
     Parameters
     ----------
-    data
-        A table of visits.
     among
         The numbers, as 0,1,2,3.
     """

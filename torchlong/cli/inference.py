@@ -1,23 +1,18 @@
 """The commands that ask a fitted model about its population and about subjects."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from cyclopts import Parameter
 
+from torchlong.cli import arguments
 from torchlong.cli.options import Output, TableOptions, keywords
 
 
-def summary(run: Path, /, *, level: float = 0.95, output: Output | None = None) -> None:
-    """Show a run's parameters with their intervals, its likelihood, and its covariates' effects.
-
-    Parameters
-    ----------
-    run
-        The folder that a fit wrote.
-    level
-        Of the intervals.
-    """
+def summary(
+    run: arguments.Run, /, *, level: arguments.Level = 0.95, output: Output | None = None
+) -> None:
+    """Show a run's parameters with their intervals, its likelihood, and its covariates' effects."""
     from torchlong.api.results import load
 
     output, fit = Output.checked(output), load(run)
@@ -28,15 +23,15 @@ def summary(run: Path, /, *, level: float = 0.95, output: Output | None = None) 
 
 
 def personalize(
-    run: Path,
+    run: arguments.RunOrLeaspy,
     data: Path,
     /,
     *,
     samples: int = 1000,
     draws: Path | None = None,
-    level: float = 0.95,
-    seed: int = 0,
-    device: str = "auto",
+    level: arguments.Level = 0.95,
+    seed: arguments.Seed = 0,
+    device: arguments.Device = "auto",
     output: Output | None = None,
     table: TableOptions | None = None,
 ) -> None:
@@ -44,20 +39,12 @@ def personalize(
 
     Parameters
     ----------
-    run
-        The folder that a fit wrote, or a logistic model that Leaspy saved.
     data
         Their visits, one or more each.
     samples
         Draws from each posterior. 0 gives the modes alone.
     draws
         Also write those draws: to a .csv file, or to a .nc file for ArviZ.
-    level
-        Of the intervals.
-    seed
-        One seed gives one result.
-    device
-        For shapes: auto, cpu, cuda or cuda:N.
     """
     from torchlong.api.results import load
     from torchlong.io.exports import check_file_destination, write_cohort
@@ -80,7 +67,7 @@ def personalize(
 
 
 def predict(
-    run: Path,
+    run: arguments.RunOrLeaspy,
     history: Path,
     /,
     *,
@@ -88,8 +75,8 @@ def predict(
     level: float = 0.95,
     carry: Annotated[bool, Parameter(negative="--no-carry")] = True,
     samples: int = 1000,
-    seed: int = 0,
-    device: str = "auto",
+    seed: arguments.Seed = 0,
+    device: arguments.Device = "auto",
     output: Output | None = None,
     table: TableOptions | None = None,
 ) -> None:
@@ -97,8 +84,6 @@ def predict(
 
     Parameters
     ----------
-    run
-        The folder that a fit wrote, or a logistic model that Leaspy saved.
     history
         Their visits, one or more each.
     at
@@ -109,10 +94,6 @@ def predict(
         Add what the model leaves unexplained in the subject's visits.
     samples
         Draws from each posterior.
-    seed
-        One seed gives one result.
-    device
-        For shapes: auto, cpu, cuda or cuda:N.
     """
     from torchlong.api.results import load
 
@@ -122,41 +103,27 @@ def predict(
         when: str | list[float] = [float(word) for word in at.split(",")]
     except ValueError:
         when = at
-    options: dict[str, Any] = {
-        "level": level,
-        "carry": carry,
-        "samples": samples,
-        "seed": seed,
-        "device": device,
-    }
-    output.give(fit.predict(history, when, **options | keywords(table)))
+    options = keywords(table) | {"samples": samples, "seed": seed, "device": device}
+    output.give(fit.predict(history, when, level=level, carry=carry, **options))
 
 
 def disease_age(
-    run: Path,
-    data: Path | None = None,
+    run: arguments.Run,
+    data: arguments.NewVisits = None,
     /,
     *,
     output: Output | None = None,
     table: TableOptions | None = None,
 ) -> None:
-    """For each visit, the age at which the average trajectory is as far along.
-
-    Parameters
-    ----------
-    run
-        The folder that a fit wrote.
-    data
-        New subjects' visits. By default, the fitted ones.
-    """
+    """For each visit, the age at which the average trajectory is as far along."""
     from torchlong.api.results import load
 
     Output.checked(output).give(load(run).disease_age(data, **keywords(table)))
 
 
 def event(
-    run: Path,
-    data: Path,
+    run: arguments.Run,
+    data: arguments.FittedSubjects,
     /,
     *,
     event: str,
@@ -168,10 +135,6 @@ def event(
 
     Parameters
     ----------
-    run
-        The folder that a fit wrote.
-    data
-        A table with the fitted subjects.
     event
         Its column of the times of the event.
     where
@@ -179,18 +142,16 @@ def event(
     """
     from torchlong.api.results import load
 
-    output, found = (
-        Output.checked(output),
-        load(run).align_event(event, data, where=where, **keywords(table)),
-    )
+    output = Output.checked(output)
+    found = load(run).align_event(event, data, where=where, **keywords(table))
     print(found)
     if output.out:
         output.give(found.table)
 
 
 def groups(
-    run: Path,
-    data: Path,
+    run: arguments.Run,
+    data: arguments.FittedSubjects,
     /,
     *,
     by: str,
@@ -201,10 +162,6 @@ def groups(
 
     Parameters
     ----------
-    run
-        The folder that a fit wrote.
-    data
-        A table with the fitted subjects.
     by
         Its column of groups.
     """
@@ -242,55 +199,33 @@ def features(
 
 
 def ruptures(
-    run: Path,
-    data: Path | None = None,
+    run: arguments.Run,
+    data: arguments.NewVisits = None,
     /,
     *,
-    level: float = 0.95,
+    level: arguments.Level = 0.95,
     output: Output | None = None,
     table: TableOptions | None = None,
 ) -> None:
-    """Each subject's rupture times under a piecewise model, with intervals.
-
-    Parameters
-    ----------
-    run
-        The folder that a fit wrote.
-    data
-        New subjects' visits. By default, the fitted ones.
-    level
-        Of the intervals.
-    """
+    """Each subject's rupture times under a piecewise model, with intervals."""
     from torchlong.api.results import load
 
     Output.checked(output).give(load(run).rupture_times(data, level=level, **keywords(table)))
 
 
-def phases(run: Path, /, *, level: float = 0.95, output: Output | None = None) -> None:
-    """The correlations between a piecewise model's effects, and so between its phases.
-
-    Parameters
-    ----------
-    run
-        The folder that a fit wrote.
-    level
-        Of the intervals.
-    """
+def phases(
+    run: arguments.Run, /, *, level: arguments.Level = 0.95, output: Output | None = None
+) -> None:
+    """The correlations between a piecewise model's effects, and so between its phases."""
     from torchlong.api.results import load
 
     Output.checked(output).give(load(run).phase_correlations(level))
 
 
-def covariates(run: Path, /, *, level: float = 0.95, output: Output | None = None) -> None:
-    """The effects of a fit's covariates, with intervals and p-values.
-
-    Parameters
-    ----------
-    run
-        The folder that a fit wrote.
-    level
-        Of the intervals.
-    """
+def covariates(
+    run: arguments.Run, /, *, level: arguments.Level = 0.95, output: Output | None = None
+) -> None:
+    """The effects of a fit's covariates, with intervals and p-values."""
     from torchlong.api.results import load
 
     Output.checked(output).give(load(run).covariate_effects(level))

@@ -4,6 +4,7 @@ import inspect
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from torchlong.cli import arguments
 from torchlong.cli.options import TableOptions, UnitOptions, keywords
 from torchlong.errors import InputError
 
@@ -25,7 +26,7 @@ View = Literal[
 
 
 def view(
-    run: Path,
+    run: arguments.Run,
     what: View = "trajectory",
     /,
     *,
@@ -43,8 +44,6 @@ def view(
 
     Parameters
     ----------
-    run
-        The folder that a fit wrote.
     what
         The view.
     age
@@ -96,29 +95,25 @@ def view(
 
 
 def export(
-    run: Path,
+    run: arguments.Run,
     /,
     *,
     out: Path,
     ages: str | None = None,
     color: Literal["rate", "speed", "shrinkage"] | None = None,
-    overwrite: bool = False,
+    overwrite: arguments.ReplaceFile = False,
     units: UnitOptions | None = None,
 ) -> None:
     """Write the average trajectory as a picture, a movie or a time series for ParaView.
 
     Parameters
     ----------
-    run
-        The folder that a fit wrote.
     out
         For shapes, a name ending in .png, .gif, .mp4 or .pvd; for numbers, .png, .svg or .pdf.
     ages
         Of the frames, as 70,75,80.
     color
         Of shapes.
-    overwrite
-        Replace that file.
     """
     _load(run, units).export(out, ages=_numbers(ages), color=color, overwrite=overwrite)
     frames = f", with its frames in {out.with_suffix('')}" * (out.suffix.lower() == ".pvd")
@@ -126,23 +121,19 @@ def export(
 
 
 def report(
-    run: Path,
+    run: arguments.Run,
     /,
     *,
     out: Path | None = None,
-    overwrite: bool = False,
+    overwrite: arguments.ReplaceFile = False,
     units: UnitOptions | None = None,
 ) -> None:
     """Write a run's report again: one page that opens offline.
 
     Parameters
     ----------
-    run
-        The folder that a fit wrote.
     out
         An HTML file, in place of the run's own report.html.
-    overwrite
-        Replace that file.
     """
     own = out is None and run.is_dir()
     out = out or (run / "report.html" if own else run.with_suffix(".html"))

@@ -104,10 +104,8 @@ class Poses:
         mean = clouds[np.abs(lengths - np.median(lengths, 0)).sum(1).argmin()]
         for _ in range(rounds):
             clouds = [cloud.moved(_onto(cloud, mean, scale)[0]) for cloud in clouds]
-            radius, near = (
-                mean.radius,
-                [c.points[c.nearest(mean.points, mean.tags)] for c in clouds],
-            )
+            radius = mean.radius
+            near = [c.points[c.nearest(mean.points, mean.tags)] for c in clouds]
             pulls = mean.metrics @ (np.median(near, 0) - mean.points)[..., None]
             mean = Cloud(mean.points + pulls[..., 0], mean.metrics, mean.tags)
             if scale:

@@ -36,11 +36,9 @@ def persistence(result: Result) -> Persistence | None:
 
     proposal, parts = importance.adapt(pasts, find_modes(pasts), random), []
     for chosen, some, draws in importance.sample(pasts, proposal, _DRAWS, random):
-        rows, times, own = (
-            draws.resampled(_DRAWS, random),
-            everyone.times[targets[chosen]],
-            chosen - chosen[0],
-        )
+        rows = draws.resampled(_DRAWS, random)
+        times = everyone.times[targets[chosen]]
+        own = chosen - chosen[0]
         curves = some.predict(rows, own, times).mean(0)
         parts.append((curves, *predictors(some, some.predict(rows).mean(0), own, times, curves)))
     curves, terms, gaps = (torch.cat(part) for part in zip(*parts, strict=True))

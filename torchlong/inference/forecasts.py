@@ -53,11 +53,9 @@ def _warn_if_far(people: Personalized, at: pd.DataFrame, places: np.ndarray) -> 
     reach = (last - first) / 2
     if len(result.visits):
         fitted = result.visits.groupby("subject")["time"]
-        first, last, reach = (
-            fitted.min().min(),
-            fitted.max().max(),
-            (fitted.max() - fitted.min()).quantile(0.95),
-        )
+        first = fitted.min().min()
+        last = fitted.max().max()
+        reach = (fitted.max() - fitted.min()).quantile(0.95)
     own = pd.Series(subjects.times.numpy()).groupby(subjects.subject.numpy())
     gaps = np.maximum(own.min().to_numpy()[places] - times, times - own.max().to_numpy()[places])
     far = (gaps > 1.05 * reach) | (np.maximum(first - times, times - last) > (last - first) / 4)

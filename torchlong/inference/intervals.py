@@ -32,10 +32,8 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
     estimates[variances] **= 0.5
     errors[variances] /= 2 * estimates[variances]
     # A deviation's interval is symmetric in its logarithm.
-    positive, reach = (
-        estimates.index.str.contains(r"^(?:\w+_std|noise_\w+)(?:$|\[)"),
-        _multiplier(result, level) * errors,
-    )
+    positive = estimates.index.str.contains(r"^(?:\w+_std|noise_\w+)(?:$|\[)")
+    reach = _multiplier(result, level) * errors
     with np.errstate(over="ignore"):
         factor = np.exp((reach / estimates).where(positive))
     lower = (estimates / factor).where(positive, estimates - reach)

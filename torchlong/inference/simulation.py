@@ -52,10 +52,8 @@ def new_subjects(
 
     A subject with an impossible visit is drawn again: no study would have seen them.
     """
-    trajectory, middles = (
-        population.result.trajectory,
-        np.bincount(subject, times) / np.bincount(subject),
-    )
+    trajectory = population.result.trajectory
+    middles = np.bincount(subject, times) / np.bincount(subject)
     effects, wanted = np.empty((len(design), len(population.names))), np.arange(len(design))
     for _ in range(_REDRAWS):
         prior = population.prior(tensor(middles[wanted]), tensor(design[wanted]))

@@ -59,10 +59,8 @@ def squared_distance(
     own, own_starts = _below(order, starts, count)
     moves, fields = np.zeros((count, 3), np.float32), np.empty((count, channels), np.float32)
     # The cubes that start in one layer share a slab, whose rows are aligned and stay in the cache.
-    grid, slab = (
-        np.empty(rows * columns * depth, np.float32),
-        np.empty(rows * columns * SIDE, np.float32),
-    )
+    grid = np.empty(rows * columns * depth, np.float32)
+    slab = np.empty(rows * columns * SIDE, np.float32)
     squares, plane = np.zeros(columns * depth), columns * SIDE
     for c in range(channels):
         grid[:] = 0

@@ -35,19 +35,15 @@ def field(state: Array, n: int, width: float, out: Array, matrices: Array, sets:
         for i in range(n):
             b0 = b1 = b2 = g0 = g1 = g2 = 0.0
             for j in range(n):
-                o0, o1, o2, e = (
-                    c[0, i] - c[0, j],
-                    c[1, i] - c[1, j],
-                    c[2, i] - c[2, j],
-                    rate * gram[i, j],
-                )
+                o0 = c[0, i] - c[0, j]
+                o1 = c[1, i] - c[1, j]
+                o2 = c[2, i] - c[2, j]
+                e = rate * gram[i, j]
                 d, d0 = e * _along(o0, o1, o2, u, i, j), e * _along(o0, o1, o2, own, i, j)
                 pull = e * _coupling(m, x, i, j)
-                b0, b1, b2 = (
-                    b0 + d * m[0, j] - d0 * x[0, j],
-                    b1 + d * m[1, j] - d0 * x[1, j],
-                    b2 + d * m[2, j] - d0 * x[2, j],
-                )
+                b0 = b0 + d * m[0, j] - d0 * x[0, j]
+                b1 = b1 + d * m[1, j] - d0 * x[1, j]
+                b2 = b2 + d * m[2, j] - d0 * x[2, j]
                 g0, g1, g2 = g0 + pull * o0, g1 + pull * o1, g2 + pull * o2
             if s:
                 solved[s, 0, i], solved[s, 1, i], solved[s, 2, i] = b0, b1, b2
@@ -74,11 +70,9 @@ def pull_back(
     count, rate, gram = sets.shape[1], -1 / width**2, matrices[0]
     rows, pulls = _by_sets(state, n, count + 1), _by_sets(upstream, n, count + 1)
     c, w, m, v, solved = rows[0], rows[1:], rows[1], sets[0], sets[1]
-    duals, for_v, found = (
-        _by_sets(upstream[n:], n, count),
-        np.zeros((count, 3, n)),
-        np.zeros((count + 1, 3, n)),
-    )
+    duals = _by_sets(upstream[n:], n, count)
+    for_v = np.zeros((count, 3, n))
+    found = np.zeros((count + 1, 3, n))
     _solve(matrices[1], duals)
     weights = np.empty(n)  # of a row of one set's D, and of its transpose
     for s in range(count):
@@ -92,12 +86,10 @@ def pull_back(
             for k in range(3):
                 at_c = at_v = at_m = at_w = 0.0
                 for j in range(n):
-                    o0, o1, o2, e = (
-                        c[0, i] - c[0, j],
-                        c[1, i] - c[1, j],
-                        c[2, i] - c[2, j],
-                        rate * gram[i, j],
-                    )
+                    o0 = c[0, i] - c[0, j]
+                    o1 = c[1, i] - c[1, j]
+                    o2 = c[2, i] - c[2, j]
+                    e = rate * gram[i, j]
                     o, f, both = c[k, i] - c[k, j], weights[j], _coupling(m, x, i, j)
                     t, q = _along(o0, o1, o2, u, i, j), -_along(o0, o1, o2, r, i, j)
                     own = dual[k, j] if s else 0.0
@@ -122,11 +114,9 @@ def pull_back(
                 pull = gram[i, j] * (
                     _coupling(for_v[s], w[s], i, j) - _coupling(duals[s], solved[s], i, j)
                 )
-                g0, g1, g2 = (
-                    g0 + pull * (c[0, i] - c[0, j]),
-                    g1 + pull * (c[1, i] - c[1, j]),
-                    g2 + pull * (c[2, i] - c[2, j]),
-                )
+                g0 = g0 + pull * (c[0, i] - c[0, j])
+                g1 = g1 + pull * (c[1, i] - c[1, j])
+                g2 = g2 + pull * (c[2, i] - c[2, j])
             found[0, 0, i] += 2 * rate * g0
             found[0, 1, i] += 2 * rate * g1
             found[0, 2, i] += 2 * rate * g2

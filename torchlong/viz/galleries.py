@@ -153,10 +153,8 @@ def plot_gallery(gallery: Gallery, plotter: pv.Plotter | None, off_screen: bool)
 
 def _add_picture(plotter: pv.Plotter, picture: Picture, scale: Scale, shift: np.ndarray) -> None:
     for index, shape in enumerate(picture.shapes):
-        mesh, values = (
-            shape.to_pyvista().translate(shift),
-            picture.values[index] if picture.values else None,
-        )
+        mesh = shape.to_pyvista().translate(shift)
+        values = picture.values[index] if picture.values else None
         scenes.add_shape(
             plotter,
             mesh,

@@ -22,10 +22,8 @@ def plot_grid(result: Result, ages: np.ndarray, figure: Figure | None) -> Figure
     if template.shape[1] != 2:
         raise InputError("The grid is for shapes in a plane. In 3D, look at the momenta instead.")
     step = 1.3 * np.ptp(template, axis=0).max() / _CELLS
-    halves, middle = (
-        np.ceil(np.ptp(template, axis=0) / step / 2 + 1.5),
-        (template.min(0) + template.max(0)) / 2,
-    )
+    halves = np.ceil(np.ptp(template, axis=0) / step / 2 + 1.5)
+    middle = (template.min(0) + template.max(0)) / 2
     sides = [
         c + step / _FINE * np.arange(-n * _FINE, n * _FINE + 1)
         for c, n in zip(middle, halves, strict=True)

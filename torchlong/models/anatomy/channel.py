@@ -28,10 +28,8 @@ class AnatomyChannel(ShapeChannel):
         assert cohort is not None
         trajectory, factors = anatomy_trajectory(result), fitted_factors(result, cohort)
         found = Measurement.at(result, cohort, factors.numpy(), result.individuals)
-        layout, fitted = (
-            trajectory.ruler.layout,
-            found.anatomies.points(cohort.subjects, cohort.times),
-        )
+        layout = trajectory.ruler.layout
+        fitted = found.anatomies.points(cohort.subjects, cohort.times)
         curves = np.concatenate([x.measured.predicted for x in found.locals])
 
         local = {name: x.numpy() for name, x in found.evidence._asdict().items() if name != "owner"}

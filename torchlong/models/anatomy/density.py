@@ -148,10 +148,8 @@ class AnatomyDensity(DeformationDensity):
     def _settle(self, latent: Latent, given: Tensor | None) -> Values:
         """Set the priors that the data must tell the scale of. Gives the starting parameters."""
         individual, bands, workers = latent.individual, self.noise.bands, self.workers
-        shared, deformation = (
-            self.trajectory(latent.population),
-            self.deformation(latent.population),
-        )
+        shared = self.trajectory(latent.population)
+        deformation = self.deformation(latent.population)
         means, slopes, scatter = self._all_lines(shared, individual)
         misfit = self._misfit(means, slopes, scatter, shared.penalty)
         found = self.noise.maximise(workers.sums(self.noise.statistics(misfit)))
@@ -262,10 +260,8 @@ class AnatomyDensity(DeformationDensity):
     def information(self, latent: Latent, parameters: Values) -> Values:
         deformation, individual = self.deformation(latent.population), latent.individual
         bands, paces = self.noise.bands, individual[:, PACE].exp()
-        static, factors = (
-            bands.static_precision(parameters),
-            self.curvatures.of_factors(deformation),
-        )
+        static = bands.static_precision(parameters)
+        factors = self.curvatures.of_factors(deformation)
         precisions = bands.slope_precisions(self.noise.levers, parameters)
         own = middle_factors(individual)
         totals = self.workers.sums({"slope": paces.square() @ precisions, "products": own.T @ own})

@@ -57,14 +57,12 @@ class Harmonics(NamedTuple):
 
 
 def find_harmonics(layout: Layout, template: np.ndarray, aligned: bool) -> Harmonics:
-    weights, patterns, bands, probes, statics, static_bands = (
-        layout.sizes(template),
-        [],
-        [],
-        [],
-        [],
-        [],
-    )
+    weights = layout.sizes(template)
+    patterns = []
+    bands = []
+    probes = []
+    statics = []
+    static_bands = []
     for topology, points, components in layout:
         here, own = template[points], weights[components]
         firsts = np.cumsum([0, *map(len, topology.layers)])

@@ -22,11 +22,9 @@ class Curvatures:
     def __init__(
         self, kernel: GaussianKernel, ruler: Ruler, template: Tensor, basis: Tensor, white: Tensor
     ) -> None:
-        layout, harmonics, roots = (
-            ruler.layout,
-            ruler.harmonics,
-            ruler.harmonics.weights[:, None] ** 0.5,
-        )
+        layout = ruler.layout
+        harmonics = ruler.harmonics
+        roots = ruler.harmonics.weights[:, None] ** 0.5
         directions = layout.directions(template.cpu().numpy())
         self._kernel, self._white = kernel, white
         self._vertex = torch.as_tensor(layout.vertex, device=template.device)

@@ -85,10 +85,8 @@ class Observed:
         """Signed distances at the cells' centres, averaged about each vertex."""
         topology = self._topology
         assert self._units is not None
-        centres, vectors = (
-            cell_centres(points, topology.cells),
-            cell_vectors(points, topology.cells),
-        )
+        centres = cell_centres(points, topology.cells)
+        vectors = cell_vectors(points, topology.cells)
         nearest, sizes = self._tree.query(centres)[1], np.linalg.norm(vectors, axis=1)
         heights = ((self.spots[nearest] - centres) * self._units[nearest]).sum(1)
         if self._volume is None:  # an open shape may face either way

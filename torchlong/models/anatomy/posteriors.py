@@ -222,10 +222,8 @@ def _measure(
     probes, analysis = ruler.layout.vertex[harmonics.probes], harmonics.from_probes()
     for first in range(0, len(series), _SUBJECTS_PER_BATCH):
         batch = slice(first, first + _SUBJECTS_PER_BATCH)
-        at, ends = (
-            tensor(np.concatenate(factors[batch])),
-            np.cumsum([*map(len, series[batch])])[:-1],
-        )
+        at = tensor(np.concatenate(factors[batch]))
+        ends = np.cumsum([*map(len, series[batch])])[:-1]
         points = trajectory.points(at[:, 0], at[:, 1:]).numpy()
         nudged = (at[:, None] + torch.cat([steps.diag(), -steps.diag()])).flatten(0, 1)
         sides = trajectory.points(nudged[:, 0], nudged[:, 1:], probes).unflatten(

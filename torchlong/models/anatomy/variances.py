@@ -137,10 +137,8 @@ class Variances:
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
         static, slope, scatter, penalty = self.split(misfit)
-        noise, sizes = (
-            self.bands.working_noise(parameters["noise_variance"]),
-            self.bands.within.sum(0),
-        )
+        noise = self.bands.working_noise(parameters["noise_variance"])
+        sizes = self.bands.within.sum(0)
         sloping = self.bands.slope_variances(self.levers, parameters)
         return (
             _log_normal(static, self.bands.static.sum(0), self.bands.static_variances(parameters))

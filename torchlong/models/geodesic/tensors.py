@@ -39,10 +39,8 @@ def _why_not_a_triangle(cohort: Cohort, values: np.ndarray) -> str:
             f"{values.shape[1]} features are not the upper triangle of a matrix, which has 3, 6, "
             "10, … entries. Choose the columns, row by row, with --features."
         )
-    names, matrices = (
-        np.reshape(cohort.columns.features, (order, order)),
-        values.reshape(-1, order, order),
-    )
+    names = np.reshape(cohort.columns.features, (order, order))
+    matrices = values.reshape(-1, order, order)
     gaps = np.abs(matrices - matrices.transpose(0, 2, 1)) / np.nanmax(np.abs(values))
     for visit, i, j in np.argwhere(gaps > 1e-5).tolist():
         return (

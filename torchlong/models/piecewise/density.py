@@ -65,10 +65,8 @@ class PiecewiseDensity(CurveDensity):
     def with_free_margin(self, margin: Tensor) -> "PiecewiseDensity":
         """For the start alone: the block ends with the standard normal log of a factor on it."""
         free, (block,), one = copy(self), self.blocks, margin.new_ones(1, 1)
-        mean, std = (
-            torch.cat([block.prior_mean, 0 * one[0]]),
-            torch.cat([torch.as_tensor(block.prior_std, device=one.device), one], 1),
-        )
+        mean = torch.cat([block.prior_mean, 0 * one[0]])
+        std = torch.cat([torch.as_tensor(block.prior_std, device=one.device), one], 1)
         free.blocks = [replace(block, prior_mean=mean, prior_std=std)]
         free.margin, free._nudges = margin, torch.block_diag(self._nudges, 1e-7 * one)
         return free

@@ -48,11 +48,9 @@ class Observations:
     def part(self, visits: Visits) -> Self:
         """Of some of the subjects."""
         some, rows = copy(self), visits.rows
-        some.visits, some.seen, some.noise = (
-            visits,
-            self.seen[rows],
-            self.noise.select(visits.members),
-        )
+        some.visits = visits
+        some.seen = self.seen[rows]
+        some.noise = self.noise.select(visits.members)
         some.values, some.weights = self.values[rows], self.weights[rows]
         return some
 
@@ -82,11 +80,9 @@ class GeneralObservations:
     def __init__(
         self, gaussian: Observations, values: np.ndarray, law: NoiseLaw, parameters: Values
     ) -> None:
-        self.visits, self.features, self.shared = (
-            gaussian.visits,
-            gaussian.features,
-            gaussian.shared,
-        )
+        self.visits = gaussian.visits
+        self.features = gaussian.features
+        self.shared = gaussian.shared
         self.origin, self.scale, self.unit = gaussian.origin, gaussian.scale, gaussian.unit
         cells, subject = self.unit.new_tensor(values), self.visits.subject
         # A missing cell gets a value and a curve that the law allows, and is then left out.
@@ -97,10 +93,8 @@ class GeneralObservations:
                 "Only Gaussian noise allows for this manifold's weights on its coordinates. "
                 "Leave out noise_law."
             )
-        self._values, self._most = (
-            torch.where(self._seen, cells, usual),
-            int(self.visits.counts.max()),
-        )
+        self._values = torch.where(self._seen, cells, usual)
+        self._most = int(self.visits.counts.max())
         turns = pd.Series(subject.cpu().numpy())
         self._turn = subject.new_tensor(turns.groupby(turns).cumcount().to_numpy(copy=True))
         self.noise = GeneralNoise(

@@ -75,10 +75,8 @@ class ShapeChannel(Channel):
         return {"residual": (evidence.heights / self.population.noise.variances).sum().item()}
 
     def measures(self) -> tuple[list[str], np.ndarray]:
-        pairs, local = (
-            zip(self.result.settings["objects"], self._closed, strict=True),
-            self.result.local,
-        )
+        pairs = zip(self.result.settings["objects"], self._closed, strict=True)
+        local = self.result.local
         labels = [f"{'volume' if closed else 'radius'} of {name}" for name, closed in pairs]
         return labels, np.where(self._closed, local["volumes"], local["radii"])
 

@@ -89,10 +89,8 @@ def _of_shapes(result: Result, table: pd.DataFrame) -> list[str]:
             (f" of {name}", f"{VOLUME_RATE}[{name}]") if len(objects) > 1 else ("", VOLUME_RATE)
         )
         if row in table.index:
-            sizes, unit = (
-                np.array([x.volume().abs().item() for x in ends]),
-                labels.length(result, ends[0].order),
-            )
+            sizes = np.array([x.volume().abs().item() for x in ends])
+            unit = labels.length(result, ends[0].order)
             what = f"the {labels.volume(ends[0].order)}{whose}"
             share = f"{sizes[1] / sizes[0] - 1:+.1%}".replace("-", "−")
             rate = _estimate(table, row, f"{unit} {labels.per_time(result)}")
