@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test examples lint validate bench
+.PHONY: install demo test examples docs lint validate bench
 
 install: $(VENV)/installed
 
@@ -20,6 +20,9 @@ test: install
 
 examples: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m examples
+
+docs: install
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
 
 lint: install
 	$(BIN)/ruff check .

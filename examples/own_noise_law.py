@@ -25,9 +25,8 @@ class Poisson(tl.NoiseLaw):
 # and log-accelerations by 0.3.
 random = np.random.default_rng(0)
 table = pd.DataFrame({"subject": np.repeat(range(150), 6), "age": np.tile(range(6), 150)})
-entry, onset, pace = random.normal([[68], [72], [0]], [[3], [3], [0.3]], (3, 150))[
-    :, table["subject"]
-]
+effects = random.normal([[68], [72], [0]], [[3], [3], [0.3]], (3, 150))
+entry, onset, pace = effects[:, table["subject"]]
 table["age"] += entry
 logits = np.outer(np.exp(pace) * (table["age"] - onset), [0.4, 0.25]) - [0.5, 1]
 table[["words", "names"]] = random.poisson(40 * expit(logits))

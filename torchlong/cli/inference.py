@@ -1,7 +1,7 @@
 """The commands that ask a fitted model about its population and about subjects."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
@@ -103,7 +103,7 @@ def predict(
         when: str | list[float] = [float(word) for word in at.split(",")]
     except ValueError:
         when = at
-    options = keywords(table) | {"samples": samples, "seed": seed, "device": device}
+    options = dict[str, Any](samples=samples, seed=seed, device=device, **keywords(table))
     output.give(fit.predict(history, when, level=level, carry=carry, **options))
 
 
