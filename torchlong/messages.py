@@ -57,13 +57,10 @@ def warn(text: str) -> None:
     for messages in _gatherers.get():
         messages.warnings.append(text)
     if not any(messages.quiet for messages in _gatherers.get()):
-        frames = (
-            frame.f_globals.get("__name__", "")
-            for frame, _ in traceback.walk_stack(sys._getframe())
-        )
-        inside = itertools.takewhile(
-            lambda name: name.startswith(("torchlong.", "contextlib")), frames
-        )
+        stack = traceback.walk_stack(sys._getframe())
+        frames = (frame.f_globals.get("__name__", "") for frame, _ in stack)
+        own = ("torchlong.", "contextlib")
+        inside = itertools.takewhile(lambda name: name.startswith(own), frames)
         warnings.warn(text, DataWarning, stacklevel=1 + len([*inside]))  # at the user's own line
 
 

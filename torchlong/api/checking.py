@@ -71,11 +71,8 @@ class Check:
             for title, lines in sections.items()
             if lines
         ]
-        verdict = (
-            f"{counted(len(self.problems), 'problem')} to mend."
-            if self.problems
-            else "No problems."
-        )
+        count = counted(len(self.problems), "problem")
+        verdict = f"{count} to mend." if self.problems else "No problems."
         return "\n\n".join([*blocks, verdict])
 
 

@@ -39,10 +39,8 @@ class Starts:
     @property
     def agree(self) -> bool:
         """Whether all converged, and no estimate ranges over more than one standard error."""
-        return (
-            all(fit.converged for fit in self.fits.values())
-            and not (self.parameters["spread"] > 1).any()
-        )
+        converged = all(fit.converged for fit in self.fits.values())
+        return converged and not (self.parameters["spread"] > 1).any()
 
     def __repr__(self) -> str:
         likelihoods = ", ".join(f"{fit.log_likelihood:.1f}" for fit in self.fits.values())
@@ -93,13 +91,11 @@ def compare_starts(
         for seed in range(job.seed, job.seed + starts)
     }
     table = pd.DataFrame({f"seed {seed}": fit.summary()["estimate"] for seed, fit in fits.items()})
-    errors = pd.concat([fit.summary()["standard_error"] for fit in fits.values()], axis=1).median(
-        axis=1
-    )
+    each = [fit.summary()["standard_error"] for fit in fits.values()]
+    errors = pd.concat(each, axis=1).median(axis=1)
     table["spread"] = (table.max(axis=1) - table.min(axis=1)) / errors.where(errors > 0)
-    pairs = itertools.combinations(
-        (fit.individuals.set_index("subject") for fit in fits.values()), 2
-    )
+    effects = (fit.individuals.set_index("subject") for fit in fits.values())
+    pairs = itertools.combinations(effects, 2)
     return Starts(fits, table, pd.concat([a.corrwith(b) for a, b in pairs], axis=1).min(axis=1))
 
 

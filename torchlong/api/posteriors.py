@@ -28,13 +28,11 @@ class Posterior:
         rows, effective = people.sample(int(samples), int(seed))
         effects = people.subjects.effects(rows).numpy()[:, people.places]
         table = people.history.result.trajectory.table(effects.reshape(-1, effects.shape[-1]))
-        self._draws = {
-            name: column.to_numpy().reshape(effects.shape[:2]) for name, column in table.items()
-        }
+        shape = effects.shape[:2]
+        self._draws = {name: column.to_numpy().reshape(shape) for name, column in table.items()}
         self.modes = people.table()
-        self.effective_draws = pd.Series(
-            effective.numpy()[people.places], pd.Index(people.order, name="subject")
-        )
+        subjects = pd.Index(people.order, name="subject")
+        self.effective_draws = pd.Series(effective.numpy()[people.places], subjects)
 
     def __repr__(self) -> str:
         draws, subjects = next(iter(self._draws.values())).shape
@@ -52,12 +50,10 @@ class Posterior:
     def to_frame(self) -> pd.DataFrame:
         """One row per subject and draw."""
         count = len(next(iter(self._draws.values())))
-        index = pd.MultiIndex.from_product(
-            [self.modes["subject"], range(count)], names=["subject", "draw"]
-        )
-        return pd.DataFrame(
-            {name: x.T.ravel() for name, x in self._draws.items()}, index
-        ).reset_index()
+        levels = [self.modes["subject"], range(count)]
+        index = pd.MultiIndex.from_product(levels, names=["subject", "draw"])
+        columns = {name: x.T.ravel() for name, x in self._draws.items()}
+        return pd.DataFrame(columns, index).reset_index()
 
     def to_arviz(self) -> Any:
         """ArviZ's data, with a ``subject`` dimension. Its chains are four independent runs.

@@ -41,9 +41,8 @@ def prepare(
     """
     reading_of(options)
     given = {"align": align, "decimate": decimate, "template": template, "distance": distance}
-    choice = ModelChoice.of(
-        "shape", data, options | {k: v for k, v in given.items() if v is not None}
-    )
+    stated = {k: v for k, v in given.items() if v is not None}
+    choice = ModelChoice.of("shape", data, options | stated)
     met, cohort = choice.meet(as_cohort(data, choice.reading))
     assert isinstance(met, ShapeModel)
     return prepared(met, cohort)[0]

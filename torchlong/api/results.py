@@ -169,9 +169,8 @@ class Fit:
         """That visual predictive check, as a matplotlib figure."""
         from torchlong.viz.checks import plot_predictive_check
 
-        return plot_predictive_check(
-            self.predictive_check(**options), time_axis(self._result), figure
-        )
+        table = self.predictive_check(**options)
+        return plot_predictive_check(table, time_axis(self._result), figure)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -322,9 +321,8 @@ class Fit:
         check_count("seed", seed, 0)
         cohort = matching_cohort(self._result, history, reading_of(options))
         visits = visits_at(self._result, at, cohort.subjects, options, cohort.origins)
-        if wanted := [
-            row for row, x in enumerate(pd.Index(cohort.subjects).isin(visits["subject"])) if x
-        ]:
+        asked = pd.Index(cohort.subjects).isin(visits["subject"])
+        if wanted := [row for row, x in enumerate(asked) if x]:
             cohort = cohort.select(wanted)
         people = personalized(self._result, cohort, {}, device)
         lasting = self._persistence if carry else None
@@ -339,9 +337,8 @@ class Fit:
         result, effects = self._result, self._result.individuals
         if individuals is not None:
             effects = from_leaspy_effects(read_effects(individuals, result.columns), result)
-        return result.curves(
-            visits_at(self._result, at, effects["subject"], {}, {}), effects
-        ).to_frame()
+        visits = visits_at(self._result, at, effects["subject"], {}, {})
+        return result.curves(visits, effects).to_frame()
 
     def disease_age(self, data: Cohort | Data | None = None, **options: Any) -> pd.DataFrame:
         """For each visit, the age at which the average trajectory is as far along."""
@@ -353,9 +350,8 @@ class Fit:
         if visits.empty:
             raise InputError("This model came without subjects. Give it a table of visits.")
         times = visits["time"].to_numpy(float, copy=True)
-        ages = result.trajectory.ages_on_average(
-            rows.set_index("subject").loc[visits["subject"]], times
-        )
+        effects = rows.set_index("subject").loc[visits["subject"]]
+        ages = result.trajectory.ages_on_average(effects, times)
         columns = dict(zip(result.columns[:2], (list(visits["subject"]), times), strict=True))
         return pd.DataFrame(columns | {"disease_age": ages})
 
@@ -419,14 +415,12 @@ class Fit:
             ``"disease_age"``, on which every subject keeps the average's pace.
         """
         charts = {"subjects": subjects, "axis": axis, "figure": figure}
-        if arguments.is_shapes(
-            self._result, {"age": age, "color": color, "plotter": plotter}, charts
-        ):
+        scenes = {"age": age, "color": color, "plotter": plotter}
+        if arguments.is_shapes(self._result, scenes, charts):
             from torchlong.viz.trajectory import plot_trajectory
 
-            return plot_trajectory(
-                self._result, arguments.age(self._result, age), color, plotter, off_screen
-            )
+            first = arguments.age(self._result, age)
+            return plot_trajectory(self._result, first, color, plotter, off_screen)
         from torchlong.viz.curves import plot_curves
 
         chosen = None if subjects is None else arguments.fitted_names(self._result, subjects)
@@ -469,9 +463,8 @@ class Fit:
         if arguments.is_shapes(self._result, {"plotter": plotter}, {"figure": figure}):
             from torchlong.viz import galleries
 
-            return galleries.plot_gallery(
-                galleries.sources(self._result, numbers), plotter, off_screen
-            )
+            gallery = galleries.sources(self._result, numbers)
+            return galleries.plot_gallery(gallery, plotter, off_screen)
         from torchlong.viz.curves import plot_sources
 
         return plot_sources(self._result, numbers, figure)
@@ -525,9 +518,8 @@ class Fit:
         """
         check_level(level)
         result, names = self._result, arguments.names(name)
-        shapes = arguments.is_shapes(
-            self._result, {"plotter": plotter}, {"axis": axis, "figure": figure}
-        )
+        charts = {"axis": axis, "figure": figure}
+        shapes = arguments.is_shapes(self._result, {"plotter": plotter}, charts)
         if not names or (shapes and len(names) > 1):
             raise InputError(f"Give one subject's name, not {name!r}.")
         history = histories.of_subjects(result, names, data, options)
@@ -541,9 +533,8 @@ class Fit:
 
         forecasts = self.predict(history, histories.fine_times(result, history, times), level=level)
         effects = self.personalize(history)
-        return plot_forecasts(
-            result, history, effects, forecasts, level, arguments.axis(axis), figure
-        )
+        across = arguments.axis(axis)
+        return plot_forecasts(result, history, effects, forecasts, level, across, figure)
 
     def plot_tensors(
         self,
@@ -556,11 +547,8 @@ class Fit:
         """Ellipsoids coloured by anisotropy: a row for the average, and one for each subject."""
         from torchlong.viz import galleries
 
-        gallery = galleries.tensors(
-            self._result,
-            arguments.ages(self._result, ages, 6),
-            arguments.fitted_names(self._result, subjects),
-        )
+        chosen = arguments.fitted_names(self._result, subjects)
+        gallery = galleries.tensors(self._result, arguments.ages(self._result, ages, 6), chosen)
         return galleries.plot_gallery(gallery, plotter, off_screen)
 
     def plot_individuals(

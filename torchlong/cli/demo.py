@@ -34,10 +34,8 @@ def run_demo(folder: Path, overwrite: bool) -> tuple[Fit, str]:
 
     counts = table.assign(time=table["age"], voxels=table["mask"].map(np.sum), weight=1.0)
     slopes, truth = rates.own_slopes(counts, "voxels")["slope"], table.groupby("subject")["pace"]
-    ours, theirs = (
-        x.corr(truth.first(), "spearman")
-        for x in (fit.individuals.set_index("subject")["log_acceleration"], -slopes)
-    )
+    paces = fit.individuals.set_index("subject")["log_acceleration"]
+    ours, theirs = (x.corr(truth.first(), "spearman") for x in (paces, -slopes))
     return fit, (
         f"Counting voxels gives {number(slopes.mean())} mm³ per year. The rank correlation with "
         f"the simulated paces is {ours:.2f} for the fit, and {theirs:.2f} for those counts."

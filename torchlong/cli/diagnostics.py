@@ -68,9 +68,8 @@ def starts(
     from torchlong.api.evaluation import compare_starts
 
     output, how = Output.checked(output), how or FitOptions()
-    found = compare_starts(
-        how.model, data, starts, progress=not how.quiet, **how.sampling | keywords(table, options)
-    )
+    given = how.sampling | keywords(table, options)
+    found = compare_starts(how.model, data, starts, progress=not how.quiet, **given)
     print(found)
     if output.out:
         output.give(found.parameters)
@@ -99,9 +98,8 @@ def sources(
     if "sources" in given or not all(word.strip().isdecimal() for word in among.split(",")):
         raise InputError("Give the numbers of sources with --among alone, as 0,1,2,3.")
     counts = [int(word) for word in among.split(",")]
-    output.give(
-        compare_sources(how.model, data, counts, progress=not how.quiet, **how.sampling | given)
-    )
+    found = compare_sources(how.model, data, counts, progress=not how.quiet, **how.sampling | given)
+    output.give(found)
 
 
 def holdout(
@@ -144,7 +142,6 @@ def doctor() -> None:
     print(*describe_machine(), sep="\n", flush=True)
     table = examine()
     print(table.to_string(index=False, float_format="%.3g", na_rep=""))
-    if (table["verdict"] == "disagrees").any() or (
-        table.query("backend == 'auto'")["verdict"] != "works"
-    ).any():
+    defaults = table.query("backend == 'auto'")["verdict"]
+    if (table["verdict"] == "disagrees").any() or (defaults != "works").any():
         raise SystemExit(1)

@@ -50,9 +50,8 @@ def examine() -> pd.DataFrame:
     reference, rows = _work(torch.device("cpu"), "torch", torch.float64), []
     cards = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
     ways = [("cpu", name) for name in ("auto", "numba", "torch", "keops")]
-    for device, backend in ways + [
-        (card, name) for card in cards for name in ("auto", "torch", "keops")
-    ]:
+    on_cards = [(card, name) for card in cards for name in ("auto", "torch", "keops")]
+    for device, backend in ways + on_cards:
         error, seconds = np.nan, np.nan
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -62,14 +61,12 @@ def examine() -> pd.DataFrame:
             if backend == "keops" and keops_has_failed():
                 raise RuntimeError("KeOps is missing, or found no working C++ compiler")
             seconds = time.perf_counter() - began
-            error = max(
-                ((a - b).norm() / b.norm()).item() for a, b in zip(found, reference, strict=True)
-            )
+            pairs = zip(found, reference, strict=True)
+            error = max(((a - b).norm() / b.norm()).item() for a, b in pairs)
             verdict = "works" if error < TOLERANCE else "disagrees"
         except Exception as fault:  # whatever a broken installation raises is the finding
-            verdict = (
-                f"fails: {str(fault).splitlines()[0][:80] if str(fault) else type(fault).__name__}"
-            )
+            cause = str(fault).splitlines()[0][:80] if str(fault) else type(fault).__name__
+            verdict = f"fails: {cause}"
         rows.append((device, backend, error, 1000 * seconds, verdict))
     return pd.DataFrame(rows, columns=["device", "backend", "error", "milliseconds", "verdict"])
 
@@ -79,18 +76,15 @@ def _work(device: torch.device, backend: str, dtype: torch.dtype) -> list[Tensor
     import pyvista
 
     ball = pyvista.Icosphere(nsub=3)
-    points, cells = (
-        torch.from_numpy(np.array(x)).to(device) for x in (ball.points, ball.regular_faces)
-    )
+    arrays = (ball.points, ball.regular_faces)
+    points, cells = (torch.from_numpy(np.array(x)).to(device) for x in arrays)
     points, cells = points.to(dtype), cells.long()
-    momenta = points.new_tensor(
-        np.random.default_rng(0).normal(0, 0.05, (_SHAPES, 12, 3))
-    ).requires_grad_()
+    draws = np.random.default_rng(0).normal(0, 0.05, (_SHAPES, 12, 3))
+    momenta = points.new_tensor(draws).requires_grad_()
     with torch.enable_grad():
         moved = flow(GaussianKernel(1.0, backend), points[:12], momenta, points, steps=1)
         distance = Distance("varifold", 0.5, backend, exact=False)
-        squares = distance.between(
-            Mesh(moved, cells), distance.prepare([Mesh(1.2 * points, cells)])
-        )
+        targets = distance.prepare([Mesh(1.2 * points, cells)])
+        squares = distance.between(Mesh(moved, cells), targets)
         (gradient,) = torch.autograd.grad(squares.sum(), momenta)
     return [squares.detach().cpu(), gradient.double().cpu()]

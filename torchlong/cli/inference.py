@@ -51,11 +51,8 @@ def personalize(
 
     output, fit = Output.checked(output), load(run)
     if draws is None:
-        output.give(
-            fit.personalize(
-                data, samples=samples, level=level, seed=seed, device=device, **keywords(table)
-            )
-        )
+        options = dict[str, Any](samples=samples, seed=seed, device=device, **keywords(table))
+        output.give(fit.personalize(data, level=level, **options))
         return
     check_file_destination(draws, (".csv", ".nc"), output.overwrite)
     posterior = fit.sample(data, samples=samples, seed=seed, device=device, **keywords(table))

@@ -70,9 +70,8 @@ def view(
     given |= {"axis": axis}
     options = {key: value for key, value in given.items() if value is not None}
     known = inspect.signature(draw).parameters
-    if wrong := [key for key in options if key not in known] + [*keywords(table)] * (
-        "options" not in known
-    ):
+    unread = [*keywords(table)] * ("options" not in known)
+    if wrong := [key for key in options if key not in known] + unread:
         raise InputError(f"The view {what} takes no --{wrong[0].replace('_', '-')}.")
     if screenshot is None and not has_screen():
         screenshot = (run if run.is_dir() else run.parent) / f"view_{what}.png"

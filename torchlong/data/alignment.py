@@ -73,9 +73,8 @@ class Poses:
             moved = cloud.moved(match(cloud, other, fine=False).motion)
             travel = np.linalg.norm(moved.points - cloud.points, axis=1).mean() / other.radius
             apart = np.linalg.norm(cloud.centre - other.centre) > 0.5 * other.radius
-            return travel > 0.15 and gap(moved, other) < gap(cloud, other) * (
-                0.6 if apart else 0.33
-            )
+            share = 0.6 if apart else 0.33
+            return travel > 0.15 and gap(moved, other) < gap(cloud, other) * share
 
         suspects = dict.fromkeys(self._worst(firsts), usual)
         suspects |= {visit: self._cloud(partners[visit]) for visit in self._worst(laters)}

@@ -107,9 +107,8 @@ class Cohort:
 
     def moved(self, motions: np.ndarray) -> "Cohort":
         """Each visit's shapes, by its own matrix in homogeneous coordinates."""
-        return self.with_objects(
-            {name: tuple(map(Shape.moved, s, motions)) for name, s in self.objects.items()}
-        )
+        objects = {name: tuple(map(Shape.moved, s, motions)) for name, s in self.objects.items()}
+        return self.with_objects(objects)
 
     def with_objects(self, objects: Mapping[str, tuple[Shape, ...]]) -> "Cohort":
         """Landmarks that came as columns are kept as columns too."""

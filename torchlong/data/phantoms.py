@@ -33,9 +33,8 @@ def phantoms(
         for year in range(visits):
             turn = Rotation.from_rotvec(random.normal(0, 2, 3), degrees=True).as_matrix()
             scanned = (places - middle) @ turn + middle + random.normal(0, 0.5, 3) - _CORNER
-            seen = ndimage.map_coordinates(
-                depth - year * loss, np.moveaxis(scanned, -1, 0), order=1, cval=-9.0
-            )
+            indices = np.moveaxis(scanned, -1, 0)
+            seen = ndimage.map_coordinates(depth - year * loss, indices, order=1, cval=-9.0)
             mask = seen > _smooth_noise(random, *_ERROR)
             rows.append((f"simulated-{number + 1:03d}", round(entry + year, 2), mask, pace))
     return pd.DataFrame(rows, columns=["subject", "age", "mask", "pace"])

@@ -130,9 +130,8 @@ def _descend(source: Cloud, target: Cloud, motion: np.ndarray, count: int, steps
     for step in range(steps + 1):
         moved, turn = carry(motion, source.points[own]), motion[:-1, :-1]
         ahead = target.nearest(moved, source.tags[own])
-        back = source.nearest(
-            carry(np.linalg.inv(motion), target.points[their]), target.tags[their]
-        )
+        returned = carry(np.linalg.inv(motion), target.points[their])
+        back = source.nearest(returned, target.tags[their])
         points = np.vstack([moved, carry(motion, source.points[back])])
         gaps = (target.points[np.append(ahead, their)] - points)[..., None] / radius
         metrics = np.vstack([target.metrics[ahead], turn @ source.metrics[back] @ turn.T])

@@ -54,10 +54,8 @@ class Geodesic:
         stride: float = 0.3,
     ) -> None:
         vectors = momenta[None][:0] if vectors is None else vectors
-        if not (
-            control_points.ndim == points.ndim == 2
-            and control_points.shape == momenta.shape == vectors.shape[1:]
-        ):
+        unbatched = control_points.ndim == points.ndim == 2
+        if not (unbatched and control_points.shape == momenta.shape == vectors.shape[1:]):
             raise InputError(
                 "A Geodesic needs control points and momenta of one shape (n, d), points (m, d) "
                 "and vectors (l, n, d). For a batch of geodesics use flow() or exp_parallel()."
@@ -97,9 +95,8 @@ class Geodesic:
         state = torch.where(lost.unsqueeze(-1), torch.nan, state).unflatten(-1, table.shape[1:])
         centres, momenta, vectors, points = state.split(self._rows, -2)
         n = self._rows[0]
-        return GeodesicState(
-            centres, momenta, vectors.unflatten(-2, (self._rows[2] // n, n)), points
-        )
+        carried = vectors.unflatten(-2, (self._rows[2] // n, n))
+        return GeodesicState(centres, momenta, carried, points)
 
     def exp_parallel(self, times: Tensor, coefficients: Tensor, steps: int = 10) -> Tensor:
         """The points ``(..., m, d)`` on exp-parallel curves (Bône 2018, eq. 3).

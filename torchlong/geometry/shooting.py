@@ -88,9 +88,8 @@ def integrate(
     def field(state: Tensor) -> Tensor:
         momenta, moving = state.split([n, n + m], -2)
         centres = moving[..., :n, :]
-        return torch.cat(
-            [kernel.force(centres, momenta), kernel.convolve(moving, centres, momenta)], -2
-        )
+        velocities = kernel.convolve(moving, centres, momenta)
+        return torch.cat([kernel.force(centres, momenta), velocities], -2)
 
     parts = [momenta, control_points] + ([points] if m else [])
     state, step = stack_rows(parts, duration, steps)

@@ -75,15 +75,13 @@ def compare_groups(result: Result, individuals: pd.DataFrame, groups: pd.Series)
             "these p-values are too small. Use covariate_effects, or a fit without it."
         )
     records = []
-    for effect, pair in itertools.product(
-        rows.filter(regex="^(?!onset$|volume_change_)"), itertools.combinations(levels, 2)
-    ):
+    effects = rows.filter(regex="^(?!onset$|volume_change_)")
+    for effect, pair in itertools.product(effects, itertools.combinations(levels, 2)):
         a, b = (rows[effect].to_numpy()[labels == level] for level in pair)
         test = stats.mannwhitneyu(b, a)
         medians = np.median(a), np.median(b)
-        records.append(
-            (effect, *pair, len(a), len(b), *medians, test.statistic / len(a) / len(b), test.pvalue)
-        )
+        chance = test.statistic / len(a) / len(b)
+        records.append((effect, *pair, len(a), len(b), *medians, chance, test.pvalue))
     names = ["effect", "first", "second", "n_first", "n_second", "median_first", "median_second"]
     table = pd.DataFrame(records, columns=[*names, "chance_second_higher", "p_value"])
     ranked = table["p_value"].sort_values()

@@ -56,6 +56,5 @@ def persistence(result: Result) -> Persistence | None:
     statistic = (total.flatten() @ torch.linalg.solve(scatter, total.flatten())).item()
     if stats.chi2.sf(statistic, total.numel()) > _SIGNIFICANCE:
         return None
-    return Persistence(
-        torch.linalg.solve(design.mT @ design + ridge, total), gaps.quantile(0.95).item()
-    )
+    coefficients = torch.linalg.solve(design.mT @ design + ridge, total)
+    return Persistence(coefficients, gaps.quantile(0.95).item())

@@ -23,9 +23,8 @@ def shrinkage(people: Personalized) -> pd.DataFrame:
     modes = (subjects.effects(people.history.modes.rows[0]) - means) / deviations
     draws = subjects.effects(people.sample(400, 0).rows) / deviations
     columns = {"shrinkage": 1 - modes.std(0), "unresolved_variance": draws.var(0).mean(0)}
-    return pd.DataFrame(
-        {k: v.numpy() for k, v in columns.items()}, pd.Index(population.names, name="effect")
-    )
+    index = pd.Index(population.names, name="effect")
+    return pd.DataFrame({k: v.numpy() for k, v in columns.items()}, index)
 
 
 def deviance_residuals(result: Result) -> np.ndarray:

@@ -61,9 +61,8 @@ def _warn_if_far(people: Personalized, at: pd.DataFrame, places: np.ndarray) -> 
     far = (gaps > 1.05 * reach) | (np.maximum(first - times, times - last) > (last - first) / 4)
     if far.any():
         time = result.columns.time
-        which = some(
-            f"{s} at {time} {t:g}" for s, t in zip(at["subject"][far], times[far], strict=True)
-        )
+        pairs = zip(at["subject"][far], times[far], strict=True)
+        which = some(f"{s} at {time} {t:g}" for s, t in pairs)
         warn(
             f"These forecasts extrapolate far, and their intervals assume that the model still "
             f"holds: {which}. The fit saw {time} from {first:.4g} to {last:.4g}, and few of "

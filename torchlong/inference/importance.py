@@ -115,9 +115,8 @@ def _draw(subjects: Subjects, proposal: Mixture, uniform: Tensor) -> tuple[Draws
     component = torch.searchsorted(edges.contiguous(), lottery.T.contiguous())
     offers = centres[..., None] + roots @ (_LOGISTIC * quantiles.logit()).permute(1, 2, 0)[:, None]
     rows = offers.take_along_dim(component[:, None, None], 1)[:, 0].permute(2, 0, 1)
-    rows = torch.where(
-        lottery[..., None] < _DEFENCE, subjects.prior.quantiles(quantiles), rows
-    ).contiguous()
+    from_prior = subjects.prior.quantiles(quantiles)
+    rows = torch.where(lottery[..., None] < _DEFENCE, from_prior, rows).contiguous()
 
     inverse = torch.linalg.inv_ex(_LOGISTIC * roots).inverse
     white = (inverse @ (rows.permute(1, 2, 0)[:, None] - centres[..., None])).abs()

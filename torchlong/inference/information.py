@@ -87,9 +87,8 @@ def information(subjects: Subjects, rows: Tensor) -> Information:
     missing = rest.T @ rest / (count - 1 - size) * (1 + size / count)
 
     base = gradients(0 * axes[0], shear)[1]
-    curvature = torch.stack([base - gradients(STEP * axis, shear)[1] for axis in axes]) / (
-        STEP * count
-    )
+    changes = [base - gradients(STEP * axis, shear)[1] for axis in axes]
+    curvature = torch.stack(changes) / (STEP * count)
     return Information((curvature + curvature.T) / 2 - missing, means, complete)
 
 
@@ -100,9 +99,8 @@ def covariance(population: Population, found: Information) -> Covariance:
     sizes = torch.where(dead, 1.0, sizes)
     values, vectors = torch.linalg.eigh(found.complete / torch.outer(sizes, sizes))
     idle = vectors[:, values < 1e-11]
-    fixed = torch.column_stack(
-        [idle, *(population.as_steps(x) * sizes for x in population.symmetries())]
-    )
+    symmetries = (population.as_steps(x) * sizes for x in population.symmetries())
+    fixed = torch.column_stack([idle, *symmetries])
     free = torch.linalg.svd(fixed).U[:, fixed.shape[1] :] / sizes[:, None]
 
     prior = -torch.autograd.functional.hessian(

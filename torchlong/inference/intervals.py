@@ -21,14 +21,10 @@ def criteria(result: Result) -> dict[str, float]:
 def parameter_table(result: Result, level: float) -> pd.DataFrame:
     """A list becomes rows such as ``position[MMSE]``, and a covariance its deviations."""
     estimates = _rows(result, result.parameters).dropna()
-    errors = _rows(result, (result.fit_statistics or {}).get("standard_errors", {})).reindex(
-        estimates.index
-    )
-    variances = (
-        estimates.index.str.endswith("_std")
-        & ("covariance" in result.parameters)
-        & ~estimates.index.str.startswith("noise_")
-    )
+    known = (result.fit_statistics or {}).get("standard_errors", {})
+    errors = _rows(result, known).reindex(estimates.index)
+    of_effects = estimates.index.str.fullmatch(r"(?!noise_).*_std")
+    variances = of_effects & ("covariance" in result.parameters)
     estimates[variances] **= 0.5
     errors[variances] /= 2 * estimates[variances]
     # A deviation's interval is symmetric in its logarithm.
@@ -44,9 +40,8 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
         if row != "position" or name == result.columns.features[0]:
             share = (estimates[row] - start) / (end - start)
             half = reach[row] / (end - start) / (share * (1 - share))
-            lower[row], upper[row] = start + (end - start) * special.expit(
-                special.logit(share) + np.array([-half, half])
-            )
+            logits = special.logit(share) + np.array([-half, half])
+            lower[row], upper[row] = start + (end - start) * special.expit(logits)
     columns = {"estimate": estimates, "standard_error": errors, "lower": lower, "upper": upper}
     return pd.DataFrame(columns).rename_axis("parameter")
 
@@ -56,9 +51,8 @@ def correlation_table(result: Result, level: float) -> pd.DataFrame:
     covariance, effects = np.array(result.parameters["covariance"]), result.trajectory.names
     errors = np.array((result.fit_statistics or {}).get("correlation_errors", covariance * np.nan))
     first, second = np.triu_indices(len(effects), 1)
-    values = covariance[first, second] / np.sqrt(
-        covariance[first, first] * covariance[second, second]
-    )
+    variances = covariance[first, first] * covariance[second, second]
+    values = covariance[first, second] / np.sqrt(variances)
     reach = _multiplier(result, level) * errors[first, second] / (1 - values**2)
     pairs = [(effects[a], effects[b]) for a, b in zip(first, second, strict=True)]
     table = pd.DataFrame(pairs, columns=["first", "second"])
@@ -77,9 +71,8 @@ def _rows(result: Result, parameters: Parameters) -> pd.Series:
     rows: dict[str, float | None] = {}
     for name, value in parameters.items():
         if name == "covariance":
-            rows |= {
-                f"{effect}_std": value[k][k] for k, effect in enumerate(result.trajectory.names)
-            }
+            effects = result.trajectory.names
+            rows |= {f"{effect}_std": value[k][k] for k, effect in enumerate(effects)}
         elif name == "knot_values":
             rows |= {
                 f"{name}[{k}, {label}]": x

@@ -87,9 +87,8 @@ def _warn_of_times(result: Result, cohort: Cohort) -> None:
     first, last = (
         result.visits["time"].agg(["min", "max"]) if len(result.visits) else result.ages(2)
     )
-    if far := np.flatnonzero(
-        np.maximum(first - cohort.times, cohort.times - last) > (last - first) / 2
-    ).tolist():
+    beyond = np.maximum(first - cohort.times, cohort.times - last)
+    if far := np.flatnonzero(beyond > (last - first) / 2).tolist():
         warn(
             f"The fit saw {result.columns.time} from {first:.4g} to {last:.4g}, far from these "
             f"visits: {some(map(cohort.describe, far))}. Is the time in the fit's unit?"

@@ -29,11 +29,8 @@ def simulate(result: Result, count: int, seed: int) -> Cohort:
     each, times = np.arange(count).repeat([len(t) for t in chosen]), np.concatenate(chosen)
     truth = new_subjects(population, each, times, design, random)
     truth.insert(0, "subject", [f"simulated-{k + 1:0{len(str(count))}d}" for k in range(count)])
-    clean = (
-        result.anatomies.simulate(truth.loc[each], times, random)
-        if result.anatomies
-        else result.trajectory.observe(truth.loc[each], times)
-    )
+    rows, own = truth.loc[each], result.anatomies
+    clean = own.simulate(rows, times, random) if own else result.trajectory.observe(rows, times)
     noisy = population.with_noise(clean, random)
     cohort = result.cohort(truth["subject"][each], times, noisy, truth)
     if result.design is None:

@@ -1,6 +1,7 @@
 """A fit's standard errors and marginal likelihood."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from torchlong.inference.information import STEP, Information, covariance, infor
 from torchlong.messages import gathering, some, warn
 from torchlong.models.catalogue import population_of
 from torchlong.models.history import History
-from torchlong.models.population import Population
+from torchlong.models.population import Population, tensor
 from torchlong.models.results import Parameters, Result
 from torchlong.models.shape.rates import rate_errors
 from torchlong.models.subjects import Subjects
@@ -33,10 +34,8 @@ def with_standard_errors(result: Result) -> Result:
     history, random = History.fitted(population_of(result)), np.random.default_rng(0)
     subjects = history.subjects
     proposal = importance.adapt(subjects, history.modes, random)
-    count = min(
-        max(_LEAST_DRAWS, 4 * len(subjects.population.names), _TOTAL_DRAWS // len(subjects)),
-        _MOST_DRAWS,
-    )
+    least = max(_LEAST_DRAWS, 4 * len(subjects.population.names))
+    count = min(max(least, _TOTAL_DRAWS // len(subjects)), _MOST_DRAWS)
 
     passes, rows = list[Tensor](), []
     while not passes or (len(passes) < _MOST_PASSES and _likelihood(passes)[1] > _ERROR):
@@ -82,13 +81,13 @@ def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
     subjects_left = max(1, len(subjects) - 1 - subjects.design.shape[1])
     matrix, doubtful = (x * (len(subjects) + 1) / subjects_left for x in (matrix, doubtful))
 
-    report, axes = population.report(), torch.diag(matrix.new_ones(len(matrix)))
-    slopes = _slopes(population, axes)
-    errors = ((slopes @ matrix) * slopes).sum(1).clamp(min=0).sqrt()
+    report = population.report()
+    slopes = _slopes(population, lambda x: _flat(x.report()))
+    errors = _deviations(slopes, matrix)
     # What moves along a direction that changes no density is not estimated at all.
     idle = idle / idle.norm(dim=0)
     errors[((slopes @ idle).abs() > 1e-3 * slopes.norm(dim=1, keepdim=True)).any(1)] = torch.nan
-    unsure = _shaped_like(report, (((slopes @ doubtful) * slopes).sum(1) > errors**2 / 2).numpy())
+    unsure = _shaped_like(report, (_deviations(slopes, doubtful) ** 2 > errors**2 / 2).numpy())
     if names := [name for name, x in unsure.items() if x.any()]:
         warn(
             f"The likelihood has no clear maximum along {some(names)}: either the data hardly "
@@ -106,37 +105,35 @@ def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
     freedom = population.freedom(len(matrix) - idle.shape[1] - len(population.symmetries()))
     fit_statistics = {"standard_errors": _as_json(named), "degrees_of_freedom": freedom}
     if "covariance" in report:
-        fit_statistics["correlation_errors"] = _correlation_errors(population, matrix, axes)
+        slopes = _slopes(population, _correlations)
+        fit_statistics["correlation_errors"] = _deviations(slopes, matrix).tolist()
     return fit_statistics
 
 
-def _slopes(population: Population, axes: Tensor) -> Tensor:
-    def flat(steps: Tensor) -> np.ndarray:
-        values = population.varied(steps).report().values()
-        return np.concatenate([np.array(value, dtype=float).ravel() for value in values])
-
-    changes = [flat(STEP * axis) - flat(-STEP * axis) for axis in axes]
-    return torch.from_numpy(np.stack(changes, 1) / (2 * STEP))
+def _slopes(population: Population, function: Callable[[Population], Tensor]) -> Tensor:
+    """In each of the parameters, along a last axis."""
+    steps = torch.diag(tensor(np.full(population.size, STEP)))
+    changes = [function(population.varied(x)) - function(population.varied(-x)) for x in steps]
+    return torch.stack(changes, -1) / (2 * STEP)
 
 
-def _correlation_errors(population: Population, matrix: Tensor, axes: Tensor) -> list[list[float]]:
-    def correlations(steps: Tensor) -> Tensor:
-        root = population.varied(steps).root()
-        root = root / root.norm(dim=1, keepdim=True)
-        return root @ root.T
+def _deviations(slopes: Tensor, covariance: Tensor) -> Tensor:
+    """By the delta method."""
+    return ((slopes @ covariance) * slopes).sum(-1).clamp(min=0).sqrt()
 
-    slopes = torch.stack([correlations(STEP * x) - correlations(-STEP * x) for x in axes], -1) / (
-        2 * STEP
-    )
-    return ((slopes @ matrix) * slopes).sum(-1).clamp(min=0).sqrt().tolist()
+
+def _correlations(population: Population) -> Tensor:
+    root = population.root() / population.deviations[:, None]
+    return root @ root.T
+
+
+def _flat(report: Parameters) -> Tensor:
+    return torch.cat([tensor(value).flatten() for value in report.values()])
 
 
 def _shaped_like(report: Parameters, flat: np.ndarray) -> dict[str, np.ndarray]:
     pieces = np.split(flat, np.cumsum([np.size(value) for value in report.values()])[:-1])
-    return {
-        name: piece.reshape(np.shape(report[name]))
-        for name, piece in zip(report, pieces, strict=True)
-    }
+    return {k: x.reshape(np.shape(report[k])) for k, x in zip(report, pieces, strict=True)}
 
 
 def _as_json(named: dict[str, np.ndarray]) -> Parameters:

@@ -87,11 +87,7 @@ def read_cohort(
 
 def as_cohort(data: Cohort | Data, reading: Reading, workers: Workers = ALONE) -> Cohort:
     if isinstance(data, Cohort):
-        if given := [
-            name
-            for name, value in vars(reading).items()
-            if value is not None and name != "covariates"
-        ]:
+        if given := [k for k, x in vars(reading).items() if x is not None and k != "covariates"]:
             raise InputError(f"This cohort is read already. Give {given} to read_cohort.")
         return data
     cohort, problems = read_sound_rows(open_table(data, reading), reading, workers)

@@ -42,9 +42,8 @@ def write_cohort(
     Shapes go in a folder of its name, numbered by row, with any ``_uncertainty`` as point data.
     """
     path, table = Path(path), table.to_frame() if isinstance(table, Cohort) else table.copy()
-    meshes = [
-        name for name, cells in table.head(1).items() if any(isinstance(x, Shape) for x in cells)
-    ]
+    firsts = table.head(1).items()
+    meshes = [name for name, cells in firsts if any(isinstance(x, Shape) for x in cells)]
     check_file_destination(path, (".csv",), overwrite, bool(meshes))
     (path.with_suffix("") if meshes else path.parent).mkdir(parents=True, exist_ok=True)
     for index, name in enumerate(meshes):

@@ -111,12 +111,8 @@ def values_by_subject(
     """A column is looked for in the data, or with none among the fit's covariates."""
     if not isinstance(given, str):
         values = pd.Series(given)
-        if not (
-            isinstance(given, Mapping)
-            or values.index.name
-            or values.index.dtype == object
-            or pd.api.types.is_string_dtype(values.index)
-        ):
+        textual = values.index.dtype == object or pd.api.types.is_string_dtype(values.index)
+        if not (isinstance(given, Mapping) or values.index.name or textual):
             raise InputError(
                 "These values are not indexed by subject. Give a dictionary, a Series after "
                 "set_index on the subjects, or a column's name and then the table."
@@ -162,9 +158,8 @@ def visits_at(
     times = pd.to_numeric(pd.Series(np.ravel(np.asarray(at))), errors="coerce").astype(float)
     if not (len(times) and np.isfinite(times).all()):
         raise InputError(f"at must be a table of visits, or some finite times; not {at!r}.")
-    pairs = pd.MultiIndex.from_product(
-        [list(dict.fromkeys(subjects)), times], names=["subject", "time"]
-    )
+    levels = [list(dict.fromkeys(subjects)), times]
+    pairs = pd.MultiIndex.from_product(levels, names=["subject", "time"])
     return pairs.to_frame(index=False)
 
 

@@ -45,9 +45,8 @@ def read_visits(
     if isinstance(data, Cohort):
         return pd.DataFrame({"subject": data.subjects, "time": data.times})
     table, own = open_like(data, reading, columns)
-    visits, found, (subject, time, *_), faults, dated = read_schedule(
-        table, Numbers(table, own), own, origins
-    )
+    numbers = Numbers(table, own)
+    visits, found, (subject, time, *_), faults, dated = read_schedule(table, numbers, own, origins)
     if not (reading.time or (dated and origins)):
         check_time_name(found[1], columns.time)
     for column, empty in ((subject, visits["subject"] == ""), (time, visits["time"].isna())):

@@ -42,11 +42,8 @@ def open_table(data: Data, reading: Reading) -> Table:
 
 def _list_folder(folder: Path) -> Table:
     """Each file is a subject of its name, seen once. So it can be prepared, not fitted."""
-    files = sorted(
-        entry.name
-        for entry in folder.iterdir()
-        if names_a_shape(entry.name) and not entry.name.startswith(".")
-    )
+    visible = (entry.name for entry in folder.iterdir() if not entry.name.startswith("."))
+    files = sorted(filter(names_a_shape, visible))
     if not files:
         raise InputError(f"{folder} is a folder with no shapes in it. Give a table of visits.")
     stems = [

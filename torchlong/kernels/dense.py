@@ -80,11 +80,7 @@ def _by_chunks(
     for group in zip(*(tensor.split(depth) for tensor in (*rows, *columns)), strict=True):
         slices = zip(*(tensor.split(height, dim=1) for tensor in group[: len(rows)]), strict=True)
         # Recomputing in the backward pass keeps one chunk's matrices alive at a time.
-        parts = [
-            checkpoint(
-                function, *part, *group[len(rows) :], use_reentrant=False, preserve_rng_state=False
-            )
-            for part in slices
-        ]
+        recomputed = functools.partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
+        parts = [recomputed(function, *part, *group[len(rows) :]) for part in slices]
         results.append(torch.cat(parts, dim=1))
     return torch.cat(results)

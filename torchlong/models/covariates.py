@@ -44,9 +44,8 @@ def stored(settings: dict[str, Any]) -> list[Covariate]:
 
 def choose_covariates(given: str | Sequence[str] | None, cohort: Cohort) -> list[Covariate]:
     chosen: list[Covariate] = []
-    for entry in filter(
-        None, map(str.strip, given.split(",") if isinstance(given, str) else given or ())
-    ):
+    entries = given.split(",") if isinstance(given, str) else given or ()
+    for entry in filter(None, map(str.strip, entries)):
         known = cohort.others is not None and entry in cohort.others
         name, _, reference = (entry, "", "") if known else map(str.strip, entry.partition("="))
         values = _values(cohort, name)
@@ -96,11 +95,8 @@ def coefficients(
     parameters: dict[str, Any], covariates: Sequence[Covariate], effects: Sequence[str]
 ) -> np.ndarray:
     """``(terms, effects)``."""
-    rows = [
-        [parameters[f"{effect}[{term}]"] for effect in effects]
-        for x in covariates
-        for term in x.terms
-    ]
+    terms = [term for covariate in covariates for term in covariate.terms]
+    rows = [[parameters[f"{effect}[{term}]"] for effect in effects] for term in terms]
     return np.array(rows, dtype=float).reshape(-1, len(effects))
 
 
@@ -121,9 +117,8 @@ def level_of(value: Any) -> str:
 
 def column_named(cohort: Cohort, name: str, role: str) -> pd.Series:
     others = [] if cohort.others is None else list(cohort.others)
-    found = [x for x in others if x == name] or [
-        x for x in others if x.casefold() == name.casefold()
-    ]
+    similar = [x for x in others if x.casefold() == name.casefold()]
+    found = [x for x in others if x == name] or similar
     if cohort.others is None or len(found) != 1:
         raise InputError(
             f"The table has no column for the {role} {name!r}. Besides its subject, time and "
@@ -147,11 +142,8 @@ def _levels(values: pd.Series, reference: str) -> list[str] | None:
     if pd.api.types.is_float_dtype(values) and not reference:
         return None
     present = set(values)
-    levels = [
-        level_of(x)
-        for x in (values.cat.categories if declared else sorted(present))
-        if x in present
-    ]
+    ordered = values.cat.categories if declared else sorted(present)
+    levels = [level_of(x) for x in ordered if x in present]
     words = [x for x in levels if np.isnan(pd.to_numeric(x.replace(",", "."), errors="coerce"))]
     if not (declared or reference) and len(levels) > 2 * len(words) > 0:
         raise InputError(
@@ -166,9 +158,8 @@ def _levels(values: pd.Series, reference: str) -> list[str] | None:
         raise InputError(
             f"The covariate {values.name!r} has no level {reference!r}, only {some(levels)}."
         )
-    if rare := [
-        level for level, count in values.map(level_of).value_counts().items() if 0 < count < 3
-    ]:
+    counts = values.map(level_of).value_counts()
+    if rare := [level for level, count in counts.items() if 0 < count < 3]:
         warn(f"Fewer than three subjects have {values.name!r} {some(map(repr, rare))}.")
     return sorted(levels, key=lambda level: level != reference)
 
@@ -176,12 +167,8 @@ def _levels(values: pd.Series, reference: str) -> list[str] | None:
 def _terms(covariate: Covariate, values: pd.Series) -> np.ndarray:
     if covariate.levels is None:
         numbers = pd.to_numeric(values.astype(object), errors="coerce")
-        refuse(
-            [
-                f"The covariate {covariate.name!r} is {x!r} for {s}, not a number."
-                for s, x in values[numbers.isna()].items()
-            ]
-        )
+        wrong, name = values[numbers.isna()].items(), covariate.name
+        refuse([f"The covariate {name!r} is {x!r} for {s}, not a number." for s, x in wrong])
         return numbers.to_numpy(float)[:, None]
     codes = {level.casefold(): code for code, level in enumerate(covariate.levels)}
     if pd.api.types.is_float_dtype(

@@ -107,9 +107,8 @@ class GeodesicEffects:
         paces, regression = statistics["squared_log_accelerations"], {}
         if self.visits.terms:  # the design is centred, so it leaves the reference time alone
             regression["coefficients"] = statistics["coefficients"]
-            explained = (
-                (self.visits.whole.design @ statistics["coefficients"][:, :2]).square().sum(0)
-            )
+            means = self.visits.whole.design @ statistics["coefficients"][:, :2]
+            explained = means.square().sum(0)
             second, paces = second - explained[0], paces - explained[1]
         reference, priors = first / n, self.priors
         for _ in range(4):  # each update is exact given the other, and they barely interact
@@ -137,12 +136,10 @@ class GeodesicEffects:
     def prior_information(self, individual: Tensor, parameters: Values) -> Tensor:
         identity = torch.diag(individual.new_ones(individual.shape[1]))
         onset = (-individual[:, 1:2]).exp() * (individual[:, :1] * identity[PACE] - identity[STAGE])
-        diagonal = identity[PACE] / parameters["log_acceleration_variance"] + identity[SOURCES].sum(
-            0
-        )
-        return (
-            onset[:, :, None] * onset[:, None] / parameters["time_shift_variance"] + diagonal.diag()
-        )
+        of_pace = identity[PACE] / parameters["log_acceleration_variance"]
+        diagonal = of_pace + identity[SOURCES].sum(0)
+        of_onset = onset[:, :, None] * onset[:, None] / parameters["time_shift_variance"]
+        return of_onset + diagonal.diag()
 
     def widened(self, parameters: Values) -> Values:
         """Starting parameters: every pace starts at 1, which says nothing of their spread."""
@@ -196,8 +193,7 @@ class GeodesicEffects:
         The covariates' coefficients follow, so only what they leave of ``1 / α`` counts.
         """
         slowness = self.visits.unexplained((-individual[:, PACE]).exp())
-        first, cross = self.visits.workers.sum(
-            torch.stack([slowness.square().sum(), -slowness.sum()])
-        )
+        moments = torch.stack([slowness.square().sum(), -slowness.sum()])
+        first, cross = self.visits.workers.sum(moments)
         last = self.visits.size + parameters["time_shift_variance"]
         return slowness, torch.stack([first, cross, cross, last]).view(2, 2)

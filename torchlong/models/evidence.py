@@ -54,9 +54,8 @@ class Quadratics(NamedTuple):
         gradient, hessian = self._combined(noise)
         change = predicted - self.values
         rise = (change * (gradient + torch.einsum("vfg,...vg->...vf", hessian, change) / 2)).sum(-1)
-        base = (
-            self.heights / noise.variances + self.dimensions * (2 * math.pi * noise.variances).log()
-        )
+        constants = self.dimensions * (2 * math.pi * noise.variances).log()
+        base = self.heights / noise.variances + constants
         return -rise - base.sum(-1) / 2
 
     def slopes(self, predicted: Tensor, noise: Noise) -> Tensor:

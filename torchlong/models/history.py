@@ -71,9 +71,8 @@ class History:
             )
         if persistence:
             past = torch.cat([x.predict(rows[:, k]).mean(0) for k, x in subjects.chunks(len(rows))])
-            values += persistence.correction(
-                subjects, past, subject, times, tensor(values[0])
-            ).numpy()
+            correction = persistence.correction(subjects, past, subject, times, tensor(values[0]))
+            values += correction.numpy()
         names = [name + end for name in features for end in ("", "_lower", "_upper")]
         columns = values.clip(*self.result.bounds()).transpose(2, 0, 1).reshape(len(names), -1)
         return dict(zip(names, columns, strict=True))

@@ -62,9 +62,8 @@ class TimeWarped:
         return np.empty(0)
 
     def table(self, effects: np.ndarray) -> pd.DataFrame:
-        return effects_table(
-            self.reference_time, effects[:, 0], effects[:, PACE], effects[:, SOURCES]
-        )
+        sources = effects[:, SOURCES]
+        return effects_table(self.reference_time, effects[:, 0], effects[:, PACE], sources)
 
     def times_at(self, rows: pd.DataFrame, age: float) -> np.ndarray:
         slowness = np.exp(-rows["log_acceleration"].to_numpy())

@@ -71,9 +71,8 @@ class MixedDensity(ABC):
         return some
 
     def chunked_misfit(self, trajectory: Any, individual: Tensor) -> Tensor:
-        return torch.cat(
-            self.chunks.map(lambda span: self.select(span).misfit(trajectory, individual[span]))
-        )
+        parts = self.chunks.map(lambda span: self.select(span).misfit(trajectory, individual[span]))
+        return torch.cat(parts)
 
     def as_reported(self) -> Any:
         other = copy(self)
@@ -91,9 +90,8 @@ class MixedDensity(ABC):
         return self.effects.prior(parameters, individual.shape[1]).draw(generator)
 
     def statistics(self, individual: Tensor, misfit: Tensor, parameters: Values) -> Values:
-        return self.workers.sums(
-            self.effects.statistics(individual) | self.noise.statistics(misfit, parameters)
-        )
+        of_noise = self.noise.statistics(misfit, parameters)
+        return self.workers.sums(self.effects.statistics(individual) | of_noise)
 
     def maximise(self, statistics: Values) -> Values:
         return self.effects.maximise(statistics) | self.noise.maximise(statistics)

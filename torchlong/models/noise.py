@@ -55,9 +55,8 @@ class GaussianNoise:
         deviations = deviations * units[: len(deviations)]
         scales = deviations * (2 * self.totals).rsqrt().clamp(min=least)
         labels = ["noise_std"] if len(scales) == 1 else [f"noise_std[{name}]" for name in names]
-        return {
-            name: Watched(*pair) for name, *pair in zip(labels, deviations, scales, strict=True)
-        }
+        each = zip(labels, deviations, scales, strict=True)
+        return {name: Watched(*pair) for name, *pair in each}
 
 
 @dataclass(frozen=True)

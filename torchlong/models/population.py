@@ -106,9 +106,8 @@ class Population(ABC):
         return other
 
     def as_steps(self, change: Values) -> Tensor:
-        return torch.cat(
-            [(change.get(k, 0 * v) / self.scales[k]).flatten() for k, v in self.values.items()]
-        )
+        steps = [(change.get(k, 0 * v) / self.scales[k]).flatten() for k, v in self.values.items()]
+        return torch.cat(steps)
 
     def with_noise(self, clean: Any, random: np.random.Generator) -> Any:
         """Observations of what :meth:`.results.Trajectory.observe` gives."""

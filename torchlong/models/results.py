@@ -218,9 +218,8 @@ class Result:
                 "effects as individuals=, or use predict with their history."
             )
         rows = effects.set_index("subject").loc[visits["subject"]]
-        if lacking := [
-            x for x in self.trajectory.names if x not in rows or not np.isfinite(rows[x]).all()
-        ]:
+        names = self.trajectory.names
+        if lacking := [x for x in names if x not in rows or not np.isfinite(rows[x]).all()]:
             raise InputError(f"The individuals need a number in each row of {some(lacking)}.")
         values = rows[self.trajectory.names].to_numpy(float, copy=True)
         times = visits["time"].to_numpy(float, copy=True)

@@ -80,9 +80,8 @@ class Subjects:
         if subject is None or times is None:
             subject, times = self.subject, self.times
         each, draws = rows.index_select(1, subject).flatten(0, 1), len(rows)
-        curves = self.population.curves(
-            each, times.repeat(draws), self.middles[subject].repeat(draws)
-        )
+        middles = self.middles[subject].repeat(draws)
+        curves = self.population.curves(each, times.repeat(draws), middles)
         return curves.unflatten(0, (draws, len(subject)))
 
     def log_likelihood(self, rows: Tensor) -> Tensor:

@@ -44,11 +44,10 @@ def choose(accepted: Tensor, proposed: Point, current: Point) -> Point:
     def pick(new: Values, old: Values) -> Values:
         return {k: v if v is old[k] else torch.where(rows, v, old[k]) for k, v in new.items()}
 
+    new, old = proposed.latent, current.latent
+    individual = torch.where(rows, new.individual, old.individual)
     return Point(
-        Latent(
-            pick(proposed.latent.population, current.latent.population),
-            torch.where(rows, proposed.latent.individual, current.latent.individual),
-        ),
+        Latent(pick(new.population, old.population), individual),
         torch.where(rows, proposed.misfit, current.misfit),
         torch.where(accepted, proposed.density, current.density),
         pick(proposed.gradients, current.gradients),

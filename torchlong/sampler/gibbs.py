@@ -46,13 +46,9 @@ def plan_moves(target: Target, information: Values, gradients: bool) -> dict[str
             name = block.name if len(spread) == 1 else f"{block.name}_{row + 1}"
             moves[name] = Move(block, RandomWalk(spread * mask[:, None] / size**0.5, size), alone)
     subjects = information[INDIVIDUAL]
-    moves[INDIVIDUAL] = Move(
-        None,
-        Langevin(cholesky(subjects))
-        if gradients
-        else RandomWalk(subjects.diagonal(dim1=1, dim2=2).rsqrt()),
-        Response(None, subjects),
-    )
+    walk = RandomWalk(subjects.diagonal(dim1=1, dim2=2).rsqrt())
+    proposal: Proposal = Langevin(cholesky(subjects)) if gradients else walk
+    moves[INDIVIDUAL] = Move(None, proposal, Response(None, subjects))
     return moves
 
 
@@ -143,9 +139,8 @@ def move_subjects(
     slope = current.gradients.get(INDIVIDUAL, individual)  # a random walk ignores it
     change = proposal.move(slope, step, _noise(individual, generator), 1.0)
     latent, trajectory = Latent(population, individual + change), model.trajectory(population)
-    proposed = evaluate_subjects(
-        model, trajectory, latent, target.parameters, proposal.needs_gradient
-    )
+    gradients = proposal.needs_gradient
+    proposed = evaluate_subjects(model, trajectory, latent, target.parameters, gradients)
     new_slope = proposed.gradients.get(INDIVIDUAL, individual)
     asymmetry = proposal.asymmetry(change, slope, new_slope, step, 1.0)
     accepted, rate = decide(proposed.density - current.density + asymmetry, generator)

@@ -58,12 +58,8 @@ def laplace_statistics(model: Model, latent: Latent, misfit: Tensor, parameters:
     """
     root = cholesky(model.information(latent, parameters)[INDIVIDUAL])
     axes = torch.diag(root.new_full(root.shape[-1:], root.shape[-1] ** 0.5))
-    points = [
-        model.statistics(
-            latent.individual + unwhiten(root, axis.expand(root.shape[:2])), misfit, parameters
-        )
-        for axis in (*axes, *-axes)
-    ]
+    moves = (unwhiten(root, axis.expand(root.shape[:2])) for axis in (*axes, *-axes))
+    points = [model.statistics(latent.individual + move, misfit, parameters) for move in moves]
     return {name: torch.stack([point[name] for point in points]).mean(0) for name in points[0]}
 
 

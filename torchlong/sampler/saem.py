@@ -106,9 +106,8 @@ def is_over(progress: Progress, settings: Settings) -> bool:
 def conclude(progress: Progress) -> Estimate:
     """The estimate so far."""
     state, history, count, burn_in, found, parameters, means, _ = progress
-    modes = subject_modes(
-        state.target.model.as_reported(), state.latent._replace(population=means), parameters
-    )
+    model = state.target.model.as_reported()
+    modes = subject_modes(model, state.latent._replace(population=means), parameters)
     return Estimate(modes, parameters, history[:count], burn_in or count, found)
 
 
@@ -127,9 +126,8 @@ def iterate(
         point = redraw(target, point, own)
 
     def statistics(latent: Latent) -> Values:
-        return latent.population | model.statistics(
-            latent.individual, point.misfit, target.parameters
-        )
+        own_statistics = model.statistics(latent.individual, point.misfit, target.parameters)
+        return latent.population | own_statistics
 
     drawn = last = statistics(point.latent)
     for number in range(2, 2 + settings.repeats):
@@ -175,34 +173,21 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
         latent = joint_mode(model, latent, parameters, prior_means, _START_EVALUATIONS)
         if settings.expansion:
             latent, prior_means = expand(model, latent, parameters, prior_means, 1.0)
-        parameters = model.maximise(
-            laplace_statistics(model, latent, misfit_at(latent), parameters)
-        )
+        expected = laplace_statistics(model, latent, misfit_at(latent), parameters)
+        parameters = model.maximise(expected)
 
-    averaged = {
-        **latent.population,
-        **model.statistics(latent.individual, misfit_at(latent), parameters),
-    }
+    statistics = model.statistics(latent.individual, misfit_at(latent), parameters)
+    averaged = latent.population | statistics
     information = fresh(model.information(latent, parameters))
-    spreads = {
-        b.name: b.choose_spread(
-            respond(information, b.name, model.workers).information
-            if settings.gradients
-            else information[b.name]
-        )
-        for b in model.blocks
-    }
+    curvatures = information
+    if settings.gradients:
+        names = latent.population
+        curvatures = {k: respond(information, k, model.workers).information for k in names}
+    spreads = {block.name: block.choose_spread(curvatures[block.name]) for block in model.blocks}
     target = Target(model, parameters, latent.population, fresh(spreads))
     moves = plan_moves(target, information, settings.gradients)
-    return State(
-        latent,
-        target,
-        averaged,
-        prior_means,
-        information,
-        moves,
-        begin_tuning(moves, latent.individual),
-    )
+    tuning = begin_tuning(moves, latent.individual)
+    return State(latent, target, averaged, prior_means, information, moves, tuning)
 
 
 def _maximise(target: Target, statistics: Values, prior_means: Values) -> Target:

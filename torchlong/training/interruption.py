@@ -27,9 +27,8 @@ def deferred_signals() -> Iterator[list[int]]:
             raise KeyboardInterrupt
 
     main = threading.current_thread() is threading.main_thread()
-    taken = [
-        number for number, usual in _DEFAULTS.items() if main and signal.getsignal(number) == usual
-    ]
+    defaults = _DEFAULTS.items()
+    taken = [number for number, usual in defaults if main and signal.getsignal(number) == usual]
     for number in taken:
         signal.signal(number, handle)
     try:

@@ -81,9 +81,8 @@ class ModelChoice:
             model, cohort = self._common_objects(model, cohort)
         named, common = split_labels(self.reading.label)
         if isinstance(model.template, Mapping):
-            shapes = {
-                k: read_shape(v, label=named.get(k, common)) for k, v in model.template.items()
-            }
+            given = model.template.items()
+            shapes = {k: read_shape(v, label=named.get(k, common)) for k, v in given}
             return replace(model, template=shapes), cohort
         if model.template is not None:
             model = replace(model, template=read_shape(model.template, label=common))

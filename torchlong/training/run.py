@@ -55,12 +55,8 @@ def train(
         if out:
             workers.lead(lambda: held.enter_context(claimed(out, overwrite, resume)))
         saved = checkpoints.read() if resume else None
-        if (
-            out
-            and resume
-            and not saved
-            and (finished := _finished(job, out, checkpoints, overwrite))
-        ):
+        finished = out and resume and not saved and _finished(job, out, checkpoints, overwrite)
+        if finished:
             return finished
         with torch.inference_mode(False), torch.enable_grad():
             result = _Training(job, fingerprint, checkpoints, saved).run(progress and workers.leads)
@@ -111,9 +107,8 @@ class _Training:
             with pooling(job.workers) as messages:
                 problem = bind(job.model, self._cohort, self._visits, saved and saved["start"])
             self._warnings = saved["warnings"] if saved else self._warnings + messages.warnings
-            settings = replace(
-                SAMPLERS[job.sampler], **problem.schedule if job.sampler == "fast" else {}
-            )
+            schedule = problem.schedule if job.sampler == "fast" else {}
+            settings = replace(SAMPLERS[job.sampler], **schedule)
             settings = replace(settings, iterations=job.iterations or settings.iterations)
             progress = self._first_progress(problem, settings, report)
             progress, received = self._sample(problem, settings, progress, report)

@@ -36,9 +36,8 @@ def panels_for(
     if not isinstance(figure, Figure | SubFigure):
         raise InputError(f"figure must be a matplotlib Figure or SubFigure, not {figure!r}.")
     if isinstance(figure, Chart):
-        figure.set_size_inches(
-            max(6.8, size[0] * columns), max(3.8 * (count == 1), size[1] * rows) + 0.7
-        )
+        height = max(3.8 * (count == 1), size[1] * rows) + 0.7
+        figure.set_size_inches(max(6.8, size[0] * columns), height)
     elif figure.figure.get_layout_engine() is None:
         figure.figure.set_layout_engine("constrained")  # which alone makes room for the legend
     panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]

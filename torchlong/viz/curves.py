@@ -87,11 +87,8 @@ def plot_forecasts(
             panel.fill_between(across, *band, color=colour, alpha=0.2, linewidth=0)
             panel.plot(across, rows[feature], "--", color=colour)
         entries.append((Line2D([], [], color=colour), str(name)))
-    add_legend(
-        figure,
-        entries,
-        f"Dots are observed and dashes forecast, with {level:.0%} predictive bands",
-    )
+    key = f"Dots are observed and dashes forecast, with {level:.0%} predictive bands"
+    add_legend(figure, entries, key)
     return figure
 
 

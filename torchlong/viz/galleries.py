@@ -39,9 +39,8 @@ def ages(result: Result, times: np.ndarray, colour: str | None) -> Gallery:
 def sources(result: Result, numbers: Sequence[int]) -> Gallery:
     rows, scale = source_pictures(result, numbers, (-3, -1.5, 0, 1.5, 3))
     rows[:-1] = [[one._replace(caption="") for one in row] for row in rows[:-1]]
-    return Gallery(
-        rows, scale, [f"source {number}" for number in numbers], unit=labels.length(result)
-    )
+    captions = [f"source {number}" for number in numbers]
+    return Gallery(rows, scale, captions, unit=labels.length(result))
 
 
 def tensors(result: Result, times: np.ndarray, subjects: list[str]) -> Gallery:
@@ -55,12 +54,8 @@ def tensors(result: Result, times: np.ndarray, subjects: list[str]) -> Gallery:
         one._replace(caption=f"{one.caption}\n{labels.when(result, time, digits)}")
         for one, time in zip(rows[-1], times, strict=True)
     ]
-    return Gallery(
-        rows,
-        ANISOTROPY,
-        ["average", *(labels.short(x, 16) for x in subjects)] if subjects else (),
-        oblique_axes(result),
-    )
+    names = ["average", *(labels.short(x, 16) for x in subjects)] if subjects else ()
+    return Gallery(rows, ANISOTROPY, names, oblique_axes(result))
 
 
 def subject(
@@ -92,24 +87,16 @@ def subject(
     scale = Scale(f"error or SD ({labels.length(result)})", "viridis", 0, most or 1.0)
     who = labels.short(seen.subjects[0], 16)
     key = f"{who}\nobserved: orange\nfitted: grey\nforecast: blue"
-    return Gallery(
-        [above, below],
-        scale,
-        [key, "error of the fit;\nSD of the forecast"],
-        unit=labels.length(result),
-    )
+    captions = [key, "error of the fit;\nSD of the forecast"]
+    return Gallery([above, below], scale, captions, unit=labels.length(result))
 
 
 def plot_gallery(gallery: Gallery, plotter: pv.Plotter | None, off_screen: bool) -> pv.Plotter:
     rows, scale, names, axes, unit = gallery
     everything = [one for row in rows for one in row]
     axes = view_axes(everything, True) if axes is None else axes
-    local = (
-        np.vstack(
-            [x.in_3d().points.numpy() for one in everything for x in (*one.shapes, *one.overlay)]
-        )
-        @ axes.T
-    )
+    every_shape = (x for one in everything for x in (*one.shapes, *one.overlay))
+    local = np.vstack([x.in_3d().points.numpy() for x in every_shape]) @ axes.T
     low, high = local.min(0), local.max(0)
     extent = np.maximum(high - low, 0.25 * (high - low).max())
 
@@ -155,15 +142,9 @@ def _add_picture(plotter: pv.Plotter, picture: Picture, scale: Scale, shift: np.
     for index, shape in enumerate(picture.shapes):
         mesh = shape.to_pyvista().translate(shift)
         values = picture.values[index] if picture.values else None
-        scenes.add_shape(
-            plotter,
-            mesh,
-            shape.order,
-            values,
-            scale,
-            color=picture.colour,
-            opacity=0.6 if picture.overlay and shape.order == 3 else 1,
-        )
+        opacity = 0.6 if picture.overlay and shape.order == 3 else 1
+        look = {"color": picture.colour, "opacity": opacity}
+        scenes.add_shape(plotter, mesh, shape.order, values, scale, **look)
     for shape in picture.overlay:
         mesh = shape.to_pyvista().translate(shift)
         style: dict[str, Any] = {"line_width": 1.5, "point_size": 7}

@@ -33,9 +33,8 @@ def plot_grid(result: Result, ages: np.ndarray, figure: Figure | None) -> Figure
     centres, momenta, _, points = (x.numpy() for x in trajectory.frames(ages, grid.reshape(-1, 2)))
     low, high = points.min((0, 1)) - step / 2, points.max((0, 1)) + step / 2
     aspect = float(np.clip((high - low)[1] / (high - low)[0], 0.4, 2))
-    figure, panels = panels_for(
-        figure, len(ages), 4 if len(ages) != 5 else 5, (3.1, 2.7 * aspect + 0.7)
-    )
+    columns = 4 if len(ages) != 5 else 5
+    figure, panels = panels_for(figure, len(ages), columns, (3.1, 2.7 * aspect + 0.7))
     reach = np.linalg.norm(momenta, axis=-1).max() / (2.5 * step) or 1.0
     for k, (panel, picture) in enumerate(zip(panels, course.at(ages), strict=True)):
         moved = points[k].reshape(grid.shape)
@@ -46,9 +45,8 @@ def plot_grid(result: Result, ages: np.ndarray, figure: Figure | None) -> Figure
                 panel.plot(*shape.points.T, "o", color=COLOURS[0], markersize=4)
             else:
                 segments = list(shape.points[shape.cells].numpy())
-                panel.add_collection(
-                    LineCollection(segments, color=COLOURS[0], linewidth=2, capstyle="round")
-                )
+                outline = LineCollection(segments, color=COLOURS[0], linewidth=2, capstyle="round")
+                panel.add_collection(outline)
         panel.quiver(
             *centres[k].T,
             *momenta[k].T,

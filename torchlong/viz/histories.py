@@ -45,9 +45,8 @@ def of_subjects(
 def fine_times(result: Result, history: Cohort, at: np.ndarray | None) -> pd.DataFrame:
     """For each subject, from the last visit to the end of the forecast."""
     tables = []
-    for name, times in pd.Series(history.times).groupby(
-        np.array(history.subjects, object), sort=False
-    ):
+    subjects = np.array(history.subjects, object)
+    for name, times in pd.Series(history.times).groupby(subjects, sort=False):
         end = _horizon(result, times.max()) if at is None else at.max()
         grid = np.linspace(times.max(), max(end, times.max()), 30)
         tables.append(pd.DataFrame({result.columns.subject: name, result.columns.time: grid}))

@@ -48,13 +48,11 @@ def plot_individuals(result: Result, colour: pd.Series | None, figure: Figure | 
                 "color": COLOURS[k % len(COLOURS)],
                 "marker": _MARKERS[k % len(_MARKERS)],
             }
-            entries += [
-                (panel.scatter(**points[values == level], **look, **style), level_of(level))
-            ]
+            dots = panel.scatter(**points[values == level], **look, **style)
+            entries += [(dots, level_of(level))]
         if graded:
-            shades = panel.scatter(
-                **points[values.notna()], c=values.dropna(), cmap="viridis", **style
-            )
+            known = points[values.notna()]
+            shades = panel.scatter(**known, c=values.dropna(), cmap="viridis", **style)
         panel.axhline(1, color="0.6", linewidth=0.7, zorder=0)
         panel.set_yscale("log")
         panel.yaxis.set_major_locator(FixedLocator(_ticks(*panel.get_ylim())))

@@ -32,9 +32,8 @@ def write_movie(course: Course, ages: np.ndarray, path: Path) -> None:
 
 def _write_gif(frames: list[np.ndarray], path: Path) -> None:
     # One palette for all, or the colours would flicker.
-    palette = Image.fromarray(np.vstack(frames[:: -(-len(frames) // 6)])).quantize(
-        method=Image.Quantize.MAXCOVERAGE
-    )
+    sample = Image.fromarray(np.vstack(frames[:: -(-len(frames) // 6)]))
+    palette = sample.quantize(method=Image.Quantize.MAXCOVERAGE)
     first, *rest = (
         Image.fromarray(x).quantize(palette=palette, dither=Image.Dither.NONE) for x in frames
     )
@@ -44,9 +43,8 @@ def _write_gif(frames: list[np.ndarray], path: Path) -> None:
 def _write_mp4(frames: list[np.ndarray], path: Path) -> None:
     import imageio_ffmpeg
 
-    writer = imageio_ffmpeg.write_frames(
-        str(path.absolute()), frames[0].shape[1::-1], fps=_RATE, quality=8
-    )
+    size = frames[0].shape[1::-1]
+    writer = imageio_ffmpeg.write_frames(str(path.absolute()), size, fps=_RATE, quality=8)
     writer.send(None)
     for frame in frames:
         writer.send(np.ascontiguousarray(frame))

@@ -73,9 +73,8 @@ class Course:
             raise InputError("Points have no area or length to shrink. Use the colour speed.")
         if colour == "rate" and not all(shape.encloses() for shape in self.earliest):
             raise InputError("Only closed shapes have an outward rate. Use the colour speed.")
-        values = [
-            x for one in self.at(np.linspace(self.first, self.last, 11)) for x in one.values or ()
-        ]
+        pictures = self.at(np.linspace(self.first, self.last, 11))
+        values = [x for one in pictures for x in one.values or ()]
         most = max(float(np.nanmax(np.abs(np.concatenate(values)))), 1e-12)
         self.scale = Scale(
             f"speed ({labels.length(result)} {labels.per_time(result)})", "viridis", 0, most
@@ -126,19 +125,13 @@ def source_pictures(
     signed = all(shape.order == shape.points.shape[1] for shape in middle)
     for source in sources:
         weights = np.outer(deviations, np.arange(trajectory.sources) == source - 1).astype(float)
-        objects = trajectory.shapes(
-            torch.from_numpy(np.zeros(len(weights))), torch.from_numpy(weights)
-        )
+        stages = torch.from_numpy(np.zeros(len(weights)))
+        objects = trajectory.shapes(stages, torch.from_numpy(weights))
         row = []
         for deviation, *shapes in zip(deviations, *objects.values(), strict=True):
             moves = [_displacement(*pair, signed) for pair in zip(shapes, middle, strict=True)]
-            row.append(
-                Picture(
-                    shapes,
-                    moves,
-                    f"{deviation:+g} SD".replace("-", "−") if deviation else "average",
-                )
-            )
+            caption = f"{deviation:+g} SD".replace("-", "−") if deviation else "average"
+            row.append(Picture(shapes, moves, caption))
         rows.append(row)
     most = max(np.abs(x).max() for row in rows for one in row for x in one.values or ()) or 1.0
     if signed:

@@ -45,6 +45,5 @@ class Product(Manifold):
     def _each(self, method: str, *tensors: Tensor) -> list[Tensor]:
         sizes = [factor.size for factor in self.factors]
         parts = (tensor.split(sizes, -1) for tensor in torch.broadcast_tensors(*tensors))
-        return [
-            getattr(factor, method)(*own) for factor, *own in zip(self.factors, *parts, strict=True)
-        ]
+        each = zip(self.factors, *parts, strict=True)
+        return [getattr(factor, method)(*own) for factor, *own in each]

@@ -112,7 +112,6 @@ def _logarithm(matrix: Tensor) -> Tensor:
     slopes = slopes * (spectrum.unsqueeze(-1) * spectrum.unsqueeze(-2)).sqrt()
     result = axes * logs.unsqueeze(-2) @ axes.mT
     for _ in range(2):
-        result = (
-            result + axes @ (axes.mT @ (matrix - _exponential(result)) @ axes / slopes) @ axes.mT
-        )
+        residual = matrix - _exponential(result)
+        result = result + axes @ (axes.mT @ residual @ axes / slopes) @ axes.mT
     return result

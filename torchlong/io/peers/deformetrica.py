@@ -158,11 +158,8 @@ def _starts(files: dict[str, Path]) -> dict[str, np.ndarray]:
     rows = {option: _rows(path) for option, path in files.items()}
     if "momenta" in rows:  # there may be a first line "count n d"
         first, *rest = rows["momenta"]
-        if (
-            len(first) == 3
-            and rest
-            and [first[0] * first[1], first[2]] == [len(rest), len(rest[0])]
-        ):
+        announced = [first[0] * first[1], first[2]] if len(first) == 3 else None
+        if rest and announced == [len(rest), len(rest[0])]:
             if first[0] != 1:
                 raise InputError(f"{files['momenta']} holds {first[0]:g} sets of momenta, not one.")
             rows["momenta"] = rest

@@ -52,9 +52,8 @@ def is_entry(name: str) -> bool:
 
 def write_files(result: Result, folder: Path) -> None:
     tensors = result.trajectory.tensors() | (result.anatomies.tensors() if result.anatomies else {})
-    arrays = {name: getattr(result, name) for name in _ARRAYS} | {
-        _LOCAL + k: v for k, v in result.local.items()
-    }
+    local = {_LOCAL + k: v for k, v in result.local.items()}
+    arrays = {name: getattr(result, name) for name in _ARRAYS} | local
     tensors |= {name: torch.from_numpy(np.array(x)) for name, x in arrays.items() if x is not None}
     write_durably(folder / TENSORS, save({k: v.contiguous().clone() for k, v in tensors.items()}))
     checksums = {TENSORS: _checksum((folder / TENSORS).read_bytes())}

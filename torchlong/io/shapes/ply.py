@@ -46,9 +46,8 @@ def read_ply(raw: bytes) -> pv.PolyData:
         if "tristrips" in found:
             raise InputError("It holds triangle strips. Export it with faces.")
         if found.get("face"):
-            corners = found["face"][
-                "vertex_index" if "vertex_index" in found["face"] else "vertex_indices"
-            ]
+            key = "vertex_index" if "vertex_index" in found["face"] else "vertex_indices"
+            corners = found["face"][key]
             return pv.PolyData(points, faces=_stream(corners))
         if found.get("edge"):
             ends = np.hstack([found["edge"][end] for end in ("vertex1", "vertex2")])

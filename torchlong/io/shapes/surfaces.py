@@ -31,10 +31,8 @@ def read_gifti(raw: bytes, path: Path) -> Shape:
             continue
         sizes = [int(array.get(f"Dim{k}", "1")) for k in range(2)]
         vertices = array.get("Intent") == _INTENTS[0]
-        limits.check_limit(
-            math.prod(sizes) // 3,
-            *((limits.VERTICES, "vertices") if vertices else (limits.CELLS, "cells")),
-        )
+        limit = (limits.VERTICES, "vertices") if vertices else (limits.CELLS, "cells")
+        limits.check_limit(math.prod(sizes) // 3, *limit)
         if array.get("Encoding") == "ExternalFileBinary":
             raise InputError("Its data are in another file. Save it with them inside.")
         if array.get("Encoding") == "GZipBase64Binary":

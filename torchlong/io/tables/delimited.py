@@ -87,12 +87,8 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
         if not pd.api.types.is_numeric_dtype(dtype):
             safe.isetitem(place, frame.iloc[:, place].astype(object).map(_escaped))
     # Where the separator is a semicolon or a tab, those would start a new cell.
-    risky = any(
-        re.search("[;\t\r]", str(cell))
-        for cell in itertools.chain(
-            safe, *(c for _, c in safe.select_dtypes(exclude="number").items())
-        )
-    )
+    texts = (column for _, column in safe.select_dtypes(exclude="number").items())
+    risky = any(re.search("[;\t\r]", str(cell)) for cell in itertools.chain(safe, *texts))
     quoting = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
     safe.to_csv(path, index=False, lineterminator="\n", quoting=quoting)
 

@@ -142,10 +142,8 @@ def holds_dates(cells: pd.Series) -> bool:
 
 
 def _why_no_score(name: str, numbers: Numbers, visits: pd.DataFrame) -> str | None:
-    if (
-        names.stem(name) in (*names.TIME, *names.DATE, *names.BIRTH)
-        or names.words(name) & names.TIME_WORDS
-    ):
+    timelike = names.stem(name) in (*names.TIME, *names.DATE, *names.BIRTH)
+    if timelike or names.words(name) & names.TIME_WORDS:
         return "a time"
     if not numbers.holds_numbers(name):
         return "text" if numbers[name].faults else "empty"

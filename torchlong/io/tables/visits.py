@@ -48,11 +48,8 @@ def read_schedule(
     if time == subject:
         raise InputError(f"{table.where}: {time!r} is used twice, as the subject and the time.")
     cells, columns, name = table.cells[time], [subject, time], time
-    if (
-        roles.holds_dates(cells)
-        or names.stem(time) in names.DATE
-        or all(map(dates.is_compact, cells.head(1000)))
-    ):
+    dated = roles.holds_dates(cells) or names.stem(time) in names.DATE
+    if dated or all(map(dates.is_compact, cells.head(1000))):
         days, starts, name, origins = _days(
             table, numbers, subjects, time, reading, known or {}, faults
         )

@@ -43,9 +43,8 @@ class AnatomyChannel(ShapeChannel):
             for _, _, x in found.locals
         ]
         noise = trajectory.law.harmonics.patterns**2 @ trajectory.law.variances()[2]
-        local["point_variances"] = np.stack(
-            [layout.at_points(np.square(across).mean(0)), layout.at_points(noise)]
-        )
+        between = layout.at_points(np.square(across).mean(0))
+        local["point_variances"] = np.stack([between, layout.at_points(noise)])
 
         motions = result.motions
         if motions is not None:

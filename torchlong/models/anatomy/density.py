@@ -117,33 +117,23 @@ class AnatomyDensity(DeformationDensity):
         vertices = ruler.layout.vertex[harmonics.probes]
         self._probes = self.visits.subject.new_tensor(vertices)
         self._analysis = like.new_tensor(harmonics.from_probes())
-        self._normals = joined(
-            [
-                ruler.layout.directions(x)[None, harmonics.probes]
-                for s in subjects
-                for x in s.predicted
-            ]
-        )
+        shapes = (shape for subject in subjects for shape in subject.predicted)
+        self._normals = joined([ruler.layout.directions(x)[None, harmonics.probes] for x in shapes])
         heights = (self._normals * joined([s.predicted[:, vertices] for s in subjects])).sum(-1)
-        self._targets = (
-            joined([s.level.coefficients for s in subjects]) + heights @ self._analysis.T
-        )
-        shapely = np.argsort(harmonics.static_bands, kind="stable")[
-            (harmonics.static_bands == SIZE).sum() :
-        ]
+        gaps = joined([s.level.coefficients for s in subjects])
+        self._targets = gaps + heights @ self._analysis.T
+        sizes = (harmonics.static_bands == SIZE).sum()
+        shapely = np.argsort(harmonics.static_bands, kind="stable")[sizes:]
         self._broad, self._broad_static = (
             self.visits.subject.new_tensor(x[:WATCHED])
             for x in (np.argsort(harmonics.bands, kind="stable"), shapely)
         )
         self._weights = joined([s.weights for s in subjects])[:, None]
         self._offsets = joined([s.offsets for s in subjects])[:, None]
-        self.noise = Variances.of(
-            Bands.of(harmonics, like),
-            like.new_tensor([s.lever for s in subjects]),
-            like.new_tensor([(s.weights > 0).sum() for s in subjects]),
-            ruler.radius,
-            self.workers,
-        )
+        levers = like.new_tensor([s.lever for s in subjects])
+        counts = like.new_tensor([(s.weights > 0).sum() for s in subjects])
+        bands = Bands.of(harmonics, like)
+        self.noise = Variances.of(bands, levers, counts, ruler.radius, self.workers)
 
     def _settle(self, latent: Latent, given: Tensor | None) -> Values:
         """Set the priors that the data must tell the scale of. Gives the starting parameters."""
@@ -161,9 +151,8 @@ class AnatomyDensity(DeformationDensity):
         self._distrust = (1 / (1 + (_OUTWEIGHED * change / anatomy.clamp(min=1e-30)) ** 2)).item()
         if given is None:  # the first sources were drawn from size too, so count all of it
             whole = means + middle_factors(individual) @ factors
-            sizes = (
-                sizes + self._distrust * workers.mean((whole @ bands.basis).square()) @ bands.static
-            )
+            squares = workers.mean((whole @ bands.basis).square())
+            sizes = sizes + self._distrust * squares @ bands.static
         self.noise = replace(self.noise, size_variance=_SIZE_DISCOUNT**self._distrust * sizes)
         found = self.noise.maximise(workers.sums(self.noise.statistics(misfit)))
         if given is None:  # the paces have yet to explain what they can
@@ -175,10 +164,8 @@ class AnatomyDensity(DeformationDensity):
         free = velocity + workers.sum(paces @ (precisions * slopes)) / total
         levers = self.noise.levers[:, None]
         actual = (found["noise_variance"] + levers * found["change_variance"]) @ bands.within.T
-        errors = (
-            workers.sum(paces.square() @ (precisions.square() * actual / (levers + 1e-300)))
-            / total**2
-        )
+        scatters = precisions.square() * actual / (levers + 1e-300)
+        errors = workers.sum(paces.square() @ scatters) / total**2
         signal = torch.stack([free.square() - errors, _LEAST_SIGNAL * errors]) @ bands.within
         prior = bands.within @ (~bands.uniform * bands.within.sum(0) / signal.amax(0))
         self._smoothness = prior * errors * total
@@ -192,9 +179,8 @@ class AnatomyDensity(DeformationDensity):
         own = middle_factors(individual)
         stages = individual[:, STAGE] + (means @ pulls.T - own @ prior) @ inverse[0]
         error = inverse[0, 0].item()
-        self.effects = find_effects(
-            self.visits, stages, paces, error, precisions @ velocity.square(), self._distrust
-        )
+        of_paces = precisions @ velocity.square()
+        self.effects = find_effects(self.visits, stages, paces, error, of_paces, self._distrust)
         cautious = replace(bands, caution=self.effects.stage_error / error)
         self.noise = replace(self.noise, bands=cautious)
         moments = self.effects.maximise(workers.sums(self.effects.statistics(individual)))
@@ -203,9 +189,8 @@ class AnatomyDensity(DeformationDensity):
         return moments | {"log_acceleration_variance": given} | found
 
     def _keep(self, rows: slice) -> None:
-        self._normals, self._targets, self._weights, self._offsets = (
-            x[rows] for x in (self._normals, self._targets, self._weights, self._offsets)
-        )
+        arrays = (self._normals, self._targets, self._weights, self._offsets)
+        self._normals, self._targets, self._weights, self._offsets = (x[rows] for x in arrays)
 
     def trajectory(self, population: Values) -> _Shared:
         deformation = self.deformation(population)
@@ -253,9 +238,8 @@ class AnatomyDensity(DeformationDensity):
         bands = self.noise.bands
         static = (means @ bands.basis).square() @ bands.static
         sloping = self.noise.levers[:, None] * slopes.square() @ bands.within
-        return torch.column_stack(
-            [static, sloping, scatter @ bands.within, penalty.expand(len(means))]
-        )
+        shared = penalty.expand(len(means))
+        return torch.column_stack([static, sloping, scatter @ bands.within, shared])
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         deformation, individual = self.deformation(latent.population), latent.individual
@@ -269,10 +253,8 @@ class AnatomyDensity(DeformationDensity):
         places = torch.diag(paces.new_ones(individual.shape[1]))
         pace, places = places[PACE], middle_factors(places).T
         data = places.T @ factors @ static @ factors.T @ places
-        data = (
-            data
-            + (paces.square() * (precisions @ factors[0].square()))[:, None, None] * pace.diag()
-        )
+        of_pace = paces.square() * (precisions @ factors[0].square())
+        data = data + of_pace[:, None, None] * pace.diag()
         return self.curvatures.of_blocks(
             deformation,
             static,
@@ -342,6 +324,5 @@ class AnatomyDensity(DeformationDensity):
         moved = self.curvatures.of_points(deformation.template - self.blocks[0].prior_mean)
         spread = (bands.static @ bands.static_variances(parameters))[self._broad_static]
         spread = (spread + (factors[1:] @ basis).square().sum(0)) / subjects
-        return watched | {
-            "template": watch_template(moved @ basis, spread, self._first_velocity @ basis)
-        }
+        template = watch_template(moved @ basis, spread, self._first_velocity @ basis)
+        return watched | {"template": template}

@@ -53,12 +53,8 @@ class RecruitedEffects(GeodesicEffects):
     def watch(self, individual: Tensor, parameters: Values) -> dict[str, Watched]:
         """The standard errors are larger than known effects would give, by what is hidden."""
         hidden = self.hidden, self.hidden, self.blurred
-        watched = {
-            name: Watched(value, scale / max(1 - share, _HOLD))
-            for (name, (value, scale)), share in zip(
-                super().watch(individual, parameters).items(), hidden, strict=True
-            )
-        }
+        known = zip(super().watch(individual, parameters).items(), hidden, strict=True)
+        watched = {k: Watched(x.value, x.scale / max(1 - share, _HOLD)) for (k, x), share in known}
         spread, scale = watched["time_shift_std"]  # whose reported error has this doubt too
         return watched | {"time_shift_std": Watched(spread, scale.hypot(self.hidden * spread))}
 
@@ -88,9 +84,8 @@ def find_effects(
         return visits.unexplained(values - workers.mean(values))
 
     ages, stages = centred(paces * visits.middle), centred(stages)
-    squares, cross, total = workers.sum(
-        torch.stack([ages @ ages, ages @ stages, stages @ stages])
-    ).tolist()
+    products = torch.stack([ages @ ages, ages @ stages, stages @ stages])
+    squares, cross, total = workers.sum(products).tolist()
     freedom = max(1, count - 2 - len(visits.terms))
     scatter = max(total - cross**2 / (squares + 1e-12), 0) / freedom + 1e-12
     # The slope's prior is normal about a half, and as wide.

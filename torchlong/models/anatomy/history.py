@@ -51,9 +51,8 @@ def _forecast(found: Measurement, request: ForecastDraws) -> tuple[np.ndarray, .
         ahead = time - measured.centre
         variances = noise * (1 + 1 / measured.weights.sum()) + ahead**2 * paces.variances
         shares = paces.chances.cumsum() - paces.chances / 2
-        departures = ahead * np.interp(
-            quantiles, shares, paces.changes - paces.chances @ paces.changes
-        )
+        centred = paces.changes - paces.chances @ paces.changes
+        departures = ahead * np.interp(quantiles, shares, centred)
         by_pace = harmonics.patterns @ paces.effects
         total = harmonics.patterns**2 @ variances + by_pace**2 * departures.var()
         deviations.append(np.sqrt(layout.at_points(total)))

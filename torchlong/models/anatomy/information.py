@@ -30,9 +30,8 @@ class Curvatures:
         self._vertex = torch.as_tensor(layout.vertex, device=template.device)
         self._probes = self._vertex[harmonics.probes]
         # From displacements of the probes to the harmonics' coefficients.
-        self._seen = template.new_tensor(
-            harmonics.from_probes()[..., None] * directions[harmonics.probes]
-        )
+        analysis = harmonics.from_probes()[..., None]
+        self._seen = template.new_tensor(analysis * directions[harmonics.probes])
         self._directions = template.new_tensor(roots * directions)
         self._areas = template.new_tensor(layout.areas(harmonics.weights))
         self._patterns = template.new_tensor(roots * harmonics.patterns)
@@ -80,12 +79,10 @@ class Curvatures:
         metrics = [slope.diag() + (1 - distrust) ** 2 * staged, *sources]
         fields = self._of_basis(gram @ self._white)
         momenta = torch.stack([_rounded(fields.T @ x @ fields) for x in metrics])
-        everywhere = self._kernel.matrix(
-            deformation.template[self._vertex], deformation.control_points
-        )
-        finest = self._beyond(
-            ((everywhere @ self._white)[..., None] * self._directions[:, None]).flatten(1)
-        )
+        points = deformation.template[self._vertex]
+        everywhere = self._kernel.matrix(points, deformation.control_points)
+        across = (everywhere @ self._white)[..., None] * self._directions[:, None]
+        finest = self._beyond(across.flatten(1))
 
         # Moving a control point moves its bump.
         arms = deformation.template[self._probes, None] - deformation.control_points

@@ -49,11 +49,8 @@ class AnatomyLaw(NamedTuple):
         harmonics = self.harmonics
         static = membership(harmonics.static_objects, harmonics.static_bands)[1]
         within = membership(harmonics.objects, harmonics.bands)[1]
-        return (
-            static @ self.anatomy_variance,
-            within @ self.change_variance,
-            within @ self.noise_variance,
-        )
+        change, noise = within @ self.change_variance, within @ self.noise_variance
+        return static @ self.anatomy_variance, change, noise
 
     def working_variances(self) -> tuple[np.ndarray, ...]:
         """Likewise, as the likelihood has them."""

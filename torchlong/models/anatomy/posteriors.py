@@ -114,13 +114,11 @@ class Measurement:
     def evidence(self) -> Lines:
         law, noise = anatomy_trajectory(self.result).law, self.result.parameters["noise_std"]
         variances, scales = law.working_variances(), np.square(np.atleast_1d(noise))
-        columns = zip(
-            *(_lines(x, law.harmonics, variances, scales) for x in self.locals), strict=True
-        )
+        each = (_lines(x, law.harmonics, variances, scales) for x in self.locals)
+        columns = zip(*each, strict=True)
         owners = np.arange(len(self.locals)).repeat([len(x.factors) for x in self.locals])
-        return Lines._make(
-            [*(tensor(np.concatenate(x)) for x in columns), torch.from_numpy(owners)]
-        )
+        parts = (tensor(np.concatenate(x)) for x in columns)
+        return Lines._make([*parts, torch.from_numpy(owners)])
 
     @cached_property
     def subjects(self) -> Subjects:
@@ -138,9 +136,8 @@ class Measurement:
         rows[..., PACE] += tensor(_NODES)[:, None] * deviations[:, PACE]
         nudge = deviations * (torch.ones_like(deviations).cumsum(1) == 1)
         sides = torch.cat([rows - nudge, rows, rows + nudge])
-        densities = [
-            some.log_joint(sides[:, chosen]) for chosen, some in subjects.chunks(len(sides))
-        ]
+        chunks = subjects.chunks(len(sides))
+        densities = [some.log_joint(sides[:, chosen]) for chosen, some in chunks]
         below, middle, above = torch.cat(densities, 1).chunk(3)  # a parabola, given the pace
         bend = 2 * middle - below - above
         marginal = middle + (above - below).square() / (8 * bend) - bend.log() / 2
@@ -226,9 +223,8 @@ def _measure(
         ends = np.cumsum([*map(len, series[batch])])[:-1]
         points = trajectory.points(at[:, 0], at[:, 1:]).numpy()
         nudged = (at[:, None] + torch.cat([steps.diag(), -steps.diag()])).flatten(0, 1)
-        sides = trajectory.points(nudged[:, 0], nudged[:, 1:], probes).unflatten(
-            0, (len(at), 2, -1)
-        )
+        moved = trajectory.points(nudged[:, 0], nudged[:, 1:], probes)
+        sides = moved.unflatten(0, (len(at), 2, -1))
         normals = np.stack([ruler.layout.directions(x)[harmonics.probes] for x in points])
         moves = np.einsum("vfpd,vpd->vpf", (sides[:, 0] - sides[:, 1]).numpy(), normals)
         jacobians = np.split(analysis @ moves / (2 * steps.numpy()), ends)
@@ -250,9 +246,8 @@ def _lines(
     (factors, jacobians, measured), (anatomy, change, noise) = local, variances
     weights, offsets, lever = measured.weights, measured.offsets[:, None, None], measured.lever
     # The residuals, and how the mean and the slope of the factors move them.
-    table = np.concatenate(
-        [measured.level.coefficients[..., None], jacobians, offsets * jacobians], 2
-    )
+    residuals = measured.level.coefficients[..., None]
+    table = np.concatenate([residuals, jacobians, offsets * jacobians], 2)
     mean, slope, sloping = measured.mean(table), measured.slope(table), noise + lever * change
     scatter = (table - mean - offsets * slope) * np.sqrt(weights[:, None] / noise)[..., None]
     static = harmonics.static.T @ mean / np.sqrt(anatomy)[:, None]
@@ -269,7 +264,6 @@ def _lines(
         constant += bool(lever) * np.log(sloping[own] / scale).sum()
     gram, count = np.stack(products), len(factors)
     shared = gram[:, 0, 0], -2 * gram[:, 0, 1:], 2 * gram[:, 1:, 1:], np.array(dimensions), constant
-    contrasts = np.column_stack(
-        [weights / weights.sum(), weights * measured.offsets / (lever or 1)]
-    )
+    of_slope = weights * measured.offsets / (lever or 1)
+    contrasts = np.column_stack([weights / weights.sum(), of_slope])
     return [factors, *(np.repeat([x / count], count, 0) for x in shared), contrasts]

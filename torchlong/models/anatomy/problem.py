@@ -71,9 +71,8 @@ class AnatomyProblem(ShapeProblem):
         harmonics = visits.workers.lead(
             lambda: find_harmonics(Layout(parts, template), template, self._aligned)
         )
-        start = start | {
-            _HARMONICS + k: torch.from_numpy(x) for k, x in harmonics._asdict().items()
-        }
+        arrays = harmonics._asdict()
+        start = start | {_HARMONICS + k: torch.from_numpy(x) for k, x in arrays.items()}
         left = np.inf
         for count in range(_MOST_ROUNDS):
             start = fresh(start)  # as a resumed fit will read it, so that it measures alike
@@ -117,9 +116,8 @@ class AnatomyProblem(ShapeProblem):
             np.split(visits.offset.cpu().numpy(), ends[:-1]),
             workers=visits.workers,
         )
-        self._sizes = np.array(visits.workers.join([x.level.sizes for x in subjects])).std(
-            0, ddof=1
-        )
+        sizes = visits.workers.join([x.level.sizes for x in subjects])
+        self._sizes = np.array(sizes).std(0, ddof=1)
         return AnatomyDensity(
             kernel, parts, self._ruler, subjects, visits, values, self._unit, start
         )
@@ -129,9 +127,8 @@ class AnatomyProblem(ShapeProblem):
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
         model, (usual, limit, span) = self.density, self._screen
-        found = super().outcome(
-            model.latent(model.at_mean_size(latent), latent.individual), parameters
-        )
+        resized = model.latent(model.at_mean_size(latent), latent.individual)
+        found = super().outcome(resized, parameters)
         area, time = self._unit**2, model.visits.unit
 
         def scaled(name: str, factor: float) -> np.ndarray:
@@ -149,9 +146,8 @@ class AnatomyProblem(ShapeProblem):
             np.array(model.effects.hidden),
         )
         assert isinstance(found.trajectory, ShapeTrajectory)
-        return found._replace(
-            trajectory=AnatomyTrajectory.around(found.trajectory, law, self._aligned)
-        )
+        trajectory = AnatomyTrajectory.around(found.trajectory, law, self._aligned)
+        return found._replace(trajectory=trajectory)
 
 
 def _changes_much(start: Values, parts: list[Part], visits: Visits) -> bool:

@@ -34,12 +34,9 @@ def with_new_anatomies(
 
     def deformed(own: np.ndarray, offsets: np.ndarray, share: float) -> np.ndarray:
         middle, origin = own.mean(0), own.mean((0, 1))
+        drawn = harmonics.static @ random.normal(0, anatomy**0.5), random.normal(0, change**0.5)
         level, slope = (
-            to_momenta @ layout.displacement(middle, harmonics.patterns @ x)
-            for x in (
-                harmonics.static @ random.normal(0, anatomy**0.5),
-                random.normal(0, change**0.5),
-            )
+            to_momenta @ layout.displacement(middle, harmonics.patterns @ x) for x in drawn
         )
         momenta = torch.from_numpy(share * (level + offsets[:, None, None] * slope)).float()
         start, places = (torch.from_numpy(x - origin).float() for x in (own, middle[vertices]))

@@ -57,11 +57,9 @@ class Topology:
         return free if self.paired else free - self.order + 1
 
     def volume(self, points: np.ndarray) -> float:
-        return (
-            abs(enclosed(points, self.cells, cell_vectors(points, self.cells)))
-            if self.encloses
-            else np.nan
-        )
+        if not self.encloses:
+            return np.nan
+        return abs(enclosed(points, self.cells, cell_vectors(points, self.cells)))
 
     def volume_gradient(self, points: np.ndarray) -> np.ndarray:
         """``(m, d)``, of a shape that encloses a volume."""

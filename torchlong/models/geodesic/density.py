@@ -27,27 +27,22 @@ class GeodesicDensity(CurveDensity):
         one_velocity: bool,
     ) -> None:
         self.manifold = manifold
-        self._sizes = [
-            manifold.size,
-            1 if one_velocity else manifold.size,
-            start.modulation.numel(),
-        ]
+        speeds = 1 if one_velocity else manifold.size
+        self._sizes = [manifold.size, speeds, start.modulation.numel()]
         self._anchor = start.modulation / scales.modulation.square()
         centre = self.pack(Frame(start.position, 0 * start.velocity, 0 * start.modulation))
         ones = centre.new_ones(TIMING + len(start.modulation))
         super().__init__(observations, effects, centre, self.pack(scales), ones)
 
     def pack(self, frame: Frame) -> Tensor:
-        return torch.cat(
-            [frame.position, frame.velocity[: self._sizes[1]], frame.modulation.flatten()]
-        )
+        velocity = frame.velocity[: self._sizes[1]]
+        return torch.cat([frame.position, velocity, frame.modulation.flatten()])
 
     def unpack(self, population: Tensor) -> Frame:
         position, velocity, modulation = population.split(self._sizes)
         size = self.manifold.size
-        return Frame(
-            position, velocity.expand(size), modulation.view(len(modulation) // size, size)
-        )
+        columns = modulation.view(len(modulation) // size, size)
+        return Frame(position, velocity.expand(size), columns)
 
     def predict(self, population: Tensor, individual: Tensor) -> Tensor:
         frame = self.unpack(population).projected(self.manifold)

@@ -50,9 +50,8 @@ class Frame(NamedTuple):
         """
         position, velocity, modulation = self
         if manifold.flat:
-            return manifold.from_chart(
-                torch.addmm(torch.addr(position, stages, velocity), sources, modulation)
-            )
+            along = torch.addr(position, stages, velocity)
+            return manifold.from_chart(torch.addmm(along, sources, modulation))
         point, travel = manifold.from_chart(position), stages[:, None] * velocity
         if not len(modulation):
             return manifold.exp(point, travel)
@@ -65,10 +64,9 @@ class Frame(NamedTuple):
             position = position + expansion.slide * velocity + expansion.centre @ modulation
         else:
             point, vectors = manifold.from_chart(position), torch.cat([velocity[None], modulation])
-            for weights in (
-                torch.cat([expansion.slide[None], 0 * expansion.centre]),
-                torch.cat([0 * expansion.slide[None], expansion.centre]),
-            ):
+            # First along the trajectory, and then across it.
+            slide, centre = expansion.slide[None], expansion.centre
+            for weights in (torch.cat([slide, 0 * centre]), torch.cat([0 * slide, centre])):
                 step = weights @ vectors
                 point, vectors = manifold.exp(point, step), manifold.transport(point, step, vectors)
             position, velocity, modulation = manifold.to_chart(point), vectors[0], vectors[1:]

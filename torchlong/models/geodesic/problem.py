@@ -51,9 +51,8 @@ class GeodesicProblem:
                 f"The {model.name} model gives NaN at the starting values drawn from these data. "
                 "Check that they lie on its manifold, but for noise."
             )
-        self.parameters = effects.widened(
-            self.density.maximise(self.density.statistics(individual, misfit, {}))
-        )
+        statistics = self.density.statistics(individual, misfit, {})
+        self.parameters = effects.widened(self.density.maximise(statistics))
         if law := model.noise_law:
             self.parameters = self.density.adopt(law, cohort, self.latent, self.parameters)
         self.start: Values = {}  # it is found at once
@@ -67,9 +66,8 @@ class GeodesicProblem:
             "flat": manifold.flat,
         }
         if hasattr(model, "range"):
-            self.settings["range"] = dict(
-                zip(cohort.columns.features, self._ranges.tolist(), strict=True)
-            )
+            ranges = self._ranges.tolist()
+            self.settings["range"] = dict(zip(cohort.columns.features, ranges, strict=True))
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
         model, law = self.density, self._model.source_law

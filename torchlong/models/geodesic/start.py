@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,9 +32,8 @@ def starting_values(
         overall = (values * seen).sum(0) / seen.sum(0)
         return torch.where(counts > 0, visits.total(values * seen) / counts, overall)
 
-    filled = torch.where(
-        seen > 0, observations.values, visits.each(subject_means(observations.values))
-    )
+    usual = visits.each(subject_means(observations.values))
+    filled = torch.where(seen > 0, observations.values, usual)
     points = manifold.nearest(filled)
     chart = manifold.to_chart(points)
     if not chart.isfinite().all():
@@ -64,9 +64,8 @@ def starting_values(
     modulation = scores.T @ frame.modulation / len(scores)
     if sources:  # what the metric counts as orthogonal decides how a departure is split
         along = frame.inner(manifold, means - middle - scores @ modulation, frame.velocity)
-        speed, floor = (
-            frame.inner(manifold, v, v) for v in (frame.velocity, manifold.tangent(middle, spread))
-        )
+        vectors = (frame.velocity, manifold.tangent(middle, spread))
+        speed, floor = (frame.inner(manifold, v, v) for v in vectors)
         stages = (along + 1e-3 * floor * visits.middle) / (speed + 1e-3 * floor)
 
     return Start(
@@ -80,14 +79,8 @@ def _check_one_direction(
     slopes: Tensor, lever: Tensor, changes: Tensor, features: tuple[str, ...]
 ) -> None:
     errors = (lever * (changes - lever * slopes)).square().sum(0).sqrt() / lever.square().sum(0)
-    rising, falling = (
-        [
-            name
-            for name, clear in zip(features, (sign * slopes > 4 * errors).tolist(), strict=True)
-            if clear
-        ]
-        for sign in (1, -1)
-    )
+    named = np.array(features, object)
+    rising, falling = ([*named[(sign * slopes > 4 * errors).tolist()]] for sign in (1, -1))
     if rising and falling:
         raise InputError(
             f"The propagation model has one curve for all features, but {', '.join(rising)} go "

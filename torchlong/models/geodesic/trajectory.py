@@ -18,9 +18,8 @@ from torchlong.models.geodesic.frame import Frame
 from torchlong.models.individuals import TimeWarped
 from torchlong.models.results import Parameters
 
-_BUILT_IN: dict[str, Any] = {
-    kind.__name__: kind for kind in (AffineInvariant, Euclidean, LogEuclidean, Logistic, Sphere)
-}
+_KINDS = (AffineInvariant, Euclidean, LogEuclidean, Logistic, Sphere)
+_BUILT_IN: dict[str, Any] = {kind.__name__: kind for kind in _KINDS}
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,12 +46,8 @@ class PiecewiseDensity(CurveDensity):
         axes = torch.diag(scales)
         self._free = torch.cat([axes[:pieces], axes[2 * pieces + 1 :]])
         # How the knots make up for each of those effects: a pace shortens, and a shift raises.
-        self._follows = torch.stack(
-            [
-                self.pack(Knots(x[3].expand(self._shape), -x[0]))
-                for x in map(start.split, self._free)
-            ]
-        )
+        changes = (Knots(x[3].expand(self._shape), -x[0]) for x in map(start.split, self._free))
+        self._follows = torch.stack(list(map(self.pack, changes)))
 
     def _keep(self, rows: slice) -> None:
         super()._keep(rows)
@@ -90,9 +86,8 @@ class PiecewiseDensity(CurveDensity):
         weighted = self.visits.size * self._free @ parameters["precision"]
         held = self._follows / block.prior_std**2
         normal = weighted @ self._free.T + held @ self._follows.T
-        pull = weighted @ self.workers.mean(latent.individual) + held @ (
-            block.prior_mean - population
-        )
+        from_prior = held @ (block.prior_mean - population)
+        pull = weighted @ self.workers.mean(latent.individual) + from_prior
         best = step * torch.linalg.solve_ex(normal, pull).result
         moved = self.unpack(population + best @ self._follows)
         # A last straight piece has a slope but no end, so give it its first.

@@ -58,9 +58,5 @@ class Knots(NamedTuple):
             climbed = rises / 2 + reach * (steepness * (shares - 0.5)).tanh()
         # Amplitudes scale about the first rupture; each later piece starts where the last ended.
         scales = amplitudes.exp()
-        return (
-            self.values[1]
-            + shifts
-            + (scales[..., None] * climbed).sum(1)
-            - scales[:, :1] * rises[0]
-        )
+        first = self.values[1] + shifts - scales[:, :1] * rises[0]
+        return first + (scales[..., None] * climbed).sum(1)

@@ -31,9 +31,8 @@ class PiecewisePopulation(Population):
         return Knots(*(self.values[name] for name in Knots._fields))
 
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
-        return self.knots.observe(
-            rows, times - self._trajectory.start_time, self._trajectory.margin
-        )
+        since = times - self._trajectory.start_time
+        return self.knots.observe(rows, since, self._trajectory.margin)
 
     def root(self) -> Tensor:
         change = torch.zeros_like(self._root).index_put(self._triangle, self.values["triangle"])
@@ -46,10 +45,7 @@ class PiecewisePopulation(Population):
         scatter = (torch.linalg.inv(root) @ self._root).square().sum()
         wishart = PRIOR_WEIGHT * len(root) * (scatter + 2 * root.diagonal().log().sum())
         spread = 5 * tensor(np.nanstd(np.asarray(self.result.observed), 0))
-        moves = (
-            (knots.values - fitted.values) / spread,
-            knots.log_durations - fitted.log_durations,
-        )
+        moves = (knots.values - fitted.values) / spread, knots.log_durations - fitted.log_durations
         return -(wishart + sum(move.square().sum() for move in moves)) / 2
 
     def freedom(self, identified: int) -> int:

@@ -44,9 +44,8 @@ class PiecewiseProblem:
         observations = Observations(cohort, visits.whole, model.noise, self._centre, unit)
 
         usual = 0.02 * np.ptp(np.nanquantile(values, [0.05, 0.95], axis=0), axis=0)
-        margin = (
-            np.full_like(unit, model.margin) if model.margin else np.maximum(usual, 1e-3 * unit)
-        )
+        default = np.maximum(usual, 1e-3 * unit)
+        margin = np.full_like(unit, model.margin) if model.margin else default
         logistic = model.curve == "logistic"
         times = visits.middle.new_tensor((cohort.times - model.start_time) / visits.unit)
         self.density = PiecewiseDensity(
@@ -99,12 +98,8 @@ class PiecewiseProblem:
         trajectory = PiecewiseTrajectory(knots, self._margin, float(self._model.start_time))
         individuals = trajectory.table((latent.individual * model.units).cpu().numpy())
         individuals.insert(0, "subject", model.visits.names)
-        spread = {
-            "covariance": (
-                parameters["covariance"] * torch.outer(model.units, model.units)
-            ).tolist(),
-            **model.observations.report(parameters),
-        }
+        covariance = parameters["covariance"] * torch.outer(model.units, model.units)
+        spread = {"covariance": covariance.tolist(), **model.observations.report(parameters)}
         if model.visits.terms:
             spread |= model.visits.named(parameters["coefficients"] * model.units, model.names)
         named = isinstance(self._model, PiecewiseLogisticModel)

@@ -29,9 +29,8 @@ def pooled_knots(observations: Observations, times: Tensor, pieces: int) -> Knot
     places = later[[len(later) * k // (count + 1) for k in range(1, count + 1)]]
     last = later[len(later) * 97 // 100]
     # Where many visits share a time, spread the candidates apart.
-    places = 0.9 * places + 0.1 * last * torch.arange(1, count + 1, device=times.device) / (
-        count + 1
-    )
+    ranks = torch.arange(1, count + 1, device=times.device)
+    places = 0.9 * places + 0.1 * last * ranks / (count + 1)
     counts = visits.total(seen).clamp(min=1)
 
     def centred(values: Tensor) -> Tensor:
@@ -64,9 +63,8 @@ def search(model: PiecewiseDensity, free_margin: bool) -> tuple[Latent, Values]:
 
     deviations = torch.full_like(model.units, _FIRST_STD)
     deviations[len(model.unpack(prior_means[POPULATION]).log_durations)] = 0.2  # the time shift
-    parameters = model.maximise(
-        model.statistics(individual, model.chunked_misfit(prior_means[POPULATION], individual), {})
-    )
+    first_misfit = model.chunked_misfit(prior_means[POPULATION], individual)
+    parameters = model.maximise(model.statistics(individual, first_misfit, {}))
     parameters |= model.effects.with_covariance(torch.diag(deviations.square()))
     parameters["noise_variance"] = parameters["noise_variance"] / 20
 
@@ -99,12 +97,10 @@ def _climb_with_margin(
     """The joint mode, with the margin as one more variable, with its prior at ``first``."""
     assert model.margin is not None
     factor, free = (model.margin / first).log()[:1], model.with_free_margin(first)
-    start = Latent(
-        {POPULATION: torch.cat([latent.population[POPULATION], factor])}, latent.individual
-    )
-    found = joint_mode(
-        free, start, parameters, {POPULATION: free.blocks[0].prior_mean}, _EVALUATIONS
-    )
+    extended = torch.cat([latent.population[POPULATION], factor])
+    start = Latent({POPULATION: extended}, latent.individual)
+    prior_means = {POPULATION: free.blocks[0].prior_mean}
+    found = joint_mode(free, start, parameters, prior_means, _EVALUATIONS)
     population = found.population[POPULATION]
     model.margin = first * population[-1].exp()
     return Latent({POPULATION: population[:-1]}, found.individual)

@@ -63,9 +63,8 @@ class ScoreChannel(Channel):
         assert future.values is not None
         lasts = pd.DataFrame(past.values).groupby(np.array(past.subjects, object)).last()
         lasts, rows = lasts.loc[list(future.subjects)].to_numpy(), {}
-        for name, seen, last in zip(
-            self.result.columns.features, future.values.T, lasts.T, strict=True
-        ):
+        features = self.result.columns.features
+        for name, seen, last in zip(features, future.values.T, lasts.T, strict=True):
             mean, lower, upper = (forecasts[name + x].to_numpy() for x in ("", "_lower", "_upper"))
             measures = (mean - seen) ** 2, (last - seen) ** 2, (lower <= seen) & (seen <= upper)
             rows[name] = np.stack(measures)[:, np.isfinite(seen + last)]

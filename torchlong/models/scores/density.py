@@ -58,9 +58,8 @@ class CurveDensity(MixedDensity):
         parameters |= self.observations.noise.start()
         misfit = self.chunked_misfit(latent.population[POPULATION], latent.individual)
         finite = self.log_likelihood(misfit, parameters).isfinite().tolist()
-        if lost := self.workers.join(
-            [x for x, ok in zip(self.visits.names, finite, strict=True) if not ok]
-        ):
+        own = [x for x, ok in zip(self.visits.names, finite, strict=True) if not ok]
+        if lost := self.workers.join(own):
             raise InputError(
                 f"Under the noise law {type(law).__name__}, the values of {some(lost)} are "
                 "impossible at the starting curves. Check that the law allows those values, and "
@@ -104,9 +103,8 @@ class CurveDensity(MixedDensity):
     ) -> tuple[Tensor, Tensor]:
         """By finite differences. One nudge of an effect serves all subjects at once."""
         p, base = individual.shape[1], self.predict(population, individual)
-        changes = [
-            self.predict(population + n[p:], individual + n[:p]) - base for n in self._nudges
-        ]
+        nudges = self._nudges
+        changes = [self.predict(population + n[p:], individual + n[:p]) - base for n in nudges]
         roots = self.observations.precisions(base, parameters).sqrt()
         jacobian = torch.stack(changes, -1) / self._nudges.diagonal() * roots[..., None]
         jacobian = jacobian.nan_to_num(0.0, 0.0, 0.0)

@@ -109,9 +109,8 @@ class GeneralObservations:
     def part(self, visits: Visits) -> Self:
         some, rows = copy(self), visits.rows
         some.visits, some.noise = visits, self.noise.select(visits.members)
-        some._values, some._seen, some._turn = (
-            x[rows] for x in (self._values, self._seen, self._turn)
-        )
+        arrays = (self._values, self._seen, self._turn)
+        some._values, some._seen, some._turn = (x[rows] for x in arrays)
         return some
 
     def misfit(self, predicted: Tensor) -> Tensor:
@@ -171,9 +170,8 @@ def checked_values(cohort: Cohort, visits: Visits, model: str, least_subjects: i
             raise InputError(
                 f"{name!r} {fault}, so it has no trajectory. Leave it out of --features."
             )
-        repeats = len(set(zip(subject[mask], cohort.times[mask], strict=True))) - len(
-            set(subject[mask])
-        )
+        occasions = set(zip(subject[mask], cohort.times[mask], strict=True))
+        repeats = len(occasions) - len(set(subject[mask]))
         if repeats < 3:
             raise InputError(
                 f"This cohort is too small: {name!r} has {repeats} follow-up values, too few "

@@ -25,9 +25,8 @@ def carried(comparison: Comparison, subjects: Subjects, factors: Tensor) -> Tens
     weights = comparison.units / tensor(result.parameters["noise_std"]).square()
     weights, sizes = weights.to(template.device), [part.size for part in parts]
     pieces = zip(parts, split(parts, template.float()), bumps.split(sizes), weights, strict=True)
-    metric = torch.stack(
-        [weight * curvature(p.distance, mesh, rows) for p, mesh, rows, weight in pieces]
-    ).sum(0)
+    metrics = [weight * curvature(p.distance, mesh, rows) for p, mesh, rows, weight in pieces]
+    metric = torch.stack(metrics).sum(0)
     values, vectors = torch.linalg.eigh(metric)
     own, within = result.local["point_variances"].sum(1)
     ridge = values.mean() * (_LEAST_RIDGE + 0.1 * min(within / (own + 1e-300), 10))

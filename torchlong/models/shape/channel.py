@@ -47,15 +47,14 @@ class ShapeChannel(Channel):
 
         subject = pd.factorize(np.array(cohort.subjects, object))[0]
         visits = np.flatnonzero(subject % -(-(subject[-1] + 1) // _MOST_SUBJECTS) == 0)
-        gaps = [
-            np.concatenate(
-                [
-                    gaps_across(fitted[p.name][v], cohort.objects[p.name][v], p.paired)
-                    for p in trajectory.parts
-                ]
+
+        def gaps_of(visit: int) -> np.ndarray:
+            pairs = (
+                (p, fitted[p.name][visit], cohort.objects[p.name][visit]) for p in trajectory.parts
             )
-            for v in visits
-        ]
+            return np.concatenate([gaps_across(a, b, part.paired) for part, a, b in pairs])
+
+        gaps = list(map(gaps_of, visits.tolist()))
         local["point_variances"] = variance_parts(np.stack(gaps), subject[visits]).sum(-1)
         return with_volume_rates(replace(result, local=local)), outcome.squared_distances
 

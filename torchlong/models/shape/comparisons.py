@@ -50,14 +50,12 @@ class Comparison:
                 placed(Mesh((s.points - self.origin) / self.unit, s.cells), like)
                 for s in cohort.objects[part.name]
             ]
-            self._targets.append(
-                part.distance.prepare(face_one_way(mesh, shapes, part.distance, cohort))
-            )
+            facing = face_one_way(mesh, shapes, part.distance, cohort)
+            self._targets.append(part.distance.prepare(facing))
 
     def batches(self) -> list[tuple[slice, list[Targets]]]:
-        spans = (
-            slice(k, k + _VISITS_PER_BATCH) for k in range(0, len(self.cohort), _VISITS_PER_BATCH)
-        )
+        firsts = range(0, len(self.cohort), _VISITS_PER_BATCH)
+        spans = (slice(k, k + _VISITS_PER_BATCH) for k in firsts)
         return [(span, [t.select(span) for t in self._targets]) for span in spans]
 
     def points(self, factors: Tensor) -> Tensor:
@@ -88,12 +86,8 @@ class Comparison:
         hessians = self._template_hessians().expand(len(factors), -1, -1, -1)
         if exact:
             steps = factor_steps(self.result)
-            own = (
-                torch.stack(
-                    [self._slopes(factors + step)[1] - gradients for step in steps.diag()], -1
-                )
-                / steps
-            )
+            changes = [self._slopes(factors + step)[1] - gradients for step in steps.diag()]
+            own = torch.stack(changes, -1) / steps
             # Far from its mesh a distance flattens out, and may curve the wrong way.
             root = torch.linalg.cholesky(hessians)
             inverse = torch.linalg.inv(root)
@@ -130,9 +124,8 @@ class Comparison:
         stages = trajectory.stages_on_average(self.result.ages(5))
         tries = torch.nn.functional.pad(stages[:, None], (0, trajectory.sources))
         variances = tensor(self.result.parameters["noise_std"]).square()
-        misfits = [
-            (self.distances(row.expand(len(self.cohort), -1)) / variances).sum(1) for row in tries
-        ]
+        count = len(self.cohort)
+        misfits = [(self.distances(row.expand(count, -1)) / variances).sum(1) for row in tries]
         return tries[torch.stack(misfits).nan_to_num(torch.inf).argmin(0)]
 
     def _slopes(self, factors: Tensor, batches: list | None = None) -> tuple[Tensor, Tensor]:
@@ -152,9 +145,8 @@ class Comparison:
     def _template_hessians(self) -> Tensor:
         """``(objects, f, f)``, of the template's distances from itself."""
         steps, meshes = factor_steps(self.result), split(self.parts, self.template.float())
-        targets = [
-            part.distance.prepare([mesh]) for part, mesh in zip(self.parts, meshes, strict=True)
-        ]
+        pairs = zip(self.parts, meshes, strict=True)
+        targets = [part.distance.prepare([mesh]) for part, mesh in pairs]
         hessians = self._slopes(steps.diag(), [(slice(None), targets)])[1].movedim(0, -1) / steps
         scales = torch.outer(steps, steps)
         values, vectors = torch.linalg.eigh((hessians + hessians.mT) / 2 * scales)
@@ -164,6 +156,5 @@ class Comparison:
 
 def fitted_factors(result: Result, cohort: Cohort) -> Tensor:
     rows = result.individuals.set_index("subject").loc[list(cohort.subjects)]
-    return torch.column_stack(
-        shape_trajectory(result).stages_and_sources(rows, np.array(cohort.times))
-    )
+    factors = shape_trajectory(result).stages_and_sources(rows, np.array(cohort.times))
+    return torch.column_stack(factors)

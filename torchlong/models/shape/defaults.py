@@ -54,9 +54,8 @@ def distances(model: ShapeModel, cohort: Cohort) -> list[str]:
 def templates(model: ShapeModel, cohort: Cohort) -> list[Shape | None]:
     """Those that were given, once they are seen to be of the shapes' kind."""
     found, given = [], model._each("template", [*cohort.objects])
-    for template, first, kind in zip(
-        given, cohort.shapes_of(0), distances(model, cohort), strict=True
-    ):
+    kinds = distances(model, cohort)
+    for template, first, kind in zip(given, cohort.shapes_of(0), kinds, strict=True):
         if template is not None:
             template = template.in_3d() if first.points.shape[1] == 3 else template
             _check_kind(template, first, kind)
@@ -95,11 +94,9 @@ def choose(model: ShapeModel, cohort: Cohort, workers: Workers = ALONE) -> Choic
         widths.append(width)
         dimensions.append(dimension)
         coordinates += size
-    wanted = (
-        model.sources
-        if model.sources is not None or model.modulation is None
-        else len(model.modulation)
-    )
+    wanted = model.sources
+    if wanted is None and model.modulation is not None:
+        wanted = len(model.modulation)
     sources = _sources(wanted, sum(workers.join([len(set(cohort.subjects))])), coordinates)
     most = model.decimate and int(model.decimate)
     sizes = widths, deformation, dimensions

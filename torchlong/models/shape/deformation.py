@@ -57,12 +57,8 @@ class Deformation(NamedTuple):
         slid = Geodesic(
             kernel, self.control_points, self.momenta, self.template.float(), self.modulation
         ).at(expansion.slide)
-        moved = Deformation(
-            slid.points,
-            slid.control_points,
-            expansion.pace * slid.momenta,
-            slid.vectors,
-        )
+        faster = expansion.pace * slid.momenta
+        moved = Deformation(slid.points, slid.control_points, faster, slid.vectors)
         if len(self.modulation):
             shift = torch.tensordot(expansion.centre, moved.projected(kernel), 1)
             vectors = torch.cat([moved.momenta[None], moved.modulation])

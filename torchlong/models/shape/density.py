@@ -99,9 +99,8 @@ class ShapeDensity(DeformationDensity):
         factors = torch.column_stack(self.effects.at_visits(individual))
         visit = self.curvatures.of_visit(deformation, variance)
         products, count = self.workers.sum(factors.T @ factors), len(self.visits.whole.offset)
-        return self.curvatures.of_blocks(deformation, products, count, variance) | {
-            INDIVIDUAL: self.effects.information(individual, visit, parameters)
-        }
+        blocks = self.curvatures.of_blocks(deformation, products, count, variance)
+        return blocks | {INDIVIDUAL: self.effects.information(individual, visit, parameters)}
 
     def source_gram(self, latent: Latent, parameters: Values) -> Tensor:
         deformation = self.deformation(latent.population)
@@ -114,10 +113,8 @@ class ShapeDensity(DeformationDensity):
         """The template's way from its start, the velocity, and each source."""
         template, centres = deformation[:2]
         fields = self.kernel.matrix(template, centres) @ deformation.directions(self.kernel)
-        return (
-            torch.cat([(template - self.blocks[0].prior_mean)[None], fields]).flatten(1)
-            @ self._broad
-        )
+        moved = template - self.blocks[0].prior_mean
+        return torch.cat([moved[None], fields]).flatten(1) @ self._broad
 
     def _watch_data(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
         patterns = self._in_patterns(self.deformation(latent.population))

@@ -36,15 +36,13 @@ def forecast_errors(
                 if size in row:
                     covered = row[f"{size}_lower"] <= volume(now) <= row[f"{size}_upper"]
             else:  # landmarks that came as columns
-                names = [
-                    x + end for end in ("", "_lower", "_upper") for x in result.columns.features
-                ]
+                features = result.columns.features
+                names = [x + end for end in ("", "_lower", "_upper") for x in features]
                 points = now.points.numpy()
                 mean, lower, upper = row[names].to_numpy(float).reshape(3, *points.shape)
                 guess, covered = Shape(mean), np.mean((lower <= points) & (points <= upper))
-            rows[part.name].append(
-                (*(_gap(part.distance, x, now) for x in (guess, before)), covered)
-            )
+            gaps = (_gap(part.distance, x, now) for x in (guess, before))
+            rows[part.name].append((*gaps, covered))
     return {name: np.array(measures, dtype=float).T for name, measures in rows.items()}
 
 

@@ -125,13 +125,11 @@ def _one(
     """From the points at the mean and a step along each factor, and draws in those steps."""
     shape = Shape(points[0], part.cells)
     slopes = across(shape, part.paired, points[1:] - points[0])
-    variances = np.einsum(
-        "amd,ab,bmd->m", slopes, departures.T @ departures / len(departures), slopes
-    )
+    covariance = departures.T @ departures / len(departures)
+    variances = np.einsum("amd,ab,bmd->m", slopes, covariance, slopes)
     size, *others = np.log([volume(Shape(one, part.cells)) for one in points])
-    seen = np.exp(size + departures @ (np.array(others) - size)) + request.noise * np.sqrt(
-        scatters[1]
-    )
+    clean = np.exp(size + departures @ (np.array(others) - size))
+    seen = clean + request.noise * np.sqrt(scatters[1])
     volumes = np.append(np.exp(size), np.quantile(seen, request.tails).clip(0))
     return Forecast(shape, np.sqrt(variances + scatters[0]), volumes)
 

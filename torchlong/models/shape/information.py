@@ -39,9 +39,8 @@ class Curvatures:
         metrics, pieces = [], basis.split([part.size for part in parts])
         for part, mesh, rows in zip(parts, split(parts, template), pieces, strict=True):
             metric, isotropic = curvature(part.distance, mesh, rows), self._vectorise(rows.T @ rows)
-            metrics.append(
-                metric + _ISOTROPIC_SHARE * metric.trace() / isotropic.trace() * isotropic
-            )
+            share = _ISOTROPIC_SHARE * metric.trace() / isotropic.trace()
+            metrics.append(metric + share * isotropic)
         self._metrics = torch.stack(metrics)
 
     def of_visit(self, deformation: Deformation, variances: Tensor) -> Tensor:
@@ -67,9 +66,8 @@ class Curvatures:
         values, vectors = torch.linalg.eigh(products)
         root = (vectors * values.clamp(min=0).sqrt()).T
         typical = torch.tensordot(root, deformation.directions(self._kernel), 1)
-        jacobians = torch.einsum(
-            "pka,lkb->lpbka", torch.tensordot(self._project, slopes, 1), typical
-        )
+        projected = torch.tensordot(self._project, slopes, 1)
+        jacobians = torch.einsum("pka,lkb->lpbka", projected, typical)
         jacobians = jacobians.flatten(3).flatten(1, 2)
         return {
             "template": visits * metric[None],

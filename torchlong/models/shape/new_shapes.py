@@ -18,17 +18,15 @@ def prepared_like(result: Result, cohort: Cohort) -> tuple[Cohort, np.ndarray | 
     """Mended, decimated and aligned as the fit's own shapes were."""
     trajectory, settings = shape_trajectory(result), result.settings
     firsts = result.visits.groupby("subject")["time"].min()[:: -(-len(result.individuals) // 50)]
-    fitted = trajectory.observe(
-        result.individuals.set_index("subject").loc[firsts.index], firsts.to_numpy(float, copy=True)
-    )
+    rows = result.individuals.set_index("subject").loc[firsts.index]
+    fitted = trajectory.observe(rows, firsts.to_numpy(float, copy=True))
     means = [
         Shape(torch.stack([s.points for s in shapes]).mean(0), shapes[0].cells)
         for shapes in fitted.values()
     ]
     if means[0].points.shape[1] == 3:
-        cohort = cohort.with_objects(
-            {name: tuple(map(Shape.in_3d, s)) for name, s in cohort.objects.items()}
-        )
+        raised = {name: tuple(map(Shape.in_3d, s)) for name, s in cohort.objects.items()}
+        cohort = cohort.with_objects(raised)
     for part, mean in zip(trajectory.parts, means, strict=True):
         new, old = (_describe(x, part.paired) for x in (cohort.objects[part.name][0], mean))
         if new != old:

@@ -40,9 +40,8 @@ def factor_steps(result: Result) -> Tensor:
     trajectory = shape_trajectory(result)
     template, centres, momenta, modulation = trajectory.deformation
     width = trajectory.deformation_width
-    fields = GaussianKernel(width).matrix(template, centres) @ torch.cat(
-        [momenta[None], modulation]
-    )
+    directions = torch.cat([momenta[None], modulation])
+    fields = GaussianKernel(width).matrix(template, centres) @ directions
     finest = min(part.distance.width or width for part in trajectory.parts)
     most = tensor([result.parameters["time_shift_std"]] + [1.0] * trajectory.sources)
     return (0.03 * finest / fields.norm(dim=-1).amax(1)).minimum(most)
@@ -128,12 +127,10 @@ class ShapePopulation(WarpedPopulation):
             stages = pd.Series(result.local["values"][:, 0])
             lever = (stages - stages.groupby(subjects).transform("mean")).to_numpy()[:, None]
             pulls = pd.DataFrame(lever * result.local["volume_residuals"]).groupby(subjects).sum()
-            outside = (
-                np.sqrt((pulls.to_numpy() ** 2).sum(0) * count / (count - 1)) / (lever**2).sum()
-            )
-            errors[VOLUME_RATE] = np.hypot(
-                errors[VOLUME_RATE], outside.reshape(errors[VOLUME_RATE].shape)
-            )
+            squares = (pulls.to_numpy() ** 2).sum(0) * count / (count - 1)
+            outside = np.sqrt(squares) / (lever**2).sum()
+            extra = outside.reshape(errors[VOLUME_RATE].shape)
+            errors[VOLUME_RATE] = np.hypot(errors[VOLUME_RATE], extra)
         return errors
 
     @cached_property

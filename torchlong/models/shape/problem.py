@@ -221,10 +221,8 @@ class ShapeProblem:
             sources=len(axes),
         )
         stages = model.effects.stages(latent.individual).cpu().numpy() * model.visits.unit
-        if folds := trajectory.folds(
-            trajectory.reference_time
-            + np.quantile(model.workers.join(stages.tolist()), [0.05, 0.5, 0.95])
-        ):
+        reached = np.quantile(model.workers.join(stages.tolist()), [0.05, 0.5, 0.95])
+        if folds := trajectory.folds(trajectory.reference_time + reached):
             warn(
                 f"The average shape folds back on itself at {folds} places. Look at it; a larger "
                 "deformation_width or distance_width makes it smoother."

@@ -36,11 +36,8 @@ def volumes(result: Result) -> dict[str, pd.DataFrame]:
     """By closed object: each visit's ``observed`` and ``fitted`` volume, and its ``weight``."""
     growth = 1 if result.motions is None else np.linalg.det(result.motions)
     weights = result.local.get("weights", 1.0)
-    columns = (
-        result.settings["objects"],
-        result.local["volumes"].T,
-        result.local["fitted_volumes"].T,
-    )
+    local = result.local
+    columns = result.settings["objects"], local["volumes"].T, local["fitted_volumes"].T
     return {
         name: result.visits[["subject", "time"]].assign(
             observed=seen / growth, fitted=fitted / growth, weight=weights
@@ -113,9 +110,8 @@ def rate_errors(result: Result) -> Parameters:
     for name, visits in volumes(result).items():
         firsts = visits.sort_values("time", kind="stable").groupby("subject")["fitted"]
         shares = 100 / firsts.transform("first")
-        relative = visits.assign(
-            observed=shares * visits["observed"], fitted=shares * visits["fitted"]
-        )
+        fitted = shares * visits["fitted"]
+        relative = visits.assign(observed=shares * visits["observed"], fitted=fitted)
         errors[name] = {
             RATE: observed_slopes(visits).error,
             PERCENT: observed_slopes(relative).error,

@@ -28,9 +28,8 @@ def rebuild(shape: Shape, spacing: float) -> Shape | None:
     centre, axes = _principal_frame(corners.mean(1), shape.elements()[1].norm(dim=1).numpy())
     corners = (corners - centre) @ axes
     low, high = corners.min((0, 1)), corners.max((0, 1))
-    voxel = max(
-        spacing / _REFINEMENT, (np.prod(1.5 * (high - low)) / _MOST_VOXELS) ** (1 / len(low))
-    )
+    finest = (np.prod(1.5 * (high - low)) / _MOST_VOXELS) ** (1 / len(low))
+    voxel = max(spacing / _REFINEMENT, finest)
     margin = 0.2 * (high - low) + 6 * voxel
     low = low - margin
     size = np.ceil((high + margin - low) / voxel).astype(int)

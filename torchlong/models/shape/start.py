@@ -88,9 +88,8 @@ def starting_values(
 
     metrics, registered = [], []
     pieces = basis.split([part.size for part in parts])
-    for part, mesh, shapes, rows in zip(
-        parts, split(parts, template), objects, pieces, strict=True
-    ):
+    meshes = split(parts, template)
+    for part, mesh, shapes, rows in zip(parts, meshes, objects, pieces, strict=True):
         metrics.append(curvature(part.distance, mesh, rows))
         registered.append(whitened(_registered(kernel, part, mesh, shapes, centres)))
     metric, coordinates = _reconciled(metrics, registered)
@@ -106,9 +105,8 @@ def starting_values(
     seen = vectors * values.clamp(min=0).sqrt()  # into what the distance sees
     if given.momenta is not None:
         offered = whitened(given.momenta)
-        explained = (
-            1 - ((offered - velocity) @ seen).square().sum() / (velocity @ seen).square().sum()
-        )
+        missed = ((offered - velocity) @ seen).square().sum()
+        explained = 1 - missed / (velocity @ seen).square().sum()
         velocity = offered if _is_useful("momenta", explained) else velocity
     # The floor keeps the stages finite in a cohort that does not change at all.
     speed = velocity.square().sum().clamp(min=1e-8)
@@ -160,9 +158,8 @@ def _reconciled(metrics: list[Tensor], registered: list[Tensor]) -> tuple[Tensor
         return metrics[0], registered[0]
     weights = [metric / torch.linalg.eigvalsh(metric)[-1] for metric in metrics]
     total = torch.stack(weights).sum(0)
-    pull = torch.stack([own @ weight for own, weight in zip(registered, weights, strict=True)]).sum(
-        0
-    )
+    pulls = [own @ weight for own, weight in zip(registered, weights, strict=True)]
+    pull = torch.stack(pulls).sum(0)
     return total, torch.linalg.solve(
         total + torch.diag(total.new_full((len(total),), 1e-3)), pull.T
     ).T

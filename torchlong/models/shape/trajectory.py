@@ -189,9 +189,8 @@ class ShapeTrajectory(TimeWarped):
         if points is not None:
             local = local._replace(template=torch.from_numpy(points) - origin)
         frame = local.geodesic(kernel).at(self.stages_on_average(ages))
-        return frame._replace(
-            control_points=frame.control_points + origin, points=frame.points + origin
-        )
+        centres = frame.control_points + origin
+        return frame._replace(control_points=centres, points=frame.points + origin)
 
     def speeds(self, ages: ArrayLike) -> list[np.ndarray]:
         """For each object ``(ages, points)``: how fast each point of the average shape moves."""

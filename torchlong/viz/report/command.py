@@ -32,9 +32,8 @@ def command(result: Result) -> str:
     given = {name: settings.get(name) for name in _OPTIONS}
     if result.has_shapes:
         given["anatomy"] = None if result.anatomies else "sources"
-    given["template"] = [
-        "TEMPLATE" if x == "given" else None for x in np.ravel(settings.get("template", ""))
-    ]
+    templates = np.ravel(settings.get("template", ""))
+    given["template"] = ["TEMPLATE" if x == "given" else None for x in templates]
     given |= {
         x.name: settings[x.name] for x in fields(MODELS[result.model]) if x.init and x.name in _OPEN
     }

@@ -124,18 +124,15 @@ def _of_pieces(result: Result, table: pd.DataFrame) -> list[str]:
     times[-1] = max(times[-2], min(times[-1], result.ages(2)[1]))
     found, curves = [], np.asarray(result.trajectory.average(times)).T
     for name, values in zip(result.columns.features[:_MOST_FEATURES], curves, strict=False):
-        stops = [
-            f"{number(x)} at {labels.when(result, t)}" for x, t in zip(values, times, strict=True)
-        ]
+        knots = zip(values, times, strict=True)
+        stops = [f"{number(x)} at {labels.when(result, t)}" for x, t in knots]
         verbs = np.where(np.diff(values) > 0, "rises", "falls")
-        moves = ", then ".join(
-            f"{verb} to {stop}" for verb, stop in zip(verbs, stops[1:], strict=True)
-        )
+        pieces = zip(verbs, stops[1:], strict=True)
+        moves = ", then ".join(f"{verb} to {stop}" for verb, stop in pieces)
         found.append(f"On average, {name} starts from {stops[0]}, {moves}.")
     own = result.individuals.filter(like="rupture_time")
-    for row, column in zip(
-        table.filter(regex=r"^rupture_time(_\d+)?$", axis=0).index, own, strict=True
-    ):
+    ruptures = table.filter(regex=r"^rupture_time(_\d+)?$", axis=0).index
+    for row, column in zip(ruptures, own, strict=True):
         low, high = own[column].quantile([0.05, 0.95])
         found.append(
             f"The average curve's rupture comes at {_estimate(table, row, labels.times(result))}. "

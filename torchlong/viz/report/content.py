@@ -40,18 +40,16 @@ def report(result: Result) -> str:
     table, shares, likelihood = parameter_table(result, 0.95), None, ""
     if 0 < len(result.individuals) <= _MOST_SUBJECTS and result.settings.get("sources"):
         found = variance_explained(result)
-        shares = pd.DataFrame(
-            {"part": found.index, "share of the variance (%)": 100 * found.values}
-        )
+        percent = 100 * found.values
+        shares = pd.DataFrame({"part": found.index, "share of the variance (%)": percent})
     if result.fit_statistics:
         value, error, count, aic, bic = criteria(result).values()
         likelihood = (
             f"Log-likelihood {value:,.1f} ± {error:.2f}, with {count:,} degrees of freedom; "
             f"AIC {aic:,.1f}, BIC {bic:,.1f}."
         ).replace(" -", " −")
-    shown = table.reset_index().set_axis(
-        ["parameter", "estimate", "standard error", "95% from", "to"], axis=1
-    )
+    titles = ["parameter", "estimate", "standard error", "95% from", "to"]
+    shown = table.reset_index().set_axis(titles, axis=1)
     groups = from_design(stored(result.settings), result.subject_design().to_numpy())
     settings = result.settings | {"data digest": result.fingerprint.get("data")}
     content = Content(
@@ -102,11 +100,8 @@ def _unit(result: Result, row: str) -> str:
     own = f"units of {features[0] if len(features) == 1 else 'the feature'}"
     if name == "velocity":
         return f"{own} {labels.per_time(result)}"
-    return (
-        own
-        if name.startswith(("position", "noise_std", "space", "knot")) or name.endswith("_value")
-        else ""
-    )
+    levels = name.startswith(("position", "noise_std", "space", "knot")) or name.endswith("_value")
+    return own if levels else ""
 
 
 def _suspect_visits(result: Result) -> pd.DataFrame:
@@ -130,11 +125,8 @@ def _worst_visits(result: Result) -> pd.DataFrame:
         columns: dict[str, Any] = (
             {"object": np.array([x.name for x in parts])[worst]} if len(parts) > 1 else {}
         )
-        unit = (
-            f" ({labels.length(result, 2 * parts[0].power)})"
-            if len(parts) == 1 and parts[0].power
-            else ""
-        )
+        power = 2 * parts[0].power if len(parts) == 1 else 0
+        unit = f" ({labels.length(result, power)})" if power else ""
         columns[f"squared distance{unit}"] = squares[np.arange(len(table)), worst]
         columns["times the median"] = excess.max(1)
     else:

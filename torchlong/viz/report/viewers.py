@@ -64,12 +64,8 @@ def _of_shapes(
     axes = view_axes(everything, False) if axes is None else axes
 
     def points(pictures: Sequence[Picture]) -> np.ndarray:
-        return (
-            np.stack(
-                [np.vstack([x.in_3d().points.numpy() for x in one.shapes]) for one in pictures]
-            )
-            @ axes.T
-        )
+        clouds = [np.vstack([x.in_3d().points.numpy() for x in one.shapes]) for one in pictures]
+        return np.stack(clouds) @ axes.T
 
     cloud = points(everything).reshape(-1, 3)
     centre = (cloud.min(0) + cloud.max(0)) / 2
