@@ -18,12 +18,9 @@ from torchlong.geometry.mesh import KINDS, centre_and_radius
 from torchlong.io.cohorts import as_cohort, read_sound_rows
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables.reading import Reading
-from torchlong.messages import counted, gathering, note, some, warn
-from torchlong.models.catalogue import bind
+from torchlong.messages import counted, gathering, some, warn
+from torchlong.models.catalogue import open_settings
 from torchlong.models.covariates import choose_covariates
-from torchlong.models.shape.defaults import choose
-from torchlong.models.shape.options import ShapeModel
-from torchlong.models.shape.problem import prepared
 from torchlong.models.visits import Visits
 from torchlong.training.jobs import ModelChoice, ModelLike
 
@@ -132,15 +129,7 @@ def _try_model(choice: ModelChoice, cohort: Cohort, found: Check, listing: bool)
             found.settings |= {"covariates": ", ".join(terms)} if terms else {}
         with _recorded(found):
             visits = Visits.of(cohort, torch.device("cpu"))
-    if isinstance(model, ShapeModel):
-        cohort = prepared(model, cohort)[0]
-        found.settings |= choose(model, cohort).as_settings()
-        cells = np.median([len(s.cells) for s in cohort.shapes_of(0) if s.cells is not None] or [0])
-        if cells > 3000 and found.settings["distance"] != "landmark":
-            note("Meshes this fine are slow to fit. Try --decimate 1500.")
-    elif visits:
-        settings = bind(model, cohort, visits).settings
-        found.settings |= {k: v for k, v in settings.items() if k not in ("manifold", "flat")}
+    found.settings |= open_settings(model, cohort, visits)
 
 
 def _overview(cohort: Cohort) -> list[str]:

@@ -86,10 +86,8 @@ def compare_starts(
     """Fit with several seeds, from ``seed`` upward. The options are those of :func:`fit`."""
     check_count("starts", starts, 2)
     job = Job.of(model, data, **options)
-    fits = {
-        seed: run_job(replace(job, seed=seed), progress)
-        for seed in range(job.seed, job.seed + starts)
-    }
+    seeds = range(job.seed, job.seed + starts)
+    fits = {seed: run_job(replace(job, seed=seed), progress) for seed in seeds}
     table = pd.DataFrame({f"seed {seed}": fit.summary()["estimate"] for seed, fit in fits.items()})
     each = [fit.summary()["standard_error"] for fit in fits.values()]
     errors = pd.concat(each, axis=1).median(axis=1)

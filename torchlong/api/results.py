@@ -22,17 +22,9 @@ from torchlong.inference.forecasts import forecast
 from torchlong.inference.intervals import correlation_table, criteria, parameter_table
 from torchlong.inference.simulation import simulate
 from torchlong.inference.standard_errors import with_standard_errors
+from torchlong.io import new_data
 from torchlong.io.exports import check_file_destination
-from torchlong.io.new_data import (
-    BySubject,
-    When,
-    event_times,
-    matching_cohort,
-    personalized,
-    reading_of,
-    values_by_subject,
-    visits_at,
-)
+from torchlong.io.new_data import BySubject, When, matching_cohort, personalized, reading_of
 from torchlong.io.peers.leaspy import from_leaspy_effects, read_leaspy
 from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.side_tables import read_effects
@@ -52,12 +44,7 @@ from torchlong.viz.export import export_trajectory
 from torchlong.viz.labels import time_axis
 from torchlong.viz.report import content
 from torchlong.viz.report.conclusions import mean_rates, onset_caveats
-from torchlong.viz.summaries import (
-    covariate_findings,
-    covariate_table,
-    headline,
-    verdict,
-)
+from torchlong.viz.summaries import covariate_findings, covariate_table, headline, verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -320,7 +307,7 @@ class Fit:
         check_count("samples", samples, 10)
         check_count("seed", seed, 0)
         cohort = matching_cohort(self._result, history, reading_of(options))
-        visits = visits_at(self._result, at, cohort.subjects, options, cohort.origins)
+        visits = new_data.visits_at(self._result, at, cohort.subjects, options, cohort.origins)
         asked = pd.Index(cohort.subjects).isin(visits["subject"])
         if wanted := [row for row, x in enumerate(asked) if x]:
             cohort = cohort.select(wanted)
@@ -337,7 +324,7 @@ class Fit:
         result, effects = self._result, self._result.individuals
         if individuals is not None:
             effects = from_leaspy_effects(read_effects(individuals, result.columns), result)
-        visits = visits_at(self._result, at, effects["subject"], {}, {})
+        visits = new_data.visits_at(self._result, at, effects["subject"], {}, {})
         return result.curves(visits, effects).to_frame()
 
     def disease_age(self, data: Cohort | Data | None = None, **options: Any) -> pd.DataFrame:
@@ -372,7 +359,7 @@ class Fit:
         where
             Likewise: 1 for those who had the event, and 0 for those whose time is only censored.
         """
-        times = event_times(self._result, events, where, data, options)
+        times = new_data.event_times(self._result, events, where, data, options)
         return analyses.align_event(self._result, self._result.individuals, times)
 
     def compare_groups(
@@ -383,7 +370,7 @@ class Fit:
         ``groups`` has each subject's group, by name, or is a column of ``data``. ``p_holm`` allows
         for the number of tests.
         """
-        values = values_by_subject(self._result, groups, data, options)
+        values = new_data.values_by_subject(self._result, groups, data, options)
         return analyses.compare_groups(self._result, self._result.individuals, values)
 
     def rupture_times(
@@ -563,7 +550,11 @@ class Fit:
         from torchlong.viz.individuals import plot_individuals
 
         arguments.need_subjects(self._result)
-        values = None if color is None else values_by_subject(self._result, color, data, options)
+        values = (
+            None
+            if color is None
+            else new_data.values_by_subject(self._result, color, data, options)
+        )
         if values is not None and not values.index.isin(self._result.individuals["subject"]).any():
             raise InputError("The colours name none of the fitted subjects.")
         return plot_individuals(self._result, values, figure)
@@ -622,7 +613,7 @@ class Fit:
         return persistence(self._result)
 
     def _need_pieces(self) -> None:
-        if "covariance" not in self._result.parameters:
+        if not len(self._result.trajectory.knot_times):
             raise InputError(f"The {self._result.model} model has one phase. Fit a piecewise one.")
 
     def _with_errors(self) -> Result:

@@ -3,6 +3,7 @@
 The commands import what they need themselves, so that ``--help`` loads no torch.
 """
 
+import itertools
 import signal
 import sys
 import warnings
@@ -23,47 +24,24 @@ app = App(
 )
 
 
+_places = itertools.count()
+
+
 def _add(parent: App, *members: Callable[..., None]) -> None:
-    for place, member in enumerate(members):
-        parent.command(member, sort_key=place)
+    """The help lists the commands in the order of these calls."""
+    for member in members:
+        parent.command(member, sort_key=next(_places))
 
 
-_add(
-    app,
-    commands.demo,
-    commands.check,
-    commands.prepare,
-    commands.fit,
-    inference.summary,
-    views.report,
-    views.view,
-    views.export,
-    inference.personalize,
-    inference.predict,
-    commands.simulate,
-    diagnostics.doctor,
-)
+_add(app, commands.demo, commands.check, commands.prepare, commands.fit, inference.summary)
+_add(app, views.report, views.view, views.export)
+_add(app, inference.personalize, inference.predict, commands.simulate, diagnostics.doctor)
 app.command(_analyze := App(name="analyze", help="The papers' analyses of a fitted cohort."))
-_add(
-    _analyze,
-    inference.covariates,
-    inference.disease_age,
-    inference.event,
-    inference.groups,
-    inference.features,
-    inference.ruptures,
-    inference.phases,
-)
+_add(_analyze, inference.covariates, inference.disease_age, inference.event, inference.groups)
+_add(_analyze, inference.features, inference.ruptures, inference.phases)
 app.command(_diagnose := App(name="diagnose", help="How far to trust a fit."))
-_add(
-    _diagnose,
-    diagnostics.residuals,
-    diagnostics.shrinkage,
-    diagnostics.predictive_check,
-    diagnostics.starts,
-    diagnostics.sources,
-    diagnostics.holdout,
-)
+_add(_diagnose, diagnostics.residuals, diagnostics.shrinkage, diagnostics.predictive_check)
+_add(_diagnose, diagnostics.starts, diagnostics.sources, diagnostics.holdout)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -108,11 +108,8 @@ def _consistent(points: np.ndarray, cells: np.ndarray, faults: Counter[str]) -> 
     (first, second), clash = pairs.T // cells.shape[1], sense[pairs].sum(1) != 0
     # Each cell is two nodes, as it is and turned; a patch is then two mirrored components. One that
     # has a single side, as a Möbius strip has, is one component, and stays as it is.
-    label = _components(
-        np.concatenate([first, first + count]),
-        np.concatenate([second + count * clash, second + count * ~clash]),
-        2 * count,
-    )
+    ends = np.concatenate([second + count * clash, second + count * ~clash])
+    label = _components(np.concatenate([first, first + count]), ends, 2 * count)
     agreeing = np.bincount(label[:count], _sizes(points, cells), label.max() + 1)
     own, other = agreeing[label[:count]], agreeing[label[count:]]
     turn = (own < other) | ((own == other) & (label[:count] > label[count:]))

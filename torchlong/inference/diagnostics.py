@@ -82,9 +82,7 @@ def predictive_check(result: Result, bins: int, simulations: int | None, seed: i
                 found = np.nanpercentile(cohorts[:, chosen, place], PERCENTILES, axis=1)
                 ranges = np.quantile(found[:, 1:], [0.025, 0.5, 0.975], axis=1).T
                 time, count = np.median(times[chosen]), chosen.sum()
-                records += [
-                    (name, time, count, *x, *y)
-                    for *x, y in zip(PERCENTILES, found[:, 0], ranges, strict=True)
-                ]
+                levels = zip(PERCENTILES, found[:, 0], ranges, strict=True)
+                records += [(name, time, count, *x, *y) for *x, y in levels]
     columns = ["feature", "time", "visits", "percentile", "observed", "lower", "expected", "upper"]
     return pd.DataFrame(records, columns=columns)

@@ -70,19 +70,8 @@ def read_cohort(
     InputError
         Listing the cells that cannot be read.
     """
-    options = (
-        subject,
-        time,
-        features,
-        missing,
-        origin,
-        date_order,
-        decimal,
-        encoding,
-        sheet,
-        label,
-    )
-    return as_cohort(data, Reading(*options))
+    of_text = date_order, decimal, encoding, sheet
+    return as_cohort(data, Reading(subject, time, features, missing, origin, *of_text, label))
 
 
 def as_cohort(data: Cohort | Data, reading: Reading, workers: Workers = ALONE) -> Cohort:

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
+from torchlong.messages import note
 from torchlong.models.anatomy.channel import AnatomyChannel
 from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.anatomy.problem import AnatomyProblem
@@ -32,9 +34,10 @@ from torchlong.models.population import Population
 from torchlong.models.results import Anatomies, Parameters, Problem, Result, Trajectory
 from torchlong.models.scores.channel import ScoreChannel
 from torchlong.models.shape.channel import ShapeChannel
+from torchlong.models.shape.defaults import choose
 from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.population import ShapePopulation
-from torchlong.models.shape.problem import ShapeProblem
+from torchlong.models.shape.problem import ShapeProblem, prepared
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values
@@ -60,6 +63,19 @@ def bind(model: AnyModel, cohort: Cohort, visits: Visits, start: Values | None =
     if isinstance(model, PiecewiseModel):
         return PiecewiseProblem(model, cohort, visits, start)
     return GeodesicProblem(model, cohort, visits)
+
+
+def open_settings(model: AnyModel, cohort: Cohort, visits: Visits | None) -> dict[str, Any]:
+    """What a fit would choose, without its costly start. Shapes can do without ``visits``."""
+    if isinstance(model, ShapeModel):
+        cohort = prepared(model, cohort)[0]
+        settings = choose(model, cohort).as_settings()
+        cells = [len(s.cells) for s in cohort.shapes_of(0) if s.cells is not None]
+        if np.median(cells or [0]) > 3000 and settings["distance"] != "landmark":
+            note("Meshes this fine are slow to fit. Try --decimate 1500.")
+        return settings
+    settings = bind(model, cohort, visits).settings if visits else {}
+    return {name: x for name, x in settings.items() if name not in ("manifold", "flat")}
 
 
 def restore(

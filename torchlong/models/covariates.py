@@ -84,10 +84,9 @@ def from_design(covariates: Sequence[Covariate], matrix: np.ndarray) -> pd.DataF
 def name_coefficients(
     rows: list[list[float]], terms: Sequence[str], effects: Sequence[str]
 ) -> dict[str, float]:
+    each = zip(terms, rows, strict=True)
     return {
-        f"{effect}[{term}]": x
-        for term, row in zip(terms, rows, strict=True)
-        for effect, x in zip(effects, row, strict=True)
+        f"{effect}[{term}]": x for term, row in each for effect, x in zip(effects, row, strict=True)
     }
 
 

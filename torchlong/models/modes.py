@@ -39,11 +39,8 @@ def find_modes(subjects: Subjects, guess: Tensor | None = None) -> Modes:
         found.append((rows, heights, _derivatives(some, rows)[1]))
     rows, heights, curvatures = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
     order = heights.argsort(dim=0, descending=True, stable=True)
-    return Modes(
-        rows.take_along_dim(order[..., None], 0),
-        heights.take_along_dim(order, 0),
-        curvatures.take_along_dim(order[..., None, None], 0),
-    )
+    each = torch.arange(len(subjects), device=order.device)
+    return Modes(rows[order, each], heights[order, each], curvatures[order, each])
 
 
 def nearest_modes(subjects: Subjects, rows: Tensor) -> tuple[Tensor, Tensor]:

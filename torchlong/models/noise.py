@@ -54,9 +54,7 @@ class GaussianNoise:
         deviations = parameters["noise_variance"].sqrt()
         deviations = deviations * units[: len(deviations)]
         scales = deviations * (2 * self.totals).rsqrt().clamp(min=least)
-        labels = ["noise_std"] if len(scales) == 1 else [f"noise_std[{name}]" for name in names]
-        each = zip(labels, deviations, scales, strict=True)
-        return {name: Watched(*pair) for name, *pair in each}
+        return watch_noise("std", names, deviations, scales)
 
 
 @dataclass(frozen=True)
@@ -121,10 +119,15 @@ class GeneralNoise:
         return {_LOGS: (inverse @ pull[..., None])[..., 0].T, _ERRORS: errors.T}
 
     def watch(self, parameters: Values, names: Sequence[str], least: float) -> dict[str, Watched]:
-        labels = [""] if self.channels == 1 else [f"[{name}]" for name in names]
-        pairs = zip(self.named(parameters).items(), parameters[_ERRORS], strict=True)
-        return {
-            PREFIX + name + label: Watched(value, value * error.clamp(min=least))
-            for (name, values), errors in pairs
-            for label, value, error in zip(labels, values, errors, strict=False)
-        }
+        watched, count = dict[str, Watched](), self.channels
+        for (name, x), errors in zip(
+            self.named(parameters).items(), parameters[_ERRORS], strict=True
+        ):
+            watched |= watch_noise(name, names, x[:count], x[:count] * errors.clamp(min=least))
+        return watched
+
+
+def watch_noise(name: str, of: Sequence[str], values: Tensor, scales: Tensor) -> dict[str, Watched]:
+    """A parameter of the noise: one for all the features or objects, or one ``of`` each."""
+    labels = [""] if len(values) == 1 else [f"[{x}]" for x in of]
+    return {PREFIX + name + k: Watched(*x) for k, *x in zip(labels, values, scales, strict=True)}

@@ -102,18 +102,9 @@ class Visits:
         return replace(part, names=self.names[span])
 
     def _part(self, rows: Any, members: Any, subject: Tensor) -> "Visits":
-        return replace(
-            self,
-            subject=subject,
-            middle=self.middle[members],
-            offset=self.offset[rows],
-            design=self.design[members],
-            solver=self.solver[:, members],
-            counts=self.counts[members],
-            parent=self,
-            rows=rows,
-            members=members,
-        )
+        own = {name: getattr(self, name)[members] for name in ("middle", "design", "counts")}
+        own |= {"subject": subject, "offset": self.offset[rows], "solver": self.solver[:, members]}
+        return replace(self, **own, parent=self, rows=rows, members=members)
 
     @cached_property
     def _firsts(self) -> np.ndarray:

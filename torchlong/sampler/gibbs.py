@@ -118,10 +118,8 @@ def _move_block(
     value, slope = density(current)
     change = proposal.move(slope, step, _noise(slope, generator), temperature)
     population, individual = current.latent
-    latent = Latent(
-        {**population, name: population[name] + block.change(change)},
-        response.follow(individual, change),
-    )
+    moved = {**population, name: population[name] + block.change(change)}
+    latent = Latent(moved, response.follow(individual, change))
     proposed = evaluate(target.model, latent, target.parameters, bool(current.gradients))
     new_value, new_slope = density(proposed)
     asymmetry = proposal.asymmetry(change, slope, new_slope, step, temperature).sum()

@@ -25,10 +25,8 @@ def joint_mode(
     sizes = [root.shape[0] * root.shape[1] for root in roots]
 
     def moved(white: Tensor) -> Latent:
-        *changes, subjects = (
-            unwhiten(root, part.view(root.shape[:2]))
-            for root, part in zip(roots, white.split(sizes), strict=True)
-        )
+        parts = zip(roots, white.split(sizes), strict=True)
+        *changes, subjects = (unwhiten(root, part.view(root.shape[:2])) for root, part in parts)
         population, individual = {}, latent.individual + subjects
         for (block, response), change in zip(pairs, changes, strict=True):
             population[block.name] = latent.population[block.name] + block.change(change)

@@ -214,15 +214,10 @@ def expand(
     population, individual = model.expand(latent, parameters, step)
     faults = torch.stack([(~x.isfinite()).sum() for x in (*population.values(), individual)])
     sound = model.workers.sum(faults.sum()) == 0
-    expanded = Latent(
-        {k: torch.where(sound, population[k], old) for k, old in latent.population.items()},
-        torch.where(sound, individual, latent.individual),
-    )
-    carried = {
-        b.name: prior_means[b.name] + expanded.population[b.name] - latent.population[b.name]
-        for b in model.blocks
-        if b.carries_prior
-    }
+    kept = {k: torch.where(sound, population[k], old) for k, old in latent.population.items()}
+    expanded = Latent(kept, torch.where(sound, individual, latent.individual))
+    names = [block.name for block in model.blocks if block.carries_prior]
+    carried = {k: prior_means[k] + expanded.population[k] - latent.population[k] for k in names}
     return expanded, prior_means | carried
 
 
@@ -235,10 +230,8 @@ def _record(state: State, rates: Values, temperature: float) -> Row:
     watched = target.model.watch(state.latent._replace(population=target.means), target.parameters)
 
     def means(values: Values) -> Values:
-        return {
-            name: target.model.workers.mean(x) if name == INDIVIDUAL else x.mean()
-            for name, x in values.items()
-        }
+        mean = target.model.workers.mean
+        return {name: mean(x) if name == INDIVIDUAL else x.mean() for name, x in values.items()}
 
     return {
         "value": {name: entry.value for name, entry in watched.items()},

@@ -33,23 +33,13 @@ def snapshot(progress: Progress) -> dict[str, Any]:
 def revive(saved: dict[str, Any], model: Model, settings: Settings) -> Progress:
     parts = saved["state"]
     target = Target(**parts["target"] | {"model": model})
-    state = State(
-        Latent(**parts["latent"]),
-        target,
-        parts["statistics"],
-        parts["prior_means"],
-        parts["information"],
-        plan_moves(target, parts["information"], settings.gradients),
-        Tuning(**parts["tuning"]),
-    )
-    columns = {group: _unbound(values) for group, values in saved["history"].items()}
-    history = [
-        {
-            group: {name: column[k] for name, column in named.items()}
-            for group, named in columns.items()
-        }
-        for k in range(saved["count"])
-    ]
+    latent, tuning = Latent(**parts["latent"]), Tuning(**parts["tuning"])
+    moves = plan_moves(target, parts["information"], settings.gradients)
+    state = State(**parts | {"latent": latent, "target": target, "tuning": tuning, "moves": moves})
+    history: list[Row] = [{} for _ in range(saved["count"])]
+    for group, named in saved["history"].items():
+        for row, *values in zip(history, *named.values(), strict=True):
+            row[group] = dict(zip(named, values, strict=True))
     return Progress(**saved)._replace(state=state, history=history, random=saved["random"].cpu())
 
 
@@ -70,7 +60,3 @@ def stack(history: list[Row]) -> dict[str, Values]:
         group: {name: torch.stack([row[group][name] for row in history]) for name in names}
         for group, names in history[0].items()
     }
-
-
-def _unbound(values: Values) -> dict[str, tuple[Tensor, ...]]:
-    return {name: series.unbind() for name, series in values.items()}

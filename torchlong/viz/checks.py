@@ -17,14 +17,8 @@ def plot_predictive_check(table: pd.DataFrame, time: str, figure: Figure | None)
             panel.fill_between(
                 own["time"], own["lower"], own["upper"], color=colour, alpha=0.22, linewidth=0
             )
-            panel.plot(
-                own["time"],
-                own["observed"],
-                "o-" if middle else "o--",
-                color=colour,
-                markersize=3.5,
-                label=label,
-            )
+            line = {"color": colour, "markersize": 3.5, "label": label}
+            panel.plot(own["time"], own["observed"], "o-" if middle else "o--", **line)
         name_axes(panel, time, str(feature))
     entries = list(zip(*panels[0].get_legend_handles_labels(), strict=True))
     add_legend(figure, entries, "Lines are observed; bands hold 95% of simulated cohorts")

@@ -59,10 +59,7 @@ def tensors(result: Result, times: np.ndarray, subjects: list[str]) -> Gallery:
 
 
 def subject(
-    result: Result,
-    seen: Cohort,
-    fits: Objects,
-    ahead: dict[float, list[tuple[Shape, np.ndarray]]],
+    result: Result, seen: Cohort, fits: Objects, ahead: dict[float, list[tuple[Shape, np.ndarray]]]
 ) -> Gallery:
     """Visits in the model's frame, and then the forecasts ``ahead`` with their deviations."""
     trajectory = shape_trajectory(result)

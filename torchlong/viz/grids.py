@@ -47,16 +47,8 @@ def plot_grid(result: Result, ages: np.ndarray, figure: Figure | None) -> Figure
                 segments = list(shape.points[shape.cells].numpy())
                 outline = LineCollection(segments, color=COLOURS[0], linewidth=2, capstyle="round")
                 panel.add_collection(outline)
-        panel.quiver(
-            *centres[k].T,
-            *momenta[k].T,
-            color=COLOURS[1],
-            angles="xy",
-            scale_units="xy",
-            scale=reach,
-            width=0.007,
-            zorder=3,
-        )
+        arrows = {"angles": "xy", "scale_units": "xy", "scale": reach, "width": 0.007}
+        panel.quiver(*centres[k].T, *momenta[k].T, color=COLOURS[1], zorder=3, **arrows)
         panel.plot(*centres[k].T, ".", color=COLOURS[1], markersize=4)
         panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         panel.set_title(labels.drawn(course.when(ages[k])), fontsize="medium")

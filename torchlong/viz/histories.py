@@ -29,10 +29,8 @@ def of_subjects(
     else:
         subjects, times = result.visits["subject"], result.times
         design = result.subject_design().loc[subjects].to_numpy()
-        cohort = replace(
-            result.cohort(subjects, times, result.observed),
-            others=from_design(stored(result.settings), design),
-        )
+        others = from_design(stored(result.settings), design)
+        cohort = replace(result.cohort(subjects, times, result.observed), others=others)
     known, where = pd.Index(cohort.subjects), "this fit" if data is None else "these data"
     if unknown := [name for name in names if name not in known]:
         raise InputError(

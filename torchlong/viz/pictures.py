@@ -99,10 +99,8 @@ class Course:
             values = [list(map(_outward, *pair)) for pair in zip(frames, velocities, strict=True)]
         else:
             values = [list(map(_shrinkage, shapes, self.earliest)) for shapes in frames]
-        captions = (
-            "\n".join([self.when(age), *sizes(self._result, x)])
-            for age, x in zip(ages, frames, strict=True)
-        )
+        each = zip(ages, frames, strict=True)
+        captions = ("\n".join([self.when(age), *sizes(self._result, x)]) for age, x in each)
         return list(map(Picture, frames, values, captions))
 
 

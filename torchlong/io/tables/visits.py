@@ -164,11 +164,8 @@ def _days(
         if known:  # a stranger is refused by name later
             start = pd.Series([known.get(name, 0.0) for name in subjects], dtype=float)
         else:
-            start = (
-                seen.groupby(who).transform("min")
-                if first
-                else 0 * seen + dates.day_number(origin, order)
-            )
+            firsts = seen.groupby(who).transform("min")
+            start = firsts if first else 0 * seen + dates.day_number(origin, order)
         note(f"The time is in years from {'the first visit' if first else origin} to {time!r}.")
         return seen, start, "years", []
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchlong.data.cohort import Cohort
-from torchlong.kernels import GaussianKernel
 from torchlong.messages import some, warn
 from torchlong.models.anatomy.history import AnatomyHistory
 from torchlong.models.anatomy.posteriors import Measurement, anatomy_trajectory
@@ -67,10 +66,10 @@ class AnatomyChannel(ShapeChannel):
 
     def squared_size(self, subjects: Subjects, fitted: Tensor, change: Tensor) -> float:
         trajectory = anatomy_trajectory(self.result)
-        template, centres, momenta, modulation = trajectory.deformation
-        kernel, layout = GaussianKernel(trajectory.deformation_width), trajectory.ruler.layout
-        fields = kernel.matrix(template, centres) @ torch.cat([momenta[None], modulation])
-        across = (fields.numpy()[:, layout.vertex] * layout.directions(template.numpy())).sum(-1)
+        layout, template = trajectory.ruler.layout, trajectory.deformation.template.numpy()
+        across = (trajectory.fields().numpy()[:, layout.vertex] * layout.directions(template)).sum(
+            -1
+        )
         products = torch.from_numpy(across * trajectory.law.harmonics.weights @ across.T)
         return (change @ products * change).sum().item()
 

@@ -19,6 +19,7 @@ from torchlong.models.anatomy.information import Curvatures
 from torchlong.models.anatomy.measurement import Ruler
 from torchlong.models.anatomy.variances import Bands, Variances
 from torchlong.models.effects import Shares
+from torchlong.models.noise import watch_noise
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part, working_bytes
 from torchlong.models.shape.start import Start
@@ -308,10 +309,9 @@ class AnatomyDensity(DeformationDensity):
     def _watch_data(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
         bands, deformation = self.noise.bands, self.deformation(latent.population)
         noise, names = self.noise_stds(parameters), [part.name for part in self.parts]
-        labels = ["noise_std"] if len(names) == 1 else [f"noise_std[{name}]" for name in names]
         counts = (self.noise.totals[3] + 1) * 10  # a smooth error is worth some ten numbers
         scales = noise * (2 * counts).rsqrt().clamp(min=0.02)
-        watched = {x: Watched(*pair) for x, *pair in zip(labels, noise, scales, strict=True)}
+        watched = watch_noise("std", names, noise, scales)
 
         factors, subjects = self.curvatures.of_factors(deformation), self.visits.size
         errors = 1 / self.workers.sum(bands.slope_precisions(self.noise.levers, parameters).sum(0))

@@ -96,14 +96,8 @@ def find_effects(
     hidden = stage_error / (stage_error + variance)
     blurred = workers.mean(1 / (1 + FIRST_LOG_ACCELERATION_STD**2 * pace_information)).item()
     shift, pace = (_HOLD * count * share**2 for share in (hidden, blurred))
-    usual = Hyperpriors()
-    priors = Hyperpriors(
-        usual.shift_squares + shift * variance,
-        usual.shift_count + shift,
-        usual.pace_squares + pace * FIRST_LOG_ACCELERATION_STD**2,
-        usual.pace_count + pace,
-        count * hidden,
-    )
+    added = shift * variance, shift, pace * FIRST_LOG_ACCELERATION_STD**2, pace, count * hidden
+    priors = Hyperpriors(*(usual + more for usual, more in zip(Hyperpriors(), added, strict=True)))
     return RecruitedEffects(
         visits,
         priors=priors,

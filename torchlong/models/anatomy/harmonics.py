@@ -81,16 +81,9 @@ def find_harmonics(layout: Layout, template: np.ndarray, aligned: bool) -> Harmo
     def owners(labels: list[np.ndarray]) -> np.ndarray:
         return np.arange(len(labels)).repeat([len(x) for x in labels])
 
-    return Harmonics(
-        block_diag(*patterns),
-        weights,
-        owners(bands),
-        np.concatenate(bands),
-        np.concatenate(probes),
-        block_diag(*statics),
-        owners(static_bands),
-        np.concatenate(static_bands),
-    )
+    within = block_diag(*patterns), weights, owners(bands), np.concatenate(bands)
+    static = block_diag(*statics), owners(static_bands), np.concatenate(static_bands)
+    return Harmonics(*within, np.concatenate(probes), *static)
 
 
 def similarities(

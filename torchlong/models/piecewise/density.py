@@ -105,10 +105,8 @@ class PiecewiseDensity(CurveDensity):
         rises = (knots.values.diff(dim=0) * self.observations.unit).norm(dim=1)
 
         watched = self.observations.watch(parameters)
-        for label, values, errors in (
-            ("duration", durations, paces),
-            ("amplitude", rises, amplitudes),
-        ):
+        groups = (("duration", durations, paces), ("amplitude", rises, amplitudes))
+        for label, values, errors in groups:
             for piece, pair in enumerate(zip(values, values * errors.clamp(min=0.01), strict=True)):
                 watched[f"{label}_{piece + 1}"] = Watched(*pair)
         # Nobody needs a deviation closer than a few per cent, however many subjects there are.

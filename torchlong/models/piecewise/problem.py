@@ -48,13 +48,9 @@ class PiecewiseProblem:
         margin = np.full_like(unit, model.margin) if model.margin else default
         logistic = model.curve == "logistic"
         times = visits.middle.new_tensor((cohort.times - model.start_time) / visits.unit)
-        self.density = PiecewiseDensity(
-            observations.part(visits),
-            times[visits.rows],
-            times.new_tensor(margin / unit) if logistic else None,
-            pooled_knots(observations, times, model.pieces),
-            names,
-        )
+        first = times.new_tensor(margin / unit) if logistic else None
+        own, knots = observations.part(visits), pooled_knots(observations, times, model.pieces)
+        self.density = PiecewiseDensity(own, times[visits.rows], first, knots, names)
         # With fewer values a subject, the joint mode would fit their noise by sheer steps.
         rich = np.isfinite(values).sum() >= _VALUES_PER_EFFECT * len(names) * visits.size
         free = bool(logistic and rich and not model.margin)
@@ -91,10 +87,8 @@ class PiecewiseProblem:
         model = self.density
         latent = best_modes(model, latent, parameters, restarts=12, steps=20)
         values, log_durations = model.unpack(latent.population[POPULATION])
-        knots = Knots(
-            (values * model.observations.unit).cpu() + torch.from_numpy(self._centre),
-            log_durations.cpu() + math.log(model.visits.unit),
-        )
+        levels = (values * model.observations.unit).cpu() + torch.from_numpy(self._centre)
+        knots = Knots(levels, log_durations.cpu() + math.log(model.visits.unit))
         trajectory = PiecewiseTrajectory(knots, self._margin, float(self._model.start_time))
         individuals = trajectory.table((latent.individual * model.units).cpu().numpy())
         individuals.insert(0, "subject", model.visits.names)

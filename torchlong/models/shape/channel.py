@@ -12,22 +12,14 @@ from torchlong.models.channel import Channel
 from torchlong.models.evidence import Quadratics
 from torchlong.models.history import History
 from torchlong.models.results import Outcome, Result
+from torchlong.models.shape import residuals
 from torchlong.models.shape.comparisons import Comparison, fitted_factors
 from torchlong.models.shape.forecast_errors import forecast_errors
 from torchlong.models.shape.history import ShapeHistory
 from torchlong.models.shape.new_shapes import prepared_like
 from torchlong.models.shape.population import shape_trajectory
-from torchlong.models.shape.residuals import (
-    gaps_across,
-    measures,
-    radius,
-    variance_parts,
-    volume,
-    with_volume_rates,
-)
+from torchlong.models.shape.residuals import radius, variance_parts, volume, with_volume_rates
 from torchlong.models.subjects import Subjects
-
-_MOST_SUBJECTS = 100  # whose gaps give each point's scatter
 
 
 class ShapeChannel(Channel):
@@ -42,20 +34,10 @@ class ShapeChannel(Channel):
         quadratics = Comparison(result, cohort, device).quadratics(factors, exact=True)
         fitted = trajectory.shapes(factors[:, 0], factors[:, 1:])
         local = {name: part.numpy() for name, part in quadratics._asdict().items()}
-        local |= measures(cohort, fitted)
+        local |= residuals.measures(cohort, fitted)
         local["fitted_volumes"] = np.array([list(map(volume, x)) for x in fitted.values()]).T
 
-        subject = pd.factorize(np.array(cohort.subjects, object))[0]
-        visits = np.flatnonzero(subject % -(-(subject[-1] + 1) // _MOST_SUBJECTS) == 0)
-
-        def gaps_of(visit: int) -> np.ndarray:
-            pairs = (
-                (p, fitted[p.name][visit], cohort.objects[p.name][visit]) for p in trajectory.parts
-            )
-            return np.concatenate([gaps_across(a, b, part.paired) for part, a, b in pairs])
-
-        gaps = list(map(gaps_of, visits.tolist()))
-        local["point_variances"] = variance_parts(np.stack(gaps), subject[visits]).sum(-1)
+        local["point_variances"] = residuals.point_variances(trajectory.parts, cohort, fitted)
         return with_volume_rates(replace(result, local=local)), outcome.squared_distances
 
     def history(self, cohort: Cohort, device: torch.device) -> History:
@@ -86,9 +68,9 @@ class ShapeChannel(Channel):
         objects = shape_trajectory(self.result).observe(rows, self.result.times).values()
         pairs, local = zip(objects, self._closed, strict=True), self.result.local
         sizes = [list(map(volume if closed else radius, shapes)) for shapes, closed in pairs]
-        residuals = np.where(self._closed, local["volume_residuals"], local["radius_residuals"])
-        own, within = np.sqrt(variance_parts(residuals - residuals.mean(0), subject))
-        shifts = random.normal(residuals.mean(0), own, (subject.max() + 1, len(own)))[subject]
+        left = np.where(self._closed, local["volume_residuals"], local["radius_residuals"])
+        own, within = np.sqrt(variance_parts(left - left.mean(0), subject))
+        shifts = random.normal(left.mean(0), own, (subject.max() + 1, len(own)))[subject]
         return random.normal(np.transpose(sizes) + shifts, within)
 
     def forecast_errors(

@@ -1,5 +1,6 @@
 """A fitted shape model held against meshes: distances, their quadratics, and subjects' modes."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -64,20 +65,15 @@ class Comparison:
 
     def distances(self, factors: Tensor) -> Tensor:
         """``(visits, objects)``."""
-        found = [
-            squared_distances(self.parts, self.points(factors[span]), targets)
-            for span, targets in self.batches()
-        ]
-        return torch.cat(found).cpu() * self.units
+        return self._distances(lambda span: self.points(factors[span]))
 
     def distances_from(self, points: Tensor) -> Tensor:
         """Likewise, of any ``points (visits, m, d)`` in the user's coordinates."""
-        found = [
-            squared_distances(
-                self.parts, ((points[span] - self.origin) / self.unit).to(self.template.float()), x
-            )
-            for span, x in self.batches()
-        ]
+        like = self.template.float()
+        return self._distances(lambda span: ((points[span] - self.origin) / self.unit).to(like))
+
+    def _distances(self, points: Callable[[slice], Tensor]) -> Tensor:
+        found = [squared_distances(self.parts, points(span), x) for span, x in self.batches()]
         return torch.cat(found).cpu() * self.units
 
     def quadratics(self, factors: Tensor, exact: bool) -> Quadratics:
@@ -134,10 +130,8 @@ class Comparison:
             with torch.enable_grad():
                 leaf = factors[span].clone().requires_grad_()
                 squares = squared_distances(self.parts, self.points(leaf), targets)
-                each = [
-                    torch.autograd.grad(total, leaf, retain_graph=True)[0]
-                    for total in squares.sum(0)
-                ]
+                totals = squares.sum(0)
+                each = [torch.autograd.grad(total, leaf, retain_graph=True)[0] for total in totals]
             heights.append(squares.detach().cpu() * self.units)
             gradients.append(torch.stack(each, 1) * self.units[:, None])
         return torch.cat(heights), torch.cat(gradients)

@@ -38,10 +38,7 @@ def shape_trajectory(result: Result) -> ShapeTrajectory:
 def factor_steps(result: Result) -> Tensor:
     """``(f,)``: changes that move no point by over 3% of the finest width, for differences."""
     trajectory = shape_trajectory(result)
-    template, centres, momenta, modulation = trajectory.deformation
-    width = trajectory.deformation_width
-    directions = torch.cat([momenta[None], modulation])
-    fields = GaussianKernel(width).matrix(template, centres) @ directions
+    fields, width = trajectory.fields(), trajectory.deformation_width
     finest = min(part.distance.width or width for part in trajectory.parts)
     most = tensor([result.parameters["time_shift_std"]] + [1.0] * trajectory.sources)
     return (0.03 * finest / fields.norm(dim=-1).amax(1)).minimum(most)

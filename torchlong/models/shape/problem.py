@@ -85,10 +85,8 @@ class ShapeProblem:
         self._parts = _parts(choices, cohort, first)
         parts = [part.in_unit(self._unit, self._like.device) for part in self._parts]
         meshes = split(parts, first["template"].float())
-        objects = [
-            face_one_way(mesh, shapes, part.distance, cohort)
-            for part, mesh, shapes in zip(parts, meshes, objects, strict=True)
-        ]
+        each = zip(parts, meshes, objects, strict=True)
+        objects = [face_one_way(mesh, shapes, part.distance, cohort) for part, mesh, shapes in each]
         self.start = fresh(start or self._improved(first, parts, objects, visits))
         self.schedule: dict[str, Any] = {}
         self._bind(options, parts, objects, visits)
@@ -140,12 +138,9 @@ class ShapeProblem:
         kernel: GaussianKernel,
     ) -> Values:
         meshes, facing = [], []
+        offers = templates(options, cohort)
         for kind, width, shapes, given in zip(
-            choices.distance,
-            choices.distance_width,
-            objects,
-            templates(options, cohort),
-            strict=True,
+            choices.distance, choices.distance_width, objects, offers, strict=True
         ):
             distance = Distance(kind, width and width / self._unit, choices.backend, exact=False)
             offered = given and self._local(given if kind == "landmark" else repair(given)[0])
@@ -247,20 +242,11 @@ def _layout(meshes: list[Mesh]) -> Values:
 
 def _parts(choices: Choices, cohort: Cohort, layout: Values) -> list[Part]:
     """In the user's unit."""
-    rows = zip(
-        cohort.objects,
-        layout["sizes"].tolist(),
-        choices.distance,
-        choices.distance_width,
-        choices.noise_dimension,
-        strict=True,
-    )
-    return [
-        Part(
-            name, size, layout.get(f"cells_{k}"), Distance(kind, width, choices.backend), dimension
-        )
-        for k, (name, size, kind, width, dimension) in enumerate(rows)
-    ]
+    kinds = zip(choices.distance, choices.distance_width, strict=True)
+    distances = [Distance(kind, width, choices.backend) for kind, width in kinds]
+    cells = [layout.get(f"cells_{k}") for k in range(len(distances))]
+    columns = cohort.objects, layout["sizes"].tolist(), cells, distances, choices.noise_dimension
+    return list(map(Part, *columns))
 
 
 def _sample(visits: Visits) -> list[int]:

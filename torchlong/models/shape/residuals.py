@@ -1,5 +1,6 @@
 """What the shape model leaves unexplained: the gaps to the meshes, and in their sizes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,10 @@ from torchlong.data.rigid import Cloud
 from torchlong.data.shape import Shape
 from torchlong.geometry.mesh import centre_and_radius
 from torchlong.models.results import Objects, Result
+from torchlong.models.shape.objects import Part
 from torchlong.models.shape.population import ShapePopulation
+
+_MOST_SUBJECTS = 100  # whose gaps give each point's scatter
 
 
 def with_volume_rates(result: Result) -> Result:
@@ -68,3 +72,14 @@ def variance_parts(residuals: np.ndarray, subject: np.ndarray) -> np.ndarray:
     within = ((table - table.groupby(subject).transform("mean")) ** 2).sum(skipna=False) / freedom
     own = ((table**2).mean(skipna=False) - within).clip(lower=0)
     return np.stack([own, within]).reshape(2, *residuals.shape[1:])
+
+
+def point_variances(parts: Sequence[Part], cohort: Cohort, fitted: Objects) -> np.ndarray:
+    """``(2, points)``: :func:`variance_parts` of the gaps from the fitted shapes."""
+    subject = pd.factorize(np.array(cohort.subjects, object))[0]
+    visits = np.flatnonzero(subject % -(-(subject[-1] + 1) // _MOST_SUBJECTS) == 0)
+    gaps = [
+        [gaps_across(fitted[x.name][v], cohort.objects[x.name][v], x.paired) for v in visits]
+        for x in parts
+    ]
+    return variance_parts(np.concatenate(gaps, 1), subject[visits]).sum(-1)

@@ -48,20 +48,14 @@ class ShapeTrajectory(TimeWarped):
     def restore(
         cls, tensors: dict[str, Tensor], settings: dict[str, Any], parameters: Parameters
     ) -> "ShapeTrajectory":
-        names = settings["objects"]
-        kinds, widths, dimensions = (
-            settings[option] if len(names) > 1 else [settings[option]]
-            for option in ("distance", "distance_width", "noise_dimension")
-        )
+        names, sizes = settings["objects"], tensors["sizes"].tolist()
+        options = [settings[x] for x in ("distance", "distance_width", "noise_dimension")]
+        each = zip(*options, strict=True) if len(names) > 1 else [options]
         parts = (
             Part(
-                name,
-                int(tensors["sizes"][k]),
-                tensors.get(f"cells_{k + 1}"),
-                Distance(kinds[k], widths[k]),
-                dimensions[k],
+                names[k], sizes[k], tensors.get(f"cells_{k + 1}"), Distance(kind, width), dimension
             )
-            for k, name in enumerate(names)
+            for k, (kind, width, dimension) in enumerate(each)
         )
         return cls(
             Deformation.of(tensors),
@@ -86,6 +80,12 @@ class ShapeTrajectory(TimeWarped):
     def hidden_onset(self) -> float:
         """The share of an onset's variance that a subject's own anatomy hides."""
         return 0.0
+
+    def fields(self) -> Tensor:
+        """``(1 + sources, m, d)``: how the stage and each source move the template."""
+        template, centres, momenta, modulation = self.deformation
+        gram = GaussianKernel(self.deformation_width).matrix(template, centres)
+        return gram @ torch.cat([momenta[None], modulation])
 
     def expected_shifts(self, middles: Any) -> Any:
         """What the mean time of a subject's visits adds to their time shift."""

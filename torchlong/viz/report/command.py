@@ -45,10 +45,8 @@ def command(result: Result) -> str:
     options += [("range", f"{x}={a!r}:{b!r}") for x, (a, b) in settings.get("range", {}).items()]
     options += [("label", label) for label in settings.get("label", ())]
     covariates = (f"{x.name}={x.levels[0]}" if x.levels else x.name for x in stored(settings))
-    options += [
-        ("covariates", ",".join(covariates)),
-        ("missing", ",".join(settings.get("missing", ()))),
-    ]
+    missing = ",".join(settings.get("missing", ()))
+    options += [("covariates", ",".join(covariates)), ("missing", missing)]
     if settings.get("manifold", {}).get("kind") == "LogEuclidean":
         options.append(("metric", "log-euclidean"))
     words = [
