@@ -1,5 +1,6 @@
 """Every model is held to one density, by its fitting, its inference and its simulation."""
 
+from copy import copy
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,10 @@ from problems import problem_of
 from scipy import stats
 
 import torchlong as tl
+from torchlong.inference import importance
 from torchlong.models.catalogue import population_of
 from torchlong.models.evidence import Scores
+from torchlong.models.modes import find_modes
 from torchlong.models.population import tensor
 from torchlong.models.subjects import Subjects
 from torchlong.sampler import gibbs, saem
@@ -36,12 +39,22 @@ COHORTS = {
     "logistic": lambda n: sim.with_covariates(0, n)[0],
     "propagation": lambda n: sim.propagation(0, n)[0],
     "spd": lambda n: sim.tensors(0, n)[0],
+    "geodesic": lambda n: sim.tensors(0, n)[0],
+    "piecewise": lambda n: sim.tumours(0, 0.2, n)[0],
     "piecewise-logistic": lambda n: sim.tumours(0, 0.2, n)[0],
 }
 OPTIONS = {
     "linear": {"sources": 2, "source_law": "laplace"},
     "logistic": {"sources": 1, "covariates": "carrier"},
+    "piecewise": {"curve": "linear"},
 }
+MODELS = {"geodesic": tl.GeodesicModel(tl.geometry.LogEuclidean(3))}
+
+
+@pytest.fixture(scope="module", params=COHORTS)
+def problem(request):
+    name = request.param
+    return problem_of(MODELS.get(name, name), COHORTS[name](14), **OPTIONS.get(name, {}))
 
 
 def saved(name):
@@ -110,7 +123,7 @@ def test_the_sampler_has_the_density_of_inference(name, brief, monkeypatch):
     monkeypatch.setattr(run, "bind", lambda *x: kept.setdefault("problem", bind(*x)))
     monkeypatch.setattr(saem, "conclude", lambda x: kept.setdefault("estimate", conclude(x)))
     monkeypatch.setattr("torchlong.models.piecewise.problem.best_modes", lambda _, x, *a, **k: x)
-    result = brief(COHORTS[name](14), name, **OPTIONS.get(name, {}))._result
+    result = brief(COHORTS[name](14), MODELS.get(name, name), **OPTIONS.get(name, {}))._result
     model, (latent, parameters, *_) = kept["problem"].density, kept["estimate"]
     theirs = evaluate(model.as_reported(), latent, parameters, False).density
     theirs -= model.visits.total(model.observations.seen) @ model.observations.unit.log()
@@ -155,3 +168,60 @@ def test_the_subjects_moves_draw_from_their_posteriors(name, generator, normal, 
     assert (draws.std(0) / truth.std(0)).median(0).values.min() < 0.6  # the data have a say
     for ranks in (draws < truth).sum(0).T:
         assert stats.chisquare(np.bincount(ranks, minlength=10)).pvalue > 1e-3
+
+
+def test_the_sums_of_squares_stand_for_the_gaussian_law(problem):
+    model, (population, rows) = problem.density, problem.latent
+    parameters, seen = problem.parameters, model.observations
+    curves = model.predict(model.trajectory(population), rows)
+    deviations = (parameters["noise_variance"] / seen.weights.clamp(min=1e-9)).sqrt()
+    cells = stats.norm(curves, deviations).logpdf(seen.values)
+    # The short cut leaves out the constant that the weights of a tensor's entries add.
+    cells = (tensor(cells) - seen.weights.clamp(min=1e-9).log() / 2) * seen.seen
+    found = model.log_likelihood(seen.misfit(curves), parameters)
+    torch.testing.assert_close(found, model.visits.total(cells.sum(1)))
+
+
+def test_the_curvatures_are_autograds_where_residuals_vanish(problem):
+    model, (population, rows) = copy(problem.density), problem.latent
+    trajectory, parameters = model.trajectory(population), problem.parameters
+    model.observations = copy(model.observations)
+    model.observations.values = model.predict(trajectory, rows)
+
+    def slopes(rows):
+        total = model.log_likelihood(model.misfit(trajectory, rows), parameters).sum()
+        return -torch.autograd.grad(total, rows, create_graph=True)[0].sum(0)
+
+    expected = torch.autograd.functional.jacobian(slopes, rows).movedim(1, 0)
+    found = model.information(problem.latent, parameters)[INDIVIDUAL]
+    found = found - model.effects.prior_information(rows, parameters)
+    assert (found - expected).norm() < 1e-4 * expected.norm()
+
+
+def test_expansion_moves_the_effects_but_no_curve(problem, normal):
+    model, (population, rows) = problem.density, problem.latent
+    before = problem.latent._replace(individual=rows + 0.1 + 0.02 * normal(*rows.shape))
+    after = model.expand(before, problem.parameters, 1.0)
+    old, new = (
+        model.predict(model.trajectory(x.population), x.individual) for x in (before, after)
+    )
+    frozen = model.predict(model.trajectory(population), after.individual)
+    # On a curved manifold, centring the sources is exact only at the base point.
+    assert (new - old).norm() < (0.1 if problem.settings.get("flat") is False else 1e-8) * (
+        frozen - old
+    ).norm()
+
+
+@pytest.mark.parametrize("name", NUMBERS)
+def test_the_joint_density_integrates_to_the_same_likelihood_by_plain_monte_carlo(name):
+    """The mean of a first visit's likelihood over the prior, against the adaptive estimate."""
+    everyone = Subjects.fitted(population_of(saved(name)))
+    first, random = everyone.before(torch.tensor([1])), np.random.default_rng(0)
+    logs = {"noise": first.population.values["noise"] + 2}  # so that draws from the prior hit it
+    first.population.values |= logs
+    plain = first.log_likelihood(
+        first.prior.quantiles(tensor(random.random((20_000, 1, len(first.population.names)))))
+    )
+    proposal = importance.adapt(first, find_modes(first), random)
+    ((_, _, draws),) = importance.sample(first, proposal, 4096, random)
+    assert draws.log_weights.exp().mean() == pytest.approx(plain.exp().mean().item(), rel=0.1)

@@ -1,5 +1,7 @@
 """The chart of a visual predictive check."""
 
+from typing import Any
+
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -17,7 +19,7 @@ def plot_predictive_check(table: pd.DataFrame, time: str, figure: Figure | None)
             panel.fill_between(
                 own["time"], own["lower"], own["upper"], color=colour, alpha=0.22, linewidth=0
             )
-            line = {"color": colour, "markersize": 3.5, "label": label}
+            line = dict[str, Any](color=colour, markersize=3.5, label=label)
             panel.plot(own["time"], own["observed"], "o-" if middle else "o--", **line)
         name_axes(panel, time, str(feature))
     entries = list(zip(*panels[0].get_legend_handles_labels(), strict=True))

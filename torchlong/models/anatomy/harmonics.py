@@ -81,9 +81,9 @@ def find_harmonics(layout: Layout, template: np.ndarray, aligned: bool) -> Harmo
     def owners(labels: list[np.ndarray]) -> np.ndarray:
         return np.arange(len(labels)).repeat([len(x) for x in labels])
 
-    within = block_diag(*patterns), weights, owners(bands), np.concatenate(bands)
-    static = block_diag(*statics), owners(static_bands), np.concatenate(static_bands)
-    return Harmonics(*within, np.concatenate(probes), *static)
+    of_change = block_diag(*patterns), weights, owners(bands), np.concatenate(bands)
+    of_anatomy = block_diag(*statics), owners(static_bands), np.concatenate(static_bands)
+    return Harmonics(*of_change, np.concatenate(probes), *of_anatomy)
 
 
 def similarities(
