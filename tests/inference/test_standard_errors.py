@@ -153,7 +153,7 @@ def test_a_shape_fits_quadratics_are_its_distances(outlines, paper_fit, normal):
     misfits = torch.stack(
         [comparison.distances(factors)[:, 0] for factors in subjects.predict(rows)]
     )
-    exact = subjects.log_prior(rows) - subjects.total(misfits) / (
+    exact = subjects.prior.log_prob(rows) - subjects.total(misfits) / (
         2 * result.parameters["noise_std"] ** 2
     )
     torch.testing.assert_close(
@@ -214,4 +214,4 @@ def test_a_piecewise_prior_drawn_from_the_data_adds_no_information_on_deviations
     assert changed(torch.linspace(0.5, 2, size)[:, None] * population.root()) == pytest.approx(
         flat.item()
     )
-    assert changed(population.root() + 0.1 * torch.ones(size, size).tril()) < flat - 0.1
+    assert changed(population.deviations.diag()) > flat + 0.01

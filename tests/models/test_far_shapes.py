@@ -55,10 +55,7 @@ def test_no_simulated_subject_has_worn_through(trajectory):
         {},
         {},
     )
-    unchecked = trajectory.table(
-        population_of(result).sample(
-            torch.zeros(20), torch.zeros(20, 0).double(), np.random.default_rng(0)
-        )
-    )
+    prior = population_of(result).prior(torch.zeros(20), torch.zeros(20, 0).double())
+    unchecked = trajectory.table(prior.sample(np.random.default_rng(0)))
     assert not trajectory.possible(unchecked, np.full(20, 78.0)).all()
     assert min(shape.volume() for shape in simulate(result, 20, 0).shapes) > 0

@@ -9,7 +9,10 @@ from scipy import stats
 from scipy.special import expit
 
 import torchlong as tl
-from torchlong.models.noise_laws import Gaussian
+from torchlong.models.evidence import Scores
+from torchlong.models.noise import GeneralNoise
+from torchlong.models.noise_laws import Gaussian, Noise
+from torchlong.training.jobs import Job
 
 
 class Normal(tl.NoiseLaw):
@@ -35,7 +38,8 @@ class Student(tl.NoiseLaw):
         return law.log_prob(values)
 
     def sample(self, curves, parameters, random):
-        return curves + parameters["scale"] * random.standard_t(parameters["df"], curves.shape)
+        draws = torch.from_numpy(random.standard_t(parameters["df"], curves.shape))
+        return curves + parameters["scale"] * draws
 
 
 class Poisson(tl.NoiseLaw):
@@ -132,10 +136,96 @@ def test_a_piecewise_model_takes_a_law_too(brief):
     ("model", "table", "law", "message"),
     [
         ("linear", sim.one_score(0, 20)[0], Poisson, "must be an instance"),
-        ("linear", sim.one_score(0, 20)[0].eval("score = score - 0.5"), Poisson(), "impossible"),
+        ("linear", sim.one_score(0, 20)[0].eval("score = score - 0.2"), Poisson(), "impossible"),
         ("spd", sim.tensors(0, 12)[0], Normal(), "Only Gaussian noise"),
     ],
 )
 def test_a_law_that_cannot_work_is_refused(model, table, law, message):
     with pytest.raises(tl.InputError, match=message):
         tl.fit(model, table, noise_law=law, progress=False)
+
+
+@pytest.mark.parametrize(("kind", "first"), [("uniform", 1.05), ("outlier", 1), ("normal", 0.05)])
+def test_newtons_steps_settle_under_a_wrong_law_or_from_afar(kind, first, normal):
+    residuals = normal(1000, 1, 1)
+    if kind == "uniform":
+        residuals = 3.5 * (torch.special.ndtr(residuals) - 0.5)
+    residuals[0] += 30 * (kind == "outlier")
+    seen, start = residuals.isfinite(), {"std": residuals.new_full((1,), first)}
+    noise = GeneralNoise(Gaussian(), residuals, seen, start, 1, 1000)
+    parameters = noise.start()
+    for _ in range(15):
+        parameters = noise.maximise(noise.statistics(0 * residuals[:, 0], parameters))
+    expected = residuals.square().mean().sqrt().item()
+    assert noise.named(parameters)["std"].item() == pytest.approx(expected, rel=1e-3)
+
+
+class Proportional(tl.NoiseLaw):
+    """Not defined where a curve is negative."""
+
+    def __init__(self, power=0.5):
+        self.power = torch.tensor(power)
+
+    def log_prob(self, values, curves, parameters):
+        deviations = parameters["scale"] * curves**self.power
+        return -((values - curves) / deviations).square() / 2 - deviations.log()
+
+    def sample(self, curves, parameters, random):
+        return random.normal(curves, parameters["scale"] * curves**self.power)
+
+
+def test_an_impossible_curve_at_a_missing_value_spoils_no_gradient():
+    curves, scale = (torch.tensor(x, requires_grad=True) for x in ([[2.0], [-1.0]], [1.0]))
+    noise = Noise(Proportional(), {"scale": scale})
+    total = Scores.of(np.array([[3.0], [np.nan]])).log_likelihood(curves, noise).sum()
+    assert all(x.isfinite().all() for x in torch.autograd.grad(total, [curves, scale]))
+
+
+def test_sampling_where_a_law_is_not_defined_names_the_law():
+    with pytest.raises(tl.InputError, match=r"Proportional.sample failed on curves from -1 to 2"):
+        Proportional()._draw(torch.tensor([2.0, -1.0]), {"scale": 1.0}, np.random.default_rng(0))
+
+
+def test_a_laws_tensors_are_part_of_what_a_resumed_fit_must_match():
+    table = sim.one_score(0, 10)[0]
+    first, same, other = (
+        Job.of("linear", table, noise_law=Proportional(x)).fingerprint() for x in (0.5, 0.5, 1.0)
+    )
+    assert first == same != other
+
+
+def flawed(**methods):
+    return type("Flawed", (Normal,), methods)()
+
+
+@pytest.mark.parametrize(
+    ("law", "message"),
+    [
+        (flawed(start=lambda *_: None), "start is at fault"),
+        (flawed(start=lambda *_: {"std": -1}), "'std' a positive value"),
+        (flawed(start=lambda *_: {"sd": [1.0]}), "KeyError: 'std'"),
+        (flawed(start=lambda _, x: {"std": x, "df": 3}), "no effect of df"),
+        (flawed(sample=lambda _, m, p, r: m + p["std"] * r.normal()), "does not average zero"),
+        (flawed(sample=lambda _, m, p, r: r.normal(0 * m, p["std"])), "does not average zero"),
+        (flawed(sample=lambda _, m, p, r: torch.normal(m, p["std"])), "argument random alone"),
+        (flawed(log_prob=lambda *x: Normal.log_prob(*x).sum()), "an entry for each value"),
+        (flawed(log_prob=lambda *x: -Normal.log_prob(*x)), "not its negative"),
+        (flawed(log_prob=lambda *x: Normal.log_prob(*x) + x[3]["std"].log()), "slope in std"),
+    ],
+)
+def test_the_usual_mistakes_in_a_law_are_named_before_the_fit(law, message):
+    with pytest.raises(tl.InputError, match=message):
+        tl.fit("linear", sim.one_score(0, 20)[0], noise_law=law, progress=False)
+
+
+def test_a_range_bounds_the_curve_of_counts_and_not_the_counts(brief, tmp_path):
+    table, clean, random = curves(30)
+    table["errors"] = random.poisson(3 * clean)
+    assert table["errors"].max() > 6
+    law = Poisson()
+    law.setting = 1
+    fit = brief(table, "logistic", range="errors=0:3", noise_law=law, out=tmp_path)
+    assert fit.predict(table, 80)["errors_upper"].max() > 5
+    law.setting = 2
+    with pytest.raises(tl.InputError, match=r"not Poisson\(setting=2\).*Poisson\(setting=1\)"):
+        tl.load(tmp_path, noise_law=law)

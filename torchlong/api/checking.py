@@ -63,11 +63,8 @@ class Check:
         wrapper = textwrap.TextWrapper(
             100, "  ", "    ", break_long_words=False, break_on_hyphens=False
         )
-        blocks = [
-            "\n".join([title, *map(wrapper.fill, lines)])
-            for title, lines in sections.items()
-            if lines
-        ]
+        filled = ((title, *map(wrapper.fill, lines)) for title, lines in sections.items() if lines)
+        blocks = list(map("\n".join, filled))
         count = counted(len(self.problems), "problem")
         verdict = f"{count} to mend." if self.problems else "No problems."
         return "\n\n".join([*blocks, verdict])

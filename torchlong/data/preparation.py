@@ -78,12 +78,8 @@ def _scalings(cohort: Cohort, scales: np.ndarray) -> np.ndarray:
         if cohort.subjects[visit] not in centres:
             own = [centre_and_radius(shape)[0].numpy() for shape in cohort.shapes_of(visit)]
             centres[cohort.subjects[visit]] = np.mean(own, 0)
-    return np.stack(
-        [
-            homogeneous(scale * np.eye(len(centres[name])), (1 - scale) * centres[name])
-            for name, scale in zip(cohort.subjects, scales, strict=True)
-        ]
-    )
+    each = zip(scales, (centres[name] for name in cohort.subjects), strict=True)
+    return np.stack([homogeneous(k * np.eye(len(centre)), (1 - k) * centre) for k, centre in each])
 
 
 def _mended(cohort: Cohort, name: str) -> tuple[Shape, ...]:

@@ -92,13 +92,10 @@ class Distance:
         if sides := self._grid_sides(meshes):
             return self._prepare_for_grid(meshes, origin, sides)
         singles = [self._embed(mesh, origin) for mesh in meshes]
-        return Targets(
-            origin,
-            pad_sequence([single.centres for single in singles], batch_first=True),
-            pad_sequence([single.weights for single in singles], batch_first=True),
-            torch.stack([single.squared_norms for single in singles]),
-            meshes[0].order,
-        )
+        centres = pad_sequence([single.centres for single in singles], batch_first=True)
+        weights = pad_sequence([single.weights for single in singles], batch_first=True)
+        norms = torch.stack([single.squared_norms for single in singles])
+        return Targets(origin, centres, weights, norms, meshes[0].order)
 
     def between(self, mesh: Mesh, targets: Targets) -> Tensor:
         """The squared distance from each shape of a batch to its own prepared target."""

@@ -74,11 +74,8 @@ def _rows(result: Result, parameters: Parameters) -> pd.Series:
             effects = result.trajectory.names
             rows |= {f"{effect}_std": value[k][k] for k, effect in enumerate(effects)}
         elif name == "knot_values":
-            rows |= {
-                f"{name}[{k}, {label}]": x
-                for k, row in enumerate(value)
-                for label, x in zip(features, row, strict=True)
-            }
+            for k, row in enumerate(value):
+                rows |= {f"{name}[{k}, {label}]": x for label, x in zip(features, row, strict=True)}
         elif name == "rupture_times":
             rows |= {f"rupture_time_{k + 1}": x for k, x in enumerate(value)}
         elif isinstance(value, list):

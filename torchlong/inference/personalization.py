@@ -46,8 +46,8 @@ class Personalized:
         if lost := (~history.modes.heights[0].isfinite()).nonzero()[:, 0].tolist():
             who = some(history.subjects.names[k] for k in lost)
             raise InputError(
-                f"The model cannot reach the visits of {who}. "
-                "Check that their times and values are in the units of the fit."
+                f"The model cannot reach the visits of the subjects {who}. Check that their times "
+                "and values are in the units of the fit, and that its noise law allows them."
             )
         return cls(history, list(dict.fromkeys(cohort.subjects)))
 

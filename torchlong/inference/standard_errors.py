@@ -137,7 +137,4 @@ def _shaped_like(report: Parameters, flat: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _as_json(named: dict[str, np.ndarray]) -> Parameters:
-    return {
-        name: np.where(np.isfinite(x), np.array(x, object), np.array(None)).tolist()
-        for name, x in named.items()
-    }
+    return {k: np.where(np.isfinite(x), x, np.array(None)).tolist() for k, x in named.items()}

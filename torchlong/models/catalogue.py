@@ -44,15 +44,9 @@ from torchlong.sampler.protocol import Values
 
 AnyModel = ShapeModel | GeodesicOptions | PiecewiseModel
 
-_KINDS: tuple[type[AnyModel], ...] = (
-    ShapeModel,
-    LinearModel,
-    LogisticModel,
-    PropagationModel,
-    SPDModel,
-    PiecewiseLogisticModel,
-    PiecewiseModel,
-)
+_GEODESIC = (LinearModel, LogisticModel, PropagationModel, SPDModel)
+_PIECEWISE = (PiecewiseLogisticModel, PiecewiseModel)
+_KINDS: tuple[type[AnyModel], ...] = (ShapeModel, *_GEODESIC, *_PIECEWISE)
 MODELS = {kind.name: kind for kind in _KINDS}
 
 
@@ -104,11 +98,11 @@ def restore_anatomies(
 
 def restore_noise_law(settings: dict[str, Any], law: NoiseLaw | None) -> NoiseLaw | None:
     check_noise_law(law)
-    wanted = settings.get("noise_law")
-    if wanted != describe_law(law).get("noise_law"):
+    wanted, given = (x.get("noise_law") for x in (settings, describe_law(law)))
+    if wanted != given:
         raise InputError(
-            f"This run has a noise law of your own ({wanted}), and a run holds no code. Open it "
-            f"in Python with load(folder, noise_law={wanted}())."
+            f"This run has a noise law of your own, and not {given or 'Gaussian noise'}. A run "
+            f"holds no code, so open it in Python with load(folder, noise_law={wanted})."
             if wanted
             else "This run has Gaussian noise. Leave out noise_law."
         )

@@ -84,10 +84,8 @@ def from_design(covariates: Sequence[Covariate], matrix: np.ndarray) -> pd.DataF
 def name_coefficients(
     rows: list[list[float]], terms: Sequence[str], effects: Sequence[str]
 ) -> dict[str, float]:
-    each = zip(terms, rows, strict=True)
-    return {
-        f"{effect}[{term}]": x for term, row in each for effect, x in zip(effects, row, strict=True)
-    }
+    names = (f"{effect}[{term}]" for term in terms for effect in effects)
+    return dict(zip(names, (x for row in rows for x in row), strict=True))
 
 
 def coefficients(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.models.noise_laws import Noise
+from torchlong.models.noise_laws import Gaussian, Noise
 
 
 class Scores(NamedTuple):
@@ -24,6 +24,8 @@ class Scores(NamedTuple):
 
     def log_likelihood(self, predicted: Tensor, noise: Noise) -> Tensor:
         """``(..., visits)``."""
+        if not isinstance(noise.law, Gaussian):  # an impossible curve would spoil the gradients
+            predicted = torch.where(self.seen, predicted, self.values.mean(0))
         cells = noise.law.log_prob(self.values, predicted, noise.parameters)
         return torch.where(self.seen, cells, 0.0).sum(-1)
 

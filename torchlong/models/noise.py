@@ -62,7 +62,7 @@ class GeneralNoise:
     """Any law, with no sufficient statistics. The misfit is the curves themselves.
 
     Its M-step is Newton's on the logarithms of the law's parameters (Lange's EM gradient): the
-    statistics are a quadratic about the present estimate, with the cells' scores as curvature.
+    statistics are a quadratic about the present estimate.
 
     Parameters
     ----------
@@ -99,16 +99,21 @@ class GeneralNoise:
 
     def statistics(self, misfit: Tensor, parameters: Values) -> Values:
         logs = parameters[_LOGS]
-        scores = logs[:, None, None].expand(-1, *self.values.shape).clone()
+        slope, curvature = logs.T, logs.new_zeros(self.channels, 0, 0)
         if self.first:
             with torch.enable_grad():
-                total = self.log_likelihood(misfit, {_LOGS: scores.requires_grad_()}).sum()
-                (scores,) = torch.autograd.grad(total, scores, materialize_grads=True)
-        cells = self.seen.numel() // self.channels
-        scores = torch.where(self.seen, scores, 0.0).reshape(len(logs), cells, self.channels)
-        scores, damping = scores.movedim(2, 0), _DAMPING * len(misfit) / self.subjects
-        curvature = scores @ scores.mT + logs.new_full((len(logs),), damping).diag()
-        pull = (curvature @ logs.T[..., None])[..., 0] + scores.sum(-1)
+                leaf = logs.clone().requires_grad_()
+                total = self.log_likelihood(misfit, {_LOGS: leaf}).sum() + 0 * leaf.square().sum()
+                (slope,) = torch.autograd.grad(total, leaf, create_graph=True)
+                rows = [torch.autograd.grad(x, leaf, retain_graph=True)[0] for x in slope.sum(1)]
+            slope, (sizes, axes) = (
+                slope.detach().T,
+                torch.linalg.eigh(torch.stack(rows).movedim(2, 0)),
+            )
+            # Far from the maximum, no step may change a parameter by more than a factor of e.
+            sizes = sizes.abs().maximum((slope[:, None] @ axes)[:, 0].abs())
+            curvature = axes * (sizes + _DAMPING * len(misfit) / self.subjects)[:, None] @ axes.mT
+        pull = (curvature @ logs.T[..., None])[..., 0] + slope
         return {"noise_curvature": curvature, "noise_pull": pull}
 
     def maximise(self, statistics: Values) -> Values:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,21 @@ class NoiseLaw(ABC):
         slope = slope.detach()
         return slope, torch.where(bend == 0, slope.square(), bend.abs())
 
+    def _draw(
+        self, curves: Tensor, parameters: dict[str, Tensor], random: np.random.Generator
+    ) -> np.ndarray:
+        try:
+            values = np.asarray(self.sample(curves, parameters, random), float)
+            if values.shape != curves.shape or not np.isfinite(values).all():
+                raise ValueError("it must give a finite value for each cell")
+        except ValueError as error:
+            raise InputError(
+                f"{type(self).__name__}.sample failed on curves from {curves.min():.3g} to "
+                f"{curves.max():.3g} ({error}). If the law is not defined there, choose a model "
+                "whose curves stay where it is, such as the logistic."
+            ) from error
+        return values
+
     def _scatter(
         self, curves: Tensor, parameters: dict[str, Tensor], normal: np.ndarray
     ) -> np.ndarray:
@@ -67,8 +83,8 @@ class NoiseLaw(ABC):
         comes from the standard ``normal (draws,)``.
         """
         seed = np.argsort(normal)
-        visits = [self.sample(x, parameters, np.random.default_rng(seed)) for x in curves.unbind(1)]
-        return np.stack(visits, 1).astype(float)
+        visits = [self._draw(x, parameters, np.random.default_rng(seed)) for x in curves.unbind(1)]
+        return np.stack(visits, 1)
 
 
 class Gaussian(NoiseLaw):
@@ -121,5 +137,10 @@ def check_noise_law(law: object) -> None:
 
 
 def describe_law(law: NoiseLaw | None) -> dict[str, str]:
-    """Its entry in a run's settings, which the default law does without."""
-    return {} if law is None else {"noise_law": type(law).__name__}
+    """Its entry in a run's settings, which the default law does without: its class and data."""
+    if law is None:
+        return {}
+    data = {k: x.tolist() if hasattr(x, "tolist") else x for k, x in vars(law).items()}
+    kept = {k: x for k, x in data.items() if isinstance(x, Real | str | list | tuple | dict)}
+    words = (f"{name}={x!r}" for name, x in sorted(kept.items()) if not name.startswith("_"))
+    return {"noise_law": f"{type(law).__name__}({', '.join(words)})"}

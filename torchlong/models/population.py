@@ -45,10 +45,9 @@ class Population(ABC):
         self.result, self.names = result, result.trajectory.names
         self.terms = [term for covariate in stored(result.settings) for term in covariate.terms]
         self._noise_law = result.noise_law or gaussian or Gaussian()
+        names = [name for name in result.parameters if name.startswith(PREFIX)]
         self._noise = {
-            name.removeprefix(PREFIX): tensor(value).reshape(-1)
-            for name, value in result.parameters.items()
-            if name.startswith(PREFIX)
+            k.removeprefix(PREFIX): tensor(result.parameters[k]).flatten() for k in names
         }
         shared = result.settings.get("noise") == "shared"
         channels = 1 if shared else max(map(len, self._noise.values()), default=1)
@@ -112,7 +111,7 @@ class Population(ABC):
     def with_noise(self, clean: Any, random: np.random.Generator) -> Any:
         """Observations of what :meth:`.results.Trajectory.observe` gives."""
         law, parameters = self.noise
-        return np.asarray(law.sample(tensor(clean), parameters, random), float)
+        return law._draw(tensor(clean), parameters, random)
 
     def evidence(self) -> Evidence:
         """Of the fit's own visits, in the user's order."""

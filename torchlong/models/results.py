@@ -173,11 +173,11 @@ class Result:
         return self.visits["time"].to_numpy(float, copy=True)
 
     def bounds(self) -> np.ndarray:
-        """``(2, features)``: each score's range, if it has one that no value left."""
+        """``(2, features)``: each score's range, if no value left it under Gaussian noise."""
         ranges, unbounded = self.settings.get("range", {}), np.array([[-np.inf], [np.inf]])
         limits = np.sort([ranges.get(x, unbounded[:, 0]) for x in self.columns.features]).T
         left = ((self.observed < limits[0]) | (self.observed > limits[1])).any(0)
-        return np.where(left, unbounded, limits)
+        return np.where(left | bool(self.noise_law), unbounded, limits)
 
     @property
     def coefficients(self) -> np.ndarray:

@@ -191,10 +191,8 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
 
 
 def _maximise(target: Target, statistics: Values, prior_means: Values) -> Target:
-    means = {
-        b.name: b.maximise(statistics[b.name], prior_means[b.name], target.spreads[b.name])
-        for b in target.model.blocks
-    }
+    spreads, blocks = target.spreads, {block.name: block for block in target.model.blocks}
+    means = {k: x.maximise(statistics[k], prior_means[k], spreads[k]) for k, x in blocks.items()}
     return target._replace(parameters=fresh(target.model.maximise(statistics)), means=fresh(means))
 
 

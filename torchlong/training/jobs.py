@@ -26,7 +26,7 @@ from torchlong.messages import gathering, warn
 from torchlong.models.catalogue import MODELS, AnyModel
 from torchlong.models.covariates import Covariate, choose_covariates, design
 from torchlong.models.geodesic.trajectory import describe_manifold
-from torchlong.models.noise_laws import NoiseLaw
+from torchlong.models.noise_laws import NoiseLaw, describe_law
 from torchlong.models.shape.head_size import head_scales
 from torchlong.models.shape.options import PER_OBJECT, ShapeModel
 from torchlong.models.validation import check_choice, check_count
@@ -99,11 +99,10 @@ class ModelChoice:
                 cohort, columns=cohort.columns._replace(features=(*common,)), objects=common
             )
         unused = set(self.objects) - set(cohort.objects)
-        changes: dict[str, Any] = {
-            option: {name: value for name, value in given.items() if name not in unused}
-            for option in PER_OBJECT
-            if isinstance(given := getattr(model, option), Mapping)
-        }
+        changes = dict[str, Any]()
+        for option in PER_OBJECT:
+            if isinstance(given := getattr(model, option), Mapping):
+                changes[option] = {name: x for name, x in given.items() if name not in unused}
         return replace(model, **changes), cohort
 
 
@@ -221,8 +220,7 @@ def _spelt(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return "#" + hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()[:16]
     if isinstance(value, NoiseLaw):
-        plain = {k: x for k, x in vars(value).items() if isinstance(x, Real | str | np.ndarray)}
-        return f"{type(value).__name__}({_spelt(plain)})"
+        return describe_law(value)["noise_law"]
     if isinstance(value, Manifold):
         return _spelt(describe_manifold(value))
     if isinstance(value, Mapping):

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from typing import Any
 
 from torchlong.sampler.convergence import Row
 
@@ -21,14 +22,8 @@ def progress_display(enabled: bool, done: int = 0) -> Iterator[Report]:
         from tqdm import tqdm
 
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
-    with tqdm(
-        desc="starting values",
-        disable=not enabled,
-        bar_format=_FORMAT,
-        mininterval=0.2 if live else 10,
-        miniters=1,
-        initial=done,
-    ) as bar:
+    pace = dict[str, Any](mininterval=0.2 if live else 10, miniters=1, initial=done)
+    with tqdm(desc="starting values", disable=not enabled, bar_format=_FORMAT, **pace) as bar:
 
         def report(phase: str, row: Row) -> None:
             if not enabled:

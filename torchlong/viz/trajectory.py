@@ -25,17 +25,10 @@ def plot_trajectory(
     show, size = add_course(plotter, course, 0.74), scenes.font_size(plotter)
     level = 2.2 * size / scenes.pixels(plotter)[1]
     usual = course.last if colour == "shrinkage" else (course.first + course.last) / 2
-    slider = plotter.add_slider_widget(
-        show,
-        (course.first, course.last),
-        value=usual if age is None else age,
-        pointa=(0.06, level),
-        pointb=(0.42, level),
-        color=scenes.ink(plotter),
-        slider_width=0.025,
-        tube_width=0.004,
-        interaction_event="always",
-    ).GetRepresentation()
+    look = {"color": scenes.ink(plotter), "slider_width": 0.025, "tube_width": 0.004}
+    look |= {"pointa": (0.06, level), "pointb": (0.42, level), "interaction_event": "always"}
+    span, value = (course.first, course.last), usual if age is None else age
+    slider = plotter.add_slider_widget(show, span, value=value, **look).GetRepresentation()
     slider.ShowSliderLabelOff()
     slider.SetEndCapWidth(0)
     slider.SetSliderLength(0.015)

@@ -89,12 +89,10 @@ def _convert(saved: dict[str, Any]) -> Result:
         raise ValueError("a deviation is not positive")
 
     manifold = Logistic(size)
+    frame = Frame(*map(torch.from_numpy, (-np.log(g), metric * velocity, metric * mixing)))
+    ends = torch.from_numpy(np.tile([0.0, 1.0], (size, 1)))
     trajectory = GeodesicTrajectory(
-        manifold,
-        Frame(*map(torch.from_numpy, (-np.log(g), metric * velocity, metric * mixing))),
-        torch.from_numpy(np.tile([0.0, 1.0], (size, 1))),
-        reference_time=reference,
-        sources=sources,
+        manifold, frame, ends, reference_time=reference, sources=sources
     )
     parameters = {
         "reference_time": reference,

@@ -186,7 +186,6 @@ def _only(table: Table, found: list[str]) -> str:
 
 
 def _lack(table: Table, lack: str, option: str | None) -> InputError:
-    return InputError(
-        f"{table.where} has {lack}. Its columns are {some(map(repr, table.cells.columns), 40)}."
-        + (f" Name one with {flag(option)}." if option else "")
-    )
+    columns = some(map(repr, table.cells.columns), 40)
+    advice = f" Name one with {flag(option)}." if option else ""
+    return InputError(f"{table.where} has {lack}. Its columns are {columns}.{advice}")

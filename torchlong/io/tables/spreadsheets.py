@@ -5,6 +5,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -57,10 +58,8 @@ def _new_sheets(raw: bytes) -> Iterator[tuple[str, Rows]]:
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         unpacked = sum(entry.file_size for entry in archive.infolist())
     limits.check_limit(unpacked, limits.FILE_BYTES, "bytes once unpacked")
-    values, formulas = (
-        openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=only, keep_links=False)
-        for only in (True, False)
-    )
+    load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
+    values, formulas = (load(io.BytesIO(raw), data_only=only) for only in (True, False))
     count = 0
     for sheet, source in zip(values.worksheets, formulas.worksheets, strict=True):
         sheet.reset_dimensions()  # what a file declares is often wrong

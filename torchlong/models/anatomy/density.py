@@ -256,15 +256,10 @@ class AnatomyDensity(DeformationDensity):
         data = places.T @ factors @ static @ factors.T @ places
         of_pace = paces.square() * (precisions @ factors[0].square())
         data = data + of_pace[:, None, None] * pace.diag()
-        return self.curvatures.of_blocks(
-            deformation,
-            static,
-            totals["slope"] + self._smoothness,
-            totals["products"],
-            self.visits.size,
-            self._fineness,
-            self._distrust,
-        ) | {INDIVIDUAL: data + self.effects.prior_information(individual, parameters)}
+        within, guards = totals["slope"] + self._smoothness, (self._fineness, self._distrust)
+        between = totals["products"], self.visits.size
+        blocks = self.curvatures.of_blocks(deformation, static, within, *between, *guards)
+        return blocks | {INDIVIDUAL: data + self.effects.prior_information(individual, parameters)}
 
     def at_mean_size(self, latent: Latent) -> Deformation:
         """With each object of the template as large as the subjects' are on average.

@@ -1,6 +1,6 @@
 """Onset and pace, where anatomy may hide the onset and noise the pace."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -98,12 +98,7 @@ def find_effects(
     shift, pace = (_HOLD * count * share**2 for share in (hidden, blurred))
     added = shift * variance, shift, pace * FIRST_LOG_ACCELERATION_STD**2, pace, count * hidden
     priors = Hyperpriors(*(usual + more for usual, more in zip(Hyperpriors(), added, strict=True)))
-    return RecruitedEffects(
-        visits,
-        priors=priors,
-        recruitment=1 - slope,
-        stage_error=stage_error,
-        hidden=hidden,
-        blurred=blurred,
-        distrust=distrust,
+    effects = RecruitedEffects(visits, priors=priors, recruitment=1 - slope)
+    return replace(
+        effects, stage_error=stage_error, hidden=hidden, blurred=blurred, distrust=distrust
     )

@@ -4,7 +4,7 @@ The population's shapes for the subject are deformed onto one of its visits. Wha
 that anatomy and each visit is small, so its components are linear in the model's points.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -84,15 +84,12 @@ class Ruler:
         remainder = remainder - predicted[anchor]
 
         shapes, changes = predicted + remainder, (predicted - predicted[anchor])[:, layout.vertex]
-        own, common = (
-            np.stack(
-                [
-                    (layout.directions(x) * change).sum(1)
-                    for x, change in zip(s, changes, strict=True)
-                ]
-            )
-            for s in (shapes, predicted)
-        )
+
+        def across(surfaces: Iterable[np.ndarray]) -> np.ndarray:
+            pairs = zip(surfaces, changes, strict=True)
+            return np.stack([(layout.directions(x) * change).sum(1) for x, change in pairs])
+
+        own, common = across(shapes), across(predicted)
         gaps = np.stack(list(map(self._gaps, shapes, seen)))
         poses = np.tile(np.eye(predicted.shape[2] + 1), (len(visits), 1, 1))
         for j in set(range(len(visits) * self._posed)) - {anchor}:

@@ -172,13 +172,10 @@ class Measurement:
             field = layout.reweighted(field, harmonics.weights, sizes)
             changes.append(layout.displacement(shape, field))
         effects = trajectory.table(subjects.effects(tensor(self._measured_at)).numpy())
-        return OwnAnatomies(
-            trajectory,
-            effects.assign(subject=subjects.names),
-            np.stack([x.measured.level.remainder for x in self.locals]).astype(np.float32),
-            np.stack(changes).astype(np.float32),
-            np.array([x.measured.centre for x in self.locals]),
-        )
+        remainders = [x.measured.level.remainder for x in self.locals]
+        own = np.array(remainders, np.float32), np.array(changes, np.float32)
+        centres = np.array([x.measured.centre for x in self.locals])
+        return OwnAnatomies(trajectory, effects.assign(subject=subjects.names), *own, centres)
 
     @cached_property
     def _measured_at(self) -> np.ndarray:
@@ -228,13 +225,9 @@ def _measure(
         normals = np.stack([ruler.layout.directions(x)[harmonics.probes] for x in points])
         moves = np.einsum("vfpd,vpd->vpf", (sides[:, 0] - sides[:, 1]).numpy(), normals)
         jacobians = np.split(analysis @ moves / (2 * steps.numpy()), ends)
-        subjects, _ = measure_subjects(
-            ruler,
-            np.split(points, ends),
-            [[cohort.shapes_of(visit) for visit in visits] for visits in series[batch]],
-            [cohort.times[visits] for visits in series[batch]],
-            trajectory.law.screen,
-        )
+        seen = [[cohort.shapes_of(visit) for visit in visits] for visits in series[batch]]
+        times, screen = [cohort.times[visits] for visits in series[batch]], trajectory.law.screen
+        subjects, _ = measure_subjects(ruler, np.split(points, ends), seen, times, screen)
         found += map(_Local, factors[batch], jacobians, subjects)
     return found
 

@@ -134,16 +134,12 @@ class AnatomyProblem(ShapeProblem):
         def scaled(name: str, factor: float) -> np.ndarray:
             return factor * parameters[f"{name}_variance"].cpu().numpy()
 
+        screen = Screen(area * usual, area * limit, time * span)
+        variances = scaled("anatomy", area), scaled("change", area / time**2), scaled("noise", area)
+        recruitment = np.array([model.effects.recruitment, model.visits.origin])
+        doubts = np.array(model.noise.bands.caution), np.array(model.effects.hidden)
         law = AnatomyLaw(
-            self._ruler.harmonics,
-            Screen(area * usual, area * limit, time * span),
-            scaled("anatomy", area),
-            scaled("change", area / time**2),
-            scaled("noise", area),
-            self._sizes,
-            np.array([model.effects.recruitment, model.visits.origin]),
-            np.array(model.noise.bands.caution),
-            np.array(model.effects.hidden),
+            self._ruler.harmonics, screen, *variances, self._sizes, recruitment, *doubts
         )
         assert isinstance(found.trajectory, ShapeTrajectory)
         trajectory = AnatomyTrajectory.around(found.trajectory, law, self._aligned)

@@ -52,11 +52,8 @@ def find_screen(
     ruler: Ruler, series: Sequence[Series], times: Sequence[np.ndarray], workers: Workers
 ) -> Screen:
     span = np.median(workers.join([x.std() * len(x) ** 0.5 for x in times if np.ptp(x)]))
-    found = [
-        error
-        for one, own in zip(series, times, strict=True)
-        for _, error in _Errors(ruler, one, own / span).search(np.ones(1))
-    ]
+    each = (_Errors(ruler, one, own / span) for one, own in zip(series, times, strict=True))
+    found = [error for errors in each for _, error in errors.search(np.ones(1))]
     least = (_VISIBLE * ruler.radius) ** 2
     logs = np.log(np.array(workers.join(found)) + 1e-6 * least)
     middle = np.median(logs, 0)

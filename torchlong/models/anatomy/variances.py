@@ -62,15 +62,10 @@ class Bands:
         pairs, within = membership(harmonics.objects, harmonics.bands)
         statics, static = membership(harmonics.static_objects, harmonics.static_bands)
         owners = np.eye(harmonics.objects.max() + 1)
-        return cls(
-            like.new_tensor(within),
-            like.new_tensor(static),
-            like.new_tensor(harmonics.static),
-            like.new_tensor(pairs[:, 1]) == 0,
-            like.new_tensor(statics[:, 1]) == SIZE,
-            like.new_tensor(owners[pairs[:, 0]]),
-            like.new_tensor(owners[statics[:, 0]]),
-        )
+        bases = like.new_tensor(within), like.new_tensor(static), like.new_tensor(harmonics.static)
+        uniform, size = like.new_tensor(pairs[:, 1]) == 0, like.new_tensor(statics[:, 1]) == SIZE
+        objects = like.new_tensor(owners[pairs[:, 0]]), like.new_tensor(owners[statics[:, 0]])
+        return cls(*bases, uniform, size, *objects)
 
     def static_precision(self, parameters: Values) -> Tensor:
         """``(k, k)``, of a subject's mean."""

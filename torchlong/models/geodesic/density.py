@@ -72,11 +72,9 @@ class GeodesicDensity(CurveDensity):
         frame = self.unpack(latent.population[POPULATION]).projected(self.manifold)
         vectors = torch.cat([frame.velocity[None], frame.modulation])
         squares = frame.inner(self.manifold, vectors, vectors)
-        return (
-            self.effects.watch(latent.individual, parameters)
-            | self.observations.watch(parameters)
-            | self.effects.watch_norms(squares, parameters, "velocity_norm")
-        )
+        norms = self.effects.watch_norms(squares, parameters, "velocity_norm")
+        timing = self.effects.watch(latent.individual, parameters)
+        return timing | self.observations.watch(parameters) | norms
 
 
 def _nearest_rotation(matrix: Tensor) -> Tensor:

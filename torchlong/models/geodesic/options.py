@@ -110,7 +110,7 @@ class LogisticModel(GeodesicOptions):
         return Logistic(len(cohort.columns.features))
 
     def _ranges(self, cohort: Cohort) -> np.ndarray:
-        return score_ranges(self.range, cohort)
+        return score_ranges(self.range, cohort, self.noise_law is None)
 
 
 @dataclass(frozen=True, kw_only=True)

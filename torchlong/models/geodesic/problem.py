@@ -97,10 +97,8 @@ def _sources(given: int | None, dimension: int, subjects: int) -> int:
     if given is None:
         return min(math.ceil(math.sqrt(dimension)), most)
     if given > most:
-        cause = (
-            f"the features span {dimension} directions, of which the trajectory takes one"
-            if given >= dimension
-            else f"{subjects} subjects cannot identify them"
-        )
+        cause = f"{subjects} subjects cannot identify them"
+        if given >= dimension:
+            cause = f"the features span {dimension} directions, of which the trajectory takes one"
         raise InputError(f"{given} sources are too many: {cause}. Use at most {most}.")
     return int(given)

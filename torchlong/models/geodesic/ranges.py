@@ -14,9 +14,14 @@ _OFTEN, _EVER = 0.3, 1.0
 
 
 def score_ranges(
-    given: Mapping[str, tuple[float, float]] | Sequence[str] | str | None, cohort: Cohort
+    given: Mapping[str, tuple[float, float]] | Sequence[str] | str | None,
+    cohort: Cohort,
+    gaussian: bool,
 ) -> np.ndarray:
-    """``(features, 2)``: each score's start and end, checked against its values."""
+    """``(features, 2)``: each score's start and end, checked against its values.
+
+    They bound the curves. Noise that is not ``gaussian`` may carry many values far past them.
+    """
     assert cohort.values is not None
     features = cohort.columns.features
     own = {name.casefold(): name for name in features}
@@ -29,8 +34,8 @@ def score_ranges(
     for name, values in zip(features, cohort.values.T, strict=True):
         start, end = ranges.get(name, (0.0, 1.0))
         excess = np.abs((values - start) / (end - start) - 0.5) - 0.5
-        often = np.nanquantile(excess, 0.98) > _OFTEN
-        if not often and np.nanmax(excess) <= _EVER:
+        often = np.nanquantile(excess, 0.98 if gaussian else 0.5) > _OFTEN
+        if not often and (np.nanmax(excess) <= _EVER or not gaussian):
             continue
         if often or name not in ranges:
             problems.append(

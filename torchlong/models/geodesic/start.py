@@ -68,11 +68,9 @@ def starting_values(
         speed, floor = (frame.inner(manifold, v, v) for v in vectors)
         stages = (along + 1e-3 * floor * visits.middle) / (speed + 1e-3 * floor)
 
-    return Start(
-        frame._replace(modulation=modulation),
-        Frame(chart.std(0) + 1e-3 * chart.std(0).mean(), spread, spread.expand(sources, -1)),
-        torch.cat([stages[:, None], torch.zeros_like(stages)[:, None], scores], 1),
-    )
+    scales = Frame(chart.std(0) + 1e-3 * chart.std(0).mean(), spread, spread.expand(sources, -1))
+    individual = torch.column_stack([stages, torch.zeros_like(stages), scores])
+    return Start(frame._replace(modulation=modulation), scales, individual)
 
 
 def _check_one_direction(

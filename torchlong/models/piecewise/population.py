@@ -41,8 +41,8 @@ class PiecewisePopulation(Population):
     def log_hyperprior(self) -> Tensor:
         """The prior of the deviations was centred on the same data, so it is left out."""
         root, knots, fitted = self.root(), self.knots, self._trajectory.knots
-        root = root * (self._root.norm(dim=1) / root.norm(dim=1))[:, None]
-        scatter = (torch.linalg.inv(root) @ self._root).square().sum()
+        root = root / root.norm(dim=1, keepdim=True)
+        scatter = torch.linalg.inv(root).square().sum()
         wishart = PRIOR_WEIGHT * len(root) * (scatter + 2 * root.diagonal().log().sum())
         spread = 5 * tensor(np.nanstd(np.asarray(self.result.observed), 0))
         moves = (knots.values - fitted.values) / spread, knots.log_durations - fitted.log_durations

@@ -30,7 +30,8 @@ class ScoreChannel(Channel):
 
     def _check_scales(self, cohort: Cohort, values: np.ndarray) -> None:
         """That they are the fit's. One new patient may be extreme, so this is lenient."""
-        ranges, problems = self.result.settings.get("range"), list[str]()
+        ranges = None if self.result.noise_law else self.result.settings.get("range")
+        problems = list[str]()
         for name, new, old in zip(cohort.columns.features, values.T, self._observed.T, strict=True):
             seen = ranges[name] if ranges else old
             low, high = np.nanmin(seen), np.nanmax(seen)

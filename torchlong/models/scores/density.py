@@ -12,6 +12,7 @@ from torchlong.errors import InputError
 from torchlong.messages import some
 from torchlong.models.mixed import Effects, MixedDensity
 from torchlong.models.noise_laws import NoiseLaw
+from torchlong.models.scores.law_checks import blaming
 from torchlong.models.scores.observations import GeneralObservations, Observations
 from torchlong.sampler.blocks import Block
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched, cross
@@ -57,12 +58,13 @@ class CurveDensity(MixedDensity):
         parameters = {k: x for k, x in parameters.items() if k != "noise_variance"}
         parameters |= self.observations.noise.start()
         misfit = self.chunked_misfit(latent.population[POPULATION], latent.individual)
-        finite = self.log_likelihood(misfit, parameters).isfinite().tolist()
+        with blaming(law, "log_prob"):
+            finite = self.log_likelihood(misfit, parameters).isfinite().tolist()
         own = [x for x, ok in zip(self.visits.names, finite, strict=True) if not ok]
         if lost := self.workers.join(own):
             raise InputError(
-                f"Under the noise law {type(law).__name__}, the values of {some(lost)} are "
-                "impossible at the starting curves. Check that the law allows those values, and "
+                f"Under the noise law {type(law).__name__}, the subjects {some(lost)} have "
+                "impossible values at the starting curves. Check that the law allows those, and "
                 "choose a model whose curves stay where the law is defined, such as the logistic."
             )
         return parameters

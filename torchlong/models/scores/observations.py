@@ -13,6 +13,7 @@ from torchlong.errors import InputError
 from torchlong.models.noise import GaussianNoise, GeneralNoise
 from torchlong.models.noise_laws import PREFIX, NoiseLaw
 from torchlong.models.results import Parameters
+from torchlong.models.scores.law_checks import check_law, starting_parameters
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values, Watched
 
@@ -97,14 +98,12 @@ class GeneralObservations:
         self._most = int(self.visits.counts.max())
         turns = pd.Series(subject.cpu().numpy())
         self._turn = subject.new_tensor(turns.groupby(turns).cumcount().to_numpy(copy=True))
-        self.noise = GeneralNoise(
-            law,
-            self._by_subject(self._values, usual),
-            self._by_subject(self._seen, self._seen.new_zeros(1)),
-            _checked_start(law, parameters["noise_variance"].sqrt() * self.unit),
-            1 if self.shared else len(self.features),
-            self.visits.size,
-        )
+        first = starting_parameters(law, parameters["noise_variance"].sqrt() * self.unit)
+        check_law(law, self._blank, first)
+        values_by_subject = self._by_subject(self._values, usual)
+        seen = self._by_subject(self._seen, self._seen.new_zeros(1))
+        channels = 1 if self.shared else len(self.features)
+        self.noise = GeneralNoise(law, values_by_subject, seen, first, channels, self.visits.size)
 
     def part(self, visits: Visits) -> Self:
         some, rows = copy(self), visits.rows
@@ -133,13 +132,6 @@ class GeneralObservations:
     def _by_subject(self, cells: Tensor, blank: Tensor) -> Tensor:
         table = blank.expand(len(self.visits.names), self._most, cells.shape[1])
         return table.index_put((self.visits.subject, self._turn), cells)
-
-
-def _checked_start(law: NoiseLaw, spread: Tensor) -> Values:
-    first = {name: 0 * spread + value for name, value in law.start(spread).items()}
-    if wrong := [name for name, x in first.items() if not (x.isfinite() & (x > 0)).all()]:
-        raise InputError(f"{type(law).__name__}.start must give {wrong[0]!r} a positive value.")
-    return first
 
 
 def _reported(parameters: Values, shared: bool) -> Parameters:

@@ -53,11 +53,9 @@ class ShapeDensity(DeformationDensity):
             for part, norms in zip(parts, (target.squared_norms for target in targets), strict=True)
         ]
         dimensions = visits.offset.new_tensor([part.noise_dimension for part in parts])
-        self.noise = GaussianNoise(
-            visits.total(dimensions.expand(len(visits.offset), -1)),
-            visits.workers.sum(torch.stack(floors)),
-            len(visits.whole.offset) * dimensions,
-        )
+        own = visits.total(dimensions.expand(len(visits.offset), -1))
+        floor = visits.workers.sum(torch.stack(floors))
+        self.noise = GaussianNoise(own, floor, len(visits.whole.offset) * dimensions)
 
         template, centres = start.deformation[:2]
         cost = working_bytes(parts, centres, start.steps)

@@ -73,11 +73,8 @@ class ShapeProblem:
         cohort, self._motions = prepared(options, cohort, workers, head_size)
         choices, self._cohort = choose(options, cohort, workers), cohort
         self._unit, self._like = choices.deformation_width, visits.offset.float()
-        self._origin = (
-            start["origin"].cpu()
-            if start
-            else workers.lead(lambda: centre_and_radius(cohort.shapes_of(0)[0])[0])
-        )
+        first_centre = centre_and_radius(cohort.shapes_of(0)[0])[0]
+        self._origin = start["origin"].cpu() if start else workers.lead(lambda: first_centre)
         kernel = GaussianKernel(1.0, choices.backend)
         objects = [[self._local(shape) for shape in shapes] for shapes in cohort.objects.values()]
         self._backend, self._aligned = choices.backend, choices.align != "none"

@@ -38,10 +38,9 @@ def volumes(result: Result) -> dict[str, pd.DataFrame]:
     weights = result.local.get("weights", 1.0)
     local = result.local
     columns = result.settings["objects"], local["volumes"].T, local["fitted_volumes"].T
+    visits = result.visits[["subject", "time"]]
     return {
-        name: result.visits[["subject", "time"]].assign(
-            observed=seen / growth, fitted=fitted / growth, weight=weights
-        )
+        name: visits.assign(observed=seen / growth, fitted=fitted / growth, weight=weights)
         for name, seen, fitted in zip(*columns, strict=True)
         if np.isfinite(fitted).all()
     }
@@ -88,11 +87,9 @@ def with_rates(result: Result) -> Result:
         }
         fitted, (seen, _, noise) = means[name][RATE], observed_slopes(visits)
         if abs(fitted - seen) > max(_DISAGREEMENT * abs(seen), 2 * noise):
-            remedy = (
-                "Try a smaller deformation_width, and check the alignment."
-                if result.anatomies
-                else "The sources may miss too much of the anatomy: fit with --anatomy own."
-            )
+            remedy = "The sources may miss too much of the anatomy: fit with --anatomy own."
+            if result.anatomies:
+                remedy = "Try a smaller deformation_width, and check the alignment."
             warn(
                 f"The fit disagrees with the volumes of {name!r}: its subjects change by "
                 f"{fitted:.3g} per unit of {result.columns.time} on average, and their observed "
@@ -112,10 +109,8 @@ def rate_errors(result: Result) -> Parameters:
         shares = 100 / firsts.transform("first")
         fitted = shares * visits["fitted"]
         relative = visits.assign(observed=shares * visits["observed"], fitted=fitted)
-        errors[name] = {
-            RATE: observed_slopes(visits).error,
-            PERCENT: observed_slopes(relative).error,
-        }
+        errors[name] = {RATE: observed_slopes(visits).error}
+        errors[name][PERCENT] = observed_slopes(relative).error
     return _by_object(result, errors)
 
 

@@ -132,11 +132,9 @@ def starting_values(
     points = flow(kernel, centres.float(), momenta(middle).float(), template, steps=4)
     fields = (basis @ rows.unflatten(-1, centres.shape) for rows in shifts.split(256))
     travel = max(workers.join([max(x.norm(dim=-1).max().item() for x in fields)])) / kernel.width
-    return Start(
-        Deformation(points.double(), centres, momenta(velocity), momenta(columns)),
-        torch.cat([stages[:, None], torch.zeros_like(stages)[:, None], scores], 1),
-        max(1, math.ceil(travel / _TRAVEL_PER_STEP)),
-    )
+    deformation = Deformation(points.double(), centres, momenta(velocity), momenta(columns))
+    individual = torch.column_stack([stages, torch.zeros_like(stages), scores])
+    return Start(deformation, individual, max(1, math.ceil(travel / _TRAVEL_PER_STEP)))
 
 
 def _registered(

@@ -121,11 +121,9 @@ class DeformationDensity(MixedDensity):
         deformation = self.deformation(latent.population)
         vectors = deformation.directions(self.kernel)
         squares = inner_product(self.kernel, deformation.control_points, vectors, vectors)
-        return (
-            self.effects.watch(latent.individual, parameters)
-            | self._watch_data(latent, parameters)
-            | self.effects.watch_norms(self.unit**2 * squares, parameters, "momenta_norm")
-        )
+        norms = self.effects.watch_norms(self.unit**2 * squares, parameters, "momenta_norm")
+        timing = self.effects.watch(latent.individual, parameters)
+        return timing | self._watch_data(latent, parameters) | norms
 
 
 def watch_velocity(velocity: Tensor, variances: Tensor) -> Watched:

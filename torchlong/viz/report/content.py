@@ -135,6 +135,8 @@ def _worst_visits(result: Result) -> pd.DataFrame:
         cells = np.arange(len(table)), excess.argmax(1)
         columns = {"feature": np.array(result.columns.features)[cells[1]]}
         columns |= {"observed": np.asarray(result.observed)[cells], "fitted": fitted[cells]}
-        columns["error in SDs of the noise"] = excess.max(1)
+        columns["deviance residual" if result.noise_law else "error in SDs of the noise"] = (
+            excess.max(1)
+        )
     rows = np.argsort(-excess.max(1), kind="stable")[:_WORST]
     return pd.concat([table, pd.DataFrame(columns)], axis=1).iloc[rows]
