@@ -35,8 +35,12 @@ class Check:
         Of the rows that could be read, if any could.
     problems
         What stops a fit.
-    warnings, outliers, notes
-        What deserves a look, what stands far from the rest, and what was done.
+    warnings
+        What deserves a look.
+    outliers
+        What stands far from the rest.
+    notes
+        What was done.
     settings
         Those that a fit would choose.
     """

@@ -24,8 +24,10 @@ class EventAlignment:
         The age on the average trajectory that gives the least absolute error.
     table
         Each subject's ``observed`` and ``predicted`` time of the event, and the ``error``.
-    median_error, naive_error
-        The median absolute error, and that of guessing the median time for all.
+    median_error
+        The median absolute error.
+    naive_error
+        That of guessing the median time for all.
     """
 
     disease_age: float
