@@ -40,7 +40,8 @@ class Prior:
         centred = self.coordinates.effects(rows) - self.means
         if self.root.ndim == 1:
             return centred / self.root
-        return centred @ torch.linalg.inv_ex(self.root).inverse.T
+        flat = centred.flatten(0, -2).T
+        return torch.linalg.solve_triangular(self.root, flat, upper=False).T.reshape(centred.shape)
 
     def log_prob(self, rows: Tensor) -> Tensor:
         """``(..., subjects)``: the log-density of the coordinates."""
