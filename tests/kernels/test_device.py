@@ -41,6 +41,7 @@ def test_the_convergence_test_needs_no_implicit_device():
 
 
 @pytest.mark.parametrize("backend", ["torch", "keops"])
+@pytest.mark.xdist_group("keops")  # two processes that compile one formula spoil it
 def test_an_iterations_calls_and_reads_do_not_grow_with_the_subjects(backend, brief):
     if backend == "keops":
         pytest.importorskip("pykeops")

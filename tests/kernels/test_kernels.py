@@ -77,6 +77,7 @@ def test_values_and_gradients_follow_the_definition(name, dimension, dtype, back
 
 @pytest.mark.parametrize("name", SUMS)
 @pytest.mark.filterwarnings("error:KeOps cannot be used")
+@pytest.mark.xdist_group("keops")  # two processes that compile one formula spoil it
 def test_keops_follows_the_definition(name, normal):
     pytest.importorskip("pykeops")
     check_sum(name, "keops", torch.float32, [normal(2, n, 3) for n in (71, 71, 45, 45)], normal)
