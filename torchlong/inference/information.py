@@ -61,34 +61,34 @@ def information(subjects: Subjects, rows: Tensor) -> Information:
     population.rounding = _ROUNDING
     axes = torch.diag(rows.new_ones(population.size))
 
-    def gradients(steps: Tensor, shear: Tensor | None) -> tuple[Tensor, ...]:
-        """Of each draw's density in the draw, and of their sum in the parameters."""
+    def gradients(steps: Tensor, shear: Tensor | None, weights: Tensor) -> tuple[Tensor, ...]:
+        """Of the draws' weighted densities: in each draw, and in the parameters."""
         with torch.enable_grad():
             steps, start = steps.clone().requires_grad_(), rows.clone().requires_grad_()
             moved = start if shear is None else start + shear @ steps
             density = subjects.under(population.varied(steps)).log_joint(moved)
-            return torch.autograd.grad(density.sum(), [start, steps])
+            return torch.autograd.grad((weights * density).sum(), [start, steps])
 
     def density(steps: Tensor) -> Tensor:
         return subjects.under(population.varied(steps)).log_joint(rows)
 
-    pulls, _ = gradients(0 * axes[0], None)
+    pulls, _ = gradients(0 * axes[0], None, rows.new_ones(()))
     scores = torch.stack([density(STEP * axis) - density(-STEP * axis) for axis in axes], -1)
     scores, pulls = scores.movedim(0, 1) / (2 * STEP), pulls.movedim(0, 1)
     complete = scores.flatten(0, 1).T @ scores.flatten(0, 1) / count
 
-    # The pulls have mean zero, so this regression also gives a sharper estimate of the score.
+    # The pulls have mean zero. Weights that give them that mean sharpen every other one.
     arms, centred = pulls - pulls.mean(1, keepdim=True), scores - scores.mean(1, keepdim=True)
-    shear = -torch.cholesky_solve(arms.mT @ centred, cholesky(arms.mT @ arms, 1e-300))
-    means = scores.mean(1) + (pulls.mean(1, keepdim=True) @ shear)[:, 0]
+    solver = torch.cholesky_solve(arms.mT, cholesky(arms.mT @ arms, 1e-300))
+    shear, weights = -solver @ centred, 1 / count - (pulls.mean(1, keepdim=True) @ solver)[:, 0]
+    means = (weights[..., None] * scores).sum(1)
     rest = (centred + arms @ shear).flatten(0, 1)
     # The regression took some of the noise with it, and would have left more in fresh draws.
     size = rows.shape[-1]
     missing = rest.T @ rest / (count - 1 - size) * (1 + size / count)
 
-    base = gradients(0 * axes[0], shear)[1]
-    changes = [base - gradients(STEP * axis, shear)[1] for axis in axes]
-    curvature = torch.stack(changes) / (STEP * count)
+    base, *moved = (gradients(x, shear, weights.T)[1] for x in (0 * axes[0], *(STEP * axes)))
+    curvature = (base - torch.stack(moved)) / STEP
     return Information((curvature + curvature.T) / 2 - missing, means, complete)
 
 

@@ -53,10 +53,7 @@ def with_standard_errors(result: Result) -> Result:
             fit_statistics |= _errors(subjects, torch.cat(rows, 1))
         except (FloatingPointError, torch.linalg.LinAlgError):
             warn("The standard errors could not be computed: the likelihood is not smooth here.")
-            fit_statistics |= {
-                "standard_errors": {},
-                "degrees_of_freedom": subjects.population.size,
-            }
+            fit_statistics.update(standard_errors={}, degrees_of_freedom=subjects.population.size)
     fit_statistics["standard_errors"] |= rate_errors(result)
     warnings = (*result.warnings, *messages.warnings)
     return replace(result, fit_statistics=fit_statistics, warnings=warnings)
