@@ -17,6 +17,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import expit
 
 GRID = (48, 68, 48)
+SPOT_WIDTH = 8.0  # in mm, at half of its height
 
 # Of the place across the body and along it, each from 0 to 1. The head lies at 1.
 PATTERNS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
@@ -43,6 +44,12 @@ class Design:
         The share of fitted visits that have a quarter of the structure cut off.
     carrier_pace, carrier_size, head_size
         Factors on every other subject's wear and lengths; and the deviation of log-lengths.
+    spot
+        What carriers lose besides, in mm a year at the centre of one spot.
+    onset_std
+        If not 0, wear counts from an onset with this deviation about age 70, and not from entry.
+    labelled
+        Whether the volumes keep the labels of head and body.
     """
 
     subjects: int = 60
@@ -55,11 +62,22 @@ class Design:
     carrier_pace: float = 1.0
     carrier_size: float = 1.0
     head_size: float = 0.0
+    spot: float = 0.0
+    onset_std: float = 0.0
+    labelled: bool = False
 
 
 def true_map(pattern: str, points: np.ndarray) -> np.ndarray:
     """The relative wear at the points of a hippocampus that lies as the label volumes do."""
     return _wear(pattern, points, points)
+
+
+def spot_centre(points: np.ndarray) -> np.ndarray:
+    """Of the points of such a hippocampus's surface, that on top of the middle of its body."""
+    low, high = points.min(0), points.max(0)
+    section = points[np.abs((points[:, 1] - low[1]) / (high[1] - low[1]) - 0.5) < 0.05]
+    above = section.mean(0) + np.array([0, 0, 8])
+    return points[np.linalg.norm(points - above, axis=1).argmin()]
 
 
 def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
@@ -68,6 +86,7 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
     One seed gives the same visits whatever share of them fails.
     """
     random, failures = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+    onsets = np.random.default_rng([seed, 2])
     files = random.permutation(sorted(data_folder("hippocampus-labels").glob("*.nii.gz")))
     folder.mkdir(parents=True, exist_ok=True)
     schedules = [_schedule(design, random) for _ in range(design.subjects)]
@@ -80,11 +99,18 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
         carrier, entry = i % 2, random.normal(74, 5)
         pace = np.exp(random.normal(0, 0.4)) * design.carrier_pace**carrier
         size = np.exp(random.normal(0, design.head_size)) * design.carrier_size**carrier
-        distance, inside = _signed_distance(file)
+        onset = 70 + design.onset_std * onsets.normal() if design.onset_std else entry
+        labels = np.pad(np.asarray(nibabel.load(file).dataobj), 8)
+        distance, inside = _signed_distance(labels > 0), np.argwhere(labels)
         places = np.moveaxis(np.indices(distance.shape), 0, -1)
         wear = design.wear * pace * _wear(design.pattern, places, inside)
+        if design.spot and carrier:
+            centre = spot_centre(np.argwhere(np.abs(distance) < 0.5))
+            wear += design.spot * 0.5 ** (np.square(places - centre).sum(-1) * 4 / SPOT_WIDTH**2)
+        regions = _nearest_label(labels) if design.labelled else None
         for j, year in enumerate(years):
-            mask = _scan(distance + year * wear, inside.mean(0), size, design.error, random)
+            worn = distance + (year + (entry - onset)) * wear
+            mask = _scan(worn, regions, inside.mean(0), size, design.error, random)
             if (i, j) in failed:
                 mask = _cut(mask, failures)
             path = folder / f"s{i:03d}_{j}.nii.gz"
@@ -97,7 +123,9 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
                     "carrier": ("no", "yes")[carrier],
                     "icv": 1.5e6 * size**3,
                     "pace": pace,
-                    "voxels": int(mask.sum()),
+                    "onset": onset,
+                    "voxels": np.count_nonzero(mask),
+                    "head_voxels": np.count_nonzero(mask == 1),
                     "failed": (i, j) in failed,
                     "held_out": j == len(years) - 1,
                 }
@@ -114,12 +142,14 @@ def _schedule(design: Design, random: np.random.Generator) -> np.ndarray:
     return years + np.append(0, random.normal(0, 0.08, len(years) - 1))
 
 
-def _signed_distance(file: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Negative inside; and the places of the voxels there."""
-    mask = np.pad(np.asarray(nibabel.load(file).dataobj) > 0, 8)
+def _signed_distance(mask: np.ndarray) -> np.ndarray:
+    """Negative inside."""
     outside, inside = (ndimage.distance_transform_edt(x) for x in (~mask, mask))
-    distance = np.where(mask, 0.5 - inside, outside - 0.5)
-    return ndimage.gaussian_filter(distance, 0.5), np.argwhere(mask)
+    return ndimage.gaussian_filter(np.where(mask, 0.5 - inside, outside - 0.5), 0.5)
+
+
+def _nearest_label(labels: np.ndarray) -> np.ndarray:
+    return labels[tuple(ndimage.distance_transform_edt(labels == 0, return_indices=True)[1])]
 
 
 def _wear(pattern: str, places: np.ndarray, body: np.ndarray) -> np.ndarray:
@@ -128,16 +158,24 @@ def _wear(pattern: str, places: np.ndarray, body: np.ndarray) -> np.ndarray:
 
 
 def _scan(
-    distance: np.ndarray, centre: np.ndarray, size: float, error: float, random: np.random.Generator
+    distance: np.ndarray,
+    regions: np.ndarray | None,
+    centre: np.ndarray,
+    size: float,
+    error: float,
+    random: np.random.Generator,
 ) -> np.ndarray:
     turn = Rotation.from_rotvec(random.normal(0, 2, 3), degrees=True).as_matrix() / size
     offset = centre + random.normal(0, 1, 3) - turn @ (np.array(GRID) / 2)
     seen = ndimage.affine_transform(distance, turn, offset, GRID, order=1, cval=9.0)
     noise = ndimage.gaussian_filter(random.normal(size=GRID), 3.0, mode="wrap")
-    return size * seen + error * noise / noise.std() < 0
+    mask = size * seen + error * noise / noise.std() < 0
+    if regions is None:
+        return mask
+    return mask * ndimage.affine_transform(regions, turn, offset, GRID, order=0, mode="nearest")
 
 
 def _cut(mask: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Without the quarter of its voxels that lies at one end."""
     along = np.indices(mask.shape)[1] * random.choice([-1, 1])
-    return mask & (along <= np.quantile(along[mask], 0.75))
+    return mask * (along <= np.quantile(along[mask > 0], 0.75))

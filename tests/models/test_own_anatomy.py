@@ -30,7 +30,9 @@ def law_and_misfit(residuals):
     objects, bands = np.zeros(5, int), np.array([0, 1, 1, 1, 1])
     harmonics = Harmonics(None, None, objects, bands, None, np.eye(5), objects, bands)
     like, lever = torch.zeros(len(residuals), dtype=torch.float64), TIMES @ TIMES
-    law = Variances.of(Bands.of(harmonics, like), like + lever, like + 4, 1.0, ALONE)
+    law = Variances.of(
+        Bands.of(harmonics, like), (like + lever)[:, None], (like + 4)[:, None], 1.0, ALONE
+    )
     means, slopes = residuals.mean(1), TIMES @ residuals / lever
     rest = residuals - means[:, None] - TIMES[:, None] * slopes[:, None]
     parts = (x @ np.eye(2)[bands] for x in (means**2, lever * slopes**2, (rest**2).sum(1)))

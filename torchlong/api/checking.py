@@ -112,7 +112,7 @@ def _recorded(found: Check) -> Iterator[None]:
 
 
 def _usual_model(cohort: Cohort, options: dict[str, Any]) -> str:
-    if cohort.values is None or landmark_columns(cohort.columns.features):
+    if cohort.values is None or cohort.objects or landmark_columns(cohort.columns.features):
         return "shape"
     bounded = np.nanmax(np.abs(cohort.values - 0.5)) < 0.8
     return "logistic" if bounded or "range" in options else "linear"
@@ -158,14 +158,18 @@ def _range(values: pd.Series, style: str, after: str = "") -> str:
 def _roles(cohort: Cohort) -> list[str]:
     subject, time, features = cohort.columns
     lines = [f"{subject}: the subject", f"{time}: the time"]
-    if cohort.values is not None and (landmarks := landmark_columns(features)):
+    if landmarks := landmark_columns([*cohort.numbers]):
         lines.append(f"{some(features)}: {len(landmarks)} landmarks in {len(landmarks[0])}D")
-    elif cohort.values is not None:
-        for name, values in zip(features, cohort.values.T, strict=True):
+    else:
+        for name, values in cohort.numbers.items():
             seen = values[np.isfinite(values)]
             span = f"{seen.min():.4g} to {seen.max():.4g}" if len(seen) else "empty"
             lines.append(f"{name}: a feature, {span}; {len(values) - len(seen)} missing")
-    for name, shapes in cohort.objects.items() if cohort.values is None else ():
+    for name in filter(cohort.objects.__contains__, features):
+        shapes = [shape for shape in cohort.objects[name] if shape]
+        if not shapes:
+            lines.append(f"{name}: empty")
+            continue
         sizes = [len(shape.points if shape.cells is None else shape.cells) for shape in shapes]
         noun = ("points", "segments", "triangles")[shapes[0].order - 1]
         radius = np.median([centre_and_radius(shape)[1].item() for shape in shapes])

@@ -192,7 +192,7 @@ class Fit:
         for name, visits in objects.items():
             for column in ("observed", "fitted"):
                 table[rates.column_for(result, column, name)] = visits[column]
-        return table.assign(weight=visits["weight"])
+        return table.assign(weight=result.local.get("weights", 1.0))
 
     @property
     def suspect_visits(self) -> list[list[Any]]:

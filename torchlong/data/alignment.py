@@ -7,6 +7,7 @@ import numpy as np
 from torchlong.data.cohort import Cohort
 from torchlong.data.rigid import Cloud, gap, homogeneous, match
 from torchlong.data.shape import Shape
+from torchlong.errors import InputError
 from torchlong.messages import some, warn
 from torchlong.workers import ALONE, Workers
 
@@ -30,8 +31,10 @@ class Poses:
     ) -> None:
         self._cohort, self._landmarks = cohort, landmarks
         self._template = template and Cloud.of(template, landmarks)
+        self._present = cohort.present
         self._visits: dict[str, list[int]] = {}
-        for visit in cohort.canonical_order():
+        # A subject's baseline is the first of the visits that have the most objects.
+        for visit in sorted(cohort.canonical_order(), key=lambda x: -self._present[x].sum()):
             self._visits.setdefault(cohort.subjects[visit], []).append(visit)
 
     def align(self, scale: bool, workers: Workers = ALONE) -> np.ndarray:
@@ -45,6 +48,9 @@ class Poses:
             baseline = self._cloud(first)
             motions[first], firsts[first] = _onto(baseline, mean, scale)
             for visit in later:
+                if not (self._present[visit] & self._present[first]).any():
+                    motions[visit] = _onto(self._cloud(visit), mean, scale)[0]
+                    continue
                 motion, laters[visit] = match(self._cloud(visit), baseline)
                 motions[visit] = motions[first] @ motion
         suspects = dict.fromkeys(self._worst(firsts), mean)
@@ -98,7 +104,13 @@ class Poses:
 
     def _mean(self, scale: bool, count: int = _MEAN_OF, rounds: int = 2) -> Cloud:
         """The baseline of the most usual proportions, moved point by point to the others' mean."""
-        clouds = [self._cloud(v[0]) for v in _evenly(list(self._visits.values()), count)]
+        whole = [first for first, *_ in self._visits.values() if self._present[first].all()]
+        if not whole:
+            raise InputError(
+                f"No visit has all of the objects {some(self._cohort.objects)}, so nothing shows "
+                "how they lie together. Fit each by itself."
+            )
+        clouds = [self._cloud(visit) for visit in _evenly(whole, count)]
         lengths = np.stack([cloud.axes[0] for cloud in clouds])
         mean = clouds[np.abs(lengths - np.median(lengths, 0)).sum(1).argmin()]
         for _ in range(rounds):
@@ -116,7 +128,8 @@ class Poses:
 
     def _warn_of_mirrors(self, suspects: dict[int, Cloud]) -> None:
         def is_mirrored(visit: int) -> bool:
-            cloud, usual = self._cloud(visit), suspects[visit]
+            cloud = self._cloud(visit).shared_with(suspects[visit])
+            usual = suspects[visit].shared_with(cloud)
             flip = np.diag([-1.0] + [1.0] * len(usual.centre))
             cloud = cloud.moved(_scaling(cloud, usual.radius))
             own = match(cloud, usual, fine=False).error
@@ -135,7 +148,7 @@ class Poses:
 
 def _onto(cloud: Cloud, mean: Cloud, scale: bool) -> tuple[np.ndarray, float]:
     """Matched at equal size, since a small shape would otherwise settle against one side."""
-    scaling = _scaling(cloud, mean.radius)
+    scaling = _scaling(cloud, mean.shared_with(cloud).radius)
     motion, error = match(cloud.moved(scaling), mean)
     return motion @ scaling if scale else motion, error
 

@@ -3,17 +3,17 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchlong.data.shape import Shape
+from torchlong.data.shape import ABSENT, Shape
 from torchlong.errors import NotApplicable
 
 
 class Columns(NamedTuple):
-    """The user's own names. The features are numbers, landmarks' coordinates, or meshes."""
+    """The user's own names. The features are columns of numbers, of meshes, or of both."""
 
     subject: str = "subject"
     time: str = "age"
@@ -31,9 +31,11 @@ class Cohort:
     times
         ``(visits,)``.
     objects
-        For each column of meshes, a shape per visit; nothing in a cohort of numbers.
+        For each column of meshes, a shape per visit; nothing in a cohort of numbers. Where a
+        visit lacks an object, its entry is false and has no points.
     values
-        ``(visits, features)``, with NaN where a cell is missing; ``None`` in a cohort of meshes.
+        ``(visits, features)`` of the features that are numbers, with NaN where a cell is
+        missing; ``None`` in a cohort of meshes alone.
     others
         The table's other columns, a row per visit, as numbers or else as text.
     truth
@@ -55,7 +57,7 @@ class Cohort:
     origins: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if len({s.points.shape[1] for shapes in self.objects.values() for s in shapes}) > 1:
+        if len({s.points.shape[1] for shapes in self.objects.values() for s in shapes if s}) > 1:
             lifted = {name: tuple(x.in_3d() for x in s) for name, s in self.objects.items()}
             object.__setattr__(self, "objects", lifted)
 
@@ -76,6 +78,41 @@ class Cohort:
             raise NotApplicable(f"Each visit has the objects {[*self.objects]}. Use objects[name].")
         return next(iter(self.objects.values()), ())
 
+    @property
+    def numbers(self) -> dict[str, np.ndarray]:
+        """The columns of ``values``, by name."""
+        if self.values is None:
+            return {}
+        names = [name for name in self.columns.features if name not in self.objects]
+        return dict(zip(names, self.values.T, strict=True))
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether it has both meshes and scores."""
+        return self.values is not None and bool(self.objects.keys() & set(self.columns.features))
+
+    @property
+    def present(self) -> np.ndarray:
+        """``(visits, objects)``: which objects each visit has."""
+        return np.array([[*map(bool, shapes)] for shapes in self.objects.values()], bool).T
+
+    def examples(self) -> list[Shape]:
+        """The first shape of each object."""
+        return [next(filter(None, shapes), ABSENT) for shapes in self.objects.values()]
+
+    def shapes_alone(self) -> "Cohort":
+        """Without any scores, and without the visits that then have nothing."""
+        if not self.is_mixed:
+            return self
+        columns = self.columns._replace(features=tuple(self.objects))
+        visits = np.flatnonzero(self.present.any(1)).tolist()
+        return replace(self, columns=columns, values=None).select(visits)
+
+    def scores_alone(self) -> "Cohort":
+        """Every visit, without its meshes."""
+        columns = self.columns._replace(features=tuple(self.numbers))
+        return replace(self, columns=columns, objects={})
+
     def shapes_of(self, visit: int) -> list[Shape]:
         return [shapes[visit] for shapes in self.objects.values()]
 
@@ -86,9 +123,10 @@ class Cohort:
     def to_frame(self) -> pd.DataFrame:
         """The table. A column of meshes holds :class:`Shape` objects."""
         subject, time, features = self.columns
-        observed = [*self.objects.values()] if self.values is None else list(self.values.T)
-        cells = zip((subject, time, *features), (self.subjects, self.times, *observed), strict=True)
-        table = pd.DataFrame(dict(cells))
+        meshes = {name: [x or None for x in shapes] for name, shapes in self.objects.items()}
+        observed: dict[str, Any] = meshes | self.numbers
+        table = pd.DataFrame({subject: self.subjects, time: self.times})
+        table = table.join(pd.DataFrame({name: observed[name] for name in features}))
         if self.others is None:
             return table
         return table.join(self.others.drop(columns=list(table), errors="ignore"))
@@ -107,22 +145,30 @@ class Cohort:
 
     def moved(self, motions: np.ndarray) -> "Cohort":
         """Each visit's shapes, by its own matrix in homogeneous coordinates."""
-        objects = {name: tuple(map(Shape.moved, s, motions)) for name, s in self.objects.items()}
+        objects = {
+            name: tuple(shape.moved(motion) for shape, motion in zip(shapes, motions, strict=True))
+            for name, shapes in self.objects.items()
+        }
         return self.with_objects(objects)
 
     def with_objects(self, objects: Mapping[str, tuple[Shape, ...]]) -> "Cohort":
         """Landmarks that came as columns are kept as columns too."""
-        values = None
-        if tuple(objects) != self.columns.features:
+        values = self.values
+        if not objects.keys() <= set(self.columns.features):
             (shapes,) = objects.values()
             values = np.stack([shape.points.flatten().numpy() for shape in shapes])
         return replace(self, objects=objects, values=values)
 
     def content(self, visit: int) -> bytes:
         """Equal for two visits at which the same was observed."""
+        parts = []
         if self.values is not None:
-            return np.nan_to_num(self.values[visit] + 0.0, nan=np.inf).astype("<f8").tobytes()
-        return b"".join(shape._digest() for shape in self.shapes_of(visit))
+            parts.append(
+                np.nan_to_num(self.values[visit] + 0.0, nan=np.inf).astype("<f8").tobytes()
+            )
+        if self.values is None or self.is_mixed:
+            parts += [shape._digest() for shape in self.shapes_of(visit)]
+        return b"".join(parts)
 
     def canonical_order(self) -> list[int]:
         """By subject and time, and then by content: the same whatever the order of the rows."""

@@ -14,7 +14,7 @@ _GAP = 1.5  # times as far as the next value in
 
 def warn_of_codes(cohort: Cohort) -> None:
     """Of numbers such as -999, where they lie well outside all the others."""
-    for name, values in ({cohort.columns.time: cohort.times} | _features(cohort)).items():
+    for name, values in ({cohort.columns.time: cohort.times} | cohort.numbers).items():
         rest = values[np.isfinite(values) & ~np.isin(values, _CODES)]
         if len(np.unique(rest)) < 3:
             continue
@@ -28,9 +28,9 @@ def warn_of_codes(cohort: Cohort) -> None:
 
 
 def find_outliers(cohort: Cohort) -> list[str]:
-    measures = {repr(name): values for name, values in _features(cohort).items()}
+    measures = {repr(name): values for name, values in cohort.numbers.items()}
     for name, shapes in cohort.objects.items():
-        radii = [centre_and_radius(shape)[1].item() for shape in shapes]
+        radii = [centre_and_radius(x)[1].item() if x else np.nan for x in shapes]
         measures[f"The radius of {name!r}"] = np.array(radii)
     found = []
 
@@ -48,11 +48,6 @@ def find_outliers(cohort: Cohort) -> list[str]:
         departures[_far(values)] = np.nan
         report(label, departures, "departs far from the subject's median, by")
     return found
-
-
-def _features(cohort: Cohort) -> dict[str, np.ndarray]:
-    values = () if cohort.values is None else cohort.values.T
-    return dict(zip(cohort.columns.features, values, strict=False))
 
 
 def _far(values: np.ndarray) -> list[int]:

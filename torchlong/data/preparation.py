@@ -47,7 +47,7 @@ def prepare_shapes(
         else:
             objects[name] = _mended(cohort, name)
             if size:
-                objects[name] = tuple(decimate(shape, size) for shape in objects[name])
+                objects[name] = tuple(shape and decimate(shape, size) for shape in objects[name])
                 note(f"The shapes in {name!r} were decimated to at most about {size:,} cells.")
     cohort = replace(cohort, objects=objects)
     scalings = None if scales is None else _scalings(cohort, scales)
@@ -57,7 +57,7 @@ def prepare_shapes(
         faults |= pointlike
     elif align != "similarity":
         faults |= _wrong_sizes(cohort, workers)
-    sound = [visit for visit in range(len(cohort)) if visit not in faults]
+    sound = [x for x in np.flatnonzero(cohort.present.all(1)).tolist() if x not in faults]
     if align == "none" and sound and review:
         Poses(cohort.select(sound), landmarks).review()
     refuse(workers.join([*faults.values()]))
@@ -76,7 +76,9 @@ def _scalings(cohort: Cohort, scales: np.ndarray) -> np.ndarray:
     centres: dict[str, np.ndarray] = {}
     for visit in cohort.canonical_order():
         if cohort.subjects[visit] not in centres:
-            own = [centre_and_radius(shape)[0].numpy() for shape in cohort.shapes_of(visit)]
+            own = [
+                centre_and_radius(shape)[0].numpy() for shape in cohort.shapes_of(visit) if shape
+            ]
             centres[cohort.subjects[visit]] = np.mean(own, 0)
     each = zip(scales, (centres[name] for name in cohort.subjects), strict=True)
     return np.stack([homogeneous(k * np.eye(len(centre)), (1 - k) * centre) for k, centre in each])
@@ -85,7 +87,7 @@ def _scalings(cohort: Cohort, scales: np.ndarray) -> np.ndarray:
 def _mended(cohort: Cohort, name: str) -> tuple[Shape, ...]:
     shapes, totals, where = [], Counter[str](), defaultdict(list)
     for visit, shape in enumerate(cohort.objects[name]):
-        mended, faults = repair(shape)
+        mended, faults = repair(shape) if shape else (shape, Counter())
         shapes.append(mended)
         totals += faults
         for fault in faults:
@@ -103,13 +105,13 @@ def _mended(cohort: Cohort, name: str) -> tuple[Shape, ...]:
 
 
 def _wrong_counts(cohort: Cohort, name: str, workers: Workers) -> dict[int, str]:
-    counts = [len(shape.points) for shape in cohort.objects[name]]
-    usual = Counter(workers.join(counts)).most_common(1)[0][0]
+    counts = {k: len(shape.points) for k, shape in enumerate(cohort.objects[name]) if shape}
+    usual = statistics.mode(workers.join([*counts.values()]) or [0])
     return {
         visit: f"The landmark distance needs corresponding points, but most shapes have {usual} "
         f"and that of {cohort.describe(visit)} has {count}. Use the varifold or the current "
         "distance, which need no correspondence."
-        for visit, count in enumerate(counts)
+        for visit, count in counts.items()
         if count != usual
     }
 
@@ -118,7 +120,9 @@ def _without_extent(cohort: Cohort) -> dict[int, str]:
     return {
         visit: f"The shape of {cohort.describe(visit)} has no extent: it is a single point."
         for visit in range(len(cohort))
-        if not np.ptp(np.vstack([s.points.numpy() for s in cohort.shapes_of(visit)]), axis=0).any()
+        if not np.ptp(
+            np.vstack([s.points.numpy() for s in cohort.shapes_of(visit) if s]), axis=0
+        ).any()
     }
 
 
@@ -126,8 +130,8 @@ def _wrong_sizes(cohort: Cohort, workers: Workers) -> dict[int, str]:
     """Of sizes that are only odd, it warns."""
     faults: dict[int, str] = {}
     for name, shapes in cohort.objects.items():
-        radii = np.array([centre_and_radius(shape)[1].item() for shape in shapes])
-        usual = statistics.median_high(workers.join(radii.tolist()))
+        radii = np.array([centre_and_radius(x)[1].item() if x else np.nan for x in shapes])
+        usual = statistics.median_high(workers.join(radii[np.isfinite(radii)].tolist()) or [1.0])
         factors = np.exp(np.abs(np.log((radii + 1e-100) / (usual + 1e-100))))
         faults |= {
             visit: f"In {name!r}, the shape of {cohort.describe(visit)} has a radius of "

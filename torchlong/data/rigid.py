@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from torchlong.data.shape import Shape, carry
 
 _SAMPLES = 3000  # per object
+_TAGS = 2**24  # that each object has for its landmarks
 _COARSE, _FINE = 120, 600  # of them look for their neighbours
 _ALONG = 0.01  # the weight of a gap along the shape, beside one across it
 _SMALL_TURN = np.radians(35)
@@ -33,12 +34,12 @@ class Cloud:
 
     @classmethod
     def of(cls, shapes: Sequence[Shape], landmarks: Sequence[bool]) -> "Cloud":
-        parts, count = [], 0
-        for shape, paired in zip(shapes, landmarks, strict=True):
-            points, metrics = _samples(Shape(shape.points) if paired else shape)
-            tags = count + (np.arange(len(points)) if paired else np.zeros(len(points), int))
-            parts.append((points, metrics, tags))
-            count = tags[-1] + 1
+        parts = []
+        for index, (shape, paired) in enumerate(zip(shapes, landmarks, strict=True)):
+            if shape:
+                points, metrics = _samples(Shape(shape.points) if paired else shape)
+                tags = np.arange(len(points)) if paired else np.zeros(len(points), int)
+                parts.append((points, metrics, index * _TAGS + tags))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @cached_property
@@ -62,6 +63,11 @@ class Cloud:
     @cached_property
     def radius(self) -> float:
         return float(np.linalg.norm(self.axes[0]))
+
+    def shared_with(self, other: "Cloud") -> "Cloud":
+        """Without the objects that the other lacks."""
+        kept = np.isin(self.tags // _TAGS, other.tags // _TAGS)
+        return self if kept.all() else Cloud(self.points[kept], self.metrics[kept], self.tags[kept])
 
     def moved(self, motion: np.ndarray) -> "Cloud":
         linear = motion[:-1, :-1]
@@ -95,6 +101,7 @@ class Match(NamedTuple):
 
 def match(source: Cloud, target: Cloud, fine: bool = True) -> Match:
     """From any pose. Where a shape is all but symmetric, the pose that it came in is kept."""
+    source, target = source.shared_with(target), target.shared_with(source)
 
     def attempt(turn: np.ndarray, steps: int) -> Match:
         motion = homogeneous(turn, target.centre - turn @ source.centre)

@@ -108,6 +108,48 @@ class Shape(Mesh):
         return hashlib.sha256(points.astype("<f8").tobytes() + cells).digest()
 
 
+class Segmented(Shape):
+    """The surface of a label volume, in millimetres.
+
+    Attributes
+    ----------
+    labels
+        ``(n,)``: that of the voxel under each point.
+    label_volumes
+        By label.
+    oriented
+        Whether the axes are known to point right, anterior and superior.
+    """
+
+    labels: np.ndarray
+    label_volumes: dict[int, float]
+    oriented: bool
+
+    def __init__(
+        self, surface: Shape, labels: np.ndarray, label_volumes: dict[int, float], oriented: bool
+    ) -> None:
+        Mesh.__init__(self, surface.points, surface.cells)
+        vars(self).update(labels=labels, label_volumes=label_volumes, oriented=oriented)
+
+
+class _Absent(Shape):
+    def __init__(self) -> None:
+        Mesh.__init__(self, torch.from_numpy(np.zeros((0, 3))), None)
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __repr__(self) -> str:
+        return "no shape"
+
+    def moved(self, motion: np.ndarray) -> Shape:
+        return self
+
+
+ABSENT: Shape = _Absent()
+"""The place of an object that a visit lacks. It is false, and has no points."""
+
+
 class Elsewhere(Shape):
     """Stands for a shape that another process has read: it has that one's sizes and digest."""
 

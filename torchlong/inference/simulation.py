@@ -30,7 +30,9 @@ def simulate(result: Result, count: int, seed: int) -> Cohort:
     truth = new_subjects(population, each, times, design, random)
     truth.insert(0, "subject", [f"simulated-{k + 1:0{len(str(count))}d}" for k in range(count)])
     rows, own = truth.loc[each], result.anatomies
-    clean = own.simulate(rows, times, random) if own else result.trajectory.observe(rows, times)
+    clean = (
+        own.simulate(rows, times, design, random) if own else result.trajectory.observe(rows, times)
+    )
     noisy = population.with_noise(clean, random)
     cohort = result.cohort(truth["subject"][each], times, noisy, truth)
     if result.design is None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.outliers import warn_of_codes
+from torchlong.data.shape import ABSENT
 from torchlong.errors import InputError
 from torchlong.io.shapes.columns import read_objects
 from torchlong.io.sources import Data, open_table
@@ -47,7 +48,7 @@ def read_cohort(
         The columns, if their names are not among the usual ones.
     features
         The columns to fit, in order. By default those of shapes; or else the landmarks; or else
-        the scores.
+        the scores. Name meshes and scores together to fit both on one clock.
     missing
         Words or numbers that mean missing, besides the usual ones.
     origin
@@ -116,28 +117,30 @@ def _assemble(
     columns = roles.feature_columns(
         table, numbers, visits, schedule.columns, reading.features, reading.covariates
     )
+    meshes = [name for name in columns if roles.holds_shapes(table, name)]
+    scores = [name for name in columns if name not in meshes]
     objects, values = {}, None
-    if roles.holds_shapes(table, columns[0]):
+    if meshes:
         own = workers.deal(visits["subject"])
-        objects = read_objects(table, numbers, columns, reading.label, faults, workers, own)
-        seen = np.array([[shape is not None for shape in shapes] for shapes in objects.values()]).T
-    else:
-        for name in columns:
-            faults += [(row, name, fault) for row, fault in numbers[name].faults.items()]
-            if remark := numbers[name].remark:
-                warn(remark)
-        values = np.stack([numbers[name].values for name in columns], 1)
-        seen = np.isfinite(values)
-    features = tuple(objects or columns)
-    if clash := set(features) & set(schedule.names):
+        objects = read_objects(table, numbers, meshes, reading.label, faults, workers, own)
+    for name in scores:
+        faults += [(row, name, fault) for row, fault in numbers[name].faults.items()]
+        if remark := numbers[name].remark:
+            warn(remark)
+    if scores:
+        values = np.stack([numbers[name].values for name in scores], 1)
+    cells = [[shape is not None for shape in shapes] for shapes in objects.values()]
+    seen = np.array(cells + [np.isfinite(numbers[name].values) for name in scores]).T
+    features = (*objects, *scores)
+    if clash := set(features) & set(schedule.names) | set(objects) & set(scores):
         raise InputError(f"{table.where}: {clash.pop()!r} would name two columns. Rename one.")
 
-    rows = _usable_rows(schedule, seen, features if objects else (), faults)
+    rows = _usable_rows(schedule, seen, [*objects], faults)
     return Cohort(
         tuple(visits["subject"].to_numpy()[rows]),
         visits["time"].to_numpy()[rows],
         Columns(*schedule.names, features),
-        {name: tuple(s for row in rows if (s := shapes[row])) for name, shapes in objects.items()},
+        {name: tuple(shapes[row] or ABSENT for row in rows) for name, shapes in objects.items()},
         None if values is None else values[rows],
         _others(table, numbers, {*schedule.columns, *columns}, visits["subject"], rows),
         origins=schedule.origins,
@@ -147,11 +150,10 @@ def _assemble(
 def _usable_rows(
     schedule: Schedule, seen: np.ndarray, objects: Sequence[str], faults: Faults
 ) -> list[int]:
-    """A row with nothing observed is a missed visit. One with something must be complete."""
+    """A row with nothing observed is a missed visit. ``seen`` has the objects' columns first."""
     subjects, times = (schedule.visits[name].to_numpy() for name in ("subject", "time"))
     faulty, observed = {row for row, *_ in faults}, seen.any(1)
     lacks = {schedule.columns[0]: subjects == "", schedule.columns[1]: np.isnan(times)}
-    lacks |= dict(zip(objects, ~seen.T, strict=False))
     blamed = {subjects[row] for row, column, _ in faults if column in schedule.columns[2:]}
     for column, lacking in lacks.items():
         faults += [
@@ -168,7 +170,14 @@ def _usable_rows(
         which = some(f"{subjects[row]} at {schedule.names[1]} {times[row]:g}" for row in missed)
         # A gap among scores is routine, but one among file names is more often a slip.
         (warn if objects else note)(f"Left out {counted(len(missed), 'empty visit')}: {which}.")
-    return np.flatnonzero(sound & observed & ~np.any(list(lacks.values()), 0)).tolist()
+    usable = sound & observed & ~np.any(list(lacks.values()), 0)
+    scanned = usable & seen[:, : len(objects)].any(1)
+    for name, has in zip(objects, seen.T, strict=False):
+        if len(rows := np.flatnonzero(scanned & ~has)):
+            which = some(f"{subjects[row]} at {schedule.names[1]} {times[row]:g}" for row in rows)
+            count = counted(len(rows), "visit")
+            warn(f"{name!r} is missing at {count}, whose other objects are used: {which}.")
+    return np.flatnonzero(usable).tolist()
 
 
 def _others(

@@ -42,8 +42,8 @@ def write_cohort(
     Shapes go in a folder of its name, numbered by row, with any ``_uncertainty`` as point data.
     """
     path, table = Path(path), table.to_frame() if isinstance(table, Cohort) else table.copy()
-    firsts = table.head(1).items()
-    meshes = [name for name, cells in firsts if any(isinstance(x, Shape) for x in cells)]
+    objects = ((name, cells) for name, cells in table.items() if cells.dtype == object)
+    meshes = [name for name, cells in objects if any(isinstance(x, Shape) for x in cells)]
     check_file_destination(path, (".csv",), overwrite, bool(meshes))
     (path.with_suffix("") if meshes else path.parent).mkdir(parents=True, exist_ok=True)
     for index, name in enumerate(meshes):
@@ -53,6 +53,7 @@ def write_cohort(
             [{"uncertainty": x} for x in table.pop(extra)] if extra in table else [{}] * len(table)
         )
         for shape, file, point_data in zip(table[name], files, data, strict=True):
-            write_shape(shape, path.parent / file, **point_data)
-        table[name] = files
+            if isinstance(shape, Shape):
+                write_shape(shape, path.parent / file, **point_data)
+        table[name] = pd.Series(files, table.index).where(table[name].notna())
     write_csv(table, path)

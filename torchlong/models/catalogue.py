@@ -7,6 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchlong.data.cohort import Cohort
+from torchlong.data.stand_ins import with_stand_ins
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.messages import note
@@ -62,7 +63,7 @@ def bind(model: AnyModel, cohort: Cohort, visits: Visits, start: Values | None =
 def open_settings(model: AnyModel, cohort: Cohort, visits: Visits | None) -> dict[str, Any]:
     """What a fit would choose, without its costly start. Shapes can do without ``visits``."""
     if isinstance(model, ShapeModel):
-        cohort = prepared(model, cohort)[0]
+        cohort = with_stand_ins(prepared(model, cohort)[0])
         settings = choose(model, cohort).as_settings()
         cells = [len(s.cells) for s in cohort.shapes_of(0) if s.cells is not None]
         if np.median(cells or [0]) > 3000 and settings["distance"] != "landmark":

@@ -74,7 +74,7 @@ class Anatomies(Protocol):
         """Their shapes, free of noise."""
 
     def simulate(
-        self, rows: pd.DataFrame, times: np.ndarray, random: np.random.Generator
+        self, rows: pd.DataFrame, times: np.ndarray, design: np.ndarray, random: np.random.Generator
     ) -> Objects:
         """Those of new subjects, who each get an anatomy."""
 

@@ -63,6 +63,7 @@ def assemble(
     part, distances = channel_of(part).completed(outcome, job.device)
     if distances is not None:
         names = (object_suffix(k, len(cohort.objects)) for k in range(len(cohort.objects)))
+        distances = np.where(cohort.present[rows], distances, np.nan)
         columns = {f"squared_distance{k}": x for k, x in zip(names, distances.T, strict=True)}
         part = replace(part, visits=visits.assign(**columns))
 

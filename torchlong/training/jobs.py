@@ -77,6 +77,8 @@ class ModelChoice:
         if not isinstance(model, ShapeModel):
             return model, cohort
         cohort = with_landmarks(cohort)
+        if empty := [name for name, shapes in cohort.objects.items() if not any(shapes)]:
+            raise InputError(f"{empty[0]!r} is empty at every visit. Leave it out of --features.")
         if set(cohort.objects) & set(self.objects):
             model, cohort = self._common_objects(model, cohort)
         named, common = split_labels(self.reading.label)
@@ -155,8 +157,8 @@ class Job:
     def own_visits(self) -> np.ndarray:
         """Which are this process's: those whose shapes it read, or else its share."""
         cohort, workers = self.cohort, self.workers
-        shapes = next(iter(cohort.objects.values()), ())
-        own = np.array([not isinstance(shape, Elsewhere) for shape in shapes], bool)
+        visits = zip(*cohort.objects.values(), strict=True)
+        own = np.array([not any(isinstance(x, Elsewhere) for x in one) for one in visits], bool)
         if all(workers.join([own.all()])):
             own = workers.deal(cohort.subjects)
         if idle := workers.join([bool(own.any())]).count(False):

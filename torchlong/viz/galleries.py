@@ -74,13 +74,13 @@ def subject(
     for visit, shapes in enumerate(zip(*fitted, strict=True)):
         observed, paired = seen.shapes_of(visit), (part.paired for part in trajectory.parts)
         gaps = [np.linalg.norm(x, axis=1) for x in map(gaps_across, shapes, observed, paired)]
-        above.append(Picture(shapes, overlay=observed))
+        above.append(Picture(shapes, overlay=[*filter(None, observed)]))
         below.append(Picture(shapes, gaps, caption(shapes, seen.times[visit])))
     for time, objects in ahead.items():
         shapes, deviations = zip(*objects, strict=True)
         above.append(Picture(shapes, colour=COLOURS[5]))
         below.append(Picture(shapes, deviations, caption(shapes, time) + "\nforecast"))
-    most = np.quantile(np.concatenate([x for one in below for x in one.values or ()]), 0.995)
+    most = np.nanquantile(np.concatenate([x for one in below for x in one.values or ()]), 0.995)
     scale = Scale(f"error or SD ({labels.length(result)})", "viridis", 0, most or 1.0)
     who = labels.short(seen.subjects[0], 16)
     key = f"{who}\nobserved: orange\nfitted: grey\nforecast: blue"

@@ -11,8 +11,9 @@ import numpy as np
 import pyvista as pv
 from scipy import ndimage
 from scipy.optimize import brentq
+from scipy.spatial import KDTree
 
-from torchlong.data.shape import Shape
+from torchlong.data.shape import Segmented, Shape
 from torchlong.errors import InputError
 from torchlong.io import limits
 from torchlong.io.tables.reading import flag, listed
@@ -63,9 +64,10 @@ def label_values(label: int | str | Sequence[int] | Sequence[str] | None) -> lis
         raise InputError(f"A label is a whole number, or several as 1,2; not {label!r}.") from error
 
 
-def surface_of(image: Any, label: int | str | Sequence[int] | None) -> Shape:
+def surface_of(image: Any, label: int | str | Sequence[int] | None) -> Segmented:
     """It faces outward, and encloses the volume of the labelled voxels."""
-    mask, affine = _mask(_voxels(image), label_values(label)), _affine(image)
+    voxels = _voxels(image)
+    mask, affine = _mask(voxels, label_values(label)), _affine(image)
     (box,) = ndimage.find_objects(mask.view(np.uint8))
     corner = np.array([side.start for side in box]) - _PADDING
     mask = np.pad(mask[box], _PADDING)
@@ -89,7 +91,30 @@ def surface_of(image: Any, label: int | str | Sequence[int] | None) -> Shape:
     shape = contour(brentq(excess, low, high, xtol=1e-5) if excess(high) < 0 else high)
 
     placed = Shape((shape.points.numpy() + corner) @ affine[:3, :3].T + affine[:3, 3], shape.cells)
-    return placed if placed.volume() > 0 else placed.turned()
+    regions = np.pad(voxels[box], _PADDING) * mask
+    values, counts = np.unique(regions[mask], return_counts=True)
+    sizes = abs(np.linalg.det(affine[:3, :3])) * counts
+    return Segmented(
+        placed if placed.volume() > 0 else placed.turned(),
+        _labels_under(shape.points.numpy(), regions, values),
+        dict(zip(map(int, values), sizes.tolist(), strict=True)),
+        _is_oriented(image.header),
+    )
+
+
+def _labels_under(points: np.ndarray, regions: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of the nearest labelled voxels, for points in the voxels' coordinates."""
+    if len(values) == 1:
+        return np.broadcast_to(int(values[0]), len(points))
+    places = np.argwhere(regions)
+    return regions[tuple(places[KDTree(places).query(points)[1]].T)].astype(int)
+
+
+def _is_oriented(header: Any) -> bool:
+    """An MGZ volume always says how it lies."""
+    return not hasattr(header, "get_xyzt_units") or bool(
+        header["sform_code"] or header["qform_code"]
+    )
 
 
 def _voxels(image: Any) -> np.ndarray:
@@ -133,7 +158,7 @@ def _affine(image: Any) -> np.ndarray:
     affine = np.array(header.get_best_affine() if image.affine is None else image.affine, float)
     if hasattr(header, "get_xyzt_units"):
         affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1)
-        if not (header["sform_code"] or header["qform_code"]):
+        if not _is_oriented(header):
             warn(
                 f"{image.get_filename() or 'A volume'} does not say how it lies in the scanner, "
                 "so its left and right may be swapped."

@@ -85,11 +85,6 @@ def feature_columns(
         chosen = [named(table, name, "features") for name in wanted]
         if len({*taken, *chosen}) < len(taken) + len(chosen):
             raise InputError(f"{table.where}: a column is used twice among {[*taken, *chosen]}.")
-        if len({holds_shapes(table, name) for name in chosen}) > 1:
-            raise InputError(
-                f"{table.where}: {some(map(repr, chosen))} mix meshes and numbers, and a model "
-                f"fits one or the other. Choose with {flag('features')}."
-            )
         return chosen
     others = [_only(table, _all(table, name)) for name in table.cells if name and name not in taken]
     spoken_for = {

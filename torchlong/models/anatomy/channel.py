@@ -39,7 +39,7 @@ class AnatomyChannel(ShapeChannel):
         }
         across = [
             (layout.directions(x.predicted[0]) * x.level.remainder[layout.vertex]).sum(1)
-            for _, _, x in found.locals
+            for x in (one.measured for one in found.locals)
         ]
         noise = trajectory.law.harmonics.patterns**2 @ trajectory.law.variances()[2]
         between = layout.at_points(np.square(across).mean(0))

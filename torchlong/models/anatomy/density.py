@@ -17,6 +17,7 @@ from torchlong.models.anatomy.evidence import Measured
 from torchlong.models.anatomy.harmonics import SIZE
 from torchlong.models.anatomy.information import Curvatures
 from torchlong.models.anatomy.measurement import Ruler
+from torchlong.models.anatomy.patterns import find_patterns
 from torchlong.models.anatomy.variances import Bands, Variances
 from torchlong.models.effects import Shares
 from torchlong.models.noise import watch_noise
@@ -95,6 +96,7 @@ class AnatomyDensity(DeformationDensity):
         self._allowance = 1.0
 
         latent = self.latent(start.deformation, start.individual)
+        self.change_coefficients = self._set_patterns(latent)
         self.first_parameters = self._settle(latent, earlier.get(_PACES))
         self._stiffen(latent, self.first_parameters)
         # The error of a drawn velocity lowers the drawn paces. Centring them would hand that on to
@@ -129,12 +131,32 @@ class AnatomyDensity(DeformationDensity):
             self.visits.subject.new_tensor(x[:WATCHED])
             for x in (np.argsort(harmonics.bands, kind="stable"), shapely)
         )
-        self._weights = joined([s.weights for s in subjects])[:, None]
-        self._offsets = joined([s.offsets for s in subjects])[:, None]
-        levers = like.new_tensor([s.lever for s in subjects])
-        counts = like.new_tensor([(s.weights > 0).sum() for s in subjects])
+        lines = [s.line(harmonics.objects) for s in subjects]
+        self._weights = joined([x.weights for x in lines])
+        self._offsets = joined([x.offsets for x in lines])
+        self._of_mean = joined([x.of_mean for x in lines])
+        self._of_slope = joined([x.of_slope for x in lines])
+        self._shares = joined([s.weights / s.weights.sum() for s in subjects])
+        by_object = [s.line(np.arange(len(self.parts))) for s in subjects]
+        levers, counts = (
+            joined([x.levers[None] for x in by_object]),
+            joined([x.counts[None] for x in by_object]),
+        )
         bands = Bands.of(harmonics, like)
         self.noise = Variances.of(bands, levers, counts, ruler.radius, self.workers)
+
+    def _set_patterns(self, latent: Latent) -> Tensor:
+        """``(terms, k)``: the covariates' effects on own change. The targets are net of them."""
+        visits, noise = self.visits, self.noise
+        if not visits.terms:
+            return self._targets[:0]
+        shared = self.trajectory(latent.population)
+        means, slopes, scatter = self._all_lines(shared, latent.individual)
+        misfit = self._misfit(means, slopes, scatter, shared.penalty)
+        variances = noise.maximise(self.workers.sums(noise.statistics(misfit)))
+        found = find_patterns(visits, slopes, noise, variances, self._first_velocity)
+        self._targets = self._targets - self._offsets * visits.each(visits.design @ found)
+        return found
 
     def _settle(self, latent: Latent, given: Tensor | None) -> Values:
         """Set the priors that the data must tell the scale of. Gives the starting parameters."""
@@ -148,7 +170,8 @@ class AnatomyDensity(DeformationDensity):
         # Near 1 if anatomy outweighs a subject's change, as it does in real hippocampi; near 0 in
         # the paper's simulation, where the differences between subjects can then be trusted.
         anatomy = (sizes * ~bands.size) @ bands.static.sum(0)
-        change = factors[0].square().sum() * self.noise.totals[2] / self.noise.totals[0]
+        totals = self.noise.totals
+        change = factors[0].square() @ bands.within @ (totals.levers / self.visits.size)
         self._distrust = (1 / (1 + (_OUTWEIGHED * change / anatomy.clamp(min=1e-30)) ** 2)).item()
         if given is None:  # the first sources were drawn from size too, so count all of it
             whole = means + middle_factors(individual) @ factors
@@ -163,9 +186,9 @@ class AnatomyDensity(DeformationDensity):
         precisions = bands.slope_precisions(self.noise.levers, found)
         total = workers.sum(paces.square() @ precisions)
         free = velocity + workers.sum(paces @ (precisions * slopes)) / total
-        levers = self.noise.levers[:, None]
+        levers = self.noise.levers
         actual = (found["noise_variance"] + levers * found["change_variance"]) @ bands.within.T
-        scatters = precisions.square() * actual / (levers + 1e-300)
+        scatters = precisions.square() * actual / (levers @ bands.within.T + 1e-300)
         errors = workers.sum(paces.square() @ scatters) / total**2
         signal = torch.stack([free.square() - errors, _LEAST_SIGNAL * errors]) @ bands.within
         prior = bands.within @ (~bands.uniform * bands.within.sum(0) / signal.amax(0))
@@ -190,8 +213,10 @@ class AnatomyDensity(DeformationDensity):
         return moments | {"log_acceleration_variance": given} | found
 
     def _keep(self, rows: slice) -> None:
-        arrays = (self._normals, self._targets, self._weights, self._offsets)
-        self._normals, self._targets, self._weights, self._offsets = (x[rows] for x in arrays)
+        self._normals, self._targets = self._normals[rows], self._targets[rows]
+        self._weights, self._offsets = self._weights[rows], self._offsets[rows]
+        self._of_mean, self._of_slope = self._of_mean[rows], self._of_slope[rows]
+        self._shares = self._shares[rows]
 
     def trajectory(self, population: Values) -> _Shared:
         deformation = self.deformation(population)
@@ -226,19 +251,19 @@ class AnatomyDensity(DeformationDensity):
         points = shared.geodesic.exp_parallel(stages, sources, self.steps)
         heights = (points * self._normals).sum(-1)
         residuals = self._targets - heights @ self._analysis.T
-        means = visits.total(weights * residuals) / visits.total(weights)
-        slopes = visits.total(weights * offsets * residuals) / (self.noise.levers[:, None] + 1e-300)
+        means = visits.total(self._of_mean * residuals)
+        slopes = visits.total(self._of_slope * residuals)
         rest = residuals - visits.each(means) - offsets * visits.each(slopes)
-        middles = visits.total(weights[:, 0] * stages) / visits.total(weights[:, 0])
+        middles = visits.total(self._shares * stages)
         held = shared.first.exp_parallel(middles, individual[:, SOURCES], self.steps)
         gaps = ((points - visits.each(held.flatten(1)).view_as(points)) * self._normals).sum(-1)
-        turn = visits.total(weights * gaps) / visits.total(weights) @ self._analysis.T
+        turn = visits.total(self._of_mean * (gaps @ self._analysis.T))
         return means + self._distrust * turn, slopes, visits.total(weights * rest.square())
 
     def _misfit(self, means: Tensor, slopes: Tensor, scatter: Tensor, penalty: Tensor) -> Tensor:
         bands = self.noise.bands
         static = (means @ bands.basis).square() @ bands.static
-        sloping = self.noise.levers[:, None] * slopes.square() @ bands.within
+        sloping = self.noise.levers * (slopes.square() @ bands.within)
         shared = penalty.expand(len(means))
         return torch.column_stack([static, sloping, scatter @ bands.within, shared])
 
@@ -281,7 +306,7 @@ class AnatomyDensity(DeformationDensity):
         """The variance of what the curves leave of a visit, as a geometric mean of its parts."""
         bands = self.noise.bands
         static = (parameters["anatomy_variance"] * ~bands.size) @ bands.static.sum(0)
-        slope = parameters["change_variance"] * self.noise.totals[2] / self.noise.totals[1]
+        slope = parameters["change_variance"] * self.noise.totals.levers / self.noise.totals.sloped
         within = (parameters["noise_variance"] + slope) @ bands.within.sum(0)
         return ((static + within) * within).sqrt().item()
 
@@ -304,7 +329,8 @@ class AnatomyDensity(DeformationDensity):
     def _watch_data(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
         bands, deformation = self.noise.bands, self.deformation(latent.population)
         noise, names = self.noise_stds(parameters), [part.name for part in self.parts]
-        counts = (self.noise.totals[3] + 1) * 10  # a smooth error is worth some ten numbers
+        spare = self.noise.totals.spare @ bands.objects / bands.objects.sum(0)
+        counts = (spare + 1) * 10  # a smooth error is worth some ten numbers
         scales = noise * (2 * counts).rsqrt().clamp(min=0.02)
         watched = watch_noise("std", names, noise, scales)
 

@@ -43,13 +43,18 @@ def _forecast(found: Measurement, request: ForecastDraws) -> tuple[np.ndarray, .
     layout, harmonics = trajectory.ruler.layout, trajectory.law.harmonics
     noise, subject = trajectory.law.variances()[2], request.subject.numpy()
     points = found.anatomies.points(np.array(found.subjects.names, object)[subject], times)
+    unknown = trajectory.spread_of_anatomies()
     quantiles = (np.arange(len(request.noise)) + 0.5) / len(request.noise)
 
     deviations, volumes = [], np.full((len(times), len(layout.each), 3), np.nan)
     for shape, who, time, own_volumes in zip(points, subject, times, volumes, strict=True):
         measured, paces = found.locals[who].measured, found.paces[who]
         ahead = time - measured.centre
-        variances = noise * (1 + 1 / measured.weights.sum()) + ahead**2 * paces.variances
+        line = measured.line(harmonics.objects)
+        counts, since = line.weights.sum(0), ahead - measured.offsets[0] + line.offsets[0]
+        # Of an object that was never seen, the subject's anatomy is as open as anyone's.
+        level = np.where(counts > 0, noise / counts.clip(1e-9), unknown)
+        variances = noise + level + since**2 * paces.variances
         shares = paces.chances.cumsum() - paces.chances / 2
         centred = paces.changes - paces.chances @ paces.changes
         departures = ahead * np.interp(quantiles, shares, centred)

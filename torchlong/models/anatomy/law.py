@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.models.anatomy.harmonics import Harmonics
+from torchlong.models.anatomy.harmonics import SIZE, Harmonics, similarities
 from torchlong.models.anatomy.measurement import Ruler
 from torchlong.models.anatomy.screening import Screen
 from torchlong.models.anatomy.topology import Layout
@@ -32,6 +32,8 @@ class AnatomyLaw(NamedTuple):
     caution, hidden
         The likelihood's factor on the variances of anatomy, and the share of an onset's variance
         that a subject's shapes then leave.
+    change_coefficients
+        ``(terms, k)``: the covariates' effects on a subject's own change.
     """
 
     harmonics: Harmonics
@@ -43,6 +45,7 @@ class AnatomyLaw(NamedTuple):
     recruitment: np.ndarray
     caution: np.ndarray
     hidden: np.ndarray
+    change_coefficients: np.ndarray
 
     def variances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those three, by harmonic."""
@@ -51,6 +54,10 @@ class AnatomyLaw(NamedTuple):
         within = membership(harmonics.objects, harmonics.bands)[1]
         change, noise = within @ self.change_variance, within @ self.noise_variance
         return static @ self.anatomy_variance, change, noise
+
+    def expected_changes(self, design: np.ndarray) -> np.ndarray:
+        """``(subjects, k)``, from their covariates. A run of format 2 has no such effects."""
+        return design[:, : len(self.change_coefficients)] @ self.change_coefficients
 
     def working_variances(self) -> tuple[np.ndarray, ...]:
         """Likewise, as the likelihood has them."""
@@ -78,6 +85,7 @@ class AnatomyTrajectory(ShapeTrajectory):
         def stored(prefix: str, names: tuple[str, ...]) -> list[np.ndarray]:
             return [tensors[prefix + name].numpy() for name in names]
 
+        tensors = {"change_coefficients": tensors["harmonics_patterns"][:0]} | tensors
         law = AnatomyLaw(
             Harmonics(*stored("harmonics_", Harmonics._fields)),
             Screen(*stored("screen_", Screen._fields)),
@@ -95,7 +103,9 @@ class AnatomyTrajectory(ShapeTrajectory):
     @property
     def further_parameters(self) -> int:
         """The variances, but for the one of each object's noise, and the recruitment."""
-        return sum(map(len, self.law[2:5])) - len(self.parts) + 1
+        variances = self.law.anatomy_variance, self.law.change_variance, self.law.noise_variance
+        of_patterns = len(self.law.change_coefficients) * len(self.law.change_variance)
+        return sum(map(len, variances)) + of_patterns - len(self.parts) + 1
 
     @property
     def hidden_onset(self) -> float:
@@ -104,6 +114,15 @@ class AnatomyTrajectory(ShapeTrajectory):
     def expected_shifts(self, middles: Any) -> Any:
         slope, origin = self.law.recruitment.tolist()
         return slope * (middles - origin)
+
+    def spread_of_anatomies(self) -> np.ndarray:
+        """``(k,)``: the variance between subjects that their curves leave, size included."""
+        law, layout, harmonics = self.law, self.ruler.layout, self.law.harmonics
+        template = self.deformation.template.numpy()
+        shapely = np.where(harmonics.static_bands == SIZE, 0, law.variances()[0])
+        scaling = np.concatenate([similarities(x, template[own])[0] for x, own, _ in layout])
+        of_size = harmonics.coefficients(scaling) * law.size_std[harmonics.objects]
+        return harmonics.static**2 @ shapely + of_size**2
 
     @cached_property
     def ruler(self) -> Ruler:

@@ -34,15 +34,21 @@ class Series(NamedTuple):
     residuals
         ``(n, r)``: the subject's change since the anchor less the population's, each along its own
         normals. They equal the gaps if there is no remainder.
+    changes
+        ``(n, r)``: the subject's change alone.
     poses
         ``(n, d + 1, d + 1)``: the motions of the visits that all this is measured after.
+    present
+        ``(n, objects)``. What is measured of any other object is that of its stand-in.
     """
 
     anchor: int
     remainder: np.ndarray
     gaps: np.ndarray
     residuals: np.ndarray
+    changes: np.ndarray
     poses: np.ndarray
+    present: np.ndarray
 
 
 class Level(NamedTuple):
@@ -74,11 +80,13 @@ class Ruler:
         self._posed = aligned and all(x.closed for x in layout.each)
         self._scalings = [similarities(x, template[own])[0] for x, own, _ in layout]
 
-    def measure(self, predicted: np.ndarray, visits: Sequence[Sequence[Shape]]) -> Series:
+    def measure(
+        self, predicted: np.ndarray, visits: Sequence[Sequence[Shape]], present: np.ndarray
+    ) -> Series:
         """``predicted (n, m, d)`` are the population's shapes, and each visit has its objects."""
         layout, weights = self.layout, self.harmonics.weights
         seen = [self._observed(shapes) for shapes in visits]
-        anchor = self._medoid(predicted, seen)
+        anchor = self._medoid(predicted, seen, present)
         pairs = zip(seen[anchor], layout.points, strict=True)
         remainder = np.concatenate([x.register(predicted[anchor, own]) for x, own in pairs])
         remainder = remainder - predicted[anchor]
@@ -96,7 +104,7 @@ class Ruler:
             size = np.sqrt(np.square(changes[j]).sum(1).mean()) / self.radius
             shown = own[j] / (1 + (size / _LARGE_CHANGE) ** 4) - gaps[anchor]
             for again in (True, True, False):
-                motion, effect = self._pose(shapes[j], gaps[j] + shown)
+                motion, effect = self._pose(shapes[j], gaps[j] + shown, present[j])
                 poses[j], gaps[j] = motion @ poses[j], gaps[j] - effect
                 if not (again and weights @ effect**2 > (_LARGE_MOTION * self.radius) ** 2):
                     break
@@ -106,15 +114,17 @@ class Ruler:
             - layout.reweighted(common[j], layout.sizes(predicted[j]), weights)
             for j in range(len(visits))
         ]
-        return Series(anchor, remainder, gaps, np.stack(residuals), poses)
+        return Series(anchor, remainder, gaps, np.stack(residuals), gaps + own, poses, present)
 
     def level(self, series: Series, predicted: np.ndarray, weights: np.ndarray) -> Level:
-        layout, shares = self.layout, weights / weights.sum()
-        middle = np.tensordot(shares, predicted, 1)
-        shape = middle + series.remainder
-        remainder = (
-            layout.untangled(shape + layout.displacement(shape, shares @ series.gaps)) - middle
-        )
+        """An object that the subject lacks throughout is given the population's shape."""
+        layout, middle = self.layout, np.tensordot(weights / weights.sum(), predicted, 1)
+        shares = weights[:, None] * series.present
+        known = shares.any(0)
+        shares = (shares / (shares.sum(0) + 1e-300))[:, layout.objects]
+        shape = middle + series.remainder * known[layout.point_objects, None]
+        shape += layout.displacement(shape, (shares * series.gaps).sum(0))
+        remainder = layout.untangled(shape) - middle
         static, sizes = (layout.directions(middle) * remainder[layout.vertex]).sum(1), []
         # A subject's own scaling is counted as the template's, so that none of it looks like shape.
         for (topology, points, own), usual in zip(layout, self._scalings, strict=True):
@@ -123,8 +133,8 @@ class Ruler:
             size = np.linalg.lstsq((motions * roots).T, static[own] * roots, rcond=1e-6)[0][0]
             static[own] -= size * (motions[0] - usual)
             sizes.append(size)
-        fields = series.residuals - shares @ series.residuals + static
-        return Level(remainder, self.harmonics.coefficients(fields), np.array(sizes))
+        fields = series.residuals - (shares * series.residuals).sum(0) + static
+        return Level(remainder, self.harmonics.coefficients(fields), np.where(known, sizes, np.nan))
 
     def distance(self, points: np.ndarray, shapes: Sequence[Shape]) -> np.ndarray:
         """The mean square gap from each of ``points (n, m, d)`` to one visit."""
@@ -138,16 +148,21 @@ class Ruler:
         pairs = zip(seen, self.layout.points, strict=True)
         return np.concatenate([x.gaps(points[own]) for x, own in pairs])
 
-    def _medoid(self, predicted: np.ndarray, seen: list[list[Observed]]) -> int:
+    def _medoid(
+        self, predicted: np.ndarray, seen: list[list[Observed]], present: np.ndarray
+    ) -> int:
         """The population has a vote too, which decides between two visits."""
         if len(seen) == 1:
             return 0
         gaps = np.stack(list(map(self._gaps, predicted, seen)))
         gaps = np.vstack([gaps, 0 * gaps[0]])
         apart = np.sqrt((gaps[:-1, None] - gaps) ** 2 @ self.harmonics.weights)
-        return int(apart.sum(1).argmin())
+        complete = present.sum(1) == present.sum(1).max()
+        return int(np.where(complete, apart.sum(1), np.inf).argmin())
 
-    def _pose(self, points: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _pose(
+        self, points: np.ndarray, change: np.ndarray, present: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The motion that leaves the change smoothest, and the components that it takes from it.
 
         Least squares would take part of any uneven atrophy for a shift. But atrophy is smooth over
@@ -155,14 +170,18 @@ class Ruler:
         """
         centre, harmonics = points.mean(0), self.harmonics
         rigid = np.hstack([similarities(x, points[own], centre)[1:] for x, own, _ in self.layout]).T
-        smooth = harmonics.patterns[:, harmonics.bands <= _SMOOTH_BANDS]
-        design, weights = np.column_stack([rigid, smooth]), harmonics.weights
+        smooth = harmonics.patterns[
+            :, (harmonics.bands <= _SMOOTH_BANDS) & present[harmonics.objects]
+        ]
+        seen = present[self.layout.objects]
+        design, weights = np.column_stack([rigid, smooth]), harmonics.weights * seen
         # The ridge keeps the alignment that was given, along whatever a smooth change can mimic.
         ridge = np.diag(np.append(0.002 * weights @ rigid**2 + 1e-12, np.zeros(smooth.shape[1])))
         for _ in range(3):  # with Huber's weights
             found = np.linalg.solve(design.T * weights @ design + ridge, weights * change @ design)
             errors = np.abs(change - design @ found)
-            weights = harmonics.weights / np.maximum(1, errors / (3 * np.median(errors) + 1e-300))
+            usual = np.median(errors[seen]) + 1e-300
+            weights = harmonics.weights * seen / np.maximum(1, errors / (3 * usual))
         shift, angles = np.split(found[: rigid.shape[1]], [len(centre)])
         turn = expm(-np.tensordot(angles, spins(len(centre)), 1))
         return homogeneous(turn, centre - turn @ (centre + shift)), rigid @ found[: rigid.shape[1]]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +10,12 @@ import pandas as pd
 import torch
 
 from torchlong.data.cohort import Cohort
-from torchlong.models.anatomy.evidence import Measured, measure_subjects
+from torchlong.data.stand_ins import with_stand_ins
+from torchlong.models.anatomy.evidence import Line, Measured, measure_subjects
 from torchlong.models.anatomy.harmonics import Harmonics
 from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.anatomy.subjects import OwnAnatomies
+from torchlong.models.covariates import design, stored
 from torchlong.models.evidence import Lines
 from torchlong.models.modes import Modes, find_modes
 from torchlong.models.population import tensor
@@ -34,11 +36,15 @@ def anatomy_trajectory(result: Result) -> AnatomyTrajectory:
 
 
 class _Local(NamedTuple):
-    """One subject, measured at ``factors (n, f)``, which move the harmonics by ``(n, k, f)``."""
+    """One subject, measured at ``factors (n, f)``, which move the harmonics by ``(n, k, f)``.
+
+    ``expected (k,)`` is the own change that the subject's covariates predict.
+    """
 
     factors: np.ndarray
     jacobians: np.ndarray
     measured: Measured
+    expected: np.ndarray
 
 
 class Paces(NamedTuple):
@@ -56,12 +62,16 @@ class Paces(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Of a prepared cohort in canonical order, with an entry of ``locals`` per subject."""
+    """Of a prepared cohort in canonical order, with an entry of ``locals`` per subject.
+
+    ``log_paces (draws, subjects)`` stand for the paces' posterior, if more than the shapes tell it.
+    """
 
     result: Result
     cohort: Cohort
     locals: list[_Local]
     effects: pd.DataFrame | None = None
+    log_paces: np.ndarray | None = None
 
     @classmethod
     def at(
@@ -81,15 +91,13 @@ class Measurement:
         """Measure and climb in turns, until each subject's shapes move less than they miss by."""
         series = _series(cohort)
         found = cls.at(result, cohort, _first_factors(result, cohort, series))
-        active = list(range(len(series)))
+        active, objects = list(range(len(series))), anatomy_trajectory(result).law.harmonics.objects
 
         def has_moved(local: _Local, factors: np.ndarray) -> bool:
             moves = (local.jacobians @ (factors - local.factors)[..., None])[..., 0]
             left = local.measured.level.coefficients - moves
-            weights = local.measured.weights
-            return weights @ np.square(moves).sum(1) > _SETTLED**2 * weights @ np.square(left).sum(
-                1
-            )
+            weights = local.measured.line(objects).weights
+            return np.vdot(weights, moves**2) > _SETTLED**2 * np.vdot(weights, left**2)
 
         for _ in range(_MOST_ROUNDS):
             factors = found.subjects.predict(found.modes.rows[:1])[0].numpy()
@@ -128,9 +136,11 @@ class Measurement:
     def modes(self) -> Modes:
         return find_modes(self.subjects)
 
-    @cached_property
-    def paces(self) -> list[Paces]:
-        """By quadrature, with the stage integrated out and the sources at their modes."""
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """``(subjects, nodes)`` of log-paces and their chances.
+
+        The stage is integrated out, and the sources are at their modes.
+        """
         subjects, deviations = self.subjects, self.modes.curvatures[0].diagonal(0, 1, 2).rsqrt()
         rows = self.modes.rows[:1].repeat(len(_NODES), 1, 1)
         rows[..., PACE] += tensor(_NODES)[:, None] * deviations[:, PACE]
@@ -143,39 +153,51 @@ class Measurement:
         marginal = middle + (above - below).square() / (8 * bend) - bend.log() / 2
         resolved = bend > 1e-13 * (1 + (middle - middle.amax(0)).square())  # by float64
         chances = torch.where(resolved, marginal, -1e300).softmax(0).T.numpy()
-        _, change, noise = anatomy_trajectory(self.result).law.variances()
-        found = []
-        for local, paces, own, old in zip(
-            self.locals, rows[..., 1].exp().T.numpy(), chances, self._measured_at[:, 1], strict=True
-        ):
-            unexplained = noise / (noise + local.measured.lever * change)
-            effects = unexplained * local.measured.mean(local.jacobians[..., 0])
-            found.append(Paces(paces - np.exp(old), own, effects, unexplained * change))
+        return rows[..., PACE].T.numpy(), chances
+
+    @cached_property
+    def paces(self) -> list[Paces]:
+        if self.log_paces is None:
+            nodes, chances = self._quadrature()
+        else:
+            nodes = np.sort(self.log_paces.T)
+            chances = np.full(nodes.shape, 1 / nodes.shape[1])
+        law, found = anatomy_trajectory(self.result).law, []
+        _, change, noise = law.variances()
+        for k, local in enumerate(self.locals):
+            line = local.measured.line(law.harmonics.objects)
+            unexplained = noise / (noise + line.levers * change)
+            velocity = np.average(local.jacobians[..., 0], 0, local.measured.weights)
+            changes = np.exp(nodes[k]) - np.exp(self._measured_at[k, PACE])
+            found.append(Paces(changes, chances[k], unexplained * velocity, unexplained * change))
         return found
 
     @cached_property
     def anatomies(self) -> OwnAnatomies:
         """With the posterior mean of each subject's change."""
         trajectory, subjects = anatomy_trajectory(self.result), self.subjects
-        layout, harmonics = trajectory.ruler.layout, trajectory.law.harmonics
-        _, change, noise = trajectory.law.variances()
-        changes = []
-        for (_, _, measured), paces in zip(self.locals, self.paces, strict=True):
-            series, own = measured.series, measured.lever * change
-            slope = own / (own + noise) * measured.slope(measured.level.coefficients)
-            slope += paces.chances @ paces.changes * paces.effects
-            shape = measured.mean(measured.predicted) + measured.level.remainder
-            sizes = layout.sizes(shape)
-            gaps = layout.reweighted(series.gaps.T, sizes, harmonics.weights).T
-            # The population's change acts along the subject's own normals.
-            field = harmonics.patterns @ slope - measured.slope(series.residuals - gaps)
-            field = layout.reweighted(field, harmonics.weights, sizes)
-            changes.append(layout.displacement(shape, field))
+        layout, objects = trajectory.ruler.layout, np.arange(len(trajectory.parts))
+        measured = [x.measured for x in self.locals]
+        changes, deviations = zip(
+            *map(partial(_own_change, trajectory), self.locals, self.paces), strict=True
+        )
+        slopes = [
+            layout.outward(
+                x.middle + x.level.remainder, x.line(layout.objects).slope(x.series.changes)
+            )
+            for x in measured
+        ]
         effects = trajectory.table(subjects.effects(tensor(self._measured_at)).numpy())
-        remainders = [x.measured.level.remainder for x in self.locals]
-        own = np.array(remainders, np.float32), np.array(changes, np.float32)
-        centres = np.array([x.measured.centre for x in self.locals])
-        return OwnAnatomies(trajectory, effects.assign(subject=subjects.names), *own, centres)
+        return OwnAnatomies(
+            trajectory,
+            effects.assign(subject=subjects.names),
+            remainders=np.array([x.level.remainder for x in measured], np.float32),
+            changes=np.array(changes, np.float32),
+            centres=np.array([x.centre for x in measured]),
+            slopes=np.array(slopes, np.float32),
+            levers=np.array([x.line(objects).levers for x in measured]),
+            deviations=np.array(deviations, np.float32),
+        )
 
     @cached_property
     def _measured_at(self) -> np.ndarray:
@@ -183,11 +205,35 @@ class Measurement:
         subjects, rows = self.subjects, self.modes.rows[0].numpy().copy()
         if self.effects is not None:
             return subjects.rows(self.effects).numpy()
-        for row, (factors, _, measured) in zip(rows, self.locals, strict=True):
+        for row, (factors, _, measured, _) in zip(rows, self.locals, strict=True):
             row[STAGE], row[SOURCES] = factors[:, 0].mean(), factors[0, 1:]
             if span := np.ptp(measured.offsets):
                 row[PACE] = np.log(np.ptp(factors[:, 0]) / span)
         return rows
+
+
+def _own_change(
+    trajectory: AnatomyTrajectory, local: _Local, paces: Paces
+) -> tuple[np.ndarray, np.ndarray]:
+    """Its posterior mean ``(m, d)``, and the deviation ``(m,)`` of the rate at each vertex."""
+    layout, harmonics, measured = trajectory.ruler.layout, trajectory.law.harmonics, local.measured
+    _, change, noise = trajectory.law.variances()
+    line, series = measured.line(harmonics.objects), measured.series
+    seen = line.slope(measured.level.coefficients) - local.expected
+    slope = local.expected + line.levers * change / (line.levers * change + noise) * seen
+    faster = paces.chances @ paces.changes
+    slope += faster * paces.effects
+    shape = measured.middle + measured.level.remainder
+    sizes = layout.sizes(shape)
+    gaps = layout.reweighted(series.gaps.T, sizes, harmonics.weights).T
+    # The population's change acts along the subject's own normals.
+    turned = measured.line(layout.objects).slope(series.residuals - gaps)
+    field = layout.reweighted(harmonics.patterns @ slope - turned, harmonics.weights, sizes)
+
+    of_pace = paces.chances @ (paces.changes - faster) ** 2
+    variances = harmonics.patterns**2 @ paces.variances
+    variances += of_pace * (harmonics.patterns @ paces.effects) ** 2
+    return layout.displacement(shape, field), np.sqrt(layout.at_points(variances))
 
 
 def _series(cohort: Cohort) -> list[np.ndarray]:
@@ -201,6 +247,7 @@ def _first_factors(result: Result, cohort: Cohort, series: list[np.ndarray]) -> 
     stages = trajectory.stages_on_average(result.ages(7))
     shapes = trajectory.points(stages).numpy()
     factors = np.zeros((len(cohort), 1 + trajectory.sources))
+    cohort = with_stand_ins(cohort, trajectory.templates())
     for visits in series:
         middle = visits[len(visits) // 2]
         best = stages[trajectory.ruler.distance(shapes, cohort.shapes_of(middle)).argmin()].item()
@@ -214,6 +261,8 @@ def _measure(
     trajectory, steps, found = anatomy_trajectory(result), factor_steps(result), list[_Local]()
     ruler, harmonics = trajectory.ruler, trajectory.law.harmonics
     probes, analysis = ruler.layout.vertex[harmonics.probes], harmonics.from_probes()
+    present, covariates = cohort.present, design(stored(result.settings), cohort)
+    cohort = with_stand_ins(cohort, trajectory.templates())
     for first in range(0, len(series), _SUBJECTS_PER_BATCH):
         batch = slice(first, first + _SUBJECTS_PER_BATCH)
         at = tensor(np.concatenate(factors[batch]))
@@ -227,8 +276,11 @@ def _measure(
         jacobians = np.split(analysis @ moves / (2 * steps.numpy()), ends)
         seen = [[cohort.shapes_of(visit) for visit in visits] for visits in series[batch]]
         times, screen = [cohort.times[visits] for visits in series[batch]], trajectory.law.screen
-        subjects, _ = measure_subjects(ruler, np.split(points, ends), seen, times, screen)
-        found += map(_Local, factors[batch], jacobians, subjects)
+        had = [present[visits] for visits in series[batch]]
+        subjects, _ = measure_subjects(ruler, np.split(points, ends), seen, had, times, screen)
+        names = [cohort.subjects[visits[0]] for visits in series[batch]]
+        expected = trajectory.law.expected_changes(covariates.loc[names].to_numpy())
+        found += map(_Local, factors[batch], jacobians, subjects, expected)
     return found
 
 
@@ -236,27 +288,31 @@ def _lines(
     local: _Local, harmonics: Harmonics, variances: tuple[np.ndarray, ...], scales: np.ndarray
 ) -> list[np.ndarray]:
     """A subject's rows of :class:`Lines`, but for their owner."""
-    (factors, jacobians, measured), (anatomy, change, noise) = local, variances
-    weights, offsets, lever = measured.weights, measured.offsets[:, None, None], measured.lever
+    (factors, jacobians, measured, expected), (anatomy, change, noise) = local, variances
+    line, offsets = measured.line(harmonics.objects), measured.offsets[:, None, None]
     # The residuals, and how the mean and the slope of the factors move them.
-    residuals = measured.level.coefficients[..., None]
+    residuals = (measured.level.coefficients - line.offsets * expected)[..., None]
     table = np.concatenate([residuals, jacobians, offsets * jacobians], 2)
-    mean, slope, sloping = measured.mean(table), measured.slope(table), noise + lever * change
-    scatter = (table - mean - offsets * slope) * np.sqrt(weights[:, None] / noise)[..., None]
+    mean, slope, sloping = line.mean(table), line.slope(table), noise + line.levers * change
+    scatter = table - mean - line.offsets[..., None] * slope
+    scatter *= np.sqrt(line.weights / noise)[..., None]
     static = harmonics.static.T @ mean / np.sqrt(anatomy)[:, None]
-    within = np.concatenate([scatter, [slope * np.sqrt(lever / sloping)[:, None]]])
+    within = np.concatenate([scatter, [slope * np.sqrt(line.levers / sloping)[:, None]]])
 
     products, dimensions, constant = [], [], 0.0
-    spare = (weights > 0).sum() - 1 - bool(lever)
+    by_object = measured.line(np.arange(len(scales)))
     for index, scale in enumerate(scales):
         fixed, own = harmonics.static_objects == index, harmonics.objects == index
+        known, sloped = int(by_object.counts[index] > 0), int(by_object.levers[index] > 0)
+        spare = by_object.counts[index] - known - sloped
         white = np.vstack([static[fixed], *within[:, own]])
         products.append(scale * white.T @ white)
-        dimensions.append(fixed.sum() + (spare + bool(lever)) * own.sum())
-        constant += np.log(anatomy[fixed] / scale).sum() + spare * np.log(noise[own] / scale).sum()
-        constant += bool(lever) * np.log(sloping[own] / scale).sum()
+        dimensions.append(known * fixed.sum() + (spare + sloped) * own.sum())
+        constant += known * np.log(anatomy[fixed] / scale).sum()
+        constant += spare * np.log(noise[own] / scale).sum()
+        constant += sloped * np.log(sloping[own] / scale).sum()
     gram, count = np.stack(products), len(factors)
     shared = gram[:, 0, 0], -2 * gram[:, 0, 1:], 2 * gram[:, 1:, 1:], np.array(dimensions), constant
-    of_slope = weights * measured.offsets / (lever or 1)
-    contrasts = np.column_stack([weights / weights.sum(), of_slope])
+    whole = Line(measured.weights[:, None], measured.offsets[:, None])
+    contrasts = np.hstack([whole.of_mean, whole.of_slope])
     return [factors, *(np.repeat([x / count], count, 0) for x in shared), contrasts]

@@ -66,7 +66,9 @@ class AnatomyProblem(ShapeProblem):
         self, start: Values, parts: list[Part], objects: list[list[Mesh]], visits: Visits
     ) -> Values:
         if _changes_much(start, parts, visits):
-            start = start | _by_distance(start, parts, objects, visits, self._backend)
+            start = start | _by_distance(
+                start, parts, objects, self._present, visits, self._backend
+            )
         template = start["template"].cpu().numpy()
         harmonics = visits.workers.lead(
             lambda: find_harmonics(Layout(parts, template), template, self._aligned)
@@ -113,11 +115,12 @@ class AnatomyProblem(ShapeProblem):
             self._ruler,
             np.split(points.astype(float), ends[:-1]),
             [seen[end - count : end] for count, end in zip(visits.counts, ends, strict=True)],
+            np.split(self._present, ends[:-1]),
             np.split(visits.offset.cpu().numpy(), ends[:-1]),
             workers=visits.workers,
         )
         sizes = visits.workers.join([x.level.sizes for x in subjects])
-        self._sizes = np.array(sizes).std(0, ddof=1)
+        self._sizes = np.nanstd(sizes, 0, ddof=1)
         return AnatomyDensity(
             kernel, parts, self._ruler, subjects, visits, values, self._unit, start
         )
@@ -134,12 +137,17 @@ class AnatomyProblem(ShapeProblem):
         def scaled(name: str, factor: float) -> np.ndarray:
             return factor * parameters[f"{name}_variance"].cpu().numpy()
 
-        screen = Screen(area * usual, area * limit, time * span)
-        variances = scaled("anatomy", area), scaled("change", area / time**2), scaled("noise", area)
-        recruitment = np.array([model.effects.recruitment, model.visits.origin])
-        doubts = np.array(model.noise.bands.caution), np.array(model.effects.hidden)
         law = AnatomyLaw(
-            self._ruler.harmonics, screen, *variances, self._sizes, recruitment, *doubts
+            harmonics=self._ruler.harmonics,
+            screen=Screen(area * usual, area * limit, time * span),
+            anatomy_variance=scaled("anatomy", area),
+            change_variance=scaled("change", area / time**2),
+            noise_variance=scaled("noise", area),
+            size_std=self._sizes,
+            recruitment=np.array([model.effects.recruitment, model.visits.origin]),
+            caution=np.array(model.noise.bands.caution),
+            hidden=np.array(model.effects.hidden),
+            change_coefficients=self._unit / time * model.change_coefficients.cpu().numpy(),
         )
         assert isinstance(found.trajectory, ShapeTrajectory)
         trajectory = AnatomyTrajectory.around(found.trajectory, law, self._aligned)
@@ -155,12 +163,17 @@ def _changes_much(start: Values, parts: list[Part], visits: Visits) -> bool:
 
 
 def _by_distance(
-    start: Values, parts: list[Part], objects: list[list[Mesh]], visits: Visits, backend: str
+    start: Values,
+    parts: list[Part],
+    objects: list[list[Mesh]],
+    present: np.ndarray,
+    visits: Visits,
+    backend: str,
 ) -> Values:
     """The paper's model, at its mode. Nearest points would mislead a start that is far off."""
     targets = [part.distance.prepare(x) for part, x in zip(parts, objects, strict=True)]
     values = Start(Deformation.of(start), start["individual"], int(start["steps"]))
-    model = ShapeDensity(GaussianKernel(1.0, backend), parts, targets, visits, values, 1.0)
+    model = ShapeDensity(GaussianKernel(1.0, backend), parts, targets, present, visits, values, 1.0)
     latent, parameters = model.latent(*values[:2]), model.effects.widened(model.first_parameters)
     latent = saem.start(model, latent, parameters, Settings()).latent
     population = visits.workers.agree(model.deformation(latent.population)._asdict())

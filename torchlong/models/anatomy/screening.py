@@ -33,7 +33,7 @@ class Screen(NamedTuple):
         """From 1, for a visit no noisier than usual, to 0 for one that failed."""
         if len(set(times)) > 2:  # visits on one line are sound, however steep it is
             free, visits = _Errors(ruler, series, _STEEP * times / self.span), {*range(len(times))}
-            if all((free.of(x, [*visits - {x}]) < _NOISY * self.usual).all() for x in visits):
+            if not any((free.of(x, [*visits - {x}]) >= _NOISY * self.usual).any() for x in visits):
                 return np.ones(len(times))
         errors = _Errors(ruler, series, times / self.span)
         sound, weights = [series.anchor], np.zeros(len(times))
@@ -43,7 +43,7 @@ class Screen(NamedTuple):
             sound.append(visit)
         for visit in sound:
             others = [x for x in sound if x != visit]
-            excess = (errors.of(visit, others) / self.usual).max() if others else 0
+            excess = _worst(errors.of(visit, others) / self.usual)
             weights[visit] = 1 / max(1, excess / _NOISY)
         return weights
 
@@ -56,8 +56,8 @@ def find_screen(
     found = [error for errors in each for _, error in errors.search(np.ones(1))]
     least = (_VISIBLE * ruler.radius) ** 2
     logs = np.log(np.array(workers.join(found)) + 1e-6 * least)
-    middle = np.median(logs, 0)
-    spread = 1.48 * np.median(np.abs(logs - middle), 0)
+    middle = np.nanmedian(logs, 0)
+    spread = 1.48 * np.nanmedian(np.abs(logs - middle), 0)
     limit = np.exp(middle + np.maximum(np.log(_FAILED), _DEVIATIONS * spread))
     return Screen(np.exp(middle).clip(least / _FAILED), limit.clip(least), np.array(span))
 
@@ -67,21 +67,33 @@ class _Errors:
 
     def __init__(self, ruler: Ruler, series: Series, times: np.ndarray) -> None:
         self._anchor, self._times = series.anchor, times
+        self._present = series.present.T
         white = (series.residuals - series.residuals[self._anchor]) * ruler.harmonics.weights**0.5
         self._products = np.stack([white[:, x] @ white[:, x].T for x in ruler.layout.components])
 
     def of(self, visit: int, others: list[int]) -> np.ndarray:
-        """``(objects,)``: the mean square, as of a single visit's error."""
+        """``(objects,)``: the mean square, as of a single visit's error; NaN if it is not known."""
+        found = np.full(len(self._products), np.nan)
+        for index, present in enumerate(self._present):
+            if present[visit] and (seen := [x for x in others if present[x]]):
+                found[index] = self._of_object(self._products[index], visit, seen)
+        return found
+
+    def _of_object(self, products: np.ndarray, visit: int, others: list[int]) -> float:
         offsets = self._times - self._times[others].mean()
         lever = offsets[visit] / (1 + np.square(offsets[others]).sum())
         contrast = np.zeros(len(offsets))
         contrast[visit], contrast[others] = 1, -1 / len(others) - lever * offsets[others]
-        return self._products @ contrast @ contrast / (1 + 1 / len(others) + lever * offsets[visit])
+        return products @ contrast @ contrast / (1 + 1 / len(others) + lever * offsets[visit])
 
     def search(self, scales: np.ndarray) -> list[tuple[int, np.ndarray]]:
         """The other visits in the order in which they join, each with its error then."""
         joined, found = [self._anchor], []
         while errors := {j: self.of(j, joined) for j in range(len(self._times)) if j not in joined}:
-            joined.append(min(errors, key=lambda j: (errors[j] / scales).max()))
+            joined.append(min(errors, key=lambda j: _worst(errors[j] / scales)))
             found.append((joined[-1], errors[joined[-1]]))
         return found
+
+
+def _worst(errors: np.ndarray) -> float:
+    return np.nan_to_num(errors).max()

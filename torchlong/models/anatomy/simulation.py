@@ -19,6 +19,7 @@ def with_new_anatomies(
     points: np.ndarray,
     subject: np.ndarray,
     times: np.ndarray,
+    design: np.ndarray,
     random: np.random.Generator,
 ) -> np.ndarray:
     """The population's ``points (visits, m, d)``, each deformed by its subject's own flow."""
@@ -32,9 +33,14 @@ def with_new_anatomies(
     gram = bumps.T @ bumps + _RIDGE * len(bumps) / len(vertices) * bumps[vertices]
     to_momenta = np.linalg.solve(gram, bumps.T)
 
-    def deformed(own: np.ndarray, offsets: np.ndarray, share: float) -> np.ndarray:
+    def deformed(
+        own: np.ndarray, offsets: np.ndarray, expected: np.ndarray, share: float
+    ) -> np.ndarray:
         middle, origin = own.mean(0), own.mean((0, 1))
-        drawn = harmonics.static @ random.normal(0, anatomy**0.5), random.normal(0, change**0.5)
+        drawn = (
+            harmonics.static @ random.normal(0, anatomy**0.5),
+            random.normal(expected, change**0.5),
+        )
         level, slope = (
             to_momenta @ layout.displacement(middle, harmonics.patterns @ x) for x in drawn
         )
@@ -51,12 +57,13 @@ def with_new_anatomies(
             moved[:, part] += (size - 1) * (moved[:, part] - middle[part].mean(0))
         return moved
 
+    expected = law.expected_changes(design)
     found = np.stack(list(map(layout.untangled, points)))
     for who in np.unique(subject):
         visits = np.flatnonzero(subject == who)
         offsets, allowed = times[visits] - times[visits].mean(), trajectory.folded(found[visits])
         for attempt in range(_ATTEMPTS):
-            moved = deformed(points[visits], offsets, _GENTLER**attempt)
+            moved = deformed(points[visits], offsets, expected[who], _GENTLER**attempt)
             if not np.isfinite(moved).all():
                 continue
             moved = np.stack(list(map(layout.untangled, moved)))

@@ -12,7 +12,7 @@ from torchlong.models.anatomy.simulation import with_new_anatomies
 from torchlong.models.results import Objects
 from torchlong.workers import Workers
 
-_ARRAYS = ("remainders", "changes", "centres")
+_ARRAYS = ("remainders", "changes", "centres", "slopes", "levers", "deviations")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,14 @@ class OwnAnatomies:
 
     A subject's shape at time ``t`` is that of their curve, plus ``remainders + (t - centres)
     changes``. The first two are ``(subjects, m, d)``, in the order of the ``effects``.
+
+    Attributes
+    ----------
+    slopes, levers
+        ``(subjects, m)``: how fast the observed shapes move outward at each vertex, by least
+        squares; and ``(subjects, objects)`` the weighted sums of squared times behind that.
+    deviations
+        ``(subjects, m)``: of the posterior of that rate, for a known population.
     """
 
     trajectory: AnatomyTrajectory
@@ -28,12 +36,19 @@ class OwnAnatomies:
     remainders: np.ndarray
     changes: np.ndarray
     centres: np.ndarray
+    slopes: np.ndarray
+    levers: np.ndarray
+    deviations: np.ndarray
 
     @classmethod
     def restore(
         cls, trajectory: AnatomyTrajectory, effects: pd.DataFrame, tensors: dict[str, Tensor]
     ) -> "OwnAnatomies":
-        return cls(trajectory, effects, *(tensors[f"own_{name}"].numpy() for name in _ARRAYS))
+        lacking = torch.from_numpy(
+            np.zeros((len(effects), 0))
+        )  # format 2 has the first three alone
+        arrays = (tensors.get(f"own_{name}", lacking).numpy() for name in _ARRAYS)
+        return cls(trajectory, effects, *arrays)
 
     def tensors(self) -> dict[str, Tensor]:
         return {f"own_{name}": torch.from_numpy(np.array(getattr(self, name))) for name in _ARRAYS}
@@ -57,9 +72,11 @@ class OwnAnatomies:
         return self.trajectory.objects(self.points(subjects, times))
 
     def simulate(
-        self, rows: pd.DataFrame, times: np.ndarray, random: np.random.Generator
+        self, rows: pd.DataFrame, times: np.ndarray, design: np.ndarray, random: np.random.Generator
     ) -> Objects:
         trajectory = self.trajectory
         points = trajectory.points(*trajectory.stages_and_sources(rows, times)).numpy()
         subject = pd.factorize(rows["subject"])[0]
-        return trajectory.objects(with_new_anatomies(trajectory, points, subject, times, random))
+        return trajectory.objects(
+            with_new_anatomies(trajectory, points, subject, times, design, random)
+        )

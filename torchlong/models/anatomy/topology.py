@@ -86,6 +86,22 @@ class Topology:
         """Of unit length; the tangents, of a curve in space."""
         return self._outward * _unit(self.at_vertices(cell_vectors(points, self.cells)))
 
+    @property
+    def has_sides(self) -> bool:
+        """Whether it is a surface or a plane curve, even if its points are landmarks."""
+        return self.order == self._template.shape[1]
+
+    def outward(self, points: np.ndarray) -> np.ndarray:
+        """``(m, d)``: the normals on the outer side, which of an open shape is the convex one."""
+        if not self.has_sides:
+            return np.full(points.shape, np.nan)
+        return self._side * _unit(self.at_vertices(cell_vectors(points, self.cells)))
+
+    @cached_property
+    def _side(self) -> float:
+        vectors = cell_vectors(self._template, self.cells)
+        return -1.0 if enclosed(self._template, self.cells, vectors) < 0 else 1.0
+
     def directions(self, points: np.ndarray) -> np.ndarray:
         """``(r, d)``: a component is the product of its direction and its vertex's displacement."""
         axes = np.eye(points.shape[1])[:, None].repeat(self.count, 1)
@@ -158,7 +174,10 @@ class Topology:
 
 
 class Layout:
-    """All of a template's objects, whose points and components follow one another."""
+    """All of a template's objects, whose points and components follow one another.
+
+    ``point_objects (m,)`` and ``objects (r,)`` say which object each of those belongs to.
+    """
 
     def __init__(self, parts: Sequence[Part], template: np.ndarray) -> None:
         self.points = _spans([part.size for part in parts])
@@ -166,6 +185,8 @@ class Layout:
         self.components = _spans([len(x.vertex) for x in self.each])
         self.vertex = np.concatenate([own.start + x.vertex for x, own, _ in self])
         self.count = len(template)
+        self.point_objects = np.arange(len(parts)).repeat([part.size for part in parts])
+        self.objects = self.point_objects[self.vertex]
 
     def __iter__(self) -> "zip[tuple[Topology, slice, slice]]":
         """Each object, with the places of its points and of its components."""
@@ -196,6 +217,11 @@ class Layout:
         moves = np.zeros(points.shape)
         np.add.at(moves, self.vertex, components[:, None] * self.directions(points))
         return moves
+
+    def outward(self, points: np.ndarray, components: np.ndarray) -> np.ndarray:
+        """``(m,)``: their displacement along each normal; NaN for an object that has none."""
+        moves = self.displacement(points, components)
+        return np.concatenate([(x.outward(points[own]) * moves[own]).sum(1) for x, own, _ in self])
 
     def untangled(self, points: np.ndarray) -> np.ndarray:
         return np.concatenate([x.untangled(points[own]) for x, own, _ in self])

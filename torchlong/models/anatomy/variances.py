@@ -7,6 +7,7 @@ and the scatter about that line are then independent, and their sums of squares 
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -84,13 +85,22 @@ class Bands:
         return torch.where(self.uniform, noise, worst)
 
     def slope_variances(self, levers: Tensor, parameters: Values) -> Tensor:
-        """``(subjects, bands)``: of the slopes times the roots of the subjects' ``levers``."""
+        """Of the slopes times the roots of their ``levers (subjects, bands)``."""
         noise = self.working_noise(parameters["noise_variance"])
-        return noise + levers[:, None] * parameters["change_variance"]
+        return noise + levers * parameters["change_variance"]
 
     def slope_precisions(self, levers: Tensor, parameters: Values) -> Tensor:
         """``(subjects, k)``."""
-        return levers[:, None] / self.slope_variances(levers, parameters) @ self.within.T
+        return levers / self.slope_variances(levers, parameters) @ self.within.T
+
+
+class Totals(NamedTuple):
+    """``subjects`` is by band of anatomy, and the others are by band of change."""
+
+    subjects: Tensor
+    sloped: Tensor
+    levers: Tensor
+    spare: Tensor
 
 
 @dataclass(frozen=True)
@@ -100,9 +110,12 @@ class Variances:
     Attributes
     ----------
     levers, spare
-        ``(subjects,)``: the weighted sum of squared times, and the visits beyond a line's need.
+        ``(subjects, bands)``: the weighted sum of squared times, and the visits beyond a line's
+        need, among those that have the band's object.
+    known
+        ``(subjects, bands)`` of anatomy: 1 if any visit has the object.
     totals
-        Over the whole cohort: subjects, those with a slope, their levers, and the spare visits.
+        Over the whole cohort.
     size_variance
         By band of anatomy; those of size are held at it.
     """
@@ -110,7 +123,8 @@ class Variances:
     bands: Bands
     levers: Tensor
     spare: Tensor
-    totals: Tensor
+    known: Tensor
+    totals: Totals
     floor: float
     size_variance: Tensor | None = None
 
@@ -118,13 +132,18 @@ class Variances:
     def of(
         cls, bands: Bands, levers: Tensor, counts: Tensor, radius: float, workers: Workers
     ) -> "Variances":
+        """``levers`` and the ``counts`` of visits are ``(subjects, objects)``."""
+        known = (counts > 0).double() @ bands.static_objects.T
+        levers, counts = levers @ bands.objects.T, counts @ bands.objects.T
         sloped = (levers > 0).double()
-        spare = counts - 1 - sloped
-        totals = workers.sum(torch.stack([torch.ones_like(spare), sloped, levers, spare]).sum(1))
-        return cls(bands, levers, spare, totals, (_FLOOR * radius) ** 2)
+        spare = (counts - 1 - sloped).clamp(min=0)
+        totals = Totals(*(workers.sum(x.sum(0)) for x in (known, sloped, levers, spare)))
+        return cls(bands, levers, spare, known, totals, (_FLOOR * radius) ** 2)
 
     def select(self, span: slice) -> "Variances":
-        return replace(self, levers=self.levers[span], spare=self.spare[span])
+        return replace(
+            self, levers=self.levers[span], spare=self.spare[span], known=self.known[span]
+        )
 
     def split(self, misfit: Tensor) -> tuple[Tensor, ...]:
         count = self.bands.within.shape[1]
@@ -136,9 +155,13 @@ class Variances:
         sizes = self.bands.within.sum(0)
         sloping = self.bands.slope_variances(self.levers, parameters)
         return (
-            _log_normal(static, self.bands.static.sum(0), self.bands.static_variances(parameters))
-            + _log_normal(slope, (self.levers[:, None] > 0) * sizes, sloping)
-            + _log_normal(scatter, self.spare[:, None] * sizes, noise)
+            _log_normal(
+                static,
+                self.known * self.bands.static.sum(0),
+                self.bands.static_variances(parameters),
+            )
+            + _log_normal(slope, (self.levers > 0) * sizes, sloping)
+            + _log_normal(scatter, self.spare * sizes, noise)
             - penalty[:, 0] / 2
         )
 

@@ -33,8 +33,9 @@ def carried(comparison: Comparison, subjects: Subjects, factors: Tensor) -> Tens
 
     subject, counts = subjects.subject.to(template.device), subjects.counts.to(template)
     spreads = (counts[:, None] * values.clamp(min=0) + ridge).rsqrt()
+    present = comparison.present.to(template.device)
     batches = [
-        (comparison.points(factors[span]), subject[span], targets)
+        (comparison.points(factors[span]), subject[span], targets, present[span])
         for span, targets in comparison.batches()
     ]
 
@@ -46,8 +47,9 @@ def carried(comparison: Comparison, subjects: Subjects, factors: Tensor) -> Tens
 
     def objective(white: Tensor) -> Tensor:
         moves, total = fields(white).float(), ridge * coefficients(white).square().sum()
-        for points, who, targets in batches:
-            total = total + (squared_distances(parts, points + moves[who], targets) @ weights).sum()
+        for points, who, targets, seen in batches:
+            squares = seen * squared_distances(parts, points + moves[who], targets)
+            total = total + (squares @ weights).sum()
         return total / 2
 
     with torch.enable_grad():

@@ -69,8 +69,8 @@ class ShapeChannel(Channel):
         pairs, local = zip(objects, self._closed, strict=True), self.result.local
         sizes = [list(map(volume if closed else radius, shapes)) for shapes, closed in pairs]
         left = np.where(self._closed, local["volume_residuals"], local["radius_residuals"])
-        own, within = np.sqrt(variance_parts(left - left.mean(0), subject))
-        shifts = random.normal(left.mean(0), own, (subject.max() + 1, len(own)))[subject]
+        own, within = np.sqrt(variance_parts(left - np.nanmean(left, 0), subject))
+        shifts = random.normal(np.nanmean(left, 0), own, (subject.max() + 1, len(own)))[subject]
         return random.normal(np.transpose(sizes) + shifts, within)
 
     def forecast_errors(
@@ -80,4 +80,4 @@ class ShapeChannel(Channel):
 
     @property
     def _closed(self) -> np.ndarray:
-        return np.isfinite(self.result.local["volume_residuals"]).all(0)
+        return np.isfinite(self.result.local["volume_residuals"]).any(0)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlong.data.cohort import Cohort
+from torchlong.data.stand_ins import with_stand_ins
 from torchlong.geometry.distances import Targets
 from torchlong.geometry.mesh import Mesh
 from torchlong.kernels import GaussianKernel
@@ -32,7 +33,8 @@ _SETTLED = 0.02  # of log-density left to gain
 class Comparison:
     """With a prepared cohort. The sums run about the template, in deformation widths.
 
-    Factors ``(visits, f)`` and distances are in the user's units, on the CPU.
+    Factors ``(visits, f)`` and distances are in the user's units, on the CPU. An object that a
+    visit lacks is at no distance.
     """
 
     def __init__(self, result: Result, cohort: Cohort, device: torch.device) -> None:
@@ -46,6 +48,8 @@ class Comparison:
         self.parts = [part.in_unit(self.unit, device) for part in trajectory.parts]
         self.units = tensor([self.unit ** (2 * part.power) for part in self.parts])
         self._targets, like = [], self.template.float()
+        self.present = tensor(cohort.present)
+        cohort = with_stand_ins(cohort, trajectory.templates())
         for part, mesh in zip(self.parts, split(self.parts, like), strict=True):
             shapes = [
                 placed(Mesh((s.points - self.origin) / self.unit, s.cells), like)
@@ -74,7 +78,7 @@ class Comparison:
 
     def _distances(self, points: Callable[[slice], Tensor]) -> Tensor:
         found = [squared_distances(self.parts, points(span), x) for span, x in self.batches()]
-        return torch.cat(found).cpu() * self.units
+        return torch.cat(found).cpu() * self.units * self.present
 
     def quadratics(self, factors: Tensor, exact: bool) -> Quadratics:
         """With each visit's own Hessian, or else with the template's for all."""
@@ -91,7 +95,14 @@ class Comparison:
             values, vectors = torch.linalg.eigh(white)
             hessians = (root @ vectors * values.clamp(0.1, 100)[..., None, :]) @ (root @ vectors).mT
         dimensions = tensor([part.noise_dimension for part in self.parts]).expand_as(heights)
-        return Quadratics(factors, heights, gradients, hessians, dimensions)
+        present = self.present
+        return Quadratics(
+            factors,
+            present * heights,
+            present[..., None] * gradients,
+            present[..., None, None] * hessians,
+            present * dimensions,
+        )
 
     def subjects(self) -> tuple[Subjects, Modes]:
         """Climb each subject's exact posterior, by the modes of one quadratic after another."""

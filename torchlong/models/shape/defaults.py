@@ -41,7 +41,8 @@ def alone(values: list[Any]) -> Any:
 
 
 def distances(model: ShapeModel, cohort: Cohort) -> list[str]:
-    def usual(shapes: Sequence[Shape]) -> str:
+    def usual(each: Sequence[Shape]) -> str:
+        shapes = [shape for shape in each if shape]
         paired = shapes[0].order == 1 and len({len(shape.points) for shape in shapes}) == 1
         # The varifold mistakes a rough surface for a larger one, which would warp the template.
         smooth = model.anatomy == "own" and shapes[0].order == 3
@@ -55,7 +56,7 @@ def templates(model: ShapeModel, cohort: Cohort) -> list[Shape | None]:
     """Those that were given, once they are seen to be of the shapes' kind."""
     found, given = [], model._each("template", [*cohort.objects])
     kinds = distances(model, cohort)
-    for template, first, kind in zip(given, cohort.shapes_of(0), kinds, strict=True):
+    for template, first, kind in zip(given, cohort.examples(), kinds, strict=True):
         if template is not None:
             template = template.in_3d() if first.points.shape[1] == 3 else template
             _check_kind(template, first, kind)

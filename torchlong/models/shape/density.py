@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,7 +32,10 @@ _KERNEL_FLOOR, _LANDMARK_FLOOR = 1e-4, 1e-9
 
 
 class ShapeDensity(DeformationDensity):
-    """Implements :class:`torchlong.sampler.protocol.Model`, with a channel of noise per object."""
+    """Implements :class:`torchlong.sampler.protocol.Model`, with a channel of noise per object.
+
+    ``present (visits, objects)`` tells the targets that were observed from those that stand in.
+    """
 
     noise: GaussianNoise
 
@@ -40,12 +44,14 @@ class ShapeDensity(DeformationDensity):
         kernel: GaussianKernel,
         parts: Sequence[Part],
         targets: Sequence[Targets],
+        present: np.ndarray,
         visits: Visits,
         start: Start,
         unit: float,
     ) -> None:
         basis, white = self._place(kernel, parts, visits, start, unit)
         self.targets, self.effects = targets, GeodesicEffects(visits)
+        self._present = visits.offset.new_tensor(present)
         self.distance_units = visits.offset.new_tensor([unit**part.power for part in parts])
         floors = [
             # A lone landmark has no norm of its own.
@@ -53,9 +59,11 @@ class ShapeDensity(DeformationDensity):
             for part, norms in zip(parts, (target.squared_norms for target in targets), strict=True)
         ]
         dimensions = visits.offset.new_tensor([part.noise_dimension for part in parts])
-        own = visits.total(dimensions.expand(len(visits.offset), -1))
+        own = visits.total(dimensions * self._present)
         floor = visits.workers.sum(torch.stack(floors))
-        self.noise = GaussianNoise(own, floor, len(visits.whole.offset) * dimensions)
+        self.noise = GaussianNoise(
+            own, floor, visits.workers.sum(self._present.sum(0)) * dimensions
+        )
 
         template, centres = start.deformation[:2]
         cost = working_bytes(parts, centres, start.steps)
@@ -70,6 +78,7 @@ class ShapeDensity(DeformationDensity):
 
     def _keep(self, rows: slice) -> None:
         self.targets = [target.select(rows) for target in self.targets]
+        self._present = self._present[rows]
 
     def trajectory(self, population: Values) -> Geodesic:
         return self.deformation(population).geodesic(self.kernel)
@@ -77,7 +86,7 @@ class ShapeDensity(DeformationDensity):
     def squared_distances(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
         """``(visits, objects)``, from each reconstruction to what was observed (eq. 4)."""
         points = trajectory.exp_parallel(*self.effects.at_visits(individual), self.steps)
-        return squared_distances(self.parts, points, self.targets)
+        return self._present * squared_distances(self.parts, points, self.targets)
 
     def misfit(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
         """Each object's sum of squared distances, and then the crowding of the control points."""

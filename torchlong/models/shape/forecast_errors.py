@@ -18,11 +18,16 @@ def forecast_errors(
     result: Result, past: Cohort, future: Cohort, forecasts: pd.DataFrame
 ) -> dict[str, np.ndarray]:
     parts = shape_trajectory(result).parts
-    lasts = {name: visit for visit, name in enumerate(past.subjects)}
     paired, rows = [part.paired for part in parts], {part.name: list[tuple]() for part in parts}
+    lasts = {name: visit for visit, name in enumerate(past.subjects)}
+    now_present, last_present = future.present, past.present
     for visit, subject in enumerate(future.subjects):
+        if subject not in lasts:
+            continue
+        if not (now_present[visit] & last_present[lasts[subject]]).any():
+            continue
         seen, last = (
-            [shape if x else repair(shape)[0] for shape, x in zip(shapes, paired, strict=True)]
+            [x if pairs or not x else repair(x)[0] for x, pairs in zip(shapes, paired, strict=True)]
             for shapes in (future.shapes_of(visit), past.shapes_of(lasts[subject]))
         )
         if result.motions is not None:  # the forecast is in the pose of the last visit
@@ -30,6 +35,8 @@ def forecast_errors(
             seen = [shape.moved(motion) for shape in seen]
         row = forecasts.iloc[visit]
         for part, now, before in zip(parts, seen, last, strict=True):
+            if not (now and before):
+                continue
             if part.name in row:
                 guess, size = row[part.name], volume_column(result, part.name)
                 covered = np.nan
@@ -43,7 +50,7 @@ def forecast_errors(
                 guess, covered = Shape(mean), np.mean((lower <= points) & (points <= upper))
             gaps = (_gap(part.distance, x, now) for x in (guess, before))
             rows[part.name].append((*gaps, covered))
-    return {name: np.array(measures, dtype=float).T for name, measures in rows.items()}
+    return {name: np.reshape(measures, (-1, 3)).T for name, measures in rows.items()}
 
 
 def _gap(distance: Distance, first: Shape, second: Shape) -> float:

@@ -27,11 +27,12 @@ def prepared_like(result: Result, cohort: Cohort) -> tuple[Cohort, np.ndarray | 
     if means[0].points.shape[1] == 3:
         raised = {name: tuple(map(Shape.in_3d, s)) for name, s in cohort.objects.items()}
         cohort = cohort.with_objects(raised)
-    for part, mean in zip(trajectory.parts, means, strict=True):
-        new, old = (_describe(x, part.paired) for x in (cohort.objects[part.name][0], mean))
-        if new != old:
+    for part, mean, has in zip(trajectory.parts, means, cohort.present.T, strict=True):
+        first = int(has.argmax())
+        new, old = (_describe(x, part.paired) for x in (cohort.objects[part.name][first], mean))
+        if has[first] and new != old:
             raise InputError(
-                f"In {part.name!r}, {cohort.describe(0)} has {new}, but the fit had {old}."
+                f"In {part.name!r}, {cohort.describe(first)} has {new}, but the fit had {old}."
             )
     paired = [part.paired for part in trajectory.parts]
     scales = head_scales(cohort, settings.get("scale_by"), settings.get("head_size"))
@@ -41,6 +42,8 @@ def prepared_like(result: Result, cohort: Cohort) -> tuple[Cohort, np.ndarray | 
     for name, mean in zip(cohort.objects, means, strict=True):
         (centre, radius), problems = centre_and_radius(mean), []
         for visit, shape in enumerate(cohort.objects[name] if radius else ()):
+            if not shape:
+                continue
             place, size = centre_and_radius(shape)
             if not radius / 3 < size < 3 * radius or (place - centre).norm() > 1.5 * radius:
                 problems.append(

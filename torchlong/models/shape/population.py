@@ -112,7 +112,10 @@ class ShapePopulation(WarpedPopulation):
         """Add what the scatter between subjects shows, and the noise's assumed dimension hides."""
         result, subjects = self.result, self.result.visits["subject"].to_numpy(object)
         count = len(result.individuals)
-        excess = result.local["heights"] / result.local["heights"].mean(0) - 1
+        heights, counts = (
+            result.local[x] / result.local[x].mean(0) for x in ("heights", "dimensions")
+        )
+        excess = heights - counts
         totals = pd.DataFrame(excess).groupby(subjects).sum().to_numpy()
         share = np.sqrt((totals**2).sum(0) * count / (count - 1)) / len(excess) / 2
         scattered = (share * self._noise["std"].numpy()).reshape(errors["noise_std"].shape)

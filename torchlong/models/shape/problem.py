@@ -12,6 +12,7 @@ from torchlong.data.cohort import Cohort
 from torchlong.data.preparation import prepare_shapes
 from torchlong.data.repair import repair
 from torchlong.data.shape import Shape
+from torchlong.data.stand_ins import with_stand_ins
 from torchlong.errors import InputError
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.mesh import Mesh, centre_and_radius
@@ -70,8 +71,11 @@ class ShapeProblem:
         templates(options, cohort)  # any refusal then comes from every process alike
         head_size = usual_head_size(cohort, options.scale_by)
         cohort = cohort.select(np.arange(len(cohort))[visits.rows].tolist())
-        cohort, self._motions = prepared(options, cohort, workers, head_size)
-        choices, self._cohort = choose(options, cohort, workers), cohort
+        if lacking := workers.join([k for k, x in cohort.objects.items() if not any(x)]):
+            raise InputError(f"Some processes would have no shape of {lacking[0]!r}. Start fewer.")
+        self._cohort, self._motions = prepared(options, cohort, workers, head_size)
+        cohort, self._present = with_stand_ins(self._cohort), self._cohort.present
+        choices = choose(options, cohort, workers)
         self._unit, self._like = choices.deformation_width, visits.offset.float()
         first_centre = centre_and_radius(cohort.shapes_of(0)[0])[0]
         self._origin = start["origin"].cpu() if start else workers.lead(lambda: first_centre)
@@ -112,7 +116,8 @@ class ShapeProblem:
         start, kernel = self.start, GaussianKernel(1.0, self._backend)
         targets = [part.distance.prepare(x) for part, x in zip(parts, objects, strict=True)]
         values = Start(Deformation.of(start), start["individual"], int(start["steps"]))
-        self.density = model = ShapeDensity(kernel, parts, targets, visits, values, self._unit)
+        model = ShapeDensity(kernel, parts, targets, self._present, visits, values, self._unit)
+        self.density = model
 
         self.parameters = model.effects.widened(model.first_parameters)
         names = [part.name for part in parts]

@@ -37,11 +37,12 @@ def volumes(result: Result) -> dict[str, pd.DataFrame]:
     growth = 1 if result.motions is None else np.linalg.det(result.motions)
     weights = result.local.get("weights", 1.0)
     local = result.local
-    columns = result.settings["objects"], local["volumes"].T, local["fitted_volumes"].T
+    present = np.isfinite(local["radii"]).T
+    columns = result.settings["objects"], local["volumes"].T, local["fitted_volumes"].T, present
     visits = result.visits[["subject", "time"]]
     return {
-        name: visits.assign(observed=seen / growth, fitted=fitted / growth, weight=weights)
-        for name, seen, fitted in zip(*columns, strict=True)
+        name: visits.assign(observed=seen / growth, fitted=fitted / growth, weight=weights * had)
+        for name, seen, fitted, had in zip(*columns, strict=True)
         if np.isfinite(fitted).all()
     }
 

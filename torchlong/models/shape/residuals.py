@@ -34,11 +34,11 @@ def measures(cohort: Cohort, curves: Objects) -> dict[str, np.ndarray]:
 
 
 def volume(shape: Shape) -> float:
-    return shape.volume().abs().item() if shape.encloses() else np.nan
+    return shape.volume().abs().item() if shape and shape.encloses() else np.nan
 
 
 def radius(shape: Shape) -> float:
-    return centre_and_radius(shape)[1].item()
+    return centre_and_radius(shape)[1].item() if shape else np.nan
 
 
 def across(shape: Shape, paired: bool, vectors: np.ndarray) -> np.ndarray:
@@ -58,6 +58,8 @@ def across(shape: Shape, paired: bool, vectors: np.ndarray) -> np.ndarray:
 
 def gaps_across(fitted: Shape, seen: Shape, paired: bool) -> np.ndarray:
     """``(points, d)``: from each point of a fitted shape to the observed one."""
+    if not seen:
+        return np.full(fitted.points.shape, np.nan)
     points, nearest = fitted.points.numpy(), seen.points.numpy()
     if not paired:
         cloud = Cloud.of([seen], [False])
@@ -68,9 +70,10 @@ def gaps_across(fitted: Shape, seen: Shape, paired: bool) -> np.ndarray:
 def variance_parts(residuals: np.ndarray, subject: np.ndarray) -> np.ndarray:
     """``(2, ...)``: the mean square that is the subjects' own, and that from visit to visit."""
     table = pd.DataFrame(residuals.reshape(len(residuals), -1))
-    freedom = max(1, len(table) - len(set(subject)))
-    within = ((table - table.groupby(subject).transform("mean")) ** 2).sum(skipna=False) / freedom
-    own = ((table**2).mean(skipna=False) - within).clip(lower=0)
+    groups = table.groupby(subject)
+    freedom = (groups.count() - 1).clip(lower=0).sum().clip(lower=1)
+    within = ((table - groups.transform("mean")) ** 2).sum(min_count=1) / freedom
+    own = ((table**2).mean() - within).clip(lower=0)
     return np.stack([own, within]).reshape(2, *residuals.shape[1:])
 
 

@@ -81,6 +81,10 @@ class ShapeTrajectory(TimeWarped):
         """The share of an onset's variance that a subject's own anatomy hides."""
         return 0.0
 
+    def templates(self) -> list[Shape]:
+        """Of each object."""
+        return [Shape(x.points, x.cells) for x in split(self.parts, self.deformation.template)]
+
     def fields(self) -> Tensor:
         """``(1 + sources, m, d)``: how the stage and each source move the template."""
         template, centres, momenta, modulation = self.deformation

@@ -120,7 +120,7 @@ def _worst_visits(result: Result) -> pd.DataFrame:
         return table
     if result.has_shapes:
         squares = result.visits.iloc[:, 2:].to_numpy()
-        excess = squares / np.maximum(np.median(squares, 0), 1e-300)
+        excess = np.nan_to_num(squares / np.maximum(np.nanmedian(squares, 0), 1e-300))
         parts, worst = shape_trajectory(result).parts, excess.argmax(1)
         columns: dict[str, Any] = (
             {"object": np.array([x.name for x in parts])[worst]} if len(parts) > 1 else {}
