@@ -47,7 +47,7 @@ class Design:
     spot
         What carriers lose besides, in mm a year at the centre of one spot.
     onset_std
-        If not 0, wear counts from an onset with this deviation about age 70, and not from entry.
+        If not 0, wear counts from an onset with this deviation about age 74, and not from entry.
     labelled
         Whether the volumes keep the labels of head and body.
     """
@@ -99,7 +99,7 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
         carrier, entry = i % 2, random.normal(74, 5)
         pace = np.exp(random.normal(0, 0.4)) * design.carrier_pace**carrier
         size = np.exp(random.normal(0, design.head_size)) * design.carrier_size**carrier
-        onset = 70 + design.onset_std * onsets.normal() if design.onset_std else entry
+        onset = 74 + design.onset_std * onsets.normal() if design.onset_std else entry
         labels = np.pad(np.asarray(nibabel.load(file).dataobj), 8)
         distance, inside = _signed_distance(labels > 0), np.argwhere(labels)
         places = np.moveaxis(np.indices(distance.shape), 0, -1)
@@ -131,6 +131,25 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
                 }
             )
     return pd.DataFrame(rows)
+
+
+def with_score(
+    table: pd.DataFrame, noise: float, seed: int, own_clock: bool = False
+) -> pd.DataFrame:
+    """With an ``MMSE`` that falls along a Gompertz curve as the wear goes on, in whole points.
+
+    With ``own_clock``, each subject's score keeps the onset and the pace of another's wear.
+    """
+    random, clocks = (
+        np.random.default_rng([seed, 3]),
+        table.groupby("subject")[["onset", "pace"]].first(),
+    )
+    if own_clock:
+        clocks = clocks.set_axis(np.roll(clocks.index, 1))
+    onset, pace = clocks.loc[table["subject"]].to_numpy().T
+    clean = 30 * np.exp(-np.exp((pace * (table["age"] - onset) - 8) / 9))
+    scores = (clean + random.normal(0, noise, len(table))).round().clip(0, 30)
+    return table.assign(MMSE=scores, score_onset=onset, score_pace=pace)
 
 
 def _schedule(design: Design, random: np.random.Generator) -> np.ndarray:

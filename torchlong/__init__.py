@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from torchlong.inference.analyses import EventAlignment
     from torchlong.io.cohorts import read_cohort
     from torchlong.io.exports import write_cohort
+    from torchlong.io.maps import write_map
     from torchlong.io.peers.deformetrica import read_model
     from torchlong.io.shapes.files import read_shape
     from torchlong.models.geodesic.options import (
@@ -76,30 +77,44 @@ __all__ = [
     "read_shape",
     "validate",
     "write_cohort",
+    "write_map",
 ]
 
 _MODULES = {
-    "api.checking": "Check check",
-    "api.evaluation": "Starts Validation classifier_features compare_sources "
-    "compare_starts validate",
-    "api.fitting": "fit",
-    "api.posteriors": "Posterior",
-    "api.preparing": "prepare",
-    "api.results": "Fit load",
-    "data.cohort": "Cohort",
-    "data.shape": "Shape",
-    "errors": "ConvergenceWarning DataWarning DisplayError InputError",
-    "inference.analyses": "EventAlignment",
-    "io.cohorts": "read_cohort",
-    "io.exports": "write_cohort",
-    "io.peers.deformetrica": "read_model",
-    "io.shapes.files": "read_shape",
-    "models.geodesic.options": "GeodesicModel LinearModel LogisticModel PropagationModel SPDModel",
-    "models.noise_laws": "NoiseLaw",
-    "models.piecewise.options": "PiecewiseLogisticModel PiecewiseModel",
-    "models.shape.options": "ShapeModel",
+    "api.checking": ["Check", "check"],
+    "api.evaluation": [
+        "Starts",
+        "Validation",
+        "classifier_features",
+        "compare_sources",
+        "compare_starts",
+        "validate",
+    ],
+    "api.fitting": ["fit"],
+    "api.posteriors": ["Posterior"],
+    "api.preparing": ["prepare"],
+    "api.results": ["Fit", "load"],
+    "data.cohort": ["Cohort"],
+    "data.shape": ["Shape"],
+    "errors": ["ConvergenceWarning", "DataWarning", "DisplayError", "InputError"],
+    "inference.analyses": ["EventAlignment"],
+    "io.cohorts": ["read_cohort"],
+    "io.exports": ["write_cohort"],
+    "io.maps": ["write_map"],
+    "io.peers.deformetrica": ["read_model"],
+    "io.shapes.files": ["read_shape"],
+    "models.geodesic.options": [
+        "GeodesicModel",
+        "LinearModel",
+        "LogisticModel",
+        "PropagationModel",
+        "SPDModel",
+    ],
+    "models.noise_laws": ["NoiseLaw"],
+    "models.piecewise.options": ["PiecewiseLogisticModel", "PiecewiseModel"],
+    "models.shape.options": ["ShapeModel"],
 }
-_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 
 def __getattr__(name: str) -> Any:

@@ -28,6 +28,10 @@ class Chunks:
         self._ends, self._device = np.append(0, np.cumsum(costs)), device
         self.budget = max(1, available_bytes(device))
 
+    def __len__(self) -> int:
+        """About how many there will be."""
+        return math.ceil(self._ends[-1] / self.budget)
+
     def map(self, work: Callable[[slice], T]) -> list[T]:
         """The results in order. Work that runs out of memory is done again, in halves."""
         results, start = [], 0

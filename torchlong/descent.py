@@ -10,6 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchlong.progress import advance
 from torchlong.workers import ALONE, Workers
 
 _MEMORY = 30
@@ -54,6 +55,7 @@ def minimise(
         promised = -share * dot(slope, direction).item()
         if not promised > _NEGLIGIBLE:
             break
+        advance("steps")
         new_value, new_slope = probe(point + share * direction)
         if not (math.isfinite(new_value) and new_value <= value - _SUFFICIENT * promised):
             best = promised / (2 * (new_value - value + promised))  # of the parabola through both

@@ -12,6 +12,7 @@ from torchlong.data.cohort import Cohort
 from torchlong.errors import ConvergenceWarning
 from torchlong.io.runs.folder import check_destination
 from torchlong.io.sources import Data
+from torchlong.progress import showing
 from torchlong.training.jobs import Job, ModelLike
 from torchlong.training.run import Interrupted, NotSaved, train
 from torchlong.workers import choose_device, start_workers
@@ -75,20 +76,23 @@ def fit(
     workers, device = start_workers(distributed, choose_device(device))
     if folder:
         workers.lead(lambda: check_destination(folder, overwrite, resume))
-    job = Job.of(model, cohort, seed, device, iterations, sampler, workers, **options)
-    try:
-        result = train(job, progress, folder, resume, overwrite)
-    except Interrupted as stop:
-        result = stop.so_far()
-    except NotSaved as failure:
-        warnings.warn(f"{failure} Or save this fit elsewhere.", RuntimeWarning, stacklevel=2)
-        result = failure.result
+    with showing(progress and workers.leads):
+        job = Job.of(model, cohort, seed, device, iterations, sampler, workers, **options)
+        try:
+            result = train(job, folder, resume, overwrite)
+        except Interrupted as stop:
+            result = stop.so_far()
+        except NotSaved as failure:
+            warnings.warn(f"{failure} Or save this fit elsewhere.", RuntimeWarning, stacklevel=2)
+            result = failure.result
     return _judged(Fit(result))
 
 
 def run_job(job: Job, progress: bool) -> Fit:
     """As one step of a larger study, which an interrupt ends."""
-    return _judged(Fit(train(job, progress)))
+    with showing(progress):
+        result = train(job)
+    return _judged(Fit(result))
 
 
 def _judged(finished: Fit) -> Fit:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from torchlong.data.cohort import Cohort
 from torchlong.io.cohorts import as_cohort
 from torchlong.io.new_data import reading_of
@@ -45,4 +47,7 @@ def prepare(
     choice = ModelChoice.of("shape", data, options | stated)
     met, cohort = choice.meet(as_cohort(data, choice.reading))
     assert isinstance(met, ShapeModel)
-    return prepared(met, cohort)[0]
+    shapes = prepared(met, cohort.shapes_alone())[0]
+    if cohort.is_mixed:
+        return cohort.scores_alone().with_shapes(shapes, np.flatnonzero(cohort.present.any(1)))
+    return shapes

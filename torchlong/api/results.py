@@ -3,7 +3,6 @@
 import copy
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +11,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchlong.api.maps import Maps
 from torchlong.api.posteriors import Posterior
+from torchlong.api.views import Views
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError, NotApplicable
 from torchlong.geometry.manifolds.base import Manifold
@@ -38,20 +39,18 @@ from torchlong.models.shape.population import shape_trajectory
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.validation import check_count, check_level
 from torchlong.training.jobs import unit_names
-from torchlong.viz import arguments, histories
-from torchlong.viz.arguments import Ages
-from torchlong.viz.export import export_trajectory
+from torchlong.viz import arguments
 from torchlong.viz.labels import time_axis
 from torchlong.viz.report import content
-from torchlong.viz.report.conclusions import mean_rates, onset_caveats
+from torchlong.viz.report.conclusions import agreement, mean_rates, onset_caveats
+from torchlong.viz.report.methods import methods
 from torchlong.viz.summaries import covariate_findings, covariate_table, headline, verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from pyvista import Plotter
 
 
-class Fit:
+class Fit(Views, Maps):
     """The result of :func:`fit` or :func:`load`, in the user's units, coordinates and names.
 
     Wherever ``data`` is optional, the fit's own subjects stand in for it, and ``options`` are those
@@ -59,8 +58,8 @@ class Fit:
 
     Views of shapes and tensors give a pyvista plotter: call ``show()`` on it, or
     ``screenshot(path)`` if it is ``off_screen``, as it always is on a machine with no display.
-    Charts give a matplotlib figure. Each draws into the ``plotter`` or the ``figure`` that you
-    give, or else into a new one.
+    Charts and maps give a matplotlib figure. Each draws into the ``plotter`` or the ``figure`` that
+    you give, or into ``ax``, an Axes for each of its panels; or else into a new one.
     """
 
     def __init__(self, result: Result) -> None:
@@ -69,15 +68,17 @@ class Fit:
     def __repr__(self) -> str:
         table, lines = self.summary().rename_axis(None), [headline(self._result), self.verdict]
         lines.append(table.dropna(axis=1, how="all").to_string(float_format="%.4g"))
-        if self._result.has_shapes:
-            means = self.residuals.iloc[:, 2:].mean().items()
+        shapes = self._result.of_shapes
+        if shapes.has_shapes:
+            means = channel_of(shapes).residuals().mean().items()
             lines += [f"Mean {str(name).replace('_', ' ', 1)}: {x:.4g}" for name, x in means]
         if len(self._result.visits):
             value, error, _, aic, bic = self.criteria().values()
             lines.append(f"Log-likelihood {value:.1f} ± {error:.2f}, AIC {aic:.1f}, BIC {bic:.1f}")
         if self._result.design is not None:
             lines += ["Covariates, with 95% intervals:", *covariate_findings(self._with_errors())]
-        lines += mean_rates(self._result, table) + onset_caveats(self._result)
+        lines += mean_rates(shapes, table) + agreement(self._result, table)
+        lines += onset_caveats(self._result)
         return "\n".join(lines)
 
     @property
@@ -152,12 +153,15 @@ class Fit:
         check_count("seed", seed, 0)
         return diagnostics.predictive_check(self._result, bins, simulations, seed)
 
-    def plot_predictive_check(self, *, figure: "Figure | None" = None, **options: Any) -> "Figure":
+    def plot_predictive_check(
+        self, *, figure: "Figure | None" = None, ax: Any = None, **options: Any
+    ) -> "Figure":
         """That visual predictive check, as a matplotlib figure."""
+        from torchlong.viz.charts import target
         from torchlong.viz.checks import plot_predictive_check
 
         table = self.predictive_check(**options)
-        return plot_predictive_check(table, time_axis(self._result), figure)
+        return plot_predictive_check(table, time_axis(self._result), target(figure, ax))
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -186,8 +190,8 @@ class Fit:
 
         ``weight`` is how much the visit counted, from 1 down to 0 for a suspect one.
         """
-        result, (subject, time, _) = self._result, self._result.columns
-        objects = arguments.volumes(self._result)
+        result, (subject, time, _) = self._result.of_shapes, self._result.columns
+        objects = arguments.volumes(result)
         table = result.visits[["subject", "time"]].set_axis([subject, time], axis=1)
         for name, visits in objects.items():
             for column in ("observed", "fitted"):
@@ -225,7 +229,7 @@ class Fit:
         It warns of an age far from the stages at which subjects were seen.
         """
         shapes = self._average_shape(age)
-        arguments.ages(self._result, age, 1)
+        arguments.ages(self._result.of_shapes, age, 1)
         return shapes
 
     def _average_shape(self, age: float) -> Any:
@@ -234,9 +238,9 @@ class Fit:
 
     def average_curve(self, ages: Sequence[float] | np.ndarray | None = None) -> pd.DataFrame:
         """The population's features, indexed by age; by default over the span of the data."""
-        if self._result.has_shapes:
+        if self._result.of_scores.has_shapes:
             raise InputError("A shape model has no curve of numbers. Use average_shape(age).")
-        return self._result.average_curve(ages)
+        return self._result.of_scores.average_curve(ages)
 
     def simulate(self, subjects: int = 100, seed: int = 0) -> Cohort:
         """New subjects from the fitted model, whose effects are in the cohort's ``truth``.
@@ -380,218 +384,13 @@ class Fit:
         self._need_pieces()
         return self.sample(data, **options).summary(level).filter(regex="^subject$|^rupture_time")
 
-    def plot_trajectory(
-        self,
-        *,
-        age: float | None = None,
-        color: str | None = None,
-        plotter: "Plotter | None" = None,
-        off_screen: bool = False,
-        subjects: Sequence[object] | None = None,
-        axis: str | None = None,
-        figure: "Figure | None" = None,
-    ) -> Any:
-        """The average trajectory: a shape with a slider for age, or a chart of curves.
-
-        Parameters
-        ----------
-        age, color
-            For shapes: where the slider starts; and a colour, as of :meth:`plot_ages`.
-        subjects, axis
-            For numbers: whose curves and data to draw in colour; and ``"age"``, the default, or
-            ``"disease_age"``, on which every subject keeps the average's pace.
-        """
-        charts = {"subjects": subjects, "axis": axis, "figure": figure}
-        scenes = {"age": age, "color": color, "plotter": plotter}
-        if arguments.is_shapes(self._result, scenes, charts):
-            from torchlong.viz.trajectory import plot_trajectory
-
-            first = arguments.age(self._result, age)
-            return plot_trajectory(self._result, first, color, plotter, off_screen)
-        from torchlong.viz.curves import plot_curves
-
-        chosen = None if subjects is None else arguments.fitted_names(self._result, subjects)
-        return plot_curves(self._result, chosen, arguments.axis(axis), figure)
-
-    def plot_ages(
-        self,
-        ages: Ages = None,
-        *,
-        color: str | None = None,
-        plotter: "Plotter | None" = None,
-        off_screen: bool = False,
-    ) -> "Plotter":
-        """A strip of average shapes, coloured by ``"rate"``, ``"speed"`` or ``"shrinkage"``.
-
-        The rate is the motion along the outward normal, so atrophy is negative. It is the default
-        for closed surfaces with own anatomies, and the speed is for other shapes.
-        """
-        from torchlong.viz import galleries
-
-        arguments.need_shapes(self._result, "a strip of ages")
-        gallery = galleries.ages(self._result, arguments.ages(self._result, ages, 5), color)
-        return galleries.plot_gallery(gallery, plotter, off_screen)
-
-    def plot_sources(
-        self,
-        sources: int | Sequence[int] | None = None,
-        *,
-        plotter: "Plotter | None" = None,
-        off_screen: bool = False,
-        figure: "Figure | None" = None,
-    ) -> Any:
-        """Each source from −3 to +3 deviations. They count from 1; by default, up to six."""
-        count = getattr(self._result.trajectory, "sources", 0)
-        if not count:
-            raise InputError("This fit has no sources.")
-        numbers = [*range(1, min(count, 6) + 1)] if sources is None else np.ravel(sources).tolist()
-        if not numbers or not set(numbers) <= {*range(1, count + 1)}:
-            raise InputError(f"The sources are numbered from 1 to {count}, not {sources!r}.")
-        if arguments.is_shapes(self._result, {"plotter": plotter}, {"figure": figure}):
-            from torchlong.viz import galleries
-
-            gallery = galleries.sources(self._result, numbers)
-            return galleries.plot_gallery(gallery, plotter, off_screen)
-        from torchlong.viz.curves import plot_sources
-
-        return plot_sources(self._result, numbers, figure)
-
-    def plot_momenta(
-        self,
-        *,
-        age: float | None = None,
-        plotter: "Plotter | None" = None,
-        off_screen: bool = False,
-    ) -> "Plotter":
-        """The control points with their momenta; by default at the reference time."""
-        from torchlong.viz.trajectory import plot_momenta
-
-        arguments.need_shapes(self._result, "momenta")
-        return plot_momenta(self._result, arguments.age(self._result, age), plotter, off_screen)
-
-    def plot_grid(self, ages: Ages = None, *, figure: "Figure | None" = None) -> "Figure":
-        """Of plane shapes: a grid that the average trajectory deforms."""
-        from torchlong.viz.grids import plot_grid
-
-        arguments.need_shapes(self._result, "a deformed grid")
-        return plot_grid(self._result, arguments.ages(self._result, ages, 4), figure)
-
-    def plot_subject(
-        self,
-        name: object,
-        data: Cohort | Data | None = None,
-        *,
-        at: Ages = None,
-        level: float = 0.95,
-        axis: str | None = None,
-        plotter: "Plotter | None" = None,
-        off_screen: bool = False,
-        figure: "Figure | None" = None,
-        **options: Any,
-    ) -> Any:
-        """A subject's visits, how the model fits them, and its forecast.
-
-        Parameters
-        ----------
-        name
-            Of a subject, fitted or new. A chart takes a list of them too.
-        data
-            A table that has the subject. A run keeps its scores, but shapes always need this.
-        at
-            The times to forecast; a chart runs on to the last. By default, half of a usual
-            follow-up beyond the last visit.
-        level, axis
-            Of a chart's bands, and as for :meth:`plot_trajectory`.
-        """
-        check_level(level)
-        result, names = self._result, arguments.names(name)
-        charts = {"axis": axis, "figure": figure}
-        shapes = arguments.is_shapes(self._result, {"plotter": plotter}, charts)
-        if not names or (shapes and len(names) > 1):
-            raise InputError(f"Give one subject's name, not {name!r}.")
-        history = histories.of_subjects(result, names, data, options)
-        times = None if at is None else arguments.ages(self._result, at, 0)
-        if shapes:
-            from torchlong.viz import galleries
-
-            gallery = galleries.subject(result, *histories.shapes_ahead(result, history, times))
-            return galleries.plot_gallery(gallery, plotter, off_screen)
-        from torchlong.viz.curves import plot_forecasts
-
-        forecasts = self.predict(history, histories.fine_times(result, history, times), level=level)
-        effects = self.personalize(history)
-        across = arguments.axis(axis)
-        return plot_forecasts(result, history, effects, forecasts, level, across, figure)
-
-    def plot_tensors(
-        self,
-        ages: Ages = None,
-        *,
-        subjects: Sequence[object] = (),
-        plotter: "Plotter | None" = None,
-        off_screen: bool = False,
-    ) -> "Plotter":
-        """Ellipsoids coloured by anisotropy: a row for the average, and one for each subject."""
-        from torchlong.viz import galleries
-
-        chosen = arguments.fitted_names(self._result, subjects)
-        gallery = galleries.tensors(self._result, arguments.ages(self._result, ages, 6), chosen)
-        return galleries.plot_gallery(gallery, plotter, off_screen)
-
-    def plot_individuals(
-        self,
-        color: BySubject | None = None,
-        data: Cohort | Data | None = None,
-        *,
-        figure: "Figure | None" = None,
-        **options: Any,
-    ) -> "Figure":
-        """Onset against pace. ``color`` is a covariate, a column of ``data``, or values by name."""
-        from torchlong.viz.individuals import plot_individuals
-
-        arguments.need_subjects(self._result)
-        values = (
-            None
-            if color is None
-            else new_data.values_by_subject(self._result, color, data, options)
-        )
-        if values is not None and not values.index.isin(self._result.individuals["subject"]).any():
-            raise InputError("The colours name none of the fitted subjects.")
-        return plot_individuals(self._result, values, figure)
-
-    def plot_volumes(self, *, figure: "Figure | None" = None) -> "Figure":
-        """Observed beside fitted volumes: by age, and as each subject's rate of change."""
-        from torchlong.viz.volumes import plot_volumes
-
-        return plot_volumes(self._result, arguments.volumes(self._result), figure)
-
-    def plot_traces(self, *, figure: "Figure | None" = None) -> "Figure":
-        """The estimates by iteration, with the temperature and the acceptance rates."""
-        from torchlong.viz.traces import plot_traces
-
-        arguments.need_subjects(self._result)
-        return plot_traces(self._result, figure)
-
-    def export(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        ages: Ages = None,
-        color: str | None = None,
-        overwrite: bool = False,
-    ) -> None:
-        """Write the average trajectory, as the name's ending says.
-
-        For shapes: ``.png``, a strip of ages; ``.gif`` or ``.mp4``; or ``.pvd``, a time series for
-        ParaView with its frames in a folder of that name. For numbers, a chart: ``.png``,
-        ``.svg`` or ``.pdf``.
-        """
-        export_trajectory(self._result, Path(path), ages, color, overwrite)
-
     def with_units(self, *, length_unit: str | None = None, time_unit: str | None = None) -> "Fit":
         """The same fit, with these words on its pictures and its report. No number changes."""
-        settings = self._result.settings | unit_names(length_unit, time_unit)
-        return Fit(replace(self._result, settings=settings))
+        return Fit(self._result.with_settings(unit_names(length_unit, time_unit)))
+
+    def methods(self) -> str:
+        """A paragraph for a paper, on how this fit was made, with what to cite."""
+        return methods(self._result)
 
     def report(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> str:
         """The report's HTML, which a notebook shows. With a ``path``, it is written there too."""
@@ -627,9 +426,9 @@ class Fit:
         return fit_statistics
 
     def _shapes(self) -> ShapeTrajectory:
-        if not self._result.has_shapes:
+        if not self._result.of_shapes.has_shapes:
             raise NotApplicable(f"The {self.model} model has no shapes. Use average_curve(ages).")
-        return shape_trajectory(self._result)
+        return shape_trajectory(self._result.of_shapes)
 
 
 def load(

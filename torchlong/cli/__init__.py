@@ -3,7 +3,6 @@
 The commands import what they need themselves, so that ``--help`` loads no torch.
 """
 
-import itertools
 import signal
 import sys
 import warnings
@@ -12,7 +11,7 @@ from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
-from torchlong.cli import commands, diagnostics, inference, views
+from torchlong.cli import commands, diagnostics, inference, maps, views
 from torchlong.errors import DisplayError, InputError
 
 app = App(
@@ -24,24 +23,50 @@ app = App(
 )
 
 
-_places = itertools.count()
-
-
 def _add(parent: App, *members: Callable[..., None]) -> None:
-    """The help lists the commands in the order of these calls."""
-    for member in members:
-        parent.command(member, sort_key=next(_places))
+    """The help lists the commands in this order."""
+    for place, member in enumerate(members):
+        parent.command(member, sort_key=place)
 
 
-_add(app, commands.demo, commands.check, commands.prepare, commands.fit, inference.summary)
-_add(app, views.report, views.view, views.export)
-_add(app, inference.personalize, inference.predict, commands.simulate, diagnostics.doctor)
+_add(
+    app,
+    commands.demo,
+    commands.check,
+    commands.prepare,
+    commands.fit,
+    inference.summary,
+    maps.map_,
+    views.report,
+    views.view,
+    views.export,
+    inference.personalize,
+    inference.predict,
+    commands.simulate,
+    diagnostics.doctor,
+)
 app.command(_analyze := App(name="analyze", help="The papers' analyses of a fitted cohort."))
-_add(_analyze, inference.covariates, inference.disease_age, inference.event, inference.groups)
-_add(_analyze, inference.features, inference.ruptures, inference.phases)
+_add(
+    _analyze,
+    inference.covariates,
+    maps.labels,
+    inference.disease_age,
+    inference.event,
+    inference.groups,
+    inference.features,
+    inference.ruptures,
+    inference.phases,
+)
 app.command(_diagnose := App(name="diagnose", help="How far to trust a fit."))
-_add(_diagnose, diagnostics.residuals, diagnostics.shrinkage, diagnostics.predictive_check)
-_add(_diagnose, diagnostics.starts, diagnostics.sources, diagnostics.holdout)
+_add(
+    _diagnose,
+    diagnostics.residuals,
+    diagnostics.shrinkage,
+    diagnostics.predictive_check,
+    diagnostics.starts,
+    diagnostics.sources,
+    diagnostics.holdout,
+)
 
 
 def main(arguments: list[str] | None = None) -> None:

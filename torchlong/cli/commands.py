@@ -8,6 +8,7 @@ from typing import Literal
 from torchlong.cli import arguments
 from torchlong.cli.options import FitOptions, ModelOptions, TableOptions, UnitOptions, keywords
 from torchlong.errors import DataWarning, DisplayError, InputError
+from torchlong.progress import showing
 
 
 def check(
@@ -115,7 +116,7 @@ def fit(
 
     how = how or FitOptions()
     workers, device = start_workers(True, choose_device(how.device))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), showing(workers.leads and not how.quiet):
         if not workers.leads:
             warnings.simplefilter("ignore", DataWarning)  # the leader repeats them
         workers.lead(lambda: check_destination(out, overwrite, resume))
@@ -123,7 +124,7 @@ def fit(
         given["device"] = device
         job = Job.of(how.model, data, workers=workers, **given)
         try:
-            result = Fit(train(job, not how.quiet, out, resume, overwrite))
+            result = Fit(train(job, out, resume, overwrite))
         except Interrupted as stop:
             advice = f"Stopped after {stop.count} iterations. To go on, add --resume."
             print(advice, file=sys.stderr)

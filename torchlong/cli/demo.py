@@ -11,6 +11,7 @@ from torchlong.io.cohorts import read_cohort
 from torchlong.io.exports import write_cohort
 from torchlong.io.shapes.volumes import surface_of
 from torchlong.models.shape import rates
+from torchlong.progress import showing
 from torchlong.training.jobs import Job
 from torchlong.training.run import train
 from torchlong.viz.labels import number
@@ -28,8 +29,9 @@ def run_demo(folder: Path, overwrite: bool) -> tuple[Fit, str]:
     """Save the run, with its simulated data inside. Also says how it compares with volumetry."""
     table = phantoms.phantoms()
     cohort = read_cohort(with_surfaces(table))
-    job = Job.of("shape", cohort, sources=2, align="rigid", length_unit="mm")
-    fit = Fit(train(job, True, folder, False, overwrite))
+    job = Job.of("shape", cohort, sources=2, align="rigid")
+    with showing(True):
+        fit = Fit(train(job, folder, False, overwrite))
     write_cohort(cohort, folder / "simulated.csv", overwrite=True)
 
     counts = table.assign(time=table["age"], voxels=table["mask"].map(np.sum), weight=1.0)

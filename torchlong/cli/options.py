@@ -28,7 +28,7 @@ class TableOptions:
     time
         The column of ages, times or dates.
     features
-        The columns to fit, as A,B.
+        The columns to fit, as A,B. Meshes and scores together, as mesh,MMSE, share one clock.
     missing
         Words or numbers that mean missing, besides the usual ones, as refused,-999.
     origin
@@ -89,7 +89,8 @@ class ModelOptions:
     backend
         What computes the kernel sums.
     range
-        NAME=START:END, once for each score not on 0 to 1. MMSE=30:0 falls from 30 to 0.
+        NAME=START:END, once for each score not on 0 to 1. MMSE=30:0 falls from 30 to 0. Beside
+        shapes, a score with a range is logistic, and any other linear.
     noise
         One deviation for all features, or one each.
     source_law

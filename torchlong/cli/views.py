@@ -18,6 +18,7 @@ View = Literal[
     "momenta",
     "grid",
     "subject",
+    "suspects",
     "tensors",
     "individuals",
     "volumes",
@@ -57,15 +58,17 @@ def view(
     name
         Of the subject to show.
     data
-        The table of visits, for a subject's meshes or a column to colour by.
+        The table of visits, for a subject's meshes, the suspect visits, or a column to colour by.
     screenshot
-        Write a PNG here, and open no window.
+        Write a PNG or a PDF here, and open no window.
     """
     from torchlong.viz.display import has_screen, save_picture
 
     draw = getattr(_load(run, units), f"plot_{what}")
     if (what == "subject") != (name is not None):
         raise InputError("The view subject needs --name, and no other view takes it.")
+    if what == "suspects" and data is None:
+        raise InputError("A run keeps no observed meshes. Give the table of visits too, as --data.")
     given = {"age": age, "at" if name else "ages": _numbers(ages), "color": color, "data": data}
     given |= {"axis": axis}
     options = {key: value for key, value in given.items() if value is not None}
@@ -75,10 +78,17 @@ def view(
         raise InputError(f"The view {what} takes no --{wrong[0].replace('_', '-')}.")
     if screenshot is None and not has_screen():
         screenshot = (run if run.is_dir() else run.parent) / f"view_{what}.png"
-    if screenshot and (screenshot.suffix.lower() != ".png" or not screenshot.parent.is_dir()):
+    if screenshot and (
+        screenshot.suffix.lower() not in (".png", ".pdf") or not screenshot.parent.is_dir()
+    ):
         raise InputError(
-            f"Cannot write {screenshot}. Give a name ending in .png, in a folder that exists."
+            f"Cannot write {screenshot}. Give a name ending in .png or .pdf, in a folder that "
+            "exists."
         )
+    if screenshot and screenshot.suffix.lower() == ".pdf" and what in ("ages", "sources"):
+        from torchlong.viz.charts import Chart
+
+        options["figure"] = Chart(layout="constrained")  # which stays sharp at any size
     if "off_screen" in known:
         options["off_screen"] = screenshot is not None
     picture = draw(*[name] * (name is not None), **options, **keywords(table))
@@ -108,7 +118,7 @@ def export(
     Parameters
     ----------
     out
-        For shapes, a name ending in .png, .gif, .mp4 or .pvd; for numbers, .png, .svg or .pdf.
+        A name ending in .png, .svg or .pdf; for shapes also .gif, .mp4 or .pvd.
     ages
         Of the frames, as 70,75,80.
     color

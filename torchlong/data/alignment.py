@@ -9,6 +9,7 @@ from torchlong.data.rigid import Cloud, gap, homogeneous, match
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.messages import some, warn
+from torchlong.progress import advance, stage, tracked
 from torchlong.workers import ALONE, Workers
 
 ALIGNMENTS = ("none", "rigid", "similarity")
@@ -42,9 +43,11 @@ class Poses:
 
         Any scale is the baseline's, for all of a subject's visits, so that atrophy stays.
         """
+        stage("aligning", len(self._visits), "subjects")
         mean = self._template or workers.lead(lambda: self._mean(scale))
         motions, firsts, laters = {}, {}, {}
         for first, *later in self._visits.values():
+            advance("subjects")
             baseline = self._cloud(first)
             motions[first], firsts[first] = _onto(baseline, mean, scale)
             for visit in later:
@@ -67,7 +70,7 @@ class Poses:
         series = _evenly(list(self._visits.values()), 200)
         usual = self._most_central([visits[0] for visits in _evenly(series, _MEAN_OF)])
         firsts, laters, partners = {}, {}, {}
-        for visits in series:
+        for visits in tracked(series, "checking the alignment", "subjects"):
             clouds = [self._cloud(visit) for visit in visits]
             firsts[visits[0]] = gap(clouds[0], usual)
             for k, visit in enumerate(visits[1:]):

@@ -113,6 +113,15 @@ class Cohort:
         columns = self.columns._replace(features=tuple(self.numbers))
         return replace(self, columns=columns, objects={})
 
+    def with_shapes(self, shapes: "Cohort", visits: np.ndarray) -> "Cohort":
+        """These scores, with the meshes of another cohort at some of the visits."""
+        objects = {}
+        for name, own in shapes.objects.items():
+            placed = dict(zip(visits.tolist(), own, strict=True))
+            objects[name] = tuple(placed.get(visit, ABSENT) for visit in range(len(self)))
+        columns = self.columns._replace(features=(*objects, *self.columns.features))
+        return replace(self, columns=columns, objects=objects)
+
     def shapes_of(self, visit: int) -> list[Shape]:
         return [shapes[visit] for shapes in self.objects.values()]
 

@@ -16,6 +16,7 @@ from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.geometry.mesh import centre_and_radius
 from torchlong.messages import counted, note, refuse, some, warn
+from torchlong.progress import tracked
 from torchlong.workers import ALONE, Workers
 
 # Mending these changes what the distance sees, in a way that the user may not expect.
@@ -47,7 +48,8 @@ def prepare_shapes(
         else:
             objects[name] = _mended(cohort, name)
             if size:
-                objects[name] = tuple(shape and decimate(shape, size) for shape in objects[name])
+                shapes = tracked(objects[name], f"decimating {name}", "shapes")
+                objects[name] = tuple(shape and decimate(shape, size) for shape in shapes)
                 note(f"The shapes in {name!r} were decimated to at most about {size:,} cells.")
     cohort = replace(cohort, objects=objects)
     scalings = None if scales is None else _scalings(cohort, scales)
@@ -86,7 +88,7 @@ def _scalings(cohort: Cohort, scales: np.ndarray) -> np.ndarray:
 
 def _mended(cohort: Cohort, name: str) -> tuple[Shape, ...]:
     shapes, totals, where = [], Counter[str](), defaultdict(list)
-    for visit, shape in enumerate(cohort.objects[name]):
+    for visit, shape in enumerate(tracked(cohort.objects[name], f"mending {name}", "shapes")):
         mended, faults = repair(shape) if shape else (shape, Counter())
         shapes.append(mended)
         totals += faults

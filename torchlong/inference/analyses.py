@@ -79,15 +79,22 @@ def compare_groups(result: Result, individuals: pd.DataFrame, groups: pd.Series)
     records = []
     effects = rows.filter(regex="^(?!onset$|volume_change_)")
     for effect, pair in itertools.product(effects, itertools.combinations(levels, 2)):
-        a, b = (rows[effect].to_numpy()[labels == level] for level in pair)
+        a, b = (rows[effect][labels == level].dropna().to_numpy() for level in pair)
+        if not (len(a) and len(b)):
+            continue
         test = stats.mannwhitneyu(b, a)
         medians = np.median(a), np.median(b)
         chance = test.statistic / len(a) / len(b)
         records.append((effect, *pair, len(a), len(b), *medians, chance, test.pvalue))
     names = ["effect", "first", "second", "n_first", "n_second", "median_first", "median_second"]
     table = pd.DataFrame(records, columns=[*names, "chance_second_higher", "p_value"])
-    ranked = table["p_value"].sort_values()
-    return table.assign(p_holm=(ranked * np.arange(len(ranked), 0, -1)).cummax().clip(upper=1))
+    return table.assign(p_holm=holm(table["p_value"]))
+
+
+def holm(p_values: pd.Series) -> pd.Series:
+    """Corrected for their number."""
+    ranked = p_values.sort_values()
+    return (ranked * np.arange(len(ranked), 0, -1)).cummax().clip(upper=1)
 
 
 def scaled_effects(result: Result, individuals: pd.DataFrame) -> pd.DataFrame:

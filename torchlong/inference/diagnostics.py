@@ -40,7 +40,7 @@ def variance_explained(result: Result) -> pd.Series:
 
     They are in units of the noise, but with own anatomies they are lengths across the shapes.
     """
-    channel = channel_of(result)
+    channel = channel_of(result.of_shapes)
     history, population = History.fitted(channel.population), channel.population
     subjects, rows = history.subjects, history.modes.rows[:1]
     fitted, effects = subjects.predict(rows), subjects.effects(rows)
@@ -85,4 +85,8 @@ def predictive_check(result: Result, bins: int, simulations: int | None, seed: i
                 levels = zip(PERCENTILES, found[:, 0], ranges, strict=True)
                 records += [(name, time, count, *x, *y) for *x, y in levels]
     columns = ["feature", "time", "visits", "percentile", "observed", "lower", "expected", "upper"]
-    return pd.DataFrame(records, columns=columns)
+    table = pd.DataFrame(records, columns=columns)
+    if result.channels:
+        of_shapes = predictive_check(result.of_shapes, bins, simulations, seed)
+        return pd.concat([of_shapes, table], ignore_index=True)
+    return table

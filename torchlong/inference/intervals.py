@@ -1,6 +1,8 @@
 """A fit's estimates with their confidence intervals, and its information criteria."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,6 +36,8 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
         factor = np.exp((reach / estimates).where(positive))
     lower = (estimates / factor).where(positive, estimates - reach)
     upper = (estimates * factor).where(positive, estimates + reach)
+    for name in estimates.filter(regex=r"^\w+_correlation$").index:
+        lower[name], upper[name] = _fisher_interval(estimates[name], reach[name])
     for name, (start, end) in result.settings.get("range", {}).items():
         # A score's position is symmetric in its logit, and so stays within its range.
         row = f"position[{name}]" if f"position[{name}]" in estimates else "position"
@@ -47,13 +51,13 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
 
 
 def correlation_table(result: Result, level: float) -> pd.DataFrame:
-    """Of a piecewise model's effects. Intervals are symmetric in Fisher's transform."""
+    """Of a piecewise model's effects."""
     covariance, effects = np.array(result.parameters["covariance"]), result.trajectory.names
     errors = np.array((result.fit_statistics or {}).get("correlation_errors", covariance * np.nan))
     first, second = np.triu_indices(len(effects), 1)
     variances = covariance[first, first] * covariance[second, second]
     values = covariance[first, second] / np.sqrt(variances)
-    reach = _multiplier(result, level) * errors[first, second] / (1 - values**2)
+    lower, upper = _fisher_interval(values, _multiplier(result, level) * errors[first, second])
     pairs = [(effects[a], effects[b]) for a, b in zip(first, second, strict=True)]
     table = pd.DataFrame(pairs, columns=["first", "second"])
     phases = [table[side].str.extract(r"^log_\w+_(\d+)$")[0] for side in table]
@@ -61,15 +65,21 @@ def correlation_table(result: Result, level: float) -> pd.DataFrame:
         between_phases=phases[0].notna() & phases[1].notna() & (phases[0] != phases[1]),
         correlation=values,
         standard_error=errors[first, second],
-        lower=np.tanh(np.arctanh(values) - reach),
-        upper=np.tanh(np.arctanh(values) + reach),
+        lower=lower,
+        upper=upper,
     )
 
 
+def _fisher_interval(correlations: Any, reach: Any) -> tuple[Any, Any]:
+    """Symmetric in Fisher's transform."""
+    centre, half = np.arctanh(correlations), reach / (1 - correlations**2)
+    return np.tanh(centre - half), np.tanh(centre + half)
+
+
 def _rows(result: Result, parameters: Parameters) -> pd.Series:
-    features = result.settings.get("objects", result.columns.features)
     rows: dict[str, float | None] = {}
     for name, value in parameters.items():
+        features = _owners(result, name)
         if name == "covariance":
             effects = result.trajectory.names
             rows |= {f"{effect}_std": value[k][k] for k, effect in enumerate(effects)}
@@ -83,6 +93,13 @@ def _rows(result: Result, parameters: Parameters) -> pd.Series:
         else:
             rows[name] = value
     return pd.Series(rows, dtype=float)
+
+
+def _owners(result: Result, parameter: str) -> Sequence[str]:
+    """What the entries of a list belong to."""
+    if result.channels and "volume" not in parameter:
+        return (result if parameter == "noise_std" else result.of_scores).columns.features
+    return result.settings.get("objects", result.columns.features)
 
 
 def residual_freedom(result: Result) -> int:

@@ -1,15 +1,20 @@
 """New subjects, drawn from a fitted model."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchlong.data.cohort import Cohort
 from torchlong.models.catalogue import population_of
+from torchlong.models.clock.history import with_shape_columns
+from torchlong.models.clock.population import ClockPopulation, shape_design
 from torchlong.models.covariates import from_design, stored
 from torchlong.models.population import Population, tensor
 from torchlong.models.results import Result
+from torchlong.models.shape.population import ShapePopulation
+from torchlong.models.warp import PACE, STAGE, AffineWarp
 
 _REDRAWS = 10
 
@@ -29,15 +34,51 @@ def simulate(result: Result, count: int, seed: int) -> Cohort:
     each, times = np.arange(count).repeat([len(t) for t in chosen]), np.concatenate(chosen)
     truth = new_subjects(population, each, times, design, random)
     truth.insert(0, "subject", [f"simulated-{k + 1:0{len(str(count))}d}" for k in range(count)])
-    rows, own = truth.loc[each], result.anatomies
-    clean = (
-        own.simulate(rows, times, design, random) if own else result.trajectory.observe(rows, times)
-    )
-    noisy = population.with_noise(clean, random)
-    cohort = result.cohort(truth["subject"][each], times, noisy, truth)
+    subjects = truth["subject"][each]
+    noisy = _observed(population, truth.loc[each], times, design, random)
+    cohort = result.of_scores.cohort(subjects, times, noisy, truth)
+    if isinstance(population, ClockPopulation):
+        shapes, own = ShapePopulation(result.of_shapes), shape_design(result, design)
+        effects = _shape_effects(population, shapes, truth, each, times, own, random)
+        meshes = _observed(shapes, effects.loc[each], times, own, random)
+        cohort = cohort.with_shapes(
+            shapes.result.cohort(subjects, times, meshes), np.arange(len(each))
+        )
+        cohort = replace(cohort, truth=with_shape_columns(truth, effects))
     if result.design is None:
         return cohort
     return replace(cohort, others=from_design(stored(result.settings), design[each]))
+
+
+def _observed(
+    population: Population,
+    rows: pd.DataFrame,
+    times: np.ndarray,
+    design: np.ndarray,
+    random: np.random.Generator,
+) -> Any:
+    trajectory, own = population.result.trajectory, population.result.anatomies
+    clean = own.simulate(rows, times, design, random) if own else trajectory.observe(rows, times)
+    return population.with_noise(clean, random)
+
+
+def _shape_effects(
+    clock: ClockPopulation,
+    shapes: ShapePopulation,
+    truth: pd.DataFrame,
+    subject: np.ndarray,
+    times: np.ndarray,
+    design: np.ndarray,
+    random: np.random.Generator,
+) -> pd.DataFrame:
+    """The timing that the clock gives each subject's shapes, with sources of their own."""
+    middles = tensor(np.bincount(subject, times) / np.bincount(subject))
+    warp = AffineWarp(middles - clock.result.parameters["reference_time"])
+    rows, prior = warp.rows(tensor(truth[clock.names])), shapes.prior(middles, tensor(design))
+    own = tensor(prior.sample(random))
+    own[:, STAGE], own[:, PACE] = clock.link.stages(rows), clock.link.log_paces(rows)
+    effects = shapes.result.trajectory.table(prior.coordinates.effects(own).numpy())
+    return effects.assign(subject=truth["subject"])
 
 
 def new_subjects(

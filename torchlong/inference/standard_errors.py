@@ -18,6 +18,7 @@ from torchlong.models.population import Population, tensor
 from torchlong.models.results import Parameters, Result
 from torchlong.models.shape.rates import rate_errors
 from torchlong.models.subjects import Subjects
+from torchlong.progress import advance, stage
 
 _DRAWS = 256  # per subject and pass, for the likelihood
 _MOST_PASSES = 6
@@ -31,9 +32,15 @@ def with_standard_errors(result: Result) -> Result:
     """One result gives one answer. A model without subjects has none."""
     if result.fit_statistics is not None or not len(result.visits):
         return result
+    if result.channels:
+        with gathering(quiet=True, alone=True):  # its doubts are of a law that the clock replaces
+            shapes = with_standard_errors(result.of_shapes)
+        result = replace(result, channels=result.channels._replace(shapes=shapes))
+    stage("standard errors", 3, "parts")
     history, random = History.fitted(population_of(result)), np.random.default_rng(0)
     subjects = history.subjects
     proposal = importance.adapt(subjects, history.modes, random)
+    advance("parts")
     least = max(_LEAST_DRAWS, 4 * len(subjects.population.names))
     count = min(max(least, _TOTAL_DRAWS // len(subjects)), _MOST_DRAWS)
 
@@ -46,6 +53,7 @@ def with_standard_errors(result: Result) -> Result:
             if not passes:
                 rows.append(draws.resampled(count, random))
         passes.append(torch.cat(parts, 1))
+    advance("parts")
     value, error = _likelihood(passes)
     fit_statistics: dict[str, Any] = {"log_likelihood": value, "monte_carlo_error": error}
     with gathering() as messages:
@@ -55,6 +63,7 @@ def with_standard_errors(result: Result) -> Result:
             warn("The standard errors could not be computed: the likelihood is not smooth here.")
             fit_statistics.update(standard_errors={}, degrees_of_freedom=subjects.population.size)
     fit_statistics["standard_errors"] |= rate_errors(result)
+    advance("parts")
     warnings = (*result.warnings, *messages.warnings)
     return replace(result, fit_statistics=fit_statistics, warnings=warnings)
 

@@ -11,15 +11,16 @@ import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.landmarks import with_landmarks
+from torchlong.data.shape import ABSENT
 from torchlong.errors import InputError
 from torchlong.inference.personalization import Personalized
 from torchlong.io.cohorts import as_cohort, read_sound_rows
 from torchlong.io.shapes.files import is_volume
 from torchlong.io.side_tables import check_time_name, open_like, read_column, read_visits
 from torchlong.io.sources import Data
-from torchlong.io.tables import names
+from torchlong.io.tables import names, roles
 from torchlong.io.tables.reading import Reading
-from torchlong.io.tables.table import text_of
+from torchlong.io.tables.table import Table, text_of
 from torchlong.messages import refuse, some
 from torchlong.models.covariates import from_design, per_subject, stored
 from torchlong.models.results import Result
@@ -57,34 +58,41 @@ def matching_cohort(result: Result, data: Cohort | Data, reading: Reading) -> Co
     """With the fit's features, in the fit's order and under its names."""
     features = result.columns.features
     cohort = as_cohort(data, reading) if isinstance(data, Cohort) else _read(result, data, reading)
-    columns, meshes = _columns(cohort), _fits_meshes(result)
-    if meshes and len(cohort.objects) == len(features) == 1:  # a lone object answers to any name
-        columns = {features[0]: cohort.shapes}
-    _check_features(features, list(columns))
+    objects, columns = _meshes_of(result), _columns(cohort)
+    if len(cohort.objects) == len(objects) == 1:  # a lone object answers to any name
+        columns = {k: x for k, x in columns.items() if k not in cohort.objects}
+        columns[objects[0]] = cohort.shapes
+    _check_features(result, list(columns))
     plain = {names.plain(name): column for name, column in columns.items()}
-    chosen = [columns.get(name, plain[names.plain(name)]) for name in features]
-    if any(isinstance(column, tuple) != meshes for column in chosen):
-        kind = "meshes" if meshes else "numbers"
-        raise InputError(f"The fit has {kind} in {some(features)}, and these data do not.")
-    cohort = replace(cohort, columns=cohort.columns._replace(features=features))
-    if meshes:
-        return replace(cohort, objects=dict(zip(features, chosen, strict=True)))
-    cohort = replace(cohort, objects={}, values=np.stack(chosen, 1))
+    empty = np.full(len(cohort), np.nan)
+    chosen = {name: columns.get(name, plain.get(names.plain(name), empty)) for name in features}
+    for name, column in chosen.items():
+        if name in objects and not isinstance(column, tuple) and np.isnan(column).all():
+            chosen[name] = (ABSENT,) * len(cohort)
+        elif isinstance(column, tuple) != (name in objects):
+            kind = "meshes" if name in objects else "numbers"
+            raise InputError(f"The fit has {kind} in {name}, and these data do not.")
+    numbers = [column for name, column in chosen.items() if name not in objects]
+    cohort = replace(
+        cohort,
+        columns=cohort.columns._replace(features=features),
+        objects={name: chosen[name] for name in objects},
+        values=np.stack(numbers, 1) if numbers else None,
+    )
+    if objects and not numbers:
+        return cohort.select(np.flatnonzero(cohort.present.any(1)).tolist())
     return with_landmarks(cohort) if result.has_shapes else cohort
 
 
 def _read(result: Result, data: Data, given: Reading) -> Cohort:
     """What the user leaves unsaid is as it was for the fit."""
     table, reading = open_like(data, given, result.columns)
-    features, present = result.columns.features, list(table.cells)
     if given.missing is None:
         reading = replace(reading, missing=result.settings.get("missing"))
-    if given.label is None and any(is_volume(cell) for cell in table.cells.iloc[0]):
+    if given.label is None and any(map(is_volume, table.cells.head(1000).to_numpy().flat)):
         reading = replace(reading, label=result.settings.get("label"))
-    # Objects may have other names in the table, as those drawn from one volume do.
-    if given.features is None and not (_fits_meshes(result) and _lacking(features, present)):
-        _check_features(features, present)
-        reading = replace(reading, features=features)
+    if given.features is None:
+        reading = replace(reading, features=_columns_to_read(result, table))
     cohort, problems = read_sound_rows(table, reading)
     refuse(problems)
     assert cohort is not None
@@ -93,16 +101,30 @@ def _read(result: Result, data: Data, given: Reading) -> Cohort:
     return cohort
 
 
-def _fits_meshes(result: Result) -> bool:
-    """Rather than numbers, or landmarks in columns."""
-    return result.settings.get("objects") == list(result.columns.features)
+def _columns_to_read(result: Result, table: Table) -> list[str]:
+    """Objects may have other names in the table, as those drawn from one volume do."""
+    present, objects = list(table.cells), _meshes_of(result)
+    lacking = _lacking(result.columns.features, present)
+    wanted = [name for name in result.columns.features if name not in lacking]
+    if not set(objects) & set(lacking):
+        _check_features(result, present)
+        return wanted
+    meshes = [name for name in present if name and roles.holds_shapes(table, name)]
+    if not meshes:
+        _check_features(result, present)
+    return meshes + [name for name in wanted if name not in objects]
+
+
+def _meshes_of(result: Result) -> list[str]:
+    """The features that are neither numbers, nor landmarks in columns."""
+    return [x for x in result.settings.get("objects", ()) if x in result.columns.features]
 
 
 def _columns(cohort: Cohort) -> dict[str, Any]:
     """Its features, and the numbers that reading left out of them."""
     spare = {} if cohort.others is None else dict(cohort.others.select_dtypes("number").items())
-    own = cohort.objects.values() if cohort.values is None else cohort.values.T
-    return spare | dict(zip(cohort.columns.features, own, strict=True))
+    meshes = {k: x for k, x in cohort.objects.items() if k in cohort.columns.features}
+    return spare | meshes | cohort.numbers
 
 
 def values_by_subject(
@@ -137,8 +159,11 @@ def _lacking(features: tuple[str, ...], columns: list[str]) -> list[str]:
     return [name for name in features if names.plain(name) not in present]
 
 
-def _check_features(features: tuple[str, ...], columns: list[str]) -> None:
-    if lacking := _lacking(features, columns):
+def _check_features(result: Result, columns: list[str]) -> None:
+    """Of shapes with scores, either channel may be left out whole."""
+    features, lacking = result.columns.features, _lacking(result.columns.features, columns)
+    channels = result.of_shapes.columns.features, result.of_scores.columns.features
+    if lacking and not (result.channels and tuple(lacking) in channels):
         raise InputError(
             f"The fit has the features {some(map(repr, features), 30)}, but these data lack "
             f"{some(map(repr, lacking), 30)}; they have {some(map(repr, columns), 30)}. Rename "

@@ -16,6 +16,10 @@ from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.anatomy.problem import AnatomyProblem
 from torchlong.models.anatomy.subjects import OwnAnatomies
 from torchlong.models.channel import Channel
+from torchlong.models.clock.channel import ClockChannel
+from torchlong.models.clock.population import ClockPopulation
+from torchlong.models.clock.problem import ClockProblem
+from torchlong.models.clock.trajectory import ClockTrajectory
 from torchlong.models.geodesic.options import (
     GeodesicOptions,
     LinearModel,
@@ -32,7 +36,7 @@ from torchlong.models.piecewise.population import PiecewisePopulation
 from torchlong.models.piecewise.problem import PiecewiseProblem
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
 from torchlong.models.population import Population
-from torchlong.models.results import Anatomies, Parameters, Problem, Result, Trajectory
+from torchlong.models.results import Anatomies, Channels, Parameters, Problem, Result, Trajectory
 from torchlong.models.scores.channel import ScoreChannel
 from torchlong.models.shape.channel import ShapeChannel
 from torchlong.models.shape.defaults import choose
@@ -63,7 +67,9 @@ def bind(model: AnyModel, cohort: Cohort, visits: Visits, start: Values | None =
 def open_settings(model: AnyModel, cohort: Cohort, visits: Visits | None) -> dict[str, Any]:
     """What a fit would choose, without its costly start. Shapes can do without ``visits``."""
     if isinstance(model, ShapeModel):
-        cohort = with_stand_ins(prepared(model, cohort)[0])
+        if cohort.is_mixed and visits:
+            ClockProblem(model.range, cohort.scores_alone(), visits)
+        cohort = with_stand_ins(prepared(model, cohort.shapes_alone())[0])
         settings = choose(model, cohort).as_settings()
         cells = [len(s.cells) for s in cohort.shapes_of(0) if s.cells is not None]
         if np.median(cells or [0]) > 3000 and settings["distance"] != "landmark":
@@ -79,7 +85,11 @@ def restore(
     settings: dict[str, Any],
     parameters: Parameters,
     manifold: Manifold | None,
+    channels: Channels | None,
 ) -> Trajectory:
+    if channels:
+        assert isinstance(channels.scores.trajectory, GeodesicTrajectory)
+        return ClockTrajectory.restore(tensors, channels.scores.trajectory)
     if name == ShapeModel.name:
         # Format 1 knew the paper's model alone, and so does not name it.
         kind = AnatomyTrajectory if settings.get("anatomy") == "own" else ShapeTrajectory
@@ -111,6 +121,8 @@ def restore_noise_law(settings: dict[str, Any], law: NoiseLaw | None) -> NoiseLa
 
 
 def population_of(result: Result) -> Population:
+    if result.channels:
+        return ClockPopulation(result)
     if isinstance(result.trajectory, GeodesicTrajectory):
         return GeodesicPopulation(result, result.trajectory)
     if isinstance(result.trajectory, PiecewiseTrajectory):
@@ -119,6 +131,11 @@ def population_of(result: Result) -> Population:
 
 
 def channel_of(result: Result) -> Channel:
-    if isinstance(result.trajectory, AnatomyTrajectory):
-        return AnatomyChannel(population_of(result))
-    return (ShapeChannel if result.has_shapes else ScoreChannel)(population_of(result))
+    if result.channels:
+        return ClockChannel(ClockPopulation(result), shape_channel_of(result.of_shapes))
+    return shape_channel_of(result) if result.has_shapes else ScoreChannel(population_of(result))
+
+
+def shape_channel_of(result: Result) -> ShapeChannel:
+    own = isinstance(result.trajectory, AnatomyTrajectory)
+    return (AnatomyChannel if own else ShapeChannel)(ShapePopulation(result))

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchlong.data.cohort import Cohort
 from torchlong.models.history import History
 from torchlong.models.population import Population
-from torchlong.models.results import Outcome, Result
 from torchlong.models.subjects import Subjects
 
 
@@ -25,10 +24,6 @@ class Channel(ABC):
 
     def __init__(self, population: Population) -> None:
         self.population, self.result = population, population.result
-
-    def completed(self, outcome: Outcome, device: torch.device) -> tuple[Result, np.ndarray | None]:
-        """A new result with what it must keep of its data; and any visits' squared distances."""
-        return self.result, None
 
     @abstractmethod
     def history(self, cohort: Cohort, device: torch.device) -> History:

@@ -1,13 +1,32 @@
 """What subjects' data say of their curves: numbers, or what stands for their meshes."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlong.models.noise_laws import Gaussian, Noise
+
+
+class Evidence(Protocol):
+    """A named tuple of tensors, each with a row per visit. ``values`` order visits that tie."""
+
+    @property
+    def values(self) -> Tensor: ...
+
+    def __iter__(self) -> Iterator[Tensor]: ...
+
+    def log_likelihood(self, predicted: Tensor, noise: Noise) -> Tensor:
+        """``(..., visits)``, of curves ``(..., visits, features)``."""
+
+    def slopes(self, predicted: Tensor, noise: Noise) -> Tensor:
+        """Its gradient in the curves."""
+
+    def weighted(self, predicted: Tensor, changes: Tensor, noise: Noise) -> Tensor:
+        """Its curvature there, times ``changes (..., visits, features, p)``."""
 
 
 class Scores(NamedTuple):
@@ -23,7 +42,6 @@ class Scores(NamedTuple):
         return cls(torch.where(seen, cells, cells.nanmedian(0).values.nan_to_num(1.0)), seen)
 
     def log_likelihood(self, predicted: Tensor, noise: Noise) -> Tensor:
-        """``(..., visits)``."""
         if not isinstance(noise.law, Gaussian):  # an impossible curve would spoil the gradients
             predicted = torch.where(self.seen, predicted, self.values.mean(0))
         cells = noise.law.log_prob(self.values, predicted, noise.parameters)
@@ -34,7 +52,6 @@ class Scores(NamedTuple):
         return torch.where(self.seen, slopes, 0.0)
 
     def weighted(self, predicted: Tensor, changes: Tensor, noise: Noise) -> Tensor:
-        """The curvature there, times ``changes (..., visits, features, p)``."""
         bends = noise.law._derivatives(self.values, predicted, noise.parameters)[1]
         return torch.where(self.seen, bends, 0.0)[..., None] * changes
 
@@ -116,6 +133,3 @@ class Lines(NamedTuple):
     def _totals(self, values: Tensor) -> Tensor:
         index = self.owner.unique_consecutive(return_inverse=True)[1]
         return torch.zeros_like(values).index_add(-3, index, values).index_select(-3, index)
-
-
-Evidence = Scores | Quadratics | Lines

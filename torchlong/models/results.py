@@ -1,6 +1,6 @@
 """What every model hands to the sampler, and what every fit leaves behind."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -114,6 +114,17 @@ class Problem(Protocol):
     def outcome(self, latent: Latent, parameters: Values) -> Outcome: ...
 
 
+class Channels(NamedTuple):
+    """Of a fit of shapes with scores: each under its own model.
+
+    The scores have every visit, and the shapes those at the places ``scanned``.
+    """
+
+    shapes: "Result"
+    scores: "Result"
+    scanned: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """In the user's units and order.
@@ -142,6 +153,8 @@ class Result:
         ``degrees_of_freedom``, once they have been computed.
     noise_law
         The user's own, if the noise is not Gaussian.
+    channels
+        If shapes and scores were fitted together. The rest is then of their clock.
     """
 
     model: str
@@ -162,6 +175,16 @@ class Result:
     fit_statistics: dict[str, Any] | None = None
     anatomies: Anatomies | None = None
     noise_law: NoiseLaw | None = None
+    channels: Channels | None = None
+
+    @property
+    def of_shapes(self) -> "Result":
+        """That channel, or the whole if it has but one."""
+        return self.channels.shapes if self.channels else self
+
+    @property
+    def of_scores(self) -> "Result":
+        return self.channels.scores if self.channels else self
 
     @property
     def has_shapes(self) -> bool:
@@ -171,6 +194,14 @@ class Result:
     @property
     def times(self) -> np.ndarray:
         return self.visits["time"].to_numpy(float, copy=True)
+
+    def with_settings(self, changes: dict[str, Any]) -> "Result":
+        """In its channels too."""
+        channels = self.channels
+        if channels:
+            shapes, scores = (x.with_settings(changes) for x in (channels.shapes, channels.scores))
+            channels = channels._replace(shapes=shapes, scores=scores)
+        return replace(self, settings=self.settings | changes, channels=channels)
 
     def bounds(self) -> np.ndarray:
         """``(2, features)``: each score's range, if no value left it under Gaussian noise."""
@@ -187,8 +218,9 @@ class Result:
     @property
     def suspect_visits(self) -> list[list[Any]]:
         """The subject and the time of each visit that the fit left out."""
-        left_out = np.flatnonzero(self.local.get("weights", np.ones(1)) == 0)
-        return self.visits[["subject", "time"]].iloc[left_out].to_numpy(object).tolist()
+        shapes = self.of_shapes
+        left_out = np.flatnonzero(shapes.local.get("weights", np.ones(1)) == 0)
+        return shapes.visits[["subject", "time"]].iloc[left_out].to_numpy(object).tolist()
 
     def subject_design(self) -> pd.DataFrame:
         """By subject, in sorted order. With no covariates it has no columns."""
@@ -204,6 +236,9 @@ class Result:
 
     def fitted(self) -> Cohort:
         """The reconstruction of every visit, in that visit's own coordinates."""
+        if self.channels:
+            shapes, scores, scanned = self.channels
+            return scores.fitted().with_shapes(shapes.fitted(), scanned)
         subjects, times = self.visits["subject"], self.times
         cohort = self.cohort(subjects, times, self.observe(subjects, times))
         return cohort if self.motions is None else cohort.moved(np.linalg.inv(self.motions))
@@ -223,12 +258,25 @@ class Result:
             raise InputError(f"The individuals need a number in each row of {some(lacking)}.")
         values = rows[self.trajectory.names].to_numpy(float, copy=True)
         times = visits["time"].to_numpy(float, copy=True)
-        if self.anatomies:  # they belong to the fitted subjects, with the fitted effects
-            fitted = self.individuals.set_index("subject").reindex(visits["subject"])
-            if np.allclose(fitted[self.trajectory.names], values, 1e-9, 1e-9):
-                return self.cohort(visits["subject"], times, self.observe(visits["subject"], times))
+        if self.channels:
+            curves = self.trajectory.observe(self.trajectory.table(values), times)
+            scores, shapes = self.of_scores.cohort(visits["subject"], times, curves), self.of_shapes
+            scanned = self._are_fitted(visits, values) & visits["subject"].isin(
+                shapes.individuals["subject"]
+            )
+            if not scanned.any():
+                return scores
+            own = shapes.curves(visits[scanned], shapes.individuals)
+            return scores.with_shapes(own, np.flatnonzero(scanned))
+        if self.anatomies and self._are_fitted(visits, values):
+            return self.cohort(visits["subject"], times, self.observe(visits["subject"], times))
         curves = self.trajectory.observe(self.trajectory.table(values), times)
         return self.cohort(visits["subject"], times, curves)
+
+    def _are_fitted(self, visits: pd.DataFrame, effects: np.ndarray) -> bool:
+        """Anatomies belong to the fitted subjects, with the fitted effects."""
+        fitted = self.individuals.set_index("subject").reindex(visits["subject"])
+        return np.allclose(fitted[self.trajectory.names], effects, 1e-9, 1e-9)
 
     def average_curve(self, ages: Any = None) -> pd.DataFrame:
         """Of a model of numbers, indexed by age; by default over the span of the data."""

@@ -71,11 +71,15 @@ class Visits:
         index, centre, offset = (torch.as_tensor(array, device=device) for array in arrays)
         table = design(covariates, cohort)
         matrix = table.to_numpy(copy=True)
-        scales = np.linalg.norm(matrix, axis=0)
-        solver = np.linalg.pinv(matrix / scales) / scales[:, None]
-        regression = list(table), centre.new_tensor(matrix), centre.new_tensor(solver)
+        regression = list(table), centre.new_tensor(matrix), centre.new_tensor(_solver(matrix))
         counts = np.bincount(subject)
         return cls(list(names), index, centre, offset, origin, unit, *regression, counts)
+
+    def with_term(self, name: str, values: Tensor) -> "Visits":
+        """With one more column of the design, of a whole cohort. It is centred here."""
+        matrix = torch.column_stack([self.design, values - values.mean()])
+        solver = matrix.new_tensor(_solver(matrix.cpu().numpy()))
+        return replace(self, terms=[*self.terms, name], design=matrix, solver=solver)
 
     @property
     def whole(self) -> "Visits":
@@ -102,9 +106,18 @@ class Visits:
         return replace(part, names=self.names[span])
 
     def _part(self, rows: Any, members: Any, subject: Tensor) -> "Visits":
-        own = {name: getattr(self, name)[members] for name in ("middle", "design", "counts")}
-        own |= {"subject": subject, "offset": self.offset[rows], "solver": self.solver[:, members]}
-        return replace(self, **own, parent=self, rows=rows, members=members)
+        return replace(
+            self,
+            subject=subject,
+            middle=self.middle[members],
+            offset=self.offset[rows],
+            design=self.design[members],
+            solver=self.solver[:, members],
+            counts=self.counts[members],
+            parent=self,
+            rows=rows,
+            members=members,
+        )
 
     @cached_property
     def _firsts(self) -> np.ndarray:
@@ -133,3 +146,8 @@ class Visits:
     def each(self, rows: Tensor) -> Tensor:
         """Repeat ``(subjects, p)`` into ``(visits, p)``."""
         return gather_rows(rows, self.subject)
+
+
+def _solver(design: np.ndarray) -> np.ndarray:
+    scales = np.linalg.norm(design, axis=0)
+    return np.linalg.pinv(design / scales) / scales[:, None]

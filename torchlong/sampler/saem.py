@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlong.progress import stage
 from torchlong.sampler.adaptation import Tuning, adapt, begin_tuning
 from torchlong.sampler.convergence import Row, objections
 from torchlong.sampler.density import evaluate
@@ -103,6 +104,14 @@ def is_over(progress: Progress, settings: Settings) -> bool:
     return burn_in is not None and progress.count >= burn_in + settings.averaging_length(burn_in)
 
 
+def earliest_end(progress: Progress, settings: Settings) -> int:
+    """The number of iterations, if the next convergence test passes."""
+    least = max(progress.count + 1, settings.tempering + settings.window)
+    review = -(-least // settings.review_every) * settings.review_every
+    burn_in = progress.burn_in or min(review, settings.longest_burn_in)
+    return burn_in + settings.averaging_length(burn_in)
+
+
 def conclude(progress: Progress) -> Estimate:
     """The estimate so far."""
     state, history, count, burn_in, found, parameters, means, _ = progress
@@ -169,6 +178,8 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
             raise FloatingPointError("The likelihood is not finite at the starting values.")
         return misfit
 
+    if settings.start_rounds:
+        stage("gradient start", settings.start_rounds * _START_EVALUATIONS, "steps")
     for _ in range(settings.start_rounds):
         latent = joint_mode(model, latent, parameters, prior_means, _START_EVALUATIONS)
         if settings.expansion:

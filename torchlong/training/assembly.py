@@ -1,6 +1,7 @@
 """Put a fit's result together, in the user's order, from each process's part of it."""
 
 import platform
+from collections.abc import Callable
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
@@ -10,17 +11,20 @@ import pandas as pd
 
 from torchlong.io.shapes.writing import object_suffix
 from torchlong.messages import counted, some, warn
-from torchlong.models.catalogue import channel_of
+from torchlong.models.catalogue import shape_channel_of
 from torchlong.models.covariates import design
 from torchlong.models.results import Outcome, Result
+from torchlong.models.shape.history import ShapeHistory
 from torchlong.models.shape.rates import with_rates
+from torchlong.models.shape.segmentations import with_segmentations
+from torchlong.progress import advance, stage
 from torchlong.sampler.saem import Estimate
 from torchlong.sampler.settings import Settings
 from torchlong.sampler.snapshots import stack
 from torchlong.training.jobs import Job
 
 
-def assemble(
+def first_result(
     job: Job,
     rows: np.ndarray,
     found: Estimate,
@@ -28,7 +32,7 @@ def assemble(
     chosen: dict[str, Any],
     settings: Settings,
 ) -> Result:
-    """``rows`` are the places in the job's cohort of the outcome's visits."""
+    """Of one process's subjects. ``rows`` are the places of their visits in the job's cohort."""
     cohort, terms = job.cohort, design(job.covariates, job.cohort)
     visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times}).iloc[rows]
     used = {
@@ -41,7 +45,7 @@ def assemble(
         | {"python": platform.python_version()},
         "covariates": [covariate._asdict() for covariate in job.covariates],
     }
-    part = Result(
+    return Result(
         job.model.name,
         outcome.trajectory,
         outcome.parameters,
@@ -60,13 +64,31 @@ def assemble(
         design=terms.loc[outcome.individuals["subject"]].to_numpy() if job.covariates else None,
         noise_law=getattr(job.model, "noise_law", None),
     )
-    part, distances = channel_of(part).completed(outcome, job.device)
-    if distances is not None:
-        names = (object_suffix(k, len(cohort.objects)) for k in range(len(cohort.objects)))
-        distances = np.where(cohort.present[rows], distances, np.nan)
-        columns = {f"squared_distance{k}": x for k, x in zip(names, distances.T, strict=True)}
-        part = replace(part, visits=visits.assign(**columns))
 
+
+def with_shapes_kept(
+    job: Job,
+    part: Result,
+    outcome: Outcome,
+    inform: Callable[[Result, ShapeHistory], ShapeHistory] | None,
+) -> Result:
+    """With what a run keeps in place of the meshes. ``inform`` adds what any scores tell."""
+    stage("measuring the fitted shapes", len(part.individuals), "subjects")
+    channel, shapes = shape_channel_of(part), job.cohort
+    history = channel.measured(outcome, job.device)
+    if inform:
+        history = inform(part, history)
+    stage("reconstructing the visits", 1, "cohort")
+    part, distances = channel.completed(history, outcome, job.device)
+    advance("cohort")
+    distances = np.where(shapes.present[part.visits.index], distances, np.nan)
+    names = (object_suffix(k, len(shapes.objects)) for k in range(len(shapes.objects)))
+    columns = {f"squared_distance{k}": x for k, x in zip(names, distances.T, strict=True)}
+    return replace(part, visits=part.visits.assign(**columns))
+
+
+def assemble(job: Job, part: Result) -> Result:
+    cohort, terms = job.cohort, design(job.covariates, job.cohort)
     own = part.individuals, part.visits, part.motions, part.local
     tables, visited, motions, locals_ = zip(*job.workers.join([own]), strict=True)
     visits, subjects = pd.concat(visited), [*dict.fromkeys(cohort.subjects)]
@@ -94,6 +116,8 @@ def assemble(
             f"The fit left out {counted(len(suspects), 'visit')} that the subject's other visits "
             f"contradict, as they would a failed segmentation: {which}. Look at them."
         )
+    if whole.has_shapes:
+        whole = with_segmentations(whole, cohort, job.workers)
     return with_rates(whole)
 
 

@@ -77,6 +77,11 @@ class ModelChoice:
         if not isinstance(model, ShapeModel):
             return model, cohort
         cohort = with_landmarks(cohort)
+        if model.range and not cohort.is_mixed:
+            raise InputError(
+                "A range is for a score, but the features are shapes alone. Name the score among "
+                "them too, as in --features mesh,MMSE (in Python, features=)."
+            )
         if empty := [name for name, shapes in cohort.objects.items() if not any(shapes)]:
             raise InputError(f"{empty[0]!r} is empty at every visit. Leave it out of --features.")
         if set(cohort.objects) & set(self.objects):
@@ -98,7 +103,9 @@ class ModelChoice:
         ):
             warn(f"The model and the data share the objects {[*common]}, and not {sorted(left)}.")
             cohort = replace(
-                cohort, columns=cohort.columns._replace(features=(*common,)), objects=common
+                cohort,
+                columns=cohort.columns._replace(features=(*common, *cohort.numbers)),
+                objects=common,
             )
         unused = set(self.objects) - set(cohort.objects)
         changes = dict[str, Any]()
@@ -153,6 +160,18 @@ class Job:
             kept[name] = None if value is None else str(value)
         kept = {name: words for name, words in kept.items() if words} | units
         return cls(model, cohort, *counts, sampler, covariates, kept, workers)
+
+    def of_shapes(self) -> "Job":
+        """Without any scores. The covariates are then centred on the subjects who have shapes."""
+        cohort = self.cohort.shapes_alone()
+        with gathering(quiet=True, alone=True):
+            covariates = choose_covariates(self.model.covariates, cohort)
+        if [x.terms for x in covariates] != [x.terms for x in self.covariates]:
+            raise InputError(
+                "A level of a covariate belongs only to subjects who have no shapes. Leave those "
+                "subjects out, or merge that level with another."
+            )
+        return replace(self, cohort=cohort, covariates=covariates)
 
     def own_visits(self) -> np.ndarray:
         """Which are this process's: those whose shapes it read, or else its share."""

@@ -18,13 +18,14 @@ from torchlong.models.catalogue import bind
 from torchlong.models.results import INTERRUPTED, Problem, Result
 from torchlong.models.visits import Visits
 from torchlong.sampler import saem
-from torchlong.sampler.settings import SAMPLERS, Settings
+from torchlong.sampler.settings import Settings
 from torchlong.sampler.snapshots import revive
-from torchlong.training.assembly import assemble
+from torchlong.training.assembly import assemble, first_result, with_shapes_kept
 from torchlong.training.checkpointing import Checkpoints
+from torchlong.training.clock import Clock
 from torchlong.training.interruption import deferred_signals
 from torchlong.training.jobs import Job
-from torchlong.training.progress import Report, progress_display
+from torchlong.training.sampling import settings_for, shown_estimate
 from torchlong.viz.report.content import save_run
 
 
@@ -44,7 +45,7 @@ class NotSaved(OSError):
 
 
 def train(
-    job: Job, progress: bool, out: Path | None = None, resume: bool = False, overwrite: bool = False
+    job: Job, out: Path | None = None, resume: bool = False, overwrite: bool = False
 ) -> Result:
     """With ``resume``, a finished run is only opened, and an empty folder starts afresh."""
     if resume and out is None:
@@ -59,7 +60,7 @@ def train(
         if finished:
             return finished
         with torch.inference_mode(False), torch.enable_grad():
-            result = _Training(job, fingerprint, checkpoints, saved).run(progress and workers.leads)
+            result = _Training(job, fingerprint, checkpoints, saved).run()
         try:
             if out and workers.leads:
                 save_run(result := with_standard_errors(result), out)
@@ -90,6 +91,8 @@ class _Training:
     def __init__(
         self, job: Job, fingerprint: dict[str, str], checkpoints: Checkpoints, saved: dict | None
     ) -> None:
+        self._clock = Clock(job) if job.cohort.is_mixed else None
+        job = job.of_shapes() if self._clock else job
         self._job, self._fingerprint, self._checkpoints = job, fingerprint, checkpoints
         # A fixed order, so that the order of the rows cannot change the result.
         order = job.cohort.canonical_order()
@@ -101,17 +104,15 @@ class _Training:
         self._warnings = list(job.cohort.warnings)
         self._generator = torch.Generator(job.device).manual_seed(job.seed % 2**64)
 
-    def run(self, shown: bool) -> Result:
+    def run(self) -> Result:
         job, saved = self._job, self._saved
-        with progress_display(shown, saved["progress"]["count"] if saved else 0) as report:
-            with pooling(job.workers) as messages:
-                problem = bind(job.model, self._cohort, self._visits, saved and saved["start"])
-            self._warnings = saved["warnings"] if saved else self._warnings + messages.warnings
-            schedule = problem.schedule if job.sampler == "fast" else {}
-            settings = replace(SAMPLERS[job.sampler], **schedule)
-            settings = replace(settings, iterations=job.iterations or settings.iterations)
-            progress = self._first_progress(problem, settings, report)
-            progress, received = self._sample(problem, settings, progress, report)
+        with pooling(job.workers) as messages:
+            problem = bind(job.model, self._cohort, self._visits, saved and saved["start"])
+        self._warnings = saved["warnings"] if saved else self._warnings + messages.warnings
+        settings = settings_for(job.sampler, problem.schedule, job.iterations)
+        progress, received = self._sample(
+            problem, settings, self._first_progress(problem, settings)
+        )
         if signal.SIGTERM in received:
             signal.raise_signal(signal.SIGTERM)
         if received and not progress.count:
@@ -122,12 +123,9 @@ class _Training:
             raise Interrupted(progress.count, lambda: self._result(problem, settings, progress))
         return self._result(problem, settings, progress)
 
-    def _first_progress(
-        self, problem: Problem, settings: Settings, report: Report
-    ) -> saem.Progress:
+    def _first_progress(self, problem: Problem, settings: Settings) -> saem.Progress:
         job, saved = self._job, self._saved
         if not saved:
-            report("gradient start" if settings.start_rounds else "burn-in", {})
             state = saem.start(problem.density, problem.latent, problem.parameters, settings)
             return saem.begin(state, self._generator)
         progress = revive(saved["progress"], problem.density, settings)
@@ -138,16 +136,14 @@ class _Training:
         return progress
 
     def _sample(
-        self, problem: Problem, settings: Settings, first: saem.Progress, report: Report
+        self, problem: Problem, settings: Settings, first: saem.Progress
     ) -> tuple[saem.Progress, list[int]]:
         """Until the end, or until any process gets a signal. Also gives those signals."""
         workers, kept = self._job.workers, (problem.start, self._visits, self._warnings)
         progress, heard = first, list[int]()
         with deferred_signals() as received:
             try:
-                for progress in saem.estimate(first, settings, self._generator):
-                    averaging = progress.count > (progress.burn_in or progress.count)
-                    report("averaging" if averaging else "burn-in", progress.history[-1])
+                for progress in shown_estimate("sampling", first, settings, self._generator):
                     self._checkpoints.offer(progress, *kept, now=False)
                     if heard := workers.join(received):
                         break
@@ -166,6 +162,11 @@ class _Training:
         ):
             found = saem.conclude(progress)
             outcome = problem.outcome(found.latent, found.parameters)
-            result = assemble(self._job, self._rows, found, outcome, problem.settings, settings)
+            job, clock = self._job, self._clock
+            result = first_result(job, self._rows, found, outcome, problem.settings, settings)
+            if result.has_shapes:
+                result = with_shapes_kept(job, result, outcome, clock.inform if clock else None)
+            result = assemble(job, result)
+            result = clock.joined(result) if clock else result
         warnings = tuple(self._warnings + messages.warnings)
         return replace(result, warnings=warnings, fingerprint=self._fingerprint)

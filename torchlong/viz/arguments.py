@@ -15,18 +15,21 @@ from torchlong.models.shape import rates
 Ages: TypeAlias = float | Sequence[float] | np.ndarray | None
 
 
-def is_shapes(result: Result, for_shapes: dict[str, Any], for_charts: dict[str, Any]) -> bool:
-    """Refuses the options of the other kind."""
-    shapes = result.has_shapes
-    if wrong := [k for k, v in (for_charts if shapes else for_shapes).items() if v is not None]:
-        kind = "charts of numbers" if shapes else "shapes"
+def channel(result: Result, for_shapes: dict[str, Any], for_charts: dict[str, Any]) -> Result:
+    """That which the given options are for, or else any shapes. It refuses the other's options."""
+    charted = any(value is not None for value in for_charts.values())
+    result = result.of_scores if charted else result.of_shapes
+    others = for_charts if result.has_shapes else for_shapes
+    if wrong := [name for name, value in others.items() if value is not None]:
+        kind = "charts of numbers" if result.has_shapes else "shapes"
         raise InputError(f"{wrong[0]} is for {kind}; this is a {result.model} model.")
-    return shapes
+    return result
 
 
-def need_shapes(result: Result, what: str) -> None:
-    if not result.has_shapes:
+def shapes(result: Result, what: str) -> Result:
+    if not result.of_shapes.has_shapes:
         raise InputError(f"Only a shape model has {what}; this is a {result.model} model.")
+    return result.of_shapes
 
 
 def volumes(result: Result) -> dict[str, pd.DataFrame]:

@@ -2,14 +2,17 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from torchlong.errors import InputError
+from torchlong.messages import counted
 from torchlong.viz.labels import drawn
 
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]  # Okabe and Ito's
@@ -23,10 +26,40 @@ class Chart(Figure):
         return image.getvalue()
 
 
+Target: TypeAlias = Figure | tuple[Axes, ...] | None
+"""Where to draw: a figure, an axes for each panel, or else a new figure."""
+
+
+class Sheet(NamedTuple):
+    """``within`` is the axes that holds the legend, if the figure is the user's to lay out."""
+
+    figure: Figure
+    within: Axes | None = None
+
+
+def target(figure: Figure | None, ax: Any) -> Target:
+    """From the two arguments of a view."""
+    if ax is None:
+        return figure
+    if figure is not None:
+        raise InputError("Give either figure or ax, not both.")
+    panels = tuple(np.ravel(np.array(ax, object)))
+    if not all(isinstance(panel, Axes) for panel in panels):
+        raise InputError(f"ax must be one or more matplotlib Axes, not {ax!r}.")
+    return panels
+
+
 def panels_for(
-    figure: Figure | None, count: int, columns: int = 0, size: tuple[float, float] = (4.0, 2.9)
-) -> tuple[Figure, list[Axes]]:
+    figure: Target, count: int, columns: int = 0, size: tuple[float, float] = (4.0, 2.9)
+) -> tuple[Sheet, list[Axes]]:
     """An empty figure takes the size that the panels need if it is a :class:`Chart`."""
+    if isinstance(figure, tuple):
+        if len(figure) != count:
+            raise InputError(
+                f"This chart has {counted(count, 'panel')}, and ax has {len(figure)}. Give an Axes "
+                "for each, or a figure."
+            )
+        return Sheet(figure[0].figure.figure, figure[0]), list(figure)
     columns = min(count, columns or (3 if count == 3 else math.ceil(math.sqrt(count))))
     rows = math.ceil(count / columns)
     if figure is None:
@@ -44,7 +77,7 @@ def panels_for(
     for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)
         panel.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    return figure, panels
+    return Sheet(figure), panels
 
 
 def name_axes(panel: Axes, across: str, up: str) -> None:
@@ -52,8 +85,13 @@ def name_axes(panel: Axes, across: str, up: str) -> None:
     panel.set_ylabel(drawn(up, 45))
 
 
-def add_legend(figure: Figure, entries: Sequence[tuple[Any, str]], title: str = "") -> None:
+def add_legend(sheet: Sheet, entries: Sequence[tuple[Any, str]], title: str = "") -> None:
     handles, texts = [x for x, _ in entries], [drawn(x, 36) for _, x in entries]
+    figure = sheet.figure
+    if sheet.within:
+        small = {"fontsize": "x-small", "title_fontsize": "x-small"}
+        sheet.within.legend(handles, texts, title=textwrap.fill(drawn(title), 36) or None, **small)
+        return
     room = figure.bbox.width / figure.dpi / (0.075 * max(map(len, texts)) + 0.75)
     rows = math.ceil(len(texts) / max(1, int(room)))
     options = {

@@ -5,13 +5,13 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchlong.viz.charts import COLOURS, add_legend, name_axes, panels_for
+from torchlong.viz.charts import COLOURS, Target, add_legend, name_axes, panels_for
 
 
-def plot_predictive_check(table: pd.DataFrame, time: str, figure: Figure | None) -> Figure:
+def plot_predictive_check(table: pd.DataFrame, time: str, figure: Target) -> Figure:
     """A panel per feature: the data's percentiles, over the bands that the model expects."""
     features = table.groupby("feature", sort=False)
-    figure, panels = panels_for(figure, len(features))
+    sheet, panels = panels_for(figure, len(features))
     for panel, (feature, rows) in zip(panels, features, strict=True):
         for percentile, own in rows.groupby("percentile"):
             colour, middle = COLOURS[int(percentile == 50)], percentile == 50
@@ -23,5 +23,5 @@ def plot_predictive_check(table: pd.DataFrame, time: str, figure: Figure | None)
             panel.plot(own["time"], own["observed"], "o-" if middle else "o--", **line)
         name_axes(panel, time, str(feature))
     entries = list(zip(*panels[0].get_legend_handles_labels(), strict=True))
-    add_legend(figure, entries, "Lines are observed; bands hold 95% of simulated cohorts")
-    return figure
+    add_legend(sheet, entries, "Lines are observed; bands hold 95% of simulated cohorts")
+    return sheet.figure

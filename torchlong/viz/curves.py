@@ -15,7 +15,7 @@ from torchlong.data.cohort import Cohort
 from torchlong.models.results import Result
 from torchlong.models.validation import check_choice
 from torchlong.viz import labels
-from torchlong.viz.charts import COLOURS, add_legend, name_axes, panels_for
+from torchlong.viz.charts import COLOURS, Target, add_legend, name_axes, panels_for
 
 AXES = ("age", "disease_age")
 
@@ -30,14 +30,12 @@ _RUPTURE: dict[str, Any] = {
 }
 
 
-def plot_curves(
-    result: Result, subjects: list[str] | None, axis: str, figure: Figure | None
-) -> Figure:
+def plot_curves(result: Result, subjects: list[str] | None, axis: str, figure: Target) -> Figure:
     """A panel per feature: the average, many subjects in grey, and a few with their data."""
     assert result.observed is not None
     check_choice("axis", axis, AXES)
     chosen = well_followed(result) if subjects is None else subjects
-    figure, panels = panels_for(figure, len(result.columns.features))
+    sheet, panels = panels_for(figure, len(result.columns.features))
     table, visits = result.individuals.set_index("subject"), result.visits
     others = table.index[:: math.ceil(len(table) / _BACKGROUND) or 1]
     rows = visits["subject"].isin(others).to_numpy()
@@ -58,8 +56,8 @@ def plot_curves(
         _add_subject(result, panels, axis, effects, times, result.observed[own], colour, name)
         entries.append((Line2D([], [], color=colour), name))
     title = "Lines are fitted and dots observed; other subjects are grey"
-    add_legend(figure, entries, title * bool(len(table)))
-    return figure
+    add_legend(sheet, entries, title * bool(len(table)))
+    return sheet.figure
 
 
 def plot_forecasts(
@@ -69,13 +67,13 @@ def plot_forecasts(
     forecasts: pd.DataFrame,
     level: float,
     axis: str,
-    figure: Figure | None,
+    figure: Target,
 ) -> Figure:
     """Subjects' visits and curves, and beyond the last visit their forecasts with bands."""
     assert history.values is not None
     check_choice("axis", axis, AXES)
     subject, time, features = result.columns
-    figure, panels = panels_for(figure, len(features))
+    sheet, panels = panels_for(figure, len(features))
     entries = _add_average(result, panels, axis, forecasts[time].max())
     for index, (name, rows) in enumerate(forecasts.groupby(subject, sort=False)):
         own, colour = np.array(history.subjects, object) == name, COLOURS[index % len(COLOURS)]
@@ -88,18 +86,18 @@ def plot_forecasts(
             panel.plot(across, rows[feature], "--", color=colour)
         entries.append((Line2D([], [], color=colour), str(name)))
     key = f"Dots are observed and dashes forecast, with {level:.0%} predictive bands"
-    add_legend(figure, entries, key)
-    return figure
+    add_legend(sheet, entries, key)
+    return sheet.figure
 
 
-def plot_sources(result: Result, numbers: Sequence[int], figure: Figure | None) -> Figure:
+def plot_sources(result: Result, numbers: Sequence[int], figure: Target) -> Figure:
     """A row per source and a column per feature."""
     features, ages, trajectory = result.columns.features, result.ages(60), result.trajectory
     columns = len(features) if len(features) < 5 else 3 if len(features) < 7 else 4
-    gap = -len(features) % columns
-    figure, panels = panels_for(figure, len(numbers) * (len(features) + gap), columns, (2.9, 2.3))
-    styles = {-3: ("#2166ac", "-"), -1.5: ("#67a9cf", "--"), 0: ("black", "-")}
-    styles |= {1.5: ("#ef8a62", "--"), 3: ("#b2182b", "-")}
+    gap = 0 if isinstance(figure, tuple) else -len(features) % columns
+    sheet, panels = panels_for(figure, len(numbers) * (len(features) + gap), columns, (2.9, 2.3))
+    styles = {-3: ("#762a83", "-"), -1.5: ("#af8dc3", "--"), 0: ("black", "-")}  # red means loss
+    styles |= {1.5: ("#7fbf7b", "--"), 3: ("#1b7837", "-")}
     for place, number in enumerate(numbers):
         own = panels[place * (len(features) + gap) :][: len(features) + gap]
         for deviation, (colour, line) in styles.items():
@@ -113,8 +111,8 @@ def plot_sources(result: Result, numbers: Sequence[int], figure: Figure | None) 
             panel.remove()
     texts = (f"{x:+g} SD".replace("-", "−") if x else "average" for x in styles)
     lines = (Line2D([], [], color=colour, linestyle=line) for colour, line in styles.values())
-    add_legend(figure, list(zip(lines, texts, strict=True)))
-    return figure
+    add_legend(sheet, list(zip(lines, texts, strict=True)))
+    return sheet.figure
 
 
 def well_followed(result: Result) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 
 from torchlong.errors import DisplayError
 
+_DOTS_PER_INCH = 200
 _PROBE = """
 import vtkmodules.vtkRenderingOpenGL2
 from vtkmodules.vtkRenderingCore import vtkRenderWindow
@@ -38,9 +39,19 @@ def save_picture(picture: Any, path: Path) -> None:
     """Write a figure, or a plotter that is off screen, and close it."""
     if hasattr(picture, "savefig"):
         import matplotlib.pyplot as plt
+        from matplotlib.collections import TriMesh
 
-        picture.savefig(path, dpi=150)
+        if path.suffix.lower() == ".svg":  # which has no smooth shading, and imitates it at length
+            for mesh in picture.findobj(TriMesh):
+                mesh.set_rasterized(True)
+        picture.savefig(path, dpi=_DOTS_PER_INCH)
         plt.close(picture)
+    elif path.suffix.lower() == ".pdf":
+        from PIL import Image
+
+        pixels = picture.screenshot(return_img=True)
+        picture.close()
+        Image.fromarray(pixels).save(path, "PDF", resolution=_DOTS_PER_INCH, quality=95)
     else:
         picture.screenshot(path)
         picture.close()

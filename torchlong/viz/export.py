@@ -1,6 +1,7 @@
 """The average trajectory as a file: a picture, a movie or a time series."""
 
 from pathlib import Path
+from typing import Any
 
 from torchlong.io.exports import check_file_destination
 from torchlong.models.results import Result
@@ -11,11 +12,12 @@ _STILLS, _MOVIES = (".png", ".svg", ".pdf"), (".gif", ".mp4")
 
 
 def export_trajectory(
-    result: Result, path: Path, ages: arguments.Ages, color: str | None, overwrite: bool
+    result: Result, path: Path, ages: arguments.Ages, color: Any, overwrite: bool
 ) -> None:
-    shapes = arguments.is_shapes(result, {"ages": ages, "color": color}, {})
-    suffix, endings = path.suffix.lower(), (".png", *_MOVIES, ".pvd") if shapes else _STILLS
-    check_choice("color", color, ("rate", "speed", "shrinkage"))
+    shapes = arguments.channel(result, {"ages": ages, "color": color}, {}).has_shapes
+    suffix, endings = path.suffix.lower(), (*_STILLS, *_MOVIES, ".pvd") if shapes else _STILLS
+    if isinstance(color, str):
+        check_choice("color", color, ("rate", "speed", "shrinkage"))
     check_file_destination(path, endings, overwrite, with_meshes=suffix == ".pvd")
     path.parent.mkdir(parents=True, exist_ok=True)
     if not shapes:
@@ -35,7 +37,12 @@ def export_trajectory(
         write_movie(Course(result, color, times.tolist()), times, path)
     else:
         from torchlong.viz import galleries
+        from torchlong.viz.charts import Chart
         from torchlong.viz.display import save_picture
+        from torchlong.viz.plates import plot_plate
 
         gallery = galleries.ages(result, arguments.ages(result, ages, 5), color)
-        save_picture(galleries.plot_gallery(gallery, None, True), path)
+        if suffix == ".png":
+            save_picture(galleries.plot_gallery(gallery, None, True), path)
+        else:
+            save_picture(plot_plate(gallery, Chart(layout="constrained")), path)

@@ -1,7 +1,7 @@
 """Rows of shapes side by side in one scene: ages, sources, a subject's visits, and tensors."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyvista as pv
@@ -15,32 +15,33 @@ from torchlong.models.shape.residuals import gaps_across
 from torchlong.viz import labels, scenes
 from torchlong.viz.charts import COLOURS
 from torchlong.viz.ellipsoids import ANISOTROPY, ellipsoids, has_ellipsoids, oblique_axes
-from torchlong.viz.pictures import Course, Picture, Scale, sizes, source_pictures, view_axes
+from torchlong.viz.pictures import (
+    Course,
+    Gallery,
+    Picture,
+    Scale,
+    sizes,
+    source_pictures,
+    view_axes,
+)
+from torchlong.viz.sides import anatomical_axes
 
 _MOST_VISITS, _MOST_WIRES = 6, 800
 _WIDEST, _TALLEST, _CELL = 1500, 1100, 250  # pixels
 
 
-class Gallery(NamedTuple):
-    """``names`` stand to the left of the rows. All pictures are seen along the same ``axes``."""
-
-    rows: list[list[Picture]]
-    scale: Scale
-    names: Sequence[str] = ()
-    axes: np.ndarray | None = None
-    unit: str = ""
-
-
-def ages(result: Result, times: np.ndarray, colour: str | None) -> Gallery:
+def ages(result: Result, times: np.ndarray, colour: Any) -> Gallery:
     course = Course(result, colour, times.tolist())
-    return Gallery([course.at(times)], course.scale, unit=course.unit)
+    return Gallery([course.at(times)], course.scale, unit=course.unit, anatomical=course.anatomical)
 
 
 def sources(result: Result, numbers: Sequence[int]) -> Gallery:
     rows, scale = source_pictures(result, numbers, (-3, -1.5, 0, 1.5, 3))
     rows[:-1] = [[one._replace(caption="") for one in row] for row in rows[:-1]]
     captions = [f"source {number}" for number in numbers]
-    return Gallery(rows, scale, captions, unit=labels.length(result))
+    return Gallery(
+        rows, scale, captions, unit=labels.length(result), anatomical=anatomical_axes(result)
+    )
 
 
 def tensors(result: Result, times: np.ndarray, subjects: list[str]) -> Gallery:
@@ -85,11 +86,17 @@ def subject(
     who = labels.short(seen.subjects[0], 16)
     key = f"{who}\nobserved: orange\nfitted: grey\nforecast: blue"
     captions = [key, "error of the fit;\nSD of the forecast"]
-    return Gallery([above, below], scale, captions, unit=labels.length(result))
+    return Gallery(
+        [above, below],
+        scale,
+        captions,
+        unit=labels.length(result),
+        anatomical=anatomical_axes(result),
+    )
 
 
 def plot_gallery(gallery: Gallery, plotter: pv.Plotter | None, off_screen: bool) -> pv.Plotter:
-    rows, scale, names, axes, unit = gallery
+    rows, scale, names, axes, unit, anatomical, _ = gallery
     everything = [one for row in rows for one in row]
     axes = view_axes(everything, True) if axes is None else axes
     every_shape = (x for one in everything for x in (*one.shapes, *one.overlay))
@@ -132,6 +139,7 @@ def plot_gallery(gallery: Gallery, plotter: pv.Plotter | None, off_screen: bool)
     scenes.look(plotter, axes, corners @ axes, margins)
     if unit:
         scenes.add_ruler(plotter, unit, 2)
+    scenes.add_compass(plotter, anatomical, axes, 1.5)
     return plotter
 
 

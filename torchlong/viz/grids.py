@@ -9,13 +9,13 @@ from torchlong.errors import InputError
 from torchlong.models.results import Result
 from torchlong.models.shape.population import shape_trajectory
 from torchlong.viz import labels
-from torchlong.viz.charts import COLOURS, add_legend, name_axes, panels_for
+from torchlong.viz.charts import COLOURS, Target, add_legend, name_axes, panels_for
 from torchlong.viz.pictures import Course
 
 _CELLS, _FINE = 16, 4  # along the longer side; points per cell
 
 
-def plot_grid(result: Result, ages: np.ndarray, figure: Figure | None) -> Figure:
+def plot_grid(result: Result, ages: np.ndarray, figure: Target) -> Figure:
     """The grid is square at the reference time."""
     trajectory = shape_trajectory(result)
     template = trajectory.deformation.template.numpy()
@@ -34,7 +34,7 @@ def plot_grid(result: Result, ages: np.ndarray, figure: Figure | None) -> Figure
     low, high = points.min((0, 1)) - step / 2, points.max((0, 1)) + step / 2
     aspect = float(np.clip((high - low)[1] / (high - low)[0], 0.4, 2))
     columns = 4 if len(ages) != 5 else 5
-    figure, panels = panels_for(figure, len(ages), columns, (3.1, 2.7 * aspect + 0.7))
+    sheet, panels = panels_for(figure, len(ages), columns, (3.1, 2.7 * aspect + 0.7))
     reach = np.linalg.norm(momenta, axis=-1).max() / (2.5 * step) or 1.0
     for k, (panel, picture) in enumerate(zip(panels, course.at(ages), strict=True)):
         moved = points[k].reshape(grid.shape)
@@ -48,13 +48,18 @@ def plot_grid(result: Result, ages: np.ndarray, figure: Figure | None) -> Figure
                 outline = LineCollection(segments, color=COLOURS[0], linewidth=2, capstyle="round")
                 panel.add_collection(outline)
         arrows = {"angles": "xy", "scale_units": "xy", "scale": reach, "width": 0.007}
-        panel.quiver(*centres[k].T, *momenta[k].T, color=COLOURS[1], zorder=3, **arrows)
+        field = panel.quiver(*centres[k].T, *momenta[k].T, color=COLOURS[1], zorder=3, **arrows)
         panel.plot(*centres[k].T, ".", color=COLOURS[1], markersize=4)
         panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         panel.set_title(labels.drawn(course.when(ages[k])), fontsize="medium")
         name_axes(panel, f"x ({labels.length(result)})", f"y ({labels.length(result)})")
         panel.label_outer()
+    length = labels.round_below(2.5 * step * reach)
+    key = labels.drawn(f"{length:g} {labels.rate_unit(result)}")
+    panels[-1].quiverkey(
+        field, 0.7, 0.04, length, key, labelpos="N", fontproperties={"size": "small"}
+    )
     entries = {"average shape": COLOURS[0], "momenta": COLOURS[1]}
     entries[f"square at {course.when(trajectory.reference_time)}"] = "0.72"
-    add_legend(figure, [(Line2D([], [], color=colour), text) for text, colour in entries.items()])
-    return figure
+    add_legend(sheet, [(Line2D([], [], color=colour), text) for text, colour in entries.items()])
+    return sheet.figure

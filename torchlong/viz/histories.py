@@ -13,6 +13,7 @@ from torchlong.inference.forecasts import forecast_draws
 from torchlong.io.new_data import matching_cohort, personalized, reading_of
 from torchlong.io.sources import Data
 from torchlong.messages import some
+from torchlong.models.clock.history import ClockHistory
 from torchlong.models.covariates import from_design, stored
 from torchlong.models.results import Objects, Result
 from torchlong.models.shape.history import ShapeHistory
@@ -24,7 +25,7 @@ def of_subjects(
     """From the data, or else from the scores that the run keeps."""
     if data is not None:
         cohort = matching_cohort(result, data, reading_of(options))
-    elif result.has_shapes:
+    elif result.of_shapes.has_shapes:
         raise InputError("A run keeps no observed meshes. Give the table of visits too, as data.")
     else:
         subjects, times = result.visits["subject"], result.times
@@ -57,10 +58,17 @@ def shapes_ahead(
     """In the model's frame: a subject's visits, their fits, and by time each object's forecast."""
     people = personalized(result, history, {})
     seen = people.history
-    assert isinstance(seen, ShapeHistory)
     times = np.array([_horizon(result, history.times.max())]) if at is None else at
     visits = pd.DataFrame({"subject": history.subjects[0], "time": times})
-    objects = seen.ahead(forecast_draws(people, visits, 0.95, 400, 0))
+    request = forecast_draws(people, visits, 0.95, 400, 0)
+    if isinstance(seen, ClockHistory):
+        if not seen.informed:
+            raise InputError(
+                f"{history.subjects[0]!r} has no shapes. For the scores, give axis='age'."
+            )
+        request, seen = seen.for_shapes(request), seen.informed
+    assert isinstance(seen, ShapeHistory)
+    objects = seen.ahead(request)
     ahead = {
         time: [(one.shape, one.deviations) for one in found]
         for time, *found in zip(times.tolist(), *objects.values(), strict=True)

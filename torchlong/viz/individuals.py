@@ -12,7 +12,7 @@ from torchlong.errors import InputError
 from torchlong.models.covariates import level_of
 from torchlong.models.results import Result
 from torchlong.viz import labels
-from torchlong.viz.charts import COLOURS, add_legend, name_axes, panels_for
+from torchlong.viz.charts import COLOURS, Target, add_legend, name_axes, panels_for
 
 _MOST_SUBJECTS = 3000
 _MARKERS = "o^sDv"
@@ -24,11 +24,11 @@ _TICKS = (
 )
 
 
-def plot_individuals(result: Result, colour: pd.Series | None, figure: Figure | None) -> Figure:
+def plot_individuals(result: Result, colour: pd.Series | None, figure: Target) -> Figure:
     """``colour`` is by subject. A piecewise model has its first rupture, and a panel per piece."""
     table = result.individuals.set_index("subject")
     table = table[:: math.ceil(len(table) / _MOST_SUBJECTS)]
-    paces = table.filter(like="log_acceleration")
+    paces = table.filter(regex="^log_acceleration")
     when = table["onset"] if "onset" in table else table.filter(like="rupture_time").iloc[:, 0]
     values = pd.Series(np.nan, table.index) if colour is None else colour.reindex(table.index)
     graded = pd.api.types.is_float_dtype(values) and values.nunique() > len(COLOURS)
@@ -36,7 +36,7 @@ def plot_individuals(result: Result, colour: pd.Series | None, figure: Figure | 
     if len(levels) > 18:
         raise InputError(f"{values.name!r} has {len(levels)} levels, too many to tell by colour.")
 
-    figure, panels = panels_for(figure, paces.shape[1])
+    sheet, panels = panels_for(figure, paces.shape[1])
     style = {"s": np.clip(3000 / len(table), 6, 36), "alpha": 0.8, "linewidths": 0}
     for panel, (name, logs) in zip(panels, paces.items(), strict=True):
         points, entries = pd.DataFrame({"x": when, "y": np.exp(logs)}), []
@@ -62,10 +62,10 @@ def plot_individuals(result: Result, colour: pd.Series | None, figure: Figure | 
         across = labels.time_axis(result, str(when.name).replace("_", " "))
         name_axes(panel, across, f"pace{piece} (× average)")
     if graded:
-        figure.colorbar(shades, ax=panels, label=labels.drawn(values.name or "", 45))
+        sheet.figure.colorbar(shades, ax=panels, label=labels.drawn(values.name or "", 45))
     elif colour is not None:
-        add_legend(figure, entries, str(values.name or ""))
-    return figure
+        add_legend(sheet, entries, str(values.name or ""))
+    return sheet.figure
 
 
 def _ticks(low: float, high: float) -> list[float]:

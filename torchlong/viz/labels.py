@@ -35,6 +35,16 @@ def length(result: Result, power: int = 1) -> str:
     return result.settings.get("length_unit", "mesh units") + _POWERS[power]
 
 
+def rate_unit(result: Result, power: int = 1) -> str:
+    return f"{length(result, power)} {per_time(result)}"
+
+
+def round_below(most: float) -> float:
+    """The largest of 1, 2 and 5 times a power of ten that is no more."""
+    power = 10.0 ** math.floor(math.log10(most))
+    return max(x * power for x in (1, 2, 5) if x * power <= most * (1 + 1e-9))
+
+
 def volume(dimension: int) -> str:
     return "volume" if dimension == 3 else "area"
 

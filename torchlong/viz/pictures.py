@@ -1,12 +1,12 @@
 """What the views of shapes show, whether pyvista or the report then draws it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from matplotlib import colormaps
-from matplotlib.colors import Colormap, LinearSegmentedColormap
+from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap
 
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
@@ -14,6 +14,7 @@ from torchlong.models.results import Result
 from torchlong.models.shape.population import shape_trajectory
 from torchlong.models.validation import check_choice
 from torchlong.viz import labels
+from torchlong.viz.sides import anatomical_axes
 
 COLOURINGS = ("rate", "speed", "shrinkage")
 
@@ -24,22 +25,75 @@ class Scale(NamedTuple):
     low: float
     high: float
 
+    @classmethod
+    def signed(cls, title: str, most: float) -> "Scale":
+        """In every view, red is inward: a loss."""
+        return cls(title, "RdBu", -most, most)
+
+    @classmethod
+    def of(cls, title: str, values: np.ndarray) -> "Scale":
+        """For an array of the user's."""
+        low, high = np.nanmin(values), np.nanmax(values)
+        if low < 0:
+            return cls.signed(title, max(-low, high))
+        return cls(title, "viridis", low, high if high > low else low + 1)
+
     def colours(self, order: int) -> Colormap:
         """Lines and points have no shading, so the white middle of a diverging map would vanish."""
+        colours = colormaps[self.colour_map]
         if order < 3 and self.low < 0:
             lines = LinearSegmentedColormap.from_list("lines", ["#2166ac", "#b5b5b5", "#b2182b"])
-            return lines if self.colour_map.endswith("_r") else lines.reversed()
-        return colormaps[self.colour_map]
+            colours = lines if self.colour_map.endswith("_r") else lines.reversed()
+        if 0 < self.high < -self.low:  # zero stays in the middle colour
+            return ListedColormap(colours(np.linspace(0, (1 - self.high / self.low) / 2, 256)))
+        return colours
 
 
 class Picture(NamedTuple):
-    """One visit's objects, with a value per point or else a plain ``colour``, and any overlay."""
+    """One visit's objects, with a value per point or else a plain ``colour``, and any overlay.
+
+    ``outlined`` marks the points to draw a line around. ``axes`` are a view of its own.
+    """
 
     shapes: Sequence[Shape]
     values: Sequence[np.ndarray] | None = None
     caption: str = ""
     colour: str = "#c9ced6"
     overlay: Sequence[Shape] = ()
+    outlined: Sequence[np.ndarray] = ()
+    axes: np.ndarray | None = None
+
+
+class Gallery(NamedTuple):
+    """``names`` stand to the left of the rows. Pictures are seen along ``axes``, or their own.
+
+    ``anatomical`` has the rows right, anterior and superior, if those are known.
+    """
+
+    rows: list[list[Picture]]
+    scale: Scale
+    names: Sequence[str] = ()
+    axes: np.ndarray | None = None
+    unit: str = ""
+    anatomical: np.ndarray | None = None
+    title: str = ""
+
+
+def by_object(values: Any, shapes: Sequence[Shape]) -> list[np.ndarray]:
+    """An array of the user's, with a number for each point of some shapes."""
+    ends = np.cumsum([len(shape.points) for shape in shapes])
+    try:
+        numbers = np.array(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The colours must be numbers, one for each of {ends[-1]} points."
+        ) from error
+    if numbers.shape != (ends[-1],) or not np.isfinite(numbers).any():
+        raise InputError(
+            f"The colours must be a number for each of the shape's {ends[-1]} points, and not all "
+            f"missing. These have the shape {numbers.shape}."
+        )
+    return np.split(np.where(np.isfinite(numbers), numbers, np.nan), ends[:-1])
 
 
 def colourings(result: Result) -> list[str]:
@@ -50,19 +104,23 @@ def colourings(result: Result) -> list[str]:
     trajectory = shape_trajectory(result)
     shapes = [shape for (shape,) in trajectory.average(trajectory.reference_time).values()]
     found = ["speed", *["shrinkage"] * any(x.cells is not None for x in shapes)]
-    if not all(x.encloses() for x in shapes):
-        return found
-    surfaces = all(x.order == 3 for x in shapes) and not any(x.paired for x in trajectory.parts)
-    return ["rate", *found] if surfaces and result.anatomies else [*found, "rate"]
+    return ["rate", *found] if all(x.encloses() for x in shapes) else found
 
 
 class Course:
-    """The average shapes over the ages of the data and any others, on one scale of colour."""
+    """The average shapes over the ages of the data and any others, on one scale of colour.
 
-    def __init__(self, result: Result, colour: str | None, also: Sequence[float] = ()) -> None:
+    ``colour`` is a name, or a value for each of the template's points.
+    """
+
+    def __init__(self, result: Result, colour: Any, also: Sequence[float] = ()) -> None:
+        self._result, self._trajectory = result, shape_trajectory(result)
+        self._own, self.anatomical = None, anatomical_axes(result)
+        if not (colour is None or isinstance(colour, str)):
+            self._own = by_object(colour, self._trajectory.templates())
+            title, colour = str(getattr(colour, "name", None) or ""), "speed"
         check_choice("color", colour, COLOURINGS)
-        colour = colour or colourings(result)[0]
-        self._result, self._trajectory, self._colour = result, shape_trajectory(result), colour
+        self._colour = colour = colour or colourings(result)[0]
         ages = np.append(result.ages(2), also)
         self.first, self.last = float(ages.min()), float(ages.max())
         self.earliest = [shape for (shape,) in self._trajectory.average(self.first).values()]
@@ -76,27 +134,29 @@ class Course:
         pictures = self.at(np.linspace(self.first, self.last, 11))
         values = [x for one in pictures for x in one.values or ()]
         most = max(float(np.nanmax(np.abs(np.concatenate(values)))), 1e-12)
-        self.scale = Scale(
-            f"speed ({labels.length(result)} {labels.per_time(result)})", "viridis", 0, most
-        )
-        if colour == "rate":
-            title = f"outward rate ({labels.length(result)} {labels.per_time(result)})"
-            self.scale = Scale(title, "RdBu", -most, most)
-        if colour == "shrinkage":
+        if self._own:
+            self.scale = Scale.of(title, np.concatenate(self._own))
+        elif colour == "speed":
+            self.scale = Scale(f"speed ({labels.rate_unit(result)})", "viridis", 0, most)
+        elif colour == "rate":
+            self.scale = Scale.signed(f"outward rate ({labels.rate_unit(result)})", most)
+        else:
             measure = " or ".join("area" if order == 3 else "length" for order in sorted(orders))
             title = f"local shrinkage of {measure} since {self.when(self.first)} (%)"
-            self.scale = Scale(title, "RdBu_r", -most, most)
+            self.scale = Scale(title, "RdBu_r", -most, min(most, 100))
 
     def when(self, age: float) -> str:
         return labels.when(self._result, age, self.digits)
 
     def at(self, ages: Sequence[float] | np.ndarray) -> list[Picture]:
         frames = list(zip(*self._trajectory.average(ages).values(), strict=True))
-        if self._colour == "speed":
+        if self._own:
+            values = [self._own] * len(frames)
+        elif self._colour == "speed":
             values = [[*x] for x in zip(*self._trajectory.speeds(ages), strict=True)]
         elif self._colour == "rate":
             velocities = zip(*self._trajectory.velocities(ages), strict=True)
-            values = [list(map(_outward, *pair)) for pair in zip(frames, velocities, strict=True)]
+            values = [list(map(outward, *pair)) for pair in zip(frames, velocities, strict=True)]
         else:
             values = [list(map(_shrinkage, shapes, self.earliest)) for shapes in frames]
         each = zip(ages, frames, strict=True)
@@ -108,7 +168,7 @@ def sizes(result: Result, shapes: Sequence[Shape]) -> list[str]:
     """A line for the volume, or the area, of each object that is closed."""
     lines = []
     for part, shape in zip(shape_trajectory(result).parts, shapes, strict=True):
-        if shape.encloses():
+        if shape and shape.encloses():
             name, size = f"{part.name}: " * (len(shapes) > 1), shape.volume().abs().item()
             lines.append(f"{name}{labels.number(size, 4)} {labels.length(result, shape.order)}")
     return lines
@@ -133,7 +193,7 @@ def source_pictures(
         rows.append(row)
     most = max(np.abs(x).max() for row in rows for one in row for x in one.values or ()) or 1.0
     if signed:
-        return rows, Scale(f"outward displacement ({labels.length(result)})", "RdBu_r", -most, most)
+        return rows, Scale.signed(f"outward displacement ({labels.length(result)})", most)
     return rows, Scale(f"displacement ({labels.length(result)})", "viridis", 0, most)
 
 
@@ -165,10 +225,10 @@ def _shrinkage(shape: Shape, earlier: Shape) -> np.ndarray:
 
 def _displacement(shape: Shape, middle: Shape, signed: bool) -> np.ndarray:
     moves = (shape.points - middle.points).numpy()
-    return _outward(middle, moves) if signed else np.linalg.norm(moves, axis=1)
+    return outward(middle, moves) if signed else np.linalg.norm(moves, axis=1)
 
 
-def _outward(shape: Shape, vectors: np.ndarray) -> np.ndarray:
+def outward(shape: Shape, vectors: np.ndarray) -> np.ndarray:
     normals = _at_points(shape, shape.elements()[1].numpy()) * np.sign(shape.volume().item())
     normals = normals if shape.order == 3 else normals[:, ::-1] * [1, -1]
     return (vectors * normals).sum(1) / (np.linalg.norm(normals, axis=1) + 1e-300)

@@ -12,8 +12,9 @@ from vtkmodules.vtkRenderingAnnotation import vtkScalarBarActor
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.viz.display import has_screen, require_opengl
-from torchlong.viz.labels import drawn
+from torchlong.viz.labels import drawn, round_below
 from torchlong.viz.pictures import Scale
+from torchlong.viz.sides import directions
 
 INK, GREY = "#222222", "#8a8a8a"
 FONT = str(
@@ -150,11 +151,27 @@ def add_ruler(plotter: pv.Plotter, unit: str, height: float) -> None:
     """A round length at the right, so many lines of text up. It zooms with the shapes."""
     camera, view, size = plotter.camera, pixels(plotter), font_size(plotter)
     pixel, across = 2 * camera.parallel_scale / view[1], np.cross(camera.direction, camera.up)
-    power = 10 ** np.floor(np.log10(most := 0.13 * view[0] * pixel))
-    length = max(x * power for x in (1, 2, 5) if x * power <= most)
+    length = round_below(0.13 * view[0] * pixel)
     shift = 0.39 * view[0] * across + (height * size - view[1] / 2) * np.array(camera.up)
     middle = np.array(camera.focal_point) + pixel * shift
     line = pv.Line(middle - length / 2 * across, middle + length / 2 * across)
     plotter.add_mesh(line, color=ink(plotter), line_width=2, reset_camera=False, render=False)
     above = middle + 0.3 * size * pixel * np.array(camera.up)
     add_text(plotter, f"{length:g} {unit}", above, "center", "bottom", round(0.85 * size))
+
+
+def add_compass(
+    plotter: pv.Plotter, anatomical: np.ndarray | None, axes: np.ndarray, lines: float
+) -> None:
+    """Any known directions, at the left and so many lines of text up. They turn with the shapes."""
+    if anatomical is None:
+        return
+    camera, view, size = plotter.camera, pixels(plotter), font_size(plotter)
+    pixel = 2 * camera.parallel_scale / view[1]
+    corner = np.append([1.5 * size, lines * size] - view / 2, 0)
+    origin = np.array(camera.focal_point) + pixel * corner @ axes
+    for letter, direction in zip(directions(anatomical, axes), axes[:2], strict=True):
+        tip = origin + 1.5 * size * pixel * direction
+        line = pv.Line(origin, tip)
+        plotter.add_mesh(line, color=ink(plotter), line_width=2, reset_camera=False, render=False)
+        add_text(plotter, letter, tip + 0.7 * size * pixel * direction, "center", "center", size)

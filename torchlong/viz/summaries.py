@@ -7,6 +7,8 @@ import pandas as pd
 from scipy import stats
 
 from torchlong.inference.intervals import parameter_table, residual_freedom
+from torchlong.messages import some
+from torchlong.models.clock.trajectory import SCORE_PACE, SHAPE_PACE
 from torchlong.models.covariates import from_design, stored
 from torchlong.models.results import INTERRUPTED, Result
 from torchlong.models.shape.population import shape_trajectory
@@ -15,10 +17,12 @@ from torchlong.viz import labels
 
 def headline(result: Result) -> str:
     settings, details = result.settings, []
-    if result.has_shapes:
-        parts = shape_trajectory(result).parts
-        details.append("own anatomies" if result.anatomies else "anatomy from the sources alone")
-        for part in () if result.anatomies else parts:
+    if result.channels:
+        details.append(f"on one clock with {some(result.of_scores.columns.features, 4)}")
+    if (shapes := result.of_shapes).has_shapes:
+        parts = shape_trajectory(shapes).parts
+        details.append("own anatomies" if shapes.anatomies else "anatomy from the sources alone")
+        for part in () if shapes.anatomies else parts:
             kind, width = part.distance.kind, part.distance.width
             name = f"{part.name} by the " * (len(parts) > 1)
             details.append(f"{name}{kind} distance{f' of width {width:.3g}' if width else ''}")
@@ -46,9 +50,12 @@ def verdict(result: Result) -> str:
 def covariate_table(result: Result, level: float) -> pd.DataFrame:
     table, rows = parameter_table(result, level), []
     values = from_design(covariates := stored(result.settings), result.subject_design().to_numpy())
+    effects = result.trajectory.names
+    if result.channels:
+        effects = ["time_shift", "log_acceleration", SCORE_PACE, SHAPE_PACE]
     for covariate in covariates:
         name, levels, _ = covariate
-        for term, effect in itertools.product(covariate.terms, result.trajectory.names):
+        for term, effect in itertools.product(covariate.terms, effects):
             row = table.loc[f"{effect}[{term}]"]
             who, than = f"With {name} higher by 1, subjects", ""
             if levels or set(values[name]) == {0, 1}:
@@ -67,7 +74,7 @@ def covariate_table(result: Result, level: float) -> pd.DataFrame:
 def covariate_findings(result: Result) -> list[str]:
     """On timing and amplitude, with those first whose 95% interval excludes no effect."""
     table = covariate_table(result, 0.95)
-    table = table[table["effect"].str.startswith(("time_shift", "log_"))]
+    table = table[table["effect"].str.contains("^time_shift|log_")]
     clear = table["p_value"] < 0.05
     unclear = (f"No clear effect: {x[0].lower()}{x[1:]}" for x in table["finding"][~clear])
     return [*table["finding"][clear], *unclear]
@@ -76,6 +83,9 @@ def covariate_findings(result: Result) -> list[str]:
 def _in_words(effect: str, values: np.ndarray, unit: str, than: str) -> str:
     """Of an estimate and its bounds, told in the direction of the estimate."""
     rising, phase = values[0] >= 0, f" in phase {effect[-1]}" * effect[-1].isdigit()
+    if effect in (SCORE_PACE, SHAPE_PACE):
+        channel, _, effect = effect.partition("_")
+        phase = f" in their {channel}s"
     if effect.startswith("log_"):
         values = 100 * np.expm1(values)
     size, *bounds = values if rising else -values

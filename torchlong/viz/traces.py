@@ -7,19 +7,19 @@ from matplotlib.patches import Patch
 
 from torchlong.models.results import Result
 from torchlong.viz import labels
-from torchlong.viz.charts import COLOURS, add_legend, panels_for
+from torchlong.viz.charts import COLOURS, Target, add_legend, panels_for
 
 _MOST_NOISES, _MOST_POINTS = 4, 1500
 
 
-def plot_traces(result: Result, figure: Figure | None) -> Figure:
+def plot_traces(result: Result, figure: Target) -> Figure:
     traces, burn_in = result.traces.set_index("iteration"), result.convergence["burn_in"]
     window, every = max(3, len(traces) // 20), -(-len(traces) // _MOST_POINTS)
     rates = traces.filter(regex="^acceptance_").rolling(window, min_periods=1, center=True).mean()
     series = traces.filter(regex="^(?!acceptance_|step_|phase$)")
     series = series.drop(columns=series.filter(regex="^noise_std").columns[_MOST_NOISES:])
     count = series.shape[1] + 1
-    figure, (*panels, last) = panels_for(
+    sheet, (*panels, last) = panels_for(
         figure, count, 3 if count < 10 else 4 if count < 13 else 5, (3.2, 2.0)
     )
     for panel, (name, values) in zip(panels, series.items(), strict=True):
@@ -41,5 +41,5 @@ def plot_traces(result: Result, figure: Figure | None) -> Figure:
     for panel in (*panels, last):
         panel.axvspan(burn_in, len(traces), color="0.92", linewidth=0, zorder=0)
         panel.set_xlabel("iteration")
-    add_legend(figure, [(Patch(color="0.88"), "averaging"), *entries])
-    return figure
+    add_legend(sheet, [(Patch(color="0.88"), "averaging"), *entries])
+    return sheet.figure

@@ -1,6 +1,7 @@
 """The average trajectory of shapes, with a slider for age; and its control points."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pyvista as pv
@@ -11,12 +12,13 @@ from torchlong.viz import labels, scenes
 from torchlong.viz.pictures import Course, Picture, Scale, view_axes
 
 _SIZE = (1100, 750)
+_ARROW = {"tip_length": 0.28, "tip_radius": 0.09, "shaft_radius": 0.035}
 
 
 def plot_trajectory(
     result: Result,
     age: float | None,
-    colour: str | None,
+    colour: Any,
     plotter: pv.Plotter | None,
     off_screen: bool,
 ) -> pv.Plotter:
@@ -24,7 +26,7 @@ def plot_trajectory(
     plotter = scenes.stage(plotter, off_screen, _SIZE)
     show, size = add_course(plotter, course, 0.74), scenes.font_size(plotter)
     level = 2.2 * size / scenes.pixels(plotter)[1]
-    usual = course.last if colour == "shrinkage" else (course.first + course.last) / 2
+    usual = course.last if str(colour) == "shrinkage" else (course.first + course.last) / 2
     look = {"color": scenes.ink(plotter), "slider_width": 0.025, "tube_width": 0.004}
     look |= {"pointa": (0.06, level), "pointb": (0.42, level), "interaction_event": "always"}
     span, value = (course.first, course.last), usual if age is None else age
@@ -64,6 +66,7 @@ def add_course(plotter: pv.Plotter, course: Course, bar: float) -> Callable[[flo
         plotter, view_axes(path, False), _points(path), (0, (1.5 * lines + 2) * size, 6.5 * size)
     )
     scenes.add_ruler(plotter, course.unit, 5)
+    scenes.add_compass(plotter, course.anatomical, view_axes(path, False), 6)
 
     def show(age: float) -> None:
         (picture,) = course.at([age])
@@ -87,7 +90,7 @@ def plot_momenta(
     (picture,), width = course.at([age]), trajectory.deformation_width
     centres, momenta = (np.pad(x[0].numpy(), ((0, 0), (0, 3 - x.shape[-1]))) for x in frame[:2])
     sizes = np.linalg.norm(momenta, axis=1)
-    unit = f"{labels.length(result)} {labels.per_time(result)}"
+    unit = labels.rate_unit(result)
     scale = Scale(f"momentum ({unit})", "viridis", 0, sizes.max() or 1.0)
     plotter = scenes.stage(plotter, off_screen, _SIZE)
     for shape in picture.shapes:
@@ -98,7 +101,7 @@ def plot_momenta(
 
     cloud = pv.PolyData(centres)
     cloud["arrows"], cloud["values"] = 0.8 * width * momenta / scale.high, sizes
-    arrow = pv.Arrow(tip_length=0.28, tip_radius=0.09, shaft_radius=0.035)
+    arrow = pv.Arrow(**_ARROW)
     arrows = cloud.glyph(orient="arrows", scale="arrows", geom=arrow)
     scenes.add_shape(plotter, arrows, 3, arrows["values"], scale, name="momenta")
     dots = cloud.glyph(orient=False, scale=False, geom=pv.Sphere(radius=0.03 * width))
@@ -111,7 +114,24 @@ def plot_momenta(
     points = np.vstack([_points([picture]), arrows.points])
     scenes.look(plotter, view_axes([picture], False), points, (0, 3.5 * size, 6 * size))
     scenes.add_ruler(plotter, course.unit, 2)
+    scenes.add_compass(plotter, course.anatomical, view_axes([picture], False), 1.5)
+    key = labels.round_below(scale.high)
+    _add_key(plotter, 0.8 * width * key / scale.high, f"{key:g} {unit}")
     return plotter
+
+
+def _add_key(plotter: pv.Plotter, length: float, text: str) -> None:
+    """An arrow of that length at the upper right, which zooms with the others."""
+    camera, view, size = plotter.camera, scenes.pixels(plotter), scenes.font_size(plotter)
+    pixel, up = 2 * camera.parallel_scale / view[1], np.array(camera.up)
+    across = np.cross(camera.direction, up)
+    shift = (view[0] / 2 - size) * across + (view[1] / 2 - 3.2 * size) * up
+    tip = np.array(camera.focal_point) + pixel * shift
+    arrow = pv.Arrow(tip - length * across, across, scale=length, **_ARROW)
+    plotter.add_mesh(arrow, color=scenes.ink(plotter), reset_camera=False, render=False, name="key")
+    scenes.add_text(
+        plotter, text, tip + 0.7 * size * pixel * up, "right", "bottom", round(0.85 * size)
+    )
 
 
 def _points(pictures: list[Picture]) -> np.ndarray:

@@ -13,16 +13,16 @@ from torchlong.models.results import Result
 from torchlong.models.shape.population import shape_trajectory
 from torchlong.models.shape.rates import own_slopes
 from torchlong.viz import labels
-from torchlong.viz.charts import COLOURS, add_legend, name_axes, panels_for
+from torchlong.viz.charts import COLOURS, Target, add_legend, name_axes, panels_for
 
 _MOST_LINES, _MOST_DOTS = 100, 3000  # subjects
 _SUSPECT = {"color": COLOURS[1], "marker": "x", "markersize": 6, "linestyle": ""}
 _OBSERVED = {"color": "0.2", "marker": "o", "markersize": 2.5, "linestyle": ""}
 
 
-def plot_volumes(result: Result, objects: dict[str, pd.DataFrame], figure: Figure | None) -> Figure:
+def plot_volumes(result: Result, objects: dict[str, pd.DataFrame], figure: Target) -> Figure:
     """Two panels for each object's visits: the volumes by age, and the subjects' rates."""
-    figure, panels = panels_for(figure, 2 * len(objects), 2, (4.4, 3.6))
+    sheet, panels = panels_for(figure, 2 * len(objects), 2, (4.4, 3.6))
     dimension = shape_trajectory(result).deformation.template.shape[1]
     unit, size = labels.length(result, dimension), labels.volume(dimension)
     for (name, visits), left, right in zip(objects.items(), panels[::2], panels[1::2], strict=True):
@@ -38,8 +38,8 @@ def plot_volumes(result: Result, objects: dict[str, pd.DataFrame], figure: Figur
     ]
     if result.suspect_visits:
         entries.append((Line2D([], [], **_SUSPECT), "suspect visit"))  # type: ignore[arg-type]
-    add_legend(figure, entries)
-    return figure
+    add_legend(sheet, entries)
+    return sheet.figure
 
 
 def _by_age(panel: Axes, visits: pd.DataFrame) -> None:

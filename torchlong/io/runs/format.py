@@ -23,12 +23,13 @@ from torchlong.io.shapes.writing import object_suffix, write_series, write_shape
 from torchlong.io.tables.delimited import unescaped, write_csv
 from torchlong.models.catalogue import restore, restore_anatomies, restore_noise_law
 from torchlong.models.noise_laws import NoiseLaw
-from torchlong.models.results import Result
+from torchlong.models.results import Channels, Result
 from torchlong.models.shape.population import shape_trajectory
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SUMMARY, TENSORS, REPORT = "summary.json", "model.safetensors", "report.html"
 
+_CHANNELS = ("channel_shapes", "channel_scores")  # folders, each with a run's own five files
 _TABLES = ("individuals", "visits", "traces")
 _EXPORTS = re.compile(
     r"fitted(\.csv)?|template(_\d+)?\.vtk|trajectory(\.(csv|png|pvd))?|report\.html|view_\w+\.png"
@@ -46,14 +47,21 @@ _FRAMES = 21  # along the average trajectory of shapes
 
 def is_entry(name: str) -> bool:
     """Whether a run of any model may have it, so that it must not outlive that run."""
-    own = (SUMMARY, TENSORS, *(f"{table}.csv" for table in _TABLES))
+    own = (SUMMARY, TENSORS, *_CHANNELS, *(f"{table}.csv" for table in _TABLES))
     return name in own or bool(_EXPORTS.fullmatch(name))
 
 
 def write_files(result: Result, folder: Path) -> None:
+    _write_exports(result, folder)
+    _write(result, folder)
+
+
+def _write(result: Result, folder: Path) -> str:
+    """Gives the checksum of the summary, which holds those of all the other files."""
     tensors = result.trajectory.tensors() | (result.anatomies.tensors() if result.anatomies else {})
     local = {_LOCAL + k: v for k, v in result.local.items()}
     arrays = {name: getattr(result, name) for name in _ARRAYS} | local
+    arrays["scanned"] = result.channels and result.channels.scanned
     tensors |= {name: torch.from_numpy(np.array(x)) for name, x in arrays.items() if x is not None}
     write_durably(folder / TENSORS, save({k: v.contiguous().clone() for k, v in tensors.items()}))
     checksums = {TENSORS: _checksum((folder / TENSORS).read_bytes())}
@@ -62,7 +70,11 @@ def write_files(result: Result, folder: Path) -> None:
         with path.open("r+b") as file:
             checksums[path.name] = _checksum(_as_written(file.read()))
             os.fsync(file.fileno())
-    _write_exports(result, folder)
+    for name, channel in zip(
+        _CHANNELS, result.channels[:2] if result.channels else (), strict=False
+    ):
+        (folder / name).mkdir()
+        checksums[name] = _write(channel, folder / name)
     summary = {
         "format_version": FORMAT_VERSION,
         "model": result.model,
@@ -79,6 +91,7 @@ def write_files(result: Result, folder: Path) -> None:
     }
     summary["checksums"] = checksums | {SUMMARY: _checksum_of_summary(summary)}
     write_durably(folder / SUMMARY, (json.dumps(summary, indent=2) + "\n").encode())
+    return summary["checksums"][SUMMARY]
 
 
 def read_files(folder: Path, manifold: Manifold | None, noise_law: NoiseLaw | None) -> Result:
@@ -115,9 +128,13 @@ class _Damage(ValueError):
 def _write_exports(result: Result, folder: Path) -> None:
     """For other programs. Loading needs none of them."""
     write_cohort(result.fitted(), folder / "fitted.csv")
-    if not result.has_shapes:
-        write_csv(result.average_curve().reset_index(), folder / "trajectory.csv")
-        return
+    if not result.of_scores.has_shapes:
+        write_csv(result.of_scores.average_curve().reset_index(), folder / "trajectory.csv")
+    if result.of_shapes.has_shapes:
+        _write_shapes(result.of_shapes, folder)
+
+
+def _write_shapes(result: Result, folder: Path) -> None:
     trajectory = shape_trajectory(result)
     templates = trajectory.average(trajectory.reference_time)
     for index, (shape,) in enumerate(templates.values()):
@@ -142,7 +159,11 @@ def _read(
     individuals, visits, traces = (_table(verified(f"{name}.csv")) for name in _TABLES)
     observed, motions, design = (tensors[x].numpy() if x in tensors else None for x in _ARRAYS)
     names = summary["columns"]
-    trajectory = restore(model, tensors, settings, parameters, manifold)
+    channels = None
+    if "scanned" in tensors:
+        shapes, scores = (_read_channel(folder / x, summary["checksums"][x]) for x in _CHANNELS)
+        channels = Channels(shapes, scores, tensors["scanned"].numpy())
+    trajectory = restore(model, tensors, settings, parameters, manifold, channels)
     return Result(
         model,
         trajectory,
@@ -162,7 +183,15 @@ def _read(
         {name: summary[name] for name in _FIT_STATISTICS if name in summary} or None,
         restore_anatomies(trajectory, individuals, tensors),
         restore_noise_law(settings, noise_law),
+        channels,
     )
+
+
+def _read_channel(folder: Path, checksum: str) -> Result:
+    summary = json.loads(_bytes(folder / SUMMARY))
+    if summary["checksums"][SUMMARY] != checksum:
+        raise _Damage(f"{folder.name} is that of another run")
+    return _read(folder, summary, None, None)
 
 
 def _table(content: bytes) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from torchlong.io.tables.reading import Labels, flag
 from torchlong.io.tables.table import Table
 from torchlong.io.tables.visits import Faults
 from torchlong.messages import note, some, warn
+from torchlong.progress import tracked
 from torchlong.workers import Workers
 
 
@@ -39,7 +40,7 @@ def read_objects(
     for name, (column, values) in _plan(table, columns, label).items():
         finder, shapes, found = Finder(table.folder), list[Shape | None](), list[Any]()
         spellings: dict[Path, dict[str, int]] = defaultdict(dict)
-        for row, cell in enumerate(table.cells[column]):
+        for row, cell in enumerate(tracked(list(table.cells[column]), f"reading {name}", "shapes")):
             shape = None
             try:
                 if not numbers.is_missing(cell):

@@ -17,7 +17,7 @@ def write_shape(shape: Shape, path: Path, **point_data: Any) -> None:
     """As VTP, or else as legacy VTK in the older layout, which every program reads."""
     mesh = shape.to_pyvista()
     mesh.point_data.update(point_data)
-    if path.suffix == ".vtp":
+    if path.suffix.lower() == ".vtp":
         writer = vtkXMLPolyDataWriter()
     else:
         writer = vtkPolyDataWriter()
@@ -28,7 +28,9 @@ def write_shape(shape: Shape, path: Path, **point_data: Any) -> None:
     with complaints() as said:
         writer.Write()
     # VTK does not always notice a full disk, but no whole file is smaller than its points.
-    least = 1 if path.suffix == ".vtp" else mesh.points.nbytes + 4 * shape.order * mesh.n_cells
+    least = (
+        1 if path.suffix.lower() == ".vtp" else mesh.points.nbytes + 4 * shape.order * mesh.n_cells
+    )
     if said or writer.GetErrorCode() or not path.is_file() or path.stat().st_size < least:
         raise OSError(errno.EIO, "Could not write it; is the disk full?", str(path))
 

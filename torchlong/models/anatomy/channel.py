@@ -10,10 +10,10 @@ from torchlong.data.cohort import Cohort
 from torchlong.messages import some, warn
 from torchlong.models.anatomy.history import AnatomyHistory
 from torchlong.models.anatomy.posteriors import Measurement, anatomy_trajectory
-from torchlong.models.history import History
 from torchlong.models.results import Outcome, Result
 from torchlong.models.shape.channel import ShapeChannel
 from torchlong.models.shape.comparisons import Comparison, fitted_factors
+from torchlong.models.shape.history import ShapeHistory
 from torchlong.models.shape.new_shapes import prepared_like
 from torchlong.models.shape.residuals import measures, with_volume_rates
 from torchlong.models.subjects import Subjects
@@ -22,11 +22,19 @@ from torchlong.models.subjects import Subjects
 class AnatomyChannel(ShapeChannel):
     """Sizes are lengths across the shapes, and not in units of the noise."""
 
-    def completed(self, outcome: Outcome, device: torch.device) -> tuple[Result, np.ndarray | None]:
+    def measured(self, outcome: Outcome, device: torch.device) -> ShapeHistory:
         result, cohort = self.result, outcome.prepared
         assert cohort is not None
-        trajectory, factors = anatomy_trajectory(result), fitted_factors(result, cohort)
-        found = Measurement.at(result, cohort, factors.numpy(), result.individuals)
+        factors = fitted_factors(result, cohort).numpy()
+        found = Measurement.at(result, cohort, factors, result.individuals)
+        return _history(found, outcome.motions)
+
+    def completed(
+        self, history: ShapeHistory, outcome: Outcome, device: torch.device
+    ) -> tuple[Result, np.ndarray]:
+        assert isinstance(history, AnatomyHistory)
+        result, cohort, found = self.result, history.cohort, history.measurement
+        trajectory = anatomy_trajectory(result)
         layout = trajectory.ruler.layout
         fitted = found.anatomies.points(cohort.subjects, cohort.times)
         curves = np.concatenate([x.measured.predicted for x in found.locals])
@@ -45,14 +53,11 @@ class AnatomyChannel(ShapeChannel):
         between = layout.at_points(np.square(across).mean(0))
         local["point_variances"] = np.stack([between, layout.at_points(noise)])
 
-        motions = result.motions
-        if motions is not None:
-            motions, cohort = found.poses @ motions, cohort.moved(found.poses)
         distances = Comparison(result, cohort, device).distances_from(torch.from_numpy(fitted))
-        result = replace(result, local=local, motions=motions, anatomies=found.anatomies)
+        result = replace(result, local=local, motions=history.motions, anatomies=found.anatomies)
         return with_volume_rates(result), distances.numpy()
 
-    def history(self, cohort: Cohort, device: torch.device) -> History:
+    def history(self, cohort: Cohort, device: torch.device) -> ShapeHistory:
         cohort, motions = prepared_like(self.result, cohort)
         found = Measurement.at_modes(self.result, cohort)
         if left_out := np.flatnonzero(found.weights == 0).tolist():
@@ -60,9 +65,7 @@ class AnatomyChannel(ShapeChannel):
                 "These visits were left out, since the subject's other visits contradict them as "
                 f"they would a failed segmentation: {some(map(cohort.describe, left_out))}."
             )
-        if motions is not None:
-            cohort, motions = cohort.moved(found.poses), found.poses @ motions
-        return AnatomyHistory(found.subjects, found.modes, cohort, motions, None, found)
+        return _history(found, motions)
 
     def squared_size(self, subjects: Subjects, fitted: Tensor, change: Tensor) -> float:
         trajectory = anatomy_trajectory(self.result)
@@ -78,3 +81,11 @@ class AnatomyChannel(ShapeChannel):
         variances = self.result.local["point_variances"][:, trajectory.ruler.layout.vertex]
         own, noise = len(self.result.visits) * variances @ trajectory.law.harmonics.weights
         return {"own anatomy": own, "residual": noise}
+
+
+def _history(found: Measurement, motions: np.ndarray | None) -> AnatomyHistory:
+    """Aligned visits take the poses that were found for them."""
+    cohort = found.cohort
+    if motions is not None:
+        cohort, motions = cohort.moved(found.poses), found.poses @ motions
+    return AnatomyHistory(found.subjects, found.modes, cohort, motions, None, found)

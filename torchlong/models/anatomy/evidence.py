@@ -8,6 +8,7 @@ import numpy as np
 from torchlong.data.shape import Shape
 from torchlong.models.anatomy.measurement import Level, Ruler, Series
 from torchlong.models.anatomy.screening import Screen, find_screen
+from torchlong.progress import advance
 from torchlong.workers import ALONE, Workers
 
 
@@ -86,7 +87,10 @@ def measure_subjects(
     workers: Workers = ALONE,
 ) -> tuple[list[Measured], Screen]:
     """Each argument has an entry per subject. With no screen, these subjects set it."""
-    series = list(map(ruler.measure, predicted, shapes, present))
+    series = []
+    for subject in zip(predicted, shapes, present, strict=True):
+        series.append(ruler.measure(*subject))
+        advance("subjects")
     screen = screen or find_screen(ruler, series, times, workers)
     found = []
     for points, one, own in zip(predicted, series, times, strict=True):

@@ -1,14 +1,14 @@
 """Forecasts of subjects with an anatomy of their own, whose uncertainty acts to first order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torchlong.models.anatomy.posteriors import Measurement, anatomy_trajectory
 from torchlong.models.history import ForecastDraws
 from torchlong.models.results import Objects
-from torchlong.models.shape.history import Forecast, ShapeHistory
+from torchlong.models.shape.history import Forecast, PaceChances, ShapeHistory
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,9 @@ class AnatomyHistory(ShapeHistory):
     @property
     def sound(self) -> np.ndarray:
         return np.flatnonzero(self.measurement.weights)
+
+    def with_paces(self, paces: PaceChances) -> "AnatomyHistory":
+        return replace(self, measurement=replace(self.measurement, known_paces=paces))
 
     def observe(self, subjects: Sequence[str], times: np.ndarray) -> Objects:
         return self.measurement.anatomies.observe(subjects, times)

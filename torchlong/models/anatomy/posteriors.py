@@ -20,6 +20,7 @@ from torchlong.models.evidence import Lines
 from torchlong.models.modes import Modes, find_modes
 from torchlong.models.population import tensor
 from torchlong.models.results import Result
+from torchlong.models.shape.history import PaceChances
 from torchlong.models.shape.population import ShapePopulation, factor_steps
 from torchlong.models.subjects import Subjects
 from torchlong.models.warp import PACE, SOURCES, STAGE
@@ -64,14 +65,14 @@ class Paces(NamedTuple):
 class Measurement:
     """Of a prepared cohort in canonical order, with an entry of ``locals`` per subject.
 
-    ``log_paces (draws, subjects)`` stand for the paces' posterior, if more than the shapes tell it.
+    ``known_paces`` are their posterior, if more than the shapes tell it.
     """
 
     result: Result
     cohort: Cohort
     locals: list[_Local]
     effects: pd.DataFrame | None = None
-    log_paces: np.ndarray | None = None
+    known_paces: PaceChances | None = None
 
     @classmethod
     def at(
@@ -136,11 +137,8 @@ class Measurement:
     def modes(self) -> Modes:
         return find_modes(self.subjects)
 
-    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """``(subjects, nodes)`` of log-paces and their chances.
-
-        The stage is integrated out, and the sources are at their modes.
-        """
+    def _quadrature(self) -> PaceChances:
+        """With the stage integrated out, and the sources at their modes."""
         subjects, deviations = self.subjects, self.modes.curvatures[0].diagonal(0, 1, 2).rsqrt()
         rows = self.modes.rows[:1].repeat(len(_NODES), 1, 1)
         rows[..., PACE] += tensor(_NODES)[:, None] * deviations[:, PACE]
@@ -153,15 +151,11 @@ class Measurement:
         marginal = middle + (above - below).square() / (8 * bend) - bend.log() / 2
         resolved = bend > 1e-13 * (1 + (middle - middle.amax(0)).square())  # by float64
         chances = torch.where(resolved, marginal, -1e300).softmax(0).T.numpy()
-        return rows[..., PACE].T.numpy(), chances
+        return PaceChances(rows[..., PACE].T.numpy(), chances)
 
     @cached_property
     def paces(self) -> list[Paces]:
-        if self.log_paces is None:
-            nodes, chances = self._quadrature()
-        else:
-            nodes = np.sort(self.log_paces.T)
-            chances = np.full(nodes.shape, 1 / nodes.shape[1])
+        nodes, chances = self.known_paces or self._quadrature()
         law, found = anatomy_trajectory(self.result).law, []
         _, change, noise = law.variances()
         for k, local in enumerate(self.locals):

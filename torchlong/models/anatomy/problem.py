@@ -26,6 +26,7 @@ from torchlong.models.shape.template import placed
 from torchlong.models.shape.trajectory import ShapeTrajectory
 from torchlong.models.visits import Visits
 from torchlong.models.warp import factors
+from torchlong.progress import stage
 from torchlong.sampler import saem
 from torchlong.sampler.modes import joint_mode, laplace_statistics
 from torchlong.sampler.protocol import Latent, Values, fresh
@@ -78,12 +79,15 @@ class AnatomyProblem(ShapeProblem):
         left = np.inf
         for count in range(_MOST_ROUNDS):
             start = fresh(start)  # as a resumed fit will read it, so that it measures alike
+            turn = f"starting values, round {count + 1}"
+            stage(f"{turn}: measuring", len(visits.names), "subjects")
             model = self._density(start, parts, objects, visits)
             parameters, before = model.first_parameters, left
             left = model.unexplained(parameters)
             if count >= _LEAST_ROUNDS and left > _GAIN * before:
                 self._last = model
                 break
+            stage(f"{turn}: fitting", _CLIMBS * _EVALUATIONS, "steps")
             latent = model.latent(Deformation.of(start), start["individual"])
             latent, parameters = _climb(model, latent, parameters)
             deformation = visits.workers.agree(model.at_mean_size(latent)._asdict())
@@ -94,6 +98,8 @@ class AnatomyProblem(ShapeProblem):
     def _bind(
         self, options: ShapeModel, parts: list[Part], objects: list[list[Mesh]], visits: Visits
     ) -> None:
+        if self._last is None:
+            stage("measuring", len(visits.names), "subjects")
         self.density = self._last or self._density(self.start, parts, objects, visits)
         self.parameters, self.schedule = self.density.first_parameters, _SCHEDULE
 

@@ -1,6 +1,5 @@
 """The geodesic models, as users choose them."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -11,7 +10,7 @@ from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.geometry.manifolds.simple import Euclidean, Logistic
 from torchlong.models.covariates import WithCovariates
-from torchlong.models.geodesic.ranges import score_ranges
+from torchlong.models.geodesic.ranges import Ranges, score_ranges
 from torchlong.models.geodesic.tensors import METRICS, tensor_manifold
 from torchlong.models.noise_laws import NoiseLaw, check_noise_law
 from torchlong.models.prior import LAWS
@@ -104,7 +103,7 @@ class LogisticModel(GeodesicOptions):
 
     name: ClassVar[str] = "logistic"
 
-    range: Mapping[str, tuple[float, float]] | Sequence[str] | str | None = None
+    range: Ranges = None
 
     def _space(self, cohort: Cohort) -> Manifold:
         return Logistic(len(cohort.columns.features))

@@ -9,12 +9,14 @@ import numpy as np
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 
+Ranges = Mapping[str, tuple[float, float]] | Sequence[str] | str | None
+
 # How far past its bounds, as a share of its range, noise may carry a score: often, and ever.
 _OFTEN, _EVER = 0.3, 1.0
 
 
 def score_ranges(
-    given: Mapping[str, tuple[float, float]] | Sequence[str] | str | None,
+    given: Ranges,
     cohort: Cohort,
     gaussian: bool,
 ) -> np.ndarray:
@@ -24,12 +26,7 @@ def score_ranges(
     """
     assert cohort.values is not None
     features = cohort.columns.features
-    own = {name.casefold(): name for name in features}
-    ranges = {k if k in features else own.get(k.casefold(), k): v for k, v in _parse(given).items()}
-    for name in ranges.keys() - set(features):
-        raise InputError(
-            f"There is a range for {name!r}, but the features are {', '.join(features)}."
-        )
+    ranges = named_ranges(given, features)
     problems = []
     for name, values in zip(features, cohort.values.T, strict=True):
         start, end = ranges.get(name, (0.0, 1.0))
@@ -54,9 +51,18 @@ def score_ranges(
     return np.array([ranges.get(name, (0.0, 1.0)) for name in features])
 
 
-def _parse(
-    given: Mapping[str, tuple[float, float]] | Sequence[str] | str | None,
-) -> dict[str, tuple[float, float]]:
+def named_ranges(given: Ranges, features: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """Those that were given, under the features' own spelling."""
+    own = {name.casefold(): name for name in features}
+    ranges = {k if k in features else own.get(k.casefold(), k): v for k, v in _parse(given).items()}
+    for name in ranges.keys() - set(features):
+        raise InputError(
+            f"There is a range for {name!r}, but the features are {', '.join(features)}."
+        )
+    return ranges
+
+
+def _parse(given: Ranges) -> dict[str, tuple[float, float]]:
     entries: list[tuple[str, object]] = []
     if isinstance(given, Mapping):
         entries = list(given.items())

@@ -24,19 +24,19 @@ class ScoreChannel(Channel):
 
     def history(self, cohort: Cohort, device: torch.device) -> History:
         assert cohort.values is not None
-        self._check_scales(cohort, cohort.values)
+        self.check_scales(cohort)
         subjects = Subjects.of(self.population, cohort, Scores.of(cohort.values))
         return History(subjects, find_modes(subjects))
 
-    def _check_scales(self, cohort: Cohort, values: np.ndarray) -> None:
+    def check_scales(self, cohort: Cohort) -> None:
         """That they are the fit's. One new patient may be extreme, so this is lenient."""
-        ranges = None if self.result.noise_law else self.result.settings.get("range")
+        ranges = {} if self.result.noise_law else self.result.settings.get("range", {})
         problems = list[str]()
-        for name, new, old in zip(cohort.columns.features, values.T, self._observed.T, strict=True):
-            seen = ranges[name] if ranges else old
+        for (name, new), old in zip(cohort.numbers.items(), self._observed.T, strict=True):
+            seen = ranges.get(name, old)
             low, high = np.nanmin(seen), np.nanmax(seen)
             if far := np.flatnonzero(np.maximum(low - new, new - high) > high - low).tolist():
-                (problems.append if ranges else warn)(
+                (problems.append if name in ranges else warn)(
                     f"{name!r} is {new[far[0]]:g} for {cohort.describe(far[0])}, far outside the "
                     f"fit's {low:g} to {high:g}. Check its unit, and any code for missing."
                 )
@@ -69,7 +69,8 @@ class ScoreChannel(Channel):
             mean, lower, upper = (forecasts[name + x].to_numpy() for x in ("", "_lower", "_upper"))
             measures = (mean - seen) ** 2, (last - seen) ** 2, (lower <= seen) & (seen <= upper)
             rows[name] = np.stack(measures)[:, np.isfinite(seen + last)]
-        spans = {abs(end - start) for start, end in self.result.settings.get("range", {}).values()}
-        if len(rows) > 1 and len(spans) == 1:  # only then are they in one unit
+        ranges = self.result.settings.get("range", {}).values()
+        spans = {abs(end - start) for start, end in ranges}
+        if len(ranges) == len(rows) > 1 and len(spans) == 1:  # only then are they in one unit
             rows["all features"] = np.hstack(list(rows.values()))
         return rows

@@ -1,6 +1,7 @@
 """What all models of numbers share: one population block, and Gauss-Newton curvatures."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -36,16 +37,17 @@ class CurveDensity(MixedDensity):
 
     def __init__(
         self,
-        observations: Observations,
+        observations: Observations | GeneralObservations,
         effects: Effects,
         prior_mean: Tensor,
         scales: Tensor,
         individual_scales: Tensor,
     ) -> None:
-        self.observations: Observations | GeneralObservations = observations
+        self.observations = observations
         self.visits, self.effects = observations.visits, effects
         self.noise = observations.noise
         self.blocks = [Block(POPULATION, prior_mean, _PRIOR_WIDTH * scales[None], mixed=True)]
+        self.scales = individual_scales, scales
         self._nudges = torch.diag(1e-7 * torch.cat([individual_scales, scales]))
         cost = len(observations.features) * max(_CELL_BYTES, 32 * len(self._nudges))
         self.chunks = Chunks(cost * self.visits.counts, scales.device)
@@ -103,15 +105,20 @@ class CurveDensity(MixedDensity):
     def _curvatures(
         self, population: Tensor, individual: Tensor, parameters: Values
     ) -> tuple[Tensor, Tensor]:
-        """By finite differences. One nudge of an effect serves all subjects at once."""
-        p, base = individual.shape[1], self.predict(population, individual)
-        nudges = self._nudges
-        changes = [self.predict(population + n[p:], individual + n[:p]) - base for n in nudges]
-        roots = self.observations.precisions(base, parameters).sqrt()
-        jacobian = torch.stack(changes, -1) / self._nudges.diagonal() * roots[..., None]
+        p, curves = individual.shape[1], self.predict(population, individual)
+        roots = self.observations.precisions(curves, parameters).sqrt()
+        jacobian = self._jacobian(self.predict, population, individual) * roots[..., None]
         jacobian = jacobian.nan_to_num(0.0, 0.0, 0.0)
         shared = jacobian[..., p:].flatten(0, 1)
         return self.visits.total(jacobian[..., :p].mT @ jacobian), shared.T @ shared
+
+    def _jacobian(
+        self, function: Callable[[Tensor, Tensor], Tensor], population: Tensor, individual: Tensor
+    ) -> Tensor:
+        """In the effects and then the block. One nudge of an effect serves all subjects at once."""
+        p, base = individual.shape[1], function(population, individual)
+        changes = [function(population + n[p:], individual + n[:p]) - base for n in self._nudges]
+        return torch.stack(changes, -1) / self._nudges.diagonal()
 
 
 def schedule(values: np.ndarray, cheap: bool = True) -> dict[str, int]:

@@ -145,7 +145,7 @@ def _reported(parameters: Values, shared: bool) -> Parameters:
 
 def checked_values(cohort: Cohort, visits: Visits, model: str, least_subjects: int) -> np.ndarray:
     """The cohort's numbers, unless they are too few or too dull to identify the model."""
-    if cohort.values is None:
+    if cohort.values is None or cohort.is_mixed:
         raise InputError(
             f"The {model} model fits numbers, but this table has meshes. Use --model shape."
         )

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlong.data.cohort import Cohort
 from torchlong.models.channel import Channel
 from torchlong.models.evidence import Quadratics
-from torchlong.models.history import History
+from torchlong.models.modes import find_modes
 from torchlong.models.results import Outcome, Result
 from torchlong.models.shape import residuals
 from torchlong.models.shape.comparisons import Comparison, fitted_factors
@@ -27,11 +27,23 @@ class ShapeChannel(Channel):
 
     simulations = 60
 
-    def completed(self, outcome: Outcome, device: torch.device) -> tuple[Result, np.ndarray | None]:
-        result, cohort = self.result, outcome.prepared
+    def measured(self, outcome: Outcome, device: torch.device) -> ShapeHistory:
+        """The subjects of a fit that has just ended, at their estimated effects."""
+        cohort = outcome.prepared
         assert cohort is not None
-        trajectory, factors = shape_trajectory(result), fitted_factors(result, cohort)
-        quadratics = Comparison(result, cohort, device).quadratics(factors, exact=True)
+        comparison = Comparison(self.result, cohort, device)
+        quadratics = comparison.quadratics(fitted_factors(self.result, cohort), exact=True)
+        subjects = Subjects.of(self.population, cohort, quadratics)
+        modes = find_modes(subjects, subjects.rows(self.result.individuals))
+        return ShapeHistory(subjects, modes, cohort, outcome.motions, comparison)
+
+    def completed(
+        self, history: ShapeHistory, outcome: Outcome, device: torch.device
+    ) -> tuple[Result, np.ndarray]:
+        """A new result with what it must keep of those shapes; and their squared distances."""
+        result, cohort, quadratics = self.result, history.cohort, history.subjects.evidence
+        assert isinstance(quadratics, Quadratics) and outcome.squared_distances is not None
+        trajectory, factors = shape_trajectory(result), quadratics.values
         fitted = trajectory.shapes(factors[:, 0], factors[:, 1:])
         local = {name: part.numpy() for name, part in quadratics._asdict().items()}
         local |= residuals.measures(cohort, fitted)
@@ -40,7 +52,7 @@ class ShapeChannel(Channel):
         local["point_variances"] = residuals.point_variances(trajectory.parts, cohort, fitted)
         return with_volume_rates(replace(result, local=local)), outcome.squared_distances
 
-    def history(self, cohort: Cohort, device: torch.device) -> History:
+    def history(self, cohort: Cohort, device: torch.device) -> ShapeHistory:
         cohort, motions = prepared_like(self.result, cohort)
         comparison = Comparison(self.result, cohort, device)
         return ShapeHistory(*comparison.subjects(), cohort, motions, comparison)

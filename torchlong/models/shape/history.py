@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.special import ndtri
+from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
@@ -34,6 +35,13 @@ class Forecast(NamedTuple):
         return Forecast(self.shape.moved(motion), deviations, growth * self.volumes)
 
 
+class PaceChances(NamedTuple):
+    """Each subject's posterior, as ``(subjects, nodes)`` rising log-paces and their chances."""
+
+    nodes: np.ndarray
+    chances: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class ShapeHistory(History):
     """The ``cohort`` is in the model's frame, where any ``motions`` took it."""
@@ -46,6 +54,10 @@ class ShapeHistory(History):
     def sound(self) -> np.ndarray:
         """The visits that count, and whose pose is known."""
         return np.arange(len(self.cohort))
+
+    def with_paces(self, paces: PaceChances) -> "ShapeHistory":
+        """For paces that more than the shapes tell. The paper's model needs only their draws."""
+        return self
 
     def observe(self, subjects: Sequence[str], times: np.ndarray) -> Objects:
         """These subjects' shapes, free of noise, in the model's frame."""
@@ -76,33 +88,53 @@ class ShapeHistory(History):
 
     def ahead(self, request: ForecastDraws) -> dict[str, list[Forecast]]:
         """By object, in the model's frame."""
-        result, subjects, subject = self.result, self.subjects, request.subject
-        trajectory, steps = shape_trajectory(result), factor_steps(result)
+        subjects, subject = self.subjects, request.subject
         draws = subjects.predict(request.rows, subject, request.times)
-        nudged = (draws.mean(0)[:, None] + torch.cat([0 * steps[None], steps.diag()])).flatten(0, 1)
-        points = trajectory.points(nudged[:, 0], nudged[:, 1:])
-        points, counts = points.unflatten(0, (len(subject), -1)), torch.zeros_like(subject)
+        points, counts = _around(self.result, draws.mean(0)), torch.zeros_like(subject)
         if request.carry and self.comparison:
             past = subjects.predict(request.rows)
             points += carried(self.comparison, subjects, past.mean(0))[subject, None]
             # The visits then fix the level, whatever the model takes it for.
             draws = draws - (subjects.total(past) / subjects.counts[:, None])[:, subject]
             counts = subjects.counts[subject]
-        trajectory.warn_of_folds(points[:, 0].numpy())
-        departures = ((draws - draws.mean(0)) / steps).movedim(1, 0).numpy()
+        return _forecasts(self.result, points, draws, counts.tolist(), request)
 
-        who = result.visits["subject"].to_numpy(object)
-        volumes = variance_parts(result.local["volume_residuals"], who)
-        forecasts, end = {}, 0
-        for index, part in enumerate(trajectory.parts):
-            own = slice(end, end := end + part.size)
-            scatters = result.local["point_variances"][:, own], volumes[:, index]
-            visits = zip(points[:, :, own].numpy(), departures, counts.tolist(), strict=True)
-            forecasts[part.name] = [
-                _one(part, family, departure, [_unexplained(x, count) for x in scatters], request)
-                for family, departure, count in visits
-            ]
-        return forecasts
+
+def forecast_unseen(result: Result, draws: Tensor, request: ForecastDraws) -> dict[str, Any]:
+    """By column, from factors ``(draws, visits, f)`` of subjects who have no shapes."""
+    points, columns = _around(result, draws.mean(0)), dict[str, Any]()
+    for name, found in _forecasts(result, points, draws, [0] * len(points), request).items():
+        columns |= _columns(result, name, found, request.tails[1])
+    return columns
+
+
+def _around(result: Result, factors: Tensor) -> Tensor:
+    """``(visits, 1 + f, m, d)``: the points at the factors, and a step along each."""
+    steps = factor_steps(result)
+    nudged = (factors[:, None] + torch.cat([0 * steps[None], steps.diag()])).flatten(0, 1)
+    points = shape_trajectory(result).points(nudged[:, 0], nudged[:, 1:])
+    return points.unflatten(0, (len(factors), -1))
+
+
+def _forecasts(
+    result: Result, points: Tensor, draws: Tensor, counts: list[int], request: ForecastDraws
+) -> dict[str, list[Forecast]]:
+    """``counts`` are of the visits that each forecast carries."""
+    trajectory = shape_trajectory(result)
+    trajectory.warn_of_folds(points[:, 0].numpy())
+    departures = ((draws - draws.mean(0)) / factor_steps(result)).movedim(1, 0).numpy()
+    who = result.visits["subject"].to_numpy(object)
+    volumes = variance_parts(result.local["volume_residuals"], who)
+    forecasts, end = {}, 0
+    for index, part in enumerate(trajectory.parts):
+        own = slice(end, end := end + part.size)
+        scatters = result.local["point_variances"][:, own], volumes[:, index]
+        visits = zip(points[:, :, own].numpy(), departures, counts, strict=True)
+        forecasts[part.name] = [
+            _one(part, family, departure, [_unexplained(x, count) for x in scatters], request)
+            for family, departure, count in visits
+        ]
+    return forecasts
 
 
 def volume_column(result: Result, name: str) -> str:

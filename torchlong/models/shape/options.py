@@ -11,6 +11,7 @@ from torchlong.errors import InputError
 from torchlong.geometry.distances import DISTANCES
 from torchlong.kernels.backends import BACKENDS
 from torchlong.models.covariates import WithCovariates
+from torchlong.models.geodesic.ranges import Ranges
 from torchlong.models.validation import check_choice, check_count, check_positive
 
 ANATOMIES = ("own", "sources")
@@ -56,6 +57,9 @@ class ShapeModel(WithCovariates):
         that of the distance, and serves the anatomy ``"sources"`` alone.
     backend
         For kernel sums: ``"auto"``, ``"torch"``, ``"numba"`` or ``"keops"``.
+    range
+        Of scores that are fitted beside the shapes, as for :class:`LogisticModel`. A score with a
+        range is logistic, and any other is linear.
     """
 
     name: ClassVar[str] = "shape"
@@ -74,6 +78,7 @@ class ShapeModel(WithCovariates):
     modulation: Any = field(default=None, repr=False)
     noise_std: float | Mapping[str, float] | None = None
     backend: str = "auto"
+    range: Ranges = None
 
     def __post_init__(self) -> None:
         check_count("sources", self.sources, 0)

@@ -22,6 +22,7 @@ from torchlong.models.shape.orientation import opposed, turned
 from torchlong.models.shape.template import first_template, placed
 from torchlong.models.sources import principal_scores
 from torchlong.models.visits import Visits
+from torchlong.progress import stage
 
 _EVALUATIONS = 20
 _TRAVEL_PER_STEP = 0.6  # of the flow along a space shift, in kernel widths
@@ -54,6 +55,7 @@ def central_template(
 
     It is moved there by diffeomorphisms, which cannot fold it.
     """
+    stage("first template", 2 * _EVALUATIONS, "steps")
     sample = [shapes[visit] for visit in chosen]
     template = given or placed(first_template(sample, distance), sample[0].points)
     if 2 * len(opposed(template, shapes, distance)) > len(shapes):
@@ -147,7 +149,9 @@ def _registered(
         return register(kernel, part.distance, template, shapes[span], centres, **options).momenta
 
     costs = np.full(len(shapes), working_bytes([part], centres, 2))
-    return torch.cat(Chunks(costs, centres.device).map(work))
+    chunks = Chunks(costs, centres.device)
+    stage(f"registering {part.name}", len(chunks) * _EVALUATIONS, "steps")
+    return torch.cat(chunks.map(work))
 
 
 def _reconciled(metrics: list[Tensor], registered: list[Tensor]) -> tuple[Tensor, Tensor]:

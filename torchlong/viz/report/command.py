@@ -29,9 +29,11 @@ def command(result: Result) -> str:
     options: list[tuple[str, Any]] = [("model", result.model), ("subject", subject), ("time", time)]
     if not any("=" in label for label in settings.get("label", ())):
         options.append(("features", ",".join(features)))
+    elif result.channels:
+        options.append(("features", ",".join(["VOLUMES", *result.of_scores.columns.features])))
     given = {name: settings.get(name) for name in _OPTIONS}
-    if result.has_shapes:
-        given["anatomy"] = None if result.anatomies else "sources"
+    if result.of_shapes.has_shapes:
+        given["anatomy"] = None if result.of_shapes.anatomies else "sources"
     templates = np.ravel(settings.get("template", ""))
     given["template"] = ["TEMPLATE" if x == "given" else None for x in templates]
     given |= {

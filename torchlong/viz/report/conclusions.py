@@ -12,16 +12,18 @@ from torchlong.viz.labels import number
 from torchlong.viz.summaries import covariate_findings
 
 _MOST_FEATURES = 8
+_APART = 0.5  # the correlation of paces, below which two channels are said to differ
 _HIDDEN = 0.2  # the share of an onset's variance, from which the report says that anatomy hides it
 
 
 def conclusions(result: Result, table: pd.DataFrame) -> list[str]:
-    """``table`` is that of the parameters with their intervals."""
+    """``table`` is that of the parameters with their intervals. The mean rates are told apart."""
     if len(result.trajectory.knot_times):
         found = _of_pieces(result, table)
     else:
-        found = mean_rates(result, table)
-        found += _of_shapes(result, table) if result.has_shapes else _of_curves(result)
+        shapes, scores = result.of_shapes, result.of_scores
+        found = agreement(result, table) + (_of_shapes(shapes, table) if shapes.has_shapes else [])
+        found += [] if scores.has_shapes else _of_curves(scores)
         found += _of_timing(result, table) + onset_caveats(result)
     return found if result.design is None else found + covariate_findings(result)
 
@@ -37,15 +39,34 @@ def mean_rates(result: Result, table: pd.DataFrame) -> list[str]:
             unit, per_time = labels.length(result, dimension), labels.per_time(result)
             share = _estimate(table, percent, f"% {per_time}").replace(" %", "%", 1)
             found.append(
-                f"Over their visits, the subjects' {what} changes on average by "
-                f"{_estimate(table, rate, f'{unit} {per_time}')}, or {share}."
+                f"Over their visits, the subjects' {what} changes on average by {share}, or "
+                f"{_estimate(table, rate, f'{unit} {per_time}')}."
             )
     return found
 
 
-def onset_caveats(result: Result) -> list[str]:
-    if not result.has_shapes or shape_trajectory(result).hidden_onset < _HIDDEN:
+def agreement(result: Result, table: pd.DataFrame) -> list[str]:
+    """How far shapes and scores keep one clock."""
+    if not result.channels:
         return []
+    _, _, lower, upper = table.loc["pace_correlation"]
+    verdict = "These data do not show whether the shapes and the scores keep one pace"
+    if lower > 0:
+        verdict = "The shapes and the scores progress together"
+    if upper < _APART:
+        verdict = "The shapes and the scores do not keep one pace, so read each one's own"
+    paces, onsets = (_estimate(table, f"{x}_correlation", "", 2) for x in ("pace", "onset"))
+    return [f"{verdict}: their paces correlate by {paces}, and their onsets by {onsets}."]
+
+
+def onset_caveats(result: Result) -> list[str]:
+    if not result.of_shapes.has_shapes or shape_trajectory(result.of_shapes).hidden_onset < _HIDDEN:
+        return []
+    if result.channels:
+        return [
+            "Anatomy hides much of a shape's onset, so the onsets rest mostly on the scores, and "
+            "their correlation with the shapes' may be too low."
+        ]
     return [
         "These data cannot tell onset from anatomy: a subject who looks further along may always "
         "have looked so. Onsets are drawn towards what the subjects' ages predict, and their "
@@ -53,10 +74,13 @@ def onset_caveats(result: Result) -> list[str]:
     ]
 
 
-def _estimate(table: pd.DataFrame, name: str, unit: str) -> str:
+def _estimate(table: pd.DataFrame, name: str, unit: str, decimals: int | None = None) -> str:
+    def spelt(x: float) -> str:
+        return number(x) if decimals is None else f"{x:.{decimals}f}".replace("-", "−")
+
     value, _, low, high = table.loc[name]
-    interval = f" ({number(low)} to {number(high)})" if np.isfinite(low) else ""
-    return f"{number(value)} {unit}".strip() + interval
+    interval = f" ({spelt(low)} to {spelt(high)})" if np.isfinite(low) else ""
+    return f"{spelt(value)} {unit}".strip() + interval
 
 
 def _change(result: Result, what: str, values: np.ndarray, unit: str = "") -> str:

@@ -14,13 +14,15 @@ from torchlong.models.covariates import from_design, stored
 from torchlong.models.results import Result
 from torchlong.models.shape import rates
 from torchlong.models.shape.population import VOLUME_RATE, shape_trajectory
+from torchlong.progress import advance, stage
 from torchlong.viz import labels
 from torchlong.viz.report.command import command
-from torchlong.viz.report.conclusions import conclusions
+from torchlong.viz.report.conclusions import conclusions, mean_rates
+from torchlong.viz.report.methods import methods
 from torchlong.viz.summaries import headline, verdict
 
 _WORST, _MOST_SUBJECTS = 10, 5000  # the shares of variance take long for more
-_UNSAID = ("flat", "manifold", "covariates")  # the command says them better
+_UNSAID = ("flat", "manifold", "covariates", "anatomical_axes", "label_volumes")  # said elsewhere
 
 
 def save_run(result: Result, folder: Path) -> None:
@@ -31,10 +33,13 @@ def save_run(result: Result, folder: Path) -> None:
         page = None
         message = f"The run is saved without its report ({type(error).__name__}: {error})."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
+    stage("saving", 1, "run")
     write_run(result, folder, page)
+    advance("run")
 
 
 def report(result: Result) -> str:
+    from torchlong.viz.report.maps import map_sections
     from torchlong.viz.report.page import Content, render
 
     table, shares, likelihood = parameter_table(result, 0.95), None, ""
@@ -55,12 +60,14 @@ def report(result: Result) -> str:
     content = Content(
         headline(result),
         verdict(result),
+        mean_rates(result.of_shapes, table),
+        map_sections(result.of_shapes),
         conclusions(result, table),
         shown.assign(unit=[_unit(result, name) for name in table.index]),
         likelihood,
         shares,
-        _suspect_visits(result) if result.anatomies else None,
-        _worst_visits(result),
+        _suspect_visits(result.of_shapes) if result.of_shapes.anatomies else None,
+        [_worst_visits(x) for x in (result.channels[:2] if result.channels else [result])],
         groups.set_axis(result.subject_design().index),
         {
             name: _spelt(value)
@@ -68,6 +75,7 @@ def report(result: Result) -> str:
             if value not in (None, []) and name not in _UNSAID
         },
         command(result),
+        methods(result),
     )
     return render(result, content)
 
@@ -84,6 +92,7 @@ def _spelt(value: Any) -> str:
 
 def _unit(result: Result, row: str) -> str:
     name, _, which = row.removesuffix("]").partition("[")
+    result = result.of_scores if which in result.of_scores.columns.features else result.of_shapes
     if name.startswith(("reference_time", "time_shift", "rupture_time", "final_time", "delays")):
         return labels.times(result)
     if name == rates.MEAN_PERCENT:

@@ -11,18 +11,23 @@ from typing import Any, NamedTuple
 import jinja2
 import matplotlib.style
 import pandas as pd
+from matplotlib.collections import TriMesh
 from matplotlib.figure import Figure
 
 from torchlong.models.results import Result
 from torchlong.models.shape import rates
+from torchlong.progress import tracked
 from torchlong.viz import curves, labels
 from torchlong.viz.charts import Chart
 from torchlong.viz.individuals import plot_individuals
+from torchlong.viz.plates import plot_plate
+from torchlong.viz.report.maps import MapSection
 from torchlong.viz.report.viewers import source_viewer, trajectory_viewer
 from torchlong.viz.traces import plot_traces
 from torchlong.viz.volumes import plot_volumes
 
 _MOST_ROWS, _MOST_PANELS = 2000, 36
+_DOTS_PER_INCH = 170
 
 _templates = jinja2.Environment(
     loader=jinja2.PackageLoader("torchlong.viz.report", "."),
@@ -44,15 +49,18 @@ class Content(NamedTuple):
 
     headline: str
     verdict: str
+    rates: list[str]
+    maps: list[MapSection]
     findings: list[str]
     parameters: pd.DataFrame
     criteria: str
     shares: pd.DataFrame | None
     suspects: pd.DataFrame | None
-    worst: pd.DataFrame
+    worst: list[pd.DataFrame]
     covariates: pd.DataFrame
     settings: dict[str, str]
     command: str
+    methods: str
 
 
 class Page(str):
@@ -68,28 +76,36 @@ class Page(str):
 
 
 def render(result: Result, content: Content) -> Page:
-    sources, features = getattr(result.trajectory, "sources", 0), len(result.columns.features)
-    viewers, charts = {"trajectory": trajectory_viewer(result)}, dict[str, Callable[..., Figure]]()
-    if result.has_shapes and sources:
-        viewers["sources"] = source_viewer(result)
-    if not result.has_shapes and features <= _MOST_PANELS:
+    shapes, scores = result.of_shapes, result.of_scores
+    sources, features = getattr(shapes.trajectory, "sources", 0), len(scores.columns.features)
+    viewers, charts = {"trajectory": trajectory_viewer(shapes)}, dict[str, Callable[..., Figure]]()
+    if shapes.has_shapes and sources:
+        viewers["sources"] = source_viewer(shapes)
+    if not scores.has_shapes and features <= _MOST_PANELS:
         for axis in curves.AXES if len(result.visits) else curves.AXES[:1]:
-            charts[axis] = partial(curves.plot_curves, result, None, axis)
-        if shown := min(sources, _MOST_PANELS // features):
+            charts[axis] = partial(curves.plot_curves, scores, None, axis)
+        if not result.channels and (shown := min(sources, _MOST_PANELS // features)):
             charts["sources"] = partial(curves.plot_sources, result, range(1, shown + 1))
-    if rates.has_volumes(result):
-        charts["volumes"] = partial(plot_volumes, result, rates.volumes(result))
+    if rates.has_volumes(shapes):
+        charts["volumes"] = partial(plot_volumes, shapes, rates.volumes(shapes))
+    for place, section in enumerate(content.maps):
+        charts[f"map {place}"] = partial(plot_plate, section.gallery)
     if len(result.visits):
         colour = next((column for _, column in content.covariates.items()), None)
         charts["individuals"] = partial(plot_individuals, result, colour)
         charts["traces"] = partial(plot_traces, result)
+    if result.channels:
+        charts["clock traces"] = partial(plot_traces, scores)
     return Page(
         _templates.get_template("page.html").render(
             **content._asdict(),
             converged=not result.convergence["objections"],
             warnings=result.warnings,
             viewers=viewers,
-            charts={name: _as_address(draw) for name, draw in charts.items()},
+            charts={
+                name: _as_address(draw)
+                for name, draw in tracked([*charts.items()], "report", "charts")
+            },
             individuals=result.individuals[:_MOST_ROWS].merge(
                 content.covariates, "left", left_on="subject", right_index=True
             ),
@@ -100,12 +116,17 @@ def render(result: Result, content: Content) -> Page:
 
 
 def _as_address(draw: Callable[[Figure], Any]) -> str:
-    """An SVG that is the same for the same fit, whatever the user's style and back end."""
-    options = {"svg.hashsalt": "torchlong", "svg.fonttype": "none"}
+    """The same for the same fit, whatever the user's style and back end.
+
+    It is an SVG, unless it has shaded surfaces, which that format lacks.
+    """
+    options, image = {"svg.hashsalt": "torchlong", "svg.fonttype": "none"}, io.BytesIO()
     with matplotlib.style.context(["default", options]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser has fonts of its own
         draw(figure := Chart(layout="constrained"))
-        figure.savefig(
-            image := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None}
-        )
-    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+        if shaded := bool(figure.findobj(TriMesh)):
+            figure.savefig(image, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+        else:
+            figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    kind = "png" if shaded else "svg+xml"
+    return f"data:image/{kind};base64," + base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,182 @@
+"""Where a fit's shapes change, and for whom."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from torchlong.data.cohort import Cohort
+from torchlong.errors import InputError
+from torchlong.inference.maps import regions, slopes, vertices
+from torchlong.inference.maps.questions import question_for
+from torchlong.inference.maps.vertices import Map, Question
+from torchlong.io import new_data
+from torchlong.io.maps import as_mesh
+from torchlong.io.sources import Data
+from torchlong.messages import some
+from torchlong.models.covariates import stored
+from torchlong.models.results import Result
+from torchlong.models.validation import check_count, check_level, check_positive
+from torchlong.viz import arguments
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pyvista import PolyData
+
+
+class Maps:
+    _result: Result
+
+    def change_map(
+        self,
+        covariate: str | None = None,
+        subject: object = None,
+        *,
+        data: Cohort | Data | None = None,
+        level: float = 0.95,
+        smoothing: float | None = None,
+        seed: int = 0,
+    ) -> "PolyData":
+        """The rate of change at each vertex of the average shape, as a pyvista mesh.
+
+        Its point array ``rate`` is the motion along the outward normal, so atrophy is negative; it
+        has ``rate_lower`` and ``rate_upper``. ``p_corrected`` allows for the search over all
+        vertices, and ``region`` numbers the significant ones from 1. :func:`write_map` saves it.
+
+        Parameters
+        ----------
+        covariate
+            Map its ``effect`` on that rate instead, adjusted for the fit's other covariates. If it
+            has over two levels, name one, as in ``"site=B"``.
+        subject
+            Map that fitted subject's rate instead, on their own shape. It has no test.
+        data
+            A table with the covariate, if the fit did not have it.
+        level
+            Of the intervals. A region is significant at one less that.
+        smoothing
+            The full width at half maximum, in the shapes' unit. By default 0.22 of their radius.
+        seed
+            Of the bootstrap.
+        """
+        return as_mesh(self._map(covariate, subject, data, level, smoothing, seed))
+
+    def map_regions(
+        self,
+        covariate: str | None = None,
+        *,
+        data: Cohort | Data | None = None,
+        level: float = 0.95,
+        smoothing: float | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The significant regions of that map: each one's area, mean, peak and corrected p."""
+        return regions.significant_regions(self._map(covariate, None, data, level, smoothing, seed))
+
+    def label_rates(
+        self,
+        covariate: str | None = None,
+        *,
+        data: Cohort | Data | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """For each label of the volumes, such as a subfield: its rates, or a covariate's effects.
+
+        ``rate`` is the mean outward motion of its part of the surface. ``volume_change_rate`` is
+        the volume that this sweeps, and ``volume_change_percent`` that over the label's volume.
+        """
+        check_level(level)
+        result = self._mapped()
+        return regions.label_rates(result, self._question(covariate, data), level)
+
+    def plot_map(
+        self,
+        covariate: str | None = None,
+        subject: object = None,
+        *,
+        values: Any = None,
+        label: str | None = None,
+        sides: str | Sequence[str] | None = None,
+        data: Cohort | Data | None = None,
+        level: float = 0.95,
+        smoothing: float | None = None,
+        seed: int = 0,
+        figure: "Figure | None" = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """That map from several sides, with its significant regions outlined.
+
+        Parameters
+        ----------
+        values, label
+            What to colour by, and the colour bar's title: the name of another of the map's arrays,
+            or a number of your own for each point. Your own get outlines only with a ``covariate``.
+        sides
+            Such as ``["superior", "left"]`` for label volumes, and ``["+z", "-x"]`` for meshes. By
+            default the four around the longest axis.
+        """
+        from torchlong.viz.charts import target
+        from torchlong.viz.maps import map_gallery
+        from torchlong.viz.plates import plot_plate
+
+        result = arguments.shapes(self._result, "maps")
+        if (
+            covariate is None
+            and subject is None
+            and not (values is None or isinstance(values, str))
+        ):
+            found = vertices.bare_map(result)
+        else:
+            found = self._map(covariate, subject, data, level, smoothing, seed)
+        return plot_plate(map_gallery(result, found, values, label, sides), target(figure, ax))
+
+    def _mapped(self) -> Result:
+        result = arguments.shapes(self._result, "maps")
+        slopes.own_anatomies(result)
+        return result
+
+    def _map(
+        self,
+        covariate: str | None,
+        subject: object,
+        data: Cohort | Data | None,
+        level: float,
+        smoothing: float | None,
+        seed: int,
+    ) -> Map:
+        check_level(level)
+        check_count("seed", seed, 0)
+        check_positive("smoothing", smoothing or None)
+        result = self._mapped()
+        if subject is None:
+            return vertices.cohort_map(
+                result, self._question(covariate, data), level, smoothing, seed
+            )
+        if covariate is not None or smoothing is not None:
+            raise InputError("A subject's map takes neither a covariate nor a smoothing.")
+        name, *others = arguments.fitted_names(self._result, subject)
+        if others:
+            raise InputError(f"Give one subject's name, not {subject!r}.")
+        if name not in set(result.individuals["subject"]):
+            raise InputError(f"{name!r} has scores, but no shapes to map.")
+        return vertices.subject_map(result, name, level)
+
+    def _question(self, covariate: str | None, data: Cohort | Data | None) -> Question:
+        result = self._result.of_shapes
+        if covariate is None:
+            return Question.of_population(result)
+        if not isinstance(covariate, str):
+            raise InputError(f"covariate must be the name of a column, not {covariate!r}.")
+        known = {x.name.casefold(): x.name for x in stored(result.settings)}
+        name, _, level = map(str.strip, covariate.partition("="))
+        if covariate.casefold() in known:
+            name, level = covariate, ""
+        if name.casefold() in known:
+            return question_for(result, known[name.casefold()], level, None)
+        if data is None:
+            raise InputError(
+                f"{name!r} is no covariate of this fit, which has "
+                f"{some(map(repr, known.values())) or 'none'}. Give a table with that column, as "
+                "--data (in Python, data=)."
+            )
+        return question_for(result, name, level, new_data.values_by_subject(result, name, data, {}))

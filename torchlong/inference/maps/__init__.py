@@ -1,0 +1,1 @@
+"""Where shapes change: rates at each vertex and in each region, with their tests."""

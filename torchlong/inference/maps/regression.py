@@ -1,0 +1,78 @@
+"""One weighted regression of the subjects' rates for each of many columns, such as vertices."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from torchlong.errors import InputError
+
+_LEAST_SPARE = 2  # subjects beyond the number of coefficients
+
+
+class Estimates(NamedTuple):
+    """Of one coefficient, by column, with Student's degrees of ``freedom``."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    freedom: float
+
+    def bounds(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        reach = stats.t.ppf((1 + level) / 2, self.freedom) * self.errors
+        return self.values - reach, self.values + reach
+
+    @property
+    def p_values(self) -> np.ndarray:
+        return 2 * stats.t.sf(np.abs(self.values) / (self.errors + 1e-300), self.freedom)
+
+
+class Regression:
+    """For the coefficient of the first column of ``design (subjects, p)``, given the others.
+
+    Its errors are the sandwich's (HC2), with the degrees of freedom of Bell and McCaffrey. So they
+    hold if groups differ in size and in variance, and if the ``weights`` are not the best.
+    """
+
+    def __init__(self, design: np.ndarray, weights: np.ndarray) -> None:
+        self._roots = np.sqrt(weights / weights.max())[:, None]
+        white = self._roots * design
+        scales = np.linalg.norm(white, axis=0) + 1e-300
+        count, p = np.count_nonzero(weights), design.shape[1]
+        if count < p + _LEAST_SPARE or np.linalg.matrix_rank(white / scales, 1e-6) < p:
+            raise InputError(
+                f"The {count} subjects with shapes at two times are too few, or too alike in their "
+                "covariates, for this estimate."
+            )
+        self._contrast = np.linalg.pinv(white / scales)[0] / scales[0]
+        self._span, self._others = (np.linalg.qr(x)[0] for x in (white, white[:, 1:]))
+        self._shares = self._contrast**2 / _unexplained(self._span)
+
+        explained = self._span.T * self._shares @ self._span
+        squares = self._shares**2 @ (2 * _unexplained(self._span) - 1) + np.square(explained).sum()
+        self.freedom = float((self._contrast @ self._contrast) ** 2 / squares)
+
+    def fit(self, rates: np.ndarray) -> Estimates:
+        """Of ``(subjects, columns)``."""
+        white = self._roots * rates
+        residuals = white - self._span @ (self._span.T @ white)
+        return Estimates(self._contrast @ white, np.sqrt(self._shares @ residuals**2), self.freedom)
+
+    def flipped(self, rates: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``(draws, columns)`` of the coefficient and its variance, were it truly zero.
+
+        This is the wild bootstrap: each row of ``signs`` flips the subjects' residuals under that
+        hypothesis. A subject's whole map flips at once, which keeps its correlations.
+        """
+        white = self._roots * rates
+        rest = white - self._others @ (self._others.T @ white)
+        rest /= np.sqrt(_unexplained(self._others))[:, None]
+        fitted = np.stack([(signs * axis) @ rest for axis in self._span.T])
+        crossed = np.stack([(signs * self._shares * axis) @ rest for axis in self._span.T])
+        explained = np.tensordot(self._span.T * self._shares @ self._span, fitted, 1)
+        variances = self._shares @ rest**2 + (fitted * (explained - 2 * crossed)).sum(0)
+        return (signs * self._contrast) @ rest, variances.clip(0)
+
+
+def _unexplained(span: np.ndarray) -> np.ndarray:
+    """One less each subject's leverage."""
+    return (1 - np.square(span).sum(1)).clip(1e-12)

@@ -1,0 +1,1 @@
+"""Shapes and scores on one clock, from which each may depart."""

@@ -1,0 +1,94 @@
+"""The second half of a fit of shapes with scores: their clock, once the shapes are measured."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchlong.models.clock.evidence import ShapeEvidence
+from torchlong.models.clock.history import ClockHistory, with_shape_columns
+from torchlong.models.clock.population import ClockPopulation
+from torchlong.models.clock.problem import ClockProblem
+from torchlong.models.geodesic.options import GeodesicModel
+from torchlong.models.results import Channels, Result
+from torchlong.models.shape.history import ShapeHistory
+from torchlong.models.shape.options import ShapeModel
+from torchlong.models.visits import Visits
+from torchlong.sampler import saem
+from torchlong.training.assembly import first_result
+from torchlong.training.jobs import Job
+from torchlong.training.sampling import settings_for, shown_estimate
+
+_QUICKER = 20  # its iterations for each that the shapes are allowed
+
+
+class Clock:
+    """It is made first, so that scores that cannot be fitted are refused at once.
+
+    Its iterations take milliseconds. So it keeps no checkpoint, and runs on one process's CPU.
+    """
+
+    _result: Result
+
+    def __init__(self, job: Job) -> None:
+        assert isinstance(job.model, ShapeModel)
+        self._job, scores = job, job.cohort.scores_alone()
+        self._scores = scores.select(scores.canonical_order())
+        visits = Visits.of(self._scores, torch.device("cpu"), job.covariates)
+        self._problem = ClockProblem(job.model.range, self._scores, visits)
+
+    def inform(self, shapes: Result, history: ShapeHistory) -> ShapeHistory:
+        """Fit the clock. Gives the history of this process's shapes, with what the scores add."""
+        workers, own = self._job.workers, ShapeEvidence.of(history.subjects, history.modes.rows[0])
+        evidence = ShapeEvidence.joined(workers.join([own]))
+        clock, scores = workers.lead(lambda: self._fit(evidence, shapes))
+        scanned = np.flatnonzero(self._job.cohort.present.any(1))
+        self._result = replace(clock, channels=Channels(shapes, scores, scanned))
+        visits = np.flatnonzero(pd.Index(self._scores.subjects).isin(own.names)).tolist()
+        population = ClockPopulation(self._result)
+        informed = ClockHistory.of(population, self._scores.select(visits), history).informed
+        assert informed
+        return informed
+
+    def joined(self, shapes: Result) -> Result:
+        """The whole fit, from that of the shapes."""
+        clock = self._result
+        assert clock.channels
+        settings = shapes.settings | {k: clock.settings[k] for k in ("range", "covariates")}
+        clock = replace(clock, settings=settings, channels=clock.channels._replace(shapes=shapes))
+        population = ClockPopulation(clock)
+        objections = shapes.convergence["objections"] or [
+            f"for the clock, {text}" for text in clock.convergence["objections"]
+        ]
+        return replace(
+            clock,
+            parameters=population.with_shapes(population.report(), shapes.parameters),
+            individuals=with_shape_columns(clock.individuals, shapes.individuals),
+            convergence=shapes.convergence | {"objections": objections},
+        )
+
+    def _fit(self, evidence: ShapeEvidence, shapes: Result) -> tuple[Result, Result]:
+        """Of the clock, and of the scores."""
+        job, problem = self._job, self._problem
+        latent, parameters = problem.linked(evidence, shapes.parameters["time_shift_std"])
+        most = job.iterations and _QUICKER * job.iterations
+        settings = settings_for(job.sampler, problem.schedule, most)
+        generator = torch.Generator().manual_seed(job.seed % 2**64)
+        last = saem.begin(saem.start(problem.density, latent, parameters, settings), generator)
+        for progress in shown_estimate("sampling the clock", last, settings, generator):
+            last = progress
+        found = saem.conclude(last)
+
+        of_scores, rows = replace(job, cohort=job.cohort.scores_alone()), np.arange(len(job.cohort))
+        subjects = [*dict.fromkeys(job.cohort.subjects)]
+        results = []
+        for outcome in problem.outcome(found.latent, found.parameters):
+            ordered = outcome.individuals.set_index("subject").loc[subjects].reset_index()
+            outcome = outcome._replace(individuals=ordered)
+            results.append(
+                first_result(of_scores, rows, found, outcome, problem.settings, settings)
+            )
+        clock, scores = results
+        clock = replace(clock, columns=job.cohort.columns, traces=shapes.traces)
+        return clock, replace(scores, model=GeodesicModel.name)

@@ -1,0 +1,87 @@
+"""The report's maps: the population's and each covariate's, with the regions that they find."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import pandas as pd
+
+from torchlong.errors import InputError
+from torchlong.inference.maps import regions, slopes
+from torchlong.inference.maps.questions import fitted_questions
+from torchlong.inference.maps.vertices import Question, cohort_map
+from torchlong.models.results import Result
+from torchlong.progress import tracked
+from torchlong.viz import labels
+from torchlong.viz.labels import number
+from torchlong.viz.maps import findings, map_gallery
+from torchlong.viz.pictures import Gallery
+
+_LEVEL = 0.95
+_MOST_MAPS, _MOST_REGIONS = 7, 12
+
+
+class MapSection(NamedTuple):
+    """``term`` is ``None`` for the population. Either table may be empty."""
+
+    term: str | None
+    finding: str
+    gallery: Gallery
+    caption: str
+    regions: pd.DataFrame
+    labelled: pd.DataFrame
+
+
+def map_sections(result: Result) -> list[MapSection]:
+    """Nothing, if the fit has no maps or too few subjects for them."""
+    if not result.has_shapes or slopes.obstacle(result):
+        return []
+    questions, sections = [Question.of_population(result), *fitted_questions(result)], []
+    for question in tracked(questions[:_MOST_MAPS], "maps", "maps"):
+        with suppress(InputError):
+            sections.append(_section(result, question))
+    return sections
+
+
+def _section(result: Result, question: Question) -> MapSection:
+    found = cohort_map(result, question, _LEVEL, None, 0)
+    table, order = regions.significant_regions(found), next(iter(found.shapes.values())).order
+    what = (
+        "Red is more loss, adjusted for any other covariates." if question.term else "Red is loss."
+    )
+    caption = (
+        f"{what} Black lines enclose what is significant at 5%, corrected over all vertices. The "
+        f"smoothing is {number(found.smoothing, 2)} {labels.length(result)} wide."
+    )
+    labelled = pd.DataFrame()
+    if "label_volumes" in result.settings:
+        labelled = _label_table(result, regions.label_rates(result, question, _LEVEL), question)
+    shown, name, rate = table[:_MOST_REGIONS], found.quantity, labels.rate_unit(result)
+    peaks = shown.filter(regex="^peak_[xyz]$")
+    shown = shown.drop(columns=peaks.columns).rename(
+        columns={
+            "area": f"{'area' if order == 3 else 'length'} ({labels.length(result, order - 1)})",
+            f"mean_{name}": f"mean {name} ({rate})",
+            f"peak_{name}": "at the peak",
+            "p_corrected": "corrected p",
+        }
+    )
+    shown["corrected p"] = shown["corrected p"].map("{:.2g}".format)
+    shown["peak at"] = [", ".join(map(number, place)) for place in peaks.to_numpy()]
+    gallery = map_gallery(result, found)
+    return MapSection(
+        question.term, findings(result, found, table), gallery, caption, shown, labelled
+    )
+
+
+def _label_table(result: Result, table: pd.DataFrame, question: Question) -> pd.DataFrame:
+    shown = table.filter(["object", "label"]).assign(
+        **{f"volume ({labels.length(result, 3)})": table["volume"].round()}
+    )
+    titles = {
+        "volume_change_percent": f"% {labels.per_time(result)}",
+        "volume_change_rate": labels.rate_unit(result, 3),
+    }
+    for name, unit in titles.items():
+        rows = table[[name, f"{name}_lower", f"{name}_upper"]].map(number).to_numpy()
+        shown[f"{question.quantity} ({unit})"] = [f"{x} ({low} to {high})" for x, low, high in rows]
+    return shown.assign(**{"p, by Holm": table["p_holm"].map("{:.2g}".format)})
