@@ -33,6 +33,8 @@ lint: install
 # Long studies of accuracy.
 validate: install
 	$(BIN)/python benchmarks/validate_atrophy.py
+	$(BIN)/python benchmarks/validate_maps.py
+	$(BIN)/python benchmarks/validate_clock.py
 	$(BIN)/python benchmarks/validate_curves.py
 	$(BIN)/python benchmarks/validate_shapes.py
 	$(BIN)/python benchmarks/validate_answers.py

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from common import data_folder
 from scipy import ndimage
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from scipy.special import expit
 
@@ -72,6 +73,34 @@ def true_map(pattern: str, points: np.ndarray) -> np.ndarray:
     return _wear(pattern, points, points)
 
 
+def true_rates(design: Design, table: pd.DataFrame, points: np.ndarray) -> pd.DataFrame:
+    """By subject: the outward rate at the points of a hippocampus that lies as the volumes do.
+
+    A surface moves by the wear over the slope of its signed distance, which is about 0.8. Places
+    correspond by their shares of the bounding box.
+    """
+    rates = {}
+    for name, visits in table.groupby("subject"):
+        first, mask = visits.iloc[0], _labels(visits["anatomy"].iloc[0]) > 0
+        distance, places = _signed_distance(mask), np.moveaxis(np.indices(mask.shape), 0, -1)
+        wear = design.wear * first["pace"] * _wear(design.pattern, places, np.argwhere(mask))
+        worn = distance + (visits["age"].mean() - first["onset"]) * wear
+        # Where that field changes sign, along each edge of the grid, and its slope there.
+        spots, speeds = [], []
+        for axis, step in enumerate(np.eye(3)):
+            rise = np.roll(worn, -1, axis) - worn
+            crossed = (worn < 0) != (worn + rise < 0)
+            spots.append(places[crossed] - (worn[crossed] / rise[crossed])[:, None] * step)
+            slopes = [ndimage.map_coordinates(x, spots[-1].T, order=1) for x in np.gradient(worn)]
+            slopes[axis] = rise[crossed]
+            speeds.append(-wear[crossed] / np.linalg.norm(slopes, axis=0))
+        surface = np.vstack(spots)
+        shares = (points - points.min(0)) / np.ptp(points, axis=0)
+        nearest = KDTree(surface).query(surface.min(0) + shares * np.ptp(surface, axis=0), 8)[1]
+        rates[name] = np.concatenate(speeds)[nearest].mean(1)
+    return pd.DataFrame(rates).T
+
+
 def spot_centre(points: np.ndarray) -> np.ndarray:
     """Of the points of such a hippocampus's surface, that on top of the middle of its body."""
     low, high = points.min(0), points.max(0)
@@ -100,7 +129,7 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
         pace = np.exp(random.normal(0, 0.4)) * design.carrier_pace**carrier
         size = np.exp(random.normal(0, design.head_size)) * design.carrier_size**carrier
         onset = 74 + design.onset_std * onsets.normal() if design.onset_std else entry
-        labels = np.pad(np.asarray(nibabel.load(file).dataobj), 8)
+        labels = _labels(file)
         distance, inside = _signed_distance(labels > 0), np.argwhere(labels)
         places = np.moveaxis(np.indices(distance.shape), 0, -1)
         wear = design.wear * pace * _wear(design.pattern, places, inside)
@@ -124,6 +153,7 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
                     "icv": 1.5e6 * size**3,
                     "pace": pace,
                     "onset": onset,
+                    "anatomy": str(file),
                     "voxels": np.count_nonzero(mask),
                     "head_voxels": np.count_nonzero(mask == 1),
                     "failed": (i, j) in failed,
@@ -159,6 +189,10 @@ def _schedule(design: Design, random: np.random.Generator) -> np.ndarray:
         seen = np.append(0, (gaps * random.uniform(0.5, 1.5, len(gaps))).cumsum())
         years = np.append(seen, seen[-1] + years[-1] - years[-2])
     return years + np.append(0, random.normal(0, 0.08, len(years) - 1))
+
+
+def _labels(file: Path | str) -> np.ndarray:
+    return np.pad(np.asarray(nibabel.load(file).dataobj), 8)
 
 
 def _signed_distance(mask: np.ndarray) -> np.ndarray:

@@ -19,6 +19,8 @@ CASES = {
     "outlines": ("shape", {"sources": 2, "deformation_width": 1.0, "iterations": 40}),
 }
 
+BOTH = {"features": "mesh,twin,score", "covariates": "carrier", "sources": 1, "iterations": 30}
+
 
 def main(folder):
     warnings.simplefilter("ignore", tl.ConvergenceWarning)
@@ -45,6 +47,8 @@ def main(folder):
         seen[name] = {"parameters": fit.parameters, "subjects": len(fit.individuals)}
         seen[name]["sent"] = sum(sizes)
     seen["opened"] = sorted(opened)
+
+    tl.fit("shape", folder / "both.csv", out=folder / "both run", distributed=True, **BOTH)
 
     model, options = CASES["scores"]
     tl.fit(model, folder / "few.csv", distributed=True, **options | {"iterations": 2})

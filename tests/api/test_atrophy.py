@@ -1,24 +1,32 @@
 """The default shape model beside volumetry, on worn bodies that owe nothing to the model."""
 
+import io
 import json
 from dataclasses import replace
 
+import nibabel
 import numpy as np
 import pytest
+from matplotlib.collections import LineCollection, TriMesh
+from nibabel import Nifti1Image
+from PIL import Image
 from scipy import stats
 from volumetry import MixedModel, own_slopes
 
 import torchlong as tl
-from torchlong.cli.demo import with_surfaces
 from torchlong.data import phantoms
 from torchlong.models.shape import rates
+from torchlong.viz import labels
 from torchlong.viz.charts import Chart
+from torchlong.viz.maps import map_gallery
+from torchlong.viz.plates import plot_plate
 
 pytestmark = [
     pytest.mark.xdist_group("atrophy"),
     pytest.mark.filterwarnings("ignore::torchlong.DataWarning"),
 ]
 FAILED = [10, 28, 46]  # a first visit, a last, and one between
+LABELS = (1 + (np.arange(58) > 29)).astype(np.uint8)[:, None]  # the head, and the rest
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +37,9 @@ def table():
         along = np.indices(table["mask"][row].shape)[1] * (-1) ** (row // 4)
         kept = along < np.quantile(along[table["mask"][row]], 0.75)
         table.at[row, "mask"] = table["mask"][row] & kept
-    return table.assign(mesh=with_surfaces(table)["mesh"], voxels=table["mask"].map(np.sum))
+    images = (Nifti1Image(x * LABELS, phantoms.affine()) for x in table["mask"])
+    meshes = [tl.read_shape(image, label=[1, 2]) for image in images]
+    return table.assign(mesh=meshes, voxels=table["mask"].map(np.sum))
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +57,7 @@ def rival(seen):
 def fit(seen):
     visits = seen[["subject", "age", "mesh"]]
     with pytest.warns(tl.DataWarning, match="left out 3 visits"):
-        return tl.fit("shape", visits, align="rigid", length_unit="mm", progress=False)
+        return tl.fit("shape", visits, align="rigid", progress=False)
 
 
 def test_the_mean_rate_is_that_of_the_voxel_counts(fit, seen, rival):
@@ -80,6 +90,77 @@ def test_the_map_shows_where_tissue_is_lost(fit, seen):
     assert np.square(moves).sum(1).mean() < 3 * np.square(wear).mean()  # and points hardly slide
 
 
+def test_each_label_is_carried_to_the_template_and_changes_as_its_voxels_do(fit, seen):
+    found, rates = fit.change_map(), fit.label_rates().set_index("label")
+    assert np.mean((found.points[:, 1] < -2.5) == (found["label"] == 1)) > 0.95
+    for label, row in rates.iterrows():
+        counts = seen.assign(voxels=[(x * LABELS == label).sum() for x in seen["mask"]]).drop(
+            FAILED
+        )
+        assert row["volume"] == pytest.approx(counts.groupby("subject")["voxels"].first().mean())
+        assert (
+            row["volume_change_rate_lower"]
+            < own_slopes(counts).mean()
+            < row["volume_change_rate_upper"]
+        )
+    assert rates.loc[1, "rate_upper"] < rates.loc[2, "rate_lower"]
+
+
+def test_a_map_is_written_as_gifti_whole_or_in_two(fit, tmp_path):
+    found = fit.change_map()
+    for name in ("whole.gii", "apart.func.gii"):
+        tl.write_map(found, tmp_path / name)
+    for surface, data in (("whole.gii", "whole.gii"), ("apart.surf.gii", "apart.func.gii")):
+        shape = tl.read_shape(tmp_path / surface)
+        np.testing.assert_allclose(shape.points, found.points, atol=1e-4)
+        np.testing.assert_array_equal(shape.cells, found.regular_faces)
+        arrays = {x.meta.get("Name"): x.data for x in nibabel.load(tmp_path / data).darrays}
+        np.testing.assert_allclose(arrays["rate_upper"], found["rate_upper"], rtol=1e-6)
+    assert None not in arrays
+
+
+def test_the_sides_of_a_map_show_the_directions_that_they_name(fit):
+    """The colours are the height, so the top is bright from above, and dark from below."""
+    found, brightness = fit.change_map(), {}
+    normals = found.compute_normals(auto_orient_normals=True).point_data["Normals"]
+    for side in ("superior", "inferior"):
+        figure = fit.plot_map(values=normals[:, 2] + 1, sides=side, figure=Chart())
+        figure.savefig(image := io.BytesIO(), format="png")
+        pixels = np.asarray(Image.open(image).convert("RGB"), float)[: int(2.5 * figure.dpi)]
+        brightness[side] = np.median(pixels[np.ptp(pixels, axis=2) > 20][:, 1])
+        texts = {x.get_text(): x.xy for x in figure.axes[0].texts}
+        assert texts["A"][1] > texts["P"][1]
+        assert (texts["R"][0] > texts["L"][0]) == (side == "superior")
+    assert brightness["superior"] > 2 * brightness["inferior"]
+    with pytest.raises(tl.InputError, match="The sides are right, anterior"):
+        fit.plot_map(sides="top", figure=Chart())
+
+
+def test_an_outline_on_the_far_side_is_hidden(fit):
+    points = fit.change_map().points
+    normals = fit.change_map().compute_normals(auto_orient_normals=True).point_data["Normals"]
+    patch = (np.abs(points[:, 1]) < 4) & (normals[:, 2] > 0.8)
+    found = fit._map(None, None, None, 0.95, None, 0)
+    found.arrays["region"] = patch.astype(int)
+    counts = {}
+    for side in ("superior", "inferior"):
+        (panel,) = plot_plate(map_gallery(fit._result, found, sides=side), Chart()).axes
+        counts[side] = len(panel.findobj(LineCollection)[0].get_segments())
+    assert counts["superior"] > 10
+    assert counts["inferior"] == 0
+
+
+def test_the_contact_sheet_shows_each_suspect_beside_what_was_expected(fit, seen):
+    visits = seen[["subject", "age", "mesh"]]
+    (panel,) = fit.plot_suspects(visits[::-1], figure=Chart()).axes
+    assert len(panel.findobj(TriMesh)) == 6
+    captions = {x.get_text().split("\n")[0]: x.get_text() for x in panel.texts}
+    for row in FAILED:
+        assert f"{seen['voxels'][row]:,} mm³" in captions[labels.short(seen["subject"][row], 14)]
+    with pytest.raises(tl.InputError, match="lack visits of the fit"):
+        fit.plot_suspects(visits.drop(FAILED), figure=Chart())
+
+
 def test_forecasts_are_as_good_as_a_linear_mixed_models(fit, table, seen, rival):
     later = table.drop(seen.index)
     ours = fit.predict(seen[["subject", "age", "mesh"]], later[["subject", "age"]])
@@ -105,9 +186,18 @@ def test_failed_visits_are_named_and_not_followed(fit, seen, tmp_path):
 @pytest.mark.reports
 def test_the_report_leads_with_the_rate_and_admits_what_it_cannot_tell(fit, seen):
     findings, _, rest = fit.report().partition("Observed and fitted volumes")
-    first = findings.partition("<li>")[2].partition("</li>")[0]
-    assert f"−{-fit.parameters['mean_volume_change_percent']:.2f}% per year" in first
+    first = findings.partition('<p class="lead">')[2].partition("</p>")[0]
+    assert f"by −{-fit.parameters['mean_volume_change_percent']:.2f}% per year" in first
     assert "mm³ per year" in first
+    order = [
+        first,
+        "Where it changes",
+        "data:image/png",
+        "corrected p",
+        "By the labels",
+        "Findings",
+    ]
+    assert sorted(order, key=findings.index) == order
     assert "cannot tell onset from anatomy" in findings
     suspects = rest.partition("Suspect visits")[2].partition("</table>")[0]
     assert {x for x in seen["subject"] if x in suspects} == {*seen["subject"][FAILED]}

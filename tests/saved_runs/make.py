@@ -22,11 +22,25 @@ def cases():
 
     objects = growing(small)
     objects["tips"] = [tl.Shape(1.2 * shape.points[:5:2]) for shape in objects["mesh"]]
+    with_score = growing(small, 8, 3)
+    with_score["score"] = 90 - with_score["age"] + [0.3, -0.4, 0.2, 0.1, -0.3, 0.6] * 4
+    with_score["carrier"] = ["no"] * 12 + ["yes"] * 12
+    with_score.loc[[0, 1, 2, 7], "mesh"] = None
     scores, tumours = sim.propagation(0, 8)[0], sim.tumours(0, 0.2, n=8)[0]
     return {
         "shape": ("shape", growing(small), {"distance_width": 1.5, "distance": "current"}),
         "shape-objects": ("shape", scattered(objects), {"distance_width": 1.5, "align": "rigid"}),
         "shape-sources": ("shape", growing(small), {"distance_width": 1.5, "anatomy": "sources"}),
+        "shape-scores": (
+            "shape",
+            with_score,
+            {
+                "distance_width": 1.5,
+                "features": "mesh,score",
+                "covariates": "carrier",
+                "sources": 1,
+            },
+        ),
         "linear": ("linear", scores, {"source_law": "laplace"}),
         "logistic": (
             "logistic",

@@ -15,7 +15,8 @@ import pandas as pd
 import psutil
 import pytest
 import simulators as sim
-from worker_script import CASES
+from outlines import worn_outlines
+from worker_script import BOTH, CASES
 
 import torchlong as tl
 from torchlong.io.runs.checkpoints import CHECKPOINT
@@ -54,7 +55,10 @@ def ended(job):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory, outlines):
     folder = tmp_path_factory.mktemp("workers")
+    both = worn_outlines(16, twins=True, dent=0.2).drop(columns=["pace", "onset"])
+    both.loc[:3, ["mesh", "twin"]] = both.loc[::7, "twin"] = both.loc[::5, "score"] = None
     for name, table in {
+        "both": both,
         "scores": sim.with_covariates(0)[0],
         "few": sim.with_covariates(0, 20)[0],
         "tumours": sim.tumours(0, 0.2, n=24)[0],
@@ -106,6 +110,22 @@ def test_two_processes_agree_with_one(name, folder, seen):
         0.7 if name == "tumours" else 0.99
     )
     assert two.residuals.iloc[:, 2].corr(one.residuals.iloc[:, 2]) > 0.9
+
+
+def test_two_processes_agree_on_shapes_with_scores_and_gaps(folder):
+    one, two = (
+        tl.fit("shape", folder / "both.csv", progress=False, **BOTH),
+        tl.load(folder / "both run"),
+    )
+    errors = (two.summary()["estimate"] - one.summary()["estimate"]) / one.summary()[
+        "standard_error"
+    ]
+    assert errors.abs().max() < 0.6
+    pd.testing.assert_frame_equal(two.residuals.isna(), one.residuals.isna())
+    for name in ("onset", "log_acceleration", "volume_change_rate[twin]"):
+        assert two.individuals[name].corr(one.individuals[name]) > 0.98
+    peaks = [x.change_map("carrier")["effect"].min() for x in (one, two)]
+    assert peaks[1] == pytest.approx(peaks[0], rel=0.1)
 
 
 def test_each_process_opens_only_its_own_meshes(folder, seen):

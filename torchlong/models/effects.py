@@ -15,6 +15,12 @@ from torchlong.sampler.protocol import Values, Watched
 
 FIRST_LOG_ACCELERATION_STD = 0.4
 
+SOURCE_EFFECT_STD = 1.0
+"""Of the prior of a standardised covariate's effect on a source, beside own anatomies.
+
+The sources may there shrink to nothing, and that effect would then grow without bound.
+"""
+
 _TIMING = ("time_shift", "log_acceleration")
 
 
@@ -22,7 +28,8 @@ class Hyperpriors(NamedTuple):
     """Each variance's inverse-gamma prior adds so many subjects, with this sum of squares.
 
     In the unit of :class:`.Visits`, the prior of the reference time is standard normal: centred on
-    the visits, and as wide. It gains ``reference_count`` subjects whose onset is 0.
+    the visits, and as wide. It gains ``reference_count`` subjects whose onset is 0. The
+    effects of a standardised covariate on the sources have the prior precision ``source_count``.
     """
 
     shift_squares: float = 0.1**2
@@ -30,6 +37,7 @@ class Hyperpriors(NamedTuple):
     pace_squares: float = 0.2**2
     pace_count: float = 1
     reference_count: float = 0
+    source_count: float = 0
 
 
 class Expansion(NamedTuple):
@@ -106,7 +114,8 @@ class GeodesicEffects:
         n, first, second = self.visits.size, statistics["onsets"], statistics["squared_onsets"]
         paces, regression = statistics["squared_log_accelerations"], {}
         if self.visits.terms:  # the design is centred, so it leaves the reference time alone
-            regression["coefficients"] = statistics["coefficients"]
+            timing, sources = statistics["coefficients"].tensor_split([TIMING], 1)
+            regression["coefficients"] = torch.cat([timing, self._shrunk(sources)], 1)
             means = self.visits.whole.design @ statistics["coefficients"][:, :2]
             explained = means.square().sum(0)
             second, paces = second - explained[0], paces - explained[1]
@@ -156,7 +165,9 @@ class GeodesicEffects:
         slide = shares.slide * step * torch.linalg.solve_ex(normal, right).result[0].clamp(-1, 1)
         speed_up = shares.pace * step * workers.mean(pace)
 
-        centre, mixing, unmixing = standardise(sources, self.visits, self.law, step)
+        centre, mixing, unmixing = standardise(
+            sources, self.visits, self.law, step, self._penalty(sources)
+        )
         if not (self.flat or step == 1):
             centre = 0 * centre
 
@@ -185,6 +196,23 @@ class GeodesicEffects:
             spread = squares[1:].sum().sqrt()
             watched["modulation_norm"] = Watched(spread, spread / (2 * subjects) ** 0.5)
         return watched
+
+    def _shrunk(self, coefficients: Tensor) -> Tensor:
+        """From the least-squares effects on the sources, the most probable ones."""
+        if not self.priors.source_count:
+            return coefficients
+        normal = self.visits.whole.design.T @ self.visits.whole.design
+        ridge = self.priors.source_count / self.visits.size * normal.diagonal()
+        return torch.linalg.solve_ex(normal + ridge.diag(), normal @ coefficients).result
+
+    def _penalty(self, sources: Tensor) -> Tensor | float:
+        """What that prior adds to the sources' sums of squares and products."""
+        visits = self.visits
+        if not (self.priors.source_count and visits.terms):
+            return 0.0
+        found = visits.workers.sum(visits.solver @ sources)
+        precisions = self.priors.source_count * visits.whole.design.square().mean(0)
+        return found.T * precisions @ self._shrunk(found)
 
     def _slide_equations(self, individual: Tensor, parameters: Values) -> tuple[Tensor, Tensor]:
         """``1 / α``, and the normal matrix of the slide ``d`` and the reference time ``t0``.

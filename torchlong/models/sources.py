@@ -9,13 +9,14 @@ from torchlong.models.visits import Visits
 
 
 def standardise(
-    sources: Tensor, visits: Visits, law: str, step: float
+    sources: Tensor, visits: Visits, law: str, step: float, penalty: Tensor | float = 0.0
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A centre, a mixing and its inverse: ``sources = centre + standard @ mixing``.
 
     The standard sources are the share ``step`` of the way to being most probable. For the Laplace
     law no formula gives that, so take a natural-gradient step, as independent component analysis
-    does; it also turns the axes, which this law identifies.
+    does; it also turns the axes, which this law identifies. A Gaussian law counts any ``penalty``
+    as part of the sources' sums of squares and products.
     """
     sources, workers, count = visits.unexplained(sources), visits.workers, visits.size
     identity = torch.diag(sources.new_ones(sources.shape[1]))
@@ -26,7 +27,8 @@ def standardise(
         return step * workers.mean(score) / 2, mixing, unmixing
     # One imagined subject with unit sources keeps the covariance invertible.
     centred = sources - (centre := workers.mean(sources))
-    values, vectors = torch.linalg.eigh((workers.sum(centred.T @ centred) + identity) / (count + 1))
+    products = workers.sum(centred.T @ centred) + penalty + identity
+    values, vectors = torch.linalg.eigh(products / (count + 1))
     mixing, unmixing = ((vectors * values**power) @ vectors.T for power in (step / 2, -step / 2))
     return step * centre, mixing, unmixing
 

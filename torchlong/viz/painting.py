@@ -36,9 +36,9 @@ def paint(panel: Axes, picture: Picture, scale: Scale, axes: np.ndarray, shift: 
         points, (values, marks) = np.vstack(each_points), np.vstack(each_fields).T
         _add_surface(panel, points, cells, _colours(picture, scale, values, 3))
         outline = _visible(_contour(points, cells, marks - 0.5), points[cells])
-        panel.add_collection(
-            LineCollection(list(outline), color=_INK, linewidth=1.1, capstyle="round")
-        )
+        for colour, width in (("white", 2.2), (_INK, 1.1)):  # the halo shows on dark red
+            lines = LineCollection(list(outline), color=colour, linewidth=width, capstyle="round")
+            panel.add_collection(lines)
 
 
 def _colours(picture: Picture, scale: Scale, values: np.ndarray, order: int) -> np.ndarray:

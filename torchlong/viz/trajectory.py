@@ -127,7 +127,7 @@ def _add_key(plotter: pv.Plotter, length: float, text: str) -> None:
     across = np.cross(camera.direction, up)
     shift = (view[0] / 2 - size) * across + (view[1] / 2 - 3.2 * size) * up
     tip = np.array(camera.focal_point) + pixel * shift
-    arrow = pv.Arrow(tip - length * across, across, scale=length, **_ARROW)
+    arrow = pv.Arrow(start=tip - length * across, direction=across, scale=length, **_ARROW)
     plotter.add_mesh(arrow, color=scenes.ink(plotter), reset_camera=False, render=False, name="key")
     scenes.add_text(
         plotter, text, tip + 0.7 * size * pixel * up, "right", "bottom", round(0.85 * size)

@@ -1,12 +1,13 @@
 """Onset and pace, where anatomy may hide the onset and noise the pace."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchlong.models.effects import (
     FIRST_LOG_ACCELERATION_STD,
+    SOURCE_EFFECT_STD,
     WHOLE,
     Expansion,
     GeodesicEffects,
@@ -96,9 +97,21 @@ def find_effects(
     hidden = stage_error / (stage_error + variance)
     blurred = workers.mean(1 / (1 + FIRST_LOG_ACCELERATION_STD**2 * pace_information)).item()
     shift, pace = (_HOLD * count * share**2 for share in (hidden, blurred))
-    added = shift * variance, shift, pace * FIRST_LOG_ACCELERATION_STD**2, pace, count * hidden
-    priors = Hyperpriors(*(usual + more for usual, more in zip(Hyperpriors(), added, strict=True)))
-    effects = RecruitedEffects(visits, priors=priors, recruitment=1 - slope)
-    return replace(
-        effects, stage_error=stage_error, hidden=hidden, blurred=blurred, distrust=distrust
+    usual = Hyperpriors()
+    priors = Hyperpriors(
+        shift_squares=usual.shift_squares + shift * variance,
+        shift_count=usual.shift_count + shift,
+        pace_squares=usual.pace_squares + pace * FIRST_LOG_ACCELERATION_STD**2,
+        pace_count=usual.pace_count + pace,
+        reference_count=count * hidden,
+        source_count=SOURCE_EFFECT_STD**-2,
+    )
+    return RecruitedEffects(
+        visits,
+        priors=priors,
+        recruitment=1 - slope,
+        stage_error=stage_error,
+        hidden=hidden,
+        blurred=blurred,
+        distrust=distrust,
     )

@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from torchlong.data.shape import Shape
 from torchlong.geometry.manifolds.simple import Euclidean
 from torchlong.kernels import GaussianKernel
+from torchlong.models.effects import SOURCE_EFFECT_STD
 from torchlong.models.evidence import Lines, Quadratics
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.geodesic.population import WarpedPopulation
@@ -71,6 +72,11 @@ class ShapePopulation(WarpedPopulation):
         prior = super().prior(middles, design)
         shifts = self._trajectory.expected_shifts(middles)[:, None]
         return replace(prior, means=prior.means + pad(shifts, (0, len(self.names) - 1)))
+
+    def log_hyperprior(self) -> Tensor:
+        spreads = tensor(self.result.subject_design().std(ddof=0))[:, None]
+        effects = spreads * self.values["coefficients"][:, SOURCES] / SOURCE_EFFECT_STD
+        return super().log_hyperprior() - bool(self.result.anatomies) * effects.square().sum() / 2
 
     def with_noise(self, clean: Objects, random: np.random.Generator) -> Objects:
         """To landmarks alone: a current or a varifold with noise added is no longer a mesh."""
