@@ -6,6 +6,8 @@ Name some studies to run only those, as in: python benchmarks/validate_maps.py s
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,8 @@ from volumetry import MixedModel, own_slopes
 from worn import PATTERNS, Design, spot_centre, true_rates
 
 import torchlong as tl
+from torchlong.models.anatomy.posteriors import Measurement
+from torchlong.models.shape.comparisons import fitted_factors
 
 SPOT = 0.12  # mm a year
 TRIALS = 25  # covariates without an effect, for each cohort and kind of group
@@ -101,6 +105,56 @@ def null_groups(
     return {"halves": chance.rank(pct=True) <= 0.5, "a fifth": chance.rank(pct=True) > 0.8}
 
 
+def cut_short(fit: tl.Fit, design: Design, seed: int) -> Callable[[np.ndarray], tl.Fit]:
+    """Gives the fit's maps, had each subject kept only so many visits. They are measured again."""
+    result, measured = fit._result, {}
+    with cohort(design, seed) as table:
+        seen = table[~table["held_out"]]
+        visits = tl.read_cohort(seen[["subject", "age", "mesh"]], label=[1, 2]).moved(
+            result.motions
+        )
+    turns = seen.groupby("subject").cumcount().to_numpy()
+    for count in range(2, turns.max() + 2):
+        some = visits.select(np.flatnonzero(turns < count).tolist())
+        measured[count] = Measurement.at(
+            result, some, fitted_factors(result, some).numpy()
+        ).anatomies
+
+    def with_visits(counts: np.ndarray) -> tl.Fit:
+        slopes = np.stack([measured[count].slopes[k] for k, count in enumerate(counts)])
+        levers = np.stack([measured[count].levers[k] for k, count in enumerate(counts)])
+        return tl.Fit(
+            replace(result, anatomies=replace(result.anatomies, slopes=slopes, levers=levers))
+        )
+
+    return with_visits
+
+
+def finds(fit: tl.Fit, seen: pd.DataFrame, groups: pd.Series) -> dict[str, bool]:
+    table = groups.map({False: "a", True: "b"}).rename("group").reset_index()
+    return {
+        "map": len(fit.map_regions("group", data=table)) > 0,
+        "volumetry": volumetry(seen, groups) < 0.05,
+    }
+
+
+def follow_up(checks: Checks) -> None:
+    """A random third of the subjects are seen two or three times, and the others four."""
+    trials = []
+    for seed in range(340, 344):
+        design, random = patterned(seed, labelled=True), np.random.default_rng(seed)
+        fit, seen, _ = fitted(design, seed)
+        with_visits, subjects = cut_short(fit, design, seed), seen.groupby("subject")
+        for _ in range(2 * TRIALS):
+            groups = pd.Series(random.permutation(design.subjects) % 3 == 0, subjects.size().index)
+            counts = np.where(groups, random.integers(2, 4, len(groups)), 4)
+            kept = seen[subjects.cumcount() < counts[subjects.ngroup()]]
+            trials.append(finds(with_visits(counts), kept, groups))
+    alarms = pd.DataFrame(trials).mean()
+    print(f"False findings in {len(trials)} trials with unequal follow-up:", alarms.to_dict())
+    checks.at_most("false findings", alarms["map"], 0.08)
+
+
 def covered(found: object, truth: np.ndarray) -> float:
     inside = (found["rate_lower"] <= truth) & (truth <= found["rate_upper"])
     return np.average(inside, weights=found["area"])
@@ -115,11 +169,7 @@ def null(checks: Checks) -> None:
         fit, seen, _ = fitted(design, seed)
         for _ in range(TRIALS):
             for kind, groups in null_groups(seen, design.uneven, random).items():
-                table = groups.map({False: "a", True: "b"}).rename("group").reset_index()
-                found = len(fit.map_regions("group", data=table)) > 0
-                trials.append(
-                    {"groups": kind, "map": found, "volumetry": volumetry(seen, groups) < 0.05}
-                )
+                trials.append({"groups": kind} | finds(fit, seen, groups))
 
         average = fit.change_map()
         truth = true_rates(design, seen, np.array(average.points))
@@ -148,7 +198,7 @@ def null(checks: Checks) -> None:
     checks.at_most("average rates covered", coverage, 0.98)
 
 
-STUDIES = {"spot": spot, "null": null, "power": power}
+STUDIES = {"spot": spot, "null": null, "follow-up": follow_up, "power": power}
 
 
 def main() -> None:

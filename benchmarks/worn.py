@@ -12,10 +12,10 @@ import nibabel
 import numpy as np
 import pandas as pd
 from common import data_folder
-from scipy import ndimage
+from scipy import ndimage, stats
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 GRID = (48, 68, 48)
 SPOT_WIDTH = 8.0  # in mm, at half of its height
@@ -76,8 +76,9 @@ def true_map(pattern: str, points: np.ndarray) -> np.ndarray:
 def true_rates(design: Design, table: pd.DataFrame, points: np.ndarray) -> pd.DataFrame:
     """By subject: the outward rate at the points of a hippocampus that lies as the volumes do.
 
-    A surface moves by the wear over the slope of its signed distance, which is about 0.8. Places
-    correspond by their shares of the bounding box.
+    It is that of the half level of the chance of being inside, blurred by 0.8 mm. So it sums to the
+    expected loss of voxels, which exceeds the wear times that surface's area by about a fifth.
+    Places correspond by their shares of the bounding box.
     """
     rates = {}
     for name, visits in table.groupby("subject"):
@@ -85,19 +86,18 @@ def true_rates(design: Design, table: pd.DataFrame, points: np.ndarray) -> pd.Da
         distance, places = _signed_distance(mask), np.moveaxis(np.indices(mask.shape), 0, -1)
         wear = design.wear * first["pace"] * _wear(design.pattern, places, np.argwhere(mask))
         worn = distance + (visits["age"].mean() - first["onset"]) * wear
-        # Where that field changes sign, along each edge of the grid, and its slope there.
-        spots, speeds = [], []
-        for axis, step in enumerate(np.eye(3)):
-            rise = np.roll(worn, -1, axis) - worn
-            crossed = (worn < 0) != (worn + rise < 0)
-            spots.append(places[crossed] - (worn[crossed] / rise[crossed])[:, None] * step)
-            slopes = [ndimage.map_coordinates(x, spots[-1].T, order=1) for x in np.gradient(worn)]
-            slopes[axis] = rise[crossed]
-            speeds.append(-wear[crossed] / np.linalg.norm(slopes, axis=0))
-        surface = np.vstack(spots)
+        fine = np.indices(2 * np.array(mask.shape)) / 2
+        depths = ndimage.map_coordinates(worn, fine, order=1, cval=9.0) / -design.error
+        losses = (
+            ndimage.map_coordinates(wear, fine, order=1) * stats.norm.pdf(depths) / design.error
+        )
+        chances, losses = (ndimage.gaussian_filter(x, 1.6) for x in (ndtr(depths), losses))
+        level = np.abs(chances - 0.5) < 0.1
+        slopes = np.linalg.norm([x[level] for x in np.gradient(chances, 0.5)], axis=0)
+        surface, speeds = np.argwhere(level), -losses[level] / slopes
         shares = (points - points.min(0)) / np.ptp(points, axis=0)
         nearest = KDTree(surface).query(surface.min(0) + shares * np.ptp(surface, axis=0), 8)[1]
-        rates[name] = np.concatenate(speeds)[nearest].mean(1)
+        rates[name] = np.median(speeds[nearest], 1)
     return pd.DataFrame(rates).T
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from outlines import worn_outlines
 from shapes import scattered
 from volumetry import own_slopes
@@ -25,10 +26,10 @@ def with_gaps(table):
 
 def test_each_objects_rate_and_noise_come_from_the_visits_that_have_it():
     """A stand-in that counted would slow the rates, and lower the noise."""
-    whole = worn_outlines(24, twins=True)[["subject", "age", "mesh", "twin"]]
-    table = with_gaps(scattered(whole))
+    whole = worn_outlines(16, twins=True)[["subject", "age", "mesh", "twin"]]
+    table = with_gaps(whole)
     with pytest.warns(tl.DataWarning, match="'twin' is missing at .* whose other objects are used"):
-        fit = tl.fit("shape", table, align="rigid", sources=1, progress=False)
+        fit = tl.fit("shape", table, sources=1, progress=False)
     assert fit.converged
     assert not fit.suspect_visits
     for name, rate in zip(("mesh", "twin"), fit.parameters["mean_volume_change_rate"], strict=True):
@@ -36,14 +37,20 @@ def test_each_objects_rate_and_noise_come_from_the_visits_that_have_it():
         assert rate == pytest.approx(own_slopes(areas).mean(), rel=0.12)
         assert fit.volumes[f"observed[{name}]"].isna().equals(table[name].isna())
         assert fit.residuals[f"squared_distance[{name}]"].isna().equals(table[name].isna())
-    # Of 15 harmonics that each have an equal share of 0.12, the pose takes up some.
-    assert fit.parameters["noise_std"] == pytest.approx([0.108] * 2, rel=0.1)
+    assert fit.parameters["noise_std"] == pytest.approx([0.12] * 2, rel=0.1)
 
     found = fit.predict(table[:12], 76).set_index("subject")
     widths = found["twin_volume_upper"] - found["twin_volume_lower"]
     assert widths["s00"] > 2 * widths["s02"]
     rates = pd.Series(fit.change_map()["rate"]).groupby(fit.change_map()["object"]).mean()
     assert rates[2] / rates[1] == pytest.approx(0.5, rel=0.2)
+
+
+def test_visits_are_aligned_by_the_objects_that_they_share():
+    whole = worn_outlines(6, twins=True)[["subject", "age", "mesh", "twin"]]
+    aligned = tl.prepare(with_gaps(scattered(whole)))
+    for shapes in aligned.objects.values():  # which lie 30 apart
+        assert torch.stack([x.points.mean(0) for x in shapes if x]).std(0).max() < 1
 
 
 @pytest.mark.reports
@@ -65,6 +72,6 @@ def test_a_table_with_gaps_goes_through_files_and_views(anatomy, brief, tmp_path
 
 
 def test_an_object_that_no_visit_has_is_refused():
-    table = worn_outlines(4)[["subject", "age", "mesh"]].assign(shape=None)
-    with pytest.raises(tl.InputError, match="'shape' is empty at every visit"):
+    table = worn_outlines(4)[["subject", "age", "mesh"]].assign(meshes=None)
+    with pytest.raises(tl.InputError, match="'meshes' is empty at every visit"):
         tl.fit("shape", table, progress=False)

@@ -16,6 +16,7 @@ _TAGS = 2**24  # that each object has for its landmarks
 _COARSE, _FINE = 120, 600  # of them look for their neighbours
 _ALONG = 0.01  # the weight of a gap along the shape, beside one across it
 _SMALL_TURN = np.radians(35)
+_KEPT, _TRIMMED_STEPS = 0.75, 60  # the share of the closest pairs that a trimmed step follows
 _CLOSE = 0.04  # an error that no other pose need be tried against
 _CLEARLY = 0.8  # of the error, for a large turn to beat a small one
 
@@ -115,6 +116,26 @@ def match(source: Cloud, target: Cloud, fine: bool = True) -> Match:
         if other.error < best.error * (_CLEARLY if best.angle < _SMALL_TURN else 1):
             best = other
     return _descend(source, target, best.motion, _FINE, 20 if fine else 2)
+
+
+def match_part(source: Cloud, target: Cloud, starts: Sequence[np.ndarray]) -> np.ndarray:
+    """The motion that lays most of the source on the target, even if either has a part too many.
+
+    It is the best that trimmed closest points reach from some ``starts``, whose scale it keeps.
+    """
+    source, found = source.shared_with(target).coarse, []
+    for motion in starts:
+        for _ in range(_TRIMMED_STEPS):
+            points = carry(motion, source.points)
+            partners = target.points[target.nearest(points, source.tags)]
+            errors = np.square(partners - points).sum(1)
+            kept = errors <= np.quantile(errors, _KEPT)
+            own, their = points[kept].mean(0), partners[kept].mean(0)
+            left, _, right = np.linalg.svd((partners[kept] - their).T @ (points[kept] - own))
+            left[:, -1] *= np.linalg.det(left @ right)
+            motion = homogeneous(left @ right, their - left @ right @ own) @ motion
+        found.append(Match(motion, errors[kept].mean()))
+    return min(found, key=_error).motion
 
 
 def gap(source: Cloud, target: Cloud) -> float:

@@ -1,5 +1,6 @@
 """The second half of a fit of shapes with scores: their clock, once the shapes are measured."""
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from torchlong.training.assembly import first_result
 from torchlong.training.jobs import Job
 from torchlong.training.sampling import settings_for, shown_estimate
 
+_STAGES = ("sampling the clock", "sampling it without the effect of age")
 _QUICKER = 20  # its iterations for each that the shapes are allowed
 
 
@@ -36,7 +38,9 @@ class Clock:
         self._job, scores = job, job.cohort.scores_alone()
         self._scores = scores.select(scores.canonical_order())
         visits = Visits.of(self._scores, torch.device("cpu"), job.covariates)
-        self._problem = ClockProblem(job.model.range, self._scores, visits)
+        self._problems = [
+            ClockProblem(job.model.range, self._scores, visits, by_age) for by_age in (True, False)
+        ]
 
     def inform(self, shapes: Result, history: ShapeHistory) -> ShapeHistory:
         """Fit the clock. Gives the history of this process's shapes, with what the scores add."""
@@ -70,15 +74,15 @@ class Clock:
 
     def _fit(self, evidence: ShapeEvidence, shapes: Result) -> tuple[Result, Result]:
         """Of the clock, and of the scores."""
-        job, problem = self._job, self._problem
-        latent, parameters = problem.linked(evidence, shapes.parameters["time_shift_std"])
-        most = job.iterations and _QUICKER * job.iterations
-        settings = settings_for(job.sampler, problem.schedule, most)
-        generator = torch.Generator().manual_seed(job.seed % 2**64)
-        last = saem.begin(saem.start(problem.density, latent, parameters, settings), generator)
-        for progress in shown_estimate("sampling the clock", last, settings, generator):
-            last = progress
-        found = saem.conclude(last)
+        job, most = self._job, self._job.iterations and _QUICKER * self._job.iterations
+        for problem, name in zip(self._problems, _STAGES, strict=True):
+            latent, parameters = problem.linked(evidence, shapes.parameters["time_shift_std"])
+            settings = settings_for(job.sampler, problem.schedule, most)
+            generator = torch.Generator().manual_seed(job.seed % 2**64)
+            first = saem.begin(saem.start(problem.density, latent, parameters, settings), generator)
+            found = saem.conclude(deque(shown_estimate(name, first, settings, generator), 1).pop())
+            if not problem.has_idle_slope(found.parameters):
+                break
 
         of_scores, rows = replace(job, cohort=job.cohort.scores_alone()), np.arange(len(job.cohort))
         subjects = [*dict.fromkeys(job.cohort.subjects)]

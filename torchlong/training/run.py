@@ -1,6 +1,5 @@
 """Run a job: sample, and keep checkpoints."""
 
-from torchlong.models.shape.options import ShapeModel
 import signal
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -17,6 +16,7 @@ from torchlong.io.runs.format import SUMMARY
 from torchlong.messages import pooling
 from torchlong.models.catalogue import bind
 from torchlong.models.results import INTERRUPTED, Problem, Result
+from torchlong.models.shape.options import ShapeModel
 from torchlong.models.visits import Visits
 from torchlong.sampler import saem
 from torchlong.sampler.settings import Settings
@@ -92,7 +92,9 @@ class _Training:
     def __init__(
         self, job: Job, fingerprint: dict[str, str], checkpoints: Checkpoints, saved: dict | None
     ) -> None:
-        self._clock = Clock(job) if job.cohort.is_mixed and isinstance(job.model, ShapeModel) else None
+        self._clock = (
+            Clock(job) if job.cohort.is_mixed and isinstance(job.model, ShapeModel) else None
+        )
         job = job.of_shapes() if self._clock else job
         self._job, self._fingerprint, self._checkpoints = job, fingerprint, checkpoints
         # A fixed order, so that the order of the rows cannot change the result.

@@ -5,10 +5,12 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from torchlong.data.cohort import Cohort
+from torchlong.data.rigid import Cloud, match_part
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.messages import counted, some
 from torchlong.models.results import Result
+from torchlong.models.shape.population import shape_trajectory
 from torchlong.viz import labels
 from torchlong.viz.pictures import Gallery, Picture, Scale, outward, sizes
 from torchlong.viz.sides import anatomical_axes
@@ -41,8 +43,8 @@ def contact_sheet(result: Result, cohort: Cohort) -> Gallery:
         )
     signed = all(shapes[0].order == shapes[0].points.shape[1] for shapes in expected.values())
     for place, (visit, row) in enumerate(zip(visits, rows, strict=True)):
-        motion = None if result.motions is None else result.motions[visit]
         fitted, seen = [shapes[place] for shapes in expected.values()], cohort.shapes_of(row)
+        motion = _motion(result, visit, seen, fitted)
         own = fitted if motion is None else [x.moved(np.linalg.inv(motion)) for x in fitted]
         moved = seen if motion is None else [x.moved(motion) for x in seen]
         gaps = [_gaps(x, usual, signed) for x, usual in zip(moved, fitted, strict=True) if x]
@@ -60,6 +62,17 @@ def contact_sheet(result: Result, cohort: Cohort) -> Gallery:
     return Gallery(
         lines, scale, unit=labels.length(result), anatomical=anatomical_axes(result), title=title
     )
+
+
+def _motion(
+    result: Result, visit: int, seen: list[Shape], fitted: list[Shape]
+) -> np.ndarray | None:
+    """A failed segmentation misleads the fit's alignment, so its sound part is aligned again."""
+    if result.motions is None or result.settings["align"] == "none":
+        return None if result.motions is None else result.motions[visit]
+    paired = [part.paired for part in shape_trajectory(result).parts]
+    same = result.visits["subject"] == result.visits["subject"].iloc[visit]
+    return match_part(Cloud.of(seen, paired), Cloud.of(fitted, paired), [*result.motions[same]])
 
 
 def _rows_in(cohort: Cohort, result: Result) -> np.ndarray:

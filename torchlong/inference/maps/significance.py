@@ -20,18 +20,25 @@ class VertexTest:
     The statistic is a t whose variance is pooled over neighbouring vertices (Nichols and Holmes
     2002). Errors of segmentation are smooth, so a small spot shows best against its surroundings:
     where that contrast has the same sign and a larger t, it raises the statistic by up to 1.
+
+    ``doubt`` is an error of the coefficient that no number of subjects would lessen.
     """
 
-    def __init__(self, surface: Surface, regression: Regression, rates: np.ndarray) -> None:
+    def __init__(
+        self, surface: Surface, regression: Regression, rates: np.ndarray, doubt: float = 0.0
+    ) -> None:
         points, cells, radius = surface.points, surface.cells, surface.radius
         self._regression, self._pooled = regression, Smoother(points, cells, _POOLING * radius)
+        self._doubt = doubt
         around = Smoother(points, cells, _SURROUNDINGS * radius)(rates)
         self._fields = rates, rates - _SHARED * around
 
     def observed(self) -> np.ndarray:
         """``(m,)``."""
         fits = map(self._regression.fit, self._fields)
-        return self._statistic([(x.values[None], x.errors[None] ** 2) for x in fits])[0]
+        return self._statistic(
+            [(x.values[None], x.errors[None] ** 2 + self._doubt**2) for x in fits]
+        )[0]
 
     def largest(self, signs: np.ndarray) -> np.ndarray:
         """``(draws,)``: over the surface, under the null hypothesis."""

@@ -6,9 +6,11 @@ import numpy as np
 
 from torchlong.data.shape import Shape
 from torchlong.errors import NotApplicable
+from torchlong.geometry.cells import cell_vectors
 from torchlong.geometry.mesh import centre_and_radius
 from torchlong.geometry.smoothing import vertex_sizes
 from torchlong.inference.maps.regression import Regression
+from torchlong.models.anatomy.harmonics import spins
 from torchlong.models.anatomy.subjects import OwnAnatomies
 from torchlong.models.results import Result
 
@@ -26,6 +28,7 @@ class Surface(NamedTuple):
     shape: Shape
     rates: np.ndarray
     noises: np.ndarray
+    aligned: bool = False
 
     @property
     def points(self) -> np.ndarray:
@@ -43,6 +46,23 @@ class Surface(NamedTuple):
     @property
     def radius(self) -> float:
         return centre_and_radius(self.shape)[1].item()
+
+    def pose_error(self, rates: np.ndarray) -> float:
+        """The error of a map that comes of aligning the visits.
+
+        A part of the map could as well be a drift of their poses. Least squares would give all of
+        it to the poses, and the fit gives none; so half of it counts as a standard error.
+        """
+        if not self.aligned:
+            return 0.0
+        normals, roots = np.zeros(self.points.shape), np.sqrt(self.sizes / self.sizes.sum())
+        np.add.at(normals, self.cells, cell_vectors(self.points, self.cells)[:, None])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+        arms = self.points - self.points.mean(0)
+        turns = np.einsum("sab,ma,mb->ms", spins(arms.shape[1]), normals, arms)
+        motions = roots[:, None] * np.hstack([normals, turns / self.radius])
+        drift = np.linalg.lstsq(motions, roots * rates, rcond=1e-2)[0]
+        return float(np.linalg.norm(motions @ drift)) / 2
 
     def regression(self, design: np.ndarray) -> Regression:
         """Subjects count as in a mixed model: by their noise, plus the variance between them."""
@@ -104,5 +124,7 @@ def surfaces(result: Result) -> list[Surface]:
             name, rates = trajectory.parts[index].name, own.slopes[:, vertices] / scales[:, None]
             with np.errstate(divide="ignore"):
                 errors = noises[index] / (own.levers[:, index] * scales**2)
-            found.append(Surface(name, index, vertices, averages[name][0], rates, errors))
+            found.append(
+                Surface(name, index, vertices, averages[name][0], rates, errors, trajectory.aligned)
+            )
     return found

@@ -68,8 +68,10 @@ def cohort_map(
     for surface in surfaces:
         regression = surface.regression(question.design)
         rates = Smoother(surface.points, surface.cells, width)(surface.rates)
-        tests.append(VertexTest(surface, regression, rates))
         found = regression.fit(rates)
+        doubt = 0.0 if question.term else surface.pose_error(found.values)
+        tests.append(VertexTest(surface, regression, rates, doubt))
+        found = found._replace(errors=np.hypot(found.errors, doubt))
         columns.append(_with_bounds(name, found.values, *found.bounds(level)))
 
     parts, count = [], 0

@@ -16,10 +16,12 @@ from torchlong.models.clock.population import ClockPopulation, shape_design
 from torchlong.models.history import ForecastDraws, History
 from torchlong.models.modes import Modes, find_modes
 from torchlong.models.population import tensor
+from torchlong.models.results import Result
 from torchlong.models.shape.history import PaceChances, ShapeHistory, forecast_unseen
 from torchlong.models.shape.population import ShapePopulation, shape_trajectory
+from torchlong.models.shape.residuals import volume
 from torchlong.models.subjects import Subjects
-from torchlong.models.warp import SOURCES
+from torchlong.models.warp import SOURCES, AffineWarp
 
 _NODES = np.linspace(-5, 5, 41)  # of the quadrature over the shapes' log-pace, in its deviations
 _OF_TIMING = ("time_shift", "log_acceleration", "onset")
@@ -74,7 +76,7 @@ class ClockHistory(History):
             factors = self._unseen_factors(
                 request.rows, request.subject[~seen], request.times[~seen]
             )
-            parts.append(forecast_unseen(self.result.of_shapes, factors, request))
+            parts.append(forecast_unseen(_on_the_clock(self._population), factors, request))
         order = torch.cat([seen.nonzero(), (~seen).nonzero()])[:, 0].argsort().tolist()
         for name in parts[0]:
             cells = [cell for part in parts for cell in part[name]]
@@ -133,3 +135,25 @@ class ClockHistory(History):
         heights = [some.log_joint(rows[:, chosen]) for chosen, some in subjects.chunks(len(rows))]
         chances = torch.cat(heights, 1).softmax(0)
         return PaceChances(link.log_paces(rows).T.numpy(), chances.T.numpy())
+
+
+def _on_the_clock(population: ClockPopulation) -> Result:
+    """The shapes, with what their curves leave of the volumes at the stages that the clock gives.
+
+    By the shapes alone, most of a subject's stage would count there as anatomy, and so twice.
+    """
+    result, shapes = population.result, population.result.of_shapes
+    subjects, trajectory = shapes.visits["subject"], shape_trajectory(shapes)
+    middles = tensor(result.visits.groupby("subject")["time"].mean()[subjects])
+    effects = tensor(result.individuals.set_index("subject").loc[subjects, population.names])
+    rows = AffineWarp(middles - result.parameters["reference_time"]).rows(effects)
+    stages, paces = population.link.timing(rows).T
+    sources = trajectory.stages_and_sources(
+        shapes.individuals.set_index("subject").loc[subjects], shapes.times
+    )[1]
+    points = trajectory.points(stages + paces * (tensor(shapes.times) - middles), sources)
+    curves = [[*map(volume, x)] for x in trajectory.meshes(points.numpy()).values()]
+    left = shapes.local["volumes"] - np.transpose(curves)
+    if "weights" in shapes.local:
+        left[shapes.local["weights"] == 0] = np.nan
+    return replace(shapes, local=shapes.local | {"volume_residuals": left})
