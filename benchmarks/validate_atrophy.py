@@ -6,7 +6,7 @@ Name some studies to run only those, as in: python benchmarks/validate_atrophy.p
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -239,13 +239,14 @@ STUDIES = {
 }
 
 
-def main() -> None:
+def run(studies: dict[str, Callable[[Checks], None]]) -> None:
+    """Those that the command line names, or all."""
     warnings.simplefilter("ignore", tl.DataWarning)
     checks = Checks()
-    for name in sys.argv[1:] or STUDIES:
-        STUDIES[name](checks)
+    for name in sys.argv[1:] or studies:
+        studies[name](checks)
     checks.finish()
 
 
 if __name__ == "__main__":
-    main()
+    run(STUDIES)

@@ -3,14 +3,11 @@
 Name some studies to run only those, as in: python benchmarks/validate_clock.py same apart
 """
 
-import sys
-import warnings
-
 import numpy as np
 import pandas as pd
 from common import Checks
 from scipy import stats
-from validate_atrophy import cohort
+from validate_atrophy import cohort, run
 from validate_maps import patterned
 from volumetry import MixedModel, own_slopes
 from worn import with_score
@@ -42,9 +39,11 @@ def by_age(seen: pd.DataFrame, later: pd.DataFrame, column: str) -> float:
     return np.sqrt(np.mean((np.polyval(line, later["age"]) - later[column]) ** 2))
 
 
-def study(seed: int, own_clock: bool = False, gaps: bool = False) -> pd.Series:
+def study(
+    seed: int, own_clock: bool = False, gaps: bool = False, onset_std: float = 4
+) -> pd.Series:
     """With ``gaps``, a fifth of the subjects lack each channel, as do a fifth of the visits."""
-    with cohort(patterned(seed, onset_std=4), seed) as table:
+    with cohort(patterned(seed, onset_std=onset_std), seed) as table:
         table = with_score(table, NOISE, seed, own_clock)
         seen, later = table[~table["held_out"]].copy(), table[table["held_out"]]
         if gaps:
@@ -136,16 +135,13 @@ def gaps(checks: Checks) -> None:
     checks.at_least("with gaps, converged", table["converged"].min(), 1)
 
 
-STUDIES = {"same": same, "apart": apart, "gaps": gaps}
+def recruited(checks: Checks) -> None:
+    """Every subject enters at their onset, whatever their age."""
+    checks.at_least("recruited at one stage, onsets", study(425, onset_std=0)["onset"], 0.8)
 
 
-def main() -> None:
-    warnings.simplefilter("ignore", tl.DataWarning)
-    checks = Checks()
-    for name in sys.argv[1:] or STUDIES:
-        STUDIES[name](checks)
-    checks.finish()
+STUDIES = {"same": same, "apart": apart, "gaps": gaps, "recruited": recruited}
 
 
 if __name__ == "__main__":
-    main()
+    run(STUDIES)

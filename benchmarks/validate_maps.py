@@ -3,9 +3,7 @@
 Name some studies to run only those, as in: python benchmarks/validate_maps.py spot null
 """
 
-import sys
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -13,7 +11,7 @@ import numpy as np
 import pandas as pd
 from common import Checks
 from scipy import stats
-from validate_atrophy import cohort
+from validate_atrophy import cohort, run
 from volumetry import MixedModel, own_slopes
 from worn import PATTERNS, Design, spot_centre, true_rates
 
@@ -201,13 +199,5 @@ def null(checks: Checks) -> None:
 STUDIES = {"spot": spot, "null": null, "follow-up": follow_up, "power": power}
 
 
-def main() -> None:
-    warnings.simplefilter("ignore", tl.DataWarning)
-    checks = Checks()
-    for name in sys.argv[1:] or STUDIES:
-        STUDIES[name](checks)
-    checks.finish()
-
-
 if __name__ == "__main__":
-    main()
+    run(STUDIES)

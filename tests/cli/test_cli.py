@@ -22,7 +22,7 @@ def test_fit_then_view(table, tmp_path, capsys, brief):
     main(["fit", str(table), "--out", str(run), *options.split()])
     printed = capsys.readouterr()
     assert "Warning: Not converged after 3 iterations" in printed.err
-    assert "3 iterations [" in printed.err
+    assert "sampling: 3/3 iterations" in printed.err
     summary = json.loads((run / "summary.json").read_text())
     assert summary["converged"] is False
     assert [summary["settings"][key] for key in ("sources", "distance_width")] == [1, 0.5]

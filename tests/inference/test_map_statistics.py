@@ -42,6 +42,19 @@ def test_too_few_subjects_are_refused():
         Regression(np.column_stack([np.arange(5), np.ones(5)]), np.array([1.0, 1, 1, 0, 0]))
 
 
+def test_a_group_of_one_is_refused():
+    """Its residual is zero, so the sandwich would give it no error at all."""
+    with pytest.raises(InputError, match="Each group that it compares needs at least two"):
+        Regression(np.column_stack([np.arange(12) == 0, np.ones(12)]), np.ones(12))
+
+
+def test_a_level_without_follow_up_does_not_stop_the_map_of_another_covariate():
+    rates, weights = np.random.default_rng(3).normal(size=(12, 3)), np.arange(12) >= 2
+    design = np.column_stack([np.arange(12) % 2, np.ones(12), ~weights])
+    found, plain = (Regression(x, 1.0 * weights).fit(rates) for x in (design, design[:, :2]))
+    np.testing.assert_allclose(found[:2], plain[:2])
+
+
 @pytest.mark.parametrize(("small", "spread"), [(20, 1.0), (8, 2.5), (8, 0.4)])
 def test_false_findings_keep_their_level_in_unequal_groups(small, spread, monkeypatch):
     """The small group varies by `spread` times as much, and the weights know nothing of it.

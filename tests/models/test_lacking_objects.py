@@ -75,3 +75,10 @@ def test_an_object_that_no_visit_has_is_refused():
     table = worn_outlines(4)[["subject", "age", "mesh"]].assign(meshes=None)
     with pytest.raises(tl.InputError, match="'meshes' is empty at every visit"):
         tl.fit("shape", table, progress=False)
+
+
+def test_an_object_that_is_never_seen_twice_is_refused():
+    table = worn_outlines(4, twins=True)[["subject", "age", "mesh", "twin"]]
+    table.loc[table["subject"].duplicated(), "twin"] = None
+    with pytest.raises(tl.InputError, match="'twin' was seen at two times in 0 subjects"):
+        tl.fit("shape", table, progress=False)

@@ -44,7 +44,7 @@ def coloured(plotter):
 def test_the_slider_moves_the_shape_on_a_fixed_scale_of_speed(kind, outline_fit, brief):
     fit = outline_fit if kind == "curve" else brief(growing(ellipsoid), distance="landmark")
     young, old = (69.0, 71.0) if kind == "curve" else (61.0, 64.0)
-    plotter = fit.with_units(length_unit="mm").plot_trajectory(off_screen=True)
+    plotter = fit.with_units(length_unit="mm").plot_trajectory(color="speed", off_screen=True)
     mapper = plotter.actors["average"].mapper
     first, scale = slide(plotter, young), mapper.scalar_range
     second = slide(plotter, old)

@@ -45,20 +45,25 @@ class Poses:
         """
         stage("aligning", len(self._visits), "subjects")
         mean = self._template or workers.lead(lambda: self._mean(scale))
-        motions, firsts, laters = {}, {}, {}
+        motions, firsts, laters, partners = {}, {}, {}, {}
         for first, *later in self._visits.values():
             advance("subjects")
             baseline = self._cloud(first)
             motions[first], firsts[first] = _onto(baseline, mean, scale)
+            placed = [first]
             for visit in later:
-                if not (self._present[visit] & self._present[first]).any():
-                    motions[visit] = _onto(self._cloud(visit), mean, scale)[0]
-                    continue
-                motion, laters[visit] = match(self._cloud(visit), baseline)
-                motions[visit] = motions[first] @ motion
+                sharing = (x for x in placed if (self._present[visit] & self._present[x]).any())
+                if (partner := next(sharing, None)) is None:  # it keeps the baseline's scale
+                    resized = self._cloud(visit).moved(motions[first])
+                    motions[visit] = _onto(resized, mean, False)[0] @ motions[first]
+                else:
+                    target = baseline if partner == first else self._cloud(partner)
+                    motion, laters[visit] = match(self._cloud(visit), target)
+                    motions[visit], partners[visit] = motions[partner] @ motion, partner
+                placed.append(visit)
         suspects = dict.fromkeys(self._worst(firsts), mean)
         for visit in self._worst(laters):
-            suspects[visit] = self._cloud(self._visits[self._cohort.subjects[visit]][0])
+            suspects[visit] = self._cloud(partners[visit])
         self._warn_of_mirrors(suspects)
         return np.stack([motions[visit] for visit in range(len(motions))])
 

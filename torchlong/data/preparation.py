@@ -74,14 +74,18 @@ def prepare_shapes(
 
 
 def _scalings(cohort: Cohort, scales: np.ndarray) -> np.ndarray:
-    """About the centre of each subject's first visit, so that aligned shapes stay so."""
-    centres: dict[str, np.ndarray] = {}
+    """About the centre of each subject's first visit, so that aligned shapes stay so.
+
+    An object counts with its first shape; or for a subject who never has it, with the others' mean.
+    """
+    firsts: dict[str, dict[str, np.ndarray]] = {name: {} for name in cohort.objects}
     for visit in cohort.canonical_order():
-        if cohort.subjects[visit] not in centres:
-            own = [
-                centre_and_radius(shape)[0].numpy() for shape in cohort.shapes_of(visit) if shape
-            ]
-            centres[cohort.subjects[visit]] = np.mean(own, 0)
+        for own, shape in zip(firsts.values(), cohort.shapes_of(visit), strict=True):
+            if shape and cohort.subjects[visit] not in own:
+                own[cohort.subjects[visit]] = centre_and_radius(shape)[0].numpy()
+    known: list[tuple[dict[str, np.ndarray], np.ndarray]]
+    known = [(own, np.mean([*own.values()], 0)) for own in firsts.values() if own]
+    centres = {x: np.mean([own.get(x, usual) for own, usual in known], 0) for x in cohort.subjects}
     each = zip(scales, (centres[name] for name in cohort.subjects), strict=True)
     return np.stack([homogeneous(k * np.eye(len(centre)), (1 - k) * centre) for k, centre in each])
 

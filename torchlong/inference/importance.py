@@ -82,6 +82,15 @@ def sample(
         yield chosen, some, _draw(some, own, _uniform(each, REPLICATES, own, random))[0]
 
 
+def log_marginal(
+    subjects: Subjects, modes: Modes, count: int, random: np.random.Generator
+) -> float:
+    """The log-likelihood of all the subjects, from so many draws of each."""
+    parts = sample(subjects, adapt(subjects, modes, random), count, random)
+    logs = (x.log_weights.logsumexp(0) - math.log(len(x.rows)) for _, _, x in parts)
+    return sum(x.sum().item() for x in logs)
+
+
 def _at_modes(modes: Modes, random: np.random.Generator) -> Mixture:
     """Distinct modes first. Repeats of one mode are set apart, so that EM can bend them."""
     rows, heights, curvatures = (part.movedim(0, 1) for part in modes)

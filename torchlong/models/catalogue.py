@@ -39,7 +39,7 @@ from torchlong.models.population import Population
 from torchlong.models.results import Anatomies, Channels, Parameters, Problem, Result, Trajectory
 from torchlong.models.scores.channel import ScoreChannel
 from torchlong.models.shape.channel import ShapeChannel
-from torchlong.models.shape.defaults import choose
+from torchlong.models.shape.defaults import check_follow_up, choose
 from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.population import ShapePopulation
 from torchlong.models.shape.problem import ShapeProblem, prepared
@@ -67,6 +67,8 @@ def bind(model: AnyModel, cohort: Cohort, visits: Visits, start: Values | None =
 def open_settings(model: AnyModel, cohort: Cohort, visits: Visits | None) -> dict[str, Any]:
     """What a fit would choose, without its costly start. Shapes can do without ``visits``."""
     if isinstance(model, ShapeModel):
+        if visits:
+            check_follow_up(cohort.shapes_alone())
         if cohort.is_mixed and visits:
             ClockProblem(model.range, cohort.scores_alone(), visits)
         cohort = with_stand_ins(prepared(model, cohort.shapes_alone())[0])

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchlong.inference.importance import log_marginal
 from torchlong.models.clock.evidence import ShapeEvidence
-from torchlong.models.clock.history import ClockHistory, with_shape_columns
+from torchlong.models.clock.history import ClockHistory, clocked_subjects, with_shape_columns
 from torchlong.models.clock.population import ClockPopulation
-from torchlong.models.clock.problem import ClockProblem
+from torchlong.models.clock.problem import ClockProblem, tells_ages_apart
 from torchlong.models.geodesic.options import GeodesicModel
+from torchlong.models.modes import find_modes
 from torchlong.models.results import Channels, Result
 from torchlong.models.shape.history import ShapeHistory
 from torchlong.models.shape.options import ShapeModel
@@ -21,7 +23,7 @@ from torchlong.training.assembly import first_result
 from torchlong.training.jobs import Job
 from torchlong.training.sampling import settings_for, shown_estimate
 
-_STAGES = ("sampling the clock", "sampling it without the effect of age")
+_DRAWS = 512  # per subject, for the BIC
 _QUICKER = 20  # its iterations for each that the shapes are allowed
 
 
@@ -38,17 +40,19 @@ class Clock:
         self._job, scores = job, job.cohort.scores_alone()
         self._scores = scores.select(scores.canonical_order())
         visits = Visits.of(self._scores, torch.device("cpu"), job.covariates)
-        self._problems = [
-            ClockProblem(job.model.range, self._scores, visits, by_age) for by_age in (True, False)
-        ]
+        # Studies often recruit at one stage whatever the age. Where they do not, the effect of age
+        # would only blur the onsets. So the clock is fitted with it and without.
+        self._problems = {"sampling the clock": ClockProblem(job.model.range, self._scores, visits)}
+        if tells_ages_apart(visits):
+            by_age = ClockProblem(job.model.range, self._scores, visits, by_age=True)
+            self._problems["sampling it with an effect of age"] = by_age
 
     def inform(self, shapes: Result, history: ShapeHistory) -> ShapeHistory:
         """Fit the clock. Gives the history of this process's shapes, with what the scores add."""
         workers, own = self._job.workers, ShapeEvidence.of(history.subjects, history.modes.rows[0])
         evidence = ShapeEvidence.joined(workers.join([own]))
-        clock, scores = workers.lead(lambda: self._fit(evidence, shapes))
-        scanned = np.flatnonzero(self._job.cohort.present.any(1))
-        self._result = replace(clock, channels=Channels(shapes, scores, scanned))
+        clock, scores = workers.lead(lambda: self._best(evidence, shapes))
+        self._result = self._with_channels(clock, shapes, scores)
         visits = np.flatnonzero(pd.Index(self._scores.subjects).isin(own.names)).tolist()
         population = ClockPopulation(self._result)
         informed = ClockHistory.of(population, self._scores.select(visits), history).informed
@@ -72,17 +76,34 @@ class Clock:
             convergence=shapes.convergence | {"objections": objections},
         )
 
-    def _fit(self, evidence: ShapeEvidence, shapes: Result) -> tuple[Result, Result]:
+    def _with_channels(self, clock: Result, shapes: Result, scores: Result) -> Result:
+        scanned = np.flatnonzero(self._job.cohort.present.any(1))
+        return replace(clock, channels=Channels(shapes, scores, scanned))
+
+    def _best(self, evidence: ShapeEvidence, shapes: Result) -> tuple[Result, Result]:
+        """The fit that the BIC prefers."""
+
+        def criterion(fit: tuple[Result, Result]) -> float:
+            population = ClockPopulation(self._with_channels(fit[0], shapes, fit[1]))
+            subjects = clocked_subjects(population, self._scores, evidence)
+            value = log_marginal(subjects, find_modes(subjects), _DRAWS, np.random.default_rng(0))
+            return population.size * np.log(len(subjects)) - 2 * value
+
+        fits = [
+            self._fit(name, problem, evidence, shapes) for name, problem in self._problems.items()
+        ]
+        return min(fits, key=criterion) if len(fits) > 1 else fits[0]
+
+    def _fit(
+        self, name: str, problem: ClockProblem, evidence: ShapeEvidence, shapes: Result
+    ) -> tuple[Result, Result]:
         """Of the clock, and of the scores."""
         job, most = self._job, self._job.iterations and _QUICKER * self._job.iterations
-        for problem, name in zip(self._problems, _STAGES, strict=True):
-            latent, parameters = problem.linked(evidence, shapes.parameters["time_shift_std"])
-            settings = settings_for(job.sampler, problem.schedule, most)
-            generator = torch.Generator().manual_seed(job.seed % 2**64)
-            first = saem.begin(saem.start(problem.density, latent, parameters, settings), generator)
-            found = saem.conclude(deque(shown_estimate(name, first, settings, generator), 1).pop())
-            if not problem.has_idle_slope(found.parameters):
-                break
+        latent, parameters = problem.linked(evidence, shapes.parameters["time_shift_std"])
+        settings = settings_for(job.sampler, problem.schedule, most)
+        generator = torch.Generator().manual_seed(job.seed % 2**64)
+        first = saem.begin(saem.start(problem.density, latent, parameters, settings), generator)
+        found = saem.conclude(deque(shown_estimate(name, first, settings, generator), 1).pop())
 
         of_scores, rows = replace(job, cohort=job.cohort.scores_alone()), np.arange(len(job.cohort))
         subjects = [*dict.fromkeys(job.cohort.subjects)]

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 from torchlong.errors import InputError
 
+_RANK = 1e-6  # the tolerance of what counts as nothing
 _LEAST_SPARE = 2  # subjects beyond the number of coefficients
 
 
@@ -37,14 +38,19 @@ class Regression:
         self._roots = np.sqrt(weights / weights.max())[:, None]
         white = self._roots * design
         scales = np.linalg.norm(white, axis=0) + 1e-300
-        count, p = np.count_nonzero(weights), design.shape[1]
-        if count < p + _LEAST_SPARE or np.linalg.matrix_rank(white / scales, 1e-6) < p:
+        # Among the subjects who count, the other columns may repeat each other.
+        self._others = (
+            linalg.orth((white / scales)[:, 1:], _RANK) if len(scales) > 1 else white[:, 1:]
+        )
+        own = white[:, 0] - self._others @ (white[:, 0] @ self._others)
+        size, count = np.linalg.norm(own) + 1e-300, np.count_nonzero(weights)
+        self._contrast, self._span = own / size**2, np.column_stack([own / size, self._others])
+        decisive = (np.abs(own) > _RANK * size) & (_unexplained(self._span) < _RANK)
+        if count < self._span.shape[1] + _LEAST_SPARE or size < _RANK * scales[0] or decisive.any():
             raise InputError(
                 f"The {count} subjects with shapes at two times are too few, or too alike in their "
-                "covariates, for this estimate."
+                "covariates, for this estimate. Each group that it compares needs at least two."
             )
-        self._contrast = np.linalg.pinv(white / scales)[0] / scales[0]
-        self._span, self._others = (np.linalg.qr(x)[0] for x in (white, white[:, 1:]))
         self._shares = self._contrast**2 / _unexplained(self._span)
 
         explained = self._span.T * self._shares @ self._span

@@ -50,7 +50,8 @@ class AnatomyChannel(ShapeChannel):
             for x in (one.measured for one in found.locals)
         ]
         noise = trajectory.law.harmonics.patterns**2 @ trajectory.law.variances()[2]
-        between = layout.at_points(np.square(across).mean(0))
+        seen = np.isfinite([one.measured.level.sizes for one in found.locals]).sum(0)
+        between = layout.at_points(np.square(across).sum(0) / seen[layout.objects])
         local["point_variances"] = np.stack([between, layout.at_points(noise)])
 
         distances = Comparison(result, cohort, device).distances_from(torch.from_numpy(fitted))

@@ -293,7 +293,9 @@ class AnatomyDensity(DeformationDensity):
         """
         deformation, bands = self.deformation(latent.population), self.noise.bands
         means = self._all_lines(self.trajectory(latent.population), latent.individual)[0]
-        left, template = self.workers.mean(means), deformation.template
+        known = self.noise.totals.subjects @ bands.static_objects / bands.static_objects.sum(0)
+        left = self.workers.sum(means.sum(0)) / (bands.within @ bands.objects @ known)
+        template = deformation.template
         pieces = template.split([part.size for part in self.parts])
         owners = bands.static @ (bands.size[:, None] * bands.static_objects)
         for index, axis in enumerate((bands.basis @ owners).T):

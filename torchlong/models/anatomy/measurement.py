@@ -156,9 +156,12 @@ class Ruler:
             return 0
         gaps = np.stack(list(map(self._gaps, predicted, seen)))
         gaps = np.vstack([gaps, 0 * gaps[0]])
-        apart = np.sqrt((gaps[:-1, None] - gaps) ** 2 @ self.harmonics.weights)
-        complete = present.sum(1) == present.sum(1).max()
-        return int(np.where(complete, apart.sum(1), np.inf).argmin())
+        had = np.vstack([present, np.ones_like(present[0])])[:, self.layout.objects]
+        weights = (had[:-1, None] & had) * self.harmonics.weights
+        with np.errstate(invalid="ignore"):  # two visits may share no object
+            squares = (weights * (gaps[:-1, None] - gaps) ** 2).sum(-1) / weights.sum(-1)
+        np.fill_diagonal(squares, np.nan)
+        return int(np.nanmean(np.sqrt(squares), 1).argmin())
 
     def _pose(
         self, points: np.ndarray, change: np.ndarray, present: np.ndarray

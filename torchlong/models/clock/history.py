@@ -32,6 +32,15 @@ def with_shape_columns(individuals: pd.DataFrame, shapes: pd.DataFrame) -> pd.Da
     return individuals.merge(shapes.drop(columns=list(_OF_TIMING)), "left", on="subject")
 
 
+def clocked_subjects(
+    population: ClockPopulation, scores: Cohort, shapes: ShapeEvidence | None
+) -> Subjects:
+    """Of a cohort of scores in its canonical order."""
+    names = pd.Series(scores.subjects, dtype=object)
+    evidence = Clocked.of(np.asarray(scores.values), names, scores.times, shapes)
+    return Subjects.of(population, scores, evidence)
+
+
 @dataclass(frozen=True, eq=False)
 class ClockHistory(History):
     """``shapes`` is the history of the subjects who have any, under the shapes' own model."""
@@ -44,9 +53,7 @@ class ClockHistory(History):
         cls, population: ClockPopulation, scores: Cohort, shapes: ShapeHistory | None
     ) -> "ClockHistory":
         found = ShapeEvidence.of(shapes.subjects, shapes.modes.rows[0]) if shapes else None
-        names = pd.Series(scores.subjects, dtype=object)
-        evidence = Clocked.of(np.asarray(scores.values), names, scores.times, found)
-        subjects = Subjects.of(population, scores, evidence)
+        subjects = clocked_subjects(population, scores, found)
         return cls(subjects, find_modes(subjects), shapes, found)
 
     @cached_property

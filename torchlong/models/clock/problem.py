@@ -24,7 +24,6 @@ from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values
 
 _MEAN_TIME = ""  # the term's name, which no covariate can have
-_UNSEEN = 2.0  # about the slope's variance, over that which known onsets would give it
 _SCATTERED = 0.5  # the deviation of the subjects' mean times, over the visits', that gives a slope
 
 
@@ -51,19 +50,24 @@ class _ScoreModel(GeodesicOptions):
         return ranges
 
 
+def tells_ages_apart(visits: Visits) -> bool:
+    """Whether the subjects' mean times are scattered enough to be a covariate beside the others."""
+    return bool(visits.unexplained(visits.middle - visits.middle.mean()).std() > _SCATTERED)
+
+
 class ClockProblem:
     """It checks the scores at once, and is :meth:`linked` when the shapes have been measured.
 
-    Studies often recruit at one stage whatever the age. With ``by_age``, a subject's mean time is
-    therefore a covariate, if those times are scattered enough.
+    With ``by_age``, a subject's mean time is one more covariate.
     """
 
     density: ClockDensity
 
-    def __init__(self, ranges: Ranges, cohort: Cohort, visits: Visits, by_age: bool = True) -> None:
-        bounded, middles = named_ranges(ranges, cohort.columns.features), visits.middle
-        if by_age and visits.unexplained(middles - middles.mean()).std() > _SCATTERED:
-            visits = visits.with_term(_MEAN_TIME, middles)
+    def __init__(
+        self, ranges: Ranges, cohort: Cohort, visits: Visits, by_age: bool = False
+    ) -> None:
+        bounded = named_ranges(ranges, cohort.columns.features)
+        visits = visits.with_term(_MEAN_TIME, visits.middle) if by_age else visits
         self._visits = visits
         self._scores = GeodesicProblem(_ScoreModel(bounded=bounded), cohort, visits)
         self.schedule = self._scores.schedule
@@ -82,14 +86,6 @@ class ClockProblem:
         if visits.terms:
             parameters["coefficients"] = _with_departures(parameters["coefficients"])
         return Latent({POPULATION: block}, _with_departures(individual)), parameters
-
-    def has_idle_slope(self, parameters: Values) -> bool:
-        """Whether the onsets' slope on the mean time fails the BIC, and would only blur them."""
-        visits = self._visits
-        if _MEAN_TIME not in visits.terms:
-            return False
-        error = _UNSEEN * parameters["time_shift_variance"] * visits.solver[-1].square().sum()
-        return bool(parameters["coefficients"][-1, 0] ** 2 < np.log(visits.size) * error)
 
     def outcome(self, latent: Latent, parameters: Values) -> tuple[Outcome, Outcome]:
         """Of the clock, which has no parameters yet; and of the scores by themselves."""

@@ -8,12 +8,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.geometry.mesh import KINDS, centre_and_radius
+from torchlong.messages import counted
 from torchlong.models.shape.options import ShapeModel
 from torchlong.workers import ALONE, Workers
 
@@ -62,6 +64,18 @@ def templates(model: ShapeModel, cohort: Cohort) -> list[Shape | None]:
             _check_kind(template, first, kind)
         found.append(template)
     return found
+
+
+def check_follow_up(cohort: Cohort) -> None:
+    """Of the objects that some visits lack."""
+    visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times})
+    for name, has in zip(cohort.objects, cohort.present.T, strict=True):
+        followed = int((visits[has].groupby("subject")["time"].nunique() > 1).sum())
+        if followed < 2 and not has.all():
+            raise InputError(
+                f"{name!r} was seen at two times in {counted(followed, 'subject')}, too few to "
+                "tell its change from noise. Leave it out of --features."
+            )
 
 
 def choose(model: ShapeModel, cohort: Cohort, workers: Workers = ALONE) -> Choices:

@@ -20,7 +20,14 @@ from torchlong.kernels import GaussianKernel
 from torchlong.messages import gathering, warn
 from torchlong.models.individuals import describe
 from torchlong.models.results import Outcome
-from torchlong.models.shape.defaults import Choices, alone, choose, distances, templates
+from torchlong.models.shape.defaults import (
+    Choices,
+    alone,
+    check_follow_up,
+    choose,
+    distances,
+    templates,
+)
 from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.density import ShapeDensity
 from torchlong.models.shape.head_size import head_scales, usual_head_size
@@ -69,6 +76,7 @@ class ShapeProblem:
         kinds = dict(zip(cohort.objects, distances(options, cohort), strict=True))
         options, workers = replace(options, distance=kinds), visits.workers
         templates(options, cohort)  # any refusal then comes from every process alike
+        check_follow_up(cohort)
         head_size = usual_head_size(cohort, options.scale_by)
         cohort = cohort.select(np.arange(len(cohort))[visits.rows].tolist())
         if lacking := workers.join([k for k, x in cohort.objects.items() if not any(x)]):
