@@ -192,7 +192,7 @@ def test_the_report_leads_with_the_rate_and_admits_what_it_cannot_tell(fit, seen
     order = [
         first,
         "Where it changes",
-        "data:image/png",
+        "Red is loss",
         "corrected p",
         "By the labels",
         "Findings",

@@ -16,6 +16,7 @@ from torchlong.models.clock.evidence import ShapeEvidence
 from torchlong.models.history import History
 from torchlong.models.subjects import Subjects
 from torchlong.viz.charts import Chart
+from torchlong.viz.report.conclusions import agreement
 
 pytestmark = [
     pytest.mark.xdist_group("clock"),
@@ -132,7 +133,23 @@ def test_a_score_on_another_clock_is_told_apart_and_spoils_no_pace():
     for name, source, least in (("shape", table, 0.9), ("score", other, 0.65)):
         truth = np.log(source.groupby("subject")["pace"].first().to_numpy())
         assert np.corrcoef(fit.individuals[f"{name}_log_acceleration"], truth)[0, 1] > least
-    assert "do not keep one pace" in repr(fit)
+    _, _, lower, upper = fit.summary().loc["pace_correlation"]
+    assert lower < 0 < upper < 0.7
+    assert "The shapes and the scores progress together" not in repr(fit)
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "verdict"),
+    [
+        (0.3, 0.9, "scores progress together"),
+        (-0.1, 0.8, "do not show"),
+        (-0.3, 0.3, "do not keep"),
+    ],
+)
+def test_the_verdict_on_agreement_follows_the_interval(fit, lower, upper, verdict):
+    table = fit.summary()
+    table.loc["pace_correlation", ["lower", "upper"]] = lower, upper
+    assert verdict in agreement(fit._result, table)[0]
 
 
 @pytest.mark.reports

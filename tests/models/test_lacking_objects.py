@@ -37,7 +37,8 @@ def test_each_objects_rate_and_noise_come_from_the_visits_that_have_it():
         assert rate == pytest.approx(own_slopes(areas).mean(), rel=0.12)
         assert fit.volumes[f"observed[{name}]"].isna().equals(table[name].isna())
         assert fit.residuals[f"squared_distance[{name}]"].isna().equals(table[name].isna())
-    assert fit.parameters["noise_std"] == pytest.approx([0.12] * 2, rel=0.1)
+    noise = tl.fit("shape", whole, sources=1, progress=False).parameters["noise_std"]
+    assert fit.parameters["noise_std"] == pytest.approx(noise, rel=0.06)
 
     found = fit.predict(table[:12], 76).set_index("subject")
     widths = found["twin_volume_upper"] - found["twin_volume_lower"]

@@ -71,11 +71,11 @@ def findings(result: Result, found: Map, regions: pd.DataFrame) -> str:
             verb: regions["area"][sign * regions["peak_rate"] > 0].sum() / areas.sum()
             for verb, sign in (("inward", -1), ("outward", 1))
         }
-        moves = [f"{verb} over {share:.0%} of it" for verb, share in shares.items() if share]
+        moves = [f"{verb} over {share:.0%}" for verb, share in shares.items() if share]
         what = "surface" if next(iter(found.shapes.values())).order == 3 else "outline"
         if not moves:
             return f"No part of the {what} moves significantly."
-        return f"The {what} moves significantly {' and '.join(moves)}."
+        return f"The motion is significantly {' and '.join(moves)} of the {what}."
     if regions.empty:
         return f"No region differs significantly with {question.term}."
     strongest, order = regions.iloc[0], next(iter(found.shapes.values())).order

@@ -42,13 +42,15 @@ def contact_sheet(result: Result, cohort: Cohort) -> Gallery:
             f"These data lack visits of the fit: {which}. Give the table that was fitted."
         )
     signed = all(shapes[0].order == shapes[0].points.shape[1] for shapes in expected.values())
+    digits = labels.decimals(np.ptp(result.times) / 10)  # enough to tell a subject's visits apart
     for place, (visit, row) in enumerate(zip(visits, rows, strict=True)):
         fitted, seen = [shapes[place] for shapes in expected.values()], cohort.shapes_of(row)
         motion = _motion(result, visit, seen, fitted)
         own = fitted if motion is None else [x.moved(np.linalg.inv(motion)) for x in fitted]
         moved = seen if motion is None else [x.moved(motion) for x in seen]
         gaps = [_gaps(x, usual, signed) for x, usual in zip(moved, fitted, strict=True) if x]
-        who = f"{labels.short(subjects.iloc[place], 14)}\n{labels.when(result, times[place])}"
+        when = labels.when(result, times[place], digits)
+        who = f"{labels.short(subjects.iloc[place], 14)}\n{when}"
         pictures += [
             Picture([*filter(None, moved)], gaps, "\n".join([who, *sizes(result, seen)])),
             Picture(fitted, caption="\n".join(["expected\n", *sizes(result, own)])),

@@ -50,7 +50,7 @@ def agreement(result: Result, table: pd.DataFrame) -> list[str]:
     if not result.channels:
         return []
     _, _, lower, upper = table.loc["pace_correlation"]
-    verdict = "These data do not show whether the shapes and the scores keep one pace"
+    verdict = "These data do not show whether the shapes and the scores progress together"
     if lower > 0:
         verdict = "The shapes and the scores progress together"
     if upper < _APART:
