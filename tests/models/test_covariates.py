@@ -117,6 +117,11 @@ def test_a_named_reference_makes_numbers_categorical():
             "schooling",
             "holds numbers, but also 'some'",
         ),
+        (
+            {"schooling": VISITS["schooling"].astype(object).replace(9, "inf")},
+            "schooling",
+            "holds numbers, but also 'inf'",
+        ),
     ],
 )
 def test_a_covariate_that_cannot_work_is_refused(change, covariates, message):

@@ -34,6 +34,15 @@ def test_a_forecast_band_is_that_of_predict(propagation_fit):
     np.testing.assert_allclose(np.unique(band[band[:, 0] == 75, 1]), bounds)
 
 
+def test_a_chart_goes_into_the_users_axes(propagation_fit):
+    figure = Figure()
+    *panels, spare = figure.subplots(1, 5)
+    assert propagation_fit.plot_trajectory(ax=panels) is figure
+    assert [panel.has_data() for panel in figure.axes] == [True] * 4 + [False]
+    with pytest.raises(tl.InputError, match="has 4 panels, and ax has 1"):
+        propagation_fit.plot_trajectory(ax=spare)
+
+
 def test_ruptures_are_marked():
     fit = tl.load(RUNS / "piecewise-logistic")
     name, rupture = fit.individuals.loc[2, ["subject", "rupture_time"]]

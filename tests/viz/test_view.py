@@ -8,6 +8,7 @@ import imageio_ffmpeg
 import numpy as np
 import pytest
 import pyvista as pv
+from matplotlib.figure import Figure
 from PIL import Image
 from shapes import ellipsoid, growing
 
@@ -66,6 +67,17 @@ def test_shrinkage_is_that_of_the_area(brief):
     assert np.abs(first.values[0]).max() < 0.01
     assert ratio > 1.1
     assert last.values[0].mean() == pytest.approx(100 * (1 - ratio), rel=0.1)
+    scale = Course(fit._result, "shrinkage", also=[90]).scale  # by when the area has doubled
+    assert scale.low < -100 == -scale.high
+
+
+def test_a_users_array_colours_the_shape(outline_fit):
+    values = np.arange(len(outline_fit.average_shape(70).points), dtype=float)
+    plotter = outline_fit.plot_trajectory(color=values, off_screen=True)
+    np.testing.assert_array_equal(plotter.actors["average"].mapper.dataset["values"], values)
+    plotter.close()
+    with pytest.raises(tl.InputError, match=f"each of the shape's {len(values)} points"):
+        outline_fit.plot_ages(color=values[1:], figure=Figure())
 
 
 def test_the_rate_adds_up_to_the_change_of_volume_and_loss_is_red(brief):

@@ -141,7 +141,8 @@ def _levels(values: pd.Series, reference: str) -> list[str] | None:
     present = set(values)
     ordered = values.cat.categories if declared else sorted(present)
     levels = [level_of(x) for x in ordered if x in present]
-    words = [x for x in levels if np.isnan(pd.to_numeric(x.replace(",", "."), errors="coerce"))]
+    numbers = {x: pd.to_numeric(x.replace(",", "."), errors="coerce") for x in levels}
+    words = [x for x, number in numbers.items() if not np.isfinite(number)]
     if not (declared or reference) and len(levels) > 2 * len(words) > 0:
         raise InputError(
             f"The covariate {values.name!r} holds numbers, but also {some(map(repr, words))}. "
