@@ -61,7 +61,7 @@ def test_both_channels_tell_paces_better_than_either(fit, seen):
     assert ours > max(theirs)
     assert both["onset"].corr(truth["onset"]) > 0.85
     assert fit.summary().loc["pace_correlation", "lower"] > 0
-    assert "The shapes and the scores progress together" in repr(fit)
+    assert "their paces correlate by" in repr(fit)
     assert fit.summary().loc["velocity[score]", "estimate"] == pytest.approx(-1, rel=0.2)
     assert both["volume_change_rate"].isna().tolist() == [True] * 4 + [False] * 40
 
@@ -142,7 +142,7 @@ def test_a_score_on_another_clock_is_told_apart_and_spoils_no_pace():
     ("lower", "upper", "verdict"),
     [
         (0.3, 0.9, "The shapes and the scores progress"),
-        (-0.1, 0.8, "do not show"),
+        (0.1, 0.8, "do not show"),
         (-0.3, 0.3, "do not keep"),
     ],
 )

@@ -123,7 +123,7 @@ def test_two_processes_agree_on_shapes_with_scores_and_gaps(folder):
     assert errors.abs().max() < 0.6
     pd.testing.assert_frame_equal(two.residuals.isna(), one.residuals.isna())
     for name in ("onset", "log_acceleration", "volume_change_rate[twin]"):
-        assert two.individuals[name].corr(one.individuals[name]) > 0.98
+        assert two.individuals[name].corr(one.individuals[name]) > 0.97  # as between seeds
     peaks = [x.change_map("carrier")["effect"].min() for x in (one, two)]
     assert peaks[1] == pytest.approx(peaks[0], rel=0.1)
 

@@ -48,7 +48,8 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
         return node["value"]
 
     try:
-        tensors = load((folder / CHECKPOINT).read_bytes())
+        with torch.device("cpu"):  # safetensors puts empty tensors on the default device
+            tensors = load((folder / CHECKPOINT).read_bytes())
         saved = json.loads(tensors["outline"].numpy().tobytes())
         if saved["version"] <= _VERSION:
             if tensors.pop("digest").numpy().tobytes() != _digest(tensors):

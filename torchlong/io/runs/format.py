@@ -154,7 +154,8 @@ def _read(
 
     if _checksum_of_summary(summary) != summary["checksums"][SUMMARY]:
         raise _Damage(f"{SUMMARY} is not as it was saved")
-    tensors = {name: tensor.clone() for name, tensor in load(verified(TENSORS)).items()}
+    with torch.device("cpu"):  # safetensors puts empty tensors on the default device
+        tensors = {name: tensor.clone() for name, tensor in load(verified(TENSORS)).items()}
     model, settings, parameters = (summary[key] for key in ("model", "settings", "parameters"))
     individuals, visits, traces = (_table(verified(f"{name}.csv")) for name in _TABLES)
     observed, motions, design = (tensors[x].numpy() if x in tensors else None for x in _ARRAYS)

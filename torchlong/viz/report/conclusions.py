@@ -13,6 +13,7 @@ from torchlong.viz.summaries import covariate_findings
 
 _MOST_FEATURES = 8
 _APART = 0.5  # the correlation of paces, below which two channels are said to differ
+_TOGETHER = 0.2  # what its lower bound must pass, since the priors lean to one clock
 _HIDDEN = 0.2  # the share of an onset's variance, from which the report says that anatomy hides it
 
 
@@ -51,7 +52,7 @@ def agreement(result: Result, table: pd.DataFrame) -> list[str]:
         return []
     _, _, lower, upper = table.loc["pace_correlation"]
     verdict = "These data do not show whether the shapes and the scores progress together"
-    if lower > 0:
+    if lower > _TOGETHER:
         verdict = "The shapes and the scores progress together"
     if upper < _APART:
         verdict = "The shapes and the scores do not keep one pace, so read each one's own"
