@@ -20,7 +20,7 @@ from torchlong.io.sources import Data, open_table
 from torchlong.io.tables.reading import Reading
 from torchlong.messages import counted, gathering, some, warn
 from torchlong.models.catalogue import open_settings
-from torchlong.models.covariates import choose_covariates
+from torchlong.models.covariates import choose_covariates, terms_of
 from torchlong.models.visits import Visits
 from torchlong.training.jobs import ModelChoice, ModelLike
 
@@ -125,11 +125,13 @@ def _try_model(choice: ModelChoice, cohort: Cohort, found: Check, listing: bool)
     if listing:
         warn("A folder can be prepared, but a fit needs a table of subjects and their visits.")
     else:
+        covariates = []
         with _recorded(found):
-            terms = [term for x in choose_covariates(model.covariates, cohort) for term in x.terms]
+            covariates = choose_covariates(model.covariates, cohort)
+            terms = terms_of(covariates)
             found.settings |= {"covariates": ", ".join(terms)} if terms else {}
         with _recorded(found):
-            visits = Visits.of(cohort, torch.device("cpu"))
+            visits = Visits.of(cohort, torch.device("cpu"), covariates)
     found.settings |= open_settings(model, cohort, visits)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchlong.api.fitting import run_job
@@ -14,6 +15,7 @@ from torchlong.errors import InputError
 from torchlong.inference import analyses, holdout
 from torchlong.io.new_data import matching_cohort, reading_of
 from torchlong.io.sources import Data
+from torchlong.messages import gathering, warn
 from torchlong.models.validation import check_count, check_level
 from torchlong.training.jobs import Job, ModelLike
 
@@ -109,18 +111,62 @@ def compare_sources(
 
     The lowest ``bic`` is the most economical. The options are those of :func:`fit`.
     """
-    counts = list(sources) if isinstance(sources, Iterable) else []
+    rows = {
+        count: {"converged": fit.converged, **fit.criteria(), **fit.variance_explained()}
+        for count, fit in _fits(model, data, "sources", sources, progress, options).items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("sources")
+
+
+def compare_classes(
+    model: ModelLike,
+    data: Cohort | Data,
+    classes: Iterable[int] = (1, 2, 3),
+    *,
+    progress: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit with each number of latent classes. The options are those of :func:`fit`.
+
+    Beside the criteria are the ``smallest`` class's members, and the ``certainty``: the mean
+    probability of each subject's own class. ``chosen`` marks the lowest ``bic``.
+    """
+    with gathering(quiet=True, alone=True):  # too many classes are asked for on purpose
+        fits, rows = _fits(model, data, "classes", classes, progress, options), {}
+        for count, fit in fits.items():
+            members = np.bincount(fit.individuals["class"], minlength=count + 1)[1:]
+            sizes = {
+                "smallest": members.min(),
+                "certainty": fit.individuals["class_probability"].mean(),
+            }
+            rows[count] = {"converged": fit.converged, **fit.criteria(), **sizes}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("classes")
+    for text in fits[best := int(table["bic"].idxmin())].warnings:
+        warn(text)
+    return table.assign(chosen=table.index == best)
+
+
+def _fits(
+    model: ModelLike,
+    data: Cohort | Data,
+    option: str,
+    given: Iterable[int],
+    progress: bool,
+    options: dict[str, Any],
+) -> dict[int, Fit]:
+    """For each of some values of an option, in their order."""
+    counts = list(given) if isinstance(given, Iterable) else []
     if not counts:
         raise InputError(
-            f"sources must be some numbers to compare, such as [0, 1, 2]; not {sources!r}."
+            f"{option} must be some numbers to compare, such as [1, 2, 3]; not {given!r}."
         )
     # The largest comes first, since it is the one that the data may refuse.
-    job, rows = Job.of(model, data, sources=max(counts), **options), {}
+    options = options | {option: max(counts)}
+    job, fits = Job.of(model, data, **options), {}
     for count in sorted(set(counts), reverse=True):
-        changes: dict[str, Any] = {"sources": count}
-        fit = run_job(replace(job, model=replace(job.model, **changes)), progress)
-        rows[count] = {"converged": fit.converged, **fit.criteria(), **fit.variance_explained()}
-    return pd.DataFrame.from_dict(rows, orient="index").loc[counts].rename_axis("sources")
+        changes: dict[str, Any] = {option: count}
+        fits[count] = run_job(replace(job, model=replace(job.model, **changes)), progress)
+    return {count: fits[count] for count in counts}
 
 
 def validate(
@@ -156,7 +202,7 @@ def classifier_features(
     Effects are in their own model's deviations. The index is the subject, so the table is ready
     for scikit-learn. The options are those of :func:`read_cohort`.
     """
-    effects = [fit._result.trajectory.names for fit in (first, second)]
+    effects = [fit._result.effects for fit in (first, second)]
     if effects[0] != effects[1]:
         raise InputError(
             f"The two fits need the same effects, but have {', '.join(effects[0])} and "

@@ -8,6 +8,7 @@ import pandas as pd
 from torchlong.errors import InputError
 from torchlong.inference.importance import REPLICATES
 from torchlong.inference.personalization import Personalized
+from torchlong.models.results import CLASS
 from torchlong.models.validation import check_count, check_level
 
 
@@ -43,6 +44,8 @@ class Posterior:
         check_level(level)
         columns: dict[str, np.ndarray] = {}
         for name, draws in self._draws.items():
+            if name == CLASS:  # a number that only names
+                continue
             lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
             columns |= {f"{name}_std": draws.std(0), f"{name}_lower": lower, f"{name}_upper": upper}
         return self.modes.assign(**columns)

@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 
 from torchlong.api.maps import Maps
+from torchlong.api.populations import Populations
 from torchlong.api.posteriors import Posterior
 from torchlong.api.views import Views
 from torchlong.data.cohort import Cohort
@@ -31,12 +32,14 @@ from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.side_tables import read_effects
 from torchlong.io.sources import Data
 from torchlong.models.catalogue import channel_of
+from torchlong.models.covariates import stored
 from torchlong.models.noise_laws import NoiseLaw
 from torchlong.models.results import Result
 from torchlong.models.scores.persistence import Persistence
 from torchlong.models.shape import rates
 from torchlong.models.shape.population import shape_trajectory
 from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.models.shifts.design import VISIT_COVARIATES, design_ahead
 from torchlong.models.validation import check_count, check_level
 from torchlong.training.jobs import unit_names
 from torchlong.viz import arguments
@@ -44,13 +47,14 @@ from torchlong.viz.labels import time_axis
 from torchlong.viz.report import content
 from torchlong.viz.report.conclusions import agreement, mean_rates, onset_caveats
 from torchlong.viz.report.methods import methods
+from torchlong.viz.report.parts import of_classes, of_event
 from torchlong.viz.summaries import covariate_findings, covariate_table, headline, verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(Views, Maps):
+class Fit(Views, Maps, Populations):
     """The result of :func:`fit` or :func:`load`, in the user's units, coordinates and names.
 
     Wherever ``data`` is optional, the fit's own subjects stand in for it, and ``options`` are those
@@ -75,8 +79,9 @@ class Fit(Views, Maps):
         if len(self._result.visits):
             value, error, _, aic, bic = self.criteria().values()
             lines.append(f"Log-likelihood {value:.1f} ± {error:.2f}, AIC {aic:.1f}, BIC {bic:.1f}")
-        if self._result.design is not None:
-            lines += ["Covariates, with 95% intervals:", *covariate_findings(self._with_errors())]
+        if findings := covariate_findings(self._result):
+            lines += ["Covariates, with 95% intervals:", *findings]
+        lines += of_event(self._result, table) + of_classes(self._result, table)
         lines += mean_rates(shapes, table) + agreement(self._result, table)
         lines += onset_caveats(self._result)
         return "\n".join(lines)
@@ -117,7 +122,7 @@ class Fit(Views, Maps):
 
     def covariate_effects(self, level: float = 0.95) -> pd.DataFrame:
         """A row per covariate and effect, with an interval, a p-value and a sentence."""
-        if self._result.design is None:
+        if self._result.design is None and self._result.of_scores.visit_design is None:
             raise InputError(
                 "This fit has no covariates. Fit with --covariates (in Python, covariates=)."
             )
@@ -237,7 +242,7 @@ class Fit(Views, Maps):
         return shapes if len(shapes) > 1 else shapes.popitem()[1]
 
     def average_curve(self, ages: Sequence[float] | np.ndarray | None = None) -> pd.DataFrame:
-        """The population's features, indexed by age; by default over the span of the data."""
+        """The typical subject's features, indexed by age; by default over the span of the data."""
         if self._result.of_scores.has_shapes:
             raise InputError("A shape model has no curve of numbers. Use average_shape(age).")
         return self._result.of_scores.average_curve(ages)
@@ -298,11 +303,13 @@ class Fit(Views, Maps):
 
         A feature is its posterior mean, and ``_lower`` and ``_upper`` bound what would be
         observed. A column of shapes comes with an ``_uncertainty`` per vertex, and its ``volume``.
+        An ordinal feature has a ``_probability`` for each level. A joint model adds ``survival``,
+        given the visits and that the subject was alive at the last; it never reads their event.
 
         Parameters
         ----------
         at
-            A table of subjects and times, or some times for every subject.
+            A table of subjects and times, with any visit covariates; or some times for everyone.
         carry
             Add what the model leaves unexplained in the subject's visits: for shapes their own
             anatomy, and for scores the share of the residuals that a backtest finds to last.
@@ -311,13 +318,17 @@ class Fit(Views, Maps):
         check_count("samples", samples, 10)
         check_count("seed", seed, 0)
         cohort = matching_cohort(self._result, history, reading_of(options))
-        visits = new_data.visits_at(self._result, at, cohort.subjects, options, cohort.origins)
+        visits, given = new_data.visits_at(
+            self._result, at, cohort.subjects, options, cohort.origins
+        )
         asked = pd.Index(cohort.subjects).isin(visits["subject"])
         if wanted := [row for row, x in enumerate(asked) if x]:
             cohort = cohort.select(wanted)
         people = personalized(self._result, cohort, {}, device)
         lasting = self._persistence if carry else None
-        return forecast(people, visits, level, int(samples), int(seed), carry, lasting)
+        shifting = stored(self._result.settings, VISIT_COVARIATES)
+        design = design_ahead(shifting, cohort, visits, given) if shifting else None
+        return forecast(people, visits, level, int(samples), int(seed), carry, lasting, design)
 
     def curves(self, at: When, individuals: Data | None = None) -> pd.DataFrame:
         """Subjects' own curves, free of noise, as a cohort's table.
@@ -328,11 +339,12 @@ class Fit(Views, Maps):
         result, effects = self._result, self._result.individuals
         if individuals is not None:
             effects = from_leaspy_effects(read_effects(individuals, result.columns), result)
-        visits = new_data.visits_at(self._result, at, effects["subject"], {}, {})
+        visits = new_data.visits_at(self._result, at, effects["subject"], {}, {})[0]
         return result.curves(visits, effects).to_frame()
 
     def disease_age(self, data: Cohort | Data | None = None, **options: Any) -> pd.DataFrame:
         """For each visit, the age at which the average trajectory is as far along."""
+        arguments.need_stages(self._result)
         result, visits, rows = self._result, self._result.visits, self._result.individuals
         if data is not None:
             cohort = matching_cohort(result, data, reading_of(options))
@@ -363,6 +375,7 @@ class Fit(Views, Maps):
         where
             Likewise: 1 for those who had the event, and 0 for those whose time is only censored.
         """
+        arguments.need_stages(self._result)
         times = new_data.event_times(self._result, events, where, data, options)
         return analyses.align_event(self._result, self._result.individuals, times)
 

@@ -49,6 +49,7 @@ app.command(_analyze := App(name="analyze", help="The papers' analyses of a fitt
 _add(
     _analyze,
     inference.covariates,
+    inference.mean_curve,
     maps.labels,
     inference.disease_age,
     inference.event,
@@ -65,6 +66,7 @@ _add(
     diagnostics.predictive_check,
     diagnostics.starts,
     diagnostics.sources,
+    diagnostics.classes,
     diagnostics.holdout,
 )
 

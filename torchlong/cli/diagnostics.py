@@ -95,11 +95,41 @@ def sources(
     from torchlong.api.evaluation import compare_sources
 
     output, how, given = Output.checked(output), how or FitOptions(), keywords(table, options)
-    if "sources" in given or not all(word.strip().isdecimal() for word in among.split(",")):
-        raise InputError("Give the numbers of sources with --among alone, as 0,1,2,3.")
-    counts = [int(word) for word in among.split(",")]
+    counts = _counts(among, "sources", given)
     found = compare_sources(how.model, data, counts, progress=not how.quiet, **how.sampling | given)
     output.give(found)
+
+
+def classes(
+    data: arguments.Visits,
+    /,
+    *,
+    among: str = "1,2,3",
+    how: FitOptions | None = None,
+    output: Output | None = None,
+    table: TableOptions | None = None,
+    options: ModelOptions | None = None,
+) -> None:
+    """Compare numbers of latent classes, and mark the one that BIC chooses.
+
+    Parameters
+    ----------
+    among
+        The numbers.
+    """
+    from torchlong.api.evaluation import compare_classes
+
+    output, how, given = Output.checked(output), how or FitOptions(), keywords(table, options)
+    counts = _counts(among, "classes", given)
+    output.give(
+        compare_classes(how.model, data, counts, progress=not how.quiet, **how.sampling | given)
+    )
+
+
+def _counts(among: str, option: str, given: dict[str, object]) -> list[int]:
+    if option in given or not all(word.strip().isdecimal() for word in among.split(",")):
+        raise InputError(f"Give the numbers of {option} with --among alone, as 1,2,3.")
+    return [int(word) for word in among.split(",")]
 
 
 def holdout(

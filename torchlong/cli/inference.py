@@ -77,14 +77,14 @@ def predict(
     output: Output | None = None,
     table: TableOptions | None = None,
 ) -> None:
-    """Forecast subjects' scores or shapes from their visits so far, with intervals.
+    """Forecast subjects' scores, shapes or survival from their visits so far, with intervals.
 
     Parameters
     ----------
     history
         Their visits, one or more each.
     at
-        A table of subjects and times; or times for every subject, as 75,80.
+        A table of subjects and times; with any visit covariates; or times for all, as 75,80.
     level
         Of the intervals, which are for what would be observed.
     carry
@@ -226,3 +226,23 @@ def covariates(
     from torchlong.api.results import load
 
     Output.checked(output).give(load(run).covariate_effects(level))
+
+
+def mean_curve(
+    run: arguments.Run,
+    /,
+    *,
+    rate: bool = False,
+    level: arguments.Level = 0.95,
+    output: Output | None = None,
+) -> None:
+    """The mean of all subjects' curves, with its band.
+
+    Parameters
+    ----------
+    rate
+        Give its change per unit of time.
+    """
+    from torchlong.api.results import load
+
+    Output.checked(output).give(load(run).mean_curve(level=level, rate=rate))

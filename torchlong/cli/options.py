@@ -66,7 +66,14 @@ class ModelOptions:
     ----------
     covariates
         Columns that shift onset, pace and sources, as A,B. Text is categorical; site=1 makes a
-        number so, and names the reference level.
+        number so, and names the reference level. A*B adds both, and their product.
+    visit_covariates
+        Likewise, columns that change between visits and shift the scores that are measured.
+    event
+        TIME,STATUS: the columns of when follow-up ends, and of whether in death or dropout. Its
+        hazard is fitted with the trajectory. STATUS=dead names the value that is the event.
+    classes
+        The number of latent classes, each with its own trajectory.
     sources
         How many independent ways subjects differ, besides onset and pace.
     anatomy
@@ -93,6 +100,13 @@ class ModelOptions:
         shapes, a score with a range is logistic, and any other linear.
     noise
         One deviation for all features, or one each.
+    noise_law
+        gaussian, student, lognormal or ordinal, for all scores; or NAME=LAW, once for each.
+    censor
+        NAME=LOW:HIGH, once for each score whose value at a limit means "there or beyond". Either
+        side may be blank.
+    slopes
+        Of the linear model. free gives correlated intercepts and slopes, of either sign.
     source_law
         The distribution of the sources.
     metric
@@ -108,6 +122,9 @@ class ModelOptions:
     """
 
     covariates: str | None = None
+    visit_covariates: str | None = None
+    event: str | None = None
+    classes: int | None = None
     sources: int | None = None
     anatomy: Annotated[Literal["own", "sources"] | None, _SHAPES] = None
     scale_by: Annotated[str | None, _SHAPES] = None
@@ -120,6 +137,9 @@ class ModelOptions:
     backend: Annotated[Literal["auto", "torch", "numba", "keops"] | None, _SHAPES] = None
     range: Annotated[list[str] | None, _NUMBERS] = None
     noise: Annotated[Literal["shared", "per-feature"] | None, _NUMBERS] = None
+    noise_law: Annotated[list[str] | None, _NUMBERS] = None
+    censor: Annotated[list[str] | None, _NUMBERS] = None
+    slopes: Annotated[Literal["same", "free"] | None, _NUMBERS] = None
     source_law: Annotated[Literal["gaussian", "laplace"] | None, _NUMBERS] = None
     metric: Annotated[Literal["affine-invariant", "log-euclidean"] | None, _NUMBERS] = None
     margin: Annotated[float | None, _PIECES] = None

@@ -23,6 +23,10 @@ View = Literal[
     "individuals",
     "volumes",
     "traces",
+    "mean-curve",
+    "survival",
+    "levels",
+    "effects",
 ]
 
 
@@ -64,7 +68,7 @@ def view(
     """
     from torchlong.viz.display import has_screen, save_picture
 
-    draw = getattr(_load(run, units), f"plot_{what}")
+    draw = getattr(_load(run, units), f"plot_{what.replace('-', '_')}")
     if (what == "subject") != (name is not None):
         raise InputError("The view subject needs --name, and no other view takes it.")
     if what == "suspects" and data is None:

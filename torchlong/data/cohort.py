@@ -44,6 +44,8 @@ class Cohort:
         Those that reading gave.
     origins
         If the times were dates: by subject, the day that they count from, as an ordinal.
+    censored
+        Beside ``values``, if any cell was written as ``<8`` or ``>1700``: -1 or 1 there, else 0.
     """
 
     subjects: tuple[str, ...]
@@ -55,6 +57,7 @@ class Cohort:
     truth: pd.DataFrame | None = None
     warnings: tuple[str, ...] = ()
     origins: Mapping[str, float] = field(default_factory=dict)
+    censored: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if len({s.points.shape[1] for shapes in self.objects.values() for s in shapes if s}) > 1:
@@ -106,7 +109,7 @@ class Cohort:
             return self
         columns = self.columns._replace(features=tuple(self.objects))
         visits = np.flatnonzero(self.present.any(1)).tolist()
-        return replace(self, columns=columns, values=None).select(visits)
+        return replace(self, columns=columns, values=None, censored=None).select(visits)
 
     def scores_alone(self) -> "Cohort":
         """Every visit, without its meshes."""
@@ -130,10 +133,17 @@ class Cohort:
         return f"{self.subjects[visit]} at {self.columns.time} {self.times[visit]:g}"
 
     def to_frame(self) -> pd.DataFrame:
-        """The table. A column of meshes holds :class:`Shape` objects."""
+        """The table. A column of meshes holds :class:`Shape` objects; a censored cell is text."""
         subject, time, features = self.columns
         meshes = {name: [x or None for x in shapes] for name, shapes in self.objects.items()}
         observed: dict[str, Any] = meshes | self.numbers
+        for name, sides in zip(
+            self.numbers, () if self.censored is None else self.censored.T, strict=False
+        ):
+            if sides.any():
+                cells = zip(observed[name].tolist(), sides, strict=True)
+                marked = [f"{'<' if side < 0 else '>'}{x!r}" if side else x for x, side in cells]
+                observed[name] = pd.Series(marked, dtype=object)
         table = pd.DataFrame({subject: self.subjects, time: self.times})
         table = table.join(pd.DataFrame({name: observed[name] for name in features}))
         if self.others is None:
@@ -149,6 +159,7 @@ class Cohort:
             times=self.times[rows],
             objects={name: tuple(s[i] for i in rows) for name, s in self.objects.items()},
             values=None if self.values is None else self.values[rows],
+            censored=None if self.censored is None else self.censored[rows],
             others=None if self.others is None else self.others.iloc[rows].reset_index(drop=True),
         )
 
@@ -175,6 +186,8 @@ class Cohort:
             parts.append(
                 np.nan_to_num(self.values[visit] + 0.0, nan=np.inf).astype("<f8").tobytes()
             )
+        if self.censored is not None:
+            parts.append(self.censored[visit].astype("i1").tobytes())
         if self.values is None or self.is_mixed:
             parts += [shape._digest() for shape in self.shapes_of(visit)]
         return b"".join(parts)

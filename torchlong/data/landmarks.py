@@ -47,6 +47,8 @@ def with_landmarks(cohort: Cohort) -> Cohort:
             "The shape model needs a column of mesh files, or landmarks in columns such as x1, y1, "
             f"x2, y2. This table has {', '.join(features)}. For scores, choose another --model."
         )
+    if cohort.censored is not None:
+        raise InputError("A landmark's coordinate cannot be censored, as a cell such as <8 is.")
     values = cohort.values[:, [features.index(name) for name in ordered]]
     refuse(
         [

@@ -77,7 +77,9 @@ def compare_groups(result: Result, individuals: pd.DataFrame, groups: pd.Series)
             "these p-values are too small. Use covariate_effects, or a fit without it."
         )
     records = []
-    effects = rows.filter(regex="^(?!onset$|volume_change_)")
+    effects = rows.filter(
+        regex="^(?!onset$|volume_change_|class(_probability)?$|(.*_)?(intercept|slope)$)"
+    )
     for effect, pair in itertools.product(effects, itertools.combinations(levels, 2)):
         a, b = (rows[effect][labels == level].dropna().to_numpy() for level in pair)
         if not (len(a) and len(b)):
@@ -100,7 +102,8 @@ def holm(p_values: pd.Series) -> pd.Series:
 def scaled_effects(result: Result, individuals: pd.DataFrame) -> pd.DataFrame:
     """Each effect in its own population deviations, indexed by subject."""
     population = population_of(result)
-    return individuals.set_index("subject")[population.names] / population.deviations.numpy()
+    scaled = individuals.set_index("subject")[population.names] / population.deviations.numpy()
+    return scaled[result.effects]
 
 
 def _matched(individuals: pd.DataFrame, values: pd.Series) -> tuple[pd.DataFrame, pd.Series]:

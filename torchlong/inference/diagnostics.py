@@ -5,10 +5,10 @@ import pandas as pd
 
 from torchlong.errors import InputError
 from torchlong.inference.personalization import Personalized
-from torchlong.inference.simulation import new_subjects
+from torchlong.inference.simulation import draw_events, new_subjects
 from torchlong.models.catalogue import channel_of, population_of
-from torchlong.models.evidence import Scores
 from torchlong.models.history import History
+from torchlong.models.plans import Plan
 from torchlong.models.population import tensor
 from torchlong.models.results import Result
 
@@ -24,14 +24,20 @@ def shrinkage(people: Personalized) -> pd.DataFrame:
     draws = subjects.effects(people.sample(400, 0).rows) / deviations
     columns = {"shrinkage": 1 - modes.std(0), "unresolved_variance": draws.var(0).mean(0)}
     index = pd.Index(population.names, name="effect")
-    return pd.DataFrame({k: v.numpy() for k, v in columns.items()}, index)
+    return pd.DataFrame({k: v.numpy() for k, v in columns.items()}, index).loc[
+        population.result.effects
+    ]
 
 
 def deviance_residuals(result: Result) -> np.ndarray:
     """Their sizes ``(visits, features)``. Under Gaussian noise, they count its deviations."""
-    (law, parameters), scores = population_of(result).noise, Scores.of(np.asarray(result.observed))
-    curves = scores.values, tensor(result.fitted().values)
-    best, found = (law.log_prob(scores.values, x, parameters) for x in curves)
+    population = population_of(result)
+    scores = population.as_evidence(np.asarray(result.observed), result.censored)
+    law, parameters = population.noise
+    fitted = result.observe(result.visits["subject"], result.times)
+    curves = scores.values, tensor(np.asarray(fitted) + result.shifts(result.visit_design))
+    best, found = (law._given(scores.sides).log_prob(scores.values, x, parameters) for x in curves)
+    best[scores.sides != 0] = 0.0
     return (2 * (best - found) * scores.seen).nan_to_num(0.0).clamp(min=0).sqrt().numpy()
 
 
@@ -65,24 +71,30 @@ def predictive_check(result: Result, bins: int, simulations: int | None, seed: i
     if not len(result.visits):
         raise InputError("This model came without subjects, so it has no data to check against.")
     random, channel = np.random.default_rng(seed), channel_of(result)
-    design, times = result.subject_design(), result.times
-    subject = design.index.get_indexer(result.visits["subject"])
-    names, observed = channel.measures()
+    plan, times, (names, observed) = Plan.fitted(result, random), result.times, channel.measures()
+    counted = np.isfinite(observed)[plan.like] & (plan.times <= times.max())[:, None]
 
     def simulate() -> np.ndarray:
-        rows = new_subjects(channel.population, subject, times, design.to_numpy(), random)
-        return channel.simulate_measures(rows.iloc[subject], subject, random)
+        rows = new_subjects(channel.population, plan, random)
+        ends = draw_events(channel.population, rows, plan, random)[0]
+        values = channel.simulate_measures(rows.iloc[plan.subject], plan, random)
+        return np.where(counted & (plan.times <= ends[plan.subject])[:, None], values, np.nan)
 
-    cohorts = np.stack([observed, *(simulate() for _ in range(simulations or channel.simulations))])
+    cohorts = np.stack([simulate() for _ in range(simulations or channel.simulations)])
     edges = np.unique(np.quantile(times, np.linspace(0, 1, min(bins, max(1, len(times) // 8)) + 1)))
-    group, records = np.digitize(times, edges[1:-1]), []
+    group, records = np.digitize(plan.times, edges[1:-1]), []
     for place, name in enumerate(names):
         for label in np.unique(group):
-            if (chosen := (group == label) & np.isfinite(observed[:, place])).any():
-                found = np.nanpercentile(cohorts[:, chosen, place], PERCENTILES, axis=1)
-                ranges = np.quantile(found[:, 1:], [0.025, 0.5, 0.975], axis=1).T
+            if (chosen := (group[: len(times)] == label) & np.isfinite(observed[:, place])).any():
+                drawn = cohorts[:, group == label, place]
+                if not len(drawn := drawn[np.isfinite(drawn).any(1)]):  # all dropped out before
+                    continue
+                found = np.percentile(observed[chosen, place], PERCENTILES)
+                ranges = np.quantile(
+                    np.nanpercentile(drawn, PERCENTILES, axis=1), [0.025, 0.5, 0.975], axis=1
+                ).T
                 time, count = np.median(times[chosen]), chosen.sum()
-                levels = zip(PERCENTILES, found[:, 0], ranges, strict=True)
+                levels = zip(PERCENTILES, found, ranges, strict=True)
                 records += [(name, time, count, *x, *y) for *x, y in levels]
     columns = ["feature", "time", "visits", "percentile", "observed", "lower", "expected", "upper"]
     table = pd.DataFrame(records, columns=columns)

@@ -8,9 +8,13 @@ from scipy.special import ndtri
 from torchlong.errors import InputError
 from torchlong.inference.personalization import Personalized
 from torchlong.messages import some, warn
+from torchlong.models.event.columns import SURVIVAL
 from torchlong.models.history import ForecastDraws
 from torchlong.models.population import tensor
 from torchlong.models.scores.persistence import Persistence
+from torchlong.models.subjects import Subjects
+
+_SURVIVAL_BATCH = 32  # visits
 
 
 def forecast(
@@ -21,10 +25,17 @@ def forecast(
     seed: int,
     carry: bool,
     persistence: Persistence | None,
+    design: np.ndarray | None,
 ) -> pd.DataFrame:
-    """A cohort's table, in the order of ``at``, with the intervals in further columns."""
+    """A cohort's table, in the order of ``at``, with the intervals in further columns.
+
+    ``design`` has the terms of any visit covariates there.
+    """
     request = forecast_draws(people, at, level, count, seed)
+    request = request._replace(design=None if design is None else tensor(design))
     columns = people.history.forecast(request._replace(carry=carry, persistence=persistence))
+    if people.subjects.population.hazard:
+        columns |= _survival(people.subjects, request)
     subject, time, features = people.history.result.columns
     table = {subject: list(at["subject"]), time: request.times.numpy()}
     return pd.DataFrame(table | {name: columns.pop(name) for name in features} | columns)
@@ -45,6 +56,17 @@ def forecast_draws(
     noise = ndtri((np.random.default_rng(seed).permutation(len(rows)) + 0.5) / len(rows))
     tails = [(1 - level) / 2, (1 + level) / 2]
     return ForecastDraws(rows, torch.from_numpy(places), tensor(at["time"]), noise, tails)
+
+
+def _survival(subjects: Subjects, request: ForecastDraws) -> dict[str, np.ndarray]:
+    """The posterior mean of each chance, and its quantiles."""
+    batches = zip(
+        *(x.split(_SURVIVAL_BATCH) for x in (request.subject, request.times)), strict=True
+    )
+    chances = torch.cat([subjects.survival(request.rows, *x) for x in batches], 1).numpy()
+    mean, (lower, upper) = chances.mean(0), np.quantile(chances, request.tails, axis=0)
+    bounds = {"_lower": np.minimum(lower, mean), "_upper": np.maximum(upper, mean)}
+    return {SURVIVAL: mean} | {SURVIVAL + end: x for end, x in bounds.items()}
 
 
 def _warn_if_far(people: Personalized, at: pd.DataFrame, places: np.ndarray) -> None:

@@ -23,7 +23,7 @@ REPLICATES = 4
 
 _DEFENCE = 1 / 16  # the prior's share
 _LOGISTIC = 0.6  # the scale of a logistic law a little wider than the standard normal
-_MOST_COMPONENTS = 5
+_MOST_COMPONENTS = 5  # besides one for each further latent class
 _ROUNDS = ((128, 1.0), (256, 0.6), (512, 0.35), (1024, 0.2), (1024, 0.1), (2048, 0.05))
 """Draws, and the efficiency above which a subject needs no such round."""
 
@@ -59,7 +59,7 @@ class Draws(NamedTuple):
 
 def adapt(subjects: Subjects, modes: Modes, random: np.random.Generator) -> Mixture:
     """Subjects whose posterior is far from Gaussian get more rounds, and more draws."""
-    proposal = _at_modes(modes, random)
+    proposal = _at_modes(modes, _MOST_COMPONENTS + subjects.population.classes - 1, random)
     efficiency = torch.zeros_like(subjects.middles)
     for count, enough in _ROUNDS:
         active = (efficiency < enough).nonzero()[:, 0]
@@ -91,7 +91,7 @@ def log_marginal(
     return sum(x.sum().item() for x in logs)
 
 
-def _at_modes(modes: Modes, random: np.random.Generator) -> Mixture:
+def _at_modes(modes: Modes, most: int, random: np.random.Generator) -> Mixture:
     """Distinct modes first. Repeats of one mode are set apart, so that EM can bend them."""
     rows, heights, curvatures = (part.movedim(0, 1) for part in modes)
     factors = cholesky(curvatures)
@@ -99,7 +99,7 @@ def _at_modes(modes: Modes, random: np.random.Generator) -> Mixture:
     repeated = (gaps < 1).triu(1).any(1)
     masses = heights - factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     useful = ~repeated & (masses > masses[:, :1] - 8)
-    order = (~useful).long().argsort(dim=1, stable=True)[:, :_MOST_COMPONENTS]
+    order = (~useful).long().argsort(dim=1, stable=True)[:, :most]
     extra = ~useful.take_along_dim(order, 1)
     order = torch.where(extra, 0, order)
     roots = cholesky(torch.cholesky_inverse(factors.take_along_dim(order[..., None, None], 1)))

@@ -104,7 +104,7 @@ def covariance(population: Population, found: Information) -> Covariance:
     free = torch.linalg.svd(fixed).U[:, fixed.shape[1] :] / sizes[:, None]
 
     prior = -torch.autograd.functional.hessian(
-        lambda steps: population.varied(steps).log_hyperprior(), torch.zeros_like(sizes)
+        lambda steps: population.varied(steps).log_parameter_prior(), torch.zeros_like(sizes)
     )
     observed, prior = (free.T @ x @ free for x in (found.observed + prior, prior))
     scores = found.scores @ free

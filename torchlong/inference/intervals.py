@@ -1,6 +1,7 @@
 """A fit's estimates with their confidence intervals, and its information criteria."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,34 +31,40 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
     estimates[variances] **= 0.5
     errors[variances] /= 2 * estimates[variances]
     # A deviation's interval is symmetric in its logarithm.
-    positive = estimates.index.str.contains(r"^(?:\w+_std|noise_\w+)(?:$|\[)")
-    reach = _multiplier(result, level) * errors
+    positive = estimates.index.str.contains(r"^(?:\w+_std|noise_\w+)(?:$|\[)|_shift_std$")
+    reach = multiplier(result, level) * errors
     with np.errstate(over="ignore"):
         factor = np.exp((reach / estimates).where(positive))
     lower = (estimates / factor).where(positive, estimates - reach)
     upper = (estimates * factor).where(positive, estimates + reach)
     for name in estimates.filter(regex=r"^\w+_correlation$").index:
         lower[name], upper[name] = _fisher_interval(estimates[name], reach[name])
-    for name, (start, end) in result.settings.get("range", {}).items():
-        # A score's position is symmetric in its logit, and so stays within its range.
-        row = f"position[{name}]" if f"position[{name}]" in estimates else "position"
-        if row != "position" or name == result.columns.features[0]:
-            share = (estimates[row] - start) / (end - start)
-            half = reach[row] / (end - start) / (share * (1 - share))
-            logits = special.logit(share) + np.array([-half, half])
-            lower[row], upper[row] = start + (end - start) * special.expit(logits)
+    laws = result.settings.get("laws", {})
+    ranges = {
+        k: x for k, x in result.settings.get("range", {}).items() if "levels" not in laws.get(k, ())
+    }
+    # A share, or a score's position, is symmetric in its logit, and so stays within its range.
+    bounded = dict.fromkeys(estimates.filter(regex=r"^share\[").index, (0.0, 1.0))
+    for row in estimates.filter(regex=r"^position").index:
+        own = re.sub(r"^position(\[class=\d+\])?", "", row)[1:-1] or result.columns.features[0]
+        bounded |= {row: ranges[own]} if own in ranges else {}
+    for row, (start, end) in bounded.items():
+        share = (estimates[row] - start) / (end - start)
+        half = reach[row] / (end - start) / (share * (1 - share))
+        logits = special.logit(share) + np.array([-half, half])
+        lower[row], upper[row] = start + (end - start) * special.expit(logits)
     columns = {"estimate": estimates, "standard_error": errors, "lower": lower, "upper": upper}
     return pd.DataFrame(columns).rename_axis("parameter")
 
 
 def correlation_table(result: Result, level: float) -> pd.DataFrame:
     """Of a piecewise model's effects."""
-    covariance, effects = np.array(result.parameters["covariance"]), result.trajectory.names
+    covariance, effects = np.array(result.parameters["covariance"]), result.effects
     errors = np.array((result.fit_statistics or {}).get("correlation_errors", covariance * np.nan))
     first, second = np.triu_indices(len(effects), 1)
     variances = covariance[first, first] * covariance[second, second]
     values = covariance[first, second] / np.sqrt(variances)
-    lower, upper = _fisher_interval(values, _multiplier(result, level) * errors[first, second])
+    lower, upper = _fisher_interval(values, multiplier(result, level) * errors[first, second])
     pairs = [(effects[a], effects[b]) for a, b in zip(first, second, strict=True)]
     table = pd.DataFrame(pairs, columns=["first", "second"])
     phases = [table[side].str.extract(r"^log_\w+_(\d+)$")[0] for side in table]
@@ -81,7 +88,7 @@ def _rows(result: Result, parameters: Parameters) -> pd.Series:
     for name, value in parameters.items():
         features = _owners(result, name)
         if name == "covariance":
-            effects = result.trajectory.names
+            effects = result.effects
             rows |= {f"{effect}_std": value[k][k] for k, effect in enumerate(effects)}
         elif name == "knot_values":
             for k, row in enumerate(value):
@@ -97,6 +104,8 @@ def _rows(result: Result, parameters: Parameters) -> pd.Series:
 
 def _owners(result: Result, parameter: str) -> Sequence[str]:
     """What the entries of a list belong to."""
+    if parameter == "association":
+        return result.settings["event"]["markers"]
     if result.channels and "volume" not in parameter:
         return (result if parameter == "noise_std" else result.of_scores).columns.features
     return result.settings.get("objects", result.columns.features)
@@ -106,6 +115,6 @@ def residual_freedom(result: Result) -> int:
     return max(1, len(result.individuals) - 1 - result.subject_design().shape[1])
 
 
-def _multiplier(result: Result, level: float) -> float:
+def multiplier(result: Result, level: float) -> float:
     check_level(level)
     return float(stats.t.ppf((1 + level) / 2, residual_freedom(result)))

@@ -10,55 +10,100 @@ from torchlong.data.cohort import Cohort
 from torchlong.models.catalogue import population_of
 from torchlong.models.clock.history import with_shape_columns
 from torchlong.models.clock.population import ClockPopulation, shape_design
-from torchlong.models.covariates import from_design, stored
+from torchlong.models.laws.features import FeatureLaws
+from torchlong.models.plans import Plan
 from torchlong.models.population import Population, tensor
 from torchlong.models.results import Result
 from torchlong.models.shape.population import ShapePopulation
 from torchlong.models.warp import PACE, STAGE, AffineWarp
 
 _REDRAWS = 10
+_STEPS = 40  # of a cumulative hazard
 
 
 def simulate(result: Result, count: int, seed: int) -> Cohort:
     """New subjects, each with the times and covariates of a fitted subject drawn at random.
 
+    In a joint model, their visits end with their own event.
     A model that came without subjects has them seen five times, one unit of time apart.
     """
     population, random = population_of(result), np.random.default_rng(seed)
-    schedules = [np.sort(times) for _, times in result.visits.groupby("subject")["time"]]
-    schedules = schedules or [age + np.arange(-2.0, 3) for age in result.ages(21)]
-    picks = random.integers(len(schedules), size=count)
-    chosen, design = [schedules[k] for k in picks], np.zeros((count, 0))
-    if result.design is not None:
-        design = result.subject_design().to_numpy()[picks]
-    each, times = np.arange(count).repeat([len(t) for t in chosen]), np.concatenate(chosen)
-    truth = new_subjects(population, each, times, design, random)
+    plan = Plan.fitted(result, random) if len(result.visits) else _made_up(result)
+    plan = plan.picked(random.integers(len(plan.design), size=count))
+    truth = new_subjects(population, plan, random)
     truth.insert(0, "subject", [f"simulated-{k + 1:0{len(str(count))}d}" for k in range(count)])
-    subjects = truth["subject"][each]
-    noisy = _observed(population, truth.loc[each], times, design, random)
-    cohort = result.of_scores.cohort(subjects, times, noisy, truth)
+    ends, had = draw_events(population, truth, plan, random)
+    plan = plan.take(plan.times <= ends[plan.subject])
+    each, times, _, design, _ = plan
+    subjects, scores = truth["subject"][each], result.of_scores
+    noisy = _observed(population, truth.loc[each], plan, random)
+    cohort = scores.cohort(subjects, times, noisy, truth)
+    if isinstance(scores.noise_law, FeatureLaws):
+        cohort = replace(cohort, censored=scores.noise_law.marks(noisy))
     if isinstance(population, ClockPopulation):
         shapes, own = ShapePopulation(result.of_shapes), shape_design(result, design)
         effects = _shape_effects(population, shapes, truth, each, times, own, random)
-        meshes = _observed(shapes, effects.loc[each], times, own, random)
+        meshes = _observed(shapes, effects.loc[each], plan._replace(design=own), random)
         cohort = cohort.with_shapes(
             shapes.result.cohort(subjects, times, meshes), np.arange(len(each))
         )
         cohort = replace(cohort, truth=with_shape_columns(truth, effects))
-    if result.design is None:
-        return cohort
-    return replace(cohort, others=from_design(stored(result.settings), design[each]))
+    others = plan.others(result)
+    if population.hazard:
+        others = others.join(population.hazard.columns.write(ends[each], had[each]))
+    return replace(cohort, others=others) if others.shape[1] else cohort
+
+
+def draw_events(
+    population: Population, effects: pd.DataFrame, plan: Plan, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """When each subject's follow-up ends, and whether in the event."""
+    if not population.hazard:
+        return plan.ends, np.zeros(len(plan.ends), bool)
+    edges, risks = cumulative_hazards(population, effects, plan)
+    limits = random.exponential(size=len(risks))
+    had, place = risks[:, -1] > limits, (risks < limits[:, None]).sum(1).clip(1, _STEPS)[:, None]
+    (low, high), (early, late) = (
+        np.take_along_axis(x, place - [1, 0], 1).T for x in (risks, edges)
+    )
+    within = ((limits - low) / (high - low + 1e-300)).clip(0, 1)
+    return np.where(had, early + within * (late - early), plan.ends), had
+
+
+def cumulative_hazards(
+    population: Population, effects: pd.DataFrame, plan: Plan
+) -> tuple[np.ndarray, np.ndarray]:
+    """``(subjects, steps + 1)``: times from each one's first visit to their end; and the risks."""
+    times = pd.Series(plan.times).groupby(plan.subject)
+    entries, middles, design = (
+        times.min().to_numpy()[:, None],
+        tensor(times.mean()),
+        tensor(plan.design),
+    )
+    spans, shares = plan.ends[:, None] - entries, np.linspace(0, 1, 2 * _STEPS + 1) ** 2
+    edges, centres = entries + spans * shares[::2], entries + spans * shares[1::2]
+    rows = population.prior(middles, design).coordinates.rows(tensor(effects[population.names]))
+    rates = population.log_rates(rows[None], tensor(centres), middles, design)[0].exp().numpy()
+    return edges, np.pad((rates * np.diff(edges)).cumsum(1), ((0, 0), (1, 0)))
+
+
+def _made_up(result: Result) -> Plan:
+    times = result.ages(21)[:, None] + np.arange(-2.0, 3)
+    subject = np.arange(len(times)).repeat(times.shape[1])
+    return Plan(subject, times.ravel(), 0 * subject, np.zeros((len(times), 0)), times[:, -1])
 
 
 def _observed(
-    population: Population,
-    rows: pd.DataFrame,
-    times: np.ndarray,
-    design: np.ndarray,
-    random: np.random.Generator,
+    population: Population, rows: pd.DataFrame, plan: Plan, random: np.random.Generator
 ) -> Any:
-    trajectory, own = population.result.trajectory, population.result.anatomies
-    clean = own.simulate(rows, times, design, random) if own else trajectory.observe(rows, times)
+    result, own = population.result, population.result.anatomies
+    if own:
+        return population.with_noise(own.simulate(rows, plan.times, plan.design, random), random)
+    clean = result.trajectory.observe(rows, plan.times)
+    if isinstance(clean, np.ndarray):
+        scores = result.of_scores
+        noisy = population.with_noise(clean + scores.shifts(plan.visit_design(result)), random)
+        return noisy.clip(*scores.bounds()) if "laws" in scores.settings else noisy
     return population.with_noise(clean, random)
 
 
@@ -81,18 +126,12 @@ def _shape_effects(
     return effects.assign(subject=truth["subject"])
 
 
-def new_subjects(
-    population: Population,
-    subject: np.ndarray,
-    times: np.ndarray,
-    design: np.ndarray,
-    random: np.random.Generator,
-) -> pd.DataFrame:
-    """Effects for each row of ``design``; ``subject`` gives that row for each of the ``times``.
+def new_subjects(population: Population, plan: Plan, random: np.random.Generator) -> pd.DataFrame:
+    """Effects for each of its subjects.
 
     A subject with an impossible visit is drawn again: no study would have seen them.
     """
-    trajectory = population.result.trajectory
+    trajectory, (subject, times, _, design, _) = population.result.trajectory, plan
     middles = np.bincount(subject, times) / np.bincount(subject)
     effects, wanted = np.empty((len(design), len(population.names))), np.arange(len(design))
     for _ in range(_REDRAWS):

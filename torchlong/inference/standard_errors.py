@@ -56,16 +56,29 @@ def with_standard_errors(result: Result) -> Result:
     advance("parts")
     value, error = _likelihood(passes)
     fit_statistics: dict[str, Any] = {"log_likelihood": value, "monte_carlo_error": error}
+    matrix = None
     with gathering() as messages:
         try:
-            fit_statistics |= _errors(subjects, torch.cat(rows, 1))
+            found, matrix = _errors(subjects, torch.cat(rows, 1))
+            fit_statistics |= found
         except (FloatingPointError, torch.linalg.LinAlgError):
             warn("The standard errors could not be computed: the likelihood is not smooth here.")
             fit_statistics.update(standard_errors={}, degrees_of_freedom=subjects.population.size)
     fit_statistics["standard_errors"] |= rate_errors(result)
     advance("parts")
     warnings = (*result.warnings, *messages.warnings)
-    return replace(result, fit_statistics=fit_statistics, warnings=warnings)
+    return replace(result, fit_statistics=fit_statistics, warnings=warnings, covariance=matrix)
+
+
+def with_covariance(result: Result) -> Result:
+    """A run from before format 4 has its standard errors, but not their covariance."""
+    result = with_standard_errors(result)
+    if result.covariance is not None or not len(result.visits):
+        return result
+    with gathering(quiet=True, alone=True):
+        return replace(
+            result, covariance=with_standard_errors(replace(result, fit_statistics=None)).covariance
+        )
 
 
 def _likelihood(passes: list[Tensor]) -> tuple[float, float]:
@@ -76,7 +89,8 @@ def _likelihood(passes: list[Tensor]) -> tuple[float, float]:
     return means.sum().item() + variance / 2, math.sqrt(variance)
 
 
-def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
+def _errors(subjects: Subjects, rows: Tensor) -> tuple[dict[str, Any], np.ndarray]:
+    """Entries of the fit's statistics, and the estimates' covariance."""
     population = subjects.population
     parts = [information(some, rows[:, chosen]) for chosen, some in subjects.chunks(len(rows))]
     found = Information.joined(parts)
@@ -93,6 +107,7 @@ def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
     # What moves along a direction that changes no density is not estimated at all.
     idle = idle / idle.norm(dim=0)
     errors[((slopes @ idle).abs() > 1e-3 * slopes.norm(dim=1, keepdim=True)).any(1)] = torch.nan
+    errors[(slopes == 0).all(1)] = torch.nan  # nor is what the model holds fixed
     unsure = _shaped_like(report, (_deviations(slopes, doubtful) ** 2 > errors**2 / 2).numpy())
     if names := [name for name, x in unsure.items() if x.any()]:
         warn(
@@ -113,7 +128,7 @@ def _errors(subjects: Subjects, rows: Tensor) -> dict[str, Any]:
     if "covariance" in report:
         slopes = _slopes(population, _correlations)
         fit_statistics["correlation_errors"] = _deviations(slopes, matrix).tolist()
-    return fit_statistics
+    return fit_statistics, matrix.numpy()
 
 
 def _slopes(population: Population, function: Callable[[Population], Tensor]) -> Tensor:
@@ -129,7 +144,7 @@ def _deviations(slopes: Tensor, covariance: Tensor) -> Tensor:
 
 
 def _correlations(population: Population) -> Tensor:
-    root = population.root() / population.deviations[:, None]
+    root = (population.root() / population.deviations[:, None])[: len(population.result.effects)]
     return root @ root.T
 
 

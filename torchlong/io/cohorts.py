@@ -119,18 +119,20 @@ def _assemble(
     )
     meshes = [name for name in columns if roles.holds_shapes(table, name)]
     scores = [name for name in columns if name not in meshes]
-    objects, values = {}, None
+    objects, values, censored = {}, None, None
     if meshes:
         own = workers.deal(visits["subject"])
         objects = read_objects(table, numbers, meshes, reading.label, faults, workers, own)
-    for name in scores:
-        faults += [(row, name, fault) for row, fault in numbers[name].faults.items()]
-        if remark := numbers[name].remark:
+    parsed = [numbers.score(name) for name in scores]
+    for name, ((_, wrong, remark), _) in zip(scores, parsed, strict=True):
+        faults += [(row, name, fault) for row, fault in wrong.items()]
+        if remark:
             warn(remark)
     if scores:
-        values = np.stack([numbers[name].values for name in scores], 1)
+        values = np.stack([column.values for column, _ in parsed], 1)
+        censored = np.stack([sides for _, sides in parsed], 1)
     cells = [[shape is not None for shape in shapes] for shapes in objects.values()]
-    seen = np.array(cells + [np.isfinite(numbers[name].values) for name in scores]).T
+    seen = np.array(cells + [np.isfinite(column.values) for column, _ in parsed]).T
     features = (*objects, *scores)
     if clash := set(features) & set(schedule.names) | set(objects) & set(scores):
         raise InputError(f"{table.where}: {clash.pop()!r} would name two columns. Rename one.")
@@ -144,6 +146,7 @@ def _assemble(
         None if values is None else values[rows],
         _others(table, numbers, {*schedule.columns, *columns}, visits["subject"], rows),
         origins=schedule.origins,
+        censored=censored[rows] if censored is not None and censored[rows].any() else None,
     )
 
 

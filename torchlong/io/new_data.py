@@ -24,6 +24,7 @@ from torchlong.io.tables.table import Table, text_of
 from torchlong.messages import refuse, some
 from torchlong.models.covariates import from_design, per_subject, stored
 from torchlong.models.results import Result
+from torchlong.models.shifts.design import VISIT_COVARIATES, columns_of
 from torchlong.workers import choose_device
 
 When: TypeAlias = Cohort | Data | float | Sequence[float] | np.ndarray
@@ -75,13 +76,21 @@ def matching_cohort(result: Result, data: Cohort | Data, reading: Reading) -> Co
     numbers = [column for name, column in chosen.items() if name not in objects]
     cohort = replace(
         cohort,
-        columns=cohort.columns._replace(features=features),
+        columns=cohort.columns._replace(time=result.columns.time, features=features),
         objects={name: chosen[name] for name in objects},
         values=np.stack(numbers, 1) if numbers else None,
+        censored=_censored(cohort, [name for name in chosen if name not in objects]),
     )
     if objects and not numbers:
         return cohort.select(np.flatnonzero(cohort.present.any(1)).tolist())
     return with_landmarks(cohort) if result.has_shapes else cohort
+
+
+def _censored(cohort: Cohort, scores: list[str]) -> np.ndarray | None:
+    if cohort.censored is None or not scores:
+        return None
+    sides = pd.DataFrame(cohort.censored, columns=[*map(names.plain, cohort.numbers)])
+    return sides.reindex(columns=[*map(names.plain, scores)], fill_value=0).to_numpy(np.int8)
 
 
 def _read(result: Result, data: Data, given: Reading) -> Cohort:
@@ -177,15 +186,17 @@ def visits_at(
     subjects: Sequence[str],
     options: dict[str, Any],
     origins: Mapping[str, float],
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The subjects and times; and the columns of the fit's visit covariates, if ``at`` has any."""
     if not isinstance(at, Real | list | tuple | range | np.ndarray | pd.Series | pd.Index):
-        return read_visits(at, reading_of(options), result.columns, origins)
+        wanted = columns_of(stored(result.settings, VISIT_COVARIATES))
+        return read_visits(at, reading_of(options), result.columns, origins, wanted)
     times = pd.to_numeric(pd.Series(np.ravel(np.asarray(at))), errors="coerce").astype(float)
     if not (len(times) and np.isfinite(times).all()):
         raise InputError(f"at must be a table of visits, or some finite times; not {at!r}.")
     levels = [list(dict.fromkeys(subjects)), times]
     pairs = pd.MultiIndex.from_product(levels, names=["subject", "time"])
-    return pairs.to_frame(index=False)
+    return pairs.to_frame(index=False), pd.DataFrame(index=range(len(pairs)))
 
 
 def event_times(

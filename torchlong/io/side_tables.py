@@ -1,6 +1,6 @@
 """Tables other than a cohort's: visits to predict, subjects' effects, one column."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -39,11 +39,18 @@ def check_time_name(found: str, fitted: str) -> None:
 
 
 def read_visits(
-    data: Cohort | Data, reading: Reading, columns: Columns, origins: Mapping[str, float]
-) -> pd.DataFrame:
-    """``subject`` and ``time`` of every row, in order. Other columns are ignored."""
+    data: Cohort | Data,
+    reading: Reading,
+    columns: Columns,
+    origins: Mapping[str, float],
+    wanted: Sequence[str] = (),
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """``subject`` and ``time`` of every row, in order; and those it has of the ``wanted``."""
+    folded = {name.casefold() for name in wanted}
     if isinstance(data, Cohort):
-        return pd.DataFrame({"subject": data.subjects, "time": data.times})
+        visits = pd.DataFrame({"subject": data.subjects, "time": data.times})
+        others = pd.DataFrame(data.others, visits.index)
+        return visits, others[[name for name in others if str(name).casefold() in folded]]
     table, own = open_like(data, reading, columns)
     numbers = Numbers(table, own)
     visits, found, (subject, time, *_), faults, dated = read_schedule(table, numbers, own, origins)
@@ -53,7 +60,10 @@ def read_visits(
         rows = set(np.flatnonzero(empty).tolist()) - {row for row, *_ in faults}
         faults += [(row, column, "the cell is empty.") for row in rows]
     refuse([f"{table.place(row, column)}: {fault}" for row, column, fault in sorted(faults)])
-    return visits
+    found_columns = (roles.named(table, x, None) for x in table.cells if x.casefold() in folded)
+    return visits, pd.DataFrame(
+        {name: numbers.or_text(name) for name in found_columns}, visits.index
+    )
 
 
 def read_effects(data: Data, columns: Columns) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.models.history import History
+from torchlong.models.plans import Plan
 from torchlong.models.population import Population
 from torchlong.models.subjects import Subjects
 
@@ -48,9 +49,9 @@ class Channel(ABC):
 
     @abstractmethod
     def simulate_measures(
-        self, rows: pd.DataFrame, subject: np.ndarray, random: np.random.Generator
+        self, rows: pd.DataFrame, plan: Plan, random: np.random.Generator
     ) -> np.ndarray:
-        """The same, had the fitted visits these effects."""
+        """The same at the planned visits, of which each has a row of effects."""
 
     @abstractmethod
     def forecast_errors(

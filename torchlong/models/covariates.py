@@ -1,7 +1,7 @@
 """Covariates: what is known of each subject, as a design that shifts the means of their effects."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,51 +12,108 @@ from torchlong.errors import InputError
 from torchlong.messages import refuse, some, warn
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class WithCovariates:
-    """The option that every model has.
-
-    Parameters
-    ----------
-    covariates
-        Columns that shift the means of the individual effects. Text is categorical, and numbers
-        are not, unless a reference level is named, as in ``"site=1"``.
-    """
-
-    covariates: str | Sequence[str] | None = None
-
-
 class Covariate(NamedTuple):
-    """The first of any ``levels`` is the reference. ``means`` are its terms', in the fit."""
+    """The first of any ``levels`` is the reference. ``means`` are what its terms count from.
+
+    A product has two ``factors``, each as a dictionary of these fields.
+    """
 
     name: str
     levels: list[str] | None
     means: list[float]
+    factors: list[dict[str, Any]] | None = None
 
     @property
     def terms(self) -> list[str]:
+        if self.factors:
+            first, second = (Covariate(**entry).terms for entry in self.factors)
+            return [f"{a}:{b}" for a in first for b in second]
         return [self.name] if self.levels is None else [f"{self.name}={x}" for x in self.levels[1:]]
 
+    @property
+    def option(self) -> str:
+        """As a user would ask for it."""
+        if self.factors:
+            return "*".join(Covariate(**entry).option for entry in self.factors)
+        return f"{self.name}={self.levels[0]}" if self.levels else self.name
 
-def stored(settings: dict[str, Any]) -> list[Covariate]:
-    return [Covariate(**entry) for entry in settings.get("covariates", [])]
+    def matrix(self, column: Callable[[str], pd.Series]) -> np.ndarray:
+        """``(rows, terms)``, from the values that ``column`` gives for a name."""
+        if not self.factors:
+            return _terms(self, column(self.name)) - self.means
+        first, second = (Covariate(**entry).matrix(column) for entry in self.factors)
+        return (first[:, :, None] * second[:, None]).reshape(len(first), -1) - self.means
+
+
+def stored(settings: dict[str, Any], key: str = "covariates") -> list[Covariate]:
+    return [Covariate(**entry) for entry in settings.get(key, [])]
+
+
+def terms_of(covariates: Sequence[Covariate]) -> list[str]:
+    return [term for covariate in covariates for term in covariate.terms]
 
 
 def choose_covariates(given: str | Sequence[str] | None, cohort: Cohort) -> list[Covariate]:
-    chosen: list[Covariate] = []
-    entries = given.split(",") if isinstance(given, str) else given or ()
-    for entry in filter(None, map(str.strip, entries)):
-        known = cohort.others is not None and entry in cohort.others
-        name, _, reference = (entry, "", "") if known else map(str.strip, entry.partition("="))
-        values = _values(cohort, name)
-        levels = _levels(values, reference)
-        if values.nunique() < 2:
-            raise InputError(f"The covariate {values.name!r} is the same for every subject.")
-        covariate = Covariate(str(values.name), levels, [])
-        chosen.append(covariate._replace(means=_terms(covariate, values).mean(0).tolist()))
+    """Centred on the cohort. A product brings its factors with it, and counts them from zero."""
+    column = partial(_values, cohort)
+    chosen = [
+        x._replace(means=x.matrix(column).mean(0).tolist())
+        for x in listed_covariates(given, cohort, column, "subject")
+    ]
     if chosen:
-        _check_identified(design(chosen, cohort))
+        _check_enough(table := design(chosen, cohort))
+        check_distinct(table)
     return chosen
+
+
+def listed_covariates(
+    given: str | Sequence[str] | None, cohort: Cohort, column: Callable[[str], pd.Series], row: str
+) -> list[Covariate]:
+    """Counted from zero, with the products last. ``column`` gives a value for each such ``row``."""
+    known = set(() if cohort.others is None else cohort.others)
+    entries = given.split(",") if isinstance(given, str) else given or ()
+    words = [
+        [entry] if entry in known else [*map(str.strip, _factors(entry, known))]
+        for entry in filter(None, map(str.strip, entries))
+    ]
+    if long := [x for x in words if len(x) > 2]:
+        raise InputError(f"A product has two covariates, and {'*'.join(long[0])} has more.")
+    found, references = dict[str, Covariate](), dict[str, str]()
+
+    def name_in(word: str) -> str:
+        name, _, reference = (
+            (word, "", "") if word in known else map(str.strip, word.partition("="))
+        )
+        name = str(column(name).name)
+        references[name] = reference or references.get(name, "")
+        return name
+
+    groups = [[*map(name_in, group)] for group in words]
+    alone = [group[0] for group in groups if len(group) == 1]
+    if twice := {name for name in alone if alone.count(name) > 1}:
+        raise InputError(
+            f"The covariates {some(twice)} and {some(twice)} say the same thing. Leave one out."
+        )
+    for name, reference in references.items():
+        levels = _levels(values := column(name), reference, row)
+        if values.nunique() < 2:
+            raise InputError(f"The covariate {name!r} is the same for every {row}.")
+        found[name] = Covariate(name, levels, [0.0] * (len(levels) - 1 if levels else 1))
+    products = []
+    for first, second in ([found[name] for name in group] for group in groups if len(group) == 2):
+        zeros, factors = (
+            [0.0] * len(first.terms) * len(second.terms),
+            [first._asdict(), second._asdict()],
+        )
+        products.append(Covariate(f"{first.name}:{second.name}", None, zeros, factors))
+    return [*found.values(), *products]
+
+
+def _factors(entry: str, known: set[str]) -> list[str]:
+    """A sign within a column's name, or a colon within a reference level, makes no product."""
+    if entry.partition("=")[0].strip() in known and "*" not in entry.partition("=")[2]:
+        return [entry]
+    return entry.split("*" if "*" in entry else ":")
 
 
 def design(covariates: Sequence[Covariate], cohort: Cohort) -> pd.DataFrame:
@@ -64,16 +121,16 @@ def design(covariates: Sequence[Covariate], cohort: Cohort) -> pd.DataFrame:
 
     Terms are centred, so that the average trajectory stays that of the whole cohort.
     """
-    blocks = [_terms(x, _values(cohort, x.name)) - x.means for x in covariates]
+    blocks = [x.matrix(partial(_values, cohort)) for x in covariates]
     subjects = sorted(set(cohort.subjects))
     matrix = np.hstack([np.zeros((len(subjects), 0)), *blocks])
-    return pd.DataFrame(matrix, subjects, [term for x in covariates for term in x.terms])
+    return pd.DataFrame(matrix, subjects, terms_of(covariates))
 
 
 def from_design(covariates: Sequence[Covariate], matrix: np.ndarray) -> pd.DataFrame:
     """The covariates' own values again."""
     columns, place = {}, 0
-    for name, levels, means in covariates:
+    for name, levels, means, _ in (x for x in covariates if not x.factors):
         terms, place = matrix[:, place : (end := place + len(means))] + means, end
         codes = np.rint(terms @ np.arange(1, len(means) + 1)).astype(int)
         numbers = [float(f"{x:.12g}") for x in terms[:, 0].round(12)]
@@ -92,18 +149,19 @@ def coefficients(
     parameters: dict[str, Any], covariates: Sequence[Covariate], effects: Sequence[str]
 ) -> np.ndarray:
     """``(terms, effects)``."""
-    terms = [term for covariate in covariates for term in covariate.terms]
-    rows = [[parameters[f"{effect}[{term}]"] for effect in effects] for term in terms]
+    rows = [
+        [parameters[f"{effect}[{term}]"] for effect in effects] for term in terms_of(covariates)
+    ]
     return np.array(rows, dtype=float).reshape(-1, len(effects))
 
 
-def per_subject(subjects: Sequence[str], column: pd.Series) -> pd.Series:
+def per_subject(subjects: Sequence[str], column: pd.Series, advice: str = "") -> pd.Series:
     """Each subject's one value, or NaN, in sorted order."""
     groups = column.groupby(np.array(subjects, dtype=object), observed=True)
     if varying := groups.nunique().loc[lambda counts: counts > 1].index.tolist():
         raise InputError(
             f"{column.name!r} changes within the subjects {some(varying)}, and must have one "
-            "value for each. Use its value at the first visit."
+            f"value for each. {advice or 'Use its value at the first visit.'}"
         )
     return groups.first()
 
@@ -125,7 +183,11 @@ def column_named(cohort: Cohort, name: str, role: str) -> pd.Series:
 
 
 def _values(cohort: Cohort, name: str) -> pd.Series:
-    values = per_subject(cohort.subjects, column_named(cohort, name, "covariate"))
+    advice = (
+        "Use its value at the first visit; or if it shifts what is measured, name it in "
+        "--visit-covariates (in Python, visit_covariates=)."
+    )
+    values = per_subject(cohort.subjects, column_named(cohort, name, "covariate"), advice)
     if lacking := values.index[values.isna()].tolist():
         raise InputError(
             f"The covariate {name!r} is missing for the subjects {some(lacking)}. Fill it in, or "
@@ -134,7 +196,7 @@ def _values(cohort: Cohort, name: str) -> pd.Series:
     return values
 
 
-def _levels(values: pd.Series, reference: str) -> list[str] | None:
+def _levels(values: pd.Series, reference: str, row: str) -> list[str] | None:
     declared = isinstance(values.dtype, pd.CategoricalDtype)
     if pd.api.types.is_float_dtype(values) and not reference:
         return None
@@ -158,7 +220,7 @@ def _levels(values: pd.Series, reference: str) -> list[str] | None:
         )
     counts = values.map(level_of).value_counts()
     if rare := [level for level, count in counts.items() if 0 < count < 3]:
-        warn(f"Fewer than three subjects have {values.name!r} {some(map(repr, rare))}.")
+        warn(f"Fewer than three {row}s have {values.name!r} {some(map(repr, rare))}.")
     return sorted(levels, key=lambda level: level != reference)
 
 
@@ -185,13 +247,19 @@ def _terms(covariate: Covariate, values: pd.Series) -> np.ndarray:
     return np.eye(len(covariate.levels))[found, 1:]
 
 
-def _check_identified(table: pd.DataFrame) -> None:
+def _check_enough(table: pd.DataFrame) -> None:
     subjects, terms = table.shape
     if subjects < terms + 4:
         raise InputError(
             f"The covariates have {terms} terms, which need at least {terms + 4} subjects; there "
             f"are {subjects}. Use fewer covariates, or fewer levels."
         )
+
+
+def check_distinct(table: pd.DataFrame) -> None:
+    """Of centred columns."""
+    if flat := table.columns[(table**2).sum() == 0].tolist():
+        raise InputError(f"The term {flat[0]} is the same throughout. Leave that product out.")
     _, values, vectors = np.linalg.svd(table / np.sqrt((table**2).sum()), full_matrices=False)
     if values[-1] < 1e-6:
         raise InputError(

@@ -30,30 +30,38 @@ class Evidence(Protocol):
 
 
 class Scores(NamedTuple):
-    """``(visits, features)``. A value that was not ``seen`` is one that any noise law allows."""
+    """``(visits, features)``, on the curves' scale.
+
+    A value that was not ``seen`` is one that any noise law allows. ``sides`` are -1 or 1 where the
+    truth lies there or beyond.
+    """
 
     values: Tensor
     seen: Tensor
+    sides: Tensor
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Scores":
+    def of(cls, values: np.ndarray, sides: np.ndarray | None = None) -> "Scores":
         cells = torch.from_numpy(np.array(values, dtype=float))
-        seen = cells.isfinite()
-        return cls(torch.where(seen, cells, cells.nanmedian(0).values.nan_to_num(1.0)), seen)
+        seen, marks = cells.isfinite(), np.zeros(cells.shape) if sides is None else sides
+        filled = torch.where(seen, cells, cells.nanmedian(0).values.nan_to_num(1.0))
+        return cls(filled, seen, torch.from_numpy(marks.astype(np.int8)))
 
     def log_likelihood(self, predicted: Tensor, noise: Noise) -> Tensor:
         if not isinstance(noise.law, Gaussian):  # an impossible curve would spoil the gradients
             predicted = torch.where(self.seen, predicted, self.values.mean(0))
-        cells = noise.law.log_prob(self.values, predicted, noise.parameters)
+        cells = noise.law._given(self.sides).log_prob(self.values, predicted, noise.parameters)
         return torch.where(self.seen, cells, 0.0).sum(-1)
 
     def slopes(self, predicted: Tensor, noise: Noise) -> Tensor:
-        slopes = noise.law._derivatives(self.values, predicted, noise.parameters)[0]
-        return torch.where(self.seen, slopes, 0.0)
+        return torch.where(self.seen, self._derivatives(predicted, noise)[0], 0.0)
 
     def weighted(self, predicted: Tensor, changes: Tensor, noise: Noise) -> Tensor:
-        bends = noise.law._derivatives(self.values, predicted, noise.parameters)[1]
-        return torch.where(self.seen, bends, 0.0)[..., None] * changes
+        bends = torch.where(self.seen, self._derivatives(predicted, noise)[1], 0.0)
+        return bends[..., None] * changes
+
+    def _derivatives(self, predicted: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+        return noise.law._given(self.sides)._derivatives(self.values, predicted, noise.parameters)
 
 
 class Quadratics(NamedTuple):

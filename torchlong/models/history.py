@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from torchlong.errors import InputError
-from torchlong.models.modes import Modes, find_modes
+from torchlong.models.laws.features import FeatureLaws
+from torchlong.models.modes import Modes, find_modes, likeliest_class
 from torchlong.models.population import Population, tensor
-from torchlong.models.results import Result
+from torchlong.models.results import CLASS, Result
 from torchlong.models.scores.persistence import Persistence
 from torchlong.models.subjects import Subjects
+
+CLASS_PROBABILITY = "class_probability"
 
 _CELLS_PER_BATCH = 2**21
 
@@ -23,6 +26,7 @@ class ForecastDraws(NamedTuple):
 
     ``noise`` is standard normal, evenly spread, and shared, so that no visit depends on the others.
     With ``carry``, shapes keep their own anatomy. Numbers keep residuals by their ``persistence``.
+    ``design`` has the terms of any visit covariates at those visits.
     """
 
     rows: Tensor
@@ -32,6 +36,7 @@ class ForecastDraws(NamedTuple):
     tails: list[float]
     carry: bool = True
     persistence: Persistence | None = None
+    design: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +56,36 @@ class History:
 
     def table(self) -> pd.DataFrame:
         """The modes, as a fit's ``individuals``."""
-        table = self.result.trajectory.table(self.subjects.effects(self.modes.rows[0]).numpy())
+        rows, more = self.modes.rows[0], {}
+        if self.subjects.population.classes > 1:
+            rows, chance = likeliest_class(self.subjects, self.modes)
+            more[CLASS_PROBABILITY] = chance.numpy()
+        elif "classes" in self.result.settings:
+            more = {CLASS: np.ones(len(rows), int), CLASS_PROBABILITY: np.ones(len(rows))}
+        table = self.result.trajectory.table(self.subjects.effects(rows).numpy())
         table.insert(0, "subject", self.subjects.names)
-        return table
+        return table.assign(**more)
 
     def forecast(self, request: ForecastDraws) -> dict[str, Any]:
-        """By column: each curve's posterior mean, and the quantiles of what would be observed."""
-        subjects, (rows, subject, times, noise, tails, _, persistence) = self.subjects, request
+        """By column: the mean and the quantiles of what would be observed, and levels' chances."""
+        subjects, (rows, subject, times, noise, tails, _, persistence, design) = (
+            self.subjects,
+            request,
+        )
         (law, parameters), features = subjects.population.noise, self.result.columns.features
-        batch, parts = max(1, _CELLS_PER_BATCH // (len(rows) * len(features))), []
-        for who, when in zip(subject.split(batch), times.split(batch), strict=True):
-            curves = subjects.predict(rows, who, when)
-            bounds = np.quantile(law._scatter(curves, parameters, noise), tails, axis=0)
-            parts.append(np.concatenate([curves.numpy().mean(0)[None], bounds]))
+        batch, parts, levels = max(1, _CELLS_PER_BATCH // (len(rows) * len(features))), [], []
+        method: Any = "nearest" if isinstance(law, FeatureLaws) else "linear"  # a level stays one
+        for first in range(0, len(times), batch):
+            some = slice(first, first + batch)
+            curves = subjects.predict(rows, subject[some], times[some])
+            if design is not None:
+                curves = curves + subjects.population.shifts(design[some])
+            bounds = np.quantile(
+                law._scatter(curves, parameters, noise), tails, axis=0, method=method
+            )
+            means = law._expected(curves, parameters).numpy().mean(0)
+            parts.append(np.concatenate([means[None], bounds]))
+            levels.append({k: x.mean(0) for k, x in law._chances(curves, parameters).items()})
         values = np.concatenate(parts, 1)
         if not np.isfinite(values).all():
             raise InputError(
@@ -75,4 +97,5 @@ class History:
             values += correction.numpy()
         names = [name + end for name in features for end in ("", "_lower", "_upper")]
         columns = values.clip(*self.result.bounds()).transpose(2, 0, 1).reshape(len(names), -1)
-        return dict(zip(names, columns, strict=True))
+        chances = {name: torch.cat([x[name] for x in levels]).numpy() for name in levels[0]}
+        return dict(zip(names, columns, strict=True)) | chances

@@ -60,6 +60,10 @@ class MixedDensity(ABC):
     def _keep(self, rows: slice) -> None:
         """Cut the data down to some visits."""
 
+    @abstractmethod
+    def markers(self, trajectory: Any, individual: Tensor, visits: Visits) -> Tensor:
+        """``(visits, m)``: what a hazard reads at these times, in the user's units."""
+
     def select(self, span: slice) -> Self:
         if span.stop - span.start == len(self.visits.names):
             return self

@@ -31,6 +31,8 @@ def find_modes(subjects: Subjects, guess: Tensor | None = None) -> Modes:
     found = []
     for chosen, some in subjects.chunks(count * (size + 1)):
         draws = some.prior.quantiles(uniform.expand(-1, len(some), -1))
+        if (classes := subjects.population.classes) > 1:  # the starts take them in turn
+            draws[..., -1] = tensor(np.arange(len(draws)) // _CANDIDATES % classes + 1)[:, None]
         best = some.height(draws).unflatten(0, (count, -1)).argmax(1, keepdim=True)
         rows = draws.unflatten(0, (count, -1)).take_along_dim(best[..., None], 1)[:, 0]
         if guess is not None:
@@ -41,6 +43,19 @@ def find_modes(subjects: Subjects, guess: Tensor | None = None) -> Modes:
     order = heights.argsort(dim=0, descending=True, stable=True)
     each = torch.arange(len(subjects), device=order.device)
     return Modes(rows[order, each], heights[order, each], curvatures[order, each])
+
+
+def likeliest_class(subjects: Subjects, modes: Modes) -> tuple[Tensor, Tensor]:
+    """Each subject's mode in that class, and the class's probability by Laplace's rule."""
+    rows, heights, curvatures = modes
+    masses = heights + subjects.prior.coordinates.log_jacobian(rows) - curvatures.logdet() / 2
+    numbers = rows.new_tensor(range(1, subjects.population.classes + 1))[:, None, None]
+    highest = torch.where(rows[..., -1].round() == numbers, heights, -torch.inf).max(1)
+    masses = masses.nan_to_num(-torch.inf).take_along_dim(highest.indices, 0)
+    chance, best = torch.where(highest.values.isfinite(), masses, -torch.inf).softmax(0).max(0)
+    return rows.take_along_dim(highest.indices.take_along_dim(best[None], 0)[..., None], 0)[
+        0
+    ], chance
 
 
 def nearest_modes(subjects: Subjects, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -71,5 +86,9 @@ def _derivatives(subjects: Subjects, rows: Tensor) -> tuple[Tensor, Tensor]:
     pulls = evidence.slopes(curves[0], noise)
     slope = subjects.total((pulls[..., None] * data).sum(-2))
     slope += differences(subjects.prior.log_prob_of_effects(nudged))
+    if subjects.follow_up:
+        slope += differences(
+            subjects.log_event(nudged.flatten(0, 1)).unflatten(0, nudged.shape[:2])
+        )
     curvature = subjects.total(data.mT @ evidence.weighted(curves[0], data, noise))
     return slope, curvature + prior.mT @ prior

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlong.models.noise_laws import PREFIX, NoiseLaw
 from torchlong.sampler.protocol import Values, Watched
 
-_LOGS, _ERRORS = "noise_log_factors", "noise_log_errors"
+LOGS, ERRORS = "noise_log_factors", "noise_log_errors"
 _PRIOR_STD = 3.0  # of a parameter's logarithm about its start, which bounds one that is left open
 _DAMPING = 4.0  # shortens the step of such a parameter, and leaves the estimate alone
 
@@ -86,11 +86,11 @@ class GeneralNoise:
 
     def start(self) -> Values:
         zeros = self.values.new_zeros(len(self.first), self.channels)
-        return {_LOGS: zeros, _ERRORS: zeros + 1}
+        return {LOGS: zeros, ERRORS: zeros + 1}
 
     def named(self, parameters: Values) -> Values:
         """The law's own parameters."""
-        pairs = zip(self.first.items(), parameters[_LOGS], strict=True)
+        pairs = zip(self.first.items(), parameters[LOGS], strict=True)
         return {name: first * logs.exp() for (name, first), logs in pairs}
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
@@ -98,12 +98,12 @@ class GeneralNoise:
         return torch.where(self.seen, cells, 0.0).sum((1, 2))
 
     def statistics(self, misfit: Tensor, parameters: Values) -> Values:
-        logs = parameters[_LOGS]
+        logs = parameters[LOGS]
         slope, curvature = logs.T, logs.new_zeros(self.channels, 0, 0)
         if self.first:
             with torch.enable_grad():
                 leaf = logs.clone().requires_grad_()
-                total = self.log_likelihood(misfit, {_LOGS: leaf}).sum() + 0 * leaf.square().sum()
+                total = self.log_likelihood(misfit, {LOGS: leaf}).sum() + 0 * leaf.square().sum()
                 (slope,) = torch.autograd.grad(total, leaf, create_graph=True)
                 rows = [torch.autograd.grad(x, leaf, retain_graph=True)[0] for x in slope.sum(1)]
             slope, (sizes, axes) = (
@@ -121,12 +121,12 @@ class GeneralNoise:
         prior = pull.new_full(pull.shape[1:], _PRIOR_STD**-2).diag()
         inverse = torch.linalg.inv_ex(curvature + prior).inverse
         errors = inverse.diagonal(dim1=1, dim2=2).sqrt()
-        return {_LOGS: (inverse @ pull[..., None])[..., 0].T, _ERRORS: errors.T}
+        return {LOGS: (inverse @ pull[..., None])[..., 0].T, ERRORS: errors.T}
 
     def watch(self, parameters: Values, names: Sequence[str], least: float) -> dict[str, Watched]:
         watched, count = dict[str, Watched](), self.channels
         for (name, x), errors in zip(
-            self.named(parameters).items(), parameters[_ERRORS], strict=True
+            self.named(parameters).items(), parameters[ERRORS], strict=True
         ):
             watched |= watch_noise(name, names, x[:count], x[:count] * errors.clamp(min=least))
         return watched

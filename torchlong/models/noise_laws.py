@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -44,6 +44,41 @@ class NoiseLaw(ABC):
         self, curves: Tensor, parameters: dict[str, Tensor], random: np.random.Generator
     ) -> ArrayLike:
         """One value for each cell. The tensors are on the CPU."""
+
+    def _working(
+        self, values: np.ndarray, sides: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The user's values on the curves' scale, and the side on which each is censored."""
+        return values, sides
+
+    def _given(self, sides: Tensor) -> "NoiseLaw":
+        """The law of cells that are censored on these sides."""
+        return self
+
+    def _typical(self, curves: Tensor, parameters: dict[str, Tensor]) -> Tensor:
+        """The curves in the user's units."""
+        return curves
+
+    def _expected(self, curves: Tensor, parameters: dict[str, Tensor]) -> Tensor:
+        """The mean of what would be observed."""
+        return curves
+
+    def _chances(self, curves: Tensor, parameters: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Of each level of the features that have levels, by the name of its column."""
+        return {}
+
+    def _restored(self, reported: dict[str, Any]) -> dict[str, Tensor]:
+        """Its parameters, from among a fit's."""
+        own = {k.removeprefix(PREFIX): x for k, x in reported.items() if k.startswith(PREFIX)}
+        return {name: torch.from_numpy(np.array(x, float, ndmin=1)) for name, x in own.items()}
+
+    def _reported(self, parameters: dict[str, Tensor], shared: bool) -> dict[str, Any]:
+        """The other way: a list for each, or one number if one serves every feature."""
+        lists = {PREFIX + name: values.tolist() for name, values in parameters.items()}
+        return {
+            name: x[0] if len(set(x)) == 1 and (shared or len(x) == 1) else x
+            for name, x in lists.items()
+        }
 
     def _derivatives(
         self, values: Tensor, curves: Tensor, parameters: dict[str, Tensor]
@@ -106,6 +141,10 @@ class Gaussian(NoiseLaw):
     ) -> np.ndarray:
         return random.normal(curves.numpy(), (parameters["std"] / self.weights**0.5).numpy())
 
+    def _given(self, sides: Tensor) -> NoiseLaw:
+        """A new subject may have a censored value, although the fit had none."""
+        return _Censored(self, sides) if sides.any() else self
+
     def _derivatives(
         self, values: Tensor, curves: Tensor, parameters: dict[str, Tensor]
     ) -> tuple[Tensor, Tensor]:
@@ -117,6 +156,21 @@ class Gaussian(NoiseLaw):
     ) -> np.ndarray:
         deviations = (parameters["std"] / self.weights**0.5).numpy()
         return curves.numpy() + normal[:, None, None] * deviations
+
+
+class _Censored(NoiseLaw):
+    def __init__(self, gaussian: Gaussian, sides: Tensor) -> None:
+        self.gaussian, self.sides = gaussian, sides
+
+    def log_prob(self, values: Tensor, curves: Tensor, parameters: dict[str, Tensor]) -> Tensor:
+        beyond = self.sides * (curves - values) * self.gaussian.weights**0.5 / parameters["std"]
+        exact = self.gaussian.log_prob(values, curves, parameters)
+        return torch.where(self.sides == 0, exact, torch.special.log_ndtr(beyond))
+
+    def sample(
+        self, curves: Tensor, parameters: dict[str, Tensor], random: np.random.Generator
+    ) -> np.ndarray:
+        return self.gaussian.sample(curves, parameters, random)
 
 
 class Noise(NamedTuple):

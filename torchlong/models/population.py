@@ -8,12 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.models.covariates import name_coefficients, stored
+from torchlong.models.covariates import name_coefficients, stored, terms_of
+from torchlong.models.event.hazard import HAZARD, Hazard
 from torchlong.models.evidence import Evidence, Scores
+from torchlong.models.laws.features import ALL
 from torchlong.models.noise_laws import PREFIX, Gaussian, Noise
 from torchlong.models.prior import Prior
 from torchlong.models.results import Parameters, Result
+from torchlong.models.shifts.design import VISIT_COVARIATES, effect_of
 from torchlong.sampler.protocol import Values
+
+_SHIFTS = "visit_effects"
 
 
 def tensor(values: object) -> Tensor:
@@ -33,6 +38,8 @@ class Population(ABC):
     """The deviations that deserve a warning if the data do not determine them."""
 
     rounding = 0.0
+    classes = 1
+    hazard: Hazard | None = None
 
     def __init__(
         self,
@@ -43,13 +50,10 @@ class Population(ABC):
         gaussian: Gaussian | None = None,
     ) -> None:
         self.result, self.names = result, result.trajectory.names
-        self.terms = [term for covariate in stored(result.settings) for term in covariate.terms]
+        self.terms = terms_of(stored(result.settings))
         self._noise_law = result.noise_law or gaussian or Gaussian()
-        names = [name for name in result.parameters if name.startswith(PREFIX)]
-        self._noise = {
-            k.removeprefix(PREFIX): tensor(result.parameters[k]).flatten() for k in names
-        }
-        shared = result.settings.get("noise") == "shared"
+        self._noise = self._noise_law._restored(result.parameters)
+        shared = result.settings.get("noise") == "shared" and ALL not in self._noise
         channels = 1 if shared else max(map(len, self._noise.values()), default=1)
         logs = tensor(np.zeros((len(self._noise), channels)))
         self.values = curve | law | {"coefficients": tensor(result.coefficients), "noise": logs}
@@ -57,6 +61,22 @@ class Population(ABC):
         self.scales = {name: torch.ones_like(value) for name, value in self.values.items()}
         self.scales |= {name: _typical(value) for name, value in curve.items()} | scales
         self.scales["coefficients"] = self.deviations / spread
+        self._visit_terms = terms_of(stored(result.settings, VISIT_COVARIATES))
+        if self._visit_terms and result.visit_design is not None:
+            self.values[_SHIFTS] = tensor(
+                [result.parameters[effect_of(x)] for x in self._visit_terms]
+            )
+            spreads = self.as_evidence(np.asarray(result.observed), result.censored).values.std(0)
+            self.scales[_SHIFTS] = spreads / tensor(result.visit_design.std(0))[:, None]
+        self._add_hazard()
+
+    def _add_hazard(self) -> None:
+        if hazard := Hazard.stored(self.result.settings):
+            self.hazard, self.values[HAZARD] = (
+                hazard,
+                tensor(hazard.restored(self.result.parameters)),
+            )
+            self.scales[HAZARD] = torch.ones_like(self.values[HAZARD])
 
     @abstractmethod
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
@@ -72,6 +92,46 @@ class Population(ABC):
 
     @abstractmethod
     def own_report(self) -> Parameters: ...
+
+    def markers(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
+        """Likewise, what a hazard reads."""
+        return self.curves(rows, times, middles)
+
+    def shifts(self, design: Tensor) -> Tensor:
+        """What visit covariates ``(visits, terms)`` add to the curves."""
+        return design @ self.values[_SHIFTS]
+
+    def log_rates(self, rows: Tensor, times: Tensor, middles: Tensor, design: Tensor) -> Tensor:
+        """The log hazards of rows ``(draws, subjects, p)``, at ``times (subjects, n)``."""
+        assert self.hazard
+        shape = len(rows), *times.shape
+        each = rows[:, :, None].expand(*shape, -1).flatten(0, 2)
+        markers = self.markers(
+            each, *(x.expand(shape).flatten() for x in (times, middles[:, None]))
+        )
+        return self.hazard.log_rates(
+            self.values[HAZARD], times, design, markers.unflatten(0, shape)
+        )
+
+    def log_parameter_prior(self) -> Tensor:
+        """The hyperprior, with the hazard's."""
+        if not self.hazard:
+            return self.log_hyperprior()
+        means, deviations = self.hazard.prior(self.values[HAZARD])
+        return (
+            self.log_hyperprior() - ((self.values[HAZARD] - means) / deviations).square().sum() / 2
+        )
+
+    def components(self) -> list[tuple[float, "Population"]]:
+        """Each latent class's share, and its own population."""
+        return [(1.0, self)]
+
+    def shifted(self, offset: Tensor) -> Self:
+        """That of a latent class, whose position and velocity are further by so much."""
+        other, (position, velocity) = copy(self), (self.values[x] for x in ("position", "velocity"))
+        first, second = offset.split([len(position), len(velocity)])
+        other.values = self.values | {"position": position + first, "velocity": velocity + second}
+        return other
 
     def prior(self, middles: Tensor, design: Tensor) -> Prior:
         """Of subjects with these mean times and covariates."""
@@ -113,18 +173,33 @@ class Population(ABC):
         law, parameters = self.noise
         return law._draw(tensor(clean), parameters, random)
 
+    def as_evidence(self, values: np.ndarray, censored: np.ndarray | None) -> Scores:
+        """The evidence of a cohort's numbers."""
+        return Scores.of(*self.noise.law._working(values, censored))
+
     def evidence(self) -> Evidence:
         """Of the fit's own visits, in the user's order."""
-        return Scores.of(np.asarray(self.result.observed))
+        return self.as_evidence(np.asarray(self.result.observed), self.result.censored)
 
     def report(self) -> Parameters:
         """The parameters that the user sees."""
-        noise = {
-            PREFIX + name: x.reshape(np.shape(self.result.parameters[PREFIX + name])).tolist()
-            for name, x in self.noise.parameters.items()
-        }
+        law, parameters = self.noise
+        noise = law._reported(parameters, self.result.settings.get("noise") == "shared")
+        for name in noise.keys() if ALL not in parameters else ():  # in the shape that the run has
+            own = parameters[name.removeprefix(PREFIX)]
+            noise[name] = own.reshape(np.shape(self.result.parameters[name])).tolist()
         named = name_coefficients(self.values["coefficients"].tolist(), self.terms, self.names)
-        return self.own_report() | named | noise
+        shifts = zip(map(effect_of, self._visit_terms), self.values.get(_SHIFTS, ()), strict=True)
+        return (
+            self.own_report()
+            | named
+            | noise
+            | {k: x.tolist() for k, x in shifts}
+            | self.hazard_report()
+        )
+
+    def hazard_report(self) -> Parameters:
+        return self.hazard.report(self.values[HAZARD]) if self.hazard else {}
 
     def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The standard errors, with what the likelihood's curvature does not show."""
@@ -133,6 +208,44 @@ class Population(ABC):
     def freedom(self, identified: int) -> int:
         """How many numbers the fit estimated, if so many of these ``values`` are identified."""
         return identified
+
+
+class CorrelatedPopulation(Population):
+    """The covariance moves by a lower triangle, in the coordinates that whiten its estimate."""
+
+    def __init__(self, result: Result, curve: Values, scales: Values) -> None:
+        self._root = torch.linalg.cholesky(tensor(result.parameters["covariance"]))
+        self._triangle = tuple(torch.from_numpy(x) for x in np.tril_indices(len(self._root)))
+        law = {"triangle": self._root.new_zeros(len(self._triangle[0]))}
+        super().__init__(result, curve, law, scales)
+
+    def root(self) -> Tensor:
+        change = torch.zeros_like(self._root).index_put(self._triangle, self.values["triangle"])
+        return self._root + self._root @ change
+
+
+class WrappedPopulation(Population):
+    """Another population, with further ``values`` beside its own."""
+
+    def __init__(self, result: Result, inner: Population) -> None:
+        self.result, self.names, self.terms = result, result.trajectory.names, inner.terms
+        self._inner, self.spreads, self.hazard = inner, inner.spreads, inner.hazard
+        self.values, self.scales = dict(inner.values), dict(inner.scales)
+
+    @property
+    def inner(self) -> Population:
+        """At the present values."""
+        inner = copy(self._inner)
+        inner.values = {name: self.values[name] for name in inner.values}
+        inner.rounding = self.rounding
+        return inner
+
+    @property
+    def noise(self) -> Noise:
+        return self.inner.noise
+
+    def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return self.inner.widened(errors)
 
 
 def _typical(value: Tensor) -> Tensor:

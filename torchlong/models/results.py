@@ -5,19 +5,24 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.messages import some
-from torchlong.models.covariates import coefficients, stored
+from torchlong.models.covariates import coefficients, stored, terms_of
 from torchlong.models.noise_laws import NoiseLaw
+from torchlong.models.shifts.design import VISIT_COVARIATES, effect_of
 from torchlong.sampler.protocol import Latent, Model, Values
 from torchlong.workers import Workers
 
 INTERRUPTED = "it was interrupted"
 """The only objection to a fit that was stopped."""
+
+CLASS = "class"
+"""The last of a subject's effects, if the model has latent classes."""
 
 Parameters = dict[str, Any]
 """By name, in the user's units: numbers, or lists of them."""
@@ -152,7 +157,12 @@ class Result:
         ``standard_errors``, ``log_likelihood``, its ``monte_carlo_error`` and the
         ``degrees_of_freedom``, once they have been computed.
     noise_law
-        The user's own, if the noise is not Gaussian.
+        The features' laws or the user's own, if the noise is not plainly Gaussian.
+    censored, visit_design, events
+        By visit, if the fit has any: as in a cohort; the terms of the visit covariates; and the
+        time and the status at the end of the subject's follow-up.
+    covariance
+        Of the estimates, in their population's scales, once the standard errors are known.
     channels
         If shapes and scores were fitted together. The rest is then of their clock.
     """
@@ -176,6 +186,10 @@ class Result:
     anatomies: Anatomies | None = None
     noise_law: NoiseLaw | None = None
     channels: Channels | None = None
+    censored: np.ndarray | None = None
+    visit_design: np.ndarray | None = None
+    events: np.ndarray | None = None
+    covariance: np.ndarray | None = None
 
     @property
     def of_shapes(self) -> "Result":
@@ -195,6 +209,34 @@ class Result:
     def times(self) -> np.ndarray:
         return self.visits["time"].to_numpy(float, copy=True)
 
+    @property
+    def has_stages(self) -> bool:
+        """Whether time is warped, so that subjects have an onset and a pace."""
+        return self.settings.get("slopes") != "free"
+
+    @property
+    def has_own_law(self) -> bool:
+        return "noise_law" in self.settings
+
+    @property
+    def effects(self) -> list[str]:
+        """Those that are numbers, which covariates shift."""
+        return [name for name in self.trajectory.names if name != CLASS]
+
+    def typical(self, curves: Any) -> np.ndarray:
+        """Curves of numbers in the user's units: medians, or an ordinal feature's mean level."""
+        if not (law := self.noise_law):
+            return np.asarray(curves)
+        cells = torch.from_numpy(np.array(curves, float))
+        return law._typical(cells, law._restored(self.parameters)).numpy()
+
+    def shifts(self, design: np.ndarray | None) -> np.ndarray | float:
+        """``(visits, features)``: what visit covariates with those terms add to the curves."""
+        if design is None:
+            return 0.0
+        terms = terms_of(stored(self.settings, VISIT_COVARIATES))
+        return design @ np.array([self.parameters[effect_of(x)] for x in terms])
+
     def with_settings(self, changes: dict[str, Any]) -> "Result":
         """In its channels too."""
         channels = self.channels
@@ -204,16 +246,16 @@ class Result:
         return replace(self, settings=self.settings | changes, channels=channels)
 
     def bounds(self) -> np.ndarray:
-        """``(2, features)``: each score's range, if no value left it under Gaussian noise."""
+        """``(2, features)``: each score's range, if no value left it under a built-in law."""
         ranges, unbounded = self.settings.get("range", {}), np.array([[-np.inf], [np.inf]])
         limits = np.sort([ranges.get(x, unbounded[:, 0]) for x in self.columns.features]).T
         left = ((self.observed < limits[0]) | (self.observed > limits[1])).any(0)
-        return np.where(left | bool(self.noise_law), unbounded, limits)
+        return np.where(left | self.has_own_law, unbounded, limits)
 
     @property
     def coefficients(self) -> np.ndarray:
         """``(terms, effects)`` of the covariates."""
-        return coefficients(self.parameters, stored(self.settings), self.trajectory.names)
+        return coefficients(self.parameters, stored(self.settings), self.effects)
 
     @property
     def suspect_visits(self) -> list[list[Any]]:
@@ -240,7 +282,10 @@ class Result:
             shapes, scores, scanned = self.channels
             return scores.fitted().with_shapes(shapes.fitted(), scanned)
         subjects, times = self.visits["subject"], self.times
-        cohort = self.cohort(subjects, times, self.observe(subjects, times))
+        curves = self.observe(subjects, times)
+        if isinstance(curves, np.ndarray):
+            curves = self.typical(curves + self.shifts(self.visit_design))
+        cohort = self.cohort(subjects, times, curves)
         return cohort if self.motions is None else cohort.moved(np.linalg.inv(self.motions))
 
     def curves(self, visits: pd.DataFrame, effects: pd.DataFrame) -> Cohort:
@@ -256,11 +301,19 @@ class Result:
         names = self.trajectory.names
         if lacking := [x for x in names if x not in rows or not np.isfinite(rows[x]).all()]:
             raise InputError(f"The individuals need a number in each row of {some(lacking)}.")
+        count = self.settings.get("classes", 1)
+        if CLASS in names and not rows[CLASS].isin(range(1, count + 1)).all():
+            raise InputError(f"The individuals' class must be a whole number from 1 to {count}.")
         values = rows[self.trajectory.names].to_numpy(float, copy=True)
         times = visits["time"].to_numpy(float, copy=True)
         if self.channels:
-            curves = self.trajectory.observe(self.trajectory.table(values), times)
-            scores, shapes = self.of_scores.cohort(visits["subject"], times, curves), self.of_shapes
+            numbers = self.of_scores.typical(
+                self.trajectory.observe(self.trajectory.table(values), times)
+            )
+            scores, shapes = (
+                self.of_scores.cohort(visits["subject"], times, numbers),
+                self.of_shapes,
+            )
             scanned = self._are_fitted(visits, values) & visits["subject"].isin(
                 shapes.individuals["subject"]
             )
@@ -271,7 +324,9 @@ class Result:
         if self.anatomies and self._are_fitted(visits, values):
             return self.cohort(visits["subject"], times, self.observe(visits["subject"], times))
         curves = self.trajectory.observe(self.trajectory.table(values), times)
-        return self.cohort(visits["subject"], times, curves)
+        return self.cohort(
+            visits["subject"], times, curves if self.has_shapes else self.typical(curves)
+        )
 
     def _are_fitted(self, visits: pd.DataFrame, effects: np.ndarray) -> bool:
         """Anatomies belong to the fitted subjects, with the fitted effects."""
@@ -282,7 +337,9 @@ class Result:
         """Of a model of numbers, indexed by age; by default over the span of the data."""
         ages = self.ages(101) if ages is None else np.atleast_1d(ages)
         index = pd.Index(ages, name=self.columns.time)
-        return pd.DataFrame(self.trajectory.average(index), index, list(self.columns.features))
+        return pd.DataFrame(
+            self.typical(self.trajectory.average(index)), index, list(self.columns.features)
+        )
 
     def ages(self, count: int) -> np.ndarray:
         """Even steps along the part of the average trajectory that the data inform.

@@ -12,9 +12,11 @@ from torch import Tensor
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.models.covariates import design, stored
+from torchlong.models.event.hazard import FollowUp, log_likelihood
 from torchlong.models.evidence import Evidence
 from torchlong.models.population import Population, tensor
 from torchlong.models.prior import Prior
+from torchlong.models.shifts.design import VISIT_COVARIATES, visit_design
 
 _CELLS_PER_CHUNK = 2**19  # of draws by visits by features, which then stay in the cache
 
@@ -23,7 +25,8 @@ _CELLS_PER_CHUNK = 2**19  # of draws by visits by features, which then stay in t
 class Subjects:
     """Visits are sorted by subject, and subjects by name.
 
-    Coordinates are ``(draws, subjects, p)``. ``design`` has a row per subject.
+    Coordinates are ``(draws, subjects, p)``. ``design`` has a row per subject, and any
+    ``visit_design`` one per visit. A joint model's subjects have a ``follow_up``.
     """
 
     population: Population
@@ -32,14 +35,20 @@ class Subjects:
     times: Tensor
     evidence: Evidence
     design: Tensor
+    visit_design: Tensor | None = None
+    follow_up: FollowUp | None = None
 
     @classmethod
     def of(cls, population: Population, cohort: Cohort, evidence: Evidence) -> "Subjects":
-        """Of a cohort in its canonical order."""
-        table = design(stored(population.result.settings), cohort)
+        """Of a cohort in its canonical order. Each subject is censored at their last visit."""
+        settings = population.result.settings
+        table, covariates = design(stored(settings), cohort), stored(settings, VISIT_COVARIATES)
         index = torch.from_numpy(table.index.get_indexer(cohort.subjects))
-        times = tensor(cohort.times)
-        return cls(population, list(table.index), index, times, evidence, tensor(table))
+        shifts = tensor(visit_design(covariates, cohort)) if covariates else None
+        names, times = list(table.index), tensor(cohort.times)
+        return cls(population, names, index, times, evidence, tensor(table), shifts).with_events(
+            None
+        )
 
     @classmethod
     def fitted(cls, population: Population) -> "Subjects":
@@ -51,7 +60,25 @@ class Subjects:
         order = np.lexsort((*evidence.values.T.numpy(), visits["time"], subject))
         evidence = type(evidence)(*(part[order] for part in evidence))
         index, times = torch.from_numpy(subject[order]), tensor(visits["time"].iloc[order])
-        return cls(population, list(table.index), index, times, evidence, tensor(table))
+        shifts, events = population.result.visit_design, population.result.events
+        own = tensor(table), None if shifts is None else tensor(shifts[order])
+        subjects = cls(population, list(table.index), index, times, evidence, *own)
+        return subjects.with_events(None if events is None else events[order])
+
+    def with_events(self, events: np.ndarray | None) -> "Subjects":
+        """``(visits, 2)``: each subject's time and status. With none, their last visit censors."""
+        if not self.population.hazard:
+            return self
+        ends = (
+            (self.last_times, 0 * self.last_times)
+            if events is None
+            else tensor(events)[self._firsts].T
+        )
+        return replace(self, follow_up=FollowUp.of(self.times[self._firsts], *ends))
+
+    @property
+    def last_times(self) -> Tensor:
+        return self.times[self._firsts + self.counts - 1]
 
     def __len__(self) -> int:
         return len(self.names)
@@ -78,14 +105,33 @@ class Subjects:
     ) -> Tensor:
         """``(draws, visits, features)``: at the subjects' own visits, or at others of theirs."""
         if subject is None or times is None:
-            subject, times = self.subject, self.times
+            curves = self.predict(rows, self.subject, self.times)
+            if self.visit_design is None:
+                return curves
+            return curves + self.population.shifts(self.visit_design)
         each, draws = rows.index_select(1, subject).flatten(0, 1), len(rows)
         middles = self.middles[subject].repeat(draws)
         curves = self.population.curves(each, times.repeat(draws), middles)
         return curves.unflatten(0, (draws, len(subject)))
 
     def log_likelihood(self, rows: Tensor) -> Tensor:
-        return self.total(self.evidence.log_likelihood(self.predict(rows), self.population.noise))
+        cells = self.evidence.log_likelihood(self.predict(rows), self.population.noise)
+        return self.total(cells) + self.log_event(rows) if self.follow_up else self.total(cells)
+
+    def log_event(self, rows: Tensor) -> Tensor:
+        """``(draws, subjects)``: the part of that which is of their follow-up."""
+        assert self.follow_up
+        return self._log_follow_up(rows, slice(None), self.follow_up)
+
+    def survival(self, rows: Tensor, subject: Tensor, times: Tensor) -> Tensor:
+        """``(draws, visits)``: the chance to be free of the event then, if so at the last visit."""
+        ahead = FollowUp.of(self.last_times[subject], times, 0 * times)
+        return self._log_follow_up(rows, subject, ahead).exp()
+
+    def _log_follow_up(self, rows: Tensor, who: Tensor | slice, follow_up: FollowUp) -> Tensor:
+        times, weights = follow_up.nodes()
+        rates = self.population.log_rates(rows[:, who], times, self.middles[who], self.design[who])
+        return log_likelihood(rates, weights, follow_up.status)
 
     def log_joint(self, rows: Tensor) -> Tensor:
         """``(draws, subjects)``, and minus infinity where it cannot be computed."""
@@ -137,9 +183,9 @@ class Subjects:
         visits = firsts[subject] + torch.ones_like(subject).cumsum(0) - 1
         evidence = type(self.evidence)(*(part[visits] for part in self.evidence))
         names = [self.names[k] for k in chosen.tolist()]
-        return Subjects(
-            self.population, names, subject, self.times[visits], evidence, self.design[chosen]
-        )
+        shifts = None if self.visit_design is None else self.visit_design[visits]
+        own = self.design[chosen], shifts, self.follow_up and self.follow_up.take(chosen)
+        return Subjects(self.population, names, subject, self.times[visits], evidence, *own)
 
     @cached_property
     def _firsts(self) -> Tensor:

@@ -28,6 +28,8 @@ class Visits:
         Each subject's mean time ``(subjects,)``, and each visit's time from it ``(visits,)``.
     design, solver
         ``(subjects, terms)`` of the centred covariates, and its pseudo-inverse.
+    term_means
+        What centring took from those terms.
     counts
         Of each subject's visits, on the host.
     rows, members
@@ -48,6 +50,7 @@ class Visits:
     parent: "Visits | None" = None
     rows: Any = field(default_factory=lambda: slice(None))
     members: Any = field(default_factory=lambda: slice(None))
+    term_means: Sequence[float] = ()
 
     @classmethod
     def of(
@@ -73,7 +76,10 @@ class Visits:
         matrix = table.to_numpy(copy=True)
         regression = list(table), centre.new_tensor(matrix), centre.new_tensor(_solver(matrix))
         counts = np.bincount(subject)
-        return cls(list(names), index, centre, offset, origin, unit, *regression, counts)
+        means = [mean for covariate in covariates for mean in covariate.means]
+        return cls(
+            list(names), index, centre, offset, origin, unit, *regression, counts, term_means=means
+        )
 
     def with_term(self, name: str, values: Tensor) -> "Visits":
         """With one more column of the design, of a whole cohort. It is centred here."""
@@ -104,6 +110,14 @@ class Visits:
         rows = slice(*self._firsts[[span.start, span.stop]].tolist())
         part = self._part(rows, span, self.subject[rows] - span.start)
         return replace(part, names=self.names[span])
+
+    def at(self, times: Tensor) -> "Visits":
+        """The same subjects, seen at ``times (subjects, m)`` in the user's unit."""
+        count, offsets = times.shape[1], (times - self.origin) / self.unit - self.middle[:, None]
+        subject = torch.arange(times.numel(), device=times.device) // count
+        return replace(
+            self, subject=subject, offset=offsets.flatten(), counts=0 * self.counts + count
+        )
 
     def _part(self, rows: Any, members: Any, subject: Tensor) -> "Visits":
         return replace(

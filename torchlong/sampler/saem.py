@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchlong.progress import stage
 from torchlong.sampler.adaptation import Tuning, adapt, begin_tuning
+from torchlong.sampler.classes import MODES, jump
 from torchlong.sampler.convergence import Row, objections
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.gibbs import Move, Target, move_subjects, plan_moves, redraw, sweep
@@ -133,6 +134,8 @@ def iterate(
     )
     for _ in range(settings.redraws):
         point = redraw(target, point, own)
+    if MODES in state.information:
+        point = jump(model, target.parameters, point, state.information[MODES], own)
 
     def statistics(latent: Latent) -> Values:
         own_statistics = model.statistics(latent.individual, point.misfit, target.parameters)

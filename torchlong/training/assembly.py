@@ -11,12 +11,16 @@ import pandas as pd
 
 from torchlong.io.shapes.writing import object_suffix
 from torchlong.messages import counted, some, warn
-from torchlong.models.catalogue import shape_channel_of
-from torchlong.models.covariates import design
+from torchlong.models.catalogue import population_of, shape_channel_of
+from torchlong.models.covariates import design, stored
+from torchlong.models.event.problem import events_of
+from torchlong.models.history import History
+from torchlong.models.laws.choice import stored_laws
 from torchlong.models.results import Outcome, Result
 from torchlong.models.shape.history import ShapeHistory
 from torchlong.models.shape.rates import with_rates
 from torchlong.models.shape.segmentations import with_segmentations
+from torchlong.models.shifts.design import VISIT_COVARIATES, visit_design
 from torchlong.progress import advance, stage
 from torchlong.sampler.saem import Estimate
 from torchlong.sampler.settings import Settings
@@ -35,6 +39,7 @@ def first_result(
     """Of one process's subjects. ``rows`` are the places of their visits in the job's cohort."""
     cohort, terms = job.cohort, design(job.covariates, job.cohort)
     visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times}).iloc[rows]
+    shifting = stored(chosen, VISIT_COVARIATES)
     used = {
         "sampler": job.sampler,
         "iterations": settings.iterations,
@@ -62,7 +67,10 @@ def first_result(
         chosen | used | job.reading,
         outcome.motions,
         design=terms.loc[outcome.individuals["subject"]].to_numpy() if job.covariates else None,
-        noise_law=getattr(job.model, "noise_law", None),
+        noise_law=job.model._own_law or stored_laws(chosen),
+        censored=cohort.censored,
+        visit_design=visit_design(shifting, cohort) if shifting else None,
+        events=events_of(chosen, cohort),
     )
 
 
@@ -116,9 +124,17 @@ def assemble(job: Job, part: Result) -> Result:
             f"The fit left out {counted(len(suspects), 'visit')} that the subject's other visits "
             f"contradict, as they would a failed segmentation: {which}. Look at them."
         )
+    if not whole.has_shapes and {"classes", VISIT_COVARIATES, "event"} & whole.settings.keys():
+        whole = replace(whole, individuals=job.workers.lead(lambda: _individuals(whole)))
     if whole.has_shapes:
         whole = with_segmentations(whole, cohort, job.workers)
     return with_rates(whole)
+
+
+def _individuals(result: Result) -> pd.DataFrame:
+    """Under all the model's parts, as new subjects get theirs."""
+    table = History.fitted(population_of(result)).table().set_index("subject")
+    return table.loc[result.individuals["subject"]].reset_index()
 
 
 def _traces(found: Estimate) -> pd.DataFrame:

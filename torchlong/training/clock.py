@@ -12,6 +12,8 @@ from torchlong.models.clock.evidence import ShapeEvidence
 from torchlong.models.clock.history import ClockHistory, clocked_subjects, with_shape_columns
 from torchlong.models.clock.population import ClockPopulation
 from torchlong.models.clock.problem import ClockProblem, tells_ages_apart
+from torchlong.models.event.hazard import HAZARD
+from torchlong.models.event.problem import STAGE, Event, event_settings, events_of
 from torchlong.models.geodesic.options import GeodesicModel
 from torchlong.models.modes import find_modes
 from torchlong.models.results import Channels, Result
@@ -23,6 +25,7 @@ from torchlong.training.assembly import first_result
 from torchlong.training.jobs import Job
 from torchlong.training.sampling import settings_for, shown_estimate
 
+_OF_THE_CLOCK = ("range", "covariates", "laws", "linked", "visit_covariates", "event")
 _DRAWS = 512  # per subject, for the BIC
 _QUICKER = 20  # its iterations for each that the shapes are allowed
 
@@ -40,11 +43,13 @@ class Clock:
         self._job, scores = job, job.cohort.scores_alone()
         self._scores = scores.select(scores.canonical_order())
         visits = Visits.of(self._scores, torch.device("cpu"), job.covariates)
+        markers, event = [*scores.columns.features, STAGE], job.model.event
+        self._event = None if event is None else Event(event, self._scores, visits, markers)
         # Studies often recruit at one stage whatever the age. Where they do not, the effect of age
         # would only blur the onsets. So the clock is fitted with it and without.
-        self._problems = {"sampling the clock": ClockProblem(job.model.range, self._scores, visits)}
+        self._problems = {"sampling the clock": ClockProblem(job.model, self._scores, visits)}
         if tells_ages_apart(visits):
-            by_age = ClockProblem(job.model.range, self._scores, visits, by_age=True)
+            by_age = ClockProblem(job.model, self._scores, visits, by_age=True)
             self._problems["sampling it with an effect of age"] = by_age
 
     def inform(self, shapes: Result, history: ShapeHistory) -> ShapeHistory:
@@ -63,7 +68,7 @@ class Clock:
         """The whole fit, from that of the shapes."""
         clock = self._result
         assert clock.channels
-        settings = shapes.settings | {k: clock.settings[k] for k in ("range", "covariates")}
+        settings = shapes.settings | {k: x for k, x in clock.settings.items() if k in _OF_THE_CLOCK}
         clock = replace(clock, settings=settings, channels=clock.channels._replace(shapes=shapes))
         population = ClockPopulation(clock)
         objections = shapes.convergence["objections"] or [
@@ -86,6 +91,7 @@ class Clock:
         def criterion(fit: tuple[Result, Result]) -> float:
             population = ClockPopulation(self._with_channels(fit[0], shapes, fit[1]))
             subjects = clocked_subjects(population, self._scores, evidence)
+            subjects = subjects.with_events(events_of(fit[0].settings, self._scores))
             value = log_marginal(subjects, find_modes(subjects), _DRAWS, np.random.default_rng(0))
             return population.size * np.log(len(subjects)) - 2 * value
 
@@ -102,7 +108,11 @@ class Clock:
         latent, parameters = problem.linked(evidence, shapes.parameters["time_shift_std"])
         settings = settings_for(job.sampler, problem.schedule, most)
         generator = torch.Generator().manual_seed(job.seed % 2**64)
-        first = saem.begin(saem.start(problem.density, latent, parameters, settings), generator)
+        joint = self._event and self._event.joined(problem.density, latent)
+        parameters |= joint.start() if joint else {}
+        first = saem.begin(
+            saem.start(joint or problem.density, latent, parameters, settings), generator
+        )
         found = saem.conclude(deque(shown_estimate(name, first, settings, generator), 1).pop())
 
         of_scores, rows = replace(job, cohort=job.cohort.scores_alone()), np.arange(len(job.cohort))
@@ -116,4 +126,11 @@ class Clock:
             )
         clock, scores = results
         clock = replace(clock, columns=job.cohort.columns, traces=shapes.traces)
+        if joint:
+            chosen = clock.settings | event_settings(joint.hazard)
+            numbers, events = (
+                joint.hazard.report(found.parameters[HAZARD]),
+                events_of(chosen, job.cohort),
+            )
+            clock = replace(clock, settings=chosen, parameters=numbers, events=events)
         return clock, replace(scores, model=GeodesicModel.name)

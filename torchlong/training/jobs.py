@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Real
@@ -24,16 +25,21 @@ from torchlong.io.sources import Data
 from torchlong.io.tables.reading import Reading, listed
 from torchlong.messages import gathering, warn
 from torchlong.models.catalogue import MODELS, AnyModel
-from torchlong.models.covariates import Covariate, choose_covariates, design
+from torchlong.models.covariates import Covariate, choose_covariates, design, terms_of
+from torchlong.models.event.columns import EventColumns
 from torchlong.models.geodesic.trajectory import describe_manifold
 from torchlong.models.noise_laws import NoiseLaw, describe_law
 from torchlong.models.shape.head_size import head_scales
 from torchlong.models.shape.options import PER_OBJECT, ShapeModel
+from torchlong.models.shifts.design import choose_visit_covariates, visit_design
 from torchlong.models.validation import check_choice, check_count
 from torchlong.sampler.settings import SAMPLERS
 from torchlong.workers import ALONE, Workers, choose_device
 
 ModelLike = AnyModel | str | os.PathLike[str]
+
+# Left out of the fingerprint, so that a run from before such an option is known again.
+_LATER_DEFAULTS = {"anatomy": "own", "slopes": "same"}
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,10 @@ class ModelChoice:
             if all(isinstance(x, Mapping) for x in (options.get(name), getattr(model, name, None))):
                 options[name] = {**getattr(model, name), **options[name]}
         model = replace(model, **options)
-        spare = (*listed(model.covariates), *filter(None, [getattr(model, "scale_by", None)]))
+        given = (model.covariates, model.visit_covariates, model.event)
+        entries = [word for option in given for word in listed(option)]
+        factors = [word.strip() for entry in entries for word in re.split("[*:]", entry)]
+        spare = (*entries, *factors, *filter(None, [getattr(model, "scale_by", None)]))
         return cls(model, replace(reading, covariates=spare), seed, objects)
 
     def meet(self, cohort: Cohort) -> tuple[AnyModel, Cohort]:
@@ -82,6 +91,7 @@ class ModelChoice:
                 "A range is for a score, but the features are shapes alone. Name the score among "
                 "them too, as in --features mesh,MMSE (in Python, features=)."
             )
+        model._check_parts(cohort.is_mixed)
         if empty := [name for name, shapes in cohort.objects.items() if not any(shapes)]:
             raise InputError(f"{empty[0]!r} is empty at every visit. Leave it out of --features.")
         if set(cohort.objects) & set(self.objects):
@@ -171,7 +181,8 @@ class Job:
                 "A level of a covariate belongs only to subjects who have no shapes. Leave those "
                 "subjects out, or merge that level with another."
             )
-        return replace(self, cohort=cohort, covariates=covariates)
+        model = replace(self.model, event=None, visit_covariates=None, noise_law=None, censor=None)
+        return replace(self, model=model, cohort=cohort, covariates=covariates)
 
     def own_visits(self) -> np.ndarray:
         """Which are this process's: those whose shapes it read, or else its share."""
@@ -195,8 +206,11 @@ class Job:
             data.update(cohort.content(visit))
         options = {field.name: getattr(self.model, field.name) for field in fields(self.model)}
         options |= {name: getattr(self, name) for name in ("seed", "iterations", "sampler")}
-        if options.get("anatomy") == "own":  # so that a run from before that option is known again
-            del options["anatomy"]
+        for name, usual in _LATER_DEFAULTS.items():
+            if options.get(name) == usual:
+                del options[name]
+        for array in self._other_columns():
+            data.update(array[cohort.canonical_order()].astype("<f8").tobytes())
         if (scales := head_scales(cohort, options.get("scale_by"), None)) is not None:
             data.update(scales[cohort.canonical_order()].astype("<f8").tobytes())
         if self.workers.size > 1 and options.get("align", "none") != "none":
@@ -208,6 +222,14 @@ class Job:
             "model": self.model.name,
             **named,
         }
+
+    def _other_columns(self) -> list[np.ndarray]:
+        """By visit: the visit covariates, and the event."""
+        model, terms = self.model, terms_of(self.covariates)
+        with gathering(quiet=True, alone=True):
+            shifting = choose_visit_covariates(model.visit_covariates, self.cohort, terms)
+        events = [] if model.event is None else [EventColumns.of(model.event).read(self.cohort)]
+        return [visit_design(shifting, self.cohort), *events]
 
 
 def unit_names(length_unit: str | None, time_unit: str | None) -> dict[str, str]:

@@ -79,7 +79,7 @@ def _finished(job: Job, out: Path, checkpoints: Checkpoints, overwrite: bool) ->
     if not job.workers.lead((out / SUMMARY).exists):
         return None
     try:
-        result = read_run(out, *(getattr(job.model, x, None) for x in ("manifold", "noise_law")))
+        result = read_run(out, getattr(job.model, "manifold", None), job.model._own_law)
         checkpoints.check(result.fingerprint)
     except InputError:
         if not overwrite:

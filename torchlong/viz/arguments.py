@@ -32,6 +32,27 @@ def shapes(result: Result, what: str) -> Result:
     return result.of_shapes
 
 
+def scores(result: Result, what: str) -> Result:
+    if result.of_scores.has_shapes:
+        raise NotApplicable(f"Only a fit of numbers has {what}, and this one has shapes alone.")
+    return result.of_scores
+
+
+def need_stages(result: Result) -> None:
+    if not result.has_stages:
+        raise NotApplicable(
+            "With free slopes there is no onset, pace or disease age, since subjects do not "
+            "follow one trajectory. Fit with --slopes same for those."
+        )
+
+
+def need_classes(result: Result) -> None:
+    if "classes" not in result.settings:
+        raise NotApplicable(
+            "This fit has no latent classes. Fit with --classes (in Python, classes=)."
+        )
+
+
 def volumes(result: Result) -> dict[str, pd.DataFrame]:
     if not rates.has_volumes(result):
         raise NotApplicable(

@@ -12,9 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from torchlong.data.cohort import Cohort
-from torchlong.models.results import Result
+from torchlong.models.event.columns import SURVIVAL
+from torchlong.models.laws.features import FeatureLaws
+from torchlong.models.results import CLASS, Result
 from torchlong.models.validation import check_choice
 from torchlong.viz import labels
+from torchlong.viz.arguments import need_stages
 from torchlong.viz.charts import COLOURS, Target, add_legend, name_axes, panels_for
 
 AXES = ("age", "disease_age")
@@ -33,17 +36,21 @@ _RUPTURE: dict[str, Any] = {
 def plot_curves(result: Result, subjects: list[str] | None, axis: str, figure: Target) -> Figure:
     """A panel per feature: the average, many subjects in grey, and a few with their data."""
     assert result.observed is not None
-    check_choice("axis", axis, AXES)
-    chosen = well_followed(result) if subjects is None else subjects
+    _check_axis(result, axis)
+    classed = CLASS in result.trajectory.names
+    chosen = ([] if classed else well_followed(result)) if subjects is None else subjects
     sheet, panels = panels_for(figure, len(result.columns.features))
     table, visits = result.individuals.set_index("subject"), result.visits
     others = table.index[:: math.ceil(len(table) / _BACKGROUND) or 1]
     rows = visits["subject"].isin(others).to_numpy()
     if axis == "age":
         times, curves = _spans(result, table.loc[others], visits[rows])
+        shades: Any = (
+            [(_class_colour(k), 0.25) for k in table[CLASS][others]] if classed else "0.82"
+        )
         for k, panel in enumerate(panels):
             lines = np.stack([times, curves[..., k]], -1)
-            panel.add_collection(LineCollection(list(lines), color="0.82", linewidth=0.6, zorder=1))
+            panel.add_collection(LineCollection(list(lines), color=shades, linewidth=0.6, zorder=1))
     else:
         ages = _along(result, axis, table.loc[visits["subject"][rows]], visits["time"][rows])
         for panel, seen in zip(panels, result.observed[rows].T, strict=True):
@@ -56,6 +63,8 @@ def plot_curves(result: Result, subjects: list[str] | None, axis: str, figure: T
         _add_subject(result, panels, axis, effects, times, result.observed[own], colour, name)
         entries.append((Line2D([], [], color=colour), name))
     title = "Lines are fitted and dots observed; other subjects are grey"
+    if classed and not chosen:
+        title = "Thin lines are subjects, in the colour of their class" * (axis == "age")
     add_legend(sheet, entries, title * bool(len(table)))
     return sheet.figure
 
@@ -71,16 +80,22 @@ def plot_forecasts(
 ) -> Figure:
     """Subjects' visits and curves, and beyond the last visit their forecasts with bands."""
     assert history.values is not None
-    check_choice("axis", axis, AXES)
+    _check_axis(result, axis)
     subject, time, features = result.columns
-    sheet, panels = panels_for(figure, len(features))
+    sheet, every = panels_for(
+        figure, len(features) + (SURVIVAL in forecasts and SURVIVAL not in features)
+    )
+    panels = every[: len(features)]
     entries = _add_average(result, panels, axis, forecasts[time].max())
+    for panel in every[len(features) :]:
+        name_axes(panel, panels[0].get_xlabel(), "chance of survival")
+        panel.set_ylim(0, 1.02)
     for index, (name, rows) in enumerate(forecasts.groupby(subject, sort=False)):
         own, colour = np.array(history.subjects, object) == name, COLOURS[index % len(COLOURS)]
         mine, times = effects[effects["subject"] == name], history.times[own]
         _add_subject(result, panels, axis, mine, times, history.values[own], colour, str(name))
         across = _along(result, axis, mine, rows[time])
-        for panel, feature in zip(panels, features, strict=True):
+        for panel, feature in zip(every, (*features, SURVIVAL), strict=False):
             band = rows[f"{feature}_lower"], rows[f"{feature}_upper"]
             panel.fill_between(across, *band, color=colour, alpha=0.2, linewidth=0)
             panel.plot(across, rows[feature], "--", color=colour)
@@ -103,7 +118,9 @@ def plot_sources(result: Result, numbers: Sequence[int], figure: Target) -> Figu
         for deviation, (colour, line) in styles.items():
             effects = deviation * (np.array(trajectory.names) == f"source_{number}").astype(float)
             curves = trajectory.observe(trajectory.table(np.tile(effects, (len(ages), 1))), ages)
-            for panel, feature, values in zip(own, features, np.asarray(curves).T, strict=False):
+            for panel, feature, values in zip(
+                own, features, result.typical(curves).T, strict=False
+            ):
                 panel.plot(ages, values, line, color=colour, linewidth=1.4)
                 name_axes(panel, labels.time_axis(result), feature)
         own[0].set_title(f"Source {number}", loc="left", fontsize="medium", fontweight="bold")
@@ -123,6 +140,12 @@ def well_followed(result: Result) -> list[str]:
     return list(dict.fromkeys(names[places.round().astype(int)])) if len(names) else []
 
 
+def _check_axis(result: Result, axis: str) -> None:
+    check_choice("axis", axis, AXES)
+    if axis != "age":
+        need_stages(result)
+
+
 def _add_average(
     result: Result, panels: list[Axes], axis: str, until: float = -np.inf
 ) -> list[tuple[object, str]]:
@@ -134,15 +157,33 @@ def _add_average(
         first, last = np.quantile(_along(result, axis, rows, visits["time"]), [0.002, 0.998])
         ages = np.linspace(first, last, 200)
     across = labels.time_axis(result, None if axis == "age" else f"disease {result.columns.time}")
-    curves = np.asarray(trajectory.average(ages)).T
-    for panel, feature, values in zip(panels, result.columns.features, curves, strict=True):
-        (line,) = panel.plot(ages, values, color="black", linewidth=2.2, zorder=3, label="average")
+    styles = [(trajectory, "black", "average")]
+    if members := getattr(trajectory, "members", None):
+        styles = [(x, _class_colour(k), f"class {k}") for k, x in enumerate(members, 1)]
+    entries: list[tuple[object, str]] = []
+    for own, colour, label in styles:
+        for panel, values in zip(panels, result.typical(own.average(ages)).T, strict=True):
+            (line,) = panel.plot(ages, values, color=colour, linewidth=2.2, zorder=3, label=label)
+        entries.append((line, label))
+    for panel, feature in zip(panels, result.columns.features, strict=True):
         name_axes(panel, across, feature)
-    if not len(ruptures := trajectory.knot_times[1:-1]):
-        return [(line, "average")]
-    for panel, values in zip(panels, np.asarray(trajectory.average(ruptures)).T, strict=True):
-        (mark,) = panel.plot(ruptures, values, color="black", **_RUPTURE)
-    return [(line, "average"), (mark, "rupture")]
+    if isinstance(law := result.noise_law, FeatureLaws):
+        limits = [(x, end) for x, ends in zip(panels, law.limits.T, strict=True) for end in ends]
+        marks = [
+            x.axhline(end, color="0.4", linestyle=":") for x, end in limits if np.isfinite(end)
+        ]
+        entries += [(mark, "censoring limit") for mark in marks[:1]]
+    if len(ruptures := trajectory.knot_times[1:-1]):
+        for panel, values in zip(
+            panels, result.typical(trajectory.average(ruptures)).T, strict=True
+        ):
+            (mark,) = panel.plot(ruptures, values, color="black", **_RUPTURE)
+        entries.append((mark, "rupture"))
+    return entries
+
+
+def _class_colour(number: int) -> str:
+    return COLOURS[(number - 1) % len(COLOURS)]
 
 
 def _add_subject(
@@ -159,12 +200,14 @@ def _add_subject(
     ruptures = effects.filter(regex=r"^rupture_time(_\d+)?$").to_numpy(float).ravel()
     ruptures = ruptures[(ruptures >= times.min()) & (ruptures <= times.max())]
     grid = np.linspace(times.min(), times.max(), 80)
-    curves = np.asarray(result.trajectory.observe(effects.iloc[[0] * len(grid)], grid))
+    curves = result.typical(result.trajectory.observe(effects.iloc[[0] * len(grid)], grid))
     for panel, seen, curve in zip(panels, values.T, curves.T, strict=True):
         panel.plot(_along(result, axis, effects, grid), curve, color=colour, zorder=4, label=name)
         panel.plot(_along(result, axis, effects, times), seen, color=colour, zorder=4, **_DOT)
     if len(ruptures):
-        turns = np.asarray(result.trajectory.observe(effects.iloc[[0] * len(ruptures)], ruptures))
+        turns = result.typical(
+            result.trajectory.observe(effects.iloc[[0] * len(ruptures)], ruptures)
+        )
         for panel, heights in zip(panels, turns.T, strict=True):
             panel.plot(_along(result, axis, effects, ruptures), heights, color=colour, **_RUPTURE)
 
@@ -187,4 +230,4 @@ def _spans(
     spans = visits.groupby("subject")["time"].agg(["min", "max"]).loc[effects.index]
     times = np.linspace(spans["min"].to_numpy(), spans["max"].to_numpy(), 40, axis=1)
     curves = result.trajectory.observe(effects.loc[effects.index.repeat(40)], times.ravel())
-    return times, np.asarray(curves).reshape(*times.shape, -1)
+    return times, result.typical(curves).reshape(*times.shape, -1)

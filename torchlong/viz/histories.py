@@ -14,7 +14,7 @@ from torchlong.io.new_data import matching_cohort, personalized, reading_of
 from torchlong.io.sources import Data
 from torchlong.messages import some
 from torchlong.models.clock.history import ClockHistory
-from torchlong.models.covariates import from_design, stored
+from torchlong.models.plans import Plan
 from torchlong.models.results import Objects, Result
 from torchlong.models.shape.history import ShapeHistory
 
@@ -29,9 +29,9 @@ def of_subjects(
         raise InputError("A run keeps no observed meshes. Give the table of visits too, as data.")
     else:
         subjects, times = result.visits["subject"], result.times
-        design = result.subject_design().loc[subjects].to_numpy()
-        others = from_design(stored(result.settings), design)
-        cohort = replace(result.cohort(subjects, times, result.observed), others=others)
+        others = Plan.own(result).others(result)
+        cohort = result.cohort(subjects, times, result.observed)
+        cohort = replace(cohort, others=others, censored=result.censored)
     known, where = pd.Index(cohort.subjects), "this fit" if data is None else "these data"
     if unknown := [name for name in names if name not in known]:
         raise InputError(

@@ -1,4 +1,4 @@
-"""The chart of each subject's onset against their pace."""
+"""The chart of each subject's onset against their pace, or intercept against slope."""
 
 import math
 from typing import Any
@@ -10,7 +10,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from torchlong.errors import InputError
 from torchlong.models.covariates import level_of
-from torchlong.models.results import Result
+from torchlong.models.results import CLASS, Result
 from torchlong.viz import labels
 from torchlong.viz.charts import COLOURS, Target, add_legend, name_axes, panels_for
 
@@ -25,21 +25,22 @@ _TICKS = (
 
 
 def plot_individuals(result: Result, colour: pd.Series | None, figure: Target) -> Figure:
-    """``colour`` is by subject. A piecewise model has its first rupture, and a panel per piece."""
+    """``colour`` is by subject, and by default any latent class."""
     table = result.individuals.set_index("subject")
     table = table[:: math.ceil(len(table) / _MOST_SUBJECTS)]
-    paces = table.filter(regex="^log_acceleration")
-    when = table["onset"] if "onset" in table else table.filter(like="rupture_time").iloc[:, 0]
+    if colour is None and CLASS in result.trajectory.names:
+        colour = table[CLASS]
+    pairs = _paces(result, table) if result.has_stages else _slopes(result, table)
     values = pd.Series(np.nan, table.index) if colour is None else colour.reindex(table.index)
     graded = pd.api.types.is_float_dtype(values) and values.nunique() > len(COLOURS)
     levels = [] if graded else sorted(values.dropna().unique())
     if len(levels) > 18:
         raise InputError(f"{values.name!r} has {len(levels)} levels, too many to tell by colour.")
 
-    sheet, panels = panels_for(figure, paces.shape[1])
+    sheet, panels = panels_for(figure, len(pairs))
     style = {"s": np.clip(3000 / len(table), 6, 36), "alpha": 0.8, "linewidths": 0}
-    for panel, (name, logs) in zip(panels, paces.items(), strict=True):
-        points, entries = pd.DataFrame({"x": when, "y": np.exp(logs)}), []
+    for panel, (across, up) in zip(panels, pairs, strict=True):
+        points, entries = pd.DataFrame({"x": across, "y": up}), []
         if values.isna().any():
             plain = COLOURS[0] if colour is None else "0.7"
             entries += [(panel.scatter(**points[values.isna()], color=plain, **style), "missing")]
@@ -53,19 +54,45 @@ def plot_individuals(result: Result, colour: pd.Series | None, figure: Target) -
         if graded:
             known = points[values.notna()]
             shades = panel.scatter(**known, c=values.dropna(), cmap="viridis", **style)
-        panel.axhline(1, color="0.6", linewidth=0.7, zorder=0)
-        panel.set_yscale("log")
-        panel.yaxis.set_major_locator(FixedLocator(_ticks(*panel.get_ylim())))
-        panel.yaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:.3g}"))
-        panel.yaxis.set_minor_locator(NullLocator())
-        piece = f" in phase {str(name)[-1]}" * (len(panels) > 1)
-        across = labels.time_axis(result, str(when.name).replace("_", " "))
-        name_axes(panel, across, f"pace{piece} (× average)")
+        panel.axhline(int(result.has_stages), color="0.6", linewidth=0.7, zorder=0)
+        name_axes(panel, str(across.name), str(up.name))
+        if result.has_stages:
+            panel.set_yscale("log")
+            panel.yaxis.set_major_locator(FixedLocator(_ticks(*panel.get_ylim())))
+            panel.yaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:.3g}"))
+            panel.yaxis.set_minor_locator(NullLocator())
     if graded:
         sheet.figure.colorbar(shades, ax=panels, label=labels.drawn(values.name or "", 45))
     elif colour is not None:
         add_legend(sheet, entries, str(values.name or ""))
     return sheet.figure
+
+
+def _paces(result: Result, table: pd.DataFrame) -> list[tuple[pd.Series, pd.Series]]:
+    """Each panel's two axes. A piecewise model has its first rupture, and a panel per piece."""
+    paces = table.filter(regex="^log_acceleration").apply(np.exp)
+    when = table["onset"] if "onset" in table else table.filter(like="rupture_time").iloc[:, 0]
+    when = when.rename(labels.time_axis(result, str(when.name).replace("_", " ")))
+    pieces = (f" in phase {name[-1]}" * (paces.shape[1] > 1) for name in paces.columns)
+    return [
+        (when, paces[x].rename(f"pace{piece} (× average)"))
+        for x, piece in zip(paces, pieces, strict=True)
+    ]
+
+
+def _slopes(result: Result, table: pd.DataFrame) -> list[tuple[pd.Series, pd.Series]]:
+    names, features = [x.removesuffix("_shift") for x in result.effects], result.columns.features
+    when, scales = (
+        labels.when(result, result.settings["reference_time"]),
+        (labels.scale(result, x) for x in features),
+    )
+    return [
+        (
+            table[level].rename(f"{what} at {when}"),
+            table[slope].rename(f"slope {labels.per_time(result)}"),
+        )
+        for what, level, slope in zip(scales, names, names[len(features) :], strict=False)
+    ]
 
 
 def _ticks(low: float, high: float) -> list[float]:

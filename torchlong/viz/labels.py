@@ -3,11 +3,15 @@
 import math
 
 import numpy as np
+import pandas as pd
 
 from torchlong.io.tables import names
 from torchlong.models.results import Result
 
 _POWERS = {1: "", 2: "²", 3: "³", 4: "⁴"}
+
+MOST_FEATURES = 8
+"""That a report puts in words."""
 
 
 def time_unit(result: Result) -> str | None:
@@ -84,3 +88,23 @@ def drawn(text: object, most: int = 200) -> str:
 
 def short(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def scale(result: Result, feature: str) -> str:
+    """What a feature's curve is of."""
+    entry = result.settings.get("laws", {}).get(feature, {})
+    if "levels" in entry:
+        return f"{'the log-odds of' if len(entry['levels']) == 2 else 'latent'} {feature}"
+    linked = entry.get("law") == "lognormal" and result.settings["linked"]
+    return f"log {feature}" if linked else feature
+
+
+def estimate(table: pd.DataFrame, name: str, unit: str, decimals: int | None = None) -> str:
+    """A row of the table of parameters, with its interval."""
+
+    def spelt(x: float) -> str:
+        return number(x) if decimals is None else f"{x:.{decimals}f}".replace("-", "−")
+
+    value, _, low, high = table.loc[name]
+    interval = f" ({spelt(low)} to {spelt(high)})" if np.isfinite(low) else ""
+    return f"{spelt(value)} {unit}".strip() + interval

@@ -9,7 +9,7 @@ from torchlong.data.cohort import Cohort, Columns
 from torchlong.errors import InputError
 from torchlong.inference.maps.vertices import Question
 from torchlong.messages import counted, some, warn
-from torchlong.models.covariates import Covariate, choose_covariates, design, stored
+from torchlong.models.covariates import Covariate, choose_covariates, design, stored, terms_of
 from torchlong.models.results import Result
 
 
@@ -46,7 +46,7 @@ def question_for(result: Result, name: str, level: str, values: pd.Series | None
 
 def _fitted_design(result: Result) -> pd.DataFrame:
     """In the order of the individuals."""
-    terms = [term for covariate in stored(result.settings) for term in covariate.terms]
+    terms = terms_of(stored(result.settings))
     return result.subject_design().loc[result.individuals["subject"]].set_axis(terms, axis=1)
 
 

@@ -23,10 +23,10 @@ from torchlong.io.shapes.writing import object_suffix, write_series, write_shape
 from torchlong.io.tables.delimited import unescaped, write_csv
 from torchlong.models.catalogue import restore, restore_anatomies, restore_noise_law
 from torchlong.models.noise_laws import NoiseLaw
-from torchlong.models.results import Channels, Result
+from torchlong.models.results import CLASS, Channels, Result
 from torchlong.models.shape.population import shape_trajectory
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SUMMARY, TENSORS, REPORT = "summary.json", "model.safetensors", "report.html"
 
 _CHANNELS = ("channel_shapes", "channel_scores")  # folders, each with a run's own five files
@@ -34,7 +34,8 @@ _TABLES = ("individuals", "visits", "traces")
 _EXPORTS = re.compile(
     r"fitted(\.csv)?|template(_\d+)?\.vtk|trajectory(\.(csv|png|pvd))?|report\.html|view_\w+\.png"
 )
-_ARRAYS, _LOCAL = ("observed", "motions", "design"), "local_"
+_ARRAYS = ("observed", "motions", "design", "censored", "visit_design", "events", "covariance")
+_LOCAL = "local_"
 _FIT_STATISTICS = (
     "standard_errors",
     "log_likelihood",
@@ -158,7 +159,9 @@ def _read(
         tensors = {name: tensor.clone() for name, tensor in load(verified(TENSORS)).items()}
     model, settings, parameters = (summary[key] for key in ("model", "settings", "parameters"))
     individuals, visits, traces = (_table(verified(f"{name}.csv")) for name in _TABLES)
-    observed, motions, design = (tensors[x].numpy() if x in tensors else None for x in _ARRAYS)
+    observed, motions, design, *others = (
+        tensors[x].numpy() if x in tensors else None for x in _ARRAYS
+    )
     names = summary["columns"]
     channels = None
     if "scanned" in tensors:
@@ -185,6 +188,7 @@ def _read(
         restore_anatomies(trajectory, individuals, tensors),
         restore_noise_law(settings, noise_law),
         channels,
+        *others,
     )
 
 
@@ -198,7 +202,7 @@ def _read_channel(folder: Path, checksum: str) -> Result:
 def _table(content: bytes) -> pd.DataFrame:
     """Read as text first: subjects named 007 or NA keep their names, and numbers every digit."""
     table = pd.read_csv(io.BytesIO(content), dtype=str, na_filter=False)
-    types = {"subject": str, "phase": str, "iteration": int}
+    types = {"subject": str, "phase": str, "iteration": int, CLASS: int}
     for name in table.columns:
         cells = table[name].map(unescaped) if name in types else table[name].replace("", "nan")
         table[name] = cells.astype(types.get(name, float))

@@ -19,6 +19,8 @@ MISSING = {
     *(".", "..", "?", "-", "--", "---", "–", "—", "\N{MINUS SIGN}"),
 }
 _MARKS = {"point": ".", "comma": ","}
+_CENSORED = re.compile(r"(?:([<≤])|[>≥])=?\s*([-+\N{MINUS SIGN}]?[.,]?\d.*)")
+ANSWERS = {"no": 0.0, "yes": 1.0, "false": 0.0, "true": 1.0}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")
@@ -58,6 +60,23 @@ class Numbers:
             self._parsed[name] = parsed
         return self._parsed[name]
 
+    def score(self, name: str) -> tuple[Parsed, np.ndarray]:
+        """A feature may also answer yes or no, or be censored: -1 for ``<8``, 1 for ``>1700``."""
+        cells, plain = self._table.cells[name], self[name]
+        sides = np.zeros(len(cells), np.int8)
+        if not plain.faults:
+            return plain, sides
+        bare, words = cells.tolist(), {row: text_of(cells.iloc[row]) for row in plain.faults}
+        if np.isnan(plain.values).all() and all(x.casefold() in ANSWERS for x in words.values()):
+            answers = [ANSWERS.get(text_of(cell).casefold(), np.nan) for cell in bare]
+            return Parsed(np.array(answers), {}), sides
+        for row, word in words.items():
+            if (match := _CENSORED.fullmatch(word)) and _spelling(match[2]):
+                bare[row], sides[row] = match[2], -1 if match[1] else 1
+        parsed = self._parse(pd.Series(bare, dtype=object, name=name))
+        parsed.values[np.isin(parsed.values, self._codes) & (sides == 0)] = np.nan
+        return parsed, sides
+
     def is_missing(self, cell: Any) -> bool:
         return cell.strip().casefold() in self._missing if isinstance(cell, str) else is_blank(cell)
 
@@ -75,7 +94,7 @@ class Numbers:
         """Some slips of text are allowed, so that they are reported rather than passed over."""
         values, faults, _ = self[name]
         cells = self._table.cells[name].to_numpy()
-        words = sum(not re.fullmatch(r"[<>~ ]*[-+]?[\d.,' ]+%?", str(cells[r])) for r in faults)
+        words = sum(not re.fullmatch(r"[<>≤≥=~ ]*[-+]?[\d.,' ]+%?", str(cells[r])) for r in faults)
         return bool(np.isfinite(values).sum() + len(faults) - words >= max(words, 1))
 
     def _parse(self, column: pd.Series) -> Parsed:

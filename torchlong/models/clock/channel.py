@@ -11,6 +11,7 @@ from torchlong.models.channel import Channel
 from torchlong.models.clock.history import ClockHistory
 from torchlong.models.clock.population import ClockPopulation, clock_trajectory
 from torchlong.models.history import History
+from torchlong.models.plans import Plan
 from torchlong.models.scores.channel import ScoreChannel
 from torchlong.models.shape.channel import ShapeChannel
 from torchlong.models.subjects import Subjects
@@ -43,10 +44,10 @@ class ClockChannel(Channel):
         return self._scores.measures()
 
     def simulate_measures(
-        self, rows: pd.DataFrame, subject: np.ndarray, random: np.random.Generator
+        self, rows: pd.DataFrame, plan: Plan, random: np.random.Generator
     ) -> np.ndarray:
         own = clock_trajectory(self.result).of_scores(rows)
-        return self._scores.simulate_measures(own, subject, random)
+        return self._scores.simulate_measures(own, plan, random)
 
     def forecast_errors(
         self, past: Cohort, future: Cohort, forecasts: pd.DataFrame

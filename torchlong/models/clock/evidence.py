@@ -127,6 +127,7 @@ class Clocked(NamedTuple):
 
     values: Tensor
     seen: Tensor
+    sides: Tensor
     points: Tensor
     heights: Tensor
     gradients: Tensor
@@ -135,12 +136,12 @@ class Clocked(NamedTuple):
     @classmethod
     def of(
         cls,
-        values: np.ndarray,
+        scores: Scores,
         subjects: pd.Series,
         times: np.ndarray,
         shapes: ShapeEvidence | None,
     ) -> "Clocked":
-        scores, groups = Scores.of(values), pd.Series(times).groupby(subjects.to_numpy(object))
+        groups = pd.Series(times).groupby(subjects.to_numpy(object))
         middles = scores.values.new_tensor(groups.transform("mean").to_numpy(copy=True))
         shares = 1 / middles.new_tensor(groups.transform("size").to_numpy(copy=True))
         if shapes is None:
@@ -152,7 +153,7 @@ class Clocked(NamedTuple):
 
     @property
     def scores(self) -> Scores:
-        return Scores(self.values, self.seen)
+        return Scores(self.values, self.seen, self.sides)
 
     def log_likelihood(self, predicted: Tensor, noise: Noise) -> Tensor:
         scores, timing = predicted.tensor_split([-TIMING], -1)

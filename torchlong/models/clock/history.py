@@ -37,7 +37,8 @@ def clocked_subjects(
 ) -> Subjects:
     """Of a cohort of scores in its canonical order."""
     names = pd.Series(scores.subjects, dtype=object)
-    evidence = Clocked.of(np.asarray(scores.values), names, scores.times, shapes)
+    values = population.as_evidence(np.asarray(scores.values), scores.censored)
+    evidence = Clocked.of(values, names, scores.times, shapes)
     return Subjects.of(population, scores, evidence)
 
 

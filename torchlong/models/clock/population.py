@@ -1,6 +1,5 @@
 """Shapes and scores on one clock, as a function of the clock's and the scores' parameters."""
 
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -14,8 +13,7 @@ from torchlong.models.clock.link import DEPARTURES, SCORES, Link
 from torchlong.models.clock.trajectory import SCORE_PACE, SHAPE_PACE, ClockTrajectory
 from torchlong.models.covariates import name_coefficients, stored
 from torchlong.models.geodesic.population import GeodesicPopulation
-from torchlong.models.noise_laws import Noise
-from torchlong.models.population import Population, tensor
+from torchlong.models.population import Population, WrappedPopulation, tensor
 from torchlong.models.prior import Prior
 from torchlong.models.results import Parameters, Result
 from torchlong.models.shape.population import ShapePopulation
@@ -24,6 +22,7 @@ from torchlong.models.warp import PACE, TIMING
 from torchlong.sampler.protocol import Values
 
 _NOISE = "noise_std"
+_OF_SCORES = ("noise_", "threshold[", "visit_effect[")
 
 
 def clock_trajectory(result: Result) -> ClockTrajectory:
@@ -40,18 +39,15 @@ def shape_design(result: Result, design: np.ndarray) -> np.ndarray:
     return design + whole - own
 
 
-class ClockPopulation(Population):
+class ClockPopulation(WrappedPopulation):
     """Its curves are the scores, and then the shapes' stage and pace at the subject's mean time.
 
     The shapes' own trajectory and variances are held as their channel has them.
     """
 
-    spreads = ("time_shift_std", "log_acceleration_std")
-
     def __init__(self, result: Result) -> None:
         self._trajectory = trajectory = clock_trajectory(result)
-        self._scores = scores = GeodesicPopulation(result.of_scores, trajectory.scores)
-        self.result, self.names, self.terms = result, trajectory.names, scores.terms
+        super().__init__(result, scores := GeodesicPopulation(result.of_scores, trajectory.scores))
         own = {"link": torch.stack(trajectory.link), "departures": trajectory.departures}
         if trajectory.slopes.any():
             own["slopes"] = trajectory.slopes
@@ -61,25 +57,28 @@ class ClockPopulation(Population):
             "departures": scores.scales["coefficients"][:, :TIMING] / scores.deviations[:TIMING],
             "slopes": self.deviations / result.times.std(),
         }
+        self._add_hazard()
 
     @property
-    def scores(self) -> GeodesicPopulation:
+    def scores(self) -> Population:
         """Their own model, at the present values."""
-        scores = copy(self._scores)
-        scores.values = {name: self.values[name] for name in scores.values}
-        return scores
+        return self.inner
 
     @property
     def link(self) -> Link:
         return Link(*self.values["link"])
 
-    @property
-    def noise(self) -> Noise:
-        return self.scores.noise
-
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
         scores = self.scores.curves(rows[:, SCORES], times, middles)
         return torch.cat([scores, self.link.timing(rows)], 1)
+
+    def markers(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
+        """The scores, and the shapes' stage."""
+        scores, stages, paces = self.curves(rows, times, middles).tensor_split([-2, -1], 1)
+        return torch.cat([scores, stages + paces * (times - middles)[:, None]], 1)
+
+    def shifts(self, design: Tensor) -> Tensor:
+        return pad(super().shifts(design), (0, TIMING))
 
     def root(self) -> Tensor:
         return pad(self.scores.deviations, (0, len(DEPARTURES)), value=1.0).diag()
@@ -113,7 +112,7 @@ class ClockPopulation(Population):
     def evidence(self) -> Clocked:
         result, shapes = self.result, Subjects.fitted(ShapePopulation(self.result.of_shapes))
         found = ShapeEvidence.of(shapes, shapes.rows(result.of_shapes.individuals))
-        values = np.asarray(result.of_scores.observed)
+        values = self.as_evidence(np.asarray(result.of_scores.observed), result.of_scores.censored)
         return Clocked.of(values, result.visits["subject"], result.times, found)
 
     def with_noise(self, clean: Any, random: np.random.Generator) -> Any:
@@ -140,8 +139,10 @@ class ClockPopulation(Population):
             [own[:, 0], (own[:, PACE] + of_shapes) / 2, of_shapes, own[:, PACE:]]
         )
         effects = ["time_shift", "log_acceleration", SHAPE_PACE, *self.names[SCORES][PACE:]]
-        noise = {_NOISE: self.noise.parameters["std"].tolist()}
-        return self.own_report() | name_coefficients(rows.tolist(), self.terms, effects) | noise
+        scores = {k: x for k, x in self.scores.report().items() if k.startswith(_OF_SCORES)}
+        scores[_NOISE] = np.ravel(scores[_NOISE]).tolist()
+        named = name_coefficients(rows.tolist(), self.terms, effects)
+        return self.own_report() | named | scores | self.hazard_report()
 
     def with_shapes(self, own: dict[str, Any], shapes: dict[str, Any]) -> dict[str, Any]:
         """Estimates, or their errors, with the shapes' rates added; their noise comes first."""

@@ -1,25 +1,24 @@
 """From scores and the shapes' evidence to the model of their clock, and back again."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 import torch
 
 from torchlong.data.cohort import Cohort
-from torchlong.geometry.manifolds.base import Manifold
-from torchlong.geometry.manifolds.product import Product
-from torchlong.geometry.manifolds.simple import Euclidean, Logistic
 from torchlong.models.clock.density import ClockDensity
 from torchlong.models.clock.evidence import ShapeEvidence
 from torchlong.models.clock.link import DEPARTURES, SCORES, Link
 from torchlong.models.clock.trajectory import ClockTrajectory
 from torchlong.models.geodesic.options import GeodesicOptions
 from torchlong.models.geodesic.problem import GeodesicProblem
-from torchlong.models.geodesic.ranges import Ranges, named_ranges, score_ranges
+from torchlong.models.geodesic.ranges import Ranges, named_ranges
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory
 from torchlong.models.results import Outcome
 from torchlong.models.scores.density import POPULATION
+from torchlong.models.shape.options import ShapeModel
+from torchlong.models.shifts.problem import with_shifts
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values
 
@@ -29,25 +28,17 @@ _SCATTERED = 0.5  # the deviation of the subjects' mean times, over the visits',
 
 @dataclass(frozen=True, kw_only=True)
 class _ScoreModel(GeodesicOptions):
-    """Logistic curves for the ``bounded`` scores, and straight lines for the others."""
+    """Logistic curves for the scores that have a ``range``, and straight lines for the others."""
 
     name: ClassVar[str] = "shape"
 
-    bounded: dict[str, tuple[float, float]] = field(default_factory=dict)
+    range: Ranges = None
 
-    def _space(self, cohort: Cohort) -> Manifold:
-        return Product(
-            *(Logistic(1) if x in self.bounded else Euclidean(1) for x in cohort.numbers)
-        )
+    def _ranges(self, cohort: Cohort) -> dict[str, tuple[float, float]]:
+        return named_ranges(self.range, cohort.columns.features)
 
-    def _ranges(self, cohort: Cohort) -> np.ndarray:
-        ranges = super()._ranges(cohort)
-        for index, (name, values) in enumerate(cohort.numbers.items()):
-            if name in self.bounded:
-                columns = cohort.columns._replace(features=(name,))
-                alone = replace(cohort, columns=columns, values=values[:, None])
-                ranges[index] = score_ranges({name: self.bounded[name]}, alone, True)[0]
-        return ranges
+    def _is_linked(self, cohort: Cohort) -> bool:
+        return not self.range
 
 
 def tells_ages_apart(visits: Visits) -> bool:
@@ -64,14 +55,15 @@ class ClockProblem:
     density: ClockDensity
 
     def __init__(
-        self, ranges: Ranges, cohort: Cohort, visits: Visits, by_age: bool = False
+        self, model: ShapeModel, cohort: Cohort, visits: Visits, by_age: bool = False
     ) -> None:
-        bounded = named_ranges(ranges, cohort.columns.features)
         visits = visits.with_term(_MEAN_TIME, visits.middle) if by_age else visits
         self._visits = visits
-        self._scores = GeodesicProblem(_ScoreModel(bounded=bounded), cohort, visits)
-        self.schedule = self._scores.schedule
-        self.settings = self._scores.settings | {"range": {k: [*x] for k, x in bounded.items()}}
+        own = _ScoreModel(range=model.range, noise_law=model.noise_law, censor=model.censor)
+        self._scores = with_shifts(
+            GeodesicProblem(own, cohort, visits), model.visit_covariates, cohort
+        )
+        self.schedule, self.settings = self._scores.schedule, self._scores.settings
 
     def linked(self, shapes: ShapeEvidence, spread: float) -> tuple[Latent, Values]:
         """Set the density, and give its start. ``spread`` is that of the shapes' own onsets."""
@@ -101,7 +93,7 @@ class ClockProblem:
             departures = departures[:-1]
         trajectory = ClockTrajectory(
             scores.trajectory,
-            link.in_unit(visits.unit),
+            Link(*link).in_unit(visits.unit),
             departures,
             slopes,
             visits.origin + visits.unit * visits.middle.mean(),

@@ -8,7 +8,8 @@ from torchlong.models.effects import GeodesicEffects
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.scores.density import POPULATION, CurveDensity
 from torchlong.models.scores.observations import Observations
-from torchlong.models.warp import SOURCES, TIMING
+from torchlong.models.visits import Visits
+from torchlong.models.warp import SOURCES, TIMING, factors
 from torchlong.sampler.protocol import Latent, Values, Watched
 
 
@@ -29,6 +30,7 @@ class GeodesicDensity(CurveDensity):
         self.manifold = manifold
         speeds = 1 if one_velocity else manifold.size
         self._sizes = [manifold.size, speeds, start.modulation.numel()]
+        self.course_size = sum(self._sizes[:2])
         self._anchor = start.modulation / scales.modulation.square()
         centre = self.pack(Frame(start.position, 0 * start.velocity, 0 * start.modulation))
         ones = centre.new_ones(TIMING + len(start.modulation))
@@ -44,9 +46,12 @@ class GeodesicDensity(CurveDensity):
         columns = modulation.view(len(modulation) // size, size)
         return Frame(position, velocity.expand(size), columns)
 
-    def predict(self, population: Tensor, individual: Tensor) -> Tensor:
+    def curves(self, population: Tensor, individual: Tensor, visits: Visits) -> Tensor:
         frame = self.unpack(population).projected(self.manifold)
-        return frame.observe(self.manifold, *self.effects.at_visits(individual))
+        return frame.observe(self.manifold, *factors(visits.each(individual), visits.offset))
+
+    def settled(self, population: Tensor) -> Tensor:
+        return self.pack(self.unpack(population).projected(self.manifold))
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         information, size = super().information(latent, parameters), self.manifold.size

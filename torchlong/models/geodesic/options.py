@@ -3,23 +3,20 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-import numpy as np
-
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.geometry.manifolds.simple import Euclidean, Logistic
-from torchlong.models.covariates import WithCovariates
-from torchlong.models.geodesic.ranges import Ranges, score_ranges
+from torchlong.models.geodesic.ranges import UNIT_RANGE, Ranges, named_ranges
 from torchlong.models.geodesic.tensors import METRICS, tensor_manifold
-from torchlong.models.noise_laws import NoiseLaw, check_noise_law
+from torchlong.models.options import CommonOptions
 from torchlong.models.prior import LAWS
 from torchlong.models.scores.observations import NOISES
 from torchlong.models.validation import check_choice, check_count
 
 
 @dataclass(frozen=True, kw_only=True)
-class GeodesicOptions(WithCovariates):
+class GeodesicOptions(CommonOptions):
     """What all geodesic models of numbers take.
 
     Parameters
@@ -31,8 +28,6 @@ class GeodesicOptions(WithCovariates):
         ``"gaussian"`` or ``"laplace"``.
     noise
         ``"shared"`` or ``"per-feature"``.
-    noise_law
-        A :class:`NoiseLaw` of your own. By default the noise is Gaussian.
     """
 
     name: ClassVar[str]
@@ -41,20 +36,23 @@ class GeodesicOptions(WithCovariates):
     sources: int | None = None
     source_law: str = "gaussian"
     noise: str = "per-feature"
-    noise_law: NoiseLaw | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_count("sources", self.sources, 0)
         check_choice("source_law", self.source_law, LAWS)
         check_choice("noise", self.noise, NOISES)
-        check_noise_law(self.noise_law)
 
     def _space(self, cohort: Cohort) -> Manifold:
         return Euclidean(len(cohort.columns.features))
 
-    def _ranges(self, cohort: Cohort) -> np.ndarray:
-        """``(features, 2)``: the user's values that are 0 and 1 on the manifold."""
-        return np.tile([0.0, 1.0], (len(cohort.columns.features), 1))
+    def _ranges(self, cohort: Cohort) -> dict[str, tuple[float, float]] | None:
+        """Where the features whose curves are logistic start and end."""
+        return None
+
+    def _is_linked(self, cohort: Cohort) -> bool:
+        """Whether the curve of a log-normal feature is that of its logarithm."""
+        return False
 
 
 @dataclass(frozen=True)
@@ -84,9 +82,30 @@ class GeodesicModel(GeodesicOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class LinearModel(GeodesicOptions):
-    """Straight lines. It takes ``sources``, ``source_law`` and ``noise``."""
+    """Straight lines. It also takes ``sources``, ``source_law`` and ``noise``.
+
+    Parameters
+    ----------
+    slopes
+        ``"same"`` gives every subject a pace along one line, so all move the same way. ``"free"``
+        is the classical linear mixed model: correlated intercepts and slopes, of either sign.
+    """
 
     name: ClassVar[str] = "linear"
+
+    slopes: str = "same"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("slopes", self.slopes, ("same", "free"))
+        if self.slopes == "free" and (self.sources or self.source_law != "gaussian"):
+            raise InputError(
+                "Free slopes have no sources: each feature has an intercept and a slope of its "
+                "own. Leave out sources and source_law."
+            )
+
+    def _is_linked(self, cohort: Cohort) -> bool:
+        return True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,8 +127,9 @@ class LogisticModel(GeodesicOptions):
     def _space(self, cohort: Cohort) -> Manifold:
         return Logistic(len(cohort.columns.features))
 
-    def _ranges(self, cohort: Cohort) -> np.ndarray:
-        return score_ranges(self.range, cohort, self.noise_law is None)
+    def _ranges(self, cohort: Cohort) -> dict[str, tuple[float, float]]:
+        features = cohort.columns.features
+        return dict.fromkeys(features, UNIT_RANGE) | named_ranges(self.range, features)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 
 from torchlong.data.cohort import Cohort
@@ -10,13 +11,14 @@ from torchlong.models.effects import GeodesicEffects
 from torchlong.models.geodesic.density import GeodesicDensity
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.geodesic.options import GeodesicOptions
+from torchlong.models.geodesic.scales import scale_of
 from torchlong.models.geodesic.start import starting_values
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory, describe_manifold
 from torchlong.models.individuals import describe
-from torchlong.models.noise_laws import describe_law
+from torchlong.models.laws.choice import choose_law, law_settings, on_curves_scale
 from torchlong.models.results import Outcome
 from torchlong.models.scores.density import POPULATION, schedule
-from torchlong.models.scores.observations import Observations, checked_values
+from torchlong.models.scores.observations import Observations, check_scores
 from torchlong.models.sources import canonical_axes
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values
@@ -28,8 +30,10 @@ class GeodesicProblem:
     """Implements :class:`..results.Problem`."""
 
     def __init__(self, model: GeodesicOptions, cohort: Cohort, visits: Visits) -> None:
-        values = checked_values(cohort, visits.whole, model.name, _LEAST_SUBJECTS)
-        manifold, self._ranges, self._model = model._space(cohort), model._ranges(cohort), model
+        check_scores(cohort, visits.whole, model.name, _LEAST_SUBJECTS)
+        law = choose_law(model, cohort, model.noise == "shared", model._is_linked(cohort))
+        cohort, self._model = on_curves_scale(law, cohort), model
+        manifold, self._ranges, ranges = scale_of(model, cohort, law)
         sources = _sources(model.sources, manifold.dimension, visits.size)
         start, end = self._ranges.T
         weights = manifold.noise_weights(visits.middle)
@@ -53,21 +57,20 @@ class GeodesicProblem:
             )
         statistics = self.density.statistics(individual, misfit, {})
         self.parameters = effects.widened(self.density.maximise(statistics))
-        if law := model.noise_law:
+        if law:
             self.parameters = self.density.adopt(law, cohort, self.latent, self.parameters)
         self.start: Values = {}  # it is found at once
-        self.schedule = schedule(values, cheap=manifold.flat)
+        self.schedule = schedule(np.asarray(cohort.values), cheap=manifold.flat)
         self.settings = {
             "sources": sources,
             "source_law": model.source_law,
             "noise": model.noise,
-            **describe_law(model.noise_law),
+            **law_settings(law),
             "manifold": describe_manifold(manifold),
             "flat": manifold.flat,
         }
-        if hasattr(model, "range"):
-            ranges = self._ranges.tolist()
-            self.settings["range"] = dict(zip(cohort.columns.features, ranges, strict=True))
+        if ranges is not None:
+            self.settings["range"] = ranges
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
         model, law = self.density, self._model.source_law

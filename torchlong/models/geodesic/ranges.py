@@ -11,30 +11,26 @@ from torchlong.errors import InputError
 
 Ranges = Mapping[str, tuple[float, float]] | Sequence[str] | str | None
 
+UNIT_RANGE = (0.0, 1.0)
+"""That of a score which was given none."""
+
 # How far past its bounds, as a share of its range, noise may carry a score: often, and ever.
 _OFTEN, _EVER = 0.3, 1.0
 
 
-def score_ranges(
-    given: Ranges,
-    cohort: Cohort,
-    gaussian: bool,
-) -> np.ndarray:
-    """``(features, 2)``: each score's start and end, checked against its values.
+def check_ranges(ranges: dict[str, tuple[float, float]], cohort: Cohort, gaussian: bool) -> None:
+    """Against the scores' values.
 
     They bound the curves. Noise that is not ``gaussian`` may carry many values far past them.
     """
-    assert cohort.values is not None
-    features = cohort.columns.features
-    ranges = named_ranges(given, features)
     problems = []
-    for name, values in zip(features, cohort.values.T, strict=True):
-        start, end = ranges.get(name, (0.0, 1.0))
+    for name, (start, end) in ranges.items():
+        values = cohort.numbers[name]
         excess = np.abs((values - start) / (end - start) - 0.5) - 0.5
         often = np.nanquantile(excess, 0.98 if gaussian else 0.5) > _OFTEN
         if not often and (np.nanmax(excess) <= _EVER or not gaussian):
             continue
-        if often or name not in ranges:
+        if often or ranges[name] is UNIT_RANGE:
             problems.append(
                 f"{name!r} runs from {np.nanmin(values):g} to {np.nanmax(values):g}, well outside "
                 f"{start:g} to {end:g}. Say where it starts and ends with --range {name}=START:END "
@@ -48,7 +44,6 @@ def score_ranges(
             )
     if problems:
         raise InputError("\n".join(problems))
-    return np.array([ranges.get(name, (0.0, 1.0)) for name in features])
 
 
 def named_ranges(given: Ranges, features: Sequence[str]) -> dict[str, tuple[float, float]]:

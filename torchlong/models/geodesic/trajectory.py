@@ -1,6 +1,6 @@
 """A geodesic model with values, and the description of its manifold in a saved run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,16 @@ class GeodesicTrajectory(TimeWarped):
     def average(self, ages: ArrayLike) -> np.ndarray:
         stages = self.stages_on_average(ages)
         return self._curves(stages, stages.new_zeros(len(stages), self.sources))
+
+    @property
+    def course(self) -> Tensor:
+        """What a latent class has to itself."""
+        return torch.cat(self.frame[:2])
+
+    def with_course(self, course: Tensor) -> "GeodesicTrajectory":
+        position, velocity = course.chunk(2)
+        frame = Frame(position, velocity, self.frame.modulation)
+        return replace(self, frame=frame.projected(self.manifold))
 
     def position_and_velocity(self) -> tuple[Tensor, Tensor]:
         """At the reference time, in the user's units."""

@@ -10,6 +10,7 @@ from torchlong.models.piecewise.effects import CorrelatedEffects
 from torchlong.models.piecewise.knots import Knots
 from torchlong.models.scores.density import POPULATION, CurveDensity
 from torchlong.models.scores.observations import Observations
+from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values, Watched
 
 # Subjects' worth of prior per individual effect. With a few visits each, pace and amplitude stand
@@ -18,7 +19,7 @@ PRIOR_WEIGHT = 5
 
 
 class PiecewiseDensity(CurveDensity):
-    """``times (visits,)`` count from the start of treatment, and the values have unit deviation.
+    """``start_time`` is that of treatment, in the visits' unit. The values have unit deviation.
 
     ``names`` are those of the individual effects, and ``units (p,)`` their sizes in the user's.
     """
@@ -28,15 +29,16 @@ class PiecewiseDensity(CurveDensity):
     def __init__(
         self,
         observations: Observations,
-        times: Tensor,
+        start_time: float,
         margin: Tensor | None,
         start: Knots,
         names: list[str],
     ) -> None:
-        self.times, self.margin, self.names = times, margin, names
+        self.start_time, self.margin, self.names = start_time, margin, names
         self.gaussian = observations  # for the levels of the guesses, whatever the noise law
         self._shape, pieces = start.values.shape, len(start.log_durations)
-        ones, unit = times.new_ones(pieces), times.new_full((1,), observations.visits.unit)
+        ones = start.values.new_ones(pieces)
+        unit = ones.new_full((1,), observations.visits.unit)
         self.units = torch.cat([ones, unit, ones, observations.unit])
         scales = torch.ones_like(self.units)
         self.effects = CorrelatedEffects(observations.visits, 0.1 * scales, 1)
@@ -48,10 +50,6 @@ class PiecewiseDensity(CurveDensity):
         # How the knots make up for each of those effects: a pace shortens, and a shift raises.
         changes = (Knots(x[3].expand(self._shape), -x[0]) for x in map(start.split, self._free))
         self._follows = torch.stack(list(map(self.pack, changes)))
-
-    def _keep(self, rows: slice) -> None:
-        super()._keep(rows)
-        self.times = self.times[rows]
 
     def centre_prior(self, covariance: Tensor) -> None:
         """Give the covariance's prior the deviations of the start, so that it suits any cohort."""
@@ -74,11 +72,12 @@ class PiecewiseDensity(CurveDensity):
         values, log_durations = population.split([self._shape.numel(), self._shape[0] - 1])
         return Knots(values.view(self._shape), log_durations)
 
-    def predict(self, population: Tensor, individual: Tensor) -> Tensor:
+    def curves(self, population: Tensor, individual: Tensor, visits: Visits) -> Tensor:
         margin, size = self.margin, self._shape.numel() + self._shape[0] - 1
         if margin is not None and len(population) > size:
             population, margin = population[:size], margin * population[size].exp()
-        return self.unpack(population).observe(self.visits.each(individual), self.times, margin)
+        times = visits.middle[visits.subject] + visits.offset - self.start_time
+        return self.unpack(population).observe(visits.each(individual), times, margin)
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
         """The mean paces and space shifts pass into the knots, under their prior."""

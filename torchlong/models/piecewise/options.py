@@ -6,14 +6,13 @@ from numbers import Real
 from typing import ClassVar
 
 from torchlong.errors import InputError
-from torchlong.models.covariates import WithCovariates
-from torchlong.models.noise_laws import NoiseLaw, check_noise_law
+from torchlong.models.options import CommonOptions
 from torchlong.models.scores.observations import NOISES
 from torchlong.models.validation import check_choice, check_count, check_positive
 
 
 @dataclass(frozen=True, kw_only=True)
-class PiecewiseModel(WithCovariates):
+class PiecewiseModel(CommonOptions):
     """Geodesic pieces that join at rupture times of each subject's own (Chevallier et al. 2019).
 
     A subject has a pace and an amplitude per piece, a time shift, and a space shift per feature,
@@ -33,8 +32,6 @@ class PiecewiseModel(WithCovariates):
         When the average trajectory's first piece begins, such as the start of treatment.
     noise
         ``"shared"`` or ``"per-feature"``.
-    noise_law
-        A :class:`NoiseLaw` of your own. By default the noise is Gaussian.
     """
 
     name: ClassVar[str] = "piecewise"
@@ -44,14 +41,13 @@ class PiecewiseModel(WithCovariates):
     margin: float | None = None
     start_time: float = 0.0
     noise: str = "per-feature"
-    noise_law: NoiseLaw | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_count("pieces", self.pieces, 2)
         check_choice("curve", self.curve, ("logistic", "linear"))
         check_positive("margin", self.margin)
         check_choice("noise", self.noise, NOISES)
-        check_noise_law(self.noise_law)
         if not (isinstance(self.start_time, Real) and math.isfinite(self.start_time)):
             raise InputError(f"start_time must be a number, not {self.start_time!r}.")
 

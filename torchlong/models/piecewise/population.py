@@ -9,22 +9,17 @@ from torch import Tensor
 from torchlong.models.piecewise.density import PRIOR_WEIGHT
 from torchlong.models.piecewise.knots import Knots
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory
-from torchlong.models.population import Population, tensor
+from torchlong.models.population import CorrelatedPopulation, tensor
 from torchlong.models.results import Parameters, Result
 
 
-class PiecewisePopulation(Population):
-    """The covariance moves by a lower triangle, in the coordinates that whiten its estimate."""
-
+class PiecewisePopulation(CorrelatedPopulation):
     starts = 16
 
     def __init__(self, result: Result, trajectory: PiecewiseTrajectory) -> None:
         self._trajectory = trajectory
-        self._root = torch.linalg.cholesky(tensor(result.parameters["covariance"]))
-        self._triangle = tuple(torch.from_numpy(x) for x in np.tril_indices(len(self._root)))
-        law = {"triangle": self._root.new_zeros(len(self._triangle[0]))}
         scales = {"log_durations": torch.ones_like(trajectory.knots.log_durations)}
-        super().__init__(result, trajectory.knots._asdict(), law, scales)
+        super().__init__(result, trajectory.knots._asdict(), scales)
 
     @property
     def knots(self) -> Knots:
@@ -33,10 +28,6 @@ class PiecewisePopulation(Population):
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
         since = times - self._trajectory.start_time
         return self.knots.observe(rows, since, self._trajectory.margin)
-
-    def root(self) -> Tensor:
-        change = torch.zeros_like(self._root).index_put(self._triangle, self.values["triangle"])
-        return self._root + self._root @ change
 
     def log_hyperprior(self) -> Tensor:
         """The prior of the deviations was centred on the same data, so it is left out."""

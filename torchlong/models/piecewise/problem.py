@@ -9,7 +9,7 @@ import torch
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.messages import warn
-from torchlong.models.noise_laws import describe_law
+from torchlong.models.laws.choice import choose_law, law_settings, on_curves_scale
 from torchlong.models.piecewise.density import PiecewiseDensity
 from torchlong.models.piecewise.knots import Knots
 from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
@@ -17,7 +17,7 @@ from torchlong.models.piecewise.start import amplitude_excess, best_modes, poole
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory, effect_names
 from torchlong.models.results import Outcome
 from torchlong.models.scores.density import POPULATION, schedule
-from torchlong.models.scores.observations import Observations, checked_values
+from torchlong.models.scores.observations import Observations, check_scores
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, fresh
 
@@ -36,7 +36,10 @@ class PiecewiseProblem:
                 f"The {model.name} model fits one score, but the features are "
                 f"{', '.join(cohort.columns.features)}. Choose one with --features."
             )
-        values = checked_values(cohort, visits.whole, model.name, len(names) + 2)
+        check_scores(cohort, visits.whole, model.name, len(names) + 2)
+        law = choose_law(model, cohort, model.noise == "shared", linked=True)
+        cohort = on_curves_scale(law, cohort)
+        values = np.asarray(cohort.values)
         _check_times(model, cohort, visits.whole)
         self._model, self._centre, unit = model, np.nanmean(values, 0), np.nanstd(values, 0)
         if model.noise == "shared":
@@ -50,7 +53,9 @@ class PiecewiseProblem:
         times = visits.middle.new_tensor((cohort.times - model.start_time) / visits.unit)
         first = times.new_tensor(margin / unit) if logistic else None
         own, knots = observations.part(visits), pooled_knots(observations, times, model.pieces)
-        self.density = PiecewiseDensity(own, times[visits.rows], first, knots, names)
+        self.density = PiecewiseDensity(
+            own, (model.start_time - visits.origin) / visits.unit, first, knots, names
+        )
         # With fewer values a subject, the joint mode would fit their noise by sheer steps.
         rich = np.isfinite(values).sum() >= _VALUES_PER_EFFECT * len(names) * visits.size
         free = bool(logistic and rich and not model.margin)
@@ -67,7 +72,7 @@ class PiecewiseProblem:
         population, individual = (self.parameters.pop(name) for name in (POPULATION, INDIVIDUAL))
         self.latent = Latent({POPULATION: population}, individual)
         self.density.centre_prior(self.parameters["covariance"])
-        if law := model.noise_law:
+        if law:
             self.parameters = self.density.adopt(law, cohort, self.latent, self.parameters)
         # With few visits each, the estimates wander for hundreds of iterations at a time.
         self.schedule = {**schedule(values), "averaging_share": 2, "patience": 500}
@@ -80,7 +85,7 @@ class PiecewiseProblem:
             "margin_estimated": free,
             "start_time": float(model.start_time),
             "noise": model.noise,
-            **describe_law(model.noise_law),
+            **law_settings(law),
         }
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:

@@ -58,7 +58,7 @@ def search(model: PiecewiseDensity, free_margin: bool) -> tuple[Latent, Values]:
     With a ``free_margin``, the model's margin follows the steepness that the data show.
     """
     prior_means = {POPULATION: model.blocks[0].prior_mean}
-    individual = model.times.new_zeros(len(model.visits.names), len(model.names))
+    individual = model.units.new_zeros(len(model.visits.names), len(model.names))
     latent, first = Latent(prior_means, individual), model.margin
 
     deviations = torch.full_like(model.units, _FIRST_STD)

@@ -8,9 +8,10 @@ from torch import Tensor
 from torchlong.data.cohort import Cohort
 from torchlong.messages import refuse, warn
 from torchlong.models.channel import Channel
-from torchlong.models.evidence import Scores
 from torchlong.models.history import History
+from torchlong.models.laws.choice import check_values
 from torchlong.models.modes import find_modes
+from torchlong.models.plans import Plan
 from torchlong.models.population import Population
 from torchlong.models.subjects import Subjects
 
@@ -20,17 +21,20 @@ class ScoreChannel(Channel):
         super().__init__(population)
         self._observed = np.asarray(self.result.observed)
         # Elsewhere, a sum could be an impossible value.
-        self.persists = not self.result.noise_law and self.result.settings.get("flat", True)
+        plain = not {"laws", "noise_law", "event", "visit_covariates"} & self.result.settings.keys()
+        self.persists = plain and self.result.settings.get("flat", True)
 
     def history(self, cohort: Cohort, device: torch.device) -> History:
         assert cohort.values is not None
         self.check_scales(cohort)
-        subjects = Subjects.of(self.population, cohort, Scores.of(cohort.values))
+        evidence = self.population.as_evidence(cohort.values, cohort.censored)
+        subjects = Subjects.of(self.population, cohort, evidence)
         return History(subjects, find_modes(subjects))
 
     def check_scales(self, cohort: Cohort) -> None:
         """That they are the fit's. One new patient may be extreme, so this is lenient."""
-        ranges = {} if self.result.noise_law else self.result.settings.get("range", {})
+        check_values(self.result.noise_law, cohort)
+        ranges = {} if self.result.has_own_law else self.result.settings.get("range", {})
         problems = list[str]()
         for (name, new), old in zip(cohort.numbers.items(), self._observed.T, strict=True):
             seen = ranges.get(name, old)
@@ -43,7 +47,10 @@ class ScoreChannel(Channel):
         refuse(problems)
 
     def residuals(self) -> pd.DataFrame:
-        left = self._observed - self.result.fitted().values
+        """A censored value leaves none if its curve lies beyond it."""
+        left, law = self._observed - self.result.fitted().values, self.population.noise.law
+        if (sides := law._working(self._observed, self.result.censored)[1]) is not None:
+            left[sides * left < 0] = 0.0
         return pd.DataFrame(left, columns=self.result.columns.features)
 
     def unexplained(self, subjects: Subjects, fitted: Tensor) -> dict[str, float]:
@@ -53,9 +60,10 @@ class ScoreChannel(Channel):
         return list(self.result.columns.features), self._observed
 
     def simulate_measures(
-        self, rows: pd.DataFrame, subject: np.ndarray, random: np.random.Generator
+        self, rows: pd.DataFrame, plan: Plan, random: np.random.Generator
     ) -> np.ndarray:
-        clean = self.result.trajectory.observe(rows, self.result.times)
+        clean = self.result.trajectory.observe(rows, plan.times)
+        clean = np.asarray(clean) + self.result.shifts(plan.visit_design(self.result))
         return self.population.with_noise(clean, random).clip(*self.result.bounds())
 
     def forecast_errors(

@@ -2,6 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -13,8 +15,10 @@ from torchlong.errors import InputError
 from torchlong.messages import some
 from torchlong.models.mixed import Effects, MixedDensity
 from torchlong.models.noise_laws import NoiseLaw
+from torchlong.models.results import Problem
 from torchlong.models.scores.law_checks import blaming
 from torchlong.models.scores.observations import GeneralObservations, Observations
+from torchlong.models.visits import Visits
 from torchlong.sampler.blocks import Block
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched, cross
 
@@ -35,6 +39,9 @@ class CurveDensity(MixedDensity):
         ``(p,)``: likewise.
     """
 
+    course_size = 0
+    """How many of the block's first entries a latent class has to itself."""
+
     def __init__(
         self,
         observations: Observations | GeneralObservations,
@@ -54,8 +61,8 @@ class CurveDensity(MixedDensity):
 
     def adopt(self, law: NoiseLaw, cohort: Cohort, latent: Latent, parameters: Values) -> Values:
         """Change from Gaussian noise, under which the start was found. Gives the new parameters."""
-        assert isinstance(self.observations, Observations) and cohort.values is not None
-        self.observations = GeneralObservations(self.observations, cohort.values, law, parameters)
+        assert isinstance(self.observations, Observations)
+        self.observations = GeneralObservations(self.observations, cohort, law, parameters)
         self.noise = self.observations.noise
         parameters = {k: x for k, x in parameters.items() if k != "noise_variance"}
         parameters |= self.observations.noise.start()
@@ -75,8 +82,20 @@ class CurveDensity(MixedDensity):
         self.observations = self.observations.part(self.visits)
 
     @abstractmethod
+    def curves(self, population: Tensor, individual: Tensor, visits: Visits) -> Tensor:
+        """``(visits, features)``, at any times of these subjects."""
+
     def predict(self, population: Tensor, individual: Tensor) -> Tensor:
-        """``(visits, features)``."""
+        """What their own visits scatter about."""
+        return self.curves(population, individual, self.visits)
+
+    def markers(self, trajectory: Tensor, individual: Tensor, visits: Visits) -> Tensor:
+        curves, observations = self.curves(trajectory, individual, visits), self.observations
+        return torch.addcmul(observations.origin, observations.scale, curves)
+
+    def settled(self, population: Tensor) -> Tensor:
+        """The block, without any part that changes no curve."""
+        return population
 
     @abstractmethod
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent: ...
@@ -119,6 +138,60 @@ class CurveDensity(MixedDensity):
         p, base = individual.shape[1], function(population, individual)
         changes = [function(population + n[p:], individual + n[:p]) - base for n in self._nudges]
         return torch.stack(changes, -1) / self._nudges.diagonal()
+
+
+class ExtendedDensity(CurveDensity):
+    """Another density, with more entries at the end of its block and of its subjects' rows.
+
+    ``widths`` are those of the new entries' prior, and ``own_scales`` are of the new effects.
+    """
+
+    def __init__(
+        self, inner: CurveDensity, means: Tensor, scales: Tensor, widths: Tensor, own_scales: Tensor
+    ) -> None:
+        (block,), (of_effects, of_block) = inner.blocks, inner.scales
+        self.inner, self.course_size = inner, inner.course_size
+        self._sizes = len(of_effects), len(of_block)
+        means, scales = torch.cat([block.prior_mean, means]), torch.cat([of_block, scales])
+        own_scales = torch.cat([of_effects, own_scales])
+        super().__init__(inner.observations, inner.effects, means, scales, own_scales)
+        widths = torch.cat([torch.as_tensor(block.prior_std), widths[None]], 1)
+        self.blocks = [replace(self.blocks[0], prior_std=widths)]
+
+    def split(self, latent: Latent) -> tuple[Latent, Tensor]:
+        """The inner density's own variables, and the block's further entries."""
+        block, more = self._parts(latent.population[POPULATION])
+        return Latent({POPULATION: block}, self._rows(latent.individual)), more
+
+    def curves(self, population: Tensor, individual: Tensor, visits: Visits) -> Tensor:
+        return self.inner.curves(self._parts(population)[0], self._rows(individual), visits)
+
+    def predict(self, population: Tensor, individual: Tensor) -> Tensor:
+        return self.inner.predict(self._parts(population)[0], self._rows(individual))
+
+    def settled(self, population: Tensor) -> Tensor:
+        block, more = self._parts(population)
+        return torch.cat([self.inner.settled(block), more])
+
+    def _joined(self, own: Latent, more: Tensor, individual: Tensor) -> Latent:
+        """The inverse of :meth:`split`, with the further effects of those rows."""
+        rows = torch.cat([own.individual, individual[:, self._sizes[0] :]], 1)
+        return Latent({POPULATION: torch.cat([own.population[POPULATION], more])}, rows)
+
+    def _parts(self, population: Tensor) -> tuple[Tensor, ...]:
+        return population.tensor_split([self._sizes[1]])
+
+    def _rows(self, individual: Tensor) -> Tensor:
+        return individual[:, : self._sizes[0]]
+
+    def _keep(self, rows: slice) -> None:
+        super()._keep(rows)
+        self.inner = self.inner.select(self.visits.members)
+
+
+class CurveProblem(Problem, Protocol):
+    @property
+    def density(self) -> CurveDensity: ...
 
 
 def schedule(values: np.ndarray, cheap: bool = True) -> dict[str, int]:

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
+from torchlong.models.laws.estimation import FeatureNoise
+from torchlong.models.laws.features import ALL, FeatureLaws
 from torchlong.models.noise import GaussianNoise, GeneralNoise
-from torchlong.models.noise_laws import PREFIX, NoiseLaw
+from torchlong.models.noise_laws import Gaussian, NoiseLaw
 from torchlong.models.results import Parameters
 from torchlong.models.scores.law_checks import check_law, starting_parameters
 from torchlong.models.visits import Visits
@@ -63,7 +65,8 @@ class Observations:
         return self.weights / parameters["noise_variance"]
 
     def report(self, parameters: Values) -> Parameters:
-        return _reported({"std": parameters["noise_variance"].sqrt() * self.unit}, self.shared)
+        deviations = parameters["noise_variance"].sqrt() * self.unit
+        return Gaussian()._reported({"std": deviations}, self.shared)
 
     def watch(self, parameters: Values) -> dict[str, Watched]:
         return self.noise.watch(parameters, self.unit, self.features, _LEAST_ERROR)
@@ -73,55 +76,65 @@ class Observations:
 
 
 class GeneralObservations:
-    """The same under any law, which sees the user's own ``values`` of the whole cohort.
+    """The same under any law, which sees the whole ``cohort`` unscaled.
 
     ``parameters`` are those of the start, under Gaussian noise.
     """
 
     def __init__(
-        self, gaussian: Observations, values: np.ndarray, law: NoiseLaw, parameters: Values
+        self, gaussian: Observations, cohort: Cohort, law: NoiseLaw, parameters: Values
     ) -> None:
         self.visits = gaussian.visits
         self.features = gaussian.features
         self.shared = gaussian.shared
         self.origin, self.scale, self.unit = gaussian.origin, gaussian.scale, gaussian.unit
-        cells, subject = self.unit.new_tensor(values), self.visits.subject
+        cells, subject = self.unit.new_tensor(cohort.values), self.visits.subject
         # A missing cell gets a value and a curve that the law allows, and is then left out.
         usual, self._blank = cells.nanmedian(0).values, cells.nanmean(0)
         self._seen = (cells := cells[self.visits.rows]).isfinite()
         if not torch.equal(gaussian.weights, gaussian.seen):
             raise InputError(
                 "Only Gaussian noise allows for this manifold's weights on its coordinates. "
-                "Leave out noise_law."
+                "Leave out noise_law and censor, and any cell such as <8."
             )
-        self._values = torch.where(self._seen, cells, usual)
+        values = torch.where(self._seen, cells, usual)
         self._most = int(self.visits.counts.max())
         turns = pd.Series(subject.cpu().numpy())
         self._turn = subject.new_tensor(turns.groupby(turns).cumcount().to_numpy(copy=True))
-        first = starting_parameters(law, parameters["noise_variance"].sqrt() * self.unit)
-        check_law(law, self._blank, first)
-        values_by_subject = self._by_subject(self._values, usual)
-        seen = self._by_subject(self._seen, self._seen.new_zeros(1))
-        channels = 1 if self.shared else len(self.features)
-        self.noise = GeneralNoise(law, values_by_subject, seen, first, channels, self.visits.size)
+        spread = parameters["noise_variance"].sqrt() * self.unit
+        padded = (
+            self._by_subject(values, usual),
+            self._by_subject(self._seen, self._seen.new_zeros(1)),
+        )
+        sizes = 1 if self.shared else len(self.features), self.visits.size
+        if isinstance(law, FeatureLaws):
+            sides = cells.new_tensor(cohort.censored)[self.visits.rows]
+            sides, first = self._by_subject(sides, 0 * usual), {ALL: law.first(spread, usual)}
+            self.noise: GeneralNoise = FeatureNoise(
+                law._given(sides), *padded, first, *sizes, sides
+            )
+        else:
+            check_law(law, self._blank, first := starting_parameters(law, spread))
+            self.noise = GeneralNoise(law, *padded, first, *sizes)
 
     def part(self, visits: Visits) -> Self:
         some, rows = copy(self), visits.rows
         some.visits, some.noise = visits, self.noise.select(visits.members)
-        arrays = (self._values, self._seen, self._turn)
-        some._values, some._seen, some._turn = (x[rows] for x in arrays)
+        some._seen, some._turn = self._seen[rows], self._turn[rows]
         return some
 
     def misfit(self, predicted: Tensor) -> Tensor:
         return self._by_subject(self._curves(predicted), self._blank).flatten(1)
 
     def precisions(self, predicted: Tensor, parameters: Values) -> Tensor:
-        own, law = self.noise.named(parameters), self.noise.law
-        bend = law._derivatives(self._values, self._curves(predicted), own)[1]
-        return torch.where(self._seen, bend * self.scale.square(), 0.0)
+        noise, curves = self.noise, self._by_subject(self._curves(predicted), self._blank)
+        bend = noise.law._derivatives(noise.values, curves, noise.named(parameters))[1]
+        return torch.where(
+            self._seen, bend[self.visits.subject, self._turn] * self.scale.square(), 0.0
+        )
 
     def report(self, parameters: Values) -> Parameters:
-        return _reported(self.noise.named(parameters), self.shared)
+        return self.noise.law._reported(self.noise.named(parameters), self.shared)
 
     def watch(self, parameters: Values) -> dict[str, Watched]:
         return self.noise.watch(parameters, self.features, _LEAST_ERROR)
@@ -134,17 +147,8 @@ class GeneralObservations:
         return table.index_put((self.visits.subject, self._turn), cells)
 
 
-def _reported(parameters: Values, shared: bool) -> Parameters:
-    """A list for each, or one number if one serves every feature."""
-    lists = {PREFIX + name: values.tolist() for name, values in parameters.items()}
-    return {
-        name: x[0] if len(set(x)) == 1 and (shared or len(x) == 1) else x
-        for name, x in lists.items()
-    }
-
-
-def checked_values(cohort: Cohort, visits: Visits, model: str, least_subjects: int) -> np.ndarray:
-    """The cohort's numbers, unless they are too few or too dull to identify the model."""
+def check_scores(cohort: Cohort, visits: Visits, model: str, least_subjects: int) -> None:
+    """That they are neither too few nor too dull to identify the model."""
     if cohort.values is None or cohort.is_mixed:
         raise InputError(
             f"The {model} model fits numbers, but this table has meshes. Use --model shape."
@@ -169,4 +173,3 @@ def checked_values(cohort: Cohort, visits: Visits, model: str, least_subjects: i
                 f"This cohort is too small: {name!r} has {repeats} follow-up values, too few "
                 "to tell change from noise. Leave it out of --features, or add visits."
             )
-    return cohort.values

@@ -11,6 +11,7 @@ from torchlong.data.cohort import Cohort
 from torchlong.models.channel import Channel
 from torchlong.models.evidence import Quadratics
 from torchlong.models.modes import find_modes
+from torchlong.models.plans import Plan
 from torchlong.models.results import Outcome, Result
 from torchlong.models.shape import residuals
 from torchlong.models.shape.comparisons import Comparison, fitted_factors
@@ -74,15 +75,15 @@ class ShapeChannel(Channel):
         return labels, np.where(self._closed, local["volumes"], local["radii"])
 
     def simulate_measures(
-        self, rows: pd.DataFrame, subject: np.ndarray, random: np.random.Generator
+        self, rows: pd.DataFrame, plan: Plan, random: np.random.Generator
     ) -> np.ndarray:
         """With the scatter that the fit left in those sizes."""
-        objects = shape_trajectory(self.result).observe(rows, self.result.times).values()
+        objects = shape_trajectory(self.result).observe(rows, plan.times).values()
         pairs, local = zip(objects, self._closed, strict=True), self.result.local
         sizes = [list(map(volume if closed else radius, shapes)) for shapes, closed in pairs]
         left = np.where(self._closed, local["volume_residuals"], local["radius_residuals"])
-        own, within = np.sqrt(variance_parts(left - np.nanmean(left, 0), subject))
-        shifts = random.normal(np.nanmean(left, 0), own, (subject.max() + 1, len(own)))[subject]
+        own, within = np.sqrt(variance_parts(left - np.nanmean(left, 0), plan.subject[: len(left)]))
+        shifts = random.normal(np.nanmean(left, 0), own, (len(plan.design), len(own)))[plan.subject]
         return random.normal(np.transpose(sizes) + shifts, within)
 
     def forecast_errors(

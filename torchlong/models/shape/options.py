@@ -10,8 +10,8 @@ from torchlong.data.alignment import ALIGNMENTS
 from torchlong.errors import InputError
 from torchlong.geometry.distances import DISTANCES
 from torchlong.kernels.backends import BACKENDS
-from torchlong.models.covariates import WithCovariates
 from torchlong.models.geodesic.ranges import Ranges
+from torchlong.models.options import CommonOptions
 from torchlong.models.validation import check_choice, check_count, check_positive
 
 ANATOMIES = ("own", "sources")
@@ -20,7 +20,7 @@ _STARTS = {"control_points": 2, "momenta": 2, "modulation": 3}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ShapeModel(WithCovariates):
+class ShapeModel(CommonOptions):
     """A template that changes along a geodesic of diffeomorphisms (Bône et al. 2018).
 
     Each subject follows a curve parallel to that geodesic, with an onset and a pace of their own.
@@ -81,6 +81,7 @@ class ShapeModel(WithCovariates):
     range: Ranges = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_count("sources", self.sources, 0)
         check_count("decimate", self.decimate, 20)
         check_positive("deformation_width", self.deformation_width)
@@ -102,6 +103,18 @@ class ShapeModel(WithCovariates):
         for option, axes in _STARTS.items():
             if getattr(self, option) is not None:
                 object.__setattr__(self, option, self._start(option, axes))
+
+    def _check_parts(self, has_scores: bool) -> None:
+        for option in ("noise_law", "censor", "visit_covariates"):
+            if getattr(self, option) and not has_scores:
+                raise InputError(
+                    f"--{option.replace('_', '-')} (in Python, {option}=) is for scores, and the "
+                    "features are shapes alone. Leave it out, or name a score among them too."
+                )
+        if self._own_law:
+            raise InputError("Scores beside shapes take the built-in noise laws, and not your own.")
+        if self._class_count > 1:
+            raise InputError("The shape model takes no latent classes. Leave out classes.")
 
     def _each(self, option: str, names: Sequence[str]) -> list[Any]:
         """An option's value for each object. A lone object answers to any name."""

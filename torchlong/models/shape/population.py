@@ -18,6 +18,7 @@ from torchlong.data.shape import Shape
 from torchlong.geometry.manifolds.simple import Euclidean
 from torchlong.kernels import GaussianKernel
 from torchlong.models.effects import SOURCE_EFFECT_STD
+from torchlong.models.event.hazard import HAZARD
 from torchlong.models.evidence import Lines, Quadratics
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.geodesic.population import WarpedPopulation
@@ -26,7 +27,7 @@ from torchlong.models.prior import Prior
 from torchlong.models.results import Objects, Parameters, Result
 from torchlong.models.shape.defaults import alone
 from torchlong.models.shape.trajectory import ShapeTrajectory
-from torchlong.models.warp import SOURCES
+from torchlong.models.warp import SOURCES, factors
 
 VOLUME_RATE = "volume_change_rate"
 
@@ -68,6 +69,10 @@ class ShapePopulation(WarpedPopulation):
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
         return super().curves(rows, times, middles) @ self._to_factors
 
+    def markers(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
+        """The stage."""
+        return factors(rows, times - middles)[0][:, None]
+
     def prior(self, middles: Tensor, design: Tensor) -> Prior:
         prior = super().prior(middles, design)
         shifts = self._trajectory.expected_shifts(middles)[:, None]
@@ -99,6 +104,7 @@ class ShapePopulation(WarpedPopulation):
         size, sources = self._trajectory.deformation.momenta.numel(), self._trajectory.sources
         modulation = sources * (size - 1) - sources * (sources - 1) // 2
         scalars = 3 + self.values["noise"].numel() + self.values["coefficients"].numel()
+        scalars += len(self.values.get(HAZARD, ()))
         scalars += self._trajectory.further_parameters
         return self.result.settings["template_dimension"] + 2 * size + modulation + scalars
 
@@ -144,9 +150,9 @@ class ShapePopulation(WarpedPopulation):
         """The volume's gradient in the factors, and that of its rate of change."""
         steps = factor_steps(self.result)
         sides = torch.stack([steps.diag(), -steps.diag()])
-        factors = torch.stack([sides + steps.diag()[0], sides - steps.diag()[0]]).flatten(0, 2)
+        corners = torch.stack([sides + steps.diag()[0], sides - steps.diag()[0]]).flatten(0, 2)
         found: list[tuple[Tensor, Tensor] | None] = []
-        points = self._trajectory.points(factors[:, 0], factors[:, 1:])
+        points = self._trajectory.points(corners[:, 0], corners[:, 1:])
         for shapes in self._trajectory.meshes(points.numpy()).values():
             if not shapes[0].encloses():
                 found.append(None)

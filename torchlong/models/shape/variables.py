@@ -17,6 +17,7 @@ from torchlong.models.shape.deformation import Deformation
 from torchlong.models.shape.objects import Part, smooth_basis
 from torchlong.models.shape.start import Start
 from torchlong.models.visits import Visits
+from torchlong.models.warp import factors
 from torchlong.sampler.blocks import Block
 from torchlong.sampler.protocol import Latent, Values, Watched
 
@@ -67,6 +68,10 @@ class DeformationDensity(MixedDensity):
     @abstractmethod
     def _watch_data(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
         """The noise, the velocity's direction and the template."""
+
+    def markers(self, trajectory: Any, individual: Tensor, visits: Visits) -> Tensor:
+        """The stage."""
+        return visits.unit * factors(visits.each(individual), visits.offset)[0][:, None]
 
     def _place(
         self,

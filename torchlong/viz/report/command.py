@@ -9,11 +9,22 @@ import numpy as np
 from torchlong.models.catalogue import MODELS
 from torchlong.models.covariates import stored
 from torchlong.models.results import Result
+from torchlong.models.wording import part_options
 
 _OPTIONS = (
     *("anatomy", "scale_by"),
     *("sources", "distance", "distance_width", "deformation_width", "align", "decimate", "backend"),
-    *("source_law", "noise", "margin", "start_time", "seed", "iterations", "sampler"),
+    *(
+        "slopes",
+        "classes",
+        "source_law",
+        "noise",
+        "margin",
+        "start_time",
+        "seed",
+        "iterations",
+        "sampler",
+    ),
     *("length_unit", "time_unit", "origin", "date_order", "decimal", "encoding", "sheet"),
 )
 _OPEN = ("pieces", "curve")  # unless the model's name settles them
@@ -46,9 +57,10 @@ def command(result: Result) -> str:
             options.append((name, value[0] if isinstance(value, list) else value))
     options += [("range", f"{x}={a!r}:{b!r}") for x, (a, b) in settings.get("range", {}).items()]
     options += [("label", label) for label in settings.get("label", ())]
-    covariates = (f"{x.name}={x.levels[0]}" if x.levels else x.name for x in stored(settings))
+    covariates = (x.option for x in stored(settings))
     missing = ",".join(settings.get("missing", ()))
     options += [("covariates", ",".join(covariates)), ("missing", missing)]
+    options += [(name, word) for name, words in part_options(settings).items() for word in words]
     if settings.get("manifold", {}).get("kind") == "LogEuclidean":
         options.append(("metric", "log-euclidean"))
     words = [

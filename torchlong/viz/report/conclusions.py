@@ -8,10 +8,10 @@ from torchlong.models.shape.population import VOLUME_RATE, shape_trajectory
 from torchlong.models.shape.rates import MEAN_PERCENT, MEAN_RATE, column_for
 from torchlong.viz import labels
 from torchlong.viz.ellipsoids import ellipsoids, has_ellipsoids
-from torchlong.viz.labels import number
+from torchlong.viz.labels import MOST_FEATURES, estimate, number
+from torchlong.viz.report.parts import of_classes, of_event, of_lines, of_mean
 from torchlong.viz.summaries import covariate_findings
 
-_MOST_FEATURES = 8
 _APART = 0.5  # the correlation of paces, below which two channels are said to differ
 _TOGETHER = 0.2  # what its lower bound must pass, since the priors lean to one clock
 _HIDDEN = 0.2  # the share of an onset's variance, from which the report says that anatomy hides it
@@ -25,8 +25,11 @@ def conclusions(result: Result, table: pd.DataFrame) -> list[str]:
         shapes, scores = result.of_shapes, result.of_scores
         found = agreement(result, table) + (_of_shapes(shapes, table) if shapes.has_shapes else [])
         found += [] if scores.has_shapes else _of_curves(scores)
-        found += _of_timing(result, table) + onset_caveats(result)
-    return found if result.design is None else found + covariate_findings(result)
+        found += _of_timing(result, table) if result.has_stages else of_lines(result)
+        found += onset_caveats(result)
+    if not (result.of_scores.has_shapes or has_ellipsoids(result)):
+        found += of_mean(result)
+    return found + of_classes(result, table) + of_event(result, table) + covariate_findings(result)
 
 
 def mean_rates(result: Result, table: pd.DataFrame) -> list[str]:
@@ -38,10 +41,10 @@ def mean_rates(result: Result, table: pd.DataFrame) -> list[str]:
             dimension = shape_trajectory(result).deformation.template.shape[1]
             what = labels.volume(dimension) + f" of {name}" * (len(names) > 1)
             unit, per_time = labels.length(result, dimension), labels.per_time(result)
-            share = _estimate(table, percent, f"% {per_time}").replace(" %", "%", 1)
+            share = estimate(table, percent, f"% {per_time}").replace(" %", "%", 1)
             found.append(
                 f"Over their visits, the subjects' {what} changes on average by {share}, or "
-                f"{_estimate(table, rate, f'{unit} {per_time}')}."
+                f"{estimate(table, rate, f'{unit} {per_time}')}."
             )
     return found
 
@@ -56,7 +59,7 @@ def agreement(result: Result, table: pd.DataFrame) -> list[str]:
         verdict = "The shapes and the scores progress together"
     if upper < _APART:
         verdict = "The shapes and the scores do not keep one pace, so read each one's own"
-    paces, onsets = (_estimate(table, f"{x}_correlation", "", 2) for x in ("pace", "onset"))
+    paces, onsets = (estimate(table, f"{x}_correlation", "", 2) for x in ("pace", "onset"))
     return [f"{verdict}: their paces correlate by {paces}, and their onsets by {onsets}."]
 
 
@@ -75,15 +78,6 @@ def onset_caveats(result: Result) -> list[str]:
     ]
 
 
-def _estimate(table: pd.DataFrame, name: str, unit: str, decimals: int | None = None) -> str:
-    def spelt(x: float) -> str:
-        return number(x) if decimals is None else f"{x:.{decimals}f}".replace("-", "−")
-
-    value, _, low, high = table.loc[name]
-    interval = f" ({spelt(low)} to {spelt(high)})" if np.isfinite(low) else ""
-    return f"{spelt(value)} {unit}".strip() + interval
-
-
 def _change(result: Result, what: str, values: np.ndarray, unit: str = "") -> str:
     first, last = (labels.when(result, age) for age in result.ages(2))
     start, end = (f"{number(x, 4 if abs(x) > 100 else 3)} {unit}".strip() for x in values)
@@ -92,14 +86,14 @@ def _change(result: Result, what: str, values: np.ndarray, unit: str = "") -> st
 
 
 def _of_curves(result: Result) -> list[str]:
-    ends = np.asarray(result.trajectory.average(result.ages(2)))
+    ends = result.typical(result.trajectory.average(result.ages(2)))
     if has_ellipsoids(result):
         order = 3 if ends.shape[1] == 6 else 2
         diagonal = ends[:, np.equal(*np.triu_indices(order))].mean(1)
         shades = [x[0] for one in ellipsoids(result, ends, ["", ""]) for x in one.values or ()]
         measures = {"the mean eigenvalue": diagonal, "fractional anisotropy": np.array(shades)}
     else:
-        measures = dict(zip(result.columns.features[:_MOST_FEATURES], ends.T, strict=False))
+        measures = dict(zip(result.columns.features[:MOST_FEATURES], ends.T, strict=False))
     return [_change(result, name, values) + "." for name, values in measures.items()]
 
 
@@ -118,7 +112,7 @@ def _of_shapes(result: Result, table: pd.DataFrame) -> list[str]:
             unit = labels.length(result, ends[0].order)
             what = f"the {labels.volume(ends[0].order)}{whose}"
             share = f"{sizes[1] / sizes[0] - 1:+.1%}".replace("-", "−")
-            rate = _estimate(table, row, f"{unit} {labels.per_time(result)}")
+            rate = estimate(table, row, f"{unit} {labels.per_time(result)}")
             found += [
                 f"{_change(result, what, sizes, unit)}, a change of {share}.",
                 f"At {when}, {what} of the average shape changes by {rate}.",
@@ -136,7 +130,7 @@ def _of_timing(result: Result, table: pd.DataFrame) -> list[str]:
     who = "Subjects" if result.design is None else "Subjects with the same covariates"
     return [
         f"{who} reach the same stage at different times, with a standard deviation of "
-        f"{_estimate(table, 'time_shift_std', labels.times(result))}.",
+        f"{estimate(table, 'time_shift_std', labels.times(result))}.",
         f"Nineteen in twenty progress at {number(1 / reach, 2)} to {number(reach, 2)} times the "
         "average pace.",
         "A subject's onset, or start, is when they are as far along as the average is at "
@@ -147,8 +141,8 @@ def _of_timing(result: Result, table: pd.DataFrame) -> list[str]:
 def _of_pieces(result: Result, table: pd.DataFrame) -> list[str]:
     times = result.trajectory.knot_times
     times[-1] = max(times[-2], min(times[-1], result.ages(2)[1]))
-    found, curves = [], np.asarray(result.trajectory.average(times)).T
-    for name, values in zip(result.columns.features[:_MOST_FEATURES], curves, strict=False):
+    found, curves = [], result.typical(result.trajectory.average(times)).T
+    for name, values in zip(result.columns.features[:MOST_FEATURES], curves, strict=False):
         knots = zip(values, times, strict=True)
         stops = [f"{number(x)} at {labels.when(result, t)}" for x, t in knots]
         verbs = np.where(np.diff(values) > 0, "rises", "falls")
@@ -160,7 +154,7 @@ def _of_pieces(result: Result, table: pd.DataFrame) -> list[str]:
     for row, column in zip(ruptures, own, strict=True):
         low, high = own[column].quantile([0.05, 0.95])
         found.append(
-            f"The average curve's rupture comes at {_estimate(table, row, labels.times(result))}. "
+            f"The average curve's rupture comes at {estimate(table, row, labels.times(result))}. "
             f"Nine in ten of the subjects' own lie between {number(low)} and {number(high)}."
         )
     return found

@@ -14,6 +14,7 @@ from torchlong.models.covariates import from_design, stored
 from torchlong.models.results import Result
 from torchlong.models.shape import rates
 from torchlong.models.shape.population import VOLUME_RATE, shape_trajectory
+from torchlong.models.wording import in_words
 from torchlong.progress import advance, stage
 from torchlong.viz import labels
 from torchlong.viz.report.command import command
@@ -22,7 +23,7 @@ from torchlong.viz.report.methods import methods
 from torchlong.viz.summaries import headline, verdict
 
 _WORST, _MOST_SUBJECTS = 10, 5000  # the shares of variance take long for more
-_UNSAID = ("flat", "manifold", "covariates", "anatomical_axes", "label_volumes")  # said elsewhere
+_UNSAID = ("covariates", "anatomical_axes", "label_volumes")  # said elsewhere
 
 
 def save_run(result: Result, folder: Path) -> None:
@@ -56,7 +57,7 @@ def report(result: Result) -> str:
     titles = ["parameter", "estimate", "standard error", "95% from", "to"]
     shown = table.reset_index().set_axis(titles, axis=1)
     groups = from_design(stored(result.settings), result.subject_design().to_numpy())
-    settings = result.settings | {"data digest": result.fingerprint.get("data")}
+    settings = in_words(result.settings) | {"data digest": result.fingerprint.get("data")}
     content = Content(
         headline(result),
         verdict(result),
@@ -106,10 +107,15 @@ def _unit(result: Result, row: str) -> str:
         power = 1 if result.anatomies else part.power
         return labels.length(result, power) if power else ""
     features = result.columns.features
-    own = f"units of {features[0] if len(features) == 1 else 'the feature'}"
-    if name == "velocity":
+    feature = next((x for x in features if row.endswith(f"[{x}]") or len(features) == 1), None)
+    own = f"units of {labels.scale(result, feature) if feature else 'the feature'}"
+    if (
+        name.startswith(("velocity", "slope")) and name != "slope_correlation"
+    ) or "_slope_shift" in name:
         return f"{own} {labels.per_time(result)}"
-    levels = name.startswith(("position", "noise_std", "space", "knot")) or name.endswith("_value")
+    levels = name.startswith(
+        ("position", "noise_std", "space", "knot", "intercept", "visit_effect")
+    ) or name.endswith("_value")
     return own if levels else ""
 
 

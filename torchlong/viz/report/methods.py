@@ -5,7 +5,9 @@ from torchlong.inference.maps.significance import DRAWS
 from torchlong.inference.maps.vertices import usual_smoothing
 from torchlong.messages import counted
 from torchlong.models.covariates import stored
+from torchlong.models.event.hazard import Hazard
 from torchlong.models.results import Result
+from torchlong.models.shifts.design import VISIT_COVARIATES
 from torchlong.viz import labels
 
 _MODELS = {
@@ -16,6 +18,12 @@ _MODELS = {
     "geodesic": "a mixed-effects model of geodesic trajectories "
     "(Schiratti, Allassonnière, Colliot and Durrleman, JMLR 2017)",
 }
+_LAWS = {
+    "gaussian": "Gaussian noise",
+    "student": "noise of Student's law",
+    "lognormal": "log-normal noise",
+    "ordinal": "ordered levels, by a proportional-odds model",
+}
 _ALIGNMENTS = {"rigid": "rigidly", "similarity": "by a similarity, with one scale per subject"}
 
 
@@ -25,6 +33,11 @@ def methods(result: Result) -> str:
         return f"The model was imported from {settings['imported_from']}."
     family = result.model.partition("-")[0]
     model = _MODELS.get(family, _MODELS["geodesic"])
+    if not result.has_stages:
+        model, family = (
+            "a linear mixed model with correlated random intercepts and slopes",
+            "geodesic",
+        )
     kind = "" if family in ("shape", "geodesic") else f" Its form was {result.model!r}."
     sentences = [
         f"We analysed {counted(len(result.visits), 'visit')} of "
@@ -41,6 +54,7 @@ def methods(result: Result) -> str:
         )
     if covariates := [covariate.name for covariate in stored(settings)]:
         sentences.append(f"The subjects' effects depended on {', '.join(covariates)}.")
+    sentences += _of_parts(result)
     settled = "did not converge in" if result.convergence["objections"] else "converged after"
     count = result.convergence["iterations"]
     sentences.append(f"Estimation was by MCMC-SAEM, which {settled} {count} iterations.")
@@ -53,6 +67,26 @@ def methods(result: Result) -> str:
             f"vertices by the largest statistic in {DRAWS:,} draws of a wild bootstrap."
         )
     return " ".join(sentences)
+
+
+def _of_parts(result: Result) -> list[str]:
+    settings, sentences = result.settings, []
+    for name, entry in settings.get("laws", {}).items():
+        censored = "censor" in entry or "detection" in entry
+        if censored or entry["law"] != "gaussian":
+            limits = ", with its values at a limit taken as censored" * censored
+            sentences.append(f"{name} had {_LAWS[entry['law']]}{limits}.")
+    if shifting := [x.name for x in stored(settings, VISIT_COVARIATES)]:
+        sentences.append(f"What was measured at a visit was shifted by {', '.join(shifting)}.")
+    if (classes := settings.get("classes", 1)) > 1:
+        sentences.append(f"Each of {classes} latent classes had its own trajectory.")
+    if hazard := Hazard.stored(settings):
+        sentences.append(
+            f"The event ({hazard.columns.status}) was modelled jointly, by a Weibull hazard from "
+            f"each subject's first visit, proportional in the current {', '.join(hazard.markers)}"
+            f"{' and the covariates' * bool(hazard.terms)}."
+        )
+    return sentences
 
 
 def _of_shapes(result: Result) -> list[str]:

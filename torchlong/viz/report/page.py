@@ -14,19 +14,24 @@ import pandas as pd
 from matplotlib.collections import TriMesh
 from matplotlib.figure import Figure
 
+from torchlong.inference.population_curves import mean_curve
+from torchlong.inference.survival import survival_check
 from torchlong.models.results import Result
 from torchlong.models.shape import rates
 from torchlong.progress import tracked
-from torchlong.viz import curves, labels
+from torchlong.viz import curves, labels, populations
 from torchlong.viz.charts import Chart
+from torchlong.viz.ellipsoids import has_ellipsoids
 from torchlong.viz.individuals import plot_individuals
 from torchlong.viz.plates import plot_plate
 from torchlong.viz.report.maps import MapSection
 from torchlong.viz.report.viewers import source_viewer, trajectory_viewer
+from torchlong.viz.summaries import covariate_table
 from torchlong.viz.traces import plot_traces
 from torchlong.viz.volumes import plot_volumes
 
 _MOST_ROWS, _MOST_PANELS = 2000, 36
+_MEAN_POINTS = 15
 _DOTS_PER_INCH = 170
 
 _templates = jinja2.Environment(
@@ -82,10 +87,19 @@ def render(result: Result, content: Content) -> Page:
     if shapes.has_shapes and sources:
         viewers["sources"] = source_viewer(shapes)
     if not scores.has_shapes and features <= _MOST_PANELS:
-        for axis in curves.AXES if len(result.visits) else curves.AXES[:1]:
+        for axis in curves.AXES if len(result.visits) and result.has_stages else curves.AXES[:1]:
             charts[axis] = partial(curves.plot_curves, scores, None, axis)
         if not result.channels and (shown := min(sources, _MOST_PANELS // features)):
             charts["sources"] = partial(curves.plot_sources, result, range(1, shown + 1))
+        if not has_ellipsoids(scores):
+            means = mean_curve(result, result.ages(_MEAN_POINTS), 0.95, False)
+            charts["mean"] = partial(populations.plot_mean_curve, scores, means, 0.95)
+        if getattr(scores.noise_law, "ordinals", None):
+            charts["levels"] = partial(populations.plot_levels, scores)
+    if result.events is not None:
+        charts["survival"] = partial(populations.plot_survival, result, survival_check(result))
+    if scores.visit_design is not None and features <= _MOST_PANELS:
+        charts["effects"] = partial(populations.plot_effects, covariate_table(result, 0.95))
     if rates.has_volumes(shapes):
         charts["volumes"] = partial(plot_volumes, shapes, rates.volumes(shapes))
     for place, section in enumerate(content.maps):
@@ -110,6 +124,7 @@ def render(result: Result, content: Content) -> Page:
                 content.covariates, "left", left_on="subject", right_index=True
             ),
             subjects=len(result.individuals),
+            staged=result.has_stages,
             times=labels.times(result),
         )
     )

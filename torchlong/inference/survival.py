@@ -1,0 +1,42 @@
+"""The cohort's survival since the first visit: as it was observed, and as the model has it."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from torchlong.inference.simulation import cumulative_hazards, new_subjects
+from torchlong.models.catalogue import population_of
+from torchlong.models.plans import Plan
+from torchlong.models.results import Result
+
+_POINTS, _DRAWS = 60, 4000
+
+
+def survival_check(result: Result) -> pd.DataFrame:
+    """Kaplan and Meier's estimate with its 95% bounds, beside the mean of simulated subjects'."""
+    assert result.events is not None
+    random, population = np.random.default_rng(0), population_of(result)
+    rows = pd.DataFrame(result.events, columns=["exit", "status"]).assign(entry=result.times)
+    table = rows.groupby(result.visits["subject"].to_numpy(object)).min()
+    at_risk = table[table["exit"] > table["entry"]]
+    durations = (at_risk["exit"] - at_risk["entry"]).to_numpy()
+    data = stats.CensoredData.right_censored(durations, at_risk["status"].to_numpy() == 0)
+    estimate, since = stats.ecdf(data).sf, np.linspace(0, np.quantile(durations, 0.98), _POINTS)
+    observed = estimate.evaluate(since)
+    # Greenwood's variance, on the scale of the logarithm.
+    times = np.sort(durations[at_risk["status"].to_numpy() > 0])
+    left = (durations >= times[:, None]).sum(1)
+    variances = (times <= since[:, None]) @ (1 / (left * np.maximum(left - 1, 1)))
+    reach = np.exp(stats.norm.ppf(0.975) * np.sqrt(variances))
+
+    picks = np.arange(max(_DRAWS, len(table))) % len(table)
+    plan = Plan.fitted(result, random).picked(picks)
+    plan = plan._replace(ends=table["entry"].to_numpy()[picks] + since[-1])
+    edges, risks = cumulative_hazards(population, new_subjects(population, plan, random), plan)
+    expected = np.interp(since, edges[0] - edges[0, 0], np.exp(-risks).mean(0))
+    columns = {
+        "observed": observed,
+        "lower": observed / reach,
+        "upper": (observed * reach).clip(max=1),
+    }
+    return pd.DataFrame(columns | {"expected": expected}, pd.Index(since, name="since_first_visit"))

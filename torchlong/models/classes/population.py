@@ -1,0 +1,73 @@
+"""Latent classes, as a function of the parameters."""
+
+import torch
+from torch import Tensor
+
+from torchlong.models.classes.prior import JITTER, ClassPrior, class_numbers, contrasts
+from torchlong.models.classes.trajectory import ClassTrajectory, class_parameters
+from torchlong.models.population import Population, WrappedPopulation
+from torchlong.models.results import Parameters, Result
+from torchlong.sampler.protocol import Values
+
+_OFFSETS, _LOGITS = "class_offsets", "class_logits"
+
+
+class ClassPopulation(WrappedPopulation):
+    """``centre`` is the population of the trajectory's own."""
+
+    def __init__(self, result: Result, trajectory: ClassTrajectory, centre: Population) -> None:
+        super().__init__(result, centre)
+        self.classes = len(trajectory.shares)
+        self.starts = 2 * self.classes + 1
+        self._contrasts = contrasts(self.classes, trajectory.shares)
+        scales = torch.cat([centre.scales["position"], centre.scales["velocity"]])
+        offsets = self._contrasts.T @ trajectory.courses[:, : len(scales)]
+        logits = self._contrasts.T @ trajectory.shares.log()
+        self.values |= {_OFFSETS: offsets, _LOGITS: logits}
+        self.scales |= {_OFFSETS: scales + offsets.abs(), _LOGITS: torch.ones_like(logits)}
+
+    @property
+    def shares(self) -> Tensor:
+        return (self._contrasts @ self.values[_LOGITS]).softmax(0)
+
+    def components(self) -> list[tuple[float, Population]]:
+        return list(zip(self.shares.tolist(), self._members(), strict=True))
+
+    def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
+        numbers = class_numbers(rows, self.classes)
+        order, counts = (
+            numbers.argsort(stable=True),
+            numbers.bincount(minlength=self.classes + 1).tolist(),
+        )
+        parts = [
+            member.curves(rows[own, :-1], times[own], middles[own])
+            for member, own in zip([self.inner, *self._members()], order.split(counts), strict=True)
+            if len(own)
+        ]
+        return torch.cat(parts)[
+            torch.empty_like(order).scatter_(
+                0, order, torch.arange(len(order), device=order.device)
+            )
+        ]
+
+    def root(self) -> Tensor:
+        root = self.inner.root()
+        return torch.block_diag(root, root.new_full((1, 1), JITTER))
+
+    def prior(self, middles: Tensor, design: Tensor) -> ClassPrior:
+        return ClassPrior.around(self.inner.prior(middles, design), self.shares)
+
+    def symmetries(self) -> list[Values]:
+        return self.inner.symmetries()
+
+    def log_hyperprior(self) -> Tensor:
+        return self.inner.log_hyperprior() + self.shares.log().sum()
+
+    def own_report(self) -> Parameters:
+        return class_parameters([x.own_report() for x in self._members()], self.shares)
+
+    def report(self) -> Parameters:
+        return self.inner.report() | self.own_report()
+
+    def _members(self) -> list[Population]:
+        return [*map(self.inner.shifted, self._contrasts @ self.values[_OFFSETS])]

@@ -1,0 +1,103 @@
+"""From a model of numbers to its latent classes, and from their estimate back."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchlong.errors import InputError
+from torchlong.messages import warn
+from torchlong.models.classes.density import SHARES, ClassDensity
+from torchlong.models.classes.start import search
+from torchlong.models.classes.trajectory import ClassTrajectory, Member, class_parameters
+from torchlong.models.results import CLASS, Outcome
+from torchlong.models.scores.density import POPULATION, CurveProblem
+from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, fresh
+
+_GAIN = "class_gain"
+_LEAST_SUBJECTS = 5  # for each class
+_EMPTY = 3  # expected members
+_APART = 0.3  # the share of the doubt between two classes that their members' data must settle
+_EMPHASIS = 0.6
+_ADVICE = "Choose their number with torchlong diagnose classes (in Python, compare_classes)."
+
+
+def check_classes(problem: CurveProblem, count: int) -> None:
+    if not problem.settings.get("flat", True):
+        raise InputError(
+            "Latent classes need a manifold on which geodesics are straight in some chart. For "
+            "tensors, use --metric log-euclidean (in Python, metric=)."
+        )
+    if (subjects := problem.density.visits.size) < _LEAST_SUBJECTS * count:
+        raise InputError(
+            f"{count} classes need at least {_LEAST_SUBJECTS * count} subjects, and there are "
+            f"{subjects}. Fit fewer classes."
+        )
+
+
+class ClassProblem:
+    """Implements :class:`..results.Problem`."""
+
+    def __init__(self, inner: CurveProblem, count: int, start: Values | None) -> None:
+        check_classes(inner, count)
+        self._inner, self.density = inner, ClassDensity(inner.density, count)
+        if not start:
+            (_, latent, parameters, _), gain = search(
+                inner.density, inner.latent, inner.parameters, count
+            )
+            start = {**latent.population, INDIVIDUAL: latent.individual, **parameters}
+            start[_GAIN] = latent.individual.new_tensor(gain)
+        self.start = fresh(start)
+        self.parameters = dict(self.start)
+        population, individual, self._gain = (
+            self.parameters.pop(x) for x in (POPULATION, INDIVIDUAL, _GAIN)
+        )
+        self.latent = Latent({POPULATION: population}, individual)
+        redraws = min(1, inner.schedule["redraws"])
+        self.schedule = inner.schedule | {"iterations": 6000, "redraws": redraws}
+        self.settings = inner.settings | {"classes": count}
+
+    def outcome(self, latent: Latent, parameters: Values) -> Outcome:
+        """Classes are numbered by their courses, the first features first, so that seeds agree."""
+        model, (own, _) = self.density, self.density.split(latent)
+        blocks, size = model.class_blocks(latent.population[POPULATION]), model.course_size
+        emphasis = _EMPHASIS ** torch.arange(size, device=blocks.device) / model.scales[1][:size]
+        order = (blocks[:, :size] @ emphasis).argsort()
+        centre, *members = (
+            self._inner.outcome(own._replace(population={POPULATION: block}), parameters)
+            for block in (own.population[POPULATION], *blocks[order])
+        )
+        chances, shares = (
+            model.log_masses(latent, parameters)[0].softmax(1)[:, order],
+            parameters[SHARES][order].cpu(),
+        )
+        self._judge(chances)
+        courses = [x.trajectory.course for x in members if isinstance(x.trajectory, Member)]
+        assert isinstance(centre.trajectory, Member)
+        return Outcome(
+            ClassTrajectory(centre.trajectory, torch.stack(courses), shares),
+            centre.parameters | class_parameters([x.parameters for x in members], shares),
+            centre.individuals.assign(**{CLASS: chances.argmax(1).cpu().numpy() + 1}),
+        )
+
+    def _judge(self, chances: Tensor) -> None:
+        """Warn of a class that is empty, or that repeats another."""
+        model, count = self.density, self.density.count
+        members = model.workers.sum(chances.sum(0))
+        if empty := (members < _EMPTY).nonzero()[:, 0].tolist():
+            for k in empty:
+                warn(f"Class {k + 1} is all but empty: it has {members[k]:.1f} subjects. {_ADVICE}")
+            return
+
+        def doubt(x: Tensor) -> Tensor:
+            return x[..., None] * x[..., None, :] / (x[..., None] + x[..., None, :] + 1e-300)
+
+        settled = 1 - model.workers.sum(doubt(chances).sum(0)) / doubt(members)
+        settled = settled + 2 * torch.ones_like(members).diag()
+        first, second = sorted(k + 1 for k in divmod(int(settled.argmin()), count))
+        price = (model.course_size + 1) * math.log(model.visits.size) / 2  # the BIC's
+        if settled.min() < _APART or self._gain < price:
+            warn(
+                f"Class {second} repeats class {first}, as far as these data can tell: "
+                f"{count - 1} would describe them about as well as {count}. {_ADVICE}"
+            )

@@ -1,0 +1,93 @@
+"""Latent classes with values."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchlong.models.geodesic.trajectory import GeodesicTrajectory
+from torchlong.models.lines.trajectory import LineTrajectory
+from torchlong.models.results import CLASS, Parameters
+
+Member = GeodesicTrajectory | LineTrajectory
+_OWN = ("position", "velocity", "delays", "intercept", "slope")
+
+
+@dataclass(frozen=True, eq=False)
+class ClassTrajectory:
+    """Implements :class:`..results.Trajectory`. Its average is the classes', by their ``shares``.
+
+    ``centre`` has the plain mean of their ``courses (classes, 2 features)``, and all they share.
+    """
+
+    centre: Member
+    courses: Tensor
+    shares: Tensor
+
+    @cached_property
+    def members(self) -> list[Member]:
+        return [self.centre.with_course(course) for course in self.courses]
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.centre.names, CLASS]
+
+    @property
+    def sources(self) -> int:
+        return getattr(self.centre, "sources", 0)
+
+    @property
+    def knot_times(self) -> np.ndarray:
+        return self.centre.knot_times
+
+    def tensors(self) -> dict[str, Tensor]:
+        return self.centre.tensors() | {"class_courses": self.courses, "class_shares": self.shares}
+
+    def table(self, effects: np.ndarray) -> pd.DataFrame:
+        numbers, table = np.rint(effects[:, -1]).astype(int), self.centre.table(effects[:, :-1])
+        values = self._by_class(
+            numbers, lambda x, rows: x.table(effects[rows, :-1]).to_numpy(), table.shape[1]
+        )
+        return pd.DataFrame(values, columns=table.columns).assign(**{CLASS: numbers})
+
+    def observe(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+        numbers, features = rows[CLASS].to_numpy(), self.courses.shape[1] // 2
+        return self._by_class(numbers, lambda x, own: x.observe(rows[own], times[own]), features)
+
+    def average(self, ages: Any) -> np.ndarray:
+        return np.average([x.average(ages) for x in self.members], 0, self.shares.numpy())
+
+    def ages_on_average(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+        """On the average of their own class."""
+        return self.centre.ages_on_average(rows, times)
+
+    def times_at(self, rows: pd.DataFrame, age: float) -> np.ndarray:
+        return self.centre.times_at(rows, age)
+
+    def possible(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+        return self.centre.possible(rows, times)
+
+    def _by_class(
+        self, numbers: np.ndarray, values: Callable[[Member, np.ndarray], np.ndarray], width: int
+    ) -> np.ndarray:
+        found = np.full((len(numbers), width), np.nan)
+        for number, member in enumerate([self.centre, *self.members]):
+            if (own := numbers == number).any():
+                found[own] = values(member, own)
+        return found
+
+
+def class_parameters(reports: Sequence[Parameters], shares: Tensor) -> Parameters:
+    """From each class's. What they have to themselves also comes as a mean, by their shares."""
+    own = [name for name in reports[0] if name in _OWN]
+    found = {
+        name: (shares @ shares.new_tensor([x[name] for x in reports])).tolist() for name in own
+    }
+    for number, (report, share) in enumerate(zip(reports, shares.tolist(), strict=True), 1):
+        found |= {f"share[{CLASS}={number}]": share}
+        found |= {f"{name}[{CLASS}={number}]": report[name] for name in own}
+    return found

@@ -1,0 +1,1 @@
+"""Death or dropout, whose hazard reads the trajectory: the joint model."""

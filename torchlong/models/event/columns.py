@@ -1,0 +1,129 @@
+"""When each subject's follow-up ended, and whether in the event, from two columns of a cohort."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchlong.data.cohort import Cohort
+from torchlong.errors import InputError
+from torchlong.messages import counted, some, warn
+from torchlong.models.covariates import column_named, level_of, per_subject
+
+SURVIVAL = "survival"
+"""The column of a forecast."""
+
+_HAD = {"1", "true", "yes", "dead", "died"}
+_HAD_NOT = {"0", "false", "no", "alive", "censored"}
+_LEAST_EVENTS = 3
+_EVENTS_PER_COEFFICIENT = 5
+_ROUNDING = 1e-3  # of the visits' span
+
+
+class EventColumns(NamedTuple):
+    """``level`` is the status that means the event, if it is none of the usual words."""
+
+    time: str
+    status: str
+    level: str = ""
+
+    @classmethod
+    def of(cls, given: str | Sequence[str]) -> "EventColumns":
+        words = given.split(",") if isinstance(given, str) else given
+        if (
+            not isinstance(words, Sequence)
+            or len(words) != 2
+            or not all(map(str.strip, map(str, words)))
+        ):
+            raise InputError(
+                "The event needs two columns, as in --event years,died: the time at which "
+                f"follow-up ends, and whether it ends in the event. It was given {given!r}."
+            )
+        status, _, level = str(words[1]).partition("=")
+        return cls(str(words[0]).strip(), status.strip(), level.strip())
+
+    @property
+    def option(self) -> str:
+        return f"{self.time},{self.status}" + f"={self.level}" * bool(self.level)
+
+    def read(self, cohort: Cohort) -> np.ndarray:
+        """``(visits, 2)``: the subject's time and status, on each of their rows."""
+        times, words = (self._column(cohort, name) for name in (self.time, self.status))
+        numbers = pd.to_numeric(times.astype(object), errors="coerce")
+        if len(wrong := times[numbers.isna()]):
+            raise InputError(
+                f"The event's time {self.time!r} is {wrong.iloc[0]!r} for {wrong.index[0]}. It "
+                f"must be a number on the scale of {cohort.columns.time!r}."
+            )
+        table = np.column_stack([numbers, self._had(words.map(level_of).astype(str))]).astype(float)
+        return table[times.index.get_indexer(cohort.subjects)]
+
+    def write(self, times: np.ndarray, had: np.ndarray) -> pd.DataFrame:
+        status = np.where(had, self.level, "censored") if self.level else had.astype(float)
+        return pd.DataFrame({self.time: times, self.status: status})
+
+    def _column(self, cohort: Cohort, name: str) -> pd.Series:
+        column = column_named(cohort, name, "event's")
+        values = per_subject(
+            cohort.subjects, column, "Give the end of follow-up on all their rows."
+        )
+        if lacking := values.index[values.isna()].tolist():
+            raise InputError(
+                f"{name!r} is missing for the subjects {some(lacking)}. For one who had no event, "
+                "give the time when they were last known to be free of it, and the status 0."
+            )
+        return values
+
+    def _had(self, words: pd.Series) -> pd.Series:
+        plain, known = words.str.casefold(), some(map(repr, sorted(set(words))))
+        if self.level and self.level.casefold() not in set(plain):
+            raise InputError(f"{self.status!r} is never {self.level!r}, only {known}.")
+        if self.level:
+            return plain == self.level.casefold()
+        if not set(plain) <= _HAD | _HAD_NOT:
+            raise InputError(
+                f"The status {self.status!r} must be 1 for the event and 0 for a censored time, "
+                f"but it holds {known}. Name the value that is the event, as in --event "
+                f"{self.time},{self.status}={max(words)}; all others then count as censored."
+            )
+        return plain.isin(_HAD)
+
+
+def checked_events(columns: EventColumns, cohort: Cohort, coefficients: int) -> pd.DataFrame:
+    """By subject, in sorted order: ``entry``, ``exit`` and ``status``."""
+    if SURVIVAL in cohort.columns.features:
+        raise InputError(f"A joint model forecasts {SURVIVAL!r}, so no feature may have that name.")
+    rows = pd.DataFrame(columns.read(cohort), columns=["exit", "status"]).assign(time=cohort.times)
+    groups = rows.groupby(np.array(cohort.subjects, object))
+    table = groups[["exit", "status"]].first().assign(entry=groups["time"].min())
+    slack, time = _ROUNDING * np.ptp(cohort.times), cohort.columns.time
+    if 2 * (table["exit"] < table["entry"] - slack).sum() > len(table):
+        raise InputError(
+            f"For most subjects, {columns.time!r} comes before their first {time!r}. Give the end "
+            f"of follow-up on the scale of {time!r}, and not as a duration."
+        )
+    if (table["exit"] - table["entry"]).median() > 10 * np.ptp(cohort.times):
+        warn(f"{columns.time!r} lies far beyond every {time!r}. Are the two in one unit?")
+    never = table["exit"] <= table["entry"]
+    if names := table.index[never & (table["status"] > 0)].tolist():
+        warn(
+            f"{counted(len(names), 'subject')} had the event by their first visit, and so were "
+            f"never at risk: {some(names)}. Their visits count, and their events do not."
+        )
+    if names := table.index[~never & (table["exit"] < groups["time"].max() - slack)].tolist():
+        warn(
+            f"{counted(len(names), 'subject')} had visits after their {columns.time!r}, and those "
+            f"are kept: {some(names)}. If the event ends follow-up, as death does, check them."
+        )
+    if (count := int(table["status"][~never].sum())) < _LEAST_EVENTS:
+        raise InputError(
+            f"{columns.status!r} shows {counted(count, 'event')} after a first visit, and a hazard "
+            f"needs at least {_LEAST_EVENTS}. Check the columns, or leave out the event."
+        )
+    if count < _EVENTS_PER_COEFFICIENT * coefficients:
+        warn(
+            f"{count} events are few for the hazard's {counted(coefficients, 'effect')}, which "
+            "then lean on their prior. Fit fewer features or covariates."
+        )
+    return table[["entry", "exit", "status"]]

@@ -1,0 +1,1 @@
+"""Free slopes: the classical linear mixed model, with correlated intercepts and slopes."""

@@ -1,0 +1,1 @@
+"""Covariates that change between visits, and shift what is measured there."""
