@@ -64,6 +64,13 @@ class MixedDensity(ABC):
     def markers(self, trajectory: Any, individual: Tensor, visits: Visits) -> Tensor:
         """``(visits, m)``: what a hazard reads at these times, in the user's units."""
 
+    def marked_misfit(
+        self, trajectory: Any, individual: Tensor, both: Visits
+    ) -> tuple[Tensor, Tensor]:
+        """The misfit; and the markers at what follows the own visits among ``both``."""
+        markers = self.markers(trajectory, individual, both)[len(self.visits.subject) :]
+        return self.misfit(trajectory, individual), markers
+
     def select(self, span: slice) -> Self:
         if span.stop - span.start == len(self.visits.names):
             return self

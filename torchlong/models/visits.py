@@ -111,12 +111,14 @@ class Visits:
         part = self._part(rows, span, self.subject[rows] - span.start)
         return replace(part, names=self.names[span])
 
-    def at(self, times: Tensor) -> "Visits":
-        """The same subjects, seen at ``times (subjects, m)`` in the user's unit."""
-        count, offsets = times.shape[1], (times - self.origin) / self.unit - self.middle[:, None]
-        subject = torch.arange(times.numel(), device=times.device) // count
+    def with_times(self, times: Tensor) -> "Visits":
+        """These visits, and then each subject at ``times (subjects, m)`` in the user's unit."""
+        offsets = (times - self.origin) / self.unit - self.middle[:, None]
+        added = torch.arange(times.numel(), device=times.device) // times.shape[1]
         return replace(
-            self, subject=subject, offset=offsets.flatten(), counts=0 * self.counts + count
+            self,
+            subject=torch.cat([self.subject, added]),
+            offset=torch.cat([self.offset, offsets.flatten()]),
         )
 
     def _part(self, rows: Any, members: Any, subject: Tensor) -> "Visits":

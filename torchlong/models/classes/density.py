@@ -1,8 +1,6 @@
 """A model of numbers with latent classes, as the sampler sees it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -32,9 +30,8 @@ class ClassEffects:
         return ClassPrior.around(self._own.prior(parameters, size - 1), parameters[SHARES])
 
     def statistics(self, individual: Tensor) -> Values:
-        numbers = torch.arange(1, self.count + 1, device=individual.device)
-        members = class_numbers(individual, self.count)[:, None] == numbers
-        return self._own.statistics(individual[:, :-1]) | {"members": members.to(individual).sum(0)}
+        members = _members(individual, self.count).sum(0)
+        return self._own.statistics(individual[:, :-1]) | {"members": members}
 
     def maximise(self, statistics: Values) -> Values:
         counts = statistics["members"].clamp(min=0) + 1
@@ -51,12 +48,16 @@ class ClassEffects:
 
 
 class ClassDensity(ExtendedDensity):
-    """The block is that of the classes' centre, and then the contrasts between their courses."""
+    """The block is that of the classes' centre, and then the contrasts between their courses.
 
-    def __init__(self, inner: CurveDensity, count: int) -> None:
+    If ``held``, the sampler offers nobody another class.
+    """
+
+    def __init__(self, inner: CurveDensity, count: int, held: bool = False) -> None:
         scales = inner.scales[1][: inner.course_size].repeat(count - 1)
         super().__init__(inner, 0 * scales, scales, PRIOR_WIDTH * scales, scales.new_ones(1))
         self.count, self._contrasts = count, contrasts(count, scales)
+        self._held = held
         self.effects = ClassEffects(self.visits, inner.effects, count)
 
     def class_blocks(self, population: Tensor) -> Tensor:
@@ -71,16 +72,13 @@ class ClassDensity(ExtendedDensity):
         return torch.cat([courses.mean(0), block[self.course_size :], more])
 
     def curves(self, population: Tensor, individual: Tensor, visits: Visits) -> Tensor:
-        return self._by_class(
-            partial(self.inner.curves, visits=visits), population, individual, visits
-        )
-
-    def predict(self, population: Tensor, individual: Tensor) -> Tensor:
-        return self._by_class(self.inner.predict, population, individual, self.visits)
+        lines = self.inner.lines(self.class_blocks(population), self._rows(individual))
+        places = (class_numbers(individual, self.count) - 1).clamp(min=0)
+        return self.along(lines.take_along_dim(places[None, :, None], 0)[0], visits)
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         found = super().information(latent, parameters)
-        if self.count > 1 and not self._reported:
+        if self.count > 1 and not (self._held or self._reported):
             found[MODES] = class_modes(
                 self, latent, parameters, found[INDIVIDUAL], self.count, _MODE_STEPS
             )[0]
@@ -95,16 +93,20 @@ class ClassDensity(ExtendedDensity):
         return heights - curvature.logdet()[:, None] / 2, modes
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
-        """The inner expansion, which each class's course follows."""
-        own, _ = self.split(latent)
-        centre, *classes = (
-            self.inner.expand(own._replace(population={POPULATION: block}), parameters, step)
-            for block in (
-                own.population[POPULATION],
-                *self.class_blocks(latent.population[POPULATION]),
-            )
+        """Within each class; and then the inner expansion, which their courses follow."""
+        members, blocks = (
+            _members(latent.individual, self.count),
+            self.class_blocks(latent.population[POPULATION]),
         )
+        courses, rows = self.inner.recentred(
+            blocks, self._rows(latent.individual), members, parameters, step
+        )
+        blocks = self.class_blocks(self.pack(blocks[0], courses))
+        classes = [
+            self.inner.expand(Latent({POPULATION: x}, rows), parameters, step) for x in blocks
+        ]
         courses = torch.stack([x.population[POPULATION][: self.course_size] for x in classes])
+        centre = self.inner.expand(Latent({POPULATION: blocks.mean(0)}, rows), parameters, step)
         rows = torch.cat([centre.individual, latent.individual[:, -1:]], 1)
         return Latent({POPULATION: self.pack(centre.population[POPULATION], courses)}, rows)
 
@@ -123,18 +125,7 @@ class ClassDensity(ExtendedDensity):
         error = shares.new_full((), 0.5 * (departures.numel() / count) ** 0.5)
         return watched | {"class_courses": Watched(departures.flatten(), error)}
 
-    def _by_class(
-        self,
-        curves: Callable[[Tensor, Tensor], Tensor],
-        population: Tensor,
-        individual: Tensor,
-        visits: Visits,
-    ) -> Tensor:
-        numbers, rows = (
-            class_numbers(individual, self.count)[visits.subject, None],
-            self._rows(individual),
-        )
-        found, *others = (curves(block, rows) for block in self.class_blocks(population))
-        for number, own in enumerate(others, 2):
-            found = torch.where(numbers == number, own, found)
-        return found
+
+def _members(individual: Tensor, count: int) -> Tensor:
+    numbers = torch.arange(1, count + 1, device=individual.device)
+    return (class_numbers(individual, count)[:, None] == numbers).to(individual)

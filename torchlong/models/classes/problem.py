@@ -11,7 +11,7 @@ from torchlong.models.classes.density import SHARES, ClassDensity
 from torchlong.models.classes.start import search
 from torchlong.models.classes.trajectory import ClassTrajectory, Member, class_parameters
 from torchlong.models.results import CLASS, Outcome
-from torchlong.models.scores.density import POPULATION, CurveProblem
+from torchlong.models.scores.density import POPULATION, CurveProblem, costlier
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, fresh
 
 _GAIN = "class_gain"
@@ -53,8 +53,7 @@ class ClassProblem:
             self.parameters.pop(x) for x in (POPULATION, INDIVIDUAL, _GAIN)
         )
         self.latent = Latent({POPULATION: population}, individual)
-        redraws = min(1, inner.schedule["redraws"])
-        self.schedule = inner.schedule | {"iterations": 6000, "redraws": redraws}
+        self.schedule = costlier(inner.schedule) | {"iterations": 6000, "review_every": 40}
         self.settings = inner.settings | {"classes": count}
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:

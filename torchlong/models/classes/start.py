@@ -1,6 +1,7 @@
 """Starting values of latent classes: one more at a time, from the best of several short fits."""
 
 from collections import deque
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +14,13 @@ from torchlong.models.classes.splits import best_splits
 from torchlong.models.scores.density import POPULATION, CurveDensity
 from torchlong.progress import advance, stage
 from torchlong.sampler import saem
-from torchlong.sampler.modes import joint_mode
 from torchlong.sampler.protocol import Latent, Values
 from torchlong.sampler.settings import Settings
 
 _STARTS = 3  # for each further class
-_FIRST = Settings(iterations=80, start_rounds=0, redraws=1, review_every=20, window=1000)
-_TRIAL = Settings(iterations=32, start_rounds=0, temperature=1.0, review_every=12, window=1000)
-_CLIMB = 15  # evaluations, with each subject held in their class
+_FIRST = Settings(iterations=80, start_rounds=0, redraws=1, review_every=30, window=1000)
+_HELD = Settings(iterations=8, start_rounds=0, temperature=1.0, review_every=100, window=1000)
+_TRIAL = replace(_HELD, iterations=20)
 _PATTERNS = 4  # of the residuals, that a split looks at
 
 
@@ -48,20 +48,26 @@ def search(
     return best, best.log_likelihood - fewer.log_likelihood
 
 
-def _trial(density: ClassDensity, latent: Latent, parameters: Values, settings: Settings) -> Trial:
+def _run(
+    density: ClassDensity, latent: Latent, parameters: Values, settings: Settings
+) -> tuple[Latent, Values]:
     generator = torch.Generator(latent.individual.device).manual_seed(0)
     first = saem.begin(saem.start(density, latent, parameters, settings), generator)
     last = deque(saem.estimate(first, settings, generator), 1).pop()
-    latent = last.state.latent._replace(population=last.means)
-    masses, modes = density.log_masses(latent, last.parameters)
+    return last.state.latent._replace(population=last.means), last.parameters
+
+
+def _trial(density: ClassDensity, latent: Latent, parameters: Values, settings: Settings) -> Trial:
+    latent, parameters = _run(density, latent, parameters, settings)
+    masses, modes = density.log_masses(latent, parameters)
     rows = modes.take_along_dim(masses.argmax(1)[:, None, None], 1)[:, 0]
-    total = density.workers.sum(masses.logsumexp(1).sum()).item()
     advance("starts")
-    return Trial(density, latent._replace(individual=rows), last.parameters, total)
+    total = density.workers.sum(masses.logsumexp(1).sum()).item()
+    return Trial(density, latent._replace(individual=rows), parameters, total)
 
 
 def _after_split(density: ClassDensity, fewer: Trial, parent: int, leaving: np.ndarray) -> Trial:
-    """Some members of a class found a new one, which begins with their old class's course."""
+    """Some members of a class found a new one, and stay in it until it has a course of its own."""
     population, rows = fewer.latent.population[POPULATION], fewer.latent.individual.clone()
     courses = fewer.density.class_blocks(population)[:, : density.course_size]
     block = fewer.density.split(fewer.latent)[0].population[POPULATION]
@@ -71,10 +77,8 @@ def _after_split(density: ClassDensity, fewer: Trial, parent: int, leaving: np.n
     )
     members = density.workers.sum(density.effects.statistics(rows)["members"]) + 1
     parameters = fewer.parameters | {SHARES: members / members.sum()}
-    means = {POPULATION: density.blocks[0].prior_mean}
-    return _trial(
-        density, joint_mode(density, latent, parameters, means, _CLIMB), parameters, _TRIAL
-    )
+    held = ClassDensity(density.inner, density.count, held=True)
+    return _trial(density, *_run(held, latent, parameters, _HELD), _TRIAL)
 
 
 def _splits(fewer: Trial) -> list[tuple[int, np.ndarray]]:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchlong.models.clock.evidence import Timings
 from torchlong.models.clock.link import DEPARTURES, Link
 from torchlong.models.effects import GeodesicEffects
+from torchlong.models.mixed import MixedDensity
 from torchlong.models.scores.density import CurveDensity, ExtendedDensity
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values, Watched
@@ -29,6 +30,8 @@ class ClockDensity(ExtendedDensity):
     def _keep(self, rows: slice) -> None:
         super()._keep(rows)
         self._timings = self._timings.take(self.visits.members)
+
+    marked_misfit = MixedDensity.marked_misfit  # its misfit and markers are more than curves
 
     def markers(self, trajectory: Tensor, individual: Tensor, visits: Visits) -> Tensor:
         """The scores, and the shapes' stage."""

@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchlong.chunks import Chunks
-from torchlong.models.event.hazard import HAZARD, FollowUp, Hazard, log_likelihood
+from torchlong.models.event.hazard import HAZARD, HIGHEST, FollowUp, Hazard, log_likelihood
 from torchlong.sampler.blocks import Block
 from torchlong.sampler.protocol import Latent, Values, Watched
 from torchlong.workers import Workers
@@ -26,11 +26,11 @@ class JointDensity:
 
     def __init__(self, inner: Any, hazard: Hazard, follow_up: FollowUp) -> None:
         self.inner, self.hazard, self._follow_up = inner, hazard, follow_up
-        self._times, self._weights = follow_up.nodes()
-        self._nodes = inner.visits.at(self._times)
-        self._design = inner.visits.design[:, : len(hazard.terms)]
-        self._width = self._times.shape[1] * len(hazard.markers)
-        self._prior = hazard.prior(self._times)
+        times, self._weights = follow_up.nodes()
+        self._both, self._prior = inner.visits.with_times(times), hazard.prior(times)
+        self._known = hazard.known_predictors(times, inner.visits.design[:, : len(hazard.terms)])
+        self._centres, self._scales = times.new_tensor([hazard.centres, hazard.scales])
+        self._width = times.shape[1] * len(hazard.markers)
 
     @property
     def workers(self) -> Workers:
@@ -64,12 +64,12 @@ class JointDensity:
         return self.inner.trajectory(population)
 
     def misfit(self, trajectory: Any, individual: Tensor) -> Tensor:
-        markers = self.inner.markers(trajectory, individual, self._nodes).reshape(-1, self._width)
-        return torch.cat([self.inner.misfit(trajectory, individual), markers], 1)
+        own, markers = self.inner.marked_misfit(trajectory, individual, self._both)
+        return torch.cat([own, markers.reshape(-1, self._width)], 1)
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
-        own, markers = self._split(misfit)
-        rates = self.hazard.log_rates(parameters[HAZARD], self._times, self._design, markers)
+        own, predictors = self._split(misfit)
+        rates = (predictors @ parameters[HAZARD]).clamp(max=HIGHEST)
         of_event = log_likelihood(rates, self._weights, self._follow_up.status)
         return self.inner.log_likelihood(own, parameters) + of_event
 
@@ -80,11 +80,9 @@ class JointDensity:
         return self.inner.draw_prior(individual, parameters, generator)
 
     def statistics(self, individual: Tensor, misfit: Tensor, parameters: Values) -> Values:
-        (own, markers), here = self._split(misfit), parameters[HAZARD]
-        given = self._times, self._design, markers
-        predictors = self.hazard.predictors(*given)
+        (own, predictors), here = self._split(misfit), parameters[HAZARD]
         weighted = (
-            predictors * (self._weights * self.hazard.log_rates(here, *given).exp())[..., None]
+            predictors * (self._weights * (predictors @ here).clamp(max=HIGHEST).exp())[..., None]
         )
         slope, curvature = self.workers.sums(
             {
@@ -113,9 +111,7 @@ class JointDensity:
         return self.inner.expand(latent, parameters, step)
 
     def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
-        values, errors = (
-            parameters[x] / self._times.new_tensor(self.hazard.scales) for x in (HAZARD, _ERRORS)
-        )
+        values, errors = (parameters[x] / self._scales for x in (HAZARD, _ERRORS))
         watched, names = self.inner.watch(latent, parameters), self.hazard.markers
         watched["hazard_shape"] = Watched(1 + values[1], errors[1])
         for place, name in enumerate(names[:_MOST_WATCHED], len(values) - len(names)):
@@ -124,6 +120,7 @@ class JointDensity:
         return watched | {HAZARD: Watched(parameters[HAZARD], parameters[_ERRORS].norm())}
 
     def _split(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
-        return misfit[:, : -self._width], misfit[:, -self._width :].unflatten(
-            1, (self._times.shape[1], -1)
-        )
+        """The inner misfit, and the hazard's predictors."""
+        own, markers = misfit.tensor_split([-self._width], 1)
+        whole = torch.cat([self._known, markers.unflatten(1, (self._known.shape[1], -1))], -1)
+        return own, (whole - self._centres) / self._scales

@@ -16,7 +16,8 @@ HAZARD = "hazard"
 _NODES, _WEIGHTS = special.roots_sh_legendre(10)
 _PRIOR_STD = 2.5  # of a log hazard ratio per deviation: ratios of 1/150 to 150
 _LEVEL_STD = 10.0  # of the log hazard about the crude rate's
-_HIGHEST = 60.0  # log hazard, beyond which nothing survives, and nothing should overflow
+HIGHEST = 60.0
+"""The log hazard beyond which nothing survives, and nothing should overflow."""
 
 
 class FollowUp(NamedTuple):
@@ -76,27 +77,22 @@ class Hazard:
         means, deviations = [self.level] + [0] * others, [_LEVEL_STD] + [_PRIOR_STD] * others
         return like.new_tensor(means), like.new_tensor(deviations)
 
-    def predictors(self, times: Tensor, design: Tensor, markers: Tensor) -> Tensor:
-        """From ``(subjects, n)``, ``(subjects, terms)`` and ``(..., subjects, n, m)``."""
-        parts = (
-            torch.ones_like(times)[..., None],
-            self._log_times(times)[..., None],
-            design[:, None],
-        )
-        whole = torch.cat([*(x.expand(*markers.shape[:-1], -1) for x in parts), markers], -1)
-        return (whole - times.new_tensor(self.centres)) / times.new_tensor(self.scales)
+    def known_predictors(self, times: Tensor, design: Tensor) -> Tensor:
+        """All but the markers, from ``(subjects, n)`` and ``(subjects, terms)``."""
+        logs = (times - self.origin).clamp(min=1e-9 * (self.usual_time - self.origin)).log()
+        parts = torch.ones_like(times)[..., None], logs[..., None], design[:, None]
+        return torch.cat([x.expand(*times.shape, -1) for x in parts], -1)
 
     def log_rates(
         self, coefficients: Tensor, times: Tensor, design: Tensor, markers: Tensor
     ) -> Tensor:
-        """``(..., subjects, n)``: the predictors times the coefficients, without building those."""
+        """``(..., subjects, n)``, for ``markers (..., subjects, n, m)``."""
         slopes = coefficients / times.new_tensor(self.scales)
-        level, power, of_design, of_markers = slopes.split(
-            [1, 1, len(self.terms), len(self.markers)]
+        of_known, of_markers = slopes.tensor_split([-len(self.markers)])
+        base = self.known_predictors(times, design) @ of_known - slopes @ times.new_tensor(
+            self.centres
         )
-        constant = level - slopes @ times.new_tensor(self.centres) + design @ of_design
-        rates = constant[:, None] + power * self._log_times(times) + markers @ of_markers
-        return rates.clamp(max=_HIGHEST)
+        return (base + markers @ of_markers).clamp(max=HIGHEST)
 
     def report(self, coefficients: Tensor) -> dict[str, Any]:
         level, power, *others = (
@@ -118,9 +114,6 @@ class Hazard:
     @property
     def _ratios(self) -> list[str]:
         return [f"log_hazard_ratio[{term}]" for term in self.terms]
-
-    def _log_times(self, times: Tensor) -> Tensor:
-        return (times - self.origin).clamp(min=1e-9 * (self.usual_time - self.origin)).log()
 
 
 def log_likelihood(log_rates: Tensor, weights: Tensor, status: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torchlong.models.event.columns import EventColumns, checked_events
 from torchlong.models.event.density import JointDensity
 from torchlong.models.event.hazard import HAZARD, FollowUp, Hazard
 from torchlong.models.results import Outcome, Problem
+from torchlong.models.scores.density import CurveDensity, costlier
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values
 
@@ -61,7 +62,10 @@ class JointProblem:
 
     def __init__(self, inner: Problem, event: Event) -> None:
         self._inner, self.density = inner, event.joined(inner.density, inner.latent)
-        self.latent, self.schedule, self.start = inner.latent, inner.schedule, inner.start
+        self.latent, self.start = inner.latent, inner.start
+        self.schedule = (
+            costlier(inner.schedule) if isinstance(inner.density, CurveDensity) else inner.schedule
+        )
         self.parameters = inner.parameters | self.density.start()
         self.settings = inner.settings | event_settings(self.density.hazard)
 

@@ -9,7 +9,7 @@ from torchlong.models.geodesic.frame import Frame
 from torchlong.models.scores.density import POPULATION, CurveDensity
 from torchlong.models.scores.observations import Observations
 from torchlong.models.visits import Visits
-from torchlong.models.warp import SOURCES, TIMING, factors
+from torchlong.models.warp import PACE, SOURCES, TIMING, factors
 from torchlong.sampler.protocol import Latent, Values, Watched
 
 
@@ -49,6 +49,47 @@ class GeodesicDensity(CurveDensity):
     def curves(self, population: Tensor, individual: Tensor, visits: Visits) -> Tensor:
         frame = self.unpack(population).projected(self.manifold)
         return frame.observe(self.manifold, *factors(visits.each(individual), visits.offset))
+
+    def lines(self, blocks: Tensor, individual: Tensor) -> Tensor:
+        position, velocity, modulation = self._frames(blocks)
+        stages, paces, sources = individual.tensor_split([PACE, TIMING], 1)
+        levels = position + stages * velocity + sources @ modulation
+        return torch.cat([levels, paces.exp() * velocity], -1)
+
+    def recentred(
+        self, blocks: Tensor, individual: Tensor, members: Tensor, parameters: Values, step: float
+    ) -> tuple[Tensor, Tensor]:
+        prior = self.effects.prior(parameters, individual.shape[1])
+        shifts, others = (prior.coordinates.effects(individual) - prior.means).tensor_split(
+            [PACE], 1
+        )
+        slowness = (-individual[:, PACE, None]).exp()
+        means = self._class_means(
+            torch.cat([slowness.square(), -shifts * slowness, others], 1), members
+        )
+        weights, pulls, others = means.tensor_split([1, 2], 1)
+        moves = step * torch.cat([(pulls / (weights + 1e-300)).clamp(-1, 1), others], 1)
+        (position, velocity, modulation), (slide, pace, centre) = (
+            self._frames(blocks),
+            moves[:, None].tensor_split([PACE, TIMING], -1),
+        )
+        position = position + slide * velocity + centre @ modulation
+        own = members @ moves
+        stages, rest = (individual - own).tensor_split([PACE], 1)
+        courses = torch.cat([position, pace.exp() * velocity], -1)[:, 0, : self.course_size]
+        return courses, torch.cat([stages * (-own[:, PACE, None]).exp(), rest], 1)
+
+    def _frames(self, blocks: Tensor) -> Frame:
+        """Projected, in a flat chart, with a leading axis and a row for each vector."""
+        size = self.manifold.size
+        position, velocity, modulation = blocks[:, None].split(self._sizes, -1)
+        velocity = velocity.expand(-1, -1, size)
+        modulation = modulation.reshape(len(blocks), self._sizes[2] // size, size)
+        along = modulation @ velocity.mT / (velocity @ velocity.mT + 1e-300)
+        return Frame(position, velocity, modulation - along * velocity)
+
+    def from_chart(self, coordinates: Tensor) -> Tensor:
+        return self.manifold.from_chart(coordinates)
 
     def settled(self, population: Tensor) -> Tensor:
         return self.pack(self.unpack(population).projected(self.manifold))

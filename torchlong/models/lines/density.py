@@ -64,15 +64,26 @@ class LineDensity(CurveDensity):
         root = entries.new_zeros(size, size).index_put(self._triangle, entries)
         return regression.view(-1, size), root
 
-    def lines(self, population: Tensor, individual: Tensor) -> Tensor:
-        """``(subjects, p)``: each subject's whole intercepts and slopes."""
+    def whole(self, population: Tensor, individual: Tensor) -> Tensor:
+        """``(subjects, p)``: each subject's intercepts and slopes."""
         regression, root = self.unpack(population)
         return regression[0] + self.visits.design @ regression[1:] + individual @ root.T
 
+    def lines(self, blocks: Tensor, individual: Tensor) -> Tensor:
+        courses = (blocks - blocks[0])[:, None, : self.course_size]
+        intercepts, slopes = (self.whole(blocks[0], individual) + courses).chunk(2, -1)
+        return torch.cat(
+            [torch.addcmul(intercepts, slopes, self.visits.middle[:, None]), slopes], -1
+        )
+
+    def recentred(
+        self, blocks: Tensor, individual: Tensor, members: Tensor, parameters: Values, step: float
+    ) -> tuple[Tensor, Tensor]:
+        means, root = step * self._class_means(individual, members), self.unpack(blocks[0])[1]
+        return blocks[:, : self.course_size] + means @ root.T, individual - members @ means
+
     def curves(self, population: Tensor, individual: Tensor, visits: Visits) -> Tensor:
-        intercepts, slopes = self.lines(population, individual).chunk(2, 1)
-        middles = torch.addcmul(intercepts, slopes, visits.middle[:, None])
-        return torch.addcmul(visits.each(middles), visits.each(slopes), visits.offset[:, None])
+        return self.along(self.lines(population[None], individual)[0], visits)
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
         """The coordinates' regression on the covariates, and their covariance, join the block."""

@@ -68,7 +68,7 @@ class LineProblem:
         trajectory = LineTrajectory(
             model.names, course + torch.cat([origin, 0 * origin]), reference
         )
-        effects = in_units(model.lines(population, latent.individual)) - course
+        effects = in_units(model.whole(population, latent.individual)) - course
         individuals = trajectory.table(effects.numpy())
         individuals.insert(0, "subject", visits.names)
         floor = _LEAST_VARIANCE**0.5 * torch.ones_like(root[0]).diag()

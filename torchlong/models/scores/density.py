@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -87,15 +87,60 @@ class CurveDensity(MixedDensity):
 
     def predict(self, population: Tensor, individual: Tensor) -> Tensor:
         """What their own visits scatter about."""
-        return self.curves(population, individual, self.visits)
+        return self.shifted(population, self.curves(population, individual, self.visits))
+
+    def shifted(self, population: Tensor, curves: Tensor) -> Tensor:
+        """The curves at those visits, with what any visit covariates add."""
+        return curves
 
     def markers(self, trajectory: Tensor, individual: Tensor, visits: Visits) -> Tensor:
         curves, observations = self.curves(trajectory, individual, visits), self.observations
         return torch.addcmul(observations.origin, observations.scale, curves)
 
+    def marked_misfit(
+        self, trajectory: Tensor, individual: Tensor, both: Visits
+    ) -> tuple[Tensor, Tensor]:
+        """From one pass along the curves."""
+        own, others = self.curves(trajectory, individual, both).tensor_split(
+            [len(self.visits.subject)]
+        )
+        observations = self.observations
+        markers = torch.addcmul(observations.origin, observations.scale, others)
+        return observations.misfit(self.shifted(trajectory, own)), markers
+
     def settled(self, population: Tensor) -> Tensor:
         """The block, without any part that changes no curve."""
         return population
+
+    def lines(self, blocks: Tensor, individual: Tensor) -> Tensor:
+        """``(blocks, subjects, 2 features)``: each subject's level at their mean time, and slope.
+
+        The blocks differ only in their courses. Curves that are straight in no chart have none,
+        and so take no latent classes.
+        """
+        raise NotImplementedError
+
+    def recentred(
+        self, blocks: Tensor, individual: Tensor, members: Tensor, parameters: Values, step: float
+    ) -> tuple[Tensor, Tensor]:
+        """Parameter expansion within classes, whose ``members (subjects, classes)`` are marked 1.
+
+        Gives the courses that take up the members' mean effects, and the effects that are left.
+        """
+        raise NotImplementedError
+
+    def _class_means(self, values: Tensor, members: Tensor) -> Tensor:
+        """With one imagined member at zero, so that an empty class stays where it is."""
+        totals = self.workers.sums({"values": members.T @ values, "counts": members.sum(0)})
+        return totals["values"] / (totals["counts"][:, None] + 1)
+
+    def from_chart(self, coordinates: Tensor) -> Tensor:
+        return coordinates
+
+    def along(self, lines: Tensor, visits: Visits) -> Tensor:
+        """The curves of ``lines (subjects, 2 features)``."""
+        levels, slopes = visits.each(lines).chunk(2, 1)
+        return self.from_chart(torch.addcmul(levels, slopes, visits.offset[:, None]))
 
     @abstractmethod
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent: ...
@@ -166,8 +211,21 @@ class ExtendedDensity(CurveDensity):
     def curves(self, population: Tensor, individual: Tensor, visits: Visits) -> Tensor:
         return self.inner.curves(self._parts(population)[0], self._rows(individual), visits)
 
-    def predict(self, population: Tensor, individual: Tensor) -> Tensor:
-        return self.inner.predict(self._parts(population)[0], self._rows(individual))
+    def shifted(self, population: Tensor, curves: Tensor) -> Tensor:
+        return self.inner.shifted(self._parts(population)[0], curves)
+
+    def lines(self, blocks: Tensor, individual: Tensor) -> Tensor:
+        return self.inner.lines(blocks[:, : self._sizes[1]], self._rows(individual))
+
+    def recentred(
+        self, blocks: Tensor, individual: Tensor, members: Tensor, parameters: Values, step: float
+    ) -> tuple[Tensor, Tensor]:
+        return self.inner.recentred(
+            blocks[:, : self._sizes[1]], individual, members, parameters, step
+        )
+
+    def from_chart(self, coordinates: Tensor) -> Tensor:
+        return self.inner.from_chart(coordinates)
 
     def settled(self, population: Tensor) -> Tensor:
         block, more = self._parts(population)
@@ -208,3 +266,9 @@ def schedule(values: np.ndarray, cheap: bool = True) -> dict[str, int]:
         "averaging": min(1000, max(250, 1_250_000 // values.size)) if cheap else 250,
         "patience": 50,
     }
+
+
+def costlier(settings: dict[str, Any]) -> dict[str, Any]:
+    """The same for dearer iterations, which control variates make the most of."""
+    redraws = min(1, settings["redraws"])
+    return settings | {"redraws": redraws, "averaging": 250, "control_variates": True}

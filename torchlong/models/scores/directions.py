@@ -85,5 +85,5 @@ def _of_groups(lines: pd.DataFrame, groups: pd.DataFrame, chance: float) -> Iter
 
 def _group(term: str, level: Any) -> str:
     if "=" in term:
-        return term if level else f"other than {term}"
+        return term if level else term.replace("=", "≠", 1)
     return f"{term}={level_of(level + 0.0)}"

@@ -28,9 +28,9 @@ class ShiftedDensity(ExtendedDensity):
         super().__init__(inner, 0 * scales, scales, _PRIOR_WIDTH * scales, scales[:0])
         self._design, self._visit_count = design[inner.visits.rows], len(design)
 
-    def predict(self, population: Tensor, individual: Tensor) -> Tensor:
+    def shifted(self, population: Tensor, curves: Tensor) -> Tensor:
         effects = self._parts(population)[1].view(self._design.shape[1], -1)
-        return torch.addmm(super().predict(population, individual), self._design, effects)
+        return torch.addmm(curves, self._design, effects)
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
         own, effects = self.split(latent)
