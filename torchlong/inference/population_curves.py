@@ -76,14 +76,14 @@ def _mean(population: Population, ages: Tensor, draws: int) -> Tensor:
     # Covariates come in an order of their own, so that the draws stay evenly spread in each group.
     who = np.lexsort((middles, *design.T))[np.arange(draws) * len(design) // draws]
     total = torch.zeros(len(ages), count, dtype=ages.dtype, device=ages.device)
-    for share, own in population.components():
+    for share, delay, own in population.components():
         uniform = tensor(qmc.Sobol(len(own.names), scramble=False).random(draws) + 0.5 / draws)
         times = tensor(middles[who])
         rows = own.prior(times, tensor(design[who])).quantiles(uniform)
         for some in np.array_split(
             np.arange(len(ages)), min(len(ages), 1 + len(ages) * draws * count // 2**20)
         ):
-            at = ages[some].repeat_interleave(draws)
+            at = ages[some].repeat_interleave(draws) - delay
             curves = own.curves(rows.repeat(len(some), 1), at, times.repeat(len(some)))[:, :count]
             total[some] += share * law._expected(curves, parameters).view(
                 len(some), draws, -1

@@ -156,7 +156,9 @@ def restore(
     else:
         centre = GeodesicTrajectory.restore(tensors, settings, parameters, manifold)
     if "class_shares" in tensors:
-        return ClassTrajectory(centre, tensors["class_courses"], tensors["class_shares"])
+        return ClassTrajectory(
+            centre, *(tensors[f"class_{x}"] for x in ("courses", "shares", "delays"))
+        )
     return centre
 
 

@@ -122,9 +122,9 @@ class Population(ABC):
             self.log_hyperprior() - ((self.values[HAZARD] - means) / deviations).square().sum() / 2
         )
 
-    def components(self) -> list[tuple[float, "Population"]]:
-        """Each latent class's share, and its own population."""
-        return [(1.0, self)]
+    def components(self) -> list[tuple[float, float, "Population"]]:
+        """Each latent class's share, the delay of its curves, and its own population."""
+        return [(1.0, 0.0, self)]
 
     def shifted(self, offset: Tensor) -> Self:
         """That of a latent class, whose position and velocity are further by so much."""

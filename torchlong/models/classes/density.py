@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlong.models.classes.prior import JITTER, ClassPrior, class_numbers, contrasts
+from torchlong.models.effects import GeodesicEffects
 from torchlong.models.mixed import Effects
-from torchlong.models.scores.density import POPULATION, CurveDensity, ExtendedDensity
+from torchlong.models.scores.density import POPULATION, Classes, CurveDensity, ExtendedDensity
 from torchlong.models.visits import Visits
 from torchlong.sampler.classes import MODES, class_modes
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
@@ -48,33 +49,57 @@ class ClassEffects:
 
 
 class ClassDensity(ExtendedDensity):
-    """The block is that of the classes' centre, and then the contrasts between their courses.
+    """The block is that of the classes' centre, and then the contrasts between them.
 
-    If ``held``, the sampler offers nobody another class.
+    Those are of their courses and, where time is warped, of their reference times. If ``held``,
+    the sampler offers nobody another class.
     """
 
     def __init__(self, inner: CurveDensity, count: int, held: bool = False) -> None:
-        scales = inner.scales[1][: inner.course_size].repeat(count - 1)
-        super().__init__(inner, 0 * scales, scales, PRIOR_WIDTH * scales, scales.new_ones(1))
-        self.count, self._contrasts = count, contrasts(count, scales)
-        self._held = held
+        own, self._warped = (
+            inner.scales[1][: inner.course_size],
+            isinstance(inner.effects, GeodesicEffects),
+        )
+        of_delay = own.new_ones(int(self._warped))
+        scales, widths = (
+            torch.cat([x, of_delay]).repeat(count - 1) for x in (own, PRIOR_WIDTH * own)
+        )
+        super().__init__(inner, 0 * scales, scales, widths, scales.new_ones(1))
+        self.count, self._contrasts, self._held = count, contrasts(count, scales), held
         self.effects = ClassEffects(self.visits, inner.effects, count)
 
-    def class_blocks(self, population: Tensor) -> Tensor:
-        """``(classes, q)``, as the inner density takes them."""
-        block, more = self._parts(population)
-        offsets = self._contrasts @ more.view(self.count - 1, self.course_size)
-        return self.inner.settled(block) + pad(offsets, (0, len(block) - self.course_size))
+    def classes(self, population: Tensor) -> tuple[Tensor, Tensor]:
+        """Their blocks ``(classes, q)``, as the inner density takes them, and their delays."""
+        (block, more), size = self._parts(population), self.course_size
+        offsets, delays = (
+            self._contrasts @ more.view(self.count - 1, size + self._warped)
+        ).tensor_split([size], 1)
+        return self.inner.settled(block) + pad(offsets, (0, len(block) - size)), delays.sum(1)
 
-    def pack(self, block: Tensor, courses: Tensor) -> Tensor:
-        """From an inner block, and the classes' own first entries of it."""
-        more = (self._contrasts.T @ courses).flatten()
-        return torch.cat([courses.mean(0), block[self.course_size :], more])
+    def pack(self, blocks: Tensor, delays: Tensor) -> Tensor:
+        """The other way. What the classes share is taken as their mean."""
+        own = torch.cat([blocks[:, : self.course_size], delays[:, None][:, : int(self._warped)]], 1)
+        return torch.cat([blocks.mean(0), (self._contrasts.T @ own).flatten()])
+
+    def courses(self, population: Tensor) -> Tensor:
+        """``(classes, size)``, in the data's spread, at one time for all: the data fix these."""
+        blocks, delays = self.classes(population)
+        size, features = self.course_size, len(self.observations.features)
+        positions, velocities = blocks[:, :size].tensor_split([features], 1)
+        return (
+            torch.cat([positions - delays[:, None] * velocities, velocities], 1)
+            / self.scales[1][:size]
+        )
 
     def curves(self, population: Tensor, individual: Tensor, visits: Visits) -> Tensor:
-        lines = self.inner.lines(self.class_blocks(population), self._rows(individual))
-        places = (class_numbers(individual, self.count) - 1).clamp(min=0)
-        return self.along(lines.take_along_dim(places[None, :, None], 0)[0], visits)
+        (blocks, delays), places = (
+            self.classes(population),
+            class_numbers(individual, self.count).clamp(min=1) - 1,
+        )
+        lines = self.inner.lines(blocks, self._rows(individual))
+        levels, slopes = lines.take_along_dim(places[None, :, None], 0)[0].chunk(2, 1)
+        delayed = _members(individual, self.count) @ delays[:, None]
+        return self.along(torch.cat([levels - delayed * slopes, slopes], 1), visits)
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         found = super().information(latent, parameters)
@@ -94,34 +119,36 @@ class ClassDensity(ExtendedDensity):
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
         """Within each class; and then the inner expansion, which their courses follow."""
-        members, blocks = (
-            _members(latent.individual, self.count),
-            self.class_blocks(latent.population[POPULATION]),
+        classes = Classes(
+            *self.classes(latent.population[POPULATION]), _members(latent.individual, self.count)
         )
-        courses, rows = self.inner.recentred(
-            blocks, self._rows(latent.individual), members, parameters, step
+        classes, rows = self.inner.recentred(
+            classes, self._rows(latent.individual), parameters, step
         )
-        blocks = self.class_blocks(self.pack(blocks[0], courses))
-        classes = [
-            self.inner.expand(Latent({POPULATION: x}, rows), parameters, step) for x in blocks
-        ]
-        courses = torch.stack([x.population[POPULATION][: self.course_size] for x in classes])
-        centre = self.inner.expand(Latent({POPULATION: blocks.mean(0)}, rows), parameters, step)
+        centre, *each = (
+            self.inner.expand(Latent({POPULATION: block}, rows), parameters, step)
+            for block in (classes.blocks.mean(0), *classes.blocks)
+        )
+        classes = classes._replace(blocks=centre.population[POPULATION].expand_as(classes.blocks))
+        blocks = classes.with_courses(
+            torch.stack([x.population[POPULATION][: self.course_size] for x in each])
+        ).blocks
         rows = torch.cat([centre.individual, latent.individual[:, -1:]], 1)
-        return Latent({POPULATION: self.pack(centre.population[POPULATION], courses)}, rows)
+        return Latent({POPULATION: self.pack(blocks, classes.delays)}, rows)
 
     def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
         """The inner density sees the classes' mean, which an empty class hardly moves."""
-        shares, count, size = parameters[SHARES], self.visits.size, self.course_size
-        blocks = self.class_blocks(latent.population[POPULATION])
+        shares, count = parameters[SHARES], self.visits.size
+        blocks, courses = (
+            self.classes(latent.population[POPULATION])[0],
+            self.courses(latent.population[POPULATION]),
+        )
         mean = Latent({POPULATION: shares @ blocks}, self._rows(latent.individual))
         watched = self.inner.watch(mean, parameters)
         errors = (shares * (1 - shares) / count).sqrt().clamp(min=0.01)
         for k in range(self.count):
             watched[f"share[class={k + 1}]"] = Watched(shares[k], errors[k])
-        departures = (
-            (blocks - shares @ blocks)[:, :size] / self.scales[1][:size] * shares[:, None].sqrt()
-        )
+        departures = (courses - shares @ courses) * shares[:, None].sqrt()
         error = shares.new_full((), 0.5 * (departures.numel() / count) ** 0.5)
         return watched | {"class_courses": Watched(departures.flatten(), error)}
 

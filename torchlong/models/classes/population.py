@@ -9,7 +9,7 @@ from torchlong.models.population import Population, WrappedPopulation
 from torchlong.models.results import Parameters, Result
 from torchlong.sampler.protocol import Values
 
-_OFFSETS, _LOGITS = "class_offsets", "class_logits"
+_OFFSETS, _LOGITS, _DELAYS = "class_offsets", "class_logits", "class_delays"
 
 
 class ClassPopulation(WrappedPopulation):
@@ -25,13 +25,20 @@ class ClassPopulation(WrappedPopulation):
         logits = self._contrasts.T @ trajectory.shares.log()
         self.values |= {_OFFSETS: offsets, _LOGITS: logits}
         self.scales |= {_OFFSETS: scales + offsets.abs(), _LOGITS: torch.ones_like(logits)}
+        if result.has_stages:
+            self.values[_DELAYS] = self._contrasts.T @ trajectory.delays
+            self.scales[_DELAYS] = torch.full_like(logits, result.parameters["time_shift_std"])
+
+    @property
+    def delays(self) -> Tensor:
+        return self._contrasts @ self.values.get(_DELAYS, 0 * self.values[_LOGITS])
 
     @property
     def shares(self) -> Tensor:
         return (self._contrasts @ self.values[_LOGITS]).softmax(0)
 
-    def components(self) -> list[tuple[float, Population]]:
-        return list(zip(self.shares.tolist(), self._members(), strict=True))
+    def components(self) -> list[tuple[float, float, Population]]:
+        return list(zip(self.shares.tolist(), self.delays.tolist(), self._members(), strict=True))
 
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
         numbers = class_numbers(rows, self.classes)
@@ -40,8 +47,13 @@ class ClassPopulation(WrappedPopulation):
             numbers.bincount(minlength=self.classes + 1).tolist(),
         )
         parts = [
-            member.curves(rows[own, :-1], times[own], middles[own])
-            for member, own in zip([self.inner, *self._members()], order.split(counts), strict=True)
+            member.curves(rows[own, :-1], times[own] - delay, middles[own])
+            for member, delay, own in zip(
+                [self.inner, *self._members()],
+                [0.0, *self.delays],
+                order.split(counts),
+                strict=True,
+            )
             if len(own)
         ]
         return torch.cat(parts)[
@@ -61,10 +73,15 @@ class ClassPopulation(WrappedPopulation):
         return self.inner.symmetries()
 
     def log_hyperprior(self) -> Tensor:
-        return self.inner.log_hyperprior() + self.shares.log().sum()
+        delays = self.delays / self.result.times.std()
+        return self.inner.log_hyperprior() + self.shares.log().sum() - delays.square().sum() / 2
 
     def own_report(self) -> Parameters:
-        return class_parameters([x.own_report() for x in self._members()], self.shares)
+        return class_parameters(
+            [x.own_report() for x in self._members()],
+            self.shares,
+            self.delays if self.result.has_stages else None,
+        )
 
     def report(self) -> Parameters:
         return self.inner.report() | self.own_report()

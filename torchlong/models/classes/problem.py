@@ -10,6 +10,7 @@ from torchlong.messages import warn
 from torchlong.models.classes.density import SHARES, ClassDensity
 from torchlong.models.classes.start import search
 from torchlong.models.classes.trajectory import ClassTrajectory, Member, class_parameters
+from torchlong.models.geodesic.trajectory import GeodesicTrajectory
 from torchlong.models.results import CLASS, Outcome
 from torchlong.models.scores.density import POPULATION, CurveProblem, costlier
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, fresh
@@ -59,9 +60,13 @@ class ClassProblem:
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
         """Classes are numbered by their courses, the first features first, so that seeds agree."""
         model, (own, _) = self.density, self.density.split(latent)
-        blocks, size = model.class_blocks(latent.population[POPULATION]), model.course_size
-        emphasis = _EMPHASIS ** torch.arange(size, device=blocks.device) / model.scales[1][:size]
-        order = (blocks[:, :size] @ emphasis).argsort()
+        (blocks, delays), courses = (
+            model.classes(latent.population[POPULATION]),
+            model.courses(latent.population[POPULATION]),
+        )
+        order = (
+            courses @ courses.new_tensor([_EMPHASIS**k for k in range(model.course_size)])
+        ).argsort()
         centre, *members = (
             self._inner.outcome(own._replace(population={POPULATION: block}), parameters)
             for block in (own.population[POPULATION], *blocks[order])
@@ -71,11 +76,16 @@ class ClassProblem:
             parameters[SHARES][order].cpu(),
         )
         self._judge(chances)
-        courses = [x.trajectory.course for x in members if isinstance(x.trajectory, Member)]
+        own_courses = [x.trajectory.course for x in members if isinstance(x.trajectory, Member)]
         assert isinstance(centre.trajectory, Member)
+        delays = model.visits.unit * delays[order].cpu()
+        warped = isinstance(centre.trajectory, GeodesicTrajectory)
+        own_parameters = class_parameters(
+            [x.parameters for x in members], shares, delays if warped else None
+        )
         return Outcome(
-            ClassTrajectory(centre.trajectory, torch.stack(courses), shares),
-            centre.parameters | class_parameters([x.parameters for x in members], shares),
+            ClassTrajectory(centre.trajectory, torch.stack(own_courses), shares, delays),
+            centre.parameters | own_parameters,
             centre.individuals.assign(**{CLASS: chances.argmax(1).cpu().numpy() + 1}),
         )
 
@@ -94,7 +104,8 @@ class ClassProblem:
         settled = 1 - model.workers.sum(doubt(chances).sum(0)) / doubt(members)
         settled = settled + 2 * torch.ones_like(members).diag()
         first, second = sorted(k + 1 for k in divmod(int(settled.argmin()), count))
-        price = (model.course_size + 1) * math.log(model.visits.size) / 2  # the BIC's
+        added = (len(model.scales[1]) - len(model.inner.scales[1])) // (count - 1) + 1
+        price = added * math.log(model.visits.size) / 2  # the BIC's
         if settled.min() < _APART or self._gain < price:
             warn(
                 f"Class {second} repeats class {first}, as far as these data can tell: "

@@ -68,13 +68,13 @@ def _trial(density: ClassDensity, latent: Latent, parameters: Values, settings: 
 
 def _after_split(density: ClassDensity, fewer: Trial, parent: int, leaving: np.ndarray) -> Trial:
     """Some members of a class found a new one, and stay in it until it has a course of its own."""
-    population, rows = fewer.latent.population[POPULATION], fewer.latent.individual.clone()
-    courses = fewer.density.class_blocks(population)[:, : density.course_size]
-    block = fewer.density.split(fewer.latent)[0].population[POPULATION]
+    rows = fewer.latent.individual.clone()
     rows[rows.new_tensor(leaving).bool(), -1] = density.count
-    latent = Latent(
-        {POPULATION: density.pack(block, torch.cat([courses, courses[parent - 1, None]]))}, rows
+    blocks, delays = (
+        torch.cat([x, x[parent - 1, None]])
+        for x in fewer.density.classes(fewer.latent.population[POPULATION])
     )
+    latent = Latent({POPULATION: density.pack(blocks, delays)}, rows)
     members = density.workers.sum(density.effects.statistics(rows)["members"]) + 1
     parameters = fewer.parameters | {SHARES: members / members.sum()}
     held = ClassDensity(density.inner, density.count, held=True)

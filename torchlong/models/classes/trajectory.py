@@ -1,7 +1,7 @@
 """Latent classes with values."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,15 +22,19 @@ class ClassTrajectory:
     """Implements :class:`..results.Trajectory`. Its average is the classes', by their ``shares``.
 
     ``centre`` has the plain mean of their ``courses (classes, 2 features)``, and all they share.
+    Their own reference times are later by the ``delays``.
     """
 
     centre: Member
     courses: Tensor
     shares: Tensor
+    delays: Tensor
 
     @cached_property
     def members(self) -> list[Member]:
-        return [self.centre.with_course(course) for course in self.courses]
+        times = (self.centre.reference_time + self.delays).tolist()
+        pairs = zip(self.courses, times, strict=True)
+        return [replace(self.centre.with_course(x), reference_time=time) for x, time in pairs]
 
     @property
     def names(self) -> list[str]:
@@ -45,7 +49,8 @@ class ClassTrajectory:
         return self.centre.knot_times
 
     def tensors(self) -> dict[str, Tensor]:
-        return self.centre.tensors() | {"class_courses": self.courses, "class_shares": self.shares}
+        own = {"courses": self.courses, "shares": self.shares, "delays": self.delays}
+        return self.centre.tensors() | {f"class_{name}": x for name, x in own.items()}
 
     def table(self, effects: np.ndarray) -> pd.DataFrame:
         numbers, table = np.rint(effects[:, -1]).astype(int), self.centre.table(effects[:, :-1])
@@ -63,10 +68,15 @@ class ClassTrajectory:
 
     def ages_on_average(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
         """On the average of their own class."""
-        return self.centre.ages_on_average(rows, times)
+        return (
+            self.centre.ages_on_average(rows, times)
+            + self.delays.numpy()[rows[CLASS].to_numpy(int) - 1]
+        )
 
     def times_at(self, rows: pd.DataFrame, age: float) -> np.ndarray:
-        return self.centre.times_at(rows, age)
+        return self._by_class(
+            rows[CLASS].to_numpy(), lambda x, own: x.times_at(rows[own], age)[:, None], 1
+        )[:, 0]
 
     def possible(self, rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
         return self.centre.possible(rows, times)
@@ -81,7 +91,9 @@ class ClassTrajectory:
         return found
 
 
-def class_parameters(reports: Sequence[Parameters], shares: Tensor) -> Parameters:
+def class_parameters(
+    reports: Sequence[Parameters], shares: Tensor, delays: Tensor | None
+) -> Parameters:
     """From each class's. What they have to themselves also comes as a mean, by their shares."""
     own = [name for name in reports[0] if name in _OWN]
     found = {
@@ -89,5 +101,8 @@ def class_parameters(reports: Sequence[Parameters], shares: Tensor) -> Parameter
     }
     for number, (report, share) in enumerate(zip(reports, shares.tolist(), strict=True), 1):
         found |= {f"share[{CLASS}={number}]": share}
+        if delays is not None:
+            time = report["reference_time"] + delays[number - 1].item()
+            found[f"reference_time[{CLASS}={number}]"] = time
         found |= {f"{name}[{CLASS}={number}]": report[name] for name in own}
     return found

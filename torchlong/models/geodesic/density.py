@@ -6,7 +6,7 @@ from torch import Tensor
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.geodesic.frame import Frame
-from torchlong.models.scores.density import POPULATION, CurveDensity
+from torchlong.models.scores.density import POPULATION, Classes, CurveDensity
 from torchlong.models.scores.observations import Observations
 from torchlong.models.visits import Visits
 from torchlong.models.warp import PACE, SOURCES, TIMING, factors
@@ -57,27 +57,41 @@ class GeodesicDensity(CurveDensity):
         return torch.cat([levels, paces.exp() * velocity], -1)
 
     def recentred(
-        self, blocks: Tensor, individual: Tensor, members: Tensor, parameters: Values, step: float
+        self, classes: Classes, individual: Tensor, parameters: Values, step: float
+    ) -> tuple[Classes, Tensor]:
+        moves, delays = self._class_moves(classes, individual, parameters)
+        moves, delays, frames = step * moves, step * delays, self._frames(classes.blocks)
+        slide, pace, centre = moves[:, None].tensor_split([PACE, TIMING], -1)
+        position = frames.position + slide * frames.velocity + centre @ frames.modulation
+        courses = torch.cat([position, pace.exp() * frames.velocity], -1)[:, 0, : self.course_size]
+        own = classes.members @ moves
+        stages, paces, sources = (individual - own).tensor_split([PACE, TIMING], 1)
+        stages = stages * (-own[:, PACE, None]).exp() + paces.exp() * (
+            classes.members @ delays[:, None]
+        )
+        moved = classes.with_courses(courses)._replace(delays=classes.delays + delays)
+        return moved, torch.cat([stages, paces, sources], 1)
+
+    def _class_moves(
+        self, classes: Classes, individual: Tensor, parameters: Values
     ) -> tuple[Tensor, Tensor]:
+        """Each class's slide, mean log-pace and mean sources; and the change of its delay.
+
+        The slide ``d`` and the change ``e`` minimise ``Σ (τ + d / α - e)² / σ_τ² + (delay + e)²``.
+        """
         prior = self.effects.prior(parameters, individual.shape[1])
-        shifts, others = (prior.coordinates.effects(individual) - prior.means).tensor_split(
-            [PACE], 1
+        effects, slowness = (
+            prior.coordinates.effects(individual) - prior.means,
+            (-individual[:, PACE]).exp(),
         )
-        slowness = (-individual[:, PACE, None]).exp()
-        means = self._class_means(
-            torch.cat([slowness.square(), -shifts * slowness, others], 1), members
-        )
-        weights, pulls, others = means.tensor_split([1, 2], 1)
-        moves = step * torch.cat([(pulls / (weights + 1e-300)).clamp(-1, 1), others], 1)
-        (position, velocity, modulation), (slide, pace, centre) = (
-            self._frames(blocks),
-            moves[:, None].tensor_split([PACE, TIMING], -1),
-        )
-        position = position + slide * velocity + centre @ modulation
-        own = members @ moves
-        stages, rest = (individual - own).tensor_split([PACE], 1)
-        courses = torch.cat([position, pace.exp() * velocity], -1)[:, 0, : self.course_size]
-        return courses, torch.cat([stages * (-own[:, PACE, None]).exp(), rest], 1)
+        terms = torch.column_stack([slowness.square(), slowness, slowness * effects[:, 0], effects])
+        totals, variance = classes.totals(terms, self.workers), parameters["time_shift_variance"]
+        count, squares, slow, product, shift = totals[:, :5].T
+        normal = torch.stack([squares + 1, -slow, -slow, count + variance], 1).view(-1, 2, 2)
+        right = torch.stack([-product, shift - variance * classes.delays], 1)
+        slides, delays = torch.linalg.solve_ex(normal, right).result.T
+        moves = torch.column_stack([slides, totals[:, 5:] / count[:, None]])
+        return moves, delays - delays.mean()
 
     def _frames(self, blocks: Tensor) -> Frame:
         """Projected, in a flat chart, with a leading axis and a row for each vector."""

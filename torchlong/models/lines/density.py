@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlong.models.prior import Prior
-from torchlong.models.scores.density import POPULATION, CurveDensity
+from torchlong.models.scores.density import POPULATION, Classes, CurveDensity
 from torchlong.models.scores.observations import Observations
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values, Watched
@@ -77,10 +77,12 @@ class LineDensity(CurveDensity):
         )
 
     def recentred(
-        self, blocks: Tensor, individual: Tensor, members: Tensor, parameters: Values, step: float
-    ) -> tuple[Tensor, Tensor]:
-        means, root = step * self._class_means(individual, members), self.unpack(blocks[0])[1]
-        return blocks[:, : self.course_size] + means @ root.T, individual - members @ means
+        self, classes: Classes, individual: Tensor, parameters: Values, step: float
+    ) -> tuple[Classes, Tensor]:
+        counts, sums = classes.totals(individual, self.workers).tensor_split([1], 1)
+        means, root = step * sums / counts, self.unpack(classes.blocks[0])[1]
+        courses = classes.blocks[:, : self.course_size] + means @ root.T
+        return classes.with_courses(courses), individual - classes.members @ means
 
     def curves(self, population: Tensor, individual: Tensor, visits: Visits) -> Tensor:
         return self.along(self.lines(population[None], individual)[0], visits)

@@ -3,11 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlong.chunks import Chunks
 from torchlong.data.cohort import Cohort
@@ -21,11 +22,31 @@ from torchlong.models.scores.observations import GeneralObservations, Observatio
 from torchlong.models.visits import Visits
 from torchlong.sampler.blocks import Block
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched, cross
+from torchlong.workers import Workers
 
 POPULATION = "population"
 
 _PRIOR_WIDTH = 20  # in the coordinates' own scales: all but flat
 _CELL_BYTES = 2048  # generous, so that a chunk's many small tensors stay in the cache
+
+
+class Classes(NamedTuple):
+    """Each latent class's block, and the delay of its reference time.
+
+    ``members (subjects, classes)`` is 1 where a subject is in a class.
+    """
+
+    blocks: Tensor
+    delays: Tensor
+    members: Tensor
+
+    def totals(self, values: Tensor, workers: Workers) -> Tensor:
+        """``(classes, 1 + k)``: the count, and the sums. One imagined member stands at zero."""
+        sums = workers.sum(self.members.T @ pad(values, (1, 0), value=1.0))
+        return sums + pad(torch.ones_like(sums[:, :1]), (0, values.shape[1]))
+
+    def with_courses(self, courses: Tensor) -> "Classes":
+        return self._replace(blocks=torch.cat([courses, self.blocks[:, courses.shape[1] :]], 1))
 
 
 class CurveDensity(MixedDensity):
@@ -121,18 +142,10 @@ class CurveDensity(MixedDensity):
         raise NotImplementedError
 
     def recentred(
-        self, blocks: Tensor, individual: Tensor, members: Tensor, parameters: Values, step: float
-    ) -> tuple[Tensor, Tensor]:
-        """Parameter expansion within classes, whose ``members (subjects, classes)`` are marked 1.
-
-        Gives the courses that take up the members' mean effects, and the effects that are left.
-        """
+        self, classes: Classes, individual: Tensor, parameters: Values, step: float
+    ) -> tuple[Classes, Tensor]:
+        """Parameter expansion within classes: they take up the means of their members' effects."""
         raise NotImplementedError
-
-    def _class_means(self, values: Tensor, members: Tensor) -> Tensor:
-        """With one imagined member at zero, so that an empty class stays where it is."""
-        totals = self.workers.sums({"values": members.T @ values, "counts": members.sum(0)})
-        return totals["values"] / (totals["counts"][:, None] + 1)
 
     def from_chart(self, coordinates: Tensor) -> Tensor:
         return coordinates
@@ -218,11 +231,13 @@ class ExtendedDensity(CurveDensity):
         return self.inner.lines(blocks[:, : self._sizes[1]], self._rows(individual))
 
     def recentred(
-        self, blocks: Tensor, individual: Tensor, members: Tensor, parameters: Values, step: float
-    ) -> tuple[Tensor, Tensor]:
-        return self.inner.recentred(
-            blocks[:, : self._sizes[1]], individual, members, parameters, step
+        self, classes: Classes, individual: Tensor, parameters: Values, step: float
+    ) -> tuple[Classes, Tensor]:
+        own, more = classes.blocks.tensor_split([self._sizes[1]], 1)
+        found, rows = self.inner.recentred(
+            classes._replace(blocks=own), individual, parameters, step
         )
+        return found._replace(blocks=torch.cat([found.blocks, more], 1)), rows
 
     def from_chart(self, coordinates: Tensor) -> Tensor:
         return self.inner.from_chart(coordinates)
