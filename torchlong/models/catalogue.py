@@ -69,7 +69,9 @@ _ONE_WAY = (LinearModel.name, LogisticModel.name, PropagationModel.name)
 MODELS = {kind.name: kind for kind in _KINDS}
 
 
-def bind(model: AnyModel, cohort: Cohort, visits: Visits, start: Values | None = None) -> Problem:
+def bind(
+    model: AnyModel, cohort: Cohort, visits: Visits, start: Values | None = None, seed: int = 0
+) -> Problem:
     """A family of curves or shapes, within whichever other parts the model has."""
     event = _event(model, cohort, visits)
     problem: Problem
@@ -79,7 +81,7 @@ def bind(model: AnyModel, cohort: Cohort, visits: Visits, start: Values | None =
     else:
         problem = curves = _of_numbers(model, cohort, visits, start)
         if model._class_count > 1:
-            problem = ClassProblem(curves, model._class_count, start)
+            problem = ClassProblem(curves, model._class_count, start, seed)
     if model.classes == 1:
         problem.settings["classes"] = 1
     return JointProblem(problem, event) if event else problem

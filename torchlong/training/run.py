@@ -110,7 +110,9 @@ class _Training:
     def run(self) -> Result:
         job, saved = self._job, self._saved
         with pooling(job.workers) as messages:
-            problem = bind(job.model, self._cohort, self._visits, saved and saved["start"])
+            problem = bind(
+                job.model, self._cohort, self._visits, saved and saved["start"], job.seed
+            )
         self._warnings = saved["warnings"] if saved else self._warnings + messages.warnings
         settings = settings_for(job.sampler, problem.schedule, job.iterations)
         progress, received = self._sample(

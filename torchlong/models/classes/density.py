@@ -92,14 +92,11 @@ class ClassDensity(ExtendedDensity):
         )
 
     def curves(self, population: Tensor, individual: Tensor, visits: Visits) -> Tensor:
-        (blocks, delays), places = (
-            self.classes(population),
-            class_numbers(individual, self.count).clamp(min=1) - 1,
-        )
-        lines = self.inner.lines(blocks, self._rows(individual))
-        levels, slopes = lines.take_along_dim(places[None, :, None], 0)[0].chunk(2, 1)
-        delayed = _members(individual, self.count) @ delays[:, None]
-        return self.along(torch.cat([levels - delayed * slopes, slopes], 1), visits)
+        blocks, delays = self.classes(population)
+        levels, slopes = self.inner.lines(blocks, self._rows(individual)).chunk(2, -1)
+        lines = torch.cat([levels - delays[:, None, None] * slopes, slopes], -1)
+        members = _members(individual, self.count).T[..., None]
+        return self.along((members * lines).sum(0), visits)
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         found = super().information(latent, parameters)
@@ -111,30 +108,21 @@ class ClassDensity(ExtendedDensity):
 
     def log_masses(self, latent: Latent, parameters: Values) -> tuple[Tensor, Tensor]:
         """``(subjects, classes)`` of the data and the class, by Laplace's rule; and the modes."""
-        curvature = super().information(latent, parameters)[INDIVIDUAL]
+        curvature = self.as_reported().information(latent, parameters)[INDIVIDUAL]
         modes, heights = class_modes(
             self, latent, parameters, curvature, self.count, 2 * _MODE_STEPS
         )
         return heights - curvature.logdet()[:, None] / 2, modes
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
-        """Within each class; and then the inner expansion, which their courses follow."""
-        classes = Classes(
-            *self.classes(latent.population[POPULATION]), _members(latent.individual, self.count)
+        population, individual = latent.population[POPULATION], latent.individual
+        classes = Classes(*self.classes(population), _members(individual, self.count))
+        (blocks, delays, _), rows = self.inner.expand_classes(
+            classes, self._rows(individual), parameters, step
         )
-        classes, rows = self.inner.recentred(
-            classes, self._rows(latent.individual), parameters, step
+        return Latent(
+            {POPULATION: self.pack(blocks, delays)}, torch.cat([rows, individual[:, -1:]], 1)
         )
-        centre, *each = (
-            self.inner.expand(Latent({POPULATION: block}, rows), parameters, step)
-            for block in (classes.blocks.mean(0), *classes.blocks)
-        )
-        classes = classes._replace(blocks=centre.population[POPULATION].expand_as(classes.blocks))
-        blocks = classes.with_courses(
-            torch.stack([x.population[POPULATION][: self.course_size] for x in each])
-        ).blocks
-        rows = torch.cat([centre.individual, latent.individual[:, -1:]], 1)
-        return Latent({POPULATION: self.pack(blocks, classes.delays)}, rows)
 
     def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
         """The inner density sees the classes' mean, which an empty class hardly moves."""

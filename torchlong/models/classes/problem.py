@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlong.errors import InputError
 from torchlong.messages import warn
 from torchlong.models.classes.density import SHARES, ClassDensity
-from torchlong.models.classes.start import search
+from torchlong.models.classes.start import Search
 from torchlong.models.classes.trajectory import ClassTrajectory, Member, class_parameters
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory
 from torchlong.models.results import CLASS, Outcome
@@ -39,13 +39,12 @@ def check_classes(problem: CurveProblem, count: int) -> None:
 class ClassProblem:
     """Implements :class:`..results.Problem`."""
 
-    def __init__(self, inner: CurveProblem, count: int, start: Values | None) -> None:
+    def __init__(self, inner: CurveProblem, count: int, start: Values | None, seed: int) -> None:
         check_classes(inner, count)
         self._inner, self.density = inner, ClassDensity(inner.density, count)
         if not start:
-            (_, latent, parameters, _), gain = search(
-                inner.density, inner.latent, inner.parameters, count
-            )
+            search = Search(inner.density, seed)
+            (_, latent, parameters, _), gain = search.best(inner.latent, inner.parameters, count)
             start = {**latent.population, INDIVIDUAL: latent.individual, **parameters}
             start[_GAIN] = latent.individual.new_tensor(gain)
         self.start = fresh(start)

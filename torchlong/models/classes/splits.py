@@ -9,14 +9,14 @@ _LEAST_MEMBERS = 4
 
 
 def best_splits(
-    summaries: np.ndarray, numbers: np.ndarray, count: int
+    summaries: np.ndarray, numbers: np.ndarray, count: int, random: np.random.Generator
 ) -> list[tuple[int, np.ndarray]]:
     """At most so many: a class's number, and which of all the subjects leave it.
 
     The members are whitened first. A cut then wins by how far apart its halves are, whatever the
     size of the differences along it.
     """
-    random, found = np.random.default_rng(0), []
+    found = []
     sizes = np.bincount(numbers)
     for number in np.flatnonzero(sizes >= min(_LEAST_MEMBERS, sizes.max())).tolist():
         members = np.flatnonzero(numbers == number)

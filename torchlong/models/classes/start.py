@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -33,67 +34,70 @@ class Trial(NamedTuple):
     log_likelihood: float
 
 
-def search(
-    inner: CurveDensity, latent: Latent, parameters: Values, count: int
-) -> tuple[Trial, float]:
-    """Also what the last class added to the log-likelihood. It depends on no seed."""
-    stage("starting the classes", 1 + _STARTS * (count - 1), "starts")
-    latent = latent._replace(individual=pad(latent.individual, (0, 1), value=1.0))
-    parameters = parameters | {SHARES: latent.individual.new_ones(1)}
-    best = fewer = _trial(ClassDensity(inner, 1), latent, parameters, _FIRST)
-    for number in range(2, count + 1):
-        density, fewer = ClassDensity(inner, number), best
-        trials = [_after_split(density, fewer, *split) for split in _splits(fewer)]
-        best = max(trials, key=lambda trial: np.nan_to_num(trial.log_likelihood, nan=-np.inf))
-    return best, best.log_likelihood - fewer.log_likelihood
+class Search:
+    def __init__(self, inner: CurveDensity, seed: int) -> None:
+        self._inner, self._random = inner, np.random.default_rng(seed)
+        self._generator = torch.Generator(inner.visits.middle.device)
 
+    def best(self, latent: Latent, parameters: Values, count: int) -> tuple[Trial, float]:
+        """From the inner density's start. Also what the last class added to the log-likelihood."""
+        stage("starting the classes", 1 + _STARTS * (count - 1), "starts")
+        latent = latent._replace(individual=pad(latent.individual, (0, 1), value=1.0))
+        parameters = parameters | {SHARES: latent.individual.new_ones(1)}
+        best = fewer = self._trial(ClassDensity(self._inner, 1), latent, parameters, _FIRST)
+        for _ in range(count - 1):
+            fewer = best
+            trials = [self._after_split(fewer, *split) for split in self._splits(fewer)]
+            best = max(trials, key=lambda trial: np.nan_to_num(trial.log_likelihood, nan=-np.inf))
+        return best, best.log_likelihood - fewer.log_likelihood
 
-def _run(
-    density: ClassDensity, latent: Latent, parameters: Values, settings: Settings
-) -> tuple[Latent, Values]:
-    generator = torch.Generator(latent.individual.device).manual_seed(0)
-    first = saem.begin(saem.start(density, latent, parameters, settings), generator)
-    last = deque(saem.estimate(first, settings, generator), 1).pop()
-    return last.state.latent._replace(population=last.means), last.parameters
+    def _run(
+        self, density: ClassDensity, latent: Latent, parameters: Values, settings: Settings
+    ) -> tuple[Latent, Values]:
+        self._generator.manual_seed(int(self._random.integers(2**62)))
+        first = saem.begin(saem.start(density, latent, parameters, settings), self._generator)
+        last = deque(saem.estimate(first, settings, self._generator), 1).pop()
+        return last.state.latent._replace(population=last.means), last.parameters
 
+    def _trial(
+        self, density: ClassDensity, latent: Latent, parameters: Values, settings: Settings
+    ) -> Trial:
+        latent, parameters = self._run(density, latent, parameters, settings)
+        masses, modes = density.log_masses(latent, parameters)
+        rows = modes.take_along_dim(masses.argmax(1)[:, None, None], 1)[:, 0]
+        advance("starts")
+        total = density.workers.sum(masses.logsumexp(1).sum()).item()
+        return Trial(density, latent._replace(individual=rows), parameters, total)
 
-def _trial(density: ClassDensity, latent: Latent, parameters: Values, settings: Settings) -> Trial:
-    latent, parameters = _run(density, latent, parameters, settings)
-    masses, modes = density.log_masses(latent, parameters)
-    rows = modes.take_along_dim(masses.argmax(1)[:, None, None], 1)[:, 0]
-    advance("starts")
-    total = density.workers.sum(masses.logsumexp(1).sum()).item()
-    return Trial(density, latent._replace(individual=rows), parameters, total)
+    def _after_split(self, fewer: Trial, parent: int, leaving: np.ndarray) -> Trial:
+        """Some members of a class found a new one, and stay until it has a course of its own."""
+        count, rows = fewer.density.count + 1, fewer.latent.individual.clone()
+        held, free = (ClassDensity(self._inner, count, held) for held in (True, False))
+        rows[rows.new_tensor(leaving).bool(), -1] = count
+        classes = fewer.density.classes(fewer.latent.population[POPULATION])
+        population = held.pack(*(torch.cat([x, x[parent - 1, None]]) for x in classes))
+        members = held.workers.sum(held.effects.statistics(rows)["members"]) + 1
+        parameters = fewer.parameters | {SHARES: members / members.sum()}
+        found = self._run(held, Latent({POPULATION: population}, rows), parameters, _HELD)
+        return self._trial(free, *found, _TRIAL)
 
-
-def _after_split(density: ClassDensity, fewer: Trial, parent: int, leaving: np.ndarray) -> Trial:
-    """Some members of a class found a new one, and stay in it until it has a course of its own."""
-    rows = fewer.latent.individual.clone()
-    rows[rows.new_tensor(leaving).bool(), -1] = density.count
-    blocks, delays = (
-        torch.cat([x, x[parent - 1, None]])
-        for x in fewer.density.classes(fewer.latent.population[POPULATION])
-    )
-    latent = Latent({POPULATION: density.pack(blocks, delays)}, rows)
-    members = density.workers.sum(density.effects.statistics(rows)["members"]) + 1
-    parameters = fewer.parameters | {SHARES: members / members.sum()}
-    held = ClassDensity(density.inner, density.count, held=True)
-    return _trial(density, *_run(held, latent, parameters, _HELD), _TRIAL)
-
-
-def _splits(fewer: Trial) -> list[tuple[int, np.ndarray]]:
-    """A class's number, and which of this process's subjects would leave it."""
-    density, rows = fewer.density, fewer.latent.individual
-    own = (x.cpu().numpy() for x in (rows, _residual_lines(fewer)))
-    parts = density.workers.join([(density.visits.names, *own)])
-    names, effects, lines = (np.concatenate(x) for x in zip(*parts, strict=True))
-    order = np.argsort(names)  # so that the number of processes changes nothing
-    effects, lines = effects[order], lines[order] - lines.mean(0)
-    patterns = np.linalg.svd(lines / (lines.std(0) + 1e-300), full_matrices=False).U[:, :_PATTERNS]
-    summaries, numbers = np.hstack([effects[:, :-1], patterns]), effects[:, -1].round().astype(int)
-    found = density.workers.lead(lambda: best_splits(summaries, numbers, _STARTS))
-    places = np.searchsorted(names[order], density.visits.names)
-    return [(parent, leaving[places]) for parent, leaving in found]
+    def _splits(self, fewer: Trial) -> list[tuple[int, np.ndarray]]:
+        """A class's number, and which of this process's subjects would leave it."""
+        visits, seed = self._inner.visits, self._random.integers(2**62)
+        own = (x.cpu().numpy() for x in (fewer.latent.individual, _residual_lines(fewer)))
+        parts = visits.workers.join([(np.array(visits.names, object), *own)])
+        names, effects, lines = (np.concatenate(x) for x in zip(*parts, strict=True))
+        lines = (lines - lines.mean(0)) / (lines.std(0) + 1e-300)
+        patterns = np.linalg.svd(lines, full_matrices=False).U[:, :_PATTERNS]
+        summaries, numbers = (
+            np.hstack([effects[:, :-1], patterns]),
+            effects[:, -1].round().astype(int),
+        )
+        found = visits.workers.lead(
+            lambda: best_splits(summaries, numbers, _STARTS, np.random.default_rng(seed))
+        )
+        places = pd.Index(names).get_indexer(visits.names)
+        return [(parent, leaving[places]) for parent, leaving in found]
 
 
 def _residual_lines(fewer: Trial) -> Tensor:

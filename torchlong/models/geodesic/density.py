@@ -8,6 +8,7 @@ from torchlong.models.effects import GeodesicEffects
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.scores.density import POPULATION, Classes, CurveDensity
 from torchlong.models.scores.observations import Observations
+from torchlong.models.sources import standardise
 from torchlong.models.visits import Visits
 from torchlong.models.warp import PACE, SOURCES, TIMING, factors
 from torchlong.sampler.protocol import Latent, Values, Watched
@@ -56,10 +57,10 @@ class GeodesicDensity(CurveDensity):
         levels = position + stages * velocity + sources @ modulation
         return torch.cat([levels, paces.exp() * velocity], -1)
 
-    def recentred(
+    def expand_classes(
         self, classes: Classes, individual: Tensor, parameters: Values, step: float
     ) -> tuple[Classes, Tensor]:
-        moves, delays = self._class_moves(classes, individual, parameters)
+        moves, delays = _class_moves(self.effects, classes, individual, parameters)
         moves, delays, frames = step * moves, step * delays, self._frames(classes.blocks)
         slide, pace, centre = moves[:, None].tensor_split([PACE, TIMING], -1)
         position = frames.position + slide * frames.velocity + centre @ frames.modulation
@@ -69,29 +70,13 @@ class GeodesicDensity(CurveDensity):
         stages = stages * (-own[:, PACE, None]).exp() + paces.exp() * (
             classes.members @ delays[:, None]
         )
-        moved = classes.with_courses(courses)._replace(delays=classes.delays + delays)
-        return moved, torch.cat([stages, paces, sources], 1)
-
-    def _class_moves(
-        self, classes: Classes, individual: Tensor, parameters: Values
-    ) -> tuple[Tensor, Tensor]:
-        """Each class's slide, mean log-pace and mean sources; and the change of its delay.
-
-        The slide ``d`` and the change ``e`` minimise ``Σ (τ + d / α - e)² / σ_τ² + (delay + e)²``.
-        """
-        prior = self.effects.prior(parameters, individual.shape[1])
-        effects, slowness = (
-            prior.coordinates.effects(individual) - prior.means,
-            (-individual[:, PACE]).exp(),
+        _, mixing, unmixing = standardise(sources, self.visits, self.effects.law, step)
+        modulation = mixing @ self.unpack(classes.blocks[0]).modulation
+        modulation, sources = self._turned(modulation, sources @ unmixing, step)
+        blocks = torch.cat([courses, modulation.flatten().expand(len(courses), -1)], 1)
+        return Classes(blocks, classes.delays + delays, classes.members), torch.cat(
+            [stages, paces, sources], 1
         )
-        terms = torch.column_stack([slowness.square(), slowness, slowness * effects[:, 0], effects])
-        totals, variance = classes.totals(terms, self.workers), parameters["time_shift_variance"]
-        count, squares, slow, product, shift = totals[:, :5].T
-        normal = torch.stack([squares + 1, -slow, -slow, count + variance], 1).view(-1, 2, 2)
-        right = torch.stack([-product, shift - variance * classes.delays], 1)
-        slides, delays = torch.linalg.solve_ex(normal, right).result.T
-        moves = torch.column_stack([slides, totals[:, 5:] / count[:, None]])
-        return moves, delays - delays.mean()
 
     def _frames(self, blocks: Tensor) -> Frame:
         """Projected, in a flat chart, with a leading axis and a row for each vector."""
@@ -119,14 +104,21 @@ class GeodesicDensity(CurveDensity):
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
         individual, expansion = self.effects.expand(latent.individual, parameters, step)
         frame = self.unpack(latent.population[POPULATION]).expanded(self.manifold, expansion)
-        if self.effects.law == "gaussian" and len(frame.modulation) > 1:
-            # Nothing stops Gaussian sources from rotating, which would outdate the curvatures and
-            # blur the averages. So turn them back towards their start.
-            turn = _nearest_rotation(self._anchor @ frame.modulation.T)
-            turn = _nearest_rotation(torch.lerp(torch.diag(turn.new_ones(len(turn))), turn, step))
-            frame = frame._replace(modulation=turn @ frame.modulation)
-            individual = torch.cat([individual[:, :TIMING], individual[:, SOURCES] @ turn.T], 1)
-        return Latent({POPULATION: self.pack(frame)}, individual)
+        modulation, sources = self._turned(frame.modulation, individual[:, SOURCES], step)
+        individual = torch.cat([individual[:, :TIMING], sources], 1)
+        return Latent({POPULATION: self.pack(frame._replace(modulation=modulation))}, individual)
+
+    def _turned(self, modulation: Tensor, sources: Tensor, step: float) -> tuple[Tensor, Tensor]:
+        """Back towards their start.
+
+        Nothing stops Gaussian sources from rotating, which would outdate the curvatures and blur
+        the averages.
+        """
+        if self.effects.law != "gaussian" or len(modulation) < 2:
+            return modulation, sources
+        turn = _nearest_rotation(self._anchor @ modulation.T)
+        turn = _nearest_rotation(torch.lerp(torch.diag(turn.new_ones(len(turn))), turn, step))
+        return turn @ modulation, sources @ turn.T
 
     def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
         frame = self.unpack(latent.population[POPULATION]).projected(self.manifold)
@@ -135,6 +127,29 @@ class GeodesicDensity(CurveDensity):
         norms = self.effects.watch_norms(squares, parameters, "velocity_norm")
         timing = self.effects.watch(latent.individual, parameters)
         return timing | self.observations.watch(parameters) | norms
+
+
+def _class_moves(
+    effects: GeodesicEffects, classes: Classes, individual: Tensor, parameters: Values
+) -> tuple[Tensor, Tensor]:
+    """Each class's slide, mean log-pace and mean sources; and the change of its delay.
+
+    The slide ``d`` and the change ``e`` minimise ``Σ (τ + d / α - e)² / σ_τ² + (t0 + delay + e)²``,
+    the last term being the prior. What all the changes share is left to the M-step of ``t0``.
+    """
+    prior, slowness = effects.prior(parameters, individual.shape[1]), (-individual[:, PACE]).exp()
+    own = prior.coordinates.effects(individual) - prior.means
+    terms = torch.column_stack([slowness.square(), slowness, slowness * own[:, 0], own])
+    totals, variance = (
+        classes.totals(terms, effects.visits.workers),
+        parameters["time_shift_variance"],
+    )
+    count, squares, slow, product, shift = totals[:, :5].T
+    normal = torch.stack([squares + 1, -slow - 1, -slow - 1, count + variance], 1).view(-1, 2, 2)
+    times = parameters["reference_time"] + classes.delays
+    right = torch.stack([-product, shift - variance * times], 1)
+    slides, delays = torch.linalg.solve_ex(normal, right).result.clamp(-3, 3).T
+    return torch.column_stack([slides, totals[:, 5:] / count[:, None]]), delays - delays.mean()
 
 
 def _nearest_rotation(matrix: Tensor) -> Tensor:

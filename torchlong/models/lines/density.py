@@ -76,13 +76,17 @@ class LineDensity(CurveDensity):
             [torch.addcmul(intercepts, slopes, self.visits.middle[:, None]), slopes], -1
         )
 
-    def recentred(
+    def expand_classes(
         self, classes: Classes, individual: Tensor, parameters: Values, step: float
     ) -> tuple[Classes, Tensor]:
         counts, sums = classes.totals(individual, self.workers).tensor_split([1], 1)
-        means, root = step * sums / counts, self.unpack(classes.blocks[0])[1]
-        courses = classes.blocks[:, : self.course_size] + means @ root.T
-        return classes.with_courses(courses), individual - classes.members @ means
+        means, first = step * sums / counts, classes.blocks[0]
+        courses = classes.blocks[:, : self.course_size] + means @ self.unpack(first)[1].T
+        population, rows = self.expand(
+            Latent({POPULATION: first}, individual - classes.members @ means), parameters, step
+        )
+        blocks = classes.with_courses(courses).blocks + (population[POPULATION] - first)
+        return classes._replace(blocks=blocks), rows
 
     def curves(self, population: Tensor, individual: Tensor, visits: Visits) -> Tensor:
         return self.along(self.lines(population[None], individual)[0], visits)

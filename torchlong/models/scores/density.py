@@ -141,10 +141,10 @@ class CurveDensity(MixedDensity):
         """
         raise NotImplementedError
 
-    def recentred(
+    def expand_classes(
         self, classes: Classes, individual: Tensor, parameters: Values, step: float
     ) -> tuple[Classes, Tensor]:
-        """Parameter expansion within classes: they take up the means of their members' effects."""
+        """As :meth:`expand`, with each class taking up the means of its own members' effects."""
         raise NotImplementedError
 
     def from_chart(self, coordinates: Tensor) -> Tensor:
@@ -184,18 +184,27 @@ class CurveDensity(MixedDensity):
     ) -> tuple[Tensor, Tensor]:
         p, curves = individual.shape[1], self.predict(population, individual)
         roots = self.observations.precisions(curves, parameters).sqrt()
-        jacobian = self._jacobian(self.predict, population, individual) * roots[..., None]
-        jacobian = jacobian.nan_to_num(0.0, 0.0, 0.0)
-        shared = jacobian[..., p:].flatten(0, 1)
-        return self.visits.total(jacobian[..., :p].mT @ jacobian), shared.T @ shared
+        jacobian = self._jacobian(self.predict, population, individual).movedim(-1, 0)
+        jacobian = jacobian.mul_(roots).nan_to_num_(0.0, 0.0, 0.0)
+        shared, products = (
+            jacobian[p:].flatten(1),
+            torch.einsum("avf,bvf->vab", jacobian[:p], jacobian),
+        )
+        return self.visits.total(products), shared @ shared.T
 
     def _jacobian(
         self, function: Callable[[Tensor, Tensor], Tensor], population: Tensor, individual: Tensor
     ) -> Tensor:
-        """In the effects and then the block. One nudge of an effect serves all subjects at once."""
+        """In the effects and then the block. One nudge of an effect serves all subjects at once.
+
+        Once a fit is reported, its population stands still, and the block is left out.
+        """
         p, base = individual.shape[1], function(population, individual)
-        changes = [function(population + n[p:], individual + n[:p]) - base for n in self._nudges]
-        return torch.stack(changes, -1) / self._nudges.diagonal()
+        nudges = self._nudges[:p] if self._reported else self._nudges
+        changes = base.new_empty(len(nudges), *base.shape)
+        for change, nudge in zip(changes, nudges, strict=True):
+            torch.sub(function(population + nudge[p:], individual + nudge[:p]), base, out=change)
+        return changes.movedim(0, -1).div_(nudges.diagonal())
 
 
 class ExtendedDensity(CurveDensity):
@@ -230,11 +239,11 @@ class ExtendedDensity(CurveDensity):
     def lines(self, blocks: Tensor, individual: Tensor) -> Tensor:
         return self.inner.lines(blocks[:, : self._sizes[1]], self._rows(individual))
 
-    def recentred(
+    def expand_classes(
         self, classes: Classes, individual: Tensor, parameters: Values, step: float
     ) -> tuple[Classes, Tensor]:
         own, more = classes.blocks.tensor_split([self._sizes[1]], 1)
-        found, rows = self.inner.recentred(
+        found, rows = self.inner.expand_classes(
             classes._replace(blocks=own), individual, parameters, step
         )
         return found._replace(blocks=torch.cat([found.blocks, more], 1)), rows
