@@ -11,10 +11,9 @@ from scipy import stats
 
 from torchlong.inference import importance
 from torchlong.models.catalogue import channel_of
-from torchlong.models.evidence import Scores
 from torchlong.models.modes import find_modes
 from torchlong.models.results import Result
-from torchlong.models.scores.persistence import Persistence, predictors
+from torchlong.models.scores.persistence import Persistence, exact_cells, predictors
 from torchlong.models.subjects import Subjects
 
 _MOST_FORECASTS = 2000
@@ -28,11 +27,12 @@ def persistence(result: Result) -> Persistence | None:
     channel = channel_of(result)
     if not channel.persists or result.visits.empty:
         return None
-    everyone = Subjects.fitted(channel.population)
+    if not exact_cells(everyone := Subjects.fitted(channel.population)).any():
+        return None
     later = (everyone.subject.diff() == 0) & (everyone.times.diff() > 0)
     targets = later.nonzero()[:, 0] + 1
     targets = targets[:: -(-len(targets) // _MOST_FORECASTS)]
-    pasts, random = everyone.before(targets), np.random.default_rng(0)
+    pasts, random = everyone.before(targets).with_events(None), np.random.default_rng(0)
 
     proposal, parts = importance.adapt(pasts, find_modes(pasts), random), []
     for chosen, some, draws in importance.sample(pasts, proposal, _DRAWS, random):
@@ -40,11 +40,12 @@ def persistence(result: Result) -> Persistence | None:
         times = everyone.times[targets[chosen]]
         own = chosen - chosen[0]
         curves = some.predict(rows, own, times).mean(0)
+        if everyone.visit_design is not None:
+            curves += channel.population.shifts(everyone.visit_design[targets[chosen]])
         parts.append((curves, *predictors(some, some.predict(rows).mean(0), own, times, curves)))
     curves, terms, gaps = (torch.cat(part) for part in zip(*parts, strict=True))
 
-    assert isinstance(everyone.evidence, Scores)
-    seen = everyone.evidence.seen[targets]
+    seen = exact_cells(everyone)[targets]
     errors = (everyone.evidence.values[targets] - curves) * seen
     scales = (errors.square().sum(0) / seen.sum(0)).sqrt()
     design = (terms * (seen / scales)[..., None]).movedim(1, 0).nan_to_num(0.0)
@@ -54,7 +55,7 @@ def persistence(result: Result) -> Persistence | None:
     total, flat = pulls.sum(-1), pulls.flatten(0, 1)
     scatter = flat @ flat.T + torch.block_diag(*[ridge] * len(total))
     statistic = (total.flatten() @ torch.linalg.solve(scatter, total.flatten())).item()
-    if stats.chi2.sf(statistic, total.numel()) > _SIGNIFICANCE:
+    if stats.chi2.sf(statistic, int(seen.any(0).sum()) * total.shape[1]) > _SIGNIFICANCE:
         return None
     coefficients = torch.linalg.solve(design.mT @ design + ridge, total)
     return Persistence(coefficients, gaps.quantile(0.95).item())

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlong.errors import InputError
 from torchlong.models.laws.features import FeatureLaws
 from torchlong.models.modes import Modes, find_modes, likeliest_class
-from torchlong.models.population import Population, tensor
+from torchlong.models.population import Population
 from torchlong.models.results import CLASS, Result
 from torchlong.models.scores.persistence import Persistence
 from torchlong.models.subjects import Subjects
@@ -75,11 +75,16 @@ class History:
         (law, parameters), features = subjects.population.noise, self.result.columns.features
         batch, parts, levels = max(1, _CELLS_PER_BATCH // (len(rows) * len(features))), [], []
         method: Any = "nearest" if isinstance(law, FeatureLaws) else "linear"  # a level stays one
+        if persistence:
+            past = torch.cat([x.predict(rows[:, k]).mean(0) for k, x in subjects.chunks(len(rows))])
         for first in range(0, len(times), batch):
             some = slice(first, first + batch)
             curves = subjects.predict(rows, subject[some], times[some])
             if design is not None:
                 curves = curves + subjects.population.shifts(design[some])
+            if persistence:
+                visits = subject[some], times[some], curves.mean(0)
+                curves = curves + persistence.correction(subjects, past, *visits)
             bounds = np.quantile(
                 law._scatter(curves, parameters, noise), tails, axis=0, method=method
             )
@@ -91,10 +96,6 @@ class History:
             raise InputError(
                 "The curves cannot be followed that far. Ask for times nearer the visits."
             )
-        if persistence:
-            past = torch.cat([x.predict(rows[:, k]).mean(0) for k, x in subjects.chunks(len(rows))])
-            correction = persistence.correction(subjects, past, subject, times, tensor(values[0]))
-            values += correction.numpy()
         names = [name + end for name in features for end in ("", "_lower", "_upper")]
         columns = values.clip(*self.result.bounds()).transpose(2, 0, 1).reshape(len(names), -1)
         chances = {name: torch.cat([x[name] for x in levels]).numpy() for name in levels[0]}

@@ -51,6 +51,12 @@ class FeatureLaws(NoiseLaw):
         self._order = np.argsort([k for group in self.groups for k in group.columns]).tolist()
         self._sides: list[Tensor | None] = [None] * len(self.groups)
 
+    @property
+    def additive(self) -> list[bool]:
+        """By feature: whether its noise adds to its curve."""
+        kinds = CONTINUOUS if self.linked else ("gaussian", "student")
+        return [entry["law"] in kinds for entry in self.entries.values()]
+
     def first(self, spread: Tensor, middle: Tensor) -> Tensor:
         """The starting parameters, from each feature's residual deviation and usual value."""
         return torch.cat([x.start(spread[x.columns], middle[x.columns]) for x in self.groups])

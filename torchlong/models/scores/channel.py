@@ -21,8 +21,7 @@ class ScoreChannel(Channel):
         super().__init__(population)
         self._observed = np.asarray(self.result.observed)
         # Elsewhere, a sum could be an impossible value.
-        plain = not {"laws", "noise_law", "event", "visit_covariates"} & self.result.settings.keys()
-        self.persists = plain and self.result.settings.get("flat", True)
+        self.persists = not self.result.has_own_law and self.result.settings.get("flat", True)
 
     def history(self, cohort: Cohort, device: torch.device) -> History:
         assert cohort.values is not None

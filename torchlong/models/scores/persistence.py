@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlong.models.evidence import Scores
+from torchlong.models.laws.features import FeatureLaws
 from torchlong.models.subjects import Subjects
 
 
@@ -32,10 +33,17 @@ def predictors(
     They are the subject's mean residual, the residual of the nearest visit, and the change that the
     model expects since then.
     """
-    assert isinstance(subjects.evidence, Scores)
-    seen = subjects.evidence.seen.double()
+    seen = exact_cells(subjects).double()
     residuals = (subjects.evidence.values - history) * seen
     means = subjects.total(residuals[None])[0] / (subjects.total(seen[None])[0] + 1)
     nearest = subjects.nearest(subject, times)
     terms = torch.stack([means[subject], residuals[nearest], curves - history[nearest]], -1)
     return terms, (times - subjects.times[nearest]).abs()
+
+
+def exact_cells(subjects: Subjects) -> Tensor:
+    """``(visits, features)``: those that are their curve plus a residual."""
+    evidence, law = subjects.evidence, subjects.population.noise.law
+    assert isinstance(evidence, Scores)
+    cells = evidence.seen & (evidence.sides == 0)
+    return cells & cells.new_tensor(law.additive) if isinstance(law, FeatureLaws) else cells
