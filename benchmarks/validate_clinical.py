@@ -125,9 +125,8 @@ def classes(checks: Checks) -> None:
         fit("logistic", table, classes=2, seed=seed).individuals["class"] == 2 for seed in range(10)
     ]
     means = table.groupby("subject").mean().drop(columns="time").to_numpy()
-    print(
-        f"Two-means of the subjects' mean scores: {right(kmeans2(means, 2, minit='++', seed=0)[1], reverse):.3f}"
-    )
+    rival = right(kmeans2(means, 2, minit="++", seed=0)[1], reverse)
+    print(f"Two-means of the subjects' mean scores classes {rival:.3f} rightly")
     checks.at_least(
         "classed rightly, at the worst of ten seeds", min(right(x, reverse) for x in found), 0.95
     )

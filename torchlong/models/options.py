@@ -48,7 +48,7 @@ class CommonOptions:
             raise InputError(f"A fit has at most {MOST_CLASSES} classes, not {self.classes}.")
         if not isinstance(self.noise_law, NoiseLaw | str | Sequence | Mapping | None):
             raise InputError(
-                "noise_law must be the name of a law, or an instance of a torchlong.NoiseLaw, not "
+                "noise_law must be an instance of a torchlong.NoiseLaw, or the name of a law, not "
                 f"{self.noise_law!r}."
             )
 

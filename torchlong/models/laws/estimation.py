@@ -67,6 +67,11 @@ class FeatureNoise(GeneralNoise):
                 for column, *both in zip(group.columns[:count], x, sizes, strict=False):
                     label = f"[{names[column]}]" * (self.channels > 1)
                     watched[f"noise_{name}{label}"] = Watched(*both)
+        for name, ordinal in self.law.ordinals.items():
+            place = self.law.owners.index(ordinal.columns[0]) if ordinal.owners else 0
+            if len(gaps := values[place + 1 : place + len(ordinal.owners)]):
+                error = errors[place + 1 : place + len(ordinal.owners)].norm()
+                watched[f"thresholds[{name}]"] = Watched(gaps.log() - gaps.log().mean(), error)
         return watched
 
     def _counts(self) -> Tensor:
