@@ -56,7 +56,7 @@ def pbc(checks: Checks) -> None:
     died = (seen["status2"] == 1).to_numpy()
     for name in features:
         # The rival starts its search from the scale of voxel counts.
-        renamed = {"id": "subject", "year": "age"}
+        renamed = {"id": "subject", "age": "age_at_entry", "year": "age"}
         rival = MixedModel(
             past.to_frame().rename(columns=renamed).assign(voxels=100 * past.numbers[name])
         )
@@ -65,9 +65,7 @@ def pbc(checks: Checks) -> None:
         for label, table in (("linear mixed model", theirs), ("torchlong", forecasts)):
             error, coverage = _scored(table, seen[[name]])
             of_dead = _scored(table[died], seen.loc[died, [name]])[1]
-            print(
-                f"{name}, {label}: RMSE {error:.4f}, coverage {coverage:.3f} ({of_dead:.3f} of the dead)"
-            )
+            print(f"{name}, {label}: RMSE {error:.4f}, covered {coverage:.3f}, dead {of_dead:.3f}")
         checks.at_most(f"pbc, {name}, RMSE", error, _scored(theirs, seen[[name]])[0])
         checks.at_least(f"pbc, {name}, coverage", coverage, 0.92)
 

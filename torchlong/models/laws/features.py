@@ -52,10 +52,9 @@ class FeatureLaws(NoiseLaw):
         self._sides: list[Tensor | None] = [None] * len(self.groups)
 
     @property
-    def additive(self) -> list[bool]:
-        """By feature: whether its noise adds to its curve."""
-        kinds = CONTINUOUS if self.linked else ("gaussian", "student")
-        return [entry["law"] in kinds for entry in self.entries.values()]
+    def unbounded(self) -> list[bool]:
+        """By feature: whether its curve may take any value."""
+        return [self.linked or entry["law"] != "lognormal" for entry in self.entries.values()]
 
     def first(self, spread: Tensor, middle: Tensor) -> Tensor:
         """The starting parameters, from each feature's residual deviation and usual value."""

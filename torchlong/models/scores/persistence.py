@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlong.models.evidence import Scores
 from torchlong.models.laws.features import FeatureLaws
+from torchlong.models.population import tensor
 from torchlong.models.subjects import Subjects
 
 
@@ -33,17 +34,25 @@ def predictors(
     They are the subject's mean residual, the residual of the nearest visit, and the change that the
     model expects since then.
     """
-    seen = exact_cells(subjects).double()
-    residuals = (subjects.evidence.values - history) * seen
+    seen = carried_cells(subjects).double()
+    residuals = subjects.evidence.values - history
+    if isinstance((noise := subjects.population.noise).law, FeatureLaws):
+        # A level or a limit has no residual, but the slope of its likelihood stands for one.
+        deviations = tensor(subjects.population.result.parameters["noise_std"])
+        residuals = deviations.square() * subjects.evidence.slopes(history, noise)
+    residuals = torch.where(seen > 0, residuals, 0.0)
     means = subjects.total(residuals[None])[0] / (subjects.total(seen[None])[0] + 1)
     nearest = subjects.nearest(subject, times)
     terms = torch.stack([means[subject], residuals[nearest], curves - history[nearest]], -1)
     return terms, (times - subjects.times[nearest]).abs()
 
 
-def exact_cells(subjects: Subjects) -> Tensor:
-    """``(visits, features)``: those that are their curve plus a residual."""
+def carried_cells(subjects: Subjects) -> Tensor:
+    """``(visits, features)``: those that were seen, of curves to which anything can be added."""
     evidence, law = subjects.evidence, subjects.population.noise.law
     assert isinstance(evidence, Scores)
-    cells = evidence.seen & (evidence.sides == 0)
-    return cells & cells.new_tensor(law.additive) if isinstance(law, FeatureLaws) else cells
+    return (
+        evidence.seen & evidence.seen.new_tensor(law.unbounded)
+        if isinstance(law, FeatureLaws)
+        else evidence.seen
+    )
