@@ -55,6 +55,7 @@ from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.population import ShapePopulation
 from torchlong.models.shape.problem import ShapeProblem, prepared
 from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.models.shifts.design import choose_visit_covariates
 from torchlong.models.shifts.problem import with_shifts
 from torchlong.models.visits import Visits
 from torchlong.models.wording import in_words
@@ -91,6 +92,7 @@ def _of_numbers(
     model: GeodesicOptions | PiecewiseModel, cohort: Cohort, visits: Visits, start: Values | None
 ) -> CurveProblem:
     problem: CurveProblem
+    shifting = choose_visit_covariates(model.visit_covariates, cohort, visits.terms)
     if isinstance(model, PiecewiseModel):
         if model._class_count > 1:
             raise InputError(
@@ -101,10 +103,10 @@ def _of_numbers(
     elif getattr(model, "slopes", "") == "free":
         problem = LineProblem(model, cohort, visits)
     else:
-        problem = GeodesicProblem(model, cohort, visits)
-        if model.name in _ONE_WAY and not (model.visit_covariates or model._class_count > 1):
+        problem = GeodesicProblem(model, cohort, visits, shifting)
+        if model.name in _ONE_WAY and not (shifting or model._class_count > 1):
             warn_of_both_ways(model.name, cohort, stored_laws(problem.settings), visits)
-    return with_shifts(problem, model.visit_covariates, cohort)
+    return with_shifts(problem, shifting, cohort)
 
 
 def _event(model: AnyModel, cohort: Cohort, visits: Visits) -> Event | None:

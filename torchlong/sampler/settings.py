@@ -18,6 +18,8 @@ class Settings:
     patience
         Stretches the decay of the step size. A step that shrinks faster than a weakly informed
         parameter can move would freeze it where the burn-in left it.
+    largest_step
+        That of the burn-in.
     start_rounds
         Of gradient descent on the joint posterior, before any sampling.
     gradients
@@ -45,6 +47,7 @@ class Settings:
     averaging: int = 40
     averaging_share: float = 1 / 3
     patience: int = 1
+    largest_step: float = 1.0
     start_rounds: int = 4
     gradients: bool = True
     redraws: int = 0
@@ -72,8 +75,9 @@ class Settings:
         return self.iterations - self.iterations // 4
 
     def step_size(self, iteration: int, burn_in: int | None) -> float:
-        """The stochastic approximation's step: 1 during the burn-in, then vanishing."""
-        return 1.0 if burn_in is None else (1 + (iteration - burn_in) / self.patience) ** -0.65
+        """The stochastic approximation's step: constant during the burn-in, then vanishing."""
+        since = 0 if burn_in is None else iteration - burn_in
+        return self.largest_step * (1 + since / self.patience) ** -0.65
 
 
 SAMPLERS = {

@@ -55,6 +55,9 @@ class ClassDensity(ExtendedDensity):
     the sampler offers nobody another class.
     """
 
+    leeway: float = 1.0
+    """A factor on the standard errors that the convergence test assumes."""
+
     def __init__(self, inner: CurveDensity, count: int, held: bool = False) -> None:
         own, self._warped = (
             inner.scales[1][: inner.course_size],
@@ -138,7 +141,8 @@ class ClassDensity(ExtendedDensity):
             watched[f"share[class={k + 1}]"] = Watched(shares[k], errors[k])
         departures = (courses - shares @ courses) * shares[:, None].sqrt()
         error = shares.new_full((), 0.5 * (departures.numel() / count) ** 0.5)
-        return watched | {"class_courses": Watched(departures.flatten(), error)}
+        watched["class_courses"] = Watched(departures.flatten(), error)
+        return {name: Watched(x.value, self.leeway * x.scale) for name, x in watched.items()}
 
 
 def _members(individual: Tensor, count: int) -> Tensor:

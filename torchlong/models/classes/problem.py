@@ -8,6 +8,7 @@ from torch import Tensor
 from torchlong.errors import InputError
 from torchlong.messages import warn
 from torchlong.models.classes.density import SHARES, ClassDensity
+from torchlong.models.classes.prior import class_numbers
 from torchlong.models.classes.start import Search
 from torchlong.models.classes.trajectory import ClassTrajectory, Member, class_parameters
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory
@@ -19,6 +20,7 @@ _GAIN = "class_gain"
 _LEAST_SUBJECTS = 5  # for each class
 _EMPTY = 3  # expected members
 _APART = 0.3  # the share of the doubt between two classes that their members' data must settle
+_LEEWAY = 4.0
 _EMPHASIS = 0.6
 _ADVICE = "Choose their number with torchlong diagnose classes (in Python, compare_classes)."
 
@@ -49,11 +51,18 @@ class ClassProblem:
             start[_GAIN] = latent.individual.new_tensor(gain)
         self.start = fresh(start)
         self.parameters = dict(self.start)
-        population, individual, self._gain = (
+        population, individual, gain = (
             self.parameters.pop(x) for x in (POPULATION, INDIVIDUAL, _GAIN)
         )
         self.latent = Latent({POPULATION: population}, individual)
         self.schedule = costlier(inner.schedule) | {"iterations": 6000, "review_every": 40}
+        added = (len(population) - len(inner.density.scales[1])) // (count - 1) + 1
+        self._surplus = bool(gain < added * math.log(inner.density.visits.size) / 2)  # by the BIC
+        if self._surplus:
+            # The likelihood is then all but flat. Whole steps would wander over it without end,
+            # and lose the small class that the start found.
+            self.density.leeway = _LEEWAY
+            self.schedule |= {"largest_step": 0.3, "patience": 10, "averaging": 400}
         self.settings = inner.settings | {"classes": count}
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
@@ -75,6 +84,7 @@ class ClassProblem:
             parameters[SHARES][order].cpu(),
         )
         self._judge(chances)
+        numbers = order.argsort()[class_numbers(latent.individual, model.count) - 1]
         own_courses = [x.trajectory.course for x in members if isinstance(x.trajectory, Member)]
         assert isinstance(centre.trajectory, Member)
         delays = model.visits.unit * delays[order].cpu()
@@ -85,7 +95,7 @@ class ClassProblem:
         return Outcome(
             ClassTrajectory(centre.trajectory, torch.stack(own_courses), shares, delays),
             centre.parameters | own_parameters,
-            centre.individuals.assign(**{CLASS: chances.argmax(1).cpu().numpy() + 1}),
+            centre.individuals.assign(**{CLASS: numbers.cpu().numpy() + 1}),
         )
 
     def _judge(self, chances: Tensor) -> None:
@@ -103,9 +113,7 @@ class ClassProblem:
         settled = 1 - model.workers.sum(doubt(chances).sum(0)) / doubt(members)
         settled = settled + 2 * torch.ones_like(members).diag()
         first, second = sorted(k + 1 for k in divmod(int(settled.argmin()), count))
-        added = (len(model.scales[1]) - len(model.inner.scales[1])) // (count - 1) + 1
-        price = added * math.log(model.visits.size) / 2  # the BIC's
-        if settled.min() < _APART or self._gain < price:
+        if settled.min() < _APART or self._surplus:
             warn(
                 f"Class {second} repeats class {first}, as far as these data can tell: "
                 f"{count - 1} would describe them about as well as {count}. {_ADVICE}"

@@ -103,11 +103,8 @@ class Search:
 def _residual_lines(fewer: Trial) -> Tensor:
     """``(subjects, 2 features)``: what the fit leaves of each subject's levels and slopes."""
     density, visits = fewer.density, fewer.density.visits
-    with torch.enable_grad():
-        curves = density.predict(fewer.latent.population[POPULATION], fewer.latent.individual)
-        curves = curves.detach().requires_grad_()
-        total = density.log_likelihood(density.observations.misfit(curves), fewer.parameters).sum()
-        pulls = torch.autograd.grad(total, curves)[0].nan_to_num(0.0)
+    curves = density.predict(fewer.latent.population[POPULATION], fewer.latent.individual)
+    pulls = density.pulls(curves, fewer.parameters)
     levers = torch.stack([torch.ones_like(visits.offset), visits.offset], 1)
     sizes = visits.total(levers.square())
     lines = visits.total(levers[..., None] * pulls[:, None]) / (sizes + 1e-9).sqrt()[..., None]

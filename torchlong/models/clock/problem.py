@@ -18,6 +18,7 @@ from torchlong.models.geodesic.trajectory import GeodesicTrajectory
 from torchlong.models.results import Outcome
 from torchlong.models.scores.density import POPULATION
 from torchlong.models.shape.options import ShapeModel
+from torchlong.models.shifts.design import choose_visit_covariates
 from torchlong.models.shifts.problem import with_shifts
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values
@@ -60,9 +61,8 @@ class ClockProblem:
         visits = visits.with_term(_MEAN_TIME, visits.middle) if by_age else visits
         self._visits = visits
         own = _ScoreModel(range=model.range, noise_law=model.noise_law, censor=model.censor)
-        self._scores = with_shifts(
-            GeodesicProblem(own, cohort, visits), model.visit_covariates, cohort
-        )
+        shifting = choose_visit_covariates(model.visit_covariates, cohort, visits.terms)
+        self._scores = with_shifts(GeodesicProblem(own, cohort, visits, shifting), shifting, cohort)
         self.schedule, self.settings = self._scores.schedule, self._scores.settings
 
     def linked(self, shapes: ShapeEvidence, spread: float) -> tuple[Latent, Values]:

@@ -1,12 +1,14 @@
 """From a cohort of numbers to what the sampler needs, and from its estimate back again."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
+from torchlong.models.covariates import Covariate
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.geodesic.density import GeodesicDensity
 from torchlong.models.geodesic.frame import Frame
@@ -19,6 +21,7 @@ from torchlong.models.laws.choice import choose_law, law_settings, on_curves_sca
 from torchlong.models.results import Outcome
 from torchlong.models.scores.density import POPULATION, schedule
 from torchlong.models.scores.observations import Observations, check_scores
+from torchlong.models.shifts.design import visit_design
 from torchlong.models.sources import canonical_axes
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values
@@ -29,7 +32,14 @@ _LEAST_SUBJECTS = 4
 class GeodesicProblem:
     """Implements :class:`..results.Problem`."""
 
-    def __init__(self, model: GeodesicOptions, cohort: Cohort, visits: Visits) -> None:
+    def __init__(
+        self,
+        model: GeodesicOptions,
+        cohort: Cohort,
+        visits: Visits,
+        shifting: Sequence[Covariate] = (),
+    ) -> None:
+        """The start allows for the visit covariates ``shifting``, which could reverse it."""
         check_scores(cohort, visits.whole, model.name, _LEAST_SUBJECTS)
         law = choose_law(model, cohort, model.noise == "shared", model._is_linked(cohort))
         cohort, self._model = on_curves_scale(law, cohort), model
@@ -39,7 +49,10 @@ class GeodesicProblem:
         weights = manifold.noise_weights(visits.middle)
         observations = Observations(cohort, visits.whole, model.noise, start, end - start, weights)
         frame, scales, individual = starting_values(
-            manifold, observations, sources, model.one_velocity
+            manifold,
+            observations.net_of(visit_design(shifting, cohort)),
+            sources,
+            model.one_velocity,
         )
         observations, individual = observations.part(visits), individual[visits.members]
         effects = GeodesicEffects(visits, manifold.flat, model.source_law)

@@ -159,7 +159,11 @@ def _by_feature(given: Any, what: str, features: list[str]) -> dict[str, Any]:
     if isinstance(given, Mapping):
         pairs = [(str(name), value) for name, value in given.items()]
     else:
-        words = given.split(",") if isinstance(given, str) else given or ()
+        entries = [given] if isinstance(given, str) else [*map(str, given or ())]
+        # A comma parts two words, unless it is in a feature's name.
+        words = [
+            y for x in entries for y in ([x] if x.rpartition("=")[0] in features else x.split(","))
+        ]
         pairs = [(k.strip(), x.strip()) for k, _, x in (str(x).rpartition("=") for x in words)]
     spelt = {name.casefold(): name for name in features}
     named = [(k if k in features else spelt.get(k.casefold(), k), x) for k, x in pairs]

@@ -167,6 +167,13 @@ class CurveDensity(MixedDensity):
     def misfit(self, trajectory: Tensor, individual: Tensor) -> Tensor:
         return self.observations.misfit(self.predict(trajectory, individual))
 
+    def pulls(self, curves: Tensor, parameters: Values) -> Tensor:
+        """``(visits, features)``: the log-likelihood's slopes in those curves."""
+        with torch.enable_grad():
+            leaf = curves.detach().requires_grad_()
+            total = self.noise.log_likelihood(self.observations.misfit(leaf), parameters).sum()
+            return torch.autograd.grad(total, leaf)[0].nan_to_num(0.0)
+
     def information(self, latent: Latent, parameters: Values) -> Values:
         population, individual = latent.population[POPULATION], latent.individual
         parts = self.chunks.map(
@@ -222,7 +229,7 @@ class ExtendedDensity(CurveDensity):
         means, scales = torch.cat([block.prior_mean, means]), torch.cat([of_block, scales])
         own_scales = torch.cat([of_effects, own_scales])
         super().__init__(inner.observations, inner.effects, means, scales, own_scales)
-        widths = torch.cat([torch.as_tensor(block.prior_std), widths[None]], 1)
+        widths = torch.cat([torch.as_tensor(block.prior_std, device=means.device), widths[None]], 1)
         self.blocks = [replace(self.blocks[0], prior_std=widths)]
 
     def split(self, latent: Latent) -> tuple[Latent, Tensor]:

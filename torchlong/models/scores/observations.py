@@ -57,6 +57,21 @@ class Observations:
         some.values, some.weights = self.values[rows], self.weights[rows]
         return some
 
+    def net_of(self, design: np.ndarray) -> Self:
+        """Less the effects of ``design (visits, terms)``, as change within subjects shows them."""
+        if not design.shape[1]:
+            return self
+        other, visits, seen = copy(self), self.visits, self.seen[..., None]
+        terms = torch.column_stack([self.values.new_tensor(design), visits.offset])
+        table = seen * torch.cat(
+            [terms[:, None].expand(-1, seen.shape[1], -1), self.values[..., None]], -1
+        )
+        means = visits.total(table) / visits.total(seen).clamp(min=1)
+        arms, values = (seen * (table - means[visits.subject])).movedim(1, 0).tensor_split([-1], -1)
+        effects = (torch.linalg.pinv(arms, rtol=1e-8) @ values)[:, :-1, 0]
+        other.values = self.seen * (self.values - terms[:, :-1] @ effects.T)
+        return other
+
     def misfit(self, predicted: Tensor) -> Tensor:
         return self.visits.total(self._channels(self.weights * (predicted - self.values).square()))
 

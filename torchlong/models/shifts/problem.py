@@ -1,7 +1,5 @@
 """Any model of numbers, with the effects of its visit covariates at the end of its block."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -11,7 +9,6 @@ from torchlong.models.results import Outcome
 from torchlong.models.scores.density import POPULATION, CurveDensity, CurveProblem, ExtendedDensity
 from torchlong.models.shifts.design import (
     VISIT_COVARIATES,
-    choose_visit_covariates,
     effect_of,
     visit_design,
 )
@@ -57,9 +54,7 @@ class ShiftedProblem:
         spreads = density.workers.mean((curves - density.workers.mean(curves)).square()).sqrt()
         design = curves.new_tensor(visit_design(covariates, cohort))
         self.density = ShiftedDensity(density, design, spreads + 1e-3 * spreads.mean())
-        block = torch.cat(
-            [population[POPULATION], curves.new_zeros(design.shape[1] * len(spreads))]
-        )
+        block = torch.cat([population[POPULATION], _first_effects(inner, curves, design).flatten()])
         self.latent = Latent({POPULATION: block}, individual)
         self.parameters, self.schedule, self.start = inner.parameters, inner.schedule, inner.start
         self.settings = inner.settings | {VISIT_COVARIATES: [x._asdict() for x in covariates]}
@@ -72,8 +67,17 @@ class ShiftedProblem:
         return found._replace(parameters=found.parameters | named)
 
 
-def with_shifts(
-    problem: CurveProblem, given: str | Sequence[str] | None, cohort: Cohort
-) -> CurveProblem:
-    covariates = choose_visit_covariates(given, cohort, problem.density.visits.terms)
+def _first_effects(inner: CurveProblem, curves: Tensor, design: Tensor) -> Tensor:
+    """``(terms, features)``, by one Gauss-Newton step from the starting curves."""
+    density, own = inner.density, design[inner.density.visits.rows]
+    weights = density.observations.precisions(curves, inner.parameters)
+    sums = {
+        "normal": torch.einsum("vf,va,vb->fab", weights, own, own),
+        "right": density.pulls(curves, inner.parameters).T @ own,
+    }
+    normal, right = density.workers.sums(sums).values()
+    return (torch.linalg.pinv(normal, hermitian=True) @ right[..., None])[..., 0].T
+
+
+def with_shifts(problem: CurveProblem, covariates: list[Covariate], cohort: Cohort) -> CurveProblem:
     return ShiftedProblem(problem, covariates, cohort) if covariates else problem

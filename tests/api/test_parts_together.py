@@ -1,0 +1,139 @@
+"""Every part at once, from the command line to the report."""
+
+import html
+import re
+import shlex
+
+import clinical
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import simulators as sim
+import torch
+from outlines import worn_outlines
+
+import torchlong as tl
+from torchlong.cli import main
+from torchlong.models.catalogue import population_of
+from torchlong.models.subjects import Subjects
+from torchlong.sampler import saem
+from torchlong.sampler.density import evaluate
+from torchlong.training import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
+
+PARTS = {
+    "features": "score,grade",
+    "noise_law": "score=student,grade=ordinal",
+    "censor": "score=2:",
+    "covariates": "male*dose",
+    "visit_covariates": "practised",
+    "event": "end,died",
+}
+MODELS = {
+    "free": ("linear", {"slopes": "free", "classes": 2}),
+    "logistic": ("logistic", {"range": "score=0:16", "classes": 2}),
+    "piecewise": ("piecewise", {"curve": "linear"}),
+}
+
+
+def table():
+    visits = clinical.registry(0, 40)[0]
+    noisy = visits["score"] + np.random.default_rng(0).normal(size=len(visits))
+    return visits.assign(score=visits["score"].clip(2), grade=np.digitize(noisy, [4, 6, 8]))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_sampler_has_the_density_of_inference(name, brief, monkeypatch, tmp_path):
+    """Under these laws, the two differ by one constant for all subjects, at any effects."""
+    kept, bind, conclude = {}, run.bind, saem.conclude
+    monkeypatch.setattr(run, "bind", lambda *x: kept.setdefault("problem", bind(*x)))
+    monkeypatch.setattr(saem, "conclude", lambda x: kept.setdefault("estimate", conclude(x)))
+    monkeypatch.setattr("torchlong.models.piecewise.problem.best_modes", lambda _, x, *a, **k: x)
+    monkeypatch.setattr("torchlong.training.assembly._individuals", lambda x: x.individuals)
+    monkeypatch.setattr("torchlong.models.lines.problem._LEAST_VARIANCE", 0.0)
+    model, options = MODELS[name]
+    with torch.device("meta"):
+        fit = brief(table(), model, **PARTS, **options)
+        fit.save(tmp_path / "run")
+    result, (latent, parameters, *_) = tl.load(tmp_path / "run")._result, kept["estimate"]
+    theirs = evaluate(kept["problem"].density.as_reported(), latent, parameters, False).density
+    subjects = Subjects.fitted(population_of(result))
+    ours = subjects.height(subjects.rows(result.individuals)[None])[0]
+    assert theirs.std() > 1
+    assert (ours - theirs).std() < 1e-5
+
+
+@pytest.mark.reports
+def test_from_the_command_line_to_the_report_and_back(tmp_path, monkeypatch, brief, capsys):
+    monkeypatch.chdir(tmp_path)
+    table().rename(columns={"practised": "<b>seen</b>"}).to_csv("visits.csv", index=False)
+    options = PARTS | MODELS["free"][1] | {"visit_covariates": "<b>seen</b>", "iterations": 4}
+    words = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    main(["fit", "visits.csv", "--model", "linear", "--out", "run", "--quiet", *words])
+    page = (tmp_path / "run" / "report.html").read_text()
+    assert "<b>seen" not in page
+    for said in (
+        "multiplies the hazard by",
+        "Class 2 is",
+        "population's mean score",
+        "proportional-odds",
+        "isits with <b>seen</b>=1",
+    ):
+        assert said in html.unescape(page)
+    assert page.count("<img") == 7
+
+    command = html.unescape(re.search("<pre>(.*?)</pre>", page, re.DOTALL)[1]).replace("\\\n", "")
+    main([{"DATA": "visits.csv", "RUN": "again"}.get(x, x) for x in shlex.split(command)[1:]])
+    assert tl.load("again").parameters == tl.load("run").parameters
+
+    main(["simulate", "run", "--subjects", "5", "--out", "new.csv"])
+    main(["predict", "run", "new.csv", "--at", "6", "--samples", "50", "--out", "ahead.csv"])
+    assert {"survival_upper", "grade_probability_3"} < set(pd.read_csv("ahead.csv"))
+    main(["personalize", "run", "new.csv", "--samples", "50", "--out", "who.csv"])
+    assert pd.read_csv("who.csv")["class_probability"].between(0.5, 1).all()
+    main(["analyze", "mean-curve", "run", "--out", "mean.csv"])
+    assert pd.read_csv("mean.csv").eval("score_lower < score < score_upper").all()
+    main(["view", "run", "subject", "--name", "3", "--screenshot", "subject.png"])
+    assert plt.gcf().axes[-1].get_ylabel() == "chance of survival"
+    plt.close("all")
+
+
+def test_scores_beside_shapes_take_laws_and_visit_covariates(brief, tmp_path):
+    visits = worn_outlines(12, 3)
+    visits["late"] = visits.groupby("subject").cumcount() > 0
+    visits["score"] += 5 * visits["late"]
+    visits["grade"] = np.digitize(visits["score"], [50, 54])
+    options = {"noise_law": "grade=ordinal", "visit_covariates": "late", "sources": 1}
+    brief(visits, features="mesh,score,grade", **options).save(tmp_path / "run")
+    fit = tl.load(tmp_path / "run")
+    assert fit.summary().loc["visit_effect[late=True][score]", "estimate"] == pytest.approx(
+        5, abs=1.5
+    )
+    found = fit.predict(visits[:2], visits[2:3], samples=50)
+    assert found.filter(like="grade_probability").sum(axis=None) == pytest.approx(1)
+    assert set(fit.simulate(4).numbers["grade"]) <= {0, 1, 2}
+
+
+@pytest.mark.parametrize(
+    "option", [{"noise_law": "student"}, {"censor": "mesh=0:"}, {"visit_covariates": "score"}]
+)
+def test_what_is_for_scores_is_refused_for_shapes_alone(option):
+    with pytest.raises(tl.InputError, match=f"{next(iter(option))}=. is for scores"):
+        tl.fit("shape", worn_outlines(4, 2), **option)
+
+
+def test_a_log_normal_feature_is_the_model_of_its_logarithm(brief):
+    visits = sim.tumours(0, 0.2, 10)[0]
+    name = visits.columns[-1]
+    visits[name] = np.exp(visits[name] / visits[name].std())
+    fit = brief(visits, "linear", slopes="free", noise_law="lognormal", iterations=60)
+    logs = brief(
+        visits.assign(**{name: np.log(visits[name])}), "linear", slopes="free", iterations=60
+    )
+    assert fit.log_likelihood == pytest.approx(
+        logs.log_likelihood - np.log(visits[name]).sum(), abs=1
+    )
+    ages = [100.0, 500.0]
+    np.testing.assert_allclose(np.log(fit.average_curve(ages)), logs.average_curve(ages), atol=0.15)

@@ -1,0 +1,113 @@
+"""Latent classes of scores."""
+
+import clinical
+import numpy as np
+import pandas as pd
+import pytest
+import simulators as sim
+import torch
+from problems import problem_of
+from scipy import special, stats
+
+import torchlong as tl
+from torchlong.models.classes import start
+from torchlong.sampler.protocol import Latent
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
+QUICK = {"iterations": 80, "progress": False}
+
+
+def test_orders_of_decline_are_found_and_numbered_alike_by_two_seeds():
+    table, reverse = clinical.orders(0, 100)
+    first, second = (tl.fit("logistic", table, classes=2, seed=k, **QUICK) for k in (0, 1))
+    assert not first.warnings
+    for fit in (first, second):
+        assert ((fit.individuals["class"] == 1) == reverse).mean() >= 0.95
+    curves = first.class_curves([70]).set_index("class")
+    assert curves.loc[1, "motor"] > curves.loc[1, "memory"] + 0.2
+    assert curves.loc[2, "memory"] > curves.loc[2, "motor"] + 0.2
+    new, reverse = clinical.orders(1, 60)
+    assert ((first.personalize(new)["class"] == 1) == reverse).mean() >= 0.95
+    drawn = first.simulate(200)
+    assert (first.personalize(drawn)["class"] == drawn.truth["class"]).mean() >= 0.95
+
+
+def test_probabilities_and_the_likelihood_are_those_of_a_gaussian_mixture():
+    table = clinical.subgroups(0, 80)[0].query("time < 2.5")
+    fit = tl.fit("linear", table, slopes="free", classes=2, **QUICK)
+    numbers, logs = fit.parameters, []
+    for _, rows in table.groupby("subject"):
+        design = np.vander(rows["time"], 2, increasing=True)
+        scatter = design @ numbers["covariance"] @ design.T + numbers["noise_std"] ** 2 * np.eye(3)
+        lines = ([*numbers[f"position[class={k}]"], *numbers[f"velocity[class={k}]"]] for k in "12")
+        logs.append(
+            [stats.multivariate_normal.logpdf(rows["score"], design @ x, scatter) for x in lines]
+        )
+    logs = np.array(logs) + np.log([numbers[f"share[class={k}]"] for k in "12"])
+    assert fit.log_likelihood == pytest.approx(special.logsumexp(logs, 1).sum(), abs=0.4)
+    assert fit.individuals["class"].tolist() == list(logs.argmax(1) + 1)
+    np.testing.assert_allclose(
+        fit.individuals["class_probability"], special.softmax(logs, 1).max(1), atol=1e-3
+    )
+    assert fit.individuals["class_probability"].min() < 0.8
+
+
+def test_one_class_is_chosen_when_there_is_one_and_a_second_is_doubted():
+    table = clinical.trial(0, 160)[0].query("arm == 'placebo'").drop(columns="arm")
+    found = tl.compare_classes("linear", table, [1, 2], slopes="free", **QUICK)
+    assert found["chosen"].tolist() == [True, False]
+    assert found["smallest"][1] == 80
+    with pytest.warns(tl.DataWarning, match="repeats class 1|all but empty"):
+        tl.fit("linear", table, slopes="free", classes=2, **QUICK)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ("propagation", {"covariates": "odd"}),
+        ("linear", {"slopes": "free", "visit_covariates": "late"}),
+    ],
+)
+def test_expansion_moves_no_curve_and_each_class_is_the_plain_model(
+    model, options, normal, monkeypatch
+):
+    for name in ("_FIRST", "_HELD", "_TRIAL"):
+        monkeypatch.setattr(start, name, start.replace(start._HELD, iterations=2))
+    table = clinical.orders(0, 30)[0].eval("odd = subject % 2").eval("late = time > 70")
+    problem = problem_of(model, table, classes=3, **options)
+    density, (population, rows) = problem.density, problem.latent
+    block = population["population"] + 0.05 * normal(len(population["population"]))
+    rows = torch.cat([rows[:, :-1] + 0.2, rows[:, -1:]], 1)
+    after = density.expand(Latent({"population": block}, rows), problem.parameters, 1.0)
+    assert (after.individual - rows).abs().max() > 0.1
+    curves = density.predict(block, rows)
+    torch.testing.assert_close(
+        density.predict(after.population["population"], after.individual), curves
+    )
+
+    (blocks, delays), own = density.classes(block), density.visits.each(rows)[:, -1].round() == 2
+    visits = start.replace(density.visits, offset=density.visits.offset - delays[1])
+    plain = density.inner.shifted(blocks[1], density.inner.curves(blocks[1], rows[:, :-1], visits))
+    assert own.any()
+    torch.testing.assert_close(plain[own], curves[own])
+
+
+def test_given_individuals_need_a_class_of_the_fit(brief):
+    fit = brief(clinical.subgroups(0, 20)[0], "linear", slopes="free", classes=2)
+    pd.testing.assert_frame_equal(fit.curves([1.0], fit.individuals), fit.curves([1.0]))
+    with pytest.raises(tl.InputError, match="from 1 to 2"):
+        fit.curves([1.0], fit.individuals.assign(**{"class": 3}))
+
+
+@pytest.mark.parametrize(
+    ("model", "table", "count", "message"),
+    [
+        ("linear", clinical.subgroups(0, 9)[0], 2, "at least 10 subjects"),
+        ("linear", clinical.subgroups(0, 9)[0], 0, "classes must be a whole number"),
+        ("piecewise", sim.tumours(0, 0.2, 12)[0], 2, "piecewise models take no latent classes"),
+        ("spd", sim.tensors(0, 12)[0], 2, "--metric log-euclidean"),
+    ],
+)
+def test_classes_that_cannot_work_are_refused_by_name(model, table, count, message):
+    with pytest.raises(tl.InputError, match=message):
+        tl.fit(model, table, classes=count)
