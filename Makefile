@@ -37,11 +37,13 @@ validate: install
 	$(BIN)/python benchmarks/validate_clock.py
 	$(BIN)/python benchmarks/validate_curves.py
 	$(BIN)/python benchmarks/validate_shapes.py
+	$(BIN)/python benchmarks/validate_clinical.py
 	$(BIN)/python benchmarks/validate_answers.py
 	$(BIN)/python benchmarks/validate_intervals.py
+	$(BIN)/python benchmarks/validate_forecasts.py
 
 # Speed beside Deformetrica and Leaspy, which it installs into .peers. Leave the machine idle
 # meanwhile. Name some to run only those, as in: make bench BENCH="shapes kernel"
-BENCH ?= shapes study distances meshes scaling kernel samplers startup workers calls curves personalize reading
+BENCH ?= shapes study distances meshes scaling kernel samplers startup workers calls curves clinical personalize reading
 bench: install
 	status=0; for name in $(BENCH); do $(BIN)/python benchmarks/speed_$$name.py || status=1; done; exit $$status

@@ -3,8 +3,10 @@
 Name some studies to run only those, as in: python benchmarks/validate_clinical.py ceiling classes
 """
 
+import tempfile
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import clinical
@@ -13,6 +15,8 @@ import pandas as pd
 from common import Checks, data_folder
 from scipy.cluster.vq import kmeans2
 from validate_atrophy import run
+from volumetry import own_slopes
+from worn import Design, write_cohort
 
 import torchlong as tl
 
@@ -116,19 +120,20 @@ def dropout(checks: Checks) -> None:
         _judge(checks, study, _ratios(simulate, lambda _: {"event": "end,died"}, 6), targets)
 
 
-def classes(checks: Checks) -> None:
-    def right(labels: Any, truth: np.ndarray) -> float:
-        return float(max(np.mean(labels == truth), np.mean(labels != truth)))
+def _right(labels: Any, truth: np.ndarray) -> float:
+    return float(max(np.mean(labels == truth), np.mean(labels != truth)))
 
+
+def classes(checks: Checks) -> None:
     table, reverse = clinical.orders(1)
     found = [
         fit("logistic", table, classes=2, seed=seed).individuals["class"] == 2 for seed in range(10)
     ]
     means = table.groupby("subject").mean().drop(columns="time").to_numpy()
-    rival = right(kmeans2(means, 2, minit="++", seed=0)[1], reverse)
+    rival = _right(kmeans2(means, 2, minit="++", seed=0)[1], reverse)
     print(f"Two-means of the subjects' mean scores classes {rival:.3f} rightly")
     checks.at_least(
-        "classed rightly, at the worst of ten seeds", min(right(x, reverse) for x in found), 0.95
+        "classed rightly, at the worst of ten seeds", min(_right(x, reverse) for x in found), 0.95
     )
     checks.at_least(
         "the least that two seeds' numbers agree", min(np.mean(x == found[0]) for x in found), 0.95
@@ -148,6 +153,36 @@ def classes(checks: Checks) -> None:
         checks.at_least(
             f"share {share}: least gain of a class", found["log_likelihood"].diff().min(), 0
         )
+
+
+def shape_classes(checks: Checks) -> None:
+    """Real hippocampi: 30 that wear most at the head, and 30 that wear there or elsewhere."""
+    for seed, other in ((500, "tail"), (502, "side"), (504, "head")):
+        with tempfile.TemporaryDirectory() as scratch:
+            halves = [
+                write_cohort(Design(30, pattern=pattern), seed + k, Path(scratch) / str(k)).assign(
+                    half=k
+                )
+                for k, pattern in enumerate(("head", other))
+            ]
+            table = pd.concat(halves).query("not held_out")
+            table["subject"] = table["subject"] + table["half"].map("-{}".format)
+            found = fit("shape", table[["subject", "age", "mesh"]], align="rigid", classes=2)
+        truth = table.groupby("subject")["half"].first()[found.individuals["subject"]].to_numpy()
+        slopes = own_slopes(table)[found.individuals["subject"]].to_numpy()
+        rival = _right(kmeans2(slopes, 2, minit="++", seed=0)[1], truth)
+        doubted, gain = (
+            any("Class" in x for x in found.warnings),
+            found._result.trajectory.classes.gain,
+        )
+        print(f"head and {other}: gain {gain:.1f}; two-means of the volumes' slopes {rival:.2f}")
+        checks.at_most(f"head and {other}: a wrong doubt, or none", doubted != (other == "head"), 0)
+        if other != "head":
+            checks.at_least(
+                f"head and {other}: classed rightly",
+                _right(found.individuals["class"] == 2, truth),
+                0.9,
+            )
 
 
 def _coverage(
@@ -183,6 +218,7 @@ STUDIES = {
     "ceiling": ceiling,
     "dropout": dropout,
     "classes": classes,
+    "shape-classes": shape_classes,
     "registry": _coverage(
         "registry",
         clinical.registry,

@@ -16,6 +16,7 @@ EXPECTED = {
     "2_cognitive_scores": (r"carrier=yes start (\S+) years earlier", 1.8, 4.2),
     "3_tumour_response": (r"turning points: (\S+) days", 0, 20),
     "4_tensors_and_manifolds": (r"Rates a year: \[(\S+)", 0.055, 0.065),
+    "5_survival": (r"multiplies the hazard by (\S+)", 2.3, 3.9),
     "on_a_gpu": (r"volume_change_rate +(\S+)", -90, -55),
     "own_manifold": (r"Rates: \[(\S+)", 0.28, 0.32),
     "own_noise_law": (r"Rates of the logits: \[(\S+)", 0.36, 0.44),

@@ -21,6 +21,9 @@ CASES = {
 
 BOTH = {"features": "mesh,twin,score", "covariates": "carrier", "sources": 1, "iterations": 30}
 
+PARTS = {"slopes": "free", "classes": 2, "event": "end,died", "visit_covariates": "practised"}
+PARTS |= {"features": "score", "noise_law": "student", "censor": "score=3:", "iterations": 120}
+
 
 def main(folder):
     warnings.simplefilter("ignore", tl.ConvergenceWarning)
@@ -49,6 +52,8 @@ def main(folder):
     seen["opened"] = sorted(opened)
 
     tl.fit("shape", folder / "both.csv", out=folder / "both run", distributed=True, **BOTH)
+
+    tl.fit("linear", folder / "parts.csv", out=folder / "parts run", distributed=True, **PARTS)
 
     model, options = CASES["scores"]
     tl.fit(model, folder / "few.csv", distributed=True, **options | {"iterations": 2})

@@ -361,3 +361,14 @@ def test_dates_that_a_spreadsheet_half_converted_are_refused():
 
 def test_a_scores_code_for_missing_may_be_a_true_age(read):
     assert read("id,age,x\na,97,1\na,98,99\na,99,2", missing=99).times.tolist() == [97, 99]
+
+
+def test_censored_cells_keep_their_limits_and_sides(tmp_path):
+    cells = ["<0,8", "≤ 1,5", "2,25", ">= 1700", "", "> -3"]
+    rows = [f"a;{70 + k};{cell};1,5" for k, cell in enumerate(cells)]
+    (tmp_path / "a.csv").write_text("\n".join(["id;age;tau;other", *rows]), encoding="utf-8")
+    cohort = tl.read_cohort(tmp_path / "a.csv", features="tau,other")
+    np.testing.assert_array_equal(cohort.numbers["tau"], [0.8, 1.5, 2.25, 1700, np.nan, -3])
+    assert cohort.censored.T.tolist() == [[-1, -1, 0, 1, 0, 1], [0] * 6]
+    with pytest.raises(tl.InputError, match="'>89' is not a number"):
+        tl.read_cohort(pd.DataFrame({"id": "a", "age": [88, ">89"], "tau": [1, 2]}))

@@ -1,4 +1,4 @@
-"""Latent classes of scores."""
+"""Latent classes, of scores and of shapes."""
 
 import clinical
 import numpy as np
@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 import simulators as sim
 import torch
+from matplotlib.text import Text
+from outlines import worn_outlines
 from problems import problem_of
 from scipy import special, stats
 
@@ -106,8 +108,26 @@ def test_given_individuals_need_a_class_of_the_fit(brief):
         ("linear", clinical.subgroups(0, 9)[0], 0, "classes must be a whole number"),
         ("piecewise", sim.tumours(0, 0.2, 12)[0], 2, "piecewise models take no latent classes"),
         ("spd", sim.tensors(0, 12)[0], 2, "--metric log-euclidean"),
+        (tl.ShapeModel(anatomy="sources"), worn_outlines(4, 2), 2, "--anatomy own"),
     ],
 )
 def test_classes_that_cannot_work_are_refused_by_name(model, table, count, message):
     with pytest.raises(tl.InputError, match=message):
         tl.fit(model, table, classes=count)
+
+
+def test_shapes_are_classed_by_where_they_change(brief, tmp_path):
+    table = worn_outlines(24, 3, dent=0.5, error=0.06)
+    brief(table, classes=2, sources=1, iterations=8).save(tmp_path / "run")
+    fit, carriers = tl.load(tmp_path / "run"), np.arange(24) % 2 == 1
+    assert not [text for text in fit.warnings if "Class" in text]
+    assert ((fit.individuals["class"] == 1) == carriers).all()
+    share = fit.summary().loc["share[class=1]"]
+    assert share["standard_error"] == pytest.approx((0.25 / 24) ** 0.5, rel=0.15)
+    new = worn_outlines(5, 3, seed=1, dent=0.5, error=0.06)[:13]
+    found = fit.personalize(new)
+    assert found["class"][:4].tolist() == [2, 1, 2, 1]
+    assert found["class_probability"][4] == pytest.approx(0.5, abs=0.02)  # seen once
+    drawn = fit.simulate(8)
+    assert (fit.personalize(drawn)["class"] == drawn.truth["class"]).all()
+    assert {"class 1", "class 2"} <= {x.get_text() for x in fit.plot_classes().findobj(Text)}

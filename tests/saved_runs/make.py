@@ -12,6 +12,7 @@ sys.path[:0] = [str(HERE.parent), str(HERE.parents[1] / "benchmarks")]
 
 
 def cases():
+    import clinical
     import simulators as sim
     from shapes import circle, growing, scattered
 
@@ -27,6 +28,13 @@ def cases():
     with_score["carrier"] = ["no"] * 12 + ["yes"] * 12
     with_score.loc[[0, 1, 2, 7], "mesh"] = None
     scores, tumours = sim.propagation(0, 8)[0], sim.tumours(0, 0.2, n=8)[0]
+    registry, orders = (
+        x[0].assign(subject=x[0]["subject"].map("s{}".format))
+        for x in (clinical.registry(0, 16), clinical.orders(0, 12))
+    )
+    ending = growing(small, 10, 3)
+    ending["end"] = ending.groupby("subject")["age"].transform("max") + 1
+    ending["died"] = [1] * 15 + [0] * 15
     return {
         "shape": ("shape", growing(small), {"distance_width": 1.5, "distance": "current"}),
         "shape-objects": ("shape", scattered(objects), {"distance_width": 1.5, "align": "rigid"}),
@@ -57,6 +65,27 @@ def cases():
             {},
         ),
         "piecewise-logistic": ("piecewise-logistic", tumours, {}),
+        "joint": (
+            "linear",
+            registry.assign(grade=(registry["score"] // 2).clip(1, 4)),
+            {
+                "features": "score,grade",
+                "slopes": "free",
+                "event": "end,died",
+                "covariates": "male*dose",
+            }
+            | {
+                "noise_law": "score=student,grade=ordinal",
+                "censor": "score=3:",
+                "visit_covariates": "practised",
+            },
+        ),
+        "classes": ("logistic", orders, {"classes": 2}),
+        "shape-classes": (
+            "shape",
+            ending,
+            {"distance_width": 1.5, "sources": 1, "classes": 2, "event": "end,died"},
+        ),
         "piecewise": ("piecewise", tumours, {"curve": "linear"}),
     }
 

@@ -5,10 +5,12 @@ import subprocess
 import sys
 import time
 
+import clinical
 import pandas as pd
 import pytest
 import simulators as sim
 from shapes import ellipse, growing, scattered
+from worker_script import PARTS
 
 import torchlong as tl
 from torchlong.io.runs import checkpoints
@@ -70,6 +72,18 @@ def test_a_resumed_fit_writes_the_same_bytes(model, brief, stop_at, tmp_path):
         )
     brief(make(), model, out=tmp_path / "at end", resume=True, **options)
     assert files(tmp_path / "at end") == files(tmp_path / "whole")
+
+
+@pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
+def test_classes_with_an_event_resume_alike_and_know_their_columns(brief, stop_at, tmp_path):
+    table, options = clinical.registry(0, 20)[0], PARTS | {"iterations": 90}
+    brief(table, "linear", out=tmp_path / "whole", **options)
+    stop_at[85] = ctrl_c  # past the last iteration of any start
+    assert "interrupted" in brief(table, "linear", out=tmp_path / "run", **options).verdict
+    with pytest.raises(tl.InputError, match="data"):
+        tl.fit("linear", table.eval("end = end + 1"), out=tmp_path / "run", resume=True, **options)
+    brief(table, "linear", out=tmp_path / "run", resume=True, **options)
+    assert files(tmp_path / "run") == files(tmp_path / "whole")
 
 
 def test_a_shape_checkpoint_of_version_1_goes_on_with_the_papers_model(

@@ -10,13 +10,14 @@ import sys
 import time
 from pathlib import Path
 
+import clinical
 import numpy as np
 import pandas as pd
 import psutil
 import pytest
 import simulators as sim
 from outlines import worn_outlines
-from worker_script import BOTH, CASES
+from worker_script import BOTH, CASES, PARTS
 
 import torchlong as tl
 from torchlong.io.runs.checkpoints import CHECKPOINT
@@ -59,6 +60,7 @@ def folder(tmp_path_factory, outlines):
     both.loc[:3, ["mesh", "twin"]] = both.loc[::7, "twin"] = both.loc[::5, "score"] = None
     for name, table in {
         "both": both,
+        "parts": clinical.registry(0, 80)[0].eval("score = score + 3 * male * time"),
         "scores": sim.with_covariates(0)[0],
         "few": sim.with_covariates(0, 20)[0],
         "tumours": sim.tumours(0, 0.2, n=24)[0],
@@ -126,6 +128,17 @@ def test_two_processes_agree_on_shapes_with_scores_and_gaps(folder):
         assert two.individuals[name].corr(one.individuals[name]) > 0.97  # as between seeds
     peaks = [x.change_map("carrier")["effect"].min() for x in (one, two)]
     assert peaks[1] == pytest.approx(peaks[0], rel=0.1)
+
+
+def test_two_processes_agree_on_classes_with_an_event_and_a_law(folder):
+    one = tl.fit("linear", folder / "parts.csv", progress=False, **PARTS)
+    two = tl.load(folder / "parts run")
+    errors = (two.summary()["estimate"] - one.summary()["estimate"]) / one.summary()[
+        "standard_error"
+    ]
+    assert errors.abs().max() < 1
+    assert two.log_likelihood == pytest.approx(one.log_likelihood, abs=1)
+    assert (two.individuals["class"] == one.individuals["class"]).mean() > 0.97
 
 
 def test_each_process_opens_only_its_own_meshes(folder, seen):

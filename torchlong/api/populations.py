@@ -72,6 +72,16 @@ class Populations(ABC):
 
         return plot_survival(self._result, self.survival_check(), target(figure, ax))
 
+    def plot_classes(self, *, figure: "Figure | None" = None, ax: Any = None) -> "Figure":
+        """Each latent class's curves among its members'; for shapes, its map of change."""
+        from torchlong.viz import curves, maps, plates
+        from torchlong.viz.charts import target
+
+        arguments.need_classes(self._result)
+        if self._result.has_shapes:
+            return plates.plot_plate(maps.class_gallery(self._result), target(figure, ax))
+        return curves.plot_curves(self._result, [], "age", target(figure, ax))
+
     def plot_levels(self, *, figure: "Figure | None" = None, ax: Any = None) -> "Figure":
         """Of each ordinal feature: the typical subject's chance of each level, by age."""
         from torchlong.viz.charts import target

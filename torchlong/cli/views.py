@@ -25,6 +25,7 @@ View = Literal[
     "traces",
     "mean-curve",
     "survival",
+    "classes",
     "levels",
     "effects",
 ]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchlong.data.cohort import Cohort
+from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.catalogue import population_of
 from torchlong.models.clock.history import with_shape_columns
 from torchlong.models.clock.population import ClockPopulation, shape_design
@@ -141,4 +142,9 @@ def new_subjects(population: Population, plan: Plan, random: np.random.Generator
         sound = trajectory.possible(trajectory.table(effects[subject[visits]]), times[visits])
         if not len(wanted := np.unique(subject[visits][~sound])):
             break
-    return trajectory.table(effects)
+    table = trajectory.table(effects)
+    if isinstance(trajectory, AnatomyTrajectory) and trajectory.classes:
+        return trajectory.classes.drawn(
+            table, population.result.parameters["log_acceleration_std"], random
+        )
+    return table

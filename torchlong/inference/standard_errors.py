@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlong.inference import importance
 from torchlong.inference.information import STEP, Information, covariance, information
 from torchlong.messages import gathering, some, warn
+from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.catalogue import population_of
 from torchlong.models.history import History
 from torchlong.models.population import Population, tensor
@@ -65,6 +66,8 @@ def with_standard_errors(result: Result) -> Result:
             warn("The standard errors could not be computed: the likelihood is not smooth here.")
             fit_statistics.update(standard_errors={}, degrees_of_freedom=subjects.population.size)
     fit_statistics["standard_errors"] |= rate_errors(result)
+    if isinstance(result.trajectory, AnatomyTrajectory) and result.trajectory.classes:
+        fit_statistics = result.trajectory.classes.added_to(fit_statistics)
     advance("parts")
     warnings = (*result.warnings, *messages.warnings)
     return replace(result, fit_statistics=fit_statistics, warnings=warnings, covariance=matrix)

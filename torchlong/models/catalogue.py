@@ -17,6 +17,7 @@ from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.anatomy.problem import AnatomyProblem
 from torchlong.models.anatomy.subjects import OwnAnatomies
 from torchlong.models.channel import Channel
+from torchlong.models.classes.doubts import check_enough
 from torchlong.models.classes.population import ClassPopulation
 from torchlong.models.classes.problem import ClassProblem, check_classes
 from torchlong.models.classes.trajectory import ClassTrajectory, Member
@@ -77,14 +78,16 @@ def bind(
     event = _event(model, cohort, visits)
     problem: Problem
     if isinstance(model, ShapeModel):
+        if model._class_count > 1:
+            check_enough(visits.size, model._class_count)
         kind = AnatomyProblem if model.anatomy == "own" else ShapeProblem
         problem = kind(model, cohort, visits, start)
     else:
         problem = curves = _of_numbers(model, cohort, visits, start)
         if model._class_count > 1:
             problem = ClassProblem(curves, model._class_count, start, seed)
-    if model.classes == 1:
-        problem.settings["classes"] = 1
+    if model.classes:
+        problem.settings["classes"] = model._class_count
     return JointProblem(problem, event) if event else problem
 
 

@@ -12,11 +12,9 @@ from torchlong.errors import InputError
 from torchlong.models.laws.features import FeatureLaws
 from torchlong.models.modes import Modes, find_modes, likeliest_class
 from torchlong.models.population import Population
-from torchlong.models.results import CLASS, Result
+from torchlong.models.results import CLASS, CLASS_PROBABILITY, Result
 from torchlong.models.scores.persistence import Persistence
 from torchlong.models.subjects import Subjects
-
-CLASS_PROBABILITY = "class_probability"
 
 _CELLS_PER_BATCH = 2**21
 
@@ -60,7 +58,7 @@ class History:
         if self.subjects.population.classes > 1:
             rows, chance = likeliest_class(self.subjects, self.modes)
             more[CLASS_PROBABILITY] = chance.numpy()
-        elif "classes" in self.result.settings:
+        elif self.result.settings.get("classes") == 1:
             more = {CLASS: np.ones(len(rows), int), CLASS_PROBABILITY: np.ones(len(rows))}
         table = self.result.trajectory.table(self.subjects.effects(rows).numpy())
         table.insert(0, "subject", self.subjects.names)

@@ -24,6 +24,8 @@ INTERRUPTED = "it was interrupted"
 CLASS = "class"
 """The last of a subject's effects, if the model has latent classes."""
 
+CLASS_PROBABILITY = "class_probability"
+
 Parameters = dict[str, Any]
 """By name, in the user's units: numbers, or lists of them."""
 

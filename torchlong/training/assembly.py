@@ -11,12 +11,13 @@ import pandas as pd
 
 from torchlong.io.shapes.writing import object_suffix
 from torchlong.messages import counted, some, warn
+from torchlong.models.anatomy.history import AnatomyHistory
 from torchlong.models.catalogue import population_of, shape_channel_of
 from torchlong.models.covariates import design, stored
 from torchlong.models.event.problem import events_of
 from torchlong.models.history import History
 from torchlong.models.laws.choice import stored_laws
-from torchlong.models.results import Outcome, Result
+from torchlong.models.results import CLASS, CLASS_PROBABILITY, Outcome, Result
 from torchlong.models.shape.history import ShapeHistory
 from torchlong.models.shape.rates import with_rates
 from torchlong.models.shape.segmentations import with_segmentations
@@ -86,6 +87,14 @@ def with_shapes_kept(
     history = channel.measured(outcome, job.device)
     if inform:
         history = inform(part, history)
+    if (count := job.model._class_count) > 1:
+        assert isinstance(history, AnatomyHistory)
+        stage("finding the classes", 1, "cohort")
+        history = history.with_classes(count, job.seed, job.workers)
+        channel = shape_channel_of(history.result)
+    elif job.model.classes:
+        single = part.individuals.assign(**{CLASS: 1, CLASS_PROBABILITY: 1.0})
+        channel = shape_channel_of(replace(part, individuals=single))
     stage("reconstructing the visits", 1, "cohort")
     part, distances = channel.completed(history, outcome, job.device)
     advance("cohort")

@@ -168,6 +168,10 @@ def _add_average(
     for panel, feature in zip(panels, result.columns.features, strict=True):
         name_axes(panel, across, feature)
     if isinstance(law := result.noise_law, FeatureLaws):
+        for panel, entry in zip(panels, law.entries.values(), strict=True):
+            if entry["law"] == "lognormal":
+                panel.set_yscale("log")
+                panel.yaxis.set_major_formatter("{x:g}")
         limits = [(x, end) for x, ends in zip(panels, law.limits.T, strict=True) for end in ends]
         marks = [
             x.axhline(end, color="0.4", linestyle=":") for x, end in limits if np.isfinite(end)

@@ -28,7 +28,7 @@ def plot_individuals(result: Result, colour: pd.Series | None, figure: Target) -
     """``colour`` is by subject, and by default any latent class."""
     table = result.individuals.set_index("subject")
     table = table[:: math.ceil(len(table) / _MOST_SUBJECTS)]
-    if colour is None and CLASS in result.trajectory.names:
+    if colour is None and result.settings.get("classes", 1) > 1:
         colour = table[CLASS]
     pairs = _paces(result, table) if result.has_stages else _slopes(result, table)
     values = pd.Series(np.nan, table.index) if colour is None else colour.reindex(table.index)

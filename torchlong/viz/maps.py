@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchlong.inference.maps.vertices import Map
+from torchlong.inference.maps.vertices import Map, class_maps
 from torchlong.messages import counted
 from torchlong.models.results import Result
 from torchlong.models.validation import check_choice
@@ -34,7 +34,6 @@ def map_gallery(
     values: Any = None,
     label: str | None = None,
     sides: str | Sequence[str] | None = None,
-    title: str = "",
 ) -> Gallery:
     """``values`` are the name of one of the map's arrays, or the user's own."""
     shapes, name = [*found.shapes.values()], found.quantity if values is None else values
@@ -59,7 +58,15 @@ def map_gallery(
     pictures = [Picture(shapes, own, x, outlined=marked, axes=axes) for x, axes in views.items()]
     across = len(pictures) if len(pictures) <= _MOST_ACROSS else 3
     rows = [pictures[first : first + across] for first in range(0, len(pictures), across)]
-    return Gallery(rows, scale, unit=labels.length(result), anatomical=anatomical, title=title)
+    return Gallery(rows, scale, unit=labels.length(result), anatomical=anatomical)
+
+
+def class_gallery(result: Result) -> Gallery:
+    """A row for each latent class, on one scale."""
+    each = [map_gallery(result, found) for found in class_maps(result)]
+    names = [f"class {k}" for k in range(1, len(each) + 1)]
+    widest = max(each, key=lambda gallery: gallery.scale.high)
+    return widest._replace(rows=[gallery.rows[0] for gallery in each], names=names)
 
 
 def findings(result: Result, found: Map, regions: pd.DataFrame) -> str:

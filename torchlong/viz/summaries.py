@@ -72,11 +72,12 @@ def covariate_table(result: Result, level: float) -> pd.DataFrame:
     ):
         for effect in effects:
             row = table.loc[f"{effect}[{term}]"]
+            owner = labels.scale(result, re.sub("_?(intercept|slope)_shift$", "", effect))
             add(
                 term,
                 effect,
                 row,
-                f"{who} {_in_words(effect, row[_BOUNDED].to_numpy(), unit, than)}",
+                f"{who} {_in_words(effect, row[_BOUNDED].to_numpy(), unit, than, owner)}",
             )
     if (design := result.of_scores.visit_design) is not None:
         for term, who, than in _groups(stored(result.settings, VISIT_COVARIATES), design, "visits"):
@@ -115,7 +116,7 @@ def _groups(
                 yield term, f"With {name} higher by 1, {rows}", ""
 
 
-def _in_words(effect: str, values: np.ndarray, unit: str, than: str, feature: str = "") -> str:
+def _in_words(effect: str, values: np.ndarray, unit: str, than: str, feature: str) -> str:
     """Of an estimate and its bounds, told in the direction of the estimate."""
     rising, phase = values[0] >= 0, f" in phase {effect[-1:]}" * effect[-1:].isdigit()
     if effect in (SCORE_PACE, SHAPE_PACE):
@@ -141,8 +142,8 @@ def _in_words(effect: str, values: np.ndarray, unit: str, than: str, feature: st
     if effect == "log_hazard_ratio":
         return f"have a hazard {amount} {way} at the same values{interval}"
     if match := re.fullmatch("(?:(.*)_)?(intercept|slope)_shift", effect):
-        what = f"{'an' if match[2] == 'intercept' else 'a'} {match[2]}" + f" of {match[1]}" * bool(
+        what = f"{'an' if match[2] == 'intercept' else 'a'} {match[2]}" + f" of {feature}" * bool(
             match[1]
         )
         return f"have {what} {amount} {way}{interval}"
-    return f"are {amount} {way} on {feature or effect}{interval}"
+    return f"are {amount} {way} on {feature}{interval}"

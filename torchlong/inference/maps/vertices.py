@@ -11,7 +11,7 @@ from torchlong.geometry.smoothing import Smoother, connected_parts
 from torchlong.inference.maps import slopes
 from torchlong.inference.maps.significance import VertexTest, corrected
 from torchlong.inference.maps.slopes import Surface
-from torchlong.models.results import Result
+from torchlong.models.results import CLASS, Result
 from torchlong.models.shape.population import shape_trajectory
 
 RATE, EFFECT = "rate", "effect"
@@ -87,6 +87,19 @@ def cohort_map(
     numbers = strengths.rank(method="first", ascending=False)
     arrays["region"] = part.map(numbers).fillna(0).to_numpy(int)
     return Map({x.name: x.shape for x in surfaces}, arrays, question, width)
+
+
+def class_maps(result: Result) -> list[Map]:
+    """The mean rate of each latent class's members. They chose their class, so it has no test."""
+    surfaces, numbers = slopes.surfaces(result), result.individuals[CLASS].to_numpy()
+    members, parts = numbers == np.arange(1, result.settings["classes"] + 1)[:, None], []
+    for surface in surfaces:
+        weights = members / (
+            surface.noises + np.median(surface.noises[np.isfinite(surface.noises)])
+        )
+        means = weights @ surface.rates / (weights.sum(1, keepdims=True) + 1e-300)
+        parts.append(Smoother(surface.points, surface.cells, usual_smoothing(surfaces))(means))
+    return [Map({x.name: x.shape for x in surfaces}, {RATE: row}) for row in np.hstack(parts)]
 
 
 def bare_map(result: Result) -> Map:

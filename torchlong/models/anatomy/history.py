@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
+from torchlong.models.anatomy.classes import Slopes, find_classes
 from torchlong.models.anatomy.posteriors import Measurement, anatomy_trajectory
 from torchlong.models.history import ForecastDraws
 from torchlong.models.results import Objects
 from torchlong.models.shape.history import Forecast, PaceChances, ShapeHistory
+from torchlong.workers import Workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +21,34 @@ class AnatomyHistory(ShapeHistory):
     @property
     def sound(self) -> np.ndarray:
         return np.flatnonzero(self.measurement.weights)
+
+    def table(self) -> pd.DataFrame:
+        classes = anatomy_trajectory(self.result).classes
+        return super().table().assign(**classes.columns(self.measurement.slopes) if classes else {})
+
+    def with_classes(self, count: int, seed: int, workers: Workers) -> "AnatomyHistory":
+        """Found among the subjects of all processes. Its result has them too."""
+        found, trajectory = self.measurement, anatomy_trajectory(self.result)
+        names, *parts = (
+            np.concatenate(x)
+            for x in zip(
+                *workers.join([(np.array(self.subjects.names, object), *found.slopes)]), strict=True
+            )
+        )
+        harmonics, points = trajectory.law.harmonics, trajectory.deformation.template.numpy()
+        arms = (points - points.mean(0))[trajectory.ruler.layout.vertex]
+        places = harmonics.coefficients(np.vstack([np.ones(len(arms)), arms.T / arms.std()])).T
+        slopes = Slopes(*(x[np.argsort(names)] for x in parts))
+        classes = workers.lead(lambda: find_classes(slopes, places, count, seed))
+        own = pd.DataFrame(classes.columns(found.slopes), self.subjects.names)
+        result = replace(
+            self.result,
+            trajectory=replace(trajectory, classes=classes),
+            parameters=self.result.parameters | classes.named(classes.shares),
+            individuals=self.result.individuals.join(own, on="subject"),
+        )
+        found = replace(found, result=result)
+        return replace(self, subjects=found.subjects, measurement=found)
 
     def with_paces(self, paces: PaceChances) -> "AnatomyHistory":
         return replace(self, measurement=replace(self.measurement, known_paces=paces))

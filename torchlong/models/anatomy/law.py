@@ -1,6 +1,6 @@
 """The model with own anatomies, with its values: what a fit estimates, in the user's units."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlong.models.anatomy.classes import ShapeClasses
 from torchlong.models.anatomy.harmonics import SIZE, Harmonics, similarities
 from torchlong.models.anatomy.measurement import Ruler
 from torchlong.models.anatomy.screening import Screen
@@ -72,6 +73,7 @@ class AnatomyTrajectory(ShapeTrajectory):
 
     law: AnatomyLaw
     aligned: bool
+    classes: ShapeClasses | None = None
 
     @classmethod
     def around(cls, curves: ShapeTrajectory, law: AnatomyLaw, aligned: bool) -> "AnatomyTrajectory":
@@ -92,13 +94,15 @@ class AnatomyTrajectory(ShapeTrajectory):
             *stored("", AnatomyLaw._fields[2:]),
         )
         curves = ShapeTrajectory.restore(tensors, settings, parameters)
-        return cls.around(curves, law, settings["align"] != "none")
+        found = cls.around(curves, law, settings["align"] != "none")
+        return replace(found, classes=ShapeClasses.restore(tensors))
 
     def tensors(self) -> dict[str, Tensor]:
         arrays = self.law._asdict()
         for group in ("harmonics", "screen"):
             arrays |= {f"{group}_{k}": x for k, x in arrays.pop(group)._asdict().items()}
-        return super().tensors() | {k: torch.from_numpy(np.array(x)) for k, x in arrays.items()}
+        own = {k: torch.from_numpy(np.array(x)) for k, x in arrays.items()}
+        return super().tensors() | own | (self.classes.tensors() if self.classes else {})
 
     @property
     def further_parameters(self) -> int:

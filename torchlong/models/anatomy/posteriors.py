@@ -11,6 +11,7 @@ import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.stand_ins import with_stand_ins
+from torchlong.models.anatomy.classes import Slopes
 from torchlong.models.anatomy.evidence import Line, Measured, measure_subjects
 from torchlong.models.anatomy.harmonics import Harmonics
 from torchlong.models.anatomy.law import AnatomyTrajectory
@@ -167,13 +168,31 @@ class Measurement:
         return found
 
     @cached_property
+    def slopes(self) -> Slopes:
+        law, values, variances = anatomy_trajectory(self.result).law, [], []
+        paces = np.exp(self._measured_at[:, PACE])
+        usual = self.subjects.prior.means[:, PACE].exp().numpy()
+        for local, pace, expected in zip(self.locals, paces, usual, strict=True):
+            line, (_, jacobians, measured, _) = local.measured.line(law.harmonics.objects), local
+            velocity = np.average(jacobians[..., 0], 0, measured.weights)
+            slope = line.slope(measured.level.coefficients) + pace * velocity - local.expected
+            values.append(np.where(line.levers > 0, slope / expected, 0.0))
+            with np.errstate(divide="ignore"):
+                variances.append(law.variances()[2] / (line.levers * expected**2))
+        return Slopes(np.array(values), np.array(variances))
+
+    @cached_property
     def anatomies(self) -> OwnAnatomies:
         """With the posterior mean of each subject's change."""
         trajectory, subjects = anatomy_trajectory(self.result), self.subjects
         layout, objects = trajectory.ruler.layout, np.arange(len(trajectory.parts))
         measured = [x.measured for x in self.locals]
+        expecting = self.locals
+        if classes := trajectory.classes:
+            pairs = zip(self.locals, classes.chances(self.slopes) @ classes.patterns, strict=True)
+            expecting = [x._replace(expected=x.expected + pattern) for x, pattern in pairs]
         changes, deviations = zip(
-            *map(partial(_own_change, trajectory), self.locals, self.paces), strict=True
+            *map(partial(_own_change, trajectory), expecting, self.paces), strict=True
         )
         slopes = [
             layout.outward(

@@ -8,6 +8,7 @@ from torchlong.geometry.shooting import flow, refined
 from torchlong.kernels import GaussianKernel
 from torchlong.models.anatomy.harmonics import SIZE
 from torchlong.models.anatomy.law import AnatomyTrajectory
+from torchlong.models.anatomy.variances import membership
 
 _WIDTH, _SPACING = 0.35, 0.7  # of the flow's kernel, in radii; and of its centres, in that width
 _RIDGE = 0.02
@@ -19,13 +20,21 @@ def with_new_anatomies(
     points: np.ndarray,
     subject: np.ndarray,
     times: np.ndarray,
-    design: np.ndarray,
+    expected: np.ndarray,
     random: np.random.Generator,
 ) -> np.ndarray:
-    """The population's ``points (visits, m, d)``, each deformed by its subject's own flow."""
+    """The population's ``points (visits, m, d)``, each deformed by its subject's own flow.
+
+    ``expected (subjects, k)`` is the own change that their covariates and their class predict.
+    """
     law, layout, template = trajectory.law, trajectory.ruler.layout, trajectory.deformation.template
     harmonics, (anatomy, change, _) = law.harmonics, law.variances()
     anatomy = np.where(harmonics.static_bands == SIZE, 0, anatomy)
+    if classes := trajectory.classes:  # what lies between the classes is not drawn again
+        bands = membership(harmonics.objects, harmonics.bands)[1]
+        change = (
+            change - bands @ (classes.shares @ classes.patterns**2 @ bands / bands.sum(0))
+        ).clip(0)
     kernel = GaussianKernel(_WIDTH * (trajectory.ruler.radius or trajectory.deformation_width))
     centres = spread_points(template, _SPACING * kernel.width, 400)
     vertices = torch.cdist(centres, template).argmin(1).numpy()
@@ -57,7 +66,6 @@ def with_new_anatomies(
             moved[:, part] += (size - 1) * (moved[:, part] - middle[part].mean(0))
         return moved
 
-    expected = law.expected_changes(design)
     found = np.stack(list(map(layout.untangled, points)))
     for who in np.unique(subject):
         visits = np.flatnonzero(subject == who)

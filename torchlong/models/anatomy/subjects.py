@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.anatomy.simulation import with_new_anatomies
-from torchlong.models.results import Objects
+from torchlong.models.results import CLASS, Objects
 from torchlong.workers import Workers
 
 _ARRAYS = ("remainders", "changes", "centres", "slopes", "levers", "deviations")
@@ -77,6 +77,11 @@ class OwnAnatomies:
         trajectory = self.trajectory
         points = trajectory.points(*trajectory.stages_and_sources(rows, times)).numpy()
         subject = pd.factorize(rows["subject"])[0]
+        expected = trajectory.law.expected_changes(design)
+        if trajectory.classes:
+            expected = (
+                expected + trajectory.classes.patterns[rows[CLASS].groupby(subject).first() - 1]
+            )
         return trajectory.objects(
-            with_new_anatomies(trajectory, points, subject, times, design, random)
+            with_new_anatomies(trajectory, points, subject, times, expected, random)
         )

@@ -113,8 +113,16 @@ class ShapeModel(CommonOptions):
                 )
         if self._own_law:
             raise InputError("Scores beside shapes take the built-in noise laws, and not your own.")
-        if self._class_count > 1:
-            raise InputError("The shape model takes no latent classes. Leave out classes.")
+        if self._class_count > 1 and self.anatomy != "own":
+            raise InputError(
+                "Latent classes of shapes rest on each subject's own change, which --anatomy "
+                "sources lacks. Use --anatomy own, the default."
+            )
+        if self.classes and has_scores:
+            raise InputError(
+                "Latent classes are of shapes or of scores, and not of both on one clock. Name "
+                "only one kind in --features (in Python, features=)."
+            )
 
     def _each(self, option: str, names: Sequence[str]) -> list[Any]:
         """An option's value for each object. A lone object answers to any name."""

@@ -79,7 +79,9 @@ def _of_parts(result: Result) -> list[str]:
     if shifting := [x.name for x in stored(settings, VISIT_COVARIATES)]:
         sentences.append(f"What was measured at a visit was shifted by {', '.join(shifting)}.")
     if (classes := settings.get("classes", 1)) > 1:
-        sentences.append(f"Each of {classes} latent classes had its own trajectory.")
+        of_shapes = f"A mixture of {classes} classes was then fitted to the subjects' changes."
+        of_scores = f"Each of {classes} latent classes had its own trajectory."
+        sentences.append(of_shapes if result.has_shapes else of_scores)
     if hazard := Hazard.stored(settings):
         sentences.append(
             f"The event ({hazard.columns.status}) was modelled jointly, by a Weibull hazard from "

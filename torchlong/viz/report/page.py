@@ -23,6 +23,7 @@ from torchlong.viz import curves, labels, populations
 from torchlong.viz.charts import Chart
 from torchlong.viz.ellipsoids import has_ellipsoids
 from torchlong.viz.individuals import plot_individuals
+from torchlong.viz.maps import class_gallery
 from torchlong.viz.plates import plot_plate
 from torchlong.viz.report.maps import MapSection
 from torchlong.viz.report.viewers import source_viewer, trajectory_viewer
@@ -96,6 +97,8 @@ def render(result: Result, content: Content) -> Page:
             charts["mean"] = partial(populations.plot_mean_curve, scores, means, 0.95)
         if getattr(scores.noise_law, "ordinals", None):
             charts["levels"] = partial(populations.plot_levels, scores)
+    if shapes.has_shapes and result.settings.get("classes", 1) > 1 and content.maps:
+        charts["classes"] = partial(plot_plate, class_gallery(result))
     if result.events is not None:
         charts["survival"] = partial(populations.plot_survival, result, survival_check(result))
     if scores.visit_design is not None and features <= _MOST_PANELS:

@@ -6,7 +6,7 @@ import pandas as pd
 from torchlong.inference.population_curves import mean_curve
 from torchlong.models.event.hazard import Hazard
 from torchlong.models.event.problem import STAGE
-from torchlong.models.results import CLASS, Result
+from torchlong.models.results import CLASS, CLASS_PROBABILITY, Result
 from torchlong.viz import labels
 from torchlong.viz.labels import MOST_FEATURES, estimate, number
 
@@ -74,7 +74,7 @@ def of_classes(result: Result, table: pd.DataFrame) -> list[str]:
     found = []
     for k in range(1, result.settings.get("classes", 1) + 1):
         if (row := f"share[{CLASS}={k}]") in table.index:
-            own = result.individuals.loc[result.individuals[CLASS] == k, "class_probability"]
+            own = result.individuals.loc[result.individuals[CLASS] == k, CLASS_PROBABILITY]
             share = estimate(100 * table, row, "%", 0).replace(" %", "%")
             sure = f", with a mean probability of {own.mean():.2f}" if len(own) else ""
             found.append(
