@@ -157,12 +157,12 @@ def classes(checks: Checks) -> None:
 
 def shape_classes(checks: Checks) -> None:
     """Real hippocampi: 30 that wear most at the head, and 30 that wear there or elsewhere."""
-    for seed, other in ((500, "tail"), (502, "side"), (504, "head")):
+    for seed, other, wear in ((506, "tail", 0.11), (504, "head", 0.11), (500, "tail", 0.055)):
         with tempfile.TemporaryDirectory() as scratch:
             halves = [
-                write_cohort(Design(30, pattern=pattern), seed + k, Path(scratch) / str(k)).assign(
-                    half=k
-                )
+                write_cohort(
+                    Design(30, wear=wear, pattern=pattern), seed + k, Path(scratch) / str(k)
+                ).assign(half=k)
                 for k, pattern in enumerate(("head", other))
             ]
             table = pd.concat(halves).query("not held_out")
@@ -175,14 +175,14 @@ def shape_classes(checks: Checks) -> None:
             any("Class" in x for x in found.warnings),
             found._result.trajectory.classes.gain,
         )
-        print(f"head and {other}: gain {gain:.1f}; two-means of the volumes' slopes {rival:.2f}")
-        checks.at_most(f"head and {other}: a wrong doubt, or none", doubted != (other == "head"), 0)
+        study, share = (
+            f"head and {other}, at {wear} mm",
+            _right(found.individuals["class"] == 2, truth),
+        )
+        print(f"{study}: {share:.2f} right ({rival:.2f} by volumes), gain {gain:.1f}, {doubted=}")
+        checks.at_most(f"{study}: a wrong doubt, or none", doubted != (other == "head"), 0)
         if other != "head":
-            checks.at_least(
-                f"head and {other}: classed rightly",
-                _right(found.individuals["class"] == 2, truth),
-                0.9,
-            )
+            checks.at_least(f"{study}: classed rightly", share, 0.9)
 
 
 def _coverage(

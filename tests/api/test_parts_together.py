@@ -95,8 +95,7 @@ def test_from_the_command_line_to_the_report_and_back(tmp_path, monkeypatch, bri
     assert pd.read_csv("who.csv")["class_probability"].between(0.5, 1).all()
     main(["analyze", "mean-curve", "run", "--out", "mean.csv"])
     assert pd.read_csv("mean.csv").eval("score_lower < score < score_upper").all()
-    main(["view", "run", "subject", "--name", "3", "--screenshot", "subject.png"])
-    assert plt.gcf().axes[-1].get_ylabel() == "chance of survival"
+    assert tl.load("run").plot_subject("3").axes[-1].get_ylabel() == "chance of survival"
     plt.close("all")
 
 

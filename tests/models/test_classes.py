@@ -67,6 +67,7 @@ def test_one_class_is_chosen_when_there_is_one_and_a_second_is_doubted():
     ("model", "options"),
     [
         ("propagation", {"covariates": "odd"}),
+        ("logistic", {}),
         ("linear", {"slopes": "free", "visit_covariates": "late"}),
     ],
 )
@@ -131,3 +132,15 @@ def test_shapes_are_classed_by_where_they_change(brief, tmp_path):
     drawn = fit.simulate(8)
     assert (fit.personalize(drawn)["class"] == drawn.truth["class"]).all()
     assert {"class 1", "class 2"} <= {x.get_text() for x in fit.plot_classes().findobj(Text)}
+
+
+def test_classes_may_move_in_opposite_directions():
+    table, random = clinical.trial(0, 80)[0], np.random.default_rng(0)
+    table["score"] -= 0.25 * table["time"]  # so that the two velocities cancel
+    own = random.normal(0, 2, 80)[table["subject"]]
+    table["other"] = table["score"] + own + random.normal(0, 0.5, len(table))
+    fit = tl.fit("linear", table, features="score,other", classes=2, **QUICK)
+    assert not fit.warnings
+    found = sorted(fit.parameters[f"velocity[class={k}]"][0] for k in "12")
+    assert found == pytest.approx([-1.25, 1.25], abs=0.3)
+    assert fit.parameters["noise_std"] == pytest.approx([1, 1.12], rel=0.2)

@@ -133,3 +133,17 @@ def test_events_before_visits_are_named():
     first, second = tl.check(table, "linear", features="score", event="end,died").warnings
     assert "never at risk: 0." in first
     assert "visits after their 'end', and those are kept: 1." in second
+
+
+def test_an_event_may_be_a_date_as_the_visits_are(brief):
+    table = clinical.registry(0, 30)[0][["subject", "time", "score", "end", "died"]]
+    days = (table[["time", "end"]] * 365.25).round()
+    dated = table.assign(
+        **{k: pd.Timestamp("2001-03-15") + pd.to_timedelta(days[k], "D") for k in days}
+    )
+    options = {"features": "score", "event": "end,died"}
+    expected = brief(table.assign(**days / 365.25), "linear", **options).parameters
+    found = brief(
+        dated.rename(columns={"time": "date"}), "linear", origin="first", **options
+    ).parameters
+    assert found["association"] == pytest.approx(expected["association"], rel=1e-3)

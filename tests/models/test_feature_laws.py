@@ -187,3 +187,22 @@ def test_yes_and_no_are_a_binary_feature(brief):
 def test_a_law_that_cannot_work_is_refused_by_name(model, options, message):
     with pytest.raises(tl.InputError, match=message):
         tl.fit(model, clinical.battery(0, 30)[0], features="heavy,skewed,grade", **options)
+
+
+def test_skewed_paces_leave_log_normal_forecasts_within_their_bounds(brief):
+    table = clinical.dropout(0, 40)[0].eval("score = exp(score / 3)")
+    fit = brief(table, "linear", features="score", noise_law="lognormal", iterations=40)
+    first = table.groupby("subject").head(1)
+    found = fit.predict(first, first.eval("time = time + 5"), samples=200)
+    assert found.eval("score_lower < score < score_upper").all()
+    mean, lower, upper = fit.mean_curve([70]).iloc[0]
+    assert lower * upper == pytest.approx(mean**2)
+    assert np.log(mean) == pytest.approx(10 / 3, abs=0.4)
+
+
+def test_ordered_categories_are_levels():
+    grades = pd.Categorical(["mild", "severe", None], ["none", "mild", "severe"], ordered=True)
+    table = pd.DataFrame({"id": "a", "age": [1, 2, 3], "grade": grades, "other": 1.0})
+    np.testing.assert_array_equal(
+        tl.read_cohort(table, features="grade,other").values[:, 0], [1, 2, np.nan]
+    )

@@ -58,11 +58,13 @@ def test_it_is_the_linear_mixed_models_maximum(trial):
 
 
 def test_the_mean_of_lines_is_the_average_line_with_its_interval(trial):
-    fit = trial[1]
+    table, fit = trial
     row = fit.summary().loc["position[score]", ["estimate", "lower", "upper"]]
     np.testing.assert_allclose(fit.mean_curve([0.0]).iloc[0], row, rtol=1e-3)
     row = fit.summary().loc["velocity[score]", ["estimate", "lower", "upper"]]
     np.testing.assert_allclose(fit.mean_curve([2.0], rate=True).iloc[0], row, atol=2e-3)
+    practised = table["score"][table["time"] > 0].mean()
+    assert fit.mean_curve([2.5])["score"].item() == pytest.approx(practised, abs=0.1)
 
 
 def test_the_mean_of_paced_lines_is_steeper_than_the_typical_one(brief):
@@ -117,6 +119,10 @@ def test_subjects_who_move_both_ways_are_warned_of():
         ({"covariates": "practised"}, "--visit-covariates"),
         ({"covariates": "male*dose*male"}, "two covariates"),
         ({"covariates": "male", "visit_covariates": "male"}, "covariate of the subjects already"),
+        (
+            {"slopes": "free", "covariates": "male", "visit_covariates": "time*male"},
+            "slope already",
+        ),
         ({"visit_covariates": "years"}, "say the same thing"),
         ({"visit_covariates": "gaps"}, "missing for 0 at time 0"),
     ],

@@ -301,8 +301,8 @@ class Fit(Views, Maps, Populations):
     ) -> pd.DataFrame:
         """Forecast subjects from their history: a cohort's table, in the order of ``at``.
 
-        A feature is its posterior mean, and ``_lower`` and ``_upper`` bound what would be
-        observed. A column of shapes comes with an ``_uncertainty`` per vertex, and its ``volume``.
+        A feature is the mean of what would be observed, and ``_lower`` and ``_upper`` bound
+        that. A column of shapes comes with an ``_uncertainty`` per vertex, and its ``volume``.
         An ordinal feature has a ``_probability`` for each level. A joint model adds ``survival``,
         given the visits and that the subject was alive at the last; it never reads their event.
 

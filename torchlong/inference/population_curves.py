@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchlong.inference.intervals import multiplier
 from torchlong.models.catalogue import population_of
+from torchlong.models.plans import Plan
 from torchlong.models.population import Population, tensor
 from torchlong.models.results import CLASS, Result
 
@@ -27,11 +28,17 @@ def mean_curve(result: Result, ages: np.ndarray, level: float, rate: bool) -> pd
     population, features = population_of(result), result.of_scores.columns.features
     moment = _MOMENT * float(np.ptp(result.ages(2)))
 
+    law, steps = population.noise.law, [-moment, moment] if rate else [0.0]
+    times = np.concatenate([ages + step for step in steps])
+    design = _visit_designs(result, times, np.tile(ages, len(steps)))
+
     def values(population: Population, draws: int) -> Tensor:
-        if not rate:
-            return _mean(population, tensor(ages), draws)
-        both = _mean(population, tensor(np.append(ages - moment, ages + moment)), draws)
-        return (both[len(ages) :] - both[: len(ages)]) / (2 * moment)
+        means = _mean(population, tensor(times), design, draws)
+        return (
+            law._from_mean(means).unflatten(0, (2, -1)).diff(dim=0)[0] / (2 * moment)
+            if rate
+            else means
+        )
 
     mean = values(population, _DRAWS).numpy()
     reach = np.full_like(mean, np.nan)
@@ -44,7 +51,8 @@ def mean_curve(result: Result, ages: np.ndarray, level: float, rate: bool) -> pd
         squares = torch.stack([(x - base).square() for x in moved]).sum(0)
         reach = multiplier(result, level) * squares.sqrt().numpy() / _STEP
     found = np.stack([mean, mean - reach, mean + reach])
-    found = found if rate else found.clip(*result.of_scores.bounds())
+    if not rate:
+        found = law._from_mean(tensor(found)).numpy().clip(*result.of_scores.bounds())
     names = [name + end for name in features for end in ("", "_lower", "_upper")]
     index = pd.Index(ages, name=result.columns.time)
     return pd.DataFrame(found.transpose(1, 2, 0).reshape(len(ages), -1), index, names)
@@ -66,7 +74,22 @@ def _directions(covariance: np.ndarray) -> Tensor:
     return tensor(rows)
 
 
-def _mean(population: Population, ages: Tensor, draws: int) -> Tensor:
+def _visit_designs(result: Result, times: np.ndarray, ages: np.ndarray) -> Tensor | None:
+    """``(times, subjects, terms)``, with the visit covariates of the visits nearest those ages."""
+    if result.of_scores.visit_design is None:
+        return None
+    own = Plan.own(result)
+    gaps = pd.DataFrame(np.abs(own.times[:, None] - ages))
+    nearest = gaps.groupby(own.subject).idxmin().to_numpy().T
+    each = own._replace(
+        subject=own.subject[nearest].ravel(),
+        times=times.repeat(nearest.shape[1]),
+        like=nearest.ravel(),
+    )
+    return tensor(each.visit_design(result)).unflatten(0, nearest.shape)
+
+
+def _mean(population: Population, ages: Tensor, shifting: Tensor | None, draws: int) -> Tensor:
     """``(ages, features)``. Each of the evenly spread draws has the covariates of a subject."""
     result, (law, parameters) = population.result, population.noise
     table, count = result.subject_design(), len(result.of_scores.columns.features)
@@ -85,6 +108,8 @@ def _mean(population: Population, ages: Tensor, draws: int) -> Tensor:
         ):
             at = ages[some].repeat_interleave(draws) - delay
             curves = own.curves(rows.repeat(len(some), 1), at, times.repeat(len(some)))[:, :count]
+            if shifting is not None:
+                curves = curves + own.shifts(shifting[some][:, who].flatten(0, 1))[:, :count]
             total[some] += share * law._expected(curves, parameters).view(
                 len(some), draws, -1
             ).mean(1)

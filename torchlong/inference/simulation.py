@@ -144,7 +144,9 @@ def new_subjects(population: Population, plan: Plan, random: np.random.Generator
             break
     table = trajectory.table(effects)
     if isinstance(trajectory, AnatomyTrajectory) and trajectory.classes:
-        return trajectory.classes.drawn(
-            table, population.result.parameters["log_acceleration_std"], random
+        usual, spread = (
+            design @ population.result.coefficients[:, PACE],
+            population.deviations[PACE].item(),
         )
+        return trajectory.classes.drawn(table, usual, spread, random)
     return table

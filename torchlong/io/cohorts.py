@@ -14,12 +14,13 @@ from torchlong.data.shape import ABSENT
 from torchlong.errors import InputError
 from torchlong.io.shapes.columns import read_objects
 from torchlong.io.sources import Data, open_table
-from torchlong.io.tables import roles
+from torchlong.io.tables import dates, roles
 from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Labels, Reading
 from torchlong.io.tables.table import Table
 from torchlong.io.tables.visits import Faults, Schedule, read_schedule
 from torchlong.messages import counted, note, pooling, refuse, some, warn
+from torchlong.models.covariates import column_named
 from torchlong.workers import ALONE, Workers
 
 
@@ -84,6 +85,25 @@ def as_cohort(data: Cohort | Data, reading: Reading, workers: Workers = ALONE) -
     refuse(problems)
     assert cohort is not None
     return cohort
+
+
+def with_dates_as_times(cohort: Cohort, name: str, order: str | None) -> Cohort:
+    """If the visits' times were dates, and that other column holds dates too."""
+    if not cohort.origins or cohort.others is None:
+        return cohort
+    cells = column_named(cohort, name, "event's")
+    if not roles.holds_dates(cells):
+        return cohort
+    proofs = dates.proven_orders(cells.dropna())
+    order = order or (next(iter(proofs)) if len(proofs) == 1 else None)
+    try:
+        days = cells.map(lambda cell: dates.day_number(cell, order), na_action="ignore")
+    except InputError as error:
+        raise InputError(f"In {cells.name!r}: {error}") from error
+    times = (
+        days.astype(float) - [cohort.origins[x] for x in cohort.subjects]
+    ) / dates.DAYS_PER_YEAR
+    return replace(cohort, others=cohort.others.assign(**{str(cells.name): times}))
 
 
 def read_sound_rows(

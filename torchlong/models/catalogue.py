@@ -56,7 +56,7 @@ from torchlong.models.shape.options import ShapeModel
 from torchlong.models.shape.population import ShapePopulation
 from torchlong.models.shape.problem import ShapeProblem, prepared
 from torchlong.models.shape.trajectory import ShapeTrajectory
-from torchlong.models.shifts.design import choose_visit_covariates
+from torchlong.models.shifts.design import check_free_slopes, choose_visit_covariates
 from torchlong.models.shifts.problem import with_shifts
 from torchlong.models.visits import Visits
 from torchlong.models.wording import in_words
@@ -104,6 +104,7 @@ def _of_numbers(
             )
         problem = PiecewiseProblem(model, cohort, visits, start)
     elif getattr(model, "slopes", "") == "free":
+        check_free_slopes(shifting, cohort.columns.time, visits.terms)
         problem = LineProblem(model, cohort, visits)
     else:
         problem = GeodesicProblem(model, cohort, visits, shifting)

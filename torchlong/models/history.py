@@ -86,7 +86,7 @@ class History:
             bounds = np.quantile(
                 law._scatter(curves, parameters, noise), tails, axis=0, method=method
             )
-            means = law._expected(curves, parameters).numpy().mean(0)
+            means = law._from_mean(law._expected(curves, parameters).mean(0)).numpy()
             parts.append(np.concatenate([means[None], bounds]))
             levels.append({k: x.mean(0) for k, x in law._chances(curves, parameters).items()})
         values = np.concatenate(parts, 1)

@@ -60,8 +60,12 @@ class NoiseLaw(ABC):
         return curves
 
     def _expected(self, curves: Tensor, parameters: dict[str, Tensor]) -> Tensor:
-        """The mean of what would be observed."""
+        """The mean of what would be observed; of a log-normal feature, perhaps its logarithm's."""
         return curves
+
+    def _from_mean(self, means: Tensor) -> Tensor:
+        """An average of those, in the user's units."""
+        return means
 
     def _chances(self, curves: Tensor, parameters: dict[str, Tensor]) -> dict[str, Tensor]:
         """Of each level of the features that have levels, by the name of its column."""

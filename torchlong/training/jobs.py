@@ -17,7 +17,7 @@ from torchlong.data.landmarks import with_landmarks
 from torchlong.data.shape import Elsewhere, Shape
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.io.cohorts import as_cohort
+from torchlong.io.cohorts import as_cohort, with_dates_as_times
 from torchlong.io.peers.deformetrica import read_settings
 from torchlong.io.shapes.columns import label_names, split_labels
 from torchlong.io.shapes.files import read_shape
@@ -81,8 +81,12 @@ class ModelChoice:
         return cls(model, replace(reading, covariates=spare), seed, objects)
 
     def meet(self, cohort: Cohort) -> tuple[AnyModel, Cohort]:
-        """For shapes: with landmarks as an object, and with the templates read."""
+        """With the dates of any event as times, landmarks as an object, and templates read."""
         model = self.model
+        if model.event is not None:
+            cohort = with_dates_as_times(
+                cohort, EventColumns.of(model.event).time, self.reading.date_order
+            )
         if not isinstance(model, ShapeModel):
             return model, cohort
         cohort = with_landmarks(cohort)

@@ -61,11 +61,16 @@ class Numbers:
         return self._parsed[name]
 
     def score(self, name: str) -> tuple[Parsed, np.ndarray]:
-        """A feature may also answer yes or no, or be censored: -1 for ``<8``, 1 for ``>1700``."""
+        """A feature may also be yes or no, or ordered categories.
+
+        Also the side on which each cell is censored: -1 for ``<8``, and 1 for ``>1700``.
+        """
         cells, plain = self._table.cells[name], self[name]
         sides = np.zeros(len(cells), np.int8)
         if not plain.faults:
             return plain, sides
+        if isinstance(cells.dtype, pd.CategoricalDtype) and cells.cat.ordered:
+            return Parsed(np.where(cells.isna(), np.nan, cells.cat.codes), {}), sides
         bare, words = cells.tolist(), {row: text_of(cells.iloc[row]) for row in plain.faults}
         if np.isnan(plain.values).all() and all(x.casefold() in ANSWERS for x in words.values()):
             answers = [ANSWERS.get(text_of(cell).casefold(), np.nan) for cell in bare]

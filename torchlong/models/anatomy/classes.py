@@ -91,12 +91,15 @@ class ShapeClasses:
         return {CLASS: chances.argmax(1) + 1, CLASS_PROBABILITY: chances.max(1)}
 
     def drawn(
-        self, effects: pd.DataFrame, pace_std: float, random: np.random.Generator
+        self, effects: pd.DataFrame, usual: np.ndarray, pace_std: float, random: np.random.Generator
     ) -> pd.DataFrame:
-        """New subjects with a class each, which takes its part of their paces' variance."""
+        """New subjects with a class each, which takes its part of their paces' variance.
+
+        ``usual`` are the log-paces that their covariates predict.
+        """
         index = random.choice(len(self.shares), len(effects), p=self.shares)
         within = max(0.0, 1 - self.shares @ self.log_paces**2 / pace_std**2) ** 0.5
-        paces = within * effects["log_acceleration"] + self.log_paces[index]
+        paces = usual + within * (effects["log_acceleration"] - usual) + self.log_paces[index]
         return effects.assign(log_acceleration=paces, **{CLASS: index + 1})
 
 

@@ -49,7 +49,7 @@ class ClassEffects:
 
 
 class ClassDensity(ExtendedDensity):
-    """The block is that of the classes' centre, and then the contrasts between them.
+    """The block is the classes' mean, and then the contrasts between them.
 
     Those are of their courses and, where time is warped, of their reference times. If ``held``,
     the sampler offers nobody another class.
@@ -59,11 +59,11 @@ class ClassDensity(ExtendedDensity):
     """A factor on the standard errors that the convergence test assumes."""
 
     def __init__(self, inner: CurveDensity, count: int, held: bool = False) -> None:
-        own, self._warped = (
+        own, self.warped = (
             inner.scales[1][: inner.course_size],
             isinstance(inner.effects, GeodesicEffects),
         )
-        of_delay = own.new_ones(int(self._warped))
+        of_delay = own.new_ones(int(self.warped))
         scales, widths = (
             torch.cat([x, of_delay]).repeat(count - 1) for x in (own, PRIOR_WIDTH * own)
         )
@@ -75,13 +75,15 @@ class ClassDensity(ExtendedDensity):
         """Their blocks ``(classes, q)``, as the inner density takes them, and their delays."""
         (block, more), size = self._parts(population), self.course_size
         offsets, delays = (
-            self._contrasts @ more.view(self.count - 1, size + self._warped)
+            self._contrasts @ more.view(self.count - 1, size + self.warped)
         ).tensor_split([size], 1)
-        return self.inner.settled(block) + pad(offsets, (0, len(block) - size)), delays.sum(1)
+        blocks = block + pad(offsets, (0, len(block) - size))
+        shared = self.inner.centre(blocks)[size:].expand(self.count, -1)
+        return torch.cat([blocks[:, :size], shared], 1), delays.sum(1)
 
     def pack(self, blocks: Tensor, delays: Tensor) -> Tensor:
         """The other way. What the classes share is taken as their mean."""
-        own = torch.cat([blocks[:, : self.course_size], delays[:, None][:, : int(self._warped)]], 1)
+        own = torch.cat([blocks[:, : self.course_size], delays[:, None][:, : int(self.warped)]], 1)
         return torch.cat([blocks.mean(0), (self._contrasts.T @ own).flatten()])
 
     def courses(self, population: Tensor) -> Tensor:
@@ -128,13 +130,12 @@ class ClassDensity(ExtendedDensity):
         )
 
     def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
-        """The inner density sees the classes' mean, which an empty class hardly moves."""
         shares, count = parameters[SHARES], self.visits.size
         blocks, courses = (
             self.classes(latent.population[POPULATION])[0],
             self.courses(latent.population[POPULATION]),
         )
-        mean = Latent({POPULATION: shares @ blocks}, self._rows(latent.individual))
+        mean = Latent({POPULATION: self.inner.centre(blocks)}, self._rows(latent.individual))
         watched = self.inner.watch(mean, parameters)
         errors = (shares * (1 - shares) / count).sqrt().clamp(min=0.01)
         for k in range(self.count):

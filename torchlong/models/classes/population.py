@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchlong.models.classes.prior import JITTER, ClassPrior, class_numbers, contrasts
 from torchlong.models.classes.trajectory import ClassTrajectory, class_parameters
+from torchlong.models.geodesic.frame import Frame, common_frame
 from torchlong.models.population import Population, WrappedPopulation
 from torchlong.models.results import Parameters, Result
 from torchlong.sampler.protocol import Values
@@ -23,6 +24,10 @@ class ClassPopulation(WrappedPopulation):
         scales = torch.cat([centre.scales["position"], centre.scales["velocity"]])
         offsets = self._contrasts.T @ trajectory.courses[:, : len(scales)]
         logits = self._contrasts.T @ trajectory.shares.log()
+        means = trajectory.courses.mean(0)[: len(scales)].tensor_split(
+            [len(centre.values["position"])]
+        )
+        self.values |= dict(zip(("position", "velocity"), means, strict=True))
         self.values |= {_OFFSETS: offsets, _LOGITS: logits}
         self.scales |= {_OFFSETS: scales + offsets.abs(), _LOGITS: torch.ones_like(logits)}
         if result.has_stages:
@@ -87,4 +92,14 @@ class ClassPopulation(WrappedPopulation):
         return self.inner.report() | self.own_report()
 
     def _members(self) -> list[Population]:
-        return [*map(self.inner.shifted, self._contrasts @ self.values[_OFFSETS])]
+        members = [*map(self.inner.shifted, self._contrasts @ self.values[_OFFSETS])]
+        if "modulation" in self.values:
+            positions, velocities = (
+                torch.stack([x.values[k] for x in members]) for k in Frame._fields[:2]
+            )
+            shared = common_frame(
+                positions, velocities.expand_as(positions), self.values["modulation"]
+            )
+            for member in members:
+                member.values["modulation"] = shared.modulation
+        return members

@@ -66,7 +66,7 @@ class ClassProblem:
         ).argsort()
         centre, *members = (
             self._inner.outcome(own._replace(population={POPULATION: block}), parameters)
-            for block in (own.population[POPULATION], *blocks[order])
+            for block in (model.inner.centre(blocks), *blocks[order])
         )
         chances, shares = (
             model.log_masses(latent, parameters)[0].softmax(1)[:, order],

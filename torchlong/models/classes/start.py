@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from torchlong.models.classes.density import SHARES, ClassDensity
 from torchlong.models.classes.splits import best_splits
 from torchlong.models.scores.density import POPULATION, CurveDensity
+from torchlong.models.warp import PACE, STAGE
 from torchlong.progress import advance, stage
 from torchlong.sampler import saem
 from torchlong.sampler.protocol import Latent, Values
@@ -22,6 +23,8 @@ _STARTS = 3  # for each further class
 _FIRST = Settings(iterations=80, start_rounds=0, redraws=1, review_every=30, window=1000)
 _HELD = Settings(iterations=8, start_rounds=0, temperature=1.0, review_every=100, window=1000)
 _TRIAL = replace(_HELD, iterations=20)
+_NUDGE = 1e-6
+_CONTRARY = 0.03  # the share of the subjects who must plainly move the other way, for such a start
 _PATTERNS = 4  # of the residuals, that a split looks at
 
 
@@ -44,10 +47,14 @@ class Search:
         stage("starting the classes", 1 + _STARTS * (count - 1), "starts")
         latent = latent._replace(individual=pad(latent.individual, (0, 1), value=1.0))
         parameters = parameters | {SHARES: latent.individual.new_ones(1)}
-        best = fewer = self._trial(ClassDensity(self._inner, 1), latent, parameters, _FIRST)
+        one = ClassDensity(self._inner, 1)
+        best = fewer = self._trial(one, latent, parameters, _FIRST)
         for _ in range(count - 1):
             fewer = best
             trials = [self._after_split(fewer, *split) for split in self._splits(fewer)]
+            # Fitted as one class, subjects who move both ways may have no velocity left.
+            old = Trial(one, latent, parameters, -np.inf) if fewer.density is one else fewer
+            trials += [self._after_split(old, *x, reverse=True) for x in self._contrary(old)]
             best = max(trials, key=lambda trial: np.nan_to_num(trial.log_likelihood, nan=-np.inf))
         return best, best.log_likelihood - fewer.log_likelihood
 
@@ -69,13 +76,20 @@ class Search:
         total = density.workers.sum(masses.logsumexp(1).sum()).item()
         return Trial(density, latent._replace(individual=rows), parameters, total)
 
-    def _after_split(self, fewer: Trial, parent: int, leaving: np.ndarray) -> Trial:
+    def _after_split(
+        self, fewer: Trial, parent: int, leaving: np.ndarray, reverse: bool = False
+    ) -> Trial:
         """Some members of a class found a new one, and stay until it has a course of its own."""
         count, rows = fewer.density.count + 1, fewer.latent.individual.clone()
         held, free = (ClassDensity(self._inner, count, held) for held in (True, False))
         rows[rows.new_tensor(leaving).bool(), -1] = count
         classes = fewer.density.classes(fewer.latent.population[POPULATION])
-        population = held.pack(*(torch.cat([x, x[parent - 1, None]]) for x in classes))
+        blocks, delays = (torch.cat([x, x[parent - 1, None]]) for x in classes)
+        if reverse:  # at the same levels, and at the usual pace
+            blocks[-1, len(held.observations.features) : held.course_size] *= -1
+            rows[:, STAGE] = torch.where(rows[:, -1] == count, -rows[:, STAGE], rows[:, STAGE])
+            rows[:, PACE] = 0.0
+        population = held.pack(blocks, delays)
         members = held.workers.sum(held.effects.statistics(rows)["members"]) + 1
         parameters = fewer.parameters | {SHARES: members / members.sum()}
         found = self._run(held, Latent({POPULATION: population}, rows), parameters, _HELD)
@@ -98,6 +112,26 @@ class Search:
         )
         places = pd.Index(names).get_indexer(visits.names)
         return [(parent, leaving[places]) for parent, leaving in found]
+
+    def _contrary(self, fewer: Trial) -> list[tuple[int, np.ndarray]]:
+        """Likewise, those who move against their class. No pace could turn a velocity round."""
+        density, visits, (population, rows) = fewer.density, self._inner.visits, fewer.latent
+        if not density.warped:
+            return []
+        nudge = _NUDGE * (torch.ones_like(rows[0]).cumsum(0) == 1 + PACE)
+        curves, faster = (density.predict(population[POPULATION], x) for x in (rows, rows + nudge))
+        change, weights = (
+            (faster - curves) / _NUDGE,
+            density.observations.precisions(curves, fewer.parameters),
+        )
+        # By least squares, the factor on their pace that each subject's visits ask for is negative.
+        wanted = change * (density.pulls(curves, fewer.parameters) + weights * change)
+        sizes = visits.total((weights * change.square()).sum(1)).sqrt()
+        ratios, numbers = visits.total(wanted.sum(1)) / (sizes + 1e-300), rows[:, -1].round()
+        members = numbers[:, None] == rows.new_tensor(range(1, density.count + 1))
+        plain, parent = visits.workers.sum((members & (ratios < -2)[:, None]).sum(0)).max(0)
+        leaving = (members[:, parent] & (ratios < 0)).cpu().numpy()
+        return [(int(parent) + 1, leaving)] if plain >= max(3, _CONTRARY * visits.size) else []
 
 
 def _residual_lines(fewer: Trial) -> Tensor:

@@ -21,7 +21,7 @@ _OWN = ("position", "velocity", "delays", "intercept", "slope")
 class ClassTrajectory:
     """Implements :class:`..results.Trajectory`. Its average is the classes', by their ``shares``.
 
-    ``centre`` has the plain mean of their ``courses (classes, 2 features)``, and all they share.
+    ``centre`` lies among their ``courses (classes, 2 features)``, and has all that they share.
     Their own reference times are later by the ``delays``.
     """
 

@@ -103,7 +103,7 @@ def checked_events(columns: EventColumns, cohort: Cohort, coefficients: int) -> 
             f"For most subjects, {columns.time!r} comes before their first {time!r}. Give the end "
             f"of follow-up on the scale of {time!r}, and not as a duration."
         )
-    if (table["exit"] - table["entry"]).median() > 10 * np.ptp(cohort.times):
+    if (table["exit"] - table["entry"]).median() > 4 * np.ptp(cohort.times):
         warn(f"{columns.time!r} lies far beyond every {time!r}. Are the two in one unit?")
     never = table["exit"] <= table["entry"]
     if names := table.index[never & (table["status"] > 0)].tolist():

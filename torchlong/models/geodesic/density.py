@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.models.effects import GeodesicEffects
-from torchlong.models.geodesic.frame import Frame
+from torchlong.models.geodesic.frame import Frame, common_frame
 from torchlong.models.scores.density import POPULATION, Classes, CurveDensity
 from torchlong.models.scores.observations import Observations
 from torchlong.models.sources import standardise
@@ -90,8 +90,10 @@ class GeodesicDensity(CurveDensity):
     def from_chart(self, coordinates: Tensor) -> Tensor:
         return self.manifold.from_chart(coordinates)
 
-    def settled(self, population: Tensor) -> Tensor:
-        return self.pack(self.unpack(population).projected(self.manifold))
+    def centre(self, blocks: Tensor) -> Tensor:
+        positions, velocities, _ = blocks.split(self._sizes, 1)
+        modulation = self.unpack(blocks[0]).modulation
+        return self.pack(common_frame(positions, velocities.expand_as(positions), modulation))
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         information, size = super().information(latent, parameters), self.manifold.size

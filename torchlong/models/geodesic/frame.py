@@ -8,6 +8,8 @@ from torch import Tensor
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.models.effects import Expansion
 
+_POWER_STEPS = 3
+
 
 class Frame(NamedTuple):
     """The population variables of a geodesic model.
@@ -71,3 +73,19 @@ class Frame(NamedTuple):
                 point, vectors = manifold.exp(point, step), manifold.transport(point, step, vectors)
             position, velocity, modulation = manifold.to_chart(point), vectors[0], vectors[1:]
         return Frame(position, expansion.pace * velocity, expansion.mixing @ modulation)
+
+
+def common_frame(positions: Tensor, velocities: Tensor, modulation: Tensor) -> Frame:
+    """Of latent classes ``(classes, size)`` in a flat chart, with the modulation that they share.
+
+    Its velocity is along their main axis, and not their mean, which opposite classes would cancel.
+    What the modulation has along that axis would change hardly any curve, and is taken out.
+    """
+    speeds = velocities.norm(dim=1, keepdim=True)
+    units = velocities / (speeds + 1e-300)
+    axis = velocities.new_tensor([0.6**k for k in range(velocities.shape[1])])
+    for _ in range(_POWER_STEPS):
+        axis = units @ axis @ units
+    axis = axis / (axis.norm() + 1e-300)
+    velocity = torch.where(velocities.sum(0) @ axis < 0, -axis, axis) * speeds.mean()
+    return Frame(positions.mean(0), velocity, modulation - (modulation @ axis)[:, None] * axis)

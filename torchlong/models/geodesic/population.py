@@ -1,7 +1,6 @@
 """Curves parallel to a geodesic, as a function of the parameters."""
 
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
 import torch
@@ -44,11 +43,6 @@ class WarpedPopulation(Population):
         if position is self._given.position:  # an imported model's need not be orthogonal
             return self._given
         return Frame(position, velocity.expand_as(position), modulation).projected(self._manifold)
-
-    def shifted(self, offset: Tensor) -> Self:
-        other = super().shifted(offset)
-        other.values["modulation"] = self.frame.modulation
-        return other
 
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
         return self.frame.observe(self._manifold, *factors(rows, times - middles))

@@ -53,6 +53,7 @@ class GeodesicProblem:
             observations.net_of(visit_design(shifting, cohort)),
             sources,
             model.one_velocity,
+            either_way=model._class_count > 1,
         )
         observations, individual = observations.part(visits), individual[visits.members]
         effects = GeodesicEffects(visits, manifold.flat, model.source_law)

@@ -22,8 +22,13 @@ class Start(NamedTuple):
 
 
 def starting_values(
-    manifold: Manifold, observations: Observations, sources: int, one_velocity: bool
+    manifold: Manifold,
+    observations: Observations,
+    sources: int,
+    one_velocity: bool,
+    either_way: bool = False,
 ) -> Start:
+    """If classes may move ``either_way``, those against the rest count as if reversed."""
     visits, seen = observations.visits, observations.seen
     counts = visits.total(seen)
 
@@ -47,15 +52,18 @@ def starting_values(
     # Only change within subjects tells the trajectory from the differences between them.
     offsets = visits.offset[:, None].expand_as(seen)
     lever = seen * (offsets - visits.each(subject_means(offsets)))
-    velocity = (lever * (values - visits.each(means))).sum(0) / lever.square().sum(0)
+    changes = values - visits.each(means)
+    spread = values.std(0) + 1e-3 * values.std(0).mean()
+    if either_way:  # or their slopes could cancel, and leave no trajectory to split
+        changes = changes * visits.each(_ways(visits.total(lever * changes) / spread))
+    velocity = (lever * changes).sum(0) / lever.square().sum(0)
     if one_velocity:
-        _check_one_direction(velocity, lever, values - visits.each(means), observations.features)
+        _check_one_direction(velocity, lever, changes, observations.features)
         velocity = velocity.mean().expand_as(velocity)
 
     middle = means.mean(0) if manifold.flat else manifold.nearest(means.mean(0))
     frame = Frame(middle if manifold.flat else manifold.to_chart(middle), velocity, means - middle)
     frame = frame.projected(manifold)
-    spread = values.std(0) + 1e-3 * values.std(0).mean()
     # Features may have any units, so each subject is placed along the line in units of spread.
     # The small term keeps stages near the visits' times when there is hardly any change.
     direction, departures = frame.velocity / spread, (means - middle) / spread
@@ -71,6 +79,12 @@ def starting_values(
     scales = Frame(chart.std(0) + 1e-3 * chart.std(0).mean(), spread, spread.expand(sources, -1))
     individual = torch.column_stack([stages, torch.zeros_like(stages), scores])
     return Start(frame._replace(modulation=modulation), scales, individual)
+
+
+def _ways(slopes: Tensor) -> Tensor:
+    """``(subjects, 1)``: -1 for those who go against the cohort along the main axis of change."""
+    along = slopes @ torch.linalg.svd(slopes, full_matrices=False).Vh[:1].T
+    return torch.where(along * along.sum() < 0, -1.0, 1.0)
 
 
 def _check_one_direction(

@@ -1,7 +1,7 @@
 """From the options ``noise_law`` and ``censor``, and a cohort's values, to its noise law."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -158,6 +158,8 @@ def _by_feature(given: Any, what: str, features: list[str]) -> dict[str, Any]:
     """From a dictionary, or from words ``NAME=VALUE``. A bare value is for all the others."""
     if isinstance(given, Mapping):
         pairs = [(str(name), value) for name, value in given.items()]
+    elif isinstance(given, Sequence) and given and not any(isinstance(x, str) for x in given):
+        pairs = [("", given)]
     else:
         entries = [given] if isinstance(given, str) else [*map(str, given or ())]
         # A comma parts two words, unless it is in a feature's name.

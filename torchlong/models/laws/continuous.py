@@ -48,7 +48,7 @@ class Continuous:
         return scales
 
     def working(self, values: np.ndarray) -> np.ndarray:
-        return np.log(values) if self._is_linked else values
+        return np.log(values.clip(1e-300, 1e300)) if self._is_linked else values
 
     def log_prob(self, values: Tensor, sides: Tensor | None, curves: Tensor, own: Tensor) -> Tensor:
         scale, df = self._split(own)
@@ -87,15 +87,22 @@ class Continuous:
         return curves.exp() if self._is_linked else curves
 
     def expected(self, curves: Tensor, own: Tensor) -> Tensor:
+        """The mean of what would be observed, on the curves' scale."""
         if np.isfinite(self.limits).any():
             nodes, weights = special.roots_hermitenorm(_MEAN_NODES)
-            uniform = special.ndtr(nodes).clip(1e-9, 1 - 1e-9)
-            pairs = zip(uniform[:, None], weights / weights.sum(), strict=True)
-            mean = sum(weight * self.quantile(curves, own, x) for x, weight in pairs)
-            return torch.from_numpy(np.clip(mean, *self.limits))
-        if self.kind == "lognormal":
-            return self.typical(curves, own) * (own.square() / 2).exp()
-        return curves
+            values = (
+                self.quantile(curves, own, x)
+                for x in special.ndtr(nodes).clip(1e-9, 1 - 1e-9)[:, None]
+            )
+            pairs = zip(values, weights / weights.sum(), strict=True)
+            return torch.as_tensor(
+                sum(weight * self.working(x) for x, weight in pairs), device=curves.device
+            )
+        return curves * (own.square() / 2).exp() if self._takes_logs else curves
+
+    def from_mean(self, means: Tensor) -> Tensor:
+        """In the user's units. Skewed paces make the plain mean of an exponential infinite."""
+        return (means.exp() if self._is_linked else means).clamp(*means.new_tensor(self.limits))
 
     def report(self, own: Tensor) -> dict[str, Tensor]:
         """``(features,)`` of each parameter."""

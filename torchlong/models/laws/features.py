@@ -96,6 +96,9 @@ class FeatureLaws(NoiseLaw):
     def _expected(self, curves: Tensor, parameters: Values) -> Tensor:
         return self._joined([x.expected(*rest) for x, *rest in self._each(curves, parameters)])
 
+    def _from_mean(self, means: Tensor) -> Tensor:
+        return self._joined([x.from_mean(self._of(x, means)) for x in self.groups])
+
     def _chances(self, curves: Tensor, parameters: Values) -> Values:
         found: Values = {}
         for group, own, numbers in self._each(curves, parameters):

@@ -85,6 +85,9 @@ class Ordinal:
 
     typical = expected
 
+    def from_mean(self, means: Tensor) -> Tensor:
+        return means.clamp(self.levels[0], self.levels[-1])
+
     def report(self, own: Tensor) -> dict[str, Tensor]:
         return {"std": own.new_full((1,), _LOGISTIC_STD) if self.is_binary else own[:1]}
 

@@ -10,6 +10,7 @@ from torchlong.messages import refuse, warn
 from torchlong.models.channel import Channel
 from torchlong.models.history import History
 from torchlong.models.laws.choice import check_values
+from torchlong.models.laws.features import FeatureLaws
 from torchlong.models.modes import find_modes
 from torchlong.models.plans import Plan
 from torchlong.models.population import Population
@@ -70,9 +71,11 @@ class ScoreChannel(Channel):
     ) -> dict[str, np.ndarray]:
         assert future.values is not None
         lasts = pd.DataFrame(past.values).groupby(np.array(past.subjects, object)).last()
-        lasts, rows = lasts.loc[list(future.subjects)].to_numpy(), {}
+        lasts, values, rows = lasts.loc[list(future.subjects)].to_numpy(), future.values, {}
+        if isinstance(law := self.result.noise_law, FeatureLaws):  # as the fit would take them
+            lasts, values = lasts.clip(*law.censor), values.clip(*law.censor)
         features = self.result.columns.features
-        for name, seen, last in zip(features, future.values.T, lasts.T, strict=True):
+        for name, seen, last in zip(features, values.T, lasts.T, strict=True):
             mean, lower, upper = (forecasts[name + x].to_numpy() for x in ("", "_lower", "_upper"))
             measures = (mean - seen) ** 2, (last - seen) ** 2, (lower <= seen) & (seen <= upper)
             rows[name] = np.stack(measures)[:, np.isfinite(seen + last)]

@@ -129,9 +129,9 @@ class CurveDensity(MixedDensity):
         markers = torch.addcmul(observations.origin, observations.scale, others)
         return observations.misfit(self.shifted(trajectory, own)), markers
 
-    def settled(self, population: Tensor) -> Tensor:
-        """The block, without any part that changes no curve."""
-        return population
+    def centre(self, blocks: Tensor) -> Tensor:
+        """One block that stands for those of all the latent classes, and has what they share."""
+        return blocks.mean(0)
 
     def lines(self, blocks: Tensor, individual: Tensor) -> Tensor:
         """``(blocks, subjects, 2 features)``: each subject's level at their mean time, and slope.
@@ -258,9 +258,9 @@ class ExtendedDensity(CurveDensity):
     def from_chart(self, coordinates: Tensor) -> Tensor:
         return self.inner.from_chart(coordinates)
 
-    def settled(self, population: Tensor) -> Tensor:
-        block, more = self._parts(population)
-        return torch.cat([self.inner.settled(block), more])
+    def centre(self, blocks: Tensor) -> Tensor:
+        own, more = blocks.tensor_split([self._sizes[1]], 1)
+        return torch.cat([self.inner.centre(own), more[0]])
 
     def _joined(self, own: Latent, more: Tensor, individual: Tensor) -> Latent:
         """The inverse of :meth:`split`, with the further effects of those rows."""

@@ -1,5 +1,6 @@
 """The visits' design, and the names of its effects."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -41,7 +42,9 @@ def choose_visit_covariates(
             return covariate._replace(factors=factors)
         values = covariate.matrix(column)
         far = not covariate.levels and not values.min() <= 0 <= values.max()
-        return covariate._replace(means=[float(values.mean())]) if far else covariate
+        return (
+            covariate._replace(means=[math.fsum(values.flat) / len(values)]) if far else covariate
+        )
 
     chosen = [*map(counted, listed_covariates(given, cohort, column, "visit"))]
     factors = {factor["name"] for x in chosen for factor in x.factors or ()}
@@ -59,6 +62,18 @@ def choose_visit_covariates(
             raise InputError(f"{len(table)} visits are too few for the terms {some(table)}.")
         check_distinct(table - table.mean())
     return chosen
+
+
+def check_free_slopes(
+    covariates: Sequence[Covariate], time: str, of_subjects: Sequence[str]
+) -> None:
+    for product in covariates:
+        others = [Covariate(**x) for x in product.factors or () if x["name"] != time]
+        if len(others) == 1 and _is_among(others[0], of_subjects):
+            raise InputError(
+                f"With free slopes, the covariate {others[0].name!r} shifts the slope already. "
+                f"Leave {product.name} out of the visit covariates."
+            )
 
 
 def visit_design(covariates: Sequence[Covariate], cohort: Cohort) -> np.ndarray:
