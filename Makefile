@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test examples docs lint validate bench
+.PHONY: install demo test examples docs lint validate bench oldest
 
 install: $(VENV)/installed
 
@@ -29,6 +29,15 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Fits, reports and readers on the lowest version of everything that setup.cfg admits. On Linux
+# that torch is a CUDA build of several gigabytes. Python must be 3.11.
+oldest:
+	$(PYTHON) -m venv --clear .oldest
+	sed -n '/^dev =/q; s/^ *\([A-Za-z0-9-]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg >.oldest/pins.txt
+	.oldest/bin/pip install --quiet --constraint .oldest/pins.txt '.[tables]' hypothesis pynrrd pytest xlwt
+	.oldest/bin/torchlong demo --out .oldest/demo
+	OMP_NUM_THREADS=1 .oldest/bin/python -m pytest tests/io tests/data tests/api/test_parts_together.py
 
 # Long studies of accuracy.
 validate: install

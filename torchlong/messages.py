@@ -15,6 +15,10 @@ from torchlong.workers import Workers
 _MOST_PROBLEMS = 10
 
 
+class Doubt(str):
+    """A warning of what would make the result wrong. A fit repeats it beside its verdict."""
+
+
 @dataclass
 class Messages:
     """Notes say what was done; warnings, what deserves a look. ``quiet`` holds the latter back."""
@@ -62,6 +66,10 @@ def warn(text: str) -> None:
         own = ("torchlong.", "contextlib")
         inside = itertools.takewhile(lambda name: name.startswith(own), frames)
         warnings.warn(text, DataWarning, stacklevel=1 + len([*inside]))  # at the user's own line
+
+
+def doubt(text: str) -> None:
+    warn(Doubt(text))
 
 
 def refuse(problems: Sequence[str]) -> None:

@@ -18,11 +18,12 @@ from torchlong.geometry.mesh import KINDS, centre_and_radius
 from torchlong.io.cohorts import as_cohort, read_sound_rows
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables.reading import Reading
-from torchlong.messages import counted, gathering, some, warn
+from torchlong.messages import Doubt, counted, gathering, some, warn
 from torchlong.models.catalogue import open_settings
 from torchlong.models.covariates import choose_covariates, terms_of
 from torchlong.models.visits import Visits
 from torchlong.training.jobs import ModelChoice, ModelLike
+from torchlong.training.review import review
 
 
 @dataclass(repr=False)
@@ -43,6 +44,8 @@ class Check:
         What was done.
     settings
         Those that a fit would choose.
+    doubts
+        The warnings of what would make a fit's result wrong.
     """
 
     cohort: Cohort | None = None
@@ -51,6 +54,7 @@ class Check:
     outliers: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
         sections = {
@@ -71,6 +75,8 @@ class Check:
         blocks = list(map("\n".join, filled))
         count = counted(len(self.problems), "problem")
         verdict = f"{count} to mend." if self.problems else "No problems."
+        if self.doubts:
+            verdict += " A fit's result would be in doubt: see the warnings."
         return "\n\n".join([*blocks, verdict])
 
 
@@ -99,7 +105,8 @@ def check(data: Cohort | Data, model: ModelLike | None = None, **options: Any) -
             found.outliers = find_outliers(found.cohort)
             choice = ModelChoice.of(model or _usual_model(found.cohort, options), data, options)
             _try_model(choice, found.cohort, found, listing)
-    found.notes, found.warnings = messages.notes, messages.warnings
+    found.notes, found.warnings = messages.notes, [*dict.fromkeys(map(str, messages.warnings))]
+    found.doubts = [str(text) for text in messages.warnings if isinstance(text, Doubt)]
     return found
 
 
@@ -120,6 +127,7 @@ def _usual_model(cohort: Cohort, options: dict[str, Any]) -> str:
 
 def _try_model(choice: ModelChoice, cohort: Cohort, found: Check, listing: bool) -> None:
     model, cohort = choice.meet(cohort)
+    review(model, cohort, choice.reading.covariates)
     cohort, visits = cohort.select(cohort.canonical_order()), None
     found.settings = {"model": model.name}
     if listing:

@@ -59,7 +59,9 @@ class Maps:
         seed
             Of the bootstrap.
         """
-        return as_mesh(self._map(covariate, subject, data, level, smoothing, seed))
+        return as_mesh(
+            self._map(covariate, subject, data, level, smoothing, seed), self._result.frame
+        )
 
     def map_regions(
         self,

@@ -48,7 +48,7 @@ from torchlong.viz.report import content
 from torchlong.viz.report.conclusions import agreement, mean_rates, onset_caveats
 from torchlong.viz.report.methods import methods
 from torchlong.viz.report.parts import of_classes, of_event
-from torchlong.viz.summaries import covariate_findings, covariate_table, headline, verdict
+from torchlong.viz.summaries import covariate_findings, covariate_table, headline, roles, verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,6 +71,7 @@ class Fit(Views, Maps, Populations):
 
     def __repr__(self) -> str:
         table, lines = self.summary().rename_axis(None), [headline(self._result), self.verdict]
+        lines += [roles(self._result)] * bool(len(self._result.visits))
         lines.append(table.dropna(axis=1, how="all").to_string(float_format="%.4g"))
         shapes = self._result.of_shapes
         if shapes.has_shapes:
@@ -98,7 +99,7 @@ class Fit(Views, Maps, Populations):
 
     @property
     def verdict(self) -> str:
-        """Whether the fit converged, in words, with the reasons if it did not."""
+        """Whether the fit converged, in words: with the reasons if it did not, and any doubts."""
         return verdict(self._result)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -222,6 +223,16 @@ class Fit(Views, Maps, Populations):
     def warnings(self) -> list[str]:
         """Those that the data gave, in reading and in fitting."""
         return list(self._result.warnings)
+
+    @property
+    def doubts(self) -> list[str]:
+        """The warnings of what would make the result wrong, even if the fit converged."""
+        return list(self._result.doubts)
+
+    @property
+    def notes(self) -> list[str]:
+        """How the data were read and mended, and their outliers."""
+        return list(self._result.notes)
 
     @property
     def template(self) -> Any:

@@ -26,7 +26,7 @@ def check(
     Parameters
     ----------
     data
-        A table of visits, Deformetrica's data_set.xml, or a folder of shapes.
+        A table of visits, a BIDS tree, Deformetrica's data_set.xml, or a folder of shapes.
     model
         As for fit. By default it goes by the data.
     """
@@ -101,8 +101,8 @@ def fit(
     Parameters
     ----------
     data
-        A table with one row per visit: subject, time, and meshes' paths or some numbers. Or
-        Deformetrica's data_set.xml.
+        A table with one row per visit: subject, time, and meshes' paths or some numbers. Or a
+        BIDS tree, or Deformetrica's data_set.xml.
     out
         The folder to write the run to.
     resume
@@ -123,6 +123,8 @@ def fit(
         given = how.sampling | keywords(table, options, units)
         given["device"] = device
         job = Job.of(how.model, data, workers=workers, **given)
+        if workers.leads and job.cohort.notes:
+            print(*job.cohort.notes, sep="\n", flush=True)
         try:
             result = Fit(train(job, out, resume, overwrite))
         except Interrupted as stop:

@@ -24,9 +24,10 @@ class TableOptions:
     Parameters
     ----------
     subject
-        The column of subjects.
+        The column of subjects. Where their names restart at each site, two: site,id.
     time
-        The column of ages, times or dates.
+        The column of ages, times, dates or visit codes. AGE+Years_bl adds the time since baseline
+        to the age then.
     features
         The columns to fit, as A,B. Meshes and scores together, as mesh,MMSE, share one clock.
     missing
@@ -40,10 +41,15 @@ class TableOptions:
     encoding
         Of a file that is not Unicode, such as cp1252.
     sheet
-        Of a workbook.
+        Of a workbook; or the data frame of an R workspace.
     label
         The values of the structure in label volumes, as 17 or 1,2. Give left=17 and right=53 for
         several objects.
+    mirror
+        Whose shapes to reflect in the plane x = 0: side=left for the rows that have that value, or
+        some subjects, as S01,S02.
+    drop_incomplete
+        Leave out, and name, the visits that have no time and the subjects who lack a covariate.
     """
 
     subject: str | None = None
@@ -56,6 +62,8 @@ class TableOptions:
     encoding: str | None = None
     sheet: str | None = None
     label: list[str] | None = None
+    mirror: str | None = None
+    drop_incomplete: bool | None = None
 
 
 @Parameter(name="*")

@@ -5,20 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchlong.data.cohort import Cohort
-from torchlong.data.rigid import Cloud, gap, homogeneous, match
+from torchlong.data.rigid import Cloud, gap, match, mean_cloud, onto
 from torchlong.data.shape import Shape
+from torchlong.data.sides import Sides
 from torchlong.errors import InputError
-from torchlong.messages import some, warn
+from torchlong.messages import doubt, some
 from torchlong.progress import advance, stage, tracked
 from torchlong.workers import ALONE, Workers
 
 ALIGNMENTS = ("none", "rigid", "similarity")
 
 _MEAN_OF = 24  # baselines
-_SUSPECTS = (
-    5  # baselines, and as many later visits, of those that lie worst, are tried in other poses
-)
-_MIRRORED = 0.7  # the error of the mirror image, over the shape's own
+_SUSPECTS = 5  # baselines, and as many later visits, that lie worst are tried in other poses
 
 
 class Poses:
@@ -37,6 +35,7 @@ class Poses:
         # A subject's baseline is the first of the visits that have the most objects.
         for visit in sorted(cohort.canonical_order(), key=lambda x: -self._present[x].sum()):
             self._visits.setdefault(cohort.subjects[visit], []).append(visit)
+        self._sides = Sides(cohort, landmarks, self._visits, self._template or None)
 
     def align(self, scale: bool, workers: Workers = ALONE) -> np.ndarray:
         """``(visits, d + 1, d + 1)``: each visit's motion into the common frame.
@@ -49,13 +48,13 @@ class Poses:
         for first, *later in self._visits.values():
             advance("subjects")
             baseline = self._cloud(first)
-            motions[first], firsts[first] = _onto(baseline, mean, scale)
+            motions[first], firsts[first] = onto(baseline, mean, scale)
             placed = [first]
             for visit in later:
                 sharing = (x for x in placed if (self._present[visit] & self._present[x]).any())
                 if (partner := next(sharing, None)) is None:  # it keeps the baseline's scale
-                    resized = self._cloud(visit).moved(motions[first])
-                    motions[visit] = _onto(resized, mean, False)[0] @ motions[first]
+                    scaled = self._cloud(visit).moved(motions[first])
+                    motions[visit] = onto(scaled, mean, False)[0] @ motions[first]
                 else:
                     target = baseline if partner == first else self._cloud(partner)
                     motion, laters[visit] = match(self._cloud(visit), target)
@@ -64,7 +63,7 @@ class Poses:
         suspects = dict.fromkeys(self._worst(firsts), mean)
         for visit in self._worst(laters):
             suspects[visit] = self._cloud(partners[visit])
-        self._warn_of_mirrors(suspects)
+        self._sides.review(suspects, mean)
         return np.stack([motions[visit] for visit in range(len(motions))])
 
     def review(self) -> None:
@@ -93,14 +92,14 @@ class Poses:
         suspects = dict.fromkeys(self._worst(firsts), usual)
         suspects |= {visit: self._cloud(partners[visit]) for visit in self._worst(laters)}
         if astray := [visit for visit, other in suspects.items() if is_astray(visit, other)]:
-            warn(
+            doubt(
                 f"The cohort looks unaligned: the shapes of {self._named(astray)}, at least, lie "
                 "apart from the others, and the model would describe their positions. Align them "
                 "with --align rigid (in Python, align='rigid')."
             )
         # One subject's own anatomy would hide the difference that a mirror makes.
         mean = self._mean(scale=True, count=8, rounds=1)
-        self._warn_of_mirrors(suspects | dict.fromkeys(self._worst(firsts), mean))
+        self._sides.review(suspects | dict.fromkeys(self._worst(firsts), mean), mean)
 
     def _cloud(self, visit: int) -> Cloud:
         return Cloud.of(self._cohort.shapes_of(visit), self._landmarks)
@@ -111,7 +110,6 @@ class Poses:
         return min(clouds, key=lambda cloud: np.median([gap(cloud, other) for other in others]))
 
     def _mean(self, scale: bool, count: int = _MEAN_OF, rounds: int = 2) -> Cloud:
-        """The baseline of the most usual proportions, moved point by point to the others' mean."""
         whole = [first for first, *_ in self._visits.values() if self._present[first].all()]
         if not whole:
             raise InputError(
@@ -119,51 +117,13 @@ class Poses:
                 "how they lie together. Fit each by itself."
             )
         clouds = [self._cloud(visit) for visit in _evenly(whole, count)]
-        lengths = np.stack([cloud.axes[0] for cloud in clouds])
-        mean = clouds[np.abs(lengths - np.median(lengths, 0)).sum(1).argmin()]
-        for _ in range(rounds):
-            clouds = [cloud.moved(_onto(cloud, mean, scale)[0]) for cloud in clouds]
-            radius = mean.radius
-            near = [c.points[c.nearest(mean.points, mean.tags)] for c in clouds]
-            pulls = mean.metrics @ (np.median(near, 0) - mean.points)[..., None]
-            mean = Cloud(mean.points + pulls[..., 0], mean.metrics, mean.tags)
-            if scale:
-                mean = mean.moved(_scaling(mean, radius))
-        return mean
+        return mean_cloud(clouds, scale, rounds)
 
     def _worst(self, errors: dict[int, float]) -> list[int]:
         return sorted(errors, key=lambda visit: -errors[visit])[:_SUSPECTS]
 
-    def _warn_of_mirrors(self, suspects: dict[int, Cloud]) -> None:
-        def is_mirrored(visit: int) -> bool:
-            cloud = self._cloud(visit).shared_with(suspects[visit])
-            usual = suspects[visit].shared_with(cloud)
-            flip = np.diag([-1.0] + [1.0] * len(usual.centre))
-            cloud = cloud.moved(_scaling(cloud, usual.radius))
-            own = match(cloud, usual, fine=False).error
-            return own > 0.03 and match(cloud.moved(flip), usual, False).error < _MIRRORED * own
-
-        if mirrored := list(filter(is_mirrored, suspects)):
-            warn(
-                f"The shapes of {self._named(mirrored)} look mirrored against the others or the "
-                "visit before, as a left structure is among right ones. No alignment mends that: "
-                "flip them, or leave them out."
-            )
-
     def _named(self, visits: list[int]) -> str:
         return some(map(self._cohort.describe, sorted(visits)))
-
-
-def _onto(cloud: Cloud, mean: Cloud, scale: bool) -> tuple[np.ndarray, float]:
-    """Matched at equal size, since a small shape would otherwise settle against one side."""
-    scaling = _scaling(cloud, mean.shared_with(cloud).radius)
-    motion, error = match(cloud.moved(scaling), mean)
-    return motion @ scaling if scale else motion, error
-
-
-def _scaling(cloud: Cloud, radius: float) -> np.ndarray:
-    factor = radius / cloud.radius
-    return homogeneous(factor * np.eye(len(cloud.centre)), (1 - factor) * cloud.centre)
 
 
 def _evenly(items: list, most: int) -> list:

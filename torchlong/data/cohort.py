@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchlong.data.shape import ABSENT, Shape
+from torchlong.data.shape import ABSENT, SPACE, Shape
 from torchlong.errors import NotApplicable
 
 
@@ -46,6 +46,10 @@ class Cohort:
         If the times were dates: by subject, the day that they count from, as an ordinal.
     censored
         Beside ``values``, if any cell was written as ``<8`` or ``>1700``: -1 or 1 there, else 0.
+    notes
+        What reading did.
+    frame
+        Of the shapes' coordinates, such as ``"RAS"`` or ``"LPS"``, if their files say.
     """
 
     subjects: tuple[str, ...]
@@ -58,6 +62,8 @@ class Cohort:
     warnings: tuple[str, ...] = ()
     origins: Mapping[str, float] = field(default_factory=dict)
     censored: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+    frame: str | None = None
 
     def __post_init__(self) -> None:
         if len({s.points.shape[1] for shapes in self.objects.values() for s in shapes if s}) > 1:
@@ -123,7 +129,7 @@ class Cohort:
             placed = dict(zip(visits.tolist(), own, strict=True))
             objects[name] = tuple(placed.get(visit, ABSENT) for visit in range(len(self)))
         columns = self.columns._replace(features=(*objects, *self.columns.features))
-        return replace(self, columns=columns, objects=objects)
+        return replace(self, columns=columns, objects=objects, frame=shapes.frame)
 
     def shapes_of(self, visit: int) -> list[Shape]:
         return [shapes[visit] for shapes in self.objects.values()]
@@ -146,9 +152,9 @@ class Cohort:
                 observed[name] = pd.Series(marked, dtype=object)
         table = pd.DataFrame({subject: self.subjects, time: self.times})
         table = table.join(pd.DataFrame({name: observed[name] for name in features}))
-        if self.others is None:
-            return table
-        return table.join(self.others.drop(columns=list(table), errors="ignore"))
+        if self.others is not None:
+            table = table.join(self.others.drop(columns=list(table), errors="ignore"))
+        return with_frame(table, self.frame)
 
     def select(self, visits: Sequence[int]) -> "Cohort":
         """The given visits, in the given order."""
@@ -199,3 +205,9 @@ class Cohort:
         return sorted(
             range(len(self)), key=lambda i: (keys[i], counts[keys[i]] > 1 and self.content(i))
         )
+
+
+def with_frame(table: pd.DataFrame, frame: str | None) -> pd.DataFrame:
+    """So that the files written from the table state it."""
+    table.attrs.update({SPACE: frame} if frame else {})
+    return table

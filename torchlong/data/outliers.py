@@ -5,26 +5,10 @@ import pandas as pd
 
 from torchlong.data.cohort import Cohort
 from torchlong.geometry.mesh import centre_and_radius
-from torchlong.messages import some, warn
+from torchlong.messages import some
 
-_CODES = (-9999, -999, -99, -9, -4, -1, 99, 888, 999, 9999)
 _FAR = 5  # robust deviations
 _GAP = 1.5  # times as far as the next value in
-
-
-def warn_of_codes(cohort: Cohort) -> None:
-    """Of numbers such as -999, where they lie well outside all the others."""
-    for name, values in ({cohort.columns.time: cohort.times} | cohort.numbers).items():
-        rest = values[np.isfinite(values) & ~np.isin(values, _CODES)]
-        if len(np.unique(rest)) < 3:
-            continue
-        beyond = np.maximum(rest.min() - values, values - rest.max()) > np.ptp(rest)
-        for code in np.unique(values[beyond]):
-            visits = some(map(cohort.describe, np.flatnonzero(values == code).tolist()), 4)
-            warn(
-                f"{name!r} is {code:g} for {visits}, far from its other values. If that means "
-                f"missing, say so with --missing={code:g} (in Python, missing={code:g})."
-            )
 
 
 def find_outliers(cohort: Cohort) -> list[str]:

@@ -9,13 +9,14 @@ import numpy as np
 
 from torchlong.data.alignment import Poses
 from torchlong.data.cohort import Cohort
+from torchlong.data.correspondence import doubt_order
 from torchlong.data.decimation import decimate
 from torchlong.data.repair import MENDED, repair
 from torchlong.data.rigid import homogeneous
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.geometry.mesh import centre_and_radius
-from torchlong.messages import counted, note, refuse, some, warn
+from torchlong.messages import counted, doubt, note, refuse, some, warn
 from torchlong.progress import tracked
 from torchlong.workers import ALONE, Workers
 
@@ -60,6 +61,9 @@ def prepare_shapes(
     elif align != "similarity":
         faults |= _wrong_sizes(cohort, workers)
     sound = [x for x in np.flatnonzero(cohort.present.all(1)).tolist() if x not in faults]
+    for name, paired in zip(cohort.objects, landmarks, strict=True):
+        if paired and sound and review:
+            doubt_order(cohort.select(sound), name)
     if align == "none" and sound and review:
         Poses(cohort.select(sound), landmarks).review()
     refuse(workers.join([*faults.values()]))
@@ -146,7 +150,7 @@ def _wrong_sizes(cohort: Cohort, workers: Workers) -> dict[int, str]:
             for visit in np.flatnonzero(factors > _IMPOSSIBLE_SIZE).tolist()
         }
         if odd := np.flatnonzero((factors > _ODD_SIZE) & (factors <= _IMPOSSIBLE_SIZE)).tolist():
-            warn(
+            doubt(
                 f"In {name!r}, the shapes of {some(map(cohort.describe, odd))} are over twice or "
                 "under half the usual size. Is the cohort in mixed units?"
             )

@@ -138,6 +138,33 @@ def match_part(source: Cloud, target: Cloud, starts: Sequence[np.ndarray]) -> np
     return min(found, key=_error).motion
 
 
+def onto(cloud: Cloud, mean: Cloud, scale: bool) -> tuple[np.ndarray, float]:
+    """Matched at equal size, since a small shape would otherwise settle against one side."""
+    scaling = resized(cloud, mean.shared_with(cloud).radius)
+    motion, error = match(cloud.moved(scaling), mean)
+    return motion @ scaling if scale else motion, error
+
+
+def mean_cloud(clouds: list[Cloud], scale: bool, rounds: int, start: Cloud | None = None) -> Cloud:
+    """That of the most usual proportions, or the ``start``, moved point by point to their mean."""
+    lengths = np.stack([cloud.axes[0] for cloud in clouds])
+    mean = start or clouds[np.abs(lengths - np.median(lengths, 0)).sum(1).argmin()]
+    for _ in range(rounds):
+        clouds = [cloud.moved(onto(cloud, mean, scale)[0]) for cloud in clouds]
+        radius = mean.radius
+        near = [c.points[c.nearest(mean.points, mean.tags)] for c in clouds]
+        pulls = mean.metrics @ (np.median(near, 0) - mean.points)[..., None]
+        mean = Cloud(mean.points + pulls[..., 0], mean.metrics, mean.tags)
+        if scale:
+            mean = mean.moved(resized(mean, radius))
+    return mean
+
+
+def resized(cloud: Cloud, radius: float) -> np.ndarray:
+    factor = radius / cloud.radius
+    return homogeneous(factor * np.eye(len(cloud.centre)), (1 - factor) * cloud.centre)
+
+
 def gap(source: Cloud, target: Cloud) -> float:
     """The error of the two as they lie."""
     return _descend(source.coarse, target.coarse, np.eye(len(source.centre) + 1), _COARSE, 0).error

@@ -1,7 +1,8 @@
 """One shape, checked and held in the user's coordinates."""
 
+import copy
 import hashlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -12,6 +13,19 @@ from torchlong.geometry.mesh import Mesh
 
 if TYPE_CHECKING:
     import pyvista
+
+
+class Frame(NamedTuple):
+    """What a file says of its coordinates, and the motion from those to the scanner's RAS."""
+
+    name: str
+    to_ras: np.ndarray
+
+
+RAS, LPS = Frame("RAS", np.eye(4)), Frame("LPS", np.diag([-1.0, -1.0, 1.0, 1.0]))
+FRAMES = {"RAS": RAS, "LPS": LPS}
+SPACE = "SPACE"
+"""The key under which 3D Slicer keeps the name of a mesh's frame."""
 
 
 class Shape(Mesh):
@@ -29,6 +43,8 @@ class Shape(Mesh):
     """
 
     dropped_cells = 0
+    _frame: "Frame | None" = None
+    _remarks: tuple[str, ...] = ()
 
     def __init__(self, points: ArrayLike, cells: ArrayLike | None = None) -> None:
         indices = None if cells is None else _tensor(cells, torch.long)
@@ -96,6 +112,24 @@ class Shape(Mesh):
         """By a matrix ``(d + 1, d + 1)`` in homogeneous coordinates."""
         return Shape(carry(motion, self.points.numpy()), self.cells)
 
+    def _stated_in(self, frame: Frame | None) -> Self:
+        """Itself, now known to be in that frame. Nothing moves."""
+        if frame and self.points.shape[1] == 3:
+            object.__setattr__(self, "_frame", frame)
+        return self
+
+    def _carried(self, motion: np.ndarray, frame: Frame | None) -> "Shape":
+        """With all that is known of it. A reflection leaves its outside out."""
+        other = copy.copy(self)
+        points = torch.from_numpy(carry(motion, self.points.numpy()))
+        cells = (
+            self.cells.flip(1)
+            if self.cells is not None and np.linalg.det(motion) < 0
+            else self.cells
+        )
+        vars(other).update(points=points, cells=cells, _frame=frame)
+        return other
+
     def in_3d(self) -> "Shape":
         if self.points.shape[1] == 3:
             return self
@@ -126,10 +160,16 @@ class Segmented(Shape):
     oriented: bool
 
     def __init__(
-        self, surface: Shape, labels: np.ndarray, label_volumes: dict[int, float], oriented: bool
+        self,
+        surface: Shape,
+        labels: np.ndarray,
+        label_volumes: dict[int, float],
+        oriented: bool,
+        remarks: tuple[str, ...] = (),
     ) -> None:
         Mesh.__init__(self, surface.points, surface.cells)
         vars(self).update(labels=labels, label_volumes=label_volumes, oriented=oriented)
+        vars(self).update(_remarks=remarks, _frame=RAS if oriented else None)
 
 
 class _Absent(Shape):

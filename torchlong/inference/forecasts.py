@@ -5,6 +5,7 @@ import pandas as pd
 import torch
 from scipy.special import ndtri
 
+from torchlong.data.cohort import with_frame
 from torchlong.errors import InputError
 from torchlong.inference.personalization import Personalized
 from torchlong.messages import some, warn
@@ -38,7 +39,8 @@ def forecast(
         columns |= _survival(people.subjects, request)
     subject, time, features = people.history.result.columns
     table = {subject: list(at["subject"]), time: request.times.numpy()}
-    return pd.DataFrame(table | {name: columns.pop(name) for name in features} | columns)
+    table |= {name: columns.pop(name) for name in features} | columns
+    return with_frame(pd.DataFrame(table), people.history.result.frame)
 
 
 def forecast_draws(

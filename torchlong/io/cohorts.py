@@ -1,33 +1,41 @@
 """Turn a table of visits into a cohort."""
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchlong.data.cohort import Cohort, Columns
-from torchlong.data.outliers import warn_of_codes
+from torchlong.data.frames import in_one_frame, mirrored
+from torchlong.data.landmarks import with_landmarks
 from torchlong.data.shape import ABSENT
+from torchlong.data.slips import doubt_codes
 from torchlong.errors import InputError
 from torchlong.io.shapes.columns import read_objects
 from torchlong.io.sources import Data, open_table
-from torchlong.io.tables import dates, roles
+from torchlong.io.tables import dates, names, roles
+from torchlong.io.tables.layouts import arranged
 from torchlong.io.tables.numbers import Numbers
-from torchlong.io.tables.reading import Labels, Reading
-from torchlong.io.tables.table import Table
+from torchlong.io.tables.reading import Labels, Reading, flag, listed
+from torchlong.io.tables.table import Table, text_of
+from torchlong.io.tables.times import mention_other_times
 from torchlong.io.tables.visits import Faults, Schedule, read_schedule
-from torchlong.messages import counted, note, pooling, refuse, some, warn
+from torchlong.messages import counted, gathering, note, pooling, refuse, some, warn
 from torchlong.models.covariates import column_named
 from torchlong.workers import ALONE, Workers
+
+_OF_ANY_COHORT = ("covariates", "mirror", "drop_incomplete")
 
 
 def read_cohort(
     data: Data,
     *,
-    subject: str | None = None,
+    subject: str | Sequence[str] | None = None,
     time: str | None = None,
     features: str | Sequence[str] | None = None,
     missing: str | float | Sequence[str | float] | None = None,
@@ -37,16 +45,21 @@ def read_cohort(
     encoding: str | None = None,
     sheet: str | None = None,
     label: Labels | None = None,
+    mirror: str | Sequence[str] | None = None,
+    drop_incomplete: bool = False,
 ) -> Cohort:
     """Read a table with one row per visit: a subject, a time, and some shapes or numbers.
 
     Parameters
     ----------
     data
-        A CSV, TSV or Excel file, or Deformetrica's ``data_set.xml``, whose paths are relative to
-        it; or a DataFrame, whose shapes are anything that :func:`read_shape` takes.
+        A file of text, Excel, Stata, SPSS, SAS, R or Parquet, which may be compressed, or
+        Deformetrica's ``data_set.xml``, whose paths are relative to it; a BIDS tree; or a
+        DataFrame, whose shapes are anything that :func:`read_shape` takes. A table with a row per
+        subject, or per parameter, is rearranged.
     subject, time
-        The columns, if their names are not among the usual ones.
+        The columns, if their names are not among the usual ones. A subject may be two, as
+        ``["site", "id"]``, and a time the sum of two, as ``"AGE+Years_bl"``.
     features
         The columns to fit, in order. By default those of shapes; or else the landmarks; or else
         the scores. Name meshes and scores together to fit both on one clock.
@@ -62,10 +75,16 @@ def read_cohort(
     encoding
         Of a file that is not Unicode, such as ``"cp1252"``.
     sheet
-        Of a workbook.
+        Of a workbook; or the data frame of an R workspace.
     label
         The structure to take from label volumes: ``17``; ``[1, 2]`` for two values together; or
         ``{"left": 17, "right": 53}`` for several objects.
+    mirror
+        Whose shapes to reflect in the plane x = 0: ``"side=left"`` for the rows that have that
+        value, or some subjects' names. Results for them are of the reflections.
+    drop_incomplete
+        Leave out, and name, the visits that have no time or no subject. A fit also leaves out
+        those who lack a covariate.
 
     Raises
     ------
@@ -73,18 +92,31 @@ def read_cohort(
         Listing the cells that cannot be read.
     """
     of_text = date_order, decimal, encoding, sheet
-    return as_cohort(data, Reading(subject, time, features, missing, origin, *of_text, label))
+    reading = Reading(subject, time, features, missing, origin, *of_text, label, mirror)
+    cohort = as_cohort(data, replace(reading, drop_incomplete=drop_incomplete or None))
+    with gathering() as messages:
+        doubt_codes(cohort, {})
+    # A fit looks for itself, since the cohort may be mended first.
+    return replace(cohort, warnings=(*cohort.warnings, *map(str, messages.warnings)))
 
 
 def as_cohort(data: Cohort | Data, reading: Reading, workers: Workers = ALONE) -> Cohort:
     if isinstance(data, Cohort):
-        if given := [k for k, x in vars(reading).items() if x is not None and k != "covariates"]:
+        given = [k for k, x in vars(reading).items() if x is not None and k not in _OF_ANY_COHORT]
+        if given:
             raise InputError(f"This cohort is read already. Give {given} to read_cohort.")
-        return data
-    cohort, problems = read_sound_rows(open_table(data, reading), reading, workers)
+        return _reflected(data, reading.mirror)
+    with gathering() as messages:
+        cohort, problems = read_sound_rows(open_table(data, reading), reading, workers)
     refuse(problems)
     assert cohort is not None
-    return cohort
+    # A note would otherwise tell a run's readers where the user keeps their files.
+    path = Path(data) if isinstance(data, str | os.PathLike) else None
+    notes = (
+        path.name + text.removeprefix(str(path)) if path and text.startswith(f"{path} ") else text
+        for text in messages.notes
+    )
+    return replace(cohort, warnings=tuple(messages.warnings), notes=tuple(notes))
 
 
 def with_dates_as_times(cohort: Cohort, name: str, order: str | None) -> Cohort:
@@ -92,17 +124,14 @@ def with_dates_as_times(cohort: Cohort, name: str, order: str | None) -> Cohort:
     if not cohort.origins or cohort.others is None:
         return cohort
     cells = column_named(cohort, name, "event's")
-    if not roles.holds_dates(cells):
+    origins = np.array([cohort.origins[x] for x in cohort.subjects])
+    if roles.holds_dates(cells):
+        days = dates.day_numbers(cells, order) - origins
+    elif cells.dtype.kind == "f" and "date" in names.words(str(cells.name)):
+        days = dates.SERIAL_ORIGIN + cells - origins
+    else:
         return cohort
-    proofs = dates.proven_orders(cells.dropna())
-    order = order or (next(iter(proofs)) if len(proofs) == 1 else None)
-    try:
-        days = cells.map(lambda cell: dates.day_number(cell, order), na_action="ignore")
-    except InputError as error:
-        raise InputError(f"In {cells.name!r}: {error}") from error
-    times = (
-        days.astype(float) - [cohort.origins[x] for x in cohort.subjects]
-    ) / dates.DAYS_PER_YEAR
+    times = days / dates.DAYS_PER_YEAR
     return replace(cohort, others=cohort.others.assign(**{str(cells.name): times}))
 
 
@@ -111,12 +140,18 @@ def read_sound_rows(
 ) -> tuple[Cohort | None, list[str]]:
     """The cohort of the rows that can be read, if there is one, and what is wrong with the rest."""
     with pooling(workers) as messages:
+        chosen, (table, reading) = reading.time, arranged(table, reading)
         numbers = Numbers(table, reading)
         schedule = read_schedule(table, numbers, reading)
         faults, cohort, fatal = list(schedule.faults), None, []
         try:
             cohort = _without_repeats(_assemble(table, numbers, schedule, reading, faults, workers))
-            warn_of_codes(cohort)
+            if len(cohort):
+                cohort = _reflected(in_one_frame(cohort, workers), reading.mirror)
+            if not chosen:
+                time = schedule.columns[1]
+                taken = {*schedule.columns, *cohort.columns.features, *time.split("+")}
+                mention_other_times(table, numbers, schedule.visits, time, taken)
         except InputError as error:
             fatal = error.problems
     problems = [f"{table.place(row, column)}: {fault}" for row, column, fault in sorted(faults)]
@@ -157,7 +192,7 @@ def _assemble(
     if clash := set(features) & set(schedule.names) | set(objects) & set(scores):
         raise InputError(f"{table.where}: {clash.pop()!r} would name two columns. Rename one.")
 
-    rows = _usable_rows(schedule, seen, [*objects], faults)
+    rows = _usable_rows(table, schedule, seen, [*objects], faults, bool(reading.drop_incomplete))
     return Cohort(
         tuple(visits["subject"].to_numpy()[rows]),
         visits["time"].to_numpy()[rows],
@@ -171,7 +206,12 @@ def _assemble(
 
 
 def _usable_rows(
-    schedule: Schedule, seen: np.ndarray, objects: Sequence[str], faults: Faults
+    table: Table,
+    schedule: Schedule,
+    seen: np.ndarray,
+    objects: Sequence[str],
+    faults: Faults,
+    drop: bool,
 ) -> list[int]:
     """A row with nothing observed is a missed visit. ``seen`` has the objects' columns first."""
     subjects, times = (schedule.visits[name].to_numpy() for name in ("subject", "time"))
@@ -179,11 +219,16 @@ def _usable_rows(
     lacks = {schedule.columns[0]: subjects == "", schedule.columns[1]: np.isnan(times)}
     blamed = {subjects[row] for row, column, _ in faults if column in schedule.columns[2:]}
     for column, lacking in lacks.items():
-        faults += [
-            (row, column, "the cell is empty. Fill it in, or remove the row.")
-            for row in np.flatnonzero(lacking & observed).tolist()
-            if row not in faulty and subjects[row] not in blamed
-        ]
+        rows = np.flatnonzero(lacking & observed).tolist()
+        rows = [row for row in rows if row not in faulty and subjects[row] not in blamed]
+        if not drop:
+            remedy = f"Fill it in, or leave out such rows with {flag('drop_incomplete', True)}."
+            faults += [(row, column, f"the cell is empty. {remedy}") for row in rows]
+        elif rows:
+            which = some(
+                f"{subjects[x]} ({table.noun} {table.cells.index[x]})".strip() for x in rows
+            )
+            warn(f"Left out {counted(len(rows), 'visit')} with no {column!r}: {which}.")
     sound = np.ones(len(seen), bool)
     sound[list(faulty)] = False
     present = set(subjects[observed | ~sound])
@@ -196,11 +241,29 @@ def _usable_rows(
     usable = sound & observed & ~np.any(list(lacks.values()), 0)
     scanned = usable & seen[:, : len(objects)].any(1)
     for name, has in zip(objects, seen.T, strict=False):
-        if len(rows := np.flatnonzero(scanned & ~has)):
+        if rows := np.flatnonzero(scanned & ~has).tolist():
             which = some(f"{subjects[row]} at {schedule.names[1]} {times[row]:g}" for row in rows)
             count = counted(len(rows), "visit")
             warn(f"{name!r} is missing at {count}, whose other objects are used: {which}.")
     return np.flatnonzero(usable).tolist()
+
+
+def _reflected(cohort: Cohort, mirror: str | Sequence[str] | None) -> Cohort:
+    if not (words := listed(mirror)):
+        return cohort
+    cohort, chosen = with_landmarks(cohort), np.zeros(len(cohort), bool)
+    for word in words:
+        name, equals, value = map(str.strip, word.partition("="))
+        if equals and word not in cohort.subjects:
+            cells = column_named(cohort, name, "side")
+            found = np.array([text_of(x).casefold() == value.casefold() for x in cells])
+        else:
+            found = np.array(cohort.subjects, object) == word
+        if not found.any():
+            warn(f"No visit answers to {word!r} in {flag('mirror')}.")
+        chosen |= found
+    note(f"The shapes of {counted(chosen.sum(), 'visit')} were reflected in the plane x = 0.")
+    return mirrored(cohort, chosen)
 
 
 def _others(

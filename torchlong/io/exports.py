@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from torchlong.data.cohort import Cohort
-from torchlong.data.shape import Shape
+from torchlong.data.shape import SPACE, Shape
 from torchlong.errors import InputError
 from torchlong.io.shapes.writing import object_suffix, write_shape
 from torchlong.io.tables.delimited import write_csv
@@ -54,6 +54,6 @@ def write_cohort(
         )
         for shape, file, point_data in zip(table[name], files, data, strict=True):
             if isinstance(shape, Shape):
-                write_shape(shape, path.parent / file, **point_data)
+                write_shape(shape, path.parent / file, table.attrs.get(SPACE), **point_data)
         table[name] = pd.Series(files, table.index).where(table[name].notna())
     write_csv(table, path)

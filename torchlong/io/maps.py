@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyvista as pv
 
-from torchlong.data.shape import Shape
+from torchlong.data.shape import SPACE, Shape
 from torchlong.errors import InputError
 from torchlong.inference.maps.vertices import Map
 from torchlong.io.exports import check_file_destination
@@ -16,7 +16,7 @@ from torchlong.io.shapes.writing import write_shape
 _DATA_ALONE = (".func.gii", ".shape.gii")
 
 
-def as_mesh(found: Map) -> pv.PolyData:
+def as_mesh(found: Map, frame: str | None = None) -> pv.PolyData:
     shapes = [*found.shapes.values()]
     firsts = np.cumsum([0, *(len(x.points) for x in shapes)])
     cells = np.vstack(
@@ -24,6 +24,7 @@ def as_mesh(found: Map) -> pv.PolyData:
     )
     mesh = Shape(np.vstack([x.points.numpy() for x in shapes]), cells).to_pyvista()
     mesh.point_data.update(found.arrays)
+    mesh.field_data.update({SPACE: [frame]} if frame else {})
     mesh.set_active_scalars(found.quantity)
     return mesh
 
@@ -53,7 +54,12 @@ def write_map(mesh: Any, path: str | os.PathLike[str], *, overwrite: bool = Fals
         raise InputError("GIFTI holds surfaces alone. Write a curve's map as .vtp.")
     path.parent.mkdir(parents=True, exist_ok=True)
     if not gifti:
-        write_shape(shape, path, **dict(mesh.point_data.items()))
+        write_shape(
+            shape,
+            path,
+            next(iter(mesh.field_data.get(SPACE, ())), None),
+            **dict(mesh.point_data.items()),
+        )
         return
     geometry = [
         _array(shape.points.numpy(), "POINTSET", np.float32, GeometricType="Anatomical"),

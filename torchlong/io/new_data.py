@@ -10,8 +10,10 @@ import pandas as pd
 import torch
 
 from torchlong.data.cohort import Cohort
+from torchlong.data.frames import in_frame_of_fit
 from torchlong.data.landmarks import with_landmarks
 from torchlong.data.shape import ABSENT
+from torchlong.data.slips import doubt_codes
 from torchlong.errors import InputError
 from torchlong.inference.personalization import Personalized
 from torchlong.io.cohorts import as_cohort, read_sound_rows
@@ -19,6 +21,7 @@ from torchlong.io.shapes.files import is_volume
 from torchlong.io.side_tables import check_time_name, open_like, read_column, read_visits
 from torchlong.io.sources import Data
 from torchlong.io.tables import names, roles
+from torchlong.io.tables.layouts import arranged
 from torchlong.io.tables.reading import Reading
 from torchlong.io.tables.table import Table, text_of
 from torchlong.messages import refuse, some
@@ -59,6 +62,7 @@ def matching_cohort(result: Result, data: Cohort | Data, reading: Reading) -> Co
     """With the fit's features, in the fit's order and under its names."""
     features = result.columns.features
     cohort = as_cohort(data, reading) if isinstance(data, Cohort) else _read(result, data, reading)
+    cohort = in_frame_of_fit(cohort, result.frame)
     objects, columns = _meshes_of(result), _columns(cohort)
     if len(cohort.objects) == len(objects) == 1:  # a lone object answers to any name
         columns = {k: x for k, x in columns.items() if k not in cohort.objects}
@@ -96,18 +100,38 @@ def _censored(cohort: Cohort, scores: list[str]) -> np.ndarray | None:
 def _read(result: Result, data: Data, given: Reading) -> Cohort:
     """What the user leaves unsaid is as it was for the fit."""
     table, reading = open_like(data, given, result.columns)
+    if given.mirror is None:
+        reading = replace(reading, mirror=_mirrors(result, table))
     if given.missing is None:
         reading = replace(reading, missing=result.settings.get("missing"))
     if given.label is None and any(map(is_volume, table.cells.head(1000).to_numpy().flat)):
         reading = replace(reading, label=result.settings.get("label"))
+    # A fit's covariates say nothing of what a row measures.
+    known = stored(result.settings) + stored(result.settings, VISIT_COVARIATES)
+    table, reading = arranged(table, replace(reading, covariates=(*columns_of(known),)))
     if given.features is None:
         reading = replace(reading, features=_columns_to_read(result, table))
     cohort, problems = read_sound_rows(table, reading)
     refuse(problems)
     assert cohort is not None
+    doubt_codes(cohort, result.settings.get("range", {}))
     if not given.time:
         check_time_name(cohort.columns.time, result.columns.time)
     return cohort
+
+
+def _mirrors(result: Result, table: Table) -> list[str]:
+    """Those of the fit's that can apply: a rule whose value is there, or a subject who is."""
+    if not (words := result.settings.get("mirror")):
+        return []
+    cells = {text_of(cell).casefold() for cell in table.cells.to_numpy().flat}
+    columns = {name.casefold() for name in table.cells}
+
+    def applies(word: str) -> bool:
+        name, equals, value = word.casefold().partition("=")
+        return name in columns and value in cells if equals else {*name.split("/")} <= cells
+
+    return [*filter(applies, words)]
 
 
 def _columns_to_read(result: Result, table: Table) -> list[str]:

@@ -1,5 +1,6 @@
 """Tables other than a cohort's: visits to predict, subjects' effects, one column."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from torchlong.data.cohort import Cohort, Columns
 from torchlong.errors import InputError
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables import names, roles
+from torchlong.io.tables.layouts import with_subject, with_visits
 from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Reading, flag
 from torchlong.io.tables.table import Table
@@ -21,7 +23,13 @@ def open_like(data: Data, reading: Reading, columns: Columns) -> tuple[Table, Re
     """A table, and how to read it: with a fit's own subject and time columns, if it has them."""
     table = open_table(data, reading)
     present = {names.plain(name) for name in table.cells}
-    subject, time = (name if names.plain(name) in present else None for name in columns[:2])
+
+    def is_there(name: str) -> bool:
+        """Itself, or what it was made of."""
+        parts = re.split(r"[,+]", re.sub(r" \((year|month|week|day)s\)$", "", name))
+        return names.plain(name) in present or present >= {*map(names.plain, parts)}
+
+    subject, time = (name if is_there(name) else None for name in columns[:2])
     return table, replace(reading, subject=reading.subject or subject, time=reading.time or time)
 
 
@@ -51,7 +59,7 @@ def read_visits(
         visits = pd.DataFrame({"subject": data.subjects, "time": data.times})
         others = pd.DataFrame(data.others, visits.index)
         return visits, others[[name for name in others if str(name).casefold() in folded]]
-    table, own = open_like(data, reading, columns)
+    table, own = with_visits(*open_like(data, reading, columns))
     numbers = Numbers(table, own)
     visits, found, (subject, time, *_), faults, dated = read_schedule(table, numbers, own, origins)
     if not (reading.time or (dated and origins)):
@@ -68,7 +76,7 @@ def read_visits(
 
 def read_effects(data: Data, columns: Columns) -> pd.DataFrame:
     """``subject``, and every column of numbers."""
-    table, reading = open_like(data, Reading(), columns)
+    table, reading = with_subject(*open_like(data, Reading(), columns))
     subject, numbers = roles.subject_column(table, reading.subject), Numbers(table, reading)
     effects = {name: numbers[name].values for name in table.cells if name and name != subject}
     return pd.DataFrame(effects | {"subject": read_subjects(table, subject, [])})
@@ -78,6 +86,6 @@ def read_column(
     data: Data, name: str, reading: Reading, columns: Columns
 ) -> tuple[list[str], pd.Series]:
     """Each row's subject, and its cell in that column. The table needs no time."""
-    table, reading = open_like(data, reading, columns)
+    table, reading = with_subject(*open_like(data, reading, columns))
     subjects = read_subjects(table, roles.subject_column(table, reading.subject), [])
     return subjects, Numbers(table, reading).or_text(roles.named(table, name, None))

@@ -7,17 +7,23 @@ from typing import TypeAlias
 import pandas as pd
 
 from torchlong.errors import InputError
+from torchlong.io.bids import is_bids, read_bids
 from torchlong.io.limits import read_bytes
+from torchlong.io.packed import ZIP, unpacked
 from torchlong.io.peers.deformetrica import read_data_set
 from torchlong.io.shapes.files import SUFFIXES, names_a_shape
 from torchlong.io.tables.delimited import read_delimited
+from torchlong.io.tables.packages import kind_of, read_package
 from torchlong.io.tables.reading import Reading
-from torchlong.io.tables.spreadsheets import OLD_EXCEL, ZIP, read_workbook
+from torchlong.io.tables.spreadsheets import OLD_EXCEL, read_workbook
 from torchlong.io.tables.table import Table, from_frame
 from torchlong.io.text import decode
+from torchlong.io.unread import SHAPES, TABLES, refuse_unread
 from torchlong.messages import note
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+_SECOND_FILES = (".img", ".img.gz")
 
 
 def open_table(data: Data, reading: Reading) -> Table:
@@ -29,22 +35,35 @@ def open_table(data: Data, reading: Reading) -> Table:
         )
     path = Path(data)
     if os.path.isdir(path):  # noqa: PTH112, since it never raises
-        return _list_folder(path)
+        return (
+            read_bids(path, reading)
+            if is_bids(path) and not _shapes_in(path)
+            else _list_folder(path)
+        )
     if path.suffix.lower() == ".xml":
         return read_data_set(path)
     if path.name.lower().endswith(SUFFIXES):
         raise InputError(f"{path} is one shape. Give a table of visits, or a folder of shapes.")
-    raw = read_bytes(path)
+    raw, name = unpacked(read_bytes(path), path)
+    refuse_unread(name, TABLES, path)
     if raw.startswith((ZIP, OLD_EXCEL)):
         return read_workbook(raw, path, reading)
+    if kind := kind_of(raw, name):
+        return read_package(*kind, raw, path, reading)
     return read_delimited(decode(raw, path, reading.encoding), path, reading)
+
+
+def _shapes_in(folder: Path) -> list[str]:
+    """A volume in two files counts by its header."""
+    visible = (entry.name for entry in folder.iterdir() if not entry.name.startswith("."))
+    return sorted(x for x in visible if names_a_shape(x) and not x.lower().endswith(_SECOND_FILES))
 
 
 def _list_folder(folder: Path) -> Table:
     """Each file is a subject of its name, seen once. So it can be prepared, not fitted."""
-    visible = (entry.name for entry in folder.iterdir() if not entry.name.startswith("."))
-    files = sorted(filter(names_a_shape, visible))
-    if not files:
+    if not (files := _shapes_in(folder)):
+        for entry in folder.iterdir():
+            refuse_unread(entry.name, SHAPES, entry)
         raise InputError(f"{folder} is a folder with no shapes in it. Give a table of visits.")
     stems = [
         next((name[: -len(x)] for x in SUFFIXES if name.lower().endswith(x)), name)

@@ -11,6 +11,8 @@ from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.messages import refuse, some, warn
 
+_SLIGHT = 0.03  # of its size: the range of a subject's values that measuring again explains
+
 
 class Covariate(NamedTuple):
     """The first of any ``levels`` is the reference. ``means`` are what its terms count from.
@@ -60,6 +62,9 @@ def choose_covariates(given: str | Sequence[str] | None, cohort: Cohort) -> list
         x._replace(means=x.matrix(column).mean(0).tolist())
         for x in listed_covariates(given, cohort, column, "subject")
     ]
+    for x in chosen:
+        if not x.factors and _is_remeasured(cohort, column_named(cohort, x.name, "covariate")):
+            warn(f"{x.name!r} varies slightly between visits, so each subject's mean is used.")
     if chosen:
         _check_enough(table := design(chosen, cohort))
         check_distinct(table)
@@ -187,13 +192,32 @@ def _values(cohort: Cohort, name: str) -> pd.Series:
         "Use its value at the first visit; or if it shifts what is measured, name it in "
         "--visit-covariates (in Python, visit_covariates=)."
     )
-    values = per_subject(cohort.subjects, column_named(cohort, name, "covariate"), advice)
+    cells = column_named(cohort, name, "covariate")
+    if _is_remeasured(cohort, cells):
+        cells = cells.groupby(np.array(cohort.subjects, object)).transform("mean")
+    values = per_subject(cohort.subjects, cells, advice)
     if lacking := values.index[values.isna()].tolist():
         raise InputError(
             f"The covariate {name!r} is missing for the subjects {some(lacking)}. Fill it in, or "
-            "leave those subjects out."
+            "leave them out with --drop-incomplete (in Python, drop_incomplete=True)."
         )
     return values
+
+
+def _is_remeasured(cohort: Cohort, cells: pd.Series) -> bool:
+    """Whether it changes within subjects, but only as a head's size does from scan to scan."""
+    if not pd.api.types.is_float_dtype(cells):
+        return False
+    who = np.array(cohort.subjects, object)
+    groups, times = cells.groupby(who), pd.Series(cohort.times, cells.index).where(cells.notna())
+    spans = (groups.max() - groups.min()) / groups.mean().abs()
+    if not (spans > 0).any() or spans.median() > _SLIGHT or spans.max() > 5 * _SLIGHT:
+        return False
+    left, lever = (x - x.groupby(who).transform("mean") for x in (cells, times))
+    drift = (left * lever).sum() ** 2 / ((left**2).sum() * (lever**2).sum() or 1)
+    steps = (groups.count() - 1).clip(lower=0).sum()
+    # An age also changes by little, and so may a site's number.
+    return bool((drift < 0.8 or steps < 4) and cells.nunique() >= 0.9 * len(spans))
 
 
 def _levels(values: pd.Series, reference: str, row: str) -> list[str] | None:

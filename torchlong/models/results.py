@@ -165,6 +165,8 @@ class Result:
         time and the status at the end of the subject's follow-up.
     covariance
         Of the estimates, in their population's scales, once the standard errors are known.
+    notes, doubts
+        How the data were read; and those of the warnings that would make the result wrong.
     channels
         If shapes and scores were fitted together. The rest is then of their clock.
     """
@@ -192,6 +194,8 @@ class Result:
     visit_design: np.ndarray | None = None
     events: np.ndarray | None = None
     covariance: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @property
     def of_shapes(self) -> "Result":
@@ -206,6 +210,11 @@ class Result:
     def has_shapes(self) -> bool:
         """Whether what is drawn or written of it is a mesh, and not a number."""
         return self.observed is None
+
+    @property
+    def frame(self) -> str | None:
+        """Of the shapes' coordinates, if their files stated one."""
+        return self.settings.get("frame", "RAS" if "anatomical_axes" in self.settings else None)
 
     @property
     def times(self) -> np.ndarray:
@@ -367,4 +376,5 @@ class Result:
     ) -> Cohort:
         if isinstance(observed, np.ndarray):
             return Cohort(tuple(subjects), times, self.columns, values=observed, truth=truth)
-        return Cohort(tuple(subjects), times, self.columns, truth=truth).with_objects(observed)
+        cohort = Cohort(tuple(subjects), times, self.columns, truth=truth, frame=self.frame)
+        return cohort.with_objects(observed)

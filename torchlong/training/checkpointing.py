@@ -91,7 +91,7 @@ class Checkpoints:
         content |= {
             "fingerprint": self._fingerprint,
             "machine": self._machine,
-            "warnings": warnings,
+            "warnings": [*map(str, warnings)],
         }
         try:
             write_checkpoint(content, self._folder)

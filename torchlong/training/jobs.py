@@ -13,8 +13,10 @@ import numpy as np
 import torch
 
 from torchlong.data.cohort import Cohort
+from torchlong.data.frames import converted
 from torchlong.data.landmarks import with_landmarks
-from torchlong.data.shape import Elsewhere, Shape
+from torchlong.data.outliers import find_outliers
+from torchlong.data.shape import FRAMES, Elsewhere, Shape
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.cohorts import as_cohort, with_dates_as_times
@@ -29,11 +31,13 @@ from torchlong.models.covariates import Covariate, choose_covariates, design, te
 from torchlong.models.event.columns import EventColumns
 from torchlong.models.geodesic.trajectory import describe_manifold
 from torchlong.models.noise_laws import NoiseLaw, describe_law
+from torchlong.models.shape.defaults import with_fewer_sources
 from torchlong.models.shape.head_size import head_scales
 from torchlong.models.shape.options import PER_OBJECT, ShapeModel
 from torchlong.models.shifts.design import choose_visit_covariates, visit_design
 from torchlong.models.validation import check_choice, check_count
 from torchlong.sampler.settings import SAMPLERS
+from torchlong.training.review import complete_visits, review
 from torchlong.workers import ALONE, Workers, choose_device
 
 ModelLike = AnyModel | str | os.PathLike[str]
@@ -44,12 +48,16 @@ _LATER_DEFAULTS = {"anatomy": "own", "slopes": "same"}
 
 @dataclass(frozen=True)
 class ModelChoice:
-    """A model, before any data are read. ``objects`` are those that a ``model.xml`` names."""
+    """A model, before any data are read. ``objects`` are those that a ``model.xml`` names.
+
+    The number of sources in such a file was often chosen for a larger cohort.
+    """
 
     model: AnyModel
     reading: Reading
     seed: int | None = None
     objects: tuple[str, ...] = ()
+    sources_may_fall: bool = False
 
     @classmethod
     def of(cls, model: ModelLike, data: Cohort | Data, options: Mapping[str, Any]) -> "ModelChoice":
@@ -74,15 +82,22 @@ class ModelChoice:
             if all(isinstance(x, Mapping) for x in (options.get(name), getattr(model, name, None))):
                 options[name] = {**getattr(model, name), **options[name]}
         model = replace(model, **options)
-        given = (model.covariates, model.visit_covariates, model.event)
-        entries = [word for option in given for word in listed(option)]
-        factors = [word.strip() for entry in entries for word in re.split("[*:]", entry)]
-        spare = (*entries, *factors, *filter(None, [getattr(model, "scale_by", None)]))
-        return cls(model, replace(reading, covariates=spare), seed, objects)
+        spare = _columns(model.covariates, model.visit_covariates, model.event)
+        spare += tuple(filter(None, [getattr(model, "scale_by", None)]))
+        return cls(
+            model,
+            replace(reading, covariates=spare),
+            seed,
+            objects,
+            bool(path) and "sources" not in options,
+        )
 
     def meet(self, cohort: Cohort) -> tuple[AnyModel, Cohort]:
         """With the dates of any event as times, landmarks as an object, and templates read."""
         model = self.model
+        if self.reading.drop_incomplete:
+            of_visits = _columns(model.visit_covariates)
+            cohort = complete_visits(cohort, self.reading.covariates, of_visits)
         if model.event is not None:
             cohort = with_dates_as_times(
                 cohort, EventColumns.of(model.event).time, self.reading.date_order
@@ -100,13 +115,19 @@ class ModelChoice:
             raise InputError(f"{empty[0]!r} is empty at every visit. Leave it out of --features.")
         if set(cohort.objects) & set(self.objects):
             model, cohort = self._common_objects(model, cohort)
-        named, common = split_labels(self.reading.label)
+        if self.sources_may_fall:
+            model = with_fewer_sources(model, cohort)
+        (named, common), frame = split_labels(self.reading.label), FRAMES.get(cohort.frame or "")
         if isinstance(model.template, Mapping):
             given = model.template.items()
-            shapes = {k: read_shape(v, label=named.get(k, common)) for k, v in given}
+            shapes = {
+                k: converted(read_shape(v, label=named.get(k, common)), frame) for k, v in given
+            }
             return replace(model, template=shapes), cohort
         if model.template is not None:
-            model = replace(model, template=read_shape(model.template, label=common))
+            model = replace(
+                model, template=converted(read_shape(model.template, label=common), frame)
+            )
         return model, cohort
 
     def _common_objects(self, model: ShapeModel, cohort: Cohort) -> tuple[ShapeModel, Cohort]:
@@ -159,14 +180,21 @@ class Job:
         check_choice("sampler", sampler, SAMPLERS)
         check_count("iterations", iterations, 1)
         check_count("seed", seed, 0)
-        model, cohort = choice.meet(as_cohort(data, choice.reading, workers))
+        cohort = as_cohort(data, choice.reading, workers)
         with gathering() as messages:
+            model, cohort = choice.meet(cohort)
+            review(model, cohort, choice.reading.covariates)
             covariates = choose_covariates(model.covariates, cohort)
-        cohort = replace(cohort, warnings=(*cohort.warnings, *messages.warnings))
-        # New subjects' tables are read with the first two; the others help to repeat the run.
+        notes = (*cohort.notes, *messages.notes, *workers.join(find_outliers(cohort)))
+        warnings = (*(x for x in cohort.warnings if x not in messages.warnings), *messages.warnings)
+        cohort = replace(cohort, warnings=warnings, notes=(*dict.fromkeys(notes),))
+        # New subjects' tables are read with the first three; the others help to repeat the run.
         kept: dict[str, Any] = {
             "label": label_names(choice.reading.label),
             "missing": listed(choice.reading.missing),
+            "mirror": listed(choice.reading.mirror),
+            "drop_incomplete": choice.reading.drop_incomplete,
+            "frame": cohort.frame,
         }
         counts = int(seed or 0), chosen, iterations and int(iterations)
         for name in ("origin", "date_order", "decimal", "encoding", "sheet"):
@@ -234,6 +262,12 @@ class Job:
             shifting = choose_visit_covariates(model.visit_covariates, self.cohort, terms)
         events = [] if model.event is None else [EventColumns.of(model.event).read(self.cohort)]
         return [visit_design(shifting, self.cohort), *events]
+
+
+def _columns(*options: Any) -> tuple[str, ...]:
+    """Each entry, and each factor of a product."""
+    entries = [word for option in options for word in listed(option)]
+    return (*entries, *(word.strip() for entry in entries for word in re.split("[*:]", entry)))
 
 
 def unit_names(length_unit: str | None, time_unit: str | None) -> dict[str, str]:

@@ -13,7 +13,7 @@ from torchlong.errors import InputError
 from torchlong.inference.standard_errors import with_standard_errors
 from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.runs.format import SUMMARY
-from torchlong.messages import pooling
+from torchlong.messages import Doubt, pooling
 from torchlong.models.catalogue import bind
 from torchlong.models.results import INTERRUPTED, Problem, Result
 from torchlong.models.shape.options import ShapeModel
@@ -26,6 +26,7 @@ from torchlong.training.checkpointing import Checkpoints
 from torchlong.training.clock import Clock
 from torchlong.training.interruption import deferred_signals
 from torchlong.training.jobs import Job
+from torchlong.training.review import review_residuals
 from torchlong.training.sampling import settings_for, shown_estimate
 from torchlong.viz.report.content import save_run
 
@@ -95,6 +96,7 @@ class _Training:
         self._clock = (
             Clock(job) if job.cohort.is_mixed and isinstance(job.model, ShapeModel) else None
         )
+        self._whole = job
         job = job.of_shapes() if self._clock else job
         self._job, self._fingerprint, self._checkpoints = job, fingerprint, checkpoints
         # A fixed order, so that the order of the rows cannot change the result.
@@ -113,7 +115,10 @@ class _Training:
             problem = bind(
                 job.model, self._cohort, self._visits, saved and saved["start"], job.seed
             )
-        self._warnings = saved["warnings"] if saved else self._warnings + messages.warnings
+        self._warnings += messages.warnings
+        self._doubts = [text for text in self._warnings if isinstance(text, Doubt)]
+        self._notes = (*job.cohort.notes, *messages.notes)
+        self._warnings = saved["warnings"] if saved else self._warnings
         settings = settings_for(job.sampler, problem.schedule, job.iterations)
         progress, received = self._sample(
             problem, settings, self._first_progress(problem, settings)
@@ -173,5 +178,12 @@ class _Training:
                 result = with_shapes_kept(job, result, outcome, clock.inform if clock else None)
             result = assemble(job, result)
             result = clock.joined(result) if clock else result
-        warnings = tuple(self._warnings + messages.warnings)
-        return replace(result, warnings=warnings, fingerprint=self._fingerprint)
+            review_residuals(self._whole.model, result, self._whole.cohort, self._doubts)
+        doubts = self._doubts + [text for text in messages.warnings if isinstance(text, Doubt)]
+        return replace(
+            result,
+            warnings=(*map(str, self._warnings + messages.warnings),),
+            doubts=(*map(str, doubts),),
+            notes=self._notes,
+            fingerprint=self._fingerprint,
+        )

@@ -18,11 +18,15 @@ def time_unit(result: Result) -> str | None:
     """As given, or as the column's name tells. An age is in years, if it is of an adult's size."""
     if given := result.settings.get("time_unit"):
         return given
-    name = names.plain(result.columns.time)
+    first, plus, _ = result.columns.time.partition("+")  # a sum is in the unit of its age
+    name = names.plain(first)
+    if name in names.STUDY_DAY:
+        return "days"
     for unit in ("year", "month", "week", "day"):
         if unit in name and "log" not in name:
             return unit + "s"
-    return "years" if name in names.AGE and 30 < result.visits["time"].median() < 100 else None
+    is_adult = name in names.AGE and 30 < result.visits["time"].median() < 100
+    return "years" if plus or is_adult else None
 
 
 def times(result: Result) -> str:

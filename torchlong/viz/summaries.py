@@ -17,6 +17,7 @@ from torchlong.models.shifts.design import VISIT_COVARIATES, effect_of
 from torchlong.viz import labels
 
 _BOUNDED = ["estimate", "lower", "upper"]
+_MOST_DOUBTS = 6
 
 
 def headline(result: Result) -> str:
@@ -48,10 +49,29 @@ def verdict(result: Result) -> str:
         return f"Imported from {result.settings['imported_from']}."
     if objections == [INTERRUPTED]:
         return f"Not converged: interrupted after {count} iterations."
+    doubts = "".join(f"\n- {text}" for text in result.doubts[:_MOST_DOUBTS])
+    if (more := len(result.doubts) - _MOST_DOUBTS) > 0:
+        doubts += f"\n- And {more} more, among the warnings."
     if not objections:
-        return f"Converged after {count} iterations."
-    reasons = "; ".join(objections)
-    return f"Not converged after {count} iterations: {reasons}. Allow more iterations."
+        ending = f", but the result is in doubt:{doubts}" if doubts else "."
+        return f"Converged after {count} iterations{ending}"
+    advice = (
+        f"Before allowing more iterations, look into this:{doubts}"
+        if doubts
+        else "Allow more iterations."
+    )
+    return f"Not converged after {count} iterations: {'; '.join(objections)}. {advice}"
+
+
+def roles(result: Result) -> str:
+    """Which column played which part."""
+    subject, time, features = result.columns
+    parts = [f"{subject!r} is the subject", f"{time!r} the time"]
+    parts.append(f"{some(map(repr, features))} the feature{'s' * (len(features) > 1)}")
+    for key in ("covariates", VISIT_COVARIATES):
+        if names := [repr(x.name) for x in stored(result.settings, key)]:
+            parts.append(f"{some(names)} among the {key.replace('_', ' ')}")
+    return f"Columns: {'; '.join(parts)}."
 
 
 def covariate_table(result: Result, level: float) -> pd.DataFrame:

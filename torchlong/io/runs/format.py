@@ -5,6 +5,7 @@ import io
 import json
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +88,8 @@ def _write(result: Result, folder: Path) -> str:
         "settings": result.settings,
         "columns": result.columns._asdict(),
         "warnings": result.warnings,
+        "doubts": result.doubts,
+        "notes": result.notes,
         "fingerprint": result.fingerprint,
         "checksums": checksums,
     }
@@ -119,7 +122,7 @@ def write_trajectory(result: Result, path: Path, ages: np.ndarray) -> None:
     """Of shapes, for ParaView."""
     trajectory = shape_trajectory(result)
     frames = [list(shapes) for shapes in trajectory.average(ages).values()]
-    write_series(ages, frames, trajectory.speeds(ages), path)
+    write_series(ages, frames, trajectory.speeds(ages), path, result.frame)
 
 
 class _Damage(ValueError):
@@ -139,7 +142,9 @@ def _write_shapes(result: Result, folder: Path) -> None:
     trajectory = shape_trajectory(result)
     templates = trajectory.average(trajectory.reference_time)
     for index, (shape,) in enumerate(templates.values()):
-        write_shape(shape, folder / f"template{object_suffix(index, len(templates))}.vtk")
+        write_shape(
+            shape, folder / f"template{object_suffix(index, len(templates))}.vtk", result.frame
+        )
     write_trajectory(result, folder / "trajectory.pvd", result.ages(_FRAMES))
 
 
@@ -159,7 +164,7 @@ def _read(
         tensors = {name: tensor.clone() for name, tensor in load(verified(TENSORS)).items()}
     model, settings, parameters = (summary[key] for key in ("model", "settings", "parameters"))
     individuals, visits, traces = (_table(verified(f"{name}.csv")) for name in _TABLES)
-    observed, motions, design, *others = (
+    observed, motions, design, censored, visit_design, events, covariance = (
         tensors[x].numpy() if x in tensors else None for x in _ARRAYS
     )
     names = summary["columns"]
@@ -168,7 +173,7 @@ def _read(
         shapes, scores = (_read_channel(folder / x, summary["checksums"][x]) for x in _CHANNELS)
         channels = Channels(shapes, scores, tensors["scanned"].numpy())
     trajectory = restore(model, tensors, settings, parameters, manifold, channels)
-    return Result(
+    result = Result(
         model,
         trajectory,
         parameters,
@@ -188,7 +193,16 @@ def _read(
         restore_anatomies(trajectory, individuals, tensors),
         restore_noise_law(settings, noise_law),
         channels,
-        *others,
+    )
+    notes, doubts = (tuple(summary.get(name, ())) for name in ("notes", "doubts"))
+    return replace(
+        result,
+        censored=censored,
+        visit_design=visit_design,
+        events=events,
+        covariance=covariance,
+        notes=notes,
+        doubts=doubts,
     )
 
 

@@ -12,13 +12,14 @@ from torchlong.data.shape import Elsewhere, Shape
 from torchlong.errors import InputError
 from torchlong.geometry.mesh import KINDS
 from torchlong.io.paths import Finder
-from torchlong.io.shapes.files import is_volume, read_shape
+from torchlong.io.shapes.files import is_volume, open_shape
+from torchlong.io.shapes.images import UNORIENTED
 from torchlong.io.shapes.volumes import label_values
 from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Labels, flag
 from torchlong.io.tables.table import Table
 from torchlong.io.tables.visits import Faults
-from torchlong.messages import note, some, warn
+from torchlong.messages import doubt, note, some, warn
 from torchlong.progress import tracked
 from torchlong.workers import Workers
 
@@ -48,11 +49,12 @@ def read_objects(
                     if isinstance(cell, str | os.PathLike):
                         source = finder.find(str(cell))
                         spellings[source].setdefault(str(cell).strip().strip('"'), row)
-                    shape = read_shape(source, label=values) if own[row] else None
+                    shape = open_shape(source, values) if own[row] else None
             except InputError as error:
                 found += [(row, column, str(error))] * bool(own[row])
             shapes.append(shape)
         faults += workers.join(found)
+        _say_remarks(table, column, shapes, workers)
         if workers.size > 1:
             outlines = [(row, Elsewhere.outline(x)) for row, x in enumerate(shapes) if x]
             for row, outline in workers.join(outlines):
@@ -60,6 +62,17 @@ def read_objects(
         _check_moved(finder, spellings, column, faults)
         objects[name] = _of_one_kind(shapes, column, faults)
     return objects
+
+
+def _say_remarks(table: Table, column: str, shapes: list[Shape | None], workers: Workers) -> None:
+    """Once for all the files that each is true of."""
+    places = defaultdict(list)
+    own = [(row, text) for row, shape in enumerate(shapes) if shape for text in shape._remarks]
+    for row, text in sorted(workers.join(own)):
+        cell = table.cells[column].iloc[row]
+        places[text].append(cell if isinstance(cell, str | os.PathLike) else table.place(row))
+    for text, files in places.items():
+        (warn if text == UNORIENTED else doubt)(f"{some(dict.fromkeys(files), 4)}: {text}")
 
 
 def _of_one_kind(shapes: list[Shape | None], column: str, faults: Faults) -> list[Shape | None]:

@@ -3,19 +3,24 @@
 import base64
 import binascii
 import math
+import re
 import struct
 import warnings
 import zlib
 from pathlib import Path
 from xml.etree import ElementTree
 
-from torchlong.data.shape import Shape
+import numpy as np
+
+from torchlong.data.rigid import homogeneous
+from torchlong.data.shape import RAS, Frame, Shape
 from torchlong.errors import InputError
 from torchlong.io import limits
 from torchlong.io.xml import parse_xml
 
 _TRIANGLES = b"\xff\xff\xfe"
 FREESURFER = (_TRIANGLES, b"\xff\xff\xff", b"\xff\xff\xfd")  # the last two hold quads
+_CONFORMED = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])  # voxels' axes, in surface RAS
 _INTENTS = ("NIFTI_INTENT_POINTSET", "NIFTI_INTENT_TRIANGLE")
 
 
@@ -67,7 +72,20 @@ def read_freesurfer(raw: bytes, path: Path) -> Shape:
     if len(body) < least or not points or not cells:
         raise InputError("It is cut short, or holds a measure such as thickness and no surface.")
     vertices, faces = read_geometry(path)
-    return Shape(vertices, faces.astype("int64"))
+    shape = Shape(vertices, faces.astype("int64"))
+    return shape._stated_in(_surface_frame(body[least : least + 10_000]))
+
+
+def _surface_frame(footer: bytes) -> Frame | None:
+    """The origin is the centre of the subject's volume, unless a tag says the scanner's."""
+    if footer.startswith(struct.pack(">II", 2, 1)):
+        return RAS
+    lines = (re.search(rb"%bras\s*=((?:\s+\S+){3})" % x, footer) for x in (b"x", b"y", b"z", b"c"))
+    columns = [[*map(float, line[1].split())] for line in lines if line]
+    if len(columns) < 4 or not re.search(rb"valid\s*=\s*1", footer):
+        return None
+    axes = np.array(columns).T
+    return Frame("FreeSurfer's surface RAS", homogeneous(axes[:, :3] @ _CONFORMED.T, axes[:, 3]))
 
 
 def _unpacked(packed: bytes, most: int) -> bytes:

@@ -1,11 +1,6 @@
 """Label volumes, as smooth surfaces in world coordinates."""
 
-import gzip
-import math
-import zlib
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyvista as pv
@@ -16,44 +11,14 @@ from scipy.spatial import KDTree
 from torchlong.data.shape import Segmented, Shape
 from torchlong.errors import InputError
 from torchlong.io import limits
+from torchlong.io.shapes.images import Volume
 from torchlong.io.tables.reading import flag, listed
-from torchlong.messages import some, warn
-
-SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
+from torchlong.messages import some
 
 _BLUR = 0.8  # in voxels: enough to hide their steps, and little enough to keep thin parts
 _PADDING = 4
-_MILLIMETRES = {1: 1e3, 3: 1e-3}  # by NIfTI's codes for metres and microns
-_BEST_COMPRESSION = 1032  # of gzip
-
-
-def open_volume(path: Path) -> Any:
-    """The image, of which only the header has been read."""
-    import nibabel
-
-    try:
-        image = nibabel.load(path, mmap=False)
-        count = math.prod(map(int, image.shape))
-    except Exception as error:  # nibabel raises errors of many kinds on a damaged file
-        raise InputError("It is not a whole NIfTI or MGZ volume.") from error
-    limits.check_limit(count, limits.VOXELS, "voxels")
-    packed = path.name.lower().endswith("z")
-    room = path.stat().st_size * (_BEST_COMPRESSION if packed else 1)
-    if count * image.get_data_dtype().itemsize > room:
-        raise InputError("It ends before its last voxel. Copy it again.")
-    if packed:
-        _check_whole(path, 8 * count + 2**24)
-    return image
-
-
-def _check_whole(path: Path, most: int) -> None:
-    """nibabel stops at the last voxel, before the checksum that would show a damaged file."""
-    try:
-        with gzip.open(path) as stream:
-            while stream.read(2**20):
-                limits.check_limit(stream.tell(), most, "bytes once unpacked")
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError("It is damaged, or ends before its last voxel. Copy it again.") from error
+_BROAD = 0.25  # of a structure's widest slice
+_CUT = "the structure is cut by the edge of its volume, which would pass for a loss of tissue."
 
 
 def label_values(label: int | str | Sequence[int] | Sequence[str] | None) -> list[int]:
@@ -64,11 +29,12 @@ def label_values(label: int | str | Sequence[int] | Sequence[str] | None) -> lis
         raise InputError(f"A label is a whole number, or several as 1,2; not {label!r}.") from error
 
 
-def surface_of(image: Any, label: int | str | Sequence[int] | None) -> Segmented:
+def surface_of(volume: Volume, label: int | str | Sequence[int] | None) -> Segmented:
     """It faces outward, and encloses the volume of the labelled voxels."""
-    voxels = _voxels(image)
-    mask, affine = _mask(voxels, label_values(label)), _affine(image)
+    voxels, affine, oriented, remarks = volume
+    mask = _mask(voxels, label_values(label))
     (box,) = ndimage.find_objects(mask.view(np.uint8))
+    remarks += (_CUT,) * _is_cut(mask, box)
     corner = np.array([side.start for side in box]) - _PADDING
     mask = np.pad(mask[box], _PADDING)
     faces = sum(np.count_nonzero(np.diff(mask, axis=axis)) for axis in range(3))
@@ -98,7 +64,8 @@ def surface_of(image: Any, label: int | str | Sequence[int] | None) -> Segmented
         placed if placed.volume() > 0 else placed.turned(),
         _labels_under(shape.points.numpy(), regions, values),
         dict(zip(map(int, values), sizes.tolist(), strict=True)),
-        _is_oriented(image.header),
+        oriented,
+        remarks,
     )
 
 
@@ -108,34 +75,6 @@ def _labels_under(points: np.ndarray, regions: np.ndarray, values: np.ndarray) -
         return np.broadcast_to(int(values[0]), len(points))
     places = np.argwhere(regions)
     return regions[tuple(places[KDTree(places).query(points)[1]].T)].astype(int)
-
-
-def _is_oriented(header: Any) -> bool:
-    """An MGZ volume always says how it lies."""
-    return not hasattr(header, "get_xyzt_units") or bool(
-        header["sform_code"] or header["qform_code"]
-    )
-
-
-def _voxels(image: Any) -> np.ndarray:
-    size = [int(side) for side in image.shape]
-    limits.check_limit(math.prod(size), limits.VOXELS, "voxels")
-    if len(size) < 3 or math.prod(size[3:]) != 1:
-        raise InputError(f"It has the dimensions {size}, where a label volume has three.")
-    try:
-        voxels = np.asanyarray(image.dataobj).reshape(size[:3])
-    except (OSError, EOFError, ValueError, zlib.error) as error:
-        raise InputError("It is damaged, or ends before its last voxel. Copy it again.") from error
-    if voxels.dtype.kind in "biu":
-        return voxels
-    if voxels.dtype.kind == "f":
-        voxels = np.nan_to_num(voxels, nan=0, posinf=0.5, neginf=0.5)
-        if np.abs(voxels - (labels := np.rint(voxels))).max() < 0.01:
-            return labels
-    raise InputError(
-        "Its values are not whole numbers, so it is an image or a map of probabilities. Give "
-        "labels; after resampling, those are whole only with nearest-neighbour interpolation."
-    )
 
 
 def _mask(voxels: np.ndarray, labels: list[int]) -> np.ndarray:
@@ -152,17 +91,15 @@ def _mask(voxels: np.ndarray, labels: list[int]) -> np.ndarray:
     return np.isin(voxels, labels or present)
 
 
-def _affine(image: Any) -> np.ndarray:
-    """From voxels to millimetres in the scanner's coordinates."""
-    header = image.header
-    affine = np.array(header.get_best_affine() if image.affine is None else image.affine, float)
-    if hasattr(header, "get_xyzt_units"):
-        affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1)
-        if not _is_oriented(header):
-            warn(
-                f"{image.get_filename() or 'A volume'} does not say how it lies in the scanner, "
-                "so its left and right may be swapped."
-            )
-    if not (np.isfinite(affine).all() and np.linalg.det(affine[:3, :3])):
-        raise InputError("Its header gives the voxels no size. Correct its affine.")
-    return affine
+def _is_cut(mask: np.ndarray, box: tuple[slice, ...]) -> bool:
+    """Whether it meets an edge of the volume with a broad face, and not with its tip."""
+    touches = [
+        (side.start == 0, side.stop == size) for side, size in zip(box, mask.shape, strict=True)
+    ]
+    for axis, ends in enumerate(touches):
+        areas = np.moveaxis(mask[box], axis, 0).sum((1, 2))
+        for touching, inward in zip(ends, (areas, areas[::-1]), strict=True):
+            # A rounded tip's first slice has at most about 4 / n of the widest, of n slices.
+            if touching and inward[0] > max(_BROAD, 8 / len(areas)) * areas.max():
+                return True
+    return False

@@ -9,20 +9,27 @@ import numpy as np
 from vtkmodules.vtkIOLegacy import vtkPolyDataWriter
 from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter
 
-from torchlong.data.shape import Shape
+from torchlong.data.shape import SPACE, Shape
 from torchlong.io.shapes.vtk_files import complaints
 
 
-def write_shape(shape: Shape, path: Path, **point_data: Any) -> None:
-    """As VTP, or else as legacy VTK in the older layout, which every program reads."""
+def write_shape(shape: Shape, path: Path, frame: str | None = None, /, **point_data: Any) -> None:
+    """As VTP, or else as legacy VTK in the older layout, which every program reads.
+
+    The ``frame`` is stated as 3D Slicer reads it, which would otherwise take RAS for LPS.
+    """
+    frame = frame or (shape._frame and shape._frame.name)
     mesh = shape.to_pyvista()
     mesh.point_data.update(point_data)
     if path.suffix.lower() == ".vtp":
         writer = vtkXMLPolyDataWriter()
+        mesh.field_data.update({SPACE: [frame]} if frame else {})
     else:
         writer = vtkPolyDataWriter()
         writer.SetFileTypeToBinary()
         writer.SetFileVersion(42)
+        if frame:
+            writer.SetHeader(f"torchlong output. {SPACE}={frame}")
     writer.SetInputData(mesh)
     writer.SetFileName(str(path))
     with complaints() as said:
@@ -36,7 +43,11 @@ def write_shape(shape: Shape, path: Path, **point_data: Any) -> None:
 
 
 def write_series(
-    times: np.ndarray, objects: list[list[Shape]], speeds: list[np.ndarray], path: Path
+    times: np.ndarray,
+    objects: list[list[Shape]],
+    speeds: list[np.ndarray],
+    path: Path,
+    frame: str | None,
 ) -> None:
     """A ``.pvd`` time series for ParaView, with its frames in a folder of its name."""
     (path.parent / path.stem).mkdir(exist_ok=True)
@@ -45,7 +56,7 @@ def write_series(
     for index, time in enumerate(times):
         for part, (shapes, speed) in enumerate(zip(objects, speeds, strict=True)):
             name = f"{path.stem}/{index:03d}{object_suffix(part, len(objects))}.vtp"
-            write_shape(shapes[index], path.parent / name, speed=speed[index])
+            write_shape(shapes[index], path.parent / name, frame, speed=speed[index])
             ElementTree.SubElement(
                 collection, "DataSet", timestep=repr(float(time)), part=str(part), file=name
             )

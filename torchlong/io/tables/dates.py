@@ -10,9 +10,11 @@ import pandas as pd
 
 from torchlong.errors import InputError
 from torchlong.io.tables.reading import flag
-from torchlong.io.tables.table import text_of
+from torchlong.io.tables.table import is_blank, text_of
 
 DAYS_PER_YEAR = 365.25
+SERIAL_ORIGIN = date(1899, 12, 30).toordinal()
+"""The day 0 of spreadsheets, for dates from March 1900: they count a 29 February in that year."""
 
 _MONTHS = [
     *("january", "february", "march", "april", "may", "june"),
@@ -62,6 +64,16 @@ def proven_orders(cells: Iterable[Any]) -> dict[str, str]:
             if min(first, second) <= 12 < max(first, second) <= 31:
                 proofs.setdefault("dmy" if first > 12 else "mdy", cell)
     return proofs
+
+
+def day_numbers(cells: pd.Series, order: str | None) -> pd.Series:
+    """Of a whole column, in the ``order`` that it proves if none is given."""
+    proofs = proven_orders(cells)
+    order = order or (next(iter(proofs)) if len(proofs) == 1 else None)
+    try:
+        return pd.Series([np.nan if is_blank(x) else day_number(x, order) for x in cells])
+    except InputError as error:
+        raise InputError(f"In {cells.name!r}: {error}") from error
 
 
 def day_number(cell: Any, order: str | None) -> float:

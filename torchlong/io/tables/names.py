@@ -7,14 +7,32 @@ from functools import lru_cache
 SUBJECT = (
     *("subject", "subjectid", "participantid", "participant", "patientid", "patient"),
     *("usubjid", "subjid", "subj", "subid", "sub", "ptid", "rid", "eid", "id"),
-    *("individual", "person", "animal"),
+    *("individual", "person", "animal", "recordid"),
 )
 AGE = ("age", "ageyears", "ageinyears", "ageatvisit", "visitage", "ageatscan", "scanage")
-TIME = (*AGE, "time", "years", "year", "months", "month", "weeks", "week", "days", "day")
+STUDY_DAY = ("ady", "studyday")
+TIME = (
+    *(*AGE, "time", "years", "year", "months", "month", "weeks", "week", "days", "day"),
+    *STUDY_DAY,
+)
 DATE = ("date", "visitdate", "dateofvisit", "examdate", "scandate", "acqdate", "acqtime")
 BIRTH = ("birthdate", "dateofbirth", "dob", "birth", "birthday", "born")
 BASELINE = ("baselinedate", "dateofbaseline", "examdatebl", "startdate", "baseline")
 MESH = ("mesh", "meshes")
+VISIT = (
+    *("viscode2", "viscode", "visit", "visitid", "visitcode", "visitname", "visitnumber"),
+    *("visitno", "visitnum", "avisit", "avisitn", "session", "sessionid", "wave", "timepoint"),
+    *("redcapeventname", "eventname", "eventid"),
+)
+SEX = ("sex", "gender", "ptgender", "male", "female")
+
+# In a table with a row per parameter: what says which, for sure or perhaps; and what holds it.
+PARAMETER = ("paramcd", "param", "parameter", "variable", "measure", "biomarker", "analyte")
+PART = (
+    *("test", "scale", "instrument", "outcome", "feature", "item", "name", "marker", "metric"),
+    *("region", "roi", "structure", "side", "hemisphere", "hemi", "eye"),
+)
+VALUE = ("aval", "value", "result")
 
 # Codes, which are numbers at times and may even change, but measure nothing.
 CODES = (
@@ -22,8 +40,7 @@ CODES = (
     *("site", "siteid", "sitecode", "centre", "center", "hospital", "clinic", "country"),
     *("scanner", "fieldstrength", "batch", "rater", "study", "cohort", "hemisphere", "side"),
     *("group", "arm", "treatment", "diagnosis", "dx", "status", "eventbool", "eventtime"),
-    *("visit", "visitid", "visitnumber", "visitno", "viscode", "session", "sessionid", "wave"),
-    *("timepoint", "index", "row", "unnamed0", "imageid", "imageuid", ""),
+    *("index", "row", "unnamed0", "imageid", "imageuid", "redcaprepeatinstance", "", *VISIT),
 )
 
 # Words that say as much anywhere in a name, as in study_site or Years_bl.
@@ -31,6 +48,18 @@ CODE_WORDS = {
     *("sex", "gender", "ptgender", "site", "centre", "center", "scanner", "fldstreng"),
     *("dx", "diagnosis", "id", "code"),
 }
+SITE_WORDS = {
+    "site",
+    "siteid",
+    "centre",
+    "center",
+    "hospital",
+    "clinic",
+    "study",
+    "studyid",
+    "cohort",
+}
+BASELINE_WORDS = {"bl", "baseline", "entry", "init", "enrolment", "enrollment", "inclusion"}
 TIME_WORDS = {"age", "year", "years", "month", "months", "week", "weeks", "day", "days", "date"}
 
 

@@ -90,6 +90,11 @@ class Numbers:
         cells = self._table.cells[name]
         if isinstance(cells.dtype, pd.CategoricalDtype):
             return cells.reset_index(drop=True)
+        if labels := self._table.categories.get(name):
+            kinds = [*dict.fromkeys(labels[code] for code in sorted(labels))]
+            return pd.Series(
+                pd.Categorical([*map(labels.get, self[name].values)], kinds), name=name
+            )
         if cells.dtype.kind == "b" or self[name].faults:
             texts = [None if self.is_missing(cell) else text_of(cell) for cell in cells]
             return pd.Series(texts, dtype=object, name=name)

@@ -13,7 +13,7 @@ Labels = int | str | Sequence[int] | Sequence[str] | Mapping[str, int | str | Se
 class Reading:
     """The options of :func:`torchlong.read_cohort`, which describes them."""
 
-    subject: str | None = None
+    subject: Any = None
     time: str | None = None
     features: str | Sequence[str] | None = None
     missing: str | float | Sequence[str | float] | None = None
@@ -23,11 +23,15 @@ class Reading:
     encoding: str | None = None
     sheet: str | None = None
     label: Labels | None = None
+    mirror: str | Sequence[str] | None = None
+    drop_incomplete: bool | None = None
     covariates: tuple[str, ...] = ()  # a fit's, which are then no scores
 
     def __post_init__(self) -> None:
         check_choice("date_order", self.date_order, ("dmy", "mdy"))
         check_choice("decimal", self.decimal, ("point", "comma"))
+        if not isinstance(self.subject, str | None):
+            object.__setattr__(self, "subject", ",".join(listed(self.subject)))
 
     @classmethod
     def take(cls, options: dict[str, Any]) -> "Reading":
@@ -45,6 +49,6 @@ def listed(given: Any) -> list[str]:
     return [str(word).strip() for word in words if str(word).strip()]
 
 
-def flag(name: str) -> str:
+def flag(name: str, value: object = "") -> str:
     """An option, as a message names it."""
-    return f"--{name.replace('_', '-')} (in Python, {name}=)"
+    return f"--{name.replace('_', '-')} (in Python, {name}={value})"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchlong.data.derived import derived
 from torchlong.data.landmarks import landmark_columns
 from torchlong.errors import InputError
 from torchlong.io.shapes.files import names_a_shape
@@ -16,7 +17,8 @@ from torchlong.io.tables.dates import is_date
 from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import flag, listed
 from torchlong.io.tables.table import Table, is_blank, text_of
-from torchlong.messages import some, warn
+from torchlong.io.unread import SHAPES, refuse_unread
+from torchlong.messages import note, some, warn
 
 
 def named(table: Table, given: str, option: str | None) -> str:
@@ -25,7 +27,7 @@ def named(table: Table, given: str, option: str | None) -> str:
     for key in (str, str.casefold, names.plain, names.stem):
         if key(wanted) and (found := [name for name in columns if key(name) == key(wanted)]):
             return _only(table, found)
-    raise _lack(table, f"no column {given!r}", option)
+    raise lack(table, f"no column {given!r}", option)
 
 
 def usual(table: Table, wanted: Sequence[str]) -> list[str]:
@@ -53,23 +55,7 @@ def subject_column(table: Table, given: str | None) -> str:
                 f"The first column, {first!r}, was taken as the subject. Or set {flag('subject')}."
             )
             return first
-    raise _lack(table, "no column that is plainly the subject", "subject")
-
-
-def time_column(table: Table, numbers: Numbers, subjects: list[str], given: str | None) -> str:
-    """One that changes within subjects comes first: an age may be a band, or that at entry."""
-    if given:
-        return named(table, given, "time")
-
-    def rank(name: str) -> tuple[bool, bool]:
-        cells = table.cells[name]
-        readable = numbers.holds_numbers(name) or holds_dates(cells) or cells.dtype.kind == "m"
-        seen = {(s, text) for s, text in zip(subjects, map(text_of, cells), strict=True) if text}
-        return readable, len(seen) > len({subject for subject, _ in seen})
-
-    if found := usual(table, names.TIME + names.DATE):
-        return max(found, key=rank) if len(found) > 1 else found[0]
-    raise _lack(table, "no column that is plainly the time", "time")
+    raise lack(table, "no column that is plainly the subject", "subject")
 
 
 def feature_columns(
@@ -93,9 +79,14 @@ def feature_columns(
     others = [name for name in others if name.casefold() not in spoken_for]
     if meshes := [name for name in others if holds_shapes(table, name)]:
         return meshes
+    if "USUBJID" in map(str.upper, taken) and (found := usual(table, ("aval",))):
+        note(f"{found[0]!r} is the value to analyse, as in any ADaM table.")
+        return found
     landmarks = {name for landmark in landmark_columns(others) for name in landmark}
     reasons = {
-        name: _why_no_score(name, numbers, visits) for name in others if name not in landmarks
+        name: "categories" if name in table.categories else _why_no_score(name, numbers, visits)
+        for name in others
+        if name not in landmarks
     }
     if landmarks:
         if unused := [name for name, reason in reasons.items() if reason is None]:
@@ -104,9 +95,16 @@ def feature_columns(
                 f"out. Choose with {flag('features')}."
             )
         return [name for name in others if name in landmarks]
-    scores = [name for name, reason in reasons.items() if reason is None]
+    scores = {name: numbers[name].values for name, reason in reasons.items() if reason is None}
+    for name, sources in derived(scores, visits).items():
+        if len(sources) == 1:
+            reasons[name] = f"computed from {sources[0]!r}"
+            del scores[name]
     left = ", ".join(f"{name!r} ({reason})" for name, reason in reasons.items() if reason)
     if not scores:
+        for name in others:
+            cell = text_of(table.cells[name].iloc[0])
+            refuse_unread(cell, SHAPES, f"{table.place(0, name)}: {cell}")
         raise InputError(
             f"{table.where} has nothing to fit: no column of mesh files, and no column of scores. "
             f"{f'Left out: {left}. ' * bool(left)}Name the columns with {flag('features')}."
@@ -116,7 +114,7 @@ def feature_columns(
             f"The features are {', '.join(scores)}. Left out: {left}. "
             f"Choose with {flag('features')}."
         )
-    return scores
+    return [*scores]
 
 
 def holds_shapes(table: Table, name: str) -> bool:
@@ -136,14 +134,22 @@ def holds_dates(cells: pd.Series) -> bool:
     return 2 * sum(map(is_date, filled)) > len(filled)
 
 
-def _why_no_score(name: str, numbers: Numbers, visits: pd.DataFrame) -> str | None:
-    timelike = names.stem(name) in (*names.TIME, *names.DATE, *names.BIRTH)
-    if timelike or names.words(name) & names.TIME_WORDS:
+def why_by_name(name: str) -> str | None:
+    """That a column is no score."""
+    stem, words = names.stem(name), names.words(name)
+    if stem in (*names.TIME, *names.DATE, *names.BIRTH) or words & names.TIME_WORDS:
         return "a time"
-    if not numbers.holds_numbers(name):
-        return "text" if numbers[name].faults else "empty"
-    if names.stem(name) in (*names.CODES, *names.SUBJECT) or names.words(name) & names.CODE_WORDS:
+    if stem in (*names.CODES, *names.SUBJECT) or words & names.CODE_WORDS:
         return "a code"
+    return "the status of a form" if name.lower().endswith("_complete") else None
+
+
+def _why_no_score(name: str, numbers: Numbers, visits: pd.DataFrame) -> str | None:
+    reason = why_by_name(name)
+    if reason != "a time" and not numbers.holds_numbers(name):
+        return "text" if numbers[name].faults else "empty"
+    if reason:
+        return reason
     if numbers[name].faults:
         return None  # so that they are reported
     seen = visits.assign(value=numbers[name].values).dropna().sort_values(["subject", "time"])
@@ -180,7 +186,7 @@ def _only(table: Table, found: list[str]) -> str:
     return found[0]
 
 
-def _lack(table: Table, lack: str, option: str | None) -> InputError:
+def lack(table: Table, what: str, option: str | None) -> InputError:
     columns = some(map(repr, table.cells.columns), 40)
     advice = f" Name one with {flag(option)}." if option else ""
-    return InputError(f"{table.where} has {lack}. Its columns are {columns}.{advice}")
+    return InputError(f"{table.where} has {what}. Its columns are {columns}.{advice}")

@@ -11,11 +11,12 @@ from typing import Any
 
 from torchlong.errors import InputError
 from torchlong.io import limits
+from torchlong.io.packed import ZIP
 from torchlong.io.tables.reading import Reading, flag
 from torchlong.io.tables.table import Rows, Table, find_header, from_rows, without_trailing_blanks
 from torchlong.messages import note, some, warn
 
-ZIP, OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _LAST_ROW = 2**20
 
 

@@ -3,16 +3,18 @@
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchlong.errors import InputError
 from torchlong.io import limits
 from torchlong.io.tables import names
-from torchlong.io.tables.reading import Reading
+from torchlong.io.tables.reading import Reading, listed
 from torchlong.messages import note, some
 
 Rows = dict[int, list[Any]]
@@ -26,17 +28,32 @@ _INVISIBLE = re.compile("[\u200b\u2060\ufeff\u200e\u200f]")
 class Table:
     """The index of ``cells`` numbers the file's lines or rows, which ``noun`` names.
 
-    Paths in the cells are relative to ``folder``.
+    Paths in the cells are relative to ``folder``. ``categories`` name the numbers in some columns.
+    If the table was rearranged, ``source`` gives the line and the column that a cell came from.
     """
 
     cells: pd.DataFrame
     where: str
     noun: str = "line"
     folder: Path = Path()
+    categories: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    source: Callable[[int, str], tuple[Any, str]] | None = None
 
     def place(self, row: int, column: str | None = None) -> str:
-        place = f"{self.where}, {self.noun} {self.cells.index[row]}"
-        return place if column is None else f"{place}, column {column!r}"
+        line = self.cells.index[row]
+        if column is None:
+            return f"{self.where}, {self.noun} {line}"
+        if self.source:
+            line, column = self.source(row, column)
+        return f"{self.where}, {self.noun} {line}, column {column!r}"
+
+    def texts(self, name: str) -> np.ndarray:
+        return np.array([text_of(cell) for cell in self.cells[name].tolist()], object)
+
+    def with_column(self, name: str, cells: Any) -> "Table":
+        wider = self.cells.copy(deep=False)
+        wider[name] = np.array(cells, object)
+        return replace(self, cells=wider)
 
 
 def from_frame(frame: pd.DataFrame, reading: Reading) -> Table:
@@ -84,8 +101,16 @@ def find_header(rows: Rows, reading: Reading) -> tuple[int, int | None]:
 
     Failing those names, it is the first line that is full to the table's usual width.
     """
-    subjects = {names.stem(reading.subject)} if reading.subject else set(names.SUBJECT)
-    times = {names.stem(reading.time)} if reading.time else {*names.TIME, *names.DATE}
+    subjects = (
+        {*map(names.stem, [reading.subject, *listed(reading.subject)])}
+        if reading.subject
+        else set(names.SUBJECT)
+    )
+    times = (
+        {*map(names.stem, [reading.time, *reading.time.split("+")])}
+        if reading.time
+        else {*names.TIME, *names.DATE}
+    )
     width, best = usual_width(rows), (0, None)
     ranks: list[tuple[int, int | None]] = []
     for _, (line, row) in zip(range(_TITLE_ROWS), rows.items(), strict=False):

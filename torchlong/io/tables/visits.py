@@ -14,9 +14,11 @@ from torchlong.io.tables import dates, names, roles
 from torchlong.io.tables.numbers import MISSING, Numbers
 from torchlong.io.tables.reading import Reading, flag, listed
 from torchlong.io.tables.table import Table, text_of
+from torchlong.io.tables.times import time_column
 from torchlong.messages import note, some, warn
 
 _TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average", "median", "stdev", "std")
+_LAST_YEAR, _YEAR_1970, _LAST_DAY = 2200, 25_569, 80_000
 
 Faults = list[tuple[int, str, str]]
 """The row, the column, and what is wrong there."""
@@ -44,7 +46,7 @@ def read_schedule(
     starts = None
     subject = roles.subject_column(table, reading.subject)
     subjects = read_subjects(table, subject, faults)
-    time = roles.time_column(table, numbers, subjects, reading.time)
+    time = time_column(table, numbers, subjects, reading.time)
     if time == subject:
         raise InputError(f"{table.where}: {time!r} is used twice, as the subject and the time.")
     cells, columns, name = table.cells[time], [subject, time], time
@@ -142,6 +144,8 @@ def _days(
     if proofs and not reading.date_order:
         note(f"Dates are in the order {order}, as {proofs[str(order)]!r} shows.")
 
+    serial = _serial_columns(numbers, [time, *columns], bool(columns))
+
     def days(column: str) -> pd.Series:
         if dates.is_half_converted(table.cells[column].tolist()):
             raise InputError(
@@ -150,6 +154,8 @@ def _days(
             )
 
         def day(row: int, cell: Any) -> float:
+            if column in serial and np.isfinite(number := numbers[column].values[row]):
+                return dates.SERIAL_ORIGIN + number
             try:
                 return np.nan if numbers.is_missing(cell) else dates.day_number(cell, order)
             except InputError as error:
@@ -181,3 +187,20 @@ def _days(
                 faults.append((row, columns[0], f"{subjects[row]!r} {fault}"))
     note(f"The time is in years from {columns[0]!r} to {time!r}.")
     return seen, start, "age" if birth else "years", columns
+
+
+def _serial_columns(numbers: Numbers, columns: list[str], has_origins: bool) -> list[str]:
+    """Those whose dates are numbers of days. The first is the visits'.
+
+    Spreadsheets count from 1900, SAS and Stata from 1960, and R from 1970. That does not matter
+    where every date is such a number; elsewhere only a spreadsheet's can be told by their size.
+    """
+    found = {x: numbers[x].values[np.isfinite(numbers[x].values)] for x in columns}
+    found = {x: days for x, days in found.items() if len(days) and np.abs(days).max() < _LAST_DAY}
+    found = {x: days for x, days in found.items() if np.abs(days).max() > _LAST_YEAR}
+    alone = has_origins and all(x in found and not numbers[x].faults for x in columns)
+    if not alone and columns[0] in found and np.median(found[columns[0]]) < _YEAR_1970:
+        return []
+    if found:
+        note(f"The numbers in {some(map(repr, found))} are dates, as a count of days.")
+    return [*found]

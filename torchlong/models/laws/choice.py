@@ -33,11 +33,7 @@ def choose_law(model: CommonOptions, cohort: Cohort, shared: bool, linked: bool)
                 "censor and cells such as <8, and let log_prob allow for the limits."
             )
         return law
-    kinds = dict.fromkeys(features, "gaussian") | _by_feature(
-        model.noise_law, "noise law", features
-    )
-    for kind in kinds.values():
-        check_choice("noise law", str(kind), LAWS)
+    kinds = law_names(model, features)
     if set(kinds.values()) <= {"gaussian"} and not limits and cohort.censored is None:
         return None
     if (
@@ -55,6 +51,15 @@ def choose_law(model: CommonOptions, cohort: Cohort, shared: bool, linked: bool)
         for (name, values), marks in zip(cohort.numbers.items(), sides.T, strict=True)
     }
     return FeatureLaws(entries, shared, linked)
+
+
+def law_names(model: CommonOptions, features: list[str]) -> dict[str, str]:
+    if model._own_law:
+        return dict.fromkeys(features, "own")
+    given = _by_feature(model.noise_law, "noise law", features)
+    for kind in given.values():
+        check_choice("noise law", str(kind), LAWS)
+    return dict.fromkeys(features, "gaussian") | given
 
 
 def on_curves_scale(law: NoiseLaw | None, cohort: Cohort) -> Cohort:

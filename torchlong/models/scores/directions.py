@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from torchlong.data.cohort import Cohort
-from torchlong.messages import some, warn
+from torchlong.messages import doubt, some
 from torchlong.models.covariates import level_of
 from torchlong.models.laws.choice import on_curves_scale
 from torchlong.models.noise_laws import NoiseLaw
@@ -30,7 +30,7 @@ def warn_of_both_ways(model: str, cohort: Cohort, law: NoiseLaw | None, visits: 
         told = [*_of_groups(lines, groups, chance), *_of_subjects(lines, chance)]
         found += [f"{name!r} {words}" for words in told[:1]]
     if found:
-        warn(
+        doubt(
             f"Subjects move both ways: {some(found, 4)}. In the {model} model all move the same "
             "way, so its velocity and paces mislead. Use --model linear --slopes free (in Python, "
             "slopes='free'), or latent classes."

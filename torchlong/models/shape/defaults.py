@@ -4,6 +4,7 @@ Every rule uses lengths, areas and radii alone, so it follows the unit and ignor
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.geometry.mesh import KINDS, centre_and_radius
-from torchlong.messages import counted
+from torchlong.messages import counted, warn
 from torchlong.models.shape.options import ShapeModel
 from torchlong.workers import ALONE, Workers
 
@@ -174,9 +175,30 @@ def _check_place(template: Shape, first: Shape, radius: float) -> None:
         )
 
 
+def with_fewer_sources(model: ShapeModel, cohort: Cohort) -> ShapeModel:
+    """As many as the cohort can identify, if the model asks for more."""
+    wanted = model.sources if model.modulation is None else len(model.modulation)
+    subjects, coordinates = (
+        len(set(cohort.subjects)),
+        sum(x.points.numel() for x in cohort.examples()),
+    )
+    if wanted is None or wanted <= (most := _most_sources(subjects, coordinates)):
+        return model
+    warn(
+        f"The model's file asks for {wanted} sources, but these {subjects} subjects can identify "
+        f"only {most}. The fit has that many."
+    )
+    modulation = None if model.modulation is None or not most else model.modulation[:most]
+    return replace(model, sources=most, modulation=modulation)
+
+
+def _most_sources(subjects: int, coordinates: int) -> int:
+    """Of the directions that tell subjects apart, the trajectory takes one."""
+    return max(0, min(subjects - 2, coordinates - 1))
+
+
 def _sources(given: int | None, subjects: int, coordinates: int) -> int:
-    # Of the directions that tell subjects apart, the trajectory takes one.
-    most = max(0, min(subjects - 2, coordinates - 1))
+    most = _most_sources(subjects, coordinates)
     if given is None:
         return min(4, most)
     if given > most:

@@ -60,12 +60,14 @@ def command(result: Result) -> str:
     covariates = (x.option for x in stored(settings))
     missing = ",".join(settings.get("missing", ()))
     options += [("covariates", ",".join(covariates)), ("missing", missing)]
+    options.append(("mirror", ",".join(settings.get("mirror", ()))))
     options += [(name, word) for name, words in part_options(settings).items() for word in words]
     if settings.get("manifold", {}).get("kind") == "LogEuclidean":
         options.append(("metric", "log-euclidean"))
     words = [
         f"--{name.replace('_', '-')}={value}" for name, value in options if value not in (None, "")
     ]
+    words += ["--drop-incomplete"] * ("drop_incomplete" in settings)
     launch = (
         f"torchrun --nproc-per-node {settings['processes']} -m " if "processes" in settings else ""
     )

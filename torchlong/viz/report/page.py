@@ -27,7 +27,7 @@ from torchlong.viz.maps import class_gallery
 from torchlong.viz.plates import plot_plate
 from torchlong.viz.report.maps import MapSection
 from torchlong.viz.report.viewers import source_viewer, trajectory_viewer
-from torchlong.viz.summaries import covariate_table
+from torchlong.viz.summaries import covariate_table, roles
 from torchlong.viz.traces import plot_traces
 from torchlong.viz.volumes import plot_volumes
 
@@ -118,6 +118,9 @@ def render(result: Result, content: Content) -> Page:
             **content._asdict(),
             converged=not result.convergence["objections"],
             warnings=result.warnings,
+            doubts=result.doubts,
+            notes=result.notes,
+            roles=roles(result),
             viewers=viewers,
             charts={
                 name: _as_address(draw)

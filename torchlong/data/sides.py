@@ -1,0 +1,171 @@
+"""Shapes of the other side: a left among rights, or a visit's left and right exchanged."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import cache
+
+import numpy as np
+
+from torchlong.data.cohort import Cohort
+from torchlong.data.rigid import Cloud, match, mean_cloud, resized
+from torchlong.data.shape import ABSENT
+from torchlong.geometry.mesh import centre_and_radius
+from torchlong.messages import counted, doubt, some
+from torchlong.progress import tracked
+
+# The error of the mirror image over the shape's own: worth a closer look, and plain.
+_SUSPECT, _PLAIN = 0.85, 0.7
+_CLOSE = 0.03  # an error that needs no other explanation
+_MEAN_OF = 12
+
+
+class Sides:
+    """``series`` are each subject's visits. A ``template`` says which side is the right one."""
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        landmarks: Sequence[bool],
+        series: Mapping[str, list[int]],
+        template: Cloud | None,
+    ) -> None:
+        self._cohort, self._landmarks, self._series = cohort, landmarks, series
+        self._template, self._present = template, cohort.present
+
+    def review(self, suspects: Mapping[int, Cloud], mean: Cloud) -> None:
+        """Only if one of the ``suspects`` looks mirrored against its cloud are all looked at."""
+        exchanged = self._exchanged(suspects, mean)
+        suspects = {visit: x for visit, x in suspects.items() if visit not in exchanged}
+        for k, name in enumerate(self._cohort.objects):
+            own = {x: cloud for x, cloud in suspects.items() if self._present[x, k]}
+            ratios = {x: _ratio(self._alone(x, k), cloud) for x, cloud in own.items()}
+            if min(ratios.values(), default=1) < _SUSPECT:
+                self._doubt_mirrors(name, self._mirrored(k, ratios, exchanged))
+
+    def _alone(self, visit: int, k: int) -> Cloud:
+        shapes = [x if j == k else ABSENT for j, x in enumerate(self._cohort.shapes_of(visit))]
+        return Cloud.of(shapes, self._landmarks)
+
+    def _mirrored(self, k: int, suspects: Mapping[int, float], exchanged: set[int]) -> list[int]:
+        """The visits of the smaller group."""
+        series = [[x for x in own if self._present[x, k]] for own in self._series.values()]
+        series = [own for own in series if own and not exchanged & set(own)]
+        firsts = [own[0] for own in series]
+        if not firsts:
+            return []
+        some_firsts = firsts[:: max(1, len(firsts) // _MEAN_OF)]
+        usual = self._template or _mean_of_one_side([self._alone(x, k) for x in some_firsts])
+        ratio = cache(lambda visit: _ratio(self._alone(visit, k), usual))
+        logs = np.log([ratio(x) for x in tracked(firsts, "comparing sides", "subjects")])
+        sign = -1 if not self._template and (logs < 0).sum() > (logs > 0).sum() else 1
+        found, is_plain = list[int](), False
+        for own, first in zip(series, sign * logs, strict=True):
+            later = [x for x in own[1:] if suspects.get(x, 1) < _PLAIN]
+            if first < np.log(_SUSPECT) or later:
+                against = [x for x in own if sign * np.log(ratio(x)) < 0]
+                found += against or later
+                is_plain |= first < np.log(_PLAIN) or bool(later)
+        return found if is_plain else []
+
+    def _doubt_mirrors(self, name: str, visits: list[int]) -> None:
+        cohort, found = self._cohort, set(visits)
+        whole = [x for x, own in self._series.items() if found >= set(own)]
+        if single := sorted(x for x in found if cohort.subjects[x] not in whole):
+            doubt(
+                f"In {name!r}, the shapes of {some(map(cohort.describe, single))} look mirrored "
+                "against the others, as a left structure is among right ones. Check those files."
+            )
+        if whole:
+            rest = [x for x in self._series if x not in whole]
+            groups = f"{counted(len(whole), 'subject')} ({some(whole)}) look mirrored against "
+            groups += "the template" if self._template else f"the other {len(rest)} ({some(rest)})"
+            rule = self._rule(found) or ",".join(whole)
+            remedy = f" Reflect them with --mirror {rule} (in Python, mirror=)."
+            doubt(
+                f"In {name!r}, the shapes fall into two groups, as left and right structures do: "
+                f"{groups}. No alignment mends that.{remedy * (len(cohort.objects) == 1)}"
+            )
+
+    def _rule(self, visits: set[int]) -> str | None:
+        """A value in the table that marks all of those visits, and few others."""
+        others = {} if self._cohort.others is None else self._cohort.others
+        for name, cells in others.items():
+            values = cells.iloc[sorted(visits)].unique()
+            if cells.nunique() == 2 and len(values) == 1 and isinstance(values[0], str):
+                count = (cells == values[0]).sum()
+                if len({self._cohort.subjects[x] for x in visits}) > 2 and count < 1.3 * len(
+                    visits
+                ):
+                    return f"{name}={values[0]}"
+        return None
+
+    def _exchanged(self, suspects: Mapping[int, Cloud], mean: Cloud) -> set[int]:
+        """Those that fit better with two objects the other way round, or as well and lie so."""
+        cohort, names, found = self._cohort, list(self._cohort.objects), set[int]()
+        examples = cohort.examples()
+        for a, b in itertools.combinations(range(len(names)), 2):
+            alike = [(self._landmarks[k], examples[k].order) for k in (a, b)]
+            if alike[0] != alike[1] or (
+                alike[0][0] and len(examples[a].points) != len(examples[b].points)
+            ):
+                continue
+            both = np.flatnonzero(self._present[:, a] & self._present[:, b]).tolist()
+            reverse = self._reversed(both, a, b)
+            suspected = {cohort.subjects[x] for x in suspects if x in both}
+            tried = reverse or [x for x in both if cohort.subjects[x] in suspected]
+            if not reverse and not any(
+                self._gain(x, a, b, c) < _PLAIN for x, c in suspects.items() if x in both
+            ):
+                continue
+            visits = [
+                x for x in tried if self._gain(x, a, b, mean) < (1.1 if reverse else _SUSPECT)
+            ]
+            if visits:
+                doubt(
+                    f"{names[a]!r} and {names[b]!r} look exchanged for "
+                    f"{some(map(cohort.describe, visits))}: each has the other's shape or place. "
+                    "Check those files."
+                )
+            found |= set(visits)
+        return found
+
+    def _gain(self, visit: int, a: int, b: int, usual: Cloud) -> float:
+        shapes = self._cohort.shapes_of(visit)
+        own = _error(Cloud.of(shapes, self._landmarks), usual)
+        shapes[a], shapes[b] = shapes[b], shapes[a]
+        return (_error(Cloud.of(shapes, self._landmarks), usual) + 1e-3) / (own + 1e-3)
+
+    def _reversed(self, visits: list[int], a: int, b: int) -> list[int]:
+        """If the two lie along one line throughout, those where they lie the rarer way round."""
+        if len(visits) < 3:
+            return []
+        pairs = ([centre_and_radius(self._cohort.shapes_of(x)[k]) for k in (a, b)] for x in visits)
+        arms = np.array([((q - p) / (r + s + 1e-300)).numpy() for (p, r), (q, s) in pairs])
+        along = arms @ np.linalg.svd(arms, full_matrices=False)[2][0]
+        lined = (np.abs(along) > 0.7 * np.linalg.norm(arms, axis=1)) & (np.abs(along) > 0.25)
+        rarer = lined & (along * (np.sign(along).sum() or along[0]) < 0)
+        return np.array(visits)[rarer].tolist() if lined.mean() > 0.9 else []
+
+
+def _error(cloud: Cloud, usual: Cloud) -> float:
+    cloud = cloud.shared_with(usual)
+    usual = usual.shared_with(cloud)
+    return match(cloud.moved(resized(cloud, usual.radius)), usual, fine=False).error
+
+
+def _flipped(cloud: Cloud) -> Cloud:
+    return cloud.moved(np.diag([-1.0] + [1.0] * len(cloud.centre)))
+
+
+def _ratio(cloud: Cloud, usual: Cloud) -> float:
+    if len(cloud.points) <= len(cloud.centre) or not len(usual.shared_with(cloud).points):
+        return 1.0
+    return max(_error(_flipped(cloud), usual), _CLOSE / 2) / max(_error(cloud, usual), _CLOSE / 2)
+
+
+def _mean_of_one_side(clouds: list[Cloud]) -> Cloud:
+    usual = mean_cloud(clouds, True, 0)
+    for _ in range(2):
+        clouds = [_flipped(x) if _ratio(x, usual) < 1 else x for x in clouds]
+        usual = mean_cloud(clouds, True, 1, usual)
+    return usual

@@ -1,0 +1,189 @@
+"""Which column is the time; or how to make one, from visit codes or from two columns."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchlong.errors import InputError
+from torchlong.io.tables import dates, names, roles
+from torchlong.io.tables.numbers import Numbers
+from torchlong.io.tables.reading import Reading, flag
+from torchlong.io.tables.table import Table, text_of
+from torchlong.io.tables.visit_codes import DAYS, due
+from torchlong.messages import doubt, note, some, warn
+
+_SINCE_ENTRY = {*names.BASELINE_WORDS, "fu", "followup", "follow"}
+_SINCE = {*_SINCE_ENTRY, "since", "from", "elapsed"}
+_AGREEING = 0.9  # of the pairs of visits, which two clocks put in the same order
+
+
+def time_column(table: Table, numbers: Numbers, subjects: list[str], given: str | None) -> str:
+    """One that changes within subjects comes first: an age may be a band, or that at entry."""
+    if given:
+        return roles.named(table, given, "time")
+
+    def rank(name: str) -> tuple[bool, bool]:
+        cells = table.cells[name]
+        known = numbers.holds_numbers(name) or roles.holds_dates(cells) or cells.dtype.kind == "m"
+        return known, changes(table, name, subjects)
+
+    if found := roles.usual(table, names.TIME + names.DATE):
+        return max(found, key=rank) if len(found) > 1 else found[0]
+    raise roles.lack(table, "no column that is plainly the time", "time")
+
+
+def changes(table: Table, name: str, subjects: list[str]) -> bool:
+    seen = {(s, text) for s, text in zip(subjects, table.texts(name), strict=True) if text}
+    return len(seen) > len({subject for subject, _ in seen})
+
+
+def with_time(table: Table, reading: Reading, subjects: list[str]) -> tuple[Table, Reading]:
+    """With one more column, if none can serve as it is."""
+    numbers, given = Numbers(table, reading), reading.time
+    if given and ("+" not in given or given in table.cells):
+        parts = [roles.named(table, given, "time")]
+    elif given:
+        parts = [roles.named(table, part, "time") for part in given.split("+", 1)]
+    elif not (parts := _found_parts(table, numbers, subjects)):
+        return table, reading
+    coded, name = _is_coded(numbers, parts[-1]), parts[-1]
+    if coded:
+        warn(f"{name!r} says when each visit was due. Its true date or age would be more exact.")
+    if len(parts) == 2:
+        name, cells = "+".join(parts), _sums(table, numbers, reading, subjects, *parts)
+        note(f"The time is the age at baseline, {parts[0]!r}, plus {parts[1]!r}.")
+    elif coded:
+        units = Counter(x.unit for x in map(due, _codes(numbers, name)) if x and x.unit)
+        asked = (unit for unit in DAYS if f"({unit})" in (given or ""))
+        unit = next(asked, None) or max(DAYS, key=lambda x: (units[x], x == "months"))
+        name, cells = f"{name} ({unit})", _in_unit(numbers, name, unit)
+    else:
+        return table, replace(reading, time=name)
+    return table.with_column(name, cells), replace(reading, time=name)
+
+
+def _found_parts(table: Table, numbers: Numbers, subjects: list[str]) -> list[str]:
+    """Where no column of a usual name will do: the time since baseline, after any age then."""
+    for name in roles.usual(table, names.TIME + names.DATE):
+        if changes(table, name, subjects):
+            return [name] * _is_coded(numbers, name)
+    elapsed = [x for x in _single(table) if _is_elapsed(x) and numbers.holds_numbers(x)]
+    elapsed.sort(key=lambda name: _unit(name) is None)
+    coded = [x for x in roles.usual(table, names.VISIT) if _is_coded(numbers, x)]
+    if not (found := next((x for x in elapsed + coded if changes(table, x, subjects)), None)):
+        return []
+    adds = found in coded or (_unit(found) and names.words(found) & _SINCE_ENTRY)
+    return [*_ages_at_entry(table, numbers, subjects)[: bool(adds)], found]
+
+
+def _ages_at_entry(table: Table, numbers: Numbers, subjects: list[str]) -> list[str]:
+    def is_named_so(name: str) -> bool:
+        words = names.words(name)
+        return names.stem(name) in names.AGE or bool("age" in words and words & _SINCE_ENTRY)
+
+    ages = (x for x in _single(table) if is_named_so(x) and numbers.holds_numbers(x))
+    return [name for name in ages if not changes(table, name, subjects)]
+
+
+def _sums(
+    table: Table, numbers: Numbers, reading: Reading, subjects: list[str], age: str, since: str
+) -> list[Any]:
+    """In the age's unit. A cell that cannot be read stays as it is, to be reported."""
+    unit, who = _unit(age) or "years", np.array(subjects, object)
+    if changes(table, age, subjects):
+        raise InputError(
+            f"{table.where}: {age!r} changes between visits, so it is the time as it is."
+        )
+    if _is_coded(numbers, since):
+        spans = _in_unit(numbers, since, unit)
+    elif roles.holds_dates(cells := table.cells[since]):
+        days = dates.day_numbers(cells, reading.date_order)
+        spans = list((days - days.groupby(who).transform("min")) / DAYS[unit])
+    elif own := _unit(since):
+        spans = _or_faults(table, numbers, since, numbers[since].values * DAYS[own] / DAYS[unit])
+    else:
+        raise InputError(
+            f"{table.where}: {since!r} does not say its unit, so it cannot be added to {age!r}. "
+            "Put years, months, weeks or days in its name."
+        )
+    firsts = pd.Series(numbers[age].values).groupby(who).transform("first").to_numpy()
+    pairs = zip(_or_faults(table, numbers, age, firsts), spans, strict=True)
+    return [a if isinstance(a, str) else b if isinstance(b, str) else a + b for a, b in pairs]
+
+
+def _or_faults(table: Table, numbers: Numbers, name: str, values: np.ndarray) -> list[Any]:
+    faults, texts = numbers[name].faults, table.texts(name)
+    return [texts[row] if row in faults else x for row, x in enumerate(values)]
+
+
+def _in_unit(numbers: Numbers, name: str, unit: str) -> list[Any]:
+    return [x.days / DAYS[unit] if (x := due(code)) else code for code in _codes(numbers, name)]
+
+
+def _codes(numbers: Numbers, name: str) -> list[str]:
+    return [text_of(cell) for cell in numbers.or_text(name).tolist()]
+
+
+def _is_coded(numbers: Numbers, name: str) -> bool:
+    if pd.api.types.is_float_dtype(numbers.or_text(name)):
+        return False
+    codes = Counter(filter(None, _codes(numbers, name)))
+    return 2 * sum(count for code, count in codes.items() if due(code)) > codes.total()
+
+
+def _is_elapsed(name: str) -> bool:
+    words = names.words(name)
+    return bool((_unit(name) or "time" in words) and words & _SINCE and "age" not in words)
+
+
+def _unit(name: str) -> str | None:
+    words = names.words(name.replace("(", " ").replace("[", " "))
+    found = [unit for unit in DAYS if words & {unit, unit[:-1]}]
+    return found[0] if len(found) == 1 else "days" if names.stem(name) in names.STUDY_DAY else None
+
+
+def _single(table: Table) -> list[str]:
+    return [name for name, count in Counter(table.cells.columns).items() if name and count == 1]
+
+
+def mention_other_times(
+    table: Table, numbers: Numbers, visits: pd.DataFrame, time: str, taken: set[str]
+) -> None:
+    """Of a time that the user did not name. Two true clocks put the visits in one order."""
+    subjects = visits["subject"].tolist()
+    clocks, against = list[tuple[str, bool]](), list[tuple[str, bool]]()
+    ordered = visits.dropna().sort_values(["subject", "time"])
+    later = ordered.groupby("subject")["time"].diff() > 0
+    for name in (x for x in _single(table) if x not in taken):
+        is_clock = names.stem(name) in (*names.TIME, *names.DATE) or _is_elapsed(name)
+        if is_clock or names.stem(name) in names.VISIT:
+            steps = _as_clock(table, numbers, name)[ordered.index].diff()[later].dropna()
+            if (steps != 0).sum() >= 3:
+                agrees = (steps > 0).sum() >= _AGREEING * (steps != 0).sum()
+                (clocks if agrees else against).append((name, is_clock))
+    if against and names.stem(time) not in (*names.AGE, *names.DATE):
+        doubt(
+            f"{time!r} was taken as the time, but {some(repr(x) for x, _ in against)} would put "
+            f"the visits in another order. Say which it is with {flag('time')}."
+        )
+    elif others := [repr(name) for name, is_clock in against if is_clock]:
+        warn(f"{time!r} was taken as the time, and not {some(others)}. Or set {flag('time')}.")
+    others = [name for name, is_clock in clocks if is_clock]
+    if since := [x for x in (*others, time) if _unit(x) and "age" not in names.words(x)]:
+        others += [f"{age}+{since[0]}" for age in _ages_at_entry(table, numbers, subjects)[:1]]
+    if others:
+        note(f"The time is {time!r}. It could also be {some(map(repr, others))}: {flag('time')}.")
+
+
+def _as_clock(table: Table, numbers: Numbers, name: str) -> pd.Series:
+    if _is_coded(numbers, name):
+        return pd.to_numeric(pd.Series(_in_unit(numbers, name, "days")), errors="coerce")
+    if not roles.holds_dates(table.cells[name]):
+        return pd.Series(numbers[name].values)
+    try:
+        return dates.day_numbers(table.cells[name], None)
+    except InputError:  # a column that is not used need not be readable
+        return pd.Series(np.nan, range(len(table.cells)))

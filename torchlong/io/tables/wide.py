@@ -1,0 +1,88 @@
+"""Tables with a row per subject, and columns such as ``age_v1``, ``age_v2``, ``mmse_v1``."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from torchlong.data.landmarks import landmark_columns
+from torchlong.io import limits
+from torchlong.io.tables import names
+from torchlong.io.tables.reading import Reading, listed
+from torchlong.io.tables.table import Table, is_blank
+from torchlong.io.tables.visit_codes import CODE, due
+from torchlong.messages import note, some
+
+_VISIT = rf"(?P<visit>{CODE}|(?:v|visit|t|tp|time|wave|fu|ses|session)?[ _.-]?\d+)"
+_PATTERNS = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"(?P<measure>)(?P<visit>{CODE})",
+        rf"(?P<measure>.+?)[ _.-]+{_VISIT}",
+        rf"{_VISIT}[ _.-]+(?P<measure>.+)",
+        r"(?P<measure>.*\D)(?P<visit>\d+)",
+    )
+]
+
+Families = dict[str, dict[str, str]]
+"""By measure and then by visit, the columns."""
+
+
+def stacked(table: Table, reading: Reading, subjects: list[str]) -> Table:
+    """With a row per visit. Something must tell the time: a column at each visit, or its name."""
+    columns = table.cells.columns
+    asked = {name.casefold() for name in listed(reading.features)}
+    if len(set(subjects)) < len(subjects) or not columns.is_unique:
+        return table
+    families = _families(list(columns), reading.time)
+    wide = {name for family in families.values() for name in family.values()}
+    if not wide or asked & {name.casefold() for name in wide}:
+        return table
+    visits = [*dict.fromkeys(visit for family in families.values() for visit in family)]
+    common = [name for name in columns if name not in wide and name not in families]
+    size = len(subjects) * len(visits) * (len(common) + len(families))
+    limits.check_limit(size, limits.TABLE_CELLS, "cells as a row per visit", table.where)
+
+    who, when = np.divmod(np.arange(len(subjects) * len(visits)), len(visits))
+    blank = [""] * len(subjects)
+    measured = {
+        measure: np.array(
+            [table.cells[own[x]].tolist() if x in own else blank for x in visits], object
+        )[when, who]
+        for measure, own in families.items()
+    }
+    held = np.array([not all(map(is_blank, row)) for row in zip(*measured.values(), strict=True)])
+    cells = table.cells[common].iloc[who].assign(**measured)
+    if "visit" not in cells and any(map(due, visits)):
+        cells["visit"] = np.array(visits, object)[when]
+    cells, when = cells[held], when[held]
+
+    def source(row: int, column: str) -> tuple[object, str]:
+        return cells.index[row], families.get(column, {}).get(visits[when[row]], column)
+
+    note(f"The table has a row per subject, with {some(families)} at the visits {some(visits)}.")
+    return replace(table, cells=cells, source=source)
+
+
+def _families(columns: list[str], time: str | None) -> Families:
+    found: Families = defaultdict(dict)
+    spellings: dict[str, str] = {}
+    for name in columns:
+        if match := next(filter(None, (x.fullmatch(name) for x in _PATTERNS)), None):
+            measure = spellings.setdefault(match["measure"].casefold(), match["measure"])
+            found[measure or "value"][match["visit"].casefold()] = name
+    times = {names.stem(x) for x in (time or "").split("+") if x} or {*names.TIME, *names.DATE}
+    clocks = [own for x, own in found.items() if names.stem(x) in times and len(own) > 1]
+    if clocks:
+        visits = {visit for own in clocks for visit in own}
+    elif landmark_columns(columns):  # whose y1 is no first year
+        return {}
+    else:
+        visits = {visit for own in found.values() for visit in own if due(visit)}
+    # A column with no visit in its name, beside others of that name, is the baseline's.
+    bare = {name.casefold(): name for name in columns}
+    for measure, own in found.items():
+        if (first := bare.get(measure.casefold())) and visits & own.keys():
+            own.setdefault("bl", first)
+    return {x: own for x, own in found.items() if len(own) > 1 and visits & own.keys()}
