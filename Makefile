@@ -50,6 +50,7 @@ validate: install
 	$(BIN)/python benchmarks/validate_answers.py
 	$(BIN)/python benchmarks/validate_intervals.py
 	$(BIN)/python benchmarks/validate_forecasts.py
+	$(BIN)/python benchmarks/validate_warnings.py
 
 # Speed beside Deformetrica and Leaspy, which it installs into .peers. Leave the machine idle
 # meanwhile. Name some to run only those, as in: make bench BENCH="shapes kernel"

@@ -17,6 +17,7 @@ ALIGNMENTS = ("none", "rigid", "similarity")
 
 _MEAN_OF = 24  # baselines
 _SUSPECTS = 5  # baselines, and as many later visits, that lie worst are tried in other poses
+_APART = 1.5
 
 
 class Poses:
@@ -91,7 +92,14 @@ class Poses:
 
         suspects = dict.fromkeys(self._worst(firsts), usual)
         suspects |= {visit: self._cloud(partners[visit]) for visit in self._worst(laters)}
-        if astray := [visit for visit, other in suspects.items() if is_astray(visit, other)]:
+        astray = [visit for visit, other in suspects.items() if is_astray(visit, other)]
+        # By chance, the most extreme anatomy may fit better when turned. It then lies only a little
+        # worse than the next.
+        for gaps in (firsts, laters):
+            if len(own := set(astray) & gaps.keys()) <= 2 and len(gaps) > 2 * _SUSPECTS:
+                next_worst = max(x for visit, x in gaps.items() if visit not in own)
+                astray = [x for x in astray if x not in own or gaps[x] > _APART * next_worst]
+        if astray:
             doubt(
                 f"The cohort looks unaligned: the shapes of {self._named(astray)}, at least, lie "
                 "apart from the others, and the model would describe their positions. Align them "

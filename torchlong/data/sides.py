@@ -10,11 +10,12 @@ from torchlong.data.cohort import Cohort
 from torchlong.data.rigid import Cloud, match, mean_cloud, resized
 from torchlong.data.shape import ABSENT
 from torchlong.geometry.mesh import centre_and_radius
-from torchlong.messages import counted, doubt, some
+from torchlong.messages import doubt, some
 from torchlong.progress import tracked
 
 # The error of the mirror image over the shape's own: worth a closer look, and plain.
 _SUSPECT, _PLAIN = 0.85, 0.7
+_EITHER = 0.25  # its logarithm, for a shape that could be of either side
 _CLOSE = 0.03  # an error that needs no other explanation
 _MEAN_OF = 12
 
@@ -58,13 +59,21 @@ class Sides:
         ratio = cache(lambda visit: _ratio(self._alone(visit, k), usual))
         logs = np.log([ratio(x) for x in tracked(firsts, "comparing sides", "subjects")])
         sign = -1 if not self._template and (logs < 0).sum() > (logs > 0).sum() else 1
+        # Where anatomy runs smoothly from one hand to the other, no subject is on the wrong side.
+        is_divided = (np.abs(logs) < _EITHER).mean() <= 0.1
         found, is_plain = list[int](), False
         for own, first in zip(series, sign * logs, strict=True):
-            later = [x for x in own[1:] if suspects.get(x, 1) < _PLAIN]
-            if first < np.log(_SUSPECT) or later:
-                against = [x for x in own if sign * np.log(ratio(x)) < 0]
-                found += against or later
-                is_plain |= first < np.log(_PLAIN) or bool(later)
+            if first < np.log(_SUSPECT) or any(suspects.get(x, 1) < _PLAIN for x in own):
+                # A subject may pass through the mirror image of the usual, but not at one stroke.
+                clouds = [self._alone(x, k) for x in own]
+                turns = [_ratio(b, a) < _PLAIN for a, b in itertools.pairwise(clouds)]
+                hands = np.cumprod([1, *np.where(turns, -1, 1)])
+                lean = sign * np.mean(hands * np.log([ratio(x) for x in own]))
+                if any(turns) or (is_divided and lean < np.log(_SUSPECT)):
+                    found += [
+                        x for x, hand in zip(own, hands, strict=True) if hand * (lean or 1) < 0
+                    ]
+                    is_plain |= any(turns) or lean < np.log(_PLAIN)
         return found if is_plain else []
 
     def _doubt_mirrors(self, name: str, visits: list[int]) -> None:
@@ -77,12 +86,13 @@ class Sides:
             )
         if whole:
             rest = [x for x in self._series if x not in whole]
-            groups = f"{counted(len(whole), 'subject')} ({some(whole)}) look mirrored against "
-            groups += "the template" if self._template else f"the other {len(rest)} ({some(rest)})"
+            firsts = some(cohort.describe(self._series[x][0]) for x in whole)
+            groups = f"the shapes of {firsts}, and of their other visits, look mirrored against "
+            groups += "the template" if self._template else f"those of {some(rest)}"
             rule = self._rule(found) or ",".join(whole)
             remedy = f" Reflect them with --mirror {rule} (in Python, mirror=)."
             doubt(
-                f"In {name!r}, the shapes fall into two groups, as left and right structures do: "
+                f"In {name!r}, the subjects fall into two groups, as left and right structures do: "
                 f"{groups}. No alignment mends that.{remedy * (len(cohort.objects) == 1)}"
             )
 

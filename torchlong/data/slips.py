@@ -15,13 +15,14 @@ _CODE = re.compile(r"-[1-9]|-?(([6-9])\2+|9+[5-8]|9+\.9+|555)|[7-9]")
 _FEW = 0.15  # the largest share of the cells that counts as a few
 _FAR = 5.0  # times the spread of the rest
 _GAP = 1.6  # times as far as the next cell in
-_DRIVING = 1.25  # the factor on the spread
+# The factors on a spread that matter. Before a fit, a steep decline can pass for a slip in a score.
+_OF_TIMES, _OF_RESIDUALS, _OF_SCORES = 1.1, 1.2, 2.0
 
 
-def driving(departures: np.ndarray) -> tuple[np.ndarray, float]:
+def driving(departures: np.ndarray, least: float = _OF_RESIDUALS) -> tuple[np.ndarray, float]:
     """The few that lie far beyond the rest, past a gap, and by what factor they widen the spread.
 
-    A long tail has no such gap. None are given unless the factor matters. NaN is passed over.
+    A long tail has no such gap. None are given unless it exceeds the ``least``. NaN is passed over.
     """
     places = np.flatnonzero(np.isfinite(departures))
     places = places[np.argsort(-np.abs(departures[places]), kind="stable")]
@@ -30,7 +31,7 @@ def driving(departures: np.ndarray) -> tuple[np.ndarray, float]:
     few = np.arange(1, int(_FEW * count) + 1)
     far = _FAR * (1 + 8 / (count - few))  # the spread of few cells is itself uncertain
     apart = (sizes[few - 1] > far * spreads[few]) & (sizes[few - 1] > _GAP * sizes[few])
-    apart &= (spreads[0 * few] > _DRIVING * spreads[few]) & (spreads[few] > 1e-6 * sizes[few - 1])
+    apart &= (spreads[0 * few] > least * spreads[few]) & (spreads[few] > 1e-6 * sizes[few - 1])
     if not apart.any():
         return places[:0], 1.0
     return np.sort(places[: few[apart][-1]]), float(spreads[0] / spreads[few[apart][-1]])
@@ -109,7 +110,7 @@ def doubt_slips(cohort: Cohort, columns: Mapping[str, np.ndarray]) -> None:
         level = pd.Series(values - trend)
         within, between = _departures(level, who)
         for departures, spread in ((within, "within"), (between, "between")):
-            cells, factor = driving(departures)
+            cells, factor = driving(departures, _OF_TIMES if name == time else _OF_SCORES)
             if len(cells):
                 doubt_cells(
                     cohort, name, given[name], cells, f"its spread {spread} subjects", factor
