@@ -172,3 +172,13 @@ def test_a_faulty_file_of_leaspy_is_refused(tmp_path, old, new, message):
     (tmp_path / "model.json").write_text(json.dumps(SAVED).replace(old, new))
     with pytest.raises(tl.InputError, match=message):
         tl.load(tmp_path / "model.json")
+
+
+def test_a_model_file_that_asks_for_too_many_sources_is_fitted_with_fewer(study, brief):
+    (study / "model.xml").write_text(MODEL.replace("sources>1<", "sources>4<"))
+    np.savetxt(study / "modulation.txt", np.random.default_rng(0).normal(0, 0.1, (8, 4)))
+    fit = brief(study / "data_set.xml")
+    assert fit.settings["sources"] == 2
+    assert any("asks for 4 sources" in text for text in fit.warnings)
+    with pytest.raises(tl.InputError, match="Use at most 2"):
+        tl.fit("shape", study / "data_set.xml", sources=4)

@@ -46,6 +46,7 @@ def read_package(kind: str, reader: Reader, raw: bytes, path: Path, reading: Rea
     try:
         with warnings.catch_warnings(action="ignore"):
             frame, labels = reader(raw, reading)
+        limits.check_limit(frame.size, limits.TABLE_CELLS, "cells")
         table = from_frame(frame, reading)
     except InputError as error:
         raise InputError(f"{path} cannot be read. {error}") from error
@@ -97,7 +98,6 @@ def _read_stat(suffix: str, raw: bytes, reading: Reading) -> Labelled:
         # Where the header has no count, no row takes less than a byte unless it is compressed.
         most = limits.TABLE_CELLS // columns + 1
         frame, header = read(str(path), row_limit=0 if rows else min(most, len(raw)))
-    limits.check_limit(frame.size, limits.TABLE_CELLS, "cells")
     if rows and len(frame) < rows:
         raise InputError("It is cut short. Copy it again.")
     return frame, header.variable_value_labels

@@ -74,11 +74,14 @@ def _families(columns: list[str], time: str | None) -> Families:
             found[measure or "value"][match["visit"].casefold()] = name
     times = {names.stem(x) for x in (time or "").split("+") if x} or {*names.TIME, *names.DATE}
     clocks = [own for x, own in found.items() if names.stem(x) in times and len(own) > 1]
+    stems = {*map(names.stem, columns)}
     if clocks:
         visits = {visit for own in clocks for visit in own}
-    elif landmark_columns(columns):  # whose y1 is no first year
-        return {}
+    elif landmark_columns(columns) or stems & times - (set() if time else {*names.AGE}):
+        return {}  # whose y1 is no first year
     else:
+        if stems & times:  # nor is it beside an age, unless a measure is named too
+            found.pop("value", None)
         visits = {visit for own in found.values() for visit in own if due(visit)}
     # A column with no visit in its name, beside others of that name, is the baseline's.
     bare = {name.casefold(): name for name in columns}
