@@ -7,10 +7,12 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pyvista as pv
+import rdata
+import SimpleITK
 from common import Checks
 
 import torchlong as tl
@@ -35,6 +37,29 @@ def workbook(folder: Path, scale: int) -> Work:
     return lambda: tl.read_cohort(folder / "a.xlsx")
 
 
+def package(name: str, write: Callable[[pd.DataFrame, str], object]) -> Callable[[Path, int], Work]:
+    def make(folder: Path, scale: int) -> Work:
+        write(scores(10_000 * scale).astype({"sex": object}), str(folder / name))
+        return lambda: tl.read_cohort(folder / name)
+
+    return make
+
+
+def layout(is_wide: bool) -> Callable[[Path, int], Work]:
+    """With all that a check looks for."""
+
+    def make(_: Path, scale: int) -> Work:
+        table = scores(10_000 * scale).drop(columns="sex")
+        if is_wide:
+            table = table.set_index(["id", table.index % 5]).unstack()
+            table = table.set_axis([f"{name}_v{k}" for name, k in table], axis=1)
+        else:
+            table = table.melt(["id", "age"])
+        return lambda: tl.check(table)
+
+    return make
+
+
 def ball(triangles: int) -> pv.PolyData:
     side = round((triangles / 2) ** 0.5)
     return pv.Sphere(theta_resolution=side, phi_resolution=side + 2).scale([2, 1, 0.6])
@@ -42,19 +67,27 @@ def ball(triangles: int) -> pv.PolyData:
 
 def mesh(suffix: str) -> Callable[[Path, int], Work]:
     def make(folder: Path, scale: int) -> Work:
-        ball(20_000 * scale).save(folder / f"a{suffix}")
+        surface, path = ball(20_000 * scale), folder / f"a{suffix}"
+        if suffix == ".off":
+            rows = [*surface.points, *surface.faces.reshape(-1, 4)]
+            lines = (" ".join(map(str, row)) for row in rows)
+            path.write_text("\n".join(["OFF", f"{surface.n_points} {surface.n_cells} 0", *lines]))
+        else:
+            surface.save(path)
         return lambda: repair(tl.read_shape(folder / f"a{suffix}"))
 
     return make
 
 
-def volume(folder: Path, scale: int) -> Work:
-    side = round(128 * scale ** (1 / 3))
-    x, y, z = np.ogrid[(slice(-1, 1, side * 1j),) * 3]
-    nib.save(
-        nib.Nifti1Image((x**2 + y**2 + z**2 < 0.1).astype("uint8"), np.eye(4)), folder / "a.nii.gz"
-    )
-    return lambda: tl.read_shape(folder / "a.nii.gz")
+def volume(name: str) -> Callable[[Path, int], Work]:
+    def make(folder: Path, scale: int) -> Work:
+        side = round(128 * scale ** (1 / 3))
+        x, y, z = np.ogrid[(slice(-1, 1, side * 1j),) * 3]
+        image = SimpleITK.GetImageFromArray((x**2 + y**2 + z**2 < 0.1).astype("uint8"))
+        SimpleITK.WriteImage(image, str(folder / name), useCompression=True)
+        return lambda: tl.read_shape(folder / name)
+
+    return make
 
 
 def alignment(folder: Path, scale: int) -> Work:
@@ -67,9 +100,20 @@ def alignment(folder: Path, scale: int) -> Work:
 CASES = {
     "CSV, 10,000 rows": text_table,
     "Excel, 2,000 rows": workbook,
+    "gzip, 10,000 rows": package("a.csv.gz", lambda table, path: table.to_csv(path, index=False)),
+    "Stata, 10,000 rows": package("a.dta", pyreadstat.write_dta),
+    "SPSS, 10,000 rows": package("a.sav", pyreadstat.write_sav),
+    "SAS, 10,000 rows": package("a.xpt", pyreadstat.write_xport),
+    "R, 10,000 rows": package("a.rds", lambda table, path: rdata.write_rds(path, table)),
+    "Parquet, 10,000 rows": package("a.parquet", pd.DataFrame.to_parquet),
+    "a check of a row per subject, 10,000 visits": layout(True),
+    "a check of a row per parameter, 10,000 visits": layout(False),
     "VTK, 20,000 triangles": mesh(".vtk"),
     "PLY, 20,000 triangles": mesh(".ply"),
-    "NIfTI, 128³ voxels": volume,
+    "OFF, 20,000 triangles": mesh(".off"),
+    "NIfTI, 128³ voxels": volume("a.nii.gz"),
+    "NRRD, 128³ voxels": volume("a.nrrd"),
+    "MetaImage, 128³ voxels": volume("a.mha"),
     "alignment, 30 meshes": alignment,
 }
 
