@@ -28,11 +28,11 @@ PARTS |= {"features": "score", "noise_law": "student", "censor": "score=3:", "it
 def main(folder):
     warnings.simplefilter("ignore", tl.ConvergenceWarning)
     opened, sizes = [], []
-    read, iterate, reduce = columns.read_shape, saem.iterate, distributed.all_reduce
+    read, iterate, reduce = columns.open_shape, saem.iterate, distributed.all_reduce
 
-    def reading(path, **options):
+    def reading(path, label):
         opened.append(path.name)
-        return read(path, **options)
+        return read(path, label)
 
     def iterating(*arguments):
         sizes.clear()
@@ -41,7 +41,7 @@ def main(folder):
         distributed.all_reduce = reduce
         return result
 
-    columns.read_shape, saem.iterate = reading, iterating
+    columns.open_shape, saem.iterate = reading, iterating
     content.report, seen = lambda result: "", {}
     for name, (model, options) in CASES.items():
         fit = tl.fit(

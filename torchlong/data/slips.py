@@ -98,10 +98,13 @@ def _is_unlike_the_subject(cohort: Cohort, plain: np.ndarray, own: np.ndarray, c
     return bool(left.any() and (gaps > 2 * np.abs(left).max()).any())
 
 
-def doubt_slips(cohort: Cohort, columns: Mapping[str, np.ndarray]) -> None:
+def doubt_slips(
+    cohort: Cohort, columns: Mapping[str, np.ndarray], bounded: Collection[str]
+) -> None:
     """Of cells that drive the spread within subjects, or else between them.
 
-    ``columns`` are the time and some scores, on the scales on which they are fitted.
+    ``columns`` are the time and some scores, on the scales on which they are fitted. On a
+    ``bounded`` score, most subjects may lie at one end while a few decline in earnest.
     """
     who, time, given = np.array(cohort.subjects, object), cohort.columns.time, _exact(cohort)
     times = columns[time].copy()
@@ -109,12 +112,14 @@ def doubt_slips(cohort: Cohort, columns: Mapping[str, np.ndarray]) -> None:
         trend = 0.0 if name == time else _slope(who, times, values) * (times - np.nanmedian(times))
         level = pd.Series(values - trend)
         within, between = _departures(level, who)
-        for departures, spread in ((within, "within"), (between, "between")):
-            cells, factor = driving(departures, _OF_TIMES if name == time else _OF_SCORES)
+        least = _OF_TIMES if name == time else _OF_SCORES * (2 if name in bounded else 1)
+        for departures, spread in [(within, "within"), (between, "between")][
+            : 2 - (name in bounded)
+        ]:
+            cells, factor = driving(departures, least)
             if len(cells):
-                doubt_cells(
-                    cohort, name, given[name], cells, f"its spread {spread} subjects", factor
-                )
+                what = f"its spread {spread} subjects"
+                doubt_cells(cohort, name, given[name], cells, what, factor)
                 times[cells] = np.nan if name == time else times[cells]
                 break
 

@@ -114,7 +114,7 @@ def _read(result: Result, data: Data, given: Reading) -> Cohort:
     cohort, problems = read_sound_rows(table, reading)
     refuse(problems)
     assert cohort is not None
-    doubt_codes(cohort, result.settings.get("range", {}))
+    doubt_codes(cohort, {} if result.has_own_law else result.settings.get("range", {}))
     if not given.time:
         check_time_name(cohort.columns.time, result.columns.time)
     return cohort

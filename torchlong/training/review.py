@@ -16,6 +16,7 @@ from torchlong.io.tables.identities import doubt_subjects
 from torchlong.io.tables.reading import flag
 from torchlong.messages import counted, doubt, some, warn
 from torchlong.models.catalogue import AnyModel, channel_of
+from torchlong.models.geodesic.options import GeodesicModel, LogisticModel, SPDModel
 from torchlong.models.geodesic.ranges import named_ranges
 from torchlong.models.laws.choice import law_names
 from torchlong.models.results import Result
@@ -30,13 +31,17 @@ def review(model: AnyModel, cohort: Cohort, covariates: tuple[str, ...]) -> None
     with suppress(InputError):  # the model refuses those options itself
         ranges = named_ranges(getattr(model, "range", None), (*scores,))
         laws = law_names(model, [*scores])
-    columns = doubt_codes(cohort, ranges)
+    # A law of the user's own may scatter values far past a range.
+    columns = doubt_codes(cohort, {} if model._own_law else ranges)
     for name, law in laws.items():
         if law == "lognormal":
             columns[name] = np.log(np.where(columns[name] > 0, columns[name], np.nan))
         elif law != "gaussian":  # it has room for far values
             del columns[name]
-    doubt_slips(cohort, columns)
+    logistic = scores if isinstance(model, LogisticModel) else ranges
+    doubt_slips(cohort, columns, bounded=logistic.keys())
+    if isinstance(model, SPDModel | GeodesicModel):  # whose coordinates may well be tied
+        return
     visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times})
     for name, sources in derived(scores, visits).items():
         doubt(

@@ -96,9 +96,10 @@ def feature_columns(
             )
         return [name for name in others if name in landmarks]
     scores = {name: numbers[name].values for name, reason in reasons.items() if reason is None}
-    for name, sources in derived(scores, visits).items():
-        if len(sources) == 1:
-            reasons[name] = f"computed from {sources[0]!r}"
+    for name, (source, *more) in derived(scores, visits).items():
+        # A plain copy may be meant, as among a tensor's entries.
+        if not more and not np.array_equal(scores[name], scores[source], equal_nan=True):
+            reasons[name] = f"computed from {source!r}"
             del scores[name]
     left = ", ".join(f"{name!r} ({reason})" for name, reason in reasons.items() if reason)
     if not scores:
