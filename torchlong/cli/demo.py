@@ -9,7 +9,7 @@ from torchlong.api.results import Fit
 from torchlong.data import phantoms
 from torchlong.io.cohorts import read_cohort
 from torchlong.io.exports import write_cohort
-from torchlong.io.shapes.volumes import surface_of
+from torchlong.io.shapes.files import read_shape
 from torchlong.models.shape import rates
 from torchlong.progress import showing
 from torchlong.training.jobs import Job
@@ -22,7 +22,7 @@ def with_surfaces(table: pd.DataFrame) -> pd.DataFrame:
     import nibabel
 
     images = (nibabel.Nifti1Image(x.astype(np.uint8), phantoms.affine()) for x in table["mask"])
-    return table[["subject", "age"]].assign(mesh=[surface_of(image, None) for image in images])
+    return table[["subject", "age"]].assign(mesh=[read_shape(image) for image in images])
 
 
 def run_demo(folder: Path, overwrite: bool) -> tuple[Fit, str]:
