@@ -2,10 +2,11 @@ import html
 
 import clinical
 import numpy as np
+import pandas as pd
 import pytest
 import synthetic
 from outlines import worn_outlines
-from shapes import bean, growing, scattered
+from shapes import bean, ellipse, growing, scattered
 from validate_warnings import screening
 
 import torchlong as tl
@@ -179,7 +180,9 @@ def test_exchanged_sides_are_named(posed, rows):
 @pytest.mark.parametrize("moved", [2, 162])
 def test_points_out_of_order_are_named(moved):
     table, random = growing(bean, 6, 3), np.random.default_rng(0)
-    table["mesh"] = [Shape(x.points + random.normal(0, 0.005, (162, 3))) for x in table["mesh"]]
+    table["mesh"] = [
+        Shape(x.points.numpy() + random.normal(0, 0.005, (162, 3))) for x in table["mesh"]
+    ]
     assert not tl.check(table).doubts
     order = np.arange(162)
     order[:moved] = [1, 0] if moved == 2 else random.permutation(162)
@@ -198,3 +201,71 @@ def test_a_file_that_is_used_twice_is_named():
 def test_anatomy_that_is_nearly_symmetric_is_neither_mirrored_nor_unaligned():
     assert not tl.check(worn_outlines(40, 2, seed=2)[["subject", "age", "mesh"]]).doubts
     assert not tl.check(synthetic.outlines(100, 5).cohort).doubts
+
+
+def visits_of(subjects=60, times=(0, 1, 2, 3, 4)):
+    random = np.random.default_rng(4)
+    who, since = np.repeat(np.arange(subjects), len(times)), np.tile(times, subjects)
+    score = random.normal(50, 5, subjects)[who] + random.normal(0, 1, len(who))
+    return pd.DataFrame({"id": who, "time": since, "score": score.round(1)})
+
+
+@pytest.mark.parametrize(
+    "times", [(0, 24, 48, 96), (0, 1, 3, 7), (-4, 0, 1, 2), (0, 1, 2, 3, 4, 5, 6, 99)]
+)
+def test_a_schedule_is_no_code(times):
+    table = visits_of(times=times)
+    assert not tl.check(table).doubts
+    table.loc[5, "time"] = 999
+    assert "'time' is 999" in tl.check(table).doubts[0]
+
+
+def test_a_few_who_decline_steadily_are_no_slips():
+    table = visits_of()
+    table["score"] += 50 - table.groupby("id")["score"].transform("mean")
+    falls = table.assign(score=table["score"] - 6 * table["time"] * (table["id"] < 3))
+    assert not tl.check(falls).doubts
+    table.loc[[4, 9], "score"] -= 40
+    assert "drive the result" in tl.check(table).doubts[0]
+
+
+def test_two_units_are_named_and_a_wrong_time_is_not_blamed_on_the_score():
+    table = screening(3, 40)
+    (said,) = tl.check(table.assign(age=table["age"] * np.where(table.index < 40, 12, 1))).doubts
+    assert said.startswith("'age'")
+    assert "two units" in said
+    table = visits_of()
+    table.loc[table["id"] < 15, "score"] *= 1000
+    assert "two units" in tl.check(table).doubts[0]
+
+
+@pytest.mark.parametrize("code", [-4, 99])
+def test_a_code_in_a_covariate_is_named(code):
+    table = visits_of().assign(carrier=lambda x: np.where(x["id"] < 2, code, x["id"] % 2))
+    assert not tl.check(table).doubts
+    assert f"'carrier' is {code}" in tl.check(table, covariates="carrier").doubts[0]
+
+
+def test_a_logarithm_or_a_percentage_of_another_score_is_named():
+    table = visits_of()
+    first = table.groupby("id")["score"].transform("first")
+    for copy in (np.exp(table["score"] / 5), table["score"] / first):
+        said = tl.check(table.assign(copy=copy), features="score,copy").doubts
+        assert any("'copy' is computed from 'score'" in text for text in said)
+
+
+def test_what_may_change_within_a_person_makes_no_two_of_them():
+    table = visits_of()
+    flips = np.random.default_rng(0).integers(0, 2, len(table))
+    sexes = np.where(table["time"] == 0, "F", np.where(flips, "female", "-4"))
+    assert not tl.check(table.assign(study_drug=flips, in_clinic=flips, sex=sexes)).doubts
+    small = table.assign(
+        id=table["id"] % 57, site=table["id"] // 57, time=table["time"] + table["id"] / 7
+    )
+    assert "--subject site,id" in tl.check(small).doubts[0]
+
+
+def test_one_shape_in_two_columns_is_named():
+    table = growing(ellipse)
+    said = tl.check(table.assign(other=table["mesh"])).doubts
+    assert any("'mesh' and 'other' are the very same" in text for text in said)

@@ -72,7 +72,7 @@ def test_from_the_command_line_to_the_report_and_back(tmp_path, monkeypatch, bri
     options = PARTS | MODELS["free"][1] | {"visit_covariates": "<b>seen</b>", "iterations": 4}
     words = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
     main(["fit", "visits.csv", "--model", "linear", "--out", "run", "--quiet", *words])
-    page = (tmp_path / "run" / "report.html").read_text()
+    page = (tmp_path / "run" / "report.html").read_text("utf-8")
     assert "<b>seen" not in page
     for said in (
         "multiplies the hazard by",

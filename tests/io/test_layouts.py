@@ -206,3 +206,101 @@ def test_a_bids_tree_is_a_cohort(tmp_path, where, sessions):
         assert cohort.columns.features == ("hemi-L_hipp", "hemi-R_hipp")
         assert cohort.objects["hemi-L_hipp"][3].points == pytest.approx(bean(2.1).points)
         assert cohort.others["sex"].isna().tolist() == [False, False, True, True]
+
+
+def wide_study(name):
+    columns = {
+        name(score, k): rows.set_index("id")[score]
+        for k, (_, rows) in enumerate(study().groupby("due"))
+        for score in ("age", "recall", "fluency")
+    }
+    return pd.DataFrame(columns).reset_index()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        lambda x, k: f"{x}-{k}.0",
+        lambda x, k: f"{x}_{k}" if x == "age" else f"{x}_0{k}",
+        lambda x, k: f"{x}_m{MONTHS[k]}" if k else f"{x}_{'bl' if x == 'age' else 'baseline'}",
+        lambda x, k: f"{x}_v{k + 1}" if k or x == "age" else x,
+    ],
+)
+def test_a_visit_may_be_spelt_in_several_ways_and_a_row_be_there_twice(name):
+    same(tl.read_cohort(wide_study(name).iloc[[*range(10), 3]]), "age")
+
+
+def test_one_visits_column_may_be_a_covariate(brief):
+    wide = wide_study(lambda x, k: f"{x}_v{k + 1}")
+    options = {"features": "recall", "covariates": "fluency_v1"}
+    assert not tl.check(wide, **options).problems
+    assert "fluency_v1" in str(brief(wide, "linear", **options).settings["covariates"])
+
+
+@pytest.mark.parametrize("codes", [["W1", "W2", "W3", "W4"], ["Y2010", "Y2011", "Y2012", "Y2014"]])
+def test_waves_and_calendar_years_are_no_times_since_baseline(codes):
+    table = study()[["id", "recall"]].assign(age=study()["entry"], wave=codes * 10)
+    assert "No subject was seen at two" in tl.check(table).problems[0]
+
+
+def test_a_column_that_is_only_named_like_a_key_spreads_nothing():
+    table = study().drop(columns=["entry", "due"])
+    for more in ({"biomarker": np.repeat(["A+", "A-"], 20)}, {"measure": ["phone", "clinic"] * 20}):
+        same(tl.read_cohort(table.assign(**more), features="recall,fluency"), "age")
+
+
+def test_tests_that_were_taken_on_different_days_are_not_pooled():
+    long = study().melt(["id", "age"], ["recall", "fluency"], "test", "score")
+    long.loc[long["test"] == "fluency", "age"] += 0.01
+    found = tl.check(long)
+    assert found.cohort.columns.features == ("fluency", "recall")
+    assert np.nanmean(found.cohort.values, 0) == pytest.approx(long.groupby("test")["score"].mean())
+    assert not found.doubts
+
+
+def test_a_covariate_is_that_of_the_chosen_parameter_and_one_parameter_may_be_alone(brief):
+    long = study().melt(["id", "age"], ["fluency", "recall"], "PARAMCD", "AVAL")
+    long["BASE"] = long.groupby(["id", "PARAMCD"])["AVAL"].transform("first")
+    own = long[long["PARAMCD"] == "recall"]
+    cohort = tl.check(long, features="recall", covariates="BASE").cohort
+    assert cohort.others["BASE"].tolist() == own["BASE"].tolist()
+    fit = brief(long, "linear", features="recall")
+    assert fit.personalize(own).equals(fit.personalize(long))
+    with pytest.raises(tl.InputError, match="lack 'recall'"):
+        fit.personalize(long[long["PARAMCD"] == "fluency"])
+
+
+def test_only_the_subjects_own_age_is_added_to_only_the_time_since_baseline():
+    table = study()
+    given = table[["id", "recall", "fluency"]].assign(
+        caregiver_age_baseline=table["entry"] - 25,
+        age=table["entry"],
+        days_from_previous_followup=[0, 182, 183, 365] * 10,
+        Years_bl=table["due"] / 12,
+    )
+    same(tl.read_cohort(given, missing=0), "age")
+    given.loc[4, "age"] += 1
+    found = tl.check(given)
+    same(found.cohort, "age")
+    assert "differs between the visits of p1" in found.doubts[0]
+    given.loc[9, "Years_bl"] = -4
+    assert "before baseline: -4 for p2" in tl.check(given).doubts[1]
+
+
+def test_new_data_are_put_on_the_clock_of_the_fit_or_refused(brief):
+    table = study()
+    plain = table[["id", "age", "recall"]]
+    parts = table[["id", "recall"]].assign(AGE=table["entry"], Years_bl=table["due"] / 12)
+    coded = table[["id", "recall"]].assign(visit=["bl", "m06", "m12", "m24"] * 10)
+    fit = brief(plain, "linear")
+    for given in (parts, coded.assign(age=table["entry"])):
+        assert fit.disease_age(given)["age"].to_numpy() == pytest.approx(table["age"])
+    for fitted, given in ((parts, parts.drop(columns="AGE")), (coded, plain)):
+        with pytest.raises(tl.InputError, match="The fit's time is"):
+            brief(fitted, "linear").personalize(given)
+
+
+def test_a_count_of_days_of_an_unknown_package_is_no_birth_date():
+    table = study()[["id", "recall"]].assign(date=["2012-04-01", "2013-04-01"] * 20, dob=-7300)
+    with pytest.raises(tl.InputError, match="is not a date"):
+        tl.read_cohort(table)

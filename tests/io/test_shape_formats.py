@@ -114,6 +114,7 @@ def test_two_affines_may_differ_by_a_rigid_motion_and_a_tip_may_touch_the_edge()
         (image(np.diag([-1, 1, 1, 1])), "left and right"),
         (image(np.diag([1.1, 1, 1, 1])), "size of the voxels"),
         (image(np.eye(4), VOXELS[:15]), "cut by the edge"),
+        (image(np.eye(4), VOXELS[:, :, 8:]), "cut by the edge"),
     ):
         with pytest.warns(tl.DataWarning, match=said):
             tl.read_shape(wrong)
@@ -233,7 +234,14 @@ def beans(folder, frames):
 
 @pytest.mark.parametrize(
     "frames",
-    [["LPS", "RAS"], ["RAS", "surface"], ["LPS", "ras"], ["ras", "surface"], ["LPS", "RAS", "lps"]],
+    [
+        ["LPS", "RAS"],
+        ["RAS", "surface"],
+        ["LPS", "ras"],
+        ["ras", "surface"],
+        ["LPS", "RAS", "lps"],
+        ["RAS", "lps"],
+    ],
 )
 def test_a_cohort_that_mixes_frames_is_brought_into_one(tmp_path, frames):
     truth, files = beans(tmp_path, frames)

@@ -106,6 +106,18 @@ def test_values_that_are_declared_or_labelled_missing_are_missing(tmp_path):
         assert cohort.others["SITE"].tolist() == ["Graz"] * 2 + ["Oslo"] * 2 + ["Lyon"] * 2
 
 
+def test_labels_that_are_answers_or_name_a_time_lose_nothing(tmp_path):
+    table = pd.DataFrame({"id": [1.0] * 4, "year": [2010.0, 2012, 2014, 2016], "x": [1.0, 2, 3, 4]})
+    labels = {
+        "x": {1: "Declined", 2: "Declined moderately", 3: "Unknown mutation", 4: "Missing teeth"},
+        "year": {2010: "M1", 2012: "M2", 2014: "M3", 2016: "M4"},
+    }
+    pyreadstat.write_sav(table, str(path := tmp_path / "a.sav"), variable_value_labels=labels)
+    cohort = tl.read_cohort(path, features="x")
+    assert cohort.times.tolist() == table["year"].tolist()
+    assert cohort.values[:, 0].tolist() == table["x"].tolist()
+
+
 @pytest.mark.parametrize("name", ["a.dta", "a.sav", "a.xpt", "a.parquet"])
 def test_each_package_counts_its_dates_from_another_day(tmp_path, name):
     days = [datetime.date(2000, 1, 1) + datetime.timedelta(1461 * k) for k in range(9)]

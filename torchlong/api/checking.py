@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from torchlong.messages import Doubt, counted, gathering, some, warn
 from torchlong.models.catalogue import open_settings
 from torchlong.models.covariates import choose_covariates, terms_of
 from torchlong.models.visits import Visits
-from torchlong.training.jobs import ModelChoice, ModelLike
+from torchlong.training.jobs import ModelChoice, ModelLike, covariate_columns
 from torchlong.training.review import review
 
 
@@ -93,7 +93,7 @@ def check(data: Cohort | Data, model: ModelLike | None = None, **options: Any) -
     """
     found = Check()
     with gathering(quiet=True) as messages, _recorded(found):
-        reading = Reading.take(dict(options))
+        reading = replace(Reading.take(dict(options)), covariates=covariate_columns(model, options))
         if isinstance(data, Cohort):
             found.cohort, listing = as_cohort(data, reading), False
             messages.warnings += data.warnings

@@ -1,6 +1,7 @@
 """Shapes that are one scan twice, and landmarks that do not correspond."""
 
 from collections import defaultdict
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,13 @@ def doubt_copies(cohort: Cohort) -> None:
             doubt(
                 f"In {name!r}, the very same shape stands at different visits: "
                 f"{'; '.join(copies[:4])}{'; and more' * (len(copies) > 4)}. Is a file used twice?"
+            )
+    for (name, these), (other, those) in combinations(cohort.objects.items(), 2):
+        pairs = enumerate(zip(these, those, strict=True))
+        if same := [k for k, (a, b) in pairs if a and b and a._digest() == b._digest()]:
+            doubt(
+                f"{name!r} and {other!r} are the very same shape for "
+                f"{some(map(cohort.describe, same), 4)}. Is a file used twice?"
             )
 
 

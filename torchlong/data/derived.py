@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 _LEAST_STEPS = 8
+_LEAST_TURNS = 15  # steps against a subject's own direction, which only noise takes
 _EXACT = 0.002  # the share of a score's squared changes that its sources may leave
 
 
@@ -41,6 +42,20 @@ def derived(scores: Mapping[str, np.ndarray], visits: pd.DataFrame) -> dict[str,
         if left / np.sqrt(len(steps)) < 0.5 * rounding and not _is_smooth(steps, names[k], visits):
             found[names[k]] = [names[j] for j, _ in sources]
     return found
+
+
+def transformed(scores: Mapping[str, np.ndarray], visits: pd.DataFrame) -> dict[str, list[str]]:
+    """Those that rise and fall with another at every visit, as a logarithm or a percentage does."""
+    order = visits.dropna().sort_values(["subject", "time"], kind="stable").index
+    who = visits["subject"].to_numpy(object)[order]
+    signs = np.sign(pd.DataFrame(scores, visits.index).loc[order].groupby(who).diff()).fillna(0)
+    ups, downs = ((signs == sign).groupby(who).sum() for sign in (1, -1))
+    turns, steps = np.minimum(ups, downs).sum().to_numpy(), signs.to_numpy()
+    moved = np.abs(steps).T @ np.abs(steps)
+    either = np.maximum.outer(np.diag(moved), np.diag(moved))
+    alike = (np.abs(steps.T @ steps) == moved) & (moved >= 0.8 * either) & (turns >= _LEAST_TURNS)
+    names = list(scores)
+    return {names[k]: [names[j]] for j, k in np.argwhere(np.triu(alike, 1))[::-1]}
 
 
 def _resolution(values: np.ndarray) -> float:

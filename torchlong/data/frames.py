@@ -19,7 +19,8 @@ _CLEARLY = 0.5  # of the gap as they lie, for shapes to be moved that state no f
 def in_one_frame(cohort: Cohort, workers: Workers) -> Cohort:
     """In RAS, if they mix frames. A cohort in one frame keeps its coordinates.
 
-    Shapes that state none are taken to be in the others' frame, unless they lie as in RAS.
+    Shapes that state none are taken to be in the others' frame, unless they plainly lie as in RAS
+    or LPS.
     """
     own = [(name, x) for name, x in _shapes(cohort) if x.points.shape[1] == 3]
     counts = Counter(workers.join([x._frame.name for _, x in own if x._frame]))
@@ -31,10 +32,11 @@ def in_one_frame(cohort: Cohort, workers: Workers) -> Cohort:
         return replace(cohort, frame=frame)
     stated = _examples([(name, x) for name, x in own if x._frame], workers)
     in_ras = [(name, carry(x.to_ras, points), x) for name, points, x in stated if x]
-    if len(counts) == 1 and _gap(silent, in_ras) >= _CLEARLY * _gap(silent, stated):
-        return replace(cohort, frame=frame)
     as_lps = [(name, carry(FRAMES["LPS"].to_ras, points), x) for name, points, x in silent]
-    assumed = "LPS" if _gap(as_lps, in_ras) < _CLEARLY * _gap(silent, in_ras) else "RAS"
+    gaps = {"RAS": _gap(silent, in_ras), "LPS": _gap(as_lps, in_ras)}
+    if len(counts) == 1 and min(gaps.values()) >= _CLEARLY * _gap(silent, stated):
+        return replace(cohort, frame=frame)
+    assumed = "LPS" if gaps["LPS"] < _CLEARLY * gaps["RAS"] else "RAS"
     frames = [f"{counted(count, 'shape')} in {name}" for name, count in counts.items()]
     frames += [f"others that state none, and lie as in {assumed}"] * bool(silent)
     warn(f"The cohort mixes frames: {some(frames)}. All were brought into RAS, the scanner's.")

@@ -15,6 +15,7 @@ _CODE = re.compile(r"-[1-9]|-?(([6-9])\2+|9+[5-8]|9+\.9+|555)|[7-9]")
 _FEW = 0.15  # the largest share of the cells that counts as a few
 _FAR = 5.0  # times the spread of the rest
 _GAP = 1.6  # times as far as the next cell in
+_STEADY = 0.7  # of a subject's whole change, which no one step reaches in a true decline
 # The factors on a spread that matter. Before a fit, a steep decline can pass for a slip in a score.
 _OF_TIMES, _OF_RESIDUALS, _OF_SCORES = 1.1, 1.2, 2.0
 
@@ -37,14 +38,17 @@ def driving(departures: np.ndarray, least: float = _OF_RESIDUALS) -> tuple[np.nd
     return np.sort(places[: few[apart][-1]]), float(spreads[0] / spreads[few[apart][-1]])
 
 
-def doubt_codes(cohort: Cohort, ranges: Ranges) -> dict[str, np.ndarray]:
+def doubt_codes(
+    cohort: Cohort, ranges: Ranges, covariates: Mapping[str, np.ndarray] | None = None
+) -> dict[str, np.ndarray]:
     """Numbers such as -4 or 99, beyond all the other values, that have no business there.
 
     Gives the time and each score without them.
     """
-    rest = {}
-    for name, values in _exact(cohort).items():
-        kinds = np.unique(values[np.isfinite(values)])
+    rest, exact = {}, _exact(cohort)
+    for name, values in (exact | {**(covariates or {})}).items():
+        planned = _is_planned(cohort) & (values < 500) if name == cohort.columns.time else False
+        kinds = np.unique(values[np.isfinite(values) & np.logical_not(planned)])
         codes = [x for x in kinds[kinds == kinds.round(2)] if _CODE.fullmatch(f"{x:g}")]
         rest[name] = values.copy()
         for code, why in _unlikely(cohort, values, codes, ranges.get(name)) if codes else ():
@@ -54,7 +58,14 @@ def doubt_codes(cohort: Cohort, ranges: Ranges) -> dict[str, np.ndarray]:
                 f"--missing={code:g} (in Python, missing={code:g})."
             )
             rest[name][values == code] = np.nan
-    return rest
+    return {name: rest[name] for name in exact}
+
+
+def _is_planned(cohort: Cohort) -> np.ndarray:
+    """Whether each visit is at a time that many subjects share, in a study with a schedule."""
+    subjects = pd.Series(cohort.subjects, dtype=object)
+    shared, count = subjects.groupby(cohort.times).transform("nunique"), subjects.nunique()
+    return ((shared >= max(3, 0.1 * count)) & (shared.median() >= 0.4 * count)).to_numpy()
 
 
 def _unlikely(
@@ -70,7 +81,7 @@ def _unlikely(
         step = np.diff(kinds)[:5] if code < kinds[0] else np.diff(kinds)[-5:]
         if limits and not min(limits) <= code <= max(limits) and (beyond > 0 or own.sum() > 1):
             yield code, f"outside its range of {min(limits):g} to {max(limits):g}"
-        elif beyond > 0 and not limits and len(kinds) > 2 and beyond > np.ptp(kinds):
+        elif not limits and beyond > np.ptp(kinds) * (1 if len(kinds) > 2 else 3):
             yield code, "far from its other values"
         elif beyond > 0 and _is_a_spike(values, code, beyond / np.median(step)):
             yield code, "apart from its other values"
@@ -107,21 +118,62 @@ def doubt_slips(
     ``bounded`` score, most subjects may lie at one end while a few decline in earnest.
     """
     who, time, given = np.array(cohort.subjects, object), cohort.columns.time, _exact(cohort)
-    times = columns[time].copy()
+    times, planned = columns[time], _is_planned(cohort)
     for name, values in columns.items():
-        trend = 0.0 if name == time else _slope(who, times, values) * (times - np.nanmedian(times))
-        level = pd.Series(values - trend)
-        within, between = _departures(level, who)
-        least = _OF_TIMES if name == time else _OF_SCORES * (2 if name in bounded else 1)
-        for departures, spread in [(within, "within"), (between, "between")][
-            : 2 - (name in bounded)
-        ]:
+        is_time = name == time
+        trend = 0.0 if is_time else _slope(who, times, values) * (times - np.nanmedian(times))
+        within, between = _departures(pd.Series(values - trend), who)
+        least = _OF_TIMES if is_time else _OF_SCORES * (2 if name in bounded else 1)
+        spreads = {"within": (within, planned), "between": (between, planned)}
+        if not is_time:
+            # No slip: a steady change; one that is far only from the trend; a start like others'.
+            plain = _departures(pd.Series(values), who)[0]
+            steady = _is_steady(who, cohort.times, values) | (np.abs(plain) < np.abs(within) / 2)
+            nearest = pd.Series(np.abs(values - np.nanmedian(values))).groupby(who).transform("min")
+            spreads = {"within": (within, steady)}
+            if name not in bounded:
+                spreads["between"] = between, nearest.to_numpy() < np.abs(between) / 2
+        doubted = not (is_time and planned.any()) and _doubt_units(cohort, name, given[name])
+        for spread, (departures, spared) in spreads.items():
             cells, factor = driving(departures, least)
-            if len(cells):
-                what = f"its spread {spread} subjects"
-                doubt_cells(cohort, name, given[name], cells, what, factor)
-                times[cells] = np.nan if name == time else times[cells]
-                break
+            cells = cells[~spared[cells]]
+            if len(cells) and not doubted:
+                doubt_cells(
+                    cohort, name, given[name], cells, f"its spread {spread} subjects", factor
+                )
+                doubted = True
+        if doubted and is_time:
+            times = np.zeros(len(times))  # so that no score is blamed for a wrong time
+
+
+def _doubt_units(cohort: Cohort, name: str, values: np.ndarray) -> bool:
+    """Of two groups of values, each more than a few, that are a large factor apart."""
+    kinds, count = np.log(np.unique(values[values > 0])), np.isfinite(values).sum()
+    if len(kinds) < 10 or (values <= 0).any():
+        return False
+    gap = np.diff(kinds).max()
+    high = values > np.exp(kinds[np.diff(kinds).argmax()] + gap / 2)
+    fewer = high if 2 * high.sum() < count else ~high & np.isfinite(values)
+    if gap < max(np.log(5), np.ptp(kinds) - gap) or len(np.unique(values[fewer])) < max(
+        3, _FEW * len(kinds) / 2
+    ):
+        return False
+    doubt(
+        f"{name!r} is about {np.median(values[fewer]):.4g} for "
+        f"{some(map(cohort.describe, np.flatnonzero(fewer).tolist()), 4)}, and about "
+        f"{np.nanmedian(values[~fewer]):.4g} for the rest. Are they in two units?"
+    )
+    return True
+
+
+def _is_steady(who: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Whether each cell's subject changes over several steps. A slip is there in one."""
+    order = np.argsort(times, kind="stable")
+    own = pd.Series(values).iloc[order].dropna()
+    groups = own.groupby(who[own.index])
+    largest = groups.diff().abs().groupby(who[own.index]).transform("max")
+    steady = largest < _STEADY * (groups.transform("last") - groups.transform("first")).abs()
+    return steady.reindex(range(len(values)), fill_value=False).to_numpy()
 
 
 def doubt_cells(
@@ -163,5 +215,5 @@ def _departures(values: pd.Series, who: np.ndarray) -> tuple[np.ndarray, np.ndar
     within = within.where(counts != 2, (2 * within).where(farther))
     # The middle one of an odd number is its subject's median, and so says nothing of the spread.
     within = within.mask((counts % 2 == 1) & (groups.rank(method="first") == (counts + 1) / 2))
-    first = values.notna() & (values.notna().groupby(who).cumsum() == 1)
-    return within.to_numpy(), (middle - middle[first].median()).where(first).to_numpy()
+    usual = (values - middle).abs().groupby(who).rank(method="first") == 1
+    return within.to_numpy(), (middle - middle[usual].median()).where(usual).to_numpy()

@@ -108,7 +108,9 @@ def _read(result: Result, data: Data, given: Reading) -> Cohort:
         reading = replace(reading, label=result.settings.get("label"))
     # A fit's covariates say nothing of what a row measures.
     known = stored(result.settings) + stored(result.settings, VISIT_COVARIATES)
-    table, reading = arranged(table, replace(reading, covariates=(*columns_of(known),)))
+    features = given.features or result.columns.features
+    reading = replace(reading, features=features, covariates=(*columns_of(known),))
+    table, reading = arranged(table, reading)
     if given.features is None:
         reading = replace(reading, features=_columns_to_read(result, table))
     cohort, problems = read_sound_rows(table, reading)

@@ -36,10 +36,15 @@ def open_like(data: Data, reading: Reading, columns: Columns) -> tuple[Table, Re
 def check_time_name(found: str, fitted: str) -> None:
     """An age is not months since baseline. A bare "time" may be either."""
     kinds = [
-        {word.rstrip("s") for word in names.words(name) & names.TIME_WORDS}
+        {word.rstrip("s") for word in names.words(name.replace("(", " ")) & names.TIME_WORDS}
         for name in (found, fitted)
     ]
-    if all(kinds) and not (kinds[0] <= kinds[1] or kinds[1] <= kinds[0]):
+    alike = kinds[0] <= kinds[1] or kinds[1] <= kinds[0]
+    a_part = found != fitted and (
+        names.plain(found) in map(names.plain, fitted.split("+")[1:])
+        or (not kinds[0] and kinds[1] and names.stem(found) == names.stem(fitted) in names.VISIT)
+    )
+    if a_part or not alike:
         raise InputError(
             f"The fit's time is {fitted!r}, but these data have {found!r}. Add that column; or if "
             f"the two are the same, say so with {flag('time')}."

@@ -82,11 +82,9 @@ class ModelChoice:
             if all(isinstance(x, Mapping) for x in (options.get(name), getattr(model, name, None))):
                 options[name] = {**getattr(model, name), **options[name]}
         model = replace(model, **options)
-        spare = _columns(model.covariates, model.visit_covariates, model.event)
-        spare += tuple(filter(None, [getattr(model, "scale_by", None)]))
         return cls(
             model,
-            replace(reading, covariates=spare),
+            replace(reading, covariates=covariate_columns(model, {})),
             seed,
             objects,
             bool(path) and "sources" not in options,
@@ -262,6 +260,12 @@ class Job:
             shifting = choose_visit_covariates(model.visit_covariates, self.cohort, terms)
         events = [] if model.event is None else [EventColumns.of(model.event).read(self.cohort)]
         return [visit_design(shifting, self.cohort), *events]
+
+
+def covariate_columns(model: object, options: Mapping[str, Any]) -> tuple[str, ...]:
+    """The columns that a model reads besides its features. ``options`` override its own."""
+    names = ("covariates", "visit_covariates", "event", "scale_by")
+    return _columns(*(options.get(name, getattr(model, name, None)) for name in names))
 
 
 def _columns(*options: Any) -> tuple[str, ...]:

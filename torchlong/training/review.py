@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.correspondence import doubt_copies
-from torchlong.data.derived import derived
+from torchlong.data.derived import derived, transformed
 from torchlong.data.slips import doubt_cells, doubt_codes, doubt_slips, driving
 from torchlong.errors import InputError
 from torchlong.io.tables.identities import doubt_subjects
@@ -32,7 +32,9 @@ def review(model: AnyModel, cohort: Cohort, covariates: tuple[str, ...]) -> None
         ranges = named_ranges(getattr(model, "range", None), (*scores,))
         laws = law_names(model, [*scores])
     # A law of the user's own may scatter values far past a range.
-    columns = doubt_codes(cohort, {} if model._own_law else ranges)
+    others = pd.DataFrame(cohort.others).select_dtypes("number").items()
+    used = {str(name): x.to_numpy(float) for name, x in others if _is_among(str(name), covariates)}
+    columns = doubt_codes(cohort, {} if model._own_law else ranges, used)
     for name, law in laws.items():
         if law == "lognormal":
             columns[name] = np.log(np.where(columns[name] > 0, columns[name], np.nan))
@@ -43,7 +45,7 @@ def review(model: AnyModel, cohort: Cohort, covariates: tuple[str, ...]) -> None
     if isinstance(model, SPDModel | GeodesicModel):  # whose coordinates may well be tied
         return
     visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times})
-    for name, sources in derived(scores, visits).items():
+    for name, sources in (derived(scores, visits) or transformed(scores, visits)).items():
         doubt(
             f"{name!r} is computed from {some(map(repr, sources))}, so the fit would count those "
             f"measurements twice. Leave one out of {flag('features')}."

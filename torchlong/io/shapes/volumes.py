@@ -96,10 +96,12 @@ def _is_cut(mask: np.ndarray, box: tuple[slice, ...]) -> bool:
     touches = [
         (side.start == 0, side.stop == size) for side, size in zip(box, mask.shape, strict=True)
     ]
+    if np.all(touches):  # the volume was cropped to it
+        return False
     for axis, ends in enumerate(touches):
         areas = np.moveaxis(mask[box], axis, 0).sum((1, 2))
         for touching, inward in zip(ends, (areas, areas[::-1]), strict=True):
-            # A rounded tip's first slice has at most about 4 / n of the widest, of n slices.
-            if touching and inward[0] > max(_BROAD, 8 / len(areas)) * areas.max():
+            # A rounded tip's first slice has at most about half the area of its second.
+            if touching and inward[0] > max(_BROAD * areas.max(), 0.65 * inward[1:2].sum()):
                 return True
     return False

@@ -6,6 +6,7 @@ import pandas as pd
 from torchlong.data.cohort import Cohort
 from torchlong.io.tables import names
 from torchlong.io.tables.reading import listed
+from torchlong.io.tables.table import text_of
 from torchlong.messages import counted, doubt, some
 
 _MANY = 0.2  # of the subjects: more than would move to another site
@@ -20,20 +21,24 @@ def doubt_subjects(cohort: Cohort, covariates: tuple[str, ...]) -> None:
     kinds = others.groupby(who).nunique() if len(others.columns) else others
     visits = pd.DataFrame({"subject": who, "time": cohort.times})
     repeats, count = visits.duplicated().sum(), len(set(who))
-    fixed = [
-        x for x in others if names.stem(x) in (*names.SEX, *names.BIRTH) and kinds[x].max() > 1
-    ]
-
-    def is_site(name: str) -> bool:
-        return bool(names.words(name) & names.SITE_WORDS)
-
-    for name in sorted(others, key=lambda x: not is_site(x)):
+    fixed = {
+        name: split
+        for name in others
+        if names.stem(name) in (*names.SEX, *names.BIRTH)
+        and (split := _changing(others[name], who))
+    }
+    scores = np.zeros((len(visits), 1)) if cohort.values is None else cohort.values
+    runs = _runs(visits.assign(score=np.isfinite(scores).argmax(1)))
+    apart = set(runs["subject"][runs["subject"].duplicated()])
+    for name in sorted(others, key=lambda x: not names.is_site(x)):
         split = kinds.index[kinds[name] > 1]
         if not len(split) or 1.5 * kinds[name].sum() > len(visits):  # it gives no series
             continue
         settled = repeats - visits.assign(kind=others[name].to_numpy()).duplicated().sum()
         many = len(split) >= max(2, _MANY * count) and not _follow_on(visits, others[name])
-        if settled >= max(2, len(visits) / 8) or (is_site(name) and (many or settled or fixed)):
+        joined = len(apart & {*split}) >= 2 and bool(names.words(name) & names.SITE_WORDS)
+        plain = many or settled or fixed or joined
+        if settled >= max(2, len(visits) / 8) or (names.is_site(name) and plain):
             doubt(
                 f"{counted(len(split), 'value')} of {subject!r} occur with more than one {name!r}: "
                 f"{some(split)}. If the names restart at each, different people are fitted as one. "
@@ -41,16 +46,26 @@ def doubt_subjects(cohort: Cohort, covariates: tuple[str, ...]) -> None:
             )
             return
     if fixed:
+        name, changing = next(iter(fixed.items()))
         doubt(
-            f"{fixed[0]!r} changes within the subjects {some(kinds.index[kinds[fixed[0]] > 1])}, "
+            f"{name!r} changes within the subjects {some(changing)}, "
             f"so each of those values of {subject!r} may stand for two people."
         )
-    elif len(twice := _starting_again(visits)) >= max(3, _MANY * count):
+    elif len(twice := _starting_again(runs)) >= max(3, _MANY * count):
         doubt(
             f"The rows of the subjects {some(twice)} come in separate runs, whose times overlap. "
             f"If tables were joined in which {subject!r} restarts, different people are fitted as "
             "one. Add a column that tells those apart, and name both with --subject."
         )
+
+
+def _changing(cells: pd.Series, who: np.ndarray) -> list[str]:
+    """The subjects with two sexes or births. F and female are one, and -4 or 9 is none."""
+    if names.stem(str(cells.name)) in names.SEX:
+        cells = cells.astype(object).map(text_of).str[:1].str.casefold()
+        cells = cells.mask(cells.isin(["", "-", "7", "8", "9"]))
+    kinds = cells.groupby(who).nunique()
+    return kinds.index[kinds > 1].tolist()
 
 
 def _follow_on(visits: pd.DataFrame, kinds: pd.Series) -> bool:
@@ -62,18 +77,22 @@ def _follow_on(visits: pd.DataFrame, kinds: pd.Series) -> bool:
     return not ((spans["min"] <= before["max"]).any() or any((b, a) in moves for a, b in moves))
 
 
-def _starting_again(visits: pd.DataFrame) -> list[str]:
-    """Of a table that is otherwise in order."""
+def _runs(visits: pd.DataFrame) -> pd.DataFrame:
+    """Of several rows of one subject, if the table is otherwise in order."""
     run = (visits["subject"] != visits["subject"].shift()).cumsum().to_numpy()
     runs = visits.groupby(run).agg(
         subject=("subject", "first"),
+        score=("score", "min"),
         size=("time", "size"),
         start=("time", "min"),
         end=("time", "max"),
     )
     if runs["size"].median() < 2 or (visits["time"].groupby(run).diff() < 0).any():
-        return []
-    runs = runs[runs["size"] > 1].sort_values(["subject", "start"])
-    return (
-        runs["subject"][runs["start"] <= runs.groupby("subject")["end"].shift()].unique().tolist()
-    )
+        return runs[:0]
+    return runs[runs["size"] > 1].sort_values(["subject", "start"])
+
+
+def _starting_again(runs: pd.DataFrame) -> list[str]:
+    """Runs of different scores, as of a table with a row per test, may well overlap."""
+    before = runs.groupby(["subject", "score"])["end"].shift()
+    return runs["subject"][runs["start"] <= before].unique().tolist()

@@ -1,5 +1,6 @@
 """Tables with a row per parameter and visit, as CDISC's are. Pooling those rows would be wrong."""
 
+import re
 from collections import Counter
 from dataclasses import replace
 
@@ -11,12 +12,14 @@ from torchlong.io import limits
 from torchlong.io.tables import names, roles
 from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Reading, listed
-from torchlong.io.tables.table import Table
+from torchlong.io.tables.table import Table, text_of
 from torchlong.io.tables.times import time_column
 from torchlong.messages import counted, gathering, note, some, warn
 
 _SHARED = 0.25  # of the rows, which must share their visit with another
 _APART = 0.5  # of the variance within visits that an unnamed column must explain
+_KEYS = (*names.PARAMETER, *names.PART)
+_UNNAMED = len(_KEYS)
 
 
 def spread(table: Table, reading: Reading, subjects: list[str]) -> tuple[Table, Reading]:
@@ -31,14 +34,17 @@ def spread(table: Table, reading: Reading, subjects: list[str]) -> tuple[Table, 
     used = {name.partition("=")[0].strip().casefold() for name in used}
     counts = Counter(table.cells.columns)
     free = [x for x in counts if x and counts[x] == 1 and x.casefold() not in used]
-    if visit.max() + 1 > (1 - _SHARED / 2) * len(visit) and not any(map(_is_parameter, free)):
+    if visit.max() + 1 > (1 - _SHARED / 2) * len(visit) and all(_rank(x) == _UNNAMED for x in free):
         return table, reading
     measures = _measures(table, numbers, reading, free, visit)
-    keys = _keys(table, numbers, [x for x in free if x not in measures], visit, measures)
+    asked = {name.casefold() for name in listed(reading.features)}
+    others = [x for x in free if x not in measures]
+    keys = _keys(table, numbers, others, (_numbered(subjects), visit), measures, asked)
     if not (keys and measures):
         return table, reading
 
-    part, parts = pd.factorize(pd.Series(map("_".join, zip(*map(table.texts, keys), strict=True))))
+    labels = zip(*(_labels(table, numbers, key) for key in keys), strict=True)
+    part, parts = pd.factorize(pd.Series(map("_".join, labels)))
     if "" in parts:
         place = table.place(int(np.argmax(part == parts.get_loc(""))), keys[0])
         raise InputError(f"{place}: the cell is empty, but it must say what that row measures.")
@@ -49,9 +55,16 @@ def spread(table: Table, reading: Reading, subjects: list[str]) -> tuple[Table, 
     origin = np.full((len(firsts), len(parts)), -1)
     origin[row, part] = np.arange(len(row))
 
-    kept = [x for x in free if x not in (*keys, *measures) and _is_one_per(row, table.texts(x))]
-    cells = table.cells[[x for x in counts if counts[x] == 1 and (x in kept or x not in free)]]
-    cells = cells.assign(**{subject: subjects}).iloc[firsts]
+    rest = [x for x in counts if x and counts[x] == 1 and x not in (*keys, *measures)]
+    # A column that differs between parameters, as a baseline does, has a meaning for one alone.
+    if len(chosen := [k for k, name in enumerate(parts) if name.casefold() in asked]) == 1:
+        firsts = np.where(origin[:, chosen[0]] < 0, firsts, origin[:, chosen[0]])
+        own = [x for x in rest if not _is_one_per(row, table.texts(x))]
+        blanked = {x: table.cells[x].astype(object).where(part == chosen[0], "") for x in own}
+    else:
+        blanked = {}
+        rest = [x for x in rest if x in (subject, time) or _is_one_per(row, table.texts(x))]
+    cells = table.cells[rest].assign(**blanked | {subject: subjects}).iloc[firsts]
     new = {
         (f"{measure}_{name}" if len(measures) > 1 or name in cells else name): (measure, k)
         for measure in measures
@@ -65,7 +78,9 @@ def spread(table: Table, reading: Reading, subjects: list[str]) -> tuple[Table, 
         measure, k = new.get(column, (column, None))
         return table.cells.index[firsts[place] if k is None else origin[place, k]], measure
 
-    note(f"The table has a row for each {some(map(repr, keys))}, so {some(new)} became columns.")
+    note(
+        f"The table has a row for each {some(map(repr, keys))}. Each is now a column: {some(new)}."
+    )
     wanted = [
         name
         for given in listed(reading.features) or measures
@@ -92,41 +107,74 @@ def _measures(
     """The columns that hold the values."""
     asked = {name.casefold() for name in listed(reading.features)}
     named = [x for x in free if x.casefold() in asked]
-    usual = [x for x in free if names.stem(x) in names.VALUE or names.stem(x).endswith("stresn")]
+    usual = [*filter(_is_value, free)]
     if found := named or usual[:1] or [x for x in free if roles.holds_shapes(table, x)]:
         return found
-    scores = (x for x in free if numbers.holds_numbers(x) and not roles.why_by_name(x))
-    return [name for name in scores if not _is_one_per(visit, table.texts(name))]
+    scores = [x for x in free if _is_numeric(table, numbers, x) and not roles.why_by_name(x)]
+    return [name for name in scores if not _is_one_per(visit, table.texts(name))] or [
+        name for name in scores if names.stem(name) == "score"
+    ]
 
 
 def _keys(
-    table: Table, numbers: Numbers, free: list[str], visit: np.ndarray, measures: list[str]
+    table: Table,
+    numbers: Numbers,
+    free: list[str],
+    groups: tuple[np.ndarray, np.ndarray],
+    measures: list[str],
+    asked: set[str],
 ) -> list[str]:
-    """The columns that say what a row measures: by their names, or as its values go with them."""
-    order, keys = (*names.PARAMETER, *names.PART), list[str]()
-    places = {x: order.index(names.stem(x)) for x in free if names.stem(x) in order}
-    for name in sorted(free, key=lambda x: (not _is_parameter(x), places.get(x, len(order)))):
-        texts = table.texts(name)
-        finer, kinds = _numbered(visit, texts), len(set(texts))
-        splits = finer.max() - visit.max() >= _SHARED / 2 * len(visit)
-        if _is_parameter(name) and not keys:
-            fits = kinds > 1
-        elif name in places or not splits:
+    """The columns that say what a row measures: by their names, or as its values go with them.
+
+    ``groups`` number each row's subject, and its visit.
+    """
+    (who, visit), keys = groups, list[str]()
+    generic = any(map(_is_value, measures))
+    for name in sorted(free, key=_rank):
+        texts = _labels(table, numbers, name)
+        finer, kinds = _numbered(visit, texts), set(texts)
+        splits, few = (
+            finer.max() - visit.max() >= _SHARED / 2 * len(visit),
+            len(kinds) <= len(who) / 4,
+        )
+
+        def explains(within: np.ndarray, texts: np.ndarray = texts) -> bool:
+            return any(_explained(numbers[x].values, within, texts) > _APART for x in measures)
+
+        if _rank(name) == _UNNAMED:
+            is_code = _is_numeric(table, numbers, name) or roles.why_by_name(name)
+            fits = splits and few and not (is_code or names.is_site(name)) and explains(visit)
+        elif splits or keys:
             fits = splits
-        else:
-            fits = (
-                kinds <= len(visit) / 4
-                and not (numbers.holds_numbers(name) or roles.why_by_name(name))
-                and not names.words(name) & names.SITE_WORDS
-                and any(_explained(numbers[x].values, visit, texts) > _APART for x in measures)
-            )
+        elif len(kinds) == 1:
+            fits = texts[0].casefold() in asked
+        else:  # each may have been measured on a day of its own
+            certain = generic and _rank(name) < len(names.PARAMETER)
+            fits = not _is_numeric(table, numbers, name) and (certain or (few and explains(who)))
         if fits:
             keys, visit = [*keys, name], finer
     return keys
 
 
-def _is_parameter(name: str) -> bool:
-    return names.stem(name) in names.PARAMETER or names.stem(name).endswith("testcd")
+def _rank(name: str) -> int:
+    """How surely its name says that it is a key; the lower the surer."""
+    stem = names.stem(name)
+    stem = "paramcd" if stem.endswith("testcd") else re.sub("(?<=...)(id|code|name)$", "", stem)
+    return _KEYS.index(stem) if stem in _KEYS else _UNNAMED
+
+
+def _is_value(name: str) -> bool:
+    return names.stem(name) in names.VALUE or names.stem(name).endswith("stresn")
+
+
+def _is_numeric(table: Table, numbers: Numbers, name: str) -> bool:
+    return numbers.holds_numbers(name) and name not in table.categories
+
+
+def _labels(table: Table, numbers: Numbers, name: str) -> np.ndarray:
+    if name not in table.categories:
+        return table.texts(name)
+    return np.array([text_of(cell) for cell in numbers.or_text(name)], object)
 
 
 def _explained(values: np.ndarray, visit: np.ndarray, kinds: np.ndarray) -> float:

@@ -48,17 +48,8 @@ CODE_WORDS = {
     *("sex", "gender", "ptgender", "site", "centre", "center", "scanner", "fldstreng"),
     *("dx", "diagnosis", "id", "code"),
 }
-SITE_WORDS = {
-    "site",
-    "siteid",
-    "centre",
-    "center",
-    "hospital",
-    "clinic",
-    "study",
-    "studyid",
-    "cohort",
-}
+SITE_WORDS = {"site", "siteid", "centre", "center"}
+_SOURCES = {"hospital", "clinic", "study", "studyid", "cohort", "dataset"}
 BASELINE_WORDS = {"bl", "baseline", "entry", "init", "enrolment", "enrollment", "inclusion"}
 TIME_WORDS = {"age", "year", "years", "month", "months", "week", "weeks", "day", "days", "date"}
 
@@ -67,6 +58,12 @@ def words(name: str) -> set[str]:
     """Without a unit in brackets. A capital may start a word, as in SiteName."""
     bare = re.split(r"[(\[]", name, maxsplit=1)[0]
     return {word.casefold() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", bare)}
+
+
+def is_site(name: str) -> bool:
+    """``hospital_id`` is, and ``hospital_admission`` is not."""
+    own = words(name) - {"id", "code", "name", "number", "no"}
+    return bool(own & SITE_WORDS or (own and own <= _SOURCES))
 
 
 @lru_cache(maxsize=4096)

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from dataclasses import replace
 from decimal import Decimal
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -175,6 +176,12 @@ class Numbers:
         spellings = (_spelling(cell) for cell in cells if isinstance(cell, str))
         counts = Counter(spelt.decimal for spelt in spellings if spelt and spelt.decimal)
         return {mark for mark, count in counts.items() if 10 * count > counts.total()}
+
+
+def of_times(table: Table, numbers: Numbers, reading: Reading) -> Numbers:
+    """A score's code for missing, such as 0 or 99, may be a true time."""
+    codes = [word for word in listed(reading.missing) if not re.fullmatch(r"\d\d?", word)]
+    return numbers if reading.missing is None else Numbers(table, replace(reading, missing=codes))
 
 
 def _spelling(cell: Any) -> _Spelling | None:

@@ -26,11 +26,13 @@ Labelled = tuple[pd.DataFrame, Mapping[str, Mapping[Any, str]]]
 
 Reader = Callable[[bytes, Reading], Labelled]
 
-_UNANSWERED = re.compile(
-    r"(?i)(missing|refus(ed|al)|declined|unknown|(do not|don.?t) know|no (answer|response|data)"
+_NO_ANSWER = (
+    r"(missing|refus(ed|al)|declined|unknown|(do not|don.?t) know|no (answer|response|data)"
     r"|not (applicable|available|done|asked|answered|assessed|administered|collected|known"
-    r"|measured|recorded|tested)|inapplicable|skipped|prefer not)\b.*"
+    r"|measured|recorded|tested)|inapplicable|skipped|prefer not)"
+    r"( (values?|data|answer|(to|by|at|due|because|in|for) .*))?"
 )
+_UNANSWERED = re.compile(rf"(?i){_NO_ANSWER}(\s*(or |[-/,;:(]).*|\.)?")
 
 
 def kind_of(raw: bytes, name: str) -> tuple[str, Reader] | None:
@@ -58,11 +60,7 @@ def read_package(kind: str, reader: Reader, raw: bytes, path: Path, reading: Rea
     note(f"{path} is a table of {kind}.")
     cells, categories = table.cells.set_axis(range(1, len(frame) + 1)), {}
     for name, own in labels.items():
-        codes = [
-            x
-            for x, y in own.items()
-            if y.casefold() in MISSING - _LEVELS or _UNANSWERED.fullmatch(y)
-        ]
+        codes = [code for code, label in own.items() if _means_missing(code, label.strip())]
         if (unanswered := cells[name].isin(codes)).any():
             which = some(f"{x} ({own[x]})" for x in cells[name][unanswered].unique())
             note(f"In {name!r}, these are labelled as missing, and read so: {which}.")
@@ -72,6 +70,12 @@ def read_package(kind: str, reader: Reader, raw: bytes, path: Path, reading: Rea
         if cells[name].dtype.kind in "iuf" and seen <= own.keys() and not seen <= {0, 1}:
             categories[name] = {float(x): own[x].strip() for x in seen}
     return replace(table, cells=cells, where=str(path), folder=path.parent, categories=categories)
+
+
+def _means_missing(code: Any, label: str) -> bool:
+    if label.casefold() == "declined" and code in range(7):  # an outcome, beside "Stable"
+        return False
+    return label.casefold() in MISSING - _LEVELS or bool(_UNANSWERED.fullmatch(label))
 
 
 def _library(name: str) -> Any:

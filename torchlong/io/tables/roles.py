@@ -46,6 +46,9 @@ def subject_column(table: Table, given: str | None) -> str:
 
     if found := usual(table, names.SUBJECT):
         return next(filter(repeats, found), found[0])
+    for name in table.cells:  # as a subject of two columns is written back
+        if "," in name and names.stem(name.rpartition(",")[2]) in names.SUBJECT:
+            return name
     known = {*names.TIME, *names.DATE, *names.BIRTH, *names.CODES}
     first, times = next(filter(None, table.cells), ""), usual(table, names.TIME + names.DATE)
     if times and names.stem(first) not in known and repeats(_only(table, _all(table, first))):

@@ -9,14 +9,17 @@ import pandas as pd
 
 from torchlong.errors import InputError
 from torchlong.io.tables import dates, names, roles
-from torchlong.io.tables.numbers import Numbers
+from torchlong.io.tables.numbers import Numbers, of_times
 from torchlong.io.tables.reading import Reading, flag
 from torchlong.io.tables.table import Table, text_of
-from torchlong.io.tables.visit_codes import DAYS, due
+from torchlong.io.tables.visit_codes import DAYS, Due, are_waves, due
 from torchlong.messages import doubt, note, some, warn
 
 _SINCE_ENTRY = {*names.BASELINE_WORDS, "fu", "followup", "follow"}
 _SINCE = {*_SINCE_ENTRY, "since", "from", "elapsed"}
+_OF_A_STEP = {"last", "previous", "prev", "prior"}
+_OF_AN_AGE = {"age", "at", "in", "study", "visit", "years", "yrs", "months", "weeks", "days"}
+_SLIPS = 0.2  # of the subjects, in whom a column may change and still count as constant
 _AGREEING = 0.9  # of the pairs of visits, which two clocks put in the same order
 
 
@@ -36,22 +39,35 @@ def time_column(table: Table, numbers: Numbers, subjects: list[str], given: str 
 
 
 def changes(table: Table, name: str, subjects: list[str]) -> bool:
-    seen = {(s, text) for s, text in zip(subjects, table.texts(name), strict=True) if text}
-    return len(seen) > len({subject for subject, _ in seen})
+    return _changing(table, name, subjects).mean() > _SLIPS
+
+
+def _changing(table: Table, name: str, subjects: list[str]) -> pd.Series:
+    """Of each subject who has several values in that column, whether they differ."""
+    texts = pd.Series(table.texts(name), subjects)
+    groups = texts[texts != ""].groupby(level=0)
+    return groups.nunique()[groups.size() > 1] > 1
 
 
 def with_time(table: Table, reading: Reading, subjects: list[str]) -> tuple[Table, Reading]:
     """With one more column, if none can serve as it is."""
-    numbers, given = Numbers(table, reading), reading.time
+    numbers, given = of_times(table, Numbers(table, reading), reading), reading.time
     if given and ("+" not in given or given in table.cells):
         parts = [roles.named(table, given, "time")]
+        parts += _time_since(table, numbers, reading, subjects, parts[0])
     elif given:
         parts = [roles.named(table, part, "time") for part in given.split("+", 1)]
     elif not (parts := _found_parts(table, numbers, subjects)):
         return table, reading
     coded, name = _is_coded(numbers, parts[-1]), parts[-1]
     if coded:
-        warn(f"{name!r} says when each visit was due. Its true date or age would be more exact.")
+        code, last = max(
+            ((x, due(x) or Due(0, None)) for x in _codes(numbers, name)), key=lambda x: x[1].days
+        )
+        example = (
+            f", as {code!r} is {last.days / DAYS[last.unit]:g} {last.unit}" if last.unit else ""
+        )
+        warn(f"{name!r} says when each visit was due{example}. A date or age would be more exact.")
     if len(parts) == 2:
         name, cells = "+".join(parts), _sums(table, numbers, reading, subjects, *parts)
         note(f"The time is the age at baseline, {parts[0]!r}, plus {parts[1]!r}.")
@@ -79,10 +95,26 @@ def _found_parts(table: Table, numbers: Numbers, subjects: list[str]) -> list[st
     return [*_ages_at_entry(table, numbers, subjects)[: bool(adds)], found]
 
 
+def _time_since(
+    table: Table, numbers: Numbers, reading: Reading, subjects: list[str], time: str
+) -> list[str]:
+    """What to add to an age that stands still, as in new data for a fit on ages."""
+    if names.stem(time) not in names.AGE or changes(table, time, subjects):
+        return []
+    if (parts := _found_parts(table, numbers, subjects))[:-1] != [time]:
+        return []
+    # An age in whole years may stand still for some months in the middle of a study.
+    years = pd.to_numeric(
+        pd.Series(_spans(table, numbers, reading, subjects, parts[1], "years")), errors="coerce"
+    )
+    return parts[1:] if years.min() <= 0 or years.max() - years.min() >= 1 else []
+
+
 def _ages_at_entry(table: Table, numbers: Numbers, subjects: list[str]) -> list[str]:
     def is_named_so(name: str) -> bool:
         words = names.words(name)
-        return names.stem(name) in names.AGE or bool("age" in words and words & _SINCE_ENTRY)
+        own = "age" in words and words & _SINCE_ENTRY and words <= _OF_AN_AGE | _SINCE_ENTRY
+        return names.stem(name) in names.AGE or bool(own)
 
     ages = (x for x in _single(table) if is_named_so(x) and numbers.holds_numbers(x))
     return [name for name in ages if not changes(table, name, subjects)]
@@ -97,21 +129,42 @@ def _sums(
         raise InputError(
             f"{table.where}: {age!r} changes between visits, so it is the time as it is."
         )
-    if _is_coded(numbers, since):
-        spans = _in_unit(numbers, since, unit)
-    elif roles.holds_dates(cells := table.cells[since]):
-        days = dates.day_numbers(cells, reading.date_order)
-        spans = list((days - days.groupby(who).transform("min")) / DAYS[unit])
-    elif own := _unit(since):
-        spans = _or_faults(table, numbers, since, numbers[since].values * DAYS[own] / DAYS[unit])
-    else:
-        raise InputError(
-            f"{table.where}: {since!r} does not say its unit, so it cannot be added to {age!r}. "
-            "Put years, months, weeks or days in its name."
+    if (differs := _changing(table, age, subjects)).any():
+        doubt(
+            f"{age!r} is taken as the age at baseline, but differs between the visits of "
+            f"{some(differs.index[differs])}. Each one's median is used."
         )
-    firsts = pd.Series(numbers[age].values).groupby(who).transform("first").to_numpy()
+    spans = _spans(table, numbers, reading, subjects, since, unit)
+    if early := [
+        k
+        for k, x in enumerate(spans)
+        if not isinstance(x, str) and x * DAYS[unit] <= -DAYS["years"]
+    ]:
+        texts = table.texts(since)
+        doubt(
+            f"{since!r} puts some visits a year or more before baseline: "
+            f"{some(f'{texts[k]} for {subjects[k]}' for k in early)}. If that means missing, say "
+            f"so with {flag('missing')}."
+        )
+    firsts = pd.Series(numbers[age].values).groupby(who).transform("median").to_numpy()
     pairs = zip(_or_faults(table, numbers, age, firsts), spans, strict=True)
     return [a if isinstance(a, str) else b if isinstance(b, str) else a + b for a, b in pairs]
+
+
+def _spans(
+    table: Table, numbers: Numbers, reading: Reading, subjects: list[str], since: str, unit: str
+) -> list[Any]:
+    if _is_coded(numbers, since):
+        return _in_unit(numbers, since, unit)
+    if roles.holds_dates(cells := table.cells[since]):
+        days = dates.day_numbers(cells, reading.date_order)
+        return list((days - days.groupby(np.array(subjects, object)).transform("min")) / DAYS[unit])
+    if own := _unit(since):
+        return _or_faults(table, numbers, since, numbers[since].values * DAYS[own] / DAYS[unit])
+    raise InputError(
+        f"{table.where}: {since!r} does not say its unit, so it cannot be added to an age. "
+        "Put years, months, weeks or days in its name."
+    )
 
 
 def _or_faults(table: Table, numbers: Numbers, name: str, values: np.ndarray) -> list[Any]:
@@ -128,15 +181,20 @@ def _codes(numbers: Numbers, name: str) -> list[str]:
 
 
 def _is_coded(numbers: Numbers, name: str) -> bool:
-    if pd.api.types.is_float_dtype(numbers.or_text(name)):
+    labelled = _unit(name) and not numbers[name].faults  # whose numbers are the time
+    if labelled or pd.api.types.is_float_dtype(numbers.or_text(name)):
         return False
     codes = Counter(filter(None, _codes(numbers, name)))
-    return 2 * sum(count for code, count in codes.items() if due(code)) > codes.total()
+    timed = sum(count for code, count in codes.items() if due(code))
+    return 2 * timed > codes.total() and not (are_waves(codes) and not _unit(name))
 
 
 def _is_elapsed(name: str) -> bool:
     words = names.words(name)
-    return bool((_unit(name) or "time" in words) and words & _SINCE and "age" not in words)
+    return bool((_unit(name) or "time" in words) and words & _SINCE) and not words & {
+        "age",
+        *_OF_A_STEP,
+    }
 
 
 def _unit(name: str) -> str | None:

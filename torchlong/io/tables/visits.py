@@ -1,9 +1,7 @@
 """Who was seen when: a table's subjects and times."""
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +9,8 @@ import pandas as pd
 
 from torchlong.errors import InputError
 from torchlong.io.tables import dates, names, roles
-from torchlong.io.tables.numbers import MISSING, Numbers
-from torchlong.io.tables.reading import Reading, flag, listed
+from torchlong.io.tables.numbers import MISSING, Numbers, of_times
+from torchlong.io.tables.reading import Reading, flag
 from torchlong.io.tables.table import Table, text_of
 from torchlong.io.tables.times import time_column
 from torchlong.messages import note, some, warn
@@ -63,12 +61,7 @@ def read_schedule(
         times = (cells / pd.Timedelta(days=1)).to_numpy(float)
         note(f"The durations in {time!r} are counted in days.")
     else:
-        # A score's code for missing, such as 0 or 99, may be a true time.
-        codes = [word for word in listed(reading.missing) if not re.fullmatch(r"\d\d?", word)]
-        own = (
-            numbers if reading.missing is None else Numbers(table, replace(reading, missing=codes))
-        )
-        times, wrong, remark = own[time]
+        times, wrong, remark = of_times(table, numbers, reading)[time]
         faults += [(row, time, fault) for row, fault in wrong.items()]
         if remark:
             warn(remark)
@@ -199,7 +192,7 @@ def _serial_columns(numbers: Numbers, columns: list[str], has_origins: bool) -> 
     found = {x: days for x, days in found.items() if len(days) and np.abs(days).max() < _LAST_DAY}
     found = {x: days for x, days in found.items() if np.abs(days).max() > _LAST_YEAR}
     alone = has_origins and all(x in found and not numbers[x].faults for x in columns)
-    if not alone and columns[0] in found and np.median(found[columns[0]]) < _YEAR_1970:
+    if not alone and found and np.median(next(iter(found.values()))) < _YEAR_1970:
         return []
     if found:
         note(f"The numbers in {some(map(repr, found))} are dates, as a count of days.")
