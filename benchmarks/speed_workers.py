@@ -15,7 +15,7 @@ from torchlong.workers import launched, start_workers
 def measure() -> None:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    workers, _ = start_workers(True, iterations.CPU)
+    workers = start_workers(True)
     for make, sizes in ((iterations.shapes, (20, 100)), (iterations.scores, (4000, 40_000))):
         for subjects in sizes:
             chain = iterations.Chain(make(subjects, workers))

@@ -24,6 +24,7 @@ class Workers:
 
     rank: int = 0
     size: int = 1
+    group: Any = None
 
     @property
     def leads(self) -> bool:
@@ -43,8 +44,8 @@ class Workers:
         if self.size == 1:
             return values
         flat = torch.cat([value.detach().double().flatten() for value in values.values()])
-        _exchange(distributed.all_reduce, flat)
-        pieces = flat.split([value.numel() for value in values.values()])
+        _exchange(distributed.all_reduce, total := flat.cpu(), group=self.group)
+        pieces = total.to(flat.device).split([value.numel() for value in values.values()])
         return {k: x.view(v.shape).to(v.dtype) for (k, v), x in zip(values.items(), pieces)}  # noqa: B905
 
     def mean(self, rows: Tensor) -> Tensor:
@@ -63,7 +64,7 @@ class Workers:
         if self.size == 1:
             return list(items)
         everyone: list[Any] = [None] * self.size
-        _exchange(distributed.all_gather_object, everyone, list(items))
+        _exchange(distributed.all_gather_object, everyone, list(items), group=self.group)
         return [item for part in everyone for item in part]
 
     def collect(self, value: T) -> list[T]:
@@ -71,7 +72,7 @@ class Workers:
         if self.size == 1:
             return [value]
         everyone: list[Any] = [None] * self.size * self.leads
-        _exchange(distributed.gather_object, value, everyone or None)
+        _exchange(distributed.gather_object, value, everyone or None, group=self.group)
         return everyone
 
     def lead(self, work: Callable[[], T]) -> T:
@@ -83,7 +84,7 @@ class Workers:
             outcome[0] = work() if self.leads else None
         except InputError as error:
             outcome[1] = str(error)
-        _exchange(distributed.broadcast_object_list, outcome, 0)
+        _exchange(distributed.broadcast_object_list, outcome, 0, group=self.group)
         if outcome[1] is not None:
             raise InputError(outcome[1])
         return outcome[0]
@@ -105,53 +106,29 @@ def launched() -> bool:
     return named and os.environ.get("WORLD_SIZE", "1") != "1"
 
 
-def start_workers(wanted: bool, device: torch.device) -> tuple[Workers, torch.device]:
-    """Also this process's device. A process group that exists already is used as it is."""
+def start_workers(wanted: bool) -> Workers:
+    """They talk through gloo, also between GPUs, and within any process group that exists already.
+
+    The messages are small. NCCL would end a process that waits ten minutes for another's shapes.
+    """
     exists = distributed.is_available() and distributed.is_initialized()
     if not (wanted and (exists or launched())):
-        return ALONE, device
-    if device.type == "cuda" and device.index is None:
-        index = torch.cuda.current_device() if exists else int(os.environ.get("LOCAL_RANK", 0))
-        if index >= torch.cuda.device_count():
-            raise InputError(
-                f"This machine has {torch.cuda.device_count()} GPUs for more processes than that. "
-                "Start one for each, with --nproc-per-node gpu, or give --device cpu."
-            )
-        device = torch.device("cuda", index)
+        return ALONE
     if not exists:
-        if device.type == "cuda":
-            torch.cuda.set_device(device)  # NCCL works on the current one
-        backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
-        _exchange(distributed.init_process_group, backend)
+        _exchange(distributed.init_process_group, "gloo")
         # It stays for any later fit, since a second group would find this one's addresses.
         atexit.register(
             lambda: distributed.is_initialized() and distributed.destroy_process_group()
         )
-    return Workers(distributed.get_rank(), distributed.get_world_size()), device
+    group = None if "gloo" in distributed.get_backend() else distributed.new_group(backend="gloo")
+    return Workers(distributed.get_rank(), distributed.get_world_size(), group)
 
 
-def _exchange(operation: Callable[..., Any], *arguments: Any) -> None:
+def _exchange(operation: Callable[..., Any], *arguments: Any, **options: Any) -> None:
     try:
-        operation(*arguments)
+        operation(*arguments, **options)
     except RuntimeError as error:
         raise ConnectionError(
             "Another process of this fit has stopped, or cannot be reached. Run the fit again with "
             f"--resume (in Python, resume=True). The cause given: {str(error).splitlines()[0]}"
         ) from error
-
-
-def choose_device(device: str | torch.device) -> torch.device:
-    if device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        chosen = torch.device(device)
-    except (RuntimeError, TypeError):
-        chosen = None
-    if chosen is None or chosen.type not in ("cpu", "cuda"):
-        raise InputError(f"Cannot fit on the device {device!r}. Choose auto, cpu, cuda or cuda:N.")
-    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
-        raise InputError(
-            f"The device {device} is not there: torch sees {torch.cuda.device_count()} GPUs. "
-            "Choose auto or cpu."
-        )
-    return chosen

@@ -15,7 +15,7 @@ from torchlong.io.sources import Data
 from torchlong.progress import showing
 from torchlong.training.jobs import Job, ModelLike
 from torchlong.training.run import Interrupted, NotSaved, train
-from torchlong.workers import choose_device, start_workers
+from torchlong.workers import start_workers
 
 
 def fit(
@@ -44,7 +44,8 @@ def fit(
     seed
         On one machine's CPU, one seed gives one result. By default 0, or that of a ``model.xml``.
     device
-        ``"auto"`` takes CUDA where there is one, and otherwise the CPU.
+        ``"auto"`` takes a GPU for shapes if a fast back end passes a self-test there, and otherwise
+        the CPU. Where there is a GPU, ``fit.notes`` says which it took and why.
     iterations
         The most that the fit may take. It stops sooner if its convergence test passes.
     sampler
@@ -73,7 +74,7 @@ def fit(
         If the iterations ran out first. The fit is returned all the same.
     """
     folder = None if out is None else Path(out)
-    workers, device = start_workers(distributed, choose_device(device))
+    workers = start_workers(distributed)
     if folder:
         workers.lead(lambda: check_destination(folder, overwrite, resume))
     with showing(progress and workers.leads):

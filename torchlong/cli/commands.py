@@ -112,16 +112,15 @@ def fit(
     from torchlong.io.runs.folder import check_destination
     from torchlong.training.jobs import Job
     from torchlong.training.run import Interrupted, train
-    from torchlong.workers import choose_device, start_workers
+    from torchlong.workers import start_workers
 
     how = how or FitOptions()
-    workers, device = start_workers(True, choose_device(how.device))
+    workers = start_workers(True)
     with warnings.catch_warnings(), showing(workers.leads and not how.quiet):
         if not workers.leads:
             warnings.simplefilter("ignore", DataWarning)  # the leader repeats them
         workers.lead(lambda: check_destination(out, overwrite, resume))
         given = how.sampling | keywords(table, options, units)
-        given["device"] = device
         job = Job.of(how.model, data, workers=workers, **given)
         if workers.leads and job.cohort.notes:
             print(*job.cohort.notes, sep="\n", flush=True)

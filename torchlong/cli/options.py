@@ -142,7 +142,7 @@ class ModelOptions:
     template: Annotated[list[str] | None, _SHAPES] = None
     align: Annotated[Literal["none", "rigid", "similarity"] | None, _SHAPES] = None
     decimate: Annotated[int | None, _SHAPES] = None
-    backend: Annotated[Literal["auto", "torch", "numba", "keops"] | None, _SHAPES] = None
+    backend: Annotated[Literal["auto", "torch", "numba", "keops", "nvrtc"] | None, _SHAPES] = None
     range: Annotated[list[str] | None, _NUMBERS] = None
     noise: Annotated[Literal["shared", "per-feature"] | None, _NUMBERS] = None
     noise_law: Annotated[list[str] | None, _NUMBERS] = None

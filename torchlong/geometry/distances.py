@@ -115,6 +115,12 @@ class Distance:
             points, (_, fields, anchors) = (mesh.points - targets.origin).float(), targets.grids
             fixed = targets.centres, targets.weights, fields, anchors
             return squared_distances(points, mesh.cells, *fixed, self._kernel().width)
+        if mesh.cells is not None and self._fuses(mesh, targets):
+            from torchlong.kernels.cuda import surfaces
+
+            options = self._kernel().width, self._power(mesh)
+            found = surfaces.squared_distances(mesh.points, mesh.cells, *targets[:3], *options)
+            return found + targets.squared_norms
         own = self._embed(mesh, targets.origin)
         cross = self._kernel().product(
             own.centres, own.weights, targets.centres, targets.weights, self._power(mesh)
@@ -182,6 +188,12 @@ class Distance:
         assert mesh.cells is not None and targets.grids
         own, others, channels = len(mesh.cells), targets.centres.shape[1], 3 * self._power(mesh)
         return not others or _grid_is_faster(own, others, channels, targets.grids.nodes)
+
+    def _fuses(self, mesh: Mesh, targets: Targets) -> bool:
+        given, centres = (targets.origin, targets.weights, mesh.points), targets.centres
+        fixed = centres.ndim == 3 and not centres.requires_grad
+        alike = all((x.dtype, x.device) == (centres.dtype, centres.device) for x in given)
+        return mesh.order == 3 and fixed and alike and self._kernel()._fuses(mesh.points)
 
     def _power(self, mesh: Mesh) -> int:
         return 2 if self.kind == "varifold" and mesh.order > 1 else 1

@@ -14,6 +14,7 @@ from torchlong.kernels import GaussianKernel
 
 _MOST_STEPS = 64
 _MOST_COMPILED = 300  # control points; its solver has one thread, and a cubic cost
+_MOST_FUSED, _MOST_ROWS = 128, 20_000  # likewise on a GPU, where it has two blocks of threads
 
 
 class GeodesicState(NamedTuple):
@@ -65,16 +66,34 @@ class Geodesic:
         self._compiled = kernel._compiles(points) and len(momenta) <= _MOST_COMPILED
         parts = [control_points, momenta, vectors.flatten(0, 1), points]
         self._rows = [len(part) for part in parts]
-        state = torch.cat([part.double() for part in parts])[None]
-        slope = self._field(state)
-        speed = slope[0, : len(momenta)].detach().norm(dim=-1).max()
-        self._step = stride * kernel.width / speed.clamp(min=1e-100)
-        # Entry k holds the times -k and +k steps, which are integrated as one batch.
-        self._states, self._slopes = [state], [slope]
+        self._start, self._stride = torch.cat([part.double() for part in parts]), stride
+        small = len(momenta) <= _MOST_FUSED and len(self._start) <= _MOST_ROWS
+        self._fused = small and kernel._fuses(points)
+        if not self._fused:
+            slope = self._field(self._start[None])
+            speed = slope[0, : len(momenta)].detach().norm(dim=-1).max()
+            self._step = stride * kernel.width / speed.clamp(min=1e-100)
+            # Entry k holds the times -k and +k steps, which are integrated as one batch.
+            self._states, self._slopes = [self._start[None]], [slope]
 
     def at(self, times: Tensor | float) -> GeodesicState:
         """The geodesic at ``times (...)``, in float64."""
-        times = torch.as_tensor(times, dtype=torch.float64, device=self._step.device)
+        if isinstance(times, float):
+            times = self._start.new_full((), times)
+        times = torch.as_tensor(times, dtype=torch.float64, device=self._start.device)
+        n, _, carried, _ = self._rows
+        if self._fused:
+            from torchlong.kernels.cuda.integrators import follow
+
+            width, flat = self.kernel.width, times.reshape(-1)
+            options = 1 + carried // n, width, self._stride * width, _MOST_STEPS
+            state = follow(self._start, flat, n, *options).view(*times.shape, *self._start.shape)
+        else:
+            state = self._interpolated(times)
+        centres, momenta, vectors, points = state.split(self._rows, -2)
+        return GeodesicState(centres, momenta, vectors.unflatten(-2, (carried // n, n)), points)
+
+    def _interpolated(self, times: Tensor) -> Tensor:
         position = times / self._step
         within = position.abs() <= _MOST_STEPS
         position = torch.where(within, position, 0.0)
@@ -92,11 +111,7 @@ class Geodesic:
         sound = table.isfinite().flatten(1).all(1)
         lost = ~within | ((weights != 0) & ~sound).any(-1)
         state = weights @ torch.where(sound[:, None], table.flatten(1), 0.0)
-        state = torch.where(lost.unsqueeze(-1), torch.nan, state).unflatten(-1, table.shape[1:])
-        centres, momenta, vectors, points = state.split(self._rows, -2)
-        n = self._rows[0]
-        carried = vectors.unflatten(-2, (self._rows[2] // n, n))
-        return GeodesicState(centres, momenta, carried, points)
+        return torch.where(lost.unsqueeze(-1), torch.nan, state).unflatten(-1, table.shape[1:])
 
     def exp_parallel(self, times: Tensor, coefficients: Tensor, steps: int = 10) -> Tensor:
         """The points ``(..., m, d)`` on exp-parallel curves (Bône 2018, eq. 3).

@@ -9,12 +9,12 @@ from torch import Tensor
 
 def gather_rows(values: Tensor, indices: Tensor) -> Tensor:
     """``values[..., indices, :]``."""
-    return values[..., indices, :] if values.is_cuda else values.index_select(-2, indices)
+    return values.index_select(-2, indices) if values.is_cpu else values[..., indices, :]
 
 
 def sum_rows(values: Tensor, indices: Tensor, count: int) -> Tensor:
     """``(count, ...)``: the sum of the entries of ``values`` that have each index."""
     zeros = values.new_zeros(count, *values.shape[1:])
-    if values.is_cuda:
+    if not values.is_cpu:
         return zeros.index_put((indices,), values, accumulate=True)
     return zeros.index_add(0, indices, values)

@@ -95,10 +95,14 @@ def integrate(
     state, step = stack_rows(parts, duration, steps)
     # Threads share out shapes, so a lone large one is better served by the sums' own threads.
     batched = state.ndim > 2 or n * m < _LONE_PAIRS
-    if batched and kernel._compiles(state) and not isinstance(duration, Tensor):
+    if isinstance(step, float) and kernel._fuses(state):
+        from torchlong.kernels.cuda.integrators import flow as on_gpu
+
+        state = on_gpu(state, n, kernel.width, step, steps)
+    elif isinstance(step, float) and batched and kernel._compiles(state):
         from torchlong.kernels import integrators
 
-        state = integrators.flow(state, n, kernel.width, duration / steps, steps)
+        state = integrators.flow(state, n, kernel.width, step, steps)
     else:
         for _ in range(steps):
             state = runge_kutta(field, state, step)

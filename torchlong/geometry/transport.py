@@ -29,6 +29,7 @@ def transport(
     parts = [control_points.double(), momenta.double(), vectors.double()]
     state, step = stack_rows(parts, duration, steps)
     n = control_points.shape[-2]
+    step = step if isinstance(step, Tensor) else state.new_full((1, 1), step)
 
     def field(state: Tensor) -> Tensor:
         return torch.cat(transport_field(kernel, state[..., :n, :], state[..., n:, :]), -2)

@@ -15,6 +15,7 @@ from torchlong.data.landmarks import with_landmarks
 from torchlong.data.shape import ABSENT
 from torchlong.data.slips import doubt_codes
 from torchlong.errors import InputError
+from torchlong.geometry.devices import choose_device
 from torchlong.inference.personalization import Personalized
 from torchlong.io.cohorts import as_cohort, read_sound_rows
 from torchlong.io.shapes.files import is_volume
@@ -28,7 +29,6 @@ from torchlong.messages import refuse, some
 from torchlong.models.covariates import from_design, per_subject, stored
 from torchlong.models.results import Result
 from torchlong.models.shifts.design import VISIT_COVARIATES, columns_of
-from torchlong.workers import choose_device
 
 When: TypeAlias = Cohort | Data | float | Sequence[float] | np.ndarray
 """A table of subjects and times, or some times for every subject."""
@@ -45,7 +45,7 @@ def personalized(
 ) -> Personalized:
     """With no data, the fit's own subjects."""
     cohort = None if data is None else matching_cohort(result, data, reading_of(options))
-    return Personalized.of(result, cohort, choose_device(device))
+    return Personalized.of(result, cohort, choose_device(device, result.has_shapes).device)
 
 
 def reading_of(options: Mapping[str, Any]) -> Reading:

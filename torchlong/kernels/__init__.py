@@ -1,4 +1,4 @@
-"""Gaussian kernel sums, with one interface over dense torch, numba and KeOps."""
+"""Gaussian kernel sums, with one interface over dense torch, numba, KeOps and NVRTC."""
 
 from torchlong.kernels.gaussian import GaussianKernel
 

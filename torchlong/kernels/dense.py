@@ -18,8 +18,8 @@ PAIRS_PER_CHUNK = {"cpu": 2**20, "cuda": 2**25}
 _BYTES_PER_PAIR = 128  # with what the backward pass keeps
 
 
-def convolve(x: Tensor, y: Tensor, weights: Tensor, width: float) -> Tensor:
-    return _by_chunks(lambda x, y, b: _apply(_gaussian(x, y, width), b), (x,), (y, weights))
+def convolve(x: Tensor, y: Tensor, b: Tensor, width: float) -> Tensor:
+    return _by_chunks(lambda x, y, b: _apply(_gaussian(x, y, width), b), (x,), (y, b))
 
 
 def force(points: Tensor, momenta: Tensor, width: float) -> Tensor:

@@ -1,13 +1,16 @@
 """Hand-derived backward passes, which make a back end's plain sums differentiable.
 
-numba and KeOps share them: each supplies :class:`Sums`, which know nothing of autograd.
+numba, KeOps and NVRTC share them: each supplies :class:`Sums`, which know nothing of autograd.
 """
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+
+from torchlong.kernels import dense
 
 
 class Sums(Protocol):
@@ -31,6 +34,34 @@ class Sums(Protocol):
         self, x: Tensor, a: Tensor, y: Tensor, b: Tensor, width: float, power: int
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The product, and its gradients with respect to ``x`` and ``a``."""
+
+
+class Plain:
+    """The :class:`Sums` of dense torch, for a backward pass whose own back end has failed."""
+
+    convolve, product = staticmethod(dense.convolve), staticmethod(dense.product)
+
+    def convolve_backward(
+        self, x: Tensor, y: Tensor, b: Tensor, gradient: Tensor, width: float
+    ) -> Any:
+        return _pulled(lambda x, y, b: dense.convolve(x, y, b, width), (x, y, b), gradient)[1:]
+
+    def force_backward(self, x: Tensor, m: Tensor, gradient: Tensor, width: float) -> Any:
+        return _pulled(lambda x, m: dense.force(x, m, width), (x, m), gradient)[1:]
+
+    def product_and_gradient(
+        self, x: Tensor, a: Tensor, y: Tensor, b: Tensor, width: float, power: int
+    ) -> Any:
+        ones, y, b = x.new_ones(len(x), dtype=torch.float64), y.detach(), b.detach()
+        return _pulled(lambda x, a: dense.product(x, a, y, b, width, power), (x, a), ones)
+
+
+def _pulled(work: Callable[..., Tensor], given: tuple[Tensor, ...], upstream: Tensor) -> Any:
+    """The value, and the gradients."""
+    with torch.enable_grad():
+        leaves = [x.detach().clone().requires_grad_() for x in given]
+        value = work(*leaves)
+        return value.detach(), *torch.autograd.grad(value, leaves, upstream)
 
 
 class Fused:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlong.errors import InputError
-from torchlong.kernels.backends import BACKENDS, choose, implementation
+from torchlong.kernels.backends import BACKENDS, choose, fault, fuses, implementation
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,9 @@ class GaussianKernel:
     width
         In the unit of the coordinates.
     backend
-        ``"torch"``, ``"numba"`` (CPU only) or ``"keops"``. ``"auto"`` takes numba on the CPU,
-        and on CUDA takes KeOps for large sums and torch for small ones. Only ``"torch"`` has
-        second derivatives.
+        ``"torch"``, ``"numba"`` (CPU only), ``"keops"`` or ``"nvrtc"`` (float32 on CUDA only).
+        ``"auto"`` takes numba on the CPU. On CUDA it takes what passes a self-test: KeOps for
+        large sums and NVRTC for the rest, or else torch. Only ``"torch"`` has second derivatives.
     """
 
     width: float
@@ -74,6 +74,10 @@ class GaussianKernel:
         usable = points.is_cpu and points.dtype == torch.float32 and points.shape[-1] <= 3
         return usable and self.backend in ("auto", "numba")
 
+    def _fuses(self, points: Tensor) -> bool:
+        """Likewise, those of :mod:`.cuda`."""
+        return fuses(self.backend, points)
+
     def _run(self, name: str, tensors: tuple[Tensor, ...], y: Tensor, *options: int) -> Tensor:
         x = tensors[0]
         if x.shape[-1] != y.shape[-1] or x.shape[-1] > 3:
@@ -83,17 +87,20 @@ class GaussianKernel:
         dtypes = {tensor.dtype for tensor in tensors}
         if dtypes not in ({torch.float32}, {torch.float64}):
             raise InputError(f"Kernel sums need all float32 or all float64 tensors; got {dtypes}.")
-        backend = choose(self.backend, x.device, x.shape[-2] * y.shape[-2])
-        if backend == "numba" and x.device.type != "cpu":
-            raise InputError(f"The numba back end runs on the CPU only, not on {x.device}.")
-
-        if backend == "keops" and min(x.shape[-2], y.shape[-2]) < 2:
-            backend = "torch"  # KeOps tells rows from columns by which axis has length 1
-        operation = implementation(backend, name)
         batch = x.shape[:-2]
         if any(tensor.shape[:-2] != batch for tensor in tensors):
             batch = torch.broadcast_tensors(*(t[..., :1, :1] for t in tensors))[0].shape[:-2]
             tensors = tuple(t.expand(*batch, *t.shape[-2:]) for t in tensors)
+        backend = choose(self.backend, x, math.prod(batch) * x.shape[-2] * y.shape[-2])
+        if backend == "numba" and not x.is_cpu:
+            raise InputError(f"The numba back end runs on the CPU only, not on {x.device}.")
+        if backend == "nvrtc":
+            if cause := "it needs a GPU" if x.is_cpu else fault(backend, x.device):
+                raise InputError(f"The nvrtc back end cannot run on {x.device}: {cause}.")
+            backend = backend if self._fuses(x) else "torch"
+        if backend == "keops" and min(x.shape[-2], y.shape[-2]) < 2:
+            backend = "torch"  # KeOps tells rows from columns by which axis has length 1
+        operation = implementation(backend, name, x.device)
         if len(batch) == 1:
             return operation(*tensors, float(self.width), *options)
         flat = (t.reshape(math.prod(batch), *t.shape[-2:]) for t in tensors)

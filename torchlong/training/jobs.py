@@ -18,6 +18,7 @@ from torchlong.data.landmarks import with_landmarks
 from torchlong.data.outliers import find_outliers
 from torchlong.data.shape import FRAMES, Elsewhere, Shape
 from torchlong.errors import InputError
+from torchlong.geometry.devices import choose_device
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.cohorts import as_cohort, with_dates_as_times
 from torchlong.io.peers.deformetrica import read_settings
@@ -38,7 +39,7 @@ from torchlong.models.shifts.design import choose_visit_covariates, visit_design
 from torchlong.models.validation import check_choice, check_count
 from torchlong.sampler.settings import SAMPLERS
 from torchlong.training.review import complete_visits, review
-from torchlong.workers import ALONE, Workers, choose_device
+from torchlong.workers import ALONE, Workers
 
 ModelLike = AnyModel | str | os.PathLike[str]
 
@@ -173,7 +174,8 @@ class Job:
         **options: Any,
     ) -> "Job":
         units = unit_names(options.pop("length_unit", None), options.pop("time_unit", None))
-        choice, chosen = ModelChoice.of(model, data, options), choose_device(device)
+        choice = ModelChoice.of(model, data, options)
+        chosen, reason = choose_device(device, isinstance(choice.model, ShapeModel), workers)
         seed = choice.seed if seed is None else seed
         check_choice("sampler", sampler, SAMPLERS)
         check_count("iterations", iterations, 1)
@@ -184,6 +186,7 @@ class Job:
             review(model, cohort, choice.reading.covariates)
             covariates = choose_covariates(model.covariates, cohort)
         notes = (*cohort.notes, *messages.notes, *workers.join(find_outliers(cohort)))
+        notes += (reason,) * bool(reason)
         warnings = (*(x for x in cohort.warnings if x not in messages.warnings), *messages.warnings)
         cohort = replace(cohort, warnings=warnings, notes=(*dict.fromkeys(notes),))
         # New subjects' tables are read with the first three; the others help to repeat the run.

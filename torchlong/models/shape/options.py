@@ -56,7 +56,7 @@ class ShapeModel(CommonOptions):
         Starting values: ``(n, d)``, ``(n, d)``, ``(sources, n, d)`` and a number. The last is
         that of the distance, and serves the anatomy ``"sources"`` alone.
     backend
-        For kernel sums: ``"auto"``, ``"torch"``, ``"numba"`` or ``"keops"``.
+        For kernel sums: ``"auto"``, ``"torch"``, ``"numba"``, ``"keops"`` or ``"nvrtc"``.
     range
         Of scores that are fitted beside the shapes, as for :class:`LogisticModel`. A score with a
         range is logistic, and any other is linear.
