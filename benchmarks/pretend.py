@@ -75,7 +75,7 @@ class OnDevice(Tensor):
     held: Tensor
 
     @staticmethod
-    def __new__(cls, held: Tensor) -> "OnDevice":
+    def __new__(cls: Any, held: Tensor) -> "OnDevice":
         layout = held.shape, held.stride(), held.storage_offset()
         made = Tensor._make_wrapper_subclass(cls, *layout, dtype=held.dtype, device=f"{NAME}:0")
         made.held = held

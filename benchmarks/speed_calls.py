@@ -26,7 +26,9 @@ def count_iteration(
     start = bind(model, few, Visits.of(few, torch.device("cpu"))).start
     start["individual"] = start["individual"].repeat(copies, 1)
     with mock.patch("torchlong.chunks.CPU_BYTES", 2**40):
-        problem = bind(model, cohort, Visits.of(cohort, device), {k: x.to(device) for k, x in start.items()})
+        problem = bind(
+            model, cohort, Visits.of(cohort, device), {k: x.to(device) for k, x in start.items()}
+        )
     settings = Settings(**problem.schedule | {"start_rounds": 0})
     generator = torch.Generator(device).manual_seed(0)
     state = saem.start(problem.density, problem.latent, problem.parameters, settings)
@@ -37,7 +39,10 @@ def count_iteration(
 
 
 def main() -> None:
-    checks, table = Checks(), synthetic.hippocampi(10, 7, sources=4, triangles=1884).cohort.to_frame()
+    checks, table = (
+        Checks(),
+        synthetic.hippocampi(10, 7, sources=4, triangles=1884).cohort.to_frame(),
+    )
     for anatomy in ("own", "sources"):
         options = {"deformation_width": 10, "distance_width": 5, "template": table["mesh"][0]}
         found = count_iteration(table, 10, anatomy=anatomy, sources=4, **options)

@@ -22,11 +22,14 @@ def available_bytes(device: torch.device) -> int:
 
 
 class Chunks:
-    """``costs`` are about the bytes that each item needs while it is worked on."""
+    """``costs`` are about the bytes that each item needs while it is worked on.
 
-    def __init__(self, costs: np.ndarray, device: torch.device) -> None:
+    If the work's result depends on the chunks, they must be ``fixed``: the same on every device.
+    """
+
+    def __init__(self, costs: np.ndarray, device: torch.device, fixed: bool = False) -> None:
         self._ends, self._device = np.append(0, np.cumsum(costs)), device
-        self.budget = max(1, available_bytes(device))
+        self.budget, self._fixed = max(1, CPU_BYTES if fixed else available_bytes(device)), fixed
 
     def __len__(self) -> int:
         """About how many there will be."""
@@ -42,7 +45,7 @@ class Chunks:
                 start = stop
                 continue
             except torch.OutOfMemoryError as error:
-                if stop == start + 1:
+                if self._fixed or stop == start + 1:
                     raise MemoryError(
                         f"One subject's work does not fit the free memory of {self._device}. Free "
                         "that device, make the meshes smaller with --decimate, or use --device cpu."

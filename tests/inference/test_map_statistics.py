@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 from shapes import circle
 
@@ -33,7 +34,7 @@ def test_a_bootstrap_draw_is_the_regression_of_the_flipped_residuals():
     hat = others @ np.linalg.solve(others.T * weights @ others, others.T * weights)
     flipped = signs.T * (rates - hat @ rates) / np.sqrt(1 - hat.diagonal())[:, None]
     regression = Regression(design, weights)
-    (values,), (variances,) = regression.flipped(rates, signs)
+    (values,), (variances,) = (x.numpy() for x in regression.flipped(rates, torch.tensor(signs)))
     np.testing.assert_allclose([values, variances**0.5], regression.fit(flipped)[:2])
 
 

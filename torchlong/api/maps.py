@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
+from torchlong.geometry.devices import choose_device
 from torchlong.inference.maps import regions, slopes, vertices
 from torchlong.inference.maps.questions import question_for
 from torchlong.inference.maps.vertices import Map, Question
@@ -36,6 +38,7 @@ class Maps:
         level: float = 0.95,
         smoothing: float | None = None,
         seed: int = 0,
+        device: str | torch.device = "auto",
     ) -> "PolyData":
         """The rate of change at each vertex of the average shape, as a pyvista mesh.
 
@@ -56,11 +59,11 @@ class Maps:
             Of the intervals. A region is significant at one less that.
         smoothing
             The full width at half maximum, in the shapes' unit. By default 0.22 of their radius.
-        seed
+        seed, device
             Of the bootstrap.
         """
         return as_mesh(
-            self._map(covariate, subject, data, level, smoothing, seed), self._result.frame
+            self._map(covariate, subject, data, level, smoothing, seed, device), self._result.frame
         )
 
     def map_regions(
@@ -71,9 +74,12 @@ class Maps:
         level: float = 0.95,
         smoothing: float | None = None,
         seed: int = 0,
+        device: str | torch.device = "auto",
     ) -> pd.DataFrame:
         """The significant regions of that map: each one's area, mean, peak and corrected p."""
-        return regions.significant_regions(self._map(covariate, None, data, level, smoothing, seed))
+        return regions.significant_regions(
+            self._map(covariate, None, data, level, smoothing, seed, device)
+        )
 
     def label_rates(
         self,
@@ -105,6 +111,7 @@ class Maps:
         seed: int = 0,
         figure: "Figure | None" = None,
         ax: Any = None,
+        device: str | torch.device = "auto",
     ) -> "Figure":
         """That map from several sides, with its significant regions outlined.
 
@@ -129,7 +136,7 @@ class Maps:
         ):
             found = vertices.bare_map(result)
         else:
-            found = self._map(covariate, subject, data, level, smoothing, seed)
+            found = self._map(covariate, subject, data, level, smoothing, seed, device)
         return plot_plate(map_gallery(result, found, values, label, sides), target(figure, ax))
 
     def _mapped(self) -> Result:
@@ -145,14 +152,15 @@ class Maps:
         level: float,
         smoothing: float | None,
         seed: int,
+        device: str | torch.device = "auto",
     ) -> Map:
         check_level(level)
         check_count("seed", seed, 0)
         check_positive("smoothing", smoothing or None)
-        result = self._mapped()
+        result, place = self._mapped(), choose_device(device, shapes=True).device
         if subject is None:
             return vertices.cohort_map(
-                result, self._question(covariate, data), level, smoothing, seed
+                result, self._question(covariate, data), level, smoothing, seed, place
             )
         if covariate is not None or smoothing is not None:
             raise InputError("A subject's map takes neither a covariate nor a smoothing.")

@@ -3,6 +3,8 @@
 The commands import what they need themselves, so that ``--help`` loads no torch.
 """
 
+import atexit
+import gc
 import signal
 import sys
 import warnings
@@ -73,6 +75,9 @@ _add(
 
 def main(arguments: list[str] | None = None) -> None:
     """Mistakes in the input end with status 2, and faults of the machine with status 1."""
+    if arguments is None:  # the process is ours, and its libraries are mostly there to stay
+        gc.set_threshold(100_000, 50, 100)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

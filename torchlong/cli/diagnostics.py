@@ -162,16 +162,24 @@ def holdout(
     output.give(found.errors)
 
 
-def doctor() -> None:
-    """Say which devices and back ends work here, whether they agree, and how fast they are.
+def doctor(*, bench: bool = False) -> None:
+    """Say which devices and back ends work here, what is missing, and how to mend that.
 
     The first time, it compiles for a minute or two. The status is 1 if any result is wrong.
-    """
-    from torchlong.cli.doctor import describe_machine, examine
 
-    print(*describe_machine(), sep="\n", flush=True)
-    table = examine()
+    Parameters
+    ----------
+    bench
+        Also time a fixed small study on each back end, for some minutes. Send us the output.
+    """
+    from torchlong.cli import doctor as checks
+
+    print(*checks.describe_machine(), sep="\n", flush=True)
+    table = checks.examine()
     print(table.to_string(index=False, float_format="%.3g", na_rep=""))
+    print(*checks.advice(table), sep="\n", flush=True)
+    if bench:
+        print(checks.bench(table).to_string(index=False, float_format="%.4g", na_rep=""))
     defaults = table.query("backend == 'auto'")["verdict"]
     if (table["verdict"] == "disagrees").any() or (defaults != "works").any():
         raise SystemExit(1)

@@ -34,6 +34,7 @@ def map_(
     smoothing: float | None = None,
     sides: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
     seed: arguments.Seed = 0,
+    device: arguments.Device = "auto",
     overwrite: arguments.ReplaceFile = False,
     units: UnitOptions | None = None,
 ) -> None:
@@ -67,7 +68,7 @@ def map_(
     fit = load(run).with_units(**keywords(units))
     result, found = (
         fit._result.of_shapes,
-        fit._map(covariate, subject, data, level, smoothing, seed),
+        fit._map(covariate, subject, data, level, smoothing, seed, device),
     )
     if found.question:
         regions = significant_regions(found)

@@ -18,6 +18,7 @@ from torchlong.errors import InputError
 from torchlong.geometry.mesh import centre_and_radius
 from torchlong.messages import counted, doubt, note, refuse, some, warn
 from torchlong.progress import tracked
+from torchlong.threads import serial_blas
 from torchlong.workers import ALONE, Workers
 
 # Mending these changes what the distance sees, in a way that the user may not expect.
@@ -25,6 +26,7 @@ _NOTABLE = ("stray fragments", "parts that are inside out", "wide openings")
 _ODD_SIZE, _IMPOSSIBLE_SIZE = 2, 8
 
 
+@serial_blas()
 def prepare_shapes(
     cohort: Cohort,
     landmarks: Sequence[bool],

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from torchlong.data.shape import Shape
+from torchlong.geometry.cells import cell_centres, cell_vectors
 
 # Shares of the shape's area or length. More than this is taken to be meant.
 _FRAGMENT, _ALL_FRAGMENTS = 0.03, 0.1
@@ -32,11 +33,11 @@ def repair(shape: Shape) -> tuple[Shape, Counter[str]]:
     if shape.cells is None:
         return shape, +faults
     points, cells = shape.points.numpy(), shape.cells.numpy()
-    faults["unused vertices"] = len(points) - len(np.unique(cells))
+    faults["unused vertices"] = len(points) - int(np.count_nonzero(np.bincount(cells.ravel())))
 
-    _, first, twin = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
+    first, twin = _distinct(points)
     faults["duplicate vertices"] = len(points) - len(first)
-    cells = _without_repeats(first[twin.ravel()][cells], faults)
+    cells = _without_repeats(first[twin][cells], faults)
     cells = _without_fragments(points, cells, faults)
     cells = _consistent(points, cells, faults)
     if shape.order == 3:
@@ -45,6 +46,15 @@ def repair(shape: Shape) -> tuple[Shape, Counter[str]]:
         cells = _outward(points, cells, faults)
     used, cells = np.unique(cells, return_inverse=True)
     return Shape(points[used], cells.reshape(-1, shape.order)), +faults
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each kind, and each row's kind. It is far quicker than numpy's own."""
+    order = np.lexsort(rows.T)
+    new = np.append(True, (rows[order[1:]] != rows[order[:-1]]).any(1))[: len(rows)]
+    kinds = np.empty(len(rows), int)
+    kinds[order] = new.cumsum() - 1
+    return order[new], kinds
 
 
 def _sides(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,23 +77,15 @@ def _parts(cells: np.ndarray) -> np.ndarray:
     return np.unique(labels[cells[:, 0]], return_inverse=True)[1]
 
 
-def _vectors(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Normals as long as the cells are large; of a curve in space, tangents."""
-    edges = points[cells[:, 1:]] - points[cells[:, :1]]
-    if cells.shape[1] == 3:
-        return np.cross(edges[:, 0], edges[:, 1]) / 2
-    return edges[:, 0, ::-1] * [1, -1] if points.shape[1] == 2 else edges[:, 0]
-
-
 def _sizes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(_vectors(points, cells), axis=1)
+    return np.linalg.norm(cell_vectors(points, cells), axis=1)
 
 
 def _without_repeats(cells: np.ndarray, faults: Counter[str]) -> np.ndarray:
     """Two that face opposite ways are no repeat, but the sides of a part without thickness."""
     start = cells.argmin(1)[:, None] if cells.shape[1] == 3 else 0
     rolled = np.take_along_axis(cells, (start + np.arange(cells.shape[1])[None]) % 3, 1)
-    kept = np.sort(np.unique(rolled, axis=0, return_index=True)[1])
+    kept = np.sort(_distinct(rolled)[0])
     faults["repeated cells"] = len(cells) - len(kept)
     return cells[kept]
 
@@ -141,7 +143,9 @@ def _filled(
 def _rims(cells: np.ndarray) -> list[list[int]]:
     """The boundary as simple loops, run as the cells that would close them are."""
     side, sense = _sides(cells)
-    first, net = np.unique(side, return_index=True)[1], np.bincount(side, sense).astype(int)
+    if not (net := np.bincount(side, sense).astype(int)).any():
+        return []
+    first = np.unique(side, return_index=True)[1]
     edges = np.stack([cells.ravel(), np.roll(cells, -1, 1).ravel()], 1)[first]
     edges = np.where((net * sense[first] > 0)[:, None], edges[:, ::-1], edges)
     onward = defaultdict(list)
@@ -165,8 +169,8 @@ def _rims(cells: np.ndarray) -> list[list[int]]:
 
 def _outward(points: np.ndarray, cells: np.ndarray, faults: Counter[str]) -> np.ndarray:
     """Turn closed parts outward, and cavities with the part that holds them."""
-    part, vectors = _parts(cells), _vectors(points, cells)
-    centres = points[cells].mean(1)
+    part, vectors = _parts(cells), cell_vectors(points, cells)
+    centres = cell_centres(points, cells)
     volumes = np.bincount(part, ((centres - centres.mean(0)) * vectors).sum(1))
     leak = np.linalg.norm([np.bincount(part, x) for x in vectors.T], axis=0)
     closed = leak < 0.03 * np.bincount(part, np.linalg.norm(vectors, axis=1))

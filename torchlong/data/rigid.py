@@ -3,13 +3,13 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from torchlong.data.shape import Shape, carry
+from torchlong.kernels.nearest import Nearest
 
 _SAMPLES = 3000  # per object
 _TAGS = 2**24  # that each object has for its landmarks
@@ -76,14 +76,14 @@ class Cloud:
         return Cloud(carry(motion, self.points), turn @ self.metrics @ turn.T, self.tags)
 
     def nearest(self, points: np.ndarray, tags: np.ndarray) -> np.ndarray:
-        return self._tree.query(self._tagged(points, tags))[1]
+        return self._search(self._tagged(points, tags))
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._tagged(self.points, self.tags), balanced_tree=False)
+    def _search(self) -> Nearest:
+        return Nearest(self._tagged(self.points, self.tags))
 
     def _tagged(self, points: np.ndarray, tags: np.ndarray) -> np.ndarray:
-        """Along the principal axes, where the tree's boxes fit a long shape tightly."""
+        """Along the principal axes, where the search's boxes fit a long shape tightly."""
         local = (points - self.centre) @ self.axes[1] / (self.radius or 1)
         return np.column_stack([local, 1e3 * tags]) if self.tags[-1] else local
 
@@ -245,8 +245,14 @@ def _samples(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 def spread_over(shape: Shape, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points at even steps of the cells' ``sizes``, and the cell of each."""
     assert shape.cells is not None
+    cell = np.searchsorted(sizes.cumsum(), (np.arange(_SAMPLES) + 0.5) / _SAMPLES * sizes.sum())
+    corners = shape.points.numpy().take(shape.cells.numpy().take(cell, 0), 0)
+    return (_mixtures(shape.order)[:, None] @ corners)[:, 0], cell
+
+
+@cache
+def _mixtures(order: int) -> np.ndarray:
+    """Of a cell's corners for each sample, from a sequence of low discrepancy."""
     counts = np.arange(_SAMPLES) + 0.5
-    cell = np.searchsorted(sizes.cumsum(), counts / _SAMPLES * sizes.sum())
-    cuts = np.sort(counts[:, None] * [0.7548776662, 0.5698402910][: shape.order - 1] % 1)
-    weights = np.diff(cuts, prepend=0, append=1)  # from a sequence of low discrepancy
-    return np.einsum("nk,nkd->nd", weights, shape.points.numpy()[shape.cells.numpy()[cell]]), cell
+    cuts = np.sort(counts[:, None] * [0.7548776662, 0.5698402910][: order - 1] % 1)
+    return np.diff(cuts, prepend=0, append=1)

@@ -1,14 +1,14 @@
 """One geodesic, tabulated so that any number of times share its integration."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlong.errors import InputError
-from torchlong.geometry.integration import runge_kutta
-from torchlong.geometry.shooting import flow
+from torchlong.geometry.integration import check_steps, runge_kutta, stack_rows
+from torchlong.geometry.shooting import carried_along
 from torchlong.geometry.transport import transport_field
 from torchlong.kernels import GaussianKernel
 
@@ -63,13 +63,18 @@ class Geodesic:
             )
         self.kernel, self.control_points = kernel, control_points
         self._dtype = points.dtype
-        self._compiled = kernel._compiles(points) and len(momenta) <= _MOST_COMPILED
         parts = [control_points, momenta, vectors.flatten(0, 1), points]
         self._rows = [len(part) for part in parts]
         self._start, self._stride = torch.cat([part.double() for part in parts]), stride
         small = len(momenta) <= _MOST_FUSED and len(self._start) <= _MOST_ROWS
         self._fused = small and kernel._fuses(points)
-        if not self._fused:
+        self._course: Any = None
+        if kernel._compiles(points) and len(momenta) <= _MOST_COMPILED:
+            from torchlong.kernels.geodesics import Course
+
+            sizes = len(momenta), 1 + len(vectors)
+            self._course = Course(self._start, *sizes, kernel.width, stride * kernel.width)
+        elif not self._fused:
             slope = self._field(self._start[None])
             speed = slope[0, : len(momenta)].detach().norm(dim=-1).max()
             self._step = stride * kernel.width / speed.clamp(min=1e-100)
@@ -78,22 +83,54 @@ class Geodesic:
 
     def at(self, times: Tensor | float) -> GeodesicState:
         """The geodesic at ``times (...)``, in float64."""
-        if isinstance(times, float):
-            times = self._start.new_full((), times)
-        times = torch.as_tensor(times, dtype=torch.float64, device=self._start.device)
-        n, _, carried, _ = self._rows
+        times, (n, _, carried, _) = self._as_tensor(times), self._rows
         if self._fused:
             from torchlong.kernels.cuda.integrators import follow
 
-            width, flat = self.kernel.width, times.reshape(-1)
+            width = self.kernel.width
             options = 1 + carried // n, width, self._stride * width, _MOST_STEPS
-            state = follow(self._start, flat, n, *options).view(*times.shape, *self._start.shape)
+            state = follow(self._start, times.reshape(-1), n, *options)
         else:
-            state = self._interpolated(times)
+            weights, table = self._interpolation(times.reshape(-1))
+            state = weights @ table.flatten(1)
+        state = state.reshape(*times.shape, *self._start.shape)
         centres, momenta, vectors, points = state.split(self._rows, -2)
         return GeodesicState(centres, momenta, vectors.unflatten(-2, (carried // n, n)), points)
 
-    def _interpolated(self, times: Tensor) -> Tensor:
+    def exp_parallel(self, times: Tensor, coefficients: Tensor, steps: int = 10) -> Tensor:
+        """The points ``(..., m, d)`` on exp-parallel curves (Bône 2018, eq. 3).
+
+        The space shift at each of ``times (...)`` mixes the vectors by ``coefficients (..., l)``.
+        Transport is linear, so the vectors were transported once for all.
+        """
+        times, (n, _, carried, m) = self._as_tensor(times), self._rows
+        check_steps(steps)
+        if not carried:
+            return self.at(times).points.to(self._dtype)
+        if self._fused or coefficients.shape != (*times.shape[:1], carried // n) or times.ndim != 1:
+            centres, _, vectors, points = self.at(times)
+            shifts = (coefficients[..., None, None] * vectors).sum(-3)
+            state = stack_rows([shifts, centres, points], 1.0, steps)[0]
+        else:  # the vectors are mixed and interpolated at one stroke
+            weights, table = self._interpolation(times)
+            centres, _, vectors, points = table.split(self._rows, 1)
+            shifts = (weights[..., None] * coefficients[:, None]).flatten(1)
+            shifts = shifts @ vectors.reshape(shifts.shape[1], -1)
+            places = weights @ torch.cat([centres, points], 1).flatten(1)
+            state = torch.cat([shifts, places], 1).unflatten(1, (2 * n + m, -1))
+        return carried_along(self.kernel, state.to(self._dtype), n, 1 / steps, steps)[
+            ..., 2 * n :, :
+        ]
+
+    def _as_tensor(self, times: Tensor | float) -> Tensor:
+        if isinstance(times, float):  # a copy to a GPU would wait for it
+            return self._start.new_full((), times)
+        return torch.as_tensor(times, dtype=torch.float64, device=self._start.device)
+
+    def _interpolation(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        """Weights ``(times, k)``, NaN for a time that is lost; and the table ``(k, …)``."""
+        if self._course:
+            return self._course.at(times, _MOST_STEPS)
         position = times / self._step
         within = position.abs() <= _MOST_STEPS
         position = torch.where(within, position, 0.0)
@@ -110,21 +147,7 @@ class Geodesic:
         # Where the integration blew up, only the times that touch those nodes are lost.
         sound = table.isfinite().flatten(1).all(1)
         lost = ~within | ((weights != 0) & ~sound).any(-1)
-        state = weights @ torch.where(sound[:, None], table.flatten(1), 0.0)
-        return torch.where(lost.unsqueeze(-1), torch.nan, state).unflatten(-1, table.shape[1:])
-
-    def exp_parallel(self, times: Tensor, coefficients: Tensor, steps: int = 10) -> Tensor:
-        """The points ``(..., m, d)`` on exp-parallel curves (Bône 2018, eq. 3).
-
-        The space shift at each of ``times (...)`` mixes the vectors by ``coefficients (..., l)``.
-        Transport is linear, so the vectors were transported once for all.
-        """
-        frame = self.at(times)
-        points = frame.points.to(self._dtype)
-        if not self._rows[2]:
-            return points
-        shift = (coefficients[..., None, None] * frame.vectors).sum(-3).to(self._dtype)
-        return flow(self.kernel, frame.control_points.to(self._dtype), shift, points, 1.0, steps)
+        return weights.masked_fill(lost[:, None], torch.nan), table.where(sound[:, None, None], 0.0)
 
     def _extend(self, count: int) -> None:
         step = torch.stack([-self._step, self._step])[:, None, None]
@@ -135,10 +158,6 @@ class Geodesic:
 
     def _field(self, state: Tensor) -> Tensor:
         n, _, carried, m = self._rows
-        if self._compiled:
-            from torchlong.kernels import integrators
-
-            return integrators.geodesic_field(state, n, 1 + carried // n, self.kernel.width)
         centres, rows, points = state.split([n, n + carried, m], -2)
         low = (part.to(self._dtype) for part in (points, centres, rows[:, :n]))
         velocity = self.kernel.convolve(*low).double()

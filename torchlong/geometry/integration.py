@@ -30,12 +30,16 @@ def runge_kutta(
     return moved(step / 6, torch.add(first + fourth, second + third, alpha=2))
 
 
+def check_steps(steps: int) -> None:
+    if steps < 1:
+        raise InputError(f"Integration needs at least one step, not {steps}.")
+
+
 def stack_rows(
     parts: list[Tensor], duration: float | Tensor, steps: int
 ) -> tuple[Tensor, Tensor | float]:
-    """Join tensors ``(..., rows, d)`` into one state. A time step that varies is ``(..., 1, 1)``."""
-    if steps < 1:
-        raise InputError(f"Integration needs at least one step, not {steps}.")
+    """Join tensors ``(..., rows, d)`` into one state. A step that varies is ``(..., 1, 1)``."""
+    check_steps(steps)
     shapes = [part.shape[:-2] for part in parts]
     if isinstance(duration, Real):  # a copy to a GPU would wait for it
         step: Tensor | float = float(duration) / steps

@@ -67,7 +67,7 @@ def refined(
         error = (fine - coarse).norm(dim=-1).amax(-1).nan_to_num(torch.inf)
         share = (error / tolerance - 1).clamp(0, 1)[:, None, None]
         if (rough := error > tolerance).any():
-            fine[rough] = improved(rows[rough], fine[rough], 2 * steps)
+            fine[rough] = improved(rows[rough.cpu()], fine[rough], 2 * steps)
         return torch.where(share < 1, coarse + share * (fine - coarse), fine)
 
     rows = torch.arange(count, device="cpu")
@@ -84,6 +84,18 @@ def integrate(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The control points and momenta of :func:`shoot`, and the points of :func:`flow`, at once."""
     n, m = control_points.shape[-2], points.shape[-2]
+    state, step = stack_rows([momenta, control_points] + ([points] if m else []), duration, steps)
+    momenta, control_points, points = carried_along(kernel, state, n, step, steps).split(
+        [n, n, m], -2
+    )
+    return control_points, momenta, points
+
+
+def carried_along(
+    kernel: GaussianKernel, state: Tensor, n: int, step: Tensor | float, steps: int
+) -> Tensor:
+    """Likewise, of one tensor that has ``n`` momenta, the control points, and then the points."""
+    m = state.shape[-2] - 2 * n
 
     def field(state: Tensor) -> Tensor:
         momenta, moving = state.split([n, n + m], -2)
@@ -91,20 +103,19 @@ def integrate(
         velocities = kernel.convolve(moving, centres, momenta)
         return torch.cat([kernel.force(centres, momenta), velocities], -2)
 
-    parts = [momenta, control_points] + ([points] if m else [])
-    state, step = stack_rows(parts, duration, steps)
-    # Threads share out shapes, so a lone large one is better served by the sums' own threads.
-    batched = state.ndim > 2 or n * m < _LONE_PAIRS
     if isinstance(step, float) and kernel._fuses(state):
         from torchlong.kernels.cuda.integrators import flow as on_gpu
 
-        state = on_gpu(state, n, kernel.width, step, steps)
-    elif isinstance(step, float) and batched and kernel._compiles(state):
+        return on_gpu(state, n, kernel.width, step, steps)
+    # Threads share out shapes, so a lone large one is better served by the sums' own threads.
+    if (
+        isinstance(step, float)
+        and (state.ndim > 2 or n * m < _LONE_PAIRS)
+        and kernel._compiles(state)
+    ):
         from torchlong.kernels import integrators
 
-        state = integrators.flow(state, n, kernel.width, step, steps)
-    else:
-        for _ in range(steps):
-            state = runge_kutta(field, state, step)
-    momenta, control_points, points = state.split([n, n, m], -2)
-    return control_points, momenta, points
+        return integrators.flow(state, n, kernel.width, step, steps)
+    for _ in range(steps):
+        state = runge_kutta(field, state, step)
+    return state

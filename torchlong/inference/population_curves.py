@@ -66,6 +66,8 @@ def class_curves(result: Result, ages: np.ndarray) -> pd.DataFrame:
 
 def _directions(covariance: np.ndarray) -> Tensor:
     """Rows whose products sum to the covariance; of many parameters, a random sketch of it."""
+    if len(covariance) < covariance.shape[1]:  # a model of many scores keeps such rows
+        return tensor(covariance)
     sizes, axes = np.linalg.eigh(covariance)
     rows = (axes * sizes.clip(0) ** 0.5).T
     if len(rows) > _MOST_DIRECTIONS:

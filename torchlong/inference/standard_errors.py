@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchlong.inference import importance
 from torchlong.inference.information import STEP, Information, covariance, information
+from torchlong.inference.wide_errors import Across, has_many_scores, shared_directions
 from torchlong.messages import gathering, some, warn
 from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.catalogue import population_of
@@ -37,13 +38,14 @@ def with_standard_errors(result: Result) -> Result:
         with gathering(quiet=True, alone=True):  # its doubts are of a law that the clock replaces
             shapes = with_standard_errors(result.of_shapes)
         result = replace(result, channels=result.channels._replace(shapes=shapes))
-    stage("standard errors", 3, "parts")
+    stage("likelihood", 2, "parts")
     history, random = History.fitted(population_of(result)), np.random.default_rng(0)
     subjects = history.subjects
     proposal = importance.adapt(subjects, history.modes, random)
     advance("parts")
     least = max(_LEAST_DRAWS, 4 * len(subjects.population.names))
-    count = min(max(least, _TOTAL_DRAWS // len(subjects)), _MOST_DRAWS)
+    total = 0 if has_many_scores(subjects.population) else _TOTAL_DRAWS  # sharp data need few
+    count = min(max(least, total // len(subjects)), _MOST_DRAWS)
 
     passes, rows = list[Tensor](), []
     while not passes or (len(passes) < _MOST_PASSES and _likelihood(passes)[1] > _ERROR):
@@ -68,7 +70,6 @@ def with_standard_errors(result: Result) -> Result:
     fit_statistics["standard_errors"] |= rate_errors(result)
     if isinstance(result.trajectory, AnatomyTrajectory) and result.trajectory.classes:
         fit_statistics = result.trajectory.classes.added_to(fit_statistics)
-    advance("parts")
     warnings = (*result.warnings, *messages.warnings)
     return replace(result, fit_statistics=fit_statistics, warnings=warnings, covariance=matrix)
 
@@ -93,9 +94,19 @@ def _likelihood(passes: list[Tensor]) -> tuple[float, float]:
 
 
 def _errors(subjects: Subjects, rows: Tensor) -> tuple[dict[str, Any], np.ndarray]:
-    """Entries of the fit's statistics, and the estimates' covariance."""
-    population = subjects.population
-    parts = [information(some, rows[:, chosen]) for chosen, some in subjects.chunks(len(rows))]
+    """Entries of the fit's statistics, and the estimates' covariance.
+
+    Of many scores, that is instead a few rows whose products sum to about it.
+    """
+    whole = subjects.population
+    shared = shared_directions(whole) if has_many_scores(whole) else None
+    population = whole if shared is None else whole.along(shared)
+    chunks = [*subjects.under(population).chunks(len(rows))]
+    stage("standard errors", len(chunks), "groups of subjects")
+    parts = []
+    for chosen, group in chunks:
+        parts.append(information(group, rows[:, chosen]))
+        advance("groups of subjects")
     found = Information.joined(parts)
     if not all(matrix.isfinite().all() for matrix in found):
         raise FloatingPointError
@@ -110,7 +121,22 @@ def _errors(subjects: Subjects, rows: Tensor) -> tuple[dict[str, Any], np.ndarra
     # What moves along a direction that changes no density is not estimated at all.
     idle = idle / idle.norm(dim=0)
     errors[((slopes @ idle).abs() > 1e-3 * slopes.norm(dim=1, keepdim=True)).any(1)] = torch.nan
-    errors[(slopes == 0).all(1)] = torch.nan  # nor is what the model holds fixed
+    identified, held = len(matrix) - idle.shape[1], (slopes == 0).all(1)
+    if shared is not None:
+        across, inflation = Across(subjects, rows), (len(subjects) + 1) / subjects_left
+        more, less = (
+            _slopes(whole.along(x), lambda x: _flat(x.report())).square().sum(1)
+            for x in across.signed_directions()
+        )
+        errors, held = (
+            (errors**2 + inflation * (more - less).clamp(min=0)).sqrt(),
+            held & (more == 0),
+        )
+        identified = whole.size - len(whole.values["modulation"])
+        sizes, axes = torch.linalg.eigh(matrix)
+        within = (axes * sizes.clamp(min=0).sqrt()).T @ shared
+        matrix = torch.cat([within, inflation**0.5 * across.sketch()])
+    errors[held] = torch.nan  # nor is what the model holds fixed
     unsure = _shaped_like(report, (_deviations(slopes, doubtful) ** 2 > errors**2 / 2).numpy())
     if names := [name for name, x in unsure.items() if x.any()]:
         warn(
@@ -126,7 +152,7 @@ def _errors(subjects: Subjects, rows: Tensor) -> tuple[dict[str, Any], np.ndarra
             "its interval. More subjects or a longer follow-up would tell them apart."
         )
     named = population.widened(named)
-    freedom = population.freedom(len(matrix) - idle.shape[1] - len(population.symmetries()))
+    freedom = population.freedom(identified - len(whole.symmetries()))
     fit_statistics = {"standard_errors": _as_json(named), "degrees_of_freedom": freedom}
     if "covariance" in report:
         slopes = _slopes(population, _correlations)

@@ -27,6 +27,7 @@ from torchlong.io.tables.times import mention_other_times
 from torchlong.io.tables.visits import Faults, Schedule, read_schedule
 from torchlong.messages import counted, gathering, note, pooling, refuse, some, warn
 from torchlong.models.covariates import column_named
+from torchlong.threads import serial_blas
 from torchlong.workers import ALONE, Workers
 
 _OF_ANY_COHORT = ("covariates", "mirror", "drop_incomplete")
@@ -135,6 +136,7 @@ def with_dates_as_times(cohort: Cohort, name: str, order: str | None) -> Cohort:
     return replace(cohort, others=cohort.others.assign(**{str(cells.name): times}))
 
 
+@serial_blas()
 def read_sound_rows(
     table: Table, reading: Reading, workers: Workers = ALONE
 ) -> tuple[Cohort | None, list[str]]:

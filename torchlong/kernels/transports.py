@@ -74,37 +74,45 @@ def pull_back(
     for_v = np.zeros((count, 3, n))
     found = np.zeros((count + 1, 3, n))
     _solve(matrices[1], duals)
+    for k in range(3):
+        for i in range(n):
+            duals[0, k, i], for_v[0, k, i] = 0.0, pulls[0, k, i]
     weights = np.empty(n)  # of a row of one set's D, and of its transpose
     for s in range(count):
         x, u, r, dual = w[s], v[s], pulls[s + 1], duals[s]
         for i in range(n):
             for j in range(n):
-                weights[j] = _coupling(dual, m, i, j) if s else 0.0
+                weights[j] = _coupling(dual, m, i, j)
             for other in range(1, 1 if s else count):
                 for j in range(n):
                     weights[j] -= _coupling(duals[other], w[other], i, j)
-            for k in range(3):
-                at_c = at_v = at_m = at_w = 0.0
-                for j in range(n):
-                    o0 = c[0, i] - c[0, j]
-                    o1 = c[1, i] - c[1, j]
-                    o2 = c[2, i] - c[2, j]
-                    e = rate * gram[i, j]
-                    o, f, both = c[k, i] - c[k, j], weights[j], _coupling(m, x, i, j)
-                    t, q = _along(o0, o1, o2, u, i, j), -_along(o0, o1, o2, r, i, j)
-                    own = dual[k, j] if s else 0.0
-                    at_c += e * (
-                        2 * rate * o * (f * t + q * both)
-                        + f * (u[k, i] - u[k, j])
-                        - both * (r[k, i] - r[k, j])
-                    )
-                    at_v += e * f * o
-                    at_m += e * (q * x[k, j] + t * own)
-                    at_w += e * (q * m[k, j] - _along(o0, o1, o2, v[0], i, j) * own)
-                found[0, k, i] += at_c
-                found[1, k, i] += at_m
-                found[s + 1, k, i] += at_w
-                for_v[s, k, i] = at_v + (0.0 if s else pulls[0, k, i])
+            c0 = c1 = c2 = v0 = v1 = v2 = m0 = m1 = m2 = w0 = w1 = w2 = 0.0
+            for j in range(n):
+                o0 = c[0, i] - c[0, j]
+                o1 = c[1, i] - c[1, j]
+                o2 = c[2, i] - c[2, j]
+                e = rate * gram[i, j]
+                f, both, own = (
+                    e * weights[j],
+                    e * _coupling(m, x, i, j),
+                    e * _along(o0, o1, o2, v[0], i, j),
+                )
+                t, q = _along(o0, o1, o2, u, i, j), -_along(o0, o1, o2, r, i, j)
+                pull, t, q = 2 * rate * (f * t + q * both), e * t, e * q
+                c0 += pull * o0 + f * (u[0, i] - u[0, j]) - both * (r[0, i] - r[0, j])
+                c1 += pull * o1 + f * (u[1, i] - u[1, j]) - both * (r[1, i] - r[1, j])
+                c2 += pull * o2 + f * (u[2, i] - u[2, j]) - both * (r[2, i] - r[2, j])
+                v0, v1, v2 = v0 + f * o0, v1 + f * o1, v2 + f * o2
+                m0 += q * x[0, j] + t * dual[0, j]
+                m1 += q * x[1, j] + t * dual[1, j]
+                m2 += q * x[2, j] + t * dual[2, j]
+                w0 += q * m[0, j] - own * dual[0, j]
+                w1 += q * m[1, j] - own * dual[1, j]
+                w2 += q * m[2, j] - own * dual[2, j]
+            _add_at(found[0], i, c0, c1, c2)
+            _add_at(found[1], i, m0, m1, m2)
+            _add_at(found[s + 1], i, w0, w1, w2)
+            _add_at(for_v[s], i, v0, v1, v2)
 
     _add_products(gram, for_v, found[1:])
     for s in range(count):
@@ -117,9 +125,7 @@ def pull_back(
                 g0 = g0 + pull * (c[0, i] - c[0, j])
                 g1 = g1 + pull * (c[1, i] - c[1, j])
                 g2 = g2 + pull * (c[2, i] - c[2, j])
-            found[0, 0, i] += 2 * rate * g0
-            found[0, 1, i] += 2 * rate * g1
-            found[0, 2, i] += 2 * rate * g2
+            _add_at(found[0], i, 2 * rate * g0, 2 * rate * g1, 2 * rate * g2)
 
     first, scale = (count + 1) * n, SCALE / width
     sources = _low_cloud(state[:n], state[n : 2 * n], scale, ANY)
@@ -129,6 +135,13 @@ def pull_back(
     loops.unpack(for_sources, 0, -SLOPE * scale, out[:n])
     loops.unpack(for_sources, 3, 1.0, out[n : 2 * n])
     _add_sets(found, out, 0)
+
+
+@inlined
+def _add_at(rows: Array, i: int, a: float, b: float, c: float) -> None:
+    rows[0, i] += a
+    rows[1, i] += b
+    rows[2, i] += c
 
 
 @inlined
@@ -153,9 +166,10 @@ def _dot(a: Array, b: Array, length: int) -> float:
 @compiled
 def _by_sets(rows: Array, n: int, count: int) -> Array:
     sets = np.zeros((count, 3, n))
-    for row in range(count * n):
-        for k in range(rows.shape[1]):
-            sets[row // n, k, row % n] = rows[row, k]
+    for s in range(count):
+        for i in range(n):
+            for k in range(rows.shape[1]):
+                sets[s, k, i] = rows[s * n + i, k]
     return sets
 
 

@@ -107,7 +107,8 @@ def _of_numbers(
         check_free_slopes(shifting, cohort.columns.time, visits.terms)
         problem = LineProblem(model, cohort, visits)
     else:
-        problem = GeodesicProblem(model, cohort, visits, shifting)
+        alone = not (shifting or model.event or model._class_count > 1)
+        problem = GeodesicProblem(model, cohort, visits, shifting, alone)
         if model.name in _ONE_WAY and not (shifting or model._class_count > 1):
             warn_of_both_ways(model.name, cohort, stored_laws(problem.settings), visits)
     return with_shifts(problem, shifting, cohort)

@@ -40,6 +40,7 @@ class Population(ABC):
     rounding = 0.0
     classes = 1
     hazard: Hazard | None = None
+    _directions: Tensor | None = None
 
     def __init__(
         self,
@@ -143,6 +144,8 @@ class Population(ABC):
 
     @property
     def size(self) -> int:
+        if self._directions is not None:
+            return len(self._directions)
         return sum(value.numel() for value in self.values.values())
 
     @property
@@ -157,11 +160,18 @@ class Population(ABC):
 
     def varied(self, steps: Tensor) -> Self:
         """With each parameter moved by so many of its scales."""
+        steps = steps if self._directions is None else steps @ self._directions
         other, parts = copy(self), steps.split([value.numel() for value in self.values.values()])
         other.values = {
             name: value + self.scales[name] * part.view(value.shape)
             for (name, value), part in zip(self.values.items(), parts, strict=True)
         }
+        return other
+
+    def along(self, directions: Tensor) -> Self:
+        """As a function of some rows of steps alone, among which must be no symmetry."""
+        other = copy(self)
+        other._directions = directions
         return other
 
     def as_steps(self, change: Values) -> Tensor:

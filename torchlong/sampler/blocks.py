@@ -27,6 +27,8 @@ class Block:
         prior which says "near the start", since an expansion only describes the start anew.
     mixed
         Whether the coordinates are of different kinds, so that each needs a spread of its own.
+    rows
+        With no basis: the variable's entries go round so many rows, which the data inform apart.
     """
 
     name: str
@@ -35,6 +37,7 @@ class Block:
     basis: Tensor | None = None
     carries_prior: bool = False
     mixed: bool = False
+    rows: int = 1
 
     def coordinates(self, change: Tensor) -> Tensor:
         """Those of a change of the variable."""
@@ -48,6 +51,8 @@ class Block:
         """The change of the variable that has these coordinates."""
         if self.basis is not None:
             coordinates = self.basis @ coordinates.unflatten(-1, (self.basis.shape[1], -1))
+        elif self.rows > 1:
+            coordinates = coordinates.T
         return coordinates.reshape(self.prior_mean.shape)
 
     def maximise(self, statistic: Tensor, prior_mean: Tensor, spread: Tensor) -> Tensor:
@@ -72,8 +77,7 @@ class Block:
         assert self.basis is not None
         return torch.linalg.pinv(self.basis)
 
-    @staticmethod
-    def _apply(matrix: Tensor | None, value: Tensor) -> Tensor:
+    def _apply(self, matrix: Tensor | None, value: Tensor) -> Tensor:
         if matrix is None:
-            return value.reshape(1, -1)
+            return value.reshape(1, -1) if self.rows == 1 else value.view(-1, self.rows).T
         return (matrix @ value).reshape(-1, len(matrix) * value.shape[-1])

@@ -13,13 +13,15 @@ class Point(NamedTuple):
 
     ``density`` is each subject's log-likelihood plus log-prior, and ``gradients`` are those of its
     sum over this process's subjects, by name. Both hold only for the parameters that they were
-    computed with, so a sweep never takes them from the sweep before.
+    computed with, so a sweep never takes them from the sweep before. ``shared`` is the population's
+    trajectory, once a move of the subjects has needed it.
     """
 
     latent: Latent
     misfit: Tensor
     density: Tensor
     gradients: Values
+    shared: Any = None
 
 
 def evaluate(model: Model, latent: Latent, parameters: Values, gradients: bool) -> Point:
@@ -34,7 +36,8 @@ def evaluate_subjects(
 ) -> Point:
     """As :func:`evaluate`, while the population and so the shared trajectory stand still."""
     with torch.set_grad_enabled(gradients):
-        return _evaluate(model, trajectory, latent, parameters, {}, gradients)
+        point = _evaluate(model, trajectory, latent, parameters, {}, gradients)
+    return point._replace(shared=trajectory)
 
 
 def choose(accepted: Tensor, proposed: Point, current: Point) -> Point:
@@ -51,6 +54,7 @@ def choose(accepted: Tensor, proposed: Point, current: Point) -> Point:
         torch.where(rows, proposed.misfit, current.misfit),
         torch.where(accepted, proposed.density, current.density),
         pick(proposed.gradients, current.gradients),
+        proposed.shared,
     )
 
 
@@ -69,7 +73,11 @@ def _evaluate(
         if not gradients:
             return [misfit, density]
         slopes = torch.autograd.grad(  # the trajectory's graph serves every chunk
-            density.sum(), [rows, *leaves.values()], retain_graph=True, materialize_grads=True
+            density,
+            [rows, *leaves.values()],
+            torch.ones_like(density),
+            retain_graph=True,
+            materialize_grads=True,
         )
         return [misfit.detach(), density.detach(), *slopes]
 

@@ -1,6 +1,6 @@
 """The simulation step: one sweep of block Metropolis-Hastings within Gibbs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -89,7 +89,7 @@ def redraw(target: Target, current: Point, generator: torch.Generator) -> Point:
     """
     model, parameters, (population, individual) = target.model, target.parameters, current.latent
     latent = Latent(population, model.draw_prior(individual, parameters, generator))
-    proposed = evaluate_subjects(model, model.trajectory(population), latent, parameters, False)
+    proposed = evaluate_subjects(model, _trajectory(model, current), latent, parameters, False)
     new, old = (model.log_likelihood(point.misfit, parameters) for point in (proposed, current))
     return choose(decide(new - old, generator)[0], proposed, current)
 
@@ -136,13 +136,17 @@ def move_subjects(
     model, (population, individual) = target.model, current.latent
     slope = current.gradients.get(INDIVIDUAL, individual)  # a random walk ignores it
     change = proposal.move(slope, step, _noise(individual, generator), 1.0)
-    latent, trajectory = Latent(population, individual + change), model.trajectory(population)
+    latent, trajectory = Latent(population, individual + change), _trajectory(model, current)
     gradients = proposal.needs_gradient
     proposed = evaluate_subjects(model, trajectory, latent, target.parameters, gradients)
     new_slope = proposed.gradients.get(INDIVIDUAL, individual)
     asymmetry = proposal.asymmetry(change, slope, new_slope, step, 1.0)
     accepted, rate = decide(proposed.density - current.density + asymmetry, generator)
     return choose(accepted, proposed, current), rate
+
+
+def _trajectory(model: Model, point: Point) -> Any:
+    return model.trajectory(point.latent.population) if point.shared is None else point.shared
 
 
 def _noise(like: Tensor, generator: torch.Generator) -> Tensor:

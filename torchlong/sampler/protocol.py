@@ -20,6 +20,11 @@ def cross(block: str) -> str:
     return f"{INDIVIDUAL} by {block}"
 
 
+def reach(block: str) -> str:
+    """The name of the few combinations of a block's coordinates that the subjects follow."""
+    return f"reach of {block}"
+
+
 def fresh(values: Values) -> Values:
     """Copies, laid out as if read from a file, since rounding depends on strides and alignment."""
     return {name: value.clone(memory_format=contiguous_format) for name, value in values.items()}
@@ -97,7 +102,8 @@ class Model(Protocol):
         For each block, ``(rows, q, q)`` of the negative log-likelihood in the block's coordinates.
         For ``INDIVIDUAL``, ``(subjects, p, p)`` of the negative log-likelihood and log-prior.
         A block of one row may add ``(subjects, p, q)`` under ``cross(name)``, and the subjects will
-        then follow its moves.
+        then follow its moves. A block too large for that may add ``(r, rows q)`` under
+        ``reach(name)``; the subjects then move by ``(subjects, p, r)`` times those combinations.
         """
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:

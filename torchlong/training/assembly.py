@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchlong.geometry.devices import CPU
 from torchlong.io.shapes.writing import object_suffix
 from torchlong.messages import counted, some, warn
 from torchlong.models.anatomy.history import AnatomyHistory
@@ -19,6 +20,7 @@ from torchlong.models.history import History
 from torchlong.models.laws.choice import stored_laws
 from torchlong.models.results import CLASS, CLASS_PROBABILITY, Outcome, Result
 from torchlong.models.shape.history import ShapeHistory
+from torchlong.models.shape.population import working_on
 from torchlong.models.shape.rates import with_rates
 from torchlong.models.shape.segmentations import with_segmentations
 from torchlong.models.shifts.design import VISIT_COVARIATES, visit_design
@@ -83,6 +85,7 @@ def with_shapes_kept(
 ) -> Result:
     """With what a run keeps in place of the meshes. ``inform`` adds what any scores tell."""
     stage("measuring the fitted shapes", len(part.individuals), "subjects")
+    part = working_on(part, job.device)
     channel, shapes = shape_channel_of(part), job.cohort
     history = channel.measured(outcome, job.device)
     if inform:
@@ -101,7 +104,7 @@ def with_shapes_kept(
     distances = np.where(shapes.present[part.visits.index], distances, np.nan)
     names = (object_suffix(k, len(shapes.objects)) for k in range(len(shapes.objects)))
     columns = {f"squared_distance{k}": x for k, x in zip(names, distances.T, strict=True)}
-    return replace(part, visits=part.visits.assign(**columns))
+    return replace(working_on(part, CPU), visits=part.visits.assign(**columns))
 
 
 def assemble(job: Job, part: Result) -> Result:

@@ -21,6 +21,7 @@ from torchlong.models.visits import Visits
 from torchlong.sampler import saem
 from torchlong.sampler.settings import Settings
 from torchlong.sampler.snapshots import revive
+from torchlong.threads import serial_blas
 from torchlong.training.assembly import assemble, first_result, with_shapes_kept
 from torchlong.training.checkpointing import Checkpoints
 from torchlong.training.clock import Clock
@@ -46,6 +47,7 @@ class NotSaved(OSError):
         self.result = result
 
 
+@serial_blas()
 def train(
     job: Job, out: Path | None = None, resume: bool = False, overwrite: bool = False
 ) -> Result:

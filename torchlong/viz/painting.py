@@ -104,11 +104,14 @@ def _visible(segments: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     solid = np.abs(np.linalg.det(sides[..., :2])) > 1e-12 * np.square(sides).sum((1, 2))
     corner, sides = corner[solid], sides[solid]
     inverse, margin = np.linalg.inv(sides[..., :2]), 1e-3 * np.ptp(triangles[..., 2])
-    kept = []
+    kept, (low, high) = [], (x(triangles[solid, :, :2], axis=1).T for x in (np.min, np.max))
     for batch in np.array_split(segments, 1 + len(segments) * len(corner) // _CELLS_PER_BATCH):
-        arms = batch.mean(1)[:, None] - corner
-        shares = np.einsum("std,tdk->stk", arms[..., :2], inverse)
+        middles = batch.mean(1)
+        x, y = middles[:, :1], middles[:, 1:2]
+        own, near = np.nonzero((low[0] <= x) & (x <= high[0]) & (low[1] <= y) & (y <= high[1]))
+        arms = middles[own] - corner[near]
+        shares = np.einsum("pd,pdk->pk", arms[:, :2], inverse[near])
         inside = (shares >= 0).all(-1) & (shares.sum(-1) <= 1)
-        nearer = (shares * sides[..., 2]).sum(-1) > arms[..., 2] + margin
-        kept.append(batch[~(inside & nearer).any(1), :, :2])
+        nearer = (shares * sides[near, :, 2]).sum(-1) > arms[:, 2] + margin
+        kept.append(np.delete(batch, own[inside & nearer], 0)[..., :2])
     return np.concatenate(kept)

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy import linalg, stats
+from torch import Tensor
 
 from torchlong.errors import InputError
 
@@ -63,20 +65,22 @@ class Regression:
         residuals = white - self._span @ (self._span.T @ white)
         return Estimates(self._contrast @ white, np.sqrt(self._shares @ residuals**2), self.freedom)
 
-    def flipped(self, rates: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def flipped(self, rates: np.ndarray, signs: Tensor) -> tuple[Tensor, Tensor]:
         """``(draws, columns)`` of the coefficient and its variance, were it truly zero.
 
         This is the wild bootstrap: each row of ``signs`` flips the subjects' residuals under that
         hypothesis. A subject's whole map flips at once, which keeps its correlations.
         """
         white = self._roots * rates
-        rest = white - self._others @ (self._others.T @ white)
-        rest /= np.sqrt(_unexplained(self._others))[:, None]
-        fitted = np.stack([(signs * axis) @ rest for axis in self._span.T])
-        crossed = np.stack([(signs * self._shares * axis) @ rest for axis in self._span.T])
-        explained = np.tensordot(self._span.T * self._shares @ self._span, fitted, 1)
-        variances = self._shares @ rest**2 + (fitted * (explained - 2 * crossed)).sum(0)
-        return (signs * self._contrast) @ rest, variances.clip(0)
+        left = white - self._others @ (self._others.T @ white)
+        left /= np.sqrt(_unexplained(self._others))[:, None]
+        rest, span, shares, contrast = map(
+            signs.new_tensor, (left, self._span.T, self._shares, self._contrast)
+        )
+        fitted, crossed = ((signs * x[:, None]) @ rest for x in (span, shares * span))
+        explained = torch.tensordot(span * shares @ span.T, fitted, 1)
+        variances = shares @ rest**2 + (fitted * (explained - 2 * crossed)).sum(0)
+        return (signs * contrast) @ rest, variances.clamp(min=0)
 
 
 def _unexplained(span: np.ndarray) -> np.ndarray:

@@ -1,14 +1,22 @@
 """P-values that are corrected for the search over all vertices, by the largest statistic."""
 
-import numpy as np
+from collections.abc import Callable
+from functools import partial
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.geometry.devices import CPU
 from torchlong.geometry.smoothing import Smoother
 from torchlong.inference.maps.regression import Regression
 from torchlong.inference.maps.slopes import Surface
+from torchlong.models.population import tensor
 
 DRAWS = 1999
 
 _CELLS_PER_BATCH = 2**19  # of draws by vertices
+_MOST_DENSE = 2500  # vertices, up to which the pooling is faster as a matrix
 _POOLING, _SURROUNDINGS = 0.45, 0.9  # widths, in the shape's radii
 _SHARED = 0.8  # of the surroundings' rate, that is taken from a vertex's for its contrast
 _MOST_GAIN = 1.0  # that the contrast may add to a vertex's t
@@ -36,28 +44,34 @@ class VertexTest:
     def observed(self) -> np.ndarray:
         """``(m,)``."""
         fits = map(self._regression.fit, self._fields)
-        return self._statistic(
-            [(x.values[None], x.errors[None] ** 2 + self._doubt**2) for x in fits]
-        )[0]
+        pairs = [
+            (tensor(x.values[None]), tensor(x.errors[None] ** 2 + self._doubt**2)) for x in fits
+        ]
+        return _statistic(pairs, self._pool)[0].numpy()
 
-    def largest(self, signs: np.ndarray) -> np.ndarray:
-        """``(draws,)``: over the surface, under the null hypothesis."""
-        batches = np.array_split(
-            signs, 1 + len(signs) * self._fields[0].shape[1] // _CELLS_PER_BATCH
-        )
+    def largest(self, signs: Tensor) -> np.ndarray:
+        """``(draws,)``: over the surface, under the null hypothesis, on the signs' device."""
+        count, pool = self._fields[0].shape[1], self._pool
+        if count <= _MOST_DENSE:
+            pool = partial(torch.mm, mat2=signs.new_tensor(self._pooled(np.eye(count))))
+        batches = signs.tensor_split(1 + len(signs) * count // _CELLS_PER_BATCH)
         draws = ([self._regression.flipped(x, batch) for x in self._fields] for batch in batches)
-        return np.concatenate([self._statistic(x).max(1) for x in draws])
+        return torch.cat([_statistic(x, pool).amax(1) for x in draws]).cpu().numpy()
 
-    def _statistic(self, fits: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        own, contrast = (x / np.sqrt(self._pooled(variances) + 1e-300) for x, variances in fits)
-        return np.clip(np.sign(own) * contrast, np.abs(own), np.abs(own) + _MOST_GAIN)
+    def _pool(self, variances: Tensor) -> Tensor:
+        return variances.new_tensor(self._pooled(variances.cpu().numpy()))
+
+
+def _statistic(fits: list[tuple[Tensor, Tensor]], pool: Callable[[Tensor], Tensor]) -> Tensor:
+    own, contrast = (x / (pool(variances) + 1e-300).sqrt() for x, variances in fits)
+    return (own.sign() * contrast).clamp(own.abs(), own.abs() + _MOST_GAIN)
 
 
 def corrected(
-    tests: list[VertexTest], subjects: int, seed: int
+    tests: list[VertexTest], subjects: int, seed: int, device: torch.device = CPU
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each surface: the statistics, and the chance that any vertex of any would pass each."""
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (DRAWS, subjects))
+    signs = tensor(np.random.default_rng(seed).choice([-1.0, 1.0], (DRAWS, subjects))).to(device)
     null = np.sort(np.max([test.largest(signs) for test in tests], 0))
     observed = [test.observed() for test in tests]
     # A draw that flips no sign ties with the data, but for rounding.

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.special import ndtri
 
 from torchlong.data.shape import Shape
+from torchlong.geometry.devices import CPU
 from torchlong.geometry.smoothing import Smoother, connected_parts
 from torchlong.inference.maps import slopes
 from torchlong.inference.maps.significance import VertexTest, corrected
@@ -59,7 +61,12 @@ class Map(NamedTuple):
 
 
 def cohort_map(
-    result: Result, question: Question, level: float, smoothing: float | None, seed: int
+    result: Result,
+    question: Question,
+    level: float,
+    smoothing: float | None,
+    seed: int,
+    device: torch.device = CPU,
 ) -> Map:
     """On the average shape. ``region`` numbers what is significant, the strongest first."""
     surfaces, name = slopes.surfaces(result), question.quantity
@@ -75,7 +82,7 @@ def cohort_map(
         columns.append(_with_bounds(name, found.values, *found.bounds(level)))
 
     parts, count = [], 0
-    results = corrected(tests, len(question.design), seed)
+    results = corrected(tests, len(question.design), seed, device)
     for surface, own, (statistics, p_values) in zip(surfaces, columns, results, strict=True):
         own |= {"statistic": np.sign(own[name]) * statistics, "p_corrected": p_values}
         signs = np.sign(own[name]) * (p_values <= 1 - level + 1e-12)

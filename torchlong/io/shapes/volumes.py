@@ -1,15 +1,19 @@
 """Label volumes, as smooth surfaces in world coordinates."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import pyvista as pv
 from scipy import ndimage
 from scipy.optimize import brentq
 from scipy.spatial import KDTree
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkFiltersCore import vtkFlyingEdges3D
 
 from torchlong.data.shape import Segmented, Shape
 from torchlong.errors import InputError
+from torchlong.geometry.cells import cell_vectors
 from torchlong.io import limits
 from torchlong.io.shapes.images import Volume
 from torchlong.io.tables.reading import flag, listed
@@ -44,17 +48,28 @@ def surface_of(volume: Volume, label: int | str | Sequence[int] | None) -> Segme
     grid = pv.ImageData(dimensions=field.shape)
     grid.point_data["field"] = field.ravel(order="F")
 
-    def contour(level: float) -> Shape:
-        surface = grid.contour([level], method="flying_edges", compute_scalars=False)
-        return Shape(surface.points, surface.regular_faces)
+    edges = vtkFlyingEdges3D()
+    edges.SetInputData(grid)
+    edges.ComputeNormalsOff()
+    edges.ComputeScalarsOff()
 
+    def contour(level: float) -> tuple[np.ndarray, np.ndarray]:
+        edges.SetValue(0, level)
+        edges.Update()
+        points, cells = edges.GetOutput().GetPoints(), edges.GetOutput().GetPolys()
+        corners = vtk_to_numpy(cells.GetConnectivityArray()).reshape(-1, 3).astype(int)
+        return vtk_to_numpy(points.GetData()).astype(float), corners
+
+    @cache
     def excess(level: float) -> float:
-        return abs(contour(level).volume().item()) - np.count_nonzero(mask)
+        points, cells = contour(level)
+        volume = np.vdot(points.take(cells[:, 0], 0), cell_vectors(points, cells)) / 3
+        return abs(volume) - np.count_nonzero(mask)
 
     # Blurring shrinks what is convex, the smaller the more, which would pass for atrophy. So find
     # the level that gives the volume back.
     low, high = 0.01, min(0.6, 0.95 * float(field.max()))
-    shape = contour(brentq(excess, low, high, xtol=1e-5) if excess(high) < 0 else high)
+    shape = Shape(*contour(brentq(excess, low, high, xtol=1e-5) if excess(high) < 0 else high))
 
     placed = Shape((shape.points.numpy() + corner) @ affine[:3, :3].T + affine[:3, 3], shape.cells)
     regions = np.pad(voxels[box], _PADDING) * mask

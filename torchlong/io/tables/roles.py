@@ -86,8 +86,12 @@ def feature_columns(
         note(f"{found[0]!r} is the value to analyse, as in any ADaM table.")
         return found
     landmarks = {name for landmark in landmark_columns(others) for name in landmark}
+    ordered = visits.dropna().sort_values(["subject", "time"])
+    order, series = ordered.index.to_numpy(), [ordered[x].to_numpy() for x in ("subject", "time")]
     reasons = {
-        name: "categories" if name in table.categories else _why_no_score(name, numbers, visits)
+        name: "categories"
+        if name in table.categories
+        else _why_no_score(name, numbers, order, series)
         for name in others
         if name not in landmarks
     }
@@ -148,7 +152,10 @@ def why_by_name(name: str) -> str | None:
     return "the status of a form" if name.lower().endswith("_complete") else None
 
 
-def _why_no_score(name: str, numbers: Numbers, visits: pd.DataFrame) -> str | None:
+def _why_no_score(
+    name: str, numbers: Numbers, order: np.ndarray, series: list[np.ndarray]
+) -> str | None:
+    """``series`` are the subjects and the times of the rows in that ``order``."""
     reason = why_by_name(name)
     if reason != "a time" and not numbers.holds_numbers(name):
         return "text" if numbers[name].faults else "empty"
@@ -156,9 +163,11 @@ def _why_no_score(name: str, numbers: Numbers, visits: pd.DataFrame) -> str | No
         return reason
     if numbers[name].faults:
         return None  # so that they are reported
-    seen = visits.assign(value=numbers[name].values).dropna().sort_values(["subject", "time"])
-    steps = seen.groupby("subject")[["time", "value"]].diff().dropna()
-    time, value = steps[steps["time"] > 0].to_numpy().T
+    values = numbers[name].values[order]
+    seen = np.isfinite(values)
+    who, times = (x[seen] for x in series)
+    later = (who[1:] == who[:-1]) & (np.diff(times) > 0)
+    time, value = np.diff(times)[later], np.diff(values[seen])[later]
     if not len(value):  # one visit each, as of new patients
         return None
     if not value.any():
@@ -169,7 +178,7 @@ def _why_no_score(name: str, numbers: Numbers, visits: pd.DataFrame) -> str | No
             return "the time again"
         if (value == 1).all():
             return "counts the visits"
-        if set(seen["value"]) in ({0, 1}, {1, 2}):
+        if set(values[seen]) in ({0, 1}, {1, 2}):
             return "a code with two values"
     return None
 

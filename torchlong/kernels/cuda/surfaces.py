@@ -35,7 +35,7 @@ def squared_distances(
 
 
 def _layout(cells: Tensor, m: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The cells; their corners by vertex; and where each vertex's begin. Kernels check no bounds."""
+    """The cells, checked; their corners by vertex; and where each vertex's begin."""
     key = m, 0 if cells.is_inference() else cells._version
     if cells not in _layouts or _layouts[cells][0] != key:
         own = cells.long().clone(memory_format=torch.contiguous_format)

@@ -15,6 +15,7 @@ from torchlong.models.shape.channel import ShapeChannel
 from torchlong.models.shape.comparisons import Comparison, fitted_factors
 from torchlong.models.shape.history import ShapeHistory
 from torchlong.models.shape.new_shapes import prepared_like
+from torchlong.models.shape.population import working_on
 from torchlong.models.shape.residuals import measures, with_volume_rates
 from torchlong.models.subjects import Subjects
 
@@ -60,7 +61,7 @@ class AnatomyChannel(ShapeChannel):
 
     def history(self, cohort: Cohort, device: torch.device) -> ShapeHistory:
         cohort, motions = prepared_like(self.result, cohort)
-        found = Measurement.at_modes(self.result, cohort)
+        found = Measurement.at_modes(working_on(self.result, device), cohort)
         if left_out := np.flatnonzero(found.weights == 0).tolist():
             warn(
                 "These visits were left out, since the subject's other visits contradict them as "

@@ -11,6 +11,7 @@ from torchlong.models.anatomy.posteriors import Measurement, anatomy_trajectory
 from torchlong.models.history import ForecastDraws
 from torchlong.models.results import Objects
 from torchlong.models.shape.history import Forecast, PaceChances, ShapeHistory
+from torchlong.threads import serial_blas
 from torchlong.workers import Workers
 
 
@@ -68,6 +69,7 @@ class AnatomyHistory(ShapeHistory):
         }
 
 
+@serial_blas()
 def _forecast(found: Measurement, request: ForecastDraws) -> tuple[np.ndarray, ...]:
     """The points ``(visits, m, d)``, a deviation for each, and ``(visits, objects, 3)`` volumes.
 

@@ -1,12 +1,12 @@
 """Gaps from a model's shape to an observed one, and the smooth deformation that closes them."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from torchlong.data.rigid import spread_over
 from torchlong.data.shape import Shape
 from torchlong.geometry.cells import cell_centres, cell_vectors, enclosed, rim_of
 from torchlong.geometry.mesh import OPENING
+from torchlong.kernels.nearest import Nearest
 from torchlong.models.anatomy.topology import Topology
 
 _STIFFNESS = (0.8, 0.45, 0.25, 0.14, 0.08)  # lengths over which the deformation bends, in radii
@@ -30,11 +30,12 @@ class Observed:
                 self._volume = enclosed(points, shape.cells.numpy(), vectors)
             self.spots, cell = spread_over(shape, sizes)
             self._units = np.sign(self._volume or 1) * vectors[cell] / sizes[cell, None]
-        self._tree = KDTree(self.spots, balanced_tree=False, compact_nodes=False)
+        self._nearest = Nearest(self.spots)
         ends = topology.rim[:0]
         if len(topology.rim) and shape.cells is not None:
             ends = rim_of(shape.cells.numpy())
-        self._rim = KDTree(points[ends]) if len(ends) else self._tree
+        self._rim = points[ends] if len(ends) else self.spots
+        self._nearest_end = Nearest(self._rim) if len(ends) else self._nearest
 
     def gaps(self, points: np.ndarray) -> np.ndarray:
         """``(r,)``: the components of the way from these points to the observed shape."""
@@ -71,7 +72,7 @@ class Observed:
     def _vectors(self, points: np.ndarray) -> np.ndarray:
         if self._topology.paired:
             return self.spots - points
-        return self._across(points, self._tree.query(points)[1])
+        return self._across(points, self._nearest(points))
 
     def _across(self, points: np.ndarray, nearest: np.ndarray) -> np.ndarray:
         """To the plane or the line through each nearest spot."""
@@ -87,7 +88,7 @@ class Observed:
         assert self._units is not None
         centres = cell_centres(points, topology.cells)
         vectors = cell_vectors(points, topology.cells)
-        nearest, sizes = self._tree.query(centres)[1], np.linalg.norm(vectors, axis=1)
+        nearest, sizes = self._nearest(centres), np.linalg.norm(vectors, axis=1)
         heights = ((self.spots[nearest] - centres) * self._units[nearest]).sum(1)
         if self._volume is None:  # an open shape may face either way
             heights *= np.sign((vectors * self._units[nearest]).sum(1))
@@ -95,14 +96,14 @@ class Observed:
 
     def _to_rim(self, points: np.ndarray) -> np.ndarray:
         ends = points[self._topology.rim]
-        return self._rim.data[self._rim.query(ends)[1]] - ends
+        return self._rim[self._nearest_end(ends)] - ends
 
     def _pulls(self, points: np.ndarray) -> np.ndarray:
         topology = self._topology
         spots = np.arange(0, len(self.spots), 1 if self._units is None else _BACKWARD)
-        nearest = KDTree(points, balanced_tree=False).query(self.spots[spots])[1]
+        nearest = Nearest(points)(self.spots[spots])
         vertex = np.append(np.arange(len(points)), nearest)
-        spots = np.append(self._tree.query(points)[1], spots)
+        spots = np.append(self._nearest(points), spots)
         pulls, weights = self._across(points[vertex], spots), np.ones(len(vertex))
         if self._volume is not None and self._units is not None:
             # The nearest point of a thin part may lie on its far side.

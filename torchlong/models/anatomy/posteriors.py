@@ -25,6 +25,7 @@ from torchlong.models.shape.history import PaceChances
 from torchlong.models.shape.population import ShapePopulation, factor_steps
 from torchlong.models.subjects import Subjects
 from torchlong.models.warp import PACE, SOURCES, STAGE
+from torchlong.threads import serial_blas
 
 _SUBJECTS_PER_BATCH = 50
 _MOST_ROUNDS = 8
@@ -268,6 +269,7 @@ def _first_factors(result: Result, cohort: Cohort, series: list[np.ndarray]) -> 
     return factors
 
 
+@serial_blas()
 def _measure(
     result: Result, cohort: Cohort, series: Sequence[np.ndarray], factors: Sequence[np.ndarray]
 ) -> list[_Local]:

@@ -26,7 +26,7 @@ class WarpedPopulation(Population):
     def __init__(
         self, result: Result, manifold: Manifold, frame: Frame, gaussian: Gaussian | None = None
     ) -> None:
-        self._manifold, self._given = manifold, frame
+        self.manifold, self._given = manifold, frame
         self.source_law = result.settings.get("source_law", "gaussian")
         self._one_velocity = "delays" in result.parameters
         deviations = tensor([result.parameters[x] for x in WarpedPopulation.spreads])
@@ -42,10 +42,10 @@ class WarpedPopulation(Population):
         position, velocity, modulation = (self.values[name] for name in Frame._fields)
         if position is self._given.position:  # an imported model's need not be orthogonal
             return self._given
-        return Frame(position, velocity.expand_as(position), modulation).projected(self._manifold)
+        return Frame(position, velocity.expand_as(position), modulation).projected(self.manifold)
 
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
-        return self.frame.observe(self._manifold, *factors(rows, times - middles))
+        return self.frame.observe(self.manifold, *factors(rows, times - middles))
 
     def root(self) -> Tensor:
         spreads = self.values["spreads"].exp()
@@ -69,7 +69,8 @@ class WarpedPopulation(Population):
         """Gaussian sources can be rotated."""
         modulation, coefficients, found = self.values["modulation"], self.values["coefficients"], []
         axes = torch.diag(modulation.new_ones(len(self.names)))
-        for a in range(TIMING, len(axes) if self.source_law == "gaussian" else 0):
+        turns = self.source_law == "gaussian" and self._directions is None
+        for a in range(TIMING, len(axes) if turns else 0):
             for b in range(TIMING, a):
                 turn = torch.outer(axes[a], axes[b]) - torch.outer(axes[b], axes[a])
                 found.append(
@@ -97,9 +98,13 @@ class GeodesicPopulation(WarpedPopulation):
         gaussian = Gaussian(trajectory.manifold.noise_weights(trajectory.ranges))
         super().__init__(result, trajectory.manifold, trajectory.frame, gaussian)
 
+    @property
+    def spans(self) -> Tensor:
+        return self._trajectory.ranges.diff()[:, 0]
+
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
-        start, end = self._trajectory.ranges.T
-        return torch.addcmul(start, end - start, super().curves(rows, times, middles))
+        start = self._trajectory.ranges[:, 0]
+        return torch.addcmul(start, self.spans, super().curves(rows, times, middles))
 
     def own_report(self) -> Parameters:
         trajectory = replace(self._trajectory, frame=self.frame)

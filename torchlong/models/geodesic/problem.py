@@ -8,6 +8,7 @@ import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
+from torchlong.messages import note
 from torchlong.models.covariates import Covariate
 from torchlong.models.effects import GeodesicEffects
 from torchlong.models.geodesic.density import GeodesicDensity
@@ -16,10 +17,11 @@ from torchlong.models.geodesic.options import GeodesicOptions
 from torchlong.models.geodesic.scales import scale_of
 from torchlong.models.geodesic.start import starting_values
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory, describe_manifold
+from torchlong.models.geodesic.wide import WideDensity, is_wide
 from torchlong.models.individuals import describe
 from torchlong.models.laws.choice import choose_law, law_settings, on_curves_scale
 from torchlong.models.results import Outcome
-from torchlong.models.scores.density import POPULATION, schedule
+from torchlong.models.scores.density import POPULATION, costlier, schedule
 from torchlong.models.scores.observations import Observations, check_scores
 from torchlong.models.shifts.design import visit_design
 from torchlong.models.sources import canonical_axes
@@ -27,6 +29,7 @@ from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values
 
 _LEAST_SUBJECTS = 4
+_USUAL_MOST = 10  # sources
 
 
 class GeodesicProblem:
@@ -38,8 +41,12 @@ class GeodesicProblem:
         cohort: Cohort,
         visits: Visits,
         shifting: Sequence[Covariate] = (),
+        alone: bool = False,
     ) -> None:
-        """The start allows for the visit covariates ``shifting``, which could reverse it."""
+        """The start allows for the visit covariates ``shifting``, which could reverse it.
+
+        Unless it is ``alone``, another part of a model will extend its density.
+        """
         check_scores(cohort, visits.whole, model.name, _LEAST_SUBJECTS)
         law = choose_law(model, cohort, model.noise == "shared", model._is_linked(cohort))
         cohort, self._model = on_curves_scale(law, cohort), model
@@ -57,9 +64,15 @@ class GeodesicProblem:
         )
         observations, individual = observations.part(visits), individual[visits.members]
         effects = GeodesicEffects(visits, manifold.flat, model.source_law)
-        self.density = GeodesicDensity(
-            manifold, observations, effects, frame, scales, model.one_velocity
-        )
+        wide = is_wide(manifold) and alone and not (law or model.one_velocity)
+        if is_wide(manifold) and not wide:
+            note(
+                f"With {manifold.size} features, this fit and its standard errors will be slow. "
+                "The linear and logistic models are fast with many, under Gaussian noise and with "
+                "no censoring, visit covariates, event or classes."
+            )
+        kind = WideDensity if wide else GeodesicDensity
+        self.density = kind(manifold, observations, effects, frame, scales, model.one_velocity)
 
         population = self.density.pack(frame)
         self.latent = Latent({POPULATION: population}, individual)
@@ -75,6 +88,8 @@ class GeodesicProblem:
             self.parameters = self.density.adopt(law, cohort, self.latent, self.parameters)
         self.start: Values = {}  # it is found at once
         self.schedule = schedule(np.asarray(cohort.values), cheap=manifold.flat)
+        if wide:  # whose data are too sharp for a draw from the prior
+            self.schedule = costlier(self.schedule) | {"redraws": 0}
         self.settings = {
             "sources": sources,
             "source_law": model.source_law,
@@ -112,7 +127,7 @@ class GeodesicProblem:
 def _sources(given: int | None, dimension: int, subjects: int) -> int:
     most = min(dimension - 1, subjects - _LEAST_SUBJECTS)
     if given is None:
-        return min(math.ceil(math.sqrt(dimension)), most)
+        return min(math.ceil(math.sqrt(dimension)), most, _USUAL_MOST)
     if given > most:
         cause = f"{subjects} subjects cannot identify them"
         if given >= dimension:

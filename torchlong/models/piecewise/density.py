@@ -62,7 +62,7 @@ class PiecewiseDensity(CurveDensity):
         mean = torch.cat([block.prior_mean, 0 * one[0]])
         std = torch.cat([torch.as_tensor(block.prior_std, device=one.device), one], 1)
         free.blocks = [replace(block, prior_mean=mean, prior_std=std)]
-        free.margin, free._nudges = margin, torch.block_diag(self._nudges, 1e-7 * one)
+        free.margin, free.scales = margin, (self.scales[0], torch.cat([self.scales[1], one[0]]))
         return free
 
     def pack(self, knots: Knots) -> Tensor:

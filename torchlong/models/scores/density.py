@@ -76,9 +76,13 @@ class CurveDensity(MixedDensity):
         self.noise = observations.noise
         self.blocks = [Block(POPULATION, prior_mean, _PRIOR_WIDTH * scales[None], mixed=True)]
         self.scales = individual_scales, scales
-        self._nudges = torch.diag(1e-7 * torch.cat([individual_scales, scales]))
-        cost = len(observations.features) * max(_CELL_BYTES, 32 * len(self._nudges))
+        cost = len(observations.features) * max(_CELL_BYTES, 32 * self._nudge_count)
         self.chunks = Chunks(cost * self.visits.counts, scales.device)
+
+    @property
+    def _nudge_count(self) -> int:
+        """How many copies of the curves :meth:`information` holds."""
+        return sum(map(len, self.scales))
 
     def adopt(self, law: NoiseLaw, cohort: Cohort, latent: Latent, parameters: Values) -> Values:
         """Change from Gaussian noise, under which the start was found. Gives the new parameters."""
@@ -207,7 +211,7 @@ class CurveDensity(MixedDensity):
         Once a fit is reported, its population stands still, and the block is left out.
         """
         p, base = individual.shape[1], function(population, individual)
-        nudges = self._nudges[:p] if self._reported else self._nudges
+        nudges = torch.diag(1e-7 * torch.cat(self.scales))[: p if self._reported else None]
         changes = base.new_empty(len(nudges), *base.shape)
         for change, nudge in zip(changes, nudges, strict=True):
             torch.sub(function(population + nudge[p:], individual + nudge[:p]), base, out=change)

@@ -18,7 +18,7 @@ from torchlong.models.shape.comparisons import Comparison, fitted_factors
 from torchlong.models.shape.forecast_errors import forecast_errors
 from torchlong.models.shape.history import ShapeHistory
 from torchlong.models.shape.new_shapes import prepared_like
-from torchlong.models.shape.population import shape_trajectory
+from torchlong.models.shape.population import shape_trajectory, working_on
 from torchlong.models.shape.residuals import radius, variance_parts, volume, with_volume_rates
 from torchlong.models.subjects import Subjects
 
@@ -55,7 +55,7 @@ class ShapeChannel(Channel):
 
     def history(self, cohort: Cohort, device: torch.device) -> ShapeHistory:
         cohort, motions = prepared_like(self.result, cohort)
-        comparison = Comparison(self.result, cohort, device)
+        comparison = Comparison(working_on(self.result, device), cohort, device)
         return ShapeHistory(*comparison.subjects(), cohort, motions, comparison)
 
     def residuals(self) -> pd.DataFrame:

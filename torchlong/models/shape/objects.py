@@ -52,7 +52,8 @@ def working_bytes(parts: Sequence[Part], centres: Tensor, steps: int) -> int:
     """About what one visit's deformation, distances and gradient hold at once."""
     # Dense torch keeps a few matrices of points by control points for each stage of Runge-Kutta.
     kernel, like = GaussianKernel(1.0, parts[0].distance.backend), centres.float()
-    stage = 64 if kernel._compiles(like) or kernel._fuses(like) else 128 + 24 * len(centres)
+    compiled = kernel._compiles(like) or kernel._fuses(like) or kernel.backend == "nvrtc"
+    stage = 64 if compiled else 128 + 24 * len(centres)
     return (sum(part.size for part in parts) + 2 * len(centres)) * (4 * steps * stage + 800)
 
 

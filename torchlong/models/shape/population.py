@@ -37,6 +37,15 @@ def shape_trajectory(result: Result) -> ShapeTrajectory:
     return result.trajectory
 
 
+def working_on(result: Result, device: torch.device) -> Result:
+    """The same, but its shapes are computed there."""
+    if shape_trajectory(result).device == device:
+        return result
+    trajectory, own = replace(shape_trajectory(result), device=device), result.anatomies
+    own = own and replace(own, trajectory=trajectory)  # type: ignore[type-var]
+    return replace(result, trajectory=trajectory, anatomies=own)
+
+
 def factor_steps(result: Result) -> Tensor:
     """``(f,)``: changes that move no point by over 3% of the finest width, for differences."""
     trajectory = shape_trajectory(result)

@@ -148,8 +148,9 @@ def _registered(
         options = {"evaluations": _EVALUATIONS, "steps": 2}
         return register(kernel, part.distance, template, shapes[span], centres, **options).momenta
 
-    costs = np.full(len(shapes), working_bytes([part], centres, 2))
-    chunks = Chunks(costs, centres.device)
+    # A chunk's shapes share one descent, so its size must not follow the device or its memory.
+    costs = np.full(len(shapes), working_bytes([part], centres.cpu(), 2))
+    chunks = Chunks(costs, centres.device, fixed=True)
     stage(f"registering {part.name}", len(chunks) * _EVALUATIONS, "steps")
     return torch.cat(chunks.map(work))
 

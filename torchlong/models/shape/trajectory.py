@@ -1,6 +1,6 @@
 """A shape model with values: what a fit estimates, and what a simulation starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -37,12 +37,15 @@ class ShapeTrajectory(TimeWarped):
         At the reference time.
     steps
         The fewest of Runge-Kutta along a space shift. A shape gets more if its error asks.
+    device
+        Where :meth:`points` does its work. Its tensors, given and returned, stay on the CPU.
     """
 
     deformation: Deformation
     parts: tuple[Part, ...]
     deformation_width: float
     steps: int
+    device: torch.device = field(default=torch.device("cpu"), kw_only=True)
 
     @classmethod
     def restore(
@@ -130,19 +133,20 @@ class ShapeTrajectory(TimeWarped):
         kernel, local, origin = self._local()
         if vertices is not None:
             local = local._replace(template=local.template[vertices])
-        geodesic = local.geodesic(kernel)
+        geodesic = Deformation(*(x.to(self.device) for x in local)).geodesic(kernel)
         if sources is None:
             sources = stages.new_zeros(len(stages), len(local.modulation))
 
         def batch(stages: Tensor, sources: Tensor) -> Tensor:
             if not sources.any():
-                return geodesic.at(stages).points.float()
+                return geodesic.at(stages).points.float().cpu()
+            stages, sources = stages.to(self.device), sources.to(self.device)
             return refined(
                 lambda rows, steps: geodesic.exp_parallel(stages[rows], sources[rows], steps),
                 len(stages),
                 self.steps,
                 _TOLERANCE * self.deformation_width,
-            )
+            ).cpu()
 
         batches = stages.split(_SHAPES_PER_BATCH), sources.split(_SHAPES_PER_BATCH)
         return torch.cat(list(map(batch, *batches))).double() + origin
