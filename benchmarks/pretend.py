@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -20,7 +20,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from torchlong.geometry import devices
@@ -97,7 +96,7 @@ class OnDevice(Tensor):
 
 def _run(operator: Any, given: Any, named: dict[str, Any]) -> Any:
     name, counts = operator.overloadpacket.__name__, _counts[-1]
-    tensors = [x for x in tree_leaves((given, named)) if isinstance(x, Tensor)]
+    tensors = [x for x in _flat((*given, *named.values())) if isinstance(x, Tensor)]
     hosted = [x for x in tensors if not isinstance(x, OnDevice) and (x.ndim or name in _COPIES)]
     may_mix = name in _COPIES or (name in _INDEXED and isinstance(given[0], OnDevice))
     if hosted and not may_mix and len(hosted) < len(tensors):
@@ -108,7 +107,7 @@ def _run(operator: Any, given: Any, named: dict[str, Any]) -> Any:
         raise RuntimeError(f"{operator} on {NAME} was given a generator of the CPU")
 
     leaves = named.get("device") is not None and torch.device(named["device"]).type != NAME
-    inner = tree_map(lambda x: x.held if isinstance(x, OnDevice) else x, (given, named))
+    inner = _mapped(_held, given), {key: _mapped(_held, x) for key, x in named.items()}
     if named.get("device") is not None:
         inner[1]["device"] = "cpu"
     found = operator(*inner[0], **inner[1])
@@ -117,14 +116,16 @@ def _run(operator: Any, given: Any, named: dict[str, Any]) -> Any:
     if name in ("empty", "empty_like", "new_empty") and found.is_floating_point():
         found.fill_(torch.nan)  # so that what no kernel wrote shows
 
-    outputs = [x for x in tree_leaves(found) if isinstance(x, Tensor)]
+    outputs = [x for x in _flat([found]) if isinstance(x, Tensor)]
     masked = name in _INDEXED and any(x is not None and x.dtype == torch.bool for x in given[1])
     if name in _WAITS or masked or leaves or (hosted and may_mix):
         counts.waits[counts.place(name)] += 1
     idle = operator.is_view or "empty" in name or name in _NO_WORK
     if not idle and any(x.numel() for x in outputs):
         counts.launches[counts.place(name)] += 1
-        counts.moved += sum(map(_bytes, [*tree_leaves(inner), *outputs]))
+        counts.moved += sum(
+            map(_bytes, [*(x.held for x in tensors if isinstance(x, OnDevice)), *outputs])
+        )
         counts.low_products += name in _PRODUCTS and outputs[0].dtype == torch.float32
 
     if operator._schema.is_mutable and outputs:
@@ -132,12 +133,24 @@ def _run(operator: Any, given: Any, named: dict[str, Any]) -> Any:
         if isinstance(first, OnDevice) and first.held.shape != first.shape:
             first.data = OnDevice(first.held)
         return first
-    return tree_map(lambda x: OnDevice(x) if isinstance(x, Tensor) and not leaves else x, found)
+    return found if leaves else _mapped(OnDevice, found)
 
 
-def _bytes(given: Any) -> int:
-    if not isinstance(given, Tensor):
-        return 0
+def _flat(items: Any) -> list[Any]:
+    return [y for x in items for y in (x if isinstance(x, list | tuple) else [x])]
+
+
+def _mapped(change: Callable[[Tensor], Tensor], given: Any) -> Any:
+    if isinstance(given, list | tuple):
+        return type(given)(_mapped(change, x) for x in given)
+    return change(given) if isinstance(given, Tensor) else given
+
+
+def _held(given: Tensor) -> Tensor:
+    return given.held if isinstance(given, OnDevice) else given
+
+
+def _bytes(given: Tensor) -> int:
     return min(given.nbytes, given.untyped_storage().nbytes())
 
 

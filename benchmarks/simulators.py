@@ -90,6 +90,26 @@ TWO_SCORES = {
 SOURCE_EFFECT = 0.5  # of being a carrier
 
 
+def tract(seed: int, count: int, n: int = 100) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    """Measurements at so many places along a tract, at two to five visits, and their true values.
+
+    Three smooth patterns tell subjects apart, and are orthogonal to the change.
+    """
+    random, places = np.random.default_rng(seed), np.linspace(0, 1, count)
+    velocity, noise = -0.004 * (1 + 0.5 * np.sin(6 * places)), 0.012 + 0.006 * places
+    patterns = 0.03 * np.cos(np.pi * np.arange(1, 4)[:, None] * places)
+    patterns -= np.outer(patterns @ velocity, velocity) / (velocity @ velocity)
+    who = np.repeat(np.arange(n), random.integers(2, 6, n))
+    since = pd.Series(random.uniform(0.4, 1.4, len(who))).groupby(who).cumsum().to_numpy()
+    age = random.uniform(30, 55, n)[who] + since
+    stage = random.lognormal(0, 0.4, n)[who] * (age - random.normal(45, 4, n)[who])
+    values = 0.5 + 0.07 * np.cos(9 * places) + np.outer(stage, velocity)
+    values += random.normal(size=(n, 3))[who] @ patterns + random.normal(0, noise, values.shape)
+    scores = pd.DataFrame(values.round(4), columns=[f"fa_{k + 1}" for k in range(count)])
+    visits = pd.DataFrame({"id": who, "age": age}).join(scores)
+    return visits, {"velocity": velocity, "noise_std": noise}
+
+
 def with_covariates(seed: int, n: int = 150) -> Simulated:
     """Two logistic scores and one source. The covariates act from the cohort's own mean."""
     random, (p, v, noise) = np.random.default_rng(seed), TWO_SCORES.values()

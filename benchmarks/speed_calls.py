@@ -32,8 +32,10 @@ def count_iteration(
     settings = Settings(**problem.schedule | {"start_rounds": 0})
     generator = torch.Generator(device).manual_seed(0)
     state = saem.start(problem.density, problem.latent, problem.parameters, settings)
+    for block in problem.density.blocks:  # each finds its inverse basis once
+        block.coordinates(block.prior_mean)
     with pretend.counting(by_line) as counts:
-        state, _ = saem.iterate(state, settings, 1, None, generator)
+        state, _ = saem.iterate(state, settings, 2, 1, generator)
     assert state.statistics["squared_residuals"].isfinite().all()
     return counts
 

@@ -110,6 +110,26 @@ def three_pieces(checks: Checks) -> None:
         checks.at_least(f"three pieces, {name}", fit.individuals[name].corr(truth[name]), 0.95)
 
 
+def many_scores(checks: Checks) -> None:
+    """Over 40 cohorts of 40 scores. The rival regresses each score on age, within subjects."""
+    covered, errors = {"velocity": [], "noise_std": []}, []
+    for seed in range(100, 140):
+        table, truth = sim.tract(seed, 40)
+        found = tl.fit("linear", table, sources=3, progress=False).summary()
+        for name, values in truth.items():
+            own = found.filter(like=f"{name}[", axis=0)
+            covered[name].append((own["lower"] < values) & (values < own["upper"]))
+        within = (table - table.groupby("id").transform("mean")).drop(columns="id")
+        slopes = within["age"] @ within.drop(columns="age") / (within["age"] @ within["age"])
+        ours = found.filter(like="velocity[", axis=0)["estimate"].to_numpy()
+        # Its slope is the mean subject's, whose pace exceeds the median by this factor.
+        errors.append(np.array([ours, slopes / np.exp(0.4**2 / 2)]) / truth["velocity"] - 1)
+    ours, theirs = np.sqrt(np.square(errors).mean((0, 2)))
+    checks.at_most(f"velocity's relative error, beside the rival's {theirs:.3f}", ours, theirs)
+    for name, hits in covered.items():
+        checks.at_least(f"coverage of {name}", np.mean(hits), 0.92)
+
+
 def real(checks: Checks) -> None:
     for name, (file, model, options) in REAL.items():
         table = pd.read_csv(data_folder(name) / file)
@@ -132,7 +152,7 @@ def real(checks: Checks) -> None:
 
 def main() -> None:
     checks = Checks()
-    for study in (one_score, propagation, tensors, piecewise, three_pieces, real):
+    for study in (one_score, propagation, tensors, piecewise, three_pieces, many_scores, real):
         if study.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             study(checks)
     checks.finish()

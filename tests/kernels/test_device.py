@@ -1,16 +1,25 @@
 """What can be proved about the GPU path without a GPU."""
 
+import re
+import subprocess
+import sys
+from pathlib import Path
+
 import pandas as pd
 import pytest
 import torch
 from shapes import bean, ellipse, ellipsoid, growing
-from speed_calls import NUMPY, count_iteration
 
 import torchlong as tl
-from torchlong import workers
 from torchlong.cli import doctor
-from torchlong.geometry import Distance, Mesh
+from torchlong.geometry import Distance, Mesh, devices
 from torchlong.kernels import backends, grid
+from torchlong.kernels.cuda import compiler
+from torchlong.models.catalogue import bind
+from torchlong.models.visits import Visits
+from torchlong.workers import Workers
+
+needs_nvrtc = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC's wheel and g++ are needed")
 
 
 @pytest.mark.parametrize(
@@ -40,34 +49,56 @@ def test_the_convergence_test_needs_no_implicit_device():
     assert "needs a burn-in" not in fit.verdict
 
 
-@pytest.mark.parametrize("backend", ["torch", "keops"])
-@pytest.mark.xdist_group("keops")  # two processes that compile one formula spoil it
-def test_an_iterations_calls_and_reads_do_not_grow_with_the_subjects(backend, brief):
-    if backend == "keops":
-        pytest.importorskip("pykeops")
-    table = growing(ellipsoid)
-    few, many = (count_iteration(table, copies, backend, anatomy="sources") for copies in (1, 4))
-    assert not backends._keops.failed
-    assert not NUMPY & (few.functions.keys() | many.functions.keys())
-    assert 0 < many.reads == few.reads
-    assert 0 < many.operators.total() == few.operators.total()
-    assert many.functions["reduction"] == few.functions["reduction"]
-    assert (many.functions["reduction"] > 0) == (backend == "keops")
-    if backend == "torch":  # KeOps also reads its own bookkeeping, which stays on the host
-        assert many.reads <= 10
-    assert not many.low_products
-
-    compiled = count_iteration(table, 1, "numba", few.start, anatomy="sources")
-    assert compiled.functions["numpy"] > 0  # so the count above could have failed
-    torch.testing.assert_close(few.misfit, compiled.misfit, rtol=0.005, atol=0)
+@needs_nvrtc
+@pytest.mark.parametrize("name", ["pretend_kernels.py", "pretend_fits.py"])
+def test_on_the_pretend_device(name):
+    words = [sys.executable, "-m", "pytest", "-q", "--tb=short", Path(__file__).with_name(name)]
+    done = subprocess.run(words, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
 
 
-def test_an_iteration_with_own_anatomies_stays_on_the_device(brief):
-    """It follows two geodesics, and each evaluation reads how far either must reach."""
-    few, many = (count_iteration(growing(ellipse), copies, "torch") for copies in (1, 3))
-    assert not NUMPY & few.functions.keys()
-    assert not few.low_products
-    assert 0 < many.reads == few.reads <= 21
+@needs_nvrtc
+@pytest.mark.parametrize("capability", [75, 80, 90])
+def test_the_kernels_compile_without_spills(capability):
+    log = compiler.compiled(capability).log
+    spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log)
+    assert spills == [("0", "0")] * len(re.findall("(?m)^KERNEL ", compiler.source()))
+
+
+def test_a_compiled_binary_is_kept_and_a_damaged_one_is_not_used(tmp_path, monkeypatch):
+    made = iter([b"first", b"second"])
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(compiler, "compiled", lambda _: compiler.Compiled(next(made), ""))
+    assert compiler.binary(80) == compiler.binary(80) == b"first"
+    (kept,) = (tmp_path / "torchlong").iterdir()
+    kept.write_bytes(kept.read_bytes()[:-1])
+    assert compiler.binary(80) == b"second"
+
+
+def test_the_registration_that_starts_a_fit_does_not_depend_on_the_free_memory(monkeypatch):
+    cohort = tl.read_cohort(growing(ellipse))
+    model, starts = tl.ShapeModel(anatomy="sources", sources=1), []
+    for free in (2**30, 2**16):
+        monkeypatch.setattr("torchlong.chunks.available_bytes", lambda device, free=free: free)
+        starts.append(bind(model, cohort, Visits.of(cohort, torch.device("cpu"))).start["momenta"])
+    assert torch.equal(*starts)
+
+
+@pytest.mark.parametrize(("given", "expected"), [("cuda", 1), ("auto", 1), ("cuda:0", None)])
+def test_each_process_takes_its_own_gpu(given, expected, monkeypatch):
+    class Second(Workers):
+        def join(self, items):
+            return [(x[0], 0) if isinstance(x, tuple) else x for x in items] + [*items]
+
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(devices, "_current", lambda device: 0)
+    monkeypatch.setattr(devices, "fault", lambda backend, device: None)
+    if expected is None:
+        with pytest.raises(tl.InputError, match="would share one GPU"):
+            devices.choose_device(given, True, Second(1, 2))
+    else:
+        assert devices.choose_device(given, True, Second(1, 2)).device.index == expected
 
 
 def test_a_program_that_lowers_its_own_precision_does_not_lower_the_sums():
@@ -80,19 +111,24 @@ def test_a_program_that_lowers_its_own_precision_does_not_lower_the_sums():
         assert distance(first, second).item() == pytest.approx(expected, rel=1e-3)
 
 
-def test_auto_takes_cuda_when_it_is_there(monkeypatch):
-    for available, expected in [(True, "cuda"), (False, "cpu")]:
-        monkeypatch.setattr(torch.cuda, "is_available", lambda available=available: available)
-        assert workers.choose_device("auto").type == expected
-
-
 def test_the_doctor_names_what_works_what_is_wrong_and_what_is_broken(monkeypatch):
-    def broken(*arguments):
-        raise OSError("no compiler")
-
     original = grid.squared_distances
-    monkeypatch.setattr(doctor, "_SHAPES", 1)
     monkeypatch.setattr(grid, "squared_distances", lambda *arguments: 1.01 * original(*arguments))
-    monkeypatch.setattr(backends._keops, "run", broken)
-    verdicts = doctor.examine().query("device == 'cpu'")["verdict"].tolist()
-    assert verdicts == ["disagrees", "works", "works", "fails: no compiler"]
+    monkeypatch.setattr(backends, "_faults", {("keops", devices.CPU): "no compiler"})
+    table = doctor.examine().query("device == 'cpu'")
+    assert table["verdict"].tolist() == ["disagrees", "works", "works", "fails: no compiler"]
+    monkeypatch.setattr(doctor.shutil, "which", lambda name: name == "nvidia-smi")
+    monkeypatch.setattr(devices, "gpus", list)
+    monkeypatch.setattr(torch.version, "cuda", None)
+    said = " ".join(doctor.advice(table))
+    assert "pip install --force-reinstall torch" in said
+    assert "apt install g++" in said or sys.platform == "win32"
+
+
+def test_the_doctors_study_is_timed_on_what_works(brief, monkeypatch):
+    monkeypatch.setattr(doctor, "_ITERATIONS", 2)
+    rows = [("auto", 1, "works"), ("torch", 99, "works"), ("keops", 1, "fails")]
+    table = pd.DataFrame([("cpu", x, 0, *rest) for x, *rest in rows], columns=doctor.COLUMNS)
+    timed, slow = doctor.bench(table).to_dict("records")
+    assert timed["seconds"] > 0 > timed["rate"]
+    assert slow["remark"] == "too slow to try"

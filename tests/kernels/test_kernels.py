@@ -1,12 +1,16 @@
 import subprocess
 import sys
 import warnings
+from contextlib import suppress
 
+import filelock
 import pytest
 import torch
 
 from torchlong.errors import InputError
 from torchlong.kernels import GaussianKernel, backends, dense
+from torchlong.kernels.fused import Plain
+from torchlong.kernels.nearest import Nearest
 
 WIDTH = 1.3
 
@@ -77,11 +81,10 @@ def test_values_and_gradients_follow_the_definition(name, dimension, dtype, back
 
 @pytest.mark.parametrize("name", SUMS)
 @pytest.mark.filterwarnings("error:KeOps cannot be used")
-@pytest.mark.xdist_group("keops")  # two processes that compile one formula spoil it
 def test_keops_follows_the_definition(name, normal):
     pytest.importorskip("pykeops")
     check_sum(name, "keops", torch.float32, [normal(2, n, 3) for n in (71, 71, 45, 45)], normal)
-    assert not backends._keops.failed
+    assert not backends.known_fault("keops", torch.device("cpu"))
 
 
 @pytest.mark.parametrize("name", SUMS)
@@ -137,29 +140,64 @@ def test_nan_spoils_its_own_shape_only(backend, normal):
     assert GaussianKernel(WIDTH, backend).squared_norm(x, a).isnan().tolist() == [True, False]
 
 
-def test_automatic_choice():
-    cpu, cuda = torch.device("cpu"), torch.device("cuda")
-    assert backends.choose("auto", cpu, 10**8) == "numba"
-    assert backends.choose("auto", cuda, 1000 * 700) == "keops"
-    assert backends.choose("auto", cuda, 48 * 48) == "torch"
+@pytest.fixture
+def keops_as(monkeypatch):
+    def use(module):
+        monkeypatch.setitem(sys.modules, "torchlong.kernels.keops", module)
+
+    monkeypatch.setattr(backends, "_faults", {})
+    backends._sums.cache_clear()
+    yield use
+    backends._sums.cache_clear()
 
 
-@pytest.mark.parametrize("fault", ["missing", "does not compile"])
-def test_broken_keops_warns_once_and_falls_back(fault, normal, monkeypatch):
-    class Broken:
-        @staticmethod
-        def convolve(*arguments):
-            raise ValueError("Error compiling formula")
+@pytest.mark.parametrize("broken", [None, "convolve", "convolve_backward"])
+def test_broken_keops_warns_once_and_falls_back(broken, normal, keops_as):
+    def fail(*arguments):
+        raise ValueError("Error compiling formula")
 
-    monkeypatch.setattr(backends, "_keops", backends._GuardedKeOps())
-    module = None if fault == "missing" else Broken
-    monkeypatch.setitem(sys.modules, "torchlong.kernels.keops", module)
-    x, kernel = normal(9, 3), GaussianKernel(WIDTH, "keops")
+    keops_as(broken and type("Broken", (Plain,), {broken: fail})())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(2):
-            assert_near(kernel.convolve(x, x, x), gram(x, x) @ x, 1e-12)
+            check_sum("convolve", "keops", torch.float64, [normal(9, 3) for _ in range(4)], normal)
     assert ["KeOps cannot be used" in str(warning.message) for warning in caught] == [True]
+
+
+@pytest.mark.filterwarnings("error")
+def test_keops_out_of_memory_is_that_and_does_not_turn_it_off(normal, keops_as):
+    class Small(Plain):
+        def convolve(self, x, *rest):
+            if len(x) > 2:
+                raise RuntimeError("[KeOps] Cuda error.")
+            return 2 * dense.convolve(x, *rest)
+
+    keops_as(Small())
+    x, kernel = normal(4, 9, 3), GaussianKernel(WIDTH, "keops")
+    with pytest.raises(torch.OutOfMemoryError):
+        kernel.convolve(x, x, x)
+    assert_near(kernel.convolve(x[:2], x[:2], x[:2]), 2 * (gram(x, x) @ x)[:2], 1e-12)
+
+
+def test_keops_builds_under_a_lock(normal, keops_as, tmp_path, monkeypatch):
+    class Looking(Plain):
+        def convolve(self, *given):
+            with suppress(filelock.Timeout), filelock.FileLock(tmp_path / "keops.lock", 0):
+                free.append(given[0].shape[1])
+            return dense.convolve(*given)
+
+    monkeypatch.setenv("KEOPS_CACHE_FOLDER", str(tmp_path))
+    keops_as(Looking())
+    x, free = normal(9, 3), []
+    GaussianKernel(WIDTH, "keops").convolve(x, x, x)
+    assert free == [9]  # and not for the two points that it was built on
+
+
+@pytest.mark.parametrize(("count", "dimension"), [(1, 3), (33, 2), (3000, 3), (500, 4)])
+def test_the_nearest_point_is_found(count, dimension, normal):
+    points, asked = normal(count, dimension), 3 * normal(200, dimension)
+    found = Nearest(points.numpy())(asked.numpy())
+    assert found.tolist() == torch.cdist(asked, points).argmin(1).tolist()
 
 
 def test_a_new_process_reuses_the_compiled_loops_and_keeps_its_thread_count():

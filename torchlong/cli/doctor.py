@@ -18,6 +18,7 @@ from torchlong.geometry.devices import CPU, disagreement, trial
 from torchlong.kernels import backends
 from torchlong.viz.display import require_opengl
 
+COLUMNS = ["device", "backend", "error", "milliseconds", "verdict"]
 _PACKAGES = ("torchlong", "torch", "numba", "pykeops", "pyvista", "vtk")
 _SIZE = 24  # of the trial's surface
 _ITERATIONS = 20
@@ -70,7 +71,7 @@ def examine() -> pd.DataFrame:
         except Exception as fault:  # whatever a broken installation raises is the finding
             verdict = f"fails: {str(fault).splitlines()[0][:80] if str(fault) else repr(fault)}"
         rows.append((str(device), backend, error, 1000 * seconds, verdict))
-    return pd.DataFrame(rows, columns=["device", "backend", "error", "milliseconds", "verdict"])
+    return pd.DataFrame(rows, columns=COLUMNS)
 
 
 def advice(table: pd.DataFrame) -> list[str]:

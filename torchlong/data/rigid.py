@@ -1,7 +1,7 @@
 """Rigid registration with no correspondence: symmetric iterative closest points, point to plane."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from torchlong.data.shape import Shape, carry
-from torchlong.kernels.nearest import Nearest
 
 _SAMPLES = 3000  # per object
 _TAGS = 2**24  # that each object has for its landmarks
@@ -79,7 +78,9 @@ class Cloud:
         return self._search(self._tagged(points, tags))
 
     @cached_property
-    def _search(self) -> Nearest:
+    def _search(self) -> Callable[[np.ndarray], np.ndarray]:
+        from torchlong.kernels.nearest import Nearest
+
         return Nearest(self._tagged(self.points, self.tags))
 
     def _tagged(self, points: np.ndarray, tags: np.ndarray) -> np.ndarray:

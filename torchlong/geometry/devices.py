@@ -131,10 +131,14 @@ def _own(device: torch.device, workers: Workers) -> torch.device:
     """With its index: the card of this process's rank on its machine, or else the current one."""
     if device == CPU or device.index is not None:
         return device
-    index = torch.empty(0, device=device).device.index
+    index = _current(device)
     if workers.size > 1 and len(gpus()) > 1:
         index = index or int(os.environ.get("LOCAL_RANK", 0)) % len(gpus())
     return gpus()[index]
+
+
+def _current(device: torch.device) -> int:
+    return torch.empty(0, device=device).device.index
 
 
 def _refuse_shared(device: torch.device, workers: Workers) -> None:

@@ -109,7 +109,8 @@ class Geodesic:
             return self.at(times).points.to(self._dtype)
         if self._fused or coefficients.shape != (*times.shape[:1], carried // n) or times.ndim != 1:
             centres, _, vectors, points = self.at(times)
-            shifts = (coefficients[..., None, None] * vectors).sum(-3)
+            shifts = coefficients[..., None, :].to(vectors) @ vectors.flatten(-2)
+            shifts = shifts.squeeze(-2).unflatten(-1, (n, -1))
             state = stack_rows([shifts, centres, points], 1.0, steps)[0]
         else:  # the vectors are mixed and interpolated at one stroke
             weights, table = self._interpolation(times)

@@ -76,11 +76,12 @@ def _by_chunks(
         return function(*rows, *columns)
     height = max(1, min(n, budget // m))
     depth = max(1, budget // (height * m))
-    results = []
+    results, tracked = [], any(x.requires_grad for x in (*rows, *columns))
     for group in zip(*(tensor.split(depth) for tensor in (*rows, *columns)), strict=True):
         slices = zip(*(tensor.split(height, dim=1) for tensor in group[: len(rows)]), strict=True)
         # Recomputing in the backward pass keeps one chunk's matrices alive at a time.
         recomputed = functools.partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
-        parts = [recomputed(function, *part, *group[len(rows) :]) for part in slices]
+        work = functools.partial(recomputed, function) if tracked else function
+        parts = [work(*part, *group[len(rows) :]) for part in slices]
         results.append(torch.cat(parts, dim=1))
     return torch.cat(results)

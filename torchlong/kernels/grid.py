@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
@@ -26,7 +27,7 @@ def squared_distances(
     field that :func:`embed` made.
     """
     _check_cells(cells, points)
-    batch = torch.broadcast_shapes(points.shape[:-2], centres.shape[:1])
+    batch = torch.Size(np.broadcast_shapes(points.shape[:-2], centres.shape[:1]))
     points = points.expand(*batch, -1, -1).reshape(batch.numel(), *points.shape[-2:])
     tracked = torch.is_grad_enabled() and points.requires_grad
     targets = centres, weights, float(width), fields, anchors

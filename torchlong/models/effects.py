@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlong.models import warp
+from torchlong.models.latest import Latest
 from torchlong.models.prior import Prior
 from torchlong.models.sources import standardise
 from torchlong.models.visits import Visits
@@ -76,6 +77,7 @@ class GeodesicEffects:
     flat: bool = False
     law: str = "gaussian"
     priors: Hyperpriors = field(default_factory=Hyperpriors)
+    _latest: Latest = field(default_factory=Latest, init=False, repr=False, compare=False)
 
     def at_visits(self, individual: Tensor) -> tuple[Tensor, Tensor]:
         """Each visit's stage ``(visits,)`` and sources ``(visits, sources)``."""
@@ -93,6 +95,10 @@ class GeodesicEffects:
         return AffineWarp(self.middles).shifts(individual)
 
     def prior(self, parameters: Values, size: int) -> Prior:
+        found = self._latest.of(parameters, lambda x: self._prior(x, size))
+        return found if len(found.root) == size else self._prior(parameters, size)
+
+    def _prior(self, parameters: Values, size: int) -> Prior:
         spreads = torch.stack([parameters[f"{x}_variance"] for x in _TIMING]).sqrt()
         root = torch.cat([spreads, spreads.new_ones(size - TIMING)])
         coordinates = AffineWarp(self.middles - parameters["reference_time"])
@@ -120,10 +126,11 @@ class GeodesicEffects:
             explained = means.square().sum(0)
             second, paces = second - explained[0], paces - explained[1]
         reference, priors = first / n, self.priors
+        mean, scatter = reference, (second - first * reference).clamp(min=0) + priors.shift_squares
         for _ in range(4):  # each update is exact given the other, and they barely interact
-            squares = (second - 2 * reference * first + n * reference**2).clamp(min=0)
-            variance = (squares + priors.shift_squares) / (n + priors.shift_count)
-            reference = first / (n + variance + priors.reference_count)
+            gap = reference - mean
+            variance = torch.addcmul(scatter, gap, gap, value=n) / (n + priors.shift_count)
+            reference = first / (variance + (n + priors.reference_count))
         paces = paces.clamp(min=0) + priors.pace_squares
         return regression | {
             "reference_time": reference,

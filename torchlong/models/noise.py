@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from torchlong.models.latest import Latest
 from torchlong.models.noise_laws import PREFIX, NoiseLaw
 from torchlong.sampler.protocol import Values, Watched
 
@@ -32,13 +33,18 @@ class GaussianNoise:
     dimensions: Tensor
     prior_scale: Tensor
     totals: Tensor
+    _latest: Latest = field(default_factory=Latest, init=False, repr=False, compare=False)
 
     def select(self, span: slice) -> "GaussianNoise":
         return replace(self, dimensions=self.dimensions[span])
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
-        variance = parameters["noise_variance"]
-        return -(misfit / variance + self.dimensions * (2 * math.pi * variance).log()).sum(-1) / 2
+        constants, weights = self._latest.of(parameters, self._linear)
+        return torch.addmv(constants, misfit, weights)
+
+    def _linear(self, parameters: Values) -> tuple[Tensor, Tensor]:
+        variance = parameters["noise_variance"].expand(self.dimensions.shape[1])
+        return self.dimensions @ ((2 * math.pi * variance).log() / -2), -0.5 / variance
 
     def statistics(self, misfit: Tensor, parameters: Values | None = None) -> Values:
         return {"squared_residuals": misfit.sum(0)}

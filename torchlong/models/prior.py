@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -50,12 +51,18 @@ class Prior:
     def log_prob_of_effects(self, rows: Tensor) -> Tensor:
         """That of the effects at those coordinates. The papers' modes are of this one."""
         white = self.whitened(rows)
-        total = -(self.root if self.root.ndim == 1 else self.root.diagonal()).log().sum()
+        total = self._constant
         if self.law == "laplace":
             white, own = white.tensor_split([self.normal], -1)
             sizes = (own.square() + self.rounding**2).sqrt() if self.rounding else own.abs()
             total = total - (math.sqrt(2) * sizes + math.log(2) / 2).sum(-1)
-        return total - (white.square().sum(-1) + white.shape[-1] * math.log(2 * math.pi)) / 2
+        return torch.add(total, white.square().sum(-1), alpha=-0.5)
+
+    @cached_property
+    def _constant(self) -> Tensor:
+        normals = self.normal if self.law == "laplace" else len(self.root)
+        deviations = self.root if self.root.ndim == 1 else self.root.diagonal()
+        return -normals * math.log(2 * math.pi) / 2 - deviations.log().sum()
 
     def quantiles(self, uniform: Tensor) -> Tensor:
         """The coordinates whose standards are at these quantiles."""

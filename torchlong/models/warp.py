@@ -22,7 +22,7 @@ SOURCES = slice(TIMING, None)
 def factors(rows: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
     """From each visit's coordinates ``(visits, p)``, and its time since its subject's mean time."""
     stage, pace, sources = rows.split([1, 1, rows.shape[1] - TIMING], 1)
-    return torch.addcmul(stage[:, 0], pace[:, 0].exp(), offsets), sources
+    return torch.addcmul(stage.squeeze(1), pace.squeeze(1).exp(), offsets), sources
 
 
 def middle_factors(rows: Tensor) -> Tensor:
@@ -50,10 +50,11 @@ class AffineWarp(Coordinates):
     middles: Tensor
 
     def shifts(self, rows: Tensor) -> Tensor:
-        return self.middles - rows[..., STAGE] * (-rows[..., PACE]).exp()
+        return self.middles - rows[..., STAGE] / rows[..., PACE].exp()
 
     def effects(self, rows: Tensor) -> Tensor:
-        return torch.cat([self.shifts(rows)[..., None], rows[..., PACE:]], -1)
+        stage, pace, sources = rows.split([1, 1, rows.shape[-1] - TIMING], -1)
+        return torch.cat([self.middles[..., None] - stage / pace.exp(), pace, sources], -1)
 
     def rows(self, effects: Tensor) -> Tensor:
         stages = effects[..., PACE].exp() * (self.middles - effects[..., 0])

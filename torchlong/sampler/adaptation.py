@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import leaky_relu
 
 from torchlong.sampler.gibbs import Move
 from torchlong.sampler.protocol import Values
@@ -37,8 +38,9 @@ def adapt(tuning: Tuning, moves: dict[str, Move], rates: Values, every: int) -> 
     for name, (_, proposal, _) in moves.items():
         aim = proposal.target_acceptance
         excess = accepted[name] / every - aim
-        change = torch.where(excess >= 0, excess / (1 - aim), excess / aim)
-        # The paper adds this to the step, which can then turn negative; we add it to the log.
-        step = tuning.steps[name] * (change * (sweeps // every) ** -_DECAY).exp()
+        # That is a share of the way from the aim to 1, or to 0. The paper adds it to the step,
+        # which can then turn negative; we add it to the log.
+        change = leaky_relu(excess, (1 - aim) / aim) * ((sweeps // every) ** -_DECAY / (1 - aim))
+        step = tuning.steps[name] * change.exp()
         steps[name] = step.clamp(max=proposal.largest_step)
     return Tuning(steps, {name: torch.zeros_like(step) for name, step in steps.items()}, sweeps)

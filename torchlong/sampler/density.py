@@ -73,11 +73,7 @@ def _evaluate(
         if not gradients:
             return [misfit, density]
         slopes = torch.autograd.grad(  # the trajectory's graph serves every chunk
-            density,
-            [rows, *leaves.values()],
-            torch.ones_like(density),
-            retain_graph=True,
-            materialize_grads=True,
+            density.sum(), [rows, *leaves.values()], retain_graph=True, materialize_grads=True
         )
         return [misfit.detach(), density.detach(), *slopes]
 

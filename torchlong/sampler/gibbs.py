@@ -110,10 +110,14 @@ def _move_block(
         offset = block.coordinates(point.latent.population[name] - target.means[name]) / spread
         data = {"value": point.density.sum()}
         if point.gradients:
-            following = response.pull_back(point.gradients[INDIVIDUAL])
-            data["slope"] = block.pull_back(point.gradients[name]) + following
-        data = target.model.workers.sums(data)
-        return data["value"] - offset.square().sum() / 2, data.get("slope", 0) - offset / spread
+            data["slope"] = block.pull_back(point.gradients[name])
+            if response.matrix is not None:
+                data["slope"] = data["slope"] + response.pull_back(point.gradients[INDIVIDUAL])
+        data, flat = target.model.workers.sums(data), offset.flatten()
+        slope = (
+            torch.addcdiv(data["slope"], offset, spread, value=-1) if point.gradients else offset
+        )
+        return torch.add(data["value"], flat @ flat, alpha=-0.5), slope
 
     value, slope = density(current)
     change = proposal.move(slope, step, _noise(slope, generator), temperature)
@@ -123,10 +127,12 @@ def _move_block(
     proposed = evaluate(target.model, latent, target.parameters, bool(current.gradients))
     new_value, new_slope = density(proposed)
     asymmetry = proposal.asymmetry(change, slope, new_slope, step, temperature).sum()
-    accepted, rate = decide((new_value - value) / temperature + asymmetry, generator)
+    accepted, rate = decide(
+        torch.add(asymmetry, new_value - value, alpha=1 / temperature), generator
+    )
     # A short step tells of a doubtful curvature, so less than the whole Newton step is taken.
     score = torch.where(accepted, new_slope, slope)
-    control = proposal.move(score, step * (2 - step), 0 * change, 1.0)
+    control = proposal.drift(score, step * (2 - step))
     return choose(accepted, proposed, current), rate[None], block.change(control)
 
 

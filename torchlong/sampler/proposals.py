@@ -17,6 +17,9 @@ class Proposal(Protocol):
     def move(self, gradient: Tensor, step: Tensor, noise: Tensor, temperature: float) -> Tensor:
         """A change of coordinates, from standard normal noise."""
 
+    def drift(self, gradient: Tensor, step: Tensor) -> Tensor:
+        """That change without its noise."""
+
     def asymmetry(
         self, move: Tensor, before: Tensor, after: Tensor, step: Tensor, temperature: float
     ) -> Tensor:
@@ -42,6 +45,9 @@ class RandomWalk:
 
     def move(self, gradient: Tensor, step: Tensor, noise: Tensor, temperature: float) -> Tensor:
         return step * self.scale * noise
+
+    def drift(self, gradient: Tensor, step: Tensor) -> Tensor:
+        return torch.zeros_like(gradient)
 
     def asymmetry(
         self, move: Tensor, before: Tensor, after: Tensor, step: Tensor, temperature: float
@@ -73,15 +79,21 @@ class Langevin:
     largest_step: ClassVar[float] = 1.0
 
     def move(self, gradient: Tensor, step: Tensor, noise: Tensor, temperature: float) -> Tensor:
-        spread = (temperature * step * (2 - step)).sqrt()
-        return unwhiten(self.root, step * self._whiten(gradient) + spread * noise)
+        spread = (step * (2 - step)).sqrt()
+        white = torch.addcmul(step * self._whiten(gradient), spread, noise, value=temperature**0.5)
+        return unwhiten(self.root, white)
+
+    def drift(self, gradient: Tensor, step: Tensor) -> Tensor:
+        return unwhiten(self.root, step * self._whiten(gradient))
 
     def asymmetry(
         self, move: Tensor, before: Tensor, after: Tensor, step: Tensor, temperature: float
     ) -> Tensor:
         white = (move.unsqueeze(-2) @ self.root).squeeze(-2)
-        there, back = white - step * self._whiten(before), white + step * self._whiten(after)
-        return ((there.square() - back.square()) / (2 * temperature * step * (2 - step))).sum(-1)
+        there, back = self._whiten(before), self._whiten(after)
+        # The difference of the two squared noises, as the product of their sum and difference.
+        both = torch.addcmul(white, step, back - there, value=0.5)
+        return ((there + back) * both).sum(-1) / ((step - 2) * temperature).squeeze(-1)
 
     def reach(self, step: Tensor) -> Tensor:
         return 2 * step
@@ -110,5 +122,5 @@ def unwhiten(root: Tensor, white: Tensor) -> Tensor:
 
 def decide(log_ratio: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Which proposals are accepted, and with what probability. Here alone NaN means rejection."""
-    probability = torch.where(log_ratio.isfinite(), log_ratio.clamp(max=0).exp(), 0.0)
+    probability = log_ratio.nan_to_num(-torch.inf, -torch.inf).clamp(max=0).exp()
     return torch.empty_like(probability).uniform_(generator=generator) < probability, probability

@@ -34,10 +34,9 @@ class Response(NamedTuple):
         move = move.flatten()
         return individual + self.matrix @ (move if self.reach is None else self.reach @ move)
 
-    def pull_back(self, gradient: Tensor) -> Tensor | float:
+    def pull_back(self, gradient: Tensor) -> Tensor:
         """The subjects' share of the gradient with respect to the block's coordinates."""
-        if self.matrix is None:
-            return 0.0
+        assert self.matrix is not None
         pull = gradient.flatten() @ self.matrix.flatten(0, 1)
         return pull if self.reach is None else (pull @ self.reach).view(self.information.shape[:2])
 

@@ -1,6 +1,6 @@
 """The MCMC-SAEM loop (Bône 2018, algorithm 1)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -153,8 +153,8 @@ def iterate(
     if settings.expansion:
         latent, prior_means = expand(model, latent, target.parameters, prior_means, step)
         after = statistics(latent)
-        averaged = {name: averaged[name] + after[name] - last[name] for name in after}
-        drawn = {name: after[name] + (drawn[name] - last[name]) for name in after}
+        averaged = _each(torch._foreach_sub, _each(torch._foreach_add, averaged, after), last)
+        drawn = _each(torch._foreach_add, after, _each(torch._foreach_sub, drawn, last))
 
     averaged = _towards(averaged, drawn, step)
     target = _maximise(target, averaged, prior_means)
@@ -234,7 +234,13 @@ def expand(
 
 
 def _towards(old: Values, new: Values, share: float) -> Values:
-    return {name: torch.lerp(old[name], value, share) for name, value in new.items()}
+    return _each(partial(torch._foreach_lerp, weight=float(share)), old, new)
+
+
+def _each(operation: Callable[..., Sequence[Tensor]], first: Values, second: Values) -> Values:
+    """By name, in one call: on a GPU, these tensors are too small to repay one each."""
+    found = operation([first[name] for name in second], [*second.values()])
+    return dict(zip(second, found, strict=True))
 
 
 def _record(state: State, rates: Values, temperature: float) -> Row:

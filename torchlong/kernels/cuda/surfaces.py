@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
@@ -27,7 +28,10 @@ def squared_distances(
 
     The targets are triangles ``(targets, size, 3)`` about the ``origin``. The batches broadcast.
     """
-    batch, m = torch.broadcast_shapes(points.shape[:-2], centres.shape[:-2]), points.shape[-2]
+    batch, m = (
+        torch.Size(np.broadcast_shapes(points.shape[:-2], centres.shape[:-2])),
+        points.shape[-2],
+    )
     flat = points.expand(*batch, -1, -1).reshape(batch.numel(), m, 3).contiguous()
     tracked = torch.is_grad_enabled() and points.requires_grad
     fixed = origin.contiguous(), sites(centres, weights), -(float(width) ** -2), power

@@ -121,7 +121,9 @@ class AnatomyDensity(DeformationDensity):
         self._probes = self.visits.subject.new_tensor(vertices)
         self._analysis = like.new_tensor(harmonics.from_probes())
         shapes = (shape for subject in subjects for shape in subject.predicted)
-        self._normals = joined([ruler.layout.directions(x)[None, harmonics.probes] for x in shapes])
+        self._normals = joined(
+            [ruler.layout.directions(x)[None, harmonics.probes] for x in shapes]
+        ).float()
         heights = (self._normals * joined([s.predicted[:, vertices] for s in subjects])).sum(-1)
         gaps = joined([s.level.coefficients for s in subjects])
         self._targets = gaps + heights @ self._analysis.T
@@ -195,7 +197,8 @@ class AnatomyDensity(DeformationDensity):
         self._smoothness = prior * errors * total
         # What is finer than every harmonic is held at zero as firmly as those are held.
         self._fineness = (self._smoothness + total).mean().item()
-        self._allowance = (self.curvatures.speeds(deformation)[1] + errors.sum()).item()
+        across = self.curvatures.speeds(self.curvatures.velocities(deformation))[1]
+        self._allowance = (across + errors.sum()).item()
 
         pulls = factors @ bands.static_precision(found)
         prior = torch.diag(torch.cat([0 * paces[:1], paces.new_ones(len(factors) - 1)]))
@@ -221,21 +224,25 @@ class AnatomyDensity(DeformationDensity):
     def trajectory(self, population: Values) -> _Shared:
         deformation = self.deformation(population)
         probes = deformation._replace(template=gather_rows(deformation.template, self._probes))
-        velocity = self.curvatures.of_fields(deformation, deformation.momenta)
+        velocities = self.curvatures.velocities(deformation)
+        velocity = self.curvatures.of_points(velocities)
         # Subjects differ far more than they change, so any error in the law of anatomy would bias
         # the velocity. Between subjects, the geodesic therefore keeps the velocity field of the
         # start, wherever the control points have moved since.
         centres, (old, momenta) = probes.control_points, self._first_field
         field = self.kernel.matrix(centres, old) @ momenta
-        held = torch.linalg.solve_ex(self.kernel.matrix(centres, centres), field).result
-        points, shifts = probes.template.float(), probes.projected(self.kernel)
-        first = Geodesic(self.kernel, centres, held, points, shifts)
-        whole, across, finest = self.curvatures.speeds(deformation)
+        gram = self.kernel.matrix(centres, centres)
+        held = torch.linalg.solve_ex(gram, field).result
+        points, shifts = probes.template.float(), probes.projected_by(gram)
+        own, first = (
+            Geodesic(self.kernel, centres, x, points, shifts) for x in (probes.momenta, held)
+        )
+        whole, across, finest = self.curvatures.speeds(velocities)
         sliding = ((whole - across) / self._allowance - _FREE_SLIDING).clamp(min=0)
         rough = self._smoothness @ velocity.square() + self._fineness * finest
         penalty = (rough + _GRIP * sliding.square()) / self.visits.size
         penalty = penalty + len(velocity) * crowding(deformation.control_points)
-        return _Shared(probes.geodesic(self.kernel), first, penalty)
+        return _Shared(own, first, penalty)
 
     def misfit(self, trajectory: _Shared, individual: Tensor) -> Tensor:
         return self._misfit(*self._lines(trajectory, individual), trajectory.penalty)
@@ -249,16 +256,20 @@ class AnatomyDensity(DeformationDensity):
         visits, weights, offsets = self.visits, self._weights, self._offsets
         stages, sources = self.effects.at_visits(individual)
         points = shared.geodesic.exp_parallel(stages, sources, self.steps)
-        heights = (points * self._normals).sum(-1)
-        residuals = self._targets - heights @ self._analysis.T
-        means = visits.total(self._of_mean * residuals)
-        slopes = visits.total(self._of_slope * residuals)
-        rest = residuals - visits.each(means) - offsets * visits.each(slopes)
         middles = visits.total(self._shares * stages)
         held = shared.first.exp_parallel(middles, individual[:, SOURCES], self.steps)
-        gaps = ((points - visits.each(held.flatten(1)).view_as(points)) * self._normals).sum(-1)
-        turn = visits.total(self._of_mean * (gaps @ self._analysis.T))
-        return means + self._distrust * turn, slopes, visits.total(weights * rest.square())
+        held = visits.each(held.flatten(1)).view_as(points)
+        own, first = map(self._coefficients, (points, held))
+        residuals = self._targets - own
+        static = self._targets - torch.lerp(own, first, self._distrust)
+        parts = self._of_mean * residuals, self._of_slope * residuals, self._of_mean * static
+        means, slopes, turned = visits.total(torch.cat(parts, 1)).chunk(3, 1)
+        rest = torch.addcmul(residuals - visits.each(means), offsets, visits.each(slopes), value=-1)
+        return turned, slopes, visits.total(weights * rest.square())
+
+    def _coefficients(self, points: Tensor) -> Tensor:
+        """``(visits, k)``, of the probes' heights, which are in float32 as the flows are."""
+        return (points * self._normals).sum(-1).double() @ self._analysis.T
 
     def _misfit(self, means: Tensor, slopes: Tensor, scatter: Tensor, penalty: Tensor) -> Tensor:
         bands = self.noise.bands

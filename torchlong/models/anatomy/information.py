@@ -37,12 +37,17 @@ class Curvatures:
         self._patterns = template.new_tensor(roots * harmonics.patterns)
         self._template = self._of_basis(basis[self._probes])
 
-    def speeds(self, deformation: Deformation) -> tuple[Tensor, Tensor, Tensor]:
-        """Mean squares of the velocity: whole; across the shapes; and beyond every harmonic."""
-        speeds = self._kernel.matrix(*deformation[:2]) @ deformation.momenta
-        across = (gather_rows(speeds, self._vertex) * self._directions).sum(1)
-        whole = self._areas @ speeds.square().sum(1)
-        return whole, across.square().sum(), self._beyond(across).square().sum()
+    def velocities(self, deformation: Deformation) -> Tensor:
+        """``(m, d)``. About the shapes' centre, float64 can take the distances from products."""
+        points, centres = (x / self._kernel.width for x in deformation[:2])
+        exponent = torch.addmm(centres.square().sum(1), points, centres.T, beta=-1, alpha=2)
+        return (exponent - points.square().sum(1, keepdim=True)).exp() @ deformation.momenta
+
+    def speeds(self, velocities: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Their mean squares: whole; across the shapes; and beyond every harmonic."""
+        across = (gather_rows(velocities, self._vertex) * self._directions).sum(1)
+        beyond = self._beyond(across)
+        return (self._areas @ velocities.square()).sum(), across @ across, beyond @ beyond
 
     def _beyond(self, components: Tensor) -> Tensor:
         return components - self._patterns @ (self._patterns.T @ components)
@@ -51,13 +56,10 @@ class Curvatures:
         """``(..., k)``, of displacements ``(..., m, d)`` of all the vertices."""
         return torch.tensordot(gather_rows(points, self._probes), self._seen, ([-2, -1], [1, 2]))
 
-    def of_fields(self, deformation: Deformation, momenta: Tensor) -> Tensor:
-        """``(..., k)``, of momenta ``(..., n, d)``."""
-        return torch.tensordot(self._gram(deformation) @ momenta, self._seen, ([-2, -1], [1, 2]))
-
     def of_factors(self, deformation: Deformation) -> Tensor:
         """``(1 + sources, k)``: of the velocity, and of each source."""
-        return self.of_fields(deformation, deformation.directions(self._kernel))
+        fields = self._gram(deformation) @ deformation.directions(self._kernel)
+        return torch.tensordot(fields, self._seen, ([-2, -1], [1, 2]))
 
     def of_blocks(
         self,

@@ -1,12 +1,13 @@
 """Gaps from a model's shape to an observed one, and the smooth deformation that closes them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from torchlong.data.rigid import spread_over
 from torchlong.data.shape import Shape
 from torchlong.geometry.cells import cell_centres, cell_vectors, enclosed, rim_of
 from torchlong.geometry.mesh import OPENING
-from torchlong.kernels.nearest import Nearest
 from torchlong.models.anatomy.topology import Topology
 
 _STIFFNESS = (0.8, 0.45, 0.25, 0.14, 0.08)  # lengths over which the deformation bends, in radii
@@ -30,12 +31,12 @@ class Observed:
                 self._volume = enclosed(points, shape.cells.numpy(), vectors)
             self.spots, cell = spread_over(shape, sizes)
             self._units = np.sign(self._volume or 1) * vectors[cell] / sizes[cell, None]
-        self._nearest = Nearest(self.spots)
+        self._nearest = _search(self.spots)
         ends = topology.rim[:0]
         if len(topology.rim) and shape.cells is not None:
             ends = rim_of(shape.cells.numpy())
         self._rim = points[ends] if len(ends) else self.spots
-        self._nearest_end = Nearest(self._rim) if len(ends) else self._nearest
+        self._nearest_end = _search(self._rim) if len(ends) else self._nearest
 
     def gaps(self, points: np.ndarray) -> np.ndarray:
         """``(r,)``: the components of the way from these points to the observed shape."""
@@ -101,7 +102,7 @@ class Observed:
     def _pulls(self, points: np.ndarray) -> np.ndarray:
         topology = self._topology
         spots = np.arange(0, len(self.spots), 1 if self._units is None else _BACKWARD)
-        nearest = Nearest(points)(self.spots[spots])
+        nearest = _search(points)(self.spots[spots])
         vertex = np.append(np.arange(len(points)), nearest)
         spots = np.append(self._nearest(points), spots)
         pulls, weights = self._across(points[vertex], spots), np.ones(len(vertex))
@@ -113,3 +114,9 @@ class Observed:
         if len(topology.rim):
             totals[topology.rim] = self._to_rim(points)
         return totals
+
+
+def _search(points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    from torchlong.kernels.nearest import Nearest  # numba is slow to import
+
+    return Nearest(points)

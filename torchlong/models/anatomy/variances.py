@@ -6,7 +6,7 @@ and the scatter about that line are then independent, and their sums of squares 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchlong.models.anatomy.harmonics import SIZE, Harmonics
+from torchlong.models.latest import Latest
 from torchlong.sampler.protocol import Values
 from torchlong.workers import Workers
 
@@ -127,6 +128,7 @@ class Variances:
     totals: Totals
     floor: float
     size_variance: Tensor | None = None
+    _latest: Latest = field(default_factory=Latest, init=False, repr=False, compare=False)
 
     @classmethod
     def of(
@@ -150,20 +152,20 @@ class Variances:
         return misfit.split([self.bands.static.shape[1], count, count, 1], -1)
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
-        static, slope, scatter, penalty = self.split(misfit)
-        noise = self.bands.working_noise(parameters["noise_variance"])
-        sizes = self.bands.within.sum(0)
-        sloping = self.bands.slope_variances(self.levers, parameters)
-        return (
-            _log_normal(
-                static,
-                self.known * self.bands.static.sum(0),
-                self.bands.static_variances(parameters),
-            )
-            + _log_normal(slope, (self.levers > 0) * sizes, sloping)
-            + _log_normal(scatter, self.spare * sizes, noise)
-            - penalty[:, 0] / 2
+        constants, weights = self._latest.of(parameters, self._linear)
+        return constants + (misfit * weights).sum(-1)
+
+    def _linear(self, parameters: Values) -> tuple[Tensor, Tensor]:
+        bands, sizes = self.bands, self.bands.within.sum(0)
+        counts = self.known * bands.static.sum(0), (self.levers > 0) * sizes, self.spare * sizes
+        variances = (
+            bands.static_variances(parameters).expand_as(self.known),
+            bands.slope_variances(self.levers, parameters),
+            bands.working_noise(parameters["noise_variance"]).expand_as(self.spare),
         )
+        each = torch.cat(variances, 1)
+        constants = (torch.cat(counts, 1) * (2 * math.pi * each).log()).sum(1) / -2
+        return constants, -0.5 / torch.nn.functional.pad(each, (0, 1), value=1.0)
 
     def statistics(self, misfit: Tensor, parameters: Values | None = None) -> Values:
         return {"squared_residuals": misfit.sum(0)}
@@ -190,7 +192,3 @@ class Variances:
             "change_variance": change * sloped / levers,
             "noise_variance": torch.where(change > 0, noise, pooled) + self.floor,
         }
-
-
-def _log_normal(squares: Tensor, counts: Tensor, variances: Tensor) -> Tensor:
-    return -(squares / variances + counts * (2 * math.pi * variances).log()).sum(-1) / 2

@@ -34,9 +34,14 @@ class Deformation(NamedTuple):
 
     def projected(self, kernel: GaussianKernel) -> Tensor:
         """The modulation's columns, made orthogonal to the momenta in the kernel's metric."""
-        velocity = kernel.matrix(self.control_points, self.control_points) @ self.momenta
-        along = (self.modulation * velocity).sum((1, 2), keepdim=True)
-        return self.modulation - along / ((self.momenta * velocity).sum() + 1e-100) * self.momenta
+        return self.projected_by(kernel.matrix(self.control_points, self.control_points))
+
+    def projected_by(self, gram: Tensor) -> Tensor:
+        """Likewise, from the kernel's matrix of the control points."""
+        velocity, momenta = (gram @ self.momenta).flatten(), self.momenta.flatten()
+        columns = self.modulation.flatten(1)
+        along = columns @ velocity / (-1e-100 - momenta @ velocity)
+        return torch.addr(columns, along, momenta).view_as(self.modulation)
 
     def directions(self, kernel: GaussianKernel) -> Tensor:
         """``(1 + sources, n, d)``: the momenta of the stage, and of each source."""

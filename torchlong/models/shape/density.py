@@ -94,8 +94,9 @@ class ShapeDensity(DeformationDensity):
         return torch.column_stack([totals, crowding(trajectory.control_points).expand(len(totals))])
 
     def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
-        repulsion = misfit[:, -1] * self.noise.dimensions.sum(1) / 2
-        return super().log_likelihood(misfit[:, :-1], parameters) - repulsion
+        distances, crowded = misfit.split([len(self.parts), 1], 1)
+        own = super().log_likelihood(distances, parameters)
+        return torch.addcmul(own, crowded.squeeze(1), self.noise.dimensions.sum(1), value=-0.5)
 
     def statistics(self, individual: Tensor, misfit: Tensor, parameters: Values) -> Values:
         return super().statistics(individual, misfit[:, :-1], parameters)

@@ -38,7 +38,7 @@ class Part(NamedTuple):
 
 
 def split(parts: Sequence[Part], points: Tensor) -> list[Mesh]:
-    pieces = points.split([part.size for part in parts], -2)
+    pieces = points.split([part.size for part in parts], -2) if len(parts) > 1 else [points]
     return [Mesh(piece, part.cells) for part, piece in zip(parts, pieces, strict=True)]
 
 

@@ -40,7 +40,8 @@ WATCHED = 24
 
 
 def crowding(control_points: Tensor) -> Tensor:
-    return (1 - torch.pdist(control_points) / _CROWDED).clamp(min=0).square().sum() / 2
+    overlaps = (_CROWDED - torch.pdist(control_points)).relu()
+    return overlaps @ overlaps * (0.5 / _CROWDED**2)
 
 
 class DeformationDensity(MixedDensity):

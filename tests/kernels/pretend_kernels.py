@@ -1,0 +1,177 @@
+"""The CUDA source, run on the CPU, against dense float64. test_device.py gives it a process."""
+
+import pretend
+import pytest
+import torch
+from shapes import bean
+from test_kernels import SUMS, WIDTH, assert_near
+
+from torchlong.errors import InputError
+from torchlong.geometry import Distance, GaussianKernel, Mesh, devices
+from torchlong.geometry.geodesic import Geodesic
+from torchlong.geometry.shooting import integrate
+from torchlong.kernels import backends
+
+DEVICE = pretend.install()
+
+
+@pytest.fixture(params=[1, -1], autouse=True)
+def threads(request):
+    """Whole blocks, whose threads take their turns in either order."""
+    pretend.take_turns(request.param)
+
+
+def agree(work, given, normal, low=()):
+    """``work(backend, *tensors)``, where those at the places ``low`` are in float32 on the device."""
+    given = [x.float().double().requires_grad_() for x in given]
+    expected = work("torch", *given)
+    upstream = normal(*expected.shape)
+    slopes = torch.autograd.grad(expected, given, upstream, materialize_grads=True)
+    runs = []
+    for _ in range(2):
+        there = [(x.float() if k in low else x).detach().to(DEVICE) for k, x in enumerate(given)]
+        with pretend.counting() as counts:
+            found = work("nvrtc", *(x.requires_grad_() for x in there))
+        assert counts.launches["a fused kernel"]
+        pulled = torch.autograd.grad(found, there, upstream.to(found), materialize_grads=True)
+        runs.append([x.detach().cpu() for x in (found, *pulled)])
+    for first, again, reference in zip(*runs, (expected, *slopes), strict=True):
+        assert torch.equal(first, again)
+        if reference.numel():
+            assert_near(first, reference, 1e-5)
+
+
+@pytest.mark.parametrize("name", SUMS)
+@pytest.mark.parametrize(("batch", "n", "m", "d"), [(1, 2, 1, 3), (3, 43, 129, 2), (2, 257, 31, 3)])
+def test_sums(name, batch, n, m, d, normal):
+    def work(backend, *tensors):
+        return SUMS[name][0](GaussianKernel(WIDTH, backend), *tensors)
+
+    agree(work, [normal(batch, size, d) for size in (n, n, m, m)], normal, range(4))
+
+
+@pytest.mark.parametrize(
+    ("batch", "n", "m", "d", "steps"), [(1, 1, 1, 3, 1), (3, 7, 131, 2, 3), (2, 130, 0, 3, 2)]
+)
+def test_flows(batch, n, m, d, steps, normal):
+    def work(backend, *tensors):
+        return torch.cat(integrate(GaussianKernel(WIDTH, backend), *tensors, -0.8, steps), -2)
+
+    given = [2 * normal(n, d), 0.2 * normal(batch, n, d), normal(batch, m, d)]
+    agree(work, given, normal, range(3))
+
+
+@pytest.mark.parametrize(
+    ("n", "vectors", "m", "d", "times"),
+    [(1, 0, 1, 3, [0.4]), (5, 2, 140, 2, [-2.1, 0, 0.3, 3.3]), (45, 3, 9, 3, [-1.5, -0.1])],
+)
+def test_geodesics(n, vectors, m, d, times, normal):
+    def work(backend, centres, momenta, points, carried, times):
+        found = Geodesic(GaussianKernel(WIDTH, backend), centres, momenta, points, carried).at(
+            times
+        )
+        return torch.cat([x.flatten(1) for x in found], 1)
+
+    centres = torch.cartesian_prod(*[torch.arange(4.0)] * d)[:n] + 0.1 * normal(n, d)
+    given = [centres, 0.2 * normal(n, d), normal(m, d), normal(vectors, n, d), torch.tensor(times)]
+    agree(work, given, normal, [2])
+
+
+def test_only_a_time_out_of_reach_is_lost(normal):
+    given = (x.to(DEVICE) for x in (normal(3, 3), normal(3, 3), normal(4, 3).float()))
+    times = torch.tensor([0.1, 1e6, torch.nan, -0.1], dtype=torch.float64)
+    points = Geodesic(GaussianKernel(WIDTH), *given).at(times).points.cpu()
+    assert points.isfinite().flatten(1).all(1).tolist() == [True, False, False, True]
+
+
+@pytest.mark.parametrize("kind", ["current", "varifold"])
+@pytest.mark.parametrize("targets", [1, 3])
+def test_distances(kind, targets, normal):
+    shape = bean()
+    cells = torch.cat([shape.cells[:301], shape.cells[:1, [0, 0, 1]]])  # open, and one collapsed
+
+    def work(backend, points):
+        distance, place = Distance(kind, 0.7, backend), points.device
+        others = [
+            Mesh(bean(1.5 + k / 9).points.to(points), shape.cells[9 * k :].to(place))
+            for k in range(targets)
+        ]
+        return distance.between(Mesh(points, cells.to(place)), distance.prepare(others))
+
+    agree(work, [shape.points + 0.02 * normal(3, *shape.points.shape)], normal, [0])
+
+
+def test_cells_beyond_the_points_are_refused_before_a_kernel_reads_them():
+    points, cells = bean().points.float().to(DEVICE), bean().cells.to(DEVICE)
+    distance = Distance("current", 0.7)
+    with pytest.raises(InputError, match="count from 0"):
+        distance.between(Mesh(points[:50], cells), distance.prepare([Mesh(points, cells)]))
+
+
+def test_the_pretend_device_refuses_what_cuda_does():
+    there, here = torch.ones(3, device=DEVICE), torch.ones(3)
+    for mistake in (
+        lambda: there + here,
+        there.numpy,
+        lambda: here[there.long()],
+        lambda: there.normal_(generator=torch.Generator().manual_seed(0)),
+    ):
+        with pytest.raises((RuntimeError, TypeError)):
+            mistake()
+    with pretend.counting() as counts:
+        (there * 2).view(1, 3).sum().item()
+        there.new_tensor([1.0])
+    assert counts.waits.total() == 2
+    assert counts.launches["mul"] == counts.launches["sum"] == 1
+
+
+def test_the_choice_counts_the_batch_and_keeps_keops_for_large_sums(monkeypatch):
+    like = torch.ones(1, 3, device=DEVICE)
+    for fused, keops, expected in [
+        (None, None, ["nvrtc", "nvrtc", "keops"]),
+        (None, "broken", ["nvrtc"] * 3),
+        ("broken", None, ["torch", "keops", "keops"]),
+        ("broken", "broken", ["torch"] * 3),
+    ]:
+        monkeypatch.setattr(
+            backends, "_faults", {("nvrtc", DEVICE): fused, ("keops", DEVICE): keops}
+        )
+        assert [
+            backends.choose("auto", like, x) for x in (48**2, 700 * 491 * 29, 10**9)
+        ] == expected
+    asked = []
+    monkeypatch.setattr(
+        "torchlong.kernels.gaussian.choose", lambda *x: asked.append(x[2]) or "torch"
+    )
+    GaussianKernel(1.0).convolve(like.expand(7, 5, 3), like.expand(2, 3), like.expand(2, 3))
+    assert asked == [70]
+
+
+@pytest.mark.parametrize("harm", [None, "no library", "a wrong flow"])
+def test_auto_takes_the_gpu_only_after_its_self_test_and_says_why(harm, monkeypatch):
+    from torchlong.cli import doctor
+    from torchlong.kernels.cuda import driver, integrators
+
+    def missing(*_):
+        raise FileNotFoundError("NVRTC is not installed")
+
+    monkeypatch.setattr(backends, "_faults", {("keops", DEVICE): "it found no CUDA toolkit"})
+    devices.fault.cache_clear()
+    flow = integrators.flow
+    if harm == "no library":
+        monkeypatch.setattr(driver, "_kernel", missing)
+    elif harm:
+        monkeypatch.setattr(integrators, "flow", lambda *x: 1.02 * flow(*x))
+    device, reason = devices.choose_device("auto", shapes=True)
+    cause = {None: "NVRTC passed", "no library": "not installed", "a wrong flow": "differs"}[harm]
+    assert device == (devices.CPU if harm else DEVICE)
+    assert cause in reason
+    assert devices.choose_device("auto", shapes=False).device == devices.CPU
+    if harm:
+        with pytest.warns(RuntimeWarning, match="No fast back end"):
+            assert devices.choose_device(DEVICE, shapes=True).device == DEVICE
+    if harm == "no library":
+        monkeypatch.setattr(doctor, "_SIZE", 6)
+        backends.rule_out("keops", devices.CPU, "not tried")
+        assert any("pip install 'nvidia-cuda-nvrtc" in x for x in doctor.advice(doctor.examine()))
+    devices.fault.cache_clear()
