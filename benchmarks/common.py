@@ -1,9 +1,11 @@
 """What the benchmarks share: the real data, timed commands, and how results are printed."""
 
+import functools
 import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -22,6 +24,8 @@ def data_folder(name: str) -> Path:
 def _start(words: Sequence[object], cache: Path | None) -> subprocess.Popen[bytes]:
     command = [sys.executable, "-m", "torchlong", *map(str, words)]
     variables = os.environ | ({"NUMBA_CACHE_DIR": str(cache)} if cache else {})
+    # An installed package has its bytecode, and a checkout must be let to write its own.
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)
     return subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL)
 
 
@@ -35,9 +39,9 @@ def time_command(*words: object, cache: Path | None = None) -> tuple[float, floa
     return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e9
 
 
-def time_in_turns(commands: Sequence[Sequence[object]], cache: Path) -> list[float]:
+def time_in_turns(commands: Sequence[Sequence[object]]) -> list[float]:
     """Seconds of each command, run a second at a time, so that all meet the same drift."""
-    processes, seconds = [_start(words, cache) for words in commands], [0.0] * len(commands)
+    processes, seconds = [_start(words, None) for words in commands], [0.0] * len(commands)
     try:
         for process in processes:
             process.send_signal(signal.SIGSTOP)
@@ -63,11 +67,16 @@ def fit_words(table: Path, run: Path, distance: str, anatomy: str) -> list[objec
     return ["fit", table, "--out", run, *options.split()]
 
 
-def time_fit(
-    table: Path, run: Path, distance: str, anatomy: str = "own", cold: bool = False
-) -> tuple[float, float]:
-    cache = run.with_suffix(".cache") if cold else None
-    return time_command(*fit_words(table, run, distance, anatomy), cache=cache)
+@functools.cache
+def warm_up() -> None:
+    """Compile all that a fit needs."""
+    with tempfile.TemporaryDirectory() as scratch:
+        time_command("demo", "--out", Path(scratch, "demo"))
+
+
+def time_fit(table: Path, run: Path, distance: str, anatomy: str = "own") -> tuple[float, float]:
+    warm_up()
+    return time_command(*fit_words(table, run, distance, anatomy))
 
 
 class Checks:

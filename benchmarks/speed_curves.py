@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import peers
-from common import Checks, data_folder
+from common import Checks, data_folder, time_command
 
 import torchlong as tl
 
@@ -40,6 +40,13 @@ def main() -> None:
             times.append(time.perf_counter() - began)
             checks.at_least(f"{name}, seed {seed}, {times[-1]:.1f} s, converged", converged, 1)
         checks.at_least(f"{name}, times faster at the slowest seed", theirs[name] / max(times), 30)
+    with tempfile.TemporaryDirectory() as scratch:
+        tables()["paquid"].to_csv(path := Path(scratch, "paquid.csv"), index=False)
+        words = "fit", path, "--model", "logistic", "--sources", 2, "--quiet", "--overwrite"
+        whole = [time_command(*words, "--out", Path(scratch, "run"))[0] for _ in range(2)][1]
+    checks.at_least(
+        f"paquid's whole command, {whole:.1f} s, times faster", theirs["paquid"] / whole, 40
+    )
     checks.finish()
 
 

@@ -70,16 +70,14 @@ def main() -> None:
     folder, checks = data_folder("hippocampi"), Checks()
     cohort = tl.read_cohort(folder / "visits.csv")
     with tempfile.TemporaryDirectory() as scratch:
-        seconds, gigabytes = time_fit(
-            folder / "visits.csv", Path(scratch) / "run", "current", cold=True
-        )
+        seconds, gigabytes = time_fit(folder / "visits.csv", Path(scratch) / "run", "current")
         checks.at_most("mean squared distance, mm⁴", residual(cohort, Path(scratch) / "run"), 2500)
     ours = likelihood_times(cohort, folder / "peer-start") | {"whole command": seconds}
     theirs = peers.run("deformetrica", "time_deformetrica.py", folder / "visits.csv", 2)
     for name, times in (("torchlong", ours), ("Deformetrica", theirs)):
         print(f"{name}, seconds:", ", ".join(f"{k} {v:.3g}" for k, v in times.items()))
 
-    checks.at_most("whole command, in peer iterations", seconds / theirs["iteration"], 2)
+    checks.at_most("whole command, in peer iterations", seconds / theirs["iteration"], 0.4)
     checks.at_most("peak memory, GB", gigabytes, 2)
     for name, target in (("likelihood", 50), ("gradient", 60)):
         checks.at_least(f"{name}, times faster", theirs[name] / ours[name], target)

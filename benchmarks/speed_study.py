@@ -11,14 +11,19 @@ from common import Checks, time_fit
 
 import torchlong as tl
 
-PARTS = 4
 
+def write_study(
+    folder: Path, subjects: int = 100, visits: int = 8, missed: int = 40
+) -> pd.DataFrame:
+    """Also the peer's start, of the sizes that define its iteration. Gives the true effects.
 
-def write_study(folder: Path) -> pd.DataFrame:
-    """Also the peer's start, of the sizes that define its iteration. Gives the true effects."""
-    cohort, trajectory, truth = synthetic.hippocampi(100, 8, sources=4, triangles=700, seed=1)
-    missed = range(7, 40 * 8, 8)  # the last visits of 40 subjects
-    tl.write_cohort(cohort.select(sorted({*range(800)} - {*missed})), folder / "visits.csv")
+    So many subjects have ``missed`` their last visit.
+    """
+    cohort, trajectory, truth = synthetic.hippocampi(
+        subjects, visits, sources=4, triangles=700, seed=1
+    )
+    lasts = range(visits - 1, missed * visits, visits)
+    tl.write_cohort(cohort.select(sorted({*range(len(cohort))} - {*lasts})), folder / "visits.csv")
 
     (start := folder / "peer-start").mkdir()
     (fine,) = trajectory.average(trajectory.reference_time)["mesh"]
@@ -46,7 +51,7 @@ def write_text(shape: tl.Shape, path: Path) -> None:
         np.savetxt(file, np.insert(shape.cells.numpy(), 0, 3, 1), "%d", header=header, comments="")
 
 
-def peer_iteration(folder: Path) -> float:
+def peer_iteration(folder: Path, parts: int = 4) -> float:
     """Deformetrica's memory grows with the cohort, so it takes this one in parts.
 
     Every part repeats the work that no subject changes, such as the geodesic. An iteration on two
@@ -54,20 +59,20 @@ def peer_iteration(folder: Path) -> float:
     """
     table = pd.read_csv(folder / "visits.csv", dtype={"subject": str})
     names, seconds = table["subject"].unique(), []
-    for part in (names[:2], *(names[k::PARTS] for k in range(PARTS))):
+    for part in (names[:2], *(names[k::parts] for k in range(parts))):
         table[table["subject"].isin(part)].to_csv(path := folder / "part.csv", index=False)
         theirs = peers.run("deformetrica", "time_deformetrica.py", path, 1)
         figures = ", ".join(f"{name} {value:.3g}" for name, value in theirs.items())
         print(f"Deformetrica, {len(part)} subjects: {figures}", flush=True)
         seconds.append(float(theirs["iteration"]))
-    return sum(seconds[1:]) - (PARTS - 1) * seconds[0]
+    return sum(seconds[1:]) - (parts - 1) * seconds[0]
 
 
 def whole_fit(
     checks: Checks, folder: Path, truth: pd.DataFrame, distance: str, anatomy: str
 ) -> float:
     run = folder / distance
-    seconds, gigabytes = time_fit(folder / "visits.csv", run, distance, anatomy, cold=True)
+    seconds, gigabytes = time_fit(folder / "visits.csv", run, distance, anatomy)
     fit = tl.load(run)
     print(f"{distance}, anatomy {anatomy}: {seconds:.0f} s. {fit.verdict}")
     agreement = fit.individuals["time_shift"].corr(truth["time_shift"])
@@ -83,7 +88,7 @@ def main() -> None:
         truth = write_study(folder := Path(scratch))
         ours, theirs = whole_fit(checks, folder, truth, "current", "own"), peer_iteration(folder)
     print(f"Deformetrica, one iteration on all: {theirs:.0f} s")
-    checks.at_most("the whole fit, in peer iterations", ours / theirs, 1)
+    checks.at_most("the whole fit, in peer iterations", ours / theirs, 0.2)
     checks.finish()
 
 

@@ -156,7 +156,9 @@ def real(checks: Checks) -> None:
         doubts.append(tl.fit(cohort=data_folder(folder) / file, progress=False, **options).doubts)
     for (folder, file, _), texts in zip(checked + fitted, doubts, strict=True):
         print(*(f"{folder} {file}: {text}\n" for text in texts), end="")
-    checks.at_most("doubts of the real cohorts", sum(map(len, doubts)), 0)
+    true = "'log_bilirubin' is computed from 'serBilir'"  # as that table's own notes say
+    false = [text for texts in doubts for text in texts if not text.startswith(true)]
+    checks.at_most("false doubts of the real cohorts", len(false), 0)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Whole fits on the pretend GPU, which refuses any mixing. test_device.py gives it a process."""
 
+from unittest import mock
+
 import numpy as np
 import pretend
 import pytest
@@ -15,22 +17,18 @@ DEVICE = pretend.install()
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
 
 
-def test_a_fit_its_resume_its_forecast_and_its_map_are_the_cpus(tmp_path, monkeypatch):
+def test_a_fit_its_resume_its_forecast_and_its_map_are_the_cpus(tmp_path, brief):
     cohort = synthetic.outlines(subjects=14, visits=3, sources=2, seed=3).cohort
     options = {"sources": 2, "deformation_width": 1.0, "progress": False}
     here = tl.fit("shape", cohort, device="cpu", **options)
 
     def interrupted(state, settings, count, *rest):
         if count == 30:
-            monkeypatch.undo()
             raise KeyboardInterrupt
         return iterate(state, settings, count, *rest)
 
     iterate = saem.iterate
-    monkeypatch.setattr(saem, "iterate", interrupted)
-    monkeypatch.setattr("torchlong.training.run.Interrupted.__init__", lambda *_: None)
-    monkeypatch.setattr("torchlong.api.fitting.Interrupted", ZeroDivisionError)
-    with pytest.raises(KeyboardInterrupt):
+    with mock.patch.object(saem, "iterate", interrupted), pytest.warns(tl.ConvergenceWarning):
         tl.fit("shape", cohort, out=tmp_path / "run", **options)
     there = tl.fit("shape", cohort, out=tmp_path / "run", resume=True, **options)
     assert there.converged

@@ -22,7 +22,7 @@ def threads(request):
 
 
 def agree(work, given, normal, low=()):
-    """``work(backend, *tensors)``, where those at the places ``low`` are in float32 on the device."""
+    """``work(backend, *tensors)``, with those at the places ``low`` in float32 on the device."""
     given = [x.float().double().requires_grad_() for x in given]
     expected = work("torch", *given)
     upstream = normal(*expected.shape)
