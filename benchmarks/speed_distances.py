@@ -21,9 +21,7 @@ def main() -> None:
         table = folder / "visits.csv"
         again = [fit_words(table, folder / f"{x}-again", x, "sources") for x in DISTANCES]
         current, varifold = time_in_turns(again)
-    print(
-        f"In turns: current {current:.0f} s, varifold {varifold:.0f} s: {varifold / current:.2f} times"
-    )
+    print(f"In turns: current {current:.0f} s; the varifold {varifold / current:.2f} times that")
     checks.finish()
 
 

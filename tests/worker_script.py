@@ -15,6 +15,7 @@ from torchlong.viz.report import content
 
 CASES = {
     "scores": ("logistic", {"covariates": "carrier,schooling", "sources": 1, "iterations": 300}),
+    "tract": ("linear", {"sources": 3}),
     "tumours": ("piecewise-logistic", {"iterations": 60}),
     "outlines": ("shape", {"sources": 2, "deformation_width": 1.0, "iterations": 40}),
 }
@@ -36,7 +37,7 @@ def main(folder):
 
     def iterating(*arguments):
         sizes.clear()
-        distributed.all_reduce = lambda tensor: (sizes.append(tensor.numel()), reduce(tensor))
+        distributed.all_reduce = lambda x, **rest: (sizes.append(x.numel()), reduce(x, **rest))
         result = iterate(*arguments)
         distributed.all_reduce = reduce
         return result

@@ -97,7 +97,7 @@ def test_information_is_the_hessian_where_residuals_vanish(effects, rows, normal
 def test_noise_is_gaussian_and_its_variance_stays_positive(normal):
     residuals, noise = (
         normal(7, 5),
-        GaussianNoise(torch.full((7, 1), 5.0), torch.tensor([1e-3]), torch.tensor([35.0])),
+        GaussianNoise(torch.full((7, 1), 5.0).double(), torch.tensor([1e-3]), torch.tensor([35.0])),
     )
     misfit = residuals.square().sum(1, keepdim=True)
     found = noise.log_likelihood(misfit, {"noise_variance": torch.tensor([4.0]).double()})

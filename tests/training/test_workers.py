@@ -63,6 +63,7 @@ def folder(tmp_path_factory, outlines):
         "parts": clinical.registry(0, 80)[0].eval("score = score + 3 * male * time"),
         "scores": sim.with_covariates(0)[0],
         "few": sim.with_covariates(0, 20)[0],
+        "tract": sim.tract(0, 26, 60)[0],
         "tumours": sim.tumours(0, 0.2, n=24)[0],
         "outlines": outlines.cohort.to_frame(),
     }.items():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from torchlong.models.clock.population import ClockPopulation
 from torchlong.models.results import Parameters, Result
 from torchlong.models.validation import check_level
 
@@ -39,6 +40,13 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
     upper = (estimates * factor).where(positive, estimates + reach)
     for name in estimates.filter(regex=r"^\w+_correlation$").index:
         lower[name], upper[name] = _fisher_interval(estimates[name], reach[name])
+    if result.channels and result.covariance is not None:
+        # Beside 1, a large error is mostly of how near 1 it is, and says little of the sign.
+        widening = (multiplier(result, level) / special.ndtri((1 + level) / 2)) ** 2
+        for name, draws in (
+            ClockPopulation(result).correlation_draws(widening * result.covariance).items()
+        ):
+            lower[name], upper[name] = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
     laws = result.settings.get("laws", {})
     ranges = {
         k: x for k, x in result.settings.get("range", {}).items() if "levels" not in laws.get(k, ())

@@ -13,7 +13,7 @@ from torchlong.errors import InputError
 from torchlong.inference.standard_errors import with_standard_errors
 from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.runs.format import SUMMARY
-from torchlong.messages import Doubt, pooling
+from torchlong.messages import Doubt, pooling, warn
 from torchlong.models.catalogue import bind
 from torchlong.models.results import INTERRUPTED, Problem, Result
 from torchlong.models.shape.options import ShapeModel
@@ -136,7 +136,11 @@ class _Training:
         return self._result(problem, settings, progress)
 
     def _first_progress(self, problem: Problem, settings: Settings) -> saem.Progress:
-        job, saved = self._job, self._saved
+        job, saved, blocks = self._job, self._saved, problem.density.blocks
+        spreads = saved["progress"]["state"]["target"]["spreads"] if saved else {}
+        if saved and any(len(spreads[block.name]) < block.rows for block in blocks):
+            warn("This checkpoint has many scores in an older layout. The sampling starts afresh.")
+            saved = None
         if not saved:
             state = saem.start(problem.density, problem.latent, problem.parameters, settings)
             return saem.begin(state, self._generator)

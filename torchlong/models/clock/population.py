@@ -21,6 +21,7 @@ from torchlong.models.subjects import Subjects
 from torchlong.models.warp import PACE, TIMING
 from torchlong.sampler.protocol import Values
 
+_DRAWS = 20_000
 _NOISE = "noise_std"
 _OF_SCORES = ("noise_", "threshold[", "visit_effect[")
 
@@ -117,6 +118,23 @@ class ClockPopulation(WrappedPopulation):
 
     def with_noise(self, clean: Any, random: np.random.Generator) -> Any:
         return self.scores.with_noise(clean, random)
+
+    def correlation_draws(self, covariance: np.ndarray) -> dict[str, np.ndarray]:
+        """Under the estimates' normal law, of which these are far from linear functions."""
+        sizes = [value.numel() for value in self.values.values()]
+        places = dict(
+            zip(self.values, np.split(np.arange(self.size), np.cumsum(sizes)), strict=False)
+        )
+        own, names = np.append(places["link"], places["spreads"]), ("link", "spreads")
+        steps = np.random.default_rng(0).multivariate_normal(
+            0 * own, covariance[np.ix_(own, own)], _DRAWS, "ignore", method="eigh"
+        )
+        values, scales = (
+            torch.cat([x[name] for name in names]) for x in (self.values, self.scales)
+        )
+        *link, shift, pace = (values + scales * tensor(steps)).T
+        onsets, paces = Link(*link).correlations(shift.exp(), pace.exp()).numpy()
+        return {"onset_correlation": onsets, "pace_correlation": paces}
 
     def own_report(self) -> Parameters:
         link, (shift, pace) = self.link, self.deviations[:TIMING]
