@@ -11,7 +11,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import synthetic
 from peers import ROOT
+
+import torchlong as tl
 
 
 def data_folder(name: str) -> Path:
@@ -71,7 +74,8 @@ def fit_words(table: Path, run: Path, distance: str, anatomy: str) -> list[objec
 def warm_up() -> None:
     """Compile all that a fit needs."""
     with tempfile.TemporaryDirectory() as scratch:
-        time_command("demo", "--out", Path(scratch, "demo"))
+        tl.write_cohort(synthetic.hippocampi(6, 3).cohort, table := Path(scratch, "visits.csv"))
+        time_command(*fit_words(table, Path(scratch, "run"), "current", "own"), "--iterations", 4)
 
 
 def time_fit(table: Path, run: Path, distance: str, anatomy: str = "own") -> tuple[float, float]:

@@ -52,8 +52,9 @@ def likelihood_times(cohort: tl.Cohort, start: Path) -> dict[str, float]:
     shapes = [Mesh(((s.points - origin) / width).float(), s.cells) for s in cohort.shapes]
     values = Start(deformation, individual, steps=1)  # as a fit of this cohort chooses
     part = Part("mesh", len(template.points), template.cells, distance)
+    targets = [distance.prepare(shapes)]
     model = ShapeDensity(
-        GaussianKernel(1.0), [part], [distance.prepare(shapes)], visits, values, width
+        GaussianKernel(1.0), [part], targets, cohort.present, visits, values, width
     )
     latent, times = model.latent(deformation, individual), {}
     for name, gradients in (("likelihood", False), ("gradient", True)):
