@@ -304,3 +304,16 @@ def test_a_count_of_days_of_an_unknown_package_is_no_birth_date():
     table = study()[["id", "recall"]].assign(date=["2012-04-01", "2013-04-01"] * 20, dob=-7300)
     with pytest.raises(tl.InputError, match="is not a date"):
         tl.read_cohort(table)
+
+
+def test_a_total_row_a_respelt_parameter_and_a_last_tab_change_no_value(tmp_path):
+    wide = wide_study(lambda x, k: f"{x}_v{k + 1}")
+    wide.loc[9, "id"] = "Total"
+    with pytest.raises(tl.InputError, match="'Total' is no subject"):
+        tl.read_cohort(wide)
+    long = study().melt(["id", "age"], ["fluency", "recall"], "PARAMCD", "AVAL")
+    long.loc[3, "PARAMCD"] = "FLUENCY"
+    same(tl.read_cohort(long), "age", features=("fluency", "recall"))
+    text = study()[["id", "age", "recall", "fluency"]].to_csv(sep="\t", index=False)
+    (path := tmp_path / "a.tsv").write_text(text.replace("\n", "\t\n"))
+    same(tl.read_cohort(path), "age")

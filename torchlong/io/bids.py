@@ -94,10 +94,11 @@ def _rows(path: Path, key: str) -> list[Row]:
         return []
     with gathering(quiet=True, alone=True):
         cells = read_delimited(read_text(path), path, Reading(subject=key)).cells
+    keys = {name: name.casefold() for name in cells if name.casefold() in (_SUBJECT, _SESSION)}
+    cells = cells.rename(columns=keys)
     if key not in cells or not cells.columns.is_unique:
         raise InputError(f"{path} needs a column {key}, and no two columns of one name.")
-    keys = cells[[name for name in (_SUBJECT, _SESSION) if name in cells]]
-    if len(twice := keys[keys.duplicated() & ~cells.duplicated()]):
+    if len(twice := cells[cells.duplicated([*keys.values()]) & ~cells.duplicated()]):
         raise InputError(f"{path} has rows that differ for {some(twice[key])}. Keep one of each.")
     return cells.to_dict("records")
 

@@ -52,7 +52,8 @@ def _mend_header(rows: Rows, first: int, widths: dict[int, int], separator: str)
     if rows[first][0] == "#" and separator == " ":
         del rows[first][0]
     below = {width for line, width in widths.items() if line > first}
-    if separator in " \t" and below == {len(rows[first]) + 1}:
+    widest = max(len(row) for line, row in rows.items() if line >= first)  # no mere last tab
+    if separator in " \t" and below == {len(rows[first]) + 1} == {widest}:
         rows[first].insert(0, "")
 
 

@@ -1,6 +1,7 @@
 """Tables with a row per parameter and visit, as CDISC's are. Pooling those rows would be wrong."""
 
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import replace
 
@@ -44,7 +45,9 @@ def spread(table: Table, reading: Reading, subjects: list[str]) -> tuple[Table, 
         return table, reading
 
     labels = zip(*(_labels(table, numbers, key) for key in keys), strict=True)
-    part, parts = pd.factorize(pd.Series(map("_".join, labels)))
+    spelt = pd.Series(map("_".join, labels))
+    folded = spelt.map(lambda text: unicodedata.normalize("NFKC", text).casefold().rstrip("."))
+    part, parts = pd.factorize(spelt.groupby(folded).transform(lambda own: own.mode()[0]))
     if "" in parts:
         place = table.place(int(np.argmax(part == parts.get_loc(""))), keys[0])
         raise InputError(f"{place}: the cell is empty, but it must say what that row measures.")

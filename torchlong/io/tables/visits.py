@@ -74,10 +74,13 @@ def read_subjects(table: Table, column: str, faults: Faults) -> list[str]:
     """Blanks take the name above them, but only if no name is written twice."""
     subjects = [text_of(cell) for cell in table.cells[column]]
     counts = Counter(filter(None, subjects))
+    # A row of a wide table has become several.
+    lines = Counter(name for name, _ in set(zip(subjects, table.cells.index, strict=True)))
+    last = set(table.cells.index.unique()[-6:])
     faults += [
-        (row, column, f"{subjects[row]!r} is no subject. Remove that row.")
-        for row in range(max(0, len(subjects) - 6), len(subjects))
-        if names.plain(subjects[row]) in _TOTALS and counts[subjects[row]] == 1
+        (row, column, f"{name!r} is no subject. Remove that row.")
+        for row, (name, line) in enumerate(zip(subjects, table.cells.index, strict=True))
+        if line in last and names.plain(name) in _TOTALS and lines[name] == 1
     ]
     if "" in subjects and max(counts.values(), default=0) == 1:
         gaps = np.diff(table.cells.index) > 1 if table.noun == "line" else np.zeros(1, bool)
