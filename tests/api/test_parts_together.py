@@ -111,7 +111,7 @@ def test_scores_beside_shapes_take_laws_and_visit_covariates(brief, tmp_path):
         5, abs=1.5
     )
     found = fit.predict(visits[:2], visits[2:3], samples=50)
-    assert found.filter(like="grade_probability").sum(axis=None) == pytest.approx(1)
+    assert found.filter(like="grade_probability").to_numpy().sum() == pytest.approx(1)
     assert set(fit.simulate(4).numbers["grade"]) <= {0, 1, 2}
 
 
