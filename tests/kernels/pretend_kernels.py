@@ -108,6 +108,17 @@ def test_cells_beyond_the_points_are_refused_before_a_kernel_reads_them():
         distance.between(Mesh(points[:50], cells), distance.prepare([Mesh(points, cells)]))
 
 
+def test_points_left_on_the_cpu_are_refused_and_cells_are_fetched():
+    points, cells = bean().points.float(), bean().cells
+    there = points.to(DEVICE)
+    with pytest.raises(InputError, match="on one device"):
+        GaussianKernel(WIDTH).convolve(there, points, points)
+    distance = Distance("varifold", 0.7)
+    targets = distance.prepare([Mesh(1.2 * there, cells.to(DEVICE))])
+    found = [distance.between(Mesh(there, x), targets).item() for x in (cells, cells.to(DEVICE))]
+    assert found[0] == found[1] > 0
+
+
 def test_the_pretend_device_refuses_what_cuda_does():
     there, here = torch.ones(3, device=DEVICE), torch.ones(3)
     for mistake in (

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -63,6 +64,19 @@ def test_the_kernels_compile_without_spills(capability):
     log = compiler.compiled(capability).log
     spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log)
     assert spills == [("0", "0")] * len(re.findall("(?m)^KERNEL ", compiler.source()))
+
+
+@needs_nvrtc
+def test_a_card_newer_than_the_compiler_gets_the_code_of_its_own_generation():
+    assert compiler.compiled(79).binary == compiler.compiled(75).binary
+
+
+def test_an_interrupted_self_test_does_not_count_as_passed(monkeypatch):
+    monkeypatch.setattr(backends, "_faults", {})
+    monkeypatch.setattr(backends, "_error", mock.Mock(side_effect=[KeyboardInterrupt, 0.5]))
+    with pytest.raises(KeyboardInterrupt):
+        backends.fault("nvrtc", devices.CPU)
+    assert "differ from the CPU's by 50.0%" in backends.fault("nvrtc", devices.CPU)
 
 
 def test_a_compiled_binary_is_kept_and_a_damaged_one_is_not_used(tmp_path, monkeypatch):

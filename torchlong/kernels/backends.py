@@ -54,6 +54,9 @@ def fault(backend: str, device: torch.device) -> str | None:
                 rule_out(backend, device, f"its sums differ from the CPU's by {error:.1%}")
         except Exception as cause:  # whatever a broken installation raises is the finding
             rule_out(backend, device, cause)
+        except KeyboardInterrupt:  # a test that was cut short has not passed
+            del _faults[backend, device]
+            raise
     return _faults[backend, device]
 
 

@@ -4,7 +4,7 @@ import ctypes
 import hashlib
 import sys
 from contextlib import suppress
-from ctypes import byref, c_char_p, c_size_t, c_void_p
+from ctypes import byref, c_char_p, c_int, c_size_t, c_void_p
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -47,7 +47,10 @@ def binary(capability: int) -> bytes:
 def compiled(capability: int) -> Compiled:
     """For one kind of card, such as 80. Machine code needs no compiler in the driver."""
     nvrtc, program, size = _library(), c_void_p(), c_size_t()
-    options = [f"--gpu-architecture=sm_{capability}", *_OPTIONS]
+    options = [f"--gpu-architecture=sm_{_architecture(capability)}", *_OPTIONS]
+    nvrtc.nvrtcVersion(byref(major := c_int()), byref(minor := c_int()))
+    if (major.value, minor.value) >= (12, 9):
+        options.append("--no-cache")  # what comes from the driver's cache has no log
 
     def fetched(what: str) -> bytes:
         getattr(nvrtc, f"nvrtcGet{what}Size")(program, byref(size))
@@ -66,11 +69,19 @@ def compiled(capability: int) -> Compiled:
         nvrtc.nvrtcDestroyProgram(byref(program))
 
 
+def _architecture(capability: int) -> int:
+    """A card newer than NVRTC runs the code of earlier ones with its major number."""
+    _library().nvrtcGetNumSupportedArchs(byref(count := c_int()))
+    _library().nvrtcGetSupportedArchs(known := (c_int * count.value)())
+    return max((x for x in known if capability // 10 * 10 <= x <= capability), default=capability)
+
+
 @cache
 def _library() -> ctypes.CDLL:
     """That of torch's own version of CUDA, which the driver is known to accept."""
     major = (torch.version.cuda or "*").split(".")[0]
-    name = f"nvrtc64_{major}0_0.dll" if sys.platform == "win32" else f"libnvrtc.so.{major}"
+    windows, linux = ("112", "11.2") if major == "11" else (f"{major}0", major)
+    name = f"nvrtc64_{windows}_0.dll" if sys.platform == "win32" else f"libnvrtc.so.{linux}"
     folders = [x for place in sys.path for x in Path(place).glob("nvidia/*/lib")]
     for folder in [Path(torch.__file__).with_name("lib"), *folders]:
         for path in sorted(folder.glob(name)):

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlong.errors import InputError
 from torchlong.kernels.cuda.compiler import binary
 
 THREADS = 128  # to a block, as the kernels are compiled for
@@ -19,6 +20,11 @@ _MAJOR, _MINOR, _OUT_OF_MEMORY = 75, 76, 2  # as cuda.h numbers them
 
 def launch(name: str, blocks: int, first: Tensor, *others: Tensor | int | float | None) -> None:
     """Tensors must be contiguous. Whole numbers pass as 64 bits, and others as doubles."""
+    for other in others:  # the card would follow a foreign address, and fail from then on
+        if isinstance(other, Tensor) and other.device != first.device:
+            raise InputError(
+                f"The tensors must be on one device; got {first.device} and {other.device}."
+            )
     if blocks:
         index, values = first.device.index, [*map(_value, (first, *others))]
         places = (c_void_p * len(values))(*map(ctypes.addressof, values))

@@ -35,18 +35,18 @@ def squared_distances(
     flat = points.expand(*batch, -1, -1).reshape(batch.numel(), m, 3).contiguous()
     tracked = torch.is_grad_enabled() and points.requires_grad
     fixed = origin.contiguous(), sites(centres, weights), -(float(width) ** -2), power
-    return _Distances.apply(flat, _layout(cells, m), *fixed, tracked).view(batch)
+    return _Distances.apply(flat, _layout(cells, m, flat.device), *fixed, tracked).view(batch)
 
 
-def _layout(cells: Tensor, m: int) -> tuple[Tensor, Tensor, Tensor]:
+def _layout(cells: Tensor, m: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """The cells, checked; their corners by vertex; and where each vertex's begin."""
-    key = m, 0 if cells.is_inference() else cells._version
+    key = m, device, 0 if cells.is_inference() else cells._version
     if cells not in _layouts or _layouts[cells][0] != key:
-        own = cells.long().clone(memory_format=torch.contiguous_format)
+        own = cells.to(device).long().clone(memory_format=torch.contiguous_format)
         vertices, order = own.flatten().sort(stable=True)
         if not (len(cells) and ((vertices[0] >= 0) & (vertices[-1] < m))):
             raise InputError(f"A surface needs cells whose corners count from 0 to {m - 1}.")
-        starts = torch.searchsorted(vertices, torch.arange(m + 1, device=cells.device))
+        starts = torch.searchsorted(vertices, torch.arange(m + 1, device=device))
         _layouts[cells] = key, (own, order, starts)
     return _layouts[cells][1]
 
