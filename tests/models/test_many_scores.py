@@ -53,3 +53,8 @@ def test_their_errors_and_bands_are_those_of_the_whole_covariance(study, monkeyp
 def test_a_slow_combination_says_so(study):
     notes = tl.check(study[0].drop(columns="group"), "linear", noise_law="student").notes
     assert any("will be slow" in text for text in notes)
+
+
+def test_the_report_says_that_its_findings_name_only_some(study, tmp_path):
+    study[2].save(tmp_path / "run")
+    assert "the first 8 of 26 features" in (tmp_path / "run" / "report.html").read_text("utf-8")

@@ -29,6 +29,11 @@ def conclusions(result: Result, table: pd.DataFrame) -> list[str]:
         found += onset_caveats(result)
     if not (result.of_scores.has_shapes or has_ellipsoids(result)):
         found += of_mean(result)
+        if (count := len(result.of_scores.columns.features)) > MOST_FEATURES:
+            found.append(
+                f"These findings name the first {MOST_FEATURES} of {count:,} features. "
+                "The table of parameters has them all."
+            )
     return found + of_classes(result, table) + of_event(result, table) + covariate_findings(result)
 
 
