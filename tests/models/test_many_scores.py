@@ -55,6 +55,7 @@ def test_a_slow_combination_says_so(study):
     assert any("will be slow" in text for text in notes)
 
 
+@pytest.mark.reports
 def test_the_report_says_that_its_findings_name_only_some(study, tmp_path):
     study[2].save(tmp_path / "run")
     assert "the first 8 of 26 features" in (tmp_path / "run" / "report.html").read_text("utf-8")
