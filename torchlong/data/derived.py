@@ -17,7 +17,7 @@ def derived(scores: Mapping[str, np.ndarray], visits: pd.DataFrame) -> dict[str,
     """
     if len(scores) < 2:
         return {}
-    order = visits.dropna().sort_values(["subject", "time"], kind="stable").index
+    order = _in_time_order(visits)
     table = pd.DataFrame(scores).loc[order]
     groups = table.groupby(visits["subject"].to_numpy(object)[order])
     starts_at_zero = (groups.first().fillna(0) == 0).all()
@@ -46,7 +46,7 @@ def derived(scores: Mapping[str, np.ndarray], visits: pd.DataFrame) -> dict[str,
 
 def transformed(scores: Mapping[str, np.ndarray], visits: pd.DataFrame) -> dict[str, list[str]]:
     """Those that rise and fall with another at every visit, as a logarithm or a percentage does."""
-    order = visits.dropna().sort_values(["subject", "time"], kind="stable").index
+    order = _in_time_order(visits)
     who = visits["subject"].to_numpy(object)[order]
     signs = np.sign(pd.DataFrame(scores, visits.index).loc[order].groupby(who).diff()).fillna(0)
     ups, downs = ((signs == sign).groupby(who).sum() for sign in (1, -1))
@@ -56,6 +56,10 @@ def transformed(scores: Mapping[str, np.ndarray], visits: pd.DataFrame) -> dict[
     alike = (np.abs(steps.T @ steps) == moved) & (moved >= 0.8 * either) & (turns >= _LEAST_TURNS)
     names = list(scores)
     return {names[k]: [names[j]] for j, k in np.argwhere(np.triu(alike, 1))[::-1]}
+
+
+def _in_time_order(visits: pd.DataFrame) -> pd.Index:
+    return visits.dropna().sort_values(["subject", "time"], kind="stable").index
 
 
 def _resolution(values: np.ndarray) -> float:

@@ -31,9 +31,9 @@ def review(model: AnyModel, cohort: Cohort, covariates: tuple[str, ...]) -> None
     with suppress(InputError):  # the model refuses those options itself
         ranges = named_ranges(getattr(model, "range", None), (*scores,))
         laws = law_names(model, [*scores])
-    # A law of the user's own may scatter values far past a range.
     others = pd.DataFrame(cohort.others).select_dtypes("number").items()
     used = {str(name): x.to_numpy(float) for name, x in others if _is_among(str(name), covariates)}
+    # A law of the user's own may scatter values far past a range.
     columns = doubt_codes(cohort, {} if model._own_law else ranges, used)
     for name, law in laws.items():
         if law == "lognormal":
