@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+import scipy
 
 from torchlong.errors import InputError
 from torchlong.messages import some, warn
@@ -52,7 +52,8 @@ def align_event(result: Result, individuals: pd.DataFrame, events: pd.Series) ->
             f"{events[~np.isfinite(observed)].iloc[0]!r}. Leave it empty where there was none."
         )
     own = result.trajectory.ages_on_average(rows, observed)
-    best = optimize.minimize_scalar(  # each error is monotonic, so the best lies among their zeros
+    # Each error is monotonic, so the best lies among their zeros.
+    best = scipy.optimize.minimize_scalar(
         lambda age: np.abs(result.trajectory.times_at(rows, age) - observed).sum(),
         bounds=(own.min(), own.max()),
         options={"xatol": 1e-9 * np.ptp(own) + 1e-300},
@@ -84,7 +85,7 @@ def compare_groups(result: Result, individuals: pd.DataFrame, groups: pd.Series)
         a, b = (rows[effect][labels == level].dropna().to_numpy() for level in pair)
         if not (len(a) and len(b)):
             continue
-        test = stats.mannwhitneyu(b, a)
+        test = scipy.stats.mannwhitneyu(b, a)
         medians = np.median(a), np.median(b)
         chance = test.statistic / len(a) / len(b)
         records.append((effect, *pair, len(a), len(b), *medians, chance, test.pvalue))

@@ -7,7 +7,7 @@ those predict nothing, and forecasts stay exactly the model's.
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from torchlong.inference import importance
@@ -62,7 +62,7 @@ def persistence(result: Result) -> Persistence | None:
     total, flat = pulls.sum(-1), pulls.flatten(0, 1)
     scatter = flat @ flat.T + torch.block_diag(*[ridge] * len(total))
     statistic = (total.flatten() @ torch.linalg.solve(scatter, total.flatten())).item()
-    if stats.chi2.sf(statistic, int(seen.any(0).sum()) * total.shape[1]) > _SIGNIFICANCE:
+    if special.chdtrc(int(seen.any(0).sum()) * total.shape[1], statistic) > _SIGNIFICANCE:
         return None
     coefficients = torch.linalg.solve(design.mT @ design + ridge, total)
     return Persistence(coefficients, gaps.quantile(0.95).item())

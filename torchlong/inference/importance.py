@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 from torchlong.models.modes import Modes
 from torchlong.models.population import tensor
@@ -91,6 +91,12 @@ def log_marginal(
     return sum(x.sum().item() for x in logs)
 
 
+def sobol_points(count: int, size: int) -> Tensor:
+    """``(count, size)``: the first of Sobol's sequence, unscrambled."""
+    with torch.device("cpu"):
+        return SobolEngine(size).draw(count, dtype=torch.float64)
+
+
 def _at_modes(modes: Modes, most: int, random: np.random.Generator) -> Mixture:
     """Distinct modes first. Repeats of one mode are set apart, so that EM can bend them."""
     rows, heights, curvatures = (part.movedim(0, 1) for part in modes)
@@ -111,7 +117,7 @@ def _at_modes(modes: Modes, most: int, random: np.random.Generator) -> Mixture:
 
 def _uniform(count: int, replicates: int, proposal: Mixture, random: np.random.Generator) -> Tensor:
     subjects, _, size = proposal.centres.shape
-    points = tensor(qmc.Sobol(size + 1, scramble=False).random(count))
+    points = sobol_points(count, size + 1)
     shifts = tensor(random.random((replicates, 1, subjects, size + 1)))
     return (points[:, None] + shifts).frac().flatten(0, 1).clamp(1e-12, 1 - 1e-12)
 

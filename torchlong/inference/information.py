@@ -103,9 +103,7 @@ def covariance(population: Population, found: Information) -> Covariance:
     fixed = torch.column_stack([idle, *symmetries])
     free = torch.linalg.svd(fixed).U[:, fixed.shape[1] :] / sizes[:, None]
 
-    prior = -torch.autograd.functional.hessian(
-        lambda steps: population.varied(steps).log_parameter_prior(), torch.zeros_like(sizes)
-    )
+    prior = _prior_information(population, sizes)
     observed, prior = (free.T @ x @ free for x in (found.observed + prior, prior))
     scores = found.scores @ free
     outer = scores.square().sum(0) + prior.diagonal()
@@ -120,3 +118,12 @@ def covariance(population: Population, found: Information) -> Covariance:
     root = free @ vectors * values.maximum(least).clamp(min=1e-12).rsqrt()
     doubtful = root[:, values <= 0]
     return Covariance(root @ root.T, doubtful @ doubtful.T, idle / sizes[:, None])
+
+
+@torch.enable_grad()
+def _prior_information(population: Population, like: Tensor) -> Tensor:
+    """Row by row, since torch's own ``hessian`` imports SymPy."""
+    steps = torch.zeros_like(like, requires_grad=True)
+    total = 0 * steps.square().sum() - population.varied(steps).log_parameter_prior()
+    (slopes,) = torch.autograd.grad(total, steps, create_graph=True)
+    return torch.stack([torch.autograd.grad(x, steps, retain_graph=True)[0] for x in slopes])

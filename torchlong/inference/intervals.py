@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 from torchlong.models.clock.population import ClockPopulation
 from torchlong.models.results import Parameters, Result
@@ -125,4 +125,4 @@ def residual_freedom(result: Result) -> int:
 
 def multiplier(result: Result, level: float) -> float:
     check_level(level)
-    return float(stats.t.ppf((1 + level) / 2, residual_freedom(result)))
+    return float(special.stdtrit(residual_freedom(result), (1 + level) / 2))

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
+from torchlong.inference.importance import sobol_points
 from torchlong.inference.intervals import multiplier
 from torchlong.models.catalogue import population_of
 from torchlong.models.plans import Plan
@@ -102,7 +102,7 @@ def _mean(population: Population, ages: Tensor, shifting: Tensor | None, draws: 
     who = np.lexsort((middles, *design.T))[np.arange(draws) * len(design) // draws]
     total = torch.zeros(len(ages), count, dtype=ages.dtype, device=ages.device)
     for share, delay, own in population.components():
-        uniform = tensor(qmc.Sobol(len(own.names), scramble=False).random(draws) + 0.5 / draws)
+        uniform = sobol_points(draws, len(own.names)) + 0.5 / draws
         times = tensor(middles[who])
         rows = own.prior(times, tensor(design[who])).quantiles(uniform)
         for some in np.array_split(

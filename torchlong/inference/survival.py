@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from torchlong.inference.simulation import cumulative_hazards, new_subjects
 from torchlong.models.catalogue import population_of
@@ -20,14 +20,17 @@ def survival_check(result: Result) -> pd.DataFrame:
     table = rows.groupby(result.visits["subject"].to_numpy(object)).min()
     at_risk = table[table["exit"] > table["entry"]]
     durations = (at_risk["exit"] - at_risk["entry"]).to_numpy()
-    data = stats.CensoredData.right_censored(durations, at_risk["status"].to_numpy() == 0)
-    estimate, since = stats.ecdf(data).sf, np.linspace(0, np.quantile(durations, 0.98), _POINTS)
+    data = scipy.stats.CensoredData.right_censored(durations, at_risk["status"].to_numpy() == 0)
+    estimate, since = (
+        scipy.stats.ecdf(data).sf,
+        np.linspace(0, np.quantile(durations, 0.98), _POINTS),
+    )
     observed = estimate.evaluate(since)
     # Greenwood's variance, on the scale of the logarithm.
     times = np.sort(durations[at_risk["status"].to_numpy() > 0])
     left = (durations >= times[:, None]).sum(1)
     variances = (times <= since[:, None]) @ (1 / (left * np.maximum(left - 1, 1)))
-    reach = np.exp(stats.norm.ppf(0.975) * np.sqrt(variances))
+    reach = np.exp(scipy.special.ndtri(0.975) * np.sqrt(variances))
 
     picks = np.arange(max(_DRAWS, len(table))) % len(table)
     plan = Plan.fitted(result, random).picked(picks)

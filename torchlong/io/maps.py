@@ -2,10 +2,9 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pyvista as pv
 
 from torchlong.data.shape import SPACE, Shape
 from torchlong.errors import InputError
@@ -13,10 +12,13 @@ from torchlong.inference.maps.vertices import Map
 from torchlong.io.exports import check_file_destination
 from torchlong.io.shapes.writing import write_shape
 
+if TYPE_CHECKING:
+    import pyvista
+
 _DATA_ALONE = (".func.gii", ".shape.gii")
 
 
-def as_mesh(found: Map, frame: str | None = None) -> pv.PolyData:
+def as_mesh(found: Map, frame: str | None = None) -> "pyvista.PolyData":
     shapes = [*found.shapes.values()]
     firsts = np.cumsum([0, *(len(x.points) for x in shapes)])
     cells = np.vstack(
@@ -46,6 +48,8 @@ def write_map(mesh: Any, path: str | os.PathLike[str], *, overwrite: bool = Fals
     Workbench wants the two apart: ``NAME.func.gii`` or ``NAME.shape.gii`` gets the arrays alone,
     and ``NAME.surf.gii`` beside it the surface.
     """
+    import pyvista as pv
+
     if not isinstance(mesh, pv.PolyData):
         raise InputError(f"A map is what change_map gives, not a {type(mesh).__name__}.")
     (path, *beside), shape = map_files(Path(path), overwrite), Shape.from_pyvista(mesh)

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import pyvista as pv
 
 from torchlong.data.shape import Shape
 from torchlong.models.results import Result
@@ -19,6 +18,8 @@ def has_ellipsoids(result: Result) -> bool:
 
 def ellipsoids(result: Result, triangles: np.ndarray, captions: list[str]) -> list[Picture]:
     """Of upper triangles ``(count, 3 or 6)``; those of 2 × 2 matrices lie flat."""
+    import pyvista as pv
+
     order, ball = math.isqrt(2 * triangles.shape[1]), pv.Icosphere(nsub=3)
     matrices, pictures = np.zeros((len(triangles), order, order)), []
     matrices[:, *np.triu_indices(order)] = triangles

@@ -1,12 +1,10 @@
 """What the views of shapes show, whether pyvista or the report then draws it."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
-from matplotlib import colormaps
-from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap
 
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
@@ -15,6 +13,9 @@ from torchlong.models.shape.population import shape_trajectory
 from torchlong.models.validation import check_choice
 from torchlong.viz import labels
 from torchlong.viz.sides import anatomical_axes
+
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
 
 COLOURINGS = ("rate", "speed", "shrinkage")
 
@@ -38,8 +39,11 @@ class Scale(NamedTuple):
             return cls.signed(title, max(-low, high))
         return cls(title, "viridis", low, high if high > low else low + 1)
 
-    def colours(self, order: int) -> Colormap:
+    def colours(self, order: int) -> "Colormap":
         """Lines and points have no shading, so the white middle of a diverging map would vanish."""
+        from matplotlib import colormaps
+        from matplotlib.colors import LinearSegmentedColormap, ListedColormap
+
         colours = colormaps[self.colour_map]
         if order < 3 and self.low < 0:
             lines = LinearSegmentedColormap.from_list("lines", ["#2166ac", "#b5b5b5", "#b2182b"])

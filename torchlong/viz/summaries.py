@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from torchlong.inference.intervals import parameter_table, residual_freedom
 from torchlong.messages import some
@@ -80,7 +80,7 @@ def covariate_table(result: Result, level: float) -> pd.DataFrame:
     def add(term: str, effect: str, row: pd.Series, words: str) -> None:
         ratio = abs(row["estimate"] / row["standard_error"])
         rows.append(
-            (term, effect, *row, 2 * stats.t.sf(ratio, residual_freedom(result)), f"{words}.")
+            (term, effect, *row, 2 * special.stdtr(residual_freedom(result), -ratio), f"{words}.")
         )
 
     effects = result.effects

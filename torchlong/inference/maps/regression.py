@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import linalg, stats
+from scipy import linalg, special
 from torch import Tensor
 
 from torchlong.errors import InputError
@@ -21,12 +21,12 @@ class Estimates(NamedTuple):
     freedom: float
 
     def bounds(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        reach = stats.t.ppf((1 + level) / 2, self.freedom) * self.errors
+        reach = special.stdtrit(self.freedom, (1 + level) / 2) * self.errors
         return self.values - reach, self.values + reach
 
     @property
     def p_values(self) -> np.ndarray:
-        return 2 * stats.t.sf(np.abs(self.values) / (self.errors + 1e-300), self.freedom)
+        return 2 * special.stdtr(self.freedom, -np.abs(self.values) / (self.errors + 1e-300))
 
 
 class Regression:

@@ -7,7 +7,6 @@ import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import pyvista as pv
 
 from torchlong.data.shape import RAS, Shape
 from torchlong.errors import InputError
@@ -97,6 +96,8 @@ def _counts(words: Sequence[str], count: int) -> list[int]:
 
 
 def _surface(points: np.ndarray, sizes: np.ndarray, corners: np.ndarray) -> Shape:
+    import pyvista as pv
+
     if (sizes < 3).any():
         raise InputError("A face has fewer than three corners. Export that mesh again.")
     faces = np.insert(corners, sizes.cumsum() - sizes, sizes) if len(sizes) else None

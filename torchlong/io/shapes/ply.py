@@ -1,13 +1,15 @@
 """PLY files. VTK's own reader ends the whole process on a damaged one."""
 
 import re
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pyvista as pv
 
 from torchlong.errors import InputError
 from torchlong.io import limits
+
+if TYPE_CHECKING:
+    import pyvista
 
 _TYPES = {
     **{"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"},
@@ -31,7 +33,9 @@ class _Element(NamedTuple):
     properties: list[_Property]
 
 
-def read_ply(raw: bytes) -> pv.PolyData:
+def read_ply(raw: bytes) -> "pyvista.PolyData":
+    import pyvista as pv
+
     end = re.search(rb"end_header[ \t\r]*\n", raw)
     try:
         if not (raw.startswith(b"ply") and end):

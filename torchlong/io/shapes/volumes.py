@@ -4,16 +4,10 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-import pyvista as pv
-from scipy import ndimage
-from scipy.optimize import brentq
-from scipy.spatial import KDTree
-from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkFiltersCore import vtkFlyingEdges3D
+import scipy
 
 from torchlong.data.shape import Segmented, Shape
 from torchlong.errors import InputError
-from torchlong.geometry.cells import cell_vectors
 from torchlong.io import limits
 from torchlong.io.shapes.images import Volume
 from torchlong.io.tables.reading import flag, listed
@@ -37,40 +31,14 @@ def surface_of(volume: Volume, label: int | str | Sequence[int] | None) -> Segme
     """It faces outward, and encloses the volume of the labelled voxels."""
     voxels, affine, oriented, remarks = volume
     mask = _mask(voxels, label_values(label))
-    (box,) = ndimage.find_objects(mask.view(np.uint8))
+    (box,) = scipy.ndimage.find_objects(mask.view(np.uint8))
     remarks += (_CUT,) * _is_cut(mask, box)
     corner = np.array([side.start for side in box]) - _PADDING
     mask = np.pad(mask[box], _PADDING)
     faces = sum(np.count_nonzero(np.diff(mask, axis=axis)) for axis in range(3))
     limits.check_limit(int(faces), limits.VERTICES, "vertices on its surface")
 
-    field = ndimage.gaussian_filter(mask.astype(np.float32), _BLUR)
-    grid = pv.ImageData(dimensions=field.shape)
-    grid.point_data["field"] = field.ravel(order="F")
-
-    edges = vtkFlyingEdges3D()
-    edges.SetInputData(grid)
-    edges.ComputeNormalsOff()
-    edges.ComputeScalarsOff()
-
-    def contour(level: float) -> tuple[np.ndarray, np.ndarray]:
-        edges.SetValue(0, level)
-        edges.Update()
-        points, cells = edges.GetOutput().GetPoints(), edges.GetOutput().GetPolys()
-        corners = vtk_to_numpy(cells.GetConnectivityArray()).reshape(-1, 3).astype(int)
-        return vtk_to_numpy(points.GetData()).astype(float), corners
-
-    @cache
-    def excess(level: float) -> float:
-        points, cells = contour(level)
-        volume = np.vdot(points.take(cells[:, 0], 0), cell_vectors(points, cells)) / 3
-        return abs(volume) - np.count_nonzero(mask)
-
-    # Blurring shrinks what is convex, the smaller the more, which would pass for atrophy. So find
-    # the level that gives the volume back.
-    low, high = 0.01, min(0.6, 0.95 * float(field.max()))
-    shape = Shape(*contour(brentq(excess, low, high, xtol=1e-5) if excess(high) < 0 else high))
-
+    shape = Shape(*_contour(mask))
     placed = Shape((shape.points.numpy() + corner) @ affine[:3, :3].T + affine[:3, 3], shape.cells)
     regions = np.pad(voxels[box], _PADDING) * mask
     values, counts = np.unique(regions[mask], return_counts=True)
@@ -84,12 +52,47 @@ def surface_of(volume: Volume, label: int | str | Sequence[int] | None) -> Segme
     )
 
 
+def _contour(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points, in the voxels' coordinates, and triangles."""
+    from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+    from vtkmodules.vtkCommonDataModel import vtkImageData
+    from vtkmodules.vtkFiltersCore import vtkFlyingEdges3D
+
+    field = scipy.ndimage.gaussian_filter(mask.astype(np.float32), _BLUR)
+    grid, edges, voxels = vtkImageData(), vtkFlyingEdges3D(), np.count_nonzero(mask)
+    grid.SetDimensions(*field.shape)
+    grid.GetPointData().SetScalars(numpy_to_vtk(field.ravel(order="F"), deep=True))
+    edges.SetInputData(grid)
+    edges.ComputeNormalsOff()
+    edges.ComputeScalarsOff()
+
+    @cache
+    def at(level: float) -> tuple[np.ndarray, np.ndarray]:
+        edges.SetValue(0, level)
+        edges.Update()
+        points, cells = edges.GetOutput().GetPoints(), edges.GetOutput().GetPolys()
+        corners = vtk_to_numpy(cells.GetConnectivityArray()).reshape(-1, 3).astype(int)
+        return vtk_to_numpy(points.GetData()).astype(float), corners
+
+    @cache
+    def excess(level: float) -> float:
+        points, cells = at(level)
+        (a, b, c), (p, q, r), (x, y, z) = (row.take(cells.T) for row in points.T.copy())
+        # Each triangle's mean height, times its shadow's area.
+        return abs((x + y + z) @ ((b - a) * (r - p) - (c - a) * (q - p))) / 6 - voxels
+
+    # Blurring shrinks what is convex, the smaller the more, which would pass for atrophy. So find
+    # the level that gives the volume back.
+    low, high = 0.01, min(0.6, 0.95 * float(field.max()))
+    return at(scipy.optimize.brentq(excess, low, high, xtol=1e-5) if excess(high) < 0 else high)
+
+
 def _labels_under(points: np.ndarray, regions: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Of the nearest labelled voxels, for points in the voxels' coordinates."""
     if len(values) == 1:
         return np.broadcast_to(int(values[0]), len(points))
     places = np.argwhere(regions)
-    return regions[tuple(places[KDTree(places).query(points)[1]].T)].astype(int)
+    return regions[tuple(places[scipy.spatial.KDTree(places).query(points)[1]].T)].astype(int)
 
 
 def _mask(voxels: np.ndarray, labels: list[int]) -> np.ndarray:

@@ -8,31 +8,32 @@ import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
-from typing import Any
-
-import pyvista as pv
-from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
-from vtkmodules.vtkIOGeometry import vtkOBJReader, vtkSTLReader
-from vtkmodules.vtkIOLegacy import vtkDataSetReader
-from vtkmodules.vtkIOXML import vtkXMLPolyDataReader, vtkXMLUnstructuredGridReader
+from typing import TYPE_CHECKING, Any
 
 from torchlong.errors import InputError
 from torchlong.io.shapes import headers
 from torchlong.io.text import marked_encoding
 
-READERS: dict[str, tuple[Any, Any]] = {
-    ".vtk": (vtkDataSetReader, headers.legacy),
-    ".vtp": (vtkXMLPolyDataReader, headers.xml),
-    ".vtu": (vtkXMLUnstructuredGridReader, headers.xml),
-    ".stl": (vtkSTLReader, headers.stl),
-    ".obj": (vtkOBJReader, headers.obj),
+if TYPE_CHECKING:
+    import pyvista
+
+# Each reader's module and class, and the check of its header. VTK is slow to import.
+READERS: dict[str, tuple[str, str, Any]] = {
+    ".vtk": ("vtkIOLegacy", "vtkDataSetReader", headers.legacy),
+    ".vtp": ("vtkIOXML", "vtkXMLPolyDataReader", headers.xml),
+    ".vtu": ("vtkIOXML", "vtkXMLUnstructuredGridReader", headers.xml),
+    ".stl": ("vtkIOGeometry", "vtkSTLReader", headers.stl),
+    ".obj": ("vtkIOGeometry", "vtkOBJReader", headers.obj),
 }
 
 
-def read_vtk(raw: bytes, path: Path) -> pv.DataSet:
-    kind, check = READERS[path.suffix.lower()]
-    content, reader = check(plain_text(raw)), kind()
+def read_vtk(raw: bytes, path: Path) -> "pyvista.DataSet":
+    import pyvista as pv
+
+    module, kind, check = READERS[path.suffix.lower()]
+    content, reader = check(plain_text(raw)), getattr(import_module(f"vtkmodules.{module}"), kind)()
     with tempfile.TemporaryDirectory() as folder, complaints() as said:
         if content != raw:
             path = Path(folder, "mesh" + path.suffix)
@@ -63,6 +64,9 @@ def plain_text(raw: bytes) -> bytes:
 @contextmanager
 def complaints() -> Iterator[list[str]]:
     """What VTK would have printed. It raises nothing, and returns what it has read so far."""
+    import pyvista as pv
+    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+
     said: list[str] = []
     previous, window = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(window)

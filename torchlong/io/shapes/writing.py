@@ -6,8 +6,6 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
-from vtkmodules.vtkIOLegacy import vtkPolyDataWriter
-from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter
 
 from torchlong.data.shape import SPACE, Shape
 from torchlong.io.shapes.vtk_files import complaints
@@ -18,6 +16,9 @@ def write_shape(shape: Shape, path: Path, frame: str | None = None, /, **point_d
 
     The ``frame`` is stated as 3D Slicer reads it, which would otherwise take RAS for LPS.
     """
+    from vtkmodules.vtkIOLegacy import vtkPolyDataWriter
+    from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter
+
     frame = frame or (shape._frame and shape._frame.name)
     mesh = shape.to_pyvista()
     mesh.point_data.update(point_data)

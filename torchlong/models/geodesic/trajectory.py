@@ -78,9 +78,7 @@ class GeodesicTrajectory(TimeWarped):
         position, velocity, _ = self.frame
         point = self.manifold.from_chart(position)
         if self.manifold.flat:
-            velocity = torch.autograd.functional.jvp(self.manifold.from_chart, position, velocity)[
-                1
-            ]
+            velocity = _along(self.manifold, position, velocity)
         start, end = self.ranges.T
         return start + (end - start) * point, (end - start) * velocity
 
@@ -115,3 +113,14 @@ def _rebuild(description: dict[str, Any]) -> Manifold:
     if description["kind"] == "Product":
         return Product(*map(_rebuild, description["factors"]))
     return _BUILT_IN[description["kind"]](description["size"])
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _along(manifold: Manifold, position: Tensor, vector: Tensor) -> Tensor:
+    """The chart's derivative, as the gradient of its adjoint. Torch's own ``jvp`` imports SymPy."""
+    leaf = position.detach().clone().requires_grad_()
+    point = manifold.from_chart(leaf)
+    dual = torch.zeros_like(point, requires_grad=True)
+    (pulled,) = torch.autograd.grad((dual * point).sum(), leaf, create_graph=True)
+    return torch.autograd.grad((pulled * vector.clone()).sum(), dual)[0]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from torchlong.data.cohort import Cohort
 from torchlong.messages import doubt, some
@@ -57,13 +57,10 @@ def _of_subjects(lines: pd.DataFrame, chance: float) -> Iterator[str]:
     # An outlier steepens its subject's line, but also raises the scatter about it.
     own = (lines["squares"] / lines["freedom"]).where(lines["freedom"] > 0, 0.0)
     noise = np.maximum(own, lines["squares"].sum() / freedom) + 1e-12 * lines["total"].mean()
-    ratios = lines["slope"] * np.sqrt(lines["lever"] / noise) / stats.t.isf(_PLAIN, freedom)
+    ratios = lines["slope"] * np.sqrt(lines["lever"] / noise) / -special.stdtrit(freedom, _PLAIN)
     rising, falling = int((ratios > 1).sum()), int((ratios < -1).sum())
     fewer = min(rising, falling)
-    if (
-        fewer >= _LEAST_SHARE * len(lines)
-        and stats.binom.sf(fewer - 1, len(lines), _PLAIN) < chance
-    ):
+    if fewer >= _LEAST_SHARE * len(lines) and special.bdtrc(fewer - 1, len(lines), _PLAIN) < chance:
         yield f"plainly rises in {rising} and falls in {falling} of {len(lines)}"
 
 
@@ -77,7 +74,7 @@ def _of_groups(lines: pd.DataFrame, groups: pd.DataFrame, chance: float) -> Iter
                 error = np.sqrt(
                     ((weights * (own["slope"] - mean)) ** 2).sum() / (1 - weights @ weights)
                 )
-                if abs(mean) > error * stats.t.isf(chance, len(own) - 1):
+                if abs(mean) > -error * special.stdtrit(len(own) - 1, chance):
                     ways[mean > 0] = _group(str(name), level)
         if len(ways) == 2:
             yield f"rises with {ways[True]} and falls with {ways[False]}"

@@ -7,8 +7,8 @@ connectivity, so duplicate vertices and non-manifold edges do not matter, and it
 import itertools
 
 import numpy as np
-import pyvista as pv
-from scipy import fft, ndimage, sparse
+import scipy
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from torchlong.data.shape import Shape
@@ -92,15 +92,23 @@ def _winding_number(corners: np.ndarray, size: np.ndarray) -> np.ndarray:
         for source, normal in zip(sources, normals.T, strict=True):
             np.add.at(source, tuple((base + step).T), normal * weights)
 
-    waves = np.meshgrid(*(2 * np.pi * fft.fftfreq(n) for n in size), indexing="ij", sparse=True)
+    waves = np.meshgrid(
+        *(2 * np.pi * scipy.fft.fftfreq(n) for n in size), indexing="ij", sparse=True
+    )
     squared = sum(wave**2 for wave in waves)
-    divergence = sum(1j * wave * fft.fftn(part) for wave, part in zip(waves, sources, strict=True))
-    field = fft.ifftn(divergence * np.exp(-squared * 0.8**2 / 2) / np.maximum(squared, 1e-12)).real
+    divergence = sum(
+        1j * wave * scipy.fft.fftn(part) for wave, part in zip(waves, sources, strict=True)
+    )
+    field = scipy.fft.ifftn(
+        divergence * np.exp(-squared * 0.8**2 / 2) / np.maximum(squared, 1e-12)
+    ).real
     return field - np.median(field[0])  # a face of the grid is outside
 
 
 def _level_set(field: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The larger parts of the half level, in voxels."""
+    import pyvista as pv
+
     dimension = field.ndim
     coarse = np.atleast_3d(field[(slice(None, None, _REFINEMENT),) * dimension])
     grid = pv.ImageData(dimensions=coarse.shape, spacing=(_REFINEMENT,) * 3)
@@ -122,7 +130,7 @@ def _relax(
     slopes = np.gradient(field)
 
     def sample(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, *slope = (ndimage.map_coordinates(f, at.T, order=1) for f in (field, *slopes))
+        value, *slope = (scipy.ndimage.map_coordinates(f, at.T, order=1) for f in (field, *slopes))
         return value, np.stack(slope, 1)
 
     inward = (_normals(points[cells]) * sample(points[cells].mean(1))[1]).sum(1)
