@@ -1,5 +1,6 @@
 """The parts of the model with own anatomies, each against something known independently."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -156,14 +157,14 @@ def test_gradients_match_finite_differences(problem, name):
 def test_differences_between_subjects_have_no_say_in_the_velocity(problem, monkeypatch):
     """Not even through the bend of the geodesic, which is large at a far stage."""
     model, (population, individual) = problem.density, problem.latent
-    assert model._distrust > 0.9
-    monkeypatch.setattr(model, "_distrust", 1.0)
+    assert model.residuals.distrust > 0.9
+    monkeypatch.setattr(model, "residuals", replace(model.residuals, distrust=1.0))
     rows = individual.clone()
     rows[:, 0] += 20
 
     def parts(speed):
         trajectory = model.trajectory(population | {"momenta": speed * population["momenta"]})
-        return model._lines(trajectory, rows)[:2]
+        return model.lines(trajectory, rows)
 
     (means, slopes), (faster_means, faster_slopes) = parts(1), parts(2)
     assert (faster_means - means).norm() < 0.01 * (faster_slopes - slopes).norm()

@@ -63,7 +63,7 @@ def test_densities_gradients_and_curvatures_are_those_of_one_chunk(model, table,
 
 @pytest.mark.parametrize(
     ("anatomy", "kind", "method"),
-    [("own", AnatomyDensity, "_lines"), ("sources", ShapeDensity, "squared_distances")],
+    [("own", AnatomyDensity, "_probed"), ("sources", ShapeDensity, "squared_distances")],
 )
 def test_a_fit_halves_its_chunks_when_memory_runs_out(anatomy, kind, method, brief, monkeypatch):
     table, sizes, original = growing(ellipse, 8), [], getattr(kind, method)

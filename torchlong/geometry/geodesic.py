@@ -1,6 +1,8 @@
 """One geodesic, tabulated so that any number of times share its integration."""
 
 import math
+from collections.abc import Sequence
+from copy import copy
 from typing import Any, NamedTuple
 
 import torch
@@ -103,25 +105,42 @@ class Geodesic:
         The space shift at each of ``times (...)`` mixes the vectors by ``coefficients (..., l)``.
         Transport is linear, so the vectors were transported once for all.
         """
-        times, (n, _, carried, m) = self._as_tensor(times), self._rows
         check_steps(steps)
-        if not carried:
+        if not self._rows[2]:
             return self.at(times).points.to(self._dtype)
+        return self._shot(self._departures(times, coefficients), steps)
+
+    def _departures(self, times: Tensor, coefficients: Tensor) -> Tensor:
+        """``(..., 2 n + m, d)``: each space shift, the control points and the points."""
+        times, (n, _, carried, m) = self._as_tensor(times), self._rows
         if self._fused or coefficients.shape != (*times.shape[:1], carried // n) or times.ndim != 1:
             centres, _, vectors, points = self.at(times)
             shifts = coefficients[..., None, :].to(vectors) @ vectors.flatten(-2)
             shifts = shifts.squeeze(-2).unflatten(-1, (n, -1))
-            state = stack_rows([shifts, centres, points], 1.0, steps)[0]
-        else:  # the vectors are mixed and interpolated at one stroke
-            weights, table = self._interpolation(times)
-            centres, _, vectors, points = table.split(self._rows, 1)
-            shifts = (weights[..., None] * coefficients[:, None]).flatten(1)
-            shifts = shifts @ vectors.reshape(shifts.shape[1], -1)
-            places = weights @ torch.cat([centres, points], 1).flatten(1)
-            state = torch.cat([shifts, places], 1).unflatten(1, (2 * n + m, -1))
-        return carried_along(self.kernel, state.to(self._dtype), n, 1 / steps, steps)[
-            ..., 2 * n :, :
-        ]
+            return stack_rows([shifts, centres, points], 1.0, 1)[0].to(self._dtype)
+        # The vectors are mixed and interpolated at one stroke.
+        weights, table = self._interpolation(times)
+        centres, _, vectors, points = table.split(self._rows, 1)
+        shifts = (weights[..., None] * coefficients[:, None]).flatten(1)
+        shifts = shifts @ vectors.reshape(shifts.shape[1], -1)
+        places = weights @ torch.cat([centres, points], 1).flatten(1)
+        parts = [x.to(self._dtype) for x in (shifts, places)]
+        return torch.cat(parts, 1).unflatten(1, (2 * n + m, -1))
+
+    def _shot(self, state: Tensor, steps: int) -> Tensor:
+        n, _, _, m = self._rows
+        return carried_along(self.kernel, state, n, 1 / steps, steps).split([2 * n, m], -2)[1]
+
+    def _detached(self) -> "Geodesic":
+        """With no graph, but as far as it has been integrated."""
+        other = copy(self)
+        other.control_points, other._start = self.control_points.detach(), self._start.detach()
+        if self._course:
+            other._course = self._course.detach()
+        elif not self._fused:
+            other._states = [x.detach() for x in self._states]
+            other._slopes = [x.detach() for x in self._slopes]
+        return other
 
     def _as_tensor(self, times: Tensor | float) -> Tensor:
         if isinstance(times, float):  # a copy to a GPU would wait for it
@@ -163,3 +182,16 @@ class Geodesic:
         low = (part.to(self._dtype) for part in (points, centres, rows[:, :n]))
         velocity = self.kernel.convolve(*low).double()
         return torch.cat([*transport_field(self.kernel, centres, rows), velocity], -2)
+
+
+def exp_parallels(
+    geodesics: Sequence[Geodesic],
+    times: Sequence[Tensor],
+    coefficients: Sequence[Tensor],
+    steps: int,
+) -> Tensor:
+    """:meth:`Geodesic.exp_parallel` of several that are alike in size, joined, in one flow."""
+    first, each = geodesics[0], zip(geodesics, times, coefficients, strict=True)
+    if not first._rows[2]:
+        return torch.cat([geodesic.exp_parallel(*at, steps) for geodesic, *at in each])
+    return first._shot(torch.cat([geodesic._departures(*at) for geodesic, *at in each]), steps)

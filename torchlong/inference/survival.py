@@ -21,10 +21,8 @@ def survival_check(result: Result) -> pd.DataFrame:
     at_risk = table[table["exit"] > table["entry"]]
     durations = (at_risk["exit"] - at_risk["entry"]).to_numpy()
     data = scipy.stats.CensoredData.right_censored(durations, at_risk["status"].to_numpy() == 0)
-    estimate, since = (
-        scipy.stats.ecdf(data).sf,
-        np.linspace(0, np.quantile(durations, 0.98), _POINTS),
-    )
+    estimate = scipy.stats.ecdf(data).sf
+    since = np.linspace(0, np.quantile(durations, 0.98), _POINTS)
     observed = estimate.evaluate(since)
     # Greenwood's variance, on the scale of the logarithm.
     times = np.sort(durations[at_risk["status"].to_numpy() > 0])

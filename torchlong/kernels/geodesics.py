@@ -4,6 +4,7 @@ They give what :mod:`torchlong.geometry.geodesic` does in torch, for float32 poi
 A state is laid out as :mod:`.transports` says.
 """
 
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -55,6 +56,12 @@ class Course:
             return torch.from_numpy(weights), self._table
         rates = np.hstack([-6 * offset * near / self._step, near * (1 - 3 * gap)])
         return _Weights.apply(times, weights, rates), self._table
+
+    def detach(self) -> "Course":
+        other = copy(self)
+        other._start, other._sides = self._start.detach(), ([*self._sides[0]], [*self._sides[1]])
+        other._table = None if self._table is None else self._table.detach()
+        return other
 
     def _extended(self, reaches: np.ndarray) -> bool:
         before = sum(map(len, self._sides))

@@ -29,6 +29,9 @@ class Block:
         Whether the coordinates are of different kinds, so that each needs a spread of its own.
     rows
         With no basis: the variable's entries go round so many rows, which the data inform apart.
+    partner
+        An earlier block that the data inform independently of this one. Langevin proposals move
+        the two at once, for the price of one evaluation.
     """
 
     name: str
@@ -38,6 +41,7 @@ class Block:
     carries_prior: bool = False
     mixed: bool = False
     rows: int = 1
+    partner: str | None = None
 
     def coordinates(self, change: Tensor) -> Tensor:
         """Those of a change of the variable."""

@@ -14,7 +14,7 @@ class Point(NamedTuple):
     ``density`` is each subject's log-likelihood plus log-prior, and ``gradients`` are those of its
     sum over this process's subjects, by name. Both hold only for the parameters that they were
     computed with, so a sweep never takes them from the sweep before. ``shared`` is the population's
-    trajectory, once a move of the subjects has needed it.
+    trajectory, if it is known and has no graph.
     """
 
     latent: Latent
@@ -28,7 +28,9 @@ def evaluate(model: Model, latent: Latent, parameters: Values, gradients: bool) 
     """One backward pass gives the gradients of all blocks."""
     with torch.set_grad_enabled(gradients):
         leaves = {k: v.detach().requires_grad_(gradients) for k, v in latent.population.items()}
-        return _evaluate(model, model.trajectory(leaves), latent, parameters, leaves, gradients)
+        trajectory = model.trajectory(leaves)
+        point = _evaluate(model, trajectory, latent, parameters, leaves, gradients)
+    return point._replace(shared=trajectory.detach() if hasattr(trajectory, "detach") else None)
 
 
 def evaluate_subjects(
@@ -41,19 +43,14 @@ def evaluate_subjects(
 
 
 def choose(accepted: Tensor, proposed: Point, current: Point) -> Point:
-    """One of two points, by a single flag; or each subject from either, by a flag per subject."""
-    rows = accepted[:, None] if accepted.ndim else accepted
-
-    def pick(new: Values, old: Values) -> Values:
-        return {k: v if v is old[k] else torch.where(rows, v, old[k]) for k, v in new.items()}
-
-    new, old = proposed.latent, current.latent
-    individual = torch.where(rows, new.individual, old.individual)
+    """Each subject from either of two points, which have one population."""
+    rows, slopes = accepted[:, None], current.gradients
+    individual = torch.where(rows, proposed.latent.individual, current.latent.individual)
     return Point(
-        Latent(pick(new.population, old.population), individual),
+        Latent(current.latent.population, individual),
         torch.where(rows, proposed.misfit, current.misfit),
         torch.where(accepted, proposed.density, current.density),
-        pick(proposed.gradients, current.gradients),
+        {k: torch.where(rows, x, slopes[k]) for k, x in proposed.gradients.items()},
         proposed.shared,
     )
 

@@ -71,14 +71,23 @@ def sweep(
     gradients = any(move.proposal.needs_gradient for move in moves.values())
     point = evaluate(target.model, latent, target.parameters, gradients)
     rates, controls = {}, {}
-    for name, move in moves.items():
-        step = steps[name][:, None]
-        if move.block is None:
-            point, rates[name] = move_subjects(target, point, move.proposal, step, own)
-        else:
-            moved = _move_block(target, point, move, step, temperature, generator)
-            point, rates[name], controls[move.block.name] = moved
+    for group in _groups(moves, gradients):
+        moved = _move_blocks(target, point, group, steps, temperature, generator)
+        point, rate, own_controls = moved
+        rates, controls = rates | dict.fromkeys(group, rate), controls | own_controls
+    if INDIVIDUAL in moves:
+        proposal, step = moves[INDIVIDUAL].proposal, steps[INDIVIDUAL][:, None]
+        point, rates[INDIVIDUAL] = move_subjects(target, point, proposal, step, own)
     return point, rates, controls
+
+
+def _groups(moves: dict[str, Move], gradients: bool) -> list[dict[str, Move]]:
+    """The population's moves, with those of partners together."""
+    groups: dict[str, dict[str, Move]] = {}
+    for name, move in moves.items():
+        if move.block:
+            groups.setdefault((gradients and move.block.partner) or name, {})[name] = move
+    return [*groups.values()]
 
 
 def redraw(target: Target, current: Point, generator: torch.Generator) -> Point:
@@ -94,46 +103,60 @@ def redraw(target: Target, current: Point, generator: torch.Generator) -> Point:
     return choose(decide(new - old, generator)[0], proposed, current)
 
 
-def _move_block(
+def _move_blocks(
     target: Target,
     current: Point,
-    move: Move,
-    step: Tensor,
+    moves: dict[str, Move],
+    steps: Values,
     temperature: float,
     generator: torch.Generator,
-) -> tuple[Point, Tensor, Tensor]:
-    block, proposal, response = move
-    assert block is not None
-    name, spread = block.name, target.spreads[block.name]
-
-    def density(point: Point) -> tuple[Tensor, Tensor]:
-        offset = block.coordinates(point.latent.population[name] - target.means[name]) / spread
-        data = {"value": point.density.sum()}
-        if point.gradients:
-            data["slope"] = block.pull_back(point.gradients[name])
-            if response.matrix is not None:
-                data["slope"] = data["slope"] + response.pull_back(point.gradients[INDIVIDUAL])
-        data, flat = target.model.workers.sums(data), offset.flatten()
-        slope = (
-            torch.addcdiv(data["slope"], offset, spread, value=-1) if point.gradients else offset
-        )
-        return torch.add(data["value"], flat @ flat, alpha=-0.5), slope
-
-    value, slope = density(current)
-    change = proposal.move(slope, step, _noise(slope, generator), temperature)
-    population, individual = current.latent
-    moved = {**population, name: population[name] + block.change(change)}
-    latent = Latent(moved, response.follow(individual, change))
+) -> tuple[Point, Tensor, Values]:
+    """Each block is proposed by itself, and all are accepted or rejected together."""
+    value, slopes = _conditional(target, current, moves)
+    (population, individual), changes = current.latent, {}
+    for name, (block, proposal, response) in moves.items():
+        assert block is not None
+        noise = _noise(slopes[name], generator)
+        change = changes[name] = proposal.move(slopes[name], steps[name], noise, temperature)
+        population = population | {block.name: population[block.name] + block.change(change)}
+        individual = response.follow(individual, change)
+    latent = Latent(population, individual)
     proposed = evaluate(target.model, latent, target.parameters, bool(current.gradients))
-    new_value, new_slope = density(proposed)
-    asymmetry = proposal.asymmetry(change, slope, new_slope, step, temperature).sum()
-    accepted, rate = decide(
-        torch.add(asymmetry, new_value - value, alpha=1 / temperature), generator
-    )
-    # A short step tells of a doubtful curvature, so less than the whole Newton step is taken.
-    score = torch.where(accepted, new_slope, slope)
-    control = proposal.drift(score, step * (2 - step))
-    return choose(accepted, proposed, current), rate[None], block.change(control)
+    new_value, new_slopes = _conditional(target, proposed, moves)
+    asymmetries = [
+        x.proposal.asymmetry(changes[k], slopes[k], new_slopes[k], steps[k], temperature)
+        for k, x in moves.items()
+    ]
+    ratio = torch.add(torch.cat(asymmetries).sum(), new_value - value, alpha=1 / temperature)
+    accepted, rate = decide(ratio, generator)
+    # A GPU is waited for here, which costs less than to keep both trajectories.
+    point, slopes = (proposed, new_slopes) if accepted else (current, slopes)
+    controls = {}
+    for name, (block, proposal, _) in moves.items():
+        assert block is not None
+        # A short step tells of a doubtful curvature, so less than the whole Newton step is taken.
+        step = steps[name]
+        controls[block.name] = block.change(proposal.drift(slopes[name], step * (2 - step)))
+    return point, rate[None], controls
+
+
+def _conditional(target: Target, point: Point, moves: dict[str, Move]) -> tuple[Tensor, Values]:
+    """The log-density as a function of these blocks, and by move its slope in the coordinates."""
+    data, offsets = {INDIVIDUAL: point.density.sum()}, {}
+    for name, (block, _, response) in moves.items():
+        assert block is not None
+        away = point.latent.population[block.name] - target.means[block.name]
+        offsets[name] = block.coordinates(away) / target.spreads[block.name]
+        if point.gradients:
+            data[name] = block.pull_back(point.gradients[block.name])
+            if response.matrix is not None:
+                data[name] = data[name] + response.pull_back(point.gradients[INDIVIDUAL])
+    data = target.model.workers.sums(data)
+    value = data.pop(INDIVIDUAL)
+    for offset in offsets.values():
+        value = torch.add(value, offset.flatten() @ offset.flatten(), alpha=-0.5)
+    slopes = {k: torch.addcdiv(x, offsets[k], target.spreads[k], value=-1) for k, x in data.items()}
+    return value, slopes or offsets  # a random walk needs only their shapes
 
 
 def move_subjects(

@@ -70,7 +70,7 @@ class Model(Protocol):
         """The population variables."""
 
     def trajectory(self, population: Values) -> Any:
-        """Whatever work the subjects share."""
+        """Whatever work the subjects share. With a method ``detach``, it serves again later."""
 
     def misfit(self, trajectory: Any, individual: Tensor) -> Tensor:
         """``(subjects, k)``: all that the likelihood needs from the latent variables.

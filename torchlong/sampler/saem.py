@@ -1,5 +1,6 @@
 """The MCMC-SAEM loop (Bône 2018, algorithm 1)."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -224,10 +225,10 @@ def expand(
 ) -> tuple[Latent, Values]:
     """The expanded variables, and the prior means afterwards."""
     population, individual = model.expand(latent, parameters, step)
-    faults = torch.stack([(~x.isfinite()).sum() for x in (*population.values(), individual)])
-    sound = model.workers.sum(faults.sum()) == 0
-    kept = {k: torch.where(sound, population[k], old) for k, old in latent.population.items()}
-    expanded = Latent(kept, torch.where(sound, individual, latent.individual))
+    total = torch.cat([x.flatten() for x in (*population.values(), individual)]).sum()
+    if not math.isfinite(model.workers.sum(total).item()):
+        return latent, prior_means
+    expanded = Latent(population, individual)
     names = [block.name for block in model.blocks if block.carries_prior]
     carried = {k: prior_means[k] + expanded.population[k] - latent.population[k] for k in names}
     return expanded, prior_means | carried

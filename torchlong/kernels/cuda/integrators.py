@@ -87,5 +87,5 @@ class _Follow(torch.autograd.Function):
             sums = upstream.new_zeros(2, 4, *upstream.shape[1:])
             launch("follow_back", 2, upstream, *table, times, len(times), *ctx.sizes, work, sums)
             for_state = sums[0, 0] + sums[1, 0]
-        for_times = None if rates is None else torch.einsum("tra,tra->t", upstream, rates)
+        for_times = None if rates is None else (upstream * rates).sum((1, 2))
         return for_state, for_times, None, None, None

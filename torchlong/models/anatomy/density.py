@@ -9,16 +9,19 @@ import torch
 from torch import Tensor
 
 from torchlong.chunks import Chunks
-from torchlong.geometry.geodesic import Geodesic
+from torchlong.geometry.geodesic import Geodesic, exp_parallels
 from torchlong.geometry.indexing import gather_rows
 from torchlong.kernels import GaussianKernel
+from torchlong.models import warp
 from torchlong.models.anatomy.effects import RecruitedEffects, find_effects
 from torchlong.models.anatomy.evidence import Measured
+from torchlong.models.anatomy.guards import Guards
 from torchlong.models.anatomy.harmonics import SIZE
 from torchlong.models.anatomy.information import Curvatures
 from torchlong.models.anatomy.measurement import Ruler
 from torchlong.models.anatomy.patterns import find_patterns
-from torchlong.models.anatomy.variances import Bands, Variances
+from torchlong.models.anatomy.residuals import Residuals
+from torchlong.models.anatomy.variances import Variances
 from torchlong.models.effects import Shares
 from torchlong.models.noise import watch_noise
 from torchlong.models.shape.deformation import Deformation
@@ -32,7 +35,7 @@ from torchlong.models.shape.variables import (
     watch_velocity,
 )
 from torchlong.models.visits import Visits
-from torchlong.models.warp import PACE, SOURCES, STAGE, middle_factors
+from torchlong.models.warp import PACE, STAGE, middle_factors
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
 
 # Size has this many times its own variance, and so next to no say in a subject's onset; unless
@@ -40,10 +43,6 @@ from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
 _SIZE_DISCOUNT = 25.0
 _OUTWEIGHED = 0.2  # anatomy's variance over that of change, at which it is half distrusted
 _LEAST_SIGNAL = 0.25  # the least prior variance of a band of the velocity, over that of its error
-
-# No mesh shows points that slide along it, and a fit would let them race, to bend its curves. Their
-# mean square speed is free up to this multiple of the start's across the shapes, and then gripped.
-_FREE_SLIDING, _GRIP = 1.0, 200.0
 
 _PACES, _MODULATION = "log_acceleration_variance", "modulation_prior_std"
 
@@ -55,6 +54,9 @@ class _Shared(NamedTuple):
     first: Geodesic
     penalty: Tensor
 
+    def detach(self) -> "_Shared":
+        return _Shared(self.geodesic._detached(), self.first._detached(), self.penalty.detach())
+
 
 class AnatomyDensity(DeformationDensity):
     """Implements :class:`torchlong.sampler.protocol.Model`, for subjects measured at ``start``.
@@ -65,6 +67,7 @@ class AnatomyDensity(DeformationDensity):
 
     effects: RecruitedEffects
     noise: Variances
+    residuals: Residuals
 
     def __init__(
         self,
@@ -84,6 +87,10 @@ class AnatomyDensity(DeformationDensity):
         self.blocks[2] = replace(self.blocks[2], prior_mean=momenta, carries_prior=True)
         if len(self.blocks) > 3 and _MODULATION in earlier:
             self.blocks[3] = replace(self.blocks[3], prior_std=earlier[_MODULATION].item())
+        # The template acts on all visits alike, the control points on their differences from it,
+        # the momenta within subjects, and the modulation between them.
+        for place in range(1, len(self.blocks), 2):
+            self.blocks[place] = replace(self.blocks[place], partner=self.blocks[place - 1].name)
         self._bind(ruler, subjects)
         cost = working_bytes([parts[0]._replace(size=len(self._probes))], centres, start.steps)
         self.chunks = Chunks(cost * (visits.counts + 1), centres.device)
@@ -92,8 +99,7 @@ class AnatomyDensity(DeformationDensity):
         self._layers = template.new_tensor([x.dimensions for x in ruler.layout.each])
         velocity = self.curvatures.of_factors(start.deformation)[0]
         self._first_velocity, self._first_field = velocity, (centres, momenta)
-        self._smoothness, self._fineness, self._distrust = torch.zeros_like(velocity), 0.0, 0.0
-        self._allowance = 1.0
+        self._guards = Guards.of(ruler, template)
 
         latent = self.latent(start.deformation, start.individual)
         self.change_coefficients = self._set_patterns(latent)
@@ -101,7 +107,7 @@ class AnatomyDensity(DeformationDensity):
         self._stiffen(latent, self.first_parameters)
         # The error of a drawn velocity lowers the drawn paces. Centring them would hand that on to
         # the velocity, and so slow it where change is faint.
-        self.shares = Shares(0.0, 1 - self._distrust)
+        self.shares = Shares(0.0, 1 - self.residuals.distrust)
 
     def handed_on(self, parameters: Values) -> Values:
         """To the next round of the start.
@@ -113,51 +119,30 @@ class AnatomyDensity(DeformationDensity):
 
     def _bind(self, ruler: Ruler, subjects: Sequence[Measured]) -> None:
         harmonics, like = ruler.harmonics, self.visits.offset
-
-        def joined(arrays: list[np.ndarray]) -> Tensor:
-            return like.new_tensor(np.concatenate(arrays))
-
-        vertices = ruler.layout.vertex[harmonics.probes]
-        self._probes = self.visits.subject.new_tensor(vertices)
-        self._analysis = like.new_tensor(harmonics.from_probes())
-        shapes = (shape for subject in subjects for shape in subject.predicted)
-        self._normals = joined(
-            [ruler.layout.directions(x)[None, harmonics.probes] for x in shapes]
-        ).float()
-        heights = (self._normals * joined([s.predicted[:, vertices] for s in subjects])).sum(-1)
-        gaps = joined([s.level.coefficients for s in subjects])
-        self._targets = gaps + heights @ self._analysis.T
+        self._probes = self.visits.subject.new_tensor(ruler.layout.vertex[harmonics.probes])
+        self.residuals = Residuals.of(ruler, subjects, self.visits)
         sizes = (harmonics.static_bands == SIZE).sum()
         shapely = np.argsort(harmonics.static_bands, kind="stable")[sizes:]
         self._broad, self._broad_static = (
             self.visits.subject.new_tensor(x[:WATCHED])
             for x in (np.argsort(harmonics.bands, kind="stable"), shapely)
         )
-        lines = [s.line(harmonics.objects) for s in subjects]
-        self._weights = joined([x.weights for x in lines])
-        self._offsets = joined([x.offsets for x in lines])
-        self._of_mean = joined([x.of_mean for x in lines])
-        self._of_slope = joined([x.of_slope for x in lines])
-        self._shares = joined([s.weights / s.weights.sum() for s in subjects])
-        by_object = [s.line(np.arange(len(self.parts))) for s in subjects]
-        levers, counts = (
-            joined([x.levers[None] for x in by_object]),
-            joined([x.counts[None] for x in by_object]),
-        )
-        bands = Bands.of(harmonics, like)
-        self.noise = Variances.of(bands, levers, counts, ruler.radius, self.workers)
+        lines = [subject.line(np.arange(len(self.parts))) for subject in subjects]
+        levers = like.new_tensor(np.array([x.levers for x in lines]))
+        counts = like.new_tensor(np.array([x.counts for x in lines]))
+        self.noise = Variances.of(self.residuals.bands, levers, counts, ruler.radius, self.workers)
 
     def _set_patterns(self, latent: Latent) -> Tensor:
         """``(terms, k)``: the covariates' effects on own change. The targets are net of them."""
         visits, noise = self.visits, self.noise
         if not visits.terms:
-            return self._targets[:0]
+            return self.residuals.targets[:0]
         shared = self.trajectory(latent.population)
-        means, slopes, scatter = self._all_lines(shared, latent.individual)
-        misfit = self._misfit(means, slopes, scatter, shared.penalty)
+        _, slopes = self.lines(shared, latent.individual)
+        misfit = self.chunked_misfit(shared, latent.individual)
         variances = noise.maximise(self.workers.sums(noise.statistics(misfit)))
         found = find_patterns(visits, slopes, noise, variances, self._first_velocity)
-        self._targets = self._targets - self._offsets * visits.each(visits.design @ found)
+        self.residuals = self.residuals.net_of(visits.design @ found)
         return found
 
     def _settle(self, latent: Latent, given: Tensor | None) -> Values:
@@ -165,8 +150,8 @@ class AnatomyDensity(DeformationDensity):
         individual, bands, workers = latent.individual, self.noise.bands, self.workers
         shared = self.trajectory(latent.population)
         deformation = self.deformation(latent.population)
-        means, slopes, scatter = self._all_lines(shared, individual)
-        misfit = self._misfit(means, slopes, scatter, shared.penalty)
+        means, slopes = self.lines(shared, individual)
+        misfit = self.chunked_misfit(shared, individual)
         found = self.noise.maximise(workers.sums(self.noise.statistics(misfit)))
         sizes, factors = found["anatomy_variance"], self.curvatures.of_factors(deformation)
         # Near 1 if anatomy outweighs a subject's change, as it does in real hippocampi; near 0 in
@@ -174,12 +159,13 @@ class AnatomyDensity(DeformationDensity):
         anatomy = (sizes * ~bands.size) @ bands.static.sum(0)
         totals = self.noise.totals
         change = factors[0].square() @ bands.within @ (totals.levers / self.visits.size)
-        self._distrust = (1 / (1 + (_OUTWEIGHED * change / anatomy.clamp(min=1e-30)) ** 2)).item()
+        distrust = (1 / (1 + (_OUTWEIGHED * change / anatomy.clamp(min=1e-30)) ** 2)).item()
+        self.residuals = replace(self.residuals, distrust=distrust)
         if given is None:  # the first sources were drawn from size too, so count all of it
             whole = means + middle_factors(individual) @ factors
             squares = workers.mean((whole @ bands.basis).square())
-            sizes = sizes + self._distrust * squares @ bands.static
-        self.noise = replace(self.noise, size_variance=_SIZE_DISCOUNT**self._distrust * sizes)
+            sizes = sizes + distrust * squares @ bands.static
+        self.noise = replace(self.noise, size_variance=_SIZE_DISCOUNT**distrust * sizes)
         found = self.noise.maximise(workers.sums(self.noise.statistics(misfit)))
         if given is None:  # the paces have yet to explain what they can
             found["change_variance"] = found["change_variance"] * ~bands.uniform
@@ -194,11 +180,14 @@ class AnatomyDensity(DeformationDensity):
         errors = workers.sum(paces.square() @ scatters) / total**2
         signal = torch.stack([free.square() - errors, _LEAST_SIGNAL * errors]) @ bands.within
         prior = bands.within @ (~bands.uniform * bands.within.sum(0) / signal.amax(0))
-        self._smoothness = prior * errors * total
-        # What is finer than every harmonic is held at zero as firmly as those are held.
-        self._fineness = (self._smoothness + total).mean().item()
-        across = self.curvatures.speeds(self.curvatures.velocities(deformation))[1]
-        self._allowance = (across + errors.sum()).item()
+        smoothness = prior * errors * total
+        self._guards = replace(
+            self._guards,
+            smoothness=smoothness,
+            # What is finer than every harmonic is held at zero as firmly as those are held.
+            fineness=(smoothness + total).mean().item(),
+            allowance=(self._guards.speed_across(deformation) + errors.sum()).item(),
+        )
 
         pulls = factors @ bands.static_precision(found)
         prior = torch.diag(torch.cat([0 * paces[:1], paces.new_ones(len(factors) - 1)]))
@@ -207,7 +196,7 @@ class AnatomyDensity(DeformationDensity):
         stages = individual[:, STAGE] + (means @ pulls.T - own @ prior) @ inverse[0]
         error = inverse[0, 0].item()
         of_paces = precisions @ velocity.square()
-        self.effects = find_effects(self.visits, stages, paces, error, of_paces, self._distrust)
+        self.effects = find_effects(self.visits, stages, paces, error, of_paces, distrust)
         cautious = replace(bands, caution=self.effects.stage_error / error)
         self.noise = replace(self.noise, bands=cautious)
         moments = self.effects.maximise(workers.sums(self.effects.statistics(individual)))
@@ -216,67 +205,43 @@ class AnatomyDensity(DeformationDensity):
         return moments | {"log_acceleration_variance": given} | found
 
     def _keep(self, rows: slice) -> None:
-        self._normals, self._targets = self._normals[rows], self._targets[rows]
-        self._weights, self._offsets = self._weights[rows], self._offsets[rows]
-        self._of_mean, self._of_slope = self._of_mean[rows], self._of_slope[rows]
-        self._shares = self._shares[rows]
+        self.residuals = self.residuals.select(rows, self.visits.members)
 
     def trajectory(self, population: Values) -> _Shared:
         deformation = self.deformation(population)
-        probes = deformation._replace(template=gather_rows(deformation.template, self._probes))
-        velocities = self.curvatures.velocities(deformation)
-        velocity = self.curvatures.of_points(velocities)
         # Subjects differ far more than they change, so any error in the law of anatomy would bias
         # the velocity. Between subjects, the geodesic therefore keeps the velocity field of the
         # start, wherever the control points have moved since.
-        centres, (old, momenta) = probes.control_points, self._first_field
-        field = self.kernel.matrix(centres, old) @ momenta
-        gram = self.kernel.matrix(centres, centres)
-        held = torch.linalg.solve_ex(gram, field).result
-        points, shifts = probes.template.float(), probes.projected_by(gram)
+        centres, (old, momenta) = deformation.control_points, self._first_field
+        gram, across = self.kernel.matrix(centres, torch.cat([centres, old])).chunk(2, 1)
+        held = torch.linalg.solve_ex(gram, across @ momenta).result
+        points = gather_rows(deformation.template, self._probes).float()
+        shifts = deformation.projected_by(gram)
         own, first = (
-            Geodesic(self.kernel, centres, x, points, shifts) for x in (probes.momenta, held)
+            Geodesic(self.kernel, centres, x, points, shifts) for x in (deformation.momenta, held)
         )
-        whole, across, finest = self.curvatures.speeds(velocities)
-        sliding = ((whole - across) / self._allowance - _FREE_SLIDING).clamp(min=0)
-        rough = self._smoothness @ velocity.square() + self._fineness * finest
-        penalty = (rough + _GRIP * sliding.square()) / self.visits.size
-        penalty = penalty + len(velocity) * crowding(deformation.control_points)
-        return _Shared(own, first, penalty)
+        penalty = self._guards.penalty(deformation) / self.visits.size
+        count = len(self._first_velocity)
+        return _Shared(own, first, torch.add(penalty, crowding(centres), alpha=count))
 
     def misfit(self, trajectory: _Shared, individual: Tensor) -> Tensor:
-        return self._misfit(*self._lines(trajectory, individual), trajectory.penalty)
+        return self.residuals.misfit(self._probed(trajectory, individual), trajectory.penalty)
 
-    def _all_lines(self, shared: _Shared, individual: Tensor) -> list[Tensor]:
-        pieces = self.chunks.map(lambda span: self.select(span)._lines(shared, individual[span]))
-        return list(map(torch.cat, zip(*pieces, strict=True)))
+    def lines(self, shared: _Shared, individual: Tensor) -> list[Tensor]:
+        """``(subjects, k)``: the residuals' means, and their slopes."""
 
-    def _lines(self, shared: _Shared, individual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """``(subjects, k)``: the residuals' mean, their slope, and their squares about that."""
-        visits, weights, offsets = self.visits, self._weights, self._offsets
-        stages, sources = self.effects.at_visits(individual)
-        points = shared.geodesic.exp_parallel(stages, sources, self.steps)
-        middles = visits.total(self._shares * stages)
-        held = shared.first.exp_parallel(middles, individual[:, SOURCES], self.steps)
-        held = visits.each(held.flatten(1)).view_as(points)
-        own, first = map(self._coefficients, (points, held))
-        residuals = self._targets - own
-        static = self._targets - torch.lerp(own, first, self._distrust)
-        parts = self._of_mean * residuals, self._of_slope * residuals, self._of_mean * static
-        means, slopes, turned = visits.total(torch.cat(parts, 1)).chunk(3, 1)
-        rest = torch.addcmul(residuals - visits.each(means), offsets, visits.each(slopes), value=-1)
-        return turned, slopes, visits.total(weights * rest.square())
+        def work(span: slice) -> tuple[Tensor, Tensor]:
+            some = self.select(span)
+            return some.residuals.lines(some._probed(shared, individual[span]))
 
-    def _coefficients(self, points: Tensor) -> Tensor:
-        """``(visits, k)``, of the probes' heights, which are in float32 as the flows are."""
-        return (points * self._normals).sum(-1).double() @ self._analysis.T
+        return list(map(torch.cat, zip(*self.chunks.map(work), strict=True)))
 
-    def _misfit(self, means: Tensor, slopes: Tensor, scatter: Tensor, penalty: Tensor) -> Tensor:
-        bands = self.noise.bands
-        static = (means @ bands.basis).square() @ bands.static
-        sloping = self.noise.levers * (slopes.square() @ bands.within)
-        shared = penalty.expand(len(means))
-        return torch.column_stack([static, sloping, scatter @ bands.within, shared])
+    def _probed(self, shared: _Shared, individual: Tensor) -> Tensor:
+        """The probes at each visit; and then at each subject's middle, on the start's geodesic."""
+        rows = self.residuals
+        found = warp.factors(gather_rows(individual, rows.subject), rows.offset)
+        stages, sources = (x.split([rows.visits, len(individual)]) for x in found)
+        return exp_parallels([shared.geodesic, shared.first], stages, sources, self.steps)
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         deformation, individual = self.deformation(latent.population), latent.individual
@@ -292,7 +257,8 @@ class AnatomyDensity(DeformationDensity):
         data = places.T @ factors @ static @ factors.T @ places
         of_pace = paces.square() * (precisions @ factors[0].square())
         data = data + of_pace[:, None, None] * pace.diag()
-        within, guards = totals["slope"] + self._smoothness, (self._fineness, self._distrust)
+        within = totals["slope"] + self._guards.smoothness
+        guards = self._guards.fineness, self.residuals.distrust
         between = totals["products"], self.visits.size
         blocks = self.curvatures.of_blocks(deformation, static, within, *between, *guards)
         return blocks | {INDIVIDUAL: data + self.effects.prior_information(individual, parameters)}
@@ -303,7 +269,7 @@ class AnatomyDensity(DeformationDensity):
         The likelihood all but ignores size, so the sampling leaves that open.
         """
         deformation, bands = self.deformation(latent.population), self.noise.bands
-        means = self._all_lines(self.trajectory(latent.population), latent.individual)[0]
+        means = self.lines(self.trajectory(latent.population), latent.individual)[0]
         known = self.noise.totals.subjects @ bands.static_objects / bands.static_objects.sum(0)
         left = self.workers.sum(means.sum(0)) / (bands.within @ bands.objects @ known)
         template = deformation.template

@@ -33,21 +33,8 @@ class Curvatures:
         analysis = harmonics.from_probes()[..., None]
         self._seen = template.new_tensor(analysis * directions[harmonics.probes])
         self._directions = template.new_tensor(roots * directions)
-        self._areas = template.new_tensor(layout.areas(harmonics.weights))
         self._patterns = template.new_tensor(roots * harmonics.patterns)
         self._template = self._of_basis(basis[self._probes])
-
-    def velocities(self, deformation: Deformation) -> Tensor:
-        """``(m, d)``. About the shapes' centre, float64 can take the distances from products."""
-        points, centres = (x / self._kernel.width for x in deformation[:2])
-        exponent = torch.addmm(centres.square().sum(1), points, centres.T, beta=-1, alpha=2)
-        return (exponent - points.square().sum(1, keepdim=True)).exp() @ deformation.momenta
-
-    def speeds(self, velocities: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Their mean squares: whole; across the shapes; and beyond every harmonic."""
-        across = (gather_rows(velocities, self._vertex) * self._directions).sum(1)
-        beyond = self._beyond(across)
-        return (self._areas @ velocities.square()).sum(), across @ across, beyond @ beyond
 
     def _beyond(self, components: Tensor) -> Tensor:
         return components - self._patterns @ (self._patterns.T @ components)

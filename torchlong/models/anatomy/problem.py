@@ -1,5 +1,7 @@
 """From a cohort to the model with own anatomies, and from its estimate back to the user's units."""
 
+import math
+
 import numpy as np
 import torch
 
@@ -36,7 +38,9 @@ from torchlong.workers import Workers
 _LEAST_ROUNDS, _MOST_ROUNDS, _CLIMBS, _EVALUATIONS = 2, 8, 2, 30
 _VERTICES = 900  # of a surface
 _GAIN = 0.75  # of the variances left, above which another round is not worth its time
-_SCHEDULE = {"start_rounds": 1, "repeats": 3, "control_variates": True}
+# A variance that is estimated from few draws comes out too small. So the subjects of a small cohort
+# move several times in an iteration, which costs little, towards so many draws in all.
+_DRAWS, _MOST_MOVES = 100, 4
 _HARMONICS = "harmonics_"
 
 
@@ -101,7 +105,9 @@ class AnatomyProblem(ShapeProblem):
         if self._last is None:
             stage("measuring", len(visits.names), "subjects")
         self.density = self._last or self._density(self.start, parts, objects, visits)
-        self.parameters, self.schedule = self.density.first_parameters, _SCHEDULE
+        self.parameters = self.density.first_parameters
+        moves = min(_MOST_MOVES, math.ceil(_DRAWS / visits.size))
+        self.schedule = {"start_rounds": 1, "repeats": moves - 1, "control_variates": True}
 
     def _density(
         self, start: Values, parts: list[Part], objects: list[list[Mesh]], visits: Visits

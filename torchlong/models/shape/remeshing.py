@@ -92,16 +92,11 @@ def _winding_number(corners: np.ndarray, size: np.ndarray) -> np.ndarray:
         for source, normal in zip(sources, normals.T, strict=True):
             np.add.at(source, tuple((base + step).T), normal * weights)
 
-    waves = np.meshgrid(
-        *(2 * np.pi * scipy.fft.fftfreq(n) for n in size), indexing="ij", sparse=True
-    )
+    fft = scipy.fft
+    waves = np.meshgrid(*(2 * np.pi * fft.fftfreq(n) for n in size), indexing="ij", sparse=True)
     squared = sum(wave**2 for wave in waves)
-    divergence = sum(
-        1j * wave * scipy.fft.fftn(part) for wave, part in zip(waves, sources, strict=True)
-    )
-    field = scipy.fft.ifftn(
-        divergence * np.exp(-squared * 0.8**2 / 2) / np.maximum(squared, 1e-12)
-    ).real
+    divergence = sum(1j * wave * fft.fftn(part) for wave, part in zip(waves, sources, strict=True))
+    field = fft.ifftn(divergence * np.exp(-squared * 0.8**2 / 2) / np.maximum(squared, 1e-12)).real
     return field - np.median(field[0])  # a face of the grid is outside
 
 

@@ -145,9 +145,7 @@ def _as_address(draw: Callable[[Figure], Any]) -> str:
     with matplotlib.style.context(["default", options]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser has fonts of its own
         draw(figure := Chart(layout="constrained"))
-        if shaded := any(
-            isinstance(x, TriMesh) for panel in figure.axes for x in panel.collections
-        ):
+        if shaded := any(isinstance(x, TriMesh) for ax in figure.axes for x in ax.collections):
             figure.savefig(image, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
         else:
             figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
