@@ -1,10 +1,33 @@
-"""Keep numpy's threads from taking the cores that torch's need."""
+"""Share torch's cores with work in numpy, and keep numpy's own threads from taking them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from typing import TypeVar
 
+import torch
 from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_MOST_THREADS = 3  # about a third of such work holds Python's lock
+
+
+def side_by_side(work: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
+    """The results in order. The work must neither warn nor show progress.
+
+    The first is done alone, so that it fills the caches and compiles what all will need.
+    """
+    count = min(_MOST_THREADS, torch.get_num_threads(), len(items) - 1)
+    yield from map(work, items if count < 2 else items[:1])
+    if count >= 2:
+        pool = ThreadPoolExecutor(count)
+        try:
+            yield from pool.map(work, items[1:])
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

@@ -29,8 +29,10 @@ from torchlong.io.exports import check_file_destination
 from torchlong.io.new_data import BySubject, When, matching_cohort, personalized, reading_of
 from torchlong.io.peers.leaspy import from_leaspy_effects, read_leaspy
 from torchlong.io.runs.folder import claimed, read_run
+from torchlong.io.shapes.volumes import deferring
 from torchlong.io.side_tables import read_effects
 from torchlong.io.sources import Data
+from torchlong.models.anatomy.recall import can_recall
 from torchlong.models.catalogue import channel_of
 from torchlong.models.covariates import stored
 from torchlong.models.noise_laws import NoiseLaw
@@ -316,6 +318,7 @@ class Fit(Views, Maps, Populations):
         that. A column of shapes comes with an ``_uncertainty`` per vertex, and its ``volume``.
         An ordinal feature has a ``_probability`` for each level. A joint model adds ``survival``,
         given the visits and that the subject was alive at the last; it never reads their event.
+        A subject who has just the shapes that were fitted is not measured again.
 
         Parameters
         ----------
@@ -328,18 +331,22 @@ class Fit(Views, Maps, Populations):
         check_level(level)
         check_count("samples", samples, 10)
         check_count("seed", seed, 0)
-        cohort = matching_cohort(self._result, history, reading_of(options))
+        with deferring(carry and can_recall(self._result)):
+            cohort = matching_cohort(self._result, history, reading_of(options))
         visits, given = new_data.visits_at(
             self._result, at, cohort.subjects, options, cohort.origins
         )
         asked = pd.Index(cohort.subjects).isin(visits["subject"])
         if wanted := [row for row, x in enumerate(asked) if x]:
             cohort = cohort.select(wanted)
-        people = personalized(self._result, cohort, {}, device)
+        groups = new_data.for_forecasts(self._result, cohort, visits, carry, device)
         lasting = self._persistence if carry else None
         shifting = stored(self._result.settings, VISIT_COVARIATES)
         design = design_ahead(shifting, cohort, visits, given) if shifting else None
-        return forecast(people, visits, level, int(samples), int(seed), carry, lasting, design)
+        how = level, int(samples), int(seed), carry, lasting, design
+        tables = [forecast(people, visits[own], *how) for people, own in groups]
+        order = np.concatenate([np.flatnonzero(own) for _, own in groups]).argsort()
+        return pd.concat(tables).iloc[order].reset_index(drop=True)
 
     def curves(self, at: When, individuals: Data | None = None) -> pd.DataFrame:
         """Subjects' own curves, free of noise, as a cohort's table.

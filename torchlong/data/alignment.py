@@ -11,6 +11,7 @@ from torchlong.data.sides import Sides
 from torchlong.errors import InputError
 from torchlong.messages import doubt, some
 from torchlong.progress import advance, stage, tracked
+from torchlong.threads import side_by_side
 from torchlong.workers import ALONE, Workers
 
 ALIGNMENTS = ("none", "rigid", "similarity")
@@ -46,8 +47,9 @@ class Poses:
         stage("aligning", len(self._visits), "subjects")
         mean = self._template or workers.lead(lambda: self._mean(scale))
         motions, firsts, laters, partners = {}, {}, {}, {}
-        for first, *later in self._visits.values():
-            advance("subjects")
+
+        def place(visits: list[int]) -> None:
+            first, *later = visits
             baseline = self._cloud(first)
             motions[first], firsts[first] = onto(baseline, mean, scale)
             placed = [first]
@@ -61,6 +63,9 @@ class Poses:
                     motion, laters[visit] = match(self._cloud(visit), target)
                     motions[visit], partners[visit] = motions[partner] @ motion, partner
                 placed.append(visit)
+
+        for _ in side_by_side(place, [*self._visits.values()]):
+            advance("subjects")
         suspects = dict.fromkeys(self._worst(firsts), mean)
         for visit in self._worst(laters):
             suspects[visit] = self._cloud(partners[visit])
@@ -128,7 +133,7 @@ class Poses:
         return mean_cloud(clouds, scale, rounds)
 
     def _worst(self, errors: dict[int, float]) -> list[int]:
-        return sorted(errors, key=lambda visit: -errors[visit])[:_SUSPECTS]
+        return sorted(errors, key=lambda visit: (-errors[visit], visit))[:_SUSPECTS]
 
     def _named(self, visits: list[int]) -> str:
         return some(map(self._cohort.describe, sorted(visits)))

@@ -66,7 +66,7 @@ class Cohort:
     frame: str | None = None
 
     def __post_init__(self) -> None:
-        if len({s.points.shape[1] for shapes in self.objects.values() for s in shapes if s}) > 1:
+        if len({s._dimension for shapes in self.objects.values() for s in shapes if s}) > 1:
             lifted = {name: tuple(x.in_3d() for x in s) for name, s in self.objects.items()}
             object.__setattr__(self, "objects", lifted)
 

@@ -22,7 +22,7 @@ def in_one_frame(cohort: Cohort, workers: Workers) -> Cohort:
     Shapes that state none are taken to be in the others' frame, unless they plainly lie as in RAS
     or LPS.
     """
-    own = [(name, x) for name, x in _shapes(cohort) if x.points.shape[1] == 3]
+    own = [(name, x) for name, x in _shapes(cohort) if x._dimension == 3]
     counts = Counter(workers.join([x._frame.name for _, x in own if x._frame]))
     if not counts:
         return cohort

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from torchlong.data.shape import Shape
 from torchlong.geometry.cells import cell_centres, cell_vectors
@@ -34,6 +34,8 @@ def repair(shape: Shape) -> tuple[Shape, Counter[str]]:
         return shape, +faults
     points, cells = shape.points.numpy(), shape.cells.numpy()
     faults["unused vertices"] = len(points) - int(np.count_nonzero(np.bincount(cells.ravel())))
+    if shape.order == 3 and not faults["unused vertices"] and _is_sound(points, cells):
+        return Shape._trusted(shape.points, shape.cells), +faults
 
     first, twin = _distinct(points)
     faults["duplicate vertices"] = len(points) - len(first)
@@ -46,6 +48,22 @@ def repair(shape: Shape) -> tuple[Shape, Counter[str]]:
         cells = _outward(points, cells, faults)
     used, cells = np.unique(cells, return_inverse=True)
     return Shape(points[used], cells.reshape(-1, shape.order)), +faults
+
+
+def _is_sound(points: np.ndarray, cells: np.ndarray) -> bool:
+    """A quick proof for most surfaces: one closed piece that faces outward, with no repeats."""
+    start, end = cells.ravel(), cells[:, [1, 2, 0]].ravel()
+    edges, reverses = np.sort(start * len(points) + end), np.sort(end * len(points) + start)
+    if not (np.array_equal(edges, reverses) and np.diff(edges).all()):
+        return False
+    x, y, z = points.T
+    if not np.diff(np.sort(x + np.e * y + np.pi * z)).all():
+        return False
+    firsts = np.append(0, np.bincount(start).cumsum())
+    links = sparse.csr_array((np.ones(len(edges)), edges % len(points), firsts), (len(points),) * 2)
+    if len(breadth_first_order(links, 0, return_predecessors=False)) < len(points):
+        return False
+    return bool(np.vdot(points.take(cells[:, 0], 0) - points[0], cell_vectors(points, cells)) > 0)
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

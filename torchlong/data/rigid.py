@@ -3,12 +3,15 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import NamedTuple
+from functools import cache, cached_property, lru_cache
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from torchlong.data.shape import Shape, carry
+
+if TYPE_CHECKING:
+    from torchlong.kernels.surveys import Survey
 
 _SAMPLES = 3000  # per object
 _TAGS = 2**24  # that each object has for its landmarks
@@ -66,13 +69,16 @@ class Cloud:
 
     def shared_with(self, other: "Cloud") -> "Cloud":
         """Without the objects that the other lacks."""
+        if not (self.tags.any() or other.tags.any()) and len(other.tags):
+            return self
         kept = np.isin(self.tags // _TAGS, other.tags // _TAGS)
         return self if kept.all() else Cloud(self.points[kept], self.metrics[kept], self.tags[kept])
 
     def moved(self, motion: np.ndarray) -> "Cloud":
         linear = motion[:-1, :-1]
         turn = linear / np.linalg.norm(linear[0])
-        return Cloud(carry(motion, self.points), turn @ self.metrics @ turn.T, self.tags)
+        metrics = self.metrics.reshape(-1, turn.size) @ np.kron(turn, turn).T
+        return Cloud(carry(motion, self.points), metrics.reshape(self.metrics.shape), self.tags)
 
     def nearest(self, points: np.ndarray, tags: np.ndarray) -> np.ndarray:
         return self._search(self._tagged(points, tags))
@@ -85,7 +91,7 @@ class Cloud:
 
     def _tagged(self, points: np.ndarray, tags: np.ndarray) -> np.ndarray:
         """Along the principal axes, where the search's boxes fit a long shape tightly."""
-        local = (points - self.centre) @ self.axes[1] / (self.radius or 1)
+        local = (points - self.centre) @ (self.axes[1] / (self.radius or 1))
         return np.column_stack([local, 1e3 * tags]) if self.tags[-1] else local
 
 
@@ -178,32 +184,39 @@ def homogeneous(linear: np.ndarray, shift: np.ndarray) -> np.ndarray:
 
 
 def _descend(source: Cloud, target: Cloud, motion: np.ndarray, count: int, steps: int) -> Match:
+    from torchlong.kernels.surveys import rigid_sums  # numba is slow to import
+
     dimension, radius = len(target.centre), target.radius or 1
-    axes = np.eye(dimension)
-    spins = np.stack([np.outer(b, a) - np.outer(a, b) for a, b in itertools.combinations(axes, 2)])
+    axes, turns = np.eye(dimension), spins(dimension).reshape(-1, dimension**2)
+    free = [0, 1, 3] if dimension == 2 else [*range(6)]
     own, their = (_spread(len(cloud.points), count) for cloud in (source, target))
+    going, coming = source.points[own], target.points[their]
     settled = False
     for step in range(steps + 1):
-        moved, turn = carry(motion, source.points[own]), motion[:-1, :-1]
+        moved, turn = carry(motion, going), motion[:-1, :-1].copy()
         ahead = target.nearest(moved, source.tags[own])
-        returned = carry(np.linalg.inv(motion), target.points[their])
-        back = source.nearest(returned, target.tags[their])
-        points = np.vstack([moved, carry(motion, source.points[back])])
-        gaps = (target.points[np.append(ahead, their)] - points)[..., None] / radius
-        metrics = np.vstack([target.metrics[ahead], turn @ source.metrics[back] @ turn.T])
-        pulls = metrics @ gaps
+        back = source.nearest((coming - motion[:-1, -1]) @ turn, target.tags[their])
+        partners, sums = carry(motion, source.points.take(back, 0)), np.zeros((7, 7))
+        gaps = target.points.take(ahead, 0) - moved
+        rigid_sums(moved - target.centre, gaps, target.metrics, ahead, axes, sums)
+        rigid_sums(partners - target.centre, coming - partners, source.metrics, back, turn, sums)
+        sums[3:] /= radius
+        sums[:, 3:] /= radius
         if settled or step == steps:
             break
-        arms = np.einsum("sij,nj->nis", spins, (points - target.centre) / radius)
-        jacobian = np.concatenate([np.broadcast_to(axes, metrics.shape), arms], 2)
-        flat = jacobian.reshape(-1, jacobian.shape[2])
-        normal = flat.T @ (metrics @ jacobian).reshape(flat.shape)
-        change = np.linalg.lstsq(normal, flat.T @ pulls.ravel(), rcond=1e-10)[0]
-        half = np.tensordot(change[dimension:], spins, 1) / 2
+        change = np.linalg.lstsq(sums[free][:, free], sums[free, -1], rcond=1e-10)[0]
+        half = (change[dimension:] @ turns).reshape(axes.shape) / 2
         turn = np.linalg.solve(axes - half, axes + half)  # Cayley's map keeps it a rotation
         shift = target.centre - turn @ target.centre + radius * change[:dimension]
         motion, settled = homogeneous(turn, shift) @ motion, np.abs(change).max() < 5e-4
-    return Match(motion, float(np.sqrt(max(0, (gaps * pulls).sum() / len(gaps)))))
+    return Match(motion, float(np.sqrt(max(0, sums[-1, -1] / (len(own) + len(their))))))
+
+
+@cache
+def spins(dimension: int) -> np.ndarray:
+    """``(turns, d, d)``: the generators of rotations."""
+    pairs = itertools.combinations(np.eye(dimension), 2)
+    return np.stack([np.outer(b, a) - np.outer(a, b) for a, b in pairs])
 
 
 def _error(found: Match) -> float:
@@ -213,17 +226,20 @@ def _error(found: Match) -> float:
 def _turns(source: Cloud, target: Cloud) -> list[np.ndarray]:
     """Rotations that lay the principal axes on each other, in each way that may be right."""
     (lengths, own), (_, their) = source.axes, target.axes
-    if len(lengths) == 2:
+    return [*their @ _ways(len(lengths), lengths[-1] > 1.3 * lengths[-2]) @ own.T]
+
+
+@cache
+def _ways(dimension: int, long: bool) -> np.ndarray:
+    if dimension == 2:
         turns = np.exp(1j * np.pi / 6 * np.arange(12))
-        ways = [np.array([[z.real, -z.imag], [z.imag, z.real]]) for z in turns]
-    else:
-        signs = itertools.product((1, -1), repeat=3)
-        ways = [np.array(p) * s for s in signs for p in itertools.permutations(np.eye(3))]
-        long = lengths[2] > 1.3 * lengths[1]
-        ways = [way for way in ways if np.linalg.det(way) > 0 and (way[2, 2] or not long)]
-    return [their @ way @ own.T for way in ways]
+        return np.array([[[z.real, -z.imag], [z.imag, z.real]] for z in turns])
+    signs = itertools.product((1, -1), repeat=3)
+    ways = [np.array(p) * s for s in signs for p in itertools.permutations(np.eye(3))]
+    return np.array([way for way in ways if np.linalg.det(way) > 0 and (way[2, 2] or not long)])
 
 
+@lru_cache(maxsize=64)
 def _spread(total: int, count: int) -> np.ndarray:
     return np.linspace(0, total - 1, min(total, count)).astype(int)
 
@@ -234,21 +250,20 @@ def _samples(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     if shape.cells is None:
         points = points[_spread(len(points), _SAMPLES)]
         return points, np.tile(identity, (len(points), 1, 1))
-    vectors = shape.elements()[1].numpy()
-    sizes = np.linalg.norm(vectors, axis=1)
-    spots, cell = spread_over(shape, sizes)
-    units = vectors[cell] / sizes[cell, None]
-    outer = units[:, :, None] * units[:, None]
-    across = outer if shape.order == 3 else identity - outer
-    return spots, across + _ALONG * identity
+    spots, units, _ = spread_over(shape)
+    if len(identity) == 2:  # tangents, as in space
+        units = units[:, ::-1] * [-1, 1]
+    outer = np.einsum("ni,nj->nij", units, units if shape.order == 3 else -units)
+    return spots, outer + (_ALONG + (shape.order < 3)) * identity
 
 
-def spread_over(shape: Shape, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points at even steps of the cells' ``sizes``, and the cell of each."""
+def spread_over(shape: Shape) -> tuple[np.ndarray, np.ndarray, "Survey"]:
+    """Points at even steps of the cells' sizes, and the direction of each one's cell."""
+    from torchlong.kernels.surveys import spots_on, survey
+
     assert shape.cells is not None
-    cell = np.searchsorted(sizes.cumsum(), (np.arange(_SAMPLES) + 0.5) / _SAMPLES * sizes.sum())
-    corners = shape.points.numpy().take(shape.cells.numpy().take(cell, 0), 0)
-    return (_mixtures(shape.order)[:, None] @ corners)[:, 0], cell
+    given = shape.points.numpy(), shape.cells.numpy()
+    return *spots_on(*given, found := survey(*given), _mixtures(shape.order)), found
 
 
 @cache

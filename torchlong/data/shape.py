@@ -2,6 +2,8 @@
 
 import copy
 import hashlib
+from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -45,6 +47,7 @@ class Shape(Mesh):
     dropped_cells = 0
     _frame: "Frame | None" = None
     _remarks: tuple[str, ...] = ()
+    _source = b""  # a digest of the voxels that it was drawn from, while it lies as they do
 
     def __init__(self, points: ArrayLike, cells: ArrayLike | None = None) -> None:
         indices = None if cells is None else _tensor(cells, torch.long)
@@ -63,11 +66,23 @@ class Shape(Mesh):
                 object.__setattr__(self, "cells", self.cells[solid])
                 object.__setattr__(self, "dropped_cells", len(solid) - int(solid.sum()))
 
+    @staticmethod
+    def _trusted(points: torch.Tensor, cells: torch.Tensor | None) -> "Shape":
+        """Without the checks, for what has passed them in another pose or unit."""
+        shape = object.__new__(Shape)
+        cells = None if cells is None else _tensor(cells, torch.long)
+        Mesh.__init__(shape, _tensor(points, torch.float64), cells)
+        return shape
+
     def __repr__(self) -> str:
         n, d = self.points.shape
         noun = "triangles" if self.order == 3 else "segments"
         cells = "" if self.cells is None else f", {len(self.cells)} {noun}"
         return f"Shape({n} points in {d}D{cells})"
+
+    @property
+    def _dimension(self) -> int:
+        return self.points.shape[1]
 
     @classmethod
     def from_pyvista(cls, mesh: "pyvista.DataSet") -> "Shape":
@@ -88,6 +103,8 @@ class Shape(Mesh):
         if isinstance(mesh, pyvista.PolyData):
             for array in (mesh.GetPolys(), mesh.GetStrips(), mesh.GetLines(), mesh.GetVerts()):
                 _check_cells(array, len(points))
+            if mesh.GetPolys().IsHomogeneous() == 3 and not mesh.n_strips:
+                return cls(points, mesh.regular_faces)
             if mesh.GetNumberOfPolys() or mesh.n_strips:
                 return cls(points, mesh.triangulate().regular_faces)
             if mesh.n_lines:
@@ -110,7 +127,10 @@ class Shape(Mesh):
 
     def moved(self, motion: np.ndarray) -> "Shape":
         """By a matrix ``(d + 1, d + 1)`` in homogeneous coordinates."""
-        return Shape(carry(motion, self.points.numpy()), self.cells)
+        points = carry(motion, self.points.numpy())
+        if np.isfinite(points).all() and np.linalg.det(motion):
+            return Shape._trusted(torch.from_numpy(points), self.cells)
+        return Shape(points, self.cells)
 
     def _stated_in(self, frame: Frame | None) -> Self:
         """Itself, now known to be in that frame. Nothing moves."""
@@ -120,18 +140,18 @@ class Shape(Mesh):
 
     def _carried(self, motion: np.ndarray, frame: Frame | None) -> "Shape":
         """With all that is known of it. A reflection leaves its outside out."""
-        other = copy.copy(self)
         points = torch.from_numpy(carry(motion, self.points.numpy()))
+        other = copy.copy(self)
         cells = (
             self.cells.flip(1)
             if self.cells is not None and np.linalg.det(motion) < 0
             else self.cells
         )
-        vars(other).update(points=points, cells=cells, _frame=frame)
+        vars(other).update(points=points, cells=cells, _frame=frame, _source=b"")
         return other
 
     def in_3d(self) -> "Shape":
-        if self.points.shape[1] == 3:
+        if self._dimension == 3:
             return self
         return Shape(torch.nn.functional.pad(self.points, (0, 1)), self.cells)
 
@@ -143,7 +163,7 @@ class Shape(Mesh):
 
 
 class Segmented(Shape):
-    """The surface of a label volume, in millimetres.
+    """The surface of a label volume, in millimetres. It is drawn when it is first needed.
 
     Attributes
     ----------
@@ -155,21 +175,39 @@ class Segmented(Shape):
         Whether the axes are known to point right, anterior and superior.
     """
 
-    labels: np.ndarray
     label_volumes: dict[int, float]
     oriented: bool
+    order = _dimension = 3
 
     def __init__(
         self,
-        surface: Shape,
-        labels: np.ndarray,
+        drawing: Callable[[], tuple[Shape, np.ndarray]],
+        source: bytes,
         label_volumes: dict[int, float],
         oriented: bool,
         remarks: tuple[str, ...] = (),
     ) -> None:
-        Mesh.__init__(self, surface.points, surface.cells)
-        vars(self).update(labels=labels, label_volumes=label_volumes, oriented=oriented)
-        vars(self).update(_remarks=remarks, _frame=RAS if oriented else None)
+        vars(self).update(_drawing=drawing, _source=source, label_volumes=label_volumes)
+        vars(self).update(oriented=oriented, _remarks=remarks, _frame=RAS if oriented else None)
+
+    @cached_property
+    def points(self) -> torch.Tensor:
+        return self._drawn().points
+
+    @cached_property
+    def cells(self) -> torch.Tensor | None:
+        return self._drawn().cells
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        return self._drawn().labels
+
+    def _drawn(self) -> Self:
+        if drawing := vars(self).get("_drawing"):
+            surface, labels = drawing()
+            vars(self).update(points=surface.points, cells=surface.cells, labels=labels)
+            vars(self).update(_drawing=None)
+        return self
 
 
 class _Absent(Shape):

@@ -15,18 +15,13 @@ def cell_centres(points: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
 def cell_vectors(points: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
     """Normals as long as the cells are large; tangents, of a curve in space."""
     assert cells is not None
-    corner, *others = (points.take(corner, -2) for corner in cells.T)
-    if len(others) == 1:
-        tangents = others[0] - corner
+    if cells.shape[1] == 2:
+        tangents = points.take(cells[:, 1], -2) - points.take(cells[:, 0], -2)
         return tangents[..., ::-1] * [1, -1] if points.shape[-1] == 2 else tangents
-    (a, b, c), (x, y, z) = (np.moveaxis(other - corner, -1, 0) for other in others)
+    rows = np.moveaxis(points, -1, 0).copy()  # numpy is slow along an axis of three
+    corner, *others = (rows.take(corner, -1) for corner in cells.T)
+    (a, b, c), (x, y, z) = (other - corner for other in others)
     return np.stack([b * z - c * y, c * x - a * z, a * y - b * x], -1) / 2
-
-
-def enclosed(points: np.ndarray, cells: np.ndarray | None, vectors: np.ndarray) -> float:
-    """As :meth:`Mesh.volume`, from the cells' vectors."""
-    centres, sizes = cell_centres(points, cells), np.sqrt(np.einsum("cd,cd->c", vectors, vectors))
-    return float(np.vdot(centres - sizes @ centres / sizes.sum(), vectors)) / points.shape[1]
 
 
 def rim_of(cells: np.ndarray | None) -> np.ndarray:

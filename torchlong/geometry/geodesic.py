@@ -193,5 +193,5 @@ def exp_parallels(
     """:meth:`Geodesic.exp_parallel` of several that are alike in size, joined, in one flow."""
     first, each = geodesics[0], zip(geodesics, times, coefficients, strict=True)
     if not first._rows[2]:
-        return torch.cat([geodesic.exp_parallel(*at, steps) for geodesic, *at in each])
-    return first._shot(torch.cat([geodesic._departures(*at) for geodesic, *at in each]), steps)
+        return torch.cat([geodesic.exp_parallel(t, c, steps) for geodesic, t, c in each])
+    return first._shot(torch.cat([geodesic._departures(t, c) for geodesic, t, c in each]), steps)

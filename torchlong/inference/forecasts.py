@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from torchlong.data.cohort import with_frame
 from torchlong.errors import InputError
+from torchlong.inference.importance import REPLICATES
 from torchlong.inference.personalization import Personalized
 from torchlong.messages import some, warn
 from torchlong.models.event.columns import SURVIVAL
@@ -54,7 +55,10 @@ def forecast_draws(
             "at least one. Add it, or use the average trajectory."
         )
     _warn_if_far(people, at, places)
-    rows = people.sample(count, seed).rows
+    if people.history.needs_draws or people.subjects.population.hazard:
+        rows = people.sample(count, seed).rows
+    else:
+        rows = people.history.modes.rows[:1].expand(-(-count // REPLICATES) * REPLICATES, -1, -1)
     noise = ndtri((np.random.default_rng(seed).permutation(len(rows)) + 0.5) / len(rows))
     tails = [(1 - level) / 2, (1 + level) / 2]
     return ForecastDraws(rows, torch.from_numpy(places), tensor(at["time"]), noise, tails)

@@ -19,6 +19,7 @@ from torchlong.geometry.devices import choose_device
 from torchlong.inference.personalization import Personalized
 from torchlong.io.cohorts import as_cohort, read_sound_rows
 from torchlong.io.shapes.files import is_volume
+from torchlong.io.shapes.volumes import draw_surfaces
 from torchlong.io.side_tables import check_time_name, open_like, read_column, read_visits
 from torchlong.io.sources import Data
 from torchlong.io.tables import names, roles
@@ -26,8 +27,10 @@ from torchlong.io.tables.layouts import arranged
 from torchlong.io.tables.reading import Reading
 from torchlong.io.tables.table import Table, text_of
 from torchlong.messages import refuse, some
+from torchlong.models.anatomy.recall import RecalledHistory, recognised
 from torchlong.models.covariates import from_design, per_subject, stored
 from torchlong.models.results import Result
+from torchlong.models.shape.population import working_on
 from torchlong.models.shifts.design import VISIT_COVARIATES, columns_of
 
 When: TypeAlias = Cohort | Data | float | Sequence[float] | np.ndarray
@@ -46,6 +49,23 @@ def personalized(
     """With no data, the fit's own subjects."""
     cohort = None if data is None else matching_cohort(result, data, reading_of(options))
     return Personalized.of(result, cohort, choose_device(device, result.has_shapes).device)
+
+
+def for_forecasts(
+    result: Result, cohort: Cohort, at: pd.DataFrame, carry: bool, device: str | torch.device
+) -> list[tuple[Personalized, np.ndarray]]:
+    """Any subjects that the run recalls, and the others; each with their rows of ``at``."""
+    chosen = choose_device(device, result.has_shapes).device
+    known = recognised(result, cohort) if carry else set()
+    recalled, groups = at["subject"].isin(known).to_numpy(), []
+    if others := [row for row, name in enumerate(cohort.subjects) if name not in known]:
+        cohort = cohort.select(others)
+        draw_surfaces([x for shapes in cohort.objects.values() for x in shapes], "the volumes")
+        groups.append((Personalized.of(result, cohort, chosen), ~recalled))
+    if known:
+        history = RecalledHistory.of(working_on(result, chosen), known)
+        groups.append((Personalized(history, [*known]), recalled | (not others)))
+    return groups
 
 
 def reading_of(options: Mapping[str, Any]) -> Reading:

@@ -77,13 +77,18 @@ def convolve(x: Array, y: Array) -> Array:
     # There are usually far more targets than sources, so the vectors run over the targets.
     widen()
     out = np.zeros((3, x.shape[1]), x.dtype)
-    for j in range(y.shape[1]):
+    for j in range(0, y.shape[1], 2):  # two exponentials hide each other's latency
         y0, y1, y2, b0, b1, b2 = y[0, j], y[1, j], y[2, j], y[3, j], y[4, j], y[5, j]
+        e = min(j + 1, y.shape[1] - 1)
+        z0, z1, z2, c0, c1, c2 = y[0, e], y[1, e], y[2, e], y[3, e], y[4, e], y[5, e]
+        if e == j:
+            c0 = c1 = c2 = x.dtype.type(0)
         for i in range(x.shape[1]):
             k = gaussian(x[0, i] - y0, x[1, i] - y1, x[2, i] - y2)
-            out[0, i] += k * b0
-            out[1, i] += k * b1
-            out[2, i] += k * b2
+            h = gaussian(x[0, i] - z0, x[1, i] - z1, x[2, i] - z2)
+            out[0, i] += k * b0 + h * c0
+            out[1, i] += k * b1 + h * c1
+            out[2, i] += k * b2 + h * c2
     return out
 
 

@@ -115,8 +115,12 @@ class Lines(NamedTuple):
     owner: Tensor
 
     def log_likelihood(self, predicted: Tensor, noise: Noise) -> Tensor:
-        lines = self._lines((predicted - self.values)[..., None])[..., 0]
-        return self._quadratics.log_likelihood(lines, noise) - self.constants / 2
+        _, index, counts = self.owner.unique_consecutive(return_inverse=True, return_counts=True)
+        changes, lasts = predicted - self.values, counts.cumsum(0) - 1
+        zeros = changes.new_zeros(*changes.shape[:-2], len(lasts), changes.shape[-1])
+        lines = [zeros.index_add(-2, index, x[:, None] * changes) for x in self.contrasts.T]
+        each = Quadratics(*(part[lasts] for part in self._quadratics))
+        return each.log_likelihood(torch.cat(lines, -1), noise)[..., index] - self.constants / 2
 
     def slopes(self, predicted: Tensor, noise: Noise) -> Tensor:
         lines = self._lines((predicted - self.values)[..., None])[..., 0]

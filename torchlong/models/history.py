@@ -1,7 +1,7 @@
 """Subjects' visits under a fitted model, and the forecasts that follow from them."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,9 @@ class ForecastDraws(NamedTuple):
 class History:
     subjects: Subjects
     modes: Modes
+
+    needs_draws: ClassVar[bool] = True
+    """Whether its forecasts read the draws of the posterior, or only their number."""
 
     @classmethod
     def fitted(cls, population: Population) -> Self:

@@ -70,7 +70,7 @@ def sweep(
     """
     gradients = any(move.proposal.needs_gradient for move in moves.values())
     point = evaluate(target.model, latent, target.parameters, gradients)
-    rates, controls = {}, {}
+    rates, controls = Values(), Values()
     for group in _groups(moves, gradients):
         moved = _move_blocks(target, point, group, steps, temperature, generator)
         point, rate, own_controls = moved

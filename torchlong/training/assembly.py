@@ -13,6 +13,7 @@ from torchlong.geometry.devices import CPU
 from torchlong.io.shapes.writing import object_suffix
 from torchlong.messages import counted, some, warn
 from torchlong.models.anatomy.history import AnatomyHistory
+from torchlong.models.anatomy.recall import DIGESTS, visit_digests
 from torchlong.models.catalogue import population_of, shape_channel_of
 from torchlong.models.covariates import design, stored
 from torchlong.models.event.problem import events_of
@@ -100,6 +101,9 @@ def with_shapes_kept(
         channel = shape_channel_of(replace(part, individuals=single))
     stage("reconstructing the visits", 1, "cohort")
     part, distances = channel.completed(history, outcome, job.device)
+    if part.anatomies:
+        digests = visit_digests(part, shapes.select(part.visits.index.tolist()))
+        part = replace(part, local=part.local | {DIGESTS: digests})
     advance("cohort")
     distances = np.where(shapes.present[part.visits.index], distances, np.nan)
     names = (object_suffix(k, len(shapes.objects)) for k in range(len(shapes.objects)))

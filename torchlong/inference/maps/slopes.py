@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchlong.data.rigid import spins
 from torchlong.data.shape import Shape
 from torchlong.errors import NotApplicable
 from torchlong.geometry.cells import cell_vectors
 from torchlong.geometry.mesh import centre_and_radius
 from torchlong.geometry.smoothing import vertex_sizes
 from torchlong.inference.maps.regression import Regression
-from torchlong.models.anatomy.harmonics import spins
 from torchlong.models.anatomy.subjects import OwnAnatomies
 from torchlong.models.results import Result
 

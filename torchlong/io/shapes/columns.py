@@ -14,7 +14,7 @@ from torchlong.geometry.mesh import KINDS
 from torchlong.io.paths import Finder
 from torchlong.io.shapes.files import is_volume, open_shape
 from torchlong.io.shapes.images import UNORIENTED
-from torchlong.io.shapes.volumes import label_values
+from torchlong.io.shapes.volumes import draw_surfaces, label_values
 from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Labels, flag
 from torchlong.io.tables.table import Table
@@ -53,6 +53,7 @@ def read_objects(
             except InputError as error:
                 found += [(row, column, str(error))] * bool(own[row])
             shapes.append(shape)
+        draw_surfaces(shapes, name)
         faults += workers.join(found)
         _say_remarks(table, column, shapes, workers)
         if workers.size > 1:

@@ -12,7 +12,7 @@ from torchlong.io import limits
 from torchlong.io.xml import ENTITIES
 
 _SECTION = re.compile(
-    rb"(?i)(?<![a-z_])(POINTS|VERTICES|LINES|POLYGONS|TRIANGLE_STRIPS|CELLS|CELL_TYPES)"
+    rb"(?i)(?=[PVLTC])(?<![a-z_])(POINTS|VERTICES|LINES|POLYGONS|TRIANGLE_STRIPS|CELLS|CELL_TYPES)"
     rb"\s+([-+]?\d+)[ \t]*(\S+)?[^\n]*\n?"
 )
 

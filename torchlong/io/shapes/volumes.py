@@ -1,7 +1,10 @@
 """Label volumes, as smooth surfaces in world coordinates."""
 
-from collections.abc import Sequence
-from functools import cache
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
 
 import numpy as np
 import scipy
@@ -12,11 +15,15 @@ from torchlong.io import limits
 from torchlong.io.shapes.images import Volume
 from torchlong.io.tables.reading import flag, listed
 from torchlong.messages import some
+from torchlong.progress import advance, stage
+from torchlong.threads import side_by_side
 
 _BLUR = 0.8  # in voxels: enough to hide their steps, and little enough to keep thin parts
 _PADDING = 4
 _BROAD = 0.25  # of a structure's widest slice
 _CUT = "the structure is cut by the edge of its volume, which would pass for a loss of tissue."
+
+_deferred = ContextVar("deferred", default=False)
 
 
 def label_values(label: int | str | Sequence[int] | Sequence[str] | None) -> list[int]:
@@ -38,18 +45,42 @@ def surface_of(volume: Volume, label: int | str | Sequence[int] | None) -> Segme
     faces = sum(np.count_nonzero(np.diff(mask, axis=axis)) for axis in range(3))
     limits.check_limit(int(faces), limits.VERTICES, "vertices on its surface")
 
-    shape = Shape(*_contour(mask))
-    placed = Shape((shape.points.numpy() + corner) @ affine[:3, :3].T + affine[:3, 3], shape.cells)
     regions = np.pad(voxels[box], _PADDING) * mask
     values, counts = np.unique(regions[mask], return_counts=True)
     sizes = abs(np.linalg.det(affine[:3, :3])) * counts
-    return Segmented(
-        placed if placed.volume() > 0 else placed.turned(),
-        _labels_under(shape.points.numpy(), regions, values),
-        dict(zip(map(int, values), sizes.tolist(), strict=True)),
-        oriented,
-        remarks,
-    )
+    place = np.concatenate([affine.ravel(), corner, mask.shape]).astype("<f8")
+    source = hashlib.sha256(place.tobytes() + np.packbits(mask).tobytes()).digest()
+    label_volumes = dict(zip(map(int, values), sizes.tolist(), strict=True))
+    drawing = partial(_drawn, regions if len(values) > 1 else mask, values, corner, affine)
+    return Segmented(drawing, source, label_volumes, oriented, remarks)
+
+
+@contextmanager
+def deferring(wanted: bool) -> Iterator[None]:
+    """Within it, :func:`draw_surfaces` does nothing, since most may never be needed."""
+    token = _deferred.set(wanted)
+    try:
+        yield
+    finally:
+        _deferred.reset(token)
+
+
+def draw_surfaces(shapes: Iterable[Shape | None], name: str) -> None:
+    """Those of label volumes, side by side, and with their progress shown."""
+    if not _deferred.get() and (own := [x for x in shapes if isinstance(x, Segmented)]):
+        stage(f"drawing the surfaces of {name}", len(own), "shapes")
+        for _ in side_by_side(Segmented._drawn, own):
+            advance("shapes")
+
+
+def _drawn(
+    regions: np.ndarray, values: np.ndarray, corner: np.ndarray, affine: np.ndarray
+) -> tuple[Shape, np.ndarray]:
+    """The surface in the scanner, and its points' labels."""
+    shape = Shape(*_contour(regions != 0))
+    placed = Shape((shape.points.numpy() + corner) @ affine[:3, :3].T + affine[:3, 3], shape.cells)
+    labels = _labels_under(shape.points.numpy(), regions, values)
+    return placed if placed.volume() > 0 else placed.turned(), labels
 
 
 def _contour(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

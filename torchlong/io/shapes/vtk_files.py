@@ -56,9 +56,12 @@ def plain_text(raw: bytes) -> bytes:
         except UnicodeDecodeError as error:
             raise InputError(f"It is not {encoding} text. Export that mesh again.") from error
         raw = re.sub(rb"""encoding=(["'])utf-(16|32)\w*\1""", b"", raw, count=1, flags=re.I)
-    if b"\0" in raw or re.search(rb"(?im)^\s*(format )?binary|encoding=.raw", raw[:100_000]):
+    head = raw[:100_000].lower()
+    suspect = b"binary" in head or b"raw" in head  # far quicker than the pattern
+    if b"\0" in raw or (suspect and re.search(rb"(?m)^\s*(format )?binary|encoding=.raw", head)):
         return raw
-    return re.sub(rb"\r+\n|\r", b"\n", raw).strip(b" \t\n\x1a") + b"\n"
+    raw = re.sub(rb"\r+\n|\r", b"\n", raw) if b"\r" in raw else raw
+    return raw.strip(b" \t\n\x1a") + b"\n"
 
 
 @contextmanager

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlong.data.cohort import Cohort
-from torchlong.messages import some, warn
-from torchlong.models.anatomy.history import AnatomyHistory
+from torchlong.models.anatomy.history import AnatomyHistory, warn_of_left_out
 from torchlong.models.anatomy.posteriors import Measurement, anatomy_trajectory
 from torchlong.models.results import Outcome, Result
 from torchlong.models.shape.channel import ShapeChannel
@@ -62,11 +61,7 @@ class AnatomyChannel(ShapeChannel):
     def history(self, cohort: Cohort, device: torch.device) -> ShapeHistory:
         cohort, motions = prepared_like(self.result, cohort)
         found = Measurement.at_modes(working_on(self.result, device), cohort)
-        if left_out := np.flatnonzero(found.weights == 0).tolist():
-            warn(
-                "These visits were left out, since the subject's other visits contradict them as "
-                f"they would a failed segmentation: {some(map(cohort.describe, left_out))}."
-            )
+        warn_of_left_out(cohort, found.weights)
         return _history(found, motions)
 
     def squared_size(self, subjects: Subjects, fitted: Tensor, change: Tensor) -> float:

@@ -9,6 +9,7 @@ from torchlong.data.shape import Shape
 from torchlong.models.anatomy.measurement import Level, Ruler, Series
 from torchlong.models.anatomy.screening import Screen, find_screen
 from torchlong.progress import advance
+from torchlong.threads import side_by_side
 from torchlong.workers import ALONE, Workers
 
 
@@ -88,8 +89,9 @@ def measure_subjects(
 ) -> tuple[list[Measured], Screen]:
     """Each argument has an entry per subject. With no screen, these subjects set it."""
     series = []
-    for subject in zip(predicted, shapes, present, strict=True):
-        series.append(ruler.measure(*subject))
+    subjects = [*zip(predicted, shapes, present, strict=True)]
+    for one in side_by_side(lambda subject: ruler.measure(*subject), subjects):
+        series.append(one)
         advance("subjects")
     screen = screen or find_screen(ruler, series, times, workers)
     found = []

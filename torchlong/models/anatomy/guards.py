@@ -57,7 +57,8 @@ class Guards:
             np.zeros(len(harmonics.bands)),
         )
         vertex = torch.as_tensor(layout.vertex, device=template.device)
-        return cls(vertex, *map(template.new_tensor, arrays))
+        directions, areas, analysis, zeros = map(template.new_tensor, arrays)
+        return cls(vertex, directions, areas, analysis, zeros)
 
     def speed_across(self, deformation: Deformation) -> Tensor:
         """Its mean square."""

@@ -4,7 +4,6 @@ Anatomy, change and errors of segmentation are all smooth, and each is larger in
 others. So each is described by its coefficients in these patterns, with one variance per band.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from torchlong.data.rigid import spins
 from torchlong.geometry.mesh import spread_points
 from torchlong.models.anatomy.topology import Layout, Topology
 
@@ -94,12 +94,6 @@ def similarities(
     arms, directions = (points - centre)[topology.vertex], topology.directions(points)
     turns = ((arms @ spin.T * directions).sum(1) for spin in spins(len(centre)))
     return np.vstack([(arms * directions).sum(1), directions.T, *turns])
-
-
-def spins(dimension: int) -> np.ndarray:
-    """``(turns, d, d)``: the generators of rotations."""
-    pairs = itertools.combinations(np.eye(dimension), 2)
-    return np.stack([np.outer(b, a) - np.outer(a, b) for a, b in pairs])
 
 
 def _patterns(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

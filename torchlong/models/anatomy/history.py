@@ -2,17 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from torchlong.data.cohort import Cohort
+from torchlong.messages import some, warn
 from torchlong.models.anatomy.classes import Slopes, find_classes
+from torchlong.models.anatomy.paces import Paces
 from torchlong.models.anatomy.posteriors import Measurement, anatomy_trajectory
+from torchlong.models.anatomy.subjects import OwnAnatomies
 from torchlong.models.history import ForecastDraws
+from torchlong.models.population import tensor
 from torchlong.models.results import Objects
 from torchlong.models.shape.history import Forecast, PaceChances, ShapeHistory
+from torchlong.models.subjects import Subjects
 from torchlong.threads import serial_blas
 from torchlong.workers import Workers
+
+
+class Outlook(NamedTuple):
+    """All that forecasts need. ``weights (visits, objects)`` are of the subjects' visits."""
+
+    anatomies: OwnAnatomies
+    subjects: Subjects
+    weights: np.ndarray
+    paces: list[Paces]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,34 +76,53 @@ class AnatomyHistory(ShapeHistory):
     def ahead(self, request: ForecastDraws) -> dict[str, list[Forecast]]:
         if not request.carry:
             return super().ahead(request)
-        trajectory = anatomy_trajectory(self.result)
-        points, deviations, volumes = _forecast(self.measurement, request)
-        parts = zip(trajectory.objects(points).items(), trajectory.ruler.layout.points, strict=True)
-        return {
-            name: list(map(Forecast, shapes, deviations[:, own], volumes[:, index]))
-            for index, ((name, shapes), own) in enumerate(parts)
-        }
+        found = self.measurement
+        weights = found.weights[:, None] * found.cohort.present
+        outlook = Outlook(found.anatomies, self.subjects, weights, found.paces)
+        return forecast_shapes(outlook, request)
+
+
+def warn_of_left_out(cohort: Cohort, weights: np.ndarray) -> None:
+    if left_out := np.flatnonzero(weights == 0).tolist():
+        warn(
+            "These visits were left out, since the subject's other visits contradict them as "
+            f"they would a failed segmentation: {some(map(cohort.describe, left_out))}."
+        )
+
+
+def forecast_shapes(outlook: Outlook, request: ForecastDraws) -> dict[str, list[Forecast]]:
+    """By object, in the model's frame."""
+    trajectory = outlook.anatomies.trajectory
+    points, deviations, volumes = _forecast(outlook, request)
+    parts = zip(trajectory.objects(points).items(), trajectory.ruler.layout.points, strict=True)
+    return {
+        name: list(map(Forecast, shapes, deviations[:, own], volumes[:, index]))
+        for index, ((name, shapes), own) in enumerate(parts)
+    }
 
 
 @serial_blas()
-def _forecast(found: Measurement, request: ForecastDraws) -> tuple[np.ndarray, ...]:
+def _forecast(outlook: Outlook, request: ForecastDraws) -> tuple[np.ndarray, ...]:
     """The points ``(visits, m, d)``, a deviation for each, and ``(visits, objects, 3)`` volumes.
 
     The deviations and the volumes' bounds are of what would be observed.
     """
-    trajectory, times = anatomy_trajectory(found.result), request.times.numpy()
+    (anatomies, subjects, weights, all_paces), times = outlook, request.times.numpy()
+    trajectory, subject = anatomies.trajectory, request.subject.numpy()
     layout, harmonics = trajectory.ruler.layout, trajectory.law.harmonics
-    noise, subject = trajectory.law.variances()[2], request.subject.numpy()
-    points = found.anatomies.points(np.array(found.subjects.names, object)[subject], times)
-    unknown = trajectory.spread_of_anatomies()
+    noise, unknown = trajectory.law.variances()[2], trajectory.spread_of_anatomies()
+    names = np.array(subjects.names, object)[subject]
+    points = anatomies.points(names, times)
+    spans = times - anatomies.centres[pd.Index(anatomies.effects["subject"]).get_indexer(names)]
+    weighted = tensor(np.stack([weights, weights * subjects.times.numpy()[:, None]]))
+    totals, moments = subjects.total(weighted).numpy()[..., harmonics.objects]
     quantiles = (np.arange(len(request.noise)) + 0.5) / len(request.noise)
 
     deviations, volumes = [], np.full((len(times), len(layout.each), 3), np.nan)
-    for shape, who, time, own_volumes in zip(points, subject, times, volumes, strict=True):
-        measured, paces = found.locals[who].measured, found.paces[who]
-        ahead = time - measured.centre
-        line = measured.line(harmonics.objects)
-        counts, since = line.weights.sum(0), ahead - measured.offsets[0] + line.offsets[0]
+    each = zip(points, subject, times, spans, volumes, strict=True)
+    for shape, who, time, ahead, own_volumes in each:
+        paces, counts = all_paces[who], totals[who]
+        since = np.where(counts > 0, time - moments[who] / counts.clip(1e-300), ahead)
         # Of an object that was never seen, the subject's anatomy is as open as anyone's.
         level = np.where(counts > 0, noise / counts.clip(1e-9), unknown)
         variances = noise + level + since**2 * paces.variances

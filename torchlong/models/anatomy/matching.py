@@ -6,9 +6,9 @@ import numpy as np
 
 from torchlong.data.rigid import spread_over
 from torchlong.data.shape import Shape
-from torchlong.geometry.cells import cell_centres, cell_vectors, enclosed, rim_of
+from torchlong.geometry.cells import rim_of
 from torchlong.geometry.mesh import OPENING
-from torchlong.models.anatomy.topology import Topology
+from torchlong.models.anatomy.topology import Topology, lengths
 
 _STIFFNESS = (0.8, 0.45, 0.25, 0.14, 0.08)  # lengths over which the deformation bends, in radii
 _PULLS = 3  # at each stiffness
@@ -25,12 +25,11 @@ class Observed:
         if topology.paired:
             return
         if shape.cells is not None:
-            vectors = cell_vectors(points, shape.cells.numpy())
-            sizes = np.linalg.norm(vectors, axis=1)
-            if topology.closed and np.linalg.norm(vectors.sum(0)) < OPENING * sizes.sum():
-                self._volume = enclosed(points, shape.cells.numpy(), vectors)
-            self.spots, cell = spread_over(shape, sizes)
-            self._units = np.sign(self._volume or 1) * vectors[cell] / sizes[cell, None]
+            self.spots, self._units, found = spread_over(shape)
+            leak = np.linalg.norm(np.ones(len(found.sizes)) @ found.vectors)
+            if topology.closed and leak < OPENING * found.sizes.sum():
+                self._volume = found.volume
+                self._units *= np.sign(self._volume or 1)
         self._nearest = _search(self.spots)
         ends = topology.rim[:0]
         if len(topology.rim) and shape.cells is not None:
@@ -40,16 +39,15 @@ class Observed:
 
     def gaps(self, points: np.ndarray) -> np.ndarray:
         """``(r,)``: the components of the way from these points to the observed shape."""
-        topology, directions = self._topology, self._topology.directions(points)
-        if not topology.has_normals:
-            gaps = (self._vectors(points)[topology.vertex] * directions).sum(1)
+        topology = self._topology
+        if topology.has_normals:
+            gaps = self._heights(points)
         else:
-            gaps = np.append(self._heights(points), np.zeros(len(topology.rim)))
+            vectors = self._vectors(points)[topology.vertex]
+            gaps = (vectors * topology.directions(points)).sum(1)
         if count := len(topology.rim):
-            gaps[-count:] = (self._to_rim(points) * directions[-count:]).sum(1)
-        if self._volume is not None:  # the mean gap is known exactly, also where parts are missed
-            gradient = (topology.volume_gradient(points) * directions).sum(1)
-            gaps += (abs(self._volume) - topology.volume(points) - gradient @ gaps) / gradient.sum()
+            beyond = (self._to_rim(points) * topology.directions(points)[-count:]).sum(1)
+            gaps = np.append(gaps[: len(topology.vertex) - count], beyond)
         return gaps
 
     def register(self, points: np.ndarray) -> np.ndarray:
@@ -73,27 +71,31 @@ class Observed:
     def _vectors(self, points: np.ndarray) -> np.ndarray:
         if self._topology.paired:
             return self.spots - points
-        return self._across(points, self._nearest(points))
+        return self._ways(points, points[:0], np.arange(len(points)), self._nearest(points))
 
-    def _across(self, points: np.ndarray, nearest: np.ndarray) -> np.ndarray:
-        """To the plane or the line through each nearest spot."""
-        vectors = self.spots[nearest] - points
-        if self._units is None:
-            return vectors
-        along = self._units[nearest] * (vectors * self._units[nearest]).sum(1, keepdims=True)
-        return along if self._topology.has_normals else vectors - along
+    def _ways(self, points: np.ndarray, outward: np.ndarray, *pairs: np.ndarray) -> np.ndarray:
+        from torchlong.kernels.nearest import plain
+        from torchlong.kernels.surveys import pulls
+
+        units = points[:0] if self._units is None else self._units
+        given = map(plain, (points, outward, self.spots, units))
+        return pulls(*given, *pairs, self._topology.has_normals and self._units is not None)
 
     def _heights(self, points: np.ndarray) -> np.ndarray:
         """Signed distances at the cells' centres, averaged about each vertex."""
-        topology = self._topology
-        assert self._units is not None
-        centres = cell_centres(points, topology.cells)
-        vectors = cell_vectors(points, topology.cells)
-        nearest, sizes = self._nearest(centres), np.linalg.norm(vectors, axis=1)
-        heights = ((self.spots[nearest] - centres) * self._units[nearest]).sum(1)
-        if self._volume is None:  # an open shape may face either way
-            heights *= np.sign((vectors * self._units[nearest]).sum(1))
-        return topology.at_vertices(sizes * heights) / (topology.at_vertices(sizes) + 1e-300)
+        from torchlong.kernels.nearest import plain
+        from torchlong.kernels.surveys import heights
+
+        topology, own = self._topology, self._topology.survey(points)
+        assert topology.cells is not None and self._units is not None
+        given = plain(topology.cells, np.int64), own, self.spots, self._units
+        # An open shape may face either way.
+        gaps = heights(*given, self._nearest(own.centres), self._volume is None)
+        if self._volume is not None:  # the mean gap is known exactly, also where parts are missed
+            gradient = lengths(own.vertex_vectors)
+            gradient *= topology.sense * np.sign(own.volume) / topology.order
+            gaps += (abs(self._volume) - abs(own.volume) - gradient @ gaps) / gradient.sum()
+        return gaps
 
     def _to_rim(self, points: np.ndarray) -> np.ndarray:
         ends = points[self._topology.rim]
@@ -102,15 +104,12 @@ class Observed:
     def _pulls(self, points: np.ndarray) -> np.ndarray:
         topology = self._topology
         spots = np.arange(0, len(self.spots), 1 if self._units is None else _BACKWARD)
-        nearest = _search(points)(self.spots[spots])
+        nearest = _search(points)(self.spots.take(spots, 0))
         vertex = np.append(np.arange(len(points)), nearest)
         spots = np.append(self._nearest(points), spots)
-        pulls, weights = self._across(points[vertex], spots), np.ones(len(vertex))
-        if self._volume is not None and self._units is not None:
-            # The nearest point of a thin part may lie on its far side.
-            weights = 1.0 * ((topology.normals(points)[vertex] * self._units[spots]).sum(1) > 0)
-        totals = np.column_stack([np.bincount(vertex, weights * x) for x in pulls.T])
-        totals = totals / np.bincount(vertex, weights).clip(1)[:, None]
+        # The nearest point of a thin part may lie on its far side.
+        outward = points[:0] if self._volume is None else topology.normals(points)
+        totals = self._ways(points, outward, vertex, spots)
         if len(topology.rim):
             totals[topology.rim] = self._to_rim(points)
         return totals

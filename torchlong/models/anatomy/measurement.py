@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from torchlong.data.rigid import homogeneous
+from torchlong.data.rigid import homogeneous, spins
 from torchlong.data.shape import Shape, carry
-from torchlong.models.anatomy.harmonics import Harmonics, similarities, spins
+from torchlong.models.anatomy.harmonics import Harmonics, similarities
 from torchlong.models.anatomy.matching import Observed
 from torchlong.models.anatomy.topology import Layout
 

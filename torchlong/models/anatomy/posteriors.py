@@ -15,6 +15,7 @@ from torchlong.models.anatomy.classes import Slopes
 from torchlong.models.anatomy.evidence import Line, Measured, measure_subjects
 from torchlong.models.anatomy.harmonics import Harmonics
 from torchlong.models.anatomy.law import AnatomyTrajectory
+from torchlong.models.anatomy.paces import Paces, find_paces, pace_chances
 from torchlong.models.anatomy.subjects import OwnAnatomies
 from torchlong.models.covariates import design, stored
 from torchlong.models.evidence import Lines
@@ -30,7 +31,6 @@ from torchlong.threads import serial_blas
 _SUBJECTS_PER_BATCH = 50
 _MOST_ROUNDS = 8
 _SETTLED = 0.5  # the last move of a subject's shapes, over the gap that they left
-_NODES = np.linspace(-7, 7, 57)  # of the quadrature over a log-acceleration, in its deviations
 
 
 def anatomy_trajectory(result: Result) -> AnatomyTrajectory:
@@ -48,19 +48,6 @@ class _Local(NamedTuple):
     jacobians: np.ndarray
     measured: Measured
     expected: np.ndarray
-
-
-class Paces(NamedTuple):
-    """A subject's posterior: the ``chances`` of some ``changes`` of the pace that was measured at.
-
-    Per unit of that change, the slope of each harmonic moves by ``effects``; and ``variances`` are
-    what is left of each slope's, given the pace.
-    """
-
-    changes: np.ndarray
-    chances: np.ndarray
-    effects: np.ndarray
-    variances: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,43 +126,30 @@ class Measurement:
     def modes(self) -> Modes:
         return find_modes(self.subjects)
 
-    def _quadrature(self) -> PaceChances:
-        """With the stage integrated out, and the sources at their modes."""
-        subjects, deviations = self.subjects, self.modes.curvatures[0].diagonal(0, 1, 2).rsqrt()
-        rows = self.modes.rows[:1].repeat(len(_NODES), 1, 1)
-        rows[..., PACE] += tensor(_NODES)[:, None] * deviations[:, PACE]
-        nudge = deviations * (torch.ones_like(deviations).cumsum(1) == 1)
-        sides = torch.cat([rows - nudge, rows, rows + nudge])
-        chunks = subjects.chunks(len(sides))
-        densities = [some.log_joint(sides[:, chosen]) for chosen, some in chunks]
-        below, middle, above = torch.cat(densities, 1).chunk(3)  # a parabola, given the pace
-        bend = 2 * middle - below - above
-        marginal = middle + (above - below).square() / (8 * bend) - bend.log() / 2
-        resolved = bend > 1e-13 * (1 + (middle - middle.amax(0)).square())  # by float64
-        chances = torch.where(resolved, marginal, -1e300).softmax(0).T.numpy()
-        return PaceChances(rows[..., PACE].T.numpy(), chances)
-
     @cached_property
     def paces(self) -> list[Paces]:
-        nodes, chances = self.known_paces or self._quadrature()
-        law, found = anatomy_trajectory(self.result).law, []
-        _, change, noise = law.variances()
-        for k, local in enumerate(self.locals):
-            line = local.measured.line(law.harmonics.objects)
-            unexplained = noise / (noise + line.levers * change)
-            velocity = np.average(local.jacobians[..., 0], 0, local.measured.weights)
-            changes = np.exp(nodes[k]) - np.exp(self._measured_at[k, PACE])
-            found.append(Paces(changes, chances[k], unexplained * velocity, unexplained * change))
-        return found
+        posterior = self.known_paces or pace_chances(self.subjects, self.modes)
+        law = anatomy_trajectory(self.result).law
+        return find_paces(law, posterior, self._measured_at, self._levers, self._velocities)
+
+    @cached_property
+    def _levers(self) -> np.ndarray:
+        objects = np.arange(len(self.cohort.objects))
+        return np.array([x.measured.line(objects).levers for x in self.locals])
+
+    @cached_property
+    def _velocities(self) -> np.ndarray:
+        each = (np.average(x.jacobians[..., 0], 0, x.measured.weights) for x in self.locals)
+        return np.array([*each])
 
     @cached_property
     def slopes(self) -> Slopes:
         law, values, variances = anatomy_trajectory(self.result).law, [], []
         paces = np.exp(self._measured_at[:, PACE])
         usual = self.subjects.prior.means[:, PACE].exp().numpy()
-        for local, pace, expected in zip(self.locals, paces, usual, strict=True):
-            line, (_, jacobians, measured, _) = local.measured.line(law.harmonics.objects), local
-            velocity = np.average(jacobians[..., 0], 0, measured.weights)
+        each = zip(self.locals, paces, usual, self._velocities, strict=True)
+        for local, pace, expected, velocity in each:
+            line, measured = local.measured.line(law.harmonics.objects), local.measured
             slope = line.slope(measured.level.coefficients) + pace * velocity - local.expected
             values.append(np.where(line.levers > 0, slope / expected, 0.0))
             with np.errstate(divide="ignore"):
@@ -186,7 +160,7 @@ class Measurement:
     def anatomies(self) -> OwnAnatomies:
         """With the posterior mean of each subject's change."""
         trajectory, subjects = anatomy_trajectory(self.result), self.subjects
-        layout, objects = trajectory.ruler.layout, np.arange(len(trajectory.parts))
+        layout = trajectory.ruler.layout
         measured = [x.measured for x in self.locals]
         expecting = self.locals
         if classes := trajectory.classes:
@@ -209,8 +183,9 @@ class Measurement:
             changes=np.array(changes, np.float32),
             centres=np.array([x.centre for x in measured]),
             slopes=np.array(slopes, np.float32),
-            levers=np.array([x.line(objects).levers for x in measured]),
+            levers=self._levers,
             deviations=np.array(deviations, np.float32),
+            velocities=self._velocities,
         )
 
     @cached_property

@@ -49,6 +49,7 @@ class AnatomyProblem(ShapeProblem):
 
     density: AnatomyDensity
     _last: AnatomyDensity | None = None
+    _start_visits = 4  # are registered of each subject; the rounds then measure them all
 
     def _final_meshes(
         self, parts: list[Part], meshes: list[Mesh], given: list[Shape | None], workers: Workers
@@ -122,7 +123,10 @@ class AnatomyProblem(ShapeProblem):
         batches = zip(stages.split(256), sources.split(256), strict=True)
         points = np.concatenate([geodesic.exp_parallel(*x, values.steps).cpu() for x in batches])
         ends = visits.counts.cumsum()
-        seen = [[Shape(m.points, m.cells) for m in visit] for visit in zip(*objects, strict=True)]
+        seen = [
+            [Shape._trusted(m.points, m.cells) for m in visit]
+            for visit in zip(*objects, strict=True)
+        ]
         subjects, self._screen = measure_subjects(
             self._ruler,
             np.split(points.astype(float), ends[:-1]),

@@ -62,10 +62,12 @@ class Residuals:
             middle, zeros = np.average(own, 0, subject.weights), 0 * targets[0]
             of_means.append((middle, at_probes.mean(normals), line.mean(targets), zeros, zeros))
         pairs = zip(zip(*of_visits, strict=True), zip(*of_means, strict=True), strict=True)
-        offset, normal, *rest = (like.new_tensor(np.concatenate([*a, b])) for a, b in pairs)
+        offset, normal, target, weights, offsets = (
+            like.new_tensor(np.concatenate([*a, b])) for a, b in pairs
+        )
         owners = torch.cat([visits.subject, visits.subject.new_tensor(range(len(subjects)))])
         shared = len(like), like.new_tensor(analysis), Bands.of(harmonics, like)
-        return cls(owners, offset, normal.float(), *rest, *shared)
+        return cls(owners, offset, normal.float(), target, weights, offsets, *shared)
 
     def select(self, rows: slice, members: slice) -> "Residuals":
         """Of a run of visits, which are those of a run of subjects."""

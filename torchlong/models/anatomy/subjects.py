@@ -12,7 +12,7 @@ from torchlong.models.anatomy.simulation import with_new_anatomies
 from torchlong.models.results import CLASS, Objects
 from torchlong.workers import Workers
 
-_ARRAYS = ("remainders", "changes", "centres", "slopes", "levers", "deviations")
+_ARRAYS = ("remainders", "changes", "centres", "slopes", "levers", "deviations", "velocities")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,8 @@ class OwnAnatomies:
         squares; and ``(subjects, objects)`` the weighted sums of squared times behind that.
     deviations
         ``(subjects, m)``: of the posterior of that rate, for a known population.
+    velocities
+        ``(subjects, k)``: how a unit of stage moves each harmonic, on that subject's curve.
     """
 
     trajectory: AnatomyTrajectory
@@ -39,14 +41,14 @@ class OwnAnatomies:
     slopes: np.ndarray
     levers: np.ndarray
     deviations: np.ndarray
+    velocities: np.ndarray
 
     @classmethod
     def restore(
         cls, trajectory: AnatomyTrajectory, effects: pd.DataFrame, tensors: dict[str, Tensor]
     ) -> "OwnAnatomies":
-        lacking = torch.from_numpy(
-            np.zeros((len(effects), 0))
-        )  # format 2 has the first three alone
+        # Format 2 has the first three alone, and no format before 5 has the last.
+        lacking = torch.from_numpy(np.zeros((len(effects), 0)))
         arrays = (tensors.get(f"own_{name}", lacking).numpy() for name in _ARRAYS)
         return cls(trajectory, effects, *arrays)
 

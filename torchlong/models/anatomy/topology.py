@@ -6,6 +6,7 @@ a curve in space, outward at the rim of an open shape, and along each axis at a 
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -13,9 +14,12 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 from scipy.spatial import KDTree
 
-from torchlong.geometry.cells import cell_centres, cell_vectors, creased, enclosed, rim_of
+from torchlong.geometry.cells import creased, rim_of
 from torchlong.geometry.mesh import Mesh
 from torchlong.models.shape.objects import Part
+
+if TYPE_CHECKING:
+    from torchlong.kernels.surveys import Survey
 
 _RELAXATIONS = 30
 _NEIGHBOURS = 6  # of a point in a cloud
@@ -30,6 +34,8 @@ class Topology:
         The vertices of each kind of component, in the order of the components.
     vertex
         ``(r,)``: that of each component.
+    sense
+        -1 for a closed shape whose cells face inward, and otherwise 1.
     """
 
     def __init__(self, part: Part, points: np.ndarray) -> None:
@@ -39,7 +45,7 @@ class Topology:
         self.encloses = self.cells is not None and self._mesh(points).encloses()
         self.has_normals = not self.paired and self.order == dimension
         self.closed = self.has_normals and self.encloses
-        self._outward = -1 if self.closed and self._mesh(points).volume() < 0 else 1
+        self.sense = -1 if self.closed and self._mesh(points).volume() < 0 else 1
         self.rim = rim_of(None if self.paired or self.closed else self.cells)
         self.layers = [np.arange(self.count)] * (1 if self.has_normals else dimension)
         self.layers += [self.rim] * bool(len(self.rim))
@@ -59,12 +65,18 @@ class Topology:
     def volume(self, points: np.ndarray) -> float:
         if not self.encloses:
             return np.nan
-        return abs(enclosed(points, self.cells, cell_vectors(points, self.cells)))
+        return abs(self.survey(points).volume)
+
+    def survey(self, points: np.ndarray) -> "Survey":
+        from torchlong.kernels.surveys import survey  # numba is slow to import
+
+        assert self.cells is not None
+        return survey(points, self.cells)
 
     def volume_gradient(self, points: np.ndarray) -> np.ndarray:
         """``(m, d)``, of a shape that encloses a volume."""
-        vectors = self.at_vertices(cell_vectors(points, self.cells)) / self.order
-        return vectors * np.sign((vectors * (points - points.mean(0))).sum())
+        found = self.survey(points)
+        return found.vertex_vectors * (np.sign(found.volume) / self.order)
 
     def sizes(self, points: np.ndarray) -> np.ndarray:
         """``(m,)``: the area or the length that each vertex stands for.
@@ -73,18 +85,13 @@ class Topology:
         """
         if self.cells is None or self.paired:
             return np.ones(self.count)
-        sizes = np.linalg.norm(cell_vectors(points, self.cells), axis=1)
-        if self.closed:
-            return np.linalg.norm(self.volume_gradient(points), axis=1) + 1e-9 * sizes.mean()
-        return self.at_vertices(sizes) / self.order + 1e-9 * sizes.mean()
-
-    def at_vertices(self, values: np.ndarray) -> np.ndarray:
-        """The sum over each vertex's cells."""
-        return self._incidence @ values
+        found = self.survey(points)
+        sizes = lengths(found.vertex_vectors) if self.closed else found.vertex_sizes
+        return sizes / self.order + 1e-9 * found.sizes.sum() / len(found.sizes)
 
     def normals(self, points: np.ndarray) -> np.ndarray:
         """Of unit length; the tangents, of a curve in space."""
-        return self._outward * _unit(self.at_vertices(cell_vectors(points, self.cells)))
+        return _unit(self.survey(points).vertex_vectors, self.sense)
 
     @property
     def has_sides(self) -> bool:
@@ -95,23 +102,24 @@ class Topology:
         """``(m, d)``: the normals on the outer side, which of an open shape is the convex one."""
         if not self.has_sides:
             return np.full(points.shape, np.nan)
-        return self._side * _unit(self.at_vertices(cell_vectors(points, self.cells)))
+        return _unit(self.survey(points).vertex_vectors, self._side)
 
     @cached_property
     def _side(self) -> float:
-        vectors = cell_vectors(self._template, self.cells)
-        return -1.0 if enclosed(self._template, self.cells, vectors) < 0 else 1.0
+        return -1.0 if self.survey(self._template).volume < 0 else 1.0
 
     def directions(self, points: np.ndarray) -> np.ndarray:
         """``(r, d)``: a component is the product of its direction and its vertex's displacement."""
+        if self.closed:
+            return self.normals(points)
         axes = np.eye(points.shape[1])[:, None].repeat(self.count, 1)
         if self.cells is None or self.paired:
             return np.concatenate(axes)
         normals = self.normals(points)
         layers = [normals] if self.has_normals else [*(axes - normals.T[..., None] * normals)]
         if len(self.rim):
-            centres = self.at_vertices(cell_centres(points, self.cells))
-            away = points - centres / self.at_vertices(np.ones((len(self.cells), 1))).clip(1)
+            centres = self._incidence @ self.survey(points).centres
+            away = points - centres / self._incidence.sum(1)[:, None].clip(1)
             away -= self.has_normals * normals * (away * normals).sum(1, keepdims=True)
             layers.append(_unit(away[self.rim]))
         return np.concatenate(layers)
@@ -238,8 +246,12 @@ class Layout:
         return shifted
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / (np.sqrt(np.einsum("nd,nd->n", vectors, vectors))[:, None] + 1e-300)
+def lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("nd,nd->n", vectors, vectors))
+
+
+def _unit(vectors: np.ndarray, sign: float = 1.0) -> np.ndarray:
+    return vectors / (sign * (lengths(vectors) + 1e-300))[:, None]
 
 
 def _spans(sizes: list[int]) -> list[slice]:

@@ -69,6 +69,7 @@ class ShapeProblem:
     """
 
     density: DeformationDensity
+    _start_visits: int | None = None
 
     def __init__(
         self, options: ShapeModel, cohort: Cohort, visits: Visits, start: Values | None = None
@@ -165,7 +166,9 @@ class ShapeProblem:
         parts = [p.in_unit(self._unit, self._like.device) for p in _parts(choices, cohort, layout)]
         template = torch.cat([mesh.points for mesh in meshes])
         own = self._given(options, visits, template)
-        found = starting_values(parts, template, facing, visits, choices.sources, kernel, own)
+        found = starting_values(
+            parts, template, facing, visits, choices.sources, kernel, own, self._start_visits
+        )
         layout |= {"steps": visits.subject.new_tensor(found.steps), "origin": self._origin}
         population = visits.workers.agree(found.deformation._asdict())
         meshes = self._final_meshes(

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlong.chunks import Chunks
 from torchlong.geometry.curvature import curvature, whitening
 from torchlong.geometry.distances import Distance
+from torchlong.geometry.indexing import sum_rows
 from torchlong.geometry.mesh import Mesh, spread_points
 from torchlong.geometry.registration import CONTROL_SPACING, register
 from torchlong.geometry.shooting import flow
@@ -77,7 +78,9 @@ def starting_values(
     sources: int,
     kernel: GaussianKernel,
     given: Given,
+    most_visits: int | None = None,
 ) -> Start:
+    """Of each subject, it registers at most so many visits."""
     centres = given.control_points
     if centres is None:
         centres = spread_points(template, CONTROL_SPACING * kernel.width).double()
@@ -88,21 +91,24 @@ def starting_values(
     def whitened(momenta: Tensor) -> Tensor:
         return torch.linalg.solve(white, momenta.double()).flatten(-2)
 
-    metrics, registered = [], []
+    metrics, registered, used = [], [], _evenly(visits.counts, most_visits)
     pieces = basis.split([part.size for part in parts])
     meshes = split(parts, template)
     for part, mesh, shapes, rows in zip(parts, meshes, objects, pieces, strict=True):
         metrics.append(curvature(part.distance, mesh, rows))
-        registered.append(whitened(_registered(kernel, part, mesh, shapes, centres)))
+        targets = [shapes[visit] for visit in used]
+        registered.append(whitened(_registered(kernel, part, mesh, targets, centres)))
     metric, coordinates = _reconciled(metrics, registered)
 
     # Only change within subjects tells the trajectory from the differences between them.
-    workers = visits.workers
-    velocity = workers.sum(visits.offset @ coordinates) / visits.whole.offset.square().sum()
-    means = visits.total(coordinates) / visits.total(torch.ones_like(visits.offset))[:, None]
+    workers, subject = visits.workers, visits.subject[used]
+    table = torch.column_stack([visits.offset[used], coordinates])
+    means = sum_rows(table, subject, len(visits.counts)) / subject.bincount()[:, None]
+    offsets, changes = (table - means[subject]).tensor_split([1], 1)
+    velocity = workers.sum(offsets[:, 0] @ changes) / workers.sum(offsets.square().sum())
+    _check_change(velocity, changes - offsets * velocity, offsets, visits, metric)
+    means = means[:, 1:] - means[:, :1] * velocity
     middle = workers.mean(means)
-    scatter = coordinates - visits.each(means) - visits.offset[:, None] * velocity
-    _check_change(velocity, scatter, visits, metric)
     values, vectors = torch.linalg.eigh(metric)
     seen = vectors * values.clamp(min=0).sqrt()  # into what the distance sees
     if given.momenta is not None:
@@ -178,10 +184,24 @@ def _is_useful(name: str, explained: Tensor) -> bool:
     return bool(explained > 0.3)
 
 
-def _check_change(velocity: Tensor, scatter: Tensor, visits: Visits, metric: Tensor) -> None:
+def _evenly(counts: np.ndarray, most: int | None) -> list[int]:
+    """Each subject's first visit, last, and some between. They are sorted by subject and time."""
+    each = zip(counts.cumsum(), counts, strict=True)
+    spans = [np.linspace(end - count, end - 1, min(count, most or count)) for end, count in each]
+    return np.concatenate(spans).round().astype(int).tolist()
+
+
+def _check_change(
+    velocity: Tensor, scatter: Tensor, offsets: Tensor, visits: Visits, metric: Tensor
+) -> None:
     """Warn if the velocity is no larger than the scatter of the visits would make it by chance."""
-    offsets, total = visits.whole.offset, visits.workers.sum((scatter @ metric * scatter).sum())
-    chance = total / max(1, len(offsets) - visits.size - 1) / offsets.square().sum()
+    own = (
+        (scatter @ metric * scatter).sum(),
+        offsets.square().sum(),
+        offsets.new_tensor(len(offsets)),
+    )
+    total, lever, count = visits.workers.sum(torch.stack(own))
+    chance = total / (count - visits.size - 1).clamp(min=1) / lever
     if velocity @ metric @ velocity <= 1.5 * chance + 1e-10 * metric.trace():
         warn(
             "The shapes show no common change from visit to visit beyond their scatter, so the "
