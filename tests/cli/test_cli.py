@@ -1,8 +1,10 @@
 import json
+import os
 import subprocess
 import sys
 
 import pytest
+import simulators
 from shapes import ellipse, growing
 
 import torchlong as tl
@@ -62,6 +64,23 @@ def test_importing_and_asking_for_help_load_nothing_heavy():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "--deformation-width" in done.stdout
+
+
+@pytest.mark.reports
+def test_a_fit_of_scores_loads_nothing_that_only_shapes_need(tmp_path):
+    simulators.one_score(0, 20)[0].to_csv(table := tmp_path / "scores.csv", index=False)
+    script = (
+        "import os, sys, torchlong.cli\n"
+        "torchlong.cli.main()\n"
+        "assert os.environ['GOMP_SPINCOUNT'] == '7'\n"
+        "heavy = {'vtkmodules', 'numba', 'sympy', 'scipy.stats'} & set(sys.modules)\n"
+        "sys.exit(str(heavy) if heavy else 0)"
+    )
+    words = "fit", table, "--model", "logistic", "--iterations", "8", "--out", tmp_path / "run"
+    own = os.environ | {"GOMP_SPINCOUNT": "7"}
+    done = subprocess.run([sys.executable, "-c", script, *words], capture_output=True, env=own)
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / "run" / "report.html").exists()
 
 
 def test_every_public_name_exists():

@@ -167,7 +167,7 @@ def test_auto_takes_the_gpu_only_after_its_self_test_and_says_why(harm, monkeypa
         raise FileNotFoundError("NVRTC is not installed")
 
     monkeypatch.setattr(backends, "_faults", {("keops", DEVICE): "it found no CUDA toolkit"})
-    devices.fault.cache_clear()
+    devices._lasting_fault.cache_clear()
     flow = integrators.flow
     if harm == "no library":
         monkeypatch.setattr(driver, "_kernel", missing)
@@ -185,4 +185,4 @@ def test_auto_takes_the_gpu_only_after_its_self_test_and_says_why(harm, monkeypa
         monkeypatch.setattr(doctor, "_SIZE", 6)
         backends.rule_out("keops", devices.CPU, "not tried")
         assert any("pip install 'nvidia-cuda-nvrtc" in x for x in doctor.advice(doctor.examine()))
-    devices.fault.cache_clear()
+    devices._lasting_fault.cache_clear()

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
@@ -77,6 +78,14 @@ def test_an_interrupted_self_test_does_not_count_as_passed(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         backends.fault("nvrtc", devices.CPU)
     assert "differ from the CPU's by 50.0%" in backends.fault("nvrtc", devices.CPU)
+
+
+def test_a_full_card_is_tried_again_by_the_next_fit(monkeypatch):
+    monkeypatch.setattr(backends, "_faults", {})
+    monkeypatch.setattr(backends, "_error", mock.Mock(side_effect=[torch.OutOfMemoryError, 0.5]))
+    monkeypatch.setattr(devices, "_lasting_fault", cache(devices._lasting_fault.__wrapped__))
+    assert "memory is full" in devices.fault("nvrtc", devices.CPU)
+    assert "differ from the CPU's" in devices.fault("nvrtc", devices.CPU)
 
 
 def test_a_compiled_binary_is_kept_and_a_damaged_one_is_not_used(tmp_path, monkeypatch):

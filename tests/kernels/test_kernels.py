@@ -200,6 +200,13 @@ def test_the_nearest_point_is_found(count, dimension, normal):
     assert found.tolist() == torch.cdist(asked, points).argmin(1).tolist()
 
 
+@pytest.mark.parametrize(("size", "place", "reach"), [(1e-9, 0, 1), (1, 1e6, 1), (1e30, 0, 1e3)])
+def test_it_is_found_whatever_the_unit_and_however_far(size, place, reach, normal):
+    points, asked = place + size * normal(2000, 3), place + size * reach * normal(300, 3)
+    expected = (asked[:, None] - points).square().sum(-1).argmin(1)
+    assert Nearest(points.numpy())(asked.numpy()).tolist() == expected.tolist()
+
+
 def test_a_new_process_reuses_the_compiled_loops_and_keeps_its_thread_count():
     x = torch.ones(5, 3)
     GaussianKernel(1.0, "numba").convolve(x, x, x)

@@ -12,7 +12,7 @@ from torchlong.sampler.convergence import objections
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.gibbs import Target, plan_moves, redraw, sweep
 from torchlong.sampler.proposals import cholesky
-from torchlong.sampler.protocol import INDIVIDUAL
+from torchlong.sampler.protocol import INDIVIDUAL, Latent
 from torchlong.sampler.saem import begin, conclude, estimate, iterate, start
 from torchlong.sampler.settings import SAMPLERS, Settings
 
@@ -116,6 +116,35 @@ def test_a_whole_sweep_samples_the_joint_posterior(gradients, following, generat
         [torch.cat([s.population["profile"], s.individual])[:, 0] for s, _ in states]
     )
     offsets = draws - covariance @ design.T @ model.data.flatten() / 4
+    assert_mean(offsets, 0.0)
+    assert_mean(offsets[:, :, None] * offsets[:, None], covariance)
+
+
+def test_partners_sample_their_joint_posterior_with_one_evaluation(generator, normal):
+    """Even if the data do not inform them independently, as their proposals assume."""
+    calls = []
+
+    class Two(RandomIntercepts):
+        def trajectory(self, population):
+            calls.append(None)
+            return (population["profile"] + population["other"])[:, 0]
+
+    model = Two(1 + normal(2, 1))
+    model.blocks.append(replace(model.blocks[0], name="other", partner="profile"))
+    (population, individual), parameters = model.start()
+    latent = Latent(population | {"other": population["profile"]}, individual)
+    ones = dict.fromkeys(latent.population, torch.ones(1, 1).double())
+    target = Target(model, parameters, latent.population, ones)
+    information = model.information(latent, parameters)
+    moves = plan_moves(target, information | {"other": information["profile"]}, True)
+    del moves[INDIVIDUAL]
+    steps, draws = {name: torch.tensor([0.7]).double() for name in moves}, []
+    for _ in range(1500):
+        latent = sweep(target, latent, moves, steps, 1.0, generator, generator)[0].latent
+        draws.append(torch.cat([*latent.population.values()])[:, 0])
+    assert len(calls) == 2 * 1500
+    covariance = (torch.eye(2) + 2 / 4).double().inverse()
+    offsets = torch.stack(draws) - covariance.sum(1) * model.data.sum() / 4
     assert_mean(offsets, 0.0)
     assert_mean(offsets[:, :, None] * offsets[:, None], covariance)
 

@@ -5,6 +5,7 @@ The commands import what they need themselves, so that ``--help`` loads no torch
 
 import atexit
 import gc
+import os
 import signal
 import sys
 import warnings
@@ -78,6 +79,10 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # the process is ours, and its libraries are mostly there to stay
         gc.set_threshold(100_000, 50, 100)
         atexit.register(gc.freeze)
+        # Idle OpenMP threads spin for milliseconds. If another process needs one of their cores,
+        # that makes a fit fifty times slower. It is read when torch is imported.
+        if "OMP_WAIT_POLICY" not in os.environ:
+            os.environ.setdefault("GOMP_SPINCOUNT", "500")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

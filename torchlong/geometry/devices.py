@@ -86,9 +86,16 @@ def disagreement(found: list[Tensor], expected: list[Tensor]) -> float:
     return max(errors) if math.isfinite(sum(errors)) else math.inf
 
 
-@cache
 def fault(backend: str, device: torch.device) -> str | None:
     """Why it fails the :func:`trial`. Then ``"auto"`` passes it over."""
+    try:
+        return _lasting_fault(backend, device)
+    except torch.OutOfMemoryError:  # another fit may find room
+        return "the card's memory is full"
+
+
+@cache
+def _lasting_fault(backend: str, device: torch.device) -> str | None:
     if not backends.fault(backend, device):
         try:
             with torch.inference_mode(False), warnings.catch_warnings(action="ignore"):
@@ -96,6 +103,8 @@ def fault(backend: str, device: torch.device) -> str | None:
                 error = disagreement(found, trial(CPU, "torch", torch.float64))
             if error > backends.TOLERANCE:
                 backends.rule_out(backend, device, f"it differs from the CPU by {error:.1%}")
+        except torch.OutOfMemoryError:
+            raise
         except Exception as cause:  # whatever a broken installation raises is the finding
             backends.rule_out(backend, device, cause)
     return backends.fault(backend, device)

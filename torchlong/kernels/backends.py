@@ -52,11 +52,11 @@ def fault(backend: str, device: torch.device) -> str | None:
                 error = _error(_sums(backend, device), device)
             if not error < TOLERANCE:
                 rule_out(backend, device, f"its sums differ from the CPU's by {error:.1%}")
-        except Exception as cause:  # whatever a broken installation raises is the finding
-            rule_out(backend, device, cause)
-        except KeyboardInterrupt:  # a test that was cut short has not passed
+        except (KeyboardInterrupt, torch.OutOfMemoryError):  # it has neither passed nor failed
             del _faults[backend, device]
             raise
+        except Exception as cause:  # whatever a broken installation raises is the finding
+            rule_out(backend, device, cause)
     return _faults[backend, device]
 
 

@@ -43,6 +43,7 @@ from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
 _SIZE_DISCOUNT = 25.0
 _OUTWEIGHED = 0.2  # anatomy's variance over that of change, at which it is half distrusted
 _LEAST_SIGNAL = 0.25  # the least prior variance of a band of the velocity, over that of its error
+_INTERPOLATION_ERROR = 0.1  # the root mean square, in a subject's log-likelihood
 
 _PACES, _MODULATION = "log_acceleration_variance", "modulation_prior_std"
 
@@ -105,6 +106,8 @@ class AnatomyDensity(DeformationDensity):
         self.change_coefficients = self._set_patterns(latent)
         self.first_parameters = self._settle(latent, earlier.get(_PACES))
         self._stiffen(latent, self.first_parameters)
+        if centres.is_cpu and visits.whole.counts.max() > 3:  # on a GPU, calls cost more than flows
+            self._try_interpolation(latent, self.first_parameters)
         # The error of a drawn velocity lowers the drawn paces. Centring them would hand that on to
         # the velocity, and so slow it where change is faint.
         self.shares = Shares(0.0, 1 - self.residuals.distrust)
@@ -204,6 +207,16 @@ class AnatomyDensity(DeformationDensity):
             return self.effects.widened(moments) | found
         return moments | {"log_acceleration_variance": given} | found
 
+    def _try_interpolation(self, latent: Latent, parameters: Values) -> None:
+        """It stays only if the subjects' likelihoods hardly show it."""
+        shared, exact, found = self.trajectory(latent.population), self.residuals, []
+        for interpolated in (False, True):
+            self.residuals = replace(exact, interpolated=interpolated)
+            misfit = self.chunked_misfit(shared, latent.individual)
+            found.append(self.log_likelihood(misfit, parameters))
+        if not self.workers.mean((found[1] - found[0]).square()) < _INTERPOLATION_ERROR**2:
+            self.residuals = exact
+
     def _keep(self, rows: slice) -> None:
         self.residuals = self.residuals.select(rows, self.visits.members)
 
@@ -238,10 +251,11 @@ class AnatomyDensity(DeformationDensity):
 
     def _probed(self, shared: _Shared, individual: Tensor) -> Tensor:
         """The probes at each visit; and then at each subject's middle, on the start's geodesic."""
-        rows = self.residuals
+        rows = self.residuals.nodes if self.residuals.interpolated else self.residuals
         found = warp.factors(gather_rows(individual, rows.subject), rows.offset)
-        stages, sources = (x.split([rows.visits, len(individual)]) for x in found)
-        return exp_parallels([shared.geodesic, shared.first], stages, sources, self.steps)
+        stages, sources = (x.split([len(x) - len(individual), len(individual)]) for x in found)
+        points = exp_parallels([shared.geodesic, shared.first], stages, sources, self.steps)
+        return self.residuals.nodes.at_rows(points) if self.residuals.interpolated else points
 
     def information(self, latent: Latent, parameters: Values) -> Values:
         deformation, individual = self.deformation(latent.population), latent.individual

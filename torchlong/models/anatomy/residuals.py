@@ -13,6 +13,7 @@ from torch.autograd.function import once_differentiable
 from torchlong.geometry.indexing import gather_rows, sum_rows
 from torchlong.models.anatomy.evidence import Measured
 from torchlong.models.anatomy.measurement import Ruler
+from torchlong.models.anatomy.nodes import Nodes
 from torchlong.models.anatomy.variances import Bands
 from torchlong.models.visits import Visits
 
@@ -32,6 +33,8 @@ class Residuals:
         ``(rows, k)``: those of each harmonic's line. A subject's own row has no weight.
     distrust
         The share of a subject's anatomy that is read from their own row, and not from the visits.
+    interpolated
+        Whether the shapes are found at :attr:`nodes`, and not at every row.
     """
 
     subject: Tensor
@@ -44,6 +47,7 @@ class Residuals:
     analysis: Tensor
     bands: Bands
     distrust: float = 0.0
+    interpolated: bool = False
 
     @classmethod
     def of(cls, ruler: Ruler, subjects: Sequence[Measured], visits: Visits) -> "Residuals":
@@ -85,6 +89,10 @@ class Residuals:
         return replace(
             self, targets=self.targets - self.offsets * gather_rows(slopes, self.subject)
         )
+
+    @cached_property
+    def nodes(self) -> Nodes:
+        return Nodes.of(self.subject, self.offset, self.visits)
 
     def lines(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """``(subjects, k)``: the mean and the slope, given the probes ``(rows, probes, d)``."""
