@@ -39,18 +39,12 @@ oldest:
 	.oldest/bin/torchlong demo --out .oldest/demo
 	OMP_NUM_THREADS=1 .oldest/bin/python -m pytest tests/io tests/data tests/api/test_parts_together.py
 
-# Long studies of accuracy.
-validate: install
-	$(BIN)/python benchmarks/validate_atrophy.py
-	$(BIN)/python benchmarks/validate_maps.py
-	$(BIN)/python benchmarks/validate_clock.py
-	$(BIN)/python benchmarks/validate_curves.py
-	$(BIN)/python benchmarks/validate_shapes.py
-	$(BIN)/python benchmarks/validate_clinical.py
-	$(BIN)/python benchmarks/validate_answers.py
-	$(BIN)/python benchmarks/validate_intervals.py
-	$(BIN)/python benchmarks/validate_forecasts.py
-	$(BIN)/python benchmarks/validate_warnings.py
+# Long studies of accuracy, on a thread each. Name some to run only those, as for bench.
+VALIDATE ?= atrophy maps clock curves shapes clinical answers intervals forecasts warnings
+validate: $(VALIDATE:%=validate-%)
+
+validate-%: install
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/validate_$*.py
 
 # Speed beside Deformetrica and Leaspy, which it installs into .peers. Leave the machine idle
 # meanwhile. Name some to run only those, as in: make bench BENCH="shapes kernel"

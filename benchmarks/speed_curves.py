@@ -1,5 +1,6 @@
 """The speed of a logistic fit with two sources, as a ratio to Leaspy's on the same table."""
 
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -28,11 +29,13 @@ def leaspy_seconds(table: pd.DataFrame, task: str) -> float:
 
 
 def main() -> None:
+    """Name one of the tables to time that alone."""
     checks, theirs = Checks(), {}
-    for name, table in tables().items():
+    chosen = {name: x for name, x in tables().items() if sys.argv[1:] in ([], [name])}
+    for name, table in chosen.items():
         theirs[name] = leaspy_seconds(table, "fit")
         print(f"{name}: Leaspy {theirs[name]:.0f} s", flush=True)
-    for name, table in tables().items():
+    for name, table in chosen.items():
         cohort, model, fit, times = tl.read_cohort(table), tl.LogisticModel(sources=2), tl.fit, []
         for seed in range(3):
             began = time.perf_counter()
@@ -40,6 +43,8 @@ def main() -> None:
             times.append(time.perf_counter() - began)
             checks.at_least(f"{name}, seed {seed}, {times[-1]:.1f} s, converged", converged, 1)
         checks.at_least(f"{name}, times faster at the slowest seed", theirs[name] / max(times), 30)
+    if "paquid" not in chosen:
+        checks.finish()
     with tempfile.TemporaryDirectory() as scratch:
         tables()["paquid"].to_csv(path := Path(scratch, "paquid.csv"), index=False)
         words = "fit", path, "--model", "logistic", "--sources", 2, "--quiet", "--overwrite"

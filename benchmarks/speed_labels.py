@@ -6,6 +6,7 @@ Deformetrica is timed on as many meshes of 700 triangles, which are far coarser 
 import tempfile
 from pathlib import Path
 
+import pandas as pd
 import worn
 from common import Checks, time_command, warm_up
 from speed_study import peer_iteration, write_study
@@ -27,6 +28,12 @@ def main() -> None:
             "predict", run, visits, "--at", ahead, "--out", folder / "a.csv"
         )
         print(f"The fit {ours:.1f} s, the forecasts {forecasts:.1f} s. {tl.load(run).verdict}")
+        for path in (visits, ahead):
+            pd.read_csv(path).assign(subject=lambda x: "new " + x["subject"]).to_csv(
+                path, index=False
+            )
+        anew, _ = time_command("predict", run, visits, "--at", ahead, "--out", folder / "b.csv")
+        print(f"Under other names, and so measured anew: {anew:.1f} s")
         write_study(folder, 60, 4, missed=0)
         theirs = peer_iteration(folder, parts=2)
     print(f"Deformetrica, one iteration on 240 meshes: {theirs:.0f} s")

@@ -20,7 +20,7 @@ CASES = {
     "outlines": ("shape", {"sources": 2, "deformation_width": 1.0, "iterations": 40}),
 }
 
-BOTH = {"features": "mesh,twin,score", "covariates": "carrier", "sources": 1, "iterations": 30}
+BOTH = {"features": "mesh,twin,score", "covariates": "carrier", "sources": 1, "iterations": 100}
 
 PARTS = {"slopes": "free", "classes": 2, "event": "end,died", "visit_covariates": "practised"}
 PARTS |= {"features": "score", "noise_law": "student", "censor": "score=3:", "iterations": 120}

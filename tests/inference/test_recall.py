@@ -10,7 +10,10 @@ import torchlong as tl
 from torchlong.io.shapes import volumes
 from torchlong.models.anatomy.measurement import Ruler
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchlong.DataWarning"),
+    pytest.mark.xdist_group("recall"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -95,3 +98,8 @@ def test_label_volumes_are_known_again_without_their_surfaces(brief, monkeypatch
     table.loc[7, "mesh"] = table.loc[5, "mesh"]
     fit.predict(table, 76)
     assert len(drawn) == 2
+    cohort = tl.read_cohort(table[:2])
+    before = fit.predict(cohort, 76)["volume"][0]
+    for shape in cohort.shapes:
+        shape.points.mul_(0.9)
+    assert fit.predict(cohort, 76)["volume"][0] < 0.85 * before

@@ -146,3 +146,15 @@ def test_new_subjects_volumes_are_read_with_the_fits_label(brief):
     fit = brief(table, label="17,18", decimate=100, sources=0, anatomy="sources")
     found = fit.personalize(table[:2].rename(columns={"seg": "aseg"}))
     assert found["onset"][0] == pytest.approx(fit.individuals["onset"][0], abs=0.1)
+
+
+def test_a_surface_that_cannot_be_drawn_is_named_with_its_row(tmp_path):
+    good, names = ball(), ["a.nii", "b.nii", "c.nii"]
+    lost = nib.Nifti1Image(good.dataobj, nib.affines.from_matvec(np.eye(3), [1e20] * 3))
+    for image, name in zip((good, lost, good), names, strict=True):
+        nib.save(image, tmp_path / name)
+    table = pd.DataFrame({"subject": "s", "age": [1, 2, 3], "mesh": [tmp_path / x for x in names]})
+    with pytest.raises(tl.InputError, match=r"column 'mesh': .*b\.nii cannot be read"):
+        tl.read_cohort(table, label=17)
+    with pytest.raises(tl.InputError, match=r"b\.nii cannot be read"):
+        tl.read_shape(tmp_path / "b.nii", label=17)

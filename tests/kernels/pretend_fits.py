@@ -72,7 +72,7 @@ def test_scores_work_there_if_asked(count, brief):
 
 
 @pytest.mark.parametrize(
-    ("anatomy", "make", "most"), [("sources", ellipsoid, 1500), ("own", ellipse, 3700)]
+    ("anatomy", "make", "most"), [("sources", ellipsoid, 1500), ("own", ellipse, 2400)]
 )
 def test_what_an_iteration_asks_does_not_grow_with_the_subjects(anatomy, make, most, brief):
     table = growing(make, 5)

@@ -95,11 +95,10 @@ def test_two_processes_agree_with_one(name, folder, seen):
     model, options = CASES[name]
     one = tl.fit(model, folder / f"{name}.csv", progress=False, **options)
     two = tl.load(folder / f"{name} run")
-    free = {"template_dimension": None}  # the template starts from one of the leader's subjects
-    expected = one.settings | free | {"processes": 2}
+    expected = one.settings | {"processes": 2}
     if "margin" in expected:  # estimated from sums, which two processes add in another order
         expected["margin"] = pytest.approx(expected["margin"], rel=1e-4)
-    assert two.settings | free == expected
+    assert two.settings == expected
     assert seen[0][name] == seen[1][name]
     assert seen[0][name]["subjects"] == len(one.individuals)
     errors = (two.summary()["estimate"] - one.summary()["estimate"]) / one.summary()[

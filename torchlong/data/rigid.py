@@ -92,7 +92,15 @@ class Cloud:
     def _tagged(self, points: np.ndarray, tags: np.ndarray) -> np.ndarray:
         """Along the principal axes, where the search's boxes fit a long shape tightly."""
         local = (points - self.centre) @ (self.axes[1] / (self.radius or 1))
-        return np.column_stack([local, 1e3 * tags]) if self.tags[-1] else local
+        if not self.tags[-1]:
+            return local
+        return np.column_stack([local, 1e3 * np.interp(tags, *self._ranks)])
+
+    @cached_property
+    def _ranks(self) -> tuple[np.ndarray, np.ndarray]:
+        """The tags themselves lie too far apart for the search's boxes, which are in float32."""
+        tags = np.unique(self.tags)
+        return tags, np.arange(len(tags))
 
 
 class Match(NamedTuple):

@@ -47,7 +47,6 @@ class Shape(Mesh):
     dropped_cells = 0
     _frame: "Frame | None" = None
     _remarks: tuple[str, ...] = ()
-    _source = b""  # a digest of the voxels that it was drawn from, while it lies as they do
 
     def __init__(self, points: ArrayLike, cells: ArrayLike | None = None) -> None:
         indices = None if cells is None else _tensor(cells, torch.long)
@@ -147,7 +146,7 @@ class Shape(Mesh):
             if self.cells is not None and np.linalg.det(motion) < 0
             else self.cells
         )
-        vars(other).update(points=points, cells=cells, _frame=frame, _source=b"")
+        vars(other).update(points=points, cells=cells, _frame=frame)
         return other
 
     def in_3d(self) -> "Shape":
@@ -160,6 +159,10 @@ class Shape(Mesh):
         points = np.pad(self.points.numpy(), ((0, 0), (0, 3 - self.points.shape[1])))
         cells = b"" if self.cells is None else self.cells.numpy().astype("<i8").tobytes()
         return hashlib.sha256(points.astype("<f8").tobytes() + cells).digest()
+
+    def _identity(self) -> bytes:
+        """That, or else a digest of the voxels that it is drawn from, which needs no drawing."""
+        return self._digest()
 
 
 class Segmented(Shape):
@@ -187,7 +190,7 @@ class Segmented(Shape):
         oriented: bool,
         remarks: tuple[str, ...] = (),
     ) -> None:
-        vars(self).update(_drawing=drawing, _source=source, label_volumes=label_volumes)
+        vars(self).update(_drawing=drawing, _voxels=source, label_volumes=label_volumes)
         vars(self).update(oriented=oriented, _remarks=remarks, _frame=RAS if oriented else None)
 
     @cached_property
@@ -206,8 +209,13 @@ class Segmented(Shape):
         if drawing := vars(self).get("_drawing"):
             surface, labels = drawing()
             vars(self).update(points=surface.points, cells=surface.cells, labels=labels)
-            vars(self).update(_drawing=None)
+            vars(self).update(_drawing=None, _as_drawn=self._digest())
         return self
+
+    def _identity(self) -> bytes:
+        own = vars(self)
+        changed = not own["_drawing"] and own["_as_drawn"] != self._digest()
+        return self._digest() if changed else own["_voxels"]
 
 
 class _Absent(Shape):

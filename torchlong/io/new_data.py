@@ -60,7 +60,8 @@ def for_forecasts(
     recalled, groups = at["subject"].isin(known).to_numpy(), []
     if others := [row for row, name in enumerate(cohort.subjects) if name not in known]:
         cohort = cohort.select(others)
-        draw_surfaces([x for shapes in cohort.objects.values() for x in shapes], "the volumes")
+        for name, shapes in cohort.objects.items():
+            refuse([*draw_surfaces(shapes, name).values()])
         groups.append((Personalized.of(result, cohort, chosen), ~recalled))
     if known:
         history = RecalledHistory.of(working_on(result, chosen), known)

@@ -1,6 +1,5 @@
 """The MCMC-SAEM loop (Bône 2018, algorithm 1)."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -226,9 +225,9 @@ def expand(
     """The expanded variables, and the prior means afterwards."""
     population, individual = model.expand(latent, parameters, step)
     total = torch.cat([x.flatten() for x in (*population.values(), individual)]).sum()
-    if not math.isfinite(model.workers.sum(total).item()):
-        return latent, prior_means
-    expanded = Latent(population, individual)
+    sound = model.workers.sum(total).abs() < torch.inf
+    kept = {k: torch.where(sound, population[k], old) for k, old in latent.population.items()}
+    expanded = Latent(kept, torch.where(sound, individual, latent.individual))
     names = [block.name for block in model.blocks if block.carries_prior]
     carried = {k: prior_means[k] + expanded.population[k] - latent.population[k] for k in names}
     return expanded, prior_means | carried

@@ -53,7 +53,9 @@ def read_objects(
             except InputError as error:
                 found += [(row, column, str(error))] * bool(own[row])
             shapes.append(shape)
-        draw_surfaces(shapes, name)
+        for row, fault in draw_surfaces(shapes, name).items():
+            shapes[row] = None
+            found.append((row, column, fault))
         faults += workers.join(found)
         _say_remarks(table, column, shapes, workers)
         if workers.size > 1:

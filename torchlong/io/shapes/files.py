@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchlong.data.shape import FRAMES, SPACE, Frame, Shape
+from torchlong.data.shape import FRAMES, SPACE, Frame, Segmented, Shape
 from torchlong.errors import InputError
 from torchlong.io import limits
 from torchlong.io.shapes import images, landmarks, plain, ply, surfaces, volumes, vtk_files
@@ -44,6 +44,8 @@ def read_shape(source: Any, *, label: int | str | Sequence[int] | None = None) -
         The values that make up the structure in a volume, if it holds more than one.
     """
     shape = open_shape(source, label)
+    if isinstance(shape, Segmented):
+        shape._drawn()
     for remark in () if shape is source else shape._remarks:
         warn(f"{source if isinstance(source, str | os.PathLike) else 'A volume'}: {remark}")
     return shape
@@ -55,13 +57,13 @@ def open_shape(source: Any, label: int | str | Sequence[int] | None) -> Shape:
         return source
     if not isinstance(source, str | os.PathLike):
         if is_volume(source):
-            return volumes.surface_of(images.from_nibabel(source), label)
+            return volumes.surface_of(images.from_nibabel(source), label, "The volume")
         return _from_pyvista(source)
     path = Path(source)
     limits.check_file(path, 8 * limits.VOXELS if is_volume(path) else None)
     try:
         if is_volume(path):
-            return volumes.surface_of(images.read_volume(path), label)
+            return volumes.surface_of(images.read_volume(path), label, str(path))
         return _read_mesh(path)
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} cannot be read. {error}") from error

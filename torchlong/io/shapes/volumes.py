@@ -1,7 +1,7 @@
 """Label volumes, as smooth surfaces in world coordinates."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
@@ -34,7 +34,7 @@ def label_values(label: int | str | Sequence[int] | Sequence[str] | None) -> lis
         raise InputError(f"A label is a whole number, or several as 1,2; not {label!r}.") from error
 
 
-def surface_of(volume: Volume, label: int | str | Sequence[int] | None) -> Segmented:
+def surface_of(volume: Volume, label: int | str | Sequence[int] | None, name: str) -> Segmented:
     """It faces outward, and encloses the volume of the labelled voxels."""
     voxels, affine, oriented, remarks = volume
     mask = _mask(voxels, label_values(label))
@@ -51,7 +51,7 @@ def surface_of(volume: Volume, label: int | str | Sequence[int] | None) -> Segme
     place = np.concatenate([affine.ravel(), corner, mask.shape]).astype("<f8")
     source = hashlib.sha256(place.tobytes() + np.packbits(mask).tobytes()).digest()
     label_volumes = dict(zip(map(int, values), sizes.tolist(), strict=True))
-    drawing = partial(_drawn, regions if len(values) > 1 else mask, values, corner, affine)
+    drawing = partial(_drawn, regions if len(values) > 1 else mask, values, corner, affine, name)
     return Segmented(drawing, source, label_volumes, oriented, remarks)
 
 
@@ -65,20 +65,35 @@ def deferring(wanted: bool) -> Iterator[None]:
         _deferred.reset(token)
 
 
-def draw_surfaces(shapes: Iterable[Shape | None], name: str) -> None:
-    """Those of label volumes, side by side, and with their progress shown."""
-    if not _deferred.get() and (own := [x for x in shapes if isinstance(x, Segmented)]):
+def draw_surfaces(shapes: Sequence[Shape | None], name: str) -> dict[int, str]:
+    """Those of label volumes, side by side. Gives the place and the fault of any that fails."""
+
+    def draw(shape: Segmented) -> str:
+        try:
+            shape._drawn()
+        except InputError as error:
+            return str(error)
+        return ""
+
+    own, faults = {k: x for k, x in enumerate(shapes) if isinstance(x, Segmented)}, {}
+    if own and not _deferred.get():
         stage(f"drawing the surfaces of {name}", len(own), "shapes")
-        for _ in side_by_side(Segmented._drawn, own):
+        for place, fault in zip(own, side_by_side(draw, [*own.values()]), strict=True):
+            faults |= {place: fault} if fault else {}
             advance("shapes")
+    return faults
 
 
 def _drawn(
-    regions: np.ndarray, values: np.ndarray, corner: np.ndarray, affine: np.ndarray
+    regions: np.ndarray, values: np.ndarray, corner: np.ndarray, affine: np.ndarray, name: str
 ) -> tuple[Shape, np.ndarray]:
     """The surface in the scanner, and its points' labels."""
     shape = Shape(*_contour(regions != 0))
-    placed = Shape((shape.points.numpy() + corner) @ affine[:3, :3].T + affine[:3, 3], shape.cells)
+    points = (shape.points.numpy() + corner) @ affine[:3, :3].T + affine[:3, 3]
+    try:
+        placed = Shape(points, shape.cells)
+    except InputError as error:
+        raise InputError(f"{name} cannot be read. {error}") from error
     labels = _labels_under(shape.points.numpy(), regions, values)
     return placed if placed.volume() > 0 else placed.turned(), labels
 

@@ -43,7 +43,7 @@ from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
 _SIZE_DISCOUNT = 25.0
 _OUTWEIGHED = 0.2  # anatomy's variance over that of change, at which it is half distrusted
 _LEAST_SIGNAL = 0.25  # the least prior variance of a band of the velocity, over that of its error
-_INTERPOLATION_ERROR = 0.1  # the root mean square, in a subject's log-likelihood
+_INTERPOLATION_ERRORS = 0.1, 0.5  # of the subjects' log-likelihoods: root mean square, and most
 
 _PACES, _MODULATION = "log_acceleration_variance", "modulation_prior_std"
 
@@ -214,7 +214,8 @@ class AnatomyDensity(DeformationDensity):
             self.residuals = replace(exact, interpolated=interpolated)
             misfit = self.chunked_misfit(shared, latent.individual)
             found.append(self.log_likelihood(misfit, parameters))
-        if not self.workers.mean((found[1] - found[0]).square()) < _INTERPOLATION_ERROR**2:
+        errors, (usual, most) = (found[1] - found[0]).abs(), _INTERPOLATION_ERRORS
+        if self.workers.sum((errors > most).sum()) or not self.workers.mean(errors**2) < usual**2:
             self.residuals = exact
 
     def _keep(self, rows: slice) -> None:

@@ -35,7 +35,7 @@ def visit_digests(result: Result, cohort: Cohort) -> np.ndarray:
     numbers = np.column_stack([cohort.times, terms, *([] if scales is None else [scales])])
     digests = b""
     for visit, row in enumerate(numbers.astype("<f8") + 0.0):
-        shapes = (x._source or x._digest() for x in cohort.shapes_of(visit))
+        shapes = (x._identity() for x in cohort.shapes_of(visit))
         digests += hashlib.sha256(row.tobytes() + b"".join(shapes)).digest()
     return np.frombuffer(digests, np.uint8).reshape(len(cohort), -1)
 

@@ -155,7 +155,8 @@ class ShapeProblem:
         ):
             distance = Distance(kind, width and width / self._unit, choices.backend, exact=False)
             offered = given and self._local(given if kind == "landmark" else repair(given)[0])
-            work = partial(central_template, offered, shapes, _sample(visits), kernel, distance)
+            sample = _sample(shapes, visits)
+            work = partial(central_template, offered, shapes, sample, kernel, distance)
             mesh = placed(visits.workers.lead(work), self._like)
             with gathering(quiet=True, alone=True):  # it is said when the targets are prepared
                 shapes = face_one_way(mesh, shapes, distance, cohort)
@@ -262,9 +263,11 @@ def _parts(choices: Choices, cohort: Cohort, layout: Values) -> list[Part]:
     return list(map(Part, *columns))
 
 
-def _sample(visits: Visits) -> list[int]:
-    """The middle visit of each of some subjects. Visits are sorted by subject and time."""
-    counts = visits.subject.bincount()
-    middles = (counts.cumsum(0) - (counts + 1) // 2).tolist()
-    size = min(_SAMPLE, len(middles))
-    return [middles[k * len(middles) // size] for k in range(size)]
+def _sample(shapes: list[Mesh], visits: Visits) -> list[Mesh]:
+    """The middle visit of each of some subjects, whichever process has them."""
+    counts, like = visits.whole.counts, shapes[0].points
+    middles, size = counts.cumsum() - (counts + 1) // 2, min(_SAMPLE, len(counts))
+    chosen = {middles[k * len(middles) // size] for k in range(size)}
+    each = zip(np.arange(counts.sum())[visits.rows], shapes, strict=True)
+    own = [(row, placed(x, like[:0].cpu())) for row, x in each if row in chosen]
+    return [placed(x, like) for _, x in sorted(dict(visits.workers.join(own)).items())]

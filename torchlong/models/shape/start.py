@@ -48,16 +48,15 @@ class Given(NamedTuple):
 def central_template(
     given: Mesh | None,
     shapes: Sequence[Mesh],
-    chosen: list[int],
+    sample: Sequence[Mesh],
     kernel: GaussianKernel,
     distance: Distance,
 ) -> Mesh:
-    """On the CPU: a template that faces as most shapes do, in the middle of the chosen ones.
+    """On the CPU: a template that faces as most shapes do, in the middle of a sample.
 
     It is moved there by diffeomorphisms, which cannot fold it.
     """
     stage("first template", 2 * _EVALUATIONS, "steps")
-    sample = [shapes[visit] for visit in chosen]
     template = given or placed(first_template(sample, distance), sample[0].points)
     if 2 * len(opposed(template, shapes, distance)) > len(shapes):
         template = turned(template)
