@@ -112,7 +112,6 @@ def _contour(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     edges.ComputeNormalsOff()
     edges.ComputeScalarsOff()
 
-    @cache
     def at(level: float) -> tuple[np.ndarray, np.ndarray]:
         edges.SetValue(0, level)
         edges.Update()
