@@ -75,7 +75,8 @@ def draw_surfaces(shapes: Sequence[Shape | None], name: str) -> dict[int, str]:
             return str(error)
         return ""
 
-    own, faults = {k: x for k, x in enumerate(shapes) if isinstance(x, Segmented)}, {}
+    own = {place: x for place, x in enumerate(shapes) if isinstance(x, Segmented)}
+    faults: dict[int, str] = {}
     if own and not _deferred.get():
         stage(f"drawing the surfaces of {name}", len(own), "shapes")
         for place, fault in zip(own, side_by_side(draw, [*own.values()]), strict=True):
