@@ -83,6 +83,15 @@ def test_a_fitted_subject_must_still_be_in_the_history(study):
         fit.predict(table[:-4], at)
 
 
+def test_a_fit_with_an_event_measures_anew_so_that_forecasts_do_not_read_it(brief, measured):
+    table = worn_outlines(8)[["subject", "age", "mesh"]]
+    ends = table.groupby("subject")["age"].transform("max") + 1
+    fit = brief(table.assign(end=ends, died=table.index // 4 % 2), sources=0, event="end,died")
+    measured.clear()
+    assert fit.predict(table, ends.max())["survival"].between(0, 1).all()
+    assert len(measured) >= 8
+
+
 def test_label_volumes_are_known_again_without_their_surfaces(brief, monkeypatch, tmp_path):
     places, rows = np.moveaxis(np.indices((22, 18, 16)), 0, -1) - [10.3, 8.6, 7.4], []
     for k in range(8):

@@ -318,7 +318,6 @@ class Fit(Views, Maps, Populations):
         that. A column of shapes comes with an ``_uncertainty`` per vertex, and its ``volume``.
         An ordinal feature has a ``_probability`` for each level. A joint model adds ``survival``,
         given the visits and that the subject was alive at the last; it never reads their event.
-        A subject who has just the shapes that were fitted is not measured again.
 
         Parameters
         ----------
@@ -343,10 +342,7 @@ class Fit(Views, Maps, Populations):
         lasting = self._persistence if carry else None
         shifting = stored(self._result.settings, VISIT_COVARIATES)
         design = design_ahead(shifting, cohort, visits, given) if shifting else None
-        how = level, int(samples), int(seed), carry, lasting, design
-        tables = [forecast(people, visits[own], *how) for people, own in groups]
-        order = np.concatenate([np.flatnonzero(own) for _, own in groups]).argsort()
-        return pd.concat(tables).iloc[order].reset_index(drop=True)
+        return forecast(groups, visits, level, int(samples), int(seed), carry, lasting, design)
 
     def curves(self, at: When, individuals: Data | None = None) -> pd.DataFrame:
         """Subjects' own curves, free of noise, as a cohort's table.

@@ -214,8 +214,9 @@ class Segmented(Shape):
 
     def _identity(self) -> bytes:
         own = vars(self)
-        changed = not own["_drawing"] and own["_as_drawn"] != self._digest()
-        return self._digest() if changed else own["_voxels"]
+        if own["_drawing"] or (now := self._digest()) == own["_as_drawn"]:
+            return own["_voxels"]
+        return now
 
 
 class _Absent(Shape):

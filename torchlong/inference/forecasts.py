@@ -1,5 +1,7 @@
 """Forecasts for personalized subjects, with intervals for what would be observed."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import torch
@@ -7,7 +9,6 @@ from scipy.special import ndtri
 
 from torchlong.data.cohort import with_frame
 from torchlong.errors import InputError
-from torchlong.inference.importance import REPLICATES
 from torchlong.inference.personalization import Personalized
 from torchlong.messages import some, warn
 from torchlong.models.event.columns import SURVIVAL
@@ -20,7 +21,7 @@ _SURVIVAL_BATCH = 32  # visits
 
 
 def forecast(
-    people: Personalized,
+    groups: Sequence[tuple[Personalized, np.ndarray]],
     at: pd.DataFrame,
     level: float,
     count: int,
@@ -31,21 +32,31 @@ def forecast(
 ) -> pd.DataFrame:
     """A cohort's table, in the order of ``at``, with the intervals in further columns.
 
-    ``design`` has the terms of any visit covariates there.
+    Each group of subjects comes with a mask of its rows of ``at``. ``design`` has the terms of any
+    visit covariates there.
     """
-    request = forecast_draws(people, at, level, count, seed)
-    request = request._replace(design=None if design is None else tensor(design))
-    columns = people.history.forecast(request._replace(carry=carry, persistence=persistence))
+    tables = []
+    for people, own in groups:
+        request = forecast_draws(people, at[own], level, count, seed, carry)._replace(
+            persistence=persistence, design=None if design is None else tensor(design[own])
+        )
+        tables.append(_table(people, request).set_axis(np.flatnonzero(own)))
+    return pd.concat(tables).sort_index().reset_index(drop=True)
+
+
+def _table(people: Personalized, request: ForecastDraws) -> pd.DataFrame:
+    columns = people.history.forecast(request)
     if people.subjects.population.hazard:
         columns |= _survival(people.subjects, request)
     subject, time, features = people.history.result.columns
-    table = {subject: list(at["subject"]), time: request.times.numpy()}
+    names = [people.subjects.names[k] for k in request.subject.tolist()]
+    table = {subject: names, time: request.times.numpy()}
     table |= {name: columns.pop(name) for name in features} | columns
     return with_frame(pd.DataFrame(table), people.history.result.frame)
 
 
 def forecast_draws(
-    people: Personalized, at: pd.DataFrame, level: float, count: int, seed: int
+    people: Personalized, at: pd.DataFrame, level: float, count: int, seed: int, carry: bool = True
 ) -> ForecastDraws:
     """With fresh draws. It warns of visits that lie far from the data."""
     places = pd.Index(people.subjects.names).get_indexer(at["subject"])
@@ -55,13 +66,10 @@ def forecast_draws(
             "at least one. Add it, or use the average trajectory."
         )
     _warn_if_far(people, at, places)
-    if people.history.needs_draws or people.subjects.population.hazard:
-        rows = people.sample(count, seed).rows
-    else:
-        rows = people.history.modes.rows[:1].expand(-(-count // REPLICATES) * REPLICATES, -1, -1)
+    rows = people.forecast_rows(count, seed, carry)
     noise = ndtri((np.random.default_rng(seed).permutation(len(rows)) + 0.5) / len(rows))
     tails = [(1 - level) / 2, (1 + level) / 2]
-    return ForecastDraws(rows, torch.from_numpy(places), tensor(at["time"]), noise, tails)
+    return ForecastDraws(rows, torch.from_numpy(places), tensor(at["time"]), noise, tails, carry)
 
 
 def _survival(subjects: Subjects, request: ForecastDraws) -> dict[str, np.ndarray]:

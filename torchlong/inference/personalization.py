@@ -66,7 +66,7 @@ class Personalized:
 
     def sample(self, count: int, seed: int) -> Sample:
         """About ``count`` draws: as many for each of the independent runs."""
-        random, each = np.random.default_rng(seed), -(-count // importance.REPLICATES)
+        random, each = np.random.default_rng(seed), _per_run(count)
         proposal = importance.adapt(self.subjects, self.history.modes, random)
         rows, effective = [], []
         for _, _, draws in importance.sample(self.subjects, proposal, count, random):
@@ -81,6 +81,16 @@ class Personalized:
                 "and their draws are worth few independent ones. Ask for more samples."
             )
         return found
+
+    def forecast_rows(self, count: int, seed: int, carry: bool) -> Tensor:
+        """Draws; or as many copies of the modes, where a forecast would not read them."""
+        if self.history.needs_draws(carry) or self.subjects.population.hazard:
+            return self.sample(count, seed).rows
+        return self.history.modes.rows[:1].expand(_per_run(count) * importance.REPLICATES, -1, -1)
+
+
+def _per_run(count: int) -> int:
+    return -(-count // importance.REPLICATES)
 
 
 def _warn_of_times(result: Result, cohort: Cohort) -> None:

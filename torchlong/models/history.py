@@ -1,7 +1,7 @@
 """Subjects' visits under a fitted model, and the forecasts that follow from them."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -42,9 +42,6 @@ class History:
     subjects: Subjects
     modes: Modes
 
-    needs_draws: ClassVar[bool] = True
-    """Whether its forecasts read the draws of the posterior, or only their number."""
-
     @classmethod
     def fitted(cls, population: Population) -> Self:
         """Of the fit's own subjects."""
@@ -66,6 +63,10 @@ class History:
         table = self.result.trajectory.table(self.subjects.effects(rows).numpy())
         table.insert(0, "subject", self.subjects.names)
         return table.assign(**more)
+
+    def needs_draws(self, carry: bool) -> bool:
+        """Whether its forecasts read the draws of the posterior, or only their number."""
+        return True
 
     def forecast(self, request: ForecastDraws) -> dict[str, Any]:
         """By column: the mean and the quantiles of what would be observed, and levels' chances."""

@@ -73,6 +73,9 @@ class AnatomyHistory(ShapeHistory):
     def observe(self, subjects: Sequence[str], times: np.ndarray) -> Objects:
         return self.measurement.anatomies.observe(subjects, times)
 
+    def needs_draws(self, carry: bool) -> bool:
+        return not carry
+
     def ahead(self, request: ForecastDraws) -> dict[str, list[Forecast]]:
         if not request.carry:
             return super().ahead(request)

@@ -41,8 +41,8 @@ def visit_digests(result: Result, cohort: Cohort) -> np.ndarray:
 
 
 def can_recall(result: Result) -> bool:
-    """Scores would change what the shapes tell. A run before format 5 has no digests."""
-    return DIGESTS in result.local and not result.channels
+    """Not where scores or an event informed the fit. A run before format 5 has no digests."""
+    return DIGESTS in result.local and not (result.channels or result.settings.get("event"))
 
 
 def recognised(result: Result, cohort: Cohort) -> set[str]:
@@ -66,11 +66,10 @@ class RecalledHistory(ShapeHistory):
     """For forecasts that carry the anatomy. ``rows`` are its visits' places in the result."""
 
     rows: np.ndarray
-    needs_draws = False
 
     @classmethod
     def of(cls, result: Result, names: set[str]) -> "RecalledHistory":
-        fitted = Subjects.fitted(ShapePopulation(result)).with_events(None)
+        fitted = Subjects.fitted(ShapePopulation(result))
         subjects = fitted.select(torch.from_numpy(np.flatnonzero(np.isin(fitted.names, [*names]))))
         who, times = pd.Index(subjects.names).get_indexer(result.visits["subject"]), result.times
         rows = np.lexsort((*result.local[DIGESTS].T, times, who))[(who < 0).sum() :]
@@ -82,6 +81,9 @@ class RecalledHistory(ShapeHistory):
     @property
     def sound(self) -> np.ndarray:
         return np.flatnonzero(self.result.local["weights"][self.rows])
+
+    def needs_draws(self, carry: bool) -> bool:
+        return False
 
     def ahead(self, request: ForecastDraws) -> dict[str, list[Forecast]]:
         result, subjects, anatomies = self.result, self.subjects, self.result.anatomies
