@@ -194,13 +194,12 @@ def _coverage(
             table, truth = simulate(seed)
             found = fit("linear", table, **options)
             ends, known = found.summary(), pd.Series(truth)
-            if name == "registry":  # half are male, and the dose averages 0
-                (mean, lower, upper), dose = (
-                    found.mean_curve([4.0]).iloc[0],
-                    table.groupby("subject").first(),
-                )
+            if name == "registry":  # half are male, and by year 4 all would be practised
+                mean, lower, upper = found.mean_curve([4.0]).iloc[0]
+                own = table.groupby("subject").first()
+                slope = 0.5 + (own["dose"] * (0.3 * own["male"] - 0.2)).mean()
                 ends.loc["mean_curve"] = mean, np.nan, lower, upper
-                known["mean_curve"] = 7.5 + 4 * (dose["dose"] * (0.3 * dose["male"] - 0.2)).mean()
+                known["mean_curve"] = 5.5 + 4 * slope - 0.6
             ends = ends.loc[known.index]
             rows.append((ends["lower"] <= known) & (known <= ends["upper"]))
             converged += found.converged
