@@ -1,11 +1,12 @@
 """Time and memory of reading, mending and saving, at a usual size and at ten times that."""
 
+import gc
 import tempfile
-import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from timeit import timeit
 
 import numpy as np
 import pandas as pd
@@ -118,29 +119,31 @@ CASES = {
 }
 
 
-def measure(work: Work) -> tuple[float, float]:
-    """The least of three times, and the peak of Python's and numpy's memory."""
-    times = []
-    for _ in range(3):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
+def seconds_in_turns(works: list[Work]) -> np.ndarray:
+    """Each one's median of three times. They take turns, so that all meet the same drift."""
+    return np.median([[timeit(work, gc.enable, number=1) for work in works] for _ in range(3)], 0)
+
+
+def peak_memory(work: Work) -> int:
+    """Of Python and numpy."""
     tracemalloc.start()
     work()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return min(times), peak
+    return peak
 
 
 def main() -> None:
     warnings.simplefilter("ignore", tl.DataWarning)
     checks = Checks()
     for name, make in CASES.items():
-        with tempfile.TemporaryDirectory() as folder:
-            (seconds, size), large = (measure(make(Path(folder), scale)) for scale in (1, 10))
+        with tempfile.TemporaryDirectory() as usual, tempfile.TemporaryDirectory() as large:
+            works = [make(Path(usual), 1), make(Path(large), 10)]
+            seconds, longer = seconds_in_turns(works)
+            size, larger = map(peak_memory, works)
         print(f"{name}: {seconds:.3g} s, {size / 1e6:.3g} MB")
-        checks.at_most("  ten times as large, time", large[0] / seconds, 15)
-        checks.at_most("  ten times as large, memory", large[1] / size, 15)
+        checks.at_most("  ten times as large, time", longer / seconds, 15)
+        checks.at_most("  ten times as large, memory", larger / size, 15)
     checks.finish()
 
 
