@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test examples docs lint validate bench oldest
+.PHONY: install demo test examples docs lint validate bench gpu-check oldest
 
 install: $(VENV)/installed
 
@@ -51,3 +51,9 @@ validate-%: install
 BENCH ?= shapes study labels distances meshes scaling kernel samplers startup workers calls curves features clinical personalize reading
 bench: install
 	status=0; for name in $(BENCH); do $(BIN)/python benchmarks/speed_$$name.py || status=1; done; exit $$status
+
+# A GPU against the CPU, in one table. It installs nothing, so it also runs on a machine with no
+# network and no VTK. With no GPU, it runs the same code, small, on the CPU.
+GPU_PYTHON ?= $(if $(wildcard $(VENV)/installed),$(BIN)/python,$(PYTHON))
+gpu-check:
+	PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" $(GPU_PYTHON) benchmarks/gpu_check.py $(CHECKS)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyvista as pv
 import torch
 
 from torchlong.data.cohort import Cohort, Columns
@@ -67,13 +66,34 @@ def hippocampi(
     subjects: int = 12, visits: int = 3, sources: int = 2, triangles: int = 500, seed: int = 0
 ) -> Simulated:
     """A bent body with a broad head, in mm, that thins with age. Its meshes are rough and holed."""
+    import pyvista as pv
+
+    def observe(shape: Shape, random: np.random.Generator) -> Shape:
+        surface = shape.to_pyvista()
+        surface.points += random.normal(0, 0.05, surface.points.shape)
+        coarse = surface.decimate(1 - triangles * random.uniform(0.9, 1.1) / surface.n_cells)
+        kept = random.permutation(coarse.n_cells)[2:]
+        return Shape(coarse.points, coarse.regular_faces[kept])
+
+    ball = Shape.from_pyvista(pv.Icosphere(nsub=4))
+    return bent_bodies(ball, observe, subjects, visits, sources, seed)
+
+
+def bent_bodies(
+    ball: Shape,
+    observe: Callable[[Shape, np.random.Generator], Shape],
+    subjects: int,
+    visits: int,
+    sources: int,
+    seed: int,
+) -> Simulated:
+    """Such bodies with the cells of a unit ball, until ``observe`` makes a visit's mesh of each."""
     random = np.random.default_rng(seed)
-    ball = pv.Icosphere(nsub=4)
-    across, along, up = np.asarray(ball.points, dtype=float).T
+    across, along, up = ball.points.numpy().T
     bulk = 1 - 0.45 * along + 0.3 * along**2
     bend, radius = 0.95 * along, 24 + 7.5 * bulk * across
     points = [radius * np.cos(bend), radius * np.sin(bend), 5.5 * bulk * up + 4 * along**2]
-    template = Shape(np.stack(points, 1), ball.regular_faces)
+    template = Shape(np.stack(points, 1), ball.cells)
 
     # Pairs of control points face each other across the body, and squeeze it; the head most.
     spine = _directions(np.linspace(-0.8, 0.8, 4))
@@ -85,15 +105,8 @@ def hippocampi(
     modulation -= modulation.mean(1, keepdims=True)  # the bodies stay in place, as aligned ones do
     trajectory = _trajectory(template, centres, momenta, modulation, 10.0, 74.0)
 
-    def observe(shape: Shape) -> Shape:
-        surface = shape.to_pyvista()
-        surface.points += random.normal(0, 0.05, surface.points.shape)
-        coarse = surface.decimate(1 - triangles * random.uniform(0.9, 1.1) / surface.n_cells)
-        kept = random.permutation(coarse.n_cells)[2:]
-        return Shape(coarse.points, coarse.regular_faces[kept])
-
     ages = random.normal(72, 4, (subjects, 1)) + np.linspace(0, 4, visits)
-    return _simulate(trajectory, ages, 3.0, 0.3, observe, random)
+    return _simulate(trajectory, ages, 3.0, 0.3, lambda shape: observe(shape, random), random)
 
 
 def _simulate(

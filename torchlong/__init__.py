@@ -7,6 +7,8 @@ first use, so that importing the package is instant.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchlong.version import VERSION
+
 if TYPE_CHECKING:
     from torchlong import geometry
     from torchlong.api.checking import Check, check
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
     from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
     from torchlong.models.shape.options import ShapeModel
 
+__version__ = VERSION
 __all__ = [
     "Check",
     "Cohort",
@@ -123,8 +126,6 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 def __getattr__(name: str) -> Any:
     if name == "geometry":
         return importlib.import_module("torchlong.geometry")
-    if name == "__version__":
-        return importlib.import_module("importlib.metadata").version("torchlong")
     if name in _HOMES:
         return getattr(importlib.import_module(f"torchlong.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'torchlong' has no attribute {name!r}")

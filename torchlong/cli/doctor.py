@@ -37,11 +37,11 @@ def describe_machine() -> list[str]:
         f"cpu: {platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, "
         f"{torch.get_num_threads()} threads",
     ]
-    for index in range(torch.cuda.device_count()):
-        card = torch.cuda.get_device_properties(index)
-        lines.append(f"cuda:{index}: {card.name}, {card.total_memory / 2**30:.0f} GiB")
-    if not torch.cuda.device_count():
-        cause = "torch sees no GPU" if torch.version.cuda else "this torch is built without it"
+    for device in devices.gpus():
+        card = torch.cuda.get_device_properties(device)
+        lines.append(f"{device}: {card.name}, {card.total_memory / 2**30:.0f} GiB")
+    if not devices.gpus():
+        cause = "torch can use no GPU" if torch.version.cuda else "this torch is built without it"
         lines.append(f"cuda: none; {cause}")
     try:
         require_opengl()

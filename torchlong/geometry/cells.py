@@ -28,9 +28,18 @@ def rim_of(cells: np.ndarray | None) -> np.ndarray:
     """The vertices at which a surface or a curve ends."""
     if cells is None:
         return np.zeros(0, int)
-    sides = np.concatenate([np.roll(cells, k, 1)[:, 1:] for k in range(cells.shape[1])])
-    sides, counts = np.unique(np.sort(sides), axis=0, return_counts=True)
+    sides, counts = np.unique(_sides(cells), axis=0, return_counts=True)
     return np.unique(sides[counts == 1])
+
+
+def is_watertight(cells: np.ndarray) -> bool:
+    """Whether every edge of a surface, or every vertex of a curve, belongs to exactly two cells."""
+    return bool((np.unique(_sides(cells), axis=0, return_counts=True)[1] == 2).all())
+
+
+def _sides(cells: np.ndarray) -> np.ndarray:
+    """All the cells with one corner left out, for each corner in turn. Each row is sorted."""
+    return np.sort(np.concatenate([np.roll(cells, k, 1)[:, 1:] for k in range(cells.shape[1])]))
 
 
 def count_folds(points: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
@@ -61,8 +70,7 @@ def _neighbours_in(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _neighbours(content: bytes, order: int) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of cells that share all their corners but one."""
     cells = np.frombuffer(content, np.int64).reshape(-1, order)
-    sides = np.sort(np.concatenate([np.roll(cells, k, 1)[:, 1:] for k in range(order)]))
-    side = np.unique(sides, axis=0, return_inverse=True)[1].ravel()
+    side = np.unique(_sides(cells), axis=0, return_inverse=True)[1].ravel()
     place = np.argsort(side, kind="stable")
     shared, cell = np.diff(side[place]) == 0, place % len(cells)
     return cell[1:][shared], cell[:-1][shared]

@@ -30,7 +30,9 @@ class Chosen(NamedTuple):
 
 
 def gpus() -> list[torch.device]:
-    return [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    """Those that CUDA can start on. Torch also counts a card whose driver is too old for it."""
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    return [torch.device("cuda", index) for index in range(count)]
 
 
 def choose_device(given: str | torch.device, shapes: bool, workers: Workers = ALONE) -> Chosen:

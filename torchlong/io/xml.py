@@ -3,8 +3,6 @@
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
 
-from defusedxml import DefusedXmlException, ElementTree
-
 from torchlong.errors import InputError
 from torchlong.io.limits import read_bytes
 from torchlong.io.text import decode, marked_encoding
@@ -23,6 +21,8 @@ def read_xml(path: Path) -> Element:
 
 def parse_xml(raw: bytes, path: Path) -> Element:
     """An editor may have saved it in another encoding than it declares."""
+    from defusedxml import DefusedXmlException, ElementTree
+
     try:
         try:
             return ElementTree.fromstring(raw.lstrip() if not marked_encoding(raw) else raw)

@@ -30,6 +30,7 @@ from torchlong.sampler.saem import Estimate
 from torchlong.sampler.settings import Settings
 from torchlong.sampler.snapshots import stack
 from torchlong.training.jobs import Job
+from torchlong.version import VERSION
 
 
 def first_result(
@@ -50,7 +51,8 @@ def first_result(
         "seed": job.seed,
         "device": str(job.device),
         **({"processes": job.workers.size} if job.workers.size > 1 else {}),
-        "versions": {name: version(name) for name in ("torchlong", "torch", "numba", "numpy")}
+        "versions": {"torchlong": VERSION}
+        | {name: version(name) for name in ("torch", "numba", "numpy")}
         | {"python": platform.python_version()},
         "covariates": [covariate._asdict() for covariate in job.covariates],
     }

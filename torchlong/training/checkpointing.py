@@ -15,6 +15,7 @@ from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values
 from torchlong.sampler.saem import Progress
 from torchlong.sampler.snapshots import snapshot, with_rows
+from torchlong.version import VERSION
 from torchlong.workers import Workers
 
 _LEAST_SECONDS = 2.0
@@ -41,7 +42,8 @@ class Checkpoints:
             "device": device.type,
             "processes": workers.size,
             "threads": torch.get_num_threads(),
-            **{name: version(name) for name in ("torchlong", "torch")},
+            "torchlong": VERSION,
+            "torch": version("torch"),
         }
 
     def read(self) -> dict[str, Any] | None:

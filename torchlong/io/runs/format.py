@@ -5,7 +5,9 @@ import io
 import json
 import os
 import re
+import warnings
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -131,9 +133,17 @@ class _Damage(ValueError):
 
 def _write_exports(result: Result, folder: Path) -> None:
     """For other programs. Loading needs none of them."""
-    write_cohort(result.fitted(), folder / "fitted.csv")
     if not result.of_scores.has_shapes:
         write_csv(result.of_scores.average_curve().reset_index(), folder / "trajectory.csv")
+    if result.of_shapes.has_shapes and not find_spec("pyvista"):
+        warnings.warn(
+            "The run is saved whole, but without the mesh files for other programs, which need "
+            "pyvista. To get them, load it where pyvista is installed, and save it again.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return
+    write_cohort(result.fitted(), folder / "fitted.csv")
     if result.of_shapes.has_shapes:
         _write_shapes(result.of_shapes, folder)
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchlong.data.shape import Shape
+from torchlong.geometry.cells import is_watertight
 from torchlong.geometry.mesh import Mesh
 from torchlong.kernels import GaussianKernel
 from torchlong.models.anatomy.density import AnatomyDensity
@@ -58,7 +59,9 @@ class AnatomyProblem(ShapeProblem):
 
         def finer(part: Part, mesh: Mesh, kept: Shape | None) -> Mesh:
             shape = Shape(mesh.points, mesh.cells)
-            if kept or part.paired or shape.order < 3 or not shape.to_pyvista().is_manifold:
+            if kept or part.paired or shape.cells is None or shape.order < 3:
+                return mesh
+            if not is_watertight(shape.cells.numpy()):
                 return mesh
             area = shape.elements()[1].norm(dim=1).sum().item()
             spacing = (1.5 * area / max(_VERTICES, len(shape.points))) ** 0.5

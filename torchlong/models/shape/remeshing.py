@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from torchlong.data.shape import Shape
+from torchlong.geometry.contours import contour
 
 _REFINEMENT = 2  # voxels of the field per cell of the new mesh
 _MOST_VOXELS = 2**23
@@ -39,7 +40,7 @@ def rebuild(shape: Shape, spacing: float) -> Shape | None:
     level = _level_set(field)
     if level is None:
         return None
-    points, cells = _relax(*level, field)
+    points, cells = _relaxed(*level, field), level[1]
     return Shape((points * voxel + low) @ axes.T + centre, cells if outward else cells[:, ::-1])
 
 
@@ -102,36 +103,23 @@ def _winding_number(corners: np.ndarray, size: np.ndarray) -> np.ndarray:
 
 def _level_set(field: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The larger parts of the half level, in voxels."""
-    import pyvista as pv
-
-    dimension = field.ndim
-    coarse = np.atleast_3d(field[(slice(None, None, _REFINEMENT),) * dimension])
-    grid = pv.ImageData(dimensions=coarse.shape, spacing=(_REFINEMENT,) * 3)
-    level = grid.contour([0.5], scalars=coarse.ravel(order="F"))
-    if not level.n_cells:
+    points, cells = contour(field[(slice(None, None, _REFINEMENT),) * field.ndim], 0.5)
+    if not len(cells):
         return None
-    cells = level.regular_faces if dimension == 3 else level.lines.reshape(-1, 3)[:, 1:]
-    _, part = connected_components(_adjacency(cells, level.n_points))
+    _, part = connected_components(_adjacency(cells, len(points)))
     counts = np.bincount(part)
     cells = cells[counts[part[cells[:, 0]]] >= _SMALLEST_PART * counts.max()]
     used, cells = np.unique(cells, return_inverse=True)
-    return np.array(level.points[used, :dimension], dtype=float), cells.reshape(-1, dimension)
+    return _REFINEMENT * points[used], cells.reshape(-1, field.ndim)
 
 
-def _relax(
-    points: np.ndarray, cells: np.ndarray, field: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Even out the cells while keeping to the level, and turn them outward."""
+def _relaxed(points: np.ndarray, cells: np.ndarray, field: np.ndarray) -> np.ndarray:
+    """The points, moved to even out the cells while keeping to the level."""
     slopes = np.gradient(field)
 
     def sample(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, *slope = (scipy.ndimage.map_coordinates(f, at.T, order=1) for f in (field, *slopes))
         return value, np.stack(slope, 1)
-
-    inward = (_normals(points[cells]) * sample(points[cells].mean(1))[1]).sum(1)
-    # Marching cubes orients a surface consistently, but leaves segments in any direction.
-    flip = inward > 0 if field.ndim == 2 else np.full(len(cells), inward.sum() > 0)
-    cells = np.where(flip[:, None], cells[:, ::-1], cells)
 
     neighbours = _adjacency(cells, len(points))
 
@@ -146,7 +134,7 @@ def _relax(
             points -= (np.clip((value - 0.5) / length, -0.5, 0.5) / length)[:, None] * slope
     for share in (0.5, -0.53) * 3:  # Taubin's filter, against spikes where the shape is thin
         points = smoothed(points, share)
-    return points, cells
+    return points
 
 
 def _adjacency(cells: np.ndarray, count: int) -> sparse.csr_array:
