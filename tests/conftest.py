@@ -81,8 +81,8 @@ def brief(monkeypatch):
     monkeypatch.setattr("torchlong.models.anatomy.problem._EVALUATIONS", 4)
     monkeypatch.setattr("torchlong.models.anatomy.problem._MOST_ROUNDS", 2)
     monkeypatch.setattr("torchlong.data.alignment.Poses.review", lambda self: None)
-    monkeypatch.setattr("torchlong.inference.standard_errors._TOTAL_DRAWS", 0)
-    monkeypatch.setattr("torchlong.inference.standard_errors._MOST_PASSES", 1)
+    monkeypatch.setattr("torchlong.inference.marginal._TOTAL_DRAWS", 0)
+    monkeypatch.setattr("torchlong.inference.marginal._MOST_PASSES", 1)
 
     def fit(cohort, model="shape", **options):
         with pytest.warns(tl.ConvergenceWarning):

@@ -15,7 +15,6 @@ from torchlong.workers import ALONE, Workers
 
 _MEMORY = 30
 _SUFFICIENT = 1e-4  # Armijo's share of the promised decrease
-_NEGLIGIBLE = 1e-9
 
 
 def minimise(
@@ -24,9 +23,11 @@ def minimise(
     evaluations: int,
     workers: Workers = ALONE,
     shared: int = 0,
+    negligible: float = 1e-9,
 ) -> Tensor:
     """The lowest point that L-BFGS finds in so many evaluations.
 
+    It stops sooner where its next step promises no more than is ``negligible``.
     It is fast when the objective's Hessian is near the identity, so whiten the variables first.
     A point where the objective is not finite counts as a wall, and is never returned.
 
@@ -53,7 +54,7 @@ def minimise(
     scale, share, direction = 1.0, 1.0, -slope
     for _ in range(evaluations):
         promised = -share * dot(slope, direction).item()
-        if not promised > _NEGLIGIBLE:
+        if not promised > negligible:
             break
         advance("steps")
         new_value, new_slope = probe(point + share * direction)

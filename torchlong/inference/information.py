@@ -2,8 +2,8 @@
 
 It is the mean curvature of the complete log-likelihood less the variance of its gradient, over
 each subject's posterior. Where the data are sharp, both are huge and their difference drowns in
-Monte Carlo error. So the draws follow the parameters, by the shear that leaves that gradient least
-variance; a shear keeps volumes, so the marginal likelihood is the same.
+Monte Carlo error. So the draws follow the parameters, by the :mod:`.transport` that leaves that
+gradient least variance. For a linear mixed model it leaves none, and the result is exact.
 """
 
 from copy import copy
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlong.inference.transport import Transport
 from torchlong.models.population import Population
 from torchlong.models.subjects import Subjects
 from torchlong.sampler.proposals import cholesky
@@ -31,28 +32,39 @@ class Information(NamedTuple):
         ``(subjects, q)``, of the marginal likelihood. Their products estimate ``observed`` too.
     complete
         ``(q, q)``, of the draws' own gradients. It is singular along what changes no density.
+    transport
+        How each subject's posterior follows the parameters.
     """
 
     observed: Tensor
     scores: Tensor
     complete: Tensor
+    transport: Transport
 
     @classmethod
     def joined(cls, parts: list["Information"]) -> "Information":
-        observed, scores, complete = zip(*parts, strict=True)
-        return cls(torch.stack(observed).sum(0), torch.cat(scores), torch.stack(complete).sum(0))
+        observed, scores, complete, transports = zip(*parts, strict=True)
+        transport = Transport(*map(torch.cat, zip(*transports, strict=True)))
+        totals = [torch.stack(x).sum(0) for x in (observed, complete)]
+        return cls(totals[0], torch.cat(scores), totals[1], transport)
 
 
 class Covariance(NamedTuple):
     """Of the parameters, in their scales.
 
-    ``doubtful`` is the part of the ``matrix`` along which the likelihood curves the wrong way, and
-    ``idle (q, k)`` are the directions that change no density.
+    It is ``root @ root.T``. ``doubtful`` is the part of it along which the likelihood curves the
+    wrong way, and ``idle (q, k)`` are the directions that change no density.
     """
 
-    matrix: Tensor
+    root: Tensor
     doubtful: Tensor
     idle: Tensor
+
+
+def least_draws(population: Population) -> int:
+    """Per subject: four for each term of the regression in :func:`information`."""
+    count = population.scaled_effects
+    return 4 * (len(population.names) + count * (count + 1) // 2)
 
 
 def information(subjects: Subjects, rows: Tensor) -> Information:
@@ -61,35 +73,39 @@ def information(subjects: Subjects, rows: Tensor) -> Information:
     population.rounding = _ROUNDING
     axes = torch.diag(rows.new_ones(population.size))
 
-    def gradients(steps: Tensor, shear: Tensor | None, weights: Tensor) -> tuple[Tensor, ...]:
-        """Of the draws' weighted densities: in each draw, and in the parameters."""
-        with torch.enable_grad():
-            steps, start = steps.clone().requires_grad_(), rows.clone().requires_grad_()
-            moved = start if shear is None else start + shear @ steps
-            density = subjects.under(population.varied(steps)).log_joint(moved)
-            return torch.autograd.grad((weights * density).sum(), [start, steps])
-
-    def density(steps: Tensor) -> Tensor:
+    def density(steps: Tensor, rows: Tensor) -> Tensor:
         return subjects.under(population.varied(steps)).log_joint(rows)
 
-    pulls, _ = gradients(0 * axes[0], None, rows.new_ones(()))
-    scores = torch.stack([density(STEP * axis) - density(-STEP * axis) for axis in axes], -1)
-    scores, pulls = scores.movedim(0, 1) / (2 * STEP), pulls.movedim(0, 1)
+    with torch.enable_grad():
+        leaves = rows.clone().requires_grad_()
+        (pulls,) = torch.autograd.grad(density(0 * axes[0], leaves).sum(), leaves)
+    scores = torch.stack([density(STEP * x, rows) - density(-STEP * x, rows) for x in axes], -1)
+    scores = scores.movedim(0, 1) / (2 * STEP)
     complete = scores.flatten(0, 1).T @ scores.flatten(0, 1) / count
 
-    # The pulls have mean zero. Weights that give them that mean sharpen every other one.
-    arms, centred = pulls - pulls.mean(1, keepdim=True), scores - scores.mean(1, keepdim=True)
+    # The controls have mean zero. Weights that give them that mean sharpen every other one.
+    transport = Transport.about(rows, population.scaled_effects)
+    controls = transport.controls(rows, pulls).movedim(0, 1)
+    offsets = controls.mean(1, keepdim=True)
+    arms, centred = controls - offsets, scores - scores.mean(1, keepdim=True)
     solver = torch.cholesky_solve(arms.mT, cholesky(arms.mT @ arms, 1e-300))
-    shear, weights = -solver @ centred, 1 / count - (pulls.mean(1, keepdim=True) @ solver)[:, 0]
+    transport = transport._replace(rates=-solver @ centred)
+    weights = 1 / count - (offsets @ solver)[:, 0]
     means = (weights[..., None] * scores).sum(1)
-    rest = (centred + arms @ shear).flatten(0, 1)
+    rest = (centred + arms @ transport.rates).flatten(0, 1)
     # The regression took some of the noise with it, and would have left more in fresh draws.
-    size = rows.shape[-1]
+    size = controls.shape[-1]
     missing = rest.T @ rest / (count - 1 - size) * (1 + size / count)
 
-    base, *moved = (gradients(x, shear, weights.T)[1] for x in (0 * axes[0], *(STEP * axes)))
+    @torch.enable_grad()
+    def gradient(steps: Tensor) -> Tensor:
+        moved, log_jacobian = transport.moved(rows, steps := steps.clone().requires_grad_())
+        total = (weights.T * (density(steps, moved) + log_jacobian)).sum()
+        return torch.autograd.grad(total, steps)[0]
+
+    base, *moved = map(gradient, (0 * axes[0], *(STEP * axes)))
     curvature = (base - torch.stack(moved)) / STEP
-    return Information((curvature + curvature.T) / 2 - missing, means, complete)
+    return Information((curvature + curvature.T) / 2 - missing, means, complete, transport)
 
 
 def covariance(population: Population, found: Information) -> Covariance:
@@ -117,7 +133,7 @@ def covariance(population: Population, found: Information) -> Covariance:
     least = 0.25 * (squares.minimum(cap).sum(0) + (vectors * (prior @ vectors)).sum(0))
     root = free @ vectors * values.maximum(least).clamp(min=1e-12).rsqrt()
     doubtful = root[:, values <= 0]
-    return Covariance(root @ root.T, doubtful @ doubtful.T, idle / sizes[:, None])
+    return Covariance(root, doubtful @ doubtful.T, idle / sizes[:, None])
 
 
 @torch.enable_grad()

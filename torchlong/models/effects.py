@@ -16,10 +16,11 @@ from torchlong.sampler.protocol import Values, Watched
 
 FIRST_LOG_ACCELERATION_STD = 0.4
 
-SOURCE_EFFECT_STD = 1.0
-"""Of the prior of a standardised covariate's effect on a source, beside own anatomies.
+SOURCE_EFFECT_STD, ANATOMY_EFFECT_STD = 5.0, 1.0
+"""Of the prior of a standardised covariate's effect on a source; and that beside own anatomies.
 
-The sources may there shrink to nothing, and that effect would then grow without bound.
+The data fix only the product of that effect and the source's column of the modulation. Where the
+source is absent, the column would shrink to nothing and the effect would grow without bound.
 """
 
 _TIMING = ("time_shift", "log_acceleration")
@@ -38,7 +39,7 @@ class Hyperpriors(NamedTuple):
     pace_squares: float = 0.2**2
     pace_count: float = 1
     reference_count: float = 0
-    source_count: float = 0
+    source_count: float = SOURCE_EFFECT_STD**-2
 
 
 class Expansion(NamedTuple):
@@ -206,8 +207,6 @@ class GeodesicEffects:
 
     def _shrunk(self, coefficients: Tensor) -> Tensor:
         """From the least-squares effects on the sources, the most probable ones."""
-        if not self.priors.source_count:
-            return coefficients
         normal = self.visits.whole.design.T @ self.visits.whole.design
         ridge = self.priors.source_count / self.visits.size * normal.diagonal()
         return torch.linalg.solve_ex(normal + ridge.diag(), normal @ coefficients).result
@@ -215,7 +214,7 @@ class GeodesicEffects:
     def _penalty(self, sources: Tensor) -> Tensor | float:
         """What that prior adds to the sources' sums of squares and products."""
         visits = self.visits
-        if not (self.priors.source_count and visits.terms):
+        if not visits.terms:
             return 0.0
         found = visits.workers.sum(visits.solver @ sources)
         precisions = self.priors.source_count * visits.whole.design.square().mean(0)

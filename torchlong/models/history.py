@@ -64,6 +64,11 @@ class History:
         table.insert(0, "subject", self.subjects.names)
         return table.assign(**more)
 
+    def individuals(self) -> pd.DataFrame:
+        """That table of a fit's own subjects, in the fit's order."""
+        order = self.result.individuals["subject"]
+        return self.table().set_index("subject").loc[order].reset_index()
+
     def needs_draws(self, carry: bool) -> bool:
         """Whether its forecasts read the draws of the posterior, or only their number."""
         return True

@@ -46,16 +46,20 @@ def find_modes(subjects: Subjects, guess: Tensor | None = None) -> Modes:
 
 
 def likeliest_class(subjects: Subjects, modes: Modes) -> tuple[Tensor, Tensor]:
-    """Each subject's mode in that class, and the class's probability by Laplace's rule."""
+    """Each subject's mode in that class, and the class's probability."""
+    chances, starts = class_chances(subjects, modes)
+    chance, best = chances.max(0)
+    return modes.rows.take_along_dim(starts.take_along_dim(best[None], 0)[..., None], 0)[0], chance
+
+
+def class_chances(subjects: Subjects, modes: Modes) -> tuple[Tensor, Tensor]:
+    """``(classes, subjects)``: the probabilities by Laplace's rule, and the index of each mode."""
     rows, heights, curvatures = modes
     masses = heights + subjects.prior.coordinates.log_jacobian(rows) - curvatures.logdet() / 2
     numbers = rows.new_tensor(range(1, subjects.population.classes + 1))[:, None, None]
     highest = torch.where(rows[..., -1].round() == numbers, heights, -torch.inf).max(1)
     masses = masses.nan_to_num(-torch.inf).take_along_dim(highest.indices, 0)
-    chance, best = torch.where(highest.values.isfinite(), masses, -torch.inf).softmax(0).max(0)
-    return rows.take_along_dim(highest.indices.take_along_dim(best[None], 0)[..., None], 0)[
-        0
-    ], chance
+    return torch.where(highest.values.isfinite(), masses, -torch.inf).softmax(0), highest.indices
 
 
 def nearest_modes(subjects: Subjects, rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,8 @@ from torchlong.models.noise_laws import PREFIX, NoiseLaw
 from torchlong.sampler.protocol import Values, Watched
 
 LOGS, ERRORS = "noise_log_factors", "noise_log_errors"
-_PRIOR_STD = 3.0  # of a parameter's logarithm about its start, which bounds one that is left open
+NOISE_PRIOR_STD = 3.0
+"""Of the logarithm of a noise parameter about its start. It bounds one that the data leave open."""
 _DAMPING = 4.0  # shortens the step of such a parameter, and leaves the estimate alone
 
 
@@ -124,7 +125,7 @@ class GeneralNoise:
 
     def maximise(self, statistics: Values) -> Values:
         curvature, pull = statistics["noise_curvature"], statistics["noise_pull"]
-        prior = pull.new_full(pull.shape[1:], _PRIOR_STD**-2).diag()
+        prior = pull.new_full(pull.shape[1:], NOISE_PRIOR_STD**-2).diag()
         inverse = torch.linalg.inv_ex(curvature + prior).inverse
         errors = inverse.diagonal(dim1=1, dim2=2).sqrt()
         return {LOGS: (inverse @ pull[..., None])[..., 0].T, ERRORS: errors.T}

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,13 +13,17 @@ from torchlong.models.covariates import name_coefficients, stored, terms_of
 from torchlong.models.event.hazard import HAZARD, Hazard
 from torchlong.models.evidence import Evidence, Scores
 from torchlong.models.laws.features import ALL
+from torchlong.models.noise import NOISE_PRIOR_STD
 from torchlong.models.noise_laws import PREFIX, Gaussian, Noise
 from torchlong.models.prior import Prior
-from torchlong.models.results import Parameters, Result
+from torchlong.models.results import Parameters, Result, Trajectory
 from torchlong.models.shifts.design import VISIT_COVARIATES, effect_of
 from torchlong.sampler.protocol import Values
 
 _SHIFTS = "visit_effects"
+# The prior of the random effects is this power of their standard deviations. It keeps a variance
+# that is truly zero positive, at a cost of about half as much log-likelihood.
+_VARIANCE_POWER = 0.05
 
 
 def tensor(values: object) -> Tensor:
@@ -36,6 +41,9 @@ class Population(ABC):
 
     spreads: tuple[str, ...] = ()
     """The deviations that deserve a warning if the data do not determine them."""
+
+    scaled_effects = 0
+    """How many of the first random effects have a variance among the parameters."""
 
     rounding = 0.0
     classes = 1
@@ -89,7 +97,7 @@ class Population(ABC):
 
     @abstractmethod
     def log_hyperprior(self) -> Tensor:
-        """The part of the fit's priors that has a say in its standard errors."""
+        """The priors of the parameters that are this family's own."""
 
     @abstractmethod
     def own_report(self) -> Parameters: ...
@@ -115,13 +123,27 @@ class Population(ABC):
         )
 
     def log_parameter_prior(self) -> Tensor:
-        """The hyperprior, with the hazard's."""
+        """The hyperprior, with the priors of the variances, the noise and any hazard."""
+        total = self.log_hyperprior() + _VARIANCE_POWER * self.root().diagonal().log().sum()
+        total = total - (self.values["noise"] / NOISE_PRIOR_STD).square().sum() / 2
         if not self.hazard:
-            return self.log_hyperprior()
+            return total
         means, deviations = self.hazard.prior(self.values[HAZARD])
-        return (
-            self.log_hyperprior() - ((self.values[HAZARD] - means) / deviations).square().sum() / 2
-        )
+        return total - ((self.values[HAZARD] - means) / deviations).square().sum() / 2
+
+    def trajectory(self) -> Trajectory:
+        """The curves at the present values. Only the models of numbers can give them."""
+        raise NotImplementedError
+
+    def standardised(self) -> Self:
+        """The same distribution, with any sources in their usual order and signs."""
+        return self
+
+    def as_result(self) -> Result:
+        """The fit with these values as its estimate. Its individuals are still the old ones."""
+        own = self.standardised()
+        parameters = self.result.parameters | own.report()
+        return replace(self.result, trajectory=own.trajectory(), parameters=parameters)
 
     def components(self) -> list[tuple[float, float, "Population"]]:
         """Each latent class's share, the delay of its curves, and its own population."""
@@ -226,6 +248,7 @@ class CorrelatedPopulation(Population):
     def __init__(self, result: Result, curve: Values, scales: Values) -> None:
         self._root = torch.linalg.cholesky(tensor(result.parameters["covariance"]))
         self._triangle = tuple(torch.from_numpy(x) for x in np.tril_indices(len(self._root)))
+        self.scaled_effects = len(self._root)
         law = {"triangle": self._root.new_zeros(len(self._triangle[0]))}
         super().__init__(result, curve, law, scales)
 
@@ -240,6 +263,7 @@ class WrappedPopulation(Population):
     def __init__(self, result: Result, inner: Population) -> None:
         self.result, self.names, self.terms = result, result.trajectory.names, inner.terms
         self._inner, self.spreads, self.hazard = inner, inner.spreads, inner.hazard
+        self.scaled_effects = inner.scaled_effects
         self.values, self.scales = dict(inner.values), dict(inner.scales)
 
     @property

@@ -1,5 +1,6 @@
 """What every model hands to the sampler, and what every fit leaves behind."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -28,6 +29,9 @@ CLASS_PROBABILITY = "class_probability"
 
 Parameters = dict[str, Any]
 """By name, in the user's units: numbers, or lists of them."""
+
+StartingPoint = tuple[Latent, Values]
+"""The sampled variables, and the other parameters."""
 
 Objects = dict[str, tuple[Shape, ...]]
 """By the name of an object, its shape at each of some times."""
@@ -106,7 +110,8 @@ class Problem(Protocol):
 
     ``settings`` are the model's options with none left open, and ``schedule`` holds the changes
     that it asks for to the fast sampler's settings. ``start`` holds whatever was costly to find:
-    given that, the constructor makes the same problem again.
+    given that, the constructor makes the same problem again. ``rivals`` are other starting values,
+    which may lead to a higher maximum than the sampler's own.
     """
 
     latent: Latent
@@ -114,6 +119,7 @@ class Problem(Protocol):
     settings: dict[str, Any]
     schedule: dict[str, Any]
     start: Values
+    rivals: Sequence[StartingPoint]
 
     @property
     def density(self) -> Model: ...

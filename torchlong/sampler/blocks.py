@@ -1,5 +1,6 @@
 """Population variables, and the Gaussian hierarchy that they all share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,6 +33,9 @@ class Block:
     partner
         An earlier block that the data inform independently of this one. Langevin proposals move
         the two at once, for the price of one evaluation.
+    identified
+        Where several values of the variable give one model, this picks the same one of them every
+        time. Estimates pass through it before they are averaged.
     """
 
     name: str
@@ -42,6 +46,7 @@ class Block:
     mixed: bool = False
     rows: int = 1
     partner: str | None = None
+    identified: Callable[[Tensor], Tensor] = torch.detach
 
     def coordinates(self, change: Tensor) -> Tensor:
         """Those of a change of the variable."""

@@ -41,7 +41,7 @@ def objections(history: Sequence[Row], settings: Settings) -> list[str]:
     """
     cold = len(history) - settings.tempering
     if cold < settings.window:
-        needed = settings.tempering + settings.window
+        needed = settings.shortest_burn_in
         return [f"the test needs a burn-in of {needed} iterations, and had {len(history)}"]
     half = max(settings.window, cold // 2) // 2
     recent = history[-2 * half :]

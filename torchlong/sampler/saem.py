@@ -88,7 +88,9 @@ def estimate(
         else:  # the mean of the later estimates is steadier than the last (Polyak)
             share = 1 / max(1, count - burn_in - settings.averaging_length(burn_in) // 5)
             parameters = _towards(parameters, state.target.parameters, share)
-            means = _towards(means, state.target.means, share)
+            blocks = state.target.model.blocks
+            latest = {x.name: x.identified(state.target.means[x.name]) for x in blocks}
+            means = _towards(means, latest, share)
         parameters, means = fresh(parameters), fresh(means)
         random = generator.get_state()
         progress = Progress(state, history, count, burn_in, found, parameters, means, random)
@@ -107,7 +109,7 @@ def is_over(progress: Progress, settings: Settings) -> bool:
 
 def earliest_end(progress: Progress, settings: Settings) -> int:
     """The number of iterations, if the next convergence test passes."""
-    least = max(progress.count + 1, settings.tempering + settings.window)
+    least = max(progress.count + 1, settings.shortest_burn_in)
     review = -(-least // settings.review_every) * settings.review_every
     burn_in = progress.burn_in or min(review, settings.longest_burn_in)
     return burn_in + settings.averaging_length(burn_in)

@@ -70,6 +70,11 @@ class Settings:
         return min(wanted, self.iterations - burn_in)
 
     @property
+    def shortest_burn_in(self) -> int:
+        """That which the convergence test needs."""
+        return self.tempering + self.window
+
+    @property
     def longest_burn_in(self) -> int:
         """A fit that does not settle still averages over its last quarter."""
         return self.iterations - self.iterations // 4

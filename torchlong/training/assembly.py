@@ -151,8 +151,7 @@ def assemble(job: Job, part: Result) -> Result:
 
 def _individuals(result: Result) -> pd.DataFrame:
     """Under all the model's parts, as new subjects get theirs."""
-    table = History.fitted(population_of(result)).table().set_index("subject")
-    return table.loc[result.individuals["subject"]].reset_index()
+    return History.fitted(population_of(result)).individuals()
 
 
 def _traces(found: Estimate) -> pd.DataFrame:

@@ -19,12 +19,14 @@ from torchlong.models.results import INTERRUPTED, Problem, Result
 from torchlong.models.shape.options import ShapeModel
 from torchlong.models.visits import Visits
 from torchlong.sampler import saem
+from torchlong.sampler.protocol import Latent, Values
 from torchlong.sampler.settings import Settings
 from torchlong.sampler.snapshots import revive
 from torchlong.threads import serial_blas
 from torchlong.training.assembly import assemble, first_result, with_shapes_kept
 from torchlong.training.checkpointing import Checkpoints
 from torchlong.training.clock import Clock
+from torchlong.training.finishing import finished
 from torchlong.training.interruption import deferred_signals
 from torchlong.training.jobs import Job
 from torchlong.training.review import review_residuals
@@ -60,9 +62,9 @@ def train(
         if out:
             workers.lead(lambda: held.enter_context(claimed(out, overwrite, resume)))
         saved = checkpoints.read() if resume else None
-        finished = out and resume and not saved and _finished(job, out, checkpoints, overwrite)
-        if finished:
-            return finished
+        earlier = out and resume and not saved and _finished(job, out, checkpoints, overwrite)
+        if earlier:
+            return earlier
         with torch.inference_mode(False), torch.enable_grad():
             result = _Training(job, fingerprint, checkpoints, saved).run()
         try:
@@ -176,13 +178,18 @@ class _Training:
             torch.inference_mode(False),
             torch.enable_grad(),
         ):
-            found = saem.conclude(progress)
-            outcome = problem.outcome(found.latent, found.parameters)
-            job, clock = self._job, self._clock
-            result = first_result(job, self._rows, found, outcome, problem.settings, settings)
-            if result.has_shapes:
-                result = with_shapes_kept(job, result, outcome, clock.inform if clock else None)
-            result = assemble(job, result)
+            found, job, clock = saem.conclude(progress), self._job, self._clock
+
+            def result_at(latent: Latent, parameters: Values) -> Result:
+                outcome = problem.outcome(latent, found.parameters | parameters)
+                result = first_result(job, self._rows, found, outcome, problem.settings, settings)
+                if result.has_shapes:
+                    result = with_shapes_kept(job, result, outcome, clock.inform if clock else None)
+                return assemble(job, result)
+
+            result = result_at(found.latent, found.parameters)
+            if not result.has_shapes:
+                result = finished(result, problem, settings, result_at)
             result = clock.joined(result) if clock else result
             review_residuals(self._whole.model, result, self._whole.cohort, self._doubts)
         doubts = self._doubts + [text for text in messages.warnings if isinstance(text, Doubt)]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlong.models.effects import (
     FIRST_LOG_ACCELERATION_STD,
-    SOURCE_EFFECT_STD,
+    ANATOMY_EFFECT_STD,
     WHOLE,
     Expansion,
     GeodesicEffects,
@@ -104,7 +104,7 @@ def find_effects(
         pace_squares=usual.pace_squares + pace * FIRST_LOG_ACCELERATION_STD**2,
         pace_count=usual.pace_count + pace,
         reference_count=count * hidden,
-        source_count=SOURCE_EFFECT_STD**-2,
+        source_count=ANATOMY_EFFECT_STD**-2,
     )
     return RecruitedEffects(
         visits,

@@ -1,10 +1,13 @@
 """Latent classes, as a function of the parameters."""
 
+from copy import copy
+from typing import Self, cast
+
 import torch
 from torch import Tensor
 
 from torchlong.models.classes.prior import JITTER, ClassPrior, class_numbers, contrasts
-from torchlong.models.classes.trajectory import ClassTrajectory, class_parameters
+from torchlong.models.classes.trajectory import ClassTrajectory, Member, class_parameters
 from torchlong.models.geodesic.frame import Frame, common_frame
 from torchlong.models.population import Population, WrappedPopulation
 from torchlong.models.results import Parameters, Result
@@ -91,15 +94,30 @@ class ClassPopulation(WrappedPopulation):
     def report(self) -> Parameters:
         return self.inner.report() | self.own_report()
 
+    def trajectory(self) -> ClassTrajectory:
+        centre, members = self.inner, self._members()
+        if "modulation" in self.values:
+            position, velocity, modulation = self._common_frame(members)
+            velocity = velocity[: len(self.values["velocity"])]
+            centre.values |= Frame(position, velocity, modulation)._asdict()
+        middle, *each = (cast(Member, x.trajectory()) for x in (centre, *members))
+        return ClassTrajectory(middle, torch.stack([x.course for x in each]), self.shares, self.delays)
+
+    def standardised(self) -> Self:
+        other = copy(self)
+        other.values = self.values | self.inner.standardised().values
+        return other
+
     def _members(self) -> list[Population]:
         members = [*map(self.inner.shifted, self._contrasts @ self.values[_OFFSETS])]
         if "modulation" in self.values:
-            positions, velocities = (
-                torch.stack([x.values[k] for x in members]) for k in Frame._fields[:2]
-            )
-            shared = common_frame(
-                positions, velocities.expand_as(positions), self.values["modulation"]
-            )
+            shared = self._common_frame(members)
             for member in members:
                 member.values["modulation"] = shared.modulation
         return members
+
+    def _common_frame(self, members: list[Population]) -> Frame:
+        positions, velocities = (
+            torch.stack([x.values[k] for x in members]) for k in Frame._fields[:2]
+        )
+        return common_frame(positions, velocities.expand_as(positions), self.values["modulation"])

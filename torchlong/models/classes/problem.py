@@ -1,20 +1,19 @@
 """From a model of numbers to its latent classes, and from their estimate back."""
 
-import numpy as np
 import torch
 
 from torchlong.errors import InputError
 from torchlong.models.classes.density import SHARES, ClassDensity
-from torchlong.models.classes.doubts import EMPHASIS, check_enough, is_surplus, warn_of_classes
+from torchlong.models.classes.doubts import EMPHASIS, check_enough, is_surplus
 from torchlong.models.classes.prior import class_numbers
 from torchlong.models.classes.start import Search
 from torchlong.models.classes.trajectory import ClassTrajectory, Member, class_parameters
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory
-from torchlong.models.results import CLASS, Outcome
+from torchlong.models.results import CLASS, Outcome, StartingPoint
 from torchlong.models.scores.density import POPULATION, CurveProblem, costlier
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, fresh
 
-_GAIN = "class_gain"
+_RIVAL = " of rival "
 _LEEWAY = 4.0
 
 
@@ -33,25 +32,15 @@ class ClassProblem:
     def __init__(self, inner: CurveProblem, count: int, start: Values | None, seed: int) -> None:
         check_classes(inner, count)
         self._inner, self.density = inner, ClassDensity(inner.density, count)
-        if not start:
-            search = Search(inner.density, seed)
-            (_, latent, parameters, _), found = search.best(inner.latent, inner.parameters, count)
-            start = {**latent.population, INDIVIDUAL: latent.individual, **parameters}
-            start[_GAIN] = latent.individual.new_tensor(found)
-        self.start = fresh(start)
-        self.parameters = dict(self.start)
-        population, individual, gain = (
-            self.parameters.pop(x) for x in (POPULATION, INDIVIDUAL, _GAIN)
-        )
-        self.latent = Latent({POPULATION: population}, individual)
-        self.schedule = costlier(inner.schedule) | {"iterations": 6000, "review_every": 40}
-        added = (len(population) - len(inner.density.scales[1])) // (count - 1) + 1
-        self._surplus = is_surplus(gain.item(), added, inner.density.visits.size)
-        if self._surplus:
+        self.start = fresh(start or _find_start(inner, count, seed))
+        first, *self.rivals = _starts_in(self.start)
+        self.latent, self.parameters = first
+        self.schedule = costlier(inner.schedule) | {"review_every": 40}
+        if self.rivals:
             # The likelihood is then all but flat. Whole steps would wander over it without end,
             # and lose the small class that the start found.
             self.density.leeway = _LEEWAY
-            self.schedule |= {"largest_step": 0.3, "patience": 10, "averaging": 400}
+            self.schedule |= {"largest_step": 0.3, "patience": 10}
         self.settings = inner.settings
 
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
@@ -68,11 +57,7 @@ class ClassProblem:
             self._inner.outcome(own._replace(population={POPULATION: block}), parameters)
             for block in (model.inner.centre(blocks), *blocks[order])
         )
-        chances, shares = (
-            model.log_masses(latent, parameters)[0].softmax(1)[:, order],
-            parameters[SHARES][order].cpu(),
-        )
-        warn_of_classes(np.concatenate(model.workers.join([chances.cpu().numpy()])), self._surplus)
+        shares = parameters[SHARES][order].cpu()
         numbers = order.argsort()[class_numbers(latent.individual, model.count) - 1]
         own_courses = [x.trajectory.course for x in members if isinstance(x.trajectory, Member)]
         assert isinstance(centre.trajectory, Member)
@@ -86,3 +71,28 @@ class ClassProblem:
             centre.parameters | own_parameters,
             centre.individuals.assign(**{CLASS: numbers.cpu().numpy() + 1}),
         )
+
+
+def _find_start(inner: CurveProblem, count: int, seed: int) -> Values:
+    """The best trial. If the BIC rejects the last class, the others too, as its rivals.
+
+    The likelihood then has many maxima, and a short trial does not tell which leads highest.
+    """
+    trials = Search(inner.density, seed).trials(inner.latent, inner.parameters, count)
+    gain, size = trials[0].log_likelihood - trials[-1].log_likelihood, len(trials[0].density.scales[1])
+    added = (size - len(inner.density.scales[1])) // (count - 1) + 1
+    kept, start = trials if is_surplus(gain, added, inner.density.visits.size) else trials[:1], {}
+    for number, (_, latent, parameters, _) in enumerate(kept):
+        values = {**latent.population, INDIVIDUAL: latent.individual, **parameters}
+        start |= {f"{name}{_RIVAL}{number}" if number else name: x for name, x in values.items()}
+    return start
+
+
+def _starts_in(start: Values) -> list[StartingPoint]:
+    groups: dict[str, Values] = {}
+    for key, value in start.items():
+        name, _, number = key.partition(_RIVAL)
+        groups.setdefault(number, {})[name] = value
+    return [
+        (Latent({POPULATION: x.pop(POPULATION)}, x.pop(INDIVIDUAL)), x) for x in groups.values()
+    ]

@@ -42,21 +42,36 @@ class Search:
         self._inner, self._random = inner, np.random.default_rng(seed)
         self._generator = torch.Generator(inner.visits.middle.device)
 
-    def best(self, latent: Latent, parameters: Values, count: int) -> tuple[Trial, float]:
-        """From the inner density's start. Also what the last class added to the log-likelihood."""
+    def trials(self, latent: Latent, parameters: Values, count: int) -> list[Trial]:
+        """From the inner density's start: those of so many classes, the best first.
+
+        The last is the best of one class fewer, with its largest class cut into two equal ones.
+        """
         stage("starting the classes", 1 + _STARTS * (count - 1), "starts")
         latent = latent._replace(individual=pad(latent.individual, (0, 1), value=1.0))
         parameters = parameters | {SHARES: latent.individual.new_ones(1)}
         one = ClassDensity(self._inner, 1)
-        best = fewer = self._trial(one, latent, parameters, _FIRST)
+        trials = [fewer := self._trial(one, latent, parameters, _FIRST)]
         for _ in range(count - 1):
-            fewer = best
+            fewer = trials[0]
             trials = [self._after_split(fewer, *split) for split in self._splits(fewer)]
             # Fitted as one class, subjects who move both ways may have no velocity left.
             old = Trial(one, latent, parameters, -np.inf) if fewer.density is one else fewer
             trials += [self._after_split(old, *x, reverse=True) for x in self._contrary(old)]
-            best = max(trials, key=lambda trial: np.nan_to_num(trial.log_likelihood, nan=-np.inf))
-        return best, best.log_likelihood - fewer.log_likelihood
+            trials.sort(key=lambda trial: np.nan_to_num(-trial.log_likelihood, nan=np.inf))
+        return [*trials, self._with_twin(fewer)]
+
+    def _with_twin(self, fewer: Trial) -> Trial:
+        density, shares = ClassDensity(self._inner, fewer.density.count + 1), fewer.parameters[SHARES]
+        classes = fewer.density.classes(fewer.latent.population[POPULATION])
+        blocks, delays, shares = (torch.cat([x, x[shares.argmax(), None]]) for x in (*classes, shares))
+        shares[[int(shares[:-1].argmax()), -1]] /= 2
+        # The delays are held as departures from their mean, which the reference time takes up.
+        parameters = fewer.parameters | {SHARES: shares}
+        if density.warped:
+            parameters["reference_time"] = parameters["reference_time"] + delays.mean()
+        latent = fewer.latent._replace(population={POPULATION: density.pack(blocks, delays)})
+        return Trial(density, latent, parameters, fewer.log_likelihood)
 
     def _run(
         self, density: ClassDensity, latent: Latent, parameters: Values, settings: Settings

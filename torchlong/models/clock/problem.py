@@ -63,7 +63,10 @@ class ClockProblem:
         own = _ScoreModel(range=model.range, noise_law=model.noise_law, censor=model.censor)
         shifting = choose_visit_covariates(model.visit_covariates, cohort, visits.terms)
         self._scores = with_shifts(GeodesicProblem(own, cohort, visits, shifting), shifting, cohort)
-        self.schedule, self.settings = self._scores.schedule, self._scores.settings
+        # No Newton steps follow, so it averages for long. A small cohort can afford the longest.
+        averaging = min(1000, max(250, 1_250_000 // np.size(cohort.values)))
+        self.schedule = self._scores.schedule | {"iterations": 20_000, "averaging": averaging}
+        self.settings = self._scores.settings
 
     def linked(self, shapes: ShapeEvidence, spread: float) -> tuple[Latent, Values]:
         """Set the density, and give its start. ``spread`` is that of the shapes' own onsets."""

@@ -62,7 +62,7 @@ class JointProblem:
 
     def __init__(self, inner: Problem, event: Event) -> None:
         self._inner, self.density = inner, event.joined(inner.density, inner.latent)
-        self.latent, self.start = inner.latent, inner.start
+        self.latent, self.start, self.rivals = inner.latent, inner.start, inner.rivals
         self.schedule = (
             costlier(inner.schedule) if isinstance(inner.density, CurveDensity) else inner.schedule
         )

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.models.effects import Expansion
+from torchlong.models.sources import canonical_axes
 
 _POWER_STEPS = 3
 
@@ -44,6 +45,13 @@ class Frame(NamedTuple):
         if manifold.flat:
             return (a * b).sum(-1)
         return manifold.inner(manifold.from_chart(self.position), a, b)
+
+    def source_axes(self, manifold: Manifold, law: str) -> Tensor:
+        """Those along which the sources are reported. The frame must be projected already."""
+        gram = self.inner(manifold, self.modulation[:, None], self.modulation)
+        # Each source raises the features that come first; the weights only break ties.
+        emphasis = 0.5 ** torch.arange(manifold.size, dtype=gram.dtype, device=gram.device)
+        return canonical_axes(gram, self.modulation @ emphasis, law)
 
     def observe(self, manifold: Manifold, stages: Tensor, sources: Tensor) -> Tensor:
         """``(visits, size)`` from ``(visits,)`` and ``(visits, sources)``: eq. 2, free of noise.

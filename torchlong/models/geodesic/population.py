@@ -1,20 +1,21 @@
 """Curves parallel to a geodesic, as a function of the parameters."""
 
+from copy import copy
 from dataclasses import replace
+from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.models.covariates import name_coefficients
+from torchlong.models.effects import SOURCE_EFFECT_STD
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory
 from torchlong.models.noise_laws import Gaussian
 from torchlong.models.population import Population, tensor
 from torchlong.models.prior import Prior
 from torchlong.models.results import Parameters, Result
-from torchlong.models.warp import TIMING, AffineWarp, factors
+from torchlong.models.warp import SOURCES, TIMING, AffineWarp, factors
 from torchlong.sampler.protocol import Values
 
 
@@ -22,6 +23,8 @@ class WarpedPopulation(Population):
     """Curves parallel to a geodesic, each with its own onset and pace."""
 
     spreads: tuple[str, ...] = ("time_shift_std", "log_acceleration_std")
+    scaled_effects = TIMING
+    source_effect_std = SOURCE_EFFECT_STD
 
     def __init__(
         self, result: Result, manifold: Manifold, frame: Frame, gaussian: Gaussian | None = None
@@ -56,15 +59,6 @@ class WarpedPopulation(Population):
         warp = AffineWarp(middles - self.values["reference"])
         return Prior(means, root, warp, TIMING, self.source_law, self.rounding)
 
-    def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Least squares fits the effects on Laplace sources, with half of their information."""
-        if self.source_law == "gaussian":
-            return errors
-        design, names = tensor(self.result.subject_design()), self.names[TIMING:]
-        lost = ((design.T @ design).inverse().diag() / 2)[:, None].expand(-1, len(names))
-        extra = name_coefficients(lost.tolist(), self.terms, names)
-        return errors | {name: np.sqrt(errors[name] ** 2 + x) for name, x in extra.items()}
-
     def symmetries(self) -> list[Values]:
         """Gaussian sources can be rotated."""
         modulation, coefficients, found = self.values["modulation"], self.values["coefficients"], []
@@ -84,7 +78,9 @@ class WarpedPopulation(Population):
     def log_hyperprior(self) -> Tensor:
         times = self.result.visits["time"]
         departure = (self.values["reference"] - times.mean()) / times.std(ddof=0)
-        return -departure.square() / 2
+        spreads = tensor(self.result.subject_design().std(ddof=0))[:, None]
+        effects = spreads * self.values["coefficients"][:, SOURCES] / self.source_effect_std
+        return -(departure.square() + effects.square().sum()) / 2
 
     def own_report(self) -> Parameters:
         shift, pace = self.values["spreads"].exp().tolist()
@@ -107,5 +103,17 @@ class GeodesicPopulation(WarpedPopulation):
         return torch.addcmul(start, self.spans, super().curves(rows, times, middles))
 
     def own_report(self) -> Parameters:
-        trajectory = replace(self._trajectory, frame=self.frame)
-        return super().own_report() | trajectory.curve_parameters(self._one_velocity)
+        return super().own_report() | self.trajectory().curve_parameters(self._one_velocity)
+
+    def trajectory(self) -> GeodesicTrajectory:
+        reference = self.values["reference"].item()
+        return replace(self._trajectory, frame=self.frame, reference_time=reference)
+
+    def standardised(self) -> Self:
+        axes, other = self.frame.source_axes(self.manifold, self.source_law), copy(self)
+        timing, sources = self.values["coefficients"].tensor_split([TIMING], 1)
+        other.values = self.values | {
+            "modulation": axes.T @ self.values["modulation"],
+            "coefficients": torch.cat([timing, sources @ axes], 1),
+        }
+        return other

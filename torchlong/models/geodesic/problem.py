@@ -20,11 +20,10 @@ from torchlong.models.geodesic.trajectory import GeodesicTrajectory, describe_ma
 from torchlong.models.geodesic.wide import WideDensity, is_wide
 from torchlong.models.individuals import describe
 from torchlong.models.laws.choice import choose_law, law_settings, on_curves_scale
-from torchlong.models.results import Outcome
+from torchlong.models.results import Outcome, StartingPoint
 from torchlong.models.scores.density import POPULATION, costlier, schedule
 from torchlong.models.scores.observations import Observations, check_scores
 from torchlong.models.shifts.design import visit_design
-from torchlong.models.sources import canonical_axes
 from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Latent, Values
 
@@ -34,6 +33,8 @@ _USUAL_MOST = 10  # sources
 
 class GeodesicProblem:
     """Implements :class:`..results.Problem`."""
+
+    rivals: Sequence[StartingPoint] = ()
 
     def __init__(
         self,
@@ -87,7 +88,7 @@ class GeodesicProblem:
         if law:
             self.parameters = self.density.adopt(law, cohort, self.latent, self.parameters)
         self.start: Values = {}  # it is found at once
-        self.schedule = schedule(np.asarray(cohort.values), cheap=manifold.flat)
+        self.schedule = schedule(cheap=manifold.flat)
         if wide:  # whose data are too sharp for a draw from the prior
             self.schedule = costlier(self.schedule) | {"redraws": 0}
         self.settings = {
@@ -104,10 +105,7 @@ class GeodesicProblem:
     def outcome(self, latent: Latent, parameters: Values) -> Outcome:
         model, law = self.density, self._model.source_law
         frame = model.unpack(latent.population[POPULATION]).projected(model.manifold)
-        gram = frame.inner(model.manifold, frame.modulation[:, None], frame.modulation)
-        # Each source raises the features that come first; the weights only break ties.
-        emphasis = 0.5 ** torch.arange(model.manifold.size, dtype=gram.dtype, device=gram.device)
-        axes = canonical_axes(gram, frame.modulation @ emphasis, law)
+        axes = frame.source_axes(model.manifold, law)
         numbers, individuals = describe(model.effects, latent, parameters, axes)
 
         parts = (frame.position, frame.velocity / model.visits.unit, axes.T @ frame.modulation)

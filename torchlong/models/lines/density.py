@@ -5,7 +5,7 @@ factor that turn them into intercepts and slopes. Moves of the block then suit s
 parameter expansion, which is the classical M-step, suits rich data.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -53,6 +53,7 @@ class LineDensity(CurveDensity):
             torch.cat([ones[:1], 1 / spreads])[:, None] * ones, ones.expand(size, -1)
         )
         super().__init__(observations, StandardEffects(visits), 0 * scales, scales, ones)
+        self.blocks = [replace(self.blocks[0], identified=self._with_positive_diagonal)]
 
     def pack(self, regression: Tensor, root: Tensor) -> Tensor:
         return torch.cat([regression.flatten(), root[self._triangle]])
@@ -63,6 +64,11 @@ class LineDensity(CurveDensity):
         regression, entries = population.tensor_split([-len(self._triangle[0])])
         root = entries.new_zeros(size, size).index_put(self._triangle, entries)
         return regression.view(-1, size), root
+
+    def _with_positive_diagonal(self, population: Tensor) -> Tensor:
+        """A column of the factor can change its sign, and the covariance stays the same."""
+        regression, root = self.unpack(population)
+        return self.pack(regression, torch.where(root.diagonal() < 0, -root, root))
 
     def whole(self, population: Tensor, individual: Tensor) -> Tensor:
         """``(subjects, p)``: each subject's intercepts and slopes."""

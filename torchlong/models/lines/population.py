@@ -23,7 +23,7 @@ class LinePopulation(CorrelatedPopulation):
         super().__init__(result, curve, scales)
 
     def curves(self, rows: Tensor, times: Tensor, middles: Tensor) -> Tensor:
-        return self._lines.curves(rows, times)
+        return self.trajectory().curves(rows, times)
 
     def log_hyperprior(self) -> Tensor:
         return 0 * self.values["position"].square().sum()
@@ -31,9 +31,8 @@ class LinePopulation(CorrelatedPopulation):
     def own_report(self) -> Parameters:
         means = tensor([x for covariate in stored(self.result.settings) for x in covariate.means])
         root = self.root()
-        return self._lines.line_parameters(root @ root.T, -means @ self.values["coefficients"])
+        return self.trajectory().line_parameters(root @ root.T, -means @ self.values["coefficients"])
 
-    @property
-    def _lines(self) -> LineTrajectory:
+    def trajectory(self) -> LineTrajectory:
         course = torch.cat([self.values["position"], self.values["velocity"]])
         return self._trajectory.with_course(course)

@@ -1,5 +1,6 @@
 """From a cohort to what the sampler needs for free slopes, and from its estimate back."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from torchlong.models.geodesic.options import GeodesicOptions
 from torchlong.models.laws.choice import choose_law, law_settings, on_curves_scale
 from torchlong.models.lines.density import LineDensity
 from torchlong.models.lines.trajectory import LineTrajectory, effect_names
-from torchlong.models.results import Outcome
+from torchlong.models.results import Outcome, StartingPoint
 from torchlong.models.scores.density import POPULATION, schedule
 from torchlong.models.scores.observations import Observations, check_scores
 from torchlong.models.visits import Visits
@@ -24,6 +25,8 @@ _NEAR = 0.25  # of the visits' span
 
 class LineProblem:
     """Implements :class:`..results.Problem`. It works on values of mean 0 and deviation 1."""
+
+    rivals: Sequence[StartingPoint] = ()
 
     def __init__(self, model: GeodesicOptions, cohort: Cohort, visits: Visits) -> None:
         names = effect_names(cohort.columns.features)
@@ -44,7 +47,7 @@ class LineProblem:
         if law:
             self.parameters = self.density.adopt(law, cohort, self.latent, self.parameters)
         self.start: Values = {}  # it is found at once
-        self.schedule = schedule(values) | {"redraws": 0, "control_variates": True}
+        self.schedule = schedule() | {"redraws": 0, "control_variates": True}
         first, last = cohort.times.min(), cohort.times.max()
         from_baseline = max(first, -last) <= _NEAR * (last - first)
         self.settings: dict[str, Any] = {

@@ -42,7 +42,10 @@ class PiecewisePopulation(CorrelatedPopulation):
     def freedom(self, identified: int) -> int:
         return identified + self.result.settings.get("margin_estimated", False)
 
+    def trajectory(self) -> PiecewiseTrajectory:
+        return replace(self._trajectory, knots=self.knots)
+
     def own_report(self) -> Parameters:
-        trajectory, root = replace(self._trajectory, knots=self.knots), self.root()
+        trajectory, root = self.trajectory(), self.root()
         curve = trajectory.curve_parameters("initial_value" in self.result.parameters)
         return curve | {"covariance": (root @ root.T).tolist()}

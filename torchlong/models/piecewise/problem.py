@@ -1,5 +1,6 @@
 """From a cohort to what the sampler needs for a piecewise model, and from its estimate back."""
 
+from collections.abc import Sequence
 import math
 from typing import Any
 
@@ -15,7 +16,7 @@ from torchlong.models.piecewise.knots import Knots
 from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
 from torchlong.models.piecewise.start import amplitude_excess, best_modes, pooled_knots, search
 from torchlong.models.piecewise.trajectory import PiecewiseTrajectory, effect_names
-from torchlong.models.results import Outcome
+from torchlong.models.results import Outcome, StartingPoint
 from torchlong.models.scores.density import POPULATION, schedule
 from torchlong.models.scores.observations import Observations, check_scores
 from torchlong.models.visits import Visits
@@ -26,6 +27,8 @@ _VALUES_PER_EFFECT = 1.5
 
 class PiecewiseProblem:
     """Implements :class:`..results.Problem`. It works on values of mean 0 and deviation 1."""
+
+    rivals: Sequence[StartingPoint] = ()
 
     def __init__(
         self, model: PiecewiseModel, cohort: Cohort, visits: Visits, start: Values | None = None
@@ -75,7 +78,7 @@ class PiecewiseProblem:
         if law:
             self.parameters = self.density.adopt(law, cohort, self.latent, self.parameters)
         # With few visits each, the estimates wander for hundreds of iterations at a time.
-        self.schedule = {**schedule(values), "averaging_share": 2, "patience": 500}
+        self.schedule = schedule() | {"averaging_share": 2, "patience": 500}
         self.settings: dict[str, Any] = {
             "pieces": int(model.pieces),
             "curve": model.curve,

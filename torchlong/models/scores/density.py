@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -234,7 +233,11 @@ class ExtendedDensity(CurveDensity):
         own_scales = torch.cat([of_effects, own_scales])
         super().__init__(inner.observations, inner.effects, means, scales, own_scales)
         widths = torch.cat([torch.as_tensor(block.prior_std, device=means.device), widths[None]], 1)
-        self.blocks = [replace(self.blocks[0], prior_std=widths)]
+        self.blocks = [replace(self.blocks[0], prior_std=widths, identified=self._identified)]
+
+    def _identified(self, population: Tensor) -> Tensor:
+        block, more = self._parts(population)
+        return torch.cat([self.inner.blocks[0].identified(block), more])
 
     def split(self, latent: Latent) -> tuple[Latent, Tensor]:
         """The inner density's own variables, and the block's further entries."""
@@ -287,23 +290,22 @@ class CurveProblem(Problem, Protocol):
     def density(self) -> CurveDensity: ...
 
 
-def schedule(values: np.ndarray, cheap: bool = True) -> dict[str, int]:
+def schedule(cheap: bool = True) -> dict[str, Any]:
     """The fast sampler's settings, for quick iterations and weakly informed effects.
 
-    A small cohort of cheap curves can afford to average for longer, and has the most need to.
+    The averaging is short, since Newton's steps on the marginal likelihood follow it.
     """
     return {
-        "iterations": 20_000,
+        "iterations": 4000,
         "window": 160,
         "review_every": 20,
         "start_rounds": 0,
         "redraws": 2 if cheap else 1,
-        "averaging": min(1000, max(250, 1_250_000 // values.size)) if cheap else 250,
+        "averaging": 100,
         "patience": 50,
     }
 
 
 def costlier(settings: dict[str, Any]) -> dict[str, Any]:
     """The same for dearer iterations, which control variates make the most of."""
-    redraws = min(1, settings["redraws"])
-    return settings | {"redraws": redraws, "averaging": 250, "control_variates": True}
+    return settings | {"redraws": min(1, settings["redraws"]), "control_variates": True}

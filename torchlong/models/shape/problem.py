@@ -1,5 +1,6 @@
 """From a cohort to what the sampler needs, and from its estimate back to the user's units."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,7 +20,7 @@ from torchlong.geometry.mesh import Mesh, centre_and_radius
 from torchlong.kernels import GaussianKernel
 from torchlong.messages import gathering, warn
 from torchlong.models.individuals import describe
-from torchlong.models.results import Outcome
+from torchlong.models.results import Outcome, StartingPoint
 from torchlong.models.shape.defaults import (
     Choices,
     alone,
@@ -68,6 +69,7 @@ class ShapeProblem:
     It works about the shapes' centre, with the deformation's width as its unit of length.
     """
 
+    rivals: Sequence[StartingPoint] = ()
     density: DeformationDensity
     _start_visits: int | None = None
 

@@ -1,11 +1,12 @@
 """Any model of numbers, with the effects of its visit covariates at the end of its block."""
 
+from collections.abc import Sequence
 import torch
 from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.models.covariates import Covariate, terms_of
-from torchlong.models.results import Outcome
+from torchlong.models.results import Outcome, StartingPoint
 from torchlong.models.scores.density import POPULATION, CurveDensity, CurveProblem, ExtendedDensity
 from torchlong.models.shifts.design import (
     VISIT_COVARIATES,
@@ -46,6 +47,8 @@ class ShiftedDensity(ExtendedDensity):
 
 class ShiftedProblem:
     """Implements :class:`..results.Problem`."""
+
+    rivals: Sequence[StartingPoint] = ()
 
     def __init__(self, inner: CurveProblem, covariates: list[Covariate], cohort: Cohort) -> None:
         self._inner, self._terms = inner, terms_of(covariates)

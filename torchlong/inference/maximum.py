@@ -1,0 +1,120 @@
+"""Finish the climb that MCMC-SAEM began, and judge the estimate that is returned.
+
+Each round draws from the subjects' posteriors, which gives the marginal likelihood's gradient and
+curvature. If Newton's step promises enough, the round climbs the likelihood as those draws tell it.
+"""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchlong.descent import minimise
+from torchlong.inference.marginal import NOT_SMOOTH, Marginal
+from torchlong.inference.ratios import LogRatio
+from torchlong.inference.standard_errors import with_statistics
+from torchlong.models.results import Result
+from torchlong.progress import advance, stage
+
+TOLERANCE = 0.2
+"""The most log-likelihood that a fit which has converged may have left to gain."""
+
+_AIM = 0.02  # a gain that is not worth another round
+_MOST_ROUNDS, _EVALUATIONS = 20, 20
+
+
+class _Promise(NamedTuple):
+    """The ``gain`` that Newton's step promises, and how much of it Monte Carlo error explains."""
+
+    ratio: LogRatio
+    gain: float
+    noise: float
+
+    @property
+    def is_worth_a_round(self) -> bool:
+        return self.gain > _AIM + 2 * self.noise
+
+
+def at_maximum(estimate: Result, start: Result, rivals: Sequence[Result] = ()) -> Result:
+    """The highest point that climbs reach, with its standard errors and any objection to it.
+
+    They set out from the sampler's ``estimate`` and from any ``rivals``. If they all end below the
+    sampler's ``start``, another sets out from there.
+    """
+    stage("climbing to the maximum", (1 + len(rivals)) * _MOST_ROUNDS, "rounds")
+    best = max((_climbed(Marginal(x)) for x in (estimate, *rivals)), key=_height)
+    if _height(first := Marginal(start)) > _height(best):
+        best = _climbed(first)
+    stage("standard errors", _MOST_ROUNDS, "rounds")
+    best.refine()
+    if (gain := _gain(best)) > TOLERANCE / 2:  # the rough curvature was too large somewhere
+        best = _climbed(best, refined=True)
+        gain = _gain(best)
+
+    objections = []
+    if not math.isfinite(gain):
+        objections.append("the likelihood has no gradient at the estimate")
+    elif gain > TOLERANCE:
+        objections.append(f"the log-likelihood could still gain about {gain:.2g}")
+    result = best.history.result
+    convergence = result.convergence | {"objections": objections}
+    result = replace(result, individuals=best.history.individuals(), convergence=convergence)
+    return with_statistics(result, best)
+
+
+def _climbed(here: Marginal, refined: bool = False) -> Marginal:
+    """A move that fresh draws show to have lost height is made again, with more caution."""
+    penalty = 1.0
+    for _ in range(_MOST_ROUNDS):
+        advance("rounds")
+        promise = _promise(here)
+        if os.environ.get("DBG"): print(f"   ll {here.log_likelihood[0]:.2f}+-{here.log_likelihood[1]:.2f} {promise and promise[1:]} reps {here.replicates} pen {penalty}", flush=True)
+        if not (promise and promise.is_worth_a_round):
+            break
+        population = here.population.varied(_best_steps(promise.ratio, penalty))
+        there = Marginal(replace(population.as_result(), individuals=here.history.individuals()))
+        if refined:
+            there.refine()
+        (before, error), (after, other_error) = here.log_likelihood, there.log_likelihood
+        after += (population.log_parameter_prior() - here.population.log_parameter_prior()).item()
+        if after > before - 2 * math.hypot(error, other_error):
+            here, penalty = there, max(1.0, penalty / 2)
+        else:
+            penalty *= 8
+    return here
+
+
+def _best_steps(ratio: LogRatio, penalty: float) -> Tensor:
+    """The penalty on Monte Carlo variance keeps the move to where the draws can be trusted."""
+
+    def objective(move: Tensor) -> Tensor:
+        value, gradient = ratio(move, penalty)
+        return -value - gradient @ (move - move.detach())
+
+    return ratio.steps(minimise(objective, ratio.origin, _EVALUATIONS, negligible=_AIM / 4))
+
+
+def _promise(marginal: Marginal) -> _Promise | None:
+    """With more draws if too few tell it. There is none where the likelihood is not smooth."""
+    try:
+        while True:
+            ratio = LogRatio(marginal)
+            gain = ratio(ratio.origin)[1].square().sum().item() / 2
+            noise = ratio.gradient_variance() / 2 if gain > _AIM else 0.0
+            if not (noise > max(_AIM, gain / 4) and marginal.add_pass()):
+                return _Promise(ratio, gain, noise)
+            marginal.add_pass()
+    except NOT_SMOOTH:
+        return None
+
+
+def _gain(marginal: Marginal) -> float:
+    return promise.gain if (promise := _promise(marginal)) else math.nan
+
+
+def _height(marginal: Marginal) -> float:
+    height = marginal.log_likelihood[0] + marginal.population.log_parameter_prior().item()
+    return height if math.isfinite(height) else -math.inf
