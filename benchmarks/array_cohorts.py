@@ -16,7 +16,7 @@ _GROUP = 10  # subjects that one thread simulates at a time
 
 
 def ball(voxels: float) -> Shape:
-    """A unit sphere, cut by a grid with so many voxels to its radius. It has 38 triangles to each square of that."""
+    """A unit sphere, cut by a grid with so many voxels to its radius."""
     side = int(2 * voxels) + 4
     centre = np.array([0.1, 0.2, 0.3]) + (side - 1) / 2
     places = np.moveaxis(np.indices((side,) * 3), 0, -1) - centre

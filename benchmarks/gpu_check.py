@@ -4,13 +4,8 @@ Name some of kernels, fits, throughput, profile, study and large-study to run on
 of work has a process of its own. What is timed runs alone, and the rest side by side.
 """
 
-import sys
-
-# A bare GPU machine lacks these, so no check may come to need them.
-for _name in "pyvista vtk vtkmodules nibabel cyclopts SimpleITK defusedxml openpyxl xlrd".split():
-    sys.modules[_name] = None  # type: ignore[assignment]
-
 import multiprocessing
+import sys
 import time
 import traceback
 import warnings
@@ -19,6 +14,7 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import bare_machine  # noqa: F401  # isort: skip
 import array_cohorts
 import gpu_fits
 import gpu_kernels

@@ -1,3 +1,3 @@
-"""The version, kept here and not in the metadata so that a checkout runs without being installed."""
+"""The version. It is not read from the metadata, which a checkout lacks until it is installed."""
 
 VERSION = "0.2.0"

@@ -2,8 +2,11 @@ import csv
 import json
 import re
 import shutil
+import sys
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import pyvista as pv
@@ -12,6 +15,7 @@ import torch
 from shapes import ellipse, growing
 
 import torchlong as tl
+from torchlong.models.shape.trajectory import ShapeTrajectory
 
 LOADED = ["summary.json", "model.safetensors", "individuals.csv", "visits.csv", "traces.csv"]
 
@@ -34,7 +38,7 @@ def test_a_moved_run_opens_whole(outline_fit, run, tmp_path):
 
 def test_the_folder_holds_what_the_docs_say(outlines, outline_fit, run):
     summary = json.loads((run / "summary.json").read_text())
-    assert (summary["format_version"], summary["converged"]) == (5, True)
+    assert (summary["format_version"], summary["converged"]) == (6, True)
     assert summary["parameters"] == outline_fit.summary()["estimate"].to_dict()
     columns = ["subject", "time_shift", "log_acceleration", "onset", "source_1", "source_2"]
     columns += ["volume_change_rate", "volume_change_percent"]
@@ -158,3 +162,32 @@ def test_a_newer_or_absent_run_is_refused(run):
         tl.load(run)
     with pytest.raises(tl.InputError, match="does not exist"):
         tl.load(run / "nothing")
+
+
+@pytest.mark.reports
+@pytest.mark.parametrize("anatomy", ["own", "sources"])
+def test_every_warning_is_saved_and_a_fold_names_its_visit(anatomy, tmp_path, brief, monkeypatch):
+    def largest_folds(self, points):
+        spreads = points.std(1).sum(1)
+        return (spreads == spreads.max()) * (len(points) == 8) + np.zeros(len(points), int)
+
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(ShapeTrajectory, "folded", largest_folds)
+    monkeypatch.setattr("torchlong.training.checkpointing.write_checkpoint", full)
+    with warnings.catch_warnings(record=True, action="always") as raised:
+        fit = brief(growing(ellipse), anatomy=anatomy, out=tmp_path / "run")
+    said = {str(x.message) for x in raised if x.category is tl.DataWarning}
+    assert said == set(fit.warnings) == set(tl.load(tmp_path / "run").warnings)
+    assert any("A checkpoint could not be written" in text for text in said)
+    (fold,) = (text for text in said if "folded" in text)
+    assert re.search(r"folded at 1 visit: s\d at age 6\d\. ", fold)
+    assert fold in (tmp_path / "run" / "report.html").read_text()
+
+
+def test_a_run_is_saved_whole_where_there_is_no_pyvista(outline_fit, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyvista", None)
+    with pytest.warns(RuntimeWarning, match="without the mesh files"):
+        outline_fit.save(tmp_path / "run")
+    assert repr(tl.load(tmp_path / "run")) == repr(outline_fit)

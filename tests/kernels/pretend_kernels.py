@@ -3,13 +3,12 @@
 import pretend
 import pytest
 import torch
+from kernel_cases import TOLERANCE, WIDTH, cases, largest_error
 from shapes import bean
-from test_kernels import SUMS, WIDTH, assert_near
 
 from torchlong.errors import InputError
 from torchlong.geometry import Distance, GaussianKernel, Mesh, devices
 from torchlong.geometry.geodesic import Geodesic
-from torchlong.geometry.shooting import integrate
 from torchlong.kernels import backends
 
 DEVICE = pretend.install()
@@ -21,60 +20,13 @@ def threads(request):
     pretend.take_turns(request.param)
 
 
-def agree(work, given, normal, low=()):
-    """``work(backend, *tensors)``, with those at the places ``low`` in float32 on the device."""
-    given = [x.float().double().requires_grad_() for x in given]
-    expected = work("torch", *given)
-    upstream = normal(*expected.shape)
-    slopes = torch.autograd.grad(expected, given, upstream, materialize_grads=True)
-    runs = []
-    for _ in range(2):
-        there = [(x.float() if k in low else x).detach().to(DEVICE) for k, x in enumerate(given)]
-        with pretend.counting() as counts:
-            found = work("nvrtc", *(x.requires_grad_() for x in there))
-        assert counts.launches["a fused kernel"]
-        pulled = torch.autograd.grad(found, there, upstream.to(found), materialize_grads=True)
-        runs.append([x.detach().cpu() for x in (found, *pulled)])
-    for first, again, reference in zip(*runs, (expected, *slopes), strict=True):
-        assert torch.equal(first, again)
-        if reference.numel():
-            assert_near(first, reference, 1e-5)
-
-
-@pytest.mark.parametrize("name", SUMS)
-@pytest.mark.parametrize(("batch", "n", "m", "d"), [(1, 2, 1, 3), (3, 43, 129, 2), (2, 257, 31, 3)])
-def test_sums(name, batch, n, m, d, normal):
-    def work(backend, *tensors):
-        return SUMS[name][0](GaussianKernel(WIDTH, backend), *tensors)
-
-    agree(work, [normal(batch, size, d) for size in (n, n, m, m)], normal, range(4))
-
-
-@pytest.mark.parametrize(
-    ("batch", "n", "m", "d", "steps"), [(1, 1, 1, 3, 1), (3, 7, 131, 2, 3), (2, 130, 0, 3, 2)]
-)
-def test_flows(batch, n, m, d, steps, normal):
-    def work(backend, *tensors):
-        return torch.cat(integrate(GaussianKernel(WIDTH, backend), *tensors, -0.8, steps), -2)
-
-    given = [2 * normal(n, d), 0.2 * normal(batch, n, d), normal(batch, m, d)]
-    agree(work, given, normal, range(3))
-
-
-@pytest.mark.parametrize(
-    ("n", "vectors", "m", "d", "times"),
-    [(1, 0, 1, 3, [0.4]), (5, 2, 140, 2, [-2.1, 0, 0.3, 3.3]), (45, 3, 9, 3, [-1.5, -0.1])],
-)
-def test_geodesics(n, vectors, m, d, times, normal):
-    def work(backend, centres, momenta, points, carried, times):
-        found = Geodesic(GaussianKernel(WIDTH, backend), centres, momenta, points, carried).at(
-            times
-        )
-        return torch.cat([x.flatten(1) for x in found], 1)
-
-    centres = torch.cartesian_prod(*[torch.arange(4.0)] * d)[:n] + 0.1 * normal(n, d)
-    given = [centres, 0.2 * normal(n, d), normal(m, d), normal(vectors, n, d), torch.tensor(times)]
-    agree(work, given, normal, [2])
+@pytest.mark.parametrize("case", [*cases()], ids=lambda case: f"{case.kind}: {case.name}")
+def test_values_and_gradients_are_those_of_dense_float64_and_repeat(case):
+    with pretend.counting() as counts:
+        first, again = (case.on(DEVICE, "nvrtc") for _ in range(2))
+    assert counts.launches["a fused kernel"]
+    assert all(map(torch.equal, first, again))
+    assert largest_error(first, case.reference()) < TOLERANCE
 
 
 def test_only_a_time_out_of_reach_is_lost(normal):
@@ -82,23 +34,6 @@ def test_only_a_time_out_of_reach_is_lost(normal):
     times = torch.tensor([0.1, 1e6, torch.nan, -0.1], dtype=torch.float64)
     points = Geodesic(GaussianKernel(WIDTH), *given).at(times).points.cpu()
     assert points.isfinite().flatten(1).all(1).tolist() == [True, False, False, True]
-
-
-@pytest.mark.parametrize("kind", ["current", "varifold"])
-@pytest.mark.parametrize("targets", [1, 3])
-def test_distances(kind, targets, normal):
-    shape = bean()
-    cells = torch.cat([shape.cells[:301], shape.cells[:1, [0, 0, 1]]])  # open, and one collapsed
-
-    def work(backend, points):
-        distance, place = Distance(kind, 0.7, backend), points.device
-        others = [
-            Mesh(bean(1.5 + k / 9).points.to(points), shape.cells[9 * k :].to(place))
-            for k in range(targets)
-        ]
-        return distance.between(Mesh(points, cells.to(place)), distance.prepare(others))
-
-    agree(work, [shape.points + 0.02 * normal(3, *shape.points.shape)], normal, [0])
 
 
 def test_cells_beyond_the_points_are_refused_before_a_kernel_reads_them():

@@ -115,6 +115,7 @@ def test_each_process_takes_its_own_gpu(given, expected, monkeypatch):
 
     monkeypatch.setenv("LOCAL_RANK", "1")
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(devices, "_current", lambda device: 0)
     monkeypatch.setattr(devices, "fault", lambda backend, device: None)
     if expected is None:
@@ -122,6 +123,16 @@ def test_each_process_takes_its_own_gpu(given, expected, monkeypatch):
             devices.choose_device(given, True, Second(1, 2))
     else:
         assert devices.choose_device(given, True, Second(1, 2)).device.index == expected
+
+
+def test_a_card_whose_driver_is_too_old_is_passed_over_with_advice(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)  # which NVML answers
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.setattr(doctor.shutil, "which", lambda name: name == "nvidia-smi")
+    assert devices.choose_device("auto", shapes=True).device == devices.CPU
+    assert "cuda: none; torch can use no GPU" in doctor.describe_machine()
+    assert "update the driver" in doctor.advice(pd.DataFrame(columns=doctor.COLUMNS))[0]
 
 
 def test_a_program_that_lowers_its_own_precision_does_not_lower_the_sums():

@@ -13,6 +13,7 @@ sys.path[:0] = [str(HERE.parent), str(HERE.parents[1] / "benchmarks")]
 
 def cases():
     import clinical
+    import numpy as np
     import simulators as sim
     from shapes import circle, growing, scattered
 
@@ -78,6 +79,17 @@ def cases():
                 "noise_law": "score=student,grade=ordinal",
                 "censor": "score=3:",
                 "visit_covariates": "practised",
+            },
+        ),
+        "levels-trend": (
+            "linear",
+            registry.assign(grade=np.where(registry["score"] > 5, "high", "low")),
+            {
+                "features": "score,grade",
+                "levels": "grade=low,high",
+                "noise_law": "grade=ordinal",
+                "event": "end,died",
+                "visit_covariates": "time*time",
             },
         ),
         "classes": ("logistic", orders, {"classes": 2}),

@@ -50,6 +50,9 @@ class TableOptions:
         some subjects, as S01,S02.
     drop_incomplete
         Leave out, and name, the visits that have no time and the subjects who lack a covariate.
+    levels
+        The order of a feature's words, lowest first, as stage=mild,moderate,severe. Give it once
+        for each such feature.
     """
 
     subject: str | None = None
@@ -64,6 +67,7 @@ class TableOptions:
     label: list[str] | None = None
     mirror: str | None = None
     drop_incomplete: bool | None = None
+    levels: list[str] | None = None
 
 
 @Parameter(name="*")

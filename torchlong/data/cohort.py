@@ -50,6 +50,9 @@ class Cohort:
         What reading did.
     frame
         Of the shapes' coordinates, such as ``"RAS"`` or ``"LPS"``, if their files say.
+    levels
+        For each feature whose values were words in an order, those words. Its values count them
+        from 0.
     """
 
     subjects: tuple[str, ...]
@@ -64,6 +67,7 @@ class Cohort:
     censored: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     frame: str | None = None
+    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if len({s._dimension for shapes in self.objects.values() for s in shapes if s}) > 1:

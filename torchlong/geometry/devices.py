@@ -42,6 +42,7 @@ def choose_device(given: str | torch.device, shapes: bool, workers: Workers = AL
         _refuse_shared(device, workers)
         if shapes and device != CPU and not _fast_backend(device):
             warnings.warn(_slow(device), RuntimeWarning, stacklevel=2)
+            return Chosen(device, _slow(device))
         return Chosen(device)
     if not all(workers.join([bool(gpus())])):
         return Chosen(CPU)

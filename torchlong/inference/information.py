@@ -122,7 +122,7 @@ def covariance(population: Population, found: Information) -> Covariance:
     prior = _prior_information(population, sizes)
     observed, prior = (free.T @ x @ free for x in (found.observed + prior, prior))
     scores = found.scores @ free
-    outer = scores.square().sum(0) + prior.diagonal()
+    outer = scores.square().sum(0) + prior.diagonal().abs()
     scales = outer.maximum(observed.diagonal()).clamp(min=1e-300).rsqrt()
     values, vectors = torch.linalg.eigh(observed * torch.outer(scales, scales))
     vectors = scales[:, None] * vectors
@@ -130,7 +130,7 @@ def covariance(population: Population, found: Information) -> Covariance:
     # then speak for it. The largest are capped, since an outlier's would pass for information.
     squares = (scores @ vectors).square()
     cap = squares.topk(min(len(squares), 2 + len(squares) // 50), 0).values[-1]
-    least = 0.25 * (squares.minimum(cap).sum(0) + (vectors * (prior @ vectors)).sum(0))
+    least = 0.25 * (squares.minimum(cap).sum(0) + (vectors * (prior @ vectors)).sum(0).abs())
     root = free @ vectors * values.maximum(least).clamp(min=1e-12).rsqrt()
     doubtful = root[:, values <= 0]
     return Covariance(root, doubtful @ doubtful.T, idle / sizes[:, None])

@@ -5,7 +5,6 @@ curvature. If Newton's step promises enough, the round climbs the likelihood as 
 """
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -71,7 +70,6 @@ def _climbed(here: Marginal, refined: bool = False) -> Marginal:
     for _ in range(_MOST_ROUNDS):
         advance("rounds")
         promise = _promise(here)
-        if os.environ.get("DBG"): print(f"   ll {here.log_likelihood[0]:.2f}+-{here.log_likelihood[1]:.2f} {promise and promise[1:]} reps {here.replicates} pen {penalty}", flush=True)
         if not (promise and promise.is_worth_a_round):
             break
         population = here.population.varied(_best_steps(promise.ratio, penalty))

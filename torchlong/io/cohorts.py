@@ -20,8 +20,9 @@ from torchlong.io.shapes.columns import read_objects
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables import dates, names, roles
 from torchlong.io.tables.layouts import arranged
+from torchlong.io.tables.levels import named_levels
 from torchlong.io.tables.numbers import Numbers
-from torchlong.io.tables.reading import Labels, Reading, flag, listed
+from torchlong.io.tables.reading import Labels, Levels, Reading, flag, listed
 from torchlong.io.tables.table import Table, text_of
 from torchlong.io.tables.times import mention_other_times
 from torchlong.io.tables.visits import Faults, Schedule, read_schedule
@@ -48,6 +49,7 @@ def read_cohort(
     label: Labels | None = None,
     mirror: str | Sequence[str] | None = None,
     drop_incomplete: bool = False,
+    levels: Levels | None = None,
 ) -> Cohort:
     """Read a table with one row per visit: a subject, a time, and some shapes or numbers.
 
@@ -86,6 +88,9 @@ def read_cohort(
     drop_incomplete
         Leave out, and name, the visits that have no time or no subject. A fit also leaves out
         those who lack a covariate.
+    levels
+        The order of a feature's words, lowest first: ``{"stage": ["mild", "moderate", "severe"]}``.
+        A DataFrame's ordered categories need none.
 
     Raises
     ------
@@ -94,7 +99,9 @@ def read_cohort(
     """
     of_text = date_order, decimal, encoding, sheet
     reading = Reading(subject, time, features, missing, origin, *of_text, label, mirror)
-    cohort = as_cohort(data, replace(reading, drop_incomplete=drop_incomplete or None))
+    cohort = as_cohort(
+        data, replace(reading, drop_incomplete=drop_incomplete or None, levels=levels)
+    )
     with gathering() as messages:
         doubt_codes(cohort, {})
     # A fit looks for itself, since the cohort may be mended first.
@@ -111,6 +118,12 @@ def as_cohort(data: Cohort | Data, reading: Reading, workers: Workers = ALONE) -
         cohort, problems = read_sound_rows(open_table(data, reading), reading, workers)
     refuse(problems)
     assert cohort is not None
+    features = {*map(names.plain, cohort.numbers)}
+    if unused := [x for x in named_levels(reading.levels) if names.plain(x) not in features]:
+        raise InputError(
+            f"{flag('levels')} names {some(map(repr, unused))}, but the features are "
+            f"{some(map(repr, cohort.columns.features), 30)}."
+        )
     # A note would otherwise tell a run's readers where the user keeps their files.
     path = Path(data) if isinstance(data, str | os.PathLike) else None
     notes = (
@@ -203,6 +216,7 @@ def _assemble(
         None if values is None else values[rows],
         _others(table, numbers, {*schedule.columns, *columns}, visits["subject"], rows),
         origins=schedule.origins,
+        levels={name: levels for name in scores if (levels := numbers.levels(name))},
         censored=censored[rows] if censored is not None and censored[rows].any() else None,
     )
 

@@ -24,9 +24,10 @@ from torchlong.io.side_tables import check_time_name, open_like, read_column, re
 from torchlong.io.sources import Data
 from torchlong.io.tables import names, roles
 from torchlong.io.tables.layouts import arranged
+from torchlong.io.tables.levels import level_numbers, named_levels
 from torchlong.io.tables.reading import Reading
 from torchlong.io.tables.table import Table, text_of
-from torchlong.messages import refuse, some
+from torchlong.messages import refuse, some, warn
 from torchlong.models.anatomy.recall import RecalledHistory, recognised
 from torchlong.models.covariates import from_design, per_subject, stored
 from torchlong.models.results import Result
@@ -83,7 +84,7 @@ def matching_cohort(result: Result, data: Cohort | Data, reading: Reading) -> Co
     """With the fit's features, in the fit's order and under its names."""
     features = result.columns.features
     cohort = as_cohort(data, reading) if isinstance(data, Cohort) else _read(result, data, reading)
-    cohort = in_frame_of_fit(cohort, result.frame)
+    cohort = _with_levels_of_fit(result, in_frame_of_fit(cohort, result.frame))
     objects, columns = _meshes_of(result), _columns(cohort)
     if len(cohort.objects) == len(objects) == 1:  # a lone object answers to any name
         columns = {k: x for k, x in columns.items() if k not in cohort.objects}
@@ -111,6 +112,31 @@ def matching_cohort(result: Result, data: Cohort | Data, reading: Reading) -> Co
     return with_landmarks(cohort) if result.has_shapes else cohort
 
 
+def _with_levels_of_fit(result: Result, cohort: Cohort) -> Cohort:
+    """Matched by name, whatever their numbers in this cohort."""
+    known = {names.plain(name): x for name, x in result.settings.get("levels", {}).items()}
+    columns, fitted = cohort.numbers, {*map(names.plain, result.columns.features)}
+    for name, words in cohort.levels.items():
+        if not (levels := known.get(names.plain(name))):
+            if names.plain(name) in fitted:
+                counts = some((f"{word!r} as {k}" for k, word in enumerate(words)), 30)
+                warn(f"The fit knows {name!r} by its numbers alone, and takes {counts}.")
+            continue
+        numbers, seen = level_numbers(levels), np.isfinite(columns[name])
+        own = np.array([numbers.get(x, numbers.get(x.casefold(), np.nan)) for x in words])
+        places = columns[name][seen].astype(int)
+        if unknown := [words[k] for k in np.unique(places) if np.isnan(own[k])]:
+            raise InputError(
+                f"{name!r} is {some(map(repr, unknown))} in these data, and the fit knows only the "
+                f"levels {some(map(repr, levels), 30)}."
+            )
+        columns[name] = np.where(seen, own[np.nan_to_num(columns[name]).astype(int)], np.nan)
+    if not cohort.levels:
+        return cohort
+    values = np.stack([*columns.values()], 1)
+    return replace(cohort, values=values, levels=result.settings.get("levels", {}))
+
+
 def _censored(cohort: Cohort, scores: list[str]) -> np.ndarray | None:
     if cohort.censored is None or not scores:
         return None
@@ -125,6 +151,9 @@ def _read(result: Result, data: Data, given: Reading) -> Cohort:
         reading = replace(reading, mirror=_mirrors(result, table))
     if given.missing is None:
         reading = replace(reading, missing=result.settings.get("missing"))
+    reading = replace(
+        reading, levels=result.settings.get("levels", {}) | named_levels(given.levels)
+    )
     if given.label is None and any(map(is_volume, table.cells.head(1000).to_numpy().flat)):
         reading = replace(reading, label=result.settings.get("label"))
     # A fit's covariates say nothing of what a row measures.

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlong.models.covariates import name_coefficients, stored, terms_of
 from torchlong.models.event.hazard import HAZARD, Hazard
@@ -118,9 +119,13 @@ class Population(ABC):
         markers = self.markers(
             each, *(x.expand(shape).flatten() for x in (times, middles[:, None]))
         )
-        return self.hazard.log_rates(
-            self.values[HAZARD], times, design, markers.unflatten(0, shape)
-        )
+        markers = markers.unflatten(0, shape)
+        if self.hazard.trend and (trend := self.result.trend):
+            effects = self.values[_SHIFTS][trend.place]
+            markers = markers + trend.at(times) * pad(
+                effects, (0, markers.shape[-1] - len(effects))
+            )
+        return self.hazard.log_rates(self.values[HAZARD], times, design, markers)
 
     def log_parameter_prior(self) -> Tensor:
         """The hyperprior, with the priors of the variances, the noise and any hazard."""

@@ -16,6 +16,7 @@ from torchlong.messages import some
 from torchlong.models.covariates import coefficients, stored, terms_of
 from torchlong.models.noise_laws import NoiseLaw
 from torchlong.models.shifts.design import VISIT_COVARIATES, effect_of
+from torchlong.models.shifts.trend import Trend
 from torchlong.sampler.protocol import Latent, Model, Values
 from torchlong.workers import Workers
 
@@ -247,6 +248,25 @@ class Result:
         cells = torch.from_numpy(np.array(curves, float))
         return law._typical(cells, law._restored(self.parameters)).numpy()
 
+    def typical_at(self, curves: Any, times: Any) -> np.ndarray:
+        """Likewise, of the trajectory's curves at those times, with any trend in time added."""
+        return self.typical(self.with_trend(curves, times))
+
+    def typical_average(self, ages: Any) -> np.ndarray:
+        """Likewise, of the subject whose random effects are all zero."""
+        return self.typical_at(self.trajectory.average(ages), ages)
+
+    def with_trend(self, curves: Any, times: Any) -> np.ndarray:
+        """The trajectory's curves at those times, plus any visit covariate of the time alone."""
+        if not (trend := self.trend):
+            return curves
+        effects = np.array(self.parameters[effect_of(trend.term)])
+        return curves + trend.at(np.array(times, float, ndmin=1)) * effects
+
+    @property
+    def trend(self) -> Trend | None:
+        return Trend.among(stored(self.settings, VISIT_COVARIATES), self.columns.time)
+
     def shifts(self, design: np.ndarray | None) -> np.ndarray | float:
         """``(visits, features)``: what visit covariates with those terms add to the curves."""
         if design is None:
@@ -324,8 +344,8 @@ class Result:
         values = rows[self.trajectory.names].to_numpy(float, copy=True)
         times = visits["time"].to_numpy(float, copy=True)
         if self.channels:
-            numbers = self.of_scores.typical(
-                self.trajectory.observe(self.trajectory.table(values), times)
+            numbers = self.of_scores.typical_at(
+                self.trajectory.observe(self.trajectory.table(values), times), times
             )
             scores, shapes = (
                 self.of_scores.cohort(visits["subject"], times, numbers),
@@ -342,7 +362,7 @@ class Result:
             return self.cohort(visits["subject"], times, self.observe(visits["subject"], times))
         curves = self.trajectory.observe(self.trajectory.table(values), times)
         return self.cohort(
-            visits["subject"], times, curves if self.has_shapes else self.typical(curves)
+            visits["subject"], times, curves if self.has_shapes else self.typical_at(curves, times)
         )
 
     def _are_fitted(self, visits: pd.DataFrame, effects: np.ndarray) -> bool:
@@ -354,9 +374,7 @@ class Result:
         """Of a model of numbers, indexed by age; by default over the span of the data."""
         ages = self.ages(101) if ages is None else np.atleast_1d(ages)
         index = pd.Index(ages, name=self.columns.time)
-        return pd.DataFrame(
-            self.typical(self.trajectory.average(index)), index, list(self.columns.features)
-        )
+        return pd.DataFrame(self.typical_average(index), index, list(self.columns.features))
 
     def ages(self, count: int) -> np.ndarray:
         """Even steps along the part of the average trajectory that the data inform.

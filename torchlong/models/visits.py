@@ -92,6 +92,11 @@ class Visits:
         """Those of the whole cohort."""
         return self.parent.whole if self.parent else self
 
+    @cached_property
+    def times(self) -> Tensor:
+        """``(visits,)``, in the user's unit."""
+        return self.origin + self.unit * (self.middle[self.subject] + self.offset)
+
     @property
     def size(self) -> int:
         """The number of subjects in the whole cohort."""

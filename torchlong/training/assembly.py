@@ -21,7 +21,7 @@ from torchlong.models.history import History
 from torchlong.models.laws.choice import stored_laws
 from torchlong.models.results import CLASS, CLASS_PROBABILITY, Outcome, Result
 from torchlong.models.shape.history import ShapeHistory
-from torchlong.models.shape.population import working_on
+from torchlong.models.shape.population import shape_trajectory, working_on
 from torchlong.models.shape.rates import with_rates
 from torchlong.models.shape.segmentations import with_segmentations
 from torchlong.models.shifts.design import VISIT_COVARIATES, visit_design
@@ -145,8 +145,20 @@ def assemble(job: Job, part: Result) -> Result:
     if not whole.has_shapes and {"classes", VISIT_COVARIATES, "event"} & whole.settings.keys():
         whole = replace(whole, individuals=job.workers.lead(lambda: _individuals(whole)))
     if whole.has_shapes:
+        _warn_of_folded_average(whole)
         whole = with_segmentations(whole, cohort, job.workers)
     return with_rates(whole)
+
+
+def _warn_of_folded_average(result: Result) -> None:
+    """At the stages that most visits lie at, and wherever the run's files show it."""
+    trajectory, rows = shape_trajectory(result), result.individuals.set_index("subject")
+    reached = trajectory.ages_on_average(rows.loc[result.visits["subject"]], result.times)
+    if folds := trajectory.folds([*np.quantile(reached, [0.05, 0.5, 0.95]), *result.ages(5)]):
+        warn(
+            f"The average shape folds back on itself at {folds} places. Look at it; a larger "
+            "deformation_width or distance_width makes it smoother."
+        )
 
 
 def _individuals(result: Result) -> pd.DataFrame:

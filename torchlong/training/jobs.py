@@ -174,7 +174,8 @@ class Job:
         **options: Any,
     ) -> "Job":
         units = unit_names(options.pop("length_unit", None), options.pop("time_unit", None))
-        choice = ModelChoice.of(model, data, options)
+        with gathering() as of_model:
+            choice = ModelChoice.of(model, data, options)
         chosen, reason = choose_device(device, isinstance(choice.model, ShapeModel), workers)
         seed = choice.seed if seed is None else seed
         check_choice("sampler", sampler, SAMPLERS)
@@ -188,14 +189,16 @@ class Job:
         notes = (*cohort.notes, *messages.notes, *workers.join(find_outliers(cohort)))
         notes += (reason,) * bool(reason)
         warnings = (*(x for x in cohort.warnings if x not in messages.warnings), *messages.warnings)
+        warnings = (*of_model.warnings, *warnings)
         cohort = replace(cohort, warnings=warnings, notes=(*dict.fromkeys(notes),))
-        # New subjects' tables are read with the first three; the others help to repeat the run.
+        # New subjects' tables are read with some of these, and the others help to repeat the run.
         kept: dict[str, Any] = {
             "label": label_names(choice.reading.label),
             "missing": listed(choice.reading.missing),
             "mirror": listed(choice.reading.mirror),
             "drop_incomplete": choice.reading.drop_incomplete,
             "frame": cohort.frame,
+            "levels": {name: [*words] for name, words in cohort.levels.items()},
         }
         counts = int(seed or 0), chosen, iterations and int(iterations)
         for name in ("origin", "date_order", "decimal", "encoding", "sheet"):

@@ -13,7 +13,7 @@ from torchlong.errors import InputError
 from torchlong.inference.standard_errors import with_standard_errors
 from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.runs.format import SUMMARY
-from torchlong.messages import Doubt, pooling, warn
+from torchlong.messages import Doubt, Messages, gathering, pooling, warn
 from torchlong.models.catalogue import bind
 from torchlong.models.results import INTERRUPTED, Problem, Result
 from torchlong.models.shape.options import ShapeModel
@@ -58,7 +58,7 @@ def train(
         raise InputError("resume needs the folder of the fit to go on with, as out=.")
     fingerprint = job.fingerprint()
     workers, checkpoints = job.workers, Checkpoints(out, fingerprint, job.device, job.workers)
-    with ExitStack() as held:
+    with ExitStack() as held, gathering() as said:
         if out:
             workers.lead(lambda: held.enter_context(claimed(out, overwrite, resume)))
         saved = checkpoints.read() if resume else None
@@ -66,7 +66,7 @@ def train(
         if earlier:
             return earlier
         with torch.inference_mode(False), torch.enable_grad():
-            result = _Training(job, fingerprint, checkpoints, saved).run()
+            result = _Training(job, fingerprint, checkpoints, saved, said).run()
         try:
             if out and workers.leads:
                 save_run(result := with_standard_errors(result), out)
@@ -95,8 +95,15 @@ def _finished(job: Job, out: Path, checkpoints: Checkpoints, overwrite: bool) ->
 
 class _Training:
     def __init__(
-        self, job: Job, fingerprint: dict[str, str], checkpoints: Checkpoints, saved: dict | None
+        self,
+        job: Job,
+        fingerprint: dict[str, str],
+        checkpoints: Checkpoints,
+        saved: dict | None,
+        said: Messages,
     ) -> None:
+        """``said`` gathers all that the fit warns of."""
+        self._said = said
         self._clock = (
             Clock(job) if job.cohort.is_mixed and isinstance(job.model, ShapeModel) else None
         )
@@ -193,9 +200,10 @@ class _Training:
             result = clock.joined(result) if clock else result
             review_residuals(self._whole.model, result, self._whole.cohort, self._doubts)
         doubts = self._doubts + [text for text in messages.warnings if isinstance(text, Doubt)]
+        warned = self._warnings + self._said.warnings + messages.warnings
         return replace(
             result,
-            warnings=(*map(str, self._warnings + messages.warnings),),
+            warnings=(*map(str, dict.fromkeys(warned)),),
             doubts=(*map(str, doubts),),
             notes=self._notes,
             fingerprint=self._fingerprint,

@@ -119,7 +119,7 @@ def plot_sources(result: Result, numbers: Sequence[int], figure: Target) -> Figu
             effects = deviation * (np.array(trajectory.names) == f"source_{number}").astype(float)
             curves = trajectory.observe(trajectory.table(np.tile(effects, (len(ages), 1))), ages)
             for panel, feature, values in zip(
-                own, features, result.typical(curves).T, strict=False
+                own, features, result.typical_at(curves, ages).T, strict=False
             ):
                 panel.plot(ages, values, line, color=colour, linewidth=1.4)
                 name_axes(panel, labels.time_axis(result), feature)
@@ -162,7 +162,7 @@ def _add_average(
         styles = [(x, _class_colour(k), f"class {k}") for k, x in enumerate(members, 1)]
     entries: list[tuple[object, str]] = []
     for own, colour, label in styles:
-        for panel, values in zip(panels, result.typical(own.average(ages)).T, strict=True):
+        for panel, values in zip(panels, result.typical_at(own.average(ages), ages).T, strict=True):
             (line,) = panel.plot(ages, values, color=colour, linewidth=2.2, zorder=3, label=label)
         entries.append((line, label))
     for panel, feature in zip(panels, result.columns.features, strict=True):
@@ -178,9 +178,7 @@ def _add_average(
         ]
         entries += [(mark, "censoring limit") for mark in marks[:1]]
     if len(ruptures := trajectory.knot_times[1:-1]):
-        for panel, values in zip(
-            panels, result.typical(trajectory.average(ruptures)).T, strict=True
-        ):
+        for panel, values in zip(panels, result.typical_average(ruptures).T, strict=True):
             (mark,) = panel.plot(ruptures, values, color="black", **_RUPTURE)
         entries.append((mark, "rupture"))
     return entries
@@ -204,13 +202,13 @@ def _add_subject(
     ruptures = effects.filter(regex=r"^rupture_time(_\d+)?$").to_numpy(float).ravel()
     ruptures = ruptures[(ruptures >= times.min()) & (ruptures <= times.max())]
     grid = np.linspace(times.min(), times.max(), 80)
-    curves = result.typical(result.trajectory.observe(effects.iloc[[0] * len(grid)], grid))
+    curves = result.typical_at(result.trajectory.observe(effects.iloc[[0] * len(grid)], grid), grid)
     for panel, seen, curve in zip(panels, values.T, curves.T, strict=True):
         panel.plot(_along(result, axis, effects, grid), curve, color=colour, zorder=4, label=name)
         panel.plot(_along(result, axis, effects, times), seen, color=colour, zorder=4, **_DOT)
     if len(ruptures):
-        turns = result.typical(
-            result.trajectory.observe(effects.iloc[[0] * len(ruptures)], ruptures)
+        turns = result.typical_at(
+            result.trajectory.observe(effects.iloc[[0] * len(ruptures)], ruptures), ruptures
         )
         for panel, heights in zip(panels, turns.T, strict=True):
             panel.plot(_along(result, axis, effects, ruptures), heights, color=colour, **_RUPTURE)
@@ -234,4 +232,4 @@ def _spans(
     spans = visits.groupby("subject")["time"].agg(["min", "max"]).loc[effects.index]
     times = np.linspace(spans["min"].to_numpy(), spans["max"].to_numpy(), 40, axis=1)
     curves = result.trajectory.observe(effects.loc[effects.index.repeat(40)], times.ravel())
-    return times, result.typical(curves).reshape(*times.shape, -1)
+    return times, result.typical_at(curves, times.ravel()).reshape(*times.shape, -1)

@@ -50,7 +50,9 @@ def tensors(result: Result, times: np.ndarray, subjects: list[str]) -> Gallery:
     digits, table = labels.decimals(np.ptp(times)), result.individuals.set_index("subject")
     curves = [result.trajectory.average(times)]
     curves += [result.trajectory.observe(table.loc[[x] * len(times)], times) for x in subjects]
-    rows = [ellipsoids(result, np.asarray(curve), [""] * len(times)) for curve in curves]
+    rows = [
+        ellipsoids(result, result.typical_at(curve, times), [""] * len(times)) for curve in curves
+    ]
     rows[-1] = [
         one._replace(caption=f"{one.caption}\n{labels.when(result, time, digits)}")
         for one, time in zip(rows[-1], times, strict=True)

@@ -52,19 +52,20 @@ def plot_levels(result: Result, figure: Target) -> Figure:
     if not (isinstance(law, FeatureLaws) and law.ordinals):
         raise NotApplicable("This fit has no ordinal feature. Fit with --noise-law NAME=ordinal.")
     ages = result.ages(100)
-    found = law._chances(tensor(result.trajectory.average(ages)), law._restored(result.parameters))
+    curves = result.with_trend(result.trajectory.average(ages), ages)
+    found = law._chances(tensor(curves), law._restored(result.parameters))
     chances = iter(found.values())
     sheet, panels = panels_for(figure, len(law.ordinals))
     for panel, (name, ordinal) in zip(panels, law.ordinals.items(), strict=True):
         own = np.stack([next(chances).numpy() for _ in ordinal.levels])
         shades = matplotlib.colormaps["Blues"](np.linspace(0.1, 0.7, len(own)))
         panel.stackplot(ages, own, colors=shades, edgecolor="white", linewidth=0.4)
-        for level, row, top in zip(ordinal.levels, own, own.cumsum(0), strict=True):
+        for level, row, top in zip(law.level_names(name), own, own.cumsum(0), strict=True):
             if row[widest := 5 + row[5:-5].argmax()] > 0.07:
                 panel.text(
                     ages[widest],
                     top[widest] - row[widest] / 2,
-                    f"{level:g}",
+                    level,
                     ha="center",
                     va="center",
                 )

@@ -29,7 +29,7 @@ from torchlong.models.noise_laws import NoiseLaw
 from torchlong.models.results import CLASS, Channels, Result
 from torchlong.models.shape.population import shape_trajectory
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 SUMMARY, TENSORS, REPORT = "summary.json", "model.safetensors", "report.html"
 
 _CHANNELS = ("channel_shapes", "channel_scores")  # folders, each with a run's own five files

@@ -11,8 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchlong.io.tables import names
+from torchlong.io.tables.levels import level_numbers, named_levels
 from torchlong.io.tables.reading import Reading, flag, listed
 from torchlong.io.tables.table import Table, is_blank, text_of
+from torchlong.messages import some
 
 MISSING = {
     *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "nd", "n.d."),
@@ -50,9 +53,10 @@ class Numbers:
     def __init__(self, table: Table, reading: Reading) -> None:
         self._table, self._decimal = table, _MARKS.get(reading.decimal or "")
         own = [word.casefold() for word in listed(reading.missing)]
-        self._missing = MISSING | set(own)
+        self._own, self._missing = set(own), MISSING | set(own)
         self._codes = [spelt.value for spelt in map(_spelling, own) if spelt]
         self._parsed: dict[str, Parsed] = {}
+        self._levels = {names.plain(k): x for k, x in named_levels(reading.levels).items()}
 
     def __getitem__(self, name: str) -> Parsed:
         if name not in self._parsed:
@@ -62,16 +66,16 @@ class Numbers:
         return self._parsed[name]
 
     def score(self, name: str) -> tuple[Parsed, np.ndarray]:
-        """A feature may also be yes or no, or ordered categories.
+        """A feature may also be yes or no, or levels in an order.
 
         Also the side on which each cell is censored: -1 for ``<8``, and 1 for ``>1700``.
         """
         cells, plain = self._table.cells[name], self[name]
         sides = np.zeros(len(cells), np.int8)
+        if levels := self.levels(name):
+            return self._by_level(name, levels), sides
         if not plain.faults:
             return plain, sides
-        if isinstance(cells.dtype, pd.CategoricalDtype) and cells.cat.ordered:
-            return Parsed(np.where(cells.isna(), np.nan, cells.cat.codes), {}), sides
         bare, words = cells.tolist(), {row: text_of(cells.iloc[row]) for row in plain.faults}
         if np.isnan(plain.values).all() and all(x.casefold() in ANSWERS for x in words.values()):
             answers = [ANSWERS.get(text_of(cell).casefold(), np.nan) for cell in bare]
@@ -82,6 +86,31 @@ class Numbers:
         parsed = self._parse(pd.Series(bare, dtype=object, name=name))
         parsed.values[np.isin(parsed.values, self._codes) & (sides == 0)] = np.nan
         return parsed, sides
+
+    def levels(self, name: str) -> tuple[str, ...]:
+        """Those that the user gave; or a column's ordered categories, unless all are numbers."""
+        if given := self._levels.get(names.plain(name)):
+            return given
+        cells = self._table.cells[name]
+        if isinstance(cells.dtype, pd.CategoricalDtype) and cells.cat.ordered:
+            words = [x for x in map(text_of, cells.cat.categories) if x.casefold() not in self._own]
+            return () if all(map(_spelling, words)) else (*words,)
+        return ()
+
+    def _by_level(self, name: str, levels: tuple[str, ...]) -> Parsed:
+        """A level is never missing. Where no level is a number, a cell may hold a level's own."""
+        numbers, faults = level_numbers(levels), {}
+        plain, own = self[name].values, range(0 if any(map(_spelling, levels)) else len(levels))
+        values = np.full(len(plain), np.nan)
+        for row, cell in enumerate(self._table.cells[name].tolist()):
+            word = text_of(cell)
+            if (number := numbers.get(word, numbers.get(word.casefold()))) is not None:
+                values[row] = number
+            elif plain[row] in own:
+                values[row] = plain[row]
+            elif row in self[name].faults or np.isfinite(plain[row]):
+                faults[row] = f"{word!r} is none of the levels {some(map(repr, levels), 30)}."
+        return Parsed(values, faults)
 
     def is_missing(self, cell: Any) -> bool:
         return cell.strip().casefold() in self._missing if isinstance(cell, str) else is_blank(cell)
@@ -103,6 +132,8 @@ class Numbers:
 
     def holds_numbers(self, name: str) -> bool:
         """Some slips of text are allowed, so that they are reported rather than passed over."""
+        if names.plain(name) in self._levels:
+            return True
         values, faults, _ = self[name]
         cells = self._table.cells[name].to_numpy()
         words = sum(not re.fullmatch(r"[<>≤≥=~ ]*[-+]?[\d.,' ]+%?", str(cells[r])) for r in faults)
@@ -124,7 +155,7 @@ class Numbers:
             if (spelt := _spelling(cell)) is None:
                 faults[row] = (
                     f"{cell!r} is not a number. Correct it, or if it means missing, say so with "
-                    f"{flag('missing')}."
+                    f"{flag('missing')}. If it is a level, give their order with {flag('levels')}."
                 )
                 continue
             if self._decimal and spelt.decimal not in (None, self._decimal):

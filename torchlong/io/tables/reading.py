@@ -7,6 +7,7 @@ from typing import Any
 from torchlong.models.validation import check_choice
 
 Labels = int | str | Sequence[int] | Sequence[str] | Mapping[str, int | str | Sequence[int]]
+Levels = str | Sequence[str] | Mapping[str, str | Sequence[Any]]
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Reading:
     label: Labels | None = None
     mirror: str | Sequence[str] | None = None
     drop_incomplete: bool | None = None
+    levels: Levels | None = None
     covariates: tuple[str, ...] = ()  # a fit's, which are then no scores
 
     def __post_init__(self) -> None:

@@ -102,7 +102,9 @@ def feature_columns(
                 f"out. Choose with {flag('features')}."
             )
         return [name for name in others if name in landmarks]
-    scores = {name: numbers[name].values for name, reason in reasons.items() if reason is None}
+    scores = {
+        name: numbers.score(name)[0].values for name, reason in reasons.items() if reason is None
+    }
     for name, (source, *more) in derived(scores, visits).items():
         # A plain copy may be meant, as among a tensor's entries.
         if not more and not np.array_equal(scores[name], scores[source], equal_nan=True):

@@ -37,6 +37,7 @@ class AnatomyChannel(ShapeChannel):
         trajectory = anatomy_trajectory(result)
         layout = trajectory.ruler.layout
         fitted = found.anatomies.points(cohort.subjects, cohort.times)
+        trajectory.warn_of_folds(fitted, cohort)
         curves = np.concatenate([x.measured.predicted for x in found.locals])
 
         local = {name: x.numpy() for name, x in found.evidence._asdict().items() if name != "owner"}

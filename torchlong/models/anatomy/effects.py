@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchlong.models.effects import (
-    FIRST_LOG_ACCELERATION_STD,
     ANATOMY_EFFECT_STD,
+    FIRST_LOG_ACCELERATION_STD,
     WHOLE,
     Expansion,
     GeodesicEffects,

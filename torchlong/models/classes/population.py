@@ -101,7 +101,9 @@ class ClassPopulation(WrappedPopulation):
             velocity = velocity[: len(self.values["velocity"])]
             centre.values |= Frame(position, velocity, modulation)._asdict()
         middle, *each = (cast(Member, x.trajectory()) for x in (centre, *members))
-        return ClassTrajectory(middle, torch.stack([x.course for x in each]), self.shares, self.delays)
+        return ClassTrajectory(
+            middle, torch.stack([x.course for x in each]), self.shares, self.delays
+        )
 
     def standardised(self) -> Self:
         other = copy(self)

@@ -1,5 +1,7 @@
 """From a model of numbers to its latent classes, and from their estimate back."""
 
+from collections.abc import Sequence
+
 import torch
 
 from torchlong.errors import InputError
@@ -28,6 +30,8 @@ def check_classes(problem: CurveProblem, count: int) -> None:
 
 class ClassProblem:
     """Implements :class:`..results.Problem`."""
+
+    rivals: Sequence[StartingPoint]
 
     def __init__(self, inner: CurveProblem, count: int, start: Values | None, seed: int) -> None:
         check_classes(inner, count)
@@ -79,9 +83,13 @@ def _find_start(inner: CurveProblem, count: int, seed: int) -> Values:
     The likelihood then has many maxima, and a short trial does not tell which leads highest.
     """
     trials = Search(inner.density, seed).trials(inner.latent, inner.parameters, count)
-    gain, size = trials[0].log_likelihood - trials[-1].log_likelihood, len(trials[0].density.scales[1])
+    gain, size = (
+        trials[0].log_likelihood - trials[-1].log_likelihood,
+        len(trials[0].density.scales[1]),
+    )
     added = (size - len(inner.density.scales[1])) // (count - 1) + 1
-    kept, start = trials if is_surplus(gain, added, inner.density.visits.size) else trials[:1], {}
+    kept = trials if is_surplus(gain, added, inner.density.visits.size) else trials[:1]
+    start = Values()
     for number, (_, latent, parameters, _) in enumerate(kept):
         values = {**latent.population, INDIVIDUAL: latent.individual, **parameters}
         start |= {f"{name}{_RIVAL}{number}" if number else name: x for name, x in values.items()}

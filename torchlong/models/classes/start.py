@@ -62,9 +62,14 @@ class Search:
         return [*trials, self._with_twin(fewer)]
 
     def _with_twin(self, fewer: Trial) -> Trial:
-        density, shares = ClassDensity(self._inner, fewer.density.count + 1), fewer.parameters[SHARES]
+        density, shares = (
+            ClassDensity(self._inner, fewer.density.count + 1),
+            fewer.parameters[SHARES],
+        )
         classes = fewer.density.classes(fewer.latent.population[POPULATION])
-        blocks, delays, shares = (torch.cat([x, x[shares.argmax(), None]]) for x in (*classes, shares))
+        blocks, delays, shares = (
+            torch.cat([x, x[shares.argmax(), None]]) for x in (*classes, shares)
+        )
         shares[[int(shares[:-1].argmax()), -1]] /= 2
         # The delays are held as departures from their mean, which the reference time takes up.
         parameters = fewer.parameters | {SHARES: shares}

@@ -64,7 +64,7 @@ class ClockProblem:
         shifting = choose_visit_covariates(model.visit_covariates, cohort, visits.terms)
         self._scores = with_shifts(GeodesicProblem(own, cohort, visits, shifting), shifting, cohort)
         # No Newton steps follow, so it averages for long. A small cohort can afford the longest.
-        averaging = min(1000, max(250, 1_250_000 // np.size(cohort.values)))
+        averaging = min(1000, max(250, 1_250_000 // np.asarray(cohort.values).size))
         self.schedule = self._scores.schedule | {"iterations": 20_000, "averaging": averaging}
         self.settings = self._scores.settings
 

@@ -52,6 +52,7 @@ class Hazard:
 
     Its ``coefficients`` are those of these predictors, less their ``centres`` and over their
     ``scales``. The Weibull's time counts from ``origin``, and ``level`` is the crude log hazard.
+    With ``trend``, the markers include the visit covariate that depends on the time alone.
     """
 
     columns: EventColumns
@@ -61,6 +62,7 @@ class Hazard:
     level: float
     terms: list[str]
     markers: list[str]
+    trend: bool = False
 
     @classmethod
     def stored(cls, settings: dict[str, Any]) -> "Hazard | None":

@@ -53,6 +53,7 @@ class Event:
             (whole.status.sum() / weights.sum()).log().item(),
             self._terms,
             self._markers,
+            trend=isinstance(density, CurveDensity) and density.has_trend,
         )
         return JointDensity(density, hazard, whole.take(visits.members))
 

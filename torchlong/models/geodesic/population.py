@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.models.effects import SOURCE_EFFECT_STD
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory
 from torchlong.models.noise_laws import Gaussian
@@ -18,13 +17,14 @@ from torchlong.models.results import Parameters, Result
 from torchlong.models.warp import SOURCES, TIMING, AffineWarp, factors
 from torchlong.sampler.protocol import Values
 
+_EFFECTS_POWER = 0.15
+
 
 class WarpedPopulation(Population):
     """Curves parallel to a geodesic, each with its own onset and pace."""
 
     spreads: tuple[str, ...] = ("time_shift_std", "log_acceleration_std")
     scaled_effects = TIMING
-    source_effect_std = SOURCE_EFFECT_STD
 
     def __init__(
         self, result: Result, manifold: Manifold, frame: Frame, gaussian: Gaussian | None = None
@@ -79,8 +79,17 @@ class WarpedPopulation(Population):
         times = self.result.visits["time"]
         departure = (self.values["reference"] - times.mean()) / times.std(ddof=0)
         spreads = tensor(self.result.subject_design().std(ddof=0))[:, None]
-        effects = spreads * self.values["coefficients"][:, SOURCES] / self.source_effect_std
-        return -(departure.square() + effects.square().sum()) / 2
+        effects = spreads * self.values["coefficients"][:, SOURCES]
+        return self.log_effects_prior(effects) - departure.square() / 2
+
+    def log_effects_prior(self, effects: Tensor) -> Tensor:
+        """Of the effects ``(terms, sources)`` of standardised covariates on the sources.
+
+        It keeps them finite where a source is absent. Its tails are so heavy that this costs at
+        most ``_EFFECTS_POWER`` in log-likelihood for each such source, however large the effect.
+        """
+        identity = torch.diag(effects.new_ones(effects.shape[1]))
+        return -_EFFECTS_POWER * (identity + effects.T @ effects).logdet()
 
     def own_report(self) -> Parameters:
         shift, pace = self.values["spreads"].exp().tolist()

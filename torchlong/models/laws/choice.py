@@ -10,7 +10,6 @@ import numpy as np
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.messages import counted, refuse, some, warn
-from torchlong.models.covariates import level_of
 from torchlong.models.laws.features import CONTINUOUS, FeatureLaws
 from torchlong.models.noise_laws import NoiseLaw, describe_law
 from torchlong.models.options import CommonOptions
@@ -50,6 +49,9 @@ def choose_law(model: CommonOptions, cohort: Cohort, shared: bool, linked: bool)
         name: _entry(name, kinds[name], limits.get(name), values, marks)
         for (name, values), marks in zip(cohort.numbers.items(), sides.T, strict=True)
     }
+    for name, words in cohort.levels.items():
+        if "levels" in entries[name]:
+            entries[name]["names"] = [words[int(number)] for number in entries[name]["levels"]]
     return FeatureLaws(entries, shared, linked)
 
 
@@ -96,7 +98,7 @@ def check_values(law: NoiseLaw | None, cohort: Cohort) -> None:
             levels = law.ordinals[name].levels
             wrong = np.isfinite(values) & ~np.isin(values, levels)
             wrong |= cohort.censored is not None and cohort.censored[:, k] != 0
-            known = some(map(level_of, levels.tolist()), 30)
+            known = some(law.level_names(name), 30)
             why = f"The model knows the levels {known}, and no censored one."
         elif law.entries[name]["law"] == "lognormal":
             wrong = values.clip(*law.censor[:, k]) <= 0
@@ -105,7 +107,9 @@ def check_values(law: NoiseLaw | None, cohort: Cohort) -> None:
                 f"with --censor {name}=LIMIT: (in Python, censor=)."
             )
         if visits := np.flatnonzero(wrong).tolist():
-            which = some((f"{values[v]:g} for {cohort.describe(v)}" for v in visits), 4)
+            words = dict(enumerate(cohort.levels.get(name, ())))
+            cells = ((words.get(values[v], f"{values[v]:g}"), cohort.describe(v)) for v in visits)
+            which = some((f"{cell} for {visit}" for cell, visit in cells), 4)
             problems.append(f"{name!r} is {which}. {why}")
     refuse(problems)
 

@@ -26,7 +26,7 @@ class FeatureLaws(NoiseLaw):
 
     ``entries`` are a run's ``settings["laws"]``. By feature, they hold its ``law``; any ``censor``
     limits that the user gave, and ``detection`` limits that cells showed; and for an ordinal one,
-    its ``levels`` and ``anchors``.
+    its ``levels``, its ``anchors``, and the levels' ``names`` if they were words.
     """
 
     def __init__(self, entries: dict[str, dict[str, Any]], shared: bool, linked: bool) -> None:
@@ -55,6 +55,10 @@ class FeatureLaws(NoiseLaw):
     def unbounded(self) -> list[bool]:
         """By feature: whether its curve may take any value."""
         return [self.linked or entry["law"] != "lognormal" for entry in self.entries.values()]
+
+    def level_names(self, feature: str) -> list[str]:
+        entry = self.entries[feature]
+        return entry.get("names") or [level_of(float(x)) for x in entry["levels"]]
 
     def first(self, spread: Tensor, middle: Tensor) -> Tensor:
         """The starting parameters, from each feature's residual deviation and usual value."""
@@ -104,7 +108,7 @@ class FeatureLaws(NoiseLaw):
         for group, own, numbers in self._each(curves, parameters):
             if isinstance(group, Ordinal):
                 name, chances = self.features[group.columns[0]], group.chances(own, numbers)
-                labels = (f"{name}_probability_{level_of(x)}" for x in group.levels.tolist())
+                labels = (f"{name}_probability_{x}" for x in self.level_names(name))
                 found |= dict(zip(labels, chances.unbind(-1), strict=True))
         return found
 
@@ -139,8 +143,8 @@ class FeatureLaws(NoiseLaw):
         return {k: x[0] if shared or len(x) == 1 else x for k, x in lists.items()} | thresholds
 
     def _thresholds(self, group: Ordinal) -> list[str]:
-        name, levels = self.features[group.columns[0]], group.levels[1:].tolist()
-        return [f"threshold[{name}={level_of(x)}]" for x in levels if not group.is_binary]
+        name = self.features[group.columns[0]]
+        return [f"threshold[{name}={x}]" for x in self.level_names(name)[1:] if not group.is_binary]
 
     def _limits(self, key: str) -> np.ndarray:
         """``(2, features)``, infinite where there are none."""

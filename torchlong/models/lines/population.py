@@ -31,7 +31,9 @@ class LinePopulation(CorrelatedPopulation):
     def own_report(self) -> Parameters:
         means = tensor([x for covariate in stored(self.result.settings) for x in covariate.means])
         root = self.root()
-        return self.trajectory().line_parameters(root @ root.T, -means @ self.values["coefficients"])
+        return self.trajectory().line_parameters(
+            root @ root.T, -means @ self.values["coefficients"]
+        )
 
     def trajectory(self) -> LineTrajectory:
         course = torch.cat([self.values["position"], self.values["velocity"]])

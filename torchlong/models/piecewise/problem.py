@@ -1,7 +1,7 @@
 """From a cohort to what the sampler needs for a piecewise model, and from its estimate back."""
 
-from collections.abc import Sequence
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np

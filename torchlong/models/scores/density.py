@@ -62,6 +62,8 @@ class CurveDensity(MixedDensity):
     course_size = 0
     """How many of the block's first entries a latent class has to itself."""
 
+    has_trend = False
+
     def __init__(
         self,
         observations: Observations | GeneralObservations,
@@ -118,8 +120,16 @@ class CurveDensity(MixedDensity):
         return curves
 
     def markers(self, trajectory: Tensor, individual: Tensor, visits: Visits) -> Tensor:
-        curves, observations = self.curves(trajectory, individual, visits), self.observations
-        return torch.addcmul(observations.origin, observations.scale, curves)
+        curves = self.curves(trajectory, individual, visits)
+        return self._as_markers(trajectory, curves, visits.times)
+
+    def with_trend(self, population: Tensor, curves: Tensor, times: Tensor) -> Tensor:
+        """The curves at those times, with any visit covariate that depends on the time alone."""
+        return curves
+
+    def _as_markers(self, population: Tensor, curves: Tensor, times: Tensor) -> Tensor:
+        curves = self.with_trend(population, curves, times)
+        return torch.addcmul(self.observations.origin, self.observations.scale, curves)
 
     def marked_misfit(
         self, trajectory: Tensor, individual: Tensor, both: Visits
@@ -128,9 +138,8 @@ class CurveDensity(MixedDensity):
         own, others = self.curves(trajectory, individual, both).tensor_split(
             [len(self.visits.subject)]
         )
-        observations = self.observations
-        markers = torch.addcmul(observations.origin, observations.scale, others)
-        return observations.misfit(self.shifted(trajectory, own)), markers
+        markers = self._as_markers(trajectory, others, both.times[len(own) :])
+        return self.observations.misfit(self.shifted(trajectory, own)), markers
 
     def centre(self, blocks: Tensor) -> Tensor:
         """One block that stands for those of all the latent classes, and has what they share."""
@@ -227,7 +236,7 @@ class ExtendedDensity(CurveDensity):
         self, inner: CurveDensity, means: Tensor, scales: Tensor, widths: Tensor, own_scales: Tensor
     ) -> None:
         (block,), (of_effects, of_block) = inner.blocks, inner.scales
-        self.inner, self.course_size = inner, inner.course_size
+        self.inner, self.course_size, self.has_trend = inner, inner.course_size, inner.has_trend
         self._sizes = len(of_effects), len(of_block)
         means, scales = torch.cat([block.prior_mean, means]), torch.cat([of_block, scales])
         own_scales = torch.cat([of_effects, own_scales])
@@ -249,6 +258,9 @@ class ExtendedDensity(CurveDensity):
 
     def shifted(self, population: Tensor, curves: Tensor) -> Tensor:
         return self.inner.shifted(self._parts(population)[0], curves)
+
+    def with_trend(self, population: Tensor, curves: Tensor, times: Tensor) -> Tensor:
+        return self.inner.with_trend(self._parts(population)[0], curves, times)
 
     def lines(self, blocks: Tensor, individual: Tensor) -> Tensor:
         return self.inner.lines(blocks[:, : self._sizes[1]], self._rows(individual))

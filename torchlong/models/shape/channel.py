@@ -45,7 +45,9 @@ class ShapeChannel(Channel):
         result, cohort, quadratics = self.result, history.cohort, history.subjects.evidence
         assert isinstance(quadratics, Quadratics) and outcome.squared_distances is not None
         trajectory, factors = shape_trajectory(result), quadratics.values
-        fitted = trajectory.shapes(factors[:, 0], factors[:, 1:])
+        points = trajectory.points(factors[:, 0], factors[:, 1:]).numpy()
+        trajectory.warn_of_folds(points, cohort)
+        fitted = trajectory.meshes(points)
         local = {name: part.numpy() for name, part in quadratics._asdict().items()}
         local |= residuals.measures(cohort, fitted)
         local["fitted_volumes"] = np.array([list(map(volume, x)) for x in fitted.values()]).T

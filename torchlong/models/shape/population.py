@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from torchlong.data.shape import Shape
 from torchlong.geometry.manifolds.simple import Euclidean
 from torchlong.kernels import GaussianKernel
-from torchlong.models.effects import ANATOMY_EFFECT_STD
+from torchlong.models.effects import ANATOMY_EFFECT_STD, SOURCE_EFFECT_STD
 from torchlong.models.event.hazard import HAZARD
 from torchlong.models.evidence import Lines, Quadratics
 from torchlong.models.geodesic.frame import Frame
@@ -68,8 +68,6 @@ class ShapePopulation(WarpedPopulation):
         root = torch.linalg.cholesky(products + ridge.diag())
         self._to_factors = torch.linalg.inv(root)
         super().__init__(result, Euclidean(len(root)), Frame(0 * root[0], root[0], root[1:]))
-        if result.anatomies:
-            self.source_effect_std = ANATOMY_EFFECT_STD
         if self._trajectory.hidden_onset:  # every summary then says what anatomy hides
             self.spreads = self.spreads[1:]
         norms, spreads = root.norm(dim=1), self.root().diagonal()
@@ -88,6 +86,11 @@ class ShapePopulation(WarpedPopulation):
         prior = super().prior(middles, design)
         shifts = self._trajectory.expected_shifts(middles)[:, None]
         return replace(prior, means=prior.means + pad(shifts, (0, len(self.names) - 1)))
+
+    def log_effects_prior(self, effects: Tensor) -> Tensor:
+        """The sampler's, since no Newton steps follow it."""
+        std = ANATOMY_EFFECT_STD if self.result.anatomies else SOURCE_EFFECT_STD
+        return -(effects / std).square().sum() / 2
 
     def with_noise(self, clean: Objects, random: np.random.Generator) -> Objects:
         """To landmarks alone: a current or a varifold with noise added is no longer a mesh."""

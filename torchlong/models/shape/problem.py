@@ -18,7 +18,7 @@ from torchlong.errors import InputError
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.mesh import Mesh, centre_and_radius
 from torchlong.kernels import GaussianKernel
-from torchlong.messages import gathering, warn
+from torchlong.messages import gathering
 from torchlong.models.individuals import describe
 from torchlong.models.results import Outcome, StartingPoint
 from torchlong.models.shape.defaults import (
@@ -231,13 +231,6 @@ class ShapeProblem:
             reference_time=numbers["reference_time"],
             sources=len(axes),
         )
-        stages = model.effects.stages(latent.individual).cpu().numpy() * model.visits.unit
-        reached = np.quantile(model.workers.join(stages.tolist()), [0.05, 0.5, 0.95])
-        if folds := trajectory.folds(trajectory.reference_time + reached):
-            warn(
-                f"The average shape folds back on itself at {folds} places. Look at it; a larger "
-                "deformation_width or distance_width makes it smoother."
-            )
         residuals = self._distances(latent)
         return Outcome(trajectory, numbers, individuals, residuals, self._motions, self._cohort)
 

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.geometry.cells import count_folds
@@ -17,7 +18,7 @@ from torchlong.geometry.distances import Distance
 from torchlong.geometry.geodesic import GeodesicState
 from torchlong.geometry.shooting import refined
 from torchlong.kernels import GaussianKernel
-from torchlong.messages import counted, warn
+from torchlong.messages import counted, some, warn
 from torchlong.models.individuals import TimeWarped
 from torchlong.models.results import Objects, Parameters
 from torchlong.models.shape.deformation import Deformation
@@ -156,12 +157,16 @@ class ShapeTrajectory(TimeWarped):
         self.warn_of_folds(points)
         return self.meshes(points)
 
-    def warn_of_folds(self, points: np.ndarray) -> None:
-        if count := int((self.folded(points) > self._template_folds).sum()):
+    def warn_of_folds(self, points: np.ndarray, visits: Cohort | None = None) -> None:
+        """By name, if the shapes are those fitted to these ``visits``."""
+        if folded := np.flatnonzero(self.folded(points) > self._template_folds).tolist():
+            which = f"{len(folded)} of these {counted(len(points), 'shape')} folded"
+            if visits:
+                which = f"The fitted shapes folded at {counted(len(folded), 'visit')}: "
+                which += some(map(visits.describe, folded), 30)
             warn(
-                f"{count} of these {counted(len(points), 'shape')} folded. Such shapes lie further "
-                "from the average, or from the visits, than the mesh can follow; do not trust "
-                "their volumes."
+                f"{which}. Such shapes lie further from the average, or from the visits, than the "
+                "mesh can follow; do not trust their volumes."
             )
 
     def meshes(self, points: np.ndarray) -> Objects:

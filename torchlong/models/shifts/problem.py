@@ -1,6 +1,7 @@
 """Any model of numbers, with the effects of its visit covariates at the end of its block."""
 
 from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from torchlong.models.shifts.design import (
     effect_of,
     visit_design,
 )
+from torchlong.models.shifts.trend import Trend
 from torchlong.sampler.protocol import Latent, Values, Watched
 
 _PRIOR_WIDTH = 20  # all but flat
@@ -21,14 +23,24 @@ _PRIOR_WIDTH = 20  # all but flat
 class ShiftedDensity(ExtendedDensity):
     """``design (visits, terms)`` is of the whole cohort; ``spreads`` are those of the features."""
 
-    def __init__(self, inner: CurveDensity, design: Tensor, spreads: Tensor) -> None:
+    def __init__(
+        self, inner: CurveDensity, design: Tensor, spreads: Tensor, trend: Trend | None
+    ) -> None:
         scales = (spreads / design.std(0)[:, None]).flatten()
         super().__init__(inner, 0 * scales, scales, _PRIOR_WIDTH * scales, scales[:0])
         self._design, self._visit_count = design[inner.visits.rows], len(design)
+        self._trend, self.has_trend = trend, trend is not None
 
     def shifted(self, population: Tensor, curves: Tensor) -> Tensor:
-        effects = self._parts(population)[1].view(self._design.shape[1], -1)
-        return torch.addmm(curves, self._design, effects)
+        return torch.addmm(curves, self._design, self._effects(population))
+
+    def with_trend(self, population: Tensor, curves: Tensor, times: Tensor) -> Tensor:
+        if not self._trend:
+            return curves
+        return curves + self._trend.at(times) * self._effects(population)[self._trend.place]
+
+    def _effects(self, population: Tensor) -> Tensor:
+        return self._parts(population)[1].view(self._design.shape[1], -1)
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
         own, effects = self.split(latent)
@@ -56,7 +68,8 @@ class ShiftedProblem:
         curves = density.predict(population[POPULATION], individual)
         spreads = density.workers.mean((curves - density.workers.mean(curves)).square()).sqrt()
         design = curves.new_tensor(visit_design(covariates, cohort))
-        self.density = ShiftedDensity(density, design, spreads + 1e-3 * spreads.mean())
+        trend = Trend.among(covariates, cohort.columns.time)
+        self.density = ShiftedDensity(density, design, spreads + 1e-3 * spreads.mean(), trend)
         block = torch.cat([population[POPULATION], _first_effects(inner, curves, design).flatten()])
         self.latent = Latent({POPULATION: block}, individual)
         self.parameters, self.schedule, self.start = inner.parameters, inner.schedule, inner.start

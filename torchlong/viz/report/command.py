@@ -57,6 +57,7 @@ def command(result: Result) -> str:
             options.append((name, value[0] if isinstance(value, list) else value))
     options += [("range", f"{x}={a!r}:{b!r}") for x, (a, b) in settings.get("range", {}).items()]
     options += [("label", label) for label in settings.get("label", ())]
+    options += [("levels", f"{k}={','.join(x)}") for k, x in settings.get("levels", {}).items()]
     covariates = (x.option for x in stored(settings))
     missing = ",".join(settings.get("missing", ()))
     options += [("covariates", ",".join(covariates)), ("missing", missing)]

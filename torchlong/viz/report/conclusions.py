@@ -91,7 +91,7 @@ def _change(result: Result, what: str, values: np.ndarray, unit: str = "") -> st
 
 
 def _of_curves(result: Result) -> list[str]:
-    ends = result.typical(result.trajectory.average(result.ages(2)))
+    ends = result.typical_average(result.ages(2))
     if has_ellipsoids(result):
         order = 3 if ends.shape[1] == 6 else 2
         diagonal = ends[:, np.equal(*np.triu_indices(order))].mean(1)
@@ -146,7 +146,7 @@ def _of_timing(result: Result, table: pd.DataFrame) -> list[str]:
 def _of_pieces(result: Result, table: pd.DataFrame) -> list[str]:
     times = result.trajectory.knot_times
     times[-1] = max(times[-2], min(times[-1], result.ages(2)[1]))
-    found, curves = [], result.typical(result.trajectory.average(times)).T
+    found, curves = [], result.typical_average(times).T
     for name, values in zip(result.columns.features[:MOST_FEATURES], curves, strict=False):
         knots = zip(values, times, strict=True)
         stops = [f"{number(x)} at {labels.when(result, t)}" for x, t in knots]

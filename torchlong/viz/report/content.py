@@ -10,6 +10,7 @@ import pandas as pd
 from torchlong.inference.diagnostics import deviance_residuals, variance_explained
 from torchlong.inference.intervals import criteria, parameter_table
 from torchlong.io.runs.folder import write_run
+from torchlong.messages import gathering
 from torchlong.models.covariates import from_design, stored
 from torchlong.models.results import Result
 from torchlong.models.shape import rates
@@ -26,8 +27,12 @@ _WORST, _MOST_SUBJECTS = 10, 5000  # the shares of variance take long for more
 _UNSAID = ("covariates", "anatomical_axes", "label_volumes")  # said elsewhere
 
 
+@gathering(quiet=True, alone=True)
 def save_run(result: Result, folder: Path) -> None:
-    """Into a claimed folder. The run matters more than its report, so that cannot fail it."""
+    """Into a claimed folder. The run matters more than its report, so that cannot fail it.
+
+    Drawing the shapes again would only repeat what the result's warnings say of them.
+    """
     try:
         page = report(result)
     except Exception as error:

@@ -24,7 +24,7 @@ def trajectory_viewer(result: Result) -> dict[str, Any]:
         choices = {name: (_untitled(x.at(ages)), x.scale) for name, x in courses.items()}
         return slider | _of_shapes(choices, "Colour by")
     ages = result.ages(41)
-    curves = result.typical(result.trajectory.average(ages))
+    curves = result.typical_average(ages)
     if has_ellipsoids(result):
         choice = ellipsoids(result, curves, [""] * len(ages)), ANISOTROPY
         return slider | _of_shapes({"anisotropy": choice}, "", oblique_axes(result))

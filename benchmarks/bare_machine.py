@@ -1,0 +1,7 @@
+"""Importing this hides the packages that a stock GPU machine lacks. Import it before torchlong."""
+
+import sys
+
+_LACKING = "pyvista vtk vtkmodules nibabel cyclopts SimpleITK defusedxml openpyxl xlrd"
+
+sys.modules.update(dict.fromkeys(_LACKING.split()))

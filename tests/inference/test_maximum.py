@@ -1,0 +1,136 @@
+"""A fit of numbers says "Converged" only at the maximum. validate_maximum.py has the whole sweep."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import small_cohorts as small
+import torch
+from exact import Lines
+from validate_maximum import LIMIT, judged
+
+import torchlong as tl
+from torchlong.inference import maximum
+from torchlong.models.catalogue import population_of
+from torchlong.models.lines.density import LineDensity
+from torchlong.sampler import saem
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
+
+FREE = {"features": "a", "slopes": "free", "progress": False}
+
+
+@pytest.mark.parametrize(
+    ("study", "cohort"),
+    [
+        ("free slopes, none that differ", 1),
+        ("free slopes, no random effect", 0),
+        ("free slopes, correlation 1", 0),
+        ("free slopes, covariates of no effect", 0),
+        ("linear, equal onsets", 0),
+        ("linear, no source at all", 0),
+        ("linear, a source too many, a covariate of no effect", 1),
+        ("logistic, one score", 1),
+    ],
+)
+def test_a_fit_ends_at_the_exact_maximum(study, cohort):
+    (row,) = judged(study, cohort).itertuples()
+    assert row.converged
+    assert abs(row.below) < LIMIT
+
+
+def test_a_covariate_of_no_effect_does_not_run_away_on_a_source_that_is_absent():
+    table = small.stages(0, 40, bounded=True)
+    options = {"features": "a,b,c", "covariates": "arm", "progress": False}
+    one, two = (tl.fit("logistic", table, sources=count, **options) for count in (1, 2))
+    assert two.converged
+    assert two.log_likelihood > one.log_likelihood - 0.2
+    assert two.summary()["estimate"].filter(like="source_").abs().max() < 5
+
+
+def test_one_more_class_does_not_lower_the_likelihood():
+    table = small.lines(2, 30, class_gap=1.5)
+    fewer, more = (tl.fit("linear", table, classes=count, **FREE) for count in (2, 3))
+    assert fewer.converged and more.converged
+    assert more.log_likelihood > fewer.log_likelihood - 0.2
+
+
+@pytest.fixture(scope="module")
+def balanced():
+    table = small.lines(0, 18)
+    table = table.assign(time=table.groupby("subject").cumcount()).query("time < 3")
+    return table, tl.fit("linear", table, **FREE)
+
+
+def test_balanced_lines_have_the_closed_forms_of_maximum_likelihood(balanced):
+    """With the same times for all, the mean slope and its error are those of the own slopes."""
+    table, fit = balanced
+    slopes = np.array([np.polyfit(x["time"], x["a"], 1)[0] for _, x in table.groupby("subject")])
+    slope = fit.summary().loc["slope[a]"]
+    assert fit.log_likelihood == pytest.approx(Lines(table, ["a"]).free_slopes(), abs=0.1)
+    assert slope["estimate"] == pytest.approx(slopes.mean(), abs=0.2 * slope["standard_error"])
+    assert slope["standard_error"] == pytest.approx(slopes.std() / len(slopes) ** 0.5, rel=0.03)
+
+
+def astray(result, steps=0.5):
+    population = population_of(result)
+    moved = population.varied(torch.full((population.size,), steps, dtype=torch.float64))
+    return replace(moved.as_result(), fit_statistics=None)
+
+
+def test_the_climb_mends_an_estimate_that_the_sampler_left_astray(balanced):
+    best = balanced[1]
+    wrong = astray(best._result)
+    assert tl.Fit(wrong).log_likelihood < best.log_likelihood - 5
+    mended = tl.Fit(maximum.at_maximum(wrong, wrong))
+    assert mended.converged
+    assert mended.log_likelihood == pytest.approx(best.log_likelihood, abs=0.1)
+
+
+def test_an_estimate_that_cannot_be_mended_has_not_converged(balanced, monkeypatch):
+    monkeypatch.setattr(maximum, "_MOST_ROUNDS", 0)
+    wrong = astray(balanced[1]._result)
+    assert not wrong.convergence["objections"]  # its chain had settled
+    verdict = tl.Fit(maximum.at_maximum(wrong, wrong)).verdict
+    assert verdict.startswith("Not converged")
+    assert "the log-likelihood could still gain about" in verdict
+
+
+def test_a_fit_that_ends_below_its_start_goes_on_from_the_start(balanced, monkeypatch):
+    monkeypatch.setattr(maximum, "_MOST_ROUNDS", 0)
+    best = balanced[1]
+    found = tl.Fit(maximum.at_maximum(astray(best._result), best._result))
+    assert found.parameters == best.parameters
+
+
+def test_the_sign_of_a_cholesky_column_is_not_averaged(monkeypatch):
+    """A chain may turn a column and its coordinates round at any time, and keep its curves."""
+    expand, estimates = LineDensity.expand, []
+
+    def turning(self, latent, parameters, step):
+        (population,), rows = (
+            (x := expand(self, latent, parameters, step)).population.values(),
+            x[1],
+        )
+        regression, root = self.unpack(population)
+        signs = root.new_tensor([1, -1])
+        return x._make([{"population": self.pack(regression, root * signs)}, rows * signs])
+
+    def stop(result, *_):
+        estimates.append(np.sqrt(result.parameters["covariance"][1][1]))
+        return result
+
+    monkeypatch.setattr("torchlong.training.run.finished", stop)
+    table = small.lines(0, 60, correlation=0)
+    tl.fit("linear", table, **FREE)
+    iterate = saem.iterate
+
+    def iterating(state, settings, count, burn_in, generator):
+        with monkeypatch.context() as patch:
+            if burn_in and count == burn_in + 60:
+                patch.setattr(LineDensity, "expand", turning)
+            return iterate(state, settings, count, burn_in, generator)
+
+    monkeypatch.setattr(saem, "iterate", iterating)
+    tl.fit("linear", table, **FREE)
+    assert estimates[1] == pytest.approx(estimates[0], rel=0.3)
