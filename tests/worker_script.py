@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import torch
+from common_draws import common_draws
 from torch import distributed
 
 import torchlong as tl
@@ -52,7 +53,8 @@ def main(folder):
         seen[name]["sent"] = sum(sizes)
     seen["opened"] = sorted(opened)
 
-    tl.fit("shape", folder / "both.csv", out=folder / "both run", distributed=True, **BOTH)
+    with common_draws():
+        tl.fit("shape", folder / "both.csv", out=folder / "both run", distributed=True, **BOTH)
 
     tl.fit("linear", folder / "parts.csv", out=folder / "parts run", distributed=True, **PARTS)
 

@@ -1,6 +1,7 @@
 """A fit of numbers says "Converged" only at the maximum. validate_maximum.py has the whole sweep."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -134,3 +135,10 @@ def test_the_sign_of_a_cholesky_column_is_not_averaged(monkeypatch):
     monkeypatch.setattr(saem, "iterate", iterating)
     tl.fit("linear", table, **FREE)
     assert estimates[1] == pytest.approx(estimates[0], rel=0.3)
+
+
+def test_an_interrupt_during_the_climb_gives_the_samplers_estimate(balanced, monkeypatch):
+    monkeypatch.setattr(maximum, "_promise", mock.Mock(side_effect=KeyboardInterrupt))
+    with pytest.warns(tl.ConvergenceWarning, match="interrupted"):
+        fit = tl.fit("linear", balanced[0], **FREE)
+    assert fit.log_likelihood == pytest.approx(balanced[1].log_likelihood, abs=2)

@@ -7,15 +7,14 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import clinical
 import numpy as np
 import pandas as pd
-import psutil
 import pytest
 import simulators as sim
+from common_draws import common_draws
 from outlines import worn_outlines
 from worker_script import BOTH, CASES, PARTS
 
@@ -30,20 +29,25 @@ pytestmark = [
 ]
 
 
-def torchrun(*arguments):
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    options = (
-        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
-    )
+        return str(probe.getsockname()[1])
+
+
+def python(*arguments, **variables):
     return subprocess.Popen(
-        [sys.executable, *options.split(), *map(str, arguments)],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"},
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"} | variables,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
     )
+
+
+def torchrun(*arguments):
+    options = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port"
+    return python(*options.split(), free_port(), *arguments)
 
 
 def ended(job):
@@ -115,13 +119,13 @@ def test_two_processes_agree_with_one(name, folder, seen):
 
 
 def test_two_processes_agree_on_shapes_with_scores_and_gaps(folder):
-    one, two = (
-        tl.fit("shape", folder / "both.csv", progress=False, **BOTH),
-        tl.load(folder / "both run"),
-    )
+    with common_draws():
+        one = tl.fit("shape", folder / "both.csv", progress=False, **BOTH)
+    two = tl.load(folder / "both run")
     errors = (two.summary()["estimate"] - one.summary()["estimate"]) / one.summary()[
         "standard_error"
     ]
+    print(errors)
     assert errors.abs().max() < 0.6
     pd.testing.assert_frame_equal(two.residuals.isna(), one.residuals.isna())
     for name in ("onset", "log_acceleration", "volume_change_rate[twin]"):
@@ -160,22 +164,21 @@ def test_a_bad_file_is_refused_by_every_process(seen):
 
 
 def test_a_killed_worker_ends_the_job_and_the_run_resumes(folder, tmp_path):
-    run = tmp_path / "run"
-    command = ["-m", "torchlong", "fit", folder / "scores.csv", "--out", run, "--model", "logistic"]
+    """They start without torchrun, which would race to end the other before it could speak."""
+    run, script = tmp_path / "run", Path(__file__).parents[1] / "dying_worker.py"
+    command = ["fit", folder / "scores.csv", "--out", run, "--model", "logistic"]
     command += [x for k, v in CASES["scores"][1].items() for x in (f"--{k}", v)]
-    job = torchrun(*command)
-    while not (run / CHECKPOINT).exists():
-        assert job.poll() is None, ended(job)
-        time.sleep(0.01)
-    (follower,) = (x for x in psutil.Process(job.pid).children() if x.environ()["RANK"] == "1")
-    follower.send_signal(signal.SIGKILL)
-    output = ended(job)
-    assert job.returncode != 0
+    group = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    leader, follower = (python(script, *command, RANK=rank, **group) for rank in "01")
+    output, _ = ended(leader), ended(follower)
+    assert follower.returncode == -signal.SIGKILL
+    assert leader.returncode > 0
     assert "Another process of this fit has stopped" in output
+    assert (run / CHECKPOINT).exists()
     assert not (run / "summary.json").exists()
     shutil.copytree(run, tmp_path / "alone")
 
-    output = ended(job := torchrun(*command, "--resume"))
+    output = ended(job := torchrun("-m", "torchlong", *command, "--resume"))
     assert job.returncode == 0, output
     assert output.count("Saved.") == 1
     for name in ("summary.json", "individuals.csv"):

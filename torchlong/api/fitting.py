@@ -47,7 +47,7 @@ def fit(
         ``"auto"`` takes a GPU for shapes if a fast back end passes a self-test there, and otherwise
         the CPU. Where there is a GPU, ``fit.notes`` says which it took and why.
     iterations
-        The most that the fit may take. It stops sooner if its convergence test passes.
+        The most that the sampler may take. It stops sooner once its chain has settled.
     sampler
         ``"fast"``, or ``"plain"`` for the paper's random walks with no gradient start.
     out
@@ -71,7 +71,7 @@ def fit(
     Warns
     -----
     ConvergenceWarning
-        If the iterations ran out first. The fit is returned all the same.
+        If the fit has not converged, as when the iterations ran out first. It is returned all the same.
     """
     folder = None if out is None else Path(out)
     workers = start_workers(distributed)

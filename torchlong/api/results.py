@@ -96,7 +96,7 @@ class Fit(Views, Maps, Populations):
 
     @property
     def converged(self) -> bool:
-        """Whether the convergence test passed."""
+        """Whether the estimate is at a maximum; for shapes, whether the chain settled."""
         return not self._result.convergence["objections"]
 
     @property
@@ -443,7 +443,7 @@ class Fit(Views, Maps, Populations):
             raise InputError(f"The {self._result.model} model has one phase. Fit a piecewise one.")
 
     def _with_errors(self) -> Result:
-        """The standard errors take a few seconds, so they wait until they are asked for."""
+        """The standard errors of shapes take some seconds, so they wait until asked for."""
         self._result = with_standard_errors(self._result)
         return self._result
 

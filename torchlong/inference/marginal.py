@@ -1,6 +1,8 @@
 """The marginal likelihood about one estimate: its value, gradient and curvature there."""
 
 import math
+from collections import deque
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -63,21 +65,23 @@ class Marginal:
         self.directions = shared_directions(whole) if has_many_scores(whole) else None
         self.population = whole if self.directions is None else whole.along(self.directions)
         self._proposal = importance.adapt(self.subjects, self.history.modes, self._random)
-        self.groups, self.replicates = self._pass(), REPLICATES
+        self._estimates: list[Tensor] = []
+        self.groups, self.replicates = [*self._pass()], REPLICATES
         self._resample(max(_LEAST_DRAWS, least_draws(whole)))
 
     def refine(self) -> None:
         total = _TOTAL_DRAWS if self.directions is None else 0  # sharp data need few
-        count = min(total // len(self.subjects), _MOST_DRAWS)
-        # A small cohort can afford many draws, and then has its likelihood to two decimals.
-        while self._draws < 4 * count or self.log_likelihood[1] > _ERROR:
-            if not self.add_pass():
-                break
-        if count > len(self.rows):
+        if (count := min(total // len(self.subjects), _MOST_DRAWS)) > len(self.rows):
             self._resample(count)
+        # A small cohort can afford many draws, and then has its likelihood to two decimals.
+        least = 4 * count / _DRAWS
+        while (done := len(self._estimates)) < _MOST_PASSES:
+            if done >= least and self.log_likelihood[1] <= _ERROR:
+                break
+            deque(self._pass(), 0)  # these draws are not kept
 
     def add_pass(self) -> bool:
-        """More draws for every subject. It is false if there are as many as is allowed."""
+        """Keep more draws of every subject. It is false if there are as many as is allowed."""
         if self.replicates >= _MOST_PASSES * REPLICATES:
             return False
         self.groups = [
@@ -90,8 +94,7 @@ class Marginal:
     @property
     def log_likelihood(self) -> tuple[float, float]:
         """Its value and Monte Carlo error. The logarithm's bias is put back."""
-        weights = (x.draws.log_weights.unflatten(0, (self.replicates, -1)) for x in self.groups)
-        runs = torch.cat([x.logsumexp(1) - math.log(x.shape[1]) for x in weights], 1)
+        runs = torch.cat(self._estimates)
         means = runs.logsumexp(0) - math.log(len(runs))
         variance = ((runs - means).exp().var(0) / len(runs)).sum().item()
         return means.sum().item() + variance / 2, math.sqrt(variance)
@@ -112,16 +115,17 @@ class Marginal:
             raise FloatingPointError
         return found, covariance(self.population, found)
 
-    @property
-    def _draws(self) -> int:
-        return len(self.groups[0].draws.rows)
-
-    def _pass(self) -> list[Group]:
-        parts = importance.sample(self.subjects, self._proposal, _DRAWS, self._random)
-        return [Group(*part) for part in parts]
+    def _pass(self) -> Iterator[Group]:
+        """Fresh draws. At their end, each replicate's log-likelihoods join the estimates."""
+        estimates = []
+        for part in importance.sample(self.subjects, self._proposal, _DRAWS, self._random):
+            runs = part[2].log_weights.unflatten(0, (REPLICATES, -1))
+            estimates.append(runs.logsumexp(1) - math.log(runs.shape[1]))
+            yield Group(*part)
+        self._estimates.append(torch.cat(estimates, 1))
 
     def _resample(self, count: int) -> None:
-        while self._draws < 2 * count and self.add_pass():
+        while len(self.groups[0].draws.rows) < 2 * count and self.add_pass():
             pass
         self.rows = torch.cat([x.draws.resampled(count, self._random) for x in self.groups], 1)
         vars(self).pop("_curvature", None)

@@ -23,6 +23,7 @@ TOLERANCE = 0.2
 
 _AIM = 0.02  # a gain that is not worth another round
 _MOST_ROUNDS, _EVALUATIONS = 20, 20
+_CAUTION = 8  # the factor on the penalty after a move that failed
 
 
 class _Promise(NamedTuple):
@@ -73,7 +74,13 @@ def _climbed(here: Marginal, refined: bool = False) -> Marginal:
         if not (promise and promise.is_worth_a_round):
             break
         population = here.population.varied(_best_steps(promise.ratio, penalty))
-        there = Marginal(replace(population.as_result(), individuals=here.history.individuals()))
+        try:
+            there = Marginal(
+                replace(population.as_result(), individuals=here.history.individuals())
+            )
+        except NOT_SMOOTH:  # as where a covariance has become singular
+            penalty *= _CAUTION
+            continue
         if refined:
             there.refine()
         (before, error), (after, other_error) = here.log_likelihood, there.log_likelihood
@@ -81,7 +88,7 @@ def _climbed(here: Marginal, refined: bool = False) -> Marginal:
         if after > before - 2 * math.hypot(error, other_error):
             here, penalty = there, max(1.0, penalty / 2)
         else:
-            penalty *= 8
+            penalty *= _CAUTION
     return here
 
 

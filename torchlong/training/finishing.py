@@ -25,7 +25,7 @@ def finished(
         with gathering(quiet=True, alone=True):
             points = [(problem.latent, problem.parameters), *problem.rivals]
             start, *rivals = (result_at(*point) for point in points)
-        result = at_maximum(result, start, rivals)
+        result = at_maximum(result, start, rivals).with_settings({"newton_steps": True})
     if (population := population_of(result)).classes > 1:
         history = History.fitted(population)
         chances, _ = class_chances(history.subjects, history.modes)

@@ -142,7 +142,15 @@ class _Training:
             if not saem.is_over(progress, settings):
                 progress = progress._replace(objections=[INTERRUPTED])
             raise Interrupted(progress.count, lambda: self._result(problem, settings, progress))
-        return self._result(problem, settings, progress)
+        try:
+            return self._result(problem, settings, progress)
+        except KeyboardInterrupt:
+            if job.cohort.objects or job.workers.size > 1:  # no result can be had any sooner
+                raise
+            stopped = progress._replace(objections=[INTERRUPTED])
+            raise Interrupted(
+                stopped.count, lambda: self._result(problem, settings, stopped)
+            ) from None
 
     def _first_progress(self, problem: Problem, settings: Settings) -> saem.Progress:
         job, saved, blocks = self._job, self._saved, problem.density.blocks

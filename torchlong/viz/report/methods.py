@@ -58,6 +58,8 @@ def methods(result: Result) -> str:
     settled = "did not converge in" if result.convergence["objections"] else "converged after"
     count = result.convergence["iterations"]
     sentences.append(f"Estimation was by MCMC-SAEM, which {settled} {count} iterations.")
+    if settings.get("newton_steps"):
+        sentences.append("Newton's steps on the marginal likelihood then refined the estimate.")
     if result.of_shapes.has_shapes and not slopes.obstacle(shapes := result.of_shapes):
         width = labels.number(usual_smoothing(slopes.surfaces(shapes)), 2)
         sentences.append(
