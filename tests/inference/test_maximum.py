@@ -1,4 +1,4 @@
-"""A fit of numbers says "Converged" only at the maximum. validate_maximum.py has the whole sweep."""
+"""A fit of numbers says "Converged" only at the maximum. validate_maximum.py has the sweep."""
 
 from dataclasses import replace
 from unittest import mock

@@ -8,7 +8,7 @@ from scipy import optimize
 
 import torchlong as tl
 from torchlong.models.covariates import choose_covariates
-from torchlong.models.effects import GeodesicEffects
+from torchlong.models.effects import SOURCE_EFFECT_STD, GeodesicEffects
 from torchlong.models.visits import Visits
 
 pytestmark = pytest.mark.filterwarnings(
@@ -50,7 +50,8 @@ def test_the_m_step_and_the_slide_are_the_best_with_covariates(normal):
 
     def loss(x):
         prior = effects.prior(best | {"coefficients": torch.tensor(x)[None]}, 3)
-        return -prior.log_prob(rows).sum().item()
+        on_source = x[2] * visits.design.std(correction=0).item() / SOURCE_EFFECT_STD
+        return on_source**2 / 2 - prior.log_prob(rows).sum().item()
 
     np.testing.assert_allclose(
         best["coefficients"][0], optimize.minimize(loss, np.zeros(3)).x, atol=1e-4

@@ -71,7 +71,7 @@ def fit(
     Warns
     -----
     ConvergenceWarning
-        If the fit has not converged, as when the iterations ran out first. It is returned all the same.
+        If the fit has not converged. It is returned all the same.
     """
     folder = None if out is None else Path(out)
     workers = start_workers(distributed)

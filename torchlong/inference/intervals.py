@@ -38,6 +38,9 @@ def parameter_table(result: Result, level: float) -> pd.DataFrame:
         factor = np.exp((reach / estimates).where(positive))
     lower = (estimates / factor).where(positive, estimates - reach)
     upper = (estimates * factor).where(positive, estimates + reach)
+    # Near zero the likelihood is flat in the logarithm, but falls fast above. So beyond a factor of
+    # e, the upper bound of a random effect's standard deviation grows along the tangent.
+    upper = upper.mask(of_effects & (reach > estimates), np.e * reach)
     for name in estimates.filter(regex=r"^\w+_correlation$").index:
         lower[name], upper[name] = _fisher_interval(estimates[name], reach[name])
     if result.channels and result.covariance is not None:

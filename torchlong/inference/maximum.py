@@ -33,10 +33,6 @@ class _Promise(NamedTuple):
     gain: float
     noise: float
 
-    @property
-    def is_worth_a_round(self) -> bool:
-        return self.gain > _AIM + 2 * self.noise
-
 
 def at_maximum(estimate: Result, start: Result, rivals: Sequence[Result] = ()) -> Result:
     """The highest point that climbs reach, with its standard errors and any objection to it.
@@ -48,11 +44,12 @@ def at_maximum(estimate: Result, start: Result, rivals: Sequence[Result] = ()) -
     best = max((_climbed(Marginal(x)) for x in (estimate, *rivals)), key=_height)
     if _height(first := Marginal(start)) > _height(best):
         best = _climbed(first)
-    stage("standard errors", _MOST_ROUNDS, "rounds")
+    stage("standard errors", 1, "fit")
     best.refine()
-    if (gain := _gain(best)) > TOLERANCE / 2:  # the rough curvature was too large somewhere
+    if (gain := _gain(best)) > TOLERANCE:  # the rough curvature was too large somewhere
         best = _climbed(best, refined=True)
         gain = _gain(best)
+    advance("fit")
 
     objections = []
     if not math.isfinite(gain):
@@ -68,10 +65,11 @@ def at_maximum(estimate: Result, start: Result, rivals: Sequence[Result] = ()) -
 def _climbed(here: Marginal, refined: bool = False) -> Marginal:
     """A move that fresh draws show to have lost height is made again, with more caution."""
     penalty = 1.0
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS // 4 if refined else _MOST_ROUNDS):
         advance("rounds")
         promise = _promise(here)
-        if not (promise and promise.is_worth_a_round):
+        before, error = here.log_likelihood
+        if not (promise and promise.gain > _AIM + 2 * promise.noise + error / 10):
             break
         population = here.population.varied(_best_steps(promise.ratio, penalty))
         try:
@@ -83,7 +81,7 @@ def _climbed(here: Marginal, refined: bool = False) -> Marginal:
             continue
         if refined:
             there.refine()
-        (before, error), (after, other_error) = here.log_likelihood, there.log_likelihood
+        after, other_error = there.log_likelihood
         after += (population.log_parameter_prior() - here.population.log_parameter_prior()).item()
         if after > before - 2 * math.hypot(error, other_error):
             here, penalty = there, max(1.0, penalty / 2)

@@ -16,7 +16,7 @@ from torchlong.models.anatomy.law import AnatomyTrajectory
 from torchlong.models.population import Population, tensor
 from torchlong.models.results import Parameters, Result
 from torchlong.models.shape.rates import rate_errors
-from torchlong.progress import stage
+from torchlong.progress import advance, stage
 
 _UNDETERMINED = 0.75  # a deviation's error over its estimate, for an interval of 20 to 1
 
@@ -31,7 +31,9 @@ def with_standard_errors(result: Result) -> Result:
         result = replace(result, channels=result.channels._replace(shapes=shapes))
     stage("standard errors", 1, "fit")
     (marginal := Marginal(result)).refine()
-    return with_statistics(result, marginal)
+    result = with_statistics(result, marginal)
+    advance("fit")
+    return result
 
 
 def with_statistics(result: Result, marginal: Marginal) -> Result:

@@ -14,6 +14,8 @@ from torchlong.sampler.protocol import Values, Watched
 LOGS, ERRORS = "noise_log_factors", "noise_log_errors"
 NOISE_PRIOR_STD = 3.0
 """Of the logarithm of a noise parameter about its start. It bounds one that the data leave open."""
+LEAST_NOISE = 1e-4
+"""A floor on Gaussian noise, in standard deviations of the values, for data that have none."""
 _DAMPING = 4.0  # shortens the step of such a parameter, and leaves the estimate alone
 
 

@@ -14,7 +14,7 @@ from torchlong.models.covariates import name_coefficients, stored, terms_of
 from torchlong.models.event.hazard import HAZARD, Hazard
 from torchlong.models.evidence import Evidence, Scores
 from torchlong.models.laws.features import ALL
-from torchlong.models.noise import NOISE_PRIOR_STD
+from torchlong.models.noise import LEAST_NOISE, NOISE_PRIOR_STD
 from torchlong.models.noise_laws import PREFIX, Gaussian, Noise
 from torchlong.models.prior import Prior
 from torchlong.models.results import Parameters, Result, Trajectory
@@ -131,10 +131,18 @@ class Population(ABC):
         """The hyperprior, with the priors of the variances, the noise and any hazard."""
         total = self.log_hyperprior() + _VARIANCE_POWER * self.root().diagonal().log().sum()
         total = total - (self.values["noise"] / NOISE_PRIOR_STD).square().sum() / 2
+        if self.result.noise_law is None and not self.result.of_shapes.has_shapes:
+            total = total - (self._least_squares / self.noise.variances).sum() / 2
         if not self.hazard:
             return total
         means, deviations = self.hazard.prior(self.values[HAZARD])
         return total - ((self.values[HAZARD] - means) / deviations).square().sum() / 2
+
+    @property
+    def _least_squares(self) -> Tensor:
+        """By feature, the sum of squared residuals that the floor of the noise stands for."""
+        values = np.asarray(self.result.observed)
+        return tensor(LEAST_NOISE**2 * len(values) * np.nanvar(values, 0))
 
     def trajectory(self) -> Trajectory:
         """The curves at the present values. Only the models of numbers can give them."""

@@ -33,9 +33,9 @@ class Block:
     partner
         An earlier block that the data inform independently of this one. Langevin proposals move
         the two at once, for the price of one evaluation.
-    identified
-        Where several values of the variable give one model, this picks the same one of them every
-        time. Estimates pass through it before they are averaged.
+    aligned
+        Where several values of the variable give one model, ``aligned(value, other)`` picks that
+        of them which is like the other. Estimates pass through it before they are averaged.
     """
 
     name: str
@@ -46,7 +46,7 @@ class Block:
     mixed: bool = False
     rows: int = 1
     partner: str | None = None
-    identified: Callable[[Tensor], Tensor] = torch.detach
+    aligned: Callable[[Tensor, Tensor], Tensor] = lambda value, _: value
 
     def coordinates(self, change: Tensor) -> Tensor:
         """Those of a change of the variable."""

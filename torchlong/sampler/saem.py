@@ -88,8 +88,8 @@ def estimate(
         else:  # the mean of the later estimates is steadier than the last (Polyak)
             share = 1 / max(1, count - burn_in - settings.averaging_length(burn_in) // 5)
             parameters = _towards(parameters, state.target.parameters, share)
-            blocks = state.target.model.blocks
-            latest = {x.name: x.identified(state.target.means[x.name]) for x in blocks}
+            blocks, latest = state.target.model.blocks, state.target.means
+            means = {x.name: x.aligned(means[x.name], latest[x.name]) for x in blocks}
             means = _towards(means, latest, share)
         parameters, means = fresh(parameters), fresh(means)
         random = generator.get_state()

@@ -53,7 +53,7 @@ class LineDensity(CurveDensity):
             torch.cat([ones[:1], 1 / spreads])[:, None] * ones, ones.expand(size, -1)
         )
         super().__init__(observations, StandardEffects(visits), 0 * scales, scales, ones)
-        self.blocks = [replace(self.blocks[0], identified=self._with_positive_diagonal)]
+        self.blocks = [replace(self.blocks[0], aligned=self._with_signs_of)]
 
     def pack(self, regression: Tensor, root: Tensor) -> Tensor:
         return torch.cat([regression.flatten(), root[self._triangle]])
@@ -65,10 +65,11 @@ class LineDensity(CurveDensity):
         root = entries.new_zeros(size, size).index_put(self._triangle, entries)
         return regression.view(-1, size), root
 
-    def _with_positive_diagonal(self, population: Tensor) -> Tensor:
+    def _with_signs_of(self, population: Tensor, other: Tensor) -> Tensor:
         """A column of the factor can change its sign, and the covariance stays the same."""
         regression, root = self.unpack(population)
-        return self.pack(regression, torch.where(root.diagonal() < 0, -root, root))
+        opposed = root.diagonal() * self.unpack(other)[1].diagonal() < 0
+        return self.pack(regression, torch.where(opposed, -root, root))
 
     def whole(self, population: Tensor, individual: Tensor) -> Tensor:
         """``(subjects, p)``: each subject's intercepts and slopes."""

@@ -242,11 +242,11 @@ class ExtendedDensity(CurveDensity):
         own_scales = torch.cat([of_effects, own_scales])
         super().__init__(inner.observations, inner.effects, means, scales, own_scales)
         widths = torch.cat([torch.as_tensor(block.prior_std, device=means.device), widths[None]], 1)
-        self.blocks = [replace(self.blocks[0], prior_std=widths, identified=self._identified)]
+        self.blocks = [replace(self.blocks[0], prior_std=widths, aligned=self._aligned)]
 
-    def _identified(self, population: Tensor) -> Tensor:
+    def _aligned(self, population: Tensor, other: Tensor) -> Tensor:
         block, more = self._parts(population)
-        return torch.cat([self.inner.blocks[0].identified(block), more])
+        return torch.cat([self.inner.blocks[0].aligned(block, self._parts(other)[0]), more])
 
     def split(self, latent: Latent) -> tuple[Latent, Tensor]:
         """The inner density's own variables, and the block's further entries."""

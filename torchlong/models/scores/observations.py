@@ -12,7 +12,7 @@ from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.models.laws.estimation import FeatureNoise
 from torchlong.models.laws.features import ALL, FeatureLaws
-from torchlong.models.noise import GaussianNoise, GeneralNoise
+from torchlong.models.noise import LEAST_NOISE, GaussianNoise, GeneralNoise
 from torchlong.models.noise_laws import Gaussian, NoiseLaw
 from torchlong.models.results import Parameters
 from torchlong.models.scores.law_checks import check_law, starting_parameters
@@ -45,7 +45,7 @@ class Observations:
         self.seen, self.values = cells.isfinite().double(), cells.nan_to_num(0.0)
         self.weights = self.seen if weights is None else self.seen * weights
         self.unit, variances = self.scale.abs(), cells.new_tensor(np.nanvar(values, axis=0))
-        counts, floor = visits.total(self.seen), 1e-8 * self._channels(variances * len(values))
+        counts, floor = visits.total(self.seen), LEAST_NOISE**2 * self._channels(variances * len(values))
         self.noise = GaussianNoise(self._channels(counts), floor, self._channels(counts.sum(0)))
 
     def part(self, visits: Visits) -> Self:
