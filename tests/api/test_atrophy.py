@@ -214,12 +214,16 @@ def test_the_chart_of_volumes_marks_the_suspects(fit, seen):
 def test_onsets_are_no_surer_than_anatomy_allows(fit, seen):
     """All wear starts at entry, and the reference is the average wear of the cohort's visits.
 
-    The intervals hold the population fixed, so in a cohort this small they cover less than 95%.
+    The intervals hold the slope of onset on age fixed. Its error is one draw for the whole cohort,
+    and a large one in a cohort this small, so the two are checked apart.
     """
     found = fit.personalize(seen[["subject", "age", "mesh"]], samples=200)
     entries, paces = seen.groupby("subject")[["age", "pace"]].first().to_numpy().T
     true = entries + (found["onset"] - entries).mean() / (1 / paces).mean() / paces
-    assert ((found["onset_lower"] < true) & (true < found["onset_upper"])).sum() >= 13
+    slope, intercept = np.polyfit(entries, found["onset"] - true, 1)
+    assert abs(slope) < 0.6  # it is 1 for onsets that ignore the age
+    true += intercept + slope * entries
+    assert true.between(found["onset_lower"], found["onset_upper"]).sum() >= 17
     assert found["onset_std"].mean() > 0.5 * fit.parameters["time_shift_std"]
     gaps = found["volume_change_rate"] - fit.individuals["volume_change_rate"]
     assert gaps.abs().mean() < 0.25 * found["volume_change_rate"].std()

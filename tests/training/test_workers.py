@@ -108,7 +108,6 @@ def test_two_processes_agree_with_one(name, folder, seen):
     errors = (two.summary()["estimate"] - one.summary()["estimate"]) / one.summary()[
         "standard_error"
     ]
-    print(errors, two.log_likelihood - one.log_likelihood)
     assert errors.abs().max() < (2 if name == "tumours" else 0.6)  # that fit is cut short
     pd.testing.assert_frame_equal(two.residuals.iloc[:, :2], one.residuals.iloc[:, :2])
     assert two.individuals["subject"].equals(one.individuals["subject"])
@@ -125,7 +124,6 @@ def test_two_processes_agree_on_shapes_with_scores_and_gaps(folder):
     errors = (two.summary()["estimate"] - one.summary()["estimate"]) / one.summary()[
         "standard_error"
     ]
-    print(errors)
     assert errors.abs().max() < 0.6
     pd.testing.assert_frame_equal(two.residuals.isna(), one.residuals.isna())
     for name in ("onset", "log_acceleration", "volume_change_rate[twin]"):
