@@ -35,7 +35,7 @@ lint: install
 oldest:
 	$(PYTHON) -m venv --clear .oldest
 	sed -n '/^dev =/q; s/^ *\([A-Za-z0-9-]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg >.oldest/pins.txt
-	.oldest/bin/pip install --quiet --constraint .oldest/pins.txt '.[tables]' hypothesis pynrrd pytest xlwt
+	.oldest/bin/pip install --quiet --constraint .oldest/pins.txt '.[tables]' hypothesis pytest xlwt
 	.oldest/bin/torchlong demo --out .oldest/demo
 	OMP_NUM_THREADS=1 .oldest/bin/python -m pytest tests/io tests/data tests/api/test_parts_together.py
 

@@ -2,6 +2,6 @@
 
 import sys
 
-_LACKING = "pyvista vtk vtkmodules nibabel cyclopts SimpleITK defusedxml openpyxl xlrd"
+_LACKING = "pyvista vtk vtkmodules nibabel cyclopts nrrd xopen defusedxml openpyxl xlrd"
 
 sys.modules.update(dict.fromkeys(_LACKING.split()))

@@ -8,12 +8,13 @@ from collections.abc import Callable
 from pathlib import Path
 from timeit import timeit
 
+import nibabel
+import nrrd
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pyvista as pv
 import rdata
-import SimpleITK
 from common import Checks
 
 import torchlong as tl
@@ -84,8 +85,11 @@ def volume(name: str) -> Callable[[Path, int], Work]:
     def make(folder: Path, scale: int) -> Work:
         side = round(128 * scale ** (1 / 3))
         x, y, z = np.ogrid[(slice(-1, 1, side * 1j),) * 3]
-        image = SimpleITK.GetImageFromArray((x**2 + y**2 + z**2 < 0.1).astype("uint8"))
-        SimpleITK.WriteImage(image, str(folder / name), useCompression=True)
+        voxels = (x**2 + y**2 + z**2 < 0.1).astype("uint8")
+        if name.endswith(".nrrd"):
+            nrrd.write(str(folder / name), voxels, {"space": "RAS", "space directions": np.eye(3)})
+        else:
+            nibabel.save(nibabel.Nifti1Image(voxels, np.eye(4)), folder / name)
         return lambda: tl.read_shape(folder / name)
 
     return make
@@ -114,7 +118,6 @@ CASES = {
     "OFF, 20,000 triangles": mesh(".off"),
     "NIfTI, 128³ voxels": volume("a.nii.gz"),
     "NRRD, 128³ voxels": volume("a.nrrd"),
-    "MetaImage, 128³ voxels": volume("a.mha"),
     "alignment, 30 meshes": alignment,
 }
 

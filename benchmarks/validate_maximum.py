@@ -55,7 +55,7 @@ def judged(name: str, number: int) -> pd.DataFrame:
         {
             "study": name,
             "cohort": seed,
-            "subjects": table["subject"].nunique(),
+            "subjects": len(fits[0].individuals),
             "converged": [x.converged for x in fits],
             "below": best - values,
             "below the mode": mode - values,

@@ -1,5 +1,7 @@
 """Share torch's cores with work in numpy, and keep numpy's own threads from taking them."""
 
+import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,6 +15,18 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _MOST_THREADS = 3  # about a third of such work holds Python's lock
+
+forked = threading.Event()
+"""Set in the child of a fork, where OpenMP would wait for ever for its parent's threads."""
+
+
+def _after_fork() -> None:
+    forked.set()
+    torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def side_by_side(work: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:

@@ -148,9 +148,14 @@ def test_dates_may_be_counts_of_days_but_years_are_not():
     assert tl.read_cohort(given, origin="2012-04-01").times == pytest.approx(table["due"] / 12)
     of_sas = given.assign(visit_date=days - 21_916, dob=19_084 - 365.25 * table["entry"])
     same(tl.read_cohort(of_sas), "age")
-    for wrong in (given.assign(dob=1940), of_sas.assign(dob="1940-01-01")):
-        with pytest.raises(tl.InputError, match="is not a date"):
-            tl.read_cohort(wrong)
+    for birth in (-900, 0, 1500):  # days that are as small as years
+        later = of_sas.assign(visit_date=birth + 365.25 * table["age"], dob=birth)
+        same(tl.read_cohort(later), "age")
+    assert tl.read_cohort(of_sas, origin="first").times == pytest.approx(table["due"] / 12)
+    with pytest.raises(tl.InputError, match="is not a date"):
+        tl.read_cohort(given.assign(dob=1940))
+    with pytest.raises(tl.InputError, match="mix true dates with numbers of days"):
+        tl.read_cohort(of_sas.assign(dob="1940-01-01"))
 
 
 def test_columns_that_measure_nothing_new_are_left_out():
@@ -302,7 +307,7 @@ def test_new_data_are_put_on_the_clock_of_the_fit_or_refused(brief):
 
 def test_a_count_of_days_of_an_unknown_package_is_no_birth_date():
     table = study()[["id", "recall"]].assign(date=["2012-04-01", "2013-04-01"] * 20, dob=-7300)
-    with pytest.raises(tl.InputError, match="is not a date"):
+    with pytest.raises(tl.InputError, match="mix true dates with numbers of days"):
         tl.read_cohort(table)
 
 

@@ -78,5 +78,5 @@ def test_an_order_that_makes_no_sense_is_refused(table, levels):
 
 
 def test_an_order_for_no_feature_is_refused():
-    with pytest.raises(tl.InputError, match="names 'grade', but the features are 'stage'"):
+    with pytest.raises(tl.InputError, match="names 'grade', but the table has no such column"):
         tl.read_cohort(patient([1, 2, 3]), levels="grade=low,high")

@@ -162,7 +162,7 @@ def test_both_formats_give_leaspys_curves(shared_data, name):
     ("old", "new", "message"),
     [
         ('"logistic"', '"joint"', "only its logistic one"),
-        ("tau_std", "other", "lacks the entry 'tau_std'"),
+        ("tau_std", "other", "lacks an entry.*'tau_std'"),
         ("[1.0, -0.5]", "[1.0]", "log_g_mean has the wrong size"),
         ("[[0.1, 0.05]]", "[[0.1], [0.05]]", "mixing_matrix"),
         ("}}", "", "not whole JSON"),

@@ -1,4 +1,5 @@
 import csv
+import errno
 import json
 import re
 import shutil
@@ -135,6 +136,32 @@ def test_a_save_that_dies_while_moving_in_leaves_one_whole_run(
         propagation_fit.save(run, overwrite=True)
     assert tl.load(run).model == ("propagation" if moves else "shape")
     assert (run / "template.vtk").exists() == (not moves)
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
+def test_a_file_system_without_locks_takes_a_run(propagation_fit, run, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    propagation_fit.save(run, overwrite=True)
+    assert tl.load(run).model == "propagation"
+
+
+def test_a_table_that_is_held_open_does_not_spoil_the_run(propagation_fit, run, monkeypatch):
+    def unlink(path, **options):
+        if path == run / "visits.csv":
+            raise PermissionError(13, "The file is being used by another process")
+        return usual(path, **options)
+
+    usual = Path.unlink
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "unlink", unlink)
+        with pytest.raises(PermissionError):
+            propagation_fit.save(run, overwrite=True)
+        assert repr(tl.load(run)) == repr(propagation_fit)
+    assert repr(tl.load(run)) == repr(propagation_fit)
+    assert len(pd.read_csv(run / "visits.csv")) == len(propagation_fit.residuals)
 
 
 def test_no_name_becomes_a_formula(brief, tmp_path):

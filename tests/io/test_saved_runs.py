@@ -40,3 +40,16 @@ def test_a_saved_run_opens_whole(run, tmp_path):
             [s.points for s in now.objects[name]], [s.points for s in shapes], atol=1e-4, rtol=0
         )
     assert len(set(fit.simulate(3).subjects)) == 3
+
+
+@pytest.mark.parametrize(
+    ("run", "option", "value"),
+    [
+        ("1/shape", "anatomy", "sources"),
+        ("2/shape", "anatomy", "own"),
+        ("3/linear", "slopes", "same"),
+    ],
+)
+def test_an_option_that_came_later_is_in_the_fingerprint(run, option, value):
+    fit = tl.load(RUNS[0].parents[1] / f"format-{run}")
+    assert fit._result.fingerprint[option] == value

@@ -31,9 +31,9 @@ def write_nrrd(path, space="left-posterior-superior", encoding="gzip"):
     )
 
 
-def write_meta(path, compressed=False):
+def write_meta(path, compressed=False, kind="UCHAR", dtype="u1", **more):
     """The matrix has each axis's direction in turn, and the first axis runs fastest."""
-    affine, data = TO_LPS @ AFFINE, VOXELS.tobytes("F")
+    affine, data = TO_LPS @ AFFINE, VOXELS.astype(dtype).tobytes("F")
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
     data = zlib.compress(data) if compressed else data
     fields = {
@@ -41,12 +41,12 @@ def write_meta(path, compressed=False):
         "NDims": [3],
         "BinaryData": [True],
         "CompressedData": [compressed],
-        **({"CompressedDataSize": [len(data)]} if compressed else {}),
+        **more,
         "TransformMatrix": (affine[:3, :3] / spacing).T.ravel(),
         "Offset": affine[:3, 3],
         "ElementSpacing": spacing,
         "DimSize": VOXELS.shape,
-        "ElementType": ["MET_UCHAR"],
+        "ElementType": [f"MET_{kind}"],
         "ElementDataFile": ["LOCAL" if path.suffix == ".mha" else "a.raw"],
     }
     header = "".join(f"{k} = {' '.join(map(str, x))}\n" for k, x in fields.items()).encode()
@@ -62,6 +62,10 @@ VOLUMES = {
     "a.mha": write_meta,
     "packed.mha": lambda path: write_meta(path, True),
     "a.mhd": write_meta,
+    "long.mha": lambda path: write_meta(path, False, "LONG", "<i4"),
+    "longer.mha": lambda path: write_meta(path, True, "LONG_LONG", "<i8"),
+    "big.mha": lambda path: write_meta(path, False, "SHORT", ">i2", BinaryDataByteOrderMSB=[True]),
+    "bz.nrrd": lambda path: write_nrrd(path, "right-anterior-superior", "bzip2"),
     "a.hdr": lambda path: nib.save(nib.Nifti1Pair(VOXELS, AFFINE), path),
 }
 
@@ -145,8 +149,87 @@ def test_meshes_of_plain_numbers(tmp_path, monkeypatch, name):
         tl.read_shape(path)
     for share in (0.2, 0.95):
         path.with_stem("cut").write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-        with pytest.raises(tl.InputError, match="ends before"):
+        with pytest.raises(tl.InputError, match=r"ends before|VTK says"):
             tl.read_shape(path.with_stem("cut"))
+
+
+CORNERS = ["0 0 0", "2 0 0", "0 3 0", "0 0 -1"]
+FACES = ["3 0 1 2", "3 0 3 1", "3 0 2 3", "3 1 3 2"]
+PLY = "ply|format ascii 1.0|element vertex 4|property float x|property float y|property float z|"
+PLY += "element face 4|property list uchar int vertex_index|"
+BYU = "1 2 -3 1 4 -2|1 3 -4 2 4 -3"
+
+
+@pytest.mark.parametrize(
+    ("name", "lines"),
+    [
+        ("a.off", ["OFF 4 4 0", " ".join(CORNERS), *FACES]),
+        ("a.off", ["4 4 6 # no keyword", *" ".join(CORNERS).split(), *FACES]),
+        ("a.off", ["NOFF", "4 4 0", " ".join(f"{x} 0 0 1" for x in CORNERS), *FACES, "0 1"]),
+        ("a.byu", ["1 4 4 12 0", "1 4", *CORNERS, BYU]),
+        ("a.byu", ["1 4 4 12", "1 4", *CORNERS[:3], "0.0D+00 0.0D+00-1.0D+00", BYU]),
+        (
+            "a.obj",
+            [
+                "P 0.3 0.3 0.4 10 1 4",
+                " ".join(CORNERS * 2),
+                "4 0 1 1 1 1 3 6 9 12",
+                " " * 400 + " ".join(x[2:] for x in FACES),
+            ],
+        ),
+        ("a.ply", [PLY + "end_header", *CORNERS, *(x.replace(" ", ".0 ") for x in FACES)]),
+        (
+            "a.ply",
+            [
+                PLY + "property list uchar float texcoord|end_header",
+                *CORNERS,
+                *(f"{x} 6 0 0 {k} 1 1 {k}" for k, x in enumerate(FACES)),
+            ],
+        ),
+    ],
+)
+def test_a_tetrahedron_as_each_format_allows_it(tmp_path, name, lines):
+    (tmp_path / name).write_text("|".join(lines).replace("|", "\n"))
+    shape = tl.read_shape(tmp_path / name)
+    assert shape.points.tolist() == [[*map(float, x.split())] for x in CORNERS]
+    assert shape.cells.tolist() == [[*map(int, x.split()[1:])] for x in FACES]
+
+
+def test_bare_points_in_an_off_file(tmp_path):
+    (tmp_path / "a.off").write_text("\n".join(["OFF", "4 0 0", *CORNERS]))
+    assert repr(tl.read_shape(tmp_path / "a.off")) == "Shape(4 points in 3D)"
+
+
+@pytest.mark.parametrize(
+    ("lines", "said"),
+    [
+        (
+            [
+                PLY.replace("element face", "element mark 1|property int a|element face")
+                + "end_header",
+                *CORNERS,
+                "7",
+                *FACES,
+            ],
+            "vertices and then faces",
+        ),
+        (
+            [
+                PLY.split("face")[0]
+                + "edge 1|property int vertex1|property int vertex2|end_header",
+                *CORNERS,
+                "0 1",
+            ],
+            "edges",
+        ),
+        ([PLY + "end_header", *CORNERS[:3], "0 x 1", *FACES], "not all numbers"),
+        ([PLY + "end_header", *CORNERS, *FACES[:3], "2000000000 1 2"], "ends before"),
+    ],
+)
+def test_a_ply_that_vtk_would_misread_is_refused(tmp_path, lines, said):
+    (tmp_path / "a.ply").write_text("|".join(lines).replace("|", "\n"))
+    with pytest.raises(tl.InputError, match=said):
+        tl.read_shape(tmp_path / "a.ply")
 
 
 def markups(points=POINTS, status="defined", **more):
@@ -196,7 +279,10 @@ def test_files_of_landmarks(tmp_path, name, text, points, frame):
         ("a.tps", "LM=3\n1 2\n3 4", "ends before"),
         ("a.tps", "LM=2\n1 2 3\n4 5 6", "more numbers"),
         ("a.tps", "LM=2\n1 2\n-1 -1", "point 2 is not placed"),
-        ("a.off", "OFF\n3 1 0\n0 0 0\n1 0 0\n0 1 0\n3 0 1 7", "point 7"),
+        ("a.tps", "LM=3\n1 -2\n-1 -1\n3 4", "point 2 is not placed"),
+        ("a.tps", "LM=2\n1 2\n3 4\nSCALE=0", "SCALE is 0"),
+        ("a.mrk.json", markups(coordinateUnits="pixel"), "'pixel', is not understood"),
+        ("a.off", "OFF\n3 1 0\n0 0 0\n1 0 0\n0 1 0\n3 0 1 7", "point index 7"),
         ("a.dcm", "x", "DICOM"),
     ],
 )
@@ -206,12 +292,37 @@ def test_a_faulty_file_is_refused_with_its_cause(tmp_path, name, text, said):
         tl.read_shape(tmp_path / name)
 
 
+def saved_by_mris_convert(shape, info, centre, frame, path):
+    axes = np.array([info[x] for x in ("xras", "yras", "zras")], float).T
+    volume = nib.MGHImage(
+        np.zeros((4, 4, 4), "u1"), nib.affines.from_matvec(axes, centre - axes @ [2, 2, 2])
+    )
+    to_surface = volume.header.get_vox2ras_tkr() @ np.linalg.inv(volume.affine)
+    points = shape.moved(np.eye(4) if frame == "scanner gifti" else to_surface).points.numpy()
+    columns = zip("XYZC", [*axes.T, centre], strict=True)
+    meta = {
+        f"VolGeom{k}_{a}": str(x) for k, own in columns for a, x in zip("RAS", own, strict=True)
+    }
+    system = nib.gifti.GiftiCoordSystem(int(frame == "scanner gifti"), 3)
+    arrays = [
+        nib.gifti.GiftiDataArray(points.astype("f4"), "pointset", meta=meta, coordsys=system),
+        nib.gifti.GiftiDataArray(shape.cells.numpy().astype("i4"), "triangle"),
+    ]
+    nib.save(nib.GiftiImage(darrays=arrays), path)
+    return str(path)
+
+
 def saved_in(frame, shape, path):
     """The shape, which is in RAS, as a program of that frame would save it."""
-    if frame == "surface":
+    if "surface" in frame or "gifti" in frame:
         info = {"head": [2, 0, 20], "valid": "1", "filename": "a.mgz", "volume": [256] * 3}
         info |= {"voxelsize": [1] * 3, "xras": [-1, 0, 0], "yras": [0, 0, -1], "zras": [0, 1, 0]}
-        centre = np.random.default_rng(int(path.name)).normal(0, 9, 3).round(2)
+        if frame == "oblique gifti":
+            info |= dict(zip(("xras", "yras", "zras"), rotation(3).numpy().T, strict=True))
+        seed = 0 if frame == "one surface" else int(path.name)
+        centre = np.random.default_rng(seed).normal(0, 9, 3).round(2)
+        if "gifti" in frame:
+            return saved_by_mris_convert(shape, info, centre, frame, path.with_suffix(".gii"))
         points, path = shape.points.numpy() - centre, path.with_suffix(".surf")
         nib.freesurfer.write_geometry(
             path, points, shape.cells.numpy(), "x", info | {"cras": centre}
@@ -241,6 +352,9 @@ def beans(folder, frames):
         ["ras", "surface"],
         ["LPS", "RAS", "lps"],
         ["RAS", "lps"],
+        ["surface"],
+        ["gifti"],
+        ["oblique gifti", "scanner gifti", "LPS"],
     ],
 )
 def test_a_cohort_that_mixes_frames_is_brought_into_one(tmp_path, frames):
@@ -253,7 +367,7 @@ def test_a_cohort_that_mixes_frames_is_brought_into_one(tmp_path, frames):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("frames", [["LPS"], ["LPS", "lps"], ["surface"], ["RAS", "ras"]])
+@pytest.mark.parametrize("frames", [["LPS"], ["LPS", "lps"], ["one surface"], ["RAS", "ras"]])
 def test_a_cohort_in_one_frame_keeps_its_coordinates(tmp_path, frames):
     files = beans(tmp_path, frames)[1]
     for found, file in zip(tl.read_cohort(files).shapes, files["mesh"], strict=True):

@@ -84,7 +84,7 @@ def test_the_limit_on_size_holds_once_unpacked(tmp_path, monkeypatch, name):
         tl.read_cohort(tmp_path / name)
 
 
-def test_values_that_are_declared_or_labelled_missing_are_missing(tmp_path):
+def test_values_that_are_declared_missing_are_so_and_labelled_codes_are_asked_about(tmp_path):
     table = TABLE.assign(SCORE=[3, 0, -9, 5, 98, 2, 9, 7, 77.0], SITE=np.repeat([3.0, 1, 2], 3))
     labels = {"SCORE": {0: "None", -9: "Refused", 77: "Don't know"}}
     labels["SITE"] = {1: "Oslo", 2: "Lyon", 3: "Graz"}
@@ -101,9 +101,46 @@ def test_values_that_are_declared_or_labelled_missing_are_missing(tmp_path):
         missing_user_values={"SCORE": ["a"]},
     )
     for name in ("a.sav", "a.dta"):
-        cohort = tl.read_cohort(tmp_path / name)
+        with pytest.raises(tl.InputError, match=r"row 3, column 'SCORE': 'Refused'.*--missing"):
+            tl.read_cohort(tmp_path / name)
+        cohort = tl.read_cohort(tmp_path / name, missing="refused,77")
         assert cohort.values[:, 0].tolist() == [3, 0, 5, 2, 9, 7]
         assert cohort.others["SITE"].tolist() == ["Graz"] * 2 + ["Oslo"] * 2 + ["Lyon"] * 2
+
+
+@pytest.mark.parametrize(
+    ("labels", "doubted"),
+    [
+        ({0: "No response", 1: "Partial", 2: "Good", 3: "Complete"}, False),
+        ({0: "No response", 3: "Complete"}, False),
+        ({0: "Sound", 1: "Filled", 2: "Decayed", 3: "Missing"}, True),
+    ],
+)
+def test_a_step_of_a_scale_is_fitted_whatever_its_label(tmp_path, labels, doubted):
+    table = TABLE.assign(SCORE=[3.0, 0, 1, 2, 3, 0, 0, 1, 2])
+    pyreadstat.write_sav(table, str(tmp_path / "a.sav"), variable_value_labels={"SCORE": labels})
+    cohort = tl.read_cohort(tmp_path / "a.sav", features="SCORE")
+    assert cohort.values[:, 0].tolist() == table["SCORE"].tolist()
+    assert ["labelled 'Missing'" in text for text in cohort.warnings] == [True] * doubted
+
+
+@pytest.mark.parametrize(
+    ("name", "display", "per_day"),
+    [
+        ("a.dta", "%tdDD_Mon_CCYY", 1),
+        ("a.dta", "%-td", 1),
+        ("a.dta", "%tcCCYY-NN-DD_HH:MM", 86_400_000),
+        ("a.dta", "%tm", 12 / 365.25),
+        ("a.xpt", "DDMMYYS10.", 1),
+        ("a.xpt", "DATETIME19.", 86_400),
+    ],
+)
+def test_a_date_is_a_date_in_any_display_format(tmp_path, name, display, per_day):
+    table = TABLE.drop(columns="AGE").fillna(1).assign(DATE=np.rint(1461 * np.arange(9) * per_day))
+    write = pyreadstat.write_dta if name == "a.dta" else pyreadstat.write_xport
+    write(table, str(tmp_path / name), variable_format={"DATE": display})
+    cohort = tl.read_cohort(tmp_path / name, origin="1956-01-01")
+    assert cohort.times == pytest.approx(4 + 4 * np.arange(9))
 
 
 def test_labels_that_are_answers_or_name_a_time_lose_nothing(tmp_path):
@@ -157,7 +194,7 @@ def test_r_has_dates_labels_and_several_tables(tmp_path):
     words = ["A", 2, 262913, 131840, 787, 3, *columns]
     words += attributes(**frame, **{"row.names": [13, 2, "NA", -3]})
     (tmp_path / "a.rds").write_text("\n".join(map(str, words)) + "\n", newline="\n")
-    cohort = tl.read_cohort(tmp_path / "a.rds", origin="1970-01-01")
+    cohort = tl.read_cohort(tmp_path / "a.rds", origin="1970-01-01", missing=-8)
     assert (cohort.times.tolist(), cohort.values[:, 0].tolist()) == ([0, 8], [5, 3])
 
     rdata.write_rda(tmp_path / "two.rda", {"all": TABLE, "few": TABLE[:2]})

@@ -10,6 +10,7 @@ import xlwt
 
 import torchlong as tl
 from torchlong.data.landmarks import with_landmarks
+from torchlong.io import limits
 
 CLEAN = "subject,age,score\n007,70.5,1.5\n007,71,2\n7,72.25,3\n7,73,4.5\nNA,60,5\nNA,61,6\n"
 MESHES = "subject,age,mesh\n007,70.5,m/a.vtk\n7,71,m/b.vtk\nNA,72.25,m/a.vtk\n"
@@ -61,7 +62,7 @@ UNTIDY = {
 }
 
 
-@pytest.mark.filterwarnings("error", "ignore:In .*'NA' is read as one subject")
+@pytest.mark.filterwarnings("error", "ignore:In .*'NA' is read as one subject", "ignore:.*zeros")
 @pytest.mark.parametrize("case", UNTIDY)
 def test_an_untidy_table_reads_as_the_clean_one(read, case):
     assert_is_clean(read(UNTIDY[case]))
@@ -71,10 +72,10 @@ def test_an_untidy_table_reads_as_the_clean_one(read, case):
     ("name", "page"),
     [("Zoë Müller", "cp1252"), ("Hélène", "mac_roman"), ("Иванова Мария Петровна", "cp1251")],
 )
-def test_a_legacy_code_page_is_read_and_named(read, name, page):
+def test_a_legacy_code_page_is_never_guessed(read, name, page):
     content = CLEAN.replace("NA", name).encode(page)
-    with pytest.warns(tl.DataWarning, match=f"read as {page}.*line 6"):
-        assert read(content).subjects[-1] == name
+    with pytest.raises(tl.InputError, match=r"line 6: not UTF-8.*--encoding"):
+        read(content)
     assert read(content, encoding=page).subjects[-1] == name
 
 
@@ -108,7 +109,7 @@ def test_decimal_and_thousands_marks(read, separator, age, cells, options, expec
         (CLEAN.replace("7,73", ",73"), "line 5, column 'subject': the cell is empty"),
         (CLEAN.replace("73", "NA"), "line 5, column 'age': the cell is empty"),
         (CLEAN.replace("7,73", '"7,73'), "line 5: a quotation mark"),
-        (CLEAN.replace("NA", "Zoë").encode() + "Zoë,62,1".encode("cp1252"), "other lines are"),
+        (CLEAN.replace("NA", "Zoë").encode() + "Zoë,62,1".encode("cp1252"), "line 8: not UTF-8"),
         ("subject,age,age,mesh\na,1,2,m/a.vtk\n", "2 columns named"),
         (CLEAN + "Total,213.75,22", "line 8, column 'subject': 'Total' is no subject"),
         ('id,age,y,note\nA,1,1,"big\nA,2,2,ok\nB,1,3,"small\nB,2,5,ok', "line 2: a quotation mark"),
@@ -116,7 +117,8 @@ def test_decimal_and_thousands_marks(read, separator, age, cells, options, expec
         (CLEAN + "Mean:,65,2\nSD,5,1", "'Mean:' is no subject"),
         ("id,time,x\na,20191231,1\na,20200101,2", "holds dates"),
         (b"PK\x03\x04", "not a readable Excel workbook"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a file of text"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not UTF-8 text"),
+        (b"GIF89a\0\0\1\2", "not a file of text"),
     ],
 )
 def test_a_bad_table_is_refused_by_name(read, content, message):
@@ -204,7 +206,7 @@ def workbook(*extra):
     book.active.append(["Read me first"])
     sheet = book.create_sheet("Visits")
     rows = [
-        [7, 70.5, 1.5],
+        ["007", 70.5, 1.5],
         [None, 71, "2"],
         [7, 72.25, 3],
         [None, 73, 4.5],
@@ -213,7 +215,6 @@ def workbook(*extra):
     ]
     for row in [["Study 4"], [], ["ID", "Age", "score"], *rows, *extra]:
         sheet.append(row)
-    sheet["A4"].number_format = "000"
     sheet.merge_cells("A4:A5")
     book.save(content := io.BytesIO())
     return content.getvalue()
@@ -221,10 +222,34 @@ def workbook(*extra):
 
 def test_a_workbook(read):
     assert_is_clean(read(workbook(), "a.xlsx"))
-    with pytest.raises(tl.InputError, match=r"row 10, column 'score': '=C9\+1' is not a number"):
+    with pytest.raises(tl.InputError, match="C10 holds a formula that has not been computed"):
         read(workbook([None, 62, "=C9+1"]), "a.xlsx")
     with pytest.raises(tl.InputError, match="'Sheet', 'Visits'"):
         read(workbook(), "a.xlsx", sheet="other")
+
+
+def test_a_stray_cell_in_a_far_corner_is_refused_before_the_sheet_is_filled(read):
+    book = openpyxl.load_workbook(io.BytesIO(workbook()))
+    book["Visits"]["XFD1048576"] = 1
+    book.save(content := io.BytesIO())
+    with pytest.raises(tl.InputError, match="17,179,869,184 cells"):
+        read(content.getvalue(), "a.xlsx")
+
+
+def test_lines_too_long_for_one_cell_are_read_up_to_the_limit(read, monkeypatch):
+    names = [f"{'gene' * 200}{k}x" for k in range(200)]
+    rows = [["id", "age", *names], ["a", 1, *range(200)], ["a", 2, *range(1, 201)]]
+    content = "\n".join(",".join(map(str, row)) for row in rows)
+    assert read(content, features=names[7]).values.tolist() == [[7], [8]]
+    monkeypatch.setattr(limits, "TABLE_COLUMNS", 100)
+    with pytest.raises(tl.InputError, match="202 columns, and the limit is 100"):
+        read(content)
+
+
+@pytest.mark.parametrize("twin", ["S7", "s007", "S 007"])
+def test_names_that_differ_in_zeros_case_or_spaces_are_doubted(twin):
+    table = pd.DataFrame({"id": ["S007", twin, "S70", "S107", "S17"], "age": 1, "x": range(5)})
+    assert f"subjects: 'S007' and {twin!r}." in tl.check(table).doubts[0]
 
 
 def test_a_workbook_expands_no_entity(read):
@@ -244,8 +269,7 @@ def test_an_old_workbook(read):
     sheet = book.add_sheet("a")
     for row, line in enumerate(CLEAN.splitlines()):
         for column, cell in enumerate(line.split(",")):
-            style = xlwt.easyxf(num_format_str="000" if cell == "007" else "General")
-            sheet.write(row, column, float(cell) if cell[0].isdigit() else cell, style)
+            sheet.write(row, column, float(cell) if cell[0] in "123456789" else cell)
     book.save(content := io.BytesIO())
     assert_is_clean(read(content.getvalue(), "a.xls"))
 
@@ -264,6 +288,7 @@ AGES = [
         ("01/02/1950", "04/03/2020", "25/01/2021"),
         ("2/1/1950", "3/4/2020 12:00 AM", "1/25/2021"),
         ("1 Feb 1950", '"March 4, 2020"', "25JAN2021"),
+        ("1st Feb. 1950", "04MAR2020:00:00:00", "25. 1. 2021"),
         ("19500201", "20200304", "20210125"),
     ],
 )

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import torch
 
+from torchlong.api.questions import values_by_subject
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.geometry.devices import choose_device
 from torchlong.inference.maps import regions, slopes, vertices
 from torchlong.inference.maps.questions import question_for
 from torchlong.inference.maps.vertices import Map, Question
-from torchlong.io import new_data
 from torchlong.io.maps import as_mesh
 from torchlong.io.sources import Data
 from torchlong.messages import some
@@ -189,4 +189,4 @@ class Maps:
                 f"{some(map(repr, known.values())) or 'none'}. Give a table with that column, as "
                 "--data (in Python, data=)."
             )
-        return question_for(result, name, level, new_data.values_by_subject(result, name, data, {}))
+        return question_for(result, name, level, values_by_subject(result, name, data, {}))

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchlong.api import questions
 from torchlong.api.maps import Maps
 from torchlong.api.populations import Populations
 from torchlong.api.posteriors import Posterior
+from torchlong.api.questions import BySubject, When
 from torchlong.api.views import Views
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError, NotApplicable
@@ -24,9 +26,8 @@ from torchlong.inference.forecasts import forecast
 from torchlong.inference.intervals import correlation_table, criteria, parameter_table
 from torchlong.inference.simulation import simulate
 from torchlong.inference.standard_errors import with_standard_errors
-from torchlong.io import new_data
 from torchlong.io.exports import check_file_destination
-from torchlong.io.new_data import BySubject, When, matching_cohort, personalized, reading_of
+from torchlong.io.new_data import matching_cohort, personalized, reading_of
 from torchlong.io.peers.leaspy import from_leaspy_effects, read_leaspy
 from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.shapes.volumes import deferring
@@ -332,13 +333,13 @@ class Fit(Views, Maps, Populations):
         check_count("seed", seed, 0)
         with deferring(carry and can_recall(self._result)):
             cohort = matching_cohort(self._result, history, reading_of(options))
-        visits, given = new_data.visits_at(
+        visits, given = questions.visits_at(
             self._result, at, cohort.subjects, options, cohort.origins
         )
         asked = pd.Index(cohort.subjects).isin(visits["subject"])
         if wanted := [row for row, x in enumerate(asked) if x]:
             cohort = cohort.select(wanted)
-        groups = new_data.for_forecasts(self._result, cohort, visits, carry, device)
+        groups = questions.for_forecasts(self._result, cohort, visits, carry, device)
         lasting = self._persistence if carry else None
         shifting = stored(self._result.settings, VISIT_COVARIATES)
         design = design_ahead(shifting, cohort, visits, given) if shifting else None
@@ -353,7 +354,7 @@ class Fit(Views, Maps, Populations):
         result, effects = self._result, self._result.individuals
         if individuals is not None:
             effects = from_leaspy_effects(read_effects(individuals, result.columns), result)
-        visits = new_data.visits_at(self._result, at, effects["subject"], {}, {})[0]
+        visits = questions.visits_at(self._result, at, effects["subject"], {}, {})[0]
         return result.curves(visits, effects).to_frame()
 
     def disease_age(self, data: Cohort | Data | None = None, **options: Any) -> pd.DataFrame:
@@ -390,7 +391,7 @@ class Fit(Views, Maps, Populations):
             Likewise: 1 for those who had the event, and 0 for those whose time is only censored.
         """
         arguments.need_stages(self._result)
-        times = new_data.event_times(self._result, events, where, data, options)
+        times = questions.event_times(self._result, events, where, data, options)
         return analyses.align_event(self._result, self._result.individuals, times)
 
     def compare_groups(
@@ -401,7 +402,7 @@ class Fit(Views, Maps, Populations):
         ``groups`` has each subject's group, by name, or is a column of ``data``. ``p_holm`` allows
         for the number of tests.
         """
-        values = new_data.values_by_subject(self._result, groups, data, options)
+        values = questions.values_by_subject(self._result, groups, data, options)
         return analyses.compare_groups(self._result, self._result.individuals, values)
 
     def rupture_times(

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from torchlong.api.questions import BySubject, values_by_subject
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
 from torchlong.io import new_data
-from torchlong.io.new_data import BySubject
 from torchlong.io.sources import Data
 from torchlong.models.clock.population import clock_trajectory
 from torchlong.models.results import Result
@@ -238,11 +238,7 @@ class Views(ABC):
         from torchlong.viz.individuals import plot_individuals
 
         arguments.need_subjects(self._result)
-        values = (
-            None
-            if color is None
-            else new_data.values_by_subject(self._result, color, data, options)
-        )
+        values = None if color is None else values_by_subject(self._result, color, data, options)
         if values is not None and not values.index.isin(self._result.individuals["subject"]).any():
             raise InputError("The colours name none of the fitted subjects.")
         return plot_individuals(self._result, values, _target(figure, ax))

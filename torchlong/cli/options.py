@@ -31,7 +31,7 @@ class TableOptions:
     features
         The columns to fit, as A,B. Meshes and scores together, as mesh,MMSE, share one clock.
     missing
-        Words or numbers that mean missing, besides the usual ones, as refused,-999.
+        Words, numbers or value labels that mean missing, besides the usual ones, as refused,-999.
     origin
         What dates count from: a column of birth or baseline dates, one date, or first.
     date_order
@@ -43,8 +43,8 @@ class TableOptions:
     sheet
         Of a workbook; or the data frame of an R workspace.
     label
-        The values of the structure in label volumes, as 17 or 1,2. Give left=17 and right=53 for
-        several objects.
+        The values of the structure in label volumes, as 17 or 1,2; or the names of 3D Slicer's
+        segments. Give left=17 and right=53 for several objects.
     mirror
         Whose shapes to reflect in the plane x = 0: side=left for the rows that have that value, or
         some subjects, as S01,S02.
@@ -52,7 +52,7 @@ class TableOptions:
         Leave out, and name, the visits that have no time and the subjects who lack a covariate.
     levels
         The order of a feature's words, lowest first, as stage=mild,moderate,severe. Give it once
-        for each such feature.
+        for each such feature. Or a covariate's levels, among which NA or None is then not missing.
     """
 
     subject: str | None = None
@@ -83,7 +83,8 @@ class ModelOptions:
         Likewise, columns that change between visits and shift the scores that are measured.
     event
         TIME,STATUS: the columns of when follow-up ends, and of whether in death or dropout. Its
-        hazard is fitted with the trajectory. STATUS=dead names the value that is the event.
+        hazard is fitted with the trajectory. STATUS=dead names the value that is the event, which
+        is needed unless the name or the values say so, as died does.
     classes
         The number of latent classes, each with its own trajectory.
     sources

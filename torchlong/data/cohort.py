@@ -43,7 +43,7 @@ class Cohort:
     warnings
         Those that reading gave.
     origins
-        If the times were dates: by subject, the day that they count from, as an ordinal.
+        If the times were dates: by subject, the number of the day that they count from.
     censored
         Beside ``values``, if any cell was written as ``<8`` or ``>1700``: -1 or 1 there, else 0.
     notes
@@ -53,6 +53,8 @@ class Cohort:
     levels
         For each feature whose values were words in an order, those words. Its values count them
         from 0.
+    stated
+        By column, what the files say that it is: a unit, or the names of segments.
     """
 
     subjects: tuple[str, ...]
@@ -68,6 +70,7 @@ class Cohort:
     notes: tuple[str, ...] = ()
     frame: str | None = None
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    stated: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if len({s._dimension for shapes in self.objects.values() for s in shapes if s}) > 1:

@@ -13,6 +13,7 @@ from torchlong.messages import counted, doubt, note, some, warn
 from torchlong.workers import Workers
 
 _EXAMPLES, _POINTS = 8, 200
+_ROUNDING = 1e-3  # in millimetres
 _CLEARLY = 0.5  # of the gap as they lie, for shapes to be moved that state no frame
 
 
@@ -23,23 +24,26 @@ def in_one_frame(cohort: Cohort, workers: Workers) -> Cohort:
     or LPS.
     """
     own = [(name, x) for name, x in _shapes(cohort) if x._dimension == 3]
-    counts = Counter(workers.join([x._frame.name for _, x in own if x._frame]))
-    if not counts:
+    frames = workers.join([x._frame for _, x in own if x._frame])
+    if not (counts := Counter(x.name for x in frames)):
         return cohort
+    # FreeSurfer's surface RAS has its origin at the centre of each scan.
+    alike = len(counts) == 1 and np.ptp([x.to_ras for x in frames], axis=0).max() < _ROUNDING
     silent = _examples([(name, x) for name, x in own if not x._frame], workers)
     frame = next(iter(counts))
-    if len(counts) == 1 and not silent:
+    if alike and not silent:
         return replace(cohort, frame=frame)
     stated = _examples([(name, x) for name, x in own if x._frame], workers)
     in_ras = [(name, carry(x.to_ras, points), x) for name, points, x in stated if x]
     as_lps = [(name, carry(FRAMES["LPS"].to_ras, points), x) for name, points, x in silent]
     gaps = {"RAS": _gap(silent, in_ras), "LPS": _gap(as_lps, in_ras)}
-    if len(counts) == 1 and min(gaps.values()) >= _CLEARLY * _gap(silent, stated):
+    if alike and min(gaps.values()) >= _CLEARLY * _gap(silent, stated):
         return replace(cohort, frame=frame)
     assumed = "LPS" if gaps["LPS"] < _CLEARLY * gaps["RAS"] else "RAS"
-    frames = [f"{counted(count, 'shape')} in {name}" for name, count in counts.items()]
-    frames += [f"others that state none, and lie as in {assumed}"] * bool(silent)
-    warn(f"The cohort mixes frames: {some(frames)}. All were brought into RAS, the scanner's.")
+    kinds = [f"{counted(count, 'shape')} in {name}" for name, count in counts.items()]
+    kinds += ["whose origin differs between scans"] * (len(counts) == 1 and not silent)
+    kinds += [f"others that state none, and lie as in {assumed}"] * bool(silent)
+    warn(f"The cohort mixes frames: {some(kinds)}. All were brought into RAS, the scanner's.")
     objects = {
         name: tuple(converted(x, RAS, FRAMES[assumed]) for x in shapes)
         for name, shapes in cohort.objects.items()

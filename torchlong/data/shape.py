@@ -104,7 +104,7 @@ class Shape(Mesh):
                 _check_cells(array, len(points))
             if mesh.GetPolys().IsHomogeneous() == 3 and not mesh.n_strips:
                 return cls(points, mesh.regular_faces)
-            if mesh.GetNumberOfPolys() or mesh.n_strips:
+            if mesh.GetPolys().GetMaxCellSize() > 1 or mesh.n_strips:
                 return cls(points, mesh.triangulate().regular_faces)
             if mesh.n_lines:
                 cells = mesh.triangulate(pass_lines=True).lines.reshape(-1, 3)[:, 1:]
@@ -165,6 +165,24 @@ class Shape(Mesh):
         return self._digest()
 
 
+class Header(NamedTuple):
+    """What a label volume's file says.
+
+    Attributes
+    ----------
+    oriented
+        Whether the axes are known to point right, anterior and superior.
+    voxel_size
+        ``(3,)``, in millimetres.
+    segments
+        The names of the labels that were chosen by their numbers.
+    """
+
+    oriented: bool
+    voxel_size: np.ndarray
+    segments: dict[int, str]
+
+
 class Segmented(Shape):
     """The surface of a label volume, in millimetres. It is drawn when it is first needed.
 
@@ -174,12 +192,10 @@ class Segmented(Shape):
         ``(n,)``: that of the voxel under each point.
     label_volumes
         By label.
-    oriented
-        Whether the axes are known to point right, anterior and superior.
     """
 
     label_volumes: dict[int, float]
-    oriented: bool
+    header: Header
     order = _dimension = 3
 
     def __init__(
@@ -187,11 +203,11 @@ class Segmented(Shape):
         drawing: Callable[[], tuple[Shape, np.ndarray]],
         source: bytes,
         label_volumes: dict[int, float],
-        oriented: bool,
+        header: Header,
         remarks: tuple[str, ...] = (),
     ) -> None:
         vars(self).update(_drawing=drawing, _voxels=source, label_volumes=label_volumes)
-        vars(self).update(oriented=oriented, _remarks=remarks, _frame=RAS if oriented else None)
+        vars(self).update(header=header, _remarks=remarks, _frame=RAS if header.oriented else None)
 
     @cached_property
     def points(self) -> torch.Tensor:

@@ -34,13 +34,13 @@ def read_bids(folder: Path, reading: Reading) -> Table:
     shapes = _shapes(folder, [folder]) or _shapes(folder, sorted(folder.glob("derivatives/*")))
     people, sessions = defaultdict[str, Row](dict), defaultdict[tuple[str, str], Row](dict)
     for root in dict.fromkeys([source, folder]):
-        for row in _rows(root / "participants.tsv", _SUBJECT):
+        for row in _rows(root / "participants.tsv", _SUBJECT, reading):
             if _SESSION in row:
                 sessions[_label("sub", row[_SUBJECT]), _label("ses", row[_SESSION])] |= row
             else:
                 people[_label("sub", row[_SUBJECT])] |= row
         for file in sorted(root.glob("sub-*/sub-*_sessions.tsv")):
-            for row in _rows(file, _SESSION):
+            for row in _rows(file, _SESSION, reading):
                 sessions[file.parent.name, _label("ses", row[_SESSION])] |= row
     kinds = sorted({kind for files in shapes.values() for kind in files})
     if len(kinds) > 2 and reading.features is None:
@@ -89,11 +89,11 @@ def _shapes(folder: Path, roots: list[Path]) -> dict[tuple[str, str], dict[str, 
     return found
 
 
-def _rows(path: Path, key: str) -> list[Row]:
+def _rows(path: Path, key: str, reading: Reading) -> list[Row]:
     if not path.exists():
         return []
     with gathering(quiet=True, alone=True):
-        cells = read_delimited(read_text(path), path, Reading(subject=key)).cells
+        cells = read_delimited(read_text(path, reading.encoding), path, Reading(subject=key)).cells
     keys = {name: name.casefold() for name in cells if name.casefold() in (_SUBJECT, _SESSION)}
     cells = cells.rename(columns=keys)
     if key not in cells or not cells.columns.is_unique:

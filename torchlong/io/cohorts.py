@@ -15,8 +15,9 @@ from torchlong.data.frames import in_one_frame, mirrored
 from torchlong.data.landmarks import with_landmarks
 from torchlong.data.shape import ABSENT
 from torchlong.data.slips import doubt_codes
+from torchlong.data.voxel_sizes import doubt_voxel_sizes
 from torchlong.errors import InputError
-from torchlong.io.shapes.columns import read_objects
+from torchlong.io.shapes.columns import read_objects, segment_names
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables import dates, names, roles
 from torchlong.io.tables.layouts import arranged
@@ -25,6 +26,7 @@ from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Labels, Levels, Reading, flag, listed
 from torchlong.io.tables.table import Table, text_of
 from torchlong.io.tables.times import mention_other_times
+from torchlong.io.tables.units import unit_of
 from torchlong.io.tables.visits import Faults, Schedule, read_schedule
 from torchlong.messages import counted, gathering, note, pooling, refuse, some, warn
 from torchlong.models.covariates import column_named
@@ -67,7 +69,7 @@ def read_cohort(
         The columns to fit, in order. By default those of shapes; or else the landmarks; or else
         the scores. Name meshes and scores together to fit both on one clock.
     missing
-        Words or numbers that mean missing, besides the usual ones.
+        Words, numbers or value labels that mean missing, besides the usual ones.
     origin
         What dates count from: a column of birth or baseline dates, one date for all, or
         ``"first"`` for each subject's first visit.
@@ -81,7 +83,7 @@ def read_cohort(
         Of a workbook; or the data frame of an R workspace.
     label
         The structure to take from label volumes: ``17``; ``[1, 2]`` for two values together; or
-        ``{"left": 17, "right": 53}`` for several objects.
+        ``{"left": 17, "right": 53}`` for several objects. 3D Slicer's segments go by their names.
     mirror
         Whose shapes to reflect in the plane x = 0: ``"side=left"`` for the rows that have that
         value, or some subjects' names. Results for them are of the reflections.
@@ -90,18 +92,16 @@ def read_cohort(
         those who lack a covariate.
     levels
         The order of a feature's words, lowest first: ``{"stage": ["mild", "moderate", "severe"]}``.
-        A DataFrame's ordered categories need none.
+        A DataFrame's ordered categories need none. For a covariate, its levels, among which ``NA``
+        or ``None`` is then not missing.
 
     Raises
     ------
     InputError
         Listing the cells that cannot be read.
     """
-    of_text = date_order, decimal, encoding, sheet
-    reading = Reading(subject, time, features, missing, origin, *of_text, label, mirror)
-    cohort = as_cohort(
-        data, replace(reading, drop_incomplete=drop_incomplete or None, levels=levels)
-    )
+    options = subject, time, features, missing, origin, date_order, decimal, encoding, sheet, label
+    cohort = as_cohort(data, Reading(*options, mirror, drop_incomplete or None, levels))
     with gathering() as messages:
         doubt_codes(cohort, {})
     # A fit looks for itself, since the cohort may be mended first.
@@ -118,10 +118,11 @@ def as_cohort(data: Cohort | Data, reading: Reading, workers: Workers = ALONE) -
         cohort, problems = read_sound_rows(open_table(data, reading), reading, workers)
     refuse(problems)
     assert cohort is not None
-    features = {*map(names.plain, cohort.numbers)}
+    features = {*map(names.plain, [*cohort.numbers, *pd.DataFrame(cohort.others)])}
     if unused := [x for x in named_levels(reading.levels) if names.plain(x) not in features]:
         raise InputError(
-            f"{flag('levels')} names {some(map(repr, unused))}, but the features are "
+            f"{flag('levels')} names {some(map(repr, unused))}, but the table has no such column. "
+            "Its features are "
             f"{some(map(repr, cohort.columns.features), 30)}."
         )
     # A note would otherwise tell a run's readers where the user keeps their files.
@@ -140,12 +141,12 @@ def with_dates_as_times(cohort: Cohort, name: str, order: str | None) -> Cohort:
     cells = column_named(cohort, name, "event's")
     origins = np.array([cohort.origins[x] for x in cohort.subjects])
     if roles.holds_dates(cells):
-        days = dates.day_numbers(cells, order) - origins
+        days = dates.day_numbers(cells, order)
     elif cells.dtype.kind == "f" and "date" in names.words(str(cells.name)):
-        days = dates.SERIAL_ORIGIN + cells - origins
+        days = cells + dates.day_zero(cells) * (origins.max() >= dates.LAST_COUNT)
     else:
         return cohort
-    times = days / dates.DAYS_PER_YEAR
+    times = dates.years_between(origins, days, str(cells.name))
     return replace(cohort, others=cohort.others.assign(**{str(cells.name): times}))
 
 
@@ -162,6 +163,7 @@ def read_sound_rows(
         try:
             cohort = _without_repeats(_assemble(table, numbers, schedule, reading, faults, workers))
             if len(cohort):
+                doubt_voxel_sizes(cohort, workers)
                 cohort = _reflected(in_one_frame(cohort, workers), reading.mirror)
             if not chosen:
                 time = schedule.columns[1]
@@ -217,8 +219,21 @@ def _assemble(
         _others(table, numbers, {*schedule.columns, *columns}, visits["subject"], rows),
         origins=schedule.origins,
         levels={name: levels for name in scores if (levels := numbers.levels(name))},
+        stated=_stated(table, numbers, columns, [schedule.columns[1], *reading.covariates])
+        | segment_names(objects, workers),
         censored=censored[rows] if censored is not None and censored[rows].any() else None,
     )
+
+
+def _stated(table: Table, numbers: Numbers, features: list[str], more: list[str]) -> dict[str, str]:
+    """The units of the features, and of the other columns that are used."""
+    used = {names.plain(entry.partition("=")[0]) for entry in (*features, *more)}
+    units = {
+        name: unit_of(table, name, ~numbers.gaps(name), name if name in features else None)
+        for name in table.cells
+        if name and names.plain(name) in used and table.cells[name].ndim == 1
+    }
+    return {name: unit for name, unit in (*units.items(), *table.units.items()) if unit}
 
 
 def _usable_rows(

@@ -1,9 +1,8 @@
 """New data for a fitted model: read as the fit's were, and held to its features."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,26 +18,18 @@ from torchlong.geometry.devices import choose_device
 from torchlong.inference.personalization import Personalized
 from torchlong.io.cohorts import as_cohort, read_sound_rows
 from torchlong.io.shapes.files import is_volume
-from torchlong.io.shapes.volumes import draw_surfaces
-from torchlong.io.side_tables import check_time_name, open_like, read_column, read_visits
+from torchlong.io.side_tables import check_time_name, open_like
 from torchlong.io.sources import Data
 from torchlong.io.tables import names, roles
 from torchlong.io.tables.layouts import arranged
 from torchlong.io.tables.levels import level_numbers, named_levels
 from torchlong.io.tables.reading import Reading
 from torchlong.io.tables.table import Table, text_of
+from torchlong.io.tables.units import spelling
 from torchlong.messages import refuse, some, warn
-from torchlong.models.anatomy.recall import RecalledHistory, recognised
-from torchlong.models.covariates import from_design, per_subject, stored
+from torchlong.models.covariates import stored
 from torchlong.models.results import Result
-from torchlong.models.shape.population import working_on
 from torchlong.models.shifts.design import VISIT_COVARIATES, columns_of
-
-When: TypeAlias = Cohort | Data | float | Sequence[float] | np.ndarray
-"""A table of subjects and times, or some times for every subject."""
-
-BySubject: TypeAlias = str | pd.Series | Mapping[Any, Any]
-"""One value per subject: by the subjects' names, or the name of a column."""
 
 
 def personalized(
@@ -50,24 +41,6 @@ def personalized(
     """With no data, the fit's own subjects."""
     cohort = None if data is None else matching_cohort(result, data, reading_of(options))
     return Personalized.of(result, cohort, choose_device(device, result.has_shapes).device)
-
-
-def for_forecasts(
-    result: Result, cohort: Cohort, at: pd.DataFrame, carry: bool, device: str | torch.device
-) -> list[tuple[Personalized, np.ndarray]]:
-    """Any subjects that the run recalls, and the others; each with their rows of ``at``."""
-    chosen = choose_device(device, result.has_shapes).device
-    known = recognised(result, cohort) if carry else set()
-    recalled, groups = at["subject"].isin(known).to_numpy(), []
-    if others := [row for row, name in enumerate(cohort.subjects) if name not in known]:
-        cohort = cohort.select(others)
-        for name, shapes in cohort.objects.items():
-            refuse([*draw_surfaces(shapes, name).values()])
-        groups.append((Personalized.of(result, cohort, chosen), ~recalled))
-    if known:
-        history = RecalledHistory.of(working_on(result, chosen), known)
-        groups.append((Personalized(history, [*known]), recalled | (not others)))
-    return groups
 
 
 def reading_of(options: Mapping[str, Any]) -> Reading:
@@ -86,6 +59,9 @@ def matching_cohort(result: Result, data: Cohort | Data, reading: Reading) -> Co
     cohort = as_cohort(data, reading) if isinstance(data, Cohort) else _read(result, data, reading)
     cohort = _with_levels_of_fit(result, in_frame_of_fit(cohort, result.frame))
     objects, columns = _meshes_of(result), _columns(cohort)
+    for name, then in result.settings.get("stated", {}).items():
+        if spelling(now := cohort.stated.get(name, then)) != spelling(then):
+            raise InputError(f"{name!r} is {now!r} in these data, and was {then!r} in the fit's.")
     if len(cohort.objects) == len(objects) == 1:  # a lone object answers to any name
         columns = {k: x for k, x in columns.items() if k not in cohort.objects}
         columns[objects[0]] = cohort.shapes
@@ -212,33 +188,6 @@ def _columns(cohort: Cohort) -> dict[str, Any]:
     return spare | meshes | cohort.numbers
 
 
-def values_by_subject(
-    result: Result, given: BySubject, data: Cohort | Data | None, options: dict[str, Any]
-) -> pd.Series:
-    """A column is looked for in the data, or with none among the fit's covariates."""
-    if not isinstance(given, str):
-        values = pd.Series(given)
-        textual = values.index.dtype == object or pd.api.types.is_string_dtype(values.index)
-        if not (isinstance(given, Mapping) or values.index.name or textual):
-            raise InputError(
-                "These values are not indexed by subject. Give a dictionary, a Series after "
-                "set_index on the subjects, or a column's name and then the table."
-            )
-        return per_subject(list(map(text_of, values.index)), values.reset_index(drop=True))
-    if isinstance(data, Cohort):
-        data = data.to_frame()
-    if data is not None:
-        return per_subject(*read_column(data, given, reading_of(options), result.columns))
-    known = from_design(stored(result.settings), result.subject_design().to_numpy())
-    given = {name.casefold(): name for name in known}.get(given.casefold(), given)
-    if given not in known:
-        raise InputError(
-            f"{given!r} is no covariate of this fit, which has {some(map(repr, known)) or 'none'}. "
-            "Give the table that has that column too."
-        )
-    return known[given].set_axis(result.subject_design().index)
-
-
 def _lacking(features: tuple[str, ...], columns: list[str]) -> list[str]:
     present = {*map(names.plain, columns)}
     return [name for name in features if names.plain(name) not in present]
@@ -254,45 +203,3 @@ def _check_features(result: Result, columns: list[str]) -> None:
             f"{some(map(repr, lacking), 30)}; they have {some(map(repr, columns), 30)}. Rename "
             "the column, or add an empty one for a score that was not measured."
         )
-
-
-def visits_at(
-    result: Result,
-    at: When,
-    subjects: Sequence[str],
-    options: dict[str, Any],
-    origins: Mapping[str, float],
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The subjects and times; and the columns of the fit's visit covariates, if ``at`` has any."""
-    if not isinstance(at, Real | list | tuple | range | np.ndarray | pd.Series | pd.Index):
-        wanted = columns_of(stored(result.settings, VISIT_COVARIATES))
-        return read_visits(at, reading_of(options), result.columns, origins, wanted)
-    times = pd.to_numeric(pd.Series(np.ravel(np.asarray(at))), errors="coerce").astype(float)
-    if not (len(times) and np.isfinite(times).all()):
-        raise InputError(f"at must be a table of visits, or some finite times; not {at!r}.")
-    levels = [list(dict.fromkeys(subjects)), times]
-    pairs = pd.MultiIndex.from_product(levels, names=["subject", "time"])
-    return pairs.to_frame(index=False), pd.DataFrame(index=range(len(pairs)))
-
-
-def event_times(
-    result: Result,
-    events: BySubject,
-    where: BySubject | None,
-    data: Cohort | Data | None,
-    options: dict[str, Any],
-) -> pd.Series:
-    """Of the subjects who had the event, in the fit's order."""
-    times = values_by_subject(result, events, data, options)
-    if where is not None:
-        had = values_by_subject(result, where, data, options).map(_had)
-        times = times[had.reindex(times.index, fill_value=False).astype(bool)]
-    places = pd.Index(result.individuals["subject"]).get_indexer(times.index)
-    return times.iloc[np.argsort(places, kind="stable")]
-
-
-def _had(value: Any) -> bool:
-    word = "0" if pd.isna(value) else str(value).casefold().removesuffix(".0")
-    if word not in ("1", "true", "yes", "0", "false", "no"):
-        raise InputError(f"where must hold 1 or 0 for each subject, not {value!r}.")
-    return word in ("1", "true", "yes")

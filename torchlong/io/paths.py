@@ -2,6 +2,9 @@
 
 import re
 import unicodedata
+from collections import defaultdict
+from functools import cache
+from os.path import exists  # which, unlike a Path's, never raises
 from pathlib import Path
 
 
@@ -9,8 +12,7 @@ class Finder:
     """Looks from ``folder``. It lists each folder once, so a large study costs no more per row."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._listings: dict[Path, dict[str, list[Path]]] = {}
+        self._folder, self._list = folder, cache(_listing)
         self.moved: dict[str, Path] = {}
         """Absolute paths that do not exist here, and the files found by their last parts."""
 
@@ -20,7 +22,7 @@ class Finder:
         slashed = text.replace("\\", "/")
         for spelling in (text, slashed):
             path = self._folder / (Path.home() / spelling[2:] if spelling[:2] == "~/" else spelling)
-            if _exists(path):
+            if exists(path):  # noqa: PTH110
                 return path
         parts = [part for part in slashed.split("/") if part not in ("", ".")]
         absolute = bool(re.match(r"/|[A-Za-z]:/", slashed))
@@ -34,27 +36,19 @@ class Finder:
     def _walk(self, parts: list[str]) -> Path | None:
         path = self._folder
         for part in parts:
-            matches = (
-                [path / part] if _exists(path / part) else self._list(path).get(_key(part), [])
-            )
+            written = [path / part] * exists(path / part)  # noqa: PTH110
+            matches = written or self._list(path)[_key(part)]
             if len(matches) != 1:
                 return None
             path = matches[0]
         return path
 
-    def _list(self, folder: Path) -> dict[str, list[Path]]:
-        if folder not in self._listings:
-            listing = self._listings[folder] = {}
-            for entry in folder.glob("*") if folder.is_dir() else ():
-                listing.setdefault(_key(entry.name), []).append(entry)
-        return self._listings[folder]
 
-
-def _exists(path: Path) -> bool:
-    try:
-        return path.exists()
-    except OSError:  # too long a name, or a folder that may not be entered
-        return False
+def _listing(folder: Path) -> dict[str, list[Path]]:
+    listing = defaultdict(list)
+    for entry in folder.glob("*"):
+        listing[_key(entry.name)].append(entry)
+    return listing
 
 
 def _key(name: str) -> str:

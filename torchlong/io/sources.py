@@ -8,14 +8,15 @@ import pandas as pd
 
 from torchlong.errors import InputError
 from torchlong.io.bids import is_bids, read_bids
+from torchlong.io.faults import naming
 from torchlong.io.limits import read_bytes
-from torchlong.io.packed import ZIP, unpacked
+from torchlong.io.packed import unpacked
 from torchlong.io.peers.deformetrica import read_data_set
 from torchlong.io.shapes.files import SUFFIXES, names_a_shape
 from torchlong.io.tables.delimited import read_delimited
 from torchlong.io.tables.packages import kind_of, read_package
 from torchlong.io.tables.reading import Reading
-from torchlong.io.tables.spreadsheets import OLD_EXCEL, read_workbook
+from torchlong.io.tables.spreadsheets import MARKS, read_workbook
 from torchlong.io.tables.table import Table, from_frame
 from torchlong.io.text import decode
 from torchlong.io.unread import SHAPES, TABLES, refuse_unread
@@ -44,9 +45,11 @@ def open_table(data: Data, reading: Reading) -> Table:
         return read_data_set(path)
     if path.name.lower().endswith(SUFFIXES):
         raise InputError(f"{path} is one shape. Give a table of visits, or a folder of shapes.")
-    raw, name = unpacked(read_bytes(path), path)
+    raw = read_bytes(path)
+    with naming(path, InputError):
+        raw, name = unpacked(raw, path.name)
     refuse_unread(name, TABLES, path)
-    if raw.startswith((ZIP, OLD_EXCEL)):
+    if raw.startswith(MARKS):
         return read_workbook(raw, path, reading)
     if kind := kind_of(raw, name):
         return read_package(*kind, raw, path, reading)

@@ -20,7 +20,7 @@ TABLES = {
     (".json", ".jsonl"): f"JSON. {_AS_CSV} Or in Python, give the DataFrame.",
     (".pkl", ".pickle"): f"a pickle, which is never opened, as it can run code. {_AS_CSV}",
     (".db", ".sqlite", ".mdb", ".accdb"): f"a database. {_AS_CSV}",
-    (".zst", ".7z", ".rar", ".tar", ".tgz"): "an archive of a kind that is not read. Unpack it.",
+    (".7z", ".rar", ".tar", ".tgz"): "an archive of a kind that is not read. Unpack it.",
     (".jmp", ".omv", ".jasp", ".cpt", ".stc"): f"a statistics package's own file. {_AS_CSV}",
 }
 SHAPES = {

@@ -13,6 +13,8 @@ from numba import njit, prange, types
 from numba.extending import intrinsic
 from torch import Tensor
 
+from torchlong.threads import forked
+
 # Only the explicit loop is threaded; numba's other passes would add compile time alone.
 _OTHERS = ("comprehension", "reduction", "setitem", "numpy", "stencil", "fusion", "inplace_binop")
 _addresses: dict[tuple[Any, ...], int] = {}
@@ -29,17 +31,28 @@ def launch(task: Any, count: int, *arguments: Any) -> None:
         found = task.overloads[signature]
         _addresses[key] = found.library.get_pointer_to_function(found.fndesc.llvm_func_name)
 
-    threads, failed = torch.get_num_threads(), np.zeros(1, bool)
+    failed = np.zeros(1, bool)
+    (_run_in_turn if forked.is_set() else _run_on_threads)(_addresses[key], count, values, failed)
+    if failed[0]:  # they check no bounds and no divisions, so nothing else can go wrong
+        raise MemoryError("There is not enough memory for the kernel sums of these shapes.")
+
+
+def _run_on_threads(*arguments: Any) -> None:
+    threads = torch.get_num_threads()
     previous = numba.get_num_threads()  # the first call resets OpenMP's count, which torch shares
     numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
     try:
-        _run(_addresses[key], count, values, failed)
+        _run(*arguments)
     finally:
         numba.set_num_threads(previous)
         if torch.get_num_threads() != threads:
             torch.set_num_threads(threads)
-    if failed[0]:  # they check no bounds and no divisions, so nothing else can go wrong
-        raise MemoryError("There is not enough memory for the kernel sums of these shapes.")
+
+
+@njit(cache=True, no_cfunc_wrapper=True)
+def _run_in_turn(address: int, count: int, arguments: tuple[Any, ...], failed: Any) -> None:
+    for index in range(count):
+        failed[0] |= _call(address, index, arguments)
 
 
 @njit(parallel={"prange": True, **dict.fromkeys(_OTHERS, False)}, cache=True, no_cfunc_wrapper=True)

@@ -154,8 +154,7 @@ def restore(
         assert isinstance(channels.scores.trajectory, GeodesicTrajectory)
         return ClockTrajectory.restore(tensors, channels.scores.trajectory)
     if name == ShapeModel.name:
-        # Format 1 knew the paper's model alone, and so does not name it.
-        kind = AnatomyTrajectory if settings.get("anatomy") == "own" else ShapeTrajectory
+        kind = AnatomyTrajectory if settings["anatomy"] == "own" else ShapeTrajectory
         return kind.restore(tensors, settings, parameters)
     if name in (PiecewiseModel.name, PiecewiseLogisticModel.name):
         return PiecewiseTrajectory.restore(tensors, settings)

@@ -232,7 +232,8 @@ def _levels(values: pd.Series, reference: str, row: str) -> list[str] | None:
     if not (declared or reference) and len(levels) > 2 * len(words) > 0:
         raise InputError(
             f"The covariate {values.name!r} holds numbers, but also {some(map(repr, words))}. "
-            f"Correct those; or if it is categorical, name a reference: {values.name}={levels[0]}."
+            "Correct those, or name them in --missing; or if it is categorical, name a reference: "
+            f"{values.name}={levels[0]}."
         )
     if len({level.casefold() for level in levels}) < len(levels):
         raise InputError(

@@ -221,7 +221,7 @@ class Result:
     @property
     def frame(self) -> str | None:
         """Of the shapes' coordinates, if their files stated one."""
-        return self.settings.get("frame", "RAS" if "anatomical_axes" in self.settings else None)
+        return self.settings.get("frame")
 
     @property
     def times(self) -> np.ndarray:

@@ -22,8 +22,8 @@ from torchlong.geometry.devices import choose_device
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.cohorts import as_cohort, with_dates_as_times
 from torchlong.io.peers.deformetrica import read_settings
-from torchlong.io.shapes.columns import label_names, split_labels
 from torchlong.io.shapes.files import read_shape
+from torchlong.io.shapes.labels import label_names, split_labels
 from torchlong.io.sources import Data
 from torchlong.io.tables.reading import Reading, listed
 from torchlong.messages import gathering, warn
@@ -38,13 +38,10 @@ from torchlong.models.shape.options import PER_OBJECT, ShapeModel
 from torchlong.models.shifts.design import choose_visit_covariates, visit_design
 from torchlong.models.validation import check_choice, check_count
 from torchlong.sampler.settings import SAMPLERS
-from torchlong.training.review import complete_visits, review
+from torchlong.training.review import complete_visits, review, unclear_levels
 from torchlong.workers import ALONE, Workers
 
 ModelLike = AnyModel | str | os.PathLike[str]
-
-# Left out of the fingerprint, so that a run from before such an option is known again.
-_LATER_DEFAULTS = {"anatomy": "own", "slopes": "same"}
 
 
 @dataclass(frozen=True)
@@ -198,7 +195,10 @@ class Job:
             "mirror": listed(choice.reading.mirror),
             "drop_incomplete": choice.reading.drop_incomplete,
             "frame": cohort.frame,
-            "levels": {name: [*words] for name, words in cohort.levels.items()},
+            "levels": {name: [*words] for name, words in cohort.levels.items()}
+            | unclear_levels(cohort, choice.reading.covariates),
+            "stated": dict(cohort.stated),
+            "event_value": model.event and EventColumns.of(model.event).event_value(cohort),
         }
         counts = int(seed or 0), chosen, iterations and int(iterations)
         for name in ("origin", "date_order", "decimal", "encoding", "sheet"):
@@ -242,9 +242,6 @@ class Job:
             data.update(cohort.content(visit))
         options = {field.name: getattr(self.model, field.name) for field in fields(self.model)}
         options |= {name: getattr(self, name) for name in ("seed", "iterations", "sampler")}
-        for name, usual in _LATER_DEFAULTS.items():
-            if options.get(name) == usual:
-                del options[name]
         for array in self._other_columns():
             data.update(array[cohort.canonical_order()].astype("<f8").tobytes())
         if (scales := head_scales(cohort, options.get("scale_by"), None)) is not None:

@@ -1,5 +1,6 @@
 """What a fit and a check both make of a cohort's values, before any sampling and after it."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -10,19 +11,22 @@ import pandas as pd
 from torchlong.data.cohort import Cohort
 from torchlong.data.correspondence import doubt_copies
 from torchlong.data.derived import derived, transformed
+from torchlong.data.missing_words import UNCLEAR
 from torchlong.data.slips import doubt_cells, doubt_codes, doubt_slips, driving
 from torchlong.errors import InputError
-from torchlong.io.tables.identities import doubt_subjects
 from torchlong.io.tables.reading import flag
 from torchlong.messages import counted, doubt, some, warn
 from torchlong.models.catalogue import AnyModel, channel_of
+from torchlong.models.covariates import level_of
 from torchlong.models.geodesic.options import GeodesicModel, LogisticModel, SPDModel
 from torchlong.models.geodesic.ranges import named_ranges
 from torchlong.models.laws.choice import law_names
 from torchlong.models.results import Result
+from torchlong.training.identities import doubt_subjects
 
 
 def review(model: AnyModel, cohort: Cohort, covariates: tuple[str, ...]) -> None:
+    unclear_levels(cohort, covariates)
     doubt_subjects(cohort, covariates)
     doubt_copies(cohort)
     if cohort.objects and not cohort.is_mixed:
@@ -50,6 +54,24 @@ def review(model: AnyModel, cohort: Cohort, covariates: tuple[str, ...]) -> None
             f"{name!r} is computed from {some(map(repr, sources))}, so the fit would count those "
             f"measurements twice. Leave one out of {flag('features')}."
         )
+
+
+def unclear_levels(cohort: Cohort, covariates: Sequence[str]) -> dict[str, list[str]]:
+    """The levels of each covariate that has one such as NA or None. The user must have named it."""
+    found, named = {}, {re.sub(r"\s*=\s*", "=", entry).casefold() for entry in covariates}
+    for name, cells in pd.DataFrame(cohort.others).items():
+        if not _is_among(name := str(name), covariates):
+            continue
+        levels = [*map(level_of, cells.dropna().sort_values().unique())]
+        for word in (x for x in levels if x.casefold() in UNCLEAR):
+            found[name] = levels
+            if cells.dtype != "category" and f"{name}={word}".casefold() not in named:
+                raise InputError(
+                    f"In {name!r}, {word!r} may be a level, or may mean missing. Say which, with "
+                    f"--levels {name}={','.join(levels)} or with --missing={word} (in Python, "
+                    "levels= or missing=)."
+                )
+    return found
 
 
 def review_residuals(model: AnyModel, result: Result, cohort: Cohort, said: Sequence[str]) -> None:

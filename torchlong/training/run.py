@@ -13,6 +13,7 @@ from torchlong.errors import InputError
 from torchlong.inference.standard_errors import with_standard_errors
 from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.runs.format import SUMMARY
+from torchlong.io.runs.upgrade import has_shared_spreads
 from torchlong.messages import Doubt, Messages, gathering, pooling, warn
 from torchlong.models.catalogue import bind
 from torchlong.models.results import INTERRUPTED, Problem, Result
@@ -72,9 +73,9 @@ def train(
                 save_run(result := with_standard_errors(result), out)
         except OSError as error:
             raise NotSaved(
-                f"The fit could not be saved in {out} ({error.strerror or error}). Make room, and "
-                "run it again with --resume (in Python, resume=True), which goes on from the last "
-                "checkpoint.",
+                f"The fit could not be saved in {out} ({error.strerror or error}). Make room, or "
+                "close any of its files that are open. Then run it again with --resume (in Python, "
+                "resume=True), which goes on from where it was.",
                 result,
             ) from error
     return result
@@ -154,8 +155,7 @@ class _Training:
 
     def _first_progress(self, problem: Problem, settings: Settings) -> saem.Progress:
         job, saved, blocks = self._job, self._saved, problem.density.blocks
-        spreads = saved["progress"]["state"]["target"]["spreads"] if saved else {}
-        if saved and any(len(spreads[block.name]) < block.rows for block in blocks):
+        if saved and has_shared_spreads(saved, {block.name: block.rows for block in blocks}):
             warn("This checkpoint has many scores in an older layout. The sampling starts afresh.")
             saved = None
         if not saved:

@@ -71,6 +71,8 @@ def roles(result: Result) -> str:
     for key in ("covariates", VISIT_COVARIATES):
         if names := [repr(x.name) for x in stored(result.settings, key)]:
             parts.append(f"{some(names)} among the {key.replace('_', ' ')}")
+    if value := result.settings.get("event_value"):
+        parts.append(f"the event is {result.settings['event']['columns'][1]!r} = {value}")
     return f"Columns: {'; '.join(parts)}."
 
 

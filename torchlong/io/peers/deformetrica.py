@@ -1,6 +1,7 @@
 """Deformetrica's ``data_set.xml`` as a table, and its ``model.xml`` as a model."""
 
 import os
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from torchlong.errors import InputError
+from torchlong.io.faults import naming, refusing
+from torchlong.io.limits import read_bytes
 from torchlong.io.paths import Finder
 from torchlong.io.tables.table import Table, text_of
-from torchlong.io.text import read_text
-from torchlong.io.xml import read_xml
+from torchlong.io.text import read_text, unmarked
+from torchlong.io.xml import parse_xml
 from torchlong.messages import note, some, warn
 from torchlong.models.shape.options import ShapeModel
 
@@ -35,7 +38,9 @@ class _Document:
     """Tags in any letter case. Those that nothing asks for are remembered, to be warned of."""
 
     def __init__(self, path: Path, root: str, other: str) -> None:
-        self.path, self.root, self._unknown = path, read_xml(path), dict[str, None]()
+        self.path, raw, self._unknown = path, read_bytes(path), dict[str, None]()
+        with naming(path, InputError):
+            self.root = parse_xml(unmarked(raw).lstrip())
         if _tag(self.root) != root:
             raise InputError(
                 f"{path} starts with <{self.root.tag}>, not with Deformetrica's <{root}>. {other}"
@@ -57,13 +62,9 @@ class _Document:
 
     def number(self, elements: list[Element], kind: type = float) -> Any:
         text = self.text(elements)
-        try:
+        noun = "a whole number" if kind is int else "a number"
+        with refusing(f"{self.path}: <{elements and elements[0].tag}> is {text!r}, not {noun}."):
             return None if text is None else kind(text)
-        except ValueError as error:
-            noun = "a whole number" if kind is int else "a number"
-            raise InputError(
-                f"{self.path}: <{elements[0].tag}> is {text!r}, not {noun}."
-            ) from error
 
     def warn_of_unknown(self) -> None:
         if self._unknown:
@@ -155,18 +156,7 @@ def _object(document: _Document, element: Element, finder: Finder) -> dict[str, 
 
 
 def _starts(files: dict[str, Path]) -> dict[str, np.ndarray]:
-    rows = {option: _rows(path) for option, path in files.items()}
-    if "momenta" in rows:  # there may be a first line "count n d"
-        first, *rest = rows["momenta"]
-        announced = [first[0] * first[1], first[2]] if len(first) == 3 else None
-        if rest and announced == [len(rest), len(rest[0])]:
-            if first[0] != 1:
-                raise InputError(f"{files['momenta']} holds {first[0]:g} sets of momenta, not one.")
-            rows["momenta"] = rest
-    for option, lines in rows.items():
-        if len({len(line) for line in lines}) != 1:
-            raise InputError(f"{files[option]} has rows of different lengths.")
-    arrays = {option: np.array(lines) for option, lines in rows.items()}
+    arrays = {option: _matrix(path, option == "momenta") for option, path in files.items()}
     if "modulation" in arrays and "control_points" in arrays:
         matrix, (n, d) = arrays["modulation"], arrays["control_points"].shape
         if len(matrix) != n * d:
@@ -178,18 +168,17 @@ def _starts(files: dict[str, Path]) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _rows(path: Path) -> list[list[float]]:
-    rows = []
-    for number, line in enumerate(read_text(path).splitlines(), 1):
-        try:
-            rows.append([float(word) for word in line.partition("#")[0].split()])
-        except ValueError as error:
-            raise InputError(
-                f"{path}, line {number}: {line[:60]!r} is no row of numbers."
-            ) from error
-    if not any(rows):
-        raise InputError(f"{path} is empty.")
-    return list(filter(None, rows))
+def _matrix(path: Path, counted: bool) -> np.ndarray:
+    """If it may be ``counted``, a first line can give the number of sets, and their two sizes."""
+    with refusing(f"{path} is not rows of numbers, all of one length."):
+        first, *rest = re.findall(r"(?m)^[ \t]*[^#\s].*", read_text(path).replace("\r", "\n"))
+        sets, *sizes = np.loadtxt([first], ndmin=1)
+        body = np.loadtxt(rest or [first], ndmin=2)
+        if not (counted and len(sizes) == 2 and rest and body.shape == (sets * sizes[0], sizes[1])):
+            return np.loadtxt([first, *rest], ndmin=2)
+    if sets != 1:
+        raise InputError(f"{path} holds {sets:g} sets of momenta, not one.")
+    return body
 
 
 def _tag(element: Element) -> str:

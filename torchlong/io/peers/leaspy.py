@@ -16,6 +16,7 @@ import torch
 from torchlong.data.cohort import Columns
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.simple import Logistic
+from torchlong.io.faults import refusing
 from torchlong.io.text import read_text
 from torchlong.models.geodesic.frame import Frame
 from torchlong.models.geodesic.trajectory import GeodesicTrajectory, describe_manifold
@@ -25,22 +26,16 @@ from torchlong.models.results import Result
 
 def read_leaspy(path: Path) -> Result:
     """A model with no subjects, since the file holds none."""
-    try:
+    with refusing(f"{path} is not whole JSON."):
         saved = json.loads(read_text(path))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not whole JSON: {error}.") from error
     if not isinstance(saved, dict) or not {"name", "parameters"} <= saved.keys():
         raise InputError(f"{path} is not a model saved by Leaspy. For a run, give its folder.")
     if saved["name"] not in ("logistic", "univariate_logistic"):
         raise InputError(
             f"{path} holds Leaspy's model {saved['name']!r}, and only its logistic one can be read."
         )
-    try:
+    with refusing(f"{path} lacks an entry, or has a faulty one. Save the model again."):
         return _convert(saved)
-    except KeyError as error:
-        raise InputError(f"{path} lacks the entry {error}. Save the model again.") from error
-    except (ValueError, TypeError, AttributeError) as error:
-        raise InputError(f"{path} cannot be read: {error}.") from error
 
 
 def from_leaspy_effects(table: pd.DataFrame, result: Result) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load, save
 
 from torchlong.errors import InputError
+from torchlong.io.runs.upgrade import upgrade_checkpoint
 
 CHECKPOINT = "checkpoint.safetensors"
 _VERSION = 2
@@ -54,9 +55,7 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
         if saved["version"] <= _VERSION:
             if tensors.pop("digest").numpy().tobytes() != _digest(tensors):
                 raise ValueError("its content does not match its digest")
-            content = filled(saved["content"])
-            if saved["version"] == 1 and content["fingerprint"]["model"] == "shape":
-                content["fingerprint"]["anatomy"] = "sources"  # the only kind that it knew
+            upgrade_checkpoint(content := filled(saved["content"]), saved["version"])
             return content
     except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
         raise InputError(

@@ -3,7 +3,7 @@
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -71,8 +71,10 @@ def write_run(result: Result, folder: Path, report: str | None) -> None:
 
 def read_run(folder: Path, manifold: Manifold | None, noise_law: NoiseLaw | None) -> Result:
     if _is_moving(folder):
-        with _locked(folder):
+        # Windows keeps a file that is open, as in a spreadsheet, from being removed.
+        with _locked(folder), suppress(OSError):
             _move_in(folder)
+        folder = folder / _WHOLE if (folder / _WHOLE).is_dir() else folder
     if (folder / SUMMARY).is_file():
         return read_files(folder, manifold, noise_law)
     if (folder / CHECKPOINT).is_file():
@@ -86,17 +88,17 @@ def read_run(folder: Path, manifold: Manifold | None, noise_law: NoiseLaw | None
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    lock = FileLock(folder / _LOCK, timeout=0.2)
-    try:
-        lock.acquire()
-    except Timeout as error:
-        raise InputError(
-            f"Another fit is writing to {folder}. Wait for it, or choose another folder."
-        ) from error
-    try:
+    """Some clusters' file systems take no locks. There, nothing keeps a second writer out."""
+    with ExitStack() as held:
+        try:
+            held.enter_context(FileLock(folder / _LOCK, timeout=0.2))
+        except Timeout as error:
+            raise InputError(
+                f"Another fit is writing to {folder}. Wait for it, or choose another folder."
+            ) from error
+        except (OSError, NotImplementedError):
+            pass
         yield
-    finally:
-        lock.release()
 
 
 def _check_content(folder: Path, overwrite: bool, resume: bool) -> None:

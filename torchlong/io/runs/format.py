@@ -6,7 +6,6 @@ import json
 import os
 import re
 import warnings
-from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.exports import write_cohort
 from torchlong.io.runs.checkpoints import write_durably
+from torchlong.io.runs.upgrade import upgrade_run
 from torchlong.io.shapes.writing import object_suffix, write_series, write_shape
 from torchlong.io.tables.delimited import unescaped, write_csv
 from torchlong.models.catalogue import restore, restore_anatomies, restore_noise_law
@@ -172,6 +172,7 @@ def _read(
         raise _Damage(f"{SUMMARY} is not as it was saved")
     with torch.device("cpu"):  # safetensors puts empty tensors on the default device
         tensors = {name: tensor.clone() for name, tensor in load(verified(TENSORS)).items()}
+    upgrade_run(summary, tensors)
     model, settings, parameters = (summary[key] for key in ("model", "settings", "parameters"))
     individuals, visits, traces = (_table(verified(f"{name}.csv")) for name in _TABLES)
     observed, motions, design, censored, visit_design, events, covariance = (
@@ -183,7 +184,7 @@ def _read(
         shapes, scores = (_read_channel(folder / x, summary["checksums"][x]) for x in _CHANNELS)
         channels = Channels(shapes, scores, tensors["scanned"].numpy())
     trajectory = restore(model, tensors, settings, parameters, manifold, channels)
-    result = Result(
+    return Result(
         model,
         trajectory,
         parameters,
@@ -203,16 +204,12 @@ def _read(
         restore_anatomies(trajectory, individuals, tensors),
         restore_noise_law(settings, noise_law),
         channels,
-    )
-    notes, doubts = (tuple(summary.get(name, ())) for name in ("notes", "doubts"))
-    return replace(
-        result,
         censored=censored,
         visit_design=visit_design,
         events=events,
         covariance=covariance,
-        notes=notes,
-        doubts=doubts,
+        notes=tuple(summary["notes"]),
+        doubts=tuple(summary["doubts"]),
     )
 
 

@@ -2,19 +2,22 @@
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchlong.data.shape import Elsewhere, Shape
+from torchlong.data.shape import Elsewhere, Segmented, Shape
 from torchlong.errors import InputError
 from torchlong.geometry.mesh import KINDS
 from torchlong.io.paths import Finder
 from torchlong.io.shapes.files import is_volume, open_shape
-from torchlong.io.shapes.images import UNORIENTED
-from torchlong.io.shapes.volumes import draw_surfaces, label_values
+from torchlong.io.shapes.labels import split_labels
+from torchlong.io.shapes.volumes import draw_surfaces
+from torchlong.io.shapes.voxels import UNORIENTED
+from torchlong.io.tables.names import plain
 from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Labels, flag
 from torchlong.io.tables.table import Table
@@ -89,12 +92,6 @@ def _of_one_kind(shapes: list[Shape | None], column: str, faults: Faults) -> lis
     return shapes
 
 
-def label_names(label: Labels | None) -> list[str]:
-    """As words, which a run can keep and give again."""
-    named, common = split_labels(label)
-    return [f"{name}={','.join(map(str, x))}" for name, x in named.items()] + list(map(str, common))
-
-
 def _plan(table: Table, columns: list[str], label: Labels | None) -> dict[str, tuple[str, Any]]:
     """Each object's column and labels. Named labels draw several objects from one volume."""
     volumes = [name for name in columns if any(map(is_volume, table.cells[name]))]
@@ -117,17 +114,26 @@ def _plan(table: Table, columns: list[str], label: Labels | None) -> dict[str, t
     return plan
 
 
-def split_labels(label: Labels | None) -> tuple[dict[str, list[int]], list[int]]:
-    if isinstance(label, Mapping):
-        return {str(name): label_values(values) for name, values in label.items()}, []
-    named, common = dict[str, list[int]](), []
-    for entry in label if isinstance(label, list | tuple) else [label]:
-        if isinstance(entry, str) and "=" in entry:
-            name, _, values = entry.rpartition("=")
-            named[name.strip()] = named.get(name.strip(), []) + label_values(values)
-        else:
-            common += label_values(entry)
-    return named, common
+def segment_names(
+    objects: Mapping[str, Sequence[Shape | None]], workers: Workers
+) -> dict[str, str]:
+    """By object, those of its labels. 3D Slicer numbers segments in the order they were drawn."""
+    found = {}
+    for name, shapes in objects.items():
+        own = [
+            pair for x in shapes if isinstance(x, Segmented) for pair in x.header.segments.items()
+        ]
+        pairs = sorted(
+            {(value, plain(word)): (value, word) for value, word in workers.join(own)}.values()
+        )
+        for (value, first), (other, second) in pairwise(pairs):
+            if value == other:
+                raise InputError(
+                    f"In {name!r}, the label {value} is the segment {first!r} in some files, and "
+                    f"{second!r} in others. Give the segment's name with {flag('label')}."
+                )
+        found |= {name: ", ".join(word for _, word in pairs)} if pairs else {}
+    return found
 
 
 def _check_moved(

@@ -2,21 +2,21 @@
 
 import os
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchlong.data.shape import FRAMES, SPACE, Frame, Segmented, Shape
+from torchlong.data.shape import FRAMES, RAS, SPACE, Frame, Segmented, Shape
 from torchlong.errors import InputError
 from torchlong.io import limits
-from torchlong.io.shapes import images, landmarks, plain, ply, surfaces, volumes, vtk_files
-from torchlong.io.text import decode
+from torchlong.io.faults import naming
+from torchlong.io.packed import unpacked
+from torchlong.io.shapes import images, landmarks, plain, surfaces, volumes, vtk_files
+from torchlong.io.tables.reading import Label
 from torchlong.io.unread import SHAPES, refuse_unread
-from torchlong.messages import gathering, warn
+from torchlong.messages import warn
 
 _GIFTI = (".gii", ".gii.gz")
-_OF_TEXT = plain.READERS | landmarks.READERS
-SUFFIXES = (*vtk_files.READERS, ".ply", *_OF_TEXT, *_GIFTI, *images.SUFFIXES)
+SUFFIXES = (*vtk_files.READERS, *landmarks.READERS, *_GIFTI, *images.SUFFIXES)
 _FREESURFER = re.compile(r"(^|[/\\])[lr]h\.[\w.-]+$|\.(surf|srf|pial|white|smoothwm)$")
 
 
@@ -31,7 +31,7 @@ def is_volume(source: Any) -> bool:
     return hasattr(source, "affine") and hasattr(source, "dataobj")
 
 
-def read_shape(source: Any, *, label: int | str | Sequence[int] | None = None) -> Shape:
+def read_shape(source: Any, *, label: Label | None = None) -> Shape:
     """A shape, with its points as they are stored.
 
     Parameters
@@ -41,7 +41,8 @@ def read_shape(source: Any, *, label: int | str | Sequence[int] | None = None) -
         or 3D Slicer's), a label volume (NIfTI, MGZ, NRRD, MetaImage or Analyze), a pyvista mesh,
         a nibabel image or a :class:`Shape`.
     label
-        The values that make up the structure in a volume, if it holds more than one.
+        The values that make up the structure in a volume, if it holds more than one; or the names
+        of 3D Slicer's segments.
     """
     shape = open_shape(source, label)
     if isinstance(shape, Segmented):
@@ -51,7 +52,7 @@ def read_shape(source: Any, *, label: int | str | Sequence[int] | None = None) -
     return shape
 
 
-def open_shape(source: Any, label: int | str | Sequence[int] | None) -> Shape:
+def open_shape(source: Any, label: Label | None) -> Shape:
     """It keeps its remarks, for a whole cohort's to be said at once."""
     if isinstance(source, Shape):
         return source
@@ -61,12 +62,10 @@ def open_shape(source: Any, label: int | str | Sequence[int] | None) -> Shape:
         return _from_pyvista(source)
     path = Path(source)
     limits.check_file(path, 8 * limits.VOXELS if is_volume(path) else None)
-    try:
+    with naming(path, OSError, ValueError, RuntimeError):
         if is_volume(path):
             return volumes.surface_of(images.read_volume(path), label, str(path))
         return _read_mesh(path)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(f"{path} cannot be read. {error}") from error
 
 
 def _read_mesh(path: Path) -> Shape:
@@ -76,21 +75,17 @@ def _read_mesh(path: Path) -> Shape:
     if raw.startswith(b"version https://git-lfs"):
         raise InputError("It only points to a file in Git LFS. Fetch that with git lfs pull.")
     if name.endswith(_GIFTI):
-        return surfaces.read_gifti(raw, path)
-    if name.endswith(".ply"):
+        return surfaces.read_gifti(vtk_files.plain_text(unpacked(raw, name)[0]))
+    if found := vtk_files.READERS.get(path.suffix.lower()):
         raw = vtk_files.plain_text(raw)
-        return Shape.from_pyvista(ply.read_ply(raw))._stated_in(_frame_in(raw))
-    if name.endswith(".obj") and plain.is_mni(text := vtk_files.plain_text(raw)):
-        return plain.read_mni(text)
-    if path.suffix.lower() in vtk_files.READERS:
-        shape = _from_pyvista(vtk_files.read_vtk(raw, path))
-        return shape._stated_in(_frame_in(vtk_files.plain_text(raw)))
+        module, kind, check = vtk_files.MNI if (mni := plain.is_mni(raw)) else found
+        shape = _from_pyvista(vtk_files.read_vtk(module, kind, check(raw)))
+        return shape._stated_in(RAS if mni else _frame_in(raw))
     if raw.startswith(surfaces.FREESURFER):
         return surfaces.read_freesurfer(raw, path)
-    for suffix, reader in _OF_TEXT.items():
-        if name.endswith(suffix):
-            with gathering(quiet=True, alone=True):  # only its labels could be misread
-                return reader(re.sub(r"\r+\n?", "\n", decode(raw, Path("It"))))
+    for suffix, reader in landmarks.READERS.items():
+        if name.endswith(suffix):  # only its labels, which are not used, may be other than ASCII
+            return reader(vtk_files.plain_text(raw).decode(errors="replace"))
     refuse_unread(name, SHAPES)
     raise InputError(
         f"It is not a known kind of mesh. Use a FreeSurfer surface, or {', '.join(SUFFIXES)}."

@@ -27,19 +27,19 @@ def legacy(raw: bytes) -> bytes:
         body = body[: attributes.start() + 1]
     binary, sections = body.lstrip()[:1] in b"Bb", list(_SECTION.finditer(body))
     for field in re.finditer(rb"\n[^\s\d]\S* (\d+) (\d+) [a-z]\w+\r?\n", body):
-        _check_length(int(field[1]) * int(field[2]), len(body), "values")
+        check_length(int(field[1]) * int(field[2]), len(body), "values")
     for section, after in zip(sections, [*sections[1:], None], strict=False):
         name, count, third = section[1].upper(), int(section[2]), section[3] or b""
         data = body[section.end() : after.start() if after else None]
         if name == b"POINTS":
             limits.check_limit(count, limits.VERTICES, "vertices")
             found = len(data) // (8 if third.lower() == b"double" else 4)
-            _check_length(count, (found if binary else len(data.split())) // 3, "points")
+            check_length(count, (found if binary else len(data.split())) // 3, "points")
         else:
             limits.check_limit(count, limits.CELLS, "cells")
             size = int(third) if third.lstrip(b"-+").isdigit() else 0
             for claimed in (count, size):
-                _check_length(claimed, len(data) // (4 if binary else 1), "cells")
+                check_length(claimed, len(data) // (4 if binary else 1), "cells")
             if size and binary and not re.match(rb"# vtk DataFile Version +[5-9]\.\d", raw):
                 _check_stream(np.frombuffer(data, ">i4", size), count)
     return raw[:start] + body
@@ -61,13 +61,13 @@ def xml(raw: bytes) -> bytes:
     head = raw.split(b"<AppendedData", 1)[0]
     if b"<!ENTITY" in head:
         raise InputError(ENTITIES)
-    totals = {"vertices": 0, "cells": 0}
-    for name, count in re.findall(rb"""NumberOf(\w+)\s*=\s*["']\s*\+?(\d+)""", head):
-        limits.check_limit(int(count), limits.CELLS, "cells" if name != b"Points" else "vertices")
-        if name not in (b"Components", b"Tuples"):
-            totals["vertices" if name == b"Points" else "cells"] += int(count)
-    limits.check_limit(totals["vertices"], limits.VERTICES, "vertices")
-    limits.check_limit(totals["cells"], 2 * limits.CELLS, "cells")
+    vertices, cells = (
+        sum(map(int, re.findall(rb"""NumberOf(?:%b)\s*=\s*["']\s*\+?(\d+)""" % kinds, head)))
+        for kinds in (b"Points", b"Cells|Polys|Strips|Lines|Verts")
+    )
+    check_counts(vertices, cells, limits.BEST_COMPRESSION * len(raw))
+    for count in re.findall(rb"""NumberOf(?:Components|Tuples)\s*=\s*["']\s*\+?(\d+)""", head):
+        check_counts(0, int(count), limits.BEST_COMPRESSION * len(raw))
     if not raw.rstrip().endswith(b"</VTKFile>"):
         raise InputError("It ends before its closing tag. Export that mesh again.")
     return raw
@@ -79,10 +79,8 @@ def is_binary_stl(raw: bytes) -> bool:
 
 def stl(raw: bytes) -> bytes:
     if is_binary_stl(raw) or b"\0" in raw[80:200]:
-        count = int.from_bytes(raw[80:84], "little")
-        limits.check_limit(count, limits.CELLS, "cells")
-        _check_length(count, (len(raw) - 84) // 50, "triangles")
         count = (len(raw) - 84) // 50  # some programs leave the count at 0, or pad the end
+        check_counts(0, int.from_bytes(raw[80:84], "little"), count)
         # Some programs begin a binary file with the word that marks one of text.
         return (b" " * 5 if raw[:5].lower() == b"solid" else raw[:5]) + raw[5 : 84 + 50 * count]
     if b"endsolid" not in raw[-1000:].lower():
@@ -93,12 +91,17 @@ def stl(raw: bytes) -> bytes:
 
 def obj(raw: bytes) -> bytes:
     """Its geometry alone: where a vertex has several normals, VTK would repeat it."""
-    limits.check_limit(raw.count(b"\nv "), limits.VERTICES, "vertices")
-    limits.check_limit(raw.count(b"\nf "), limits.CELLS, "cells")
+    check_counts(raw.count(b"\nv "), raw.count(b"\nf "), len(raw))
     lines = re.findall(rb"(?m)^[ \t]*([vflp][ \t][^#\n]*)", raw.replace(b"\\\n", b" "))
     return re.sub(rb"/\S*", b"", b"\n".join(lines)) + b"\n"
 
 
-def _check_length(claimed: int, found: int, noun: str) -> None:
+def check_counts(vertices: int, cells: int, room: int) -> None:
+    limits.check_limit(vertices, limits.VERTICES, "vertices")
+    limits.check_limit(cells, limits.CELLS, "cells")
+    check_length(vertices + cells, room, "vertices and faces")
+
+
+def check_length(claimed: float, found: int, noun: str) -> None:
     if not 0 <= claimed <= found:
         raise InputError(f"It ends before the last of its {noun}. Export that mesh again.")

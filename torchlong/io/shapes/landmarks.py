@@ -11,10 +11,11 @@ import numpy as np
 from torchlong.data.shape import FRAMES, Shape
 from torchlong.errors import InputError
 from torchlong.io import limits
+from torchlong.io.faults import refusing
+from torchlong.io.shapes.lengths import millimetres
 from torchlong.io.shapes.plain import numbers
 
 _UNPLACED = "Its point {} is not placed, and a shape needs all its landmarks."
-_MILLIMETRES = {"mm": 1.0, "um": 1e-3}
 
 
 def read_tps(text: str) -> Shape:
@@ -40,14 +41,16 @@ def read_tps(text: str) -> Shape:
         elif key == "SCALE":
             (scale,) = numbers(words, 1, "scales")
     points = np.vstack(parts)
-    if (missing := (points == -1).all(1)).any() and (points[~missing] >= 0).all():
-        raise InputError(_UNPLACED.format(missing.argmax() + 1))  # tpsDig writes it so
+    if (missing := (points == -1).all(1)).any():
+        raise InputError(f"{_UNPLACED.format(missing.argmax() + 1)} In TPS, -1 -1 marks that.")
+    if not scale > 0:
+        raise InputError(f"Its SCALE is {scale:g}, and must be the length of one pixel.")
     return Shape(scale * points)
 
 
 def read_markups(text: str) -> Shape:
     """The control points of one list, line or curve."""
-    try:
+    with refusing("It is not whole markups of 3D Slicer. Save it again."):
         markups = json.loads(text)["markups"]
         if len(markups) != 1:
             raise InputError(f"It holds {len(markups)} markups. Save each in a file of its own.")
@@ -57,14 +60,8 @@ def read_markups(text: str) -> Shape:
                 raise InputError(_UNPLACED.format(point.get("label", number)))
             points.append([float(x) for x in point["position"]])
         unit = markup.get("coordinateUnits", "mm")
-        scale = _MILLIMETRES[unit if isinstance(unit, str) else unit[0]]
+        scale = millimetres(unit if isinstance(unit, str) else unit[0])
         return _placed(scale * np.array(points), markup.get("coordinateSystem", "LPS"))
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(
-            f"It is not whole markups of 3D Slicer ({error}). Save it again."
-        ) from error
 
 
 def read_fiducials(text: str) -> Shape:
@@ -75,10 +72,8 @@ def read_fiducials(text: str) -> Shape:
     if not {"X", "Y", "Z"} <= set(columns):
         raise InputError("Its header names no columns x, y and z. Save it again from 3D Slicer.")
     places = [columns.index(axis) for axis in "XYZ"]
-    try:
+    with refusing("It is damaged. Save it again from 3D Slicer."):
         rows = [row for row in csv.reader(lines) if not row[0].startswith("#")]
-    except csv.Error as error:
-        raise InputError(f"It is damaged ({error}). Save it again from 3D Slicer.") from error
     for number, row in enumerate(rows, 1):
         # Slicer 5 adds two cells that the header does not name, and 2 in the first is "placed".
         if len(row) == len(columns) + 2 == 16 and row[14].strip() in ("0", "1", "3"):

@@ -9,12 +9,13 @@ from functools import cache, partial
 import numpy as np
 import scipy
 
-from torchlong.data.shape import Segmented, Shape
+from torchlong.data.shape import Header, Segmented, Shape
 from torchlong.errors import InputError
 from torchlong.io import limits
-from torchlong.io.shapes.images import Volume
-from torchlong.io.tables.reading import flag, listed
-from torchlong.messages import some
+from torchlong.io.faults import naming
+from torchlong.io.shapes.labels import chosen
+from torchlong.io.shapes.voxels import UNORIENTED, Volume
+from torchlong.io.tables.reading import Label
 from torchlong.progress import advance, stage
 from torchlong.threads import side_by_side
 
@@ -26,18 +27,9 @@ _CUT = "the structure is cut by the edge of its volume, which would pass for a l
 _deferred = ContextVar("deferred", default=False)
 
 
-def label_values(label: int | str | Sequence[int] | Sequence[str] | None) -> list[int]:
-    words = listed(label.replace("+", ",") if isinstance(label, str) else label)
-    try:
-        return [int(word) for word in words]
-    except ValueError as error:
-        raise InputError(f"A label is a whole number, or several as 1,2; not {label!r}.") from error
-
-
-def surface_of(volume: Volume, label: int | str | Sequence[int] | None, name: str) -> Segmented:
+def surface_of(volume: Volume, label: Label | None, name: str) -> Segmented:
     """It faces outward, and encloses the volume of the labelled voxels."""
-    voxels, affine, oriented, remarks = volume
-    mask = _mask(voxels, label_values(label))
+    (voxels, mask, segments), (_, affine, remarks, _) = chosen(volume, label), volume
     (box,) = scipy.ndimage.find_objects(mask.view(np.uint8))
     remarks += (_CUT,) * _is_cut(mask, box)
     corner = np.array([side.start for side in box]) - _PADDING
@@ -52,7 +44,8 @@ def surface_of(volume: Volume, label: int | str | Sequence[int] | None, name: st
     source = hashlib.sha256(place.tobytes() + np.packbits(mask).tobytes()).digest()
     label_volumes = dict(zip(map(int, values), sizes.tolist(), strict=True))
     drawing = partial(_drawn, regions if len(values) > 1 else mask, values, corner, affine, name)
-    return Segmented(drawing, source, label_volumes, oriented, remarks)
+    header = Header(UNORIENTED not in remarks, np.linalg.norm(affine[:3, :3], axis=0), segments)
+    return Segmented(drawing, source, label_volumes, header, remarks)
 
 
 @contextmanager
@@ -91,10 +84,8 @@ def _drawn(
     """The surface in the scanner, and its points' labels."""
     shape = Shape(*_contour(regions != 0))
     points = (shape.points.numpy() + corner) @ affine[:3, :3].T + affine[:3, 3]
-    try:
+    with naming(name, InputError):
         placed = Shape(points, shape.cells)
-    except InputError as error:
-        raise InputError(f"{name} cannot be read. {error}") from error
     labels = _labels_under(shape.points.numpy(), regions, values)
     return placed if placed.volume() > 0 else placed.turned(), labels
 
@@ -139,20 +130,6 @@ def _labels_under(points: np.ndarray, regions: np.ndarray, values: np.ndarray) -
         return np.broadcast_to(int(values[0]), len(points))
     places = np.argwhere(regions)
     return regions[tuple(places[scipy.spatial.KDTree(places).query(points)[1]].T)].astype(int)
-
-
-def _mask(voxels: np.ndarray, labels: list[int]) -> np.ndarray:
-    present = [int(value) for value in np.unique(voxels[voxels != 0])]
-    if not present:
-        raise InputError("It is empty: every voxel is 0.")
-    if not labels and len(present) > 1:
-        raise InputError(
-            f"It holds the labels {some(present, 50)}. Choose with {flag('label')}; "
-            "1,2 takes two together."
-        )
-    if absent := [value for value in labels if value not in present]:
-        raise InputError(f"It has no label {some(absent)}, only {some(present, 50)}.")
-    return np.isin(voxels, labels or present)
 
 
 def _is_cut(mask: np.ndarray, box: tuple[slice, ...]) -> bool:

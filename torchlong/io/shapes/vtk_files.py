@@ -1,48 +1,53 @@
-"""The mesh formats that VTK reads.
+"""The formats that VTK reads.
 
 Its readers trust the counts in a header, and raise nothing when a file ends early, so both are
-checked here.
+checked first.
 """
 
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torchlong.errors import InputError
-from torchlong.io.shapes import headers
-from torchlong.io.text import marked_encoding
-
-if TYPE_CHECKING:
-    import pyvista
+from torchlong.io.shapes import headers, plain, ply
+from torchlong.io.text import unmarked
 
 # Each reader's module and class, and the check of its header. VTK is slow to import.
-READERS: dict[str, tuple[str, str, Any]] = {
+READERS: dict[str, tuple[str, str, Callable[[bytes], bytes]]] = {
     ".vtk": ("vtkIOLegacy", "vtkDataSetReader", headers.legacy),
     ".vtp": ("vtkIOXML", "vtkXMLPolyDataReader", headers.xml),
     ".vtu": ("vtkIOXML", "vtkXMLUnstructuredGridReader", headers.xml),
     ".stl": ("vtkIOGeometry", "vtkSTLReader", headers.stl),
     ".obj": ("vtkIOGeometry", "vtkOBJReader", headers.obj),
+    ".ply": ("vtkIOPLY", "vtkPLYReader", ply.ply),
+    ".off": ("vtkIOGeometry", "vtkOFFReader", plain.off),
+    ".byu": ("vtkIOGeometry", "vtkBYUReader", plain.byu),
 }
+MNI = ("vtkIOMINC", "vtkMNIObjectReader", plain.mni)
 
 
-def read_vtk(raw: bytes, path: Path) -> "pyvista.DataSet":
+def read_vtk(module: str, kind: str, content: bytes) -> Any:
+    """What that reader makes of the content, as pyvista's object."""
     import pyvista as pv
 
-    module, kind, check = READERS[path.suffix.lower()]
-    content, reader = check(plain_text(raw)), getattr(import_module(f"vtkmodules.{module}"), kind)()
+    reader = getattr(import_module(f"vtkmodules.{module}"), kind)()
+    if kind == "vtkPLYReader":  # it would repeat a vertex for each of its places in a texture
+        reader.SetDuplicatePointsForFaceTexture(False)
     with tempfile.TemporaryDirectory() as folder, complaints() as said:
-        if content != raw:
-            path = Path(folder, "mesh" + path.suffix)
-            path.write_bytes(content)
+        (path := Path(folder, "file.mha" if kind == "vtkMetaImageReader" else "file")).write_bytes(
+            content
+        )
         reader.SetFileName(str(path))
         reader.Update()
-    if said or reader.GetOutput() is None:
-        cause = f"VTK says: {said[0]}." if said else "It holds no mesh."
-        raise InputError(f"{cause} Export that mesh again.")
+    if said.events or reader.GetOutput() is None:
+        cause = next((x.alert for x in said.events), "it holds no mesh").replace(str(path), "")
+        raise InputError(
+            f"VTK says: {cause.split(' for file:')[0].strip(' .!')[:200]}. Export it again."
+        )
     return pv.wrap(reader.GetOutput())
 
 
@@ -50,13 +55,7 @@ def plain_text(raw: bytes) -> bytes:
     """A file of text without what an editor may have added, and a binary one as it is."""
     if headers.is_binary_stl(raw):
         return raw
-    if encoding := marked_encoding(raw):
-        try:
-            raw = raw.decode(encoding).lstrip("\N{ZERO WIDTH NO-BREAK SPACE}").encode()
-        except UnicodeDecodeError as error:
-            raise InputError(f"It is not {encoding} text. Export that mesh again.") from error
-        raw = re.sub(rb"""encoding=(["'])utf-(16|32)\w*\1""", b"", raw, count=1, flags=re.I)
-    head = raw[:100_000].lower()
+    head = (raw := unmarked(raw))[:100_000].lower()
     suspect = b"binary" in head or b"raw" in head  # far quicker than the pattern
     if b"\0" in raw or (suspect and re.search(rb"(?m)^\s*(format )?binary|encoding=.raw", head)):
         return raw
@@ -65,21 +64,9 @@ def plain_text(raw: bytes) -> bytes:
 
 
 @contextmanager
-def complaints() -> Iterator[list[str]]:
-    """What VTK would have printed. It raises nothing, and returns what it has read so far."""
+def complaints() -> Iterator[Any]:
+    """Its ``events`` are what VTK would have printed. It raises nothing, and goes on."""
     import pyvista as pv
-    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
-    said: list[str] = []
-    previous, window = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
-    vtkOutputWindow.SetInstance(window)
-    try:
-        with pv.vtk_verbosity("off"):
-            yield said
-    finally:
-        vtkOutputWindow.SetInstance(previous)
-    output = window.GetOutput()  # bytes, if it quotes a file that is not UTF-8
-    text = output.decode(errors="replace") if isinstance(output, bytes) else output
-    # A message is a line that locates it in VTK's source, then the text after an object's address.
-    for line in re.findall(r", line \d+\n(?:\w+ ?\(\w+\): )?(.*)", text):
-        said.append(line.split(" for file:")[0].strip(" .!")[:200])
+    with pv.vtk_verbosity("off"), pv.VtkErrorCatcher(send_to_logging=False) as catcher:
+        yield catcher

@@ -39,7 +39,7 @@ def write_shape(shape: Shape, path: Path, frame: str | None = None, /, **point_d
     least = (
         1 if path.suffix.lower() == ".vtp" else mesh.points.nbytes + 4 * shape.order * mesh.n_cells
     )
-    if said or writer.GetErrorCode() or not path.is_file() or path.stat().st_size < least:
+    if said.events or writer.GetErrorCode() or not path.is_file() or path.stat().st_size < least:
         raise OSError(errno.EIO, "Could not write it; is the disk full?", str(path))
 
 

@@ -1,51 +1,46 @@
-"""Cells as dates. Which of two small numbers is the day is never guessed."""
+"""Cells as dates. Neither the order of day and month nor a century is ever guessed."""
 
 import re
 from collections.abc import Iterable
-from datetime import date, datetime
+from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from dateutil.parser import parse
 
 from torchlong.errors import InputError
 from torchlong.io.tables.reading import flag
 from torchlong.io.tables.table import is_blank, text_of
 
 DAYS_PER_YEAR = 365.25
-SERIAL_ORIGIN = date(1899, 12, 30).toordinal()
-"""The day 0 of spreadsheets, for dates from March 1900: they count a 29 February in that year."""
+LAST_COUNT = 80_000
+"""Day numbers below this are counts from an unknown day, and those above are true dates."""
 
-_MONTHS = [
-    *("january", "february", "march", "april", "may", "june"),
-    *("july", "august", "september", "october", "november", "december"),
-]
-_CLOCK = re.compile(
-    r"(?:[T ]+|(?<=\d{4}):)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?"
-    r" ?([ap]m)? ?(?:Z|UTC|[+-]\d\d:?\d\d)?$",
+_SPREADSHEETS = date(1899, 12, 30).toordinal()  # their day 0, as they count a 29 February in 1900
+_YEAR_1970 = 25_569
+
+# dateutil would fill in any part that a text lacks, so it gets only those that have all three.
+_DAY, _YEAR, _GAP = r"\d\d?(?:st|nd|rd|th)?", r"(?:\d{4}|(?<=\D)\d\d)", "[-/., ]*"
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_FORM = re.compile(
+    rf"(?P<date>\d{{4}}[-/.]\d\d?[-/.]\d\d?|(?P<first>\d\d?)[-/.] ?(?P<second>\d\d?)[-/.] ?{_YEAR}"
+    rf"|(?:{_DAY}{_GAP}{_MONTH}|{_MONTH}{_GAP}{_DAY}(?!\d)){_GAP}{_YEAR})"
+    r"(?:[T :]+(?P<clock>\d\d?:\d\d.{,30}))?",
     re.IGNORECASE,
 )
-_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)")
-_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
-_YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)")
-_DAY, _MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})"
-_NAMED = [
-    re.compile(rf"{first}[-/., ]*{second}[-/., ]*?(?P<year>\d{{4}}|(?<=\D)\d\d)", re.IGNORECASE)
-    for first, second in ((_DAY, _MONTH), (_MONTH, _DAY))
-]
+_COMPACT = re.compile(r"(?P<date>(19|20)\d\d(0[1-9]|1[012])(0[1-9]|[12]\d|3[01]))")
 
 
 def is_date(cell: Any) -> bool:
     """By its form alone. ``20200131`` is not, being a number too."""
-    if not isinstance(cell, str):
-        return isinstance(cell, date | np.datetime64 | pd.Period) and not pd.isna(cell)
-    text = _CLOCK.sub("", cell.strip()[:60])
-    return any(form.fullmatch(text) for form in (_YEAR_FIRST, _YEAR_LAST, *_NAMED))
+    if isinstance(cell, str):
+        return bool(_FORM.fullmatch(cell.strip()[:60]))
+    return isinstance(cell, date | np.datetime64 | pd.Period) and not pd.isna(cell)
 
 
 def is_compact(cell: Any) -> bool:
-    match = _COMPACT.fullmatch(text_of(cell))
-    return bool(match and 1 <= int(match[2]) <= 12 and 1 <= int(match[3]) <= 31)
+    return bool(_COMPACT.fullmatch(text_of(cell)))
 
 
 def is_half_converted(cells: list[Any]) -> bool:
@@ -59,8 +54,8 @@ def proven_orders(cells: Iterable[Any]) -> dict[str, str]:
     """``dmy`` or ``mdy``, each with a date that can be read in no other order."""
     proofs: dict[str, str] = {}
     for cell in cells:
-        if isinstance(cell, str) and (match := _YEAR_LAST.fullmatch(_CLOCK.sub("", cell.strip()))):
-            first, second = int(match[1]), int(match[2])
+        if isinstance(cell, str) and (form := _FORM.fullmatch(cell.strip())) and form["first"]:
+            first, second = int(form["first"]), int(form["second"])
             if min(first, second) <= 12 < max(first, second) <= 31:
                 proofs.setdefault("dmy" if first > 12 else "mdy", cell)
     return proofs
@@ -78,39 +73,49 @@ def day_numbers(cells: pd.Series, order: str | None) -> pd.Series:
 
 def day_number(cell: Any, order: str | None) -> float:
     """Days from the year 1, by the clock on the wall."""
-    if isinstance(cell, np.datetime64 | pd.Period):
-        cell = cell.to_timestamp() if isinstance(cell, pd.Period) else pd.Timestamp(cell)
-    if isinstance(cell, datetime):
-        return cell.toordinal() + (cell.hour + (cell.minute + cell.second / 60) / 60) / 24
-    if isinstance(cell, date):
-        return cell.toordinal()
-    text, hours = text_of(cell), 0.0
-    if clock := _CLOCK.search(text):
-        hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
-        hours = hour + (int(clock[2]) + int(float(clock[3] or 0)) / 60) / 60
-        text = text[: clock.start()]
-    year, month, day = _parts(text, order)
-    if len(year) < 4:
-        raise InputError(f"{cell!r} does not say its century. Write the year in full.")
-    try:
-        return date(int(year), month, day).toordinal() + hours / 24
-    except ValueError as error:
-        raise InputError(f"{cell!r} is not a day of the calendar.") from error
+    if isinstance(cell, str) or not is_date(cell):
+        cell = _parsed(text_of(cell), order)
+    moment = cell.to_timestamp() if isinstance(cell, pd.Period) else pd.Timestamp(cell)
+    return moment.toordinal() + (moment.hour + (moment.minute + moment.second / 60) / 60) / 24
 
 
-def _parts(text: str, order: str | None) -> tuple[str, int, int]:
-    if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
-        return match[1], int(match[2]), int(match[3])
-    if match := _YEAR_LAST.fullmatch(text):
-        first, second = int(match[1]), int(match[2])
-        if order is None and first != second and max(first, second) <= 12:
+def day_zero(counts: np.ndarray) -> int:
+    """The day number that some counts of days start from, or 0 if that is unknown.
+
+    Spreadsheets count from 1900, SAS and Stata from 1960, and R from 1970. Only a spreadsheet's can
+    be told by their size, since the others' would lie in the future.
+    """
+    return _SPREADSHEETS if np.nanmedian(counts) >= _YEAR_1970 else 0
+
+
+def years_between(starts: Any, days: Any, name: str) -> Any:
+    """Counts from an unknown day go with one another, but not with true dates."""
+    if (
+        (starts < LAST_COUNT) & (days >= LAST_COUNT) | (starts >= LAST_COUNT) & (days < LAST_COUNT)
+    ).any():
+        raise InputError(
+            f"{name!r} and the dates that it counts from mix true dates with numbers of days. "
+            "Those start in 1900 in a spreadsheet, in 1960 in SAS and Stata, and in 1970 in R. "
+            "Write all the dates as 2020-12-31."
+        )
+    return (days - starts) / DAYS_PER_YEAR
+
+
+def _parsed(text: str, order: str | None) -> date:
+    if not (form := _FORM.fullmatch(text) or _COMPACT.fullmatch(text)):
+        raise InputError(f"{text!r} is not a date. Write it as 2020-12-31.")
+    day, first, second, clock = map(form.groupdict("").get, ("date", "first", "second", "clock"))
+    if not re.search(r"\d{4}", form["date"]):
+        raise InputError(f"{text!r} does not say its century. Write the year in full.")
+    if first and second:
+        if order is None and int(first) != int(second) and max(int(first), int(second)) <= 12:
             raise InputError(
                 f"{text!r} may have the day or the month first. Say dmy or mdy with "
                 f"{flag('date_order')}, or write the dates as 2020-12-31."
             )
-        return (match[3], first, second) if order == "mdy" else (match[3], second, first)
-    if match := _NAMED[0].fullmatch(text) or _NAMED[1].fullmatch(text):
-        for number, name in enumerate(_MONTHS, 1):
-            if name.startswith(match["month"].lower()):
-                return match["year"], number, int(match["day"])
-    raise InputError(f"{text!r} is not a date. Write it as 2020-12-31.")
+        # With the year first, since dateutil swaps a day and a month that do not fit.
+        day = "-".join([form["date"][-4:], *[first, second][:: 1 if order == "mdy" else -1]])
+    try:
+        return parse(f"{day} {clock or ''}", ignoretz=True)
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"{text!r} is not a day of the calendar.") from error

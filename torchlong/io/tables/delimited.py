@@ -4,12 +4,15 @@ import csv
 import io
 import itertools
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from torchlong.errors import InputError
+from torchlong.io import limits
+from torchlong.io.faults import naming
 from torchlong.io.tables.reading import Reading
 from torchlong.io.tables.table import (
     Rows,
@@ -30,21 +33,27 @@ _FORMULA = re.compile(r"(?!-?\d+(\.\d+)?\Z)'*[=+\-@\t\r]")
 
 def read_delimited(text: str, path: Path, reading: Reading) -> Table:
     def rank(separator: str) -> tuple[int, bool, int]:
-        rows = _rows(text, separator, _SAMPLE)[0]
+        try:
+            rows = _rows(text, separator, _SAMPLE)[0]
+        except csv.Error:  # a whole line is then one cell, and too long
+            return -1, False, 0
         named, line = find_header(rows, reading)
         width = 0 if line is None else min(len(rows[line]), usual_width(rows))
         return named, separator != " " and width > 1, width
 
-    try:
-        separator = max(_SEPARATORS, key=rank)
+    if "\0" in text:
+        raise InputError(f"{path} is not a file of text.")
+    separator = max(_SEPARATORS, key=rank)
+    with naming(path, csv.Error, InputError):
         rows, widths = _rows(text, separator, None)
-    except csv.Error as error:
-        raise InputError(f"{path} is not a table of text: {error}.") from error
     note(f"{path} is a table separated by {_SEPARATORS[separator]}.")
     if (first := find_header(rows, reading)[1]) is not None:
         _mend_header(rows, first, widths, separator)
         _check_rows(rows, first, widths, separator, path)
-    return from_rows(rows, str(path), "line", path.parent, reading)
+    # R quotes every word, and so a bare NA is none.
+    of_r = re.match(r'("[^"\n]*"[,;\t ]?)+[\r\n]', text) and '"NA"' not in text
+    table = from_rows(rows, str(path), "line", path.parent, reading)
+    return replace(table, missing=("na",) * bool(of_r))
 
 
 def _mend_header(rows: Rows, first: int, widths: dict[int, int], separator: str) -> None:
@@ -108,6 +117,7 @@ def _rows(text: str, separator: str, most: int | None) -> tuple[Rows, dict[int, 
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows, widths, line = {}, {}, 1
     for cells in itertools.islice(reader, most):
+        limits.check_limit(0 if most else len(cells), limits.TABLE_COLUMNS, "columns")
         if row := without_trailing_blanks([_cell(cell.strip()) for cell in cells]):
             rows[line], widths[line] = row, len(row if separator == " " else cells)
         line = reader.line_num + 1

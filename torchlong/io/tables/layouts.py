@@ -5,6 +5,7 @@ from dataclasses import replace
 from torchlong.io.tables import roles
 from torchlong.io.tables.long import spread
 from torchlong.io.tables.reading import Reading, listed
+from torchlong.io.tables.records import observed
 from torchlong.io.tables.table import Table
 from torchlong.io.tables.times import with_time
 from torchlong.io.tables.visits import read_subjects
@@ -15,6 +16,7 @@ from torchlong.messages import gathering
 def arranged(table: Table, reading: Reading) -> tuple[Table, Reading]:
     """And how to read it now. A table in the usual layout comes back as it is."""
     table, reading = with_visits(table, reading)
+    table, reading = observed(table, reading, _subjects(table, reading))
     return spread(table, reading, _subjects(table, reading))
 
 

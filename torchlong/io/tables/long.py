@@ -15,7 +15,8 @@ from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Reading, listed
 from torchlong.io.tables.table import Table, text_of
 from torchlong.io.tables.times import time_column
-from torchlong.messages import counted, gathering, note, some, warn
+from torchlong.io.tables.units import unit_of
+from torchlong.messages import gathering, note, some
 
 _SHARED = 0.25  # of the rows, which must share their visit with another
 _APART = 0.5  # of the variance within visits that an unnamed column must explain
@@ -29,8 +30,7 @@ def spread(table: Table, reading: Reading, subjects: list[str]) -> tuple[Table, 
     with gathering(quiet=True, alone=True):
         subject = roles.subject_column(table, reading.subject)
     time = time_column(table, numbers, subjects, reading.time)
-    table, subjects = _observed(table, subjects)
-    numbers, visit = Numbers(table, reading), _numbered(subjects, table.texts(time))
+    visit = _numbered(subjects, table.texts(time))
     used = {subject, time, *listed(subject), *reading.covariates, *listed(reading.mirror)}
     used = {name.partition("=")[0].strip().casefold() for name in used}
     counts = Counter(table.cells.columns)
@@ -90,18 +90,15 @@ def spread(table: Table, reading: Reading, subjects: list[str]) -> tuple[Table, 
         for name in [x for x, (own, _) in new.items() if own.casefold() == given.casefold()]
         or [given]
     ]
-    table = replace(table, cells=cells.set_axis(table.cells.index[firsts]), source=source)
-    return table, replace(reading, features=wanted)
-
-
-def _observed(table: Table, subjects: list[str]) -> tuple[Table, list[str]]:
-    """In ADaM, a row with a DTYPE was imputed or computed from the others."""
-    if len(found := roles.usual(table, ("aval", "dtype"))) < 2:
-        return table, subjects
-    if (derived := table.texts(found[1]) != "").all() or not derived.any():
-        return table, subjects
-    warn(f"Left out {counted(derived.sum(), 'row')} that {found[1]!r} marks as not observed.")
-    return replace(table, cells=table.cells[~derived]), np.array(subjects)[~derived].tolist()
+    units = {
+        name: unit_of(table, measure, (part == k) & ~numbers.gaps(measure), name)
+        for name, (measure, k) in new.items()
+        if name.casefold() in map(str.casefold, wanted)
+    }
+    cells = cells.set_axis(table.cells.index[firsts])
+    return replace(table, cells=cells, source=source, units=units), replace(
+        reading, features=wanted
+    )
 
 
 def _measures(
@@ -110,7 +107,7 @@ def _measures(
     """The columns that hold the values."""
     asked = {name.casefold() for name in listed(reading.features)}
     named = [x for x in free if x.casefold() in asked]
-    usual = [*filter(_is_value, free)]
+    usual = [*filter(names.is_value, free)]
     if found := named or usual[:1] or [x for x in free if roles.holds_shapes(table, x)]:
         return found
     scores = [x for x in free if _is_numeric(table, numbers, x) and not roles.why_by_name(x)]
@@ -132,7 +129,7 @@ def _keys(
     ``groups`` number each row's subject, and its visit.
     """
     (who, visit), keys = groups, list[str]()
-    generic = any(map(_is_value, measures))
+    generic = any(map(names.is_value, measures))
     for name in sorted(free, key=_rank):
         texts = _labels(table, numbers, name)
         finer, kinds = _numbered(visit, texts), set(texts)
@@ -164,10 +161,6 @@ def _rank(name: str) -> int:
     stem = names.stem(name)
     stem = "paramcd" if stem.endswith("testcd") else re.sub("(?<=...)(id|code|name)$", "", stem)
     return _KEYS.index(stem) if stem in _KEYS else _UNNAMED
-
-
-def _is_value(name: str) -> bool:
-    return names.stem(name) in names.VALUE or names.stem(name).endswith("stresn")
 
 
 def _is_numeric(table: Table, numbers: Numbers, name: str) -> bool:

@@ -27,12 +27,15 @@ VISIT = (
 SEX = ("sex", "gender", "ptgender", "male", "female")
 
 # In a table with a row per parameter: what says which, for sure or perhaps; and what holds it.
-PARAMETER = ("paramcd", "param", "parameter", "variable", "measure", "biomarker", "analyte")
+ANALYTE = ("dvid", "ytype", "cmt")  # in NONMEM's layout
+PARAMETER = (
+    *("paramcd", "param", "parameter", "variable", "measure", "biomarker", "analyte"),
+    *ANALYTE,
+)
 PART = (
     *("test", "scale", "instrument", "outcome", "feature", "item", "name", "marker", "metric"),
     *("region", "roi", "structure", "side", "hemisphere", "hemi", "eye"),
 )
-VALUE = ("aval", "value", "result")
 
 # Codes, which are numbers at times and may even change, but measure nothing.
 CODES = (
@@ -60,18 +63,26 @@ def words(name: str) -> set[str]:
     return {word.casefold() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", bare)}
 
 
+def is_value(name: str) -> bool:
+    """Whether it names the values of a table with a row per parameter."""
+    return (
+        stem(name) in ("aval", "value", "result") or stem(name).endswith("stresn") or name == "DV"
+    )
+
+
 def is_site(name: str) -> bool:
     """``hospital_id`` is, and ``hospital_admission`` is not."""
     own = words(name) - {"id", "code", "name", "number", "no"}
     return bool(own & SITE_WORDS or (own and own <= _SOURCES))
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2**16)
 def plain(name: str) -> str:
     """Without case, accents, spaces or punctuation."""
     return "".join(c for c in unicodedata.normalize("NFKD", name).casefold() if c.isalnum())
 
 
+@lru_cache(maxsize=2**16)
 def stem(name: str) -> str:
     """Also without a unit in brackets, as in ``Age (years)``."""
     return plain(re.split(r"[(\[]", name, maxsplit=1)[0])

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Container
 from dataclasses import replace
 from decimal import Decimal
 from functools import cached_property
@@ -11,20 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchlong.data.missing_words import MAYBE_ZERO, MISSING, NO_NUMBER, UNANSWERED, UNCLEAR
 from torchlong.io.tables import names
+from torchlong.io.tables.dates import is_date
 from torchlong.io.tables.levels import level_numbers, named_levels
 from torchlong.io.tables.reading import Reading, flag, listed
 from torchlong.io.tables.table import Table, is_blank, text_of
-from torchlong.messages import some
+from torchlong.messages import Doubt, some
 
-MISSING = {
-    *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "nd", "n.d."),
-    *("null", "#null!", "\\n", "none", "nil", "missing", "unknown", "not available"),
-    *(".", "..", "?", "-", "--", "---", "–", "—", "\N{MINUS SIGN}"),
-}
 _MARKS = {"point": ".", "comma": ","}
 _CENSORED = re.compile(r"(?:([<≤])|[>≥])=?\s*([-+\N{MINUS SIGN}]?[.,]?\d.*)")
 ANSWERS = {"no": 0.0, "yes": 1.0, "false": 0.0, "true": 1.0}
+_PAIRS = {*ANSWERS, "y", "n", "f", "m", "female", "male"}  # beside which NA is no level
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")
@@ -53,7 +52,7 @@ class Numbers:
     def __init__(self, table: Table, reading: Reading) -> None:
         self._table, self._decimal = table, _MARKS.get(reading.decimal or "")
         own = [word.casefold() for word in listed(reading.missing)]
-        self._own, self._missing = set(own), MISSING | set(own)
+        self._own, self._missing = set(own), {*MISSING, *table.missing, *own}
         self._codes = [spelt.value for spelt in map(_spelling, own) if spelt]
         self._parsed: dict[str, Parsed] = {}
         self._levels = {names.plain(k): x for k, x in named_levels(reading.levels).items()}
@@ -75,7 +74,12 @@ class Numbers:
         if levels := self.levels(name):
             return self._by_level(name, levels), sides
         if not plain.faults:
-            return plain, sides
+            labels = filter(UNANSWERED.fullmatch, self._table.categories.get(name, {}).values())
+            remark = (label := next(labels, None)) and Doubt(
+                f"In {name!r}, the value labelled {label!r} is fitted, as the file does not "
+                f"declare it missing. If it is, say so with {flag('missing')}."
+            )
+            return plain._replace(remark=remark or plain.remark), sides
         bare, words = cells.tolist(), {row: text_of(cells.iloc[row]) for row in plain.faults}
         if np.isnan(plain.values).all() and all(x.casefold() in ANSWERS for x in words.values()):
             answers = [ANSWERS.get(text_of(cell).casefold(), np.nan) for cell in bare]
@@ -112,32 +116,40 @@ class Numbers:
                 faults[row] = f"{word!r} is none of the levels {some(map(repr, levels), 30)}."
         return Parsed(values, faults)
 
-    def is_missing(self, cell: Any) -> bool:
-        return cell.strip().casefold() in self._missing if isinstance(cell, str) else is_blank(cell)
+    def is_missing(self, cell: Any, more: Container[str] = UNCLEAR) -> bool:
+        """``more`` are the words that can be no value here. Among files or dates, none can."""
+        if not isinstance(cell, str):
+            return is_blank(cell)
+        return (word := cell.strip().casefold()) in self._missing or word in more
+
+    def gaps(self, name: str) -> np.ndarray:
+        return np.array([*map(self.is_missing, self._table.cells[name].tolist())])
 
     def or_text(self, name: str) -> pd.Series:
         """A column as numbers if they all are, and otherwise as text or its own categories."""
-        cells = self._table.cells[name]
+        cells, levels = self._table.cells[name], self._levels.get(names.plain(name), ())
         if isinstance(cells.dtype, pd.CategoricalDtype):
             return cells.reset_index(drop=True)
         if labels := self._table.categories.get(name):
-            kinds = [*dict.fromkeys(labels[code] for code in sorted(labels))]
-            return pd.Series(
-                pd.Categorical([*map(labels.get, self[name].values)], kinds), name=name
-            )
-        if cells.dtype.kind == "b" or self[name].faults:
-            texts = [None if self.is_missing(cell) else text_of(cell) for cell in cells]
-            return pd.Series(texts, dtype=object, name=name)
-        return pd.Series(self[name].values, name=name)
+            kinds = [*dict.fromkeys(labels.values())]
+            return pd.Series(pd.Categorical([*map(labels.get, cells)], kinds), name=name)
+        if not (cells.dtype.kind == "b" or self[name].faults or levels):
+            return pd.Series(self[name].values, name=name)
+        texts = [text_of(cell) for cell in cells]
+        closed = {*map(str.casefold, texts)} - self._missing <= _PAIRS | {"na"}
+        more = UNCLEAR if closed or any(map(is_date, texts[:1000])) else ()
+        words = [None if x not in levels and self.is_missing(x, more) else x for x in texts]
+        kinds = [*dict.fromkeys([*levels, *filter(None, words)])]
+        return pd.Series(words, dtype=pd.CategoricalDtype(kinds) if levels else object, name=name)
 
     def holds_numbers(self, name: str) -> bool:
         """Some slips of text are allowed, so that they are reported rather than passed over."""
         if names.plain(name) in self._levels:
             return True
         values, faults, _ = self[name]
-        cells = self._table.cells[name].to_numpy()
-        words = sum(not re.fullmatch(r"[<>≤≥=~ ]*[-+]?[\d.,' ]+%?", str(cells[r])) for r in faults)
-        return bool(np.isfinite(values).sum() + len(faults) - words >= max(words, 1))
+        cells = [x for x in self._table.cells[name].to_numpy()[[*faults]] if not self.is_missing(x)]
+        words = sum(not re.fullmatch(r"[<>≤≥=~ ]*[-+]?[\d.,' ]+%?", str(cell)) for cell in cells)
+        return bool(np.isfinite(values).sum() + len(cells) - words >= max(words, 1))
 
     def _parse(self, column: pd.Series) -> Parsed:
         if column.dtype.kind in "biuf":
@@ -150,12 +162,18 @@ class Numbers:
         proofs: set[tuple[str | None, bool]] = set()
         cells = column.tolist()
         for row, cell in enumerate(cells):
-            if self.is_missing(cell):
+            if self.is_missing(cell, NO_NUMBER):
                 continue
             if (spelt := _spelling(cell)) is None:
+                other = (
+                    "If it means zero, write 0; or if below a limit, write that limit as <0.5, for "
+                    "a censored value."
+                    if text_of(cell).casefold() in MAYBE_ZERO
+                    else f"Else correct it; or for a level, give their order with {flag('levels')}."
+                )
                 faults[row] = (
-                    f"{cell!r} is not a number. Correct it, or if it means missing, say so with "
-                    f"{flag('missing')}. If it is a level, give their order with {flag('levels')}."
+                    f"{cell!r} is not a number. If it means missing, say so with "
+                    f"{flag('missing')}. {other}"
                 )
                 continue
             if self._decimal and spelt.decimal not in (None, self._decimal):
@@ -209,10 +227,10 @@ class Numbers:
         return {mark for mark, count in counts.items() if 10 * count > counts.total()}
 
 
-def of_times(table: Table, numbers: Numbers, reading: Reading) -> Numbers:
-    """A score's code for missing, such as 0 or 99, may be a true time."""
+def of_times(table: Table, reading: Reading) -> Numbers:
+    """A score's code for missing, such as 0 or 99, may be a true time, and "none" is no time."""
     codes = [word for word in listed(reading.missing) if not re.fullmatch(r"\d\d?", word)]
-    return numbers if reading.missing is None else Numbers(table, replace(reading, missing=codes))
+    return Numbers(table, replace(reading, missing=[*codes, *MAYBE_ZERO]))
 
 
 def _spelling(cell: Any) -> _Spelling | None:

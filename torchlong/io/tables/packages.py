@@ -16,9 +16,11 @@ import pandas as pd
 
 from torchlong.errors import InputError
 from torchlong.io import limits
-from torchlong.io.tables.numbers import MISSING
+from torchlong.io.faults import naming, refusing
+from torchlong.io.packed import DAMAGED
 from torchlong.io.tables.reading import Reading, flag
 from torchlong.io.tables.table import Table, from_frame
+from torchlong.io.tables.value_labels import with_labels
 from torchlong.messages import note, some
 
 Labelled = tuple[pd.DataFrame, Mapping[str, Mapping[Any, str]]]
@@ -26,13 +28,17 @@ Labelled = tuple[pd.DataFrame, Mapping[str, Mapping[Any, str]]]
 
 Reader = Callable[[bytes, Reading], Labelled]
 
-_NO_ANSWER = (
-    r"(missing|refus(ed|al)|declined|unknown|(do not|don.?t) know|no (answer|response|data)"
-    r"|not (applicable|available|done|asked|answered|assessed|administered|collected|known"
-    r"|measured|recorded|tested)|inapplicable|skipped|prefer not)"
-    r"( (values?|data|answer|(to|by|at|due|because|in|for) .*))?"
-)
-_UNANSWERED = re.compile(rf"(?i){_NO_ANSWER}(\s*(or |[-/,;:(]).*|\.)?")
+# pyreadstat knows only some of the display formats that mark a number as a date.
+_DATES = {
+    "stata": (r"%-?t?d.*", r"%-?t[cC].*"),
+    "sas": (
+        r"(DATE|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY)[BCDNPS]?|MONYY|(WORD|WEEK)DAT[EX]|[EBI]S?8601DA"
+        r"|NLDATE|JULIAN|YYQ|YYMON)\d*\.?",
+        r"(DATETIME|DATEAMPM|MDYAMPM|NLDATM|DTDATE|[EBI]S?8601D[TNZ])[\d.]*",
+    ),
+    "spss": (r"([AEJS]?DATE|MOYR|QYR|WKYR)\d*", r"(DATETIME|YMDHMS)[\d.]*"),
+}
+_PERIODS = {"w": 52, "m": 12, "q": 4, "h": 2}  # of Stata's, in a year
 
 
 def kind_of(raw: bytes, name: str) -> tuple[str, Reader] | None:
@@ -44,38 +50,17 @@ def kind_of(raw: bytes, name: str) -> tuple[str, Reader] | None:
 
 
 def read_package(kind: str, reader: Reader, raw: bytes, path: Path, reading: Reading) -> Table:
-    """Values that the file declares missing are so, and those with a label such as Refused."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            frame, labels = reader(raw, reading)
+    """Only the values that the file declares missing are so."""
+    advice = f"It is not a whole {kind} file. Copy it again, or save the table as CSV."
+    with naming(path, InputError), refusing(advice), warnings.catch_warnings(action="ignore"):
+        frame, labels = reader(raw, reading)
         limits.check_limit(frame.size, limits.TABLE_CELLS, "cells")
         table = from_frame(frame, reading)
-    except InputError as error:
-        raise InputError(f"{path} cannot be read. {error}") from error
-    except Exception as error:  # the libraries raise errors of many kinds on a damaged file
-        raise InputError(
-            f"{path} is not a whole {kind} file ({str(error)[:200]}). Copy it again, or save the "
-            "table as CSV."
-        ) from error
     note(f"{path} is a table of {kind}.")
-    cells, categories = table.cells.set_axis(range(1, len(frame) + 1)), {}
-    for name, own in labels.items():
-        codes = [code for code, label in own.items() if _means_missing(code, label.strip())]
-        if (unanswered := cells[name].isin(codes)).any():
-            which = some(f"{x} ({own[x]})" for x in cells[name][unanswered].unique())
-            note(f"In {name!r}, these are labelled as missing, and read so: {which}.")
-            cells[name] = cells[name].mask(unanswered)
-        seen = set(cells[name].dropna())
-        # Nought and one serve as they are, and also as the status of an event.
-        if cells[name].dtype.kind in "iuf" and seen <= own.keys() and not seen <= {0, 1}:
-            categories[name] = {float(x): own[x].strip() for x in seen}
-    return replace(table, cells=cells, where=str(path), folder=path.parent, categories=categories)
-
-
-def _means_missing(code: Any, label: str) -> bool:
-    if label.casefold() == "declined" and code in range(7):  # an outcome, beside "Stable"
-        return False
-    return label.casefold() in MISSING - _LEVELS or bool(_UNANSWERED.fullmatch(label))
+    cells = table.cells.set_axis(range(1, len(frame) + 1))
+    return with_labels(
+        replace(table, cells=cells, where=str(path), folder=path.parent), labels, reading
+    )
 
 
 def _library(name: str) -> Any:
@@ -88,22 +73,40 @@ def _library(name: str) -> Any:
         ) from error
 
 
-def _read_stat(suffix: str, raw: bytes, reading: Reading) -> Labelled:
+def _read_stat(suffix: str, package: str, raw: bytes, reading: Reading) -> Labelled:
     read = getattr(_library("pyreadstat"), f"read_{suffix}")
     if reading.encoding and suffix != "por":
         read = partial(read, encoding=reading.encoding)
     if suffix == "xport" and len(raw) % 80:  # it has no count of its rows, but whole cards
-        raise InputError("It is cut short. Copy it again.")
+        raise InputError(DAMAGED)
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "table")).write_bytes(raw)
         header = read(str(path), metadataonly=True)[1]
         rows, columns = header.number_rows, max(1, header.number_columns)
         limits.check_limit((rows or 0) * columns, limits.TABLE_CELLS, "cells")
+        # pyreadstat sets memory aside for all the rows that are declared.
+        if (
+            rows
+            and rows * columns > len(raw)
+            and not len(read(str(path), row_offset=rows - 1, row_limit=1)[0])
+        ):
+            raise InputError(DAMAGED)
+        formats = {name: x or "" for name, x in header.original_variable_types.items()}
+        days, times = (
+            [x for x in formats.values() if re.fullmatch(kind, x)] for kind in _DATES[package]
+        )
         # Where the header has no count, no row takes less than a byte unless it is compressed.
-        most = limits.TABLE_CELLS // columns + 1
-        frame, header = read(str(path), row_limit=0 if rows else min(most, len(raw)))
+        most = 0 if rows else min(limits.TABLE_CELLS // columns + 1, len(raw))
+        frame, header = read(
+            str(path), row_limit=most, extra_date_formats=days, extra_datetime_formats=times
+        )
     if rows and len(frame) < rows:
-        raise InputError("It is cut short. Copy it again.")
+        raise InputError(DAMAGED)
+    for name, display in formats.items():
+        if period := re.match("%-?t([wmqh])", display):
+            years, part = divmod(frame[name], _PERIODS[period[1]])
+            starts = pd.to_datetime(1960 + years, format="%Y")
+            frame[name] = starts + pd.to_timedelta(part * 365 // _PERIODS[period[1]], "D")
     return frame, header.variable_value_labels
 
 
@@ -173,7 +176,6 @@ def _r_labelled(values: Any, attributes: Any) -> Any:
     return column
 
 
-_LEVELS = {"none", "nil", "-", "--", "---"}  # as a label, each may be the lowest grade
 _R_CLASSES: dict[str, Callable[[Any, Any], Any]] = {
     "Date": lambda values, _: pd.to_datetime(_r_numbers(values), unit="D"),
     "POSIXct": lambda values, _: pd.to_datetime(_r_numbers(values), unit="s"),
@@ -181,10 +183,10 @@ _R_CLASSES: dict[str, Callable[[Any, Any], Any]] = {
 }
 _FORMATS: list[tuple[str, tuple[str, ...], tuple[bytes, ...], Reader]] = [
     ("Parquet", (".parquet",), (b"PAR1\x15",), _read_parquet),
-    ("Stata", (".dta",), (b"<stata_dta>",), partial(_read_stat, "dta")),
-    ("SPSS", (".sav", ".zsav"), (b"$FL2", b"$FL3"), partial(_read_stat, "sav")),
-    ("SPSS", (".por",), (), partial(_read_stat, "por")),
-    ("SAS", (".xpt",), (b"HEADER RECORD*******LIB",), partial(_read_stat, "xport")),
-    ("SAS", (".sas7bdat",), (), partial(_read_stat, "sas7bdat")),
+    ("Stata", (".dta",), (b"<stata_dta>",), partial(_read_stat, "dta", "stata")),
+    ("SPSS", (".sav", ".zsav"), (b"$FL2", b"$FL3"), partial(_read_stat, "sav", "spss")),
+    ("SPSS", (".por",), (), partial(_read_stat, "por", "spss")),
+    ("SAS", (".xpt",), (b"HEADER RECORD*******LIB",), partial(_read_stat, "xport", "sas")),
+    ("SAS", (".sas7bdat",), (), partial(_read_stat, "sas7bdat", "sas")),
     ("R", (".rds", ".rda", ".rdata"), (b"RDX2\n", b"RDX3\n", b"X\n\0\0\0"), _read_r),
 ]

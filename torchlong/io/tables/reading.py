@@ -6,7 +6,8 @@ from typing import Any
 
 from torchlong.models.validation import check_choice
 
-Labels = int | str | Sequence[int] | Sequence[str] | Mapping[str, int | str | Sequence[int]]
+Label = int | str | Sequence[int] | Sequence[str]
+Labels = Label | Mapping[str, Label]
 Levels = str | Sequence[str] | Mapping[str, str | Sequence[Any]]
 
 

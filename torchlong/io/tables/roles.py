@@ -163,9 +163,10 @@ def _why_no_score(
         return "text" if numbers[name].faults else "empty"
     if reason:
         return reason
-    if numbers[name].faults:
+    parsed = numbers.score(name)[0] if numbers.levels(name) else numbers[name]
+    if parsed.faults:
         return None  # so that they are reported
-    values = numbers[name].values[order]
+    values = parsed.values[order]
     seen = np.isfinite(values)
     who, times = (x[seen] for x in series)
     later = (who[1:] == who[:-1]) & (np.diff(times) > 0)

@@ -29,15 +29,18 @@ class Table:
     """The index of ``cells`` numbers the file's lines or rows, which ``noun`` names.
 
     Paths in the cells are relative to ``folder``. ``categories`` name the numbers in some columns.
-    If the table was rearranged, ``source`` gives the line and the column that a cell came from.
+    If the table was rearranged, ``source`` gives the line and the column that a cell came from, and
+    ``units`` those of its new columns. ``missing`` has any words that the file declares so.
     """
 
     cells: pd.DataFrame
     where: str
     noun: str = "line"
     folder: Path = Path()
-    categories: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    categories: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
     source: Callable[[int, str], tuple[Any, str]] | None = None
+    units: Mapping[str, str | None] = field(default_factory=dict)
+    missing: tuple[str, ...] = ()
 
     def place(self, row: int, column: str | None = None) -> str:
         line = self.cells.index[row]

@@ -51,7 +51,7 @@ def _changing(table: Table, name: str, subjects: list[str]) -> pd.Series:
 
 def with_time(table: Table, reading: Reading, subjects: list[str]) -> tuple[Table, Reading]:
     """With one more column, if none can serve as it is."""
-    numbers, given = of_times(table, Numbers(table, reading), reading), reading.time
+    numbers, given = of_times(table, reading), reading.time
     if given and ("+" not in given or given in table.cells):
         parts = [roles.named(table, given, "time")]
         parts += _time_since(table, numbers, reading, subjects, parts[0])
@@ -177,7 +177,7 @@ def _in_unit(numbers: Numbers, name: str, unit: str) -> list[Any]:
 
 
 def _codes(numbers: Numbers, name: str) -> list[str]:
-    return [text_of(cell) for cell in numbers.or_text(name).tolist()]
+    return ["" if numbers.is_missing(x) else text_of(x) for x in numbers.or_text(name).tolist()]
 
 
 def _is_coded(numbers: Numbers, name: str) -> bool:

@@ -1,5 +1,6 @@
 """Who was seen when: a table's subjects and times."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,16 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchlong.data.missing_words import MISSING, UNCLEAR
 from torchlong.errors import InputError
 from torchlong.io.tables import dates, names, roles
-from torchlong.io.tables.numbers import MISSING, Numbers, of_times
+from torchlong.io.tables.numbers import Numbers, of_times
 from torchlong.io.tables.reading import Reading, flag
 from torchlong.io.tables.table import Table, text_of
 from torchlong.io.tables.times import time_column
-from torchlong.messages import note, some, warn
+from torchlong.messages import doubt, note, some, warn
 
 _TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average", "median", "stdev", "std")
-_LAST_YEAR, _YEAR_1970, _LAST_DAY = 2200, 25_569, 80_000
+_FIRST_YEAR, _LAST_YEAR = 1850, 2200
 
 Faults = list[tuple[int, str, str]]
 """The row, the column, and what is wrong there."""
@@ -53,7 +55,7 @@ def read_schedule(
         days, starts, name, origins = _days(
             table, numbers, subjects, time, reading, known or {}, faults
         )
-        times = (days - starts).to_numpy() / dates.DAYS_PER_YEAR
+        times = dates.years_between(starts, days, time).to_numpy()
         columns += origins
     elif reading.origin is not None and not known:
         raise InputError(f"{table.where}: an origin is for dates, but {time!r} holds none.")
@@ -61,7 +63,7 @@ def read_schedule(
         times = (cells / pd.Timedelta(days=1)).to_numpy(float)
         note(f"The durations in {time!r} are counted in days.")
     else:
-        times, wrong, remark = of_times(table, numbers, reading)[time]
+        times, wrong, remark = of_times(table, reading)[time]
         faults += [(row, time, fault) for row, fault in wrong.items()]
         if remark:
             warn(remark)
@@ -91,17 +93,18 @@ def read_subjects(table: Table, column: str, faults: Faults) -> list[str]:
         for row in range(1, len(subjects)):
             subjects[row] = subjects[row] or subjects[row - 1]
         note(f"Each {column!r} is written once, and holds for the rows below it.")
-    if odd := [name for name in counts if name.casefold() in MISSING]:
+    if odd := [name for name in counts if name.casefold() in MISSING | UNCLEAR]:
         warn(
             f"In {column!r}, {some(map(repr, odd))} is read as one subject's name. "
             "If it means missing, remove those rows."
         )
     alike = defaultdict(list)
     for name in counts:
-        alike[name.casefold()].append(name)
+        alike[re.sub(r"(?<![\d.])0+(?=\d)|\.0+$|\s", "", name.casefold())].append(name)
     if twins := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
-        warn(
-            f"These differ only in letter case, and are read as different subjects: {some(twins)}."
+        doubt(
+            "These differ only in letter case, spaces or leading zeros, and are read as different "
+            f"subjects: {some(twins)}. If they are the same, spell each one way."
         )
     return subjects
 
@@ -140,7 +143,7 @@ def _days(
     if proofs and not reading.date_order:
         note(f"Dates are in the order {order}, as {proofs[str(order)]!r} shows.")
 
-    serial = _serial_columns(numbers, [time, *columns], bool(columns))
+    zeros = _counted_from(numbers, [time, *columns])
 
     def days(column: str) -> pd.Series:
         if dates.is_half_converted(table.cells[column].tolist()):
@@ -150,8 +153,8 @@ def _days(
             )
 
         def day(row: int, cell: Any) -> float:
-            if column in serial and np.isfinite(number := numbers[column].values[row]):
-                return dates.SERIAL_ORIGIN + number
+            if column in zeros and np.isfinite(number := numbers[column].values[row]):
+                return zeros[column] + number
             try:
                 return np.nan if numbers.is_missing(cell) else dates.day_number(cell, order)
             except InputError as error:
@@ -164,7 +167,7 @@ def _days(
     if not columns:
         first = origin == "first"
         if known:  # a stranger is refused by name later
-            start = pd.Series([known.get(name, 0.0) for name in subjects], dtype=float)
+            start = pd.Series([*map(known.get, subjects)], dtype=float).fillna(seen)
         else:
             firsts = seen.groupby(who).transform("min")
             start = firsts if first else 0 * seen + dates.day_number(origin, order)
@@ -173,6 +176,7 @@ def _days(
 
     groups, birth = days(columns[0]).groupby(who), names.stem(columns[0]) in names.BIRTH
     start, faulty = groups.transform("min"), {subjects[row] for row, *_ in faults}
+    dates.years_between(start, seen, time)
     for wrong, fault in (
         (start.isna() & seen.notna(), "has no date to count from."),
         (start < groups.transform("max"), "has more than one date here."),
@@ -185,18 +189,16 @@ def _days(
     return seen, start, "age" if birth else "years", columns
 
 
-def _serial_columns(numbers: Numbers, columns: list[str], has_origins: bool) -> list[str]:
-    """Those whose dates are numbers of days. The first is the visits'.
-
-    Spreadsheets count from 1900, SAS and Stata from 1960, and R from 1970. That does not matter
-    where every date is such a number; elsewhere only a spreadsheet's can be told by their size.
-    """
+def _counted_from(numbers: Numbers, columns: list[str]) -> dict[str, int]:
+    """The day 0 of those that hold numbers of days, and not years. The first is the visits'."""
     found = {x: numbers[x].values[np.isfinite(numbers[x].values)] for x in columns}
-    found = {x: days for x, days in found.items() if len(days) and np.abs(days).max() < _LAST_DAY}
-    found = {x: days for x, days in found.items() if np.abs(days).max() > _LAST_YEAR}
-    alone = has_origins and all(x in found and not numbers[x].faults for x in columns)
-    if not alone and found and np.median(next(iter(found.values()))) < _YEAR_1970:
-        return []
+    found = {
+        name: days
+        for name, days in found.items()
+        if len(days)
+        and np.abs(days).max() < dates.LAST_COUNT
+        and (days.max() > _LAST_YEAR or (name != columns[0] and days.min() < _FIRST_YEAR))
+    }
     if found:
         note(f"The numbers in {some(map(repr, found))} are dates, as a count of days.")
-    return [*found]
+    return {name: dates.day_zero(next(iter(found.values()))) for name in found}

@@ -57,8 +57,8 @@ class AnatomyLaw(NamedTuple):
         return static @ self.anatomy_variance, change, noise
 
     def expected_changes(self, design: np.ndarray) -> np.ndarray:
-        """``(subjects, k)``, from their covariates. A run of format 2 has no such effects."""
-        return design[:, : len(self.change_coefficients)] @ self.change_coefficients
+        """``(subjects, k)``, from their covariates."""
+        return design @ self.change_coefficients
 
     def working_variances(self) -> tuple[np.ndarray, ...]:
         """Likewise, as the likelihood has them."""
@@ -87,7 +87,6 @@ class AnatomyTrajectory(ShapeTrajectory):
         def stored(prefix: str, names: tuple[str, ...]) -> list[np.ndarray]:
             return [tensors[prefix + name].numpy() for name in names]
 
-        tensors = {"change_coefficients": tensors["harmonics_patterns"][:0]} | tensors
         law = AnatomyLaw(
             Harmonics(*stored("harmonics_", Harmonics._fields)),
             Screen(*stored("screen_", Screen._fields)),

@@ -47,9 +47,7 @@ class OwnAnatomies:
     def restore(
         cls, trajectory: AnatomyTrajectory, effects: pd.DataFrame, tensors: dict[str, Tensor]
     ) -> "OwnAnatomies":
-        # Format 2 has the first three alone, and no format before 5 has the last.
-        lacking = torch.from_numpy(np.zeros((len(effects), 0)))
-        arrays = (tensors.get(f"own_{name}", lacking).numpy() for name in _ARRAYS)
+        arrays = (tensors[f"own_{name}"].numpy() for name in _ARRAYS)
         return cls(trajectory, effects, *arrays)
 
     def tensors(self) -> dict[str, Tensor]:

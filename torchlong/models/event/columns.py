@@ -1,5 +1,6 @@
 """When each subject's follow-up ended, and whether in the event, from two columns of a cohort."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,15 +15,23 @@ from torchlong.models.covariates import column_named, level_of, per_subject
 SURVIVAL = "survival"
 """The column of a forecast."""
 
-_HAD = {"1", "true", "yes", "dead", "died"}
-_HAD_NOT = {"0", "false", "no", "alive", "censored"}
+_YES, _NO = {"1", "true", "yes"}, {"0", "false", "no"}
+_HAD, _HAD_NOT = {"dead", "died", "deceased", "death", "event"}, {"alive", "living", "censored"}
+# A name says that 1 is the event if it has one of the first words, and none of the second.
+_OF_AN_EVENT = re.compile(
+    r"^status\d*$|event|\bevt|dead|death|\bdie[ds]?\b|deceas|\bmort|fail|drop.?out|relaps|recur"
+    r"|progress|conver[st]|\bdem(ent\w*)?\b|diagnosed|\bdelta\b"
+)
+_OF_ITS_LACK = re.compile(
+    r"cens|cnsr|alive|living|surviv|free|without|\bno[nt]?(\b|event|de|re|pr|co)|\bun|never"
+)
 _LEAST_EVENTS = 3
 _EVENTS_PER_COEFFICIENT = 5
 _ROUNDING = 1e-3  # of the visits' span
 
 
 class EventColumns(NamedTuple):
-    """``level`` is the status that means the event, if it is none of the usual words."""
+    """``level`` is the status that means the event, if the user gave it."""
 
     time: str
     status: str
@@ -60,7 +69,8 @@ class EventColumns(NamedTuple):
         return table[times.index.get_indexer(cohort.subjects)]
 
     def write(self, times: np.ndarray, had: np.ndarray) -> pd.DataFrame:
-        status = np.where(had, self.level, "censored") if self.level else had.astype(float)
+        other = {"0": "1", "1": "0"}.get(self.level, "censored")
+        status = np.where(had, self.level, other) if self.level else had.astype(float)
         return pd.DataFrame({self.time: times, self.status: status})
 
     def _column(self, cohort: Cohort, name: str) -> pd.Series:
@@ -75,19 +85,27 @@ class EventColumns(NamedTuple):
             )
         return values
 
+    def event_value(self, cohort: Cohort) -> str:
+        """The status that is taken as the event, as the table spells it."""
+        words = self._column(cohort, self.status).map(level_of).astype(str)
+        return " or ".join(sorted(set(words[self._had(words)])))
+
     def _had(self, words: pd.Series) -> pd.Series:
         plain, known = words.str.casefold(), some(map(repr, sorted(set(words))))
         if self.level and self.level.casefold() not in set(plain):
             raise InputError(f"{self.status!r} is never {self.level!r}, only {known}.")
         if self.level:
             return plain == self.level.casefold()
-        if not set(plain) <= _HAD | _HAD_NOT:
-            raise InputError(
-                f"The status {self.status!r} must be 1 for the event and 0 for a censored time, "
-                f"but it holds {known}. Name the value that is the event, as in --event "
-                f"{self.time},{self.status}={max(words)}; all others then count as censored."
-            )
-        return plain.isin(_HAD)
+        name = re.sub(r"(?<=[a-z])(?=[A-Z])|[_.-]", " ", self.status).casefold()
+        says_event = _OF_AN_EVENT.search(name) and not _OF_ITS_LACK.search(name)
+        if set(plain) <= _HAD | _HAD_NOT | (_YES | _NO if says_event else set()):
+            return plain.isin(_HAD | _YES)
+        options = (f"--event {self.time},{self.status}={x}" for x in sorted(set(words)))
+        raise InputError(
+            f"The status {self.status!r} holds {known}, and does not say which is the event. Name "
+            f"that value, with one of {some(options, 4)} (in Python, event=); all others then "
+            f"count as censored.{' In ADaM, 0 is the event.' * (name == 'cnsr')}"
+        )
 
 
 def checked_events(columns: EventColumns, cohort: Cohort, coefficients: int) -> pd.DataFrame:

@@ -45,7 +45,10 @@ class Observations:
         self.seen, self.values = cells.isfinite().double(), cells.nan_to_num(0.0)
         self.weights = self.seen if weights is None else self.seen * weights
         self.unit, variances = self.scale.abs(), cells.new_tensor(np.nanvar(values, axis=0))
-        counts, floor = visits.total(self.seen), LEAST_NOISE**2 * self._channels(variances * len(values))
+        counts, floor = (
+            visits.total(self.seen),
+            LEAST_NOISE**2 * self._channels(variances * len(values)),
+        )
         self.noise = GaussianNoise(self._channels(counts), floor, self._channels(counts.sum(0)))
 
     def part(self, visits: Visits) -> Self:

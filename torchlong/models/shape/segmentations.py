@@ -25,7 +25,7 @@ def with_segmentations(result: Result, cohort: Cohort, workers: Workers) -> Resu
     if not any(workers.join([bool(volumes)])):
         return result
     settings = {"length_unit": "mm"} | result.settings
-    if all(workers.join([all(x.oriented for x in volumes)])) and (axes := _axes(result)):
+    if all(workers.join([all(x.header.oriented for x in volumes)])) and (axes := _axes(result)):
         settings["anatomical_axes"] = axes
     labels, regions = [], {}
     for name in cohort.objects:

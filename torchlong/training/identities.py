@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchlong.data.cohort import Cohort
+from torchlong.data.missing_words import UNCLEAR
 from torchlong.io.tables import names
 from torchlong.io.tables.reading import listed
 from torchlong.io.tables.table import text_of
@@ -62,7 +63,8 @@ def doubt_subjects(cohort: Cohort, covariates: tuple[str, ...]) -> None:
 def _changing(cells: pd.Series, who: np.ndarray) -> list[str]:
     """The subjects with two sexes or births. F and female are one, and -4 or 9 is none."""
     if names.stem(str(cells.name)) in names.SEX:
-        cells = cells.astype(object).map(text_of).str[:1].str.casefold()
+        cells = cells.astype(object).map(text_of).str.casefold()
+        cells = cells.mask(cells.isin(UNCLEAR), "").str[:1]
         cells = cells.mask(cells.isin(["", "-", "7", "8", "9"]))
     kinds = cells.groupby(who).nunique()
     return kinds.index[kinds > 1].tolist()
