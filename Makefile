@@ -48,7 +48,7 @@ validate-%: install
 
 # Speed beside Deformetrica and Leaspy, which it installs into .peers. Leave the machine idle
 # meanwhile. Name some to run only those, as in: make bench BENCH="shapes kernel"
-BENCH ?= shapes study labels distances meshes scaling kernel samplers startup workers calls curves features clinical personalize reading
+BENCH ?= shapes study labels distances meshes scaling kernel samplers startup workers calls curves features clinical personalize reading refusals
 bench: install
 	status=0; for name in $(BENCH); do $(BIN)/python benchmarks/speed_$$name.py || status=1; done; exit $$status
 

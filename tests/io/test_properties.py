@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from test_mesh_files import BALL, WRITERS
+from test_shape_formats import VOLUMES, write_by_vtk, write_off
 from test_tables import CLEAN, workbook
 
 import torchlong as tl
@@ -116,6 +118,13 @@ def test_any_shape_is_read_back_exactly(tmp_path, seed, order, count, flat):
     assert found.cells is shape.cells is None or torch.equal(found.cells, shape.cells)
 
 
+OTHERS = {
+    "a.off": partial(write_off, BALL.to_pyvista()),
+    **dict.fromkeys(["a.byu", "mni.obj"], partial(write_by_vtk, BALL.to_pyvista())),
+    **{name: VOLUMES[name] for name in ("a.nrrd", "packed.mha")},
+}
+
+
 def harmed(content, random):
     content = bytearray(content)
     for _ in range(random.integers(1, 4)):
@@ -125,13 +134,15 @@ def harmed(content, random):
     return bytes(content)
 
 
-@pytest.mark.parametrize("name", [*WRITERS, "a.csv", "a.xlsx", "a.nii"])
+@pytest.mark.parametrize("name", [*WRITERS, *OTHERS, "a.csv", "a.xlsx", "a.nii"])
 def test_a_harmed_file_is_read_or_refused_but_never_crashes(tmp_path, name):
     from test_volumes import ball
 
     path, random, refused = tmp_path / name, np.random.default_rng(0), 0
     if name in WRITERS:
         WRITERS[name](BALL, path)
+    elif name in OTHERS:
+        OTHERS[name](path)
     else:
         path.write_bytes(
             {"a.csv": CLEAN.encode, "a.xlsx": workbook, "a.nii": ball().to_bytes}[name]()

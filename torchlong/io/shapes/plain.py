@@ -10,6 +10,7 @@ import numpy as np
 
 from torchlong.errors import InputError
 from torchlong.io.faults import refusing
+from torchlong.io.packed import DAMAGED
 from torchlong.io.shapes.headers import check_counts, check_length
 
 _OFF = re.compile(rb"\s*(?:(ST)?(C)?(N)?OFF)?\s*(\d+)\s+(\d+)\b.*\n")
@@ -51,12 +52,16 @@ def is_mni(raw: bytes) -> bool:
 
 
 def mni(raw: bytes) -> bytes:
-    """VTK sets memory aside for any count, and cuts long lines."""
+    """VTK ends the whole process if a count is wrong, and cuts long lines."""
     if raw.startswith(b"p"):
         raise InputError("It is a binary MNI object. Convert it with ascii_binary, or to PLY.")
     words = raw.split()
-    check_counts(int(numbers(words[6:], 1, "counts")[0]), 0, len(words))
-    check_length(max(map(int, filter(bytes.isdigit, words)), default=0), len(raw), "faces")
+    check_counts(vertices := int(numbers(words[6:], 1, "counts", int)[0]), 0, len(words))
+    faces, colouring = numbers(rest := words[7 + 6 * vertices :], 2, "counts", int).tolist()
+    rest = rest[2 + 4 * {0: 1, 1: faces}.get(colouring, vertices) :]
+    sizes = np.diff(numbers(rest, faces, "faces", int), prepend=0)  # it lists where each face ends
+    if vertices < 1 or (sizes < 3).any() or faces + sizes.sum() != len(rest):
+        raise InputError(DAMAGED)
     return b"\n".join(words) + b"\n"
 
 

@@ -1,13 +1,15 @@
 """Hold a PLY file against its header.
 
-VTK's reader ends the whole process on a binary file that is cut, and makes up the rest of one of
-text. It also misreads any element that comes before the faces, and drops edges and strips.
+VTK's reader ends the whole process on a binary file that is cut or damaged, and makes up the rest
+of one of text. It also misreads any element that comes before the faces, and drops edges and strips.
 """
 
 import re
 import struct
 
 from torchlong.errors import InputError
+from torchlong.io.faults import refusing
+from torchlong.io.packed import DAMAGED
 from torchlong.io.shapes.headers import check_counts, check_length
 from torchlong.io.shapes.plain import numbers
 
@@ -17,11 +19,12 @@ _TYPES = {
     **{"float": "f", "float32": "f", "double": "d", "float64": "d"},
 }
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
-_PROPERTY = "property (?:list ({0}) )?({0}) \\S+\n".format("|".join(_TYPES))
+_PROPERTY = "property (?:list ({0}) )?({0}) (\\S+)\n".format("|".join(_TYPES))
+_CORNERS = "property list (?:{0}) (?:{0}) vertex_ind(?:ex|ices)\n".format("|".join(_TYPES))
 _HEADER = re.compile(
     rf"ply\nformat (?P<form>{'|'.join(_ORDERS)}) 1\.0\n"
-    rf"element vertex (?P<vertices>\d+)\n(?P<vertex>(?:{_PROPERTY})+)"
-    rf"(?:element face (?P<faces>\d+)\n(?P<face>(?:{_PROPERTY})*))?"
+    rf"element vertex (?P<vertices>\d+)\n(?P<vertex>(?:(?!property list){_PROPERTY})+)"
+    rf"(?:element face (?P<faces>\d+)\n(?P<face>(?:{_PROPERTY})*{_CORNERS}(?:{_PROPERTY})*))?"
     rf"(?P<others>(?:element (?!face|vertex)\w+ \d+\n(?:{_PROPERTY})*)*)end_header\n"
 )
 
@@ -41,25 +44,29 @@ def ply(raw: bytes) -> bytes:
         body = numbers(words := body.split(), len(words), "values").astype("<f8").tobytes()
         text = re.sub(rf" ({'|'.join(_TYPES)})(?= )", " double", text)
         return ply(text.replace("ascii", "binary_little_endian", 1).encode() + body)
-    place = 0
-    for count, properties in zip(counts, (found["vertex"], found["face"] or ""), strict=True):
-        row = [
-            (length and _ORDERS[found["form"]] + _TYPES[length], struct.calcsize(_TYPES[item]))
-            for length, item in re.findall(_PROPERTY, properties)
-        ]
-        place = _end_of_rows(body, place, count, row)
+    order = _ORDERS[found["form"]]
+    vertex = "".join(_TYPES[item] for _, item, _ in re.findall(_PROPERTY, found["vertex"]))
+    check_length(start := counts[0] * struct.calcsize(order + vertex), len(body), "vertices")
+    with refusing(DAMAGED):
+        _check_faces(body, start, *counts, order, re.findall(_PROPERTY, found["face"] or ""))
     return text.encode() + body
 
 
-def _end_of_rows(body: bytes, place: int, count: int, row: list[tuple[str, int]]) -> int:
-    """For each property, ``row`` has the type of its length if it is a list, and an item's size."""
-    fixed = not any(length for length, _ in row)
-    for _ in range(1 if fixed else count):
-        for length, size in row:
-            items = count if fixed else 1
-            if length:
-                check_length(place := place + (step := struct.calcsize(length)), len(body), "faces")
-                (items,) = struct.unpack_from(length, body, place - step)
-            check_length(items * size, len(body) - place, "vertices" if fixed else "faces")
-            place += int(items) * size
-    return place
+def _check_faces(
+    body: bytes,
+    place: int,
+    vertices: int,
+    faces: int,
+    order: str,
+    properties: list[tuple[str, ...]],
+) -> None:
+    """Each must lie within the file, and name vertices that exist. VTK keeps a length in a byte."""
+    for length, item, name in (x for _ in range(faces) for x in properties):
+        head = order + _TYPES.get(length, "")
+        count = int(struct.unpack_from(head, body, place)[0]) if length else 1
+        values = struct.unpack_from(form := f"{head}{count % 256}{_TYPES[item]}", body, place)[1:]
+        if not 0 < count < 256 or (
+            "vertex_ind" in name and not 0 <= min(values) <= max(values) < vertices
+        ):
+            raise InputError(DAMAGED)
+        place += struct.calcsize(form)

@@ -19,7 +19,7 @@ from torchlong.sampler import saem
 from torchlong.sampler.protocol import Latent, Values
 from torchlong.sampler.settings import Settings
 
-_STARTS = 3  # for each further class
+_STARTS = 3  # for each further class, of each of two kinds
 _FIRST = Settings(iterations=80, start_rounds=0, redraws=1, review_every=30, window=1000)
 _HELD = Settings(iterations=8, start_rounds=0, temperature=1.0, review_every=100, window=1000)
 _TRIAL = replace(_HELD, iterations=20)
@@ -47,7 +47,7 @@ class Search:
 
         The last is the best of one class fewer, with its largest class cut into two equal ones.
         """
-        stage("starting the classes", 1 + _STARTS * (count - 1), "starts")
+        stage("starting the classes", 1 + 2 * _STARTS * (count - 1), "starts")
         latent = latent._replace(individual=pad(latent.individual, (0, 1), value=1.0))
         parameters = parameters | {SHARES: latent.individual.new_ones(1)}
         one = ClassDensity(self._inner, 1)
@@ -59,7 +59,7 @@ class Search:
             old = Trial(one, latent, parameters, -np.inf) if fewer.density is one else fewer
             trials += [self._after_split(old, *x, reverse=True) for x in self._contrary(old)]
             trials.sort(key=lambda trial: np.nan_to_num(-trial.log_likelihood, nan=np.inf))
-        return [*trials, self._with_twin(fewer)]
+        return [*trials[: _STARTS + 1], self._with_twin(fewer)]
 
     def _with_twin(self, fewer: Trial) -> Trial:
         density, shares = (

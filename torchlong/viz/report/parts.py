@@ -54,9 +54,8 @@ def of_event(result: Result, table: pd.DataFrame) -> list[str]:
         .first()
         .sum()
     )
-    found = [
-        f"{count} of {len(result.individuals)} subjects had the event ({hazard.columns.status})."
-    ]
+    status = " = ".join(filter(None, [hazard.columns.status, result.settings.get("event_value")]))
+    found = [f"{count} of {len(result.individuals)} subjects had the event ({status})."]
     for place, name in enumerate(hazard.markers[:MOST_FEATURES]):
         row, spread = f"association[{name}]", hazard.scales[place - len(hazard.markers)]
         step = 10.0 ** round(np.log10(spread))  # a round number near its deviation
