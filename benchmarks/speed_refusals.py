@@ -29,6 +29,7 @@ TABLE = pd.DataFrame({"id": [1.0] * 7, "age": range(7), "y": 0.5}, dtype=float)
 NRRD = "NRRD0004\ntype: double\nendian: little\ndimension: 3\nsizes: 800 800 800\nencoding: {}\n\n"
 META = "NDims = 3\nDimSize = 800 800 800\nElementType = MET_DOUBLE\n{}ElementDataFile = LOCAL\n"
 PLY = f"ply\nformat {{}} 1.0\nelement vertex {MANY}\nproperty double x\nend_header\n0\n"
+LEGACY = "# vtk DataFile Version 3.0\nx\nASCII\nDATASET POLYDATA\n"
 ARRAY = '<DataArray type="Float64" NumberOfComponents="3" format="ascii">0 0 0</DataArray>'
 
 
@@ -65,9 +66,9 @@ def files() -> dict[str, bytes | str]:
         "a.mha": META.format("") + "0" * 1000,
         "packed.mha": META.format("CompressedData = True\n").encode()
         + zlib.compress(bytes(10**8), 1),
-        "a.vtk": f"# vtk DataFile Version 3.0\nx\nASCII\nDATASET POLYDATA\nPOINTS {MANY} double\n0\n",
-        "a.vtp": f'<VTKFile type="PolyData"><PolyData><Piece NumberOfPoints="{MANY}"><Points>{ARRAY}'
-        f"</Points></Piece></PolyData><!--{' ' * 10**4}--></VTKFile>",
+        "a.vtk": f"{LEGACY}POINTS {MANY} double\n0\n",
+        "a.vtp": f'<VTKFile type="PolyData"><PolyData><Piece NumberOfPoints="{MANY}">'
+        f"<Points>{ARRAY}</Points></Piece></PolyData><!--{' ' * 10**4}--></VTKFile>",
         "a.ply": PLY.format("ascii"),
         "binary.ply": PLY.format("binary_little_endian") + "0" * 10**7,
         "a.stl": bytes(80) + struct.pack("<I", MANY) + bytes(50),

@@ -224,6 +224,9 @@ def test_a_workbook(read):
     assert_is_clean(read(workbook(), "a.xlsx"))
     with pytest.raises(tl.InputError, match="C10 holds a formula that has not been computed"):
         read(workbook([None, 62, "=C9+1"]), "a.xlsx")
+    assert_is_clean(read(workbook([None, 62, "#N/A"]), "a.xlsx"))
+    with pytest.raises(tl.InputError, match="row 10, column 'score': '#REF!' is not a number"):
+        read(workbook([None, 62, "#REF!"]), "a.xlsx")
     with pytest.raises(tl.InputError, match="'Sheet', 'Visits'"):
         read(workbook(), "a.xlsx", sheet="other")
 
@@ -250,6 +253,10 @@ def test_lines_too_long_for_one_cell_are_read_up_to_the_limit(read, monkeypatch)
 def test_names_that_differ_in_zeros_case_or_spaces_are_doubted(twin):
     table = pd.DataFrame({"id": ["S007", twin, "S70", "S107", "S17"], "age": 1, "x": range(5)})
     assert f"subjects: 'S007' and {twin!r}." in tl.check(table).doubts[0]
+
+
+def test_subjects_written_as_real_numbers_are_the_whole_ones(read):
+    assert read("id,age,x\n10.0,1,5\n10.0,2,4\n2.0,1,3").subjects == ("10", "10", "2")
 
 
 def test_a_workbook_expands_no_entity(read):

@@ -10,7 +10,8 @@ from torchlong.kernels import GaussianKernel
 
 def work():
     x = torch.ones(2, 5, 3)
-    return GaussianKernel(1.0).convolve(x, x, x).sum().round().item(), torch.ones(10**6).sum().item()
+    sums = GaussianKernel(1.0).convolve(x, x, x)
+    return sums.sum().round().item(), torch.ones(10**6).sum().item()
 
 here = work()
 with multiprocessing.get_context("fork").Pool(1) as pool:

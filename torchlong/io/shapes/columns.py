@@ -118,7 +118,7 @@ def segment_names(
     objects: Mapping[str, Sequence[Shape | None]], workers: Workers
 ) -> dict[str, str]:
     """By object, those of its labels. 3D Slicer numbers segments in the order they were drawn."""
-    found = {}
+    found = dict[str, str]()
     for name, shapes in objects.items():
         own = [
             pair for x in shapes if isinstance(x, Segmented) for pair in x.header.segments.items()

@@ -27,7 +27,7 @@ def read_volume(path: Path) -> Volume:
     if reader := READERS.get(path.suffix.lower()):
         with refusing("It is not a whole image. Save it again."):
             return reader(path)
-    import nibabel
+    import nibabel.openers
 
     with refusing("It is not a whole NIfTI, MGZ or Analyze volume."):
         image = nibabel.load(path, mmap=False)

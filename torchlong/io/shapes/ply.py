@@ -1,7 +1,7 @@
 """Hold a PLY file against its header.
 
 VTK's reader ends the whole process on a binary file that is cut or damaged, and makes up the rest
-of one of text. It also misreads any element that comes before the faces, and drops edges and strips.
+of one of text. It misreads any element before the faces, and drops edges and strips.
 """
 
 import re

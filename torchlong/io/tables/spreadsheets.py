@@ -19,6 +19,7 @@ MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FILLED = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)\d+"[^>]*(?<!/)>')
 _ROW = re.compile(rb'<(?:\w+:)?row [^>]*?\br="(\d+)"[^>]*(?<!/)>')
 _UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+_ERROR = re.compile(rb' t="e"[^>]*>(?:<f[^>]*>[^<]*</f>|<f[^>]*/>)?<v>(#(?!N/A)[^<]*)')
 _UNREADABLE = (
     "It is not a readable Excel workbook. It may be damaged, locked by a password or of another "
     "kind. Save the table as .xlsx or CSV."
@@ -28,10 +29,9 @@ _UNREADABLE = (
 def read_workbook(raw: bytes, path: Path, reading: Reading) -> Table:
     """The sheet asked for, or else the only one that looks like a table of visits."""
     with naming(path, InputError), refusing(_UNREADABLE), warnings.catch_warnings(action="ignore"):
-        if raw.startswith(MARKS[0]):
-            _check_sheets(zipfile.ZipFile(io.BytesIO(raw)))
+        error = _check_sheets(zipfile.ZipFile(io.BytesIO(raw))) if raw.startswith(MARKS[0]) else ""
         frames = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, na_filter=False)
-    sheets = {name: _rows(frame) for name, frame in frames.items()}
+    sheets = {name: _rows(frame.fillna(error)) for name, frame in frames.items()}
     if reading.sheet is not None:
         found = [name for name in sheets if name.casefold() == str(reading.sheet).casefold()]
     else:
@@ -53,9 +53,12 @@ def read_workbook(raw: bytes, path: Path, reading: Reading) -> Table:
     return from_rows(sheets[found[0]], f"{path}, sheet {found[0]!r}", "row", path.parent, reading)
 
 
-def _check_sheets(archive: zipfile.ZipFile) -> None:
-    """pandas fills a sheet up to its farthest cell, and reads an uncomputed formula as empty."""
-    unpacked = sum(entry.file_size for entry in archive.infolist())
+def _check_sheets(archive: zipfile.ZipFile) -> str:
+    """pandas fills a sheet up to its farthest cell, and reads an uncomputed formula as empty.
+
+    It gives NaN for every error. Only #N/A means missing, so this returns any other to put there.
+    """
+    unpacked, errors = sum(entry.file_size for entry in archive.infolist()), []
     limits.check_limit(unpacked, limits.FILE_BYTES, "bytes once unpacked")
     for sheet in (archive.read(x) for x in archive.namelist() if "worksheets/" in x):
         letters = max(_FILLED.findall(sheet), key=lambda x: (len(x), x), default=b"A")
@@ -67,6 +70,8 @@ def _check_sheets(archive: zipfile.ZipFile) -> None:
                 f"Its cell {found[1].decode()} holds a formula that has not been computed. Open "
                 "the workbook in a spreadsheet, and save it."
             )
+        errors += _ERROR.findall(sheet)
+    return errors[0].decode() if errors else ""
 
 
 def _rows(frame: pd.DataFrame) -> Rows:

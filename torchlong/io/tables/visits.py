@@ -75,6 +75,8 @@ def read_schedule(
 def read_subjects(table: Table, column: str, faults: Faults) -> list[str]:
     """Blanks take the name above them, but only if no name is written twice."""
     subjects = [text_of(cell) for cell in table.cells[column]]
+    if all(re.fullmatch(r"(\d+\.0)?", name) for name in subjects):  # written as real numbers
+        subjects = [name[:-2] for name in subjects]
     counts = Counter(filter(None, subjects))
     # A row of a wide table has become several.
     lines = Counter(name for name, _ in set(zip(subjects, table.cells.index, strict=True)))
@@ -183,7 +185,7 @@ def _days(
         ((seen < start) & birth, "has a visit before birth."),
     ):
         for row in pd.Series(who)[wrong].drop_duplicates().index:
-            if subjects[row] not in faulty:
+            if subjects[row] and subjects[row] not in faulty:
                 faults.append((row, columns[0], f"{subjects[row]!r} {fault}"))
     note(f"The time is in years from {columns[0]!r} to {time!r}.")
     return seen, start, "age" if birth else "years", columns
