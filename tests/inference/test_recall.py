@@ -7,7 +7,7 @@ import pytest
 from outlines import worn_outlines
 
 import torchlong as tl
-from torchlong.io.shapes import volumes
+from torchlong.data import drawing
 from torchlong.models.anatomy.measurement import Ruler
 
 pytestmark = [
@@ -100,8 +100,8 @@ def test_label_volumes_are_known_again_without_their_surfaces(brief, monkeypatch
         nib.save(nib.Nifti1Image(mask.astype("uint8"), np.eye(4)), path := tmp_path / f"{k}.nii")
         rows.append((f"s{k // 2}", 70 + k, path))
     table = pd.DataFrame(rows, columns=["subject", "age", "mesh"])
-    fit, drawn, contour = brief(table, sources=0), [], volumes._contour
-    monkeypatch.setattr(volumes, "_contour", lambda mask: drawn.append(None) or contour(mask))
+    fit, drawn, contour = brief(table, sources=0), [], drawing._contour
+    monkeypatch.setattr(drawing, "_contour", lambda mask: drawn.append(None) or contour(mask))
     assert np.isfinite(fit.predict(table, 76)["volume"]).all()
     assert not drawn
     table.loc[7, "mesh"] = table.loc[5, "mesh"]

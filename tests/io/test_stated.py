@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import torchlong as tl
+from torchlong.models.event.columns import EventColumns
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
 
@@ -48,12 +50,39 @@ def test_each_analyte_is_a_feature_even_if_measured_on_other_days():
     ("table", "said"),
     [
         (with_doses(EVID=7), "column 'EVID': '7' is none of NONMEM's codes"),
-        (study().assign(MDV=0, BLQ=[0, 0, 1] * 12), "row 2, column 'BLQ' marks 'DV' as beyond"),
+        (study().assign(MDV=0, BLQ=[0, 0, 1] * 12), "row 2, column 'BLQ' marks a value as beyond"),
     ],
 )
 def test_a_flag_that_is_not_understood_is_named(table, said):
     with pytest.raises(tl.InputError, match=said):
         tl.read_cohort(table)
+
+
+def test_comments_and_doses_beside_a_concentration_are_left_out():
+    table = with_doses(AMT=5).rename(columns={"DV": "CONC"}).assign(BLQ="N")
+    table = pd.concat([table, table[-3:].assign(ID="#11", CONC=900)])
+    assert tl.read_cohort(table).values[:, 0].tolist() == study()["DV"].tolist()
+
+
+def test_adam_from_r_has_imputed_rows_and_values_below_a_limit():
+    table = study().set_axis(["USUBJID", "ADY", "AVAL"], axis=1).assign(DTYPE="NA", AVALC="")
+    table.loc[4, ["AVAL", "AVALC"]], table.loc[5, "DTYPE"] = (np.nan, "<30"), "LOCF"
+    cohort = tl.read_cohort(table)
+    assert (len(cohort), cohort.values[4, 0], cohort.censored.sum()) == (35, 30, -1)
+
+
+def test_a_time_is_added_to_an_age_in_the_ages_stated_unit():
+    table = study().rename(columns={"TIME": "fu_years"}).assign(AGE=7, AGEU="MONTHS")
+    assert tl.read_cohort(table, features="DV").times[:3].tolist() == [7, 19, 31]
+
+
+def test_the_labels_of_a_status_say_which_is_the_event(tmp_path):
+    labels = {"status": {0: "Dead", 1: "Alive"}}
+    pyreadstat.write_sav(
+        with_status("status", [1.0, 0]), str(tmp_path / "a.sav"), variable_value_labels=labels
+    )
+    cohort = tl.read_cohort(tmp_path / "a.sav", features="DV")
+    assert EventColumns("end", "status").read(cohort)[:, 1].sum() == 6 * 3
 
 
 def long_table(value, unit, units):
@@ -80,7 +109,11 @@ def test_each_parameter_has_one_unit(value, unit):
         ("glucose_unit", [1, 2], True),
         ("units_glucose", ["a", "b"], True),
         ("time_unit", ["days", "weeks"], True),
-        ("unit", ["ICU", "Ward 4"], False),
+        ("glucose_units", [1, 2], True),
+        ("GLU", ["mg/dL", "mmol/L"], True),
+        ("glucose_unit", ["mg/dL", "NA"], False),
+        ("unit", ["ICU", "Med/Surg"], False),
+        ("creatinine_unit", ["mg/dL", "umol/L"], False),
         ("units", [10, 12], False),
         ("dose_unit", ["mg", "g"], False),
     ],

@@ -38,6 +38,11 @@ def test_a_stated_unit_is_used(tmp_path, unit, length):
         assert float(volume_of(tmp_path / "a.mha", of_meta)) == expected
 
 
+def test_a_negative_spacing_runs_backwards(tmp_path):
+    volume_of(tmp_path / "a.mha", META.format("ElementSpacing = 1 1 -2\n"))
+    assert tl.read_shape(tmp_path / "a.mha").points[:, 2].mean() == near(-9, rel=1e-3)
+
+
 def test_a_unit_that_is_not_understood_is_named(tmp_path):
     with pytest.raises(tl.InputError, match="'inch', is not understood"):
         volume_of(tmp_path / "a.nrrd", f'{NRRD}{PLACED}space units: "inch" "inch" "inch"\n\n')
@@ -137,6 +142,7 @@ def test_segments_are_chosen_by_name_and_a_number_with_two_names_is_refused(tmp_
     assert [x.label_volumes for x in objects["r"]] == [{1: 80}] * 3
     both = tl.read_cohort(table[:2], label="right_side,left").shapes
     assert [x.label_volumes for x in both] == [{1: 80, 2: 120}] * 2
+    assert tl.read_shape(files[1], label="hippo_L|left").label_volumes == {1: 120}
     assert tl.read_cohort(table[:1], label=1).stated == {"file": "Left"}
     for rows, label, said in (
         (2, 1, "label 1 is the segment 'Left' in some files, and 'Right side' in others"),

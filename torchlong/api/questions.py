@@ -9,11 +9,11 @@ import pandas as pd
 import torch
 
 from torchlong.data.cohort import Cohort
+from torchlong.data.drawing import draw_surfaces
 from torchlong.errors import InputError
 from torchlong.geometry.devices import choose_device
 from torchlong.inference.personalization import Personalized
 from torchlong.io.new_data import reading_of
-from torchlong.io.shapes.volumes import draw_surfaces
 from torchlong.io.side_tables import read_column, read_visits
 from torchlong.io.sources import Data
 from torchlong.io.tables.table import text_of

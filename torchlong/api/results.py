@@ -18,6 +18,7 @@ from torchlong.api.posteriors import Posterior
 from torchlong.api.questions import BySubject, When
 from torchlong.api.views import Views
 from torchlong.data.cohort import Cohort
+from torchlong.data.drawing import deferring
 from torchlong.errors import InputError, NotApplicable
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.inference import analyses, diagnostics
@@ -30,7 +31,6 @@ from torchlong.io.exports import check_file_destination
 from torchlong.io.new_data import matching_cohort, personalized, reading_of
 from torchlong.io.peers.leaspy import from_leaspy_effects, read_leaspy
 from torchlong.io.runs.folder import claimed, read_run
-from torchlong.io.shapes.volumes import deferring
 from torchlong.io.side_tables import read_effects
 from torchlong.io.sources import Data
 from torchlong.models.anatomy.recall import can_recall

@@ -10,6 +10,7 @@ from torchlong.workers import Workers
 
 _SAME = 0.01  # in the logarithm of a voxel's volume
 _USUAL_NOISE = 0.02  # likewise, of a structure's volume from one scan to the next
+_USUAL_CHANGE = 0.08  # which may be true, where no two scans of one voxel size show the trend
 
 
 def doubt_voxel_sizes(cohort: Cohort, workers: Workers) -> None:
@@ -31,7 +32,8 @@ def doubt_voxel_sizes(cohort: Cohort, workers: Workers) -> None:
         for sizes, changes in steps[~same].groupby("sizes"):
             jump = (changes["jump"] * np.sign(changes["voxel"])).median()
             said = f"In {name!r}, the voxel size differs within subjects, between {sizes} mm"
-            if jump < max(changes["voxel"].abs().median() / 2, 2 * noise / len(changes) ** 0.5):
+            least = 2 * noise / len(changes) ** 0.5 if len(usual) else _USUAL_CHANGE
+            if jump < max(changes["voxel"].abs().median() / 2, least):
                 note(f"{said}. The volumes do not jump with it.")
                 continue
             doubt(

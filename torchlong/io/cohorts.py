@@ -315,20 +315,17 @@ def _others(
 
 def _without_repeats(cohort: Cohort) -> Cohort:
     """A row that says the same again is dropped. One that differs is a second measurement."""
-    keys = list(zip(cohort.subjects, cohort.times.tolist(), strict=True))
-    counts, firsts = Counter(keys), dict[object, int]()
-    for visit, key in enumerate(keys):
-        firsts.setdefault((key, counts[key] > 1 and cohort.content(visit)), visit)
-    kept = list(firsts.values())
-    if copies := sorted(set(range(len(cohort))) - set(kept)):
+    visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times})
+    contents = [x and cohort.content(k) for k, x in enumerate(visits.duplicated(keep=False))]
+    kept = visits[~visits.assign(content=pd.Series(contents, dtype=object)).duplicated()]
+    if copies := sorted(set(range(len(cohort))) - set(kept.index)):
         warn(
             f"Left out {counted(len(copies), 'row')} that only repeated another: "
             f"{some(map(cohort.describe, copies))}."
         )
-    counts = Counter(keys[visit] for visit in kept)
-    if twice := {keys[visit]: visit for visit in kept if counts[keys[visit]] > 1}:
+    if twice := kept[kept.duplicated()].drop_duplicates().index.tolist():
         warn(
             "Repeated visits with different values are all kept, as separate measurements: "
-            f"{some(map(cohort.describe, twice.values()))}."
+            f"{some(map(cohort.describe, twice))}."
         )
-    return cohort.select(kept) if copies else cohort
+    return cohort.select(kept.index) if copies else cohort

@@ -49,6 +49,7 @@ def write_map(mesh: Any, path: str | os.PathLike[str], *, overwrite: bool = Fals
     and ``NAME.surf.gii`` beside it the surface.
     """
     import pyvista as pv
+    from nibabel.gifti import GiftiImage
 
     if not isinstance(mesh, pv.PolyData):
         raise InputError(f"A map is what change_map gives, not a {type(mesh).__name__}.")
@@ -76,9 +77,10 @@ def write_map(mesh: Any, path: str | os.PathLike[str], *, overwrite: bool = Fals
     ]
     kind = "NONE" if path.name.lower().endswith(".func.gii") else "SHAPE"
     data = [_array(x, kind, np.float32, Name=name) for name, x in mesh.point_data.items()]
-    _write_gifti(data if beside else geometry + data, path)
-    for file in beside:
-        _write_gifti(geometry, file)
+    for file, arrays in zip(
+        [path, *beside], [data, geometry] if beside else [geometry + data], strict=True
+    ):
+        file.write_bytes(GiftiImage(darrays=arrays).to_bytes())
 
 
 def _array(values: np.ndarray, intent: str, kind: type, **meta: str) -> Any:
@@ -88,9 +90,3 @@ def _array(values: np.ndarray, intent: str, kind: type, **meta: str) -> Any:
     if intent != "POINTSET":  # the format allows no other array a coordinate system
         array.coordsys = None
     return array
-
-
-def _write_gifti(arrays: list[Any], path: Path) -> None:
-    from nibabel.gifti import GiftiImage
-
-    path.write_bytes(GiftiImage(darrays=arrays).to_bytes())

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from torchlong.data.drawing import draw_surfaces
 from torchlong.data.shape import Elsewhere, Segmented, Shape
 from torchlong.errors import InputError
 from torchlong.geometry.mesh import KINDS
 from torchlong.io.paths import Finder
 from torchlong.io.shapes.files import is_volume, open_shape
 from torchlong.io.shapes.labels import split_labels
-from torchlong.io.shapes.volumes import draw_surfaces
 from torchlong.io.shapes.voxels import UNORIENTED
 from torchlong.io.tables.names import plain
 from torchlong.io.tables.numbers import Numbers
@@ -130,7 +130,8 @@ def segment_names(
             if value == other:
                 raise InputError(
                     f"In {name!r}, the label {value} is the segment {first!r} in some files, and "
-                    f"{second!r} in others. Give the segment's name with {flag('label')}."
+                    f"{second!r} in others. Give the segment's name with {flag('label')}; "
+                    f"or if those are one structure, both, as {f'{first}|{second}'!r}."
                 )
         found |= {name: ", ".join(word for _, word in pairs)} if pairs else {}
     return found

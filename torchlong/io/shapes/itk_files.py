@@ -27,7 +27,9 @@ def read_nrrd(path: Path) -> Volume:
     with path.open("rb") as file:
         # Given bytes, pynrrd would drop all that is not ASCII, and so take µm for m.
         lines = itertools.takewhile(bytes.strip, io.BytesIO(head := file.read(2**20)))
-        header = nrrd.read_header([line.decode(errors="replace") for line in lines])
+        header = nrrd.read_header(
+            [re.sub(rb"(?<=\d), +", b",", x).decode(errors="replace") for x in lines]
+        )
     start = found.end() if (found := re.search(rb"\n\r?\n", head)) else len(head)
     data = _data(path, start, header.pop("data file", header.pop("datafile", "")))
     sizes, directions = header["sizes"].tolist(), header.get("space directions")
@@ -89,7 +91,10 @@ def read_meta(path: Path) -> Volume:
     image = read_vtk("vtkIOImage", "vtkMetaImageReader", text.encode("latin-1") + data)
     voxels = np.array(image.active_scalars).reshape(size, order="F")[None]
     matrix = next(filter(None, map(fields.get, ("TransformMatrix", "Orientation", "Rotation"))), "")
-    axes = np.array(matrix.split() or np.eye(3), float).reshape(3, 3).T * image.spacing
+    spacing = np.array(
+        fields.get("ElementSpacing", "").split() or image.spacing, float
+    )  # with signs
+    axes = np.array(matrix.split() or np.eye(3), float).reshape(3, 3).T * spacing
     scale = millimetres(fields.get("DistanceUnits", ""))
     return Volume.of(
         voxels.view(np.int64) if "LONG_LONG" in kind else voxels,

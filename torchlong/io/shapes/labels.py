@@ -13,7 +13,7 @@ from torchlong.messages import some
 
 
 def label_words(label: Label | None) -> list[str]:
-    return listed(re.sub(r"(?<=\d)\+(?=\d)", ",", label) if isinstance(label, str) else label)
+    return listed(str(label).replace("+", ",") if re.fullmatch(r"[\d\s,+]+", str(label)) else label)
 
 
 def split_labels(label: Labels | None) -> tuple[dict[str, list[str]], list[str]]:
@@ -38,13 +38,15 @@ def chosen(volume: Volume, label: Label | None) -> tuple[np.ndarray, np.ndarray,
     """The voxels' labels, the structure's mask, and the names of any labels given as numbers.
 
     Segments that are chosen by name are numbered from 1 in that order, whatever their own values.
+    A name may list the ways it is spelt, as ``left|hippo_L``.
     """
     words, (layers, _, _, segments) = label_words(label), volume
     known = some(repr(x.name) for x in segments) or "none"
     if not all(re.fullmatch(r"-?\d+", word) for word in words):
         regions = np.zeros(layers.shape[1:], np.min_scalar_type(len(words)))
         for number, word in enumerate(words, 1):
-            found = [layers[x.layer] == x.value for x in segments if plain(x.name) == plain(word)]
+            alike = [x for x in segments if plain(x.name) in map(plain, word.split("|"))]
+            found = [layers[x.layer] == x.value for x in alike if len(alike) == 1 or x.name == word]
             if len(found) != 1 or not found[0].any():
                 raise InputError(
                     f"A label is a whole number, or the name of one segment that is not empty; not "

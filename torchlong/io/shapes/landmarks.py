@@ -34,7 +34,6 @@ def read_tps(text: str) -> Shape:
     for key, words in fields:
         if key in (*specimens, "POINTS"):
             (count,) = numbers(words, 1, "counts", int)
-            limits.check_limit(count, limits.VERTICES, "vertices")
             parts.append(numbers(words[1:], dimension * count, "landmarks").reshape(-1, dimension))
             if len(words) > 1 + dimension * count:
                 raise InputError(f"It has more numbers than {key}={count} allows in {dimension}D.")
@@ -45,7 +44,7 @@ def read_tps(text: str) -> Shape:
         raise InputError(f"{_UNPLACED.format(missing.argmax() + 1)} In TPS, -1 -1 marks that.")
     if not scale > 0:
         raise InputError(f"Its SCALE is {scale:g}, and must be the length of one pixel.")
-    return Shape(scale * points)
+    return _placed(scale * points, None)
 
 
 def read_markups(text: str) -> Shape:
@@ -84,11 +83,11 @@ def read_fiducials(text: str) -> Shape:
     return _placed(points, {"0": "RAS", "1": "LPS"}.get(frame, frame))
 
 
-def _placed(points: np.ndarray, frame: str) -> Shape:
+def _placed(points: np.ndarray, frame: str | None) -> Shape:
     limits.check_limit(len(points), limits.VERTICES, "vertices")
-    if frame not in FRAMES:
+    if frame is not None and frame not in FRAMES:
         raise InputError(f"Its coordinates are in {frame!r}. Save them in LPS or RAS.")
-    return Shape(points)._stated_in(FRAMES[frame])
+    return Shape(points)._stated_in(FRAMES.get(frame or ""))
 
 
 READERS: dict[str, Callable[[str], Shape]] = {

@@ -14,7 +14,8 @@ from torchlong.io.packed import DAMAGED
 from torchlong.io.shapes.headers import check_counts, check_length
 
 _OFF = re.compile(rb"\s*(?:(ST)?(C)?(N)?OFF)?\s*(\d+)\s+(\d+)\b.*\n")
-_BYU = re.compile(rb"\s*((\d+)\s+(\d+)\s+(\d+)\s+\d+).*\n")
+_BYU = re.compile(rb"\s*(\d+)\s+(\d+)\s+(\d+).*\n")
+_BARE_POINT = re.compile(rb"(?<!\d)\.(?=\d)")  # VTK refuses .5
 
 
 def off(raw: bytes) -> bytes:
@@ -34,14 +35,14 @@ def off(raw: bytes) -> bytes:
 def byu(raw: bytes) -> bytes:
     """VTK takes a fifth count for a coordinate, and makes up the faces of a file that is cut."""
     if not (head := _BYU.match(raw)):
-        raise InputError("It does not begin with the four counts of a BYU file.")
+        raise InputError("It does not begin with the counts of a BYU file.")
     # Fortran may write D for E, and leave no space before a minus sign.
     body = re.sub(rb"(?<=\d)-", b" -", raw[head.end() :].replace(b"D", b"E"))
-    parts, vertices, faces = map(int, head.groups()[1:])
+    parts, vertices, faces = map(int, head.groups())
     check_counts(vertices, faces, len(words := body.split()))
     corners = numbers(words, len(words), "values")[2 * parts + 3 * vertices :]
     check_length(faces or 1, int((corners < 0).sum()), "faces")  # a face's last corner is negative
-    return head[1] + b"\n" + body
+    return b"%d %d %d %d\n" % (parts, vertices, faces, len(corners)) + _BARE_POINT.sub(b"0.", body)
 
 
 def is_mni(raw: bytes) -> bool:
@@ -55,7 +56,7 @@ def mni(raw: bytes) -> bytes:
     """VTK ends the whole process if a count is wrong, and cuts long lines."""
     if raw.startswith(b"p"):
         raise InputError("It is a binary MNI object. Convert it with ascii_binary, or to PLY.")
-    words = raw.split()
+    words = _BARE_POINT.sub(b"0.", raw).split()
     check_counts(vertices := int(numbers(words[6:], 1, "counts", int)[0]), 0, len(words))
     faces, colouring = numbers(rest := words[7 + 6 * vertices :], 2, "counts", int).tolist()
     rest = rest[2 + 4 * {0: 1, 1: faces}.get(colouring, vertices) :]

@@ -34,6 +34,7 @@ def ply(raw: bytes) -> bytes:
     head, *rest = re.split(rb"(?<=end_header)[ \t\r]*\n", raw, maxsplit=1)
     lines = (line.split() for line in head.decode(errors="replace").split("\n"))
     text = "".join(" ".join(x) + "\n" for x in lines if x and x[0] not in ("comment", "obj_info"))
+    text = re.sub("element \\w+ 0\n(property.*\n)*", "", text)
     if not (rest and (found := _HEADER.fullmatch(text))):
         raise InputError("Its header is damaged, or does not list vertices and then faces.")
     counts = int(found["vertices"]), int(found["faces"] or 0)
@@ -65,7 +66,7 @@ def _check_faces(
         head = order + _TYPES.get(length, "")
         count = int(struct.unpack_from(head, body, place)[0]) if length else 1
         values = struct.unpack_from(form := f"{head}{count % 256}{_TYPES[item]}", body, place)[1:]
-        if not 0 < count < 256 or (
+        if not 0 <= count < 256 or (
             "vertex_ind" in name and not 0 <= min(values) <= max(values) < vertices
         ):
             raise InputError(DAMAGED)

@@ -58,9 +58,9 @@ def read_gifti(raw: bytes) -> Shape:
 def _gifti_frame(array: Any) -> Frame | None:
     """FreeSurfer leaves the space unknown, and gives the geometry of the subject's volume."""
     system, meta = array.coordsys, array.meta
-    if system.dataspace != _UNKNOWN:
-        return RAS if system.dataspace == _SCANNER else None
-    if "VolGeomC_R" in meta:
+    if system.dataspace == _SCANNER:
+        return RAS
+    if system.dataspace == _UNKNOWN and "VolGeomC_R" in meta:
         usual = np.c_[_CONFORMED, np.zeros(3)]
         return _surface_ras(
             [

@@ -10,6 +10,8 @@ import numpy as np
 from torchlong.data.shape import SPACE, Shape
 from torchlong.io.shapes.vtk_files import complaints
 
+_BINARY = 2  # VTK's code
+
 
 def write_shape(shape: Shape, path: Path, frame: str | None = None, /, **point_data: Any) -> None:
     """As VTP, or else as legacy VTK in the older layout, which every program reads.
@@ -26,11 +28,8 @@ def write_shape(shape: Shape, path: Path, frame: str | None = None, /, **point_d
         writer = vtkXMLPolyDataWriter()
         mesh.field_data.update({SPACE: [frame]} if frame else {})
     else:
-        writer = vtkPolyDataWriter()
-        writer.SetFileTypeToBinary()
-        writer.SetFileVersion(42)
-        if frame:
-            writer.SetHeader(f"torchlong output. {SPACE}={frame}")
+        title = "torchlong output." + f" {SPACE}={frame}" * bool(frame)
+        writer = vtkPolyDataWriter(file_type=_BINARY, file_version=42, header=title)
     writer.SetInputData(mesh)
     writer.SetFileName(str(path))
     with complaints() as said:

@@ -10,6 +10,7 @@ import pandas as pd
 from dateutil.parser import parse
 
 from torchlong.errors import InputError
+from torchlong.io.faults import naming, refusing
 from torchlong.io.tables.reading import flag
 from torchlong.io.tables.table import is_blank, text_of
 
@@ -65,10 +66,8 @@ def day_numbers(cells: pd.Series, order: str | None) -> pd.Series:
     """Of a whole column, in the ``order`` that it proves if none is given."""
     proofs = proven_orders(cells)
     order = order or (next(iter(proofs)) if len(proofs) == 1 else None)
-    try:
+    with naming(f"The column {cells.name!r}", InputError):
         return pd.Series([np.nan if is_blank(x) else day_number(x, order) for x in cells])
-    except InputError as error:
-        raise InputError(f"In {cells.name!r}: {error}") from error
 
 
 def day_number(cell: Any, order: str | None) -> float:
@@ -115,7 +114,5 @@ def _parsed(text: str, order: str | None) -> date:
             )
         # With the year first, since dateutil swaps a day and a month that do not fit.
         day = "-".join([form["date"][-4:], *[first, second][:: 1 if order == "mdy" else -1]])
-    try:
+    with refusing(f"{text!r} is not a day of the calendar."):
         return parse(f"{day} {clock or ''}", ignoretz=True)
-    except (ValueError, OverflowError) as error:
-        raise InputError(f"{text!r} is not a day of the calendar.") from error

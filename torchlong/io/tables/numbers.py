@@ -59,9 +59,8 @@ class Numbers:
 
     def __getitem__(self, name: str) -> Parsed:
         if name not in self._parsed:
-            parsed = self._parse(self._table.cells[name])
+            parsed = self._parsed[name] = self._parse(self._table.cells[name])
             parsed.values[np.isin(parsed.values, self._codes)] = np.nan
-            self._parsed[name] = parsed
         return self._parsed[name]
 
     def score(self, name: str) -> tuple[Parsed, np.ndarray]:

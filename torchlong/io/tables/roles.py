@@ -191,13 +191,10 @@ def _all(table: Table, name: str) -> list[str]:
 
 
 def _only(table: Table, found: list[str]) -> str:
-    if len(set(found)) > 1:
-        raise InputError(
-            f"{table.where} has the columns {some(map(repr, found))}. Name the one to use in full."
-        )
     if len(found) > 1:
         raise InputError(
-            f"{table.where} has {len(found)} columns named {found[0]!r}. Rename all but one."
+            f"{table.where} has {len(found)} columns named "
+            f"{some(map(repr, dict.fromkeys(found)))}. Name the one to use in full, or rename all but one."
         )
     return found[0]
 

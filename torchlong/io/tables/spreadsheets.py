@@ -19,7 +19,10 @@ MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FILLED = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)\d+"[^>]*(?<!/)>')
 _ROW = re.compile(rb'<(?:\w+:)?row [^>]*?\br="(\d+)"[^>]*(?<!/)>')
 _UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
-_ERROR = re.compile(rb' t="e"[^>]*>(?:<f[^>]*>[^<]*</f>|<f[^>]*/>)?<v>(#(?!N/A)[^<]*)')
+_ERROR = re.compile(
+    rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^>]*>[^<]*</f>|<f[^>]*/>)?'
+    rb"<v>(#(?!N/A)[^<]*)"
+)
 _UNREADABLE = (
     "It is not a readable Excel workbook. It may be damaged, locked by a password or of another "
     "kind. Save the table as .xlsx or CSV."
@@ -29,9 +32,9 @@ _UNREADABLE = (
 def read_workbook(raw: bytes, path: Path, reading: Reading) -> Table:
     """The sheet asked for, or else the only one that looks like a table of visits."""
     with naming(path, InputError), refusing(_UNREADABLE), warnings.catch_warnings(action="ignore"):
-        error = _check_sheets(zipfile.ZipFile(io.BytesIO(raw))) if raw.startswith(MARKS[0]) else ""
+        errors = _check_sheets(zipfile.ZipFile(io.BytesIO(raw))) if raw.startswith(MARKS[0]) else {}
         frames = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, na_filter=False)
-    sheets = {name: _rows(frame.fillna(error)) for name, frame in frames.items()}
+    sheets = {name: _rows(frame, errors) for name, frame in frames.items()}
     if reading.sheet is not None:
         found = [name for name in sheets if name.casefold() == str(reading.sheet).casefold()]
     else:
@@ -53,27 +56,36 @@ def read_workbook(raw: bytes, path: Path, reading: Reading) -> Table:
     return from_rows(sheets[found[0]], f"{path}, sheet {found[0]!r}", "row", path.parent, reading)
 
 
-def _check_sheets(archive: zipfile.ZipFile) -> str:
+def _check_sheets(archive: zipfile.ZipFile) -> dict[tuple[int, int], str]:
     """pandas fills a sheet up to its farthest cell, and reads an uncomputed formula as empty.
 
-    It gives NaN for every error. Only #N/A means missing, so this returns any other to put there.
+    It gives NaN for every error. Only #N/A means missing, so this returns the others by place.
     """
-    unpacked, errors = sum(entry.file_size for entry in archive.infolist()), []
+    unpacked, errors = sum(entry.file_size for entry in archive.infolist()), {}
     limits.check_limit(unpacked, limits.FILE_BYTES, "bytes once unpacked")
     for sheet in (archive.read(x) for x in archive.namelist() if "worksheets/" in x):
         letters = max(_FILLED.findall(sheet), key=lambda x: (len(x), x), default=b"A")
-        columns = sum((letter - ord("@")) * 26**k for k, letter in enumerate(letters[::-1]))
         limits.check_limit(rows := max(map(int, _ROW.findall(sheet)), default=0), 2**20, "rows")
-        limits.check_limit(rows * columns, limits.TABLE_CELLS, "cells")
+        limits.check_limit(rows * _column(letters), limits.TABLE_CELLS, "cells")
         if found := _UNCOMPUTED.search(sheet):
             raise InputError(
                 f"Its cell {found[1].decode()} holds a formula that has not been computed. Open "
                 "the workbook in a spreadsheet, and save it."
             )
-        errors += _ERROR.findall(sheet)
-    return errors[0].decode() if errors else ""
+        errors |= {(int(row), _column(x)): text.decode() for x, row, text in _ERROR.findall(sheet)}
+    return errors
 
 
-def _rows(frame: pd.DataFrame) -> Rows:
-    rows = ([x.strip() if isinstance(x, str) else x for x in row] for row in frame.to_numpy())
+def _column(letters: bytes) -> int:
+    return sum((letter - ord("@")) * 26**k for k, letter in enumerate(letters[::-1]))
+
+
+def _rows(frame: pd.DataFrame, errors: dict[tuple[int, int], str]) -> Rows:
+    rows = (
+        [
+            x.strip() if isinstance(x, str) else x if pd.notna(x) else errors.get((line, k), "")
+            for k, x in enumerate(row, 1)
+        ]
+        for line, row in enumerate(frame.to_numpy(), 1)
+    )
     return {line: row for line, row in enumerate(map(without_trailing_blanks, rows), 1) if row}

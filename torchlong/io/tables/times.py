@@ -12,6 +12,7 @@ from torchlong.io.tables import dates, names, roles
 from torchlong.io.tables.numbers import Numbers, of_times
 from torchlong.io.tables.reading import Reading, flag
 from torchlong.io.tables.table import Table, text_of
+from torchlong.io.tables.units import unit_of
 from torchlong.io.tables.visit_codes import DAYS, Due, are_waves, due
 from torchlong.messages import doubt, note, some, warn
 
@@ -124,7 +125,7 @@ def _sums(
     table: Table, numbers: Numbers, reading: Reading, subjects: list[str], age: str, since: str
 ) -> list[Any]:
     """In the age's unit. A cell that cannot be read stays as it is, to be reported."""
-    unit, who = _unit(age) or "years", np.array(subjects, object)
+    unit, who = _stated_unit(table, age) or "years", np.array(subjects, object)
     if changes(table, age, subjects):
         raise InputError(
             f"{table.where}: {age!r} changes between visits, so it is the time as it is."
@@ -159,7 +160,7 @@ def _spans(
     if roles.holds_dates(cells := table.cells[since]):
         days = dates.day_numbers(cells, reading.date_order)
         return list((days - days.groupby(np.array(subjects, object)).transform("min")) / DAYS[unit])
-    if own := _unit(since):
+    if own := _stated_unit(table, since):
         return _or_faults(table, numbers, since, numbers[since].values * DAYS[own] / DAYS[unit])
     raise InputError(
         f"{table.where}: {since!r} does not say its unit, so it cannot be added to an age. "
@@ -201,6 +202,10 @@ def _unit(name: str) -> str | None:
     words = names.words(name.replace("(", " ").replace("[", " "))
     found = [unit for unit in DAYS if words & {unit, unit[:-1]}]
     return found[0] if len(found) == 1 else "days" if names.stem(name) in names.STUDY_DAY else None
+
+
+def _stated_unit(table: Table, name: str) -> str | None:
+    return _unit(unit_of(table, name, np.ones(len(table.cells), bool), None) or name)
 
 
 def _single(table: Table) -> list[str]:

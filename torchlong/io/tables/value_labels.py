@@ -10,6 +10,7 @@ from torchlong.io.tables.reading import Reading, listed
 from torchlong.io.tables.table import Table, text_of
 
 _OUTCOME = re.compile(r"(?i)(no response|declined)\b")  # or else the lack of an answer
+_STATUS = re.compile(r"(?i)dead|death|died|deceased|alive|living|surviv|censor|event")
 
 
 def with_labels(table: Table, labels: Mapping[str, Mapping[Any, str]], reading: Reading) -> Table:
@@ -28,8 +29,10 @@ def with_labels(table: Table, labels: Mapping[str, Mapping[Any, str]], reading: 
         seen = set(cells[name].dropna())
         if texts := {code: words[code] for code in _off_the_scale(seen, words)}:
             cells[name] = cells[name].astype(object).replace(texts)
-        # Nought and one serve as they are, and also as the status of an event.
-        if seen <= given.keys() and not seen <= {0, 1, *texts}:
+        # Nought and one serve as they are, unless their labels say which is an event.
+        if seen <= given.keys() and (
+            seen - {0, 1, *texts} or _STATUS.search(" ".join(words.values()))
+        ):
             categories[name] = {texts.get(x, x): given[x].strip() for x in sorted(seen)}
     return replace(table, cells=cells, categories=categories)
 
