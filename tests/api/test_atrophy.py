@@ -223,7 +223,7 @@ def test_onsets_are_no_surer_than_anatomy_allows(fit, seen):
     slope, intercept = np.polyfit(entries, found["onset"] - true, 1)
     assert abs(slope) < 0.6  # it is 1 for onsets that ignore the age
     true += intercept + slope * entries
-    assert true.between(found["onset_lower"], found["onset_upper"]).sum() >= 17
+    assert ((found["onset_lower"] < true) & (true < found["onset_upper"])).sum() >= 17
     assert found["onset_std"].mean() > 0.5 * fit.parameters["time_shift_std"]
     gaps = found["volume_change_rate"] - fit.individuals["volume_change_rate"]
     assert gaps.abs().mean() < 0.25 * found["volume_change_rate"].std()

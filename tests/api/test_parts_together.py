@@ -58,6 +58,8 @@ def test_the_sampler_has_the_density_of_inference(name, brief, monkeypatch, tmp_
         fit = brief(table(), model, **PARTS, **options)
         fit.save(tmp_path / "run")
     result, (latent, parameters, *_) = tl.load(tmp_path / "run")._result, kept["estimate"]
+    if "classes" in options:  # the sampler blurs a class's number, and the result does not
+        latent.individual[:, -1].round_()
     theirs = evaluate(kept["problem"].density.as_reported(), latent, parameters, False).density
     subjects = Subjects.fitted(population_of(result))
     ours = subjects.height(subjects.rows(result.individuals)[None])[0]

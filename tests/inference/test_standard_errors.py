@@ -38,18 +38,19 @@ def test_the_log_likelihood_is_that_of_quadrature(one_score):
 
 
 def test_the_standard_errors_are_those_of_its_curvature(one_score):
-    _, fit, exact = one_score
+    """With the manual's prior of the reference time, which is as wide as the visits' times."""
+    visits, fit, exact = one_score
     point = torch.tensor(_coordinates(fit.parameters))
-    level, _, reference, *logs = (
-        (-torch.autograd.functional.hessian(exact._value, point)).inverse().diag().sqrt().tolist()
-    )
+    information = -torch.autograd.functional.hessian(exact._value, point)
+    information[2, 2] += 1 / visits["time"].var(ddof=0)
+    level, _, reference, *logs = information.inverse().diag().sqrt().tolist()
     (p,), errors = fit.parameters["position"], fit.standard_errors
-    assert errors["position"][0] == pytest.approx(level * p * (1 - p), rel=0.12)
-    assert errors["reference_time"] == pytest.approx(reference, rel=0.12)
+    assert errors["position"][0] == pytest.approx(level * p * (1 - p), rel=0.05)
+    assert errors["reference_time"] == pytest.approx(reference, rel=0.05)
     for name, expected in zip(
         ("time_shift_std", "log_acceleration_std", "noise_std"), logs, strict=True
     ):
-        assert errors[name] / fit.parameters[name] == pytest.approx(expected, rel=0.1)
+        assert errors[name] / fit.parameters[name] == pytest.approx(expected, rel=0.05)
     narrow, wide = fit.summary(0.5), fit.summary()
     assert ((wide["lower"] < narrow["lower"]) & (narrow["lower"] < wide["estimate"])).all()
 

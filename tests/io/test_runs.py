@@ -139,13 +139,14 @@ def test_a_save_that_dies_while_moving_in_leaves_one_whole_run(
 
 
 @pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
-def test_a_file_system_without_locks_takes_a_run(propagation_fit, run, monkeypatch, code):
+def test_a_file_system_without_locks_takes_a_run(propagation_fit, tmp_path, monkeypatch, code):
     def refuse(*_):
         raise OSError(code, "No locks available")
 
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
-    propagation_fit.save(run, overwrite=True)
-    assert tl.load(run).model == "propagation"
+    for _ in range(2):
+        propagation_fit.save(tmp_path / "run", overwrite=True)
+    assert tl.load(tmp_path / "run").model == "propagation"
 
 
 def test_a_table_that_is_held_open_does_not_spoil_the_run(propagation_fit, run, monkeypatch):

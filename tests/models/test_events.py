@@ -113,7 +113,7 @@ def test_the_hazard_of_shapes_reads_their_stage(features, brief, tmp_path):
     [
         ({}, "end", "needs two columns"),
         ({}, "end,dead", "no column for the event's 'dead'"),
-        ({"died": lambda x: x["died"] + 1}, "end,died", "Name the value that is the event"),
+        ({"died": lambda x: x["died"] + 1}, "end,died", "does not say which is the event"),
         ({"died": 0}, "end,died", "shows 0 events"),
         ({"end": lambda x: x["end"] - 60}, "end,died", "not as a duration"),
         ({"end": lambda x: x["time"]}, "end,died", "changes within the subjects"),

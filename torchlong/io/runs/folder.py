@@ -88,13 +88,14 @@ def read_run(folder: Path, manifold: Manifold | None, noise_law: NoiseLaw | None
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Some clusters' file systems take no locks. There, nothing keeps a second writer out."""
+    """Some clusters' file systems take no locks. There, a second writer may not be kept out."""
     with ExitStack() as held:
         try:
             held.enter_context(FileLock(folder / _LOCK, timeout=0.2))
         except Timeout as error:
             raise InputError(
-                f"Another fit is writing to {folder}. Wait for it, or choose another folder."
+                f"Another fit is writing to {folder}. Wait for it, or choose another folder. If "
+                f"none is, remove the file {_LOCK} there."
             ) from error
         except (OSError, NotImplementedError):
             pass

@@ -194,7 +194,8 @@ def _only(table: Table, found: list[str]) -> str:
     if len(found) > 1:
         raise InputError(
             f"{table.where} has {len(found)} columns named "
-            f"{some(map(repr, dict.fromkeys(found)))}. Name the one to use in full, or rename all but one."
+            f"{some(map(repr, dict.fromkeys(found)))}. Name the one to use in full, or rename "
+            "all but one."
         )
     return found[0]
 
