@@ -15,6 +15,8 @@ from torchlong.io.tables.reading import Reading, flag
 from torchlong.io.tables.table import Rows, Table, find_header, from_rows, without_trailing_blanks
 from torchlong.messages import note, some, warn
 
+Place = tuple[int, int]  # a row and a column, counted from 1
+
 MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FILLED = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)\d+"[^>]*(?<!/)>')
 _ROW = re.compile(rb'<(?:\w+:)?row [^>]*?\br="(\d+)"[^>]*(?<!/)>')
@@ -56,12 +58,12 @@ def read_workbook(raw: bytes, path: Path, reading: Reading) -> Table:
     return from_rows(sheets[found[0]], f"{path}, sheet {found[0]!r}", "row", path.parent, reading)
 
 
-def _check_sheets(archive: zipfile.ZipFile) -> dict[tuple[int, int], str]:
+def _check_sheets(archive: zipfile.ZipFile) -> dict[Place, str]:
     """pandas fills a sheet up to its farthest cell, and reads an uncomputed formula as empty.
 
     It gives NaN for every error. Only #N/A means missing, so this returns the others by place.
     """
-    unpacked, errors = sum(entry.file_size for entry in archive.infolist()), {}
+    unpacked, errors = sum(entry.file_size for entry in archive.infolist()), dict[Place, str]()
     limits.check_limit(unpacked, limits.FILE_BYTES, "bytes once unpacked")
     for sheet in (archive.read(x) for x in archive.namelist() if "worksheets/" in x):
         letters = max(_FILLED.findall(sheet), key=lambda x: (len(x), x), default=b"A")
@@ -80,7 +82,7 @@ def _column(letters: bytes) -> int:
     return sum((letter - ord("@")) * 26**k for k, letter in enumerate(letters[::-1]))
 
 
-def _rows(frame: pd.DataFrame, errors: dict[tuple[int, int], str]) -> Rows:
+def _rows(frame: pd.DataFrame, errors: dict[Place, str]) -> Rows:
     rows = (
         [
             x.strip() if isinstance(x, str) else x if pd.notna(x) else errors.get((line, k), "")
