@@ -124,6 +124,14 @@ def test_a_column_of_units_in_a_table_of_visits(name, cells, refused):
     assert [f"column {name!r}" in text for text in problems] == [True] * refused
 
 
+def test_a_table_with_a_row_per_subject_has_a_unit_for_each_visit():
+    table = study().assign(ID=range(36)).set_axis(["ID", "age_v1", "wt_v1"], axis=1)
+    table = table.assign(age_v2=table["age_v1"] + 1, wt_v2=table["wt_v1"] ** 0.9, wt_v1_unit="kg")
+    assert tl.read_cohort(table.assign(wt_v2_unit="kg")).stated == {"wt": "kg"}
+    with pytest.raises(tl.InputError, match="'wt_v2_unit': 'wt' is in 'lb', but in 'kg'"):
+        tl.read_cohort(table.assign(wt_v2_unit="lb"))
+
+
 def test_new_subjects_must_have_the_unit_of_the_fit(brief):
     fit = brief(study().assign(DV_unit="kg"), "linear")
     assert len(fit.personalize(study(2).assign(DV_unit="KG"))) == 2

@@ -61,6 +61,17 @@ def test_a_header_without_a_voxel_size_is_named(tmp_path):
     assert "size of its voxels" in str(said[0].message)
 
 
+@pytest.mark.parametrize("name", ["a.nii", "a.hdr"])
+def test_a_pixdim_of_zero_is_named(tmp_path, name):
+    nib.save(nib.Nifti1Image(BRICK, None), path := tmp_path / name)
+    content = bytearray(path.read_bytes())
+    content[80:92] = bytes(12)
+    path.write_bytes(content)
+    with pytest.warns(tl.DataWarning) as said:
+        tl.read_shape(path)
+    assert "size of its voxels" in str(said[0].message)
+
+
 def test_an_sform_is_held_against_pixdim_without_a_qform():
     image = nib.Nifti1Image(BRICK, np.diag([1.1, 1.1, 1.1, 1]))
     image.set_qform(None, 0)

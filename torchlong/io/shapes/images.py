@@ -27,7 +27,7 @@ def read_volume(path: Path) -> Volume:
     if reader := READERS.get(path.suffix.lower()):
         with refusing("It is not a whole image. Save it again."):
             return reader(path)
-    import nibabel.openers
+    import nibabel
 
     with refusing("It is not a whole NIfTI, MGZ or Analyze volume."):
         image = nibabel.load(path, mmap=False)
@@ -39,10 +39,18 @@ def read_volume(path: Path) -> Volume:
             room = unpacked_size(path.read_bytes(), 8 * size + 2**24)
         if room < size:
             raise InputError(DAMAGED)
-        volume = from_nibabel(image)
-        with nibabel.openers.ImageOpener(path) as file:  # it also hides MGH's flag for no geometry
-            blank = isinstance(image, nibabel.MGHImage) and not any(file.read(30)[28:])
-    return volume._replace(remarks=(UNSIZED, UNORIENTED)) if blank else volume
+        volume, lacks = from_nibabel(image), _lacking(image)
+    return volume._replace(remarks=(*dict.fromkeys((*lacks, *volume.remarks)),))
+
+
+def _lacking(image: Any) -> tuple[str, ...]:
+    """The remarks on a header whose geometry nibabel has made up, as the file itself shows."""
+    file = image.file_map.get("header", image.file_map["image"])
+    with file.get_prepare_fileobj("rb") as stream:
+        if hasattr(image.header, "get_vox2ras"):  # MGH has a flag for it
+            return (UNSIZED, UNORIENTED) * (not any(stream.read(30)[28:]))
+        header = image.header_class.from_fileobj(stream, check=False)
+    return (UNSIZED,) * (not (header["pixdim"][1:4].all() or header.get("sform_code")))
 
 
 def from_nibabel(image: Any) -> Volume:

@@ -70,8 +70,10 @@ def _families(columns: list[str], time: str | None, repeats: bool) -> Families:
     found: Families = defaultdict(dict)
     spellings: dict[str, str] = {}
     for name in columns:
-        if match := next(filter(None, (x.fullmatch(name) for x in _PATTERNS)), None):
-            measure = spellings.setdefault(match["measure"].casefold(), match["measure"])
+        bare = re.sub(r"(?i)[ _.-]units?$", "", name)  # wt_v1_unit is wt_unit at v1
+        if match := next(filter(None, (x.fullmatch(bare) for x in _PATTERNS)), None):
+            measure = match["measure"] + name.removeprefix(bare)
+            measure = spellings.setdefault(measure.casefold(), measure)
             found[measure or "value"].setdefault(_spelt(match["visit"]), name)
     times = {names.stem(x) for x in (time or "").split("+") if x} or {*names.TIME, *names.DATE}
     clocks = [own for x, own in found.items() if names.stem(x) in times and len(own) > 1]
@@ -90,10 +92,10 @@ def _families(columns: list[str], time: str | None, repeats: bool) -> Families:
         if len(visits) < 3 and not (starts or found.keys() & {*columns}):
             return {}  # walk_6m and walk_10m are two tests
     # A column with no visit in its name, beside others of that name, is the baseline's.
-    bare = {name.casefold(): name for name in columns}
+    written = {name.casefold(): name for name in columns}
     start = next(iter(clocks[0])) if clocks else "bl"
     for measure, own in found.items():
-        if (first := bare.get(measure.casefold())) and visits & own.keys():
+        if (first := written.get(measure.casefold())) and visits & own.keys():
             own.setdefault("bl" if start in own or stems & times else start, first)
     return {x: own for x, own in found.items() if len(own) > 1 and visits & own.keys()}
 
