@@ -152,6 +152,12 @@ def test_a_binary_stl_that_starts_like_text(tmp_path):
     assert_is_the_ball(tl.read_shape(path))
 
 
+def test_a_binary_stl_that_starts_like_an_mni_object(tmp_path):
+    WRITERS["1.stl"](BALL, path := tmp_path / "a.stl")
+    path.write_bytes(b"part".ljust(80, b"\0") + path.read_bytes()[80:])
+    assert_is_the_ball(tl.read_shape(path))
+
+
 def test_an_obj_keeps_its_vertices_in_order_whatever_its_normals(tmp_path):
     lines = "mtllib a.mtl|v 0 0 0|v 1 0 0|v 0 1 0|v 0 0 1|vn 0 0 1|vn 1 0 0|"
     lines += "f 1//1 3//1 2//1|f 1//2 -1//2 3//2"

@@ -78,7 +78,8 @@ def _read_mesh(path: Path) -> Shape:
         return surfaces.read_gifti(vtk_files.plain_text(unpacked(raw, name)[0]))
     if found := vtk_files.READERS.get(path.suffix.lower()):
         raw = vtk_files.plain_text(raw)
-        module, kind, check = vtk_files.MNI if (mni := plain.is_mni(raw)) else found
+        mni = name.endswith(".obj") and plain.is_mni(raw)
+        module, kind, check = vtk_files.MNI if mni else found
         shape = _from_pyvista(vtk_files.read_vtk(module, kind, check(raw)))
         return shape._stated_in(RAS if mni else _frame_in(raw))
     if raw.startswith(surfaces.FREESURFER):
