@@ -20,6 +20,7 @@ from torchlong.io.tables.table import text_of
 from torchlong.messages import refuse, some
 from torchlong.models.anatomy.recall import RecalledHistory, recognised
 from torchlong.models.covariates import from_design, per_subject, stored
+from torchlong.models.event.columns import NO, YES
 from torchlong.models.results import Result
 from torchlong.models.shape.population import working_on
 from torchlong.models.shifts.design import VISIT_COVARIATES, columns_of
@@ -113,6 +114,6 @@ def event_times(
 
 def _had(value: Any) -> bool:
     word = "0" if pd.isna(value) else str(value).casefold().removesuffix(".0")
-    if word not in ("1", "true", "yes", "0", "false", "no"):
+    if word not in YES | NO:
         raise InputError(f"where must hold 1 or 0 for each subject, not {value!r}.")
-    return word in ("1", "true", "yes")
+    return word in YES

@@ -23,6 +23,8 @@ def doubt_voxel_sizes(cohort: Cohort, workers: Workers) -> None:
                 if isinstance(x, Segmented)
             ]
         )
+        if not rows:
+            continue
         steps = _steps(cohort, rows)
         same = steps["voxel"].abs() < _SAME
         usual = steps[same & (steps["time"] > 0)]

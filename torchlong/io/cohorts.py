@@ -26,7 +26,7 @@ from torchlong.io.tables.numbers import Numbers
 from torchlong.io.tables.reading import Labels, Levels, Reading, flag, listed
 from torchlong.io.tables.table import Table, text_of
 from torchlong.io.tables.times import mention_other_times
-from torchlong.io.tables.units import unit_of
+from torchlong.io.tables.units import may_state_units, unit_of
 from torchlong.io.tables.visits import Faults, Schedule, read_schedule
 from torchlong.messages import counted, gathering, note, pooling, refuse, some, warn
 from torchlong.models.covariates import column_named
@@ -230,7 +230,7 @@ def _stated(table: Table, numbers: Numbers, features: list[str], more: list[str]
     used = {names.plain(entry.partition("=")[0]) for entry in (*features, *more)}
     units = {
         name: unit_of(table, name, ~numbers.gaps(name), name if name in features else None)
-        for name in table.cells
+        for name in (table.cells if may_state_units(table) else ())
         if name and names.plain(name) in used and table.cells[name].ndim == 1
     }
     return {name: unit for name, unit in (*units.items(), *table.units.items()) if unit}

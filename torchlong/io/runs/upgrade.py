@@ -1,4 +1,4 @@
-"""Bring what earlier releases saved into the present format. No other code knows their formats.
+"""Bring what earlier releases saved into the present format.
 
 Each step goes by what is lacking, since a release may have saved a yet older run again.
 """

@@ -102,6 +102,6 @@ def check_counts(vertices: int, cells: int, room: int) -> None:
     check_length(vertices + cells, room, "vertices and faces")
 
 
-def check_length(claimed: float, found: int, noun: str) -> None:
+def check_length(claimed: int, found: int, noun: str) -> None:
     if not 0 <= claimed <= found:
         raise InputError(f"It ends before the last of its {noun}. Export that mesh again.")

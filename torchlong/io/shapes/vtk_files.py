@@ -38,9 +38,7 @@ def read_vtk(module: str, kind: str, content: bytes) -> Any:
     if kind == "vtkPLYReader":  # it would repeat a vertex for each of its places in a texture
         reader.SetDuplicatePointsForFaceTexture(False)
     with tempfile.TemporaryDirectory() as folder, complaints() as said:
-        (path := Path(folder, "file.mha" if kind == "vtkMetaImageReader" else "file")).write_bytes(
-            content
-        )
+        (path := Path(folder, "file")).write_bytes(content)
         reader.SetFileName(str(path))
         reader.Update()
     if said.events or reader.GetOutput() is None:

@@ -16,8 +16,9 @@ from torchlong.messages import gathering
 def arranged(table: Table, reading: Reading) -> tuple[Table, Reading]:
     """And how to read it now. A table in the usual layout comes back as it is."""
     table, reading = with_visits(table, reading)
-    table, reading = observed(table, reading, _subjects(table, reading))
-    return spread(table, reading, _subjects(table, reading))
+    subjects = _subjects(table, reading)
+    rest, reading = observed(table, reading, subjects)
+    return spread(rest, reading, subjects if rest is table else _subjects(rest, reading))
 
 
 def with_visits(table: Table, reading: Reading) -> tuple[Table, Reading]:

@@ -43,8 +43,10 @@ _PERIODS = {"w": 52, "m": 12, "q": 4, "h": 2}  # of Stata's, in a year
 
 def kind_of(raw: bytes, name: str) -> tuple[str, Reader] | None:
     """By the first bytes; or by the name, for the formats that begin with no mark."""
-    found = (x for x in _FORMATS if raw.startswith(x[2]) or name.lower().endswith(x[1]))
-    return next(((kind, reader) for kind, _, _, reader in found), None)
+    for kind, suffixes, marks, reader in _FORMATS:
+        if raw.startswith(marks) or name.lower().endswith(suffixes):
+            return kind, reader
+    return None
 
 
 def read_package(kind: str, reader: Reader, raw: bytes, path: Path, reading: Reading) -> Table:

@@ -40,6 +40,11 @@ def unit_of(table: Table, column: str, rows: np.ndarray, feature: str | None) ->
     return None
 
 
+def may_state_units(table: Table) -> bool:
+    """By the names of its columns alone. Most tables do not, and their cells need no look."""
+    return bool(_candidates((*table.cells.columns,)))
+
+
 def spelling(unit: str) -> str:
     """One for kg, KG and kgs, and for µg and ug."""
     text = unicodedata.normalize("NFKC", unit).casefold().replace("μ", "u")

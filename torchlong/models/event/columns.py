@@ -15,7 +15,7 @@ from torchlong.models.covariates import column_named, level_of, per_subject
 SURVIVAL = "survival"
 """The column of a forecast."""
 
-_YES, _NO = {"1", "true", "yes"}, {"0", "false", "no"}
+YES, NO = {"1", "true", "yes"}, {"0", "false", "no"}
 _HAD, _HAD_NOT = {"dead", "died", "deceased", "death", "event"}, {"alive", "living", "censored"}
 # A name says that 1 is the event if it has one of the first words, and none of the second.
 _OF_AN_EVENT = re.compile(
@@ -98,8 +98,8 @@ class EventColumns(NamedTuple):
             return plain == self.level.casefold()
         name = re.sub(r"(?<=[a-z])(?=[A-Z])|[_.-]", " ", self.status).casefold()
         says_event = _OF_AN_EVENT.search(name) and not _OF_ITS_LACK.search(name)
-        if set(plain) <= _HAD | _HAD_NOT | (_YES | _NO if says_event else set()):
-            return plain.isin(_HAD | _YES)
+        if set(plain) <= _HAD | _HAD_NOT | (YES | NO if says_event else set()):
+            return plain.isin(_HAD | YES)
         options = (f"--event {self.time},{self.status}={x}" for x in sorted(set(words)))
         raise InputError(
             f"The status {self.status!r} holds {known}, and does not say which is the event. Name "
