@@ -10,9 +10,9 @@ import synthetic
 import torch
 
 import torchlong as tl
-from torchlong.models.catalogue import bind
-from torchlong.models.results import Problem
-from torchlong.models.visits import Visits
+from torchlong.catalogue import bind
+from torchlong.inference.results import Problem
+from torchlong.shapes.sampling.visits import Visits
 from torchlong.sampler import saem
 from torchlong.sampler.settings import Settings
 from torchlong.workers import ALONE, Workers

@@ -10,8 +10,8 @@ import torch
 from common import Checks
 
 import torchlong as tl
-from torchlong.models.catalogue import bind
-from torchlong.models.visits import Visits
+from torchlong.catalogue import bind
+from torchlong.shapes.sampling.visits import Visits
 from torchlong.sampler import saem
 from torchlong.sampler.settings import Settings
 

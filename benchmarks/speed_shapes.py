@@ -12,11 +12,11 @@ from common import Checks, data_folder, time_fit
 
 import torchlong as tl
 from torchlong.geometry import Distance, GaussianKernel, Mesh
-from torchlong.models.shape.deformation import Deformation
-from torchlong.models.shape.density import ShapeDensity
-from torchlong.models.shape.objects import Part
-from torchlong.models.shape.start import Start
-from torchlong.models.visits import Visits
+from torchlong.shapes.deformation import Deformation
+from torchlong.shapes.density import ShapeDensity
+from torchlong.shapes.objects import Part
+from torchlong.shapes.start import Start
+from torchlong.shapes.sampling.visits import Visits
 from torchlong.sampler.density import evaluate
 
 

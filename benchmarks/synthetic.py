@@ -14,10 +14,10 @@ import torch
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.shape import Shape
 from torchlong.geometry.distances import Distance
-from torchlong.models.individuals import effects_table
-from torchlong.models.shape.deformation import Deformation
-from torchlong.models.shape.objects import Part
-from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.shapes.sampling.individuals import effects_table
+from torchlong.shapes.deformation import Deformation
+from torchlong.shapes.objects import Part
+from torchlong.shapes.trajectory import ShapeTrajectory
 
 
 class Simulated(NamedTuple):

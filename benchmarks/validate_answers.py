@@ -12,7 +12,7 @@ from speed_curves import tables
 
 import torchlong as tl
 from torchlong.inference.holdout import errors, last_visits
-from torchlong.models.results import Result
+from torchlong.inference.results import Result
 
 # Bône 2018, table 2: by the number of visits, mean errors in per cent of the deviations.
 TABLE_2 = {5: (3.34, 37.0, 5.45), 7: (2.98, 16.2, 3.86), 9: (2.38, 11.9, 3.28)}

@@ -16,8 +16,8 @@ from volumetry import MixedModel, own_slopes
 from worn import PATTERNS, Design, spot_centre, true_rates
 
 import torchlong as tl
-from torchlong.models.anatomy.posteriors import Measurement
-from torchlong.models.shape.comparisons import fitted_factors
+from torchlong.shapes.anatomy.posteriors import Measurement
+from torchlong.shapes.comparisons import fitted_factors
 
 SPOT = 0.12  # mm a year
 TRIALS = 25  # covariates without an effect, for each cohort and kind of group

@@ -9,7 +9,7 @@ from unittest import mock
 
 import torch
 
-from torchlong.models.visits import Visits
+from torchlong.shapes.sampling.visits import Visits
 from torchlong.sampler import gibbs
 from torchlong.workers import Workers
 

@@ -77,9 +77,9 @@ def propagation_fit():
 def brief(monkeypatch):
     """tl.fit with a short start and few iterations, for tests of handling rather than accuracy."""
     monkeypatch.setattr("torchlong.sampler.saem._START_EVALUATIONS", 4)
-    monkeypatch.setattr("torchlong.models.shape.start._EVALUATIONS", 5)
-    monkeypatch.setattr("torchlong.models.anatomy.problem._EVALUATIONS", 4)
-    monkeypatch.setattr("torchlong.models.anatomy.problem._MOST_ROUNDS", 2)
+    monkeypatch.setattr("torchlong.shapes.start._EVALUATIONS", 5)
+    monkeypatch.setattr("torchlong.shapes.anatomy.problem._EVALUATIONS", 4)
+    monkeypatch.setattr("torchlong.shapes.anatomy.problem._MOST_ROUNDS", 2)
     monkeypatch.setattr("torchlong.data.alignment.Poses.review", lambda self: None)
     monkeypatch.setattr("torchlong.inference.marginal._TOTAL_DRAWS", 0)
     monkeypatch.setattr("torchlong.inference.marginal._MOST_PASSES", 1)

@@ -2,8 +2,8 @@
 
 import torch
 
-from torchlong.models.catalogue import bind
-from torchlong.models.visits import Visits
+from torchlong.catalogue import bind
+from torchlong.shapes.sampling.visits import Visits
 from torchlong.training.jobs import Job
 
 CPU = torch.device("cpu")

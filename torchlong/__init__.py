@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from torchlong.api.posteriors import Posterior
     from torchlong.api.preparing import prepare
     from torchlong.api.results import Fit, load
+    from torchlong.blocks.outcomes.custom import NoiseLaw
     from torchlong.data.cohort import Cohort
     from torchlong.data.shape import Shape
     from torchlong.errors import ConvergenceWarning, DataWarning, DisplayError, InputError
@@ -34,24 +35,30 @@ if TYPE_CHECKING:
     from torchlong.io.maps import write_map
     from torchlong.io.peers.deformetrica import read_model
     from torchlong.io.shapes.files import read_shape
-    from torchlong.models.geodesic.options import (
+    from torchlong.model.blocks import Curve
+    from torchlong.model.parameters import Parameter
+    from torchlong.model.quantities import Effect
+    from torchlong.recipes.geodesic_models import (
         GeodesicModel,
         LinearModel,
         LogisticModel,
         PropagationModel,
         SPDModel,
     )
-    from torchlong.models.noise_laws import NoiseLaw
-    from torchlong.models.piecewise.options import PiecewiseLogisticModel, PiecewiseModel
-    from torchlong.models.shape.options import ShapeModel
+    from torchlong.recipes.nonlinear_models import CurveModel, NonlinearModel
+    from torchlong.recipes.piecewise_models import PiecewiseLogisticModel, PiecewiseModel
+    from torchlong.shapes.options import ShapeModel
 
 __version__ = VERSION
 __all__ = [
     "Check",
     "Cohort",
     "ConvergenceWarning",
+    "Curve",
+    "CurveModel",
     "DataWarning",
     "DisplayError",
+    "Effect",
     "EventAlignment",
     "Fit",
     "GeodesicModel",
@@ -59,6 +66,8 @@ __all__ = [
     "LinearModel",
     "LogisticModel",
     "NoiseLaw",
+    "NonlinearModel",
+    "Parameter",
     "PiecewiseLogisticModel",
     "PiecewiseModel",
     "Posterior",
@@ -109,16 +118,20 @@ _MODULES = {
     "io.maps": ["write_map"],
     "io.peers.deformetrica": ["read_model"],
     "io.shapes.files": ["read_shape"],
-    "models.geodesic.options": [
+    "recipes.geodesic_models": [
         "GeodesicModel",
         "LinearModel",
         "LogisticModel",
         "PropagationModel",
         "SPDModel",
     ],
-    "models.noise_laws": ["NoiseLaw"],
-    "models.piecewise.options": ["PiecewiseLogisticModel", "PiecewiseModel"],
-    "models.shape.options": ["ShapeModel"],
+    "blocks.outcomes.custom": ["NoiseLaw"],
+    "recipes.piecewise_models": ["PiecewiseLogisticModel", "PiecewiseModel"],
+    "model.blocks": ["Curve"],
+    "model.parameters": ["Parameter"],
+    "model.quantities": ["Effect"],
+    "recipes.nonlinear_models": ["CurveModel", "NonlinearModel"],
+    "shapes.options": ["ShapeModel"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 

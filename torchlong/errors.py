@@ -1,6 +1,7 @@
 """The errors and the warnings that torchlong raises on purpose."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -28,3 +29,15 @@ class ConvergenceWarning(UserWarning):
 
 class NotApplicable(InputError, AttributeError):
     """Of a property. As an AttributeError, hasattr and a notebook's completion pass over it."""
+
+
+@contextmanager
+def blaming(own: object, method: str) -> Iterator[None]:
+    """Turn any error in a method of the user's ``own`` class into a message that names it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        raise InputError(f"{type(own).__name__}.{method} is at fault ({cause}).") from error

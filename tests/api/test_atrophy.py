@@ -15,7 +15,7 @@ from volumetry import MixedModel, own_slopes
 
 import torchlong as tl
 from torchlong.data import phantoms
-from torchlong.models.shape import rates
+from torchlong.shapes import rates
 from torchlong.viz import labels
 from torchlong.viz.charts import Chart
 from torchlong.viz.maps import map_gallery

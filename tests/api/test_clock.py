@@ -11,10 +11,10 @@ from volumetry import own_slopes
 import torchlong as tl
 from torchlong.cli import main
 from torchlong.inference import importance
-from torchlong.models.catalogue import population_of
-from torchlong.models.clock.evidence import ShapeEvidence
-from torchlong.models.history import History
-from torchlong.models.subjects import Subjects
+from torchlong.catalogue import population_of
+from torchlong.shapes.clock.evidence import ShapeEvidence
+from torchlong.inference.history import History
+from torchlong.model.subjects import Subjects
 from torchlong.viz.charts import Chart
 from torchlong.viz.report.conclusions import agreement
 
@@ -218,6 +218,6 @@ def test_bounded_and_linear_scores_from_the_command_line(anatomy, brief, tmp_pat
     ],
 )
 def test_mistakes_are_refused_before_the_shapes_are_fitted(model, options, cause, monkeypatch):
-    monkeypatch.setattr("torchlong.models.shape.problem.prepared", None)
+    monkeypatch.setattr("torchlong.shapes.problem.prepared", None)
     with pytest.raises(tl.InputError, match=cause):
         tl.fit(model, worn_outlines(6)[COLUMNS], progress=False, **options)

@@ -9,7 +9,7 @@ from shapes import circle, ellipse, ellipsoid, growing, near, rotation
 
 import torchlong as tl
 from torchlong.geometry import Distance, Mesh
-from torchlong.models.shape.defaults import choose
+from torchlong.shapes.defaults import choose
 
 
 @pytest.mark.parametrize("which", ["outline_fit", "paper_fit"])

@@ -15,8 +15,8 @@ from outlines import worn_outlines
 
 import torchlong as tl
 from torchlong.cli import main
-from torchlong.models.catalogue import population_of
-from torchlong.models.subjects import Subjects
+from torchlong.catalogue import population_of
+from torchlong.model.subjects import Subjects
 from torchlong.sampler import saem
 from torchlong.sampler.density import evaluate
 from torchlong.training import run

@@ -8,9 +8,9 @@ from shapes import circle
 
 from torchlong import InputError, Shape
 from torchlong.geometry.smoothing import Smoother
-from torchlong.inference.maps import significance
-from torchlong.inference.maps.regression import Regression
-from torchlong.inference.maps.slopes import Surface
+from torchlong.shapes.maps import significance
+from torchlong.shapes.maps.regression import Regression
+from torchlong.shapes.maps.slopes import Surface
 
 
 def test_two_groups_get_welchs_standard_error():

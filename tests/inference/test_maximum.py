@@ -12,7 +12,7 @@ from validate_maximum import LIMIT, judged
 
 import torchlong as tl
 from torchlong.inference import maximum
-from torchlong.models.catalogue import population_of
+from torchlong.catalogue import population_of
 from torchlong.models.lines.density import LineDensity
 from torchlong.sampler import saem
 

@@ -8,7 +8,7 @@ from outlines import worn_outlines
 
 import torchlong as tl
 from torchlong.data import drawing
-from torchlong.models.anatomy.measurement import Ruler
+from torchlong.shapes.anatomy.measurement import Ruler
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::torchlong.DataWarning"),

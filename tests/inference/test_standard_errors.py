@@ -13,9 +13,9 @@ from quadrature import Quadrature, _coordinates
 from scipy import stats
 
 import torchlong as tl
-from torchlong.models.catalogue import population_of
-from torchlong.models.history import History
-from torchlong.models.shape.comparisons import Comparison
+from torchlong.catalogue import population_of
+from torchlong.inference.history import History
+from torchlong.shapes.comparisons import Comparison
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
 

@@ -16,7 +16,7 @@ import torch
 from shapes import ellipse, growing
 
 import torchlong as tl
-from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.shapes.trajectory import ShapeTrajectory
 
 LOADED = ["summary.json", "model.safetensors", "individuals.csv", "visits.csv", "traces.csv"]
 

@@ -10,7 +10,7 @@ import torch
 
 import torchlong as tl
 from torchlong.io.runs.format import FORMAT_VERSION
-from torchlong.models.catalogue import MODELS
+from torchlong.catalogue import MODELS
 
 RUNS = sorted(Path(__file__).parents[1].glob("saved_runs/format-*/*"))
 

@@ -6,7 +6,7 @@ import pyreadstat
 import pytest
 
 import torchlong as tl
-from torchlong.models.event.columns import EventColumns
+from torchlong.data.events import EventColumns
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
 

@@ -17,8 +17,8 @@ from torchlong.cli import doctor
 from torchlong.geometry import Distance, Mesh, devices
 from torchlong.kernels import backends, grid
 from torchlong.kernels.cuda import compiler
-from torchlong.models.catalogue import bind
-from torchlong.models.visits import Visits
+from torchlong.catalogue import bind
+from torchlong.shapes.sampling.visits import Visits
 from torchlong.workers import Workers
 
 needs_nvrtc = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC's wheel and g++ are needed")

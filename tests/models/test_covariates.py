@@ -7,9 +7,9 @@ import torch
 from scipy import optimize
 
 import torchlong as tl
-from torchlong.models.covariates import choose_covariates
-from torchlong.models.effects import SOURCE_EFFECT_STD, GeodesicEffects
-from torchlong.models.visits import Visits
+from torchlong.data.covariates import choose_covariates
+from torchlong.shapes.sampling.effects import SOURCE_EFFECT_STD, GeodesicEffects
+from torchlong.shapes.sampling.visits import Visits
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchlong.ConvergenceWarning", "ignore:The features are"

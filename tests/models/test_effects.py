@@ -5,9 +5,9 @@ from scipy import optimize, stats
 from shapes import near
 
 from torchlong.data.cohort import Cohort, Columns
-from torchlong.models.effects import GeodesicEffects
-from torchlong.models.noise import GaussianNoise
-from torchlong.models.visits import Visits
+from torchlong.shapes.sampling.effects import GeodesicEffects
+from torchlong.shapes.sampling.noise import GaussianNoise
+from torchlong.shapes.sampling.visits import Visits
 
 PARAMETERS = {
     "reference_time": torch.tensor(0.2).double(),

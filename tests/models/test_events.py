@@ -8,8 +8,8 @@ from outlines import worn_outlines
 from scipy import integrate
 
 import torchlong as tl
-from torchlong.models.catalogue import population_of
-from torchlong.models.subjects import Subjects
+from torchlong.catalogue import population_of
+from torchlong.model.subjects import Subjects
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
 

@@ -12,8 +12,8 @@ import torchlong as tl
 from torchlong.data.cohort import Columns
 from torchlong.geometry import GaussianKernel, flow
 from torchlong.inference.simulation import simulate
-from torchlong.models.catalogue import population_of
-from torchlong.models.results import Result
+from torchlong.catalogue import population_of
+from torchlong.inference.results import Result
 
 
 @pytest.fixture(scope="module")

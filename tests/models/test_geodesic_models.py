@@ -13,7 +13,7 @@ from shapes import near
 
 import torchlong as tl
 from torchlong import geometry as g
-from torchlong.models.effects import Expansion
+from torchlong.shapes.sampling.effects import Expansion
 from torchlong.models.geodesic.frame import Frame
 
 

@@ -12,11 +12,11 @@ from scipy import stats
 
 import torchlong as tl
 from torchlong.inference import importance
-from torchlong.models.catalogue import population_of
-from torchlong.models.evidence import Scores
-from torchlong.models.modes import find_modes
-from torchlong.models.population import tensor
-from torchlong.models.subjects import Subjects
+from torchlong.catalogue import population_of
+from torchlong.shapes.evidence import Scores
+from torchlong.fitting.modes import find_modes
+from torchlong.model.parameters import tensor
+from torchlong.model.subjects import Subjects
 from torchlong.sampler import gibbs, saem
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.proposals import Langevin, cholesky

@@ -9,9 +9,9 @@ from scipy import stats
 from scipy.special import expit
 
 import torchlong as tl
-from torchlong.models.evidence import Scores
-from torchlong.models.noise import GeneralNoise
-from torchlong.models.noise_laws import Gaussian, Noise
+from torchlong.shapes.evidence import Scores
+from torchlong.shapes.sampling.noise import GeneralNoise
+from torchlong.blocks.outcomes.custom import Gaussian, Noise
 from torchlong.training.jobs import Job
 
 

@@ -11,7 +11,7 @@ from shapes import ellipse, growing, near
 import torchlong as tl
 from torchlong.cli import main
 from torchlong.io.exports import write_cohort
-from torchlong.models.shape.trajectory import ShapeTrajectory
+from torchlong.shapes.trajectory import ShapeTrajectory
 
 
 def test_each_object_has_its_own_distance_and_noise():

@@ -12,13 +12,13 @@ from scipy import stats
 from shapes import bean, circle, ellipse, growing, near
 
 import torchlong as tl
-from torchlong.models.anatomy.harmonics import Harmonics
-from torchlong.models.anatomy.matching import Observed
-from torchlong.models.anatomy.topology import Topology
-from torchlong.models.anatomy.variances import Bands, Variances
-from torchlong.models.evidence import Lines
-from torchlong.models.noise_laws import Gaussian, Noise
-from torchlong.models.shape.objects import Part
+from torchlong.shapes.anatomy.harmonics import Harmonics
+from torchlong.shapes.anatomy.matching import Observed
+from torchlong.shapes.anatomy.topology import Topology
+from torchlong.shapes.anatomy.variances import Bands, Variances
+from torchlong.shapes.evidence import Lines
+from torchlong.blocks.outcomes.custom import Gaussian, Noise
+from torchlong.shapes.objects import Part
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.protocol import INDIVIDUAL
 from torchlong.workers import ALONE
@@ -134,7 +134,7 @@ def test_subjects_who_grow_or_stay_are_not_fitted_as_shrinking():
 @pytest.fixture(scope="module")
 def problem():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torchlong.models.anatomy.problem._MOST_ROUNDS", 1)
+        patch.setattr("torchlong.shapes.anatomy.problem._MOST_ROUNDS", 1)
         return problem_of("shape", wavy(8, 3, np.linspace(-0.005, -0.002, 8)), sources=1)
 
 

@@ -11,7 +11,7 @@ from shapes import near
 import torchlong as tl
 from torchlong.models.piecewise.effects import CorrelatedEffects
 from torchlong.models.piecewise.knots import Knots
-from torchlong.models.visits import Visits
+from torchlong.shapes.sampling.visits import Visits
 
 
 @pytest.fixture(scope="module")

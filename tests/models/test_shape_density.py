@@ -7,8 +7,8 @@ from shapes import near
 
 from torchlong import ShapeModel
 from torchlong.geometry import exp_parallel, inner_product
-from torchlong.models.shape.problem import ShapeProblem
-from torchlong.models.visits import Visits
+from torchlong.shapes.problem import ShapeProblem
+from torchlong.shapes.sampling.visits import Visits
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.protocol import INDIVIDUAL
 
@@ -103,7 +103,7 @@ def test_crowded_control_points_repel_and_leave_the_noise_alone(problem):
 
 def test_the_templates_prior_washes_out_in_a_large_cohort(problem, monkeypatch):
     def share(threshold):
-        monkeypatch.setattr("torchlong.models.shape.variables._STIFF_SUBJECTS", threshold)
+        monkeypatch.setattr("torchlong.shapes.variables._STIFF_SUBJECTS", threshold)
         model = copy(problem.density)
         model.blocks = [replace(block, prior_std=1e6) for block in model.blocks]
         model._stiffen(problem.latent, problem.parameters)

@@ -10,14 +10,14 @@ from problems import problem_of
 from shapes import ellipse, growing
 
 from torchlong.kernels import GaussianKernel
-from torchlong.models.anatomy.nodes import Nodes
+from torchlong.shapes.anatomy.nodes import Nodes
 from torchlong.sampler.density import evaluate
 from torchlong.threads import side_by_side
 
 
 def started(table):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torchlong.models.anatomy.problem._MOST_ROUNDS", 1)
+        patch.setattr("torchlong.shapes.anatomy.problem._MOST_ROUNDS", 1)
         return problem_of("shape", table, sources=1)
 
 

@@ -6,8 +6,8 @@ from shapes import circle, near, rotation, sphere
 
 from torchlong import Shape
 from torchlong.geometry import Distance, Mesh
-from torchlong.models.shape.remeshing import handles
-from torchlong.models.shape.template import first_template
+from torchlong.shapes.remeshing import handles
+from torchlong.shapes.template import first_template
 
 AXES = (1.6, 1.0, 0.8)
 

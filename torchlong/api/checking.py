@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
-from torchlong.data.cohort import Cohort
+from torchlong.catalogue import open_settings
+from torchlong.data.cohort import Cohort, check_longitudinal
+from torchlong.data.covariates import choose_covariates, terms_of
 from torchlong.data.landmarks import landmark_columns
 from torchlong.data.outliers import find_outliers
 from torchlong.errors import InputError
@@ -19,9 +20,6 @@ from torchlong.io.cohorts import as_cohort, read_sound_rows
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables.reading import Reading
 from torchlong.messages import Doubt, counted, gathering, some, warn
-from torchlong.models.catalogue import open_settings
-from torchlong.models.covariates import choose_covariates, terms_of
-from torchlong.models.visits import Visits
 from torchlong.training.jobs import ModelChoice, ModelLike, covariate_columns
 from torchlong.training.review import review
 
@@ -86,8 +84,8 @@ def check(data: Cohort | Data, model: ModelLike | None = None, **options: Any) -
     Parameters
     ----------
     model
-        By default the shape model for shapes, the logistic one for scores from 0 to 1 or with a
-        ``range``, and otherwise the linear one.
+        By default the shape model for shapes, the nonlinear one with an ``equation``, the logistic
+        one for scores from 0 to 1 or with a ``range``, and otherwise the linear one.
     **options
         Those of the model, and those of :func:`read_cohort`.
     """
@@ -121,6 +119,8 @@ def _recorded(found: Check) -> Iterator[None]:
 def _usual_model(cohort: Cohort, options: dict[str, Any]) -> str:
     if cohort.values is None or cohort.objects or landmark_columns(cohort.columns.features):
         return "shape"
+    if "equation" in options:
+        return "nonlinear"
     bounded = np.nanmax(np.abs(cohort.values - 0.5)) < 0.8
     return "logistic" if bounded or "range" in options else "linear"
 
@@ -128,7 +128,7 @@ def _usual_model(cohort: Cohort, options: dict[str, Any]) -> str:
 def _try_model(choice: ModelChoice, cohort: Cohort, found: Check, listing: bool) -> None:
     model, cohort = choice.meet(cohort)
     review(model, cohort, choice.reading.covariates)
-    cohort, visits = cohort.select(cohort.canonical_order()), None
+    cohort, longitudinal = cohort.select(cohort.canonical_order()), None
     found.settings = {"model": model.name}
     if listing:
         warn("A folder can be prepared, but a fit needs a table of subjects and their visits.")
@@ -139,8 +139,9 @@ def _try_model(choice: ModelChoice, cohort: Cohort, found: Check, listing: bool)
             terms = terms_of(covariates)
             found.settings |= {"covariates": ", ".join(terms)} if terms else {}
         with _recorded(found):
-            visits = Visits.of(cohort, torch.device("cpu"), covariates)
-    found.settings |= open_settings(model, cohort, visits)
+            check_longitudinal(cohort)
+            longitudinal = covariates
+    found.settings |= open_settings(model, cohort, longitudinal)
 
 
 def _overview(cohort: Cohort) -> list[str]:

@@ -16,8 +16,8 @@ from torchlong.inference import analyses, holdout
 from torchlong.io.new_data import matching_cohort, reading_of
 from torchlong.io.sources import Data
 from torchlong.messages import gathering, warn
-from torchlong.models.validation import check_count, check_level
 from torchlong.training.jobs import Job, ModelLike
+from torchlong.validation import check_count, check_level
 
 
 @dataclass(frozen=True, repr=False)

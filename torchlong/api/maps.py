@@ -8,17 +8,18 @@ import torch
 
 from torchlong.api.questions import values_by_subject
 from torchlong.data.cohort import Cohort
+from torchlong.data.covariates import stored
 from torchlong.errors import InputError
 from torchlong.geometry.devices import choose_device
-from torchlong.inference.maps import regions, slopes, vertices
-from torchlong.inference.maps.questions import question_for
-from torchlong.inference.maps.vertices import Map, Question
+from torchlong.inference.results import Result
 from torchlong.io.maps import as_mesh
 from torchlong.io.sources import Data
 from torchlong.messages import some
-from torchlong.models.covariates import stored
-from torchlong.models.results import Result
-from torchlong.models.validation import check_count, check_level, check_positive
+from torchlong.shapes.maps import regions, slopes, vertices
+from torchlong.shapes.maps.questions import question_for
+from torchlong.shapes.maps.vertices import Map, Question
+from torchlong.shapes.results import ShapeResult, known_shapes
+from torchlong.validation import check_count, check_level, check_positive
 from torchlong.viz import arguments
 
 if TYPE_CHECKING:
@@ -139,7 +140,7 @@ class Maps:
             found = self._map(covariate, subject, data, level, smoothing, seed, device)
         return plot_plate(map_gallery(result, found, values, label, sides), target(figure, ax))
 
-    def _mapped(self) -> Result:
+    def _mapped(self) -> ShapeResult:
         result = arguments.shapes(self._result, "maps")
         slopes.own_anatomies(result)
         return result
@@ -172,7 +173,7 @@ class Maps:
         return vertices.subject_map(result, name, level)
 
     def _question(self, covariate: str | None, data: Cohort | Data | None) -> Question:
-        result = self._result.of_shapes
+        result = known_shapes(self._result)
         if covariate is None:
             return Question.of_population(result)
         if not isinstance(covariate, str):

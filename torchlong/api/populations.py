@@ -9,10 +9,11 @@ import pandas as pd
 
 from torchlong.errors import NotApplicable
 from torchlong.inference.population_curves import class_curves, mean_curve
+from torchlong.inference.results import Result
 from torchlong.inference.standard_errors import with_covariance
 from torchlong.inference.survival import survival_check
-from torchlong.models.results import Result
-from torchlong.models.validation import check_level
+from torchlong.shapes.results import known_shapes
+from torchlong.validation import check_level
 from torchlong.viz import arguments
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ class Populations(ABC):
 
         The first is Kaplan and Meier's, with ``lower`` and ``upper`` bounds of 95%.
         """
-        if self._result.events is None:
+        if self._result.data.events is None:
             raise NotApplicable("This fit has no event. Fit with --event (in Python, event=).")
         return survival_check(self._result)
 
@@ -79,7 +80,9 @@ class Populations(ABC):
 
         arguments.need_classes(self._result)
         if self._result.has_shapes:
-            return plates.plot_plate(maps.class_gallery(self._result), target(figure, ax))
+            return plates.plot_plate(
+                maps.class_gallery(known_shapes(self._result)), target(figure, ax)
+            )
         return curves.plot_curves(self._result, [], "age", target(figure, ax))
 
     def plot_levels(self, *, figure: "Figure | None" = None, ax: Any = None) -> "Figure":

@@ -8,8 +8,8 @@ import pandas as pd
 from torchlong.errors import InputError
 from torchlong.inference.importance import REPLICATES
 from torchlong.inference.personalization import Personalized
-from torchlong.models.results import CLASS
-from torchlong.models.validation import check_count, check_level
+from torchlong.model.quantities import CLASS
+from torchlong.validation import check_count, check_level
 
 
 class Posterior:
@@ -26,9 +26,10 @@ class Posterior:
     def __init__(self, people: Personalized, samples: int, seed: int) -> None:
         check_count("samples", samples, 10)
         check_count("seed", seed, 0)
-        rows, effective = people.sample(int(samples), int(seed))
-        effects = people.subjects.effects(rows).numpy()[:, people.places]
-        table = people.history.result.trajectory.table(effects.reshape(-1, effects.shape[-1]))
+        rows, labels, effective = people.sample(int(samples), int(seed))
+        effects = people.subjects.given(labels).effects(rows)[:, people.places]
+        classes = None if labels is None else labels[:, people.places].flatten()
+        table = people.history.result.trajectory.table(effects.flatten(0, 1), classes)
         shape = effects.shape[:2]
         self._draws = {name: column.to_numpy().reshape(shape) for name, column in table.items()}
         self.modes = people.table()

@@ -8,8 +8,8 @@ from torchlong.data.cohort import Cohort
 from torchlong.io.cohorts import as_cohort
 from torchlong.io.new_data import reading_of
 from torchlong.io.sources import Data
-from torchlong.models.shape.options import ShapeModel
-from torchlong.models.shape.problem import prepared
+from torchlong.shapes.options import ShapeModel
+from torchlong.shapes.problem import prepared
 from torchlong.training.jobs import ModelChoice
 
 

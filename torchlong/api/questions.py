@@ -9,21 +9,20 @@ import pandas as pd
 import torch
 
 from torchlong.data.cohort import Cohort
+from torchlong.data.covariates import from_design, per_subject, stored
 from torchlong.data.drawing import draw_surfaces
+from torchlong.data.events import NO, YES
+from torchlong.data.visit_covariates import by_visit, columns_of
 from torchlong.errors import InputError
 from torchlong.geometry.devices import choose_device
 from torchlong.inference.personalization import Personalized
+from torchlong.inference.results import Result
 from torchlong.io.new_data import reading_of
 from torchlong.io.side_tables import read_column, read_visits
 from torchlong.io.sources import Data
 from torchlong.io.tables.table import text_of
 from torchlong.messages import refuse, some
-from torchlong.models.anatomy.recall import RecalledHistory, recognised
-from torchlong.models.covariates import from_design, per_subject, stored
-from torchlong.models.event.columns import NO, YES
-from torchlong.models.results import Result
-from torchlong.models.shape.population import working_on
-from torchlong.models.shifts.design import VISIT_COVARIATES, columns_of
+from torchlong.shapes.anatomy.recall import RecalledHistory, can_recall, recognised
 
 When: TypeAlias = Cohort | Data | float | Sequence[float] | np.ndarray
 """A table of subjects and times, or some times for every subject."""
@@ -39,9 +38,9 @@ def visits_at(
     options: dict[str, Any],
     origins: Mapping[str, float],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The subjects and times; and the columns of the fit's visit covariates, if ``at`` has any."""
+    """The subjects and times; and any columns of ``at`` that the fit reads at each visit."""
     if not isinstance(at, Real | list | tuple | range | np.ndarray | pd.Series | pd.Index):
-        wanted = columns_of(stored(result.settings, VISIT_COVARIATES))
+        wanted = columns_of(by_visit(result.settings))
         return read_visits(at, reading_of(options), result.columns, origins, wanted)
     times = pd.to_numeric(pd.Series(np.ravel(np.asarray(at))), errors="coerce").astype(float)
     if not (len(times) and np.isfinite(times).all()):
@@ -64,7 +63,8 @@ def for_forecasts(
             refuse([*draw_surfaces(shapes, name).values()])
         groups.append((Personalized.of(result, cohort, chosen), ~recalled))
     if known:
-        history = RecalledHistory.of(working_on(result, chosen), known)
+        assert can_recall(result)
+        history = RecalledHistory.of(result.working_on(chosen), known)
         groups.append((Personalized(history, [*known]), recalled | (not others)))
     return groups
 

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,14 +17,18 @@ from torchlong.api.populations import Populations
 from torchlong.api.posteriors import Posterior
 from torchlong.api.questions import BySubject, When
 from torchlong.api.views import Views
+from torchlong.blocks.outcomes.custom import NoiseLaw
 from torchlong.data.cohort import Cohort
 from torchlong.data.drawing import deferring
+from torchlong.data.visit_covariates import design_ahead
 from torchlong.errors import InputError, NotApplicable
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.inference import analyses, diagnostics
 from torchlong.inference.backtest import persistence
 from torchlong.inference.forecasts import forecast
 from torchlong.inference.intervals import correlation_table, criteria, parameter_table
+from torchlong.inference.persistence import Persistence
+from torchlong.inference.results import Result
 from torchlong.inference.simulation import simulate
 from torchlong.inference.standard_errors import with_standard_errors
 from torchlong.io.exports import check_file_destination
@@ -33,18 +37,14 @@ from torchlong.io.peers.leaspy import from_leaspy_effects, read_leaspy
 from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.side_tables import read_effects
 from torchlong.io.sources import Data
-from torchlong.models.anatomy.recall import can_recall
-from torchlong.models.catalogue import channel_of
-from torchlong.models.covariates import stored
-from torchlong.models.noise_laws import NoiseLaw
-from torchlong.models.results import Result
-from torchlong.models.scores.persistence import Persistence
-from torchlong.models.shape import rates
-from torchlong.models.shape.population import shape_trajectory
-from torchlong.models.shape.trajectory import ShapeTrajectory
-from torchlong.models.shifts.design import VISIT_COVARIATES, design_ahead
-from torchlong.models.validation import check_count, check_level
+from torchlong.model.blocks import Curve
+from torchlong.recipes.family import OwnCode
+from torchlong.shapes import rates
+from torchlong.shapes.anatomy.recall import can_recall
+from torchlong.shapes.results import shapes_of
+from torchlong.shapes.trajectory import ShapeTrajectory
 from torchlong.training.jobs import unit_names
+from torchlong.validation import check_count, check_level
 from torchlong.viz import arguments
 from torchlong.viz.labels import time_axis
 from torchlong.viz.report import content
@@ -76,9 +76,8 @@ class Fit(Views, Maps, Populations):
         table, lines = self.summary().rename_axis(None), [headline(self._result), self.verdict]
         lines += [roles(self._result)] * bool(len(self._result.visits))
         lines.append(table.dropna(axis=1, how="all").to_string(float_format="%.4g"))
-        shapes = self._result.of_shapes
-        if shapes.has_shapes:
-            means = channel_of(shapes).residuals().mean().items()
+        if shapes := shapes_of(self._result):
+            means = shapes.kind.residuals().mean().items()
             lines += [f"Mean {str(name).replace('_', ' ', 1)}: {x:.4g}" for name, x in means]
         if len(self._result.visits):
             value, error, _, aic, bic = self.criteria().values()
@@ -86,19 +85,19 @@ class Fit(Views, Maps, Populations):
         if findings := covariate_findings(self._result):
             lines += ["Covariates, with 95% intervals:", *findings]
         lines += of_event(self._result, table) + of_classes(self._result, table)
-        lines += mean_rates(shapes, table) + agreement(self._result, table)
+        lines += mean_rates(self._result, table) + agreement(self._result, table)
         lines += onset_caveats(self._result)
         return "\n".join(lines)
 
     @property
     def model(self) -> str:
         """The model's name."""
-        return self._result.model
+        return self._result.name
 
     @property
     def converged(self) -> bool:
         """Whether the estimate is at a maximum; for shapes, whether the chain settled."""
-        return not self._result.convergence["objections"]
+        return not self._result.record.convergence["objections"]
 
     @property
     def verdict(self) -> str:
@@ -126,7 +125,7 @@ class Fit(Views, Maps, Populations):
 
     def covariate_effects(self, level: float = 0.95) -> pd.DataFrame:
         """A row per covariate and effect, with an interval, a p-value and a sentence."""
-        if self._result.design is None and self._result.of_scores.visit_design is None:
+        if self._result.data.design is None and self._result.of_scores.data.visit_design is None:
             raise InputError(
                 "This fit has no covariates. Fit with --covariates (in Python, covariates=)."
             )
@@ -144,7 +143,7 @@ class Fit(Views, Maps, Populations):
     def shrinkage(self) -> pd.DataFrame:
         """By effect: 0 if each subject's data fix it, and 1 if they say nothing of it.
 
-        ``shrinkage`` is one less the deviation of the modes over the population's, and
+        ``shrinkage`` is one less the standard deviation of the modes over the population's, and
         ``unresolved_variance`` is the mean posterior variance over the population's.
         """
         return diagnostics.shrinkage(personalized(self._result, None, {}))
@@ -191,7 +190,7 @@ class Fit(Views, Maps, Populations):
     def residuals(self) -> pd.DataFrame:
         """Per visit: observed less fitted, or for shapes the ``squared_distance`` between them."""
         visits = self._result.visits[["subject", "time"]].set_axis(self._result.columns[:2], axis=1)
-        return pd.concat([visits, channel_of(self._result).residuals()], axis=1)
+        return pd.concat([visits, self._result.kind.residuals()], axis=1)
 
     @property
     def volumes(self) -> pd.DataFrame:
@@ -199,8 +198,8 @@ class Fit(Views, Maps, Populations):
 
         ``weight`` is how much the visit counted, from 1 down to 0 for a suspect one.
         """
-        result, (subject, time, _) = self._result.of_shapes, self._result.columns
-        objects = arguments.volumes(result)
+        result, objects = arguments.volumes(self._result)
+        subject, time, _ = self._result.columns
         table = result.visits[["subject", "time"]].set_axis([subject, time], axis=1)
         for name, visits in objects.items():
             for column in ("observed", "fitted"):
@@ -215,7 +214,7 @@ class Fit(Views, Maps, Populations):
     @property
     def traces(self) -> pd.DataFrame:
         """One row per iteration: estimates, temperature, acceptance rates and proposal sizes."""
-        return self._result.traces.copy()
+        return self._result.record.traces.copy()
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -225,17 +224,17 @@ class Fit(Views, Maps, Populations):
     @property
     def warnings(self) -> list[str]:
         """Those that the data gave, in reading and in fitting."""
-        return list(self._result.warnings)
+        return list(self._result.record.warnings)
 
     @property
     def doubts(self) -> list[str]:
         """The warnings of what would make the result wrong, even if the fit converged."""
-        return list(self._result.doubts)
+        return list(self._result.record.doubts)
 
     @property
     def notes(self) -> list[str]:
         """How the data were read and mended, and their outliers."""
-        return list(self._result.notes)
+        return list(self._result.record.notes)
 
     @property
     def template(self) -> Any:
@@ -248,7 +247,7 @@ class Fit(Views, Maps, Populations):
         It warns of an age far from the stages at which subjects were seen.
         """
         shapes = self._average_shape(age)
-        arguments.ages(self._result.of_shapes, age, 1)
+        arguments.ages(shapes_of(self._result) or self._result, age, 1)
         return shapes
 
     def _average_shape(self, age: float) -> Any:
@@ -283,7 +282,7 @@ class Fit(Views, Maps, Populations):
     ) -> pd.DataFrame:
         """New subjects' most probable effects, from one visit upward, in the order of the data.
 
-        With some ``samples``, such as 1000, each effect also gets a deviation and an interval.
+        With some ``samples``, such as 1000, each effect also gets a standard deviation and bounds.
         """
         check_level(level)
         people = personalized(self._result, data, options, device)
@@ -323,7 +322,8 @@ class Fit(Views, Maps, Populations):
         Parameters
         ----------
         at
-            A table of subjects and times, with any visit covariates; or some times for everyone.
+            A table of subjects and times, with any columns that the fit reads by visit; or some
+            times for everyone.
         carry
             Add what the model leaves unexplained in the subject's visits: for shapes their own
             anatomy, and for scores the share of the residuals that a backtest finds to last.
@@ -341,8 +341,7 @@ class Fit(Views, Maps, Populations):
             cohort = cohort.select(wanted)
         groups = questions.for_forecasts(self._result, cohort, visits, carry, device)
         lasting = self._persistence if carry else None
-        shifting = stored(self._result.settings, VISIT_COVARIATES)
-        design = design_ahead(shifting, cohort, visits, given) if shifting else None
+        design = design_ahead(self._result.settings, cohort, visits, given)
         return forecast(groups, visits, level, int(samples), int(seed), carry, lasting, design)
 
     def curves(self, at: When, individuals: Data | None = None) -> pd.DataFrame:
@@ -354,8 +353,9 @@ class Fit(Views, Maps, Populations):
         result, effects = self._result, self._result.individuals
         if individuals is not None:
             effects = from_leaspy_effects(read_effects(individuals, result.columns), result)
-        visits = questions.visits_at(self._result, at, effects["subject"], {}, {})[0]
-        return result.curves(visits, effects).to_frame()
+        visits, given = questions.visits_at(self._result, at, effects["subject"], {}, {})
+        read = {x: given[x].to_numpy() for x in result.model.curve.columns if x in given}
+        return result.curves(visits, effects, read).to_frame()
 
     def disease_age(self, data: Cohort | Data | None = None, **options: Any) -> pd.DataFrame:
         """For each visit, the age at which the average trajectory is as far along."""
@@ -408,7 +408,7 @@ class Fit(Views, Maps, Populations):
     def rupture_times(
         self, data: Cohort | Data | None = None, *, level: float = 0.95, **options: Any
     ) -> pd.DataFrame:
-        """Of a piecewise model: each subject's, with deviations and intervals."""
+        """Of a piecewise model: each subject's, with standard deviations and intervals."""
         self._need_pieces()
         return self.sample(data, **options).summary(level).filter(regex="^subject$|^rupture_time")
 
@@ -441,7 +441,7 @@ class Fit(Views, Maps, Populations):
 
     def _need_pieces(self) -> None:
         if not len(self._result.trajectory.knot_times):
-            raise InputError(f"The {self._result.model} model has one phase. Fit a piecewise one.")
+            raise InputError(f"The {self._result.name} model has one phase. Fit a piecewise one.")
 
     def _with_errors(self) -> Result:
         """The standard errors of shapes take some seconds, so they wait until asked for."""
@@ -449,14 +449,14 @@ class Fit(Views, Maps, Populations):
         return self._result
 
     def _fit_statistics(self) -> dict[str, Any]:
-        if (fit_statistics := self._with_errors().fit_statistics) is None:
+        if (fit_statistics := self._with_errors().statistics) is None:
             raise NotApplicable("This model came without its data, so it has no likelihood.")
         return fit_statistics
 
     def _shapes(self) -> ShapeTrajectory:
-        if not self._result.of_shapes.has_shapes:
+        if not (shapes := shapes_of(self._result)):
             raise NotApplicable(f"The {self.model} model has no shapes. Use average_curve(ages).")
-        return shape_trajectory(self._result.of_shapes)
+        return shapes.shapes
 
 
 def load(
@@ -464,13 +464,15 @@ def load(
     *,
     manifold: Manifold | None = None,
     noise_law: NoiseLaw | None = None,
+    curve: Curve | Callable[..., torch.Tensor] | None = None,
 ) -> Fit:
     """Open a run's folder, or the JSON file of a logistic model that Leaspy saved.
 
     A run needs neither the data nor the device that made it, and runs no code. So one with a
-    ``manifold`` or a ``noise_law`` of your own needs that again.
+    ``manifold``, a ``noise_law`` or a ``curve`` of your own, as a block or a function, needs that
+    again.
     """
     path = Path(path)
     if path.suffix.lower() == ".json" and not path.is_dir():
         return Fit(read_leaspy(path))
-    return Fit(read_run(path, manifold, noise_law))
+    return Fit(read_run(path, OwnCode(manifold, noise_law, curve)))

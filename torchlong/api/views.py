@@ -12,11 +12,11 @@ import pandas as pd
 from torchlong.api.questions import BySubject, values_by_subject
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
+from torchlong.inference.results import Result
 from torchlong.io import new_data
 from torchlong.io.sources import Data
-from torchlong.models.clock.population import clock_trajectory
-from torchlong.models.results import Result
-from torchlong.models.validation import check_level
+from torchlong.shapes.results import ShapeResult, shapes_of
+from torchlong.validation import check_level
 from torchlong.viz import arguments, histories
 from torchlong.viz.arguments import Ages
 from torchlong.viz.export import export_trajectory
@@ -65,7 +65,7 @@ class Views(ABC):
         result = arguments.channel(
             self._result, {"age": age, "color": color, "plotter": plotter}, charts
         )
-        if result.has_shapes:
+        if isinstance(result, ShapeResult):
             from torchlong.viz.trajectory import plot_trajectory
 
             return plot_trajectory(result, arguments.age(result, age), color, plotter, off_screen)
@@ -105,15 +105,15 @@ class Views(ABC):
         figure: "Figure | None" = None,
         ax: Any = None,
     ) -> Any:
-        """Each source from −3 to +3 deviations. They count from 1; by default, up to six."""
-        result = self._result.of_shapes
-        count = getattr(result.trajectory, "sources", 0)
-        if not count:
+        """Each source from −3 to +3 standard deviations. They count from 1; by default, up to 6."""
+        result = shapes_of(self._result) or self._result
+        if not (count := result.trajectory.sources):
             raise InputError("This fit has no sources.")
         numbers = [*range(1, min(count, 6) + 1)] if sources is None else np.ravel(sources).tolist()
         if not numbers or not set(numbers) <= {*range(1, count + 1)}:
             raise InputError(f"The sources are numbered from 1 to {count}, not {sources!r}.")
-        if arguments.channel(result, {"plotter": plotter}, {}).has_shapes:
+        arguments.channel(result, {"plotter": plotter}, {})
+        if isinstance(result, ShapeResult):
             from torchlong.viz import galleries
 
             return _shown(galleries.sources(result, numbers), plotter, off_screen, figure, ax)
@@ -178,7 +178,7 @@ class Views(ABC):
             raise InputError(f"Give one subject's name, not {name!r}.")
         history = histories.of_subjects(self._result, names, data, options)
         times = None if at is None else arguments.ages(result, at, 0)
-        if result.has_shapes:
+        if isinstance(result, ShapeResult):
             from torchlong.viz import galleries
 
             gallery = galleries.subject(
@@ -189,9 +189,7 @@ class Views(ABC):
 
         forecasts = self.predict(history, histories.fine_times(result, history, times), level=level)
         effects, across = self.personalize(history), arguments.axis(axis)
-        if self._result.channels:
-            own = clock_trajectory(self._result).of_scores(effects)
-            effects = own.assign(subject=effects["subject"])
+        effects = self._result.as_scores(effects)
         return plot_forecasts(
             result, history, effects, forecasts, level, across, _target(figure, ax)
         )
@@ -247,8 +245,7 @@ class Views(ABC):
         """Observed beside fitted volumes: by age, and as each subject's rate of change."""
         from torchlong.viz.volumes import plot_volumes
 
-        result = self._result.of_shapes
-        return plot_volumes(result, arguments.volumes(result), _target(figure, ax))
+        return plot_volumes(*arguments.volumes(self._result), _target(figure, ax))
 
     def plot_traces(self, *, figure: "Figure | None" = None, ax: Any = None) -> "Figure":
         """The estimates by iteration, with the temperature and the acceptance rates."""
@@ -271,7 +268,9 @@ class Views(ABC):
         have ``.gif`` and ``.mp4``; and ``.pvd``, a time series for ParaView with its frames in a
         folder of that name.
         """
-        export_trajectory(self._result.of_shapes, Path(path), ages, color, overwrite)
+        export_trajectory(
+            shapes_of(self._result) or self._result, Path(path), ages, color, overwrite
+        )
 
 
 def _shown(

@@ -10,8 +10,8 @@ from torchlong.data import phantoms
 from torchlong.io.cohorts import read_cohort
 from torchlong.io.exports import write_cohort
 from torchlong.io.shapes.files import read_shape
-from torchlong.models.shape import rates
 from torchlong.progress import showing
+from torchlong.shapes import rates
 from torchlong.training.jobs import Job
 from torchlong.training.run import train
 from torchlong.viz.labels import number

@@ -53,9 +53,9 @@ def map_(
         Of a picture, as superior,left for label volumes, or +z,-x for meshes.
     """
     from torchlong.api.results import load
-    from torchlong.inference.maps.regions import significant_regions
     from torchlong.io.exports import check_file_destination, write_cohort
     from torchlong.io.maps import as_mesh, map_files, write_map
+    from torchlong.shapes.maps.regions import significant_regions
     from torchlong.viz.maps import findings, map_gallery
 
     suffix, written = out.suffix.lower() if out else "", [out] if out else []
@@ -66,10 +66,8 @@ def map_(
     if out and suffix == ".gii":
         written = map_files(out, overwrite)
     fit = load(run).with_units(**keywords(units))
-    result, found = (
-        fit._result.of_shapes,
-        fit._map(covariate, subject, data, level, smoothing, seed, device),
-    )
+    result = fit._mapped()
+    found = fit._map(covariate, subject, data, level, smoothing, seed, device)
     if found.question:
         regions = significant_regions(found)
         print(findings(result, found, regions))

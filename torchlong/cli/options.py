@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _NUMBERS = Parameter(group="Scores and tensors")
 _PIECES = Parameter(group="Piecewise models")
+_EQUATIONS = Parameter(group="Your own equation")
 _SHAPES = Parameter(group="Shapes")
 
 
@@ -77,8 +78,8 @@ class ModelOptions:
     Parameters
     ----------
     covariates
-        Columns that shift onset, pace and sources, as A,B. Text is categorical; site=1 makes a
-        number so, and names the reference level. A*B adds both, and their product.
+        Columns that shift the random effects, such as onset and pace, as A,B. Text is categorical;
+        site=1 makes a number so, and names the reference level. A*B adds both, and their product.
     visit_covariates
         Likewise, columns that change between visits and shift the scores that are measured.
     event
@@ -112,7 +113,7 @@ class ModelOptions:
         NAME=START:END, once for each score not on 0 to 1. MMSE=30:0 falls from 30 to 0. Beside
         shapes, a score with a range is logistic, and any other linear.
     noise
-        One deviation for all features, or one each.
+        One standard deviation for all features, or one each.
     noise_law
         gaussian, student, lognormal or ordinal, for all scores; or NAME=LAW, once for each.
     censor
@@ -132,6 +133,15 @@ class ModelOptions:
         Of the general piecewise model.
     curve
         The shape of its pieces.
+    equation
+        The curve, as arithmetic: "top / (1 + exp((middle - t) / scale))". t is the time, the names
+        in --start are parameters, and any other is a column.
+    start
+        The parameters, with their starting values, as top=200,middle=700,scale=350.
+    positive
+        The parameters that are log-normal, as A,B. The others are normal.
+    random
+        The parameters that differ between subjects, as A,B; by default all.
     """
 
     covariates: str | None = None
@@ -159,6 +169,10 @@ class ModelOptions:
     start_time: Annotated[float | None, _PIECES] = None
     pieces: Annotated[int | None, _PIECES] = None
     curve: Annotated[Literal["logistic", "linear"] | None, _PIECES] = None
+    equation: Annotated[str | None, _EQUATIONS, Parameter(allow_leading_hyphen=True)] = None
+    start: Annotated[str | None, _EQUATIONS] = None
+    positive: Annotated[str | None, _EQUATIONS] = None
+    random: Annotated[str | None, _EQUATIONS] = None
 
 
 @Parameter(name="*")
@@ -168,7 +182,7 @@ class FitOptions:
     Parameters
     ----------
     model
-        shape, logistic, propagation, linear, spd, piecewise-logistic or piecewise; or
+        shape, logistic, propagation, linear, spd, piecewise-logistic, piecewise or nonlinear; or
         Deformetrica's model.xml.
     seed
         One seed gives one result. By default 0.

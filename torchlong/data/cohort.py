@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchlong.data.shape import ABSENT, SPACE, Shape
-from torchlong.errors import NotApplicable
+from torchlong.errors import InputError, NotApplicable
 
 
 class Columns(NamedTuple):
@@ -218,3 +218,17 @@ def with_frame(table: pd.DataFrame, frame: str | None) -> pd.DataFrame:
     """So that the files written from the table state it."""
     table.attrs.update({SPACE: frame} if frame else {})
     return table
+
+
+def check_longitudinal(cohort: Cohort) -> None:
+    """That it has several subjects, of whom some were seen at several times."""
+    if (count := len(set(cohort.subjects))) < 2:
+        raise InputError(
+            "A population needs at least two subjects, and this cohort has one. "
+            "For a single series, use torchlong.geometry.regress."
+        )
+    if len(set(zip(cohort.subjects, cohort.times, strict=True))) == count:
+        raise InputError(
+            f"No subject was seen at two values of {cohort.columns.time!r}, so change over "
+            "time cannot be told from differences between subjects. Check the columns chosen."
+        )

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from torchlong.data.covariates import level_of, stored
 from torchlong.errors import InputError
+from torchlong.inference.results import Result
 from torchlong.messages import some, warn
-from torchlong.models.catalogue import population_of
-from torchlong.models.covariates import level_of, stored
-from torchlong.models.results import Result
+from torchlong.model.model import EFFECTS
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,9 +78,7 @@ def compare_groups(result: Result, individuals: pd.DataFrame, groups: pd.Series)
             "these p-values are too small. Use covariate_effects, or a fit without it."
         )
     records = []
-    effects = rows.filter(
-        regex="^(?!onset$|volume_change_|class(_probability)?$|(.*_)?(intercept|slope)$)"
-    )
+    effects = [name for name in rows if name not in result.kind.derived]
     for effect, pair in itertools.product(effects, itertools.combinations(levels, 2)):
         a, b = (rows[effect][labels == level].dropna().to_numpy() for level in pair)
         if not (len(a) and len(b)):
@@ -101,10 +99,9 @@ def holm(p_values: pd.Series) -> pd.Series:
 
 
 def scaled_effects(result: Result, individuals: pd.DataFrame) -> pd.DataFrame:
-    """Each effect in its own population deviations, indexed by subject."""
-    population = population_of(result)
-    scaled = individuals.set_index("subject")[population.names] / population.deviations.numpy()
-    return scaled[result.effects]
+    """Each effect in its own standard deviations, indexed by subject."""
+    stds = result.model.effects.stds(result.values[EFFECTS]).numpy()
+    return individuals.set_index("subject")[result.effects] / stds
 
 
 def _matched(individuals: pd.DataFrame, values: pd.Series) -> tuple[pd.DataFrame, pd.Series]:

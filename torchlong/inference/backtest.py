@@ -1,24 +1,24 @@
 """How much of what a model of numbers leaves unexplained lasts until the next visit.
 
 The fit's own visits are forecast from those before them, and their errors are regressed on
-:func:`~torchlong.models.scores.persistence.predictors`, feature by feature. If the model holds,
+:func:`~torchlong.inference.persistence.predictors`, feature by feature. If the model holds,
 those predict nothing, and forecasts stay exactly the model's.
 """
+
+from dataclasses import replace
 
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
-from torchlong.inference import importance
-from torchlong.models.catalogue import channel_of
-from torchlong.models.evidence import Scores
-from torchlong.models.laws.features import FeatureLaws
-from torchlong.models.modes import find_modes
-from torchlong.models.noise_laws import Noise
-from torchlong.models.results import Result
-from torchlong.models.scores.persistence import Persistence, carried_cells, predictors
-from torchlong.models.subjects import Subjects
+from torchlong.fitting.modes import find_cases
+from torchlong.inference.importance import posterior_draws
+from torchlong.inference.persistence import Persistence, carried_cells, predictors
+from torchlong.inference.results import Result
+from torchlong.model.blocks import Scores
+from torchlong.model.model import OUTCOME
+from torchlong.model.subjects import Subjects
 
 _MOST_FORECASTS = 2000
 _DRAWS = 128
@@ -28,31 +28,26 @@ _SIGNIFICANCE = 0.001
 
 def persistence(result: Result) -> Persistence | None:
     """``None`` if the predictors do no better than chance, or the model allows none."""
-    channel = channel_of(result)
-    if not channel.persists or result.visits.empty:
+    if not result.kind.persists or result.visits.empty:
         return None
-    if not carried_cells(everyone := Subjects.fitted(channel.population)).any():
-        return None
-    later = (everyone.subject.diff() == 0) & (everyone.times.diff() > 0)
+    everyone, data = result.kind.subjects, result.kind.subjects.data
+    later = (data.subject.diff() == 0) & (data.times.diff() > 0)
     targets = later.nonzero()[:, 0] + 1
     targets = targets[:: -(-len(targets) // _MOST_FORECASTS)]
-    pasts, random = everyone.before(targets).with_events(None), np.random.default_rng(0)
-
-    proposal, parts = importance.adapt(pasts, find_modes(pasts), random), []
-    for chosen, some, draws in importance.sample(pasts, proposal, _DRAWS, random):
-        rows = draws.resampled(_DRAWS, random)
-        times = everyone.times[targets[chosen]]
-        own = chosen - chosen[0]
-        curves = some.predict(rows, own, times)
-        if everyone.visit_design is not None:
-            curves += channel.population.shifts(everyone.visit_design[targets[chosen]])
-        future = Scores(*(part[targets[chosen]] for part in everyone.evidence))
-        known = predictors(some, some.predict(rows).mean(0), own, times, curves.mean(0))
-        parts.append((_surprises(future, curves, channel.population.noise), *known))
+    pasts, parts = replace(everyone, data=data.before(targets)), []
+    rows, labels, _ = posterior_draws(*find_cases(pasts), _DRAWS, np.random.default_rng(0))
+    designs = torch.cat([data.columns, data.visit_design], 1)
+    for chosen, some in pasts.given(labels).chunks(_DRAWS):
+        own, visits = some.data.everyone, targets[chosen]
+        curves = some.predict(rows[:, chosen], own, data.times[visits], designs[visits])
+        history = some.predict(rows[:, chosen]).mean(0)
+        known = predictors(some, history, own, data.times[visits], curves.mean(0))
+        future = Scores(*(part[visits] for part in data.observed[0]))
+        parts.append((_surprises(everyone, future, curves), *known))
     errors, terms, gaps = (torch.cat(part) for part in zip(*parts, strict=True))
     seen = carried_cells(everyone)[targets]
     errors = torch.where(seen, errors, 0.0)
-    if isinstance(result.noise_law, FeatureLaws):  # slopes over their information are errors
+    if not result.model.noise.gaussian:  # slopes over their information are errors
         errors = (errors * seen.sum(0) / errors.square().sum(0)).nan_to_num(0.0)
     scales = (errors.square().sum(0) / seen.sum(0)).sqrt()
     design = (terms * (seen / scales)[..., None]).movedim(1, 0).nan_to_num(0.0)
@@ -68,13 +63,14 @@ def persistence(result: Result) -> Persistence | None:
     return Persistence(coefficients, gaps.quantile(0.95).item())
 
 
-def _surprises(future: Scores, curves: Tensor, noise: Noise) -> Tensor:
+def _surprises(subjects: Subjects, future: Scores, curves: Tensor) -> Tensor:
     """The errors of forecasts from ``curves (draws, visits, features)``.
 
-    Under the features' own laws, they are the slopes of the forecast's log-density in a shift of
+    Unless the noise is Gaussian, they are the slopes of the forecast's log-density in a shift of
     its curves. Those average zero too if the model holds, at a ceiling as anywhere.
     """
-    if not isinstance(noise.law, FeatureLaws):
+    noise, values = subjects.model.noise, subjects.values[OUTCOME]
+    if noise.gaussian:
         return future.values - curves.mean(0)
-    cells = noise.law._given(future.sides).log_prob(future.values, curves, noise.parameters)
-    return (cells.softmax(0) * future.slopes(curves, noise)).sum(0)
+    weights = noise.cell_log_probs(values, future, curves).softmax(0)
+    return (weights * noise.derivatives(values, future, curves).slopes).sum(0)

@@ -8,14 +8,14 @@ import torch
 from scipy.special import ndtri
 
 from torchlong.data.cohort import with_frame
+from torchlong.data.events import SURVIVAL
 from torchlong.errors import InputError
+from torchlong.inference.history import ForecastDraws
+from torchlong.inference.persistence import Persistence
 from torchlong.inference.personalization import Personalized
 from torchlong.messages import some, warn
-from torchlong.models.event.columns import SURVIVAL
-from torchlong.models.history import ForecastDraws
-from torchlong.models.population import tensor
-from torchlong.models.scores.persistence import Persistence
-from torchlong.models.subjects import Subjects
+from torchlong.model.parameters import tensor
+from torchlong.model.subjects import Subjects
 
 _SURVIVAL_BATCH = 32  # visits
 
@@ -32,8 +32,8 @@ def forecast(
 ) -> pd.DataFrame:
     """A cohort's table, in the order of ``at``, with the intervals in further columns.
 
-    Each group of subjects comes with a mask of its rows of ``at``. ``design`` has the terms of any
-    visit covariates there.
+    Each group of subjects comes with a mask of its rows of ``at``. ``design`` has whatever
+    the model reads at those visits.
     """
     tables = []
     for people, own in groups:
@@ -46,7 +46,7 @@ def forecast(
 
 def _table(people: Personalized, request: ForecastDraws) -> pd.DataFrame:
     columns = people.history.forecast(request)
-    if people.subjects.population.hazard:
+    if people.subjects.model.hazard:
         columns |= _survival(people.subjects, request)
     subject, time, features = people.history.result.columns
     names = [people.subjects.names[k] for k in request.subject.tolist()]
@@ -66,10 +66,11 @@ def forecast_draws(
             "at least one. Add it, or use the average trajectory."
         )
     _warn_if_far(people, at, places)
-    rows = people.forecast_rows(count, seed, carry)
+    rows, labels, _ = people.for_forecasts(count, seed, carry)
     noise = ndtri((np.random.default_rng(seed).permutation(len(rows)) + 0.5) / len(rows))
     tails = [(1 - level) / 2, (1 + level) / 2]
-    return ForecastDraws(rows, torch.from_numpy(places), tensor(at["time"]), noise, tails, carry)
+    visits = torch.from_numpy(places), tensor(at["time"])
+    return ForecastDraws(rows, labels, *visits, noise, tails, carry)
 
 
 def _survival(subjects: Subjects, request: ForecastDraws) -> dict[str, np.ndarray]:
@@ -77,7 +78,8 @@ def _survival(subjects: Subjects, request: ForecastDraws) -> dict[str, np.ndarra
     batches = zip(
         *(x.split(_SURVIVAL_BATCH) for x in (request.subject, request.times)), strict=True
     )
-    chances = torch.cat([subjects.survival(request.rows, *x) for x in batches], 1).numpy()
+    given = subjects.values, subjects.data, request.rows, request.labels
+    chances = torch.cat([subjects.model.survival(*given, *x) for x in batches], 1).numpy()
     mean, (lower, upper) = chances.mean(0), np.quantile(chances, request.tails, axis=0)
     bounds = {"_lower": np.minimum(lower, mean), "_upper": np.maximum(upper, mean)}
     return {SURVIVAL: mean} | {SURVIVAL + end: x for end, x in bounds.items()}
@@ -92,7 +94,7 @@ def _warn_if_far(people: Personalized, at: pd.DataFrame, places: np.ndarray) -> 
         first = fitted.min().min()
         last = fitted.max().max()
         reach = (fitted.max() - fitted.min()).quantile(0.95)
-    own = pd.Series(subjects.times.numpy()).groupby(subjects.subject.numpy())
+    own = pd.Series(subjects.data.times.numpy()).groupby(subjects.data.subject.numpy())
     gaps = np.maximum(own.min().to_numpy()[places] - times, times - own.max().to_numpy()[places])
     far = (gaps > 1.05 * reach) | (np.maximum(first - times, times - last) > (last - first) / 4)
     if far.any():

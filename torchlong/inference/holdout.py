@@ -5,8 +5,7 @@ import pandas as pd
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
-from torchlong.models.catalogue import channel_of
-from torchlong.models.results import Result
+from torchlong.inference.results import Result
 
 _LEAST_VISITS = 3
 
@@ -26,7 +25,7 @@ def errors(
     """A row per feature or object. Both methods are judged on the same values."""
     past, future = cohort.select(kept), cohort.select(held)
     past = past.select(past.canonical_order())
-    rows = channel_of(result).forecast_errors(past, future, forecasts)
+    rows = result.kind.forecast_errors(past, future, forecasts)
     table = {
         name: (len(own), np.sqrt(np.mean(own)), np.sqrt(np.mean(naive)), np.mean(covered))
         for name, (own, naive, covered) in rows.items()

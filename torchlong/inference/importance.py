@@ -14,16 +14,16 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from torchlong.models.modes import Modes
-from torchlong.models.population import tensor
-from torchlong.models.subjects import Subjects
+from torchlong.fitting.modes import Modes
+from torchlong.model.parameters import tensor
+from torchlong.model.subjects import Subjects
 from torchlong.sampler.proposals import cholesky
 
 REPLICATES = 4
 
 _DEFENCE = 1 / 16  # the prior's share
-_LOGISTIC = 0.6  # the scale of a logistic law a little wider than the standard normal
-_MOST_COMPONENTS = 5  # besides one for each further latent class
+_LOGISTIC = 0.6  # the scale of a logistic distribution a little wider than the standard normal
+_MOST_COMPONENTS = 5
 _ROUNDS = ((128, 1.0), (256, 0.6), (512, 0.35), (1024, 0.2), (1024, 0.1), (2048, 0.05))
 """Draws, and the efficiency above which a subject needs no such round."""
 
@@ -50,17 +50,22 @@ class Draws(NamedTuple):
         return 1 / self.log_weights.softmax(0).square().sum(0)
 
     def resampled(self, count: int, random: np.random.Generator) -> Tensor:
-        """``(count, subjects, p)`` of equal weight, by systematic resampling, in a random order."""
-        cumulated = self.log_weights.softmax(0).cumsum(0).T.contiguous()
-        marks = tensor((random.permutation(count) + random.random((len(cumulated), 1))) / count)
-        index = torch.searchsorted(cumulated, marks).clamp(max=len(self.rows) - 1)
-        return self.rows.take_along_dim(index.T[..., None], 0)
+        """``(count, subjects, p)`` of equal weight."""
+        return self.rows.take_along_dim(_picks(self.log_weights, count, random)[..., None], 0)
+
+
+class Sample(NamedTuple):
+    """Draws ``(draws, subjects, ...)`` in runs of equal length, with their effective number."""
+
+    rows: Tensor
+    labels: Tensor | None
+    effective: Tensor
 
 
 def adapt(subjects: Subjects, modes: Modes, random: np.random.Generator) -> Mixture:
     """Subjects whose posterior is far from Gaussian get more rounds, and more draws."""
-    proposal = _at_modes(modes, _MOST_COMPONENTS + subjects.population.classes - 1, random)
-    efficiency = torch.zeros_like(subjects.middles)
+    proposal = _at_modes(modes, _MOST_COMPONENTS, random)
+    efficiency = torch.zeros_like(subjects.data.middles)
     for count, enough in _ROUNDS:
         active = (efficiency < enough).nonzero()[:, 0]
         for chosen, some in subjects.select(active).chunks(count) if len(active) else ():
@@ -82,12 +87,36 @@ def sample(
         yield chosen, some, _draw(some, own, _uniform(each, REPLICATES, own, random))[0]
 
 
+def posterior_draws(
+    cases: Subjects, modes: Modes, count: int, random: np.random.Generator
+) -> Sample:
+    """About ``count`` for each subject, of equal weight, over all their classes."""
+    parts, each = [], draws_per_run(count)
+    for _, some, (rows, log_weights) in sample(cases, adapt(cases, modes, random), count, random):
+        # A draw in each class, of each run, stands as a draw of the subject.
+        weights = some.by_owner(log_weights).mT.unflatten(0, (REPLICATES, -1)).flatten(1, 2)
+        firsts = range(0, len(rows) * some.model.classes, weights.shape[1])
+        picks = torch.cat(
+            [k + _picks(x, each, random) for k, x in zip(firsts, weights, strict=True)]
+        )
+        draw, labels = picks // some.model.classes, picks % some.model.classes
+        case = some.by_owner(some.data.everyone, 0).T.take_along_dim(labels, 0)
+        effective = 1 / weights.flatten(0, 1).softmax(0).square().sum(0)
+        parts.append((rows[draw, case], labels, effective[None]))
+    rows, labels, effective = (torch.cat(x, 1) for x in zip(*parts, strict=True))
+    return Sample(rows, None if cases.labels is None else labels, effective[0].clamp(max=count))
+
+
+def draws_per_run(count: int) -> int:
+    return -(-count // REPLICATES)
+
+
 def log_marginal(
     subjects: Subjects, modes: Modes, count: int, random: np.random.Generator
 ) -> float:
     """The log-likelihood of all the subjects, from so many draws of each."""
     parts = sample(subjects, adapt(subjects, modes, random), count, random)
-    logs = (x.log_weights.logsumexp(0) - math.log(len(x.rows)) for _, _, x in parts)
+    logs = (y.pooled(x.log_weights.logsumexp(0)) - math.log(len(x.rows)) for _, y, x in parts)
     return sum(x.sum().item() for x in logs)
 
 
@@ -95,6 +124,13 @@ def sobol_points(count: int, size: int) -> Tensor:
     """``(count, size)``: the first of Sobol's sequence, unscrambled."""
     with torch.device("cpu"):
         return SobolEngine(size).draw(count, dtype=torch.float64)
+
+
+def _picks(log_weights: Tensor, count: int, random: np.random.Generator) -> Tensor:
+    """``(count, subjects)`` indices of draws, by systematic resampling, in a random order."""
+    cumulated = log_weights.softmax(0).cumsum(0).T.contiguous()
+    marks = tensor((random.permutation(count) + random.random((len(cumulated), 1))) / count)
+    return torch.searchsorted(cumulated, marks * cumulated[:, -1:]).T
 
 
 def _at_modes(modes: Modes, most: int, random: np.random.Generator) -> Mixture:

@@ -4,21 +4,23 @@ It is the mean curvature of the complete log-likelihood less the variance of its
 each subject's posterior. Where the data are sharp, both are huge and their difference drowns in
 Monte Carlo error. So the draws follow the parameters, by the :mod:`.transport` that leaves that
 gradient least variance. For a linear mixed model it leaves none, and the result is exact.
+
+With latent classes this is done within each, and the scatter of the classes' gradients is added.
 """
 
-from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchlong.inference.neighbourhood import Neighbourhood
 from torchlong.inference.transport import Transport
-from torchlong.models.population import Population
-from torchlong.models.subjects import Subjects
+from torchlong.model.model import Model
+from torchlong.model.subjects import Subjects
 from torchlong.sampler.proposals import cholesky
 
 STEP = 1e-6  # of a parameter's scale
-_ROUNDING = 0.15  # of a Laplace law's corner, in its deviations
 
 
 class Information(NamedTuple):
@@ -33,7 +35,7 @@ class Information(NamedTuple):
     complete
         ``(q, q)``, of the draws' own gradients. It is singular along what changes no density.
     transport
-        How each subject's posterior follows the parameters.
+        How each case's posterior follows the parameters.
     """
 
     observed: Tensor
@@ -61,30 +63,33 @@ class Covariance(NamedTuple):
     idle: Tensor
 
 
-def least_draws(population: Population) -> int:
+def least_draws(model: Model) -> int:
     """Per subject: four for each term of the regression in :func:`information`."""
-    count = population.scaled_effects
-    return 4 * (len(population.names) + count * (count + 1) // 2)
+    count = _stretched(model)
+    return 4 * (len(model.effects.effects) + count * (count + 1) // 2)
 
 
-def information(subjects: Subjects, rows: Tensor) -> Information:
-    """From equally weighted draws ``(draws, subjects, p)`` of the posterior."""
-    population, count = copy(subjects.population), len(rows)
-    population.rounding = _ROUNDING
-    axes = torch.diag(rows.new_ones(population.size))
+def information(cases: Subjects, near: Neighbourhood, rows: Tensor, chances: Tensor) -> Information:
+    """From equally weighted draws ``(draws, cases, p)``, and the probability of each case."""
+    smooth = replace(cases.model, effects=cases.model.effects.smoothed())
+    cases, count, axes = replace(cases, model=smooth), len(rows), near.axes
 
     def density(steps: Tensor, rows: Tensor) -> Tensor:
-        return subjects.under(population.varied(steps)).log_joint(rows)
+        return cases.under(near.varied(steps)).log_joint(rows)
+
+    def products(terms: Tensor) -> Tensor:
+        """Of ``(cases, n, q)``, summed with each case's probability."""
+        return (chances[:, None, None] * terms).flatten(0, 1).T @ terms.flatten(0, 1)
 
     with torch.enable_grad():
         leaves = rows.clone().requires_grad_()
         (pulls,) = torch.autograd.grad(density(0 * axes[0], leaves).sum(), leaves)
     scores = torch.stack([density(STEP * x, rows) - density(-STEP * x, rows) for x in axes], -1)
     scores = scores.movedim(0, 1) / (2 * STEP)
-    complete = scores.flatten(0, 1).T @ scores.flatten(0, 1) / count
+    complete = products(scores) / count
 
     # The controls have mean zero. Weights that give them that mean sharpen every other one.
-    transport = Transport.about(rows, population.scaled_effects)
+    transport = Transport.about(rows, _stretched(cases.model))
     controls = transport.controls(rows, pulls).movedim(0, 1)
     offsets = controls.mean(1, keepdim=True)
     arms, centred = controls - offsets, scores - scores.mean(1, keepdim=True)
@@ -92,34 +97,35 @@ def information(subjects: Subjects, rows: Tensor) -> Information:
     transport = transport._replace(rates=-solver @ centred)
     weights = 1 / count - (offsets @ solver)[:, 0]
     means = (weights[..., None] * scores).sum(1)
-    rest = (centred + arms @ transport.rates).flatten(0, 1)
     # The regression took some of the noise with it, and would have left more in fresh draws.
     size = controls.shape[-1]
-    missing = rest.T @ rest / (count - 1 - size) * (1 + size / count)
+    missing = products(centred + arms @ transport.rates) / (count - 1 - size) * (1 + size / count)
+    pooled = cases.by_owner(chances * means.T, 0.0).sum(-1).T
+    missing += products((means - cases.of_owners(pooled))[:, None])
 
     @torch.enable_grad()
     def gradient(steps: Tensor) -> Tensor:
         moved, log_jacobian = transport.moved(rows, steps := steps.clone().requires_grad_())
-        total = (weights.T * (density(steps, moved) + log_jacobian)).sum()
+        total = (chances * weights.T * (density(steps, moved) + log_jacobian)).sum()
         return torch.autograd.grad(total, steps)[0]
 
     base, *moved = map(gradient, (0 * axes[0], *(STEP * axes)))
     curvature = (base - torch.stack(moved)) / STEP
-    return Information((curvature + curvature.T) / 2 - missing, means, complete, transport)
+    return Information((curvature + curvature.T) / 2 - missing, pooled, complete, transport)
 
 
-def covariance(population: Population, found: Information) -> Covariance:
+def covariance(near: Neighbourhood, found: Information) -> Covariance:
     """The idle directions and the symmetries are held fixed: the data cannot speak of them."""
     sizes = found.complete.diagonal().sqrt()
     dead = sizes < 1e-6  # a whole scale's change moves nothing but the rounding
     sizes = torch.where(dead, 1.0, sizes)
     values, vectors = torch.linalg.eigh(found.complete / torch.outer(sizes, sizes))
     idle = vectors[:, values < 1e-11]
-    symmetries = (population.as_steps(x) * sizes for x in population.symmetries())
+    symmetries = (x * sizes for x in near.symmetries())
     fixed = torch.column_stack([idle, *symmetries])
     free = torch.linalg.svd(fixed).U[:, fixed.shape[1] :] / sizes[:, None]
 
-    prior = _prior_information(population, sizes)
+    prior = _prior_information(near, sizes)
     observed, prior = (free.T @ x @ free for x in (found.observed + prior, prior))
     scores = found.scores @ free
     outer = scores.square().sum(0) + prior.diagonal().abs()
@@ -136,10 +142,15 @@ def covariance(population: Population, found: Information) -> Covariance:
     return Covariance(root, doubtful @ doubtful.T, idle / sizes[:, None])
 
 
+def _stretched(model: Model) -> int:
+    """How many of the first random effects have a variance among the parameters."""
+    return sum(not effect.standard for effect in model.effects.effects)
+
+
 @torch.enable_grad()
-def _prior_information(population: Population, like: Tensor) -> Tensor:
+def _prior_information(near: Neighbourhood, like: Tensor) -> Tensor:
     """Row by row, since torch's own ``hessian`` imports SymPy."""
     steps = torch.zeros_like(like, requires_grad=True)
-    total = 0 * steps.square().sum() - population.varied(steps).log_parameter_prior()
+    total = 0 * steps.square().sum() - near.log_prior(steps)
     (slopes,) = torch.autograd.grad(total, steps, create_graph=True)
     return torch.stack([torch.autograd.grad(x, steps, retain_graph=True)[0] for x in slopes])

@@ -1,77 +1,77 @@
 """A fit's estimates with their confidence intervals, and its information criteria."""
 
 import math
-import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from torchlong.models.clock.population import ClockPopulation
-from torchlong.models.results import Parameters, Result
-from torchlong.models.validation import check_level
+from torchlong.inference.results import Result
+from torchlong.model.parameters import tensor
+from torchlong.model.quantities import Quantity
+from torchlong.validation import check_level
 
 
 def criteria(result: Result) -> dict[str, float]:
-    assert result.fit_statistics is not None
+    assert result.statistics is not None
     names = ("log_likelihood", "monte_carlo_error", "degrees_of_freedom")
-    value, _, count = (found := {name: result.fit_statistics[name] for name in names}).values()
+    value, _, count = (found := {name: result.statistics[name] for name in names}).values()
     penalty = math.log(len(result.individuals))
     return found | {"aic": 2 * count - 2 * value, "bic": penalty * count - 2 * value}
 
 
+def parameter_rows(result: Result) -> pd.DataFrame:
+    """Each number among the fit's parameters, with its standard error and its description.
+
+    A list becomes rows such as ``position[MMSE]``, and a covariance its standard deviations.
+    """
+    described, records = {x.name: x for x in result.kind.described()}, []
+    errors = (result.statistics or {}).get("standard_errors", {})
+    for name, value in result.parameters.items():
+        x = described.get(name) or Quantity(name, tensor(value))
+        estimates = np.array(value, float).ravel()
+        own, units = (
+            np.broadcast_to(np.ravel(y), estimates.shape)
+            for y in (np.array(errors.get(name), float), x.unit)
+        )
+        if x.is_variance:
+            with np.errstate(invalid="ignore", divide="ignore"):
+                estimates = np.sqrt(estimates)
+                own = own / (2 * estimates)
+        bounds = np.broadcast_to(x.bounds, (len(estimates), 2))
+        entries = zip(x.row_names, estimates, own, units, *bounds.T, strict=True)
+        records += [(*entry, x.is_spread) for entry in entries if entry[0]]
+    columns = ["parameter", "estimate", "standard_error", "unit", "least", "most", "is_spread"]
+    return pd.DataFrame(records, columns=columns).dropna(subset="estimate").set_index("parameter")
+
+
 def parameter_table(result: Result, level: float) -> pd.DataFrame:
-    """A list becomes rows such as ``position[MMSE]``, and a covariance its deviations."""
-    estimates = _rows(result, result.parameters).dropna()
-    known = (result.fit_statistics or {}).get("standard_errors", {})
-    errors = _rows(result, known).reindex(estimates.index)
-    of_effects = estimates.index.str.fullmatch(r"(?!noise_).*_std")
-    variances = of_effects & ("covariance" in result.parameters)
-    estimates[variances] **= 0.5
-    errors[variances] /= 2 * estimates[variances]
-    # A deviation's interval is symmetric in its logarithm.
-    positive = estimates.index.str.contains(r"^(?:\w+_std|noise_\w+)(?:$|\[)|_shift_std$")
-    reach = multiplier(result, level) * errors
-    with np.errstate(over="ignore"):
-        factor = np.exp((reach / estimates).where(positive))
-    lower = (estimates / factor).where(positive, estimates - reach)
-    upper = (estimates * factor).where(positive, estimates + reach)
+    """An interval is symmetric in the logarithm or the logit, if its quantity has such bounds."""
+    rows = parameter_rows(result)
+    estimates, least, most = rows["estimate"], rows["least"], rows["most"]
+    reach = multiplier(result, level) * rows["standard_error"]
+    above, between = np.isfinite(least), np.isfinite(least) & np.isfinite(most)
+    table = rows[["estimate", "standard_error"]].copy()
+    for name, sign in {"lower": -1, "upper": 1}.items():
+        with np.errstate(all="ignore"):
+            share = (estimates - least) / (most - least)
+            logit = special.logit(share) + sign * reach / (most - least) / (share * (1 - share))
+            bound = least + (estimates - least) * np.exp(sign * reach / (estimates - least))
+            bound = bound.mask(between, least + (most - least) * special.expit(logit))
+        table[name] = bound.where(above, estimates + sign * reach)
     # Near zero the likelihood is flat in the logarithm, but falls fast above. So beyond a factor of
     # e, the upper bound of a random effect's standard deviation grows along the tangent.
-    upper = upper.mask(of_effects & (reach > estimates), np.e * reach)
-    for name in estimates.filter(regex=r"^\w+_correlation$").index:
-        lower[name], upper[name] = _fisher_interval(estimates[name], reach[name])
-    if result.channels and result.covariance is not None:
-        # Beside 1, a large error is mostly of how near 1 it is, and says little of the sign.
-        widening = (multiplier(result, level) / special.ndtri((1 + level) / 2)) ** 2
-        for name, draws in (
-            ClockPopulation(result).correlation_draws(widening * result.covariance).items()
-        ):
-            lower[name], upper[name] = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
-    laws = result.settings.get("laws", {})
-    ranges = {
-        k: x for k, x in result.settings.get("range", {}).items() if "levels" not in laws.get(k, ())
-    }
-    # A share, or a score's position, is symmetric in its logit, and so stays within its range.
-    bounded = dict.fromkeys(estimates.filter(regex=r"^share\[").index, (0.0, 1.0))
-    for row in estimates.filter(regex=r"^position").index:
-        own = re.sub(r"^position(\[class=\d+\])?", "", row)[1:-1] or result.columns.features[0]
-        bounded |= {row: ranges[own]} if own in ranges else {}
-    for row, (start, end) in bounded.items():
-        share = (estimates[row] - start) / (end - start)
-        half = reach[row] / (end - start) / (share * (1 - share))
-        logits = special.logit(share) + np.array([-half, half])
-        lower[row], upper[row] = start + (end - start) * special.expit(logits)
-    columns = {"estimate": estimates, "standard_error": errors, "lower": lower, "upper": upper}
-    return pd.DataFrame(columns).rename_axis("parameter")
+    table["upper"] = table["upper"].mask(rows["is_spread"] & (reach > estimates), np.e * reach)
+    for name, bounds in result.kind.intervals(level).items():
+        table.loc[name, ["lower", "upper"]] = bounds
+    return table
 
 
 def correlation_table(result: Result, level: float) -> pd.DataFrame:
     """Of a piecewise model's effects."""
     covariance, effects = np.array(result.parameters["covariance"]), result.effects
-    errors = np.array((result.fit_statistics or {}).get("correlation_errors", covariance * np.nan))
+    errors = np.array((result.statistics or {}).get("correlation_errors", covariance * np.nan))
     first, second = np.triu_indices(len(effects), 1)
     variances = covariance[first, first] * covariance[second, second]
     values = covariance[first, second] / np.sqrt(variances)
@@ -92,34 +92,6 @@ def _fisher_interval(correlations: Any, reach: Any) -> tuple[Any, Any]:
     """Symmetric in Fisher's transform."""
     centre, half = np.arctanh(correlations), reach / (1 - correlations**2)
     return np.tanh(centre - half), np.tanh(centre + half)
-
-
-def _rows(result: Result, parameters: Parameters) -> pd.Series:
-    rows: dict[str, float | None] = {}
-    for name, value in parameters.items():
-        features = _owners(result, name)
-        if name == "covariance":
-            effects = result.effects
-            rows |= {f"{effect}_std": value[k][k] for k, effect in enumerate(effects)}
-        elif name == "knot_values":
-            for k, row in enumerate(value):
-                rows |= {f"{name}[{k}, {label}]": x for label, x in zip(features, row, strict=True)}
-        elif name == "rupture_times":
-            rows |= {f"rupture_time_{k + 1}": x for k, x in enumerate(value)}
-        elif isinstance(value, list):
-            rows |= {f"{name}[{label}]": x for label, x in zip(features, value, strict=True)}
-        else:
-            rows[name] = value
-    return pd.Series(rows, dtype=float)
-
-
-def _owners(result: Result, parameter: str) -> Sequence[str]:
-    """What the entries of a list belong to."""
-    if parameter == "association":
-        return result.settings["event"]["markers"]
-    if result.channels and "volume" not in parameter:
-        return (result if parameter == "noise_std" else result.of_scores).columns.features
-    return result.settings.get("objects", result.columns.features)
 
 
 def residual_freedom(result: Result) -> int:

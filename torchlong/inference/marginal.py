@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlong.fitting.modes import find_cases, likeliest
 from torchlong.inference import importance
 from torchlong.inference.importance import REPLICATES, Draws
 from torchlong.inference.information import (
@@ -19,11 +20,9 @@ from torchlong.inference.information import (
     information,
     least_draws,
 )
-from torchlong.inference.wide_errors import has_many_scores, shared_directions
-from torchlong.models.catalogue import population_of
-from torchlong.models.history import History
-from torchlong.models.results import Result
-from torchlong.models.subjects import Subjects
+from torchlong.inference.neighbourhood import Neighbourhood
+from torchlong.inference.wide_errors import shared_directions
+from torchlong.model.subjects import Subjects
 
 NOT_SMOOTH = (FloatingPointError, torch.linalg.LinAlgError)
 """What is raised where the likelihood has no derivatives."""
@@ -46,32 +45,33 @@ class Group(NamedTuple):
 class Marginal:
     """By importance sampling. It is rough at first, and :meth:`refine` makes it fit to report.
 
-    One result always gets the same draws.
+    The same subjects always get the same draws. ``effects`` are a guess of theirs.
 
     Attributes
     ----------
+    cases, modes
+        The subjects in each class that they may be in, and the modes of those.
     groups
-        Of subjects, each small enough for the memory. Their draws come in independent replicates.
+        Of cases, each small enough for the memory. Their draws come in independent replicates.
     rows
-        ``(draws, subjects, p)``: fewer draws, of equal weight, which give the curvature.
-    population
-        What the derivatives are taken in. Of many scores, it moves only along some ``directions``.
+        ``(draws, cases, p)``: fewer draws, of equal weight, which give the curvature.
+    near
+        What the derivatives are taken in. With many features, it has only some directions.
     """
 
-    def __init__(self, result: Result) -> None:
-        self.history, self._random = History.fitted(population_of(result)), np.random.default_rng(0)
-        self.subjects = self.history.subjects
-        whole = self.subjects.population
-        self.directions = shared_directions(whole) if has_many_scores(whole) else None
-        self.population = whole if self.directions is None else whole.along(self.directions)
-        self._proposal = importance.adapt(self.subjects, self.history.modes, self._random)
+    def __init__(self, subjects: Subjects, effects: Tensor) -> None:
+        model, values, self._random = subjects.model, subjects.values, np.random.default_rng(0)
+        self.subjects, (self.cases, self.modes) = subjects, find_cases(subjects, effects)
+        directions = shared_directions(model, values) if model.by_feature else None
+        self.near = Neighbourhood(model, values, directions)
+        self._proposal = importance.adapt(self.cases, self.modes, self._random)
         self._estimates: list[Tensor] = []
         self.groups, self.replicates = [*self._pass()], REPLICATES
-        self._resample(max(_LEAST_DRAWS, least_draws(whole)))
+        self._resample(max(_LEAST_DRAWS, least_draws(model)))
 
     def refine(self) -> None:
-        total = _TOTAL_DRAWS if self.directions is None else 0  # sharp data need few
-        if (count := min(total // len(self.subjects), _MOST_DRAWS)) > len(self.rows):
+        total = _TOTAL_DRAWS if self.near.directions is None else 0  # sharp data need few
+        if (count := min(total // len(self.cases), _MOST_DRAWS)) > len(self.rows):
             self._resample(count)
         # A small cohort can afford many draws, and then has its likelihood to two decimals.
         least = 4 * count / _DRAWS
@@ -94,10 +94,24 @@ class Marginal:
     @property
     def log_likelihood(self) -> tuple[float, float]:
         """Its value and Monte Carlo error. The logarithm's bias is put back."""
-        runs = torch.cat(self._estimates)
+        runs = self.cases.pooled(torch.cat(self._estimates))
         means = runs.logsumexp(0) - math.log(len(runs))
         variance = ((runs - means).exp().var(0) / len(runs)).sum().item()
         return means.sum().item() + variance / 2, math.sqrt(variance)
+
+    @property
+    def chances(self) -> Tensor:
+        """``(cases,)``: the posterior probability of each one's class."""
+        return self.cases.class_chances(torch.cat(self._estimates).logsumexp(0))
+
+    @property
+    def log_prior(self) -> float:
+        return self.subjects.model.log_parameter_prior(self.subjects.values).item()
+
+    @property
+    def effects(self) -> Tensor:
+        """``(subjects, p)``: at each one's mode in their most probable class."""
+        return self.cases.effects(self.modes.rows[0])[likeliest(self.cases, self.modes)[0]]
 
     @property
     def information(self) -> Information:
@@ -109,16 +123,17 @@ class Marginal:
 
     @cached_property
     def _curvature(self) -> tuple[Information, Covariance]:
-        chunks = self.subjects.under(self.population).chunks(len(self.rows))
-        found = Information.joined([information(x, self.rows[:, chosen]) for chosen, x in chunks])
+        chances, chunks = self.chances, self.cases.chunks(len(self.rows))
+        parts = [information(x, self.near, self.rows[:, k], chances[k]) for k, x in chunks]
+        found = Information.joined(parts)
         if not all(matrix.isfinite().all() for matrix in found[:3]):
             raise FloatingPointError
-        return found, covariance(self.population, found)
+        return found, covariance(self.near, found)
 
     def _pass(self) -> Iterator[Group]:
         """Fresh draws. At their end, each replicate's log-likelihoods join the estimates."""
         estimates = []
-        for part in importance.sample(self.subjects, self._proposal, _DRAWS, self._random):
+        for part in importance.sample(self.cases, self._proposal, _DRAWS, self._random):
             runs = part[2].log_weights.unflatten(0, (REPLICATES, -1))
             estimates.append(runs.logsumexp(1) - math.log(runs.shape[1]))
             yield Group(*part)

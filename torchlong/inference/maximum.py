@@ -12,10 +12,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchlong.descent import minimise
+from torchlong.fitting.canonical import canonical
+from torchlong.inference.history import History
 from torchlong.inference.marginal import NOT_SMOOTH, Marginal
 from torchlong.inference.ratios import LogRatio
+from torchlong.inference.results import Result
 from torchlong.inference.standard_errors import with_statistics
-from torchlong.models.results import Result
+from torchlong.model.parameters import ValueTree
+from torchlong.model.subjects import Subjects
 from torchlong.progress import advance, stage
 
 TOLERANCE = 0.2
@@ -24,6 +28,9 @@ TOLERANCE = 0.2
 _AIM = 0.02  # a gain that is not worth another round
 _MOST_ROUNDS, _EVALUATIONS = 20, 20
 _CAUTION = 8  # the factor on the penalty after a move that failed
+
+Point = tuple[ValueTree, Tensor]
+"""Values of the parameters, with a guess of the subjects' effects in their sorted order."""
 
 
 class _Promise(NamedTuple):
@@ -34,15 +41,17 @@ class _Promise(NamedTuple):
     noise: float
 
 
-def at_maximum(estimate: Result, start: Result, rivals: Sequence[Result] = ()) -> Result:
+def at_maximum(estimate: Result, start: Point, rivals: Sequence[Point] = ()) -> Result:
     """The highest point that climbs reach, with its standard errors and any objection to it.
 
     They set out from the sampler's ``estimate`` and from any ``rivals``. If they all end below the
     sampler's ``start``, another sets out from there.
     """
     stage("climbing to the maximum", (1 + len(rivals)) * _MOST_ROUNDS, "rounds")
-    best = max((_climbed(Marginal(x)) for x in (estimate, *rivals)), key=_height)
-    if _height(first := Marginal(start)) > _height(best):
+    everyone, (subjects, rows) = estimate.kind.subjects, estimate.at_estimates()
+    points = (estimate.values, subjects.effects(rows)), *rivals
+    best = max((_climbed(_marginal(everyone, *point)) for point in points), key=_height)
+    if _height(first := _marginal(everyone, *start)) > _height(best):
         best = _climbed(first)
     stage("standard errors", 1, "fit")
     best.refine()
@@ -56,10 +65,15 @@ def at_maximum(estimate: Result, start: Result, rivals: Sequence[Result] = ()) -
         objections.append("the likelihood has no gradient at the estimate")
     elif gain > TOLERANCE:
         objections.append(f"the log-likelihood could still gain about {gain:.2g}")
-    result = best.history.result
-    convergence = result.convergence | {"objections": objections}
-    result = replace(result, individuals=best.history.individuals(), convergence=convergence)
-    return with_statistics(result, best)
+    result = estimate.at(best.subjects.values)
+    result = replace(result, individuals=History(result, best.cases, best.modes).individuals())
+    convergence = result.record.convergence | {"objections": objections}
+    return with_statistics(result.recording(convergence=convergence), best)
+
+
+def _marginal(subjects: Subjects, values: ValueTree, effects: Tensor) -> Marginal:
+    values, effects = canonical(subjects.model, values, subjects.data, effects)
+    return Marginal(subjects.under(values), effects)
 
 
 def _climbed(here: Marginal, refined: bool = False) -> Marginal:
@@ -71,18 +85,16 @@ def _climbed(here: Marginal, refined: bool = False) -> Marginal:
         before, error = here.log_likelihood
         if not (promise and promise.gain > _AIM + 2 * promise.noise + error / 10):
             break
-        population = here.population.varied(_best_steps(promise.ratio, penalty))
+        values = here.near.varied(_best_steps(promise.ratio, penalty))
         try:
-            there = Marginal(
-                replace(population.as_result(), individuals=here.history.individuals())
-            )
+            there = _marginal(here.subjects, values, here.effects)
         except NOT_SMOOTH:  # as where a covariance has become singular
             penalty *= _CAUTION
             continue
         if refined:
             there.refine()
         after, other_error = there.log_likelihood
-        after += (population.log_parameter_prior() - here.population.log_parameter_prior()).item()
+        after += there.log_prior - here.log_prior
         if after > before - 2 * math.hypot(error, other_error):
             here, penalty = there, max(1.0, penalty / 2)
         else:
@@ -119,5 +131,5 @@ def _gain(marginal: Marginal) -> float:
 
 
 def _height(marginal: Marginal) -> float:
-    height = marginal.log_likelihood[0] + marginal.population.log_parameter_prior().item()
+    height = marginal.log_likelihood[0] + marginal.log_prior
     return height if math.isfinite(height) else -math.inf

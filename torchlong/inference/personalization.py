@@ -1,30 +1,20 @@
 """A fitted model, brought to subjects' data: their modes, and draws from their posteriors."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.errors import InputError
-from torchlong.inference import importance
+from torchlong.inference.history import History
+from torchlong.inference.importance import REPLICATES, Sample, draws_per_run, posterior_draws
+from torchlong.inference.results import Result
 from torchlong.messages import some, warn
-from torchlong.models.catalogue import channel_of
-from torchlong.models.history import History
-from torchlong.models.results import Result
-from torchlong.models.subjects import Subjects
+from torchlong.model.subjects import Subjects
 
 _FEW_DRAWS = 30
-
-
-class Sample(NamedTuple):
-    """``rows (draws, subjects, p)`` in runs of equal length, and what each subject's are worth."""
-
-    rows: Tensor
-    effective: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +27,17 @@ class Personalized:
     @classmethod
     def of(cls, result: Result, cohort: Cohort | None, device: torch.device) -> "Personalized":
         """With no cohort, of the fit's own subjects."""
-        channel = channel_of(result)
         if cohort is None:
-            return cls(History.fitted(channel.population), list(result.individuals["subject"]))
+            return cls(result.kind.fitted_history(), list(result.individuals["subject"]))
         ordered = cohort.select(cohort.canonical_order())
         _warn_of_times(result, ordered)
-        history = channel.history(ordered, device)
-        if lost := (~history.modes.heights[0].isfinite()).nonzero()[:, 0].tolist():
+        history = result.kind.history(ordered, device)
+        heights = history.cases.pooled(history.modes.heights[0])
+        if lost := (~heights.isfinite()).nonzero()[:, 0].tolist():
             who = some(history.subjects.names[k] for k in lost)
             raise InputError(
                 f"The model cannot reach the visits of the subjects {who}. Check that their times "
-                "and values are in the units of the fit, and that its noise law allows them."
+                "and values are in the units of the fit, and that its noise allows them."
             )
         return cls(history, list(dict.fromkeys(cohort.subjects)))
 
@@ -66,14 +56,8 @@ class Personalized:
 
     def sample(self, count: int, seed: int) -> Sample:
         """About ``count`` draws: as many for each of the independent runs."""
-        random, each = np.random.default_rng(seed), _per_run(count)
-        proposal = importance.adapt(self.subjects, self.history.modes, random)
-        rows, effective = [], []
-        for _, _, draws in importance.sample(self.subjects, proposal, count, random):
-            runs = zip(*(part.chunk(importance.REPLICATES) for part in draws), strict=True)
-            rows.append(torch.cat([importance.Draws(*run).resampled(each, random) for run in runs]))
-            effective.append(draws.effective)
-        found = Sample(torch.cat(rows, 1), torch.cat(effective).clamp(max=count))
+        history = self.history
+        found = posterior_draws(history.cases, history.modes, count, np.random.default_rng(seed))
         if poor := (found.effective < min(_FEW_DRAWS, count / 10)).nonzero()[:, 0].tolist():
             who = some(self.subjects.names[k] for k in poor)
             warn(
@@ -82,15 +66,12 @@ class Personalized:
             )
         return found
 
-    def forecast_rows(self, count: int, seed: int, carry: bool) -> Tensor:
+    def for_forecasts(self, count: int, seed: int, carry: bool) -> Sample:
         """Draws; or as many copies of the modes, where a forecast would not read them."""
-        if self.history.needs_draws(carry) or self.subjects.population.hazard:
-            return self.sample(count, seed).rows
-        return self.history.modes.rows[:1].expand(_per_run(count) * importance.REPLICATES, -1, -1)
-
-
-def _per_run(count: int) -> int:
-    return -(-count // importance.REPLICATES)
+        if self.history.needs_draws(carry) or self.subjects.model.hazard:
+            return self.sample(count, seed)
+        rows = self.history.rows.expand(draws_per_run(count) * REPLICATES, -1, -1)
+        return Sample(rows, None, rows.new_ones(rows.shape[1]))
 
 
 def _warn_of_times(result: Result, cohort: Cohort) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlong.inference.marginal import Marginal
 from torchlong.inference.transport import Transport
-from torchlong.models.subjects import Subjects
+from torchlong.model.subjects import Subjects
 
 
 class _Sample(NamedTuple):
@@ -32,9 +32,9 @@ class LogRatio:
     """
 
     def __init__(self, marginal: Marginal) -> None:
-        self._population, self._axes = marginal.population, marginal.covariance.root
+        self._near, self._axes = marginal.near, marginal.covariance.root
         self._replicates, self._samples = marginal.replicates, []
-        self.origin = self._axes.new_zeros(self._axes.shape[1])
+        self.origin, self._log_prior = self._axes.new_zeros(self._axes.shape[1]), marginal.log_prior
         for chosen, subjects, (rows, log_weights) in marginal.groups:
             # A draw of no weight may be impossible, and its gradient would spoil the others'.
             likeliest = rows.take_along_dim(log_weights.argmax(0)[None, :, None], 0)
@@ -66,13 +66,13 @@ class LogRatio:
         def with_gradient(value: Tensor) -> Tensor:
             return torch.cat([value.detach()[None], torch.autograd.grad(value, move)[0]])
 
-        prior = self._population.varied(self.steps(move)).log_parameter_prior()
-        total = with_gradient(prior - self._population.log_parameter_prior())
+        total = with_gradient(self._near.log_prior(self.steps(move)) - self._log_prior)
         for subjects, transport, rows, log_weights, log_densities in samples:
             moved, log_jacobian = transport.moved(rows, steps := self.steps(move))
-            densities = subjects.under(self._population.varied(steps)).log_joint(moved)
-            before = log_weights.log_softmax(0)
+            densities = subjects.under(self._near.varied(steps)).log_joint(moved)
+            before = log_weights - subjects.of_owners(subjects.pooled(log_weights.logsumexp(0)))
             after = before + densities + log_jacobian - log_densities
-            variance = (after.softmax(0) - before.exp()).square().sum()
-            total += with_gradient(after.logsumexp(0).sum() - penalty * variance)
+            ratios = subjects.pooled(after.logsumexp(0))
+            variance = ((after - subjects.of_owners(ratios)).exp() - before.exp()).square().sum()
+            total += with_gradient(ratios.sum() - penalty * variance)
         return total[0], total[1:]

@@ -10,27 +10,27 @@ from torch import Tensor
 
 from torchlong.inference.information import STEP
 from torchlong.inference.marginal import NOT_SMOOTH, Marginal
+from torchlong.inference.neighbourhood import Neighbourhood
+from torchlong.inference.results import Result
 from torchlong.inference.wide_errors import Across
 from torchlong.messages import gathering, some, warn
-from torchlong.models.anatomy.law import AnatomyTrajectory
-from torchlong.models.population import Population, tensor
-from torchlong.models.results import Parameters, Result
-from torchlong.models.shape.rates import rate_errors
+from torchlong.model.model import EFFECTS
+from torchlong.model.parameters import ValueTree
+from torchlong.model.quantities import Quantity, plain
 from torchlong.progress import advance, stage
+from torchlong.sampler.protocol import Values
 
-_UNDETERMINED = 0.75  # a deviation's error over its estimate, for an interval of 20 to 1
+_UNDETERMINED = 0.75  # a standard deviation's error over its estimate, for an interval of 20 to 1
 
 
 def with_standard_errors(result: Result) -> Result:
     """One result gives one answer. A model without subjects has none."""
-    if result.fit_statistics is not None or not len(result.visits):
+    if result.statistics is not None or not len(result.visits):
         return result
-    if result.channels:
-        with gathering(quiet=True, alone=True):  # its doubts are of a law that the clock replaces
-            shapes = with_standard_errors(result.of_shapes)
-        result = replace(result, channels=result.channels._replace(shapes=shapes))
+    result = result.kind.before_errors()
     stage("standard errors", 1, "fit")
-    (marginal := Marginal(result)).refine()
+    subjects, rows = result.at_estimates()
+    (marginal := Marginal(result.kind.subjects, subjects.effects(rows))).refine()
     result = with_statistics(result, marginal)
     advance("fit")
     return result
@@ -39,70 +39,55 @@ def with_standard_errors(result: Result) -> Result:
 def with_statistics(result: Result, marginal: Marginal) -> Result:
     """From the marginal likelihood about that result's estimate."""
     value, error = marginal.log_likelihood
-    fit_statistics: dict[str, Any] = {"log_likelihood": value, "monte_carlo_error": error}
-    matrix = None
+    statistics: dict[str, Any] = {"log_likelihood": value, "monte_carlo_error": error}
+    root = None
     with gathering() as messages:
         try:
-            found, matrix = _errors(marginal)
-            fit_statistics |= found
+            found, root = _errors(result, marginal)
+            statistics |= found
         except NOT_SMOOTH:
             warn("The standard errors could not be computed: the likelihood is not smooth here.")
-            size = marginal.subjects.population.size
-            fit_statistics.update(standard_errors={}, degrees_of_freedom=size)
-    fit_statistics["standard_errors"] |= rate_errors(result)
-    if isinstance(result.trajectory, AnatomyTrajectory) and result.trajectory.classes:
-        fit_statistics = result.trajectory.classes.added_to(fit_statistics)
-    warnings = (*result.warnings, *messages.warnings)
-    return replace(result, fit_statistics=fit_statistics, warnings=warnings, covariance=matrix)
+            statistics.update(standard_errors={}, degrees_of_freedom=result.model.tree.size)
+    result = replace(result, statistics=result.kind.completed(statistics), covariance_root=root)
+    return result.recording(warnings=(*result.record.warnings, *messages.warnings))
 
 
 def with_covariance(result: Result) -> Result:
     """A run from before format 4 has its standard errors, but not their covariance."""
     result = with_standard_errors(result)
-    if result.covariance is not None or not len(result.visits):
+    if result.covariance_root is not None or not len(result.visits):
         return result
     with gathering(quiet=True, alone=True):
-        return replace(
-            result, covariance=with_standard_errors(replace(result, fit_statistics=None)).covariance
-        )
+        again = with_standard_errors(replace(result, statistics=None))
+    return replace(result, covariance_root=again.covariance_root)
 
 
-def _errors(marginal: Marginal) -> tuple[dict[str, Any], np.ndarray]:
-    """Entries of the fit's statistics, and the estimates' covariance.
+def _errors(result: Result, marginal: Marginal) -> tuple[dict[str, Any], Values]:
+    """Entries of the fit's statistics, and the root of the estimates' covariance."""
+    kind, model, near = result.kind, result.model, marginal.near
+    root, doubtful, idle = marginal.covariance
+    root, doubtful = kind.inflation**0.5 * root, kind.inflation * doubtful
 
-    Of many scores, that is instead a few rows whose products sum to about it.
-    """
-    subjects, shared, population = marginal.subjects, marginal.directions, marginal.population
-    whole, (root, doubtful, idle) = subjects.population, marginal.covariance
-    matrix = root @ root.T
-    if whole.result.of_shapes.has_shapes:
-        # Estimated deviations are too small by the means that were estimated with them.
-        subjects_left = max(1, len(subjects) - 1 - subjects.design.shape[1])
-        matrix, doubtful = (x * (len(subjects) + 1) / subjects_left for x in (matrix, doubtful))
+    def reported(values: ValueTree) -> Tensor:
+        return torch.cat([x.value.flatten() for x in kind.quantities(values)])
 
-    report = population.report()
-    slopes = _slopes(population, lambda x: _flat(x.report()))
-    errors = _deviations(slopes, matrix)
+    report, slopes = kind.quantities(result.values), _slopes(near, reported)
+    errors = (slopes @ root).norm(dim=1)
     # What moves along a direction that changes no density is not estimated at all.
     idle = idle / idle.norm(dim=0)
     errors[((slopes @ idle).abs() > 1e-3 * slopes.norm(dim=1, keepdim=True)).any(1)] = torch.nan
-    identified, held = len(matrix) - idle.shape[1], (slopes == 0).all(1)
-    if shared is not None:
-        across = Across(subjects, marginal.rows)
+    identified, held, rows = near.size - idle.shape[1], (slopes == 0).all(1), near.in_scales(root.T)
+    if model.by_feature:
+        across = Across(marginal.cases, marginal.rows)
         more, less = (
-            _slopes(whole.along(x), lambda x: _flat(x.report())).square().sum(1)
+            _slopes(replace(near, directions=x), reported).square().sum(1)
             for x in across.signed_directions()
         )
-        errors, held = (
-            (errors**2 + (more - less).clamp(min=0)).sqrt(),
-            held & (more == 0),
-        )
-        identified = whole.size - len(whole.values["modulation"])
-        sizes, axes = torch.linalg.eigh(matrix)
-        within = (axes * sizes.clamp(min=0).sqrt()).T @ shared
-        matrix = torch.cat([within, across.sketch()])
+        errors, held = (errors**2 + (more - less).clamp(min=0)).sqrt(), held & (more == 0)
+        identified = model.tree.size - model.by_feature.redundant()
+        rows = torch.cat([rows, across.sketch()])
     errors[held] = torch.nan  # nor is what the model holds fixed
-    unsure = _shaped_like(report, (_deviations(slopes, doubtful) ** 2 > errors**2 / 2).numpy())
+    unsure = _shaped_like(report, (((slopes @ doubtful) * slopes).sum(1) > errors**2 / 2).numpy())
     if names := [name for name, x in unsure.items() if x.any()]:
         warn(
             f"The likelihood has no clear maximum along {some(names)}: either the data hardly "
@@ -110,46 +95,36 @@ def _errors(marginal: Marginal) -> tuple[dict[str, Any], np.ndarray]:
             "guesses from the subjects' scores. Compare several seeds, or fit a simpler model."
         )
     named = _shaped_like(report, errors.numpy())
-    if names := [x for x in population.spreads if named[x] > _UNDETERMINED * report[x]]:
+    estimates = {x.name: x.value.numpy() for x in report}
+    if names := [x for x in kind.confounded if named[x] > _UNDETERMINED * estimates[x]]:
         warn(
             f"The data do not determine {some(names)}: they cannot tell it from zero. Onset and "
-            "pace can stand in for each other, so trust neither of their deviations, whatever "
+            "pace can stand in for each other, so trust neither standard deviation, whatever "
             "its interval. More subjects or a longer follow-up would tell them apart."
         )
-    named = population.widened(named)
-    freedom = population.freedom(identified - len(whole.symmetries()))
-    fit_statistics = {"standard_errors": _as_json(named), "degrees_of_freedom": freedom}
-    if "covariance" in report:
-        slopes = _slopes(population, _correlations)
-        fit_statistics["correlation_errors"] = _deviations(slopes, matrix).tolist()
-    return fit_statistics, matrix.numpy()
+    symmetries = replace(near, directions=None).symmetries()
+    statistics: dict[str, Any] = {
+        "standard_errors": {name: plain(x) for name, x in kind.widened(named).items()},
+        "degrees_of_freedom": kind.freedom(identified - len(symmetries)),
+    }
+    if "root" in result.values[EFFECTS]:
+        statistics["correlation_errors"] = (
+            (_slopes(near, _correlations) @ root).norm(dim=-1).tolist()
+        )
+    return statistics, model.tree.changes(rows)
 
 
-def _slopes(population: Population, function: Callable[[Population], Tensor]) -> Tensor:
+def _slopes(near: Neighbourhood, function: Callable[[ValueTree], Tensor]) -> Tensor:
     """In each of the parameters, along a last axis."""
-    steps = torch.diag(tensor(np.full(population.size, STEP)))
-    changes = [function(population.varied(x)) - function(population.varied(-x)) for x in steps]
+    changes = [function(near.varied(x)) - function(near.varied(-x)) for x in STEP * near.axes]
     return torch.stack(changes, -1) / (2 * STEP)
 
 
-def _deviations(slopes: Tensor, covariance: Tensor) -> Tensor:
-    """By the delta method."""
-    return ((slopes @ covariance) * slopes).sum(-1).clamp(min=0).sqrt()
-
-
-def _correlations(population: Population) -> Tensor:
-    root = (population.root() / population.deviations[:, None])[: len(population.result.effects)]
+def _correlations(values: ValueTree) -> Tensor:
+    root = torch.nn.functional.normalize(values[EFFECTS]["root"], eps=0.0)
     return root @ root.T
 
 
-def _flat(report: Parameters) -> Tensor:
-    return torch.cat([tensor(value).flatten() for value in report.values()])
-
-
-def _shaped_like(report: Parameters, flat: np.ndarray) -> dict[str, np.ndarray]:
-    pieces = np.split(flat, np.cumsum([np.size(value) for value in report.values()])[:-1])
-    return {k: x.reshape(np.shape(report[k])) for k, x in zip(report, pieces, strict=True)}
-
-
-def _as_json(named: dict[str, np.ndarray]) -> Parameters:
-    return {k: np.where(np.isfinite(x), x, np.array(None)).tolist() for k, x in named.items()}
+def _shaped_like(report: list[Quantity], flat: np.ndarray) -> dict[str, np.ndarray]:
+    pieces = np.split(flat, np.cumsum([x.value.numel() for x in report])[:-1])
+    return {x.name: own.reshape(x.value.shape) for x, own in zip(report, pieces, strict=True)}

@@ -4,19 +4,17 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from torchlong.inference.simulation import cumulative_hazards, new_subjects
-from torchlong.models.catalogue import population_of
-from torchlong.models.plans import Plan
-from torchlong.models.results import Result
+from torchlong.inference.plans import Plan
+from torchlong.inference.results import Result
 
 _POINTS, _DRAWS = 60, 4000
 
 
 def survival_check(result: Result) -> pd.DataFrame:
     """Kaplan and Meier's estimate with its 95% bounds, beside the mean of simulated subjects'."""
-    assert result.events is not None
-    random, population = np.random.default_rng(0), population_of(result)
-    rows = pd.DataFrame(result.events, columns=["exit", "status"]).assign(entry=result.times)
+    assert result.data.events is not None
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(result.data.events, columns=["exit", "status"]).assign(entry=result.times)
     table = rows.groupby(result.visits["subject"].to_numpy(object)).min()
     at_risk = table[table["exit"] > table["entry"]]
     durations = (at_risk["exit"] - at_risk["entry"]).to_numpy()
@@ -33,7 +31,8 @@ def survival_check(result: Result) -> pd.DataFrame:
     picks = np.arange(max(_DRAWS, len(table))) % len(table)
     plan = Plan.fitted(result, random).picked(picks)
     plan = plan._replace(ends=table["entry"].to_numpy()[picks] + since[-1])
-    edges, risks = cumulative_hazards(population, new_subjects(population, plan, random), plan)
+    subjects = result.kind.new_subjects(panel := plan.panel(result), random)[1]
+    edges, risks = result.model.cumulative_hazards(result.values, panel, *subjects)
     expected = np.interp(since, edges[0] - edges[0, 0], np.exp(-risks).mean(0))
     columns = {
         "observed": observed,

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchlong.data.cohort import Cohort, Columns
+from torchlong.data.covariates import column_named
 from torchlong.data.frames import in_one_frame, mirrored
 from torchlong.data.landmarks import with_landmarks
 from torchlong.data.shape import ABSENT
@@ -29,7 +30,6 @@ from torchlong.io.tables.times import mention_other_times
 from torchlong.io.tables.units import may_state_units, unit_of
 from torchlong.io.tables.visits import Faults, Schedule, read_schedule
 from torchlong.messages import counted, gathering, note, pooling, refuse, some, warn
-from torchlong.models.covariates import column_named
 from torchlong.threads import serial_blas
 from torchlong.workers import ALONE, Workers
 

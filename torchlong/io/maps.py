@@ -8,9 +8,9 @@ import numpy as np
 
 from torchlong.data.shape import SPACE, Shape
 from torchlong.errors import InputError
-from torchlong.inference.maps.vertices import Map
 from torchlong.io.exports import check_file_destination
 from torchlong.io.shapes.writing import write_shape
+from torchlong.shapes.maps.vertices import Map
 
 if TYPE_CHECKING:
     import pyvista

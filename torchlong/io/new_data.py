@@ -9,13 +9,16 @@ import pandas as pd
 import torch
 
 from torchlong.data.cohort import Cohort
+from torchlong.data.covariates import stored
 from torchlong.data.frames import in_frame_of_fit
 from torchlong.data.landmarks import with_landmarks
 from torchlong.data.shape import ABSENT
 from torchlong.data.slips import doubt_codes
+from torchlong.data.visit_covariates import by_visit, columns_of
 from torchlong.errors import InputError
 from torchlong.geometry.devices import choose_device
 from torchlong.inference.personalization import Personalized
+from torchlong.inference.results import Result
 from torchlong.io.cohorts import as_cohort, read_sound_rows
 from torchlong.io.shapes.files import is_volume
 from torchlong.io.side_tables import check_time_name, open_like
@@ -27,9 +30,6 @@ from torchlong.io.tables.reading import Reading
 from torchlong.io.tables.table import Table, text_of
 from torchlong.io.tables.units import spelling
 from torchlong.messages import refuse, some, warn
-from torchlong.models.covariates import stored
-from torchlong.models.results import Result
-from torchlong.models.shifts.design import VISIT_COVARIATES, columns_of
 
 
 def personalized(
@@ -133,7 +133,7 @@ def _read(result: Result, data: Data, given: Reading) -> Cohort:
     if given.label is None and any(map(is_volume, table.cells.head(1000).to_numpy().flat)):
         reading = replace(reading, label=result.settings.get("label"))
     # A fit's covariates say nothing of what a row measures.
-    known = stored(result.settings) + stored(result.settings, VISIT_COVARIATES)
+    known = stored(result.settings) + by_visit(result.settings)
     features = given.features or result.columns.features
     reading = replace(reading, features=features, covariates=(*columns_of(known),))
     table, reading = arranged(table, reading)
@@ -142,7 +142,7 @@ def _read(result: Result, data: Data, given: Reading) -> Cohort:
     cohort, problems = read_sound_rows(table, reading)
     refuse(problems)
     assert cohort is not None
-    doubt_codes(cohort, {} if result.has_own_law else result.settings.get("range", {}))
+    doubt_codes(cohort, {} if "noise_law" in result.settings else result.settings.get("range", {}))
     if not given.time:
         check_time_name(cohort.columns.time, result.columns.time)
     return cohort
@@ -196,8 +196,7 @@ def _lacking(features: tuple[str, ...], columns: list[str]) -> list[str]:
 def _check_features(result: Result, columns: list[str]) -> None:
     """Of shapes with scores, either channel may be left out whole."""
     features, lacking = result.columns.features, _lacking(result.columns.features, columns)
-    channels = result.of_shapes.columns.features, result.of_scores.columns.features
-    if lacking and not (result.channels and tuple(lacking) in channels):
+    if lacking and tuple(lacking) not in [x.columns.features for x in result.parts.values()]:
         raise InputError(
             f"The fit has the features {some(map(repr, features), 30)}, but these data lack "
             f"{some(map(repr, lacking), 30)}; they have {some(map(repr, columns), 30)}. Rename "

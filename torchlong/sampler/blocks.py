@@ -1,6 +1,5 @@
 """Population variables, and the Gaussian hierarchy that they all share."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,9 +32,6 @@ class Block:
     partner
         An earlier block that the data inform independently of this one. Langevin proposals move
         the two at once, for the price of one evaluation.
-    aligned
-        Where several values of the variable give one model, ``aligned(value, other)`` picks that
-        of them which is like the other. Estimates pass through it before they are averaged.
     """
 
     name: str
@@ -46,7 +42,6 @@ class Block:
     mixed: bool = False
     rows: int = 1
     partner: str | None = None
-    aligned: Callable[[Tensor, Tensor], Tensor] = lambda value, _: value
 
     def coordinates(self, change: Tensor) -> Tensor:
         """Those of a change of the variable."""

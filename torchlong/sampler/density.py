@@ -11,14 +11,15 @@ from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values
 class Point(NamedTuple):
     """Latent variables with their misfit.
 
-    ``density`` is each subject's log-likelihood plus log-prior, and ``gradients`` are those of its
-    sum over this process's subjects, by name. Both hold only for the parameters that they were
+    ``density`` is each subject's log-``likelihood`` plus log-prior, and ``gradients`` are those of
+    its sum over this process's subjects, by name. They hold only for the parameters that they were
     computed with, so a sweep never takes them from the sweep before. ``shared`` is the population's
     trajectory, if it is known and has no graph.
     """
 
     latent: Latent
     misfit: Tensor
+    likelihood: Tensor
     density: Tensor
     gradients: Values
     shared: Any = None
@@ -46,9 +47,13 @@ def choose(accepted: Tensor, proposed: Point, current: Point) -> Point:
     """Each subject from either of two points, which have one population."""
     rows, slopes = accepted[:, None], current.gradients
     individual = torch.where(rows, proposed.latent.individual, current.latent.individual)
+    labels, offered = current.latent.labels, proposed.latent.labels
+    if labels is not None and offered is not None:
+        labels = torch.where(accepted, offered, labels)
     return Point(
-        Latent(current.latent.population, individual),
+        Latent(current.latent.population, individual, labels),
         torch.where(rows, proposed.misfit, current.misfit),
+        torch.where(accepted, proposed.likelihood, current.likelihood),
         torch.where(accepted, proposed.density, current.density),
         {k: torch.where(rows, x, slopes[k]) for k, x in proposed.gradients.items()},
         proposed.shared,
@@ -63,20 +68,24 @@ def _evaluate(
     leaves: Values,
     gradients: bool,
 ) -> Point:
+    labels = latent.labels
+
     def work(span: slice) -> list[Tensor]:
-        some, rows = model.select(span), latent.individual[span].detach().requires_grad_(gradients)
-        misfit = some.misfit(trajectory, rows)
-        density = some.log_likelihood(misfit, parameters) + some.log_prior(rows, parameters)
+        rows = latent.individual[span].detach().requires_grad_(gradients)
+        some = Latent(latent.population, rows, None if labels is None else labels[span])
+        likelihood, prior, misfit = model.select(span).densities(trajectory, some, parameters)
+        density = likelihood + prior
         if not gradients:
-            return [misfit, density]
+            return [misfit, likelihood, density]
         slopes = torch.autograd.grad(  # the trajectory's graph serves every chunk
             density.sum(), [rows, *leaves.values()], retain_graph=True, materialize_grads=True
         )
-        return [misfit.detach(), density.detach(), *slopes]
+        return [misfit.detach(), likelihood.detach(), density.detach(), *slopes]
 
     first, *others = model.chunks.map(work)
     if others:
         columns = list(zip(first, *others, strict=True))
-        first = [*map(torch.cat, columns[:3]), *(torch.stack(x).sum(0) for x in columns[3:])]
-    misfit, density, *slopes = first
-    return Point(latent, misfit, density, dict(zip([INDIVIDUAL, *leaves], slopes, strict=False)))
+        first = [*map(torch.cat, columns[:4]), *(torch.stack(x).sum(0) for x in columns[4:])]
+    misfit, likelihood, density, *slopes = first
+    named = dict(zip([INDIVIDUAL, *leaves], slopes, strict=False))
+    return Point(latent, misfit, likelihood, density, named)

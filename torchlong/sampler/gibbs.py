@@ -96,11 +96,10 @@ def redraw(target: Target, current: Point, generator: torch.Generator) -> Point:
     Local moves are slow to cross a posterior that has a long flat side, as a saturated score gives,
     or several modes. The prior cancels against the proposal, which leaves the likelihood ratio.
     """
-    model, parameters, (population, individual) = target.model, target.parameters, current.latent
-    latent = Latent(population, model.draw_prior(individual, parameters, generator))
+    model, parameters = target.model, target.parameters
+    latent = model.draw_prior(current.latent, parameters, generator)
     proposed = evaluate_subjects(model, _trajectory(model, current), latent, parameters, False)
-    new, old = (model.log_likelihood(point.misfit, parameters) for point in (proposed, current))
-    return choose(decide(new - old, generator)[0], proposed, current)
+    return choose(decide(proposed.likelihood - current.likelihood, generator)[0], proposed, current)
 
 
 def _move_blocks(
@@ -113,14 +112,14 @@ def _move_blocks(
 ) -> tuple[Point, Tensor, Values]:
     """Each block is proposed by itself, and all are accepted or rejected together."""
     value, slopes = _conditional(target, current, moves)
-    (population, individual), changes = current.latent, {}
+    (population, individual, labels), changes = current.latent, {}
     for name, (block, proposal, response) in moves.items():
         assert block is not None
         noise = _noise(slopes[name], generator)
         change = changes[name] = proposal.move(slopes[name], steps[name], noise, temperature)
         population = population | {block.name: population[block.name] + block.change(change)}
         individual = response.follow(individual, change)
-    latent = Latent(population, individual)
+    latent = Latent(population, individual, labels)
     proposed = evaluate(target.model, latent, target.parameters, bool(current.gradients))
     new_value, new_slopes = _conditional(target, proposed, moves)
     asymmetries = [
@@ -162,11 +161,11 @@ def _conditional(target: Target, point: Point, moves: dict[str, Move]) -> tuple[
 def move_subjects(
     target: Target, current: Point, proposal: Proposal, step: Tensor, generator: torch.Generator
 ) -> tuple[Point, Tensor]:
-    model, (population, individual) = target.model, current.latent
+    model, individual = target.model, current.latent.individual
     slope = current.gradients.get(INDIVIDUAL, individual)  # a random walk ignores it
     change = proposal.move(slope, step, _noise(individual, generator), 1.0)
-    latent, trajectory = Latent(population, individual + change), _trajectory(model, current)
-    gradients = proposal.needs_gradient
+    latent = current.latent._replace(individual=individual + change)
+    trajectory, gradients = _trajectory(model, current), proposal.needs_gradient
     proposed = evaluate_subjects(model, trajectory, latent, target.parameters, gradients)
     new_slope = proposed.gradients.get(INDIVIDUAL, individual)
     asymmetry = proposal.asymmetry(change, slope, new_slope, step, 1.0)

@@ -1,4 +1,4 @@
-"""Posterior modes: of all variables to start a fit, and of each subject to finish it."""
+"""Posterior modes: of all variables together, to start a fit; and of each subject's effects."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlong.descent import minimise
-from torchlong.sampler.density import Point, evaluate, evaluate_subjects
+from torchlong.sampler.density import evaluate
 from torchlong.sampler.proposals import cholesky, unwhiten
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values
 from torchlong.sampler.response import respond
@@ -31,10 +31,10 @@ def joint_mode(
         for (block, response), change in zip(pairs, changes, strict=True):
             population[block.name] = latent.population[block.name] + block.change(change)
             individual = response.follow(individual, change)
-        return Latent(population, individual)
+        return Latent(population, individual, latent.labels)
 
     def objective(white: Tensor) -> Tensor:
-        population, individual = here = moved(white)
+        population, individual, _ = here = moved(white)
         # The gradients are found chunk by chunk, and handed on through a term that is zero.
         point = evaluate(model, here, parameters, gradients=True)
         total = -point.density.sum()
@@ -57,8 +57,10 @@ def laplace_statistics(model: Model, latent: Latent, misfit: Tensor, parameters:
     root = cholesky(model.information(latent, parameters)[INDIVIDUAL])
     axes = torch.diag(root.new_full(root.shape[-1:], root.shape[-1] ** 0.5))
     moves = (unwhiten(root, axis.expand(root.shape[:2])) for axis in (*axes, *-axes))
-    points = [model.statistics(latent.individual + move, misfit, parameters) for move in moves]
-    return {name: torch.stack([point[name] for point in points]).mean(0) for name in points[0]}
+    around = (latent._replace(individual=latent.individual + move) for move in moves)
+    points = [model.effect_statistics(point, parameters) for point in around]
+    means = {name: torch.stack([point[name] for point in points]).mean(0) for name in points[0]}
+    return means | model.data_statistics(latent, misfit, parameters)
 
 
 class Surface(NamedTuple):
@@ -105,22 +107,3 @@ def climb(
 def newton_move(slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
     move = torch.cholesky_solve(slope[..., None], cholesky(curvature))[..., 0]
     return move, (move * slope).sum(-1)
-
-
-def subject_modes(model: Model, latent: Latent, parameters: Values, steps: int = 12) -> Latent:
-    """Every subject's mode for a fixed population."""
-    trajectory = model.trajectory(latent.population)
-
-    def at(rows: Tensor, gradients: bool) -> Point:
-        here = latent._replace(individual=rows[0])
-        return evaluate_subjects(model, trajectory, here, parameters, gradients)
-
-    def newton(rows: Tensor) -> tuple[Tensor, Tensor]:
-        point = at(rows, True)
-        curvature = model.information(point.latent, parameters)[INDIVIDUAL]
-        return newton_move(point.gradients[INDIVIDUAL], curvature)
-
-    # A model's curvatures are rough, so the steps adapt gently.
-    surface = Surface(lambda rows: at(rows, False).density[None], newton)
-    rows, _ = climb(surface, latent.individual[None], steps, growth=1.4)
-    return latent._replace(individual=rows[0])

@@ -31,10 +31,25 @@ def fresh(values: Values) -> Values:
 
 
 class Latent(NamedTuple):
-    """The sampled variables: one value per population block, and one row per subject."""
+    """The sampled variables: one value per population block, and one row per subject.
+
+    In a mixture, ``labels (subjects,)`` holds each subject's latent class, counted from 0.
+    """
 
     population: Values
     individual: Tensor
+    labels: Tensor | None = None
+
+
+class Densities(NamedTuple):
+    """Each subject's log-likelihood and log-prior ``(subjects,)``.
+
+    ``misfit (subjects, k)`` is whatever the model wants to keep of that work for its statistics.
+    """
+
+    likelihood: Tensor
+    prior: Tensor
+    misfit: Tensor
 
 
 class Watched(NamedTuple):
@@ -63,7 +78,7 @@ class Model(Protocol):
         """The runs of subjects that are evaluated at once."""
 
     def select(self, span: slice) -> "Model":
-        """Of such a run, for its ``misfit``, ``log_likelihood`` and ``log_prior``."""
+        """The model of such a run alone, for its ``densities``."""
 
     @property
     def blocks(self) -> Sequence[Block]:
@@ -72,26 +87,20 @@ class Model(Protocol):
     def trajectory(self, population: Values) -> Any:
         """Whatever work the subjects share. With a method ``detach``, it serves again later."""
 
-    def misfit(self, trajectory: Any, individual: Tensor) -> Tensor:
-        """``(subjects, k)``: all that the likelihood needs from the latent variables.
+    def densities(self, trajectory: Any, latent: Latent, parameters: Values) -> Densities:
+        """At the subjects' rows and labels. NaN means impossible."""
 
-        It must not depend on the parameters, so that it outlives an M-step. NaN means impossible.
+    def draw_prior(self, latent: Latent, parameters: Values, generator: Generator) -> Latent:
+        """The same population, with new rows and labels from their prior."""
+
+    def effect_statistics(self, latent: Latent, parameters: Values) -> Values:
+        """The sufficient statistics of the random effects' distribution."""
+
+    def data_statistics(self, latent: Latent, misfit: Tensor, parameters: Values) -> Values:
+        """Those of the data given the subjects' curves, which parameter expansion leaves alone.
+
+        Where there are none, a quadratic about the present parameters stands for them.
         """
-
-    def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
-        """``(subjects,)``."""
-
-    def log_prior(self, individual: Tensor, parameters: Values) -> Tensor:
-        """``(subjects,)``."""
-
-    def as_reported(self) -> "Model":
-        """With the prior of the effects that users see, whose mode is not that of the rows."""
-
-    def draw_prior(self, individual: Tensor, parameters: Values, generator: Generator) -> Tensor:
-        """New rows from the prior, in the shape of these."""
-
-    def statistics(self, individual: Tensor, misfit: Tensor, parameters: Values) -> Values:
-        """The sufficient statistics; or, if there are none, a quadratic about the parameters."""
 
     def maximise(self, statistics: Values) -> Values:
         """The M-step, from the averaged statistics."""
@@ -112,5 +121,8 @@ class Model(Protocol):
         Go the share ``step`` of the way to where the individual effects are most probable.
         """
 
-    def watch(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
-        """What the traces record and the convergence test judges."""
+    def watch(self, latent: Latent, parameters: Values, information: Values) -> dict[str, Watched]:
+        """What the traces record and the convergence test judges.
+
+        ``information`` is the average of what :meth:`information` has given along the chain.
+        """

@@ -12,9 +12,9 @@ from torchlong.progress import stage
 from torchlong.sampler.adaptation import Tuning, adapt, begin_tuning
 from torchlong.sampler.classes import MODES, jump
 from torchlong.sampler.convergence import Row, objections
-from torchlong.sampler.density import evaluate
+from torchlong.sampler.density import Point, evaluate
 from torchlong.sampler.gibbs import Move, Target, move_subjects, plan_moves, redraw, sweep
-from torchlong.sampler.modes import joint_mode, laplace_statistics, subject_modes
+from torchlong.sampler.modes import joint_mode, laplace_statistics
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values, fresh
 from torchlong.sampler.response import respond
 from torchlong.sampler.settings import Settings
@@ -57,7 +57,7 @@ class Progress(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The block means with each subject's mode, the other parameters, and how the fit went."""
+    """The block means with the subjects' last draws, the other parameters, and how the fit went."""
 
     latent: Latent
     parameters: Values
@@ -88,9 +88,7 @@ def estimate(
         else:  # the mean of the later estimates is steadier than the last (Polyak)
             share = 1 / max(1, count - burn_in - settings.averaging_length(burn_in) // 5)
             parameters = _towards(parameters, state.target.parameters, share)
-            blocks, latest = state.target.model.blocks, state.target.means
-            means = {x.name: x.aligned(means[x.name], latest[x.name]) for x in blocks}
-            means = _towards(means, latest, share)
+            means = _towards(means, state.target.means, share)
         parameters, means = fresh(parameters), fresh(means)
         random = generator.get_state()
         progress = Progress(state, history, count, burn_in, found, parameters, means, random)
@@ -118,9 +116,8 @@ def earliest_end(progress: Progress, settings: Settings) -> int:
 def conclude(progress: Progress) -> Estimate:
     """The estimate so far."""
     state, history, count, burn_in, found, parameters, means, _ = progress
-    model = state.target.model.as_reported()
-    modes = subject_modes(model, state.latent._replace(population=means), parameters)
-    return Estimate(modes, parameters, history[:count], burn_in or count, found)
+    latent = state.latent._replace(population=means)
+    return Estimate(latent, parameters, history[:count], burn_in or count, found)
 
 
 def iterate(
@@ -139,24 +136,26 @@ def iterate(
     if MODES in state.information:
         point = jump(model, target.parameters, point, state.information[MODES], own)
 
-    def statistics(latent: Latent) -> Values:
-        own_statistics = model.statistics(latent.individual, point.misfit, target.parameters)
-        return latent.population | own_statistics
+    def of_variables(latent: Latent) -> Values:
+        return latent.population | model.effect_statistics(latent, target.parameters)
 
-    drawn = last = statistics(point.latent)
+    def of_data(point: Point) -> Values:
+        return model.data_statistics(point.latent, point.misfit, target.parameters)
+
+    drawn = (last := of_variables(point.latent)) | of_data(point)
     for number in range(2, 2 + settings.repeats):
         proposal, size = state.moves[INDIVIDUAL].proposal, state.tuning.steps[INDIVIDUAL]
         point = move_subjects(target, point, proposal, size[:, None], own)[0]
-        drawn = _towards(drawn, last := statistics(point.latent), 1 / number)
+        drawn = _towards(drawn, (last := of_variables(point.latent)) | of_data(point), 1 / number)
     if settings.control_variates:
         drawn = drawn | {name: drawn[name] + x for name, x in controls.items()}
 
     latent, averaged, prior_means = point.latent, state.statistics, state.prior_means
     if settings.expansion:
         latent, prior_means = expand(model, latent, target.parameters, prior_means, step)
-        after = statistics(latent)
-        averaged = _each(torch._foreach_sub, _each(torch._foreach_add, averaged, after), last)
-        drawn = _each(torch._foreach_add, after, _each(torch._foreach_sub, drawn, last))
+        change = _each(torch._foreach_sub, of_variables(latent), last)
+        averaged = averaged | _each(torch._foreach_add, averaged, change)
+        drawn = drawn | _each(torch._foreach_add, drawn, change)
 
     averaged = _towards(averaged, drawn, step)
     target = _maximise(target, averaged, prior_means)
@@ -166,7 +165,7 @@ def iterate(
         tuning = adapt(tuning, state.moves, rates, settings.adapt_every)
 
     population = fresh(model.workers.agree(latent.population))
-    latent = Latent(population, fresh({INDIVIDUAL: latent.individual})[INDIVIDUAL])
+    latent = Latent(population, fresh({INDIVIDUAL: latent.individual})[INDIVIDUAL], latent.labels)
     state = State(
         latent, target, fresh(averaged), fresh(prior_means), state.information, state.moves, tuning
     )
@@ -178,10 +177,10 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
     prior_means = {block.name: block.prior_mean for block in model.blocks}
 
     def misfit_at(latent: Latent) -> Tensor:
-        misfit = evaluate(model, latent, parameters, gradients=False).misfit
-        if not model.workers.sum(misfit.sum()).isfinite():
+        point = evaluate(model, latent, parameters, gradients=False)
+        if not model.workers.sum(point.likelihood.sum()).isfinite():
             raise FloatingPointError("The likelihood is not finite at the starting values.")
-        return misfit
+        return point.misfit
 
     if settings.start_rounds:
         stage("gradient start", settings.start_rounds * _START_EVALUATIONS, "steps")
@@ -192,8 +191,8 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
         expected = laplace_statistics(model, latent, misfit_at(latent), parameters)
         parameters = model.maximise(expected)
 
-    statistics = model.statistics(latent.individual, misfit_at(latent), parameters)
-    averaged = latent.population | statistics
+    averaged = latent.population | model.effect_statistics(latent, parameters)
+    averaged |= model.data_statistics(latent, misfit_at(latent), parameters)
     information = fresh(model.information(latent, parameters))
     curvatures = information
     if settings.gradients:
@@ -225,11 +224,11 @@ def expand(
     model: Model, latent: Latent, parameters: Values, prior_means: Values, step: float
 ) -> tuple[Latent, Values]:
     """The expanded variables, and the prior means afterwards."""
-    population, individual = model.expand(latent, parameters, step)
+    population, individual, _ = model.expand(latent, parameters, step)
     total = torch.cat([x.flatten() for x in (*population.values(), individual)]).sum()
     sound = model.workers.sum(total).abs() < torch.inf
     kept = {k: torch.where(sound, population[k], old) for k, old in latent.population.items()}
-    expanded = Latent(kept, torch.where(sound, individual, latent.individual))
+    expanded = Latent(kept, torch.where(sound, individual, latent.individual), latent.labels)
     names = [block.name for block in model.blocks if block.carries_prior]
     carried = {k: prior_means[k] + expanded.population[k] - latent.population[k] for k in names}
     return expanded, prior_means | carried
@@ -247,7 +246,8 @@ def _each(operation: Callable[..., Sequence[Tensor]], first: Values, second: Val
 
 def _record(state: State, rates: Values, temperature: float) -> Row:
     target = state.target
-    watched = target.model.watch(state.latent._replace(population=target.means), target.parameters)
+    estimate = state.latent._replace(population=target.means)
+    watched = target.model.watch(estimate, target.parameters, state.information)
 
     def means(values: Values) -> Values:
         mean = target.model.workers.mean

@@ -49,7 +49,8 @@ def with_rows(tree: dict[str, Any], change: Callable[[Tensor], Tensor]) -> dict[
     def changed(name: str, value: Any) -> Any:
         if isinstance(value, dict) and name != "history":
             return with_rows(value, change)
-        return change(value) if name.startswith(INDIVIDUAL) else value
+        by_subject = name.startswith((INDIVIDUAL, "labels")) and value is not None
+        return change(value) if by_subject else value
 
     return {name: changed(name, value) for name, value in tree.items()}
 

@@ -1,31 +1,16 @@
-"""Put a fit's result together, in the user's order, from each process's part of it."""
+"""What a fit's result keeps of its job, and of its chain."""
 
 import platform
-from collections.abc import Callable
-from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchlong.geometry.devices import CPU
-from torchlong.io.shapes.writing import object_suffix
-from torchlong.messages import counted, some, warn
-from torchlong.models.anatomy.history import AnatomyHistory
-from torchlong.models.anatomy.recall import DIGESTS, visit_digests
-from torchlong.models.catalogue import population_of, shape_channel_of
-from torchlong.models.covariates import design, stored
-from torchlong.models.event.problem import events_of
-from torchlong.models.history import History
-from torchlong.models.laws.choice import stored_laws
-from torchlong.models.results import CLASS, CLASS_PROBABILITY, Outcome, Result
-from torchlong.models.shape.history import ShapeHistory
-from torchlong.models.shape.population import shape_trajectory, working_on
-from torchlong.models.shape.rates import with_rates
-from torchlong.models.shape.segmentations import with_segmentations
-from torchlong.models.shifts.design import VISIT_COVARIATES, visit_design
-from torchlong.progress import advance, stage
+from torchlong.data.covariates import design
+from torchlong.data.events import EventColumns
+from torchlong.data.visit_covariates import by_visit, visit_design
+from torchlong.inference.results import Data, Record
 from torchlong.sampler.saem import Estimate
 from torchlong.sampler.settings import Settings
 from torchlong.sampler.snapshots import stack
@@ -33,18 +18,21 @@ from torchlong.training.jobs import Job
 from torchlong.version import VERSION
 
 
-def first_result(
-    job: Job,
-    rows: np.ndarray,
-    found: Estimate,
-    outcome: Outcome,
-    chosen: dict[str, Any],
-    settings: Settings,
-) -> Result:
-    """Of one process's subjects. ``rows`` are the places of their visits in the job's cohort."""
-    cohort, terms = job.cohort, design(job.covariates, job.cohort)
-    visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times}).iloc[rows]
-    shifting = stored(chosen, VISIT_COVARIATES)
+def kept_data(job: Job, chosen: dict[str, Any], subjects: Any, rows: Any = slice(None)) -> Data:
+    """Under the ``chosen`` settings, of those subjects in that order, and of some visits."""
+    cohort, read = job.cohort, by_visit(chosen)
+    return Data(
+        cohort.columns,
+        pd.DataFrame({"subject": cohort.subjects, "time": cohort.times}).iloc[rows],
+        None if cohort.objects else cohort.values,
+        cohort.censored,
+        design(job.covariates, cohort).loc[subjects].to_numpy() if job.covariates else None,
+        visit_design(read, cohort) if read else None,
+        EventColumns(*chosen["event"]["columns"]).read(cohort) if "event" in chosen else None,
+    )
+
+
+def first_record(job: Job, chosen: dict[str, Any], found: Estimate, settings: Settings) -> Record:
     used = {
         "sampler": job.sampler,
         "iterations": settings.iterations,
@@ -56,114 +44,16 @@ def first_result(
         | {"python": platform.python_version()},
         "covariates": [covariate._asdict() for covariate in job.covariates],
     }
-    return Result(
-        job.model.name,
-        outcome.trajectory,
-        outcome.parameters,
-        outcome.individuals,
-        visits,
-        None if cohort.objects else cohort.values,
-        cohort.columns,
-        _traces(found),
-        {
-            "iterations": len(found.history),
-            "burn_in": found.burn_in,
-            "objections": found.objections,
-        },
-        chosen | used | job.reading,
-        outcome.motions,
-        design=terms.loc[outcome.individuals["subject"]].to_numpy() if job.covariates else None,
-        noise_law=job.model._own_law or stored_laws(chosen),
-        censored=cohort.censored,
-        visit_design=visit_design(shifting, cohort) if shifting else None,
-        events=events_of(chosen, cohort),
+    count = {"iterations": len(found.history), "burn_in": found.burn_in}
+    return Record(
+        chosen | used | job.reading, _traces(found), count | {"objections": found.objections}
     )
 
 
-def with_shapes_kept(
-    job: Job,
-    part: Result,
-    outcome: Outcome,
-    inform: Callable[[Result, ShapeHistory], ShapeHistory] | None,
-) -> Result:
-    """With what a run keeps in place of the meshes. ``inform`` adds what any scores tell."""
-    stage("measuring the fitted shapes", len(part.individuals), "subjects")
-    part = working_on(part, job.device)
-    channel, shapes = shape_channel_of(part), job.cohort
-    history = channel.measured(outcome, job.device)
-    if inform:
-        history = inform(part, history)
-    if (count := job.model._class_count) > 1:
-        assert isinstance(history, AnatomyHistory)
-        stage("finding the classes", 1, "cohort")
-        history = history.with_classes(count, job.seed, job.workers)
-        channel = shape_channel_of(history.result)
-    elif job.model.classes:
-        single = part.individuals.assign(**{CLASS: 1, CLASS_PROBABILITY: 1.0})
-        channel = shape_channel_of(replace(part, individuals=single))
-    stage("reconstructing the visits", 1, "cohort")
-    part, distances = channel.completed(history, outcome, job.device)
-    if part.anatomies:
-        digests = visit_digests(part, shapes.select(part.visits.index.tolist()))
-        part = replace(part, local=part.local | {DIGESTS: digests})
-    advance("cohort")
-    distances = np.where(shapes.present[part.visits.index], distances, np.nan)
-    names = (object_suffix(k, len(shapes.objects)) for k in range(len(shapes.objects)))
-    columns = {f"squared_distance{k}": x for k, x in zip(names, distances.T, strict=True)}
-    return replace(working_on(part, CPU), visits=part.visits.assign(**columns))
-
-
-def assemble(job: Job, part: Result) -> Result:
-    cohort, terms = job.cohort, design(job.covariates, job.cohort)
-    own = part.individuals, part.visits, part.motions, part.local
-    tables, visited, motions, locals_ = zip(*job.workers.join([own]), strict=True)
-    visits, subjects = pd.concat(visited), [*dict.fromkeys(cohort.subjects)]
-    order = np.argsort(visits.index)
-
-    def joined(name: str) -> np.ndarray:
-        arrays = [local[name] for local in locals_]
-        if name == "point_variances":
-            return np.average(arrays, 0, weights=[len(table) for table in visited])
-        return np.concatenate(arrays)[order]
-
-    whole = replace(
-        part,
-        individuals=pd.concat(tables).set_index("subject").loc[subjects].reset_index(),
-        visits=visits.iloc[order].reset_index(drop=True),
-        motions=None if part.motions is None else np.concatenate(motions)[order],
-        design=terms.loc[subjects].to_numpy() if job.covariates else None,
-        local={name: joined(name) for name in part.local},
-    )
-    if part.anatomies:
-        whole = replace(whole, anatomies=part.anatomies.joined(whole.individuals, job.workers))
-    if suspects := whole.suspect_visits:
-        which = some(f"{name} at {cohort.columns.time} {time:g}" for name, time in suspects)
-        warn(
-            f"The fit left out {counted(len(suspects), 'visit')} that the subject's other visits "
-            f"contradict, as they would a failed segmentation: {which}. Look at them."
-        )
-    if not whole.has_shapes and {"classes", VISIT_COVARIATES, "event"} & whole.settings.keys():
-        whole = replace(whole, individuals=job.workers.lead(lambda: _individuals(whole)))
-    if whole.has_shapes:
-        _warn_of_folded_average(whole)
-        whole = with_segmentations(whole, cohort, job.workers)
-    return with_rates(whole)
-
-
-def _warn_of_folded_average(result: Result) -> None:
-    """At the stages that most visits lie at, and wherever the run's files show it."""
-    trajectory, rows = shape_trajectory(result), result.individuals.set_index("subject")
-    reached = trajectory.ages_on_average(rows.loc[result.visits["subject"]], result.times)
-    if folds := trajectory.folds([*np.quantile(reached, [0.05, 0.5, 0.95]), *result.ages(5)]):
-        warn(
-            f"The average shape folds back on itself at {folds} places. Look at it; a larger "
-            "deformation_width or distance_width makes it smoother."
-        )
-
-
-def _individuals(result: Result) -> pd.DataFrame:
-    """Under all the model's parts, as new subjects get theirs."""
-    return History.fitted(population_of(result)).individuals()
+def in_users_order(job: Job, table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """A table with a row for each of those subjects, as a fit's ``individuals``."""
+    order = [*dict.fromkeys(job.cohort.subjects)]
+    return table.set_axis(np.array(names, object)).loc[order].reset_index(names="subject")
 
 
 def _traces(found: Estimate) -> pd.DataFrame:
@@ -178,4 +68,6 @@ def _traces(found: Estimate) -> pd.DataFrame:
         for name, values in series[group].items()
     }
     phases = ["burn-in"] * found.burn_in + ["averaging"] * (count - found.burn_in)
-    return pd.DataFrame({"iteration": range(1, count + 1), "phase": phases, **columns})
+    return pd.DataFrame(columns | {"iteration": range(1, count + 1), "phase": phases})[
+        [*dict.fromkeys(["iteration", "phase", *columns])]
+    ]

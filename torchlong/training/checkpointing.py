@@ -11,7 +11,6 @@ import torch
 from torchlong.errors import InputError
 from torchlong.io.runs.checkpoints import CHECKPOINT, read_checkpoint, write_checkpoint
 from torchlong.messages import warn
-from torchlong.models.visits import Visits
 from torchlong.sampler.protocol import Values
 from torchlong.sampler.saem import Progress
 from torchlong.sampler.snapshots import snapshot, with_rows
@@ -52,12 +51,15 @@ class Checkpoints:
             return None
         saved = self._workers.lead(lambda: read_checkpoint(folder))
         self.check(saved["fingerprint"])
+        if not saved["progress"]:
+            warn("This checkpoint is from an earlier torchlong, so the sampling starts afresh.")
+            return None
         if changes := _changes(saved["machine"], self._machine):
             warn(f"{'; '.join(changes)}. The fit goes on, but may not end on the same digits.")
         self._count = saved["progress"]["count"]
         return saved
 
-    def own_part(self, saved: dict[str, Any], visits: Visits) -> dict[str, Any]:
+    def own_part(self, saved: dict[str, Any], members: np.ndarray) -> dict[str, Any]:
         """What was read, for these subjects and on the fit's device."""
 
         def placed(node: Any) -> Any:
@@ -65,7 +67,7 @@ class Checkpoints:
                 return {name: placed(value) for name, value in node.items()}
             return node.to(self._device, copy=True) if isinstance(node, torch.Tensor) else node
 
-        return placed(with_rows(saved, lambda rows: rows[visits.members]))
+        return placed(with_rows(saved, lambda rows: rows[members]))
 
     def check(self, earlier: dict[str, str]) -> None:
         changes = _changes(earlier | {"data": ""}, self._fingerprint | {"data": ""})
@@ -78,7 +80,7 @@ class Checkpoints:
             )
 
     def offer(
-        self, progress: Progress, start: Values, visits: Visits, warnings: list[str], now: bool
+        self, progress: Progress, start: Values, members: np.ndarray, warnings: list[str], now: bool
     ) -> None:
         """Write it if one is due. A failure costs nothing but a warning."""
         began = time.monotonic()
@@ -88,7 +90,7 @@ class Checkpoints:
         ):
             return
         own = {"start": start, "progress": snapshot(progress)}
-        if not (content := _of_everyone(own, visits)):
+        if not (content := _of_everyone(own, members, self._workers)):
             return
         content |= {
             "fingerprint": self._fingerprint,
@@ -109,7 +111,7 @@ class Checkpoints:
         self._due = ended + max(_LEAST_SECONDS, (ended - began) / _SHARE)
 
 
-def _of_everyone(own: dict[str, Any], visits: Visits) -> dict[str, Any]:
+def _of_everyone(own: dict[str, Any], members: np.ndarray, workers: Workers) -> dict[str, Any]:
     """For the leader, with the rows of all subjects in their order. The others get nothing."""
     rows: list[torch.Tensor] = []
 
@@ -118,10 +120,10 @@ def _of_everyone(own: dict[str, Any], visits: Visits) -> dict[str, Any]:
         return value
 
     with_rows(own, keep)
-    if not (parts := visits.workers.collect((np.arange(visits.size)[visits.members], *rows))):
+    if not (parts := workers.collect((members, *rows))):
         return {}
-    members, *columns = zip(*parts, strict=True)
-    order = torch.from_numpy(np.argsort(np.concatenate(members)))
+    places, *columns = zip(*parts, strict=True)
+    order = torch.from_numpy(np.argsort(np.concatenate(places)))
     return with_rows(own, lambda _: torch.cat(columns.pop(0))[order])
 
 

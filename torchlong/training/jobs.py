@@ -10,13 +10,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
+from torchlong.blocks.outcomes.custom import NoiseLaw
+from torchlong.catalogue import MODELS, AnyModel
 from torchlong.data.cohort import Cohort
+from torchlong.data.covariates import Covariate, choose_covariates, design, terms_of
+from torchlong.data.events import EventColumns
 from torchlong.data.frames import converted
 from torchlong.data.landmarks import with_landmarks
 from torchlong.data.outliers import find_outliers
 from torchlong.data.shape import FRAMES, Elsewhere, Shape
+from torchlong.data.visit_covariates import choose_visit_covariates, visit_design
 from torchlong.errors import InputError
 from torchlong.geometry.devices import choose_device
 from torchlong.geometry.manifolds.base import Manifold
@@ -27,18 +33,16 @@ from torchlong.io.shapes.labels import label_names, split_labels
 from torchlong.io.sources import Data
 from torchlong.io.tables.reading import Reading, listed
 from torchlong.messages import gathering, warn
-from torchlong.models.catalogue import MODELS, AnyModel
-from torchlong.models.covariates import Covariate, choose_covariates, design, terms_of
-from torchlong.models.event.columns import EventColumns
-from torchlong.models.geodesic.trajectory import describe_manifold
-from torchlong.models.noise_laws import NoiseLaw, describe_law
-from torchlong.models.shape.defaults import with_fewer_sources
-from torchlong.models.shape.head_size import head_scales
-from torchlong.models.shape.options import PER_OBJECT, ShapeModel
-from torchlong.models.shifts.design import choose_visit_covariates, visit_design
-from torchlong.models.validation import check_choice, check_count
+from torchlong.model.blocks import Curve
+from torchlong.recipes.family import described
+from torchlong.recipes.geodesics import describe_manifold
+from torchlong.recipes.nonlinear_models import NonlinearModel
 from torchlong.sampler.settings import SAMPLERS
+from torchlong.shapes.defaults import with_fewer_sources
+from torchlong.shapes.head_size import head_scales
+from torchlong.shapes.options import PER_OBJECT, ShapeModel
 from torchlong.training.review import complete_visits, review, unclear_levels
+from torchlong.validation import check_choice, check_count
 from torchlong.workers import ALONE, Workers
 
 ModelLike = AnyModel | str | os.PathLike[str]
@@ -92,7 +96,7 @@ class ModelChoice:
         """With the dates of any event as times, landmarks as an object, and templates read."""
         model = self.model
         if self.reading.drop_incomplete:
-            of_visits = _columns(model.visit_covariates)
+            of_visits = (*_columns(model.visit_covariates), *model._curve_columns)
             cohort = complete_visits(cohort, self.reading.covariates, of_visits)
         if model.event is not None:
             cohort = with_dates_as_times(
@@ -207,6 +211,11 @@ class Job:
         kept = {name: words for name, words in kept.items() if words} | units
         return cls(model, cohort, *counts, sampler, covariates, kept, workers)
 
+    @property
+    def has_clock(self) -> bool:
+        """Whether it fits shapes with scores."""
+        return self.cohort.is_mixed and isinstance(self.model, ShapeModel)
+
     def of_shapes(self) -> "Job":
         """Without any scores. The covariates are then centred on the subjects who have shapes."""
         cohort = self.cohort.shapes_alone()
@@ -233,6 +242,11 @@ class Job:
             )
         return own
 
+    def own_subjects(self) -> np.ndarray:
+        """The places of this process's subjects, among all in their sorted order."""
+        places = np.unique(np.array(self.cohort.subjects, object), return_inverse=True)[1]
+        return np.unique(places[self.own_visits()])
+
     def fingerprint(self) -> dict[str, str]:
         """All that decides the result, but for the machine. The order of the rows does not."""
         cohort, data = self.cohort, hashlib.sha256()
@@ -257,18 +271,22 @@ class Job:
         }
 
     def _other_columns(self) -> list[np.ndarray]:
-        """By visit: the visit covariates, and the event."""
+        """By visit: the visit covariates, the event, and the columns that a curve reads."""
         model, terms = self.model, terms_of(self.covariates)
         with gathering(quiet=True, alone=True):
             shifting = choose_visit_covariates(model.visit_covariates, self.cohort, terms)
         events = [] if model.event is None else [EventColumns.of(model.event).read(self.cohort)]
-        return [visit_design(shifting, self.cohort), *events]
+        read = pd.DataFrame(self.cohort.others).filter(model._curve_columns).select_dtypes("number")
+        return [visit_design(shifting, self.cohort), *events, *read.to_numpy(float).T]
 
 
 def covariate_columns(model: object, options: Mapping[str, Any]) -> tuple[str, ...]:
     """The columns that a model reads besides its features. ``options`` override its own."""
     names = ("covariates", "visit_covariates", "event", "scale_by")
-    return _columns(*(options.get(name, getattr(model, name, None)) for name in names))
+    found = _columns(*(options.get(name, getattr(model, name, None)) for name in names))
+    if curve := {name: options[name] for name in ("equation", "start") if name in options}:
+        model = replace(model if isinstance(model, NonlinearModel) else NonlinearModel(), **curve)
+    return (*found, *(model._curve_columns if isinstance(model, AnyModel) else ()))
 
 
 def _columns(*options: Any) -> tuple[str, ...]:
@@ -307,8 +325,10 @@ def _spelt(value: Any) -> str:
         return _spelt([value.points.numpy(), value.cells is not None and value.cells.numpy()])
     if isinstance(value, np.ndarray):
         return "#" + hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()[:16]
-    if isinstance(value, NoiseLaw):
-        return describe_law(value)["noise_law"]
+    if isinstance(value, NoiseLaw | Curve):
+        return described(value)
+    if callable(value):  # the run's constants tell one function from another
+        return "a function"
     if isinstance(value, Manifold):
         return _spelt(describe_manifold(value))
     if isinstance(value, Mapping):

@@ -8,20 +8,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from torchlong.catalogue import AnyModel
 from torchlong.data.cohort import Cohort
 from torchlong.data.correspondence import doubt_copies
+from torchlong.data.covariates import level_of
 from torchlong.data.derived import derived, transformed
 from torchlong.data.missing_words import UNCLEAR
 from torchlong.data.slips import doubt_cells, doubt_codes, doubt_slips, driving
 from torchlong.errors import InputError
+from torchlong.inference.results import Result
 from torchlong.io.tables.reading import flag
 from torchlong.messages import counted, doubt, some, warn
-from torchlong.models.catalogue import AnyModel, channel_of
-from torchlong.models.covariates import level_of
-from torchlong.models.geodesic.options import GeodesicModel, LogisticModel, SPDModel
-from torchlong.models.geodesic.ranges import named_ranges
-from torchlong.models.laws.choice import law_names
-from torchlong.models.results import Result
+from torchlong.recipes.noise import law_names
+from torchlong.recipes.ranges import UNIT_RANGE
 from torchlong.training.identities import doubt_subjects
 
 
@@ -31,22 +30,22 @@ def review(model: AnyModel, cohort: Cohort, covariates: tuple[str, ...]) -> None
     doubt_copies(cohort)
     if cohort.objects and not cohort.is_mixed:
         cohort = replace(cohort, values=None)  # any are the coordinates of landmarks
-    scores, ranges, laws = cohort.numbers, {}, {}
+    scores, bounded, laws = cohort.numbers, {}, {}
     with suppress(InputError):  # the model refuses those options itself
-        ranges = named_ranges(getattr(model, "range", None), (*scores,))
+        bounded = model._bounded([*scores])
         laws = law_names(model, [*scores])
+    ranges = {name: ends for name, ends in bounded.items() if ends is not UNIT_RANGE}
     others = pd.DataFrame(cohort.others).select_dtypes("number").items()
     used = {str(name): x.to_numpy(float) for name, x in others if _is_among(str(name), covariates)}
-    # A law of the user's own may scatter values far past a range.
+    # A distribution of the user's own may scatter values far past a range.
     columns = doubt_codes(cohort, {} if model._own_law else ranges, used)
     for name, law in laws.items():
         if law == "lognormal":
             columns[name] = np.log(np.where(columns[name] > 0, columns[name], np.nan))
         elif law != "gaussian":  # it has room for far values
             del columns[name]
-    logistic = scores if isinstance(model, LogisticModel) else ranges
-    doubt_slips(cohort, columns, bounded=logistic.keys())
-    if isinstance(model, SPDModel | GeodesicModel):  # whose coordinates may well be tied
+    doubt_slips(cohort, columns, bounded=bounded.keys())
+    if model._ties_features:
         return
     visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times})
     for name, sources in (derived(scores, visits) or transformed(scores, visits)).items():
@@ -78,7 +77,7 @@ def review_residuals(model: AnyModel, result: Result, cohort: Cohort, said: Sequ
     """Of the scores not yet in doubt. Before the fit, unequal paces can hide a slip."""
     if (scores := result.of_scores).has_shapes:
         return
-    laws, residuals = law_names(model, [*cohort.numbers]), channel_of(scores).residuals()
+    laws, residuals = law_names(model, [*cohort.numbers]), scores.kind.residuals()
     for name, values in cohort.numbers.items():
         if laws[name] == "gaussian" and not any(repr(name) in text for text in said):
             cells, factor = driving(residuals[name].to_numpy())

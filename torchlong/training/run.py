@@ -3,36 +3,49 @@
 import signal
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
+from typing import Any, Protocol
 
-import numpy as np
 import torch
 
 from torchlong.errors import InputError
+from torchlong.inference.results import INTERRUPTED, Result
 from torchlong.inference.standard_errors import with_standard_errors
 from torchlong.io.runs.folder import claimed, read_run
 from torchlong.io.runs.format import SUMMARY
-from torchlong.io.runs.upgrade import has_shared_spreads
-from torchlong.messages import Doubt, Messages, gathering, pooling, warn
-from torchlong.models.catalogue import bind
-from torchlong.models.results import INTERRUPTED, Problem, Result
-from torchlong.models.shape.options import ShapeModel
-from torchlong.models.visits import Visits
+from torchlong.messages import Doubt, Messages, gathering, pooling
 from torchlong.sampler import saem
-from torchlong.sampler.protocol import Latent, Values
+from torchlong.sampler.protocol import Latent, Model, Values
 from torchlong.sampler.settings import Settings
 from torchlong.sampler.snapshots import revive
+from torchlong.shapes.options import ShapeModel
 from torchlong.threads import serial_blas
-from torchlong.training.assembly import assemble, first_result, with_shapes_kept
 from torchlong.training.checkpointing import Checkpoints
-from torchlong.training.clock import Clock
-from torchlong.training.finishing import finished
 from torchlong.training.interruption import deferred_signals
 from torchlong.training.jobs import Job
+from torchlong.training.numbers import NumberFit
 from torchlong.training.review import review_residuals
 from torchlong.training.sampling import settings_for, shown_estimate
+from torchlong.training.shapes import ShapeFit
 from torchlong.viz.report.content import save_run
+
+
+class Fitting(Protocol):
+    """A job that is ready for the sampler, with its starting values.
+
+    ``schedule`` holds the changes that it asks for to the fast sampler's settings. ``start`` holds
+    whatever was costly to find: given that, the same job is made ready again at once.
+    """
+
+    latent: Latent
+    parameters: Values
+    schedule: dict[str, Any]
+    start: Values
+
+    @property
+    def density(self) -> Model: ...
+
+    def result(self, found: saem.Estimate, settings: Settings) -> Result: ...
 
 
 class Interrupted(KeyboardInterrupt):
@@ -85,13 +98,13 @@ def _finished(job: Job, out: Path, checkpoints: Checkpoints, overwrite: bool) ->
     if not job.workers.lead((out / SUMMARY).exists):
         return None
     try:
-        result = read_run(out, getattr(job.model, "manifold", None), job.model._own_law)
-        checkpoints.check(result.fingerprint)
+        result = read_run(out, job.model._code)
+        checkpoints.check(result.record.fingerprint)
     except InputError:
         if not overwrite:
             raise
         return None
-    return None if result.convergence["objections"] == [INTERRUPTED] else result
+    return None if result.record.convergence["objections"] == [INTERRUPTED] else result
 
 
 class _Training:
@@ -105,28 +118,17 @@ class _Training:
     ) -> None:
         """``said`` gathers all that the fit warns of."""
         self._said = said
-        self._clock = (
-            Clock(job) if job.cohort.is_mixed and isinstance(job.model, ShapeModel) else None
-        )
-        self._whole = job
-        job = job.of_shapes() if self._clock else job
         self._job, self._fingerprint, self._checkpoints = job, fingerprint, checkpoints
-        # A fixed order, so that the order of the rows cannot change the result.
-        order = job.cohort.canonical_order()
-        self._cohort = job.cohort.select(order)
-        whole = Visits.of(self._cohort, job.device, job.covariates)
-        self._visits = whole.share(job.workers, job.own_visits()[order])
-        self._rows = np.array(order)[self._visits.rows]
-        self._saved = saved and checkpoints.own_part(saved, self._visits)
+        self._members = (job.of_shapes() if job.has_clock else job).own_subjects()
+        self._saved = saved and checkpoints.own_part(saved, self._members)
         self._warnings = list(job.cohort.warnings)
         self._generator = torch.Generator(job.device).manual_seed(job.seed % 2**64)
 
     def run(self) -> Result:
         job, saved = self._job, self._saved
         with pooling(job.workers) as messages:
-            problem = bind(
-                job.model, self._cohort, self._visits, saved and saved["start"], job.seed
-            )
+            kind = ShapeFit if isinstance(job.model, ShapeModel) else NumberFit
+            problem: Fitting = kind(job, saved["start"] if saved else None)
         self._warnings += messages.warnings
         self._doubts = [text for text in self._warnings if isinstance(text, Doubt)]
         self._notes = (*job.cohort.notes, *messages.notes)
@@ -153,11 +155,8 @@ class _Training:
                 stopped.count, lambda: self._result(problem, settings, stopped)
             ) from None
 
-    def _first_progress(self, problem: Problem, settings: Settings) -> saem.Progress:
-        job, saved, blocks = self._job, self._saved, problem.density.blocks
-        if saved and has_shared_spreads(saved, {block.name: block.rows for block in blocks}):
-            warn("This checkpoint has many scores in an older layout. The sampling starts afresh.")
-            saved = None
+    def _first_progress(self, problem: Fitting, settings: Settings) -> saem.Progress:
+        job, saved = self._job, self._saved
         if not saved:
             state = saem.start(problem.density, problem.latent, problem.parameters, settings)
             return saem.begin(state, self._generator)
@@ -169,10 +168,10 @@ class _Training:
         return progress
 
     def _sample(
-        self, problem: Problem, settings: Settings, first: saem.Progress
+        self, problem: Fitting, settings: Settings, first: saem.Progress
     ) -> tuple[saem.Progress, list[int]]:
         """Until the end, or until any process gets a signal. Also gives those signals."""
-        workers, kept = self._job.workers, (problem.start, self._visits, self._warnings)
+        workers, kept = self._job.workers, (problem.start, self._members, self._warnings)
         progress, heard = first, list[int]()
         with deferred_signals() as received:
             try:
@@ -187,30 +186,17 @@ class _Training:
             self._checkpoints.offer(progress, *kept, now=True)
         return progress, heard + received * (workers.size == 1)
 
-    def _result(self, problem: Problem, settings: Settings, progress: saem.Progress) -> Result:
+    def _result(self, problem: Fitting, settings: Settings, progress: saem.Progress) -> Result:
         with (
             pooling(self._job.workers) as messages,
             torch.inference_mode(False),
             torch.enable_grad(),
         ):
-            found, job, clock = saem.conclude(progress), self._job, self._clock
-
-            def result_at(latent: Latent, parameters: Values) -> Result:
-                outcome = problem.outcome(latent, found.parameters | parameters)
-                result = first_result(job, self._rows, found, outcome, problem.settings, settings)
-                if result.has_shapes:
-                    result = with_shapes_kept(job, result, outcome, clock.inform if clock else None)
-                return assemble(job, result)
-
-            result = result_at(found.latent, found.parameters)
-            if not result.has_shapes:
-                result = finished(result, problem, settings, result_at)
-            result = clock.joined(result) if clock else result
-            review_residuals(self._whole.model, result, self._whole.cohort, self._doubts)
+            result = problem.result(saem.conclude(progress), settings)
+            review_residuals(self._job.model, result, self._job.cohort, self._doubts)
         doubts = self._doubts + [text for text in messages.warnings if isinstance(text, Doubt)]
         warned = self._warnings + self._said.warnings + messages.warnings
-        return replace(
-            result,
+        return result.recording(
             warnings=(*map(str, dict.fromkeys(warned)),),
             doubts=(*map(str, doubts),),
             notes=self._notes,

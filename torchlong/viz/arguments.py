@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from torchlong.errors import InputError, NotApplicable
+from torchlong.inference.results import Result
 from torchlong.io.tables.table import text_of
 from torchlong.messages import some, warn
-from torchlong.models.results import Result
-from torchlong.models.shape import rates
+from torchlong.shapes import rates
+from torchlong.shapes.results import ShapeResult, shapes_of
 
 Ages: TypeAlias = float | Sequence[float] | np.ndarray | None
 
@@ -18,18 +19,18 @@ Ages: TypeAlias = float | Sequence[float] | np.ndarray | None
 def channel(result: Result, for_shapes: dict[str, Any], for_charts: dict[str, Any]) -> Result:
     """That which the given options are for, or else any shapes. It refuses the other's options."""
     charted = any(value is not None for value in for_charts.values())
-    result = result.of_scores if charted else result.of_shapes
+    result = result.of_scores if charted else shapes_of(result) or result
     others = for_charts if result.has_shapes else for_shapes
     if wrong := [name for name, value in others.items() if value is not None]:
         kind = "charts of numbers" if result.has_shapes else "shapes"
-        raise InputError(f"{wrong[0]} is for {kind}; this is a {result.model} model.")
+        raise InputError(f"{wrong[0]} is for {kind}; this is a {result.name} model.")
     return result
 
 
-def shapes(result: Result, what: str) -> Result:
-    if not result.of_shapes.has_shapes:
-        raise InputError(f"Only a shape model has {what}; this is a {result.model} model.")
-    return result.of_shapes
+def shapes(result: Result, what: str) -> ShapeResult:
+    if not (found := shapes_of(result)):
+        raise InputError(f"Only a shape model has {what}; this is a {result.name} model.")
+    return found
 
 
 def scores(result: Result, what: str) -> Result:
@@ -39,10 +40,10 @@ def scores(result: Result, what: str) -> Result:
 
 
 def need_stages(result: Result) -> None:
-    if not result.has_stages:
+    if not result.trajectory.has_stages:
         raise NotApplicable(
-            "With free slopes there is no onset, pace or disease age, since subjects do not "
-            "follow one trajectory. Fit with --slopes same for those."
+            "This model has no onset, pace or disease age, since its subjects do not follow one "
+            "trajectory. For those, fit a geodesic one, such as the linear with --slopes same."
         )
 
 
@@ -53,12 +54,12 @@ def need_classes(result: Result) -> None:
         )
 
 
-def volumes(result: Result) -> dict[str, pd.DataFrame]:
-    if not rates.has_volumes(result):
+def volumes(result: Result) -> tuple[ShapeResult, dict[str, pd.DataFrame]]:
+    if not ((found := shapes_of(result)) and rates.has_volumes(found)):
         raise NotApplicable(
             "This fit has no volumes. They need closed shapes, and a run of format 2 or later."
         )
-    return rates.volumes(result)
+    return found, rates.volumes(found)
 
 
 def need_subjects(result: Result) -> None:

@@ -12,10 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from torchlong.data.cohort import Cohort
-from torchlong.models.event.columns import SURVIVAL
-from torchlong.models.laws.features import FeatureLaws
-from torchlong.models.results import CLASS, Result
-from torchlong.models.validation import check_choice
+from torchlong.data.covariates import column_named
+from torchlong.data.events import SURVIVAL
+from torchlong.inference.results import Result
+from torchlong.model.quantities import CLASS
+from torchlong.validation import check_choice
 from torchlong.viz import labels
 from torchlong.viz.arguments import need_stages
 from torchlong.viz.charts import COLOURS, Target, add_legend, name_axes, panels_for
@@ -35,9 +36,9 @@ _RUPTURE: dict[str, Any] = {
 
 def plot_curves(result: Result, subjects: list[str] | None, axis: str, figure: Target) -> Figure:
     """A panel per feature: the average, many subjects in grey, and a few with their data."""
-    assert result.observed is not None
+    assert result.data.observed is not None
     _check_axis(result, axis)
-    classed = CLASS in result.trajectory.names
+    classed = result.model.classes > 1
     chosen = ([] if classed else well_followed(result)) if subjects is None else subjects
     sheet, panels = panels_for(figure, len(result.columns.features))
     table, visits = result.individuals.set_index("subject"), result.visits
@@ -53,14 +54,14 @@ def plot_curves(result: Result, subjects: list[str] | None, axis: str, figure: T
             panel.add_collection(LineCollection(list(lines), color=shades, linewidth=0.6, zorder=1))
     else:
         ages = _along(result, axis, table.loc[visits["subject"][rows]], visits["time"][rows])
-        for panel, seen in zip(panels, result.observed[rows].T, strict=True):
+        for panel, seen in zip(panels, result.data.observed[rows].T, strict=True):
             panel.plot(ages, seen, color="0.8", zorder=1, marker="o", markersize=2, linestyle="")
 
     entries = _add_average(result, panels, axis)
     for index, name in enumerate(chosen):
         own, colour = (visits["subject"] == name).to_numpy(), COLOURS[index % len(COLOURS)]
-        effects, times = table.loc[[name]], visits["time"][own].to_numpy()
-        _add_subject(result, panels, axis, effects, times, result.observed[own], colour, name)
+        seen = visits["time"][own].to_numpy(), result.data.observed[own], _columns_at(result, own)
+        _add_subject(result, panels, axis, table.loc[[name]], *seen, colour, name)
         entries.append((Line2D([], [], color=colour), name))
     title = "Lines are fitted and dots observed; other subjects are grey"
     if classed and not chosen:
@@ -93,7 +94,13 @@ def plot_forecasts(
     for index, (name, rows) in enumerate(forecasts.groupby(subject, sort=False)):
         own, colour = np.array(history.subjects, object) == name, COLOURS[index % len(COLOURS)]
         mine, times = effects[effects["subject"] == name], history.times[own]
-        _add_subject(result, panels, axis, mine, times, history.values[own], colour, str(name))
+        read = {
+            x: column_named(history, x, "curve's")[own].to_numpy(float)
+            for x in result.model.curve.columns
+        }
+        _add_subject(
+            result, panels, axis, mine, times, history.values[own], read, colour, str(name)
+        )
         across = _along(result, axis, mine, rows[time])
         for panel, feature in zip(every, (*features, SURVIVAL), strict=False):
             band = rows[f"{feature}_lower"], rows[f"{feature}_upper"]
@@ -116,8 +123,12 @@ def plot_sources(result: Result, numbers: Sequence[int], figure: Target) -> Figu
     for place, number in enumerate(numbers):
         own = panels[place * (len(features) + gap) :][: len(features) + gap]
         for deviation, (colour, line) in styles.items():
-            effects = deviation * (np.array(trajectory.names) == f"source_{number}").astype(float)
-            curves = trajectory.observe(trajectory.table(np.tile(effects, (len(ages), 1))), ages)
+            effects = deviation * (np.array(result.effects) == f"source_{number}")
+            each = (
+                x.observe(x.table(np.tile(effects, (len(ages), 1))), ages)
+                for x in trajectory.members
+            )
+            curves = np.average([*each], 0, trajectory.shares)
             for panel, feature, values in zip(
                 own, features, result.typical_at(curves, ages).T, strict=False
             ):
@@ -158,7 +169,7 @@ def _add_average(
         ages = np.linspace(first, last, 200)
     across = labels.time_axis(result, None if axis == "age" else f"disease {result.columns.time}")
     styles = [(trajectory, "black", "average")]
-    if members := getattr(trajectory, "members", None):
+    if len(members := trajectory.members) > 1:
         styles = [(x, _class_colour(k), f"class {k}") for k, x in enumerate(members, 1)]
     entries: list[tuple[object, str]] = []
     for own, colour, label in styles:
@@ -167,16 +178,13 @@ def _add_average(
         entries.append((line, label))
     for panel, feature in zip(panels, result.columns.features, strict=True):
         name_axes(panel, across, feature)
-    if isinstance(law := result.noise_law, FeatureLaws):
-        for panel, entry in zip(panels, law.entries.values(), strict=True):
-            if entry["law"] == "lognormal":
-                panel.set_yscale("log")
-                panel.yaxis.set_major_formatter("{x:g}")
-        limits = [(x, end) for x, ends in zip(panels, law.limits.T, strict=True) for end in ends]
-        marks = [
-            x.axhline(end, color="0.4", linestyle=":") for x, end in limits if np.isfinite(end)
-        ]
-        entries += [(mark, "censoring limit") for mark in marks[:1]]
+    noise, marks = result.model.noise, []
+    for panel, logarithmic, limits in zip(panels, noise.logarithmic, noise.limits.T, strict=True):
+        if logarithmic:
+            panel.set_yscale("log")
+            panel.yaxis.set_major_formatter("{x:g}")
+        marks += [panel.axhline(x, color="0.4", linestyle=":") for x in limits if np.isfinite(x)]
+    entries += [(mark, "censoring limit") for mark in marks[:1]]
     if len(ruptures := trajectory.knot_times[1:-1]):
         for panel, values in zip(panels, result.typical_average(ruptures).T, strict=True):
             (mark,) = panel.plot(ruptures, values, color="black", **_RUPTURE)
@@ -195,14 +203,21 @@ def _add_subject(
     effects: pd.DataFrame,
     times: np.ndarray,
     values: np.ndarray,
+    columns: dict[str, np.ndarray],
     colour: str,
     name: str,
 ) -> None:
-    """One subject's observations, their curve, and any ruptures that fall among them."""
+    """One subject's observations, their curve, and any ruptures that fall among them.
+
+    ``columns`` are those that the curve reads, at each visit.
+    """
     ruptures = effects.filter(regex=r"^rupture_time(_\d+)?$").to_numpy(float).ravel()
     ruptures = ruptures[(ruptures >= times.min()) & (ruptures <= times.max())]
     grid = np.linspace(times.min(), times.max(), 80)
-    curves = result.typical_at(result.trajectory.observe(effects.iloc[[0] * len(grid)], grid), grid)
+    order = np.argsort(times, kind="stable")
+    latest = order[np.searchsorted(times[order], grid, "right") - 1]
+    rows = effects.iloc[[0] * len(grid)].assign(**{k: x[latest] for k, x in columns.items()})
+    curves = result.typical_at(result.trajectory.observe(rows, grid), grid)
     for panel, seen, curve in zip(panels, values.T, curves.T, strict=True):
         panel.plot(_along(result, axis, effects, grid), curve, color=colour, zorder=4, label=name)
         panel.plot(_along(result, axis, effects, times), seen, color=colour, zorder=4, **_DOT)
@@ -212,6 +227,11 @@ def _add_subject(
         )
         for panel, heights in zip(panels, turns.T, strict=True):
             panel.plot(_along(result, axis, effects, ruptures), heights, color=colour, **_RUPTURE)
+
+
+def _columns_at(result: Result, visits: np.ndarray) -> dict[str, np.ndarray]:
+    design = np.asarray(result.data.visit_design)
+    return {name: design[visits, k] for k, name in enumerate(result.model.curve.columns)}
 
 
 def _along(result: Result, axis: str, effects: pd.DataFrame, times: object) -> np.ndarray:
@@ -231,5 +251,6 @@ def _spans(
         return np.zeros((0, 40)), np.zeros((0, 40, len(result.columns.features)))
     spans = visits.groupby("subject")["time"].agg(["min", "max"]).loc[effects.index]
     times = np.linspace(spans["min"].to_numpy(), spans["max"].to_numpy(), 40, axis=1)
-    curves = result.trajectory.observe(effects.loc[effects.index.repeat(40)], times.ravel())
+    rows = result.rows_at(effects.index.repeat(40), times.ravel(), result.individuals)
+    curves = result.trajectory.observe(rows, times.ravel())
     return times, result.typical_at(curves, times.ravel()).reshape(*times.shape, -1)

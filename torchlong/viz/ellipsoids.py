@@ -5,15 +5,14 @@ import math
 import numpy as np
 
 from torchlong.data.shape import Shape
-from torchlong.models.results import Result
+from torchlong.inference.results import Result
 from torchlong.viz.pictures import Picture, Scale
 
 ANISOTROPY = Scale("fractional anisotropy", "viridis", 0, 1)
 
 
 def has_ellipsoids(result: Result) -> bool:
-    kind = result.settings.get("manifold", {}).get("kind")
-    return kind in ("AffineInvariant", "LogEuclidean") and len(result.columns.features) in (3, 6)
+    return result.model.curve.matrix_order in (2, 3)
 
 
 def ellipsoids(result: Result, triangles: np.ndarray, captions: list[str]) -> list[Picture]:

@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from torchlong.inference.results import Result
 from torchlong.io.exports import check_file_destination
-from torchlong.models.results import Result
-from torchlong.models.validation import check_choice
+from torchlong.shapes.results import known_shapes
+from torchlong.validation import check_choice
 from torchlong.viz import arguments
 
 _STILLS, _MOVIES = (".png", ".svg", ".pdf"), (".gif", ".mp4")
@@ -28,20 +29,20 @@ def export_trajectory(
     elif suffix == ".pvd":
         from torchlong.io.runs.format import write_trajectory
 
-        write_trajectory(result, path, arguments.ages(result, ages, 21))
+        write_trajectory(known_shapes(result), path, arguments.ages(result, ages, 21))
     elif suffix in _MOVIES:
         from torchlong.viz.movies import write_movie
         from torchlong.viz.pictures import Course
 
         times = arguments.ages(result, ages, 45)
-        write_movie(Course(result, color, times.tolist()), times, path)
+        write_movie(Course(known_shapes(result), color, times.tolist()), times, path)
     else:
         from torchlong.viz import galleries
         from torchlong.viz.charts import Chart
         from torchlong.viz.display import save_picture
         from torchlong.viz.plates import plot_plate
 
-        gallery = galleries.ages(result, arguments.ages(result, ages, 5), color)
+        gallery = galleries.ages(known_shapes(result), arguments.ages(result, ages, 5), color)
         if suffix == ".png":
             save_picture(galleries.plot_gallery(gallery, None, True), path)
         else:

@@ -9,9 +9,10 @@ import pyvista as pv
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.models.results import Objects, Result
-from torchlong.models.shape.population import shape_trajectory
-from torchlong.models.shape.residuals import gaps_across
+from torchlong.inference.results import Result
+from torchlong.shapes.residuals import gaps_across
+from torchlong.shapes.results import ShapeResult
+from torchlong.shapes.trajectory import Objects
 from torchlong.viz import labels, scenes
 from torchlong.viz.charts import COLOURS
 from torchlong.viz.ellipsoids import ANISOTROPY, ellipsoids, has_ellipsoids, oblique_axes
@@ -30,12 +31,12 @@ _MOST_VISITS, _MOST_WIRES = 6, 800
 _WIDEST, _TALLEST, _CELL = 1500, 1100, 250  # pixels
 
 
-def ages(result: Result, times: np.ndarray, colour: Any) -> Gallery:
+def ages(result: ShapeResult, times: np.ndarray, colour: Any) -> Gallery:
     course = Course(result, colour, times.tolist())
     return Gallery([course.at(times)], course.scale, unit=course.unit, anatomical=course.anatomical)
 
 
-def sources(result: Result, numbers: Sequence[int]) -> Gallery:
+def sources(result: ShapeResult, numbers: Sequence[int]) -> Gallery:
     rows, scale = source_pictures(result, numbers, (-3, -1.5, 0, 1.5, 3))
     rows[:-1] = [[one._replace(caption="") for one in row] for row in rows[:-1]]
     captions = [f"source {number}" for number in numbers]
@@ -62,10 +63,13 @@ def tensors(result: Result, times: np.ndarray, subjects: list[str]) -> Gallery:
 
 
 def subject(
-    result: Result, seen: Cohort, fits: Objects, ahead: dict[float, list[tuple[Shape, np.ndarray]]]
+    result: ShapeResult,
+    seen: Cohort,
+    fits: Objects,
+    ahead: dict[float, list[tuple[Shape, np.ndarray]]],
 ) -> Gallery:
     """Visits in the model's frame, and then the forecasts ``ahead`` with their deviations."""
-    trajectory = shape_trajectory(result)
+    trajectory = result.shapes
     count = min(len(seen), _MOST_VISITS)
     shown = np.linspace(0, len(seen) - 1, count).round().astype(int).tolist()
     seen, fitted = seen.select(shown), [[shapes[k] for k in shown] for shapes in fits.values()]

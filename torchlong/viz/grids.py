@@ -6,8 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from torchlong.errors import InputError
-from torchlong.models.results import Result
-from torchlong.models.shape.population import shape_trajectory
+from torchlong.shapes.results import ShapeResult
 from torchlong.viz import labels
 from torchlong.viz.charts import COLOURS, Target, add_legend, name_axes, panels_for
 from torchlong.viz.pictures import Course
@@ -15,9 +14,9 @@ from torchlong.viz.pictures import Course
 _CELLS, _FINE = 16, 4  # along the longer side; points per cell
 
 
-def plot_grid(result: Result, ages: np.ndarray, figure: Target) -> Figure:
+def plot_grid(result: ShapeResult, ages: np.ndarray, figure: Target) -> Figure:
     """The grid is square at the reference time."""
-    trajectory = shape_trajectory(result)
+    trajectory = result.shapes
     template = trajectory.deformation.template.numpy()
     if template.shape[1] != 2:
         raise InputError("The grid is for shapes in a plane. In 3D, look at the momenta instead.")

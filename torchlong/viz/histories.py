@@ -10,13 +10,15 @@ from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.inference.forecasts import forecast_draws
+from torchlong.inference.plans import Plan
+from torchlong.inference.results import Result
 from torchlong.io.new_data import matching_cohort, personalized, reading_of
 from torchlong.io.sources import Data
 from torchlong.messages import some
-from torchlong.models.clock.history import ClockHistory
-from torchlong.models.plans import Plan
-from torchlong.models.results import Objects, Result
-from torchlong.models.shape.history import ShapeHistory
+from torchlong.shapes.clock.history import ClockHistory
+from torchlong.shapes.history import ShapeHistory
+from torchlong.shapes.results import shapes_of
+from torchlong.shapes.trajectory import Objects
 
 
 def of_subjects(
@@ -25,13 +27,13 @@ def of_subjects(
     """From the data, or else from the scores that the run keeps."""
     if data is not None:
         cohort = matching_cohort(result, data, reading_of(options))
-    elif result.of_shapes.has_shapes:
+    elif shapes_of(result):
         raise InputError("A run keeps no observed meshes. Give the table of visits too, as data.")
     else:
         subjects, times = result.visits["subject"], result.times
         others = Plan.own(result).others(result)
-        cohort = result.cohort(subjects, times, result.observed)
-        cohort = replace(cohort, others=others, censored=result.censored)
+        cohort = result.cohort(subjects, times, result.data.observed)
+        cohort = replace(cohort, others=others, censored=result.data.censored)
     known, where = pd.Index(cohort.subjects), "this fit" if data is None else "these data"
     if unknown := [name for name in names if name not in known]:
         raise InputError(

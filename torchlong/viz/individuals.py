@@ -1,4 +1,4 @@
-"""The chart of each subject's onset against their pace, or intercept against slope."""
+"""The chart of the subjects' random effects, such as each one's onset against their pace."""
 
 import math
 from typing import Any
@@ -8,11 +8,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
+from torchlong.data.covariates import level_of
 from torchlong.errors import InputError
-from torchlong.models.covariates import level_of
-from torchlong.models.results import CLASS, Result
+from torchlong.inference.results import Result
+from torchlong.model.quantities import CLASS, Scatter
 from torchlong.viz import labels
 from torchlong.viz.charts import COLOURS, Target, add_legend, name_axes, panels_for
+from torchlong.viz.wording import Words
 
 _MOST_SUBJECTS = 3000
 _MARKERS = "o^sDv"
@@ -30,7 +32,9 @@ def plot_individuals(result: Result, colour: pd.Series | None, figure: Target) -
     table = table[:: math.ceil(len(table) / _MOST_SUBJECTS)]
     if colour is None and result.settings.get("classes", 1) > 1:
         colour = table[CLASS]
-    pairs = _paces(result, table) if result.has_stages else _slopes(result, table)
+    words = Words(result, table)
+    pairs = [x for block in result.model.paths.values() for x in block.scatters(words)]
+    pairs = pairs or _in_pairs(table, [*result.model.curve.derived] or result.effects)
     values = pd.Series(np.nan, table.index) if colour is None else colour.reindex(table.index)
     graded = pd.api.types.is_float_dtype(values) and values.nunique() > len(COLOURS)
     levels = [] if graded else sorted(values.dropna().unique())
@@ -39,7 +43,7 @@ def plot_individuals(result: Result, colour: pd.Series | None, figure: Target) -
 
     sheet, panels = panels_for(figure, len(pairs))
     style = {"s": np.clip(3000 / len(table), 6, 36), "alpha": 0.8, "linewidths": 0}
-    for panel, (across, up) in zip(panels, pairs, strict=True):
+    for panel, (across, up, usual) in zip(panels, pairs, strict=True):
         points, entries = pd.DataFrame({"x": across, "y": up}), []
         if values.isna().any():
             plain = COLOURS[0] if colour is None else "0.7"
@@ -54,9 +58,10 @@ def plot_individuals(result: Result, colour: pd.Series | None, figure: Target) -
         if graded:
             known = points[values.notna()]
             shades = panel.scatter(**known, c=values.dropna(), cmap="viridis", **style)
-        panel.axhline(int(result.has_stages), color="0.6", linewidth=0.7, zorder=0)
+        if usual is not None:
+            panel.axhline(usual, color="0.6", linewidth=0.7, zorder=0)
         name_axes(panel, str(across.name), str(up.name))
-        if result.has_stages:
+        if usual == 1:
             panel.set_yscale("log")
             panel.yaxis.set_major_locator(FixedLocator(_ticks(*panel.get_ylim())))
             panel.yaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:.3g}"))
@@ -68,31 +73,16 @@ def plot_individuals(result: Result, colour: pd.Series | None, figure: Target) -
     return sheet.figure
 
 
-def _paces(result: Result, table: pd.DataFrame) -> list[tuple[pd.Series, pd.Series]]:
-    """Each panel's two axes. A piecewise model has its first rupture, and a panel per piece."""
-    paces = table.filter(regex="^log_acceleration").apply(np.exp)
-    when = table["onset"] if "onset" in table else table.filter(like="rupture_time").iloc[:, 0]
-    when = when.rename(labels.time_axis(result, str(when.name).replace("_", " ")))
-    pieces = (f" in phase {name[-1]}" * (paces.shape[1] > 1) for name in paces.columns)
-    return [
-        (when, paces[x].rename(f"pace{piece} (× average)"))
-        for x, piece in zip(paces, pieces, strict=True)
-    ]
-
-
-def _slopes(result: Result, table: pd.DataFrame) -> list[tuple[pd.Series, pd.Series]]:
-    names, features = [x.removesuffix("_shift") for x in result.effects], result.columns.features
-    when, scales = (
-        labels.when(result, result.settings["reference_time"]),
-        (labels.scale(result, x) for x in features),
-    )
-    return [
-        (
-            table[level].rename(f"{what} at {when}"),
-            table[slope].rename(f"slope {labels.per_time(result)}"),
-        )
-        for what, level, slope in zip(scales, names, names[len(features) :], strict=False)
-    ]
+def _in_pairs(table: pd.DataFrame, names: list[str]) -> list[Scatter]:
+    """For blocks that offer no panels: each pair of columns, or a lone one by rank."""
+    if len(names) == 1:
+        return [
+            Scatter(
+                table[names[0]].rank(method="first").rename("subjects, in order"), table[names[0]]
+            )
+        ]
+    pairs = zip(names[::2], [*names[1::2], names[0]], strict=False)
+    return [Scatter(table[across], table[up]) for across, up in pairs]
 
 
 def _ticks(low: float, high: float) -> list[float]:

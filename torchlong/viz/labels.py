@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 
+from torchlong.inference.results import Result
 from torchlong.io.tables import names
-from torchlong.models.results import Result
 
 _POWERS = {1: "", 2: "²", 3: "³", 4: "⁴"}
 
@@ -96,11 +96,8 @@ def short(text: str, most: int) -> str:
 
 def scale(result: Result, feature: str) -> str:
     """What a feature's curve is of."""
-    entry = result.settings.get("laws", {}).get(feature, {})
-    if "levels" in entry:
-        return f"{'the log-odds of' if len(entry['levels']) == 2 else 'latent'} {feature}"
-    linked = entry.get("law") == "lognormal" and result.settings["linked"]
-    return f"log {feature}" if linked else feature
+    scores = result.of_scores
+    return feature if scores.has_shapes else scores.model.noise.scale_of(feature)
 
 
 def estimate(table: pd.DataFrame, name: str, unit: str, decimals: int | None = None) -> str:

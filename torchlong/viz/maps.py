@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchlong.inference.maps.vertices import Map, class_maps
 from torchlong.messages import counted
-from torchlong.models.results import Result
-from torchlong.models.validation import check_choice
+from torchlong.shapes.maps.vertices import Map, class_maps
+from torchlong.shapes.results import ShapeResult
+from torchlong.validation import check_choice
 from torchlong.viz import labels
 from torchlong.viz.labels import number
 from torchlong.viz.pictures import Gallery, Picture, Scale, by_object
@@ -29,7 +29,7 @@ def subject_of(found: Map) -> str:
 
 
 def map_gallery(
-    result: Result,
+    result: ShapeResult,
     found: Map,
     values: Any = None,
     label: str | None = None,
@@ -61,7 +61,7 @@ def map_gallery(
     return Gallery(rows, scale, unit=labels.length(result), anatomical=anatomical)
 
 
-def class_gallery(result: Result) -> Gallery:
+def class_gallery(result: ShapeResult) -> Gallery:
     """A row for each latent class, on one scale."""
     each = [map_gallery(result, found) for found in class_maps(result)]
     names = [f"class {k}" for k in range(1, len(each) + 1)]
@@ -69,7 +69,7 @@ def class_gallery(result: Result) -> Gallery:
     return widest._replace(rows=[gallery.rows[0] for gallery in each], names=names)
 
 
-def findings(result: Result, found: Map, regions: pd.DataFrame) -> str:
+def findings(result: ShapeResult, found: Map, regions: pd.DataFrame) -> str:
     """A sentence on the significant regions."""
     name, question, areas = found.quantity, found.question, found.arrays["area"]
     assert question

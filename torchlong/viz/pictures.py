@@ -8,9 +8,8 @@ import torch
 
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.models.results import Result
-from torchlong.models.shape.population import shape_trajectory
-from torchlong.models.validation import check_choice
+from torchlong.shapes.results import ShapeResult
+from torchlong.validation import check_choice
 from torchlong.viz import labels
 from torchlong.viz.sides import anatomical_axes
 
@@ -100,12 +99,12 @@ def by_object(values: Any, shapes: Sequence[Shape]) -> list[np.ndarray]:
     return np.split(np.where(np.isfinite(numbers), numbers, np.nan), ends[:-1])
 
 
-def colourings(result: Result) -> list[str]:
+def colourings(result: ShapeResult) -> list[str]:
     """Those that suit a fit, the default first.
 
     Speed and shrinkage count sliding along a surface too, which only landmarks can show.
     """
-    trajectory = shape_trajectory(result)
+    trajectory = result.shapes
     shapes = [shape for (shape,) in trajectory.average(trajectory.reference_time).values()]
     found = ["speed", *["shrinkage"] * any(x.cells is not None for x in shapes)]
     return ["rate", *found] if all(x.encloses() for x in shapes) else found
@@ -117,8 +116,8 @@ class Course:
     ``colour`` is a name, or a value for each of the template's points.
     """
 
-    def __init__(self, result: Result, colour: Any, also: Sequence[float] = ()) -> None:
-        self._result, self._trajectory = result, shape_trajectory(result)
+    def __init__(self, result: ShapeResult, colour: Any, also: Sequence[float] = ()) -> None:
+        self._result, self._trajectory = result, result.shapes
         self._own, self.anatomical = None, anatomical_axes(result)
         if not (colour is None or isinstance(colour, str)):
             self._own = by_object(colour, self._trajectory.templates())
@@ -168,10 +167,10 @@ class Course:
         return list(map(Picture, frames, values, captions))
 
 
-def sizes(result: Result, shapes: Sequence[Shape]) -> list[str]:
+def sizes(result: ShapeResult, shapes: Sequence[Shape]) -> list[str]:
     """A line for the volume, or the area, of each object that is closed."""
     lines = []
-    for part, shape in zip(shape_trajectory(result).parts, shapes, strict=True):
+    for part, shape in zip(result.shapes.parts, shapes, strict=True):
         if shape and shape.encloses():
             name, size = f"{part.name}: " * (len(shapes) > 1), shape.volume().abs().item()
             lines.append(f"{name}{labels.number(size, 4)} {labels.length(result, shape.order)}")
@@ -179,10 +178,10 @@ def sizes(result: Result, shapes: Sequence[Shape]) -> list[str]:
 
 
 def source_pictures(
-    result: Result, sources: Sequence[int], deviations: Sequence[float]
+    result: ShapeResult, sources: Sequence[int], deviations: Sequence[float]
 ) -> tuple[list[list[Picture]], Scale]:
     """A row per source, counted from 1, at the reference time."""
-    trajectory, rows = shape_trajectory(result), []
+    trajectory, rows = result.shapes, []
     middle = [shape for (shape,) in trajectory.average(trajectory.reference_time).values()]
     signed = all(shape.order == shape.points.shape[1] for shape in middle)
     for source in sources:

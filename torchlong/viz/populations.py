@@ -6,9 +6,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchlong.errors import NotApplicable
-from torchlong.models.laws.features import FeatureLaws
-from torchlong.models.population import tensor
-from torchlong.models.results import Result
+from torchlong.inference.results import Result
+from torchlong.model.model import OUTCOME
+from torchlong.model.parameters import tensor
 from torchlong.viz import labels
 from torchlong.viz.charts import COLOURS, Target, add_legend, name_axes, panels_for
 
@@ -48,19 +48,17 @@ def plot_survival(result: Result, table: pd.DataFrame, figure: Target) -> Figure
 
 def plot_levels(result: Result, figure: Target) -> Figure:
     """A panel per ordinal feature, with the chances stacked."""
-    law = result.noise_law
-    if not (isinstance(law, FeatureLaws) and law.ordinals):
+    if not (levels := result.model.noise.levels):
         raise NotApplicable("This fit has no ordinal feature. Fit with --noise-law NAME=ordinal.")
     ages = result.ages(100)
     curves = result.with_trend(result.trajectory.average(ages), ages)
-    found = law._chances(tensor(curves), law._restored(result.parameters))
-    chances = iter(found.values())
-    sheet, panels = panels_for(figure, len(law.ordinals))
-    for panel, (name, ordinal) in zip(panels, law.ordinals.items(), strict=True):
-        own = np.stack([next(chances).numpy() for _ in ordinal.levels])
+    chances = result.model.noise.chances(result.values[OUTCOME], tensor(curves))
+    sheet, panels = panels_for(figure, len(levels))
+    for panel, (name, names) in zip(panels, levels.items(), strict=True):
+        own = chances[name].numpy().T
         shades = matplotlib.colormaps["Blues"](np.linspace(0.1, 0.7, len(own)))
         panel.stackplot(ages, own, colors=shades, edgecolor="white", linewidth=0.4)
-        for level, row, top in zip(law.level_names(name), own, own.cumsum(0), strict=True):
+        for level, row, top in zip(names, own, own.cumsum(0), strict=True):
             if row[widest := 5 + row[5:-5].argmax()] > 0.07:
                 panel.text(
                     ages[widest],

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchlong.errors import InputError
-from torchlong.models.results import Result
+from torchlong.shapes.results import ShapeResult
 
 _ANATOMICAL = {
     "right": 1,
@@ -18,7 +18,7 @@ _ANATOMICAL = {
 _COORDINATES = {"+x": 1, "+y": 2, "+z": 3, "-x": -1, "-y": -2, "-z": -3}
 
 
-def anatomical_axes(result: Result) -> np.ndarray | None:
+def anatomical_axes(result: ShapeResult) -> np.ndarray | None:
     """Rows: right, anterior and superior, in the model's frame."""
     known = result.settings.get("anatomical_axes")
     return None if known is None else np.array(known)

@@ -1,31 +1,34 @@
 """A fit in words: its headline, its verdict, and its covariates' effects."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from torchlong.data.covariates import Covariate, from_design, stored
+from torchlong.data.visit_covariates import VISIT_COVARIATES, effect_of
 from torchlong.inference.intervals import parameter_table, residual_freedom
+from torchlong.inference.results import INTERRUPTED, Result
 from torchlong.messages import some
-from torchlong.models.clock.trajectory import SCORE_PACE, SHAPE_PACE
-from torchlong.models.covariates import Covariate, from_design, stored
-from torchlong.models.results import INTERRUPTED, Result
-from torchlong.models.shape.population import shape_trajectory
-from torchlong.models.shifts.design import VISIT_COVARIATES, effect_of
+from torchlong.model.quantities import Effect
+from torchlong.shapes.results import shapes_of
 from torchlong.viz import labels
 
 _BOUNDED = ["estimate", "lower", "upper"]
 _MOST_DOUBTS = 6
+_ON_FEATURE = "are {amount} {way} on {feature}"
+_HAZARD_RATIO = Effect(
+    "log_hazard_ratio", sentence="have a hazard {amount} {way} at the same values", relative=True
+)
 
 
 def headline(result: Result) -> str:
     settings, details = result.settings, []
-    if result.channels:
+    if result.parts:
         details.append(f"on one clock with {some(result.of_scores.columns.features, 4)}")
-    if (shapes := result.of_shapes).has_shapes:
-        parts = shape_trajectory(shapes).parts
+    if shapes := shapes_of(result):
+        parts = shapes.shapes.parts
         details.append("own anatomies" if shapes.anatomies else "anatomy from the sources alone")
         for part in () if shapes.anatomies else parts:
             kind, width = part.distance.kind, part.distance.width
@@ -34,23 +37,24 @@ def headline(result: Result) -> str:
         details.append(f"deformation width {settings['deformation_width']:.3g}")
     if "sources" in settings:
         details.append(f"{settings['sources']} source{'s' * (settings['sources'] != 1)}")
-    details += ["free slopes"] * (not result.has_stages)
+    details += ["free slopes"] * ("slopes" in settings)
+    details += [f"the curve {settings.get('own_curve')}"] * ("own_curve" in settings)
     details += [f"{settings.get('classes')} latent classes"] * (settings.get("classes", 1) > 1)
     details += [f"a hazard of {x['columns'][1]}" for x in [settings.get("event")] if x]
     if isinstance(settings.get("margin"), float):
         details.append(f"margin {settings['margin']:.3g}")
     counts = f" of {len(result.individuals)} subjects and {len(result.visits)} visits"
-    return ", ".join([f"The {result.model} model{counts * bool(len(result.visits))}", *details])
+    return ", ".join([f"The {result.name} model{counts * bool(len(result.visits))}", *details])
 
 
 def verdict(result: Result) -> str:
-    count, objections = (result.convergence[key] for key in ("iterations", "objections"))
+    count, objections = (result.record.convergence[key] for key in ("iterations", "objections"))
     if "imported_from" in result.settings:
         return f"Imported from {result.settings['imported_from']}."
     if objections == [INTERRUPTED]:
         return f"Not converged: interrupted after {count} iterations."
-    doubts = "".join(f"\n- {text}" for text in result.doubts[:_MOST_DOUBTS])
-    if (more := len(result.doubts) - _MOST_DOUBTS) > 0:
+    doubts = "".join(f"\n- {text}" for text in result.record.doubts[:_MOST_DOUBTS])
+    if (more := len(result.record.doubts) - _MOST_DOUBTS) > 0:
         doubts += f"\n- And {more} more, among the warnings."
     if not objections:
         ending = f", but the result is in doubt:{doubts}" if doubts else "."
@@ -77,48 +81,44 @@ def roles(result: Result) -> str:
 
 
 def covariate_table(result: Result, level: float) -> pd.DataFrame:
-    table, rows, unit = parameter_table(result, level), [], labels.times(result)
-
-    def add(term: str, effect: str, row: pd.Series, words: str) -> None:
-        ratio = abs(row["estimate"] / row["standard_error"])
-        rows.append(
-            (term, effect, *row, 2 * special.stdtr(residual_freedom(result), -ratio), f"{words}.")
-        )
-
-    effects = result.effects
-    if result.channels:
-        effects = ["time_shift", "log_acceleration", SCORE_PACE, SHAPE_PACE]
-    effects = [*effects, *["log_hazard_ratio"] * ("event" in result.settings)]
-    for term, who, than in _groups(
-        stored(result.settings), result.subject_design().to_numpy(), "subjects"
-    ):
-        for effect in effects:
-            row = table.loc[f"{effect}[{term}]"]
-            owner = labels.scale(result, re.sub("_?(intercept|slope)_shift$", "", effect))
-            add(
-                term,
-                effect,
-                row,
-                f"{who} {_in_words(effect, row[_BOUNDED].to_numpy(), unit, than, owner)}",
-            )
-    if (design := result.of_scores.visit_design) is not None:
-        for term, who, than in _groups(stored(result.settings, VISIT_COVARIATES), design, "visits"):
-            for feature in result.of_scores.columns.features:
-                row = table.loc[f"{effect_of(term)}[{feature}]"]
-                words = _in_words(
-                    "", row[_BOUNDED].to_numpy(), unit, than, labels.scale(result, feature)
-                )
-                add(term, f"visit_effect[{feature}]", row, f"{who} {words}")
-    return pd.DataFrame(rows, columns=["covariate", "effect", *table, "p_value", "finding"])
+    return _covariate_rows(result, level).drop(columns="is_finding")
 
 
 def covariate_findings(result: Result) -> list[str]:
     """On all but the sources, with those first whose 95% interval excludes no effect."""
-    table = covariate_table(result, 0.95)
-    table = table[~table["effect"].astype(str).str.match("source_|space_shift")]
+    table = _covariate_rows(result, 0.95)
+    table = table[table["is_finding"].astype(bool)]
     clear = table["p_value"] < 0.05
     unclear = (f"No clear effect: {x[0].lower()}{x[1:]}" for x in table["finding"][~clear])
     return [*table["finding"][clear], *unclear]
+
+
+def _covariate_rows(result: Result, level: float) -> pd.DataFrame:
+    table, rows, settings = parameter_table(result, level), [], result.settings
+
+    def add(term: str, who: str, than: str, effect: Effect, name: str) -> None:
+        row = table.loc[name]
+        chance = 2 * special.stdtr(
+            residual_freedom(result), -abs(row["estimate"] / row["standard_error"])
+        )
+        words = _in_words(result, effect, row[_BOUNDED].to_numpy(), than)
+        rows.append((term, effect.label, *row, chance, f"{who} {words}.", effect.finding))
+
+    effects = [*result.kind.shifted, *[_HAZARD_RATIO] * bool(result.model.hazard)]
+    for term, who, than in _groups(
+        stored(settings), result.subject_design().to_numpy(), "subjects"
+    ):
+        for effect in effects:
+            add(term, who, than, effect, f"{effect.label}[{term}]")
+    if (design := result.data.visit_design) is not None:
+        own = design[:, len(result.model.curve.columns) :]
+        for term, who, than in _groups(stored(settings, VISIT_COVARIATES), own, "visits"):
+            for x in result.of_scores.columns.features:
+                effect = Effect(f"visit_effect[{x}]", sentence=_ON_FEATURE, feature=x)
+                add(term, who, than, effect, f"{effect_of(term)}[{x}]")
+    return pd.DataFrame(
+        rows, columns=["covariate", "effect", *table, "p_value", "finding", "is_finding"]
+    )
 
 
 def _groups(
@@ -138,13 +138,9 @@ def _groups(
                 yield term, f"With {name} higher by 1, {rows}", ""
 
 
-def _in_words(effect: str, values: np.ndarray, unit: str, than: str, feature: str) -> str:
+def _in_words(result: Result, effect: Effect, values: np.ndarray, than: str) -> str:
     """Of an estimate and its bounds, told in the direction of the estimate."""
-    rising, phase = values[0] >= 0, f" in phase {effect[-1:]}" * effect[-1:].isdigit()
-    if effect in (SCORE_PACE, SHAPE_PACE):
-        channel, _, effect = effect.partition("_")
-        phase = f" in their {channel}s"
-    relative = effect.startswith("log_") and not effect.endswith("_shift")
+    rising, relative = values[0] >= 0, effect.relative
     if relative:
         values = 100 * np.expm1(values)
     size, *bounds = values if rising else -values
@@ -153,19 +149,11 @@ def _in_words(effect: str, values: np.ndarray, unit: str, than: str, feature: st
     )
     sign = "%" * relative
     low, high = (f"{x:.{digits}f}{sign}" for x in sorted(bounds))
-    amount, interval = f"{size:.{digits}f}{sign}", f"{than} ({low} to {high})"
-    if effect == "time_shift":
-        return f"start {amount} {unit} {'later' if rising else 'earlier'}{interval}"
-    if effect.startswith("log_acceleration"):
-        return f"progress {amount} {'faster' if rising else 'slower'}{phase}{interval}"
-    if effect.startswith("log_amplitude"):
-        return f"change {amount} {'more' if rising else 'less'}{phase}{interval}"
-    way = "higher" if rising else "lower"
-    if effect == "log_hazard_ratio":
-        return f"have a hazard {amount} {way} at the same values{interval}"
-    if match := re.fullmatch("(?:(.*)_)?(intercept|slope)_shift", effect):
-        what = f"{'an' if match[2] == 'intercept' else 'a'} {match[2]}" + f" of {feature}" * bool(
-            match[1]
-        )
-        return f"have {what} {amount} {way}{interval}"
-    return f"are {amount} {way} on {feature}{interval}"
+    words = effect.sentence.format(
+        amount=f"{size:.{digits}f}{sign}",
+        way=effect.ways[not rising],
+        label=effect.label,
+        time=labels.times(result),
+        feature=labels.scale(result, effect.feature),
+    )
+    return f"{words}{than} ({low} to {high})"

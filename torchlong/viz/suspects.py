@@ -9,8 +9,7 @@ from torchlong.data.rigid import Cloud, match_part
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.messages import counted, some
-from torchlong.models.results import Result
-from torchlong.models.shape.population import shape_trajectory
+from torchlong.shapes.results import ShapeResult
 from torchlong.viz import labels
 from torchlong.viz.pictures import Gallery, Picture, Scale, outward, sizes
 from torchlong.viz.sides import anatomical_axes
@@ -18,7 +17,7 @@ from torchlong.viz.sides import anatomical_axes
 _ACROSS, _MOST, _WORST = 3, 18, 3  # visits
 
 
-def chosen_visits(result: Result) -> tuple[np.ndarray, str]:
+def chosen_visits(result: ShapeResult) -> tuple[np.ndarray, str]:
     """The suspect ones, or if there are none the worst fitted; and a title that says which."""
     squares = result.visits.iloc[:, 2:]
     worst = np.argsort(-(squares / squares.median()).max(axis=1).to_numpy(), kind="stable")
@@ -29,7 +28,7 @@ def chosen_visits(result: Result) -> tuple[np.ndarray, str]:
     return suspects[:_MOST], title + f"; these are the worst {_MOST}" * (len(suspects) > _MOST)
 
 
-def contact_sheet(result: Result, cohort: Cohort) -> Gallery:
+def contact_sheet(result: ShapeResult, cohort: Cohort) -> Gallery:
     """In the model's frame. The colour is the gap from the expected shape."""
     visits, title = chosen_visits(result)
     subjects, times = result.visits["subject"].iloc[visits], result.times[visits]
@@ -67,17 +66,17 @@ def contact_sheet(result: Result, cohort: Cohort) -> Gallery:
 
 
 def _motion(
-    result: Result, visit: int, seen: list[Shape], fitted: list[Shape]
+    result: ShapeResult, visit: int, seen: list[Shape], fitted: list[Shape]
 ) -> np.ndarray | None:
     """A failed segmentation misleads the fit's alignment, so its sound part is aligned again."""
     if result.motions is None or result.settings["align"] == "none":
         return None if result.motions is None else result.motions[visit]
-    paired = [part.paired for part in shape_trajectory(result).parts]
+    paired = [part.paired for part in result.shapes.parts]
     same = result.visits["subject"] == result.visits["subject"].iloc[visit]
     return match_part(Cloud.of(seen, paired), Cloud.of(fitted, paired), [*result.motions[same]])
 
 
-def _rows_in(cohort: Cohort, result: Result) -> np.ndarray:
+def _rows_in(cohort: Cohort, result: ShapeResult) -> np.ndarray:
     """The cohort's row for each fitted visit, or −1. Repeats at one time pair off in order."""
 
     def keys(visits: pd.DataFrame) -> pd.MultiIndex:

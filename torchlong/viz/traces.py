@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from torchlong.models.results import Result
+from torchlong.inference.results import Result
 from torchlong.viz import labels
 from torchlong.viz.charts import COLOURS, Target, add_legend, panels_for
 
@@ -13,7 +13,8 @@ _MOST_NOISES, _MOST_POINTS = 4, 1500
 
 
 def plot_traces(result: Result, figure: Target) -> Figure:
-    traces, burn_in = result.traces.set_index("iteration"), result.convergence["burn_in"]
+    traces = result.record.traces.set_index("iteration")
+    burn_in = result.record.convergence["burn_in"]
     window, every = max(3, len(traces) // 20), -(-len(traces) // _MOST_POINTS)
     rates = traces.filter(regex="^acceptance_").rolling(window, min_periods=1, center=True).mean()
     series = traces.filter(regex="^(?!acceptance_|step_|phase$)")

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pyvista as pv
 
-from torchlong.models.results import Result
-from torchlong.models.shape.population import shape_trajectory
+from torchlong.shapes.results import ShapeResult
 from torchlong.viz import labels, scenes
 from torchlong.viz.pictures import Course, Picture, Scale, view_axes
 
@@ -16,7 +15,7 @@ _ARROW = {"tip_length": 0.28, "tip_radius": 0.09, "shaft_radius": 0.035}
 
 
 def plot_trajectory(
-    result: Result,
+    result: ShapeResult,
     age: float | None,
     colour: Any,
     plotter: pv.Plotter | None,
@@ -81,10 +80,10 @@ def add_course(plotter: pv.Plotter, course: Course, bar: float) -> Callable[[flo
 
 
 def plot_momenta(
-    result: Result, age: float | None, plotter: pv.Plotter | None, off_screen: bool
+    result: ShapeResult, age: float | None, plotter: pv.Plotter | None, off_screen: bool
 ) -> pv.Plotter:
     """The control points, with arrows along their momenta, about the average shape."""
-    trajectory = shape_trajectory(result)
+    trajectory = result.shapes
     age = trajectory.reference_time if age is None else age
     course, frame = Course(result, "speed", [age]), trajectory.frames([age])
     (picture,), width = course.at([age]), trajectory.deformation_width

@@ -9,9 +9,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from torchlong.models.results import Result
-from torchlong.models.shape.population import shape_trajectory
-from torchlong.models.shape.rates import own_slopes
+from torchlong.shapes.rates import own_slopes
+from torchlong.shapes.results import ShapeResult
 from torchlong.viz import labels
 from torchlong.viz.charts import COLOURS, Target, add_legend, name_axes, panels_for
 
@@ -20,10 +19,10 @@ _SUSPECT = {"color": COLOURS[1], "marker": "x", "markersize": 6, "linestyle": ""
 _OBSERVED = {"color": "0.2", "marker": "o", "markersize": 2.5, "linestyle": ""}
 
 
-def plot_volumes(result: Result, objects: dict[str, pd.DataFrame], figure: Target) -> Figure:
+def plot_volumes(result: ShapeResult, objects: dict[str, pd.DataFrame], figure: Target) -> Figure:
     """Two panels for each object's visits: the volumes by age, and the subjects' rates."""
     sheet, panels = panels_for(figure, 2 * len(objects), 2, (4.4, 3.6))
-    dimension = shape_trajectory(result).deformation.template.shape[1]
+    dimension = result.shapes.deformation.template.shape[1]
     unit, size = labels.length(result, dimension), labels.volume(dimension)
     for (name, visits), left, right in zip(objects.items(), panels[::2], panels[1::2], strict=True):
         _by_age(left, visits)

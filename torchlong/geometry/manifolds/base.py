@@ -21,6 +21,9 @@ class Manifold(ABC):
     flat = False
     """Whether :meth:`to_chart` is an isometry onto Euclidean space, which makes a fit faster."""
 
+    matrix_order = 0
+    """If its coordinates are the upper triangle of a symmetric matrix, that matrix's order."""
+
     def __init__(self, size: int) -> None:
         self.size = size
 

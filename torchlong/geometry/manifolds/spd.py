@@ -15,7 +15,7 @@ class _Matrices(Manifold):
 
     def __init__(self, order: int) -> None:
         super().__init__(order * (order + 1) // 2)
-        self.order = order
+        self.order = self.matrix_order = order
         pairs = [(i, j) for i in range(order) for j in range(i, order)]
         self._upper = [i * order + j for i, j in pairs]
         self._full = [

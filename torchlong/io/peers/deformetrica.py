@@ -18,7 +18,7 @@ from torchlong.io.tables.table import Table, text_of
 from torchlong.io.text import read_text, unmarked
 from torchlong.io.xml import parse_xml
 from torchlong.messages import note, some, warn
-from torchlong.models.shape.options import ShapeModel
+from torchlong.shapes.options import ShapeModel
 
 _STARTS = {
     "initial-control-points": "control_points",

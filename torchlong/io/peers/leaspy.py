@@ -11,17 +11,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchlong.data.cohort import Columns
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.simple import Logistic
+from torchlong.inference.results import Data, Record, Result
+from torchlong.inference.trajectory import Trajectory
 from torchlong.io.faults import refusing
 from torchlong.io.text import read_text
-from torchlong.models.geodesic.frame import Frame
-from torchlong.models.geodesic.trajectory import GeodesicTrajectory, describe_manifold
-from torchlong.models.individuals import effects_table
-from torchlong.models.results import Result
+from torchlong.model.model import CLOCK, CURVE, EFFECTS, OUTCOME
+from torchlong.model.parameters import tensor
+from torchlong.recipes.blueprint import Blueprint
+from torchlong.recipes.family import OwnCode
+from torchlong.recipes.geodesics import describe_manifold, nominal_constants
 
 
 def read_leaspy(path: Path) -> Result:
@@ -81,14 +83,8 @@ def _convert(saved: dict[str, Any]) -> Result:
     noise = numbers("noise_std", 1, size)
     reference, *spreads = (numbers(name, 1).item() for name in ("tau_mean", "tau_std", "xi_std"))
     if min(*spreads, *noise) <= 0:
-        raise ValueError("a deviation is not positive")
+        raise ValueError("a standard deviation is not positive")
 
-    manifold = Logistic(size)
-    frame = Frame(*map(torch.from_numpy, (-np.log(g), metric * velocity, metric * mixing)))
-    ends = torch.from_numpy(np.tile([0.0, 1.0], (size, 1)))
-    trajectory = GeodesicTrajectory(
-        manifold, frame, ends, reference_time=reference, sources=sources
-    )
     parameters = {
         "reference_time": reference,
         "time_shift_std": spreads[0],
@@ -97,25 +93,35 @@ def _convert(saved: dict[str, Any]) -> Result:
         "position": (1 / (1 + g)).tolist(),
         "velocity": velocity.tolist(),
     }
-    nobody = effects_table(reference, np.zeros(0), np.zeros(0), np.zeros((0, sources)))
+    settings = {
+        "sources": sources,
+        "source_law": "gaussian",
+        "noise": "per-feature" if len(noise) > 1 else "shared",
+        "manifold": describe_manifold(Logistic(size)),
+        "flat": True,
+        "range": dict.fromkeys(features, [0.0, 1.0]),  # noqa: RUF024, never changed
+        "imported_from": f"Leaspy {saved.get('leaspy_version', '')}".strip(),
+    }
+    columns, constants = Columns("ID", "TIME", features), nominal_constants(parameters, size)
+    model = Blueprint("logistic", settings, columns, OwnCode()).model(constants)
+    curve = {"position": -np.log(g), "velocity": metric * velocity, "modulation": metric * mixing}
+    values = model.tree.start | {
+        CLOCK: {"reference_time": tensor(reference)},
+        CURVE: {name: tensor(x) for name, x in curve.items()},
+        EFFECTS: model.effects.start(tensor([*spreads, *[1] * sources])),
+        OUTCOME: {model.noise.parameters[0].name: tensor(np.broadcast_to(noise, size))},
+    }
+    nobody = Trajectory(model, values, np.zeros(0)).table(np.zeros((0, 2 + sources)))
     nobody.insert(0, "subject", pd.Series(dtype=str))
+    traces = pd.DataFrame({"iteration": pd.Series(dtype=int), "phase": pd.Series(dtype=str)})
     return Result(
-        "logistic",
-        trajectory,
-        parameters,
-        nobody,
-        nobody[["subject"]].assign(time=np.zeros(0)),
-        np.zeros((0, size)),
-        Columns("ID", "TIME", features),
-        pd.DataFrame({"iteration": pd.Series(dtype=int), "phase": pd.Series(dtype=str)}),
-        {"iterations": 0, "burn_in": 0, "objections": []},
-        {
-            "sources": sources,
-            "source_law": "gaussian",
-            "noise": "per-feature" if len(noise) > 1 else "shared",
-            "manifold": describe_manifold(manifold),
-            "flat": True,
-            "range": dict.fromkeys(features, [0.0, 1.0]),  # noqa: RUF024, never changed
-            "imported_from": f"Leaspy {saved.get('leaspy_version', '')}".strip(),
-        },
+        name="logistic",
+        model=model,
+        values=values,
+        parameters=parameters,
+        individuals=nobody,
+        data=Data(columns, nobody[["subject"]].assign(time=np.zeros(0)), np.zeros((0, size))),
+        record=Record(
+            settings, traces, {"iterations": 0, "burn_in": 0, "objections": []}, constants
+        ),
     )

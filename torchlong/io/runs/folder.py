@@ -9,12 +9,11 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from torchlong.errors import InputError
-from torchlong.geometry.manifolds.base import Manifold
+from torchlong.inference.results import INTERRUPTED, Result
 from torchlong.io.exports import check_creatable
 from torchlong.io.runs.checkpoints import CHECKPOINT
 from torchlong.io.runs.format import REPORT, SUMMARY, TENSORS, is_entry, read_files, write_files
-from torchlong.models.noise_laws import NoiseLaw
-from torchlong.models.results import INTERRUPTED, Result
+from torchlong.recipes.family import OwnCode
 
 _LOCK = ".lock"
 # A run is written into the first. Renamed to the second it is whole, and the earlier run may go;
@@ -61,7 +60,10 @@ def write_run(result: Result, folder: Path, report: str | None) -> None:
         write_files(result, folder / _WRITING)
         if report is not None:
             (folder / _WRITING / REPORT).write_bytes(report.encode(errors="replace"))
-        if result.convergence["objections"] == [INTERRUPTED] and (folder / CHECKPOINT).exists():
+        if (
+            result.record.convergence["objections"] == [INTERRUPTED]
+            and (folder / CHECKPOINT).exists()
+        ):
             shutil.copy(folder / CHECKPOINT, folder / _WRITING)  # it can still be resumed
         (folder / _WRITING).rename(folder / _WHOLE)
     finally:
@@ -69,14 +71,14 @@ def write_run(result: Result, folder: Path, report: str | None) -> None:
     _move_in(folder)
 
 
-def read_run(folder: Path, manifold: Manifold | None, noise_law: NoiseLaw | None) -> Result:
+def read_run(folder: Path, code: OwnCode) -> Result:
     if _is_moving(folder):
         # Windows keeps a file that is open, as in a spreadsheet, from being removed.
         with _locked(folder), suppress(OSError):
             _move_in(folder)
         folder = folder / _WHOLE if (folder / _WHOLE).is_dir() else folder
     if (folder / SUMMARY).is_file():
-        return read_files(folder, manifold, noise_law)
+        return read_files(folder, code)
     if (folder / CHECKPOINT).is_file():
         raise InputError(
             f"The fit in {folder} has not finished. If it was stopped, run it again with --resume "

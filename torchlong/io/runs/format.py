@@ -6,6 +6,7 @@ import json
 import os
 import re
 import warnings
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -18,27 +19,29 @@ from safetensors.torch import load, save
 
 from torchlong.data.cohort import Columns
 from torchlong.errors import InputError
-from torchlong.geometry.manifolds.base import Manifold
+from torchlong.inference.results import CONSTANT, VALUE, Data, Record, Result
 from torchlong.io.exports import write_cohort
 from torchlong.io.runs.checkpoints import write_durably
-from torchlong.io.runs.upgrade import upgrade_run
+from torchlong.io.runs.upgrade import upgrade_run, upgraded_tree, with_upgraded_covariance
 from torchlong.io.shapes.writing import object_suffix, write_series, write_shape
 from torchlong.io.tables.delimited import unescaped, write_csv
-from torchlong.models.catalogue import restore, restore_anatomies, restore_noise_law
-from torchlong.models.noise_laws import NoiseLaw
-from torchlong.models.results import CLASS, Channels, Result
-from torchlong.models.shape.population import shape_trajectory
+from torchlong.model.quantities import CLASS
+from torchlong.recipes.blueprint import Blueprint
+from torchlong.recipes.family import OwnCode
+from torchlong.sampler.protocol import Values
+from torchlong.shapes.clock.results import FOLDERS
+from torchlong.shapes.results import ShapeResult, shapes_of
+from torchlong.shapes.saving import restored_clock, restored_shapes
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 SUMMARY, TENSORS, REPORT = "summary.json", "model.safetensors", "report.html"
 
-_CHANNELS = ("channel_shapes", "channel_scores")  # folders, each with a run's own five files
 _TABLES = ("individuals", "visits", "traces")
 _EXPORTS = re.compile(
     r"fitted(\.csv)?|template(_\d+)?\.vtk|trajectory(\.(csv|png|pvd))?|report\.html|view_\w+\.png"
 )
-_ARRAYS = ("observed", "motions", "design", "censored", "visit_design", "events", "covariance")
-_LOCAL = "local_"
+_ARRAYS = ("observed", "censored", "design", "visit_design", "events")
+_ROOT = "covariance_root."
 _FIT_STATISTICS = (
     "standard_errors",
     "log_likelihood",
@@ -51,7 +54,7 @@ _FRAMES = 21  # along the average trajectory of shapes
 
 def is_entry(name: str) -> bool:
     """Whether a run of any model may have it, so that it must not outlive that run."""
-    own = (SUMMARY, TENSORS, *_CHANNELS, *(f"{table}.csv" for table in _TABLES))
+    own = (SUMMARY, TENSORS, *FOLDERS, *(f"{table}.csv" for table in _TABLES))
     return name in own or bool(_EXPORTS.fullmatch(name))
 
 
@@ -62,37 +65,34 @@ def write_files(result: Result, folder: Path) -> None:
 
 def _write(result: Result, folder: Path) -> str:
     """Gives the checksum of the summary, which holds those of all the other files."""
-    tensors = result.trajectory.tensors() | (result.anatomies.tensors() if result.anatomies else {})
-    local = {_LOCAL + k: v for k, v in result.local.items()}
-    arrays = {name: getattr(result, name) for name in _ARRAYS} | local
-    arrays["scanned"] = result.channels and result.channels.scanned
+    tensors = result.tensors() | {_ROOT + k: x for k, x in (result.covariance_root or {}).items()}
+    arrays = {name: getattr(result.data, name) for name in _ARRAYS}
     tensors |= {name: torch.from_numpy(np.array(x)) for name, x in arrays.items() if x is not None}
     write_durably(folder / TENSORS, save({k: v.contiguous().clone() for k, v in tensors.items()}))
     checksums = {TENSORS: _checksum((folder / TENSORS).read_bytes())}
-    for name in _TABLES:
-        write_csv(getattr(result, name), path := folder / f"{name}.csv")
+    tables = result.individuals, result.visits, result.record.traces
+    for name, table in zip(_TABLES, tables, strict=True):
+        write_csv(table, path := folder / f"{name}.csv")
         with path.open("r+b") as file:
             checksums[path.name] = _checksum(_as_written(file.read()))
             os.fsync(file.fileno())
-    for name, channel in zip(
-        _CHANNELS, result.channels[:2] if result.channels else (), strict=False
-    ):
+    for name, part in result.parts.items():
         (folder / name).mkdir()
-        checksums[name] = _write(channel, folder / name)
+        checksums[name] = _write(part, folder / name)
     summary = {
         "format_version": FORMAT_VERSION,
-        "model": result.model,
-        "converged": not result.convergence["objections"],
+        "model": result.name,
+        "converged": not result.record.convergence["objections"],
         "parameters": result.parameters,
-        **(result.fit_statistics or {}),
+        **(result.statistics or {}),
         "suspect_visits": result.suspect_visits,
-        "convergence": result.convergence,
+        "convergence": result.record.convergence,
         "settings": result.settings,
         "columns": result.columns._asdict(),
-        "warnings": result.warnings,
-        "doubts": result.doubts,
-        "notes": result.notes,
-        "fingerprint": result.fingerprint,
+        "warnings": result.record.warnings,
+        "doubts": result.record.doubts,
+        "notes": result.record.notes,
+        "fingerprint": result.record.fingerprint,
         "checksums": checksums,
     }
     summary["checksums"] = checksums | {SUMMARY: _checksum_of_summary(summary)}
@@ -100,11 +100,11 @@ def _write(result: Result, folder: Path) -> str:
     return summary["checksums"][SUMMARY]
 
 
-def read_files(folder: Path, manifold: Manifold | None, noise_law: NoiseLaw | None) -> Result:
+def read_files(folder: Path, code: OwnCode) -> Result:
     try:
         summary = json.loads(_bytes(folder / SUMMARY))
         if summary["format_version"] <= FORMAT_VERSION:
-            return _read(folder, summary, manifold, noise_law)
+            return _read(folder, summary, code)
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, RecursionError, SafetensorError) as error:
@@ -120,9 +120,9 @@ def read_files(folder: Path, manifold: Manifold | None, noise_law: NoiseLaw | No
     )
 
 
-def write_trajectory(result: Result, path: Path, ages: np.ndarray) -> None:
+def write_trajectory(result: ShapeResult, path: Path, ages: np.ndarray) -> None:
     """Of shapes, for ParaView."""
-    trajectory = shape_trajectory(result)
+    trajectory = result.shapes
     frames = [list(shapes) for shapes in trajectory.average(ages).values()]
     write_series(ages, frames, trajectory.speeds(ages), path, result.frame)
 
@@ -135,7 +135,7 @@ def _write_exports(result: Result, folder: Path) -> None:
     """For other programs. Loading needs none of them."""
     if not result.of_scores.has_shapes:
         write_csv(result.of_scores.average_curve().reset_index(), folder / "trajectory.csv")
-    if result.of_shapes.has_shapes and not find_spec("pyvista"):
+    if (shapes := shapes_of(result)) and not find_spec("pyvista"):
         warnings.warn(
             "The run is saved whole, but without the mesh files for other programs, which need "
             "pyvista. To get them, load it where pyvista is installed, and save it again.",
@@ -144,12 +144,12 @@ def _write_exports(result: Result, folder: Path) -> None:
         )
         return
     write_cohort(result.fitted(), folder / "fitted.csv")
-    if result.of_shapes.has_shapes:
-        _write_shapes(result.of_shapes, folder)
+    if shapes:
+        _write_shapes(shapes, folder)
 
 
-def _write_shapes(result: Result, folder: Path) -> None:
-    trajectory = shape_trajectory(result)
+def _write_shapes(result: ShapeResult, folder: Path) -> None:
+    trajectory = result.shapes
     templates = trajectory.average(trajectory.reference_time)
     for index, (shape,) in enumerate(templates.values()):
         write_shape(
@@ -158,9 +158,7 @@ def _write_shapes(result: Result, folder: Path) -> None:
     write_trajectory(result, folder / "trajectory.pvd", result.ages(_FRAMES))
 
 
-def _read(
-    folder: Path, summary: dict[str, Any], manifold: Manifold | None, noise_law: NoiseLaw | None
-) -> Result:
+def _read(folder: Path, summary: dict[str, Any], code: OwnCode) -> Result:
     def verified(name: str) -> bytes:
         content = _bytes(folder / name)
         content = content if name == TENSORS else _as_written(content)
@@ -173,51 +171,58 @@ def _read(
     with torch.device("cpu"):  # safetensors puts empty tensors on the default device
         tensors = {name: tensor.clone() for name, tensor in load(verified(TENSORS)).items()}
     upgrade_run(summary, tensors)
-    model, settings, parameters = (summary[key] for key in ("model", "settings", "parameters"))
     individuals, visits, traces = (_table(verified(f"{name}.csv")) for name in _TABLES)
-    observed, motions, design, censored, visit_design, events, covariance = (
-        tensors[x].numpy() if x in tensors else None for x in _ARRAYS
-    )
-    names = summary["columns"]
-    channels = None
+    names, arrays = summary["columns"], {x: tensors[x].numpy() for x in _ARRAYS if x in tensors}
+    messages: dict[str, Any] = {
+        name: tuple(summary[name]) for name in ("warnings", "notes", "doubts")
+    }
+    how = summary["settings"], traces, summary["convergence"], _named(tensors, CONSTANT)
+    common: dict[str, Any] = {
+        "name": summary["model"],
+        "parameters": summary["parameters"],
+        "individuals": individuals,
+        "data": Data(
+            Columns(names["subject"], names["time"], (*names["features"],)), visits, **arrays
+        ),
+        "record": Record(*how, summary["fingerprint"], **messages),
+        "statistics": {name: summary[name] for name in _FIT_STATISTICS if name in summary} or None,
+        "covariance_root": _named(tensors, _ROOT) or None,
+    }
+    result: Result
     if "scanned" in tensors:
-        shapes, scores = (_read_channel(folder / x, summary["checksums"][x]) for x in _CHANNELS)
-        channels = Channels(shapes, scores, tensors["scanned"].numpy())
-    trajectory = restore(model, tensors, settings, parameters, manifold, channels)
-    return Result(
-        model,
-        trajectory,
-        parameters,
-        individuals,
-        visits,
-        observed,
-        Columns(names["subject"], names["time"], tuple(names["features"])),
-        traces,
-        summary["convergence"],
-        settings,
-        motions,
-        tuple(summary["warnings"]),
-        summary["fingerprint"],
-        design,
-        {k.removeprefix(_LOCAL): v.numpy() for k, v in tensors.items() if k.startswith(_LOCAL)},
-        {name: summary[name] for name in _FIT_STATISTICS if name in summary} or None,
-        restore_anatomies(trajectory, individuals, tensors),
-        restore_noise_law(settings, noise_law),
-        channels,
-        censored=censored,
-        visit_design=visit_design,
-        events=events,
-        covariance=covariance,
-        notes=tuple(summary["notes"]),
-        doubts=tuple(summary["doubts"]),
+        parts = (_read_channel(folder / name, summary["checksums"][name]) for name in FOLDERS)
+        result = restored_clock(common, tensors, *parts)
+    else:
+        result = (
+            restored_shapes(common, tensors)
+            if "template" in tensors
+            else _numbers(common, tensors, code)
+        )
+    return with_upgraded_covariance(result, tensors)
+
+
+def _numbers(common: dict[str, Any], tensors: Values, code: OwnCode) -> Result:
+    record, data = common["record"], common["data"]
+    blueprint = Blueprint(common["name"], record.settings, data.columns, code)
+    if record.constants:
+        model = blueprint.model(record.constants)
+        return Result(**common, model=model, values=model.tree.nested(_named(tensors, VALUE)))
+    constants, values = upgraded_tree(
+        blueprint, data, common["individuals"], common["parameters"], tensors
     )
+    common = common | {"record": replace(record, constants=constants)}
+    return Result(**common, model=blueprint.model(constants), values=values)
+
+
+def _named(tensors: Values, prefix: str) -> Values:
+    return {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
 
 
 def _read_channel(folder: Path, checksum: str) -> Result:
     summary = json.loads(_bytes(folder / SUMMARY))
     if summary["checksums"][SUMMARY] != checksum:
         raise _Damage(f"{folder.name} is that of another run")
-    return _read(folder, summary, None, None)
+    return _read(folder, summary, OwnCode())
 
 
 def _table(content: bytes) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from torchlong.models.validation import check_choice
+from torchlong.validation import check_choice
 
 Label = int | str | Sequence[int] | Sequence[str]
 Labels = Label | Mapping[str, Label]

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from torchlong.models.catalogue import MODELS
-from torchlong.models.covariates import stored
-from torchlong.models.results import Result
-from torchlong.models.wording import part_options
+from torchlong.catalogue import MODELS
+from torchlong.data.covariates import stored
+from torchlong.inference.results import Result
+from torchlong.recipes.wording import part_options
+from torchlong.shapes.results import shapes_of
 
 _OPTIONS = (
     *("anatomy", "scale_by"),
     *("sources", "distance", "distance_width", "deformation_width", "align", "decimate", "backend"),
     *(
+        "equation",
         "slopes",
         "classes",
         "source_law",
@@ -33,27 +35,35 @@ _OPEN = ("pieces", "curve")  # unless the model's name settles them
 def command(result: Result) -> str:
     """That which repeats the fit, or nothing if the fit needs Python or came from elsewhere."""
     settings, (subject, time, features) = result.settings, result.columns
-    starts = {"control_points", "momenta", "modulation", "noise_std"} & result.fingerprint.keys()
-    if {"imported_from", "noise_law"} & settings.keys() or result.model not in MODELS or starts:
+    starts = {
+        "control_points",
+        "momenta",
+        "modulation",
+        "noise_std",
+    } & result.record.fingerprint.keys()
+    needs_code = "noise_law" in settings or ("own_curve" in settings and "equation" not in settings)
+    if needs_code or "imported_from" in settings or result.name not in MODELS or starts:
         return ""
     objects = settings.get("objects", ())
-    options: list[tuple[str, Any]] = [("model", result.model), ("subject", subject), ("time", time)]
+    options: list[tuple[str, Any]] = [("model", result.name), ("subject", subject), ("time", time)]
     if not any("=" in label for label in settings.get("label", ())):
         options.append(("features", ",".join(features)))
-    elif result.channels:
+    elif result.parts:
         options.append(("features", ",".join(["VOLUMES", *result.of_scores.columns.features])))
     given = {name: settings.get(name) for name in _OPTIONS}
-    if result.of_shapes.has_shapes:
-        given["anatomy"] = None if result.of_shapes.anatomies else "sources"
+    if shapes := shapes_of(result):
+        given["anatomy"] = None if shapes.anatomies else "sources"
     templates = np.ravel(settings.get("template", ""))
     given["template"] = ["TEMPLATE" if x == "given" else None for x in templates]
     given |= {
-        x.name: settings[x.name] for x in fields(MODELS[result.model]) if x.init and x.name in _OPEN
+        x.name: settings[x.name] for x in fields(MODELS[result.name]) if x.init and x.name in _OPEN
     }
     for name, value in given.items():
         if isinstance(value, list) and len(objects) > 1:
             options += [(name, f"{x}={own}") for x, own in zip(objects, value, strict=True) if own]
-        elif name != "margin" or name in result.fingerprint:  # finding it is part of the start
+        elif (
+            name != "margin" or name in result.record.fingerprint
+        ):  # finding it is part of the start
             options.append((name, value[0] if isinstance(value, list) else value))
     options += [("range", f"{x}={a!r}:{b!r}") for x, (a, b) in settings.get("range", {}).items()]
     options += [("label", label) for label in settings.get("label", ())]

@@ -3,14 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from torchlong.models.results import Result
-from torchlong.models.shape.population import VOLUME_RATE, shape_trajectory
-from torchlong.models.shape.rates import MEAN_PERCENT, MEAN_RATE, column_for
+from torchlong.inference.results import Result
+from torchlong.shapes.factors import VOLUME_RATE
+from torchlong.shapes.rates import MEAN_PERCENT, MEAN_RATE, column_for
+from torchlong.shapes.results import ShapeResult, shapes_of
 from torchlong.viz import labels
 from torchlong.viz.ellipsoids import ellipsoids, has_ellipsoids
 from torchlong.viz.labels import MOST_FEATURES, estimate, number
-from torchlong.viz.report.parts import of_classes, of_event, of_lines, of_mean
+from torchlong.viz.report.parts import of_classes, of_event, of_mean
 from torchlong.viz.summaries import covariate_findings
+from torchlong.viz.wording import Words
 
 _APART = 0.5  # the correlation of paces, below which two channels are said to differ
 _TOGETHER = 0.2  # what its lower bound must pass, since the priors lean to one clock
@@ -19,14 +21,13 @@ _HIDDEN = 0.2  # the share of an onset's variance, from which the report says th
 
 def conclusions(result: Result, table: pd.DataFrame) -> list[str]:
     """``table`` is that of the parameters with their intervals. The mean rates are told apart."""
-    if len(result.trajectory.knot_times):
-        found = _of_pieces(result, table)
-    else:
-        shapes, scores = result.of_shapes, result.of_scores
-        found = agreement(result, table) + (_of_shapes(shapes, table) if shapes.has_shapes else [])
-        found += [] if scores.has_shapes else _of_curves(scores)
-        found += _of_timing(result, table) if result.has_stages else of_lines(result)
-        found += onset_caveats(result)
+    shapes = shapes_of(result)
+    scores = result.of_scores
+    words = Words(result, result.individuals, table)
+    found = agreement(result, table) + (_of_shapes(shapes, table) if shapes else [])
+    found += [] if scores.has_shapes else _of_curves(scores)
+    found += [x for block in result.model.paths.values() for x in block.findings(words)]
+    found += onset_caveats(result)
     if not (result.of_scores.has_shapes or has_ellipsoids(result)):
         found += of_mean(result)
         if (count := len(result.of_scores.columns.features)) > MOST_FEATURES:
@@ -39,11 +40,13 @@ def conclusions(result: Result, table: pd.DataFrame) -> list[str]:
 
 def mean_rates(result: Result, table: pd.DataFrame) -> list[str]:
     """A sentence for each closed object."""
-    names, found = result.settings.get("objects", ()), []
+    if not (shapes := shapes_of(result)):
+        return []
+    names, found = shapes.settings["objects"], []
     for name in names:
-        rate, percent = (column_for(result, x, name) for x in (MEAN_RATE, MEAN_PERCENT))
+        rate, percent = (column_for(shapes, x, name) for x in (MEAN_RATE, MEAN_PERCENT))
         if rate in table.index and percent in table.index:
-            dimension = shape_trajectory(result).deformation.template.shape[1]
+            dimension = shapes.shapes.deformation.template.shape[1]
             what = labels.volume(dimension) + f" of {name}" * (len(names) > 1)
             unit, per_time = labels.length(result, dimension), labels.per_time(result)
             share = estimate(table, percent, f"% {per_time}").replace(" %", "%", 1)
@@ -56,7 +59,7 @@ def mean_rates(result: Result, table: pd.DataFrame) -> list[str]:
 
 def agreement(result: Result, table: pd.DataFrame) -> list[str]:
     """How far shapes and scores keep one clock."""
-    if not result.channels:
+    if not result.parts:
         return []
     _, _, lower, upper = table.loc["pace_correlation"]
     verdict = "These data do not show whether the shapes and the scores progress together"
@@ -69,9 +72,9 @@ def agreement(result: Result, table: pd.DataFrame) -> list[str]:
 
 
 def onset_caveats(result: Result) -> list[str]:
-    if not result.of_shapes.has_shapes or shape_trajectory(result.of_shapes).hidden_onset < _HIDDEN:
+    if not (shapes := shapes_of(result)) or shapes.shapes.hidden_onset < _HIDDEN:
         return []
-    if result.channels:
+    if result.parts:
         return [
             "Anatomy hides much of a shape's onset, so the onsets rest mostly on the scores, and "
             "their correlation with the shapes' may be too low."
@@ -91,6 +94,8 @@ def _change(result: Result, what: str, values: np.ndarray, unit: str = "") -> st
 
 
 def _of_curves(result: Result) -> list[str]:
+    if len(result.trajectory.knot_times):
+        return _from_knot_to_knot(result)
     ends = result.typical_average(result.ages(2))
     if has_ellipsoids(result):
         order = 3 if ends.shape[1] == 6 else 2
@@ -102,8 +107,8 @@ def _of_curves(result: Result) -> list[str]:
     return [_change(result, name, values) + "." for name, values in measures.items()]
 
 
-def _of_shapes(result: Result, table: pd.DataFrame) -> list[str]:
-    trajectory, found = shape_trajectory(result), []
+def _of_shapes(result: ShapeResult, table: pd.DataFrame) -> list[str]:
+    trajectory, found = result.shapes, []
     objects = trajectory.average(result.ages(2))
     when = labels.when(result, trajectory.reference_time)
     for (name, ends), (speeds,) in zip(
@@ -130,20 +135,7 @@ def _of_shapes(result: Result, table: pd.DataFrame) -> list[str]:
     return found
 
 
-def _of_timing(result: Result, table: pd.DataFrame) -> list[str]:
-    reach = np.exp(1.96 * result.parameters["log_acceleration_std"])
-    who = "Subjects" if result.design is None else "Subjects with the same covariates"
-    return [
-        f"{who} reach the same stage at different times, with a standard deviation of "
-        f"{estimate(table, 'time_shift_std', labels.times(result))}.",
-        f"Nineteen in twenty progress at {number(1 / reach, 2)} to {number(reach, 2)} times the "
-        "average pace.",
-        "A subject's onset, or start, is when they are as far along as the average is at "
-        f"{labels.when(result, result.parameters['reference_time'])}; it is no first symptom.",
-    ]
-
-
-def _of_pieces(result: Result, table: pd.DataFrame) -> list[str]:
+def _from_knot_to_knot(result: Result) -> list[str]:
     times = result.trajectory.knot_times
     times[-1] = max(times[-2], min(times[-1], result.ages(2)[1]))
     found, curves = [], result.typical_average(times).T
@@ -154,12 +146,4 @@ def _of_pieces(result: Result, table: pd.DataFrame) -> list[str]:
         pieces = zip(verbs, stops[1:], strict=True)
         moves = ", then ".join(f"{verb} to {stop}" for verb, stop in pieces)
         found.append(f"On average, {name} starts from {stops[0]}, {moves}.")
-    own = result.individuals.filter(like="rupture_time")
-    ruptures = table.filter(regex=r"^rupture_time(_\d+)?$", axis=0).index
-    for row, column in zip(ruptures, own, strict=True):
-        low, high = own[column].quantile([0.05, 0.95])
-        found.append(
-            f"The average curve's rupture comes at {estimate(table, row, labels.times(result))}. "
-            f"Nine in ten of the subjects' own lie between {number(low)} and {number(high)}."
-        )
     return found

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchlong.data.covariates import from_design, stored
 from torchlong.inference.diagnostics import deviance_residuals, variance_explained
-from torchlong.inference.intervals import criteria, parameter_table
+from torchlong.inference.intervals import criteria, parameter_rows, parameter_table
+from torchlong.inference.results import Result
 from torchlong.io.runs.folder import write_run
 from torchlong.messages import gathering
-from torchlong.models.covariates import from_design, stored
-from torchlong.models.results import Result
-from torchlong.models.shape import rates
-from torchlong.models.shape.population import VOLUME_RATE, shape_trajectory
-from torchlong.models.wording import in_words
 from torchlong.progress import advance, stage
+from torchlong.recipes.wording import in_words
+from torchlong.shapes import rates
+from torchlong.shapes.factors import VOLUME_RATE
+from torchlong.shapes.results import ShapeResult, shapes_of
 from torchlong.viz import labels
 from torchlong.viz.report.command import command
 from torchlong.viz.report.conclusions import conclusions, mean_rates
@@ -53,7 +54,7 @@ def report(result: Result) -> str:
         found = variance_explained(result)
         percent = 100 * found.values
         shares = pd.DataFrame({"part": found.index, "share of the variance (%)": percent})
-    if result.fit_statistics:
+    if result.statistics:
         value, error, count, aic, bic = criteria(result).values()
         likelihood = (
             f"Log-likelihood {value:,.1f} ± {error:.2f}, with {count:,} degrees of freedom; "
@@ -62,18 +63,19 @@ def report(result: Result) -> str:
     titles = ["parameter", "estimate", "standard error", "95% from", "to"]
     shown = table.reset_index().set_axis(titles, axis=1)
     groups = from_design(stored(result.settings), result.subject_design().to_numpy())
-    settings = in_words(result.settings) | {"data digest": result.fingerprint.get("data")}
+    settings = in_words(result.settings) | {"data digest": result.record.fingerprint.get("data")}
+    shapes, units = shapes_of(result), parameter_rows(result)["unit"]
     content = Content(
         headline(result),
         verdict(result),
-        mean_rates(result.of_shapes, table),
-        map_sections(result.of_shapes),
+        mean_rates(result, table),
+        map_sections(shapes) if shapes else [],
         conclusions(result, table),
-        shown.assign(unit=[_unit(result, name) for name in table.index]),
+        shown.assign(unit=[_unit(result, *row) for row in units.items()]),
         likelihood,
         shares,
-        _suspect_visits(result.of_shapes) if result.of_shapes.anatomies else None,
-        [_worst_visits(x) for x in (result.channels[:2] if result.channels else [result])],
+        _suspect_visits(shapes) if shapes and shapes.anatomies else None,
+        [_worst_visits(x) for x in [*result.parts.values()] or [result]],
         groups.set_axis(result.subject_design().index),
         {
             name: _spelt(value)
@@ -96,37 +98,33 @@ def _spelt(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _unit(result: Result, row: str) -> str:
+def _unit(result: Result, row: str, unit: str) -> str:
+    """From that which the row's quantity declares."""
     name, _, which = row.removesuffix("]").partition("[")
-    result = result.of_scores if which in result.of_scores.columns.features else result.of_shapes
-    if name.startswith(("reference_time", "time_shift", "rupture_time", "final_time", "delays")):
-        return labels.times(result)
-    if name == rates.MEAN_PERCENT:
-        return f"% {labels.per_time(result)}"
-    if result.has_shapes and name in ("noise_std", VOLUME_RATE, rates.MEAN_RATE):
-        trajectory = shape_trajectory(result)
-        part = next(x for x in trajectory.parts if x.name == which or not which)
-        if name != "noise_std":
-            dimension = trajectory.deformation.template.shape[1]
-            return f"{labels.length(result, dimension)} {labels.per_time(result)}"
-        power = 1 if result.anatomies else part.power
-        return labels.length(result, power) if power else ""
-    features = result.columns.features
-    feature = next((x for x in features if row.endswith(f"[{x}]") or len(features) == 1), None)
-    own = f"units of {labels.scale(result, feature) if feature else 'the feature'}"
-    if (
-        name.startswith(("velocity", "slope")) and name != "slope_correlation"
-    ) or "_slope_shift" in name:
-        return f"{own} {labels.per_time(result)}"
-    levels = name.startswith(
-        ("position", "noise_std", "space", "knot", "intercept", "visit_effect")
-    ) or name.endswith("_value")
-    return own if levels else ""
+    features = result.of_scores.columns.features
+    if (shapes := shapes_of(result)) and (result.has_shapes or which not in features):
+        if name == rates.MEAN_PERCENT:
+            return f"% {labels.per_time(result)}"
+        if name in (VOLUME_RATE, rates.MEAN_RATE):
+            return labels.rate_unit(result, shapes.shapes.deformation.template.shape[1])
+        if name == "noise_std":
+            part = next(x for x in shapes.shapes.parts if x.name == which or not which)
+            power = 1 if shapes.anatomies else part.power
+            return labels.length(result, power) if power else ""
+    owners = (
+        x
+        for x in features
+        if row.endswith(f"[{x}]") or row.startswith(f"{x}_") or len(features) == 1
+    )
+    own = next((labels.scale(result, x) for x in owners), "the feature")
+    return unit.format(
+        time=labels.times(result), per_time=labels.per_time(result), feature=f"units of {own}"
+    )
 
 
-def _suspect_visits(result: Result) -> pd.DataFrame:
+def _suspect_visits(result: ShapeResult) -> pd.DataFrame:
     table = result.visits.iloc[:, :2].set_axis(result.columns[:2], axis=1)
-    dimension = shape_trajectory(result).deformation.template.shape[1]
+    dimension = result.shapes.deformation.template.shape[1]
     for name, visits in rates.volumes(result).items():
         size = rates.column_for(result, labels.volume(dimension), name)
         for which in ("observed", "fitted"):
@@ -138,10 +136,10 @@ def _worst_visits(result: Result) -> pd.DataFrame:
     table = result.visits.iloc[:, :2].set_axis(result.columns[:2], axis=1)
     if table.empty:
         return table
-    if result.has_shapes:
+    if isinstance(result, ShapeResult):
         squares = result.visits.iloc[:, 2:].to_numpy()
         excess = np.nan_to_num(squares / np.maximum(np.nanmedian(squares, 0), 1e-300))
-        parts, worst = shape_trajectory(result).parts, excess.argmax(1)
+        parts, worst = result.shapes.parts, excess.argmax(1)
         columns: dict[str, Any] = (
             {"object": np.array([x.name for x in parts])[worst]} if len(parts) > 1 else {}
         )
@@ -154,9 +152,8 @@ def _worst_visits(result: Result) -> pd.DataFrame:
         excess = deviance_residuals(result)
         cells = np.arange(len(table)), excess.argmax(1)
         columns = {"feature": np.array(result.columns.features)[cells[1]]}
-        columns |= {"observed": np.asarray(result.observed)[cells], "fitted": fitted[cells]}
-        columns["deviance residual" if result.noise_law else "error in SDs of the noise"] = (
-            excess.max(1)
-        )
+        columns |= {"observed": np.asarray(result.data.observed)[cells], "fitted": fitted[cells]}
+        title = "error in SDs of the noise" if result.model.noise.gaussian else "deviance residual"
+        columns[title] = excess.max(1)
     rows = np.argsort(-excess.max(1), kind="stable")[:_WORST]
     return pd.concat([table, pd.DataFrame(columns)], axis=1).iloc[rows]

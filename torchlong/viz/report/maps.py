@@ -6,11 +6,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from torchlong.errors import InputError
-from torchlong.inference.maps import regions, slopes
-from torchlong.inference.maps.questions import fitted_questions
-from torchlong.inference.maps.vertices import Question, cohort_map
-from torchlong.models.results import Result
 from torchlong.progress import tracked
+from torchlong.shapes.maps import regions, slopes
+from torchlong.shapes.maps.questions import fitted_questions
+from torchlong.shapes.maps.vertices import Question, cohort_map
+from torchlong.shapes.results import ShapeResult
 from torchlong.viz import labels
 from torchlong.viz.labels import number
 from torchlong.viz.maps import findings, map_gallery
@@ -31,7 +31,7 @@ class MapSection(NamedTuple):
     labelled: pd.DataFrame
 
 
-def map_sections(result: Result) -> list[MapSection]:
+def map_sections(result: ShapeResult) -> list[MapSection]:
     """Nothing, if the fit has no maps or too few subjects for them."""
     if not result.has_shapes or slopes.obstacle(result):
         return []
@@ -42,7 +42,7 @@ def map_sections(result: Result) -> list[MapSection]:
     return sections
 
 
-def _section(result: Result, question: Question) -> MapSection:
+def _section(result: ShapeResult, question: Question) -> MapSection:
     found = cohort_map(result, question, _LEVEL, None, 0)
     table, order = regions.significant_regions(found), next(iter(found.shapes.values())).order
     what = (
@@ -73,7 +73,7 @@ def _section(result: Result, question: Question) -> MapSection:
     )
 
 
-def _label_table(result: Result, table: pd.DataFrame, question: Question) -> pd.DataFrame:
+def _label_table(result: ShapeResult, table: pd.DataFrame, question: Question) -> pd.DataFrame:
     shown = table.filter(["object", "label"]).assign(
         **{f"volume ({labels.length(result, 3)})": table["volume"].round()}
     )

@@ -1,29 +1,17 @@
 """A paragraph on how a fit was made, for the methods of a paper."""
 
-from torchlong.inference.maps import slopes
-from torchlong.inference.maps.significance import DRAWS
-from torchlong.inference.maps.vertices import usual_smoothing
+import math
+
+from torchlong.data.covariates import stored
+from torchlong.inference.results import Result
 from torchlong.messages import counted
-from torchlong.models.covariates import stored
-from torchlong.models.event.hazard import Hazard
-from torchlong.models.results import Result
-from torchlong.models.shifts.design import VISIT_COVARIATES
+from torchlong.model.model import HAZARD, OUTCOME
+from torchlong.shapes.maps import slopes
+from torchlong.shapes.maps.significance import DRAWS
+from torchlong.shapes.maps.vertices import usual_smoothing
+from torchlong.shapes.results import ShapeResult, shapes_of
 from torchlong.viz import labels
 
-_MODELS = {
-    "shape": "a mixed-effects model of shape trajectories on a manifold of diffeomorphisms "
-    "(Bône, Colliot and Durrleman, CVPR 2018)",
-    "piecewise": "a mixed-effects model of piecewise-geodesic trajectories "
-    "(Chevallier, Oudard and Allassonnière, NeurIPS 2017)",
-    "geodesic": "a mixed-effects model of geodesic trajectories "
-    "(Schiratti, Allassonnière, Colliot and Durrleman, JMLR 2017)",
-}
-_LAWS = {
-    "gaussian": "Gaussian noise",
-    "student": "noise of Student's law",
-    "lognormal": "log-normal noise",
-    "ordinal": "ordered levels, by a proportional-odds model",
-}
 _ALIGNMENTS = {"rigid": "rigidly", "similarity": "by a similarity, with one scale per subject"}
 
 
@@ -31,22 +19,17 @@ def methods(result: Result) -> str:
     settings = result.settings
     if "imported_from" in settings:
         return f"The model was imported from {settings['imported_from']}."
-    family = result.model.partition("-")[0]
-    model = _MODELS.get(family, _MODELS["geodesic"])
-    if not result.has_stages:
-        model, family = (
-            "a linear mixed model with correlated random intercepts and slopes",
-            "geodesic",
-        )
-    kind = "" if family in ("shape", "geodesic") else f" Its form was {result.model!r}."
+    shapes = shapes_of(result)
+    model = (shapes or result).model.curve.description
+    kind = f" Its form was {result.name!r}." * (not shapes)
     sentences = [
         f"We analysed {counted(len(result.visits), 'visit')} of "
         f"{counted(len(result.individuals), 'subject')} with torchlong "
         f"{settings['versions']['torchlong']}, using {model}.{kind}"
     ]
-    if result.of_shapes.has_shapes:
-        sentences += _of_shapes(result.of_shapes)
-    if result.channels:
+    if shapes:
+        sentences += _of_shapes(shapes)
+    if result.parts:
         sentences.append(
             f"The scores ({', '.join(result.of_scores.columns.features)}) shared the shapes' onset "
             "and pace, from which each could depart; that clock was estimated given the shapes' "
@@ -54,13 +37,20 @@ def methods(result: Result) -> str:
         )
     if covariates := [covariate.name for covariate in stored(settings)]:
         sentences.append(f"The subjects' effects depended on {', '.join(covariates)}.")
-    sentences += _of_parts(result)
-    settled = "did not converge in" if result.convergence["objections"] else "converged after"
-    count = result.convergence["iterations"]
+    if shapes and (classes := settings.get("classes", 1)) > 1:
+        sentences.append(
+            f"A mixture of {classes} classes was then fitted to the subjects' changes."
+        )
+    sentences += [x for block in result.model.blocks.values() for x in block.methods()]
+    sentences += _of_constants(result.of_scores)
+    settled = (
+        "did not converge in" if result.record.convergence["objections"] else "converged after"
+    )
+    count = result.record.convergence["iterations"]
     sentences.append(f"Estimation was by MCMC-SAEM, which {settled} {count} iterations.")
     if settings.get("newton_steps"):
         sentences.append("Newton's steps on the marginal likelihood then refined the estimate.")
-    if result.of_shapes.has_shapes and not slopes.obstacle(shapes := result.of_shapes):
+    if shapes and not slopes.obstacle(shapes):
         width = labels.number(usual_smoothing(slopes.surfaces(shapes)), 2)
         sentences.append(
             "For maps, each subject's rate along the outward normal was smoothed on the average "
@@ -71,29 +61,21 @@ def methods(result: Result) -> str:
     return " ".join(sentences)
 
 
-def _of_parts(result: Result) -> list[str]:
-    settings, sentences = result.settings, []
-    for name, entry in settings.get("laws", {}).items():
-        censored = "censor" in entry or "detection" in entry
-        if censored or entry["law"] != "gaussian":
-            limits = ", with its values at a limit taken as censored" * censored
-            sentences.append(f"{name} had {_LAWS[entry['law']]}{limits}.")
-    if shifting := [x.name for x in stored(settings, VISIT_COVARIATES)]:
-        sentences.append(f"What was measured at a visit was shifted by {', '.join(shifting)}.")
-    if (classes := settings.get("classes", 1)) > 1:
-        of_shapes = f"A mixture of {classes} classes was then fitted to the subjects' changes."
-        of_scores = f"Each of {classes} latent classes had its own trajectory."
-        sentences.append(of_shapes if result.has_shapes else of_scores)
-    if hazard := Hazard.stored(settings):
-        sentences.append(
-            f"The event ({hazard.columns.status}) was modelled jointly, by a Weibull hazard from "
-            f"each subject's first visit, proportional in the current {', '.join(hazard.markers)}"
-            f"{' and the covariates' * bool(hazard.terms)}."
-        )
-    return sentences
+def _of_constants(result: Result) -> list[str]:
+    """Those that were drawn from the data before the fit, and the priors that they set."""
+    if not result.record.constants:
+        return []
+    tree, whole = result.model.tree, {OUTCOME: "noise", HAZARD: "hazard"}
+    with_priors = ((k, x) for k, x in tree if x.size and math.isfinite(x.prior_width))
+    names = dict.fromkeys(whole.get(k, x.name.replace("_", " ")) for k, x in with_priors)
+    return [
+        f"Weak priors ({', '.join(names)}) were centred and scaled by constants from the data: the "
+        "means and standard deviations of the times, the features and any covariates, and a rough "
+        "pooled fit."
+    ]
 
 
-def _of_shapes(result: Result) -> list[str]:
+def _of_shapes(result: ShapeResult) -> list[str]:
     settings, sentences = result.settings, []
     if scale_by := settings.get("scale_by"):
         sentences.append(f"Shapes were scaled for head size ({scale_by}).")

@@ -15,10 +15,11 @@ from matplotlib.collections import TriMesh
 from matplotlib.figure import Figure
 
 from torchlong.inference.population_curves import mean_curve
+from torchlong.inference.results import Result
 from torchlong.inference.survival import survival_check
-from torchlong.models.results import Result
-from torchlong.models.shape import rates
 from torchlong.progress import tracked
+from torchlong.shapes import rates
+from torchlong.shapes.results import shapes_of
 from torchlong.viz import curves, labels, populations
 from torchlong.viz.charts import Chart
 from torchlong.viz.ellipsoids import has_ellipsoids
@@ -82,28 +83,29 @@ class Page(str):
 
 
 def render(result: Result, content: Content) -> Page:
-    shapes, scores = result.of_shapes, result.of_scores
-    sources, features = getattr(shapes.trajectory, "sources", 0), len(scores.columns.features)
-    viewers, charts = {"trajectory": trajectory_viewer(shapes)}, dict[str, Callable[..., Figure]]()
-    if shapes.has_shapes and sources:
+    shapes, scores, staged = shapes_of(result), result.of_scores, result.trajectory.has_stages
+    sources, features = (shapes or result).trajectory.sources, len(scores.columns.features)
+    viewers = {"trajectory": trajectory_viewer(shapes or result)}
+    charts = dict[str, Callable[..., Figure]]()
+    if shapes and sources:
         viewers["sources"] = source_viewer(shapes)
     if not scores.has_shapes and features <= _MOST_PANELS:
-        for axis in curves.AXES if len(result.visits) and result.has_stages else curves.AXES[:1]:
+        for axis in curves.AXES if len(result.visits) and staged else curves.AXES[:1]:
             charts[axis] = partial(curves.plot_curves, scores, None, axis)
-        if not result.channels and (shown := min(sources, _MOST_PANELS // features)):
+        if not shapes and (shown := min(sources, _MOST_PANELS // features)):
             charts["sources"] = partial(curves.plot_sources, result, range(1, shown + 1))
         if not has_ellipsoids(scores):
             means = mean_curve(result, result.ages(_MEAN_POINTS), 0.95, False)
             charts["mean"] = partial(populations.plot_mean_curve, scores, means, 0.95)
-        if getattr(scores.noise_law, "ordinals", None):
+        if scores.model.noise.levels:
             charts["levels"] = partial(populations.plot_levels, scores)
-    if shapes.has_shapes and result.settings.get("classes", 1) > 1 and content.maps:
-        charts["classes"] = partial(plot_plate, class_gallery(result))
-    if result.events is not None:
+    if shapes and result.settings.get("classes", 1) > 1 and content.maps:
+        charts["classes"] = partial(plot_plate, class_gallery(shapes))
+    if result.data.events is not None:
         charts["survival"] = partial(populations.plot_survival, result, survival_check(result))
-    if scores.visit_design is not None and features <= _MOST_PANELS:
+    if scores.model.channels[0].visit_effects and features <= _MOST_PANELS:
         charts["effects"] = partial(populations.plot_effects, covariate_table(result, 0.95))
-    if rates.has_volumes(shapes):
+    if shapes and rates.has_volumes(shapes):
         charts["volumes"] = partial(plot_volumes, shapes, rates.volumes(shapes))
     for place, section in enumerate(content.maps):
         charts[f"map {place}"] = partial(plot_plate, section.gallery)
@@ -111,15 +113,15 @@ def render(result: Result, content: Content) -> Page:
         colour = next((column for _, column in content.covariates.items()), None)
         charts["individuals"] = partial(plot_individuals, result, colour)
         charts["traces"] = partial(plot_traces, result)
-    if result.channels:
+    if result.parts:
         charts["clock traces"] = partial(plot_traces, scores)
     return Page(
         _templates.get_template("page.html").render(
             **content._asdict(),
-            converged=not result.convergence["objections"],
-            warnings=result.warnings,
-            doubts=result.doubts,
-            notes=result.notes,
+            converged=not result.record.convergence["objections"],
+            warnings=result.record.warnings,
+            doubts=result.record.doubts,
+            notes=result.record.notes,
             roles=roles(result),
             viewers=viewers,
             charts={
@@ -130,7 +132,7 @@ def render(result: Result, content: Content) -> Page:
                 content.covariates, "left", left_on="subject", right_index=True
             ),
             subjects=len(result.individuals),
-            staged=result.has_stages,
+            staged=staged,
             times=labels.times(result),
         )
     )

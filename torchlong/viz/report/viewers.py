@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from torchlong.models.results import Result
-from torchlong.models.shape.population import shape_trajectory
+from torchlong.inference.results import Result
+from torchlong.shapes.results import ShapeResult
 from torchlong.viz import labels
 from torchlong.viz.ellipsoids import ANISOTROPY, ellipsoids, has_ellipsoids, oblique_axes
 from torchlong.viz.pictures import Course, Picture, Scale, colourings, source_pictures, view_axes
@@ -18,7 +18,7 @@ _MOST_POINTS = 300_000  # over one viewer's frames; each takes nine characters
 def trajectory_viewer(result: Result) -> dict[str, Any]:
     slider = {"name": labels.time_axis(result), "range": result.ages(2).tolist(), "start": 0.5}
     slider["digits"] = labels.decimals(np.ptp(result.ages(2)))
-    if result.has_shapes:
+    if isinstance(result, ShapeResult):
         ages, names = result.ages(_frames(result, 41, 3)), colourings(result)
         courses = {name: Course(result, name) for name in names}
         choices = {name: (_untitled(x.at(ages)), x.scale) for name, x in courses.items()}
@@ -28,7 +28,7 @@ def trajectory_viewer(result: Result) -> dict[str, Any]:
     if has_ellipsoids(result):
         choice = ellipsoids(result, curves, [""] * len(ages)), ANISOTROPY
         return slider | _of_shapes({"anisotropy": choice}, "", oblique_axes(result))
-    seen = np.vstack([curves, np.asarray(result.observed)])
+    seen = np.vstack([curves, np.asarray(result.data.observed)])
     bounds = zip(result.columns.features, np.nanmin(seen, 0), np.nanmax(seen, 0), strict=True)
     gauges = [
         {"name": name, "range": [low, high], "digits": labels.decimals((high - low) / 10)}
@@ -37,8 +37,8 @@ def trajectory_viewer(result: Result) -> dict[str, Any]:
     return slider | {"gauges": gauges, "values": curves.tolist()}
 
 
-def source_viewer(result: Result) -> dict[str, Any]:
-    numbers = range(1, shape_trajectory(result).sources + 1)
+def source_viewer(result: ShapeResult) -> dict[str, Any]:
+    numbers = range(1, result.shapes.sources + 1)
     deviations = np.linspace(-3, 3, _frames(result, 7, len(numbers)) | 1).tolist()
     rows, scale = source_pictures(result, numbers, deviations)
     choices = {f"source {k}": (_untitled(row), scale) for k, row in zip(numbers, rows, strict=True)}
@@ -46,9 +46,9 @@ def source_viewer(result: Result) -> dict[str, Any]:
     return slider | _of_shapes(choices, "Show")
 
 
-def _frames(result: Result, wanted: int, rows: int = 2) -> int:
+def _frames(result: ShapeResult, wanted: int, rows: int = 2) -> int:
     """Fewer of a fine template. The script interpolates between them."""
-    points = len(shape_trajectory(result).deformation.template)
+    points = len(result.shapes.deformation.template)
     return int(np.clip(_MOST_POINTS // (rows * points), 3, wanted))
 
 

@@ -1,0 +1,1 @@
+"""Clocks: how far along a subject is at a time."""

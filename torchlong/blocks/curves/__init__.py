@@ -1,0 +1,1 @@
+"""Curves: where a subject is at a stage."""

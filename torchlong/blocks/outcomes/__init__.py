@@ -1,0 +1,1 @@
+"""Outcomes: how likely the observations are, given the curves."""

@@ -1,0 +1,169 @@
+"""Gaussian, Student and log-normal noise, with censoring, for some features at once."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchlong.blocks.outcomes.distribution import Distribution
+from torchlong.sampler.protocol import Values
+
+KINDS = ("gaussian", "student", "lognormal")
+
+_FIRST_DF = 8.0
+_TAIL_NODES = 32
+_MEAN_NODES = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Continuous(Distribution):
+    """The parameters are each feature's scale ``std``, and any degrees of freedom ``df``.
+
+    Attributes
+    ----------
+    limits
+        ``(2, features)``: nothing beyond them is ever observed.
+    linked
+        Whether a log-normal feature's curve is of its logarithm.
+    units
+        The ratios of the scales, if they are shared.
+    usual
+        A usual value of each feature, on the curves' scale.
+    floors
+        For data with no noise: the prior adds this much to each sum of squared residuals.
+    weights
+        If given, a feature's scale is ``std`` over the root of its weight.
+    """
+
+    kind: str
+    features: Sequence[str]
+    columns: list[int]
+    limits: np.ndarray
+    shared: bool
+    linked: bool
+    units: Tensor
+    usual: Tensor
+    floors: Tensor
+    weights: Tensor | None = None
+
+    def start(self, spreads: Tensor) -> Values:
+        stds, units = (spreads / self.usual, 1.0) if self._takes_logs else (spreads, self.units)
+        if self.shared:
+            stds = (stds / units).square().mean().sqrt().expand_as(stds) * units
+        if self.kind == "student":
+            return {"std": 0.8 * stds, "df": torch.full_like(stds, _FIRST_DF)}
+        return {"std": stds}
+
+    def scales(self, values: Values) -> Tensor:
+        return values["std"] if self.weights is None else values["std"] / self.weights.sqrt()
+
+    def working(self, cells: np.ndarray) -> np.ndarray:
+        return np.log(cells.clip(1e-300, 1e300)) if self._is_linked else cells
+
+    def log_prob(
+        self, values: Values, cells: Tensor, sides: Tensor | None, curves: Tensor
+    ) -> Tensor:
+        scales, df = self.scales(values), values.get("df")
+        if self._takes_logs:
+            cells, curves = cells.log(), curves.log()
+        errors = (cells - curves) / scales
+        if df is None:
+            found = torch.addcmul(
+                -math.log(2 * math.pi) / 2 - scales.log(), errors, errors, value=-0.5
+            )
+        else:
+            constant = _log_student_constant(df) - df.log() / 2 - scales.log()
+            found = constant - (df + 1) / 2 * (errors.square() / df).log1p()
+        if self.kind == "lognormal":  # the density is of the user's value
+            found = found - cells
+        if sides is None:
+            return found
+        censored = (sides != 0).expand_as(found)
+        reach = (sides * errors)[censored]
+        if df is None:
+            return found.masked_scatter(censored, torch.special.log_ndtr(-reach))
+        return found.masked_scatter(
+            censored, _log_student_tail(reach, df.expand_as(found)[censored])
+        )
+
+    def log_prior(self, values: Values) -> Tensor | float:
+        return -(self.floors / values["std"].square()).sum() / 2 if self.kind == "gaussian" else 0.0
+
+    def sample(self, values: Values, curves: Tensor, random: np.random.Generator) -> np.ndarray:
+        return self._observed(values, curves, random.standard_normal(curves.shape))
+
+    def scatter(self, values: Values, curves: Tensor, normal: np.ndarray) -> np.ndarray:
+        return self._observed(values, curves, normal[:, None, None])
+
+    def typical(self, values: Values, curves: Tensor) -> Tensor:
+        """The median, but for the limits."""
+        return curves.exp() if self._is_linked else curves
+
+    def expected(self, values: Values, curves: Tensor) -> Tensor:
+        if np.isfinite(self.limits).any():
+            nodes, weights = special.roots_hermitenorm(_MEAN_NODES)
+            each = (
+                self.working(self._observed(values, curves, x)) for x in nodes.clip(-6, 6)[:, None]
+            )
+            return torch.from_numpy(
+                sum(x * y for x, y in zip(each, weights / weights.sum(), strict=True))
+            )
+        return curves * (values["std"].square() / 2).exp() if self._takes_logs else curves
+
+    def from_mean(self, means: Tensor) -> Tensor:
+        """Skewed paces make the plain mean of an exponential infinite, so it is geometric."""
+        return (means.exp() if self._is_linked else means).clamp(*means.new_tensor(self.limits))
+
+    def faults(self, cells: np.ndarray, censored: np.ndarray) -> tuple[np.ndarray, Sequence[str]]:
+        return (cells <= 0) & (self.kind == "lognormal"), [
+            "A log-normal value is positive. If that means too low to detect, give the limit "
+            f"with --censor {name}=LIMIT: (in Python, censor=)."
+            for name in self.features
+        ]
+
+    @property
+    def _is_linked(self) -> bool:
+        return self.kind == "lognormal" and self.linked
+
+    @property
+    def _takes_logs(self) -> bool:
+        return self.kind == "lognormal" and not self.linked
+
+    def _observed(self, values: Values, curves: Tensor, normal: np.ndarray) -> np.ndarray:
+        """What is seen when the noise is at the quantiles of those standard normal numbers."""
+        errors, scales = normal, self.scales(values).numpy()
+        if "df" in values:
+            errors = special.stdtrit(values["df"].numpy(), special.ndtr(normal))
+        if self.kind == "lognormal":
+            return (self.typical(values, curves).numpy() * np.exp(scales * errors)).clip(
+                *self.limits
+            )
+        return (curves.numpy() + scales * errors).clip(*self.limits)
+
+
+def _log_student_constant(df: Tensor) -> Tensor:
+    return ((df + 1) / 2).lgamma() - (df / 2).lgamma() - math.log(math.pi) / 2
+
+
+def _log_student_tail(reach: Tensor, df: Tensor) -> Tensor:
+    """The log-chance of exceeding ``reach``, which torch lacks.
+
+    With ``t = √df / tan θ``, it is the integral of ``sin θ ^ (df - 1)`` from 0, times a constant.
+    """
+    nodes, weights = (reach.new_tensor(x) for x in _legendre())
+    upper = reach >= 0
+    angle = torch.atan2(df.sqrt(), torch.where(upper, reach, -reach))
+    terms = (df - 1)[:, None] * (angle[:, None] * nodes).sin().log() + weights.log()
+    smaller = _log_student_constant(df) + angle.log() + terms.logsumexp(1)
+    return torch.where(upper, smaller, (-smaller.exp()).log1p())
+
+
+@cache
+def _legendre() -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = special.roots_sh_legendre(_TAIL_NODES)
+    return nodes, weights

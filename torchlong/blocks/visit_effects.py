@@ -1,0 +1,55 @@
+"""Covariates that change between visits, and add to what is measured there."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchlong.data.covariates import Covariate, terms_of
+from torchlong.data.visit_covariates import effect_of
+from torchlong.model.blocks import Derivatives, VisitEffects
+from torchlong.model.parameters import Parameter
+from torchlong.model.quantities import LEVEL, Quantity
+from torchlong.sampler.protocol import Values
+
+
+class LinearVisitEffects(VisitEffects):
+    """Each term has an effect on each feature. ``scales (terms, features)`` are typical ones.
+
+    A product has two factors, so at most one term depends on the ``time`` alone: its square.
+    """
+
+    def __init__(
+        self, covariates: Sequence[Covariate], features: Sequence[str], time: str, scales: Tensor
+    ) -> None:
+        self._covariates, self._features, self._terms = covariates, features, terms_of(covariates)
+        self.parameters = [Parameter("visit_effects", 0 * scales, scale=scales)]
+        self._square: tuple[int, float] | None = None  # its place, and the time that it counts from
+        for covariate in covariates:
+            factors = [Covariate(**entry) for entry in covariate.factors or ()]
+            if factors and all(x.name == time and x.levels is None for x in factors):
+                self._square = self._terms.index(covariate.name), factors[0].means[0]
+
+    def shifts(self, values: Values, design: Tensor) -> Tensor:
+        return design @ values["visit_effects"]
+
+    def trend(self, values: Values, times: Tensor) -> Tensor | float:
+        if not self._square:
+            return 0.0
+        place, origin = self._square
+        return (times[..., None] - origin).square() * values["visit_effects"][place]
+
+    def start(self, design: Tensor, derivatives: Derivatives) -> Values:
+        """By one Gauss-Newton step."""
+        normal = torch.einsum("vf,va,vb->fab", derivatives.precisions, design, design)
+        right = derivatives.slopes.T @ design
+        found = torch.linalg.pinv(normal, hermitian=True) @ right[..., None]
+        return {"visit_effects": found[..., 0].T}
+
+    def report(self, values: Values) -> list[Quantity]:
+        pairs = zip(self._terms, values["visit_effects"], strict=True)
+        return [Quantity(effect_of(term), row, self._features, unit=LEVEL) for term, row in pairs]
+
+    def methods(self) -> list[str]:
+        names = ", ".join(x.name for x in self._covariates)
+        return [f"What was measured at a visit was shifted by {names}."]

@@ -1,0 +1,1 @@
+"""A model as the sampler sees it, with what a fit needs around that: modes, steps and starts."""

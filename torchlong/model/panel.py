@@ -1,0 +1,202 @@
+"""Some subjects' data, as a model reads them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchlong.geometry.indexing import sum_rows
+
+_NODES, _WEIGHTS = special.roots_sh_legendre(10)
+
+
+class Occasions(NamedTuple):
+    """Times ``(n,)``, each of a ``subject``, at which curves are wanted.
+
+    ``offsets`` count from that subject's mean time of visit. ``columns (n, c)`` are those that a
+    curve reads.
+    """
+
+    subject: Tensor
+    times: Tensor
+    offsets: Tensor
+    columns: Tensor
+
+    def take(self, rows: Tensor) -> "Occasions":
+        return Occasions(*(part.index_select(0, rows) for part in self))
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """``(subjects,)``: at risk from ``entry`` to ``exit``, where ``status`` is 1 for the event."""
+
+    entry: Tensor
+    exit: Tensor
+    status: Tensor
+
+    @classmethod
+    def of(cls, entry: Tensor, end: Tensor, status: Tensor) -> "FollowUp":
+        """An end that comes before the entry says nothing."""
+        return cls(entry, end.maximum(entry), status * (end > entry))
+
+    def take(self, rows: Any) -> "FollowUp":
+        return FollowUp(self.entry[rows], self.exit[rows], self.status[rows])
+
+    @cached_property
+    def nodes(self) -> tuple[Tensor, Tensor]:
+        """``(subjects, n)``: the times and weights of a quadrature. The last time is the exit.
+
+        It is Gauss's in the root of the time since entry, where a Weibull hazard may be infinite.
+        """
+        shares = self.entry.new_tensor([*_NODES**2, 1.0])
+        weights = self.entry.new_tensor([*(2 * _NODES * _WEIGHTS), 0.0])
+        span = (self.exit - self.entry)[:, None]
+        return self.entry[:, None] + span * shares, span * weights
+
+    def log_likelihood(self, log_rates: Tensor) -> Tensor:
+        """``(..., subjects)``: of surviving it, and of any event at its end, from those nodes."""
+        return self.status * log_rates[..., -1] - (self.nodes[1] * log_rates.exp()).sum(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Visits are sorted by subject and then by time. All is in the user's units.
+
+    Attributes
+    ----------
+    names, design
+        By subject: the name, and the terms of the centred covariates.
+    subject, times
+        ``(visits,)``: an index into ``names``, and the time.
+    columns, visit_design
+        By visit: the columns that a curve reads, and the terms of the visit covariates.
+    observed
+        For each channel, a named tuple of tensors with a row per visit.
+    follow_up
+        Of a joint model's subjects.
+    """
+
+    names: list[str]
+    design: Tensor
+    subject: Tensor
+    times: Tensor
+    columns: Tensor
+    visit_design: Tensor
+    observed: tuple[Any, ...] = ()
+    follow_up: FollowUp | None = None
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """Of each subject's visits."""
+        return self.subject.bincount(minlength=len(self))
+
+    @cached_property
+    def firsts(self) -> Tensor:
+        """The index of each subject's first visit."""
+        return self.counts.cumsum(0) - self.counts
+
+    @cached_property
+    def middles(self) -> Tensor:
+        """Each subject's mean time."""
+        return self.total(self.times) / self.counts
+
+    @property
+    def last_times(self) -> Tensor:
+        return self.times[self.firsts + self.counts - 1]
+
+    @cached_property
+    def visits(self) -> Occasions:
+        return self.at(self.subject, self.times, self.columns)
+
+    @cached_property
+    def visits_and_nodes(self) -> Occasions:
+        """The visits, and then the nodes of every subject's follow-up."""
+        assert self.follow_up
+        nodes = self.on_grid(self.everyone, self.follow_up.nodes[0])
+        return Occasions(*map(torch.cat, zip(self.visits, nodes, strict=True)))
+
+    @property
+    def everyone(self) -> Tensor:
+        return torch.arange(len(self), device=self.subject.device)
+
+    def at(self, subject: Tensor, times: Tensor, columns: Tensor | None = None) -> Occasions:
+        """Columns that are not given keep their values of the latest visit by then."""
+        if columns is None and self.columns.shape[1]:
+            visits = self._visits_of(subject)
+            latest = ((self.times[visits] <= times[:, None]).sum(1, keepdim=True) - 1).clamp(min=0)
+            columns = self.columns[visits.take_along_dim(latest, 1)[:, 0]]
+        columns = times.new_zeros(len(times), 0) if columns is None else columns
+        return Occasions(subject, times, times - self.middles[subject], columns)
+
+    def on_grid(self, subject: Tensor, times: Tensor) -> Occasions:
+        """For ``times (n, m)``, with a row for each ``subject``."""
+        return self.at(subject[:, None].expand_as(times).flatten(), times.flatten())
+
+    def total(self, values: Tensor, axis: int = 0) -> Tensor:
+        """Sum an axis of visits into one of subjects."""
+        if values.is_cpu:
+            shape = list(values.shape)
+            shape[axis] = len(self)
+            return values.new_zeros(shape).index_add(axis, self.subject, values)
+        return sum_rows(values.movedim(axis, 0), self.subject, len(self)).movedim(0, axis)
+
+    def with_events(self, events: Tensor | None) -> "Panel":
+        """From ``(visits, 2)``: each subject's time and status. Or else the last visit censors."""
+        last = self.last_times
+        ends = (last, 0 * last) if events is None else events[self.firsts].T
+        return replace(self, follow_up=FollowUp.of(self.times[self.firsts], *ends))
+
+    def select(self, chosen: Tensor) -> "Panel":
+        """Those subjects, by their indices. One may be chosen several times."""
+        return self._first_visits(chosen, self.counts[chosen])
+
+    def before(self, visits: Tensor) -> "Panel":
+        """A subject for each of these visits, who has only those that came before it."""
+        chosen = self.subject[visits]
+        earlier = self._first_visits(chosen, visits - self.firsts[chosen])
+        return earlier.with_events(None) if self.follow_up else earlier
+
+    def nearest(self, subject: Tensor, times: Tensor) -> Tensor:
+        """For each of some subjects and times, the index of that subject's nearest visit."""
+        visits = self._visits_of(subject)
+        best = (self.times[visits] - times[:, None]).abs().argmin(1, keepdim=True)
+        return visits.take_along_dim(best, 1)[:, 0]
+
+    def runs(self, keys: Tensor) -> Iterator[Tensor]:
+        """The indices of each run of subjects who have the same key."""
+        yield from self.everyone.split(keys.unique_consecutive(return_counts=True)[1].tolist())
+
+    def to(self, device: torch.device) -> "Panel":
+        own = self.design, self.subject, self.times, self.columns, self.visit_design
+        design, subject, times, columns, visit_design = (x.to(device) for x in own)
+        observed = tuple(type(x)(*(part.to(device) for part in x)) for x in self.observed)
+        ends = self.follow_up
+        ends = ends and FollowUp(*(x.to(device) for x in (ends.entry, ends.exit, ends.status)))
+        return Panel(self.names, design, subject, times, columns, visit_design, observed, ends)
+
+    def _visits_of(self, subject: Tensor) -> Tensor:
+        """``(n, most visits)``: the indices of each one's visits, with the last repeated."""
+        steps = torch.arange(int(self.counts.max()), device=subject.device)
+        return self.firsts[subject, None] + steps.minimum(self.counts[subject, None] - 1)
+
+    def _first_visits(self, chosen: Tensor, counts: Tensor) -> "Panel":
+        subject = torch.repeat_interleave(counts)
+        firsts = self.firsts[chosen] - (counts.cumsum(0) - counts)
+        visits = firsts[subject] + torch.ones_like(subject).cumsum(0) - 1
+        return Panel(
+            [self.names[k] for k in chosen.tolist()],
+            self.design[chosen],
+            subject,
+            self.times[visits],
+            self.columns[visits],
+            self.visit_design[visits],
+            tuple(type(x)(*(part[visits] for part in x)) for x in self.observed),
+            self.follow_up and self.follow_up.take(chosen),
+        )

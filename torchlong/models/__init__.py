@@ -1,1 +1,0 @@
-"""The models: their priors, noise and starting values."""

@@ -1,1 +1,0 @@
-"""Death or dropout, whose hazard reads the trajectory: the joint model."""

@@ -1,1 +1,0 @@
-"""Free slopes: the classical linear mixed model, with correlated intercepts and slopes."""

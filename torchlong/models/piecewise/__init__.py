@@ -1,1 +1,0 @@
-"""Trajectories that are geodesic by pieces (Chevallier 2019, §2 and §4)."""

@@ -1,1 +1,0 @@
-"""What the geodesic and the piecewise models share, since both observe numbers."""

@@ -1,1 +1,0 @@
-"""A geodesic of diffeomorphisms acting on a template (Bône 2018, §3)."""

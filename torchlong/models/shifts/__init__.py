@@ -1,1 +1,0 @@
-"""Covariates that change between visits, and shift what is measured there."""

@@ -1,0 +1,131 @@
+"""The options that every model has, and what each model of numbers must say of its own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from torchlong.blocks.outcomes.custom import NoiseLaw
+from torchlong.data.cohort import Cohort
+from torchlong.data.covariates import Covariate
+from torchlong.errors import InputError
+from torchlong.recipes.family import OwnCode
+from torchlong.validation import check_choice, check_count
+
+MOST_CLASSES = 8
+NOISES = ("shared", "per-feature")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CommonOptions:
+    """
+    Parameters
+    ----------
+    covariates
+        Columns that shift the means of the random effects. Text is categorical, and numbers
+        are not, unless a reference level is named, as in ``"site=1"``. ``"A*B"`` adds both, and
+        their product.
+    visit_covariates
+        Likewise, columns that change between visits, and shift the scores that are measured.
+    noise_law
+        Of scores: ``"gaussian"``, ``"student"``, ``"lognormal"`` or ``"ordinal"``; by feature, as
+        ``{"stage": "ordinal"}`` or ``["student", "stage=ordinal"]``; or a :class:`NoiseLaw` of
+        your own.
+    censor
+        Limits at which a value means "there or beyond": ``{"MMSE": (None, 30)}`` or
+        ``["MMSE=:30"]``.
+    event
+        The columns of the time at which follow-up ends, and of whether it ends in the event:
+        ``"years,died"``, or ``"years,status=dead"``.
+    classes
+        How many latent classes there are, each with its own trajectory.
+    """
+
+    name: ClassVar[str]
+
+    covariates: str | Sequence[str] | None = None
+    visit_covariates: str | Sequence[str] | None = None
+    noise_law: NoiseLaw | str | Sequence[str] | Mapping[str, str] | None = None
+    censor: str | Sequence[str] | Mapping[str, tuple[float | None, float | None]] | None = None
+    event: str | Sequence[str] | None = None
+    classes: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("classes", self.classes, 1)
+        if (self.classes or 0) > MOST_CLASSES:
+            raise InputError(f"A fit has at most {MOST_CLASSES} classes, not {self.classes}.")
+        if not isinstance(self.noise_law, NoiseLaw | str | Sequence | Mapping | None):
+            raise InputError(
+                "noise_law must be an instance of a torchlong.NoiseLaw, or the name of a "
+                f"distribution, not {self.noise_law!r}."
+            )
+
+    @property
+    def _own_law(self) -> NoiseLaw | None:
+        return self.noise_law if isinstance(self.noise_law, NoiseLaw) else None
+
+    @property
+    def _class_count(self) -> int:
+        return int(self.classes or 1)
+
+    @property
+    def _code(self) -> OwnCode:
+        return OwnCode(noise_law=self._own_law)
+
+    @property
+    def _curve_columns(self) -> Sequence[str]:
+        """The names of the columns that its curve may read."""
+        return ()
+
+    def _bounded(self, features: Sequence[str]) -> dict[str, tuple[float, float]]:
+        """Where the features whose curves are logistic start and end."""
+        return {}
+
+    @property
+    def _ties_features(self) -> bool:
+        """Whether its features are coordinates, which may well follow from each other."""
+        return False
+
+
+class Study(NamedTuple):
+    """A cohort with its values on the curves' scale, and what was chosen before the curve."""
+
+    cohort: Cohort
+    covariates: Sequence[Covariate]
+    visit_covariates: Sequence[Covariate]
+    noise: dict[str, Any]
+
+    @property
+    def subjects(self) -> int:
+        return len(set(self.cohort.subjects))
+
+    def features_with(self, *kinds: str) -> list[str]:
+        """Those whose noise is of any of those kinds."""
+        return [name for name, x in self.noise.get("laws", {}).items() if x["law"] in kinds]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class NumberOptions(CommonOptions):
+    """
+    Parameters
+    ----------
+    noise
+        ``"shared"`` or ``"per-feature"``.
+    """
+
+    noise: str = "per-feature"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("noise", self.noise, NOISES)
+
+    @property
+    def _is_linked(self) -> bool:
+        """Whether the curve of a log-normal feature is that of its logarithm."""
+        return False
+
+    def _least_subjects(self, features: int, terms: int) -> int:
+        return 4
+
+    def _settings(self, study: Study) -> dict[str, Any]:
+        """Those of its curve, with none left open. It refuses a study that the curve cannot fit."""
+        raise NotImplementedError

@@ -1,0 +1,115 @@
+"""The priors that keep noise and sliding out of the velocity."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchlong.geometry.indexing import gather_rows, sum_rows
+from torchlong.shapes.anatomy.measurement import Ruler
+from torchlong.shapes.deformation import Deformation
+
+# No mesh shows points that slide along it, and a fit would let them race, to bend its curves. Their
+# mean square speed is free up to this multiple of the start's across the shapes, and then gripped.
+_FREE_SLIDING, _GRIP = 1.0, 200.0
+
+
+@dataclass(frozen=True, eq=False)
+class Guards:
+    """Lengths are in deformation widths, and the sums are over the template's vertices.
+
+    Attributes
+    ----------
+    vertex, directions, areas
+        Those of the components, ``(r,)`` and ``(r, d)`` times the roots of their weights; and the
+        vertices' weights ``(m, 1)``.
+    analysis
+        ``(2 k, r)``: from those components to the harmonics, by the probes and then by all.
+    smoothness, fineness
+        The precision ``(k,)`` of each harmonic of the velocity, and that of whatever is finer.
+    allowance
+        The mean square speed across the shapes.
+    """
+
+    vertex: Tensor
+    directions: Tensor
+    areas: Tensor
+    analysis: Tensor
+    smoothness: Tensor
+    fineness: float = 0.0
+    allowance: float = 1.0
+
+    @classmethod
+    def of(cls, ruler: Ruler, template: Tensor) -> "Guards":
+        """With no precisions yet."""
+        layout, harmonics = ruler.layout, ruler.harmonics
+        roots = harmonics.weights[:, None] ** 0.5
+        by_probes = np.zeros(harmonics.patterns.shape)
+        np.add.at(by_probes, harmonics.probes, harmonics.from_probes().T)
+        arrays = (
+            roots * layout.directions(template.cpu().numpy()),
+            layout.areas(harmonics.weights)[:, None],
+            np.vstack([(by_probes / roots).T, (roots * harmonics.patterns).T]),
+            np.zeros(len(harmonics.bands)),
+        )
+        vertex = torch.as_tensor(layout.vertex, device=template.device)
+        directions, areas, analysis, zeros = map(template.new_tensor, arrays)
+        return cls(vertex, directions, areas, analysis, zeros)
+
+    def speed_across(self, deformation: Deformation) -> Tensor:
+        """Its mean square."""
+        template, centres, momenta, _ = deformation
+        return self._across(_gram(template, centres) @ momenta).square().sum()
+
+    def penalty(self, deformation: Deformation) -> Tensor:
+        """Twice the negative log-density, but for a constant."""
+        return _Penalty.apply(*deformation[:3], self)
+
+    def _across(self, velocities: Tensor) -> Tensor:
+        return (gather_rows(velocities, self.vertex) * self.directions).sum(1)
+
+    @cached_property
+    def _precisions(self) -> Tensor:
+        """What lies beyond the harmonics is the whole, less what they hold."""
+        return torch.cat([self.smoothness, torch.full_like(self.smoothness, -self.fineness)])
+
+
+def _gram(points: Tensor, centres: Tensor) -> Tensor:
+    """About the shapes' centre, float64 can take the distances from products."""
+    exponent = torch.addmm(centres.square().sum(1), points, centres.T, beta=-1, alpha=2)
+    return exponent.sub_(points.square().sum(1, keepdim=True)).exp_()
+
+
+class _Penalty(torch.autograd.Function):
+    """Autograd would take twice as many operators."""
+
+    @staticmethod
+    def forward(ctx: Any, points: Tensor, centres: Tensor, momenta: Tensor, own: Guards) -> Tensor:
+        gram = _gram(points, centres)
+        velocities = gram @ momenta
+        across, weighted = own._across(velocities), own.areas * velocities
+        harmonics, square = own.analysis @ across, across @ across
+        pulls = own._precisions * harmonics
+        along = weighted.flatten() @ velocities.flatten() - square
+        sliding = (along / own.allowance - _FREE_SLIDING).relu_()
+        ctx.save_for_backward(points, centres, momenta, gram, across, weighted, pulls, sliding)
+        ctx.own = own
+        rough = torch.add(pulls @ harmonics, square, alpha=own.fineness)
+        return torch.addcmul(rough, sliding, sliding, value=_GRIP)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        points, centres, momenta, gram, across, weighted, pulls, sliding = ctx.saved_tensors
+        own, grip = ctx.own, sliding * (2 * _GRIP / ctx.own.allowance)
+        on_across = torch.addmv((own.fineness - grip) * across, own.analysis.T, pulls)
+        on_velocities = sum_rows(on_across[:, None] * own.directions, own.vertex, len(points))
+        on_velocities = on_velocities.addcmul_(grip, weighted) * (2 * upstream)
+        pairs = (on_velocities @ momenta.T).mul_(gram)
+        on_points = torch.addmm(pairs.sum(1)[:, None] * points, pairs, centres, beta=-2, alpha=2)
+        on_centres = torch.addmm(pairs.sum(0)[:, None] * centres, pairs.T, points, beta=-2, alpha=2)
+        return on_points, on_centres, gram.T @ on_velocities, None

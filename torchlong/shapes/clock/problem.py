@@ -1,0 +1,118 @@
+"""From scores and the shapes' evidence to the model of their clock, and back again."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from torch.nn.functional import pad
+
+from torchlong.data.cohort import Cohort
+from torchlong.data.covariates import Covariate
+from torchlong.data.events import EventColumns, checked_events
+from torchlong.fitting.canonical import canonical
+from torchlong.fitting.density import Start
+from torchlong.fitting.modes import Modes, find_modes
+from torchlong.model.model import EFFECTS, HAZARD, Model
+from torchlong.model.panel import Panel
+from torchlong.model.parameters import ValueTree
+from torchlong.model.subjects import Subjects
+from torchlong.recipes.blueprint import hazard_in
+from torchlong.recipes.geodesic_models import GeodesicOptions
+from torchlong.recipes.preparation import first_start, settle, with_event
+from torchlong.recipes.ranges import Ranges, named_ranges
+from torchlong.shapes.clock.blocks import LINK, clock_model
+from torchlong.shapes.clock.evidence import ShapeEvidence, timings_by_visit
+from torchlong.shapes.clock.link import DEPARTURES, SCORES
+from torchlong.shapes.clock.results import Ties
+from torchlong.shapes.factors import STAGE_MARKER
+from torchlong.shapes.options import ShapeModel
+
+_SCATTERED = 0.5  # the spread of the subjects' mean times, over the visits', that gives a slope
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ScoreModel(GeodesicOptions):
+    """Logistic curves for the scores that have a ``range``, and straight lines for the others."""
+
+    name: ClassVar[str] = "shape"
+
+    range: Ranges = None
+
+    def _bounded(self, features: Sequence[str]) -> dict[str, tuple[float, float]]:
+        return named_ranges(self.range, features)
+
+    @property
+    def _is_linked(self) -> bool:
+        return not self.range
+
+
+class ClockProblem:
+    """It checks the scores at once, and is :meth:`linked` when the shapes have been measured."""
+
+    def __init__(self, model: ShapeModel, cohort: Cohort, covariates: Sequence[Covariate]) -> None:
+        self._cohort, self._event = cohort, EventColumns.of(model.event) if model.event else None
+        names = ("range", "noise_law", "censor", "visit_covariates")
+        options = _ScoreModel(**{name: getattr(model, name) for name in names})
+        self.blueprint, self._data = settle(options, cohort, covariates)
+        if self._event:
+            checked_events(
+                self._event, cohort, len(cohort.numbers) + 1 + self._data.design.shape[1]
+            )
+        self.constants, self._start = first_start(self.blueprint, self._data)
+        self.scores = self.blueprint.model(self.constants)
+        # No Newton steps follow, so it averages for long. A small cohort can afford the longest.
+        averaging = min(1000, max(250, 1_250_000 // np.asarray(cohort.values).size))
+        self.schedule = self.blueprint.family.schedule | {
+            "iterations": 20_000,
+            "averaging": averaging,
+        }
+
+    @property
+    def tells_ages_apart(self) -> bool:
+        """Whether the subjects' mean times scatter enough to be a covariate beside the others."""
+        design, middles = self._data.design.numpy(), self._data.middles.numpy()
+        left = middles - design @ np.linalg.lstsq(design, middles - middles.mean(), rcond=None)[0]
+        return bool(left.std(ddof=1) > _SCATTERED * self.constants["time_std"])
+
+    def linked(
+        self, shapes: ShapeEvidence, spread: float, by_age: bool
+    ) -> tuple[Model, Panel, Start, dict[str, Any]]:
+        """The model, its data and its start; and the settings of any event.
+
+        ``spread`` is that of the shapes' own onsets. With ``by_age``, a subject's mean time is one
+        more covariate.
+        """
+        cohort, (first, rows, _), middles = self._cohort, self._start, self._data.middles
+        timings = timings_by_visit(pd.Series(cohort.subjects, dtype=object), cohort.times, shapes)
+        data = replace(self._data, observed=(*self._data.observed, timings))
+        settings = dict[str, Any]()
+        model = clock_model(self.scores, spread, middles if by_age else None, middles.mean(), None)
+        effects = model.tree.start[EFFECTS] | {"std": first[EFFECTS]["std"]}
+        values = model.tree.start | first | {EFFECTS: effects}
+        rows = pad(rows, (0, len(DEPARTURES)))
+        if self._event:
+            markers = [*cohort.numbers, STAGE_MARKER]
+            settings, data = with_event(
+                self._event, cohort, Subjects(model, values, data), rows, markers
+            )
+            model = replace(model, hazard=hazard_in(settings, rows))
+            values |= {HAZARD: model.tree.start[HAZARD]}
+        return model, data, Start(values, rows), settings
+
+    def apart(self, values: ValueTree) -> tuple[ValueTree, Ties]:
+        """The scores' own values, and the rest but for any hazard."""
+        terms, whole = self._data.design.shape[1], values[EFFECTS]["coefficients"]
+        own = {name: values[name] for name in self.scores.blocks}
+        own[EFFECTS] = own[EFFECTS] | {"coefficients": whole[:terms, SCORES]}
+        departures, slopes = whole[:terms, SCORES.stop :], whole[terms:].sum(0)
+        return own, Ties(values[LINK]["link"], departures, slopes, self._data.middles.mean())
+
+
+def at_modes(model: Model, data: Panel, found: Start) -> tuple[Subjects, Modes]:
+    """The subjects under the sampler's estimate, with its sources in their usual order."""
+    effects = model.coordinates(found.values, data.middles, None).effects(found.rows)
+    values, effects = canonical(model, found.values, data, effects)
+    subjects = Subjects(model, values, data)
+    return subjects, find_modes(subjects, subjects.rows(effects))

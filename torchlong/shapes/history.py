@@ -1,0 +1,188 @@
+"""Subjects' meshes, and their forecasts: at the mean factors, whose scatter acts to first order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from torchlong.data.cohort import Cohort
+from torchlong.data.shape import Shape
+from torchlong.inference.history import ForecastDraws, History
+from torchlong.shapes import rates
+from torchlong.shapes.carry import carried
+from torchlong.shapes.comparisons import Comparison
+from torchlong.shapes.objects import Part
+from torchlong.shapes.residuals import across, variance_parts, volume
+from torchlong.shapes.results import ShapeResult
+from torchlong.shapes.trajectory import Objects
+
+
+class Forecast(NamedTuple):
+    """Of one object at one visit: a deviation per point, and the volume with its two bounds."""
+
+    shape: Shape
+    deviations: np.ndarray
+    volumes: np.ndarray
+
+    def moved(self, motion: np.ndarray) -> "Forecast":
+        growth = np.linalg.det(motion)
+        deviations = growth ** (1 / (len(motion) - 1)) * self.deviations
+        return Forecast(self.shape.moved(motion), deviations, growth * self.volumes)
+
+
+class PaceChances(NamedTuple):
+    """Each subject's posterior, as ``(subjects, nodes)`` rising log-paces and their chances."""
+
+    nodes: np.ndarray
+    chances: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class ShapeHistory(History):
+    """The ``cohort`` is in the model's frame, where any ``motions`` took it."""
+
+    result: ShapeResult
+    cohort: Cohort
+    motions: np.ndarray | None
+    comparison: Comparison | None
+
+    @property
+    def sound(self) -> np.ndarray:
+        """The visits that count, and whose pose is known."""
+        return np.arange(len(self.cohort))
+
+    def with_paces(self, paces: PaceChances) -> "ShapeHistory":
+        """For paces that more than the shapes tell. The paper's model needs only their draws."""
+        return self
+
+    def observe(self, subjects: Sequence[str], times: np.ndarray) -> Objects:
+        """These subjects' shapes, free of noise, in the model's frame."""
+        rows = super().table().set_index("subject").loc[list(subjects)]
+        return self.result.shapes.observe(rows, times)
+
+    def table(self) -> pd.DataFrame:
+        if not rates.has_volumes(self.result):
+            return super().table()
+        visits = pd.DataFrame({"subject": self.cohort.subjects, "time": self.cohort.times})
+        growth = 1 if self.motions is None else np.linalg.det(self.motions)
+        objects = self.observe(self.cohort.subjects, self.cohort.times)
+        fitted = {
+            name: visits.assign(fitted=np.array([volume(x) for x in objects[name]]) / growth)
+            for name in rates.volumes(self.result)
+        }
+        return rates.with_subject_rates(self.result, super().table(), fitted, self.observe)
+
+    def forecast(self, request: ForecastDraws) -> dict[str, Any]:
+        """Aligned shapes come back in the pose of their subject's last sound visit."""
+        ends, columns = self.subjects.data.counts.cumsum(0)[request.subject], dict[str, Any]()
+        lasts = self.sound[np.searchsorted(self.sound, ends.numpy()) - 1]
+        for name, found in self.ahead(request).items():
+            if self.motions is not None:
+                found = list(map(Forecast.moved, found, np.linalg.inv(self.motions[lasts])))
+            columns |= _columns(self.result, name, found, request.tails[1])
+        return columns
+
+    def ahead(self, request: ForecastDraws) -> dict[str, list[Forecast]]:
+        """By object, in the model's frame."""
+        subjects, subject = self.subjects, request.subject
+        draws = subjects.predict(request.rows, subject, request.times)
+        points, counts = _around(self.result, draws.mean(0)), torch.zeros_like(subject)
+        if request.carry and self.comparison:
+            past = subjects.predict(request.rows)
+            points += carried(self.comparison, subjects, past.mean(0))[subject, None]
+            # The visits then fix the level, whatever the model takes it for.
+            draws = draws - (subjects.total(past) / subjects.data.counts[:, None])[:, subject]
+            counts = subjects.data.counts[subject]
+        return _forecasts(self.result, points, draws, counts.tolist(), request)
+
+
+def forecast_unseen(result: ShapeResult, draws: Tensor, request: ForecastDraws) -> dict[str, Any]:
+    """By column, from factors ``(draws, visits, f)`` of subjects who have no shapes."""
+    points, columns = _around(result, draws.mean(0)), dict[str, Any]()
+    for name, found in _forecasts(result, points, draws, [0] * len(points), request).items():
+        columns |= _columns(result, name, found, request.tails[1])
+    return columns
+
+
+def _around(result: ShapeResult, factors: Tensor) -> Tensor:
+    """``(visits, 1 + f, m, d)``: the points at the factors, and a step along each."""
+    steps = result.factor_steps
+    nudged = (factors[:, None] + torch.cat([0 * steps[None], steps.diag()])).flatten(0, 1)
+    points = result.shapes.points(nudged[:, 0], nudged[:, 1:])
+    return points.unflatten(0, (len(factors), -1))
+
+
+def _forecasts(
+    result: ShapeResult, points: Tensor, draws: Tensor, counts: list[int], request: ForecastDraws
+) -> dict[str, list[Forecast]]:
+    """``counts`` are of the visits that each forecast carries."""
+    trajectory = result.shapes
+    trajectory.warn_of_folds(points[:, 0].numpy())
+    departures = ((draws - draws.mean(0)) / result.factor_steps).movedim(1, 0).numpy()
+    who = result.visits["subject"].to_numpy(object)
+    volumes = variance_parts(result.local["volume_residuals"], who)
+    forecasts, end = {}, 0
+    for index, part in enumerate(trajectory.parts):
+        own = slice(end, end := end + part.size)
+        scatters = result.local["point_variances"][:, own], volumes[:, index]
+        visits = zip(points[:, :, own].numpy(), departures, counts, strict=True)
+        forecasts[part.name] = [
+            _one(part, family, departure, [_unexplained(x, count) for x in scatters], request)
+            for family, departure, count in visits
+        ]
+    return forecasts
+
+
+def volume_column(result: ShapeResult, name: str) -> str:
+    return "volume" if result.columns.features == (name,) != ("volume",) else f"{name}_volume"
+
+
+def _unexplained(variances: np.ndarray, count: int) -> np.ndarray:
+    """A visit's own scatter, and what ``count`` carried visits leave unknown of the subject's."""
+    own, within = variances
+    return within + own * (within + 1e-300) / (count * own + within + 1e-300)
+
+
+def _one(
+    part: Part,
+    points: np.ndarray,
+    departures: np.ndarray,
+    scatters: list[np.ndarray],
+    request: ForecastDraws,
+) -> Forecast:
+    """From the points at the mean and a step along each factor, and draws in those steps."""
+    shape = Shape(points[0], part.cells)
+    slopes = across(shape, part.paired, points[1:] - points[0])
+    covariance = departures.T @ departures / len(departures)
+    variances = np.einsum("amd,ab,bmd->m", slopes, covariance, slopes)
+    size, *others = np.log([volume(Shape(one, part.cells)) for one in points])
+    clean = np.exp(size + departures @ (np.array(others) - size))
+    seen = clean + request.noise * np.sqrt(scatters[1])
+    volumes = np.append(np.exp(size), np.quantile(seen, request.tails).clip(0))
+    return Forecast(shape, np.sqrt(variances + scatters[0]), volumes)
+
+
+def _columns(
+    result: ShapeResult, name: str, found: list[Forecast], upper_tail: float
+) -> dict[str, Any]:
+    (shapes, deviations, volumes), columns = zip(*found, strict=True), dict[str, Any]()
+    if name not in result.columns.features:  # landmarks that came as columns
+        values = np.stack([shape.points.flatten().numpy() for shape in shapes])
+        reach = ndtri(upper_tail) * np.repeat(deviations, shapes[0].points.shape[1], axis=1)
+        for feature, value, half in zip(result.columns.features, values.T, reach.T, strict=True):
+            columns |= {
+                feature: value,
+                f"{feature}_lower": value - half,
+                f"{feature}_upper": value + half,
+            }
+        return columns
+    columns = {name: list(shapes), f"{name}_uncertainty": list(deviations)}
+    if np.isfinite(volumes).any():
+        labels = [volume_column(result, name) + end for end in ("", "_lower", "_upper")]
+        columns |= dict(zip(labels, np.transpose(volumes), strict=True))
+    return columns

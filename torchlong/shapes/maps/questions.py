@@ -1,0 +1,54 @@
+"""Which effect a map is asked for: that of a fit's covariate, or of one more column."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchlong.data.cohort import Cohort, Columns
+from torchlong.data.covariates import Covariate, choose_covariates, design, stored, terms_of
+from torchlong.errors import InputError
+from torchlong.messages import counted, some, warn
+from torchlong.shapes.maps.vertices import Question
+from torchlong.shapes.results import ShapeResult
+
+
+def fitted_questions(result: ShapeResult) -> list[Question]:
+    """One for each term of the fit's covariates."""
+    covariates, table = stored(result.settings), _fitted_design(result)
+    return [Question.of_term(table, term, _reference(x)) for x in covariates for term in x.terms]
+
+
+def question_for(result: ShapeResult, name: str, level: str, values: pd.Series | None) -> Question:
+    """Of the fit's covariate of that name; or of a further one with these ``values``."""
+    covariates, table = stored(result.settings), _fitted_design(result)
+    if values is None:
+        (covariate,) = (x for x in covariates if x.name == name)
+    else:
+        values = values.reindex(table.index)
+        if lacking := values.index[values.isna()].tolist():
+            count = counted(len(lacking), "subject")
+            warn(f"The map leaves out {count} with no {name!r}: {some(lacking)}.")
+        values = values.dropna()
+        cohort = Cohort(tuple(values.index), np.zeros(len(values)), Columns())
+        cohort = replace(cohort, others=values.reset_index(drop=True).to_frame(name))
+        (covariate,) = choose_covariates([name], cohort)
+        table = table.join(design([covariate], cohort))
+    wanted = f"{name}={level}".casefold()
+    terms = [x for x in covariate.terms if not level or x.casefold() == wanted]
+    if len(terms) != 1:
+        against = f", each against {covariate.levels[0]}" if covariate.levels else ""
+        raise InputError(
+            f"A map shows one effect. Name one of {some(covariate.terms, 30)}{against}."
+        )
+    return Question.of_term(table, terms[0], _reference(covariate))
+
+
+def _fitted_design(result: ShapeResult) -> pd.DataFrame:
+    """In the order of the individuals."""
+    terms = terms_of(stored(result.settings))
+    return result.subject_design().loc[result.individuals["subject"]].set_axis(terms, axis=1)
+
+
+def _reference(covariate: Covariate) -> str | None:
+    return covariate.levels[0] if covariate.levels else None

@@ -1,0 +1,172 @@
+"""Maps of the outward rate of change: of the population, of one subject, and of a covariate."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import ndtri
+
+from torchlong.data.shape import Shape
+from torchlong.geometry.devices import CPU
+from torchlong.geometry.smoothing import Smoother, connected_parts
+from torchlong.model.quantities import CLASS
+from torchlong.shapes.maps import slopes
+from torchlong.shapes.maps.significance import VertexTest, corrected
+from torchlong.shapes.maps.slopes import Surface
+from torchlong.shapes.results import ShapeResult
+
+RATE, EFFECT = "rate", "effect"
+
+_SMOOTHING = 0.22  # in the shape's radii: 3 mm of a hippocampus
+
+
+class Question(NamedTuple):
+    """What a map estimates: the coefficient of the first column of ``design (subjects, p)``.
+
+    Subjects with a missing row do not count. The population's rate has no ``term``.
+    """
+
+    design: np.ndarray
+    term: str | None = None
+    reference: str | None = None
+
+    @classmethod
+    def of_population(cls, result: ShapeResult) -> "Question":
+        return cls(np.ones((len(result.individuals), 1)))
+
+    @classmethod
+    def of_term(cls, design: pd.DataFrame, term: str, reference: str | None) -> "Question":
+        """Adjusted for the other terms."""
+        others = design.drop(columns=term)
+        return cls(np.column_stack([design[term], np.ones(len(design)), others]), term, reference)
+
+    @property
+    def quantity(self) -> str:
+        return EFFECT if self.term else RATE
+
+
+class Map(NamedTuple):
+    """``arrays`` have a value for each point of the ``shapes``, which follow one another."""
+
+    shapes: dict[str, Shape]
+    arrays: dict[str, np.ndarray]
+    question: Question | None = None
+    smoothing: float = 0.0
+    in_own_frame: bool = False
+
+    @property
+    def quantity(self) -> str:
+        return self.question.quantity if self.question else RATE
+
+
+def cohort_map(
+    result: ShapeResult,
+    question: Question,
+    level: float,
+    smoothing: float | None,
+    seed: int,
+    device: torch.device = CPU,
+) -> Map:
+    """On the average shape. ``region`` numbers what is significant, the strongest first."""
+    surfaces, name = slopes.surfaces(result), question.quantity
+    width = usual_smoothing(surfaces) if smoothing is None else smoothing
+    tests, columns = [], []
+    for surface in surfaces:
+        regression = surface.regression(question.design)
+        rates = Smoother(surface.points, surface.cells, width)(surface.rates)
+        found = regression.fit(rates)
+        doubt = 0.0 if question.term else surface.pose_error(found.values)
+        tests.append(VertexTest(surface, regression, rates, doubt))
+        found = found._replace(errors=np.hypot(found.errors, doubt))
+        columns.append(_with_bounds(name, found.values, *found.bounds(level)))
+
+    parts, count = [], 0
+    results = corrected(tests, len(question.design), seed, device)
+    for surface, own, (statistics, p_values) in zip(surfaces, columns, results, strict=True):
+        own |= {"statistic": np.sign(own[name]) * statistics, "p_corrected": p_values}
+        signs = np.sign(own[name]) * (p_values <= 1 - level + 1e-12)
+        parts.append(np.where(signs, count + connected_parts(surface.cells, signs), -1))
+        count += len(signs)
+    arrays = _joined(result, surfaces, columns)
+    part = pd.Series(np.concatenate(parts))
+    strengths = pd.Series(np.abs(arrays["statistic"])).groupby(part).max().drop(-1, errors="ignore")
+    numbers = strengths.rank(method="first", ascending=False)
+    arrays["region"] = part.map(numbers).fillna(0).to_numpy(int)
+    return Map({x.name: x.shape for x in surfaces}, arrays, question, width)
+
+
+def class_maps(result: ShapeResult) -> list[Map]:
+    """The mean rate of each latent class's members. They chose their class, so it has no test."""
+    surfaces, numbers = slopes.surfaces(result), result.individuals[CLASS].to_numpy()
+    members, parts = numbers == np.arange(1, result.settings["classes"] + 1)[:, None], []
+    for surface in surfaces:
+        weights = members / (
+            surface.noises + np.median(surface.noises[np.isfinite(surface.noises)])
+        )
+        means = weights @ surface.rates / (weights.sum(1, keepdims=True) + 1e-300)
+        parts.append(Smoother(surface.points, surface.cells, usual_smoothing(surfaces))(means))
+    return [Map({x.name: x.shape for x in surfaces}, {RATE: row}) for row in np.hstack(parts)]
+
+
+def bare_map(result: ShapeResult) -> Map:
+    """The average shapes of any shape model, to carry an array of the user's."""
+    averages = result.shapes.average(slopes.usual_age(result))
+    return Map({name: shape for name, (shape,) in averages.items()}, {})
+
+
+def subject_map(result: ShapeResult, subject: str, level: float) -> Map:
+    """The fitted change over their visits, on their own shape, as it lay at their first visit.
+
+    The interval is that of their posterior, with the error of the population's map added.
+    """
+    own, surfaces = slopes.own_anatomies(result), slopes.surfaces(result)
+    place = result.individuals["subject"].tolist().index(subject)
+    visits = result.visits[(result.visits["subject"] == subject) & (result.local["weights"] > 0)]
+    first, last = visits["time"].min(), visits["time"].max()
+    half = (last - first) / 2 or 0.1 * result.times.std()
+    times = (first + last) / 2 + np.array([-half, 0, half])
+    before, middle, after = own.points([subject] * 3, times)
+
+    scale, layout = slopes.subject_scales(result)[place], own.trajectory.ruler.layout
+    pace = np.exp(result.individuals["log_acceleration"].iloc[place])
+    shapes, columns, population = {}, [], Question.of_population(result).design
+    for surface in surfaces:
+        vertices, topology = surface.vertices, layout.each[surface.index]
+        moves = (after - before)[vertices] * topology.outward(middle[vertices])
+        rates = moves.sum(1) / (2 * half * scale)
+        smoothed = Smoother(surface.points, surface.cells, usual_smoothing(surfaces))(surface.rates)
+        shared = pace * surface.regression(population).fit(smoothed).errors
+        reach = ndtri((1 + level) / 2) * np.hypot(own.deviations[place, vertices] / scale, shared)
+        columns.append(_with_bounds(RATE, rates, rates - reach, rates + reach))
+        shapes[surface.name] = Shape(middle[vertices], surface.cells)
+        if result.motions is not None:
+            motion = np.linalg.inv(result.motions[visits["time"].idxmin()])
+            shapes[surface.name] = shapes[surface.name].moved(motion)
+    placed = [surface._replace(shape=shapes[surface.name]) for surface in surfaces]
+    return Map(shapes, _joined(result, placed, columns), in_own_frame=True)
+
+
+def usual_smoothing(surfaces: list[Surface]) -> float:
+    return _SMOOTHING * max(surface.radius for surface in surfaces)
+
+
+def _with_bounds(
+    name: str, values: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> dict[str, np.ndarray]:
+    return {name: values, f"{name}_lower": lower, f"{name}_upper": upper}
+
+
+def _joined(
+    result: ShapeResult, surfaces: list[Surface], columns: list[dict[str, np.ndarray]]
+) -> dict[str, np.ndarray]:
+    """With each vertex's area; and its object and its label, if there are several."""
+    arrays = {name: np.concatenate([x[name] for x in columns]) for name in columns[0]}
+    arrays["area"] = np.concatenate([x.sizes for x in surfaces])
+    if len(result.settings["objects"]) > 1:
+        arrays["object"] = np.concatenate([np.full(len(x.points), x.index + 1) for x in surfaces])
+    if "point_labels" in result.local:
+        arrays["label"] = np.concatenate(
+            [result.local["point_labels"][x.vertices] for x in surfaces]
+        )
+    return arrays

@@ -1,0 +1,91 @@
+"""What the shape model leaves unexplained: the gaps to the meshes, and in their sizes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchlong.data.cohort import Cohort
+from torchlong.data.rigid import Cloud
+from torchlong.data.shape import Shape
+from torchlong.geometry.mesh import centre_and_radius
+from torchlong.model.model import CURVE
+from torchlong.model.quantities import as_report
+from torchlong.shapes.objects import Part
+from torchlong.shapes.results import ShapeResult
+from torchlong.shapes.trajectory import Objects
+
+_MOST_SUBJECTS = 100  # whose gaps give each point's scatter
+
+
+def with_volume_rates(result: ShapeResult) -> ShapeResult:
+    rates = as_report(result.model.curve.report(result.values[CURVE]))
+    return replace(result, parameters=result.parameters | rates)
+
+
+def measures(cohort: Cohort, curves: Objects) -> dict[str, np.ndarray]:
+    """``(visits, objects)``: the observed volumes and radii, and what the curves leave of them."""
+    local: dict[str, np.ndarray] = {}
+    for one, many, measure in (("volume", "volumes", volume), ("radius", "radii", radius)):
+        seen, found = (
+            np.array([list(map(measure, shapes)) for shapes in x.values()]).T
+            for x in (cohort.objects, curves)
+        )
+        local |= {many: seen, f"{one}_residuals": seen - found}
+    return local
+
+
+def volume(shape: Shape) -> float:
+    return shape.volume().abs().item() if shape and shape.encloses() else np.nan
+
+
+def radius(shape: Shape) -> float:
+    return centre_and_radius(shape)[1].item() if shape else np.nan
+
+
+def across(shape: Shape, paired: bool, vectors: np.ndarray) -> np.ndarray:
+    """The part of ``vectors (..., points, d)`` that changes the shape rather than slides along it.
+
+    Its squared length is the mean over the directions that do.
+    """
+    dimension = shape.points.shape[1]
+    if paired or shape.cells is None:
+        return vectors / np.sqrt(dimension)
+    units = np.zeros(shape.points.shape)
+    np.add.at(units, shape.cells.numpy(), shape.elements()[1].numpy()[:, None])
+    units /= np.linalg.norm(units, axis=1, keepdims=True) + 1e-300
+    along = (vectors * units).sum(-1, keepdims=True) * units
+    return along if shape.order == 3 else (vectors - along) / np.sqrt(dimension - 1)
+
+
+def gaps_across(fitted: Shape, seen: Shape, paired: bool) -> np.ndarray:
+    """``(points, d)``: from each point of a fitted shape to the observed one."""
+    if not seen:
+        return np.full(fitted.points.shape, np.nan)
+    points, nearest = fitted.points.numpy(), seen.points.numpy()
+    if not paired:
+        cloud = Cloud.of([seen], [False])
+        nearest = cloud.points[cloud.nearest(points, np.zeros(len(points)))]
+    return across(fitted, paired, nearest - points)
+
+
+def variance_parts(residuals: np.ndarray, subject: np.ndarray) -> np.ndarray:
+    """``(2, ...)``: the mean square that is the subjects' own, and that from visit to visit."""
+    table = pd.DataFrame(residuals.reshape(len(residuals), -1))
+    groups = table.groupby(subject)
+    freedom = (groups.count() - 1).clip(lower=0).sum().clip(lower=1)
+    within = ((table - groups.transform("mean")) ** 2).sum(min_count=1) / freedom
+    own = ((table**2).mean() - within).clip(lower=0)
+    return np.stack([own, within]).reshape(2, *residuals.shape[1:])
+
+
+def point_variances(parts: Sequence[Part], cohort: Cohort, fitted: Objects) -> np.ndarray:
+    """``(2, points)``: :func:`variance_parts` of the gaps from the fitted shapes."""
+    subject = pd.factorize(np.array(cohort.subjects, object))[0]
+    visits = np.flatnonzero(subject % -(-(subject[-1] + 1) // _MOST_SUBJECTS) == 0)
+    gaps = [
+        [gaps_across(fitted[x.name][v], cohort.objects[x.name][v], x.paired) for v in visits]
+        for x in parts
+    ]
+    return variance_parts(np.concatenate(gaps, 1), subject[visits]).sum(-1)

@@ -1,0 +1,1 @@
+"""What the densities of shapes share, in the sampler's standardised units."""

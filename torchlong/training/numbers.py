@@ -1,0 +1,67 @@
+"""A fit of numbers: its problem, and from the sampler's estimate on to the likelihood's maximum."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchlong.fitting.canonical import canonical
+from torchlong.fitting.modes import log_masses
+from torchlong.inference.class_doubts import warn_of_classes
+from torchlong.inference.maximum import at_maximum
+from torchlong.inference.results import INTERRUPTED, Result
+from torchlong.inference.trajectory import Trajectory
+from torchlong.recipes.options import NumberOptions
+from torchlong.recipes.problem import Problem
+from torchlong.sampler.protocol import Values
+from torchlong.sampler.saem import Estimate
+from torchlong.sampler.settings import Settings
+from torchlong.training.assembly import first_record, in_users_order, kept_data
+from torchlong.training.jobs import Job
+
+
+class NumberFit:
+    """Implements :class:`.run.Fitting`."""
+
+    def __init__(self, job: Job, start: Values | None) -> None:
+        assert isinstance(job.model, NumberOptions)
+        self._job, cohort = job, job.cohort.select(job.cohort.canonical_order())
+        members = torch.from_numpy(job.own_subjects()) if job.workers.size > 1 else None
+        given = job.covariates, job.seed, start, job.device, job.workers, members
+        self._problem = problem = Problem(job.model, cohort, *given)
+        self.density = problem.density
+        self.latent = problem.latent
+        self.parameters = problem.parameters
+        self.schedule, self.start = problem.schedule, problem.start
+
+    def result(self, found: Estimate, settings: Settings) -> Result:
+        """A fit that the user cut short stays where it is, and has not converged."""
+        problem, result = self._problem, self._sampled(found, settings)
+        if found.objections == [INTERRUPTED] or found.burn_in < settings.shortest_burn_in:
+            result = replace(result, individuals=result.kind.fitted_history().individuals())
+        else:
+            start, *rivals = ((x.values, problem.effects(x)) for x in problem.starts)
+            result = at_maximum(result, start, rivals).with_settings({"newton_steps": True})
+        problem.blueprint.family.review(result)
+        if result.model.classes > 1:
+            history = result.kind.fitted_history()
+            chances = history.cases.class_chances(log_masses(history.cases, history.modes))
+            warn_of_classes(history.cases.by_owner(chances, 0.0).numpy(), len(problem.starts) > 1)
+        return result
+
+    def _sampled(self, found: Estimate, settings: Settings) -> Result:
+        """Its individuals are only the subjects' last draws."""
+        job, problem, chosen = self._job, self._problem, self._problem.blueprint.settings
+        model, estimate = problem.model, problem.estimate(found.latent, found.parameters)
+        values, effects = canonical(model, estimate.values, problem.data, problem.effects(estimate))
+        table = Trajectory(model, values, np.zeros(0)).table(effects, estimate.labels)
+        individuals = in_users_order(job, table, problem.data.names)
+        return Result(
+            name=job.model.name,
+            model=model,
+            values=values,
+            parameters={},
+            individuals=individuals,
+            data=kept_data(job, chosen, individuals["subject"]),
+            record=replace(first_record(job, chosen, found, settings), constants=problem.constants),
+        ).at(values)
