@@ -2,7 +2,9 @@
 
 import statistics
 import time
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import simulators
@@ -10,28 +12,45 @@ import synthetic
 import torch
 
 import torchlong as tl
-from torchlong.catalogue import bind
-from torchlong.inference.results import Problem
-from torchlong.shapes.sampling.visits import Visits
+from torchlong.data.covariates import Covariate
+from torchlong.recipes.problem import Problem
 from torchlong.sampler import saem
+from torchlong.sampler.protocol import Values
 from torchlong.sampler.settings import Settings
+from torchlong.shapes.anatomy.problem import AnatomyProblem
+from torchlong.shapes.problem import ShapeProblem
+from torchlong.shapes.sampling.visits import Visits
 from torchlong.workers import ALONE, Workers
 
 CPU, ORIGINALS, VISITS = torch.device("cpu"), 10, 8
 
 
-def shapes(subjects: int, workers: Workers = ALONE) -> Problem:
+def bound(
+    model: Any,
+    cohort: tl.Cohort,
+    covariates: Sequence[Covariate] = (),
+    device: torch.device = CPU,
+    start: Values | None = None,
+) -> Problem | ShapeProblem:
+    """Any model, ready for the sampler in one process. The cohort is in its canonical order."""
+    if not isinstance(model, tl.ShapeModel):
+        return Problem(model, cohort, covariates, start=start, device=device)
+    kind = AnatomyProblem if model.anatomy == "own" else ShapeProblem
+    return kind(model, cohort, Visits.of(cohort, device, covariates), start)
+
+
+def shapes(subjects: int, workers: Workers = ALONE) -> ShapeProblem:
     """Copies of ten subjects, each with eight meshes of 700 triangles."""
     few = synthetic.hippocampi(ORIGINALS, VISITS, sources=4, triangles=700).cohort
     model = tl.ShapeModel(
         distance="current", distance_width=5, deformation_width=10, anatomy="sources"
     )
-    start, copies = bind(model, few, Visits.of(few, CPU)).start, subjects // ORIGINALS
+    start, copies = bound(model, few).start, subjects // ORIGINALS
     names = tuple(f"{k:05d}{name}" for k in range(copies) for name in few.subjects)
     many = replace(few.select([*range(len(few))] * copies), subjects=names)
     visits = Visits.of(many, CPU).share(workers, workers.deal(names))
     start["individual"] = start["individual"].repeat(copies, 1)[visits.members]
-    return bind(model, many, visits, start)
+    return ShapeProblem(model, many, visits, start)
 
 
 def scores(subjects: int, workers: Workers = ALONE) -> Problem:
@@ -39,11 +58,12 @@ def scores(subjects: int, workers: Workers = ALONE) -> Problem:
     cohort = tl.read_cohort(simulators.propagation(0, subjects)[0])
     cohort = cohort.select(cohort.canonical_order())
     visits = Visits.of(cohort, CPU).share(workers, workers.deal(np.array(cohort.subjects)))
-    return bind(tl.LogisticModel(sources=2), cohort, visits)
+    members = torch.arange(subjects)[visits.members] if workers.size > 1 else None
+    return Problem(tl.LogisticModel(sources=2), cohort, workers=workers, members=members)
 
 
 class Chain:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem | ShapeProblem) -> None:
         settings = replace(Settings(start_rounds=0), **problem.schedule)
         generator = torch.Generator().manual_seed(0)
         state = saem.start(problem.density, problem.latent, problem.parameters, settings)

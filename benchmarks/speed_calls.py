@@ -8,10 +8,9 @@ import pretend
 import synthetic
 import torch
 from common import Checks
+from iterations import bound
 
 import torchlong as tl
-from torchlong.catalogue import bind
-from torchlong.shapes.sampling.visits import Visits
 from torchlong.sampler import saem
 from torchlong.sampler.settings import Settings
 
@@ -23,12 +22,10 @@ def count_iteration(
     device, few = pretend.install(), tl.read_cohort(table)
     many = [table.assign(subject=f"{k:03d}" + table["subject"]) for k in range(copies)]
     cohort, model = tl.read_cohort(pd.concat(many)), tl.ShapeModel(**options)
-    start = bind(model, few, Visits.of(few, torch.device("cpu"))).start
+    start = bound(model, few).start
     start["individual"] = start["individual"].repeat(copies, 1)
     with mock.patch("torchlong.chunks.CPU_BYTES", 2**40):
-        problem = bind(
-            model, cohort, Visits.of(cohort, device), {k: x.to(device) for k, x in start.items()}
-        )
+        problem = bound(model, cohort, (), device, {k: x.to(device) for k, x in start.items()})
     settings = Settings(**problem.schedule | {"start_rounds": 0})
     generator = torch.Generator(device).manual_seed(0)
     state = saem.start(problem.density, problem.latent, problem.parameters, settings)

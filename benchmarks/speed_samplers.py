@@ -13,13 +13,15 @@ from unittest import mock
 import simulators
 import synthetic
 import torch
+from iterations import bound
 from quadrature import Quadrature
 
 import torchlong as tl
-from torchlong.catalogue import bind
-from torchlong.inference.results import Problem
-from torchlong.shapes.sampling.visits import Visits
+from torchlong.model.quantities import as_report
+from torchlong.model.reporting import quantities
+from torchlong.recipes.problem import Problem
 from torchlong.sampler import saem
+from torchlong.sampler.protocol import Densities
 from torchlong.sampler.settings import SAMPLERS
 
 VARIANTS = {
@@ -44,16 +46,15 @@ def evaluations(
         SAMPLERS[sampler], **(problem.schedule if sampler == "fast" else {}) | changes
     )
     model, generator = problem.density, torch.Generator().manual_seed(seed)
-    method = "predict" if hasattr(model, "predict") else "squared_distances"
-    original, spent, due = getattr(model, method), 0, 0.0
+    original, spent, due = model.densities, 0, 0.0
 
-    def counted(*arguments: object) -> torch.Tensor:
+    def counted(*arguments: object) -> Densities:
         nonlocal spent
-        spent += 1 + (result := original(*arguments)).requires_grad
+        spent += 1 + (result := original(*arguments)).likelihood.requires_grad
         return result
 
     reached = [float("inf")] * len(levels)
-    with mock.patch.object(model, method, counted):
+    with mock.patch.object(model, "densities", counted):
         state = saem.start(model, problem.latent, problem.parameters, settings)
         for iteration in count(1):
             state, _ = saem.iterate(state, settings, iteration, None, generator)
@@ -80,10 +81,6 @@ def compare(problem: Problem, loss: Loss, levels: list[float], most: int, seeds:
             print(f"  {sampler}, {name}: {'; '.join(words)}", flush=True)
 
 
-def bound(model: object, cohort: tl.Cohort) -> Problem:
-    return bind(model, cohort, Visits.of(cohort, torch.device("cpu")))
-
-
 def main() -> None:
     warnings.simplefilter("ignore")
     visits = simulators.one_score(0)[0]
@@ -92,9 +89,8 @@ def main() -> None:
 
     def lost(state: saem.State) -> float:
         latent = state.latent._replace(population=state.target.means)
-        return highest - exact.log_likelihood(
-            problem.outcome(latent, state.target.parameters).parameters
-        )
+        values = problem.estimate(latent, state.target.parameters).values
+        return highest - exact.log_likelihood(as_report(quantities(problem.model, values)))
 
     print("One logistic score, to within 10 and 2 of the maximum log-likelihood; median of 3 seeds")
     compare(problem, lost, [10, 2], 15_000, 3)
@@ -105,7 +101,7 @@ def main() -> None:
     shapes = bound(model, cohort)
 
     def excess(state: saem.State) -> float:
-        watched = shapes.density.watch(state.latent, state.target.parameters)
+        watched = shapes.density.watch(state.latent, state.target.parameters, {})
         return watched["noise_std"].value.item() / best - 1
 
     print("Outlines, to within 50% and 5% of the default fit's noise_std")

@@ -12,12 +12,12 @@ from common import Checks, data_folder, time_fit
 
 import torchlong as tl
 from torchlong.geometry import Distance, GaussianKernel, Mesh
+from torchlong.sampler.density import evaluate
 from torchlong.shapes.deformation import Deformation
 from torchlong.shapes.density import ShapeDensity
 from torchlong.shapes.objects import Part
-from torchlong.shapes.start import Start
 from torchlong.shapes.sampling.visits import Visits
-from torchlong.sampler.density import evaluate
+from torchlong.shapes.start import Start
 
 
 def residual(cohort: tl.Cohort, run: Path) -> float:

@@ -14,9 +14,9 @@ import torch
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.shape import Shape
 from torchlong.geometry.distances import Distance
-from torchlong.shapes.sampling.individuals import effects_table
 from torchlong.shapes.deformation import Deformation
 from torchlong.shapes.objects import Part
+from torchlong.shapes.sampling.individuals import effects_table
 from torchlong.shapes.trajectory import ShapeTrajectory
 
 

@@ -173,7 +173,7 @@ def shape_classes(checks: Checks) -> None:
         rival = _right(kmeans2(slopes, 2, minit="++", seed=0)[1], truth)
         doubted, gain = (
             any("Class" in x for x in found.warnings),
-            found._result.trajectory.classes.gain,
+            found._result.shapes.classes.gain,
         )
         study, share = (
             f"head and {other}, at {wear} mm",

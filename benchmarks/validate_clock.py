@@ -61,7 +61,7 @@ def study(
         "subject"
     )
     # The first half of the fit is that of the shapes alone.
-    of_shapes = fit._result.of_shapes.individuals.set_index("subject")
+    of_shapes = fit._result.shapes.individuals.set_index("subject")
 
     truth, both = seen.groupby("subject").first(), fit.individuals.set_index("subject")
     slopes = (

@@ -9,8 +9,8 @@ from unittest import mock
 
 import torch
 
-from torchlong.shapes.sampling.visits import Visits
 from torchlong.sampler import gibbs
+from torchlong.shapes.sampling.visits import Visits
 from torchlong.workers import Workers
 
 

@@ -1,5 +1,6 @@
 import os
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ import synthetic
 import torch
 
 import torchlong as tl
+from torchlong.fitting import class_start
 from torchlong.viz.report import content
 
 
@@ -89,3 +91,10 @@ def brief(monkeypatch):
             return tl.fit(model, cohort, **{"iterations": 4, "progress": False, **options})
 
     return fit
+
+
+@pytest.fixture
+def short_class_starts(monkeypatch):
+    monkeypatch.setattr(class_start, "_STARTS", 1)
+    for name, count in {"_FIRST": 10, "_HELD": 2, "_TRIAL": 2}.items():
+        monkeypatch.setattr(class_start, name, replace(class_start._HELD, iterations=count))

@@ -1,15 +1,44 @@
-"""Models bound to a cohort, as the sampler gets them."""
+"""Models bound to a cohort, as the sampler gets them; and a test of a model's simulation."""
 
+import numpy as np
 import torch
+from iterations import bound
 
-from torchlong.catalogue import bind
-from torchlong.shapes.sampling.visits import Visits
+from torchlong.model.parameters import tensor
 from torchlong.training.jobs import Job
-
-CPU = torch.device("cpu")
 
 
 def problem_of(model, table, **options):
     job = Job.of(model, table, **options)
-    cohort = job.cohort.select(job.cohort.canonical_order())
-    return bind(job.model, cohort, Visits.of(cohort, CPU, job.covariates))
+    return bound(job.model, job.cohort.select(job.cohort.canonical_order()), job.covariates)
+
+
+def mean_scores(model, values, log_density):
+    """Each parameter's, in its standard errors. They are zero if the draws have that density."""
+    tree = model.tree
+    changes = torch.stack(
+        [
+            log_density(tree.moved(values, axis)) - log_density(tree.moved(values, -axis))
+            for axis in 1e-5 * torch.eye(tree.size, dtype=torch.float64)
+        ]
+    )
+    return changes.mean(1).abs() / (changes.std(1) / changes.shape[1] ** 0.5 + 1e-11)
+
+
+def score_ratios(fit, count):
+    """Those of a simulated cohort's joint density: at the fit's values, and a little off them."""
+    result, cohort = fit._result, fit.simulate(count)
+    scores = result.model.noise.scores(np.asarray(cohort.values), cohort.censored)
+    subjects = result.kind.subjects_of(cohort, scores)
+    if hazard := result.model.hazard:
+        data = subjects.data.with_events(tensor(hazard.columns.read(cohort)))
+        subjects = type(subjects)(result.model, result.values, data)
+    effects, labels = result.trajectory.effects_in(cohort.truth)
+
+    def log_density(values):
+        moved = subjects.given(labels).under(values)
+        return moved.height(moved.rows(effects))
+
+    tree = result.model.tree
+    astray = tree.moved(result.values, torch.full_like(tree.scales, 0.1))
+    return [mean_scores(result.model, x, log_density) for x in (result.values, astray)]

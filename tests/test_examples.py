@@ -18,6 +18,7 @@ EXPECTED = {
     "4_tensors_and_manifolds": (r"Rates a year: \[(\S+)", 0.055, 0.065),
     "5_survival": (r"multiplies the hazard by (\S+)", 2.3, 3.9),
     "on_a_gpu": (r"volume_change_rate +(\S+)", -90, -55),
+    "own_curve": (r"Rate: (\S+)", 0.48, 0.52),
     "own_manifold": (r"Rates: \[(\S+)", 0.28, 0.32),
     "own_noise_law": (r"Rates of the logits: \[(\S+)", 0.36, 0.44),
     "own_training_loop": (r"Step 150: squared distance (\S+)", 0, 0.05),

@@ -8,7 +8,7 @@ import torch
 
 from torchlong.chunks import Chunks
 from torchlong.sampler.blocks import Block
-from torchlong.sampler.protocol import INDIVIDUAL, Latent, Watched, cross
+from torchlong.sampler.protocol import INDIVIDUAL, Densities, Latent, Watched, cross
 from torchlong.workers import ALONE
 
 
@@ -38,26 +38,22 @@ class RandomIntercepts:
     def trajectory(self, population):
         return population["profile"][:, 0]
 
-    def misfit(self, trajectory, individual):
-        return (self.data - trajectory - individual).square().sum(1, keepdim=True)
+    def densities(self, trajectory, latent, parameters):
+        misfit = (self.data - trajectory - latent.individual).square().sum(1, keepdim=True)
+        variance, visits = parameters["noise"], self.data.shape[1]
+        likelihood = -(misfit[:, 0] / variance + visits * (2 * math.pi * variance).log()) / 2
+        prior = -latent.individual[:, 0].square() / (2 * parameters["spread"])
+        return Densities(likelihood, prior, misfit)
 
-    def log_likelihood(self, misfit, parameters):
-        variance = parameters["noise"]
-        return -(misfit[:, 0] / variance + self.data.shape[1] * (2 * math.pi * variance).log()) / 2
+    def draw_prior(self, latent, parameters, generator):
+        draws = torch.empty_like(latent.individual).normal_(generator=generator)
+        return latent._replace(individual=draws * parameters["spread"].sqrt())
 
-    def log_prior(self, individual, parameters):
-        return -individual[:, 0].square() / (2 * parameters["spread"])
+    def effect_statistics(self, latent, parameters):
+        return {"intercepts": latent.individual.square().sum()}
 
-    def as_reported(self):
-        return self
-
-    def draw_prior(self, individual, parameters, generator):
-        return (
-            torch.empty_like(individual).normal_(generator=generator) * parameters["spread"].sqrt()
-        )
-
-    def statistics(self, individual, misfit, parameters):
-        return {"residuals": misfit.sum(), "intercepts": individual.square().sum()}
+    def data_statistics(self, latent, misfit, parameters):
+        return {"residuals": misfit.sum()}
 
     def maximise(self, statistics):
         return {
@@ -79,7 +75,7 @@ class RandomIntercepts:
         shift = step * latent.individual.mean()
         return Latent({"profile": latent.population["profile"] + shift}, latent.individual - shift)
 
-    def watch(self, latent, parameters):
+    def watch(self, latent, parameters, information):
         n, level = len(self.data), latent.population["profile"].mean()
         watched = {
             name: Watched(value, value * (2 / n) ** 0.5) for name, value in parameters.items()

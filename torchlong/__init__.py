@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from torchlong.io.maps import write_map
     from torchlong.io.peers.deformetrica import read_model
     from torchlong.io.shapes.files import read_shape
-    from torchlong.model.blocks import Curve
+    from torchlong.model.blocks import Curve, Points
     from torchlong.model.parameters import Parameter
     from torchlong.model.quantities import Effect
     from torchlong.recipes.geodesic_models import (
@@ -70,6 +70,7 @@ __all__ = [
     "Parameter",
     "PiecewiseLogisticModel",
     "PiecewiseModel",
+    "Points",
     "Posterior",
     "PropagationModel",
     "SPDModel",
@@ -127,7 +128,7 @@ _MODULES = {
     ],
     "blocks.outcomes.custom": ["NoiseLaw"],
     "recipes.piecewise_models": ["PiecewiseLogisticModel", "PiecewiseModel"],
-    "model.blocks": ["Curve"],
+    "model.blocks": ["Curve", "Points"],
     "model.parameters": ["Parameter"],
     "model.quantities": ["Effect"],
     "recipes.nonlinear_models": ["CurveModel", "NonlinearModel"],

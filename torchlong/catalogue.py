@@ -15,7 +15,7 @@ from torchlong.recipes.geodesic_models import LinearModel, LogisticModel, Propag
 from torchlong.recipes.nonlinear_models import NonlinearModel
 from torchlong.recipes.options import NumberOptions
 from torchlong.recipes.piecewise_models import PiecewiseLogisticModel, PiecewiseModel
-from torchlong.recipes.preparation import first_start, settle
+from torchlong.recipes.preparation import first_start, note_if_slow, settle
 from torchlong.recipes.wording import in_words
 from torchlong.shapes.clock.problem import ClockProblem
 from torchlong.shapes.defaults import check_follow_up, choose
@@ -44,7 +44,9 @@ def open_settings(
     if covariates is None:
         return {}
     blueprint, data = settle(model, cohort, covariates)
-    settings = blueprint.settings | blueprint.family.settled(first_start(blueprint, data)[0])
+    constants = first_start(blueprint, data)[0]
+    note_if_slow(blueprint.model(constants), model.event is not None)
+    settings = blueprint.settings | blueprint.family.settled(constants)
     return in_words(
         {name: x for name, x in settings.items() if name not in ("covariates", "classes")}
     )

@@ -11,10 +11,7 @@ from volumetry import own_slopes
 import torchlong as tl
 from torchlong.cli import main
 from torchlong.inference import importance
-from torchlong.catalogue import population_of
 from torchlong.shapes.clock.evidence import ShapeEvidence
-from torchlong.inference.history import History
-from torchlong.model.subjects import Subjects
 from torchlong.viz.charts import Chart
 from torchlong.viz.report.conclusions import agreement
 
@@ -95,33 +92,34 @@ def test_personalising_gives_the_fitted_subjects_back(fit, seen):
 
 
 def test_the_quadratic_in_stage_and_pace_is_the_likelihood_without_its_sources(fit):
-    shapes = fit._result.of_shapes
-    subjects = Subjects.fitted(population_of(shapes))
-    rows = subjects.rows(shapes.individuals)
+    subjects, rows = fit._result.shapes.at_estimates()
     evidence, moved = ShapeEvidence.of(subjects, rows), rows + torch.tensor([0.7, -0.2, 0])
     nodes = torch.linspace(-8, 8, 1601, dtype=torch.float64)
     grid = moved.repeat(len(nodes), 1, 1)
     grid[..., 2] = nodes[:, None]
     weights = torch.from_numpy(stats.norm.logpdf(nodes) + np.log(0.01))[:, None]
-    expected = (subjects.log_likelihood(grid) + weights).logsumexp(0)
+    expected = (subjects.log_joint(grid) - subjects.prior.log_prob(grid) + weights).logsumexp(0)
     # At another time than the middle of their shapes, as when there are later scores.
-    later = evidence.for_subjects(subjects.names, subjects.middles + 2)
+    later = evidence.for_subjects(subjects.names, subjects.data.middles + 2)
     timing = torch.column_stack([moved[:, 0] + 2 * moved[:, 1].exp(), moved[:, 1].exp()])
     torch.testing.assert_close(later.log_likelihood(timing), expected, atol=1e-5, rtol=0)
 
 
 def test_the_sampler_found_the_maximum_of_the_likelihood_that_inference_has(fit):
     """No parameter alone gains much, by Fisher's identity and the subjects' scores."""
-    population, random = population_of(fit._result), np.random.default_rng(0)
-    history = History.fitted(population)
-    subjects = history.subjects
+    history, random = fit._result.kind.fitted_history(), np.random.default_rng(0)
+    subjects, model = history.subjects, fit._result.model
     proposal = importance.adapt(subjects, history.modes, random)
     parts = importance.sample(subjects, proposal, 1024, random)
     rows = torch.cat([draws.resampled(1024, random) for _, _, draws in parts], 1)
-    for axis in 1e-6 * torch.eye(population.size, dtype=torch.float64):
-        ahead, behind = population.varied(axis), population.varied(-axis)
+    for axis in 1e-6 * torch.eye(model.tree.size, dtype=torch.float64):
+        ahead, behind = (model.tree.moved(subjects.values, x) for x in (axis, -axis))
         change = subjects.under(ahead).log_joint(rows) - subjects.under(behind).log_joint(rows)
-        total = change.mean(0).sum() + ahead.log_hyperprior() - behind.log_hyperprior()
+        total = (
+            change.mean(0).sum()
+            + model.log_parameter_prior(ahead)
+            - model.log_parameter_prior(behind)
+        )
         assert total.abs() < 0.6 * change.square().mean(0).sum().sqrt() + 1e-12
 
 

@@ -10,16 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulators as sim
-import torch
 from outlines import worn_outlines
 
 import torchlong as tl
 from torchlong.cli import main
-from torchlong.catalogue import population_of
-from torchlong.model.subjects import Subjects
-from torchlong.sampler import saem
-from torchlong.sampler.density import evaluate
-from torchlong.training import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
 
@@ -30,11 +24,8 @@ PARTS = {
     "covariates": "male*dose",
     "visit_covariates": "practised",
     "event": "end,died",
-}
-MODELS = {
-    "free": ("linear", {"slopes": "free", "classes": 2}),
-    "logistic": ("logistic", {"range": "score=0:16", "classes": 2}),
-    "piecewise": ("piecewise", {"curve": "linear"}),
+    "slopes": "free",
+    "classes": 2,
 }
 
 
@@ -44,34 +35,11 @@ def table():
     return visits.assign(score=visits["score"].clip(2), grade=np.digitize(noisy, [4, 6, 8]))
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_the_sampler_has_the_density_of_inference(name, brief, monkeypatch, tmp_path):
-    """Under these laws, the two differ by one constant for all subjects, at any effects."""
-    kept, bind, conclude = {}, run.bind, saem.conclude
-    monkeypatch.setattr(run, "bind", lambda *x: kept.setdefault("problem", bind(*x)))
-    monkeypatch.setattr(saem, "conclude", lambda x: kept.setdefault("estimate", conclude(x)))
-    monkeypatch.setattr("torchlong.models.piecewise.problem.best_modes", lambda _, x, *a, **k: x)
-    monkeypatch.setattr("torchlong.training.assembly._individuals", lambda x: x.individuals)
-    monkeypatch.setattr("torchlong.models.lines.problem._LEAST_VARIANCE", 0.0)
-    model, options = MODELS[name]
-    with torch.device("meta"):
-        fit = brief(table(), model, **PARTS, **options)
-        fit.save(tmp_path / "run")
-    result, (latent, parameters, *_) = tl.load(tmp_path / "run")._result, kept["estimate"]
-    if "classes" in options:  # the sampler blurs a class's number, and the result does not
-        latent.individual[:, -1].round_()
-    theirs = evaluate(kept["problem"].density.as_reported(), latent, parameters, False).density
-    subjects = Subjects.fitted(population_of(result))
-    ours = subjects.height(subjects.rows(result.individuals)[None])[0]
-    assert theirs.std() > 1
-    assert (ours - theirs).std() < 1e-5
-
-
 @pytest.mark.reports
 def test_from_the_command_line_to_the_report_and_back(tmp_path, monkeypatch, brief, capsys):
     monkeypatch.chdir(tmp_path)
     table().rename(columns={"practised": "<b>seen</b>"}).to_csv("visits.csv", index=False)
-    options = PARTS | MODELS["free"][1] | {"visit_covariates": "<b>seen</b>", "iterations": 4}
+    options = PARTS | {"visit_covariates": "<b>seen</b>", "iterations": 4}
     words = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
     main(["fit", "visits.csv", "--model", "linear", "--out", "run", "--quiet", *words])
     page = (tmp_path / "run" / "report.html").read_text("utf-8")

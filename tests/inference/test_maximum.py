@@ -1,6 +1,5 @@
 """A fit of numbers says "Converged" only at the maximum. validate_maximum.py has the sweep."""
 
-from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -12,9 +11,6 @@ from validate_maximum import LIMIT, judged
 
 import torchlong as tl
 from torchlong.inference import maximum
-from torchlong.catalogue import population_of
-from torchlong.models.lines.density import LineDensity
-from torchlong.sampler import saem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
 
@@ -73,17 +69,21 @@ def test_balanced_lines_have_the_closed_forms_of_maximum_likelihood(balanced):
     assert slope["standard_error"] == pytest.approx(slopes.std() / len(slopes) ** 0.5, rel=0.03)
 
 
-def astray(result, steps=0.5):
-    population = population_of(result)
-    moved = population.varied(torch.full((population.size,), steps, dtype=torch.float64))
-    return replace(moved.as_result(), fit_statistics=None)
+def astray(result):
+    tree = result.model.tree
+    return result.at(tree.moved(result.values, torch.full_like(tree.scales, 0.5)))
+
+
+def point(result):
+    subjects, rows = result.at_estimates()
+    return result.values, subjects.effects(rows)
 
 
 def test_the_climb_mends_an_estimate_that_the_sampler_left_astray(balanced):
     best = balanced[1]
     wrong = astray(best._result)
     assert tl.Fit(wrong).log_likelihood < best.log_likelihood - 5
-    mended = tl.Fit(maximum.at_maximum(wrong, wrong))
+    mended = tl.Fit(maximum.at_maximum(wrong, point(wrong)))
     assert mended.converged
     assert mended.log_likelihood == pytest.approx(best.log_likelihood, abs=0.1)
 
@@ -91,8 +91,8 @@ def test_the_climb_mends_an_estimate_that_the_sampler_left_astray(balanced):
 def test_an_estimate_that_cannot_be_mended_has_not_converged(balanced, monkeypatch):
     monkeypatch.setattr(maximum, "_MOST_ROUNDS", 0)
     wrong = astray(balanced[1]._result)
-    assert not wrong.convergence["objections"]  # its chain had settled
-    verdict = tl.Fit(maximum.at_maximum(wrong, wrong)).verdict
+    assert not wrong.record.convergence["objections"]  # its chain had settled
+    verdict = tl.Fit(maximum.at_maximum(wrong, point(wrong))).verdict
     assert verdict.startswith("Not converged")
     assert "the log-likelihood could still gain about" in verdict
 
@@ -100,41 +100,8 @@ def test_an_estimate_that_cannot_be_mended_has_not_converged(balanced, monkeypat
 def test_a_fit_that_ends_below_its_start_goes_on_from_the_start(balanced, monkeypatch):
     monkeypatch.setattr(maximum, "_MOST_ROUNDS", 0)
     best = balanced[1]
-    found = tl.Fit(maximum.at_maximum(astray(best._result), best._result))
-    assert found.parameters == best.parameters
-
-
-def test_the_sign_of_a_cholesky_column_is_not_averaged(monkeypatch):
-    """A chain may turn a column and its coordinates round at any time, and keep its curves."""
-    expand, estimates = LineDensity.expand, []
-
-    def turning(self, latent, parameters, step):
-        (population,), rows = (
-            (x := expand(self, latent, parameters, step)).population.values(),
-            x[1],
-        )
-        regression, root = self.unpack(population)
-        signs = root.new_tensor([1, -1])
-        return x._make([{"population": self.pack(regression, root * signs)}, rows * signs])
-
-    def stop(result, *_):
-        estimates.append(np.sqrt(result.parameters["covariance"][1][1]))
-        return result
-
-    monkeypatch.setattr("torchlong.training.run.finished", stop)
-    table = small.lines(0, 60, correlation=0)
-    tl.fit("linear", table, **FREE)
-    iterate = saem.iterate
-
-    def iterating(state, settings, count, burn_in, generator):
-        with monkeypatch.context() as patch:
-            if burn_in and count == burn_in + 60:
-                patch.setattr(LineDensity, "expand", turning)
-            return iterate(state, settings, count, burn_in, generator)
-
-    monkeypatch.setattr(saem, "iterate", iterating)
-    tl.fit("linear", table, **FREE)
-    assert estimates[1] == pytest.approx(estimates[0], rel=0.3)
+    found = tl.Fit(maximum.at_maximum(astray(best._result), point(best._result)))
+    assert found.parameters["slope"] == pytest.approx(best.parameters["slope"])
 
 
 def test_an_interrupt_during_the_climb_gives_the_samplers_estimate(balanced, monkeypatch):

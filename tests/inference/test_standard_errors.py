@@ -1,6 +1,5 @@
 """Standard errors and likelihoods, against quadrature and closed forms."""
 
-from copy import copy
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,8 +12,7 @@ from quadrature import Quadrature, _coordinates
 from scipy import stats
 
 import torchlong as tl
-from torchlong.catalogue import population_of
-from torchlong.inference.history import History
+from torchlong.model.model import EFFECTS
 from torchlong.shapes.comparisons import Comparison
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
@@ -129,8 +127,9 @@ def test_a_likelihood_that_curves_the_wrong_way_is_pointed_out(one_score):
     """The log-likelihood is convex in the logarithm of a deviation that is far too small."""
     fit = one_score[1]
     assert not fit.summary().empty and not fit.warnings
-    wrong = fit.parameters | {"log_acceleration_std": 0.03}
-    fit = tl.Fit(replace(fit._result, parameters=wrong, fit_statistics=None))
+    values = fit._result.values
+    wrong = values[EFFECTS] | {"std": values[EFFECTS]["std"].index_fill(0, torch.tensor(1), 0.03)}
+    fit = tl.Fit(fit._result.at(values | {EFFECTS: wrong}))
     with pytest.warns(tl.DataWarning, match="no clear maximum along .*log_acceleration_std"):
         fit.summary()
     assert "no clear maximum" in fit.warnings[0]
@@ -144,7 +143,7 @@ def test_the_end_of_a_last_straight_piece_has_no_standard_error(brief):
 
 def test_a_shape_fits_quadratics_are_its_distances(outlines, paper_fit, normal):
     result = paper_fit._result
-    history = History.fitted(population_of(result))
+    history = result.kind.fitted_history()
     subjects, modes = history.subjects, history.modes
     steps = torch.linalg.solve_triangular(
         torch.linalg.cholesky(modes.curvatures[0]).mT, normal(14, 4, 1), upper=True
@@ -174,13 +173,9 @@ def test_a_shape_fit_has_the_errors_of_known_effects_when_its_data_are_sharp(out
 
 
 def test_the_standard_errors_do_not_depend_on_the_order_of_the_rows(propagation_fit):
-    result = replace(propagation_fit._result, fit_statistics=None)
-    turned = replace(
-        result,
-        visits=result.visits[::-1],
-        observed=result.observed[::-1],
-        individuals=result.individuals[::-1],
-    )
+    result = replace(propagation_fit._result, statistics=None)
+    data = replace(result.data, visits=result.visits[::-1], observed=result.data.observed[::-1])
+    turned = replace(result, data=data, individuals=result.individuals[::-1])
     pd.testing.assert_frame_equal(tl.Fit(turned).summary(), propagation_fit.summary())
 
 
@@ -204,15 +199,13 @@ def test_an_ample_cohort_gets_no_such_warning(propagation_fit):
 
 
 def test_a_piecewise_prior_drawn_from_the_data_adds_no_information_on_deviations():
-    population = population_of(tl.load(RUNS / "piecewise-logistic")._result)
-    size, flat = len(population.names), population.log_hyperprior()
+    """All that is left of it is the power of each standard deviation that every model has."""
+    result = tl.load(RUNS / "piecewise-logistic")._result
+    values, effects = result.values[EFFECTS], result.model.effects
+    factors = torch.linspace(0.5, 2, len(effects.effects)).double()
 
-    def changed(root):
-        other = copy(population)
-        other.root = lambda: root
-        return other.log_hyperprior()
+    def gain(root):
+        return (effects.log_prior(values | {"root": root}) - effects.log_prior(values)).item()
 
-    assert changed(torch.linspace(0.5, 2, size)[:, None] * population.root()) == pytest.approx(
-        flat.item()
-    )
-    assert changed(population.deviations.diag()) > flat + 0.01
+    assert gain(factors[:, None] * values["root"]) == pytest.approx(0.05 * factors.log().sum())
+    assert gain(effects.stds(values).diag()) > 0.01

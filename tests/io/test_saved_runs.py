@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import torchlong as tl
-from torchlong.io.runs.format import FORMAT_VERSION
 from torchlong.catalogue import MODELS
+from torchlong.io.runs.format import FORMAT_VERSION
 
 RUNS = sorted(Path(__file__).parents[1].glob("saved_runs/format-*/*"))
 
@@ -52,4 +52,4 @@ def test_a_saved_run_opens_whole(run, tmp_path):
 )
 def test_an_option_that_came_later_is_in_the_fingerprint(run, option, value):
     fit = tl.load(RUNS[0].parents[1] / f"format-{run}")
-    assert fit._result.fingerprint[option] == value
+    assert fit._result.record.fingerprint[option] == value

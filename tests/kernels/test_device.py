@@ -10,6 +10,7 @@ from unittest import mock
 import pandas as pd
 import pytest
 import torch
+from iterations import bound
 from shapes import bean, ellipse, ellipsoid, growing
 
 import torchlong as tl
@@ -17,8 +18,6 @@ from torchlong.cli import doctor
 from torchlong.geometry import Distance, Mesh, devices
 from torchlong.kernels import backends, grid
 from torchlong.kernels.cuda import compiler
-from torchlong.catalogue import bind
-from torchlong.shapes.sampling.visits import Visits
 from torchlong.workers import Workers
 
 needs_nvrtc = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC's wheel and g++ are needed")
@@ -103,7 +102,7 @@ def test_the_registration_that_starts_a_fit_does_not_depend_on_the_free_memory(m
     model, starts = tl.ShapeModel(anatomy="sources", sources=1), []
     for free in (2**30, 2**16):
         monkeypatch.setattr("torchlong.chunks.available_bytes", lambda device, free=free: free)
-        starts.append(bind(model, cohort, Visits.of(cohort, torch.device("cpu"))).start["momenta"])
+        starts.append(bound(model, cohort).start["momenta"])
     assert torch.equal(*starts)
 
 

@@ -8,9 +8,9 @@ from problems import problem_of
 from shapes import ellipse, ellipsoid, growing
 
 from torchlong import chunks
+from torchlong.sampler.density import evaluate
 from torchlong.shapes.anatomy.density import AnatomyDensity
 from torchlong.shapes.density import ShapeDensity
-from torchlong.sampler.density import evaluate
 
 CPU = torch.device("cpu")
 

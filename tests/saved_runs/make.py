@@ -99,6 +99,12 @@ def cases():
             {"distance_width": 1.5, "sources": 1, "classes": 2, "event": "end,died"},
         ),
         "piecewise": ("piecewise", tumours, {"curve": "linear"}),
+        "nonlinear": (
+            "nonlinear",
+            registry,
+            {"equation": "level + rate * t * exp(dose / 10)", "start": "level=5,rate=1"}
+            | {"positive": "level", "features": "score", "covariates": "male"},
+        ),
     }
 
 

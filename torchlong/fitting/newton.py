@@ -19,7 +19,7 @@ Term = Callable[[Values], Tensor]
 """A sum of log-densities, as a function of the block's values."""
 
 _DAMPING = 3.0  # shortens the step of a parameter that the data leave open
-_LONGEST = 1.0  # of a step in any coordinate, in its scale
+_LONGEST = 0.9  # of a step in any coordinate, in its scale. A whole one can make a variance zero
 _NUDGE = 1e-5
 
 

@@ -26,10 +26,8 @@ from torchlong.model.parameters import ParameterTree
 from torchlong.recipes.family import Family
 from torchlong.sampler.protocol import Values
 
-_ROUGH_STD, _FIRST_STD = (
-    0.1,
-    0.3,
-)  # of an effect, in the change that moves the curves by their spread
+# Of an effect, in the change that moves the curves by their spread.
+_ROUGH_STD, _FIRST_STD = 0.1, 0.3
 _LEASH = 5.0  # how far the pooled fit may stray from the user's start, in the parameters' sizes
 _PROBES = 16
 
@@ -165,8 +163,8 @@ class _Pooled:
             size = 1.0
             for _ in range(3):  # each time with a nudge that suits it better
                 change = (moved(1e-5 * size) - base).nan_to_num(1.0).square().mean().sqrt().item()
-                size = 1e-5 * size / change if change else 1e4 * size
-            return min(size, most) if change else np.inf
+                size = min(1e-5 * size / change if change else 1e4 * size, most)
+            return size if change else np.inf
 
         def of_parameter(axis: Tensor) -> Callable[[float], Tensor]:
             return lambda size: self._curves(tree.moved({CURVE: values}, size * axis)[CURVE])

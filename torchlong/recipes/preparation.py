@@ -1,5 +1,6 @@
 """From a model's options and a cohort of numbers to all that a fit starts from."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,7 +18,7 @@ from torchlong.errors import InputError, blaming
 from torchlong.fitting.density import Start
 from torchlong.inference.class_doubts import check_enough
 from torchlong.inference.panels import panel_of
-from torchlong.messages import some
+from torchlong.messages import note, some
 from torchlong.model.blocks import Scores
 from torchlong.model.model import OUTCOME, VISIT_EFFECTS, Model
 from torchlong.model.panel import Panel
@@ -30,6 +31,16 @@ from torchlong.recipes.law_checks import check_law
 from torchlong.recipes.noise import measurements, noise_settings
 from torchlong.recipes.options import NumberOptions, Study
 from torchlong.sampler.protocol import Values
+
+_LATER_NAMES = [
+    "share",
+    "visit_effects",
+    "association",
+    "log_hazard",
+    "hazard_shape",
+    "log_hazard_ratio",
+]
+"""Of the results of blocks that a first start lacks."""
 
 
 def settle(
@@ -110,6 +121,16 @@ def costlier(schedule: dict[str, Any]) -> dict[str, Any]:
     return schedule | {"redraws": min(1, schedule["redraws"]), "control_variates": True}
 
 
+def note_if_slow(model: Model, has_event: bool) -> None:
+    """Where the other blocks keep a curve from its short cut for many features."""
+    if model.curve.by_feature and (has_event or not model.by_feature):
+        note(
+            "With so many features, this fit and its standard errors will be slow. The linear and "
+            "logistic models are fast with many, under Gaussian noise and with no censoring, visit "
+            "covariates, event or classes."
+        )
+
+
 def _net_of_visit_effects(data: Panel) -> Tensor:
     """The values less those effects, as the change within subjects shows them beside a line."""
     values, seen = data.observed[0].values, data.observed[0].seen[..., None]
@@ -141,29 +162,11 @@ def _check_noise(blueprint: Blueprint, subjects: Subjects, rows: Tensor, usual: 
 def _check_names(model: Model, start: Start) -> None:
     """A user's own names for parameters and effects could clash with each other, or with ours."""
     reported = [x.name for x in quantities(model, start.values)]
-    columns = [
-        *individuals(model, start.values, start.rows[:1], None),
-        "subject",
-        CLASS,
-        CLASS_PROBABILITY,
-    ]
-    ours = [
-        "share",
-        "association",
-        "log_hazard",
-        "hazard_shape",
-        "log_hazard_ratio",
-        "visit_effects",
-    ]
-    for names in (reported + ours, columns):
-        if twice := sorted(
-            {name for name in names if names.count(name) > 1}
-            if len(set(names)) < len(names)
-            else ()
-        ):
-            raise InputError(
-                f"A fit would have two results called {twice[0]!r}. Choose another name."
-            )
+    columns = individuals(model, start.values, start.rows[:1], None)
+    for names in (reported + _LATER_NAMES, [*columns, "subject", CLASS, CLASS_PROBABILITY]):
+        ((name, count),) = Counter(names).most_common(1)
+        if count > 1:
+            raise InputError(f"A fit would have two results called {name!r}. Choose another name.")
 
 
 def _check_scores(cohort: Cohort, model: str, least_subjects: int) -> None:

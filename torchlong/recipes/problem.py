@@ -12,11 +12,10 @@ from torchlong.fitting.class_start import class_starts
 from torchlong.fitting.density import Density, Start
 from torchlong.fitting.many_features import ManyFeatureDensity
 from torchlong.geometry.devices import CPU
-from torchlong.messages import note
 from torchlong.model.model import HAZARD
 from torchlong.model.subjects import Subjects
 from torchlong.recipes.options import NumberOptions
-from torchlong.recipes.preparation import costlier, first_start, settle, with_event
+from torchlong.recipes.preparation import costlier, first_start, note_if_slow, settle, with_event
 from torchlong.sampler.protocol import Latent, Values, fresh
 from torchlong.workers import ALONE, Workers
 
@@ -58,6 +57,7 @@ class Problem:
         self.constants = _named(self.start, _CONSTANT)
         self.blueprint = self.blueprint.with_settings(self.blueprint.family.settled(self.constants))
         self.model = self.blueprint.model(self.constants)
+        note_if_slow(self.model, options.event is not None)
         self.starts = list[Start]()
         while own := _named(self.start, f"{len(self.starts)} "):
             self.starts.append(Start(self.model.tree.nested(own), own["rows"], own.get("classes")))
@@ -103,12 +103,6 @@ class Problem:
             self.schedule = self.schedule | {"review_every": 40}
         if model.by_feature:  # whose data are too sharp for a draw from the prior
             self.schedule = self.schedule | {"redraws": 0}
-        elif model.curve.by_feature:
-            note(
-                f"With {len(self.blueprint.columns.features)} features, this fit and its standard "
-                "errors will be slow. The linear and logistic models are fast with many, under "
-                "Gaussian noise and with no censoring, visit covariates, event or classes."
-            )
         if has_rivals:
             # The likelihood is then all but flat. Whole steps would wander over it without end,
             # and lose the small class that the start found.

@@ -195,7 +195,7 @@ class Measurement:
         """The subjects' coordinates. One who was seen at one time is given the pace of its mode."""
         subjects, rows = self.subjects, self.modes.rows[0].numpy().copy()
         if self.effects is not None:
-            return subjects.rows(self.effects).numpy()
+            return subjects.rows_in(self.effects).numpy()
         for row, (factors, _, measured, _) in zip(rows, self.locals, strict=True):
             row[STAGE], row[SOURCES] = factors[:, 0].mean(), factors[0, 1:]
             if span := np.ptp(measured.offsets):

@@ -1,0 +1,163 @@
+"""A user's own curve. validate_equations.py compares whole fits with nlme's."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from every_block import Gompertz, study
+from scipy import optimize, special, stats
+
+import torchlong as tl
+from torchlong.blocks.curves.equation import Equation
+from torchlong.cli import main
+
+DECAY = {"equation": "dose * level * exp(-rate * t)", "start": "level=1,rate=1"}
+DECAY |= {"positive": "rate", "random": "level"}
+
+
+def doses():
+    random, (who, time) = np.random.default_rng(0), np.divmod(np.arange(150), 5)
+    dose, level = random.choice([1.0, 2, 4], 30)[who], random.normal(3, 0.5, 30)[who]
+    measured = random.normal(dose * level * np.exp(-0.4 * time), 0.2)
+    return pd.DataFrame({"subject": who, "time": time, "dose": dose, "concentration": measured})
+
+
+@pytest.fixture(scope="module")
+def decay():
+    return tl.fit("nonlinear", doses(), progress=False, **DECAY)
+
+
+def test_an_equation_that_is_linear_in_its_effect_has_the_exact_maximum(decay):
+    def loss(point):
+        level, rate, spread, noise = np.exp(point)
+        total = 0.0
+        for _, rows in table.groupby("subject"):
+            unit = (rows["dose"] * np.exp(-rate * rows["time"])).to_numpy()
+            scatter = spread**2 * np.outer(unit, unit) + noise**2 * np.eye(5)
+            total -= stats.multivariate_normal.logpdf(rows["concentration"], level * unit, scatter)
+        return total
+
+    table, summary = doses(), decay.summary()
+    best = optimize.minimize(loss, np.log([3, 0.4, 0.5, 0.2]))
+    assert decay.converged
+    assert list(summary.index) == ["level", "rate", "level_std", "noise_std"]
+    assert decay.log_likelihood == pytest.approx(-best.fun, abs=0.1)
+    assert ((summary["estimate"] - np.exp(best.x)).abs() < summary["standard_error"] / 4).all()
+
+
+def test_a_forecast_reads_the_dose_that_it_is_given_or_else_the_latest(decay):
+    past = doses()[:3]
+    usual = decay.predict(past, pd.DataFrame({"subject": [0], "time": 4}))["concentration"]
+    ahead = pd.DataFrame({"subject": [0], "time": 4, "dose": 2 * past["dose"][0]})
+    assert decay.predict(past, ahead)["concentration"][0] == pytest.approx(2 * usual[0], rel=1e-6)
+    assert usual[0] == pytest.approx(doses()["concentration"][4], abs=0.5)
+
+
+@pytest.mark.reports
+def test_from_the_command_line_to_the_report_and_back(decay, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    doses().to_csv("visits.csv", index=False)
+    words = [f"--{name}={value}" for name, value in DECAY.items()]
+    main(["fit", "visits.csv", "--model", "nonlinear", "--out", "run", "--quiet", *words])
+    assert tl.load("run").parameters == pytest.approx(decay.parameters, rel=1e-3)
+    assert "dose * level * exp(-rate * t)" in (tmp_path / "run" / "report.html").read_text("utf-8")
+    main(["simulate", "run", "--subjects", "5", "--out", "new.csv"])
+    main(["personalize", "run", "new.csv", "--out", "who.csv"])
+    assert pd.read_csv("who.csv")["level"].between(1, 5).all()
+
+
+def test_a_function_fits_as_its_equation_does_and_a_run_needs_it_again(brief, tmp_path):
+    def curve(t, dose, level, rate):
+        return dose * level * torch.exp(-rate * t)
+
+    written = brief(doses(), "nonlinear", **DECAY)
+    brief(doses(), tl.NonlinearModel(**DECAY | {"equation": curve}), out=tmp_path)
+    assert tl.load(tmp_path, curve=curve).parameters == pytest.approx(written.parameters)
+    with pytest.raises(tl.InputError, match=r"load\(folder, curve=...\)"):
+        tl.load(tmp_path)
+    with pytest.raises(tl.InputError, match="not the curve of this run"):
+        tl.load(tmp_path, curve=lambda t, dose, level, rate: dose * level / (1 + rate * t))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("-t^2 + 2^-1", lambda t: 0.5 - t**2),
+        ("2 ** t ** 2 / 4 / 2", lambda t: 2 ** (t**2) / 8),
+        ("max(t - 1, 0) * 1.5e1 + min(t, .5)", lambda t: 15 * (t - 1).clip(0) + t.clip(max=0.5)),
+        ("expit(log1p(t)) * cos(pi * t)", lambda t: special.expit(np.log1p(t)) * np.cos(np.pi * t)),
+        ("`body weight` * lambda * dose.mg", lambda t: t**3),
+    ],
+)
+def test_arithmetic_is_read_as_in_r(text, expected):
+    times, equation = torch.linspace(0, 2, 9).double(), Equation(text)
+    found = equation(**{name: times for name in equation.names if name != "pi"})
+    np.testing.assert_allclose(found, expected(times.numpy()), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "__import__('pathlib').Path('ran').touch()",
+        "level * open('ran', 'w')",
+        "level.__class__()",
+        "(lambda: level)()",
+        "level[0]",
+        "level if t else rate",
+        "level; rate",
+        "y ~ level * t",
+        "level * t # note",
+        "2 level",
+        "exp(level, rate)",
+        "exp(*level)",
+        "level // rate",
+        "(level, rate)",
+        "",
+        "(" * 300 + "level" + ")" * 300,
+        "-" * 900 + "level",
+        "level + " * 500 + "rate",
+    ],
+    ids=lambda text: text[:30],
+)
+def test_what_is_not_arithmetic_is_refused_and_never_run(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(tl.InputError, match=r"is not arithmetic|at most 1,000 characters"):
+        tl.fit("nonlinear", doses(), **DECAY | {"equation": text})
+    assert not [*tmp_path.iterdir()]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"equation": "weight * level * exp(-rate * t)"}, "reads 'weight', which is neither"),
+        ({"equation": "dose * level"}, "start has rate, which the curve does not use"),
+        ({"equation": "dose * level / t + rate"}, "not a finite number for 0 at 0"),
+        ({"equation": "dose * level + 0 * rate"}, "does not change with rate"),
+        ({"equation": None}, "needs an equation and a start"),
+        ({"start": "level=1,rate"}, "not understood at 'rate'"),
+        ({"start": "level=1,rate=-1"}, "cannot start at -1"),
+        ({"random": "slope"}, "names slope, but the parameters are level, rate"),
+        (
+            {"equation": "dose * level * noise_std^t", "start": "level=1,noise_std=0.5"}
+            | {"positive": None},
+            "two results called 'noise_std'",
+        ),
+    ],
+)
+def test_mistakes_are_refused_by_name(change, message):
+    with pytest.raises(tl.InputError, match=message):
+        tl.fit("nonlinear", doses(), features="concentration", progress=False, **DECAY | change)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda *x: Gompertz.__call__(*x)[:, 0], "The curve has the shape"),
+        (lambda *x: Gompertz.__call__(*x).detach(), "autograd can follow"),
+        (lambda _, values, *rest: values["top"], "KeyError: 'top'"),
+    ],
+)
+def test_the_usual_mistakes_in_a_curve_are_named_before_the_fit(call, message):
+    curve = type("Flawed", (Gompertz,), {"__call__": call})()
+    with pytest.raises(tl.InputError, match=message):
+        tl.fit(tl.CurveModel(curve), study("own curve", [], 8)[1], progress=False)

@@ -1,0 +1,60 @@
+"""Shapes far from the average: followed accurately, and never handed out folded in silence."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import synthetic
+import torch
+
+import torchlong as tl
+from torchlong.data.cohort import Columns
+from torchlong.geometry import GaussianKernel, flow
+from torchlong.inference.plans import Plan
+from torchlong.inference.results import Data, Record
+from torchlong.inference.simulation import simulate
+from torchlong.shapes.results import ShapeResult
+
+
+@pytest.fixture(scope="module")
+def trajectory():
+    """With one step along a space shift, as a fit of like subjects would choose."""
+    found = synthetic.hippocampi(2, 2, triangles=100).trajectory
+    modulation = 3 * found.deformation.modulation
+    return replace(found, deformation=found.deformation._replace(modulation=modulation), steps=1)
+
+
+def test_steps_are_chosen_by_the_error(trajectory):
+    template, centres, _, _ = deformation = trajectory.deformation
+    kernel, sources = GaussianKernel(10.0), torch.tensor([[0.1, 0], [3, 0], [-3, 3]]).double()
+    shifts = torch.tensordot(sources, deformation.projected(kernel), 1)
+    exact, coarse = (flow(kernel, centres, shifts, template, steps=x) for x in (60, 1))
+    assert (coarse - exact).norm(dim=-1).max() > 1
+    assert (trajectory.points(torch.zeros(3), sources) - exact).norm(dim=-1).max() < 0.15
+
+
+def test_a_shape_that_has_worn_through_comes_with_a_warning(trajectory):
+    trajectory.average([60, 80])
+    with pytest.warns(tl.DataWarning, match="1 of these 2 shapes folded"):
+        trajectory.average([80, 190])
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_simulated_subject_has_worn_through(trajectory):
+    parameters = {"reference_time": 74.0, "time_shift_std": 60, "log_acceleration_std": 1.2}
+    visits = pd.DataFrame({"subject": "a", "time": [70.0, 78.0]})
+    result = ShapeResult(
+        name="shape",
+        shapes=trajectory,
+        parameters=parameters | {"noise_std": 1},
+        individuals=visits[:1],
+        data=Data(Columns(), visits),
+        record=Record({"anatomy": "sources", "objects": ["mesh"]}, None, {}),
+    )
+    plan = Plan.own(result).picked(np.zeros(20, int)).panel(result)
+    rows, _ = result.model.draw_subjects(result.values, plan, np.random.default_rng(0))
+    assert not trajectory.possible(
+        result.model.curves(result.values, rows, None, plan.visits)[0]
+    ).all()
+    assert min(shape.volume() for shape in simulate(result, 20, 0).shapes) > 0
