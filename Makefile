@@ -40,10 +40,10 @@ oldest:
 	OMP_NUM_THREADS=1 .oldest/bin/python -m pytest tests/io tests/data tests/api/test_parts_together.py
 
 # Long studies of accuracy, on a thread each. Name some to run only those, as for bench.
-VALIDATE ?= recoveries blocks maximum atrophy maps clock curves shapes clinical answers intervals forecasts warnings equations
+VALIDATE ?= tests blocks maximum atrophy maps clock curves shapes clinical answers intervals forecasts warnings equations
 validate: $(VALIDATE:%=validate-%)
 
-validate-recoveries: install
+validate-tests: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup -m long
 
 validate-%: install

@@ -22,6 +22,7 @@ from torchlong.viz.maps import map_gallery
 from torchlong.viz.plates import plot_plate
 
 pytestmark = [
+    pytest.mark.long,
     pytest.mark.xdist_group("atrophy"),
     pytest.mark.filterwarnings("ignore::torchlong.DataWarning"),
 ]

@@ -16,6 +16,7 @@ from torchlong.viz.charts import Chart
 from torchlong.viz.report.conclusions import agreement
 
 pytestmark = [
+    pytest.mark.long,
     pytest.mark.xdist_group("clock"),
     pytest.mark.filterwarnings("ignore::torchlong.DataWarning"),
 ]

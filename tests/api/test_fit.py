@@ -13,6 +13,7 @@ from torchlong.shapes.defaults import choose
 
 
 @pytest.mark.parametrize("which", ["outline_fit", "paper_fit"])
+@pytest.mark.long
 def test_outlines_are_recovered(outlines, which, request):
     outline_fit = request.getfixturevalue(which)
     assert outline_fit.converged
@@ -52,6 +53,7 @@ def test_the_traces_are_those_of_a_sampler(outline_fit):
     assert (traces["time_shift_std"].diff() > 0).mean() == near(0.5, abs=0.2)
 
 
+@pytest.mark.long
 def test_rough_holed_surfaces_with_no_option_but_the_sources():
     simulated = synthetic.hippocampi(subjects=8, visits=3, triangles=300, seed=1)
     with pytest.warns(tl.ConvergenceWarning):
@@ -65,6 +67,7 @@ def test_rough_holed_surfaces_with_no_option_but_the_sources():
     assert fit.template.to_pyvista().is_manifold
 
 
+@pytest.mark.long
 def test_real_hippocampi(shared_data):
     cohort = tl.read_cohort(shared_data / "hippocampi" / "visits.csv")
     model = tl.ShapeModel(distance="current", distance_width=5, deformation_width=10, sources=4)

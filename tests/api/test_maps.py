@@ -1,12 +1,15 @@
 """Maps of worn outlines, where carriers lose more at one place."""
 
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import pyvista as pv
 from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 from outlines import DENT, wear, worn_outlines
 from volumetry import own_slopes
 
@@ -116,14 +119,17 @@ def test_another_column_is_mapped_beside_the_fits_covariates(fit, table):
 def test_from_the_command_line_to_files(fit, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fit.save("run")
-    for name in ("map.vtp", "map.csv", "map.pdf"):
-        main(["map", "run", "--covariate", "carrier", "--out", name])
+    with mock.patch.object(Figure, "savefig", autospec=True, side_effect=Figure.savefig) as saving:
+        for name in ("map.vtp", "map.csv", "map.pdf"):
+            main(["map", "run", "--covariate", "carrier", "--out", name])
     assert "The rate differs with carrier=yes in 1 region." in capsys.readouterr().out
     written, expected = pv.read("map.vtp"), fit.change_map("carrier")
     for name in ("effect", "effect_lower", "effect_upper", "p_corrected"):
         np.testing.assert_allclose(written[name], expected[name])
     pd.testing.assert_frame_equal(pd.read_csv("map.csv"), fit.map_regions("carrier"))
-    assert Path("map.pdf").read_bytes().startswith(b"%PDF")
+    figure, path = saving.call_args.args
+    assert path.name == "map.pdf"
+    assert any("carrier" in text.get_text() for text in figure.findobj(Text))
     main(["map", "run", "--subject", "s03", "--out", "own.vtk"])
     np.testing.assert_allclose(pv.read("own.vtk")["rate"], fit.change_map(subject="s03")["rate"])
 

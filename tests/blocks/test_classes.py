@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
 QUICK = {"iterations": 80, "progress": False}
 
 
+@pytest.mark.long
 def test_orders_of_decline_are_found_and_numbered_alike_by_two_seeds():
     table, reverse = clinical.orders(0, 100)
     first, second = (tl.fit("logistic", table, classes=2, seed=k, **QUICK) for k in (0, 1))

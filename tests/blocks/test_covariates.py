@@ -136,6 +136,7 @@ def test_a_covariate_that_cannot_work_is_refused(change, covariates, message):
         )
 
 
+@pytest.mark.long
 def test_a_group_effect_on_shapes():
     simulated = synthetic.outlines(12, 3, 1, head_start=2.0)
     fit = tl.fit(

@@ -65,6 +65,7 @@ def as_block(law):
 
 
 @pytest.mark.parametrize("noise", ["per-feature", "shared"])
+@pytest.mark.long
 def test_newtons_steps_find_what_the_closed_form_does(noise):
     visits = sim.propagation(0, 60)[0]
     visits["memory"] = 30 - 30 * visits["memory"]

@@ -3,8 +3,10 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import simulators
+from matplotlib.image import imread
 from shapes import ellipse, growing
 
 import torchlong as tl
@@ -30,7 +32,9 @@ def test_fit_then_view(table, tmp_path, capsys, brief):
     assert [summary["settings"][key] for key in ("sources", "distance_width")] == [1, 0.5]
 
     main(["view", str(run), "--screenshot", str(tmp_path / "view.png")])
-    assert (tmp_path / "view.png").read_bytes().startswith(b"\x89PNG")
+    expected = tl.load(run).plot_trajectory(off_screen=True).screenshot(return_img=True)
+    assert expected.std() > 10
+    np.testing.assert_allclose(255 * imread(tmp_path / "view.png")[..., :3], expected, atol=1)
 
 
 @pytest.mark.parametrize(

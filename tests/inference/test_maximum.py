@@ -45,6 +45,7 @@ def test_a_covariate_of_no_effect_does_not_run_away_on_a_source_that_is_absent()
     assert two.summary()["estimate"].filter(like="source_").abs().max() < 5
 
 
+@pytest.mark.long
 def test_one_more_class_does_not_lower_the_likelihood():
     table = small.lines(2, 30, class_gap=1.5)
     fewer, more = (tl.fit("linear", table, classes=count, **FREE) for count in (2, 3))

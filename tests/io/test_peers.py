@@ -67,7 +67,7 @@ def test_the_model_beside_a_data_set_is_used_but_for_what_is_given(study, brief)
     fit = brief(study / "data_set.xml", distance_width=0.5, anatomy="sources")
     assert [fit.settings[x] for x in ("seed", "distance", "distance_width")] == [42, "current", 0.5]
     assert not [text for text in fit.warnings if "starting" in text]
-    found = fit._result.trajectory.deformation.control_points
+    found = fit._result.shapes.deformation.control_points
     np.testing.assert_allclose(found, POINTS, atol=0.4)
 
     np.savetxt(study / "momenta.txt", -0.025 * POINTS)
@@ -100,6 +100,7 @@ def test_a_faulty_file_of_deformetrica_is_refused(study, name, old, new, message
         tl.fit(study / "model.xml", study / "data_set.xml", progress=False)
 
 
+@pytest.mark.long
 def test_starmen_fit_from_their_own_files(shared_data, tmp_path):
     data = shared_data / "starmen" / "data_set.xml"
     main(["fit", str(data), "--out", str(tmp_path), "--iterations", "8", "--quiet"])

@@ -166,17 +166,9 @@ def test_any_names_and_numbers_survive_a_run_folder(propagation_fit, tmp_path, s
     visits = pd.DataFrame({"subject": subjects * 2, "time": random.normal(70, 9, 10)})
     observed = np.where(random.random((10, 4)) < 0.2, np.nan, random.random((10, 4)))
     columns = result.columns._replace(features=tuple(f"{name}." for name in subjects[:4]))
-    fit = tl.Fit(
-        replace(
-            result,
-            individuals=individuals,
-            visits=visits,
-            observed=observed,
-            columns=columns,
-            traces=result.traces[:3],
-            fit_statistics=propagation_fit._with_errors().fit_statistics,
-        )
-    )
+    data = replace(result.data, visits=visits, observed=observed, columns=columns)
+    result = result.recording(traces=result.record.traces[:3])
+    fit = tl.Fit(replace(result, individuals=individuals, data=data))
     fit.save(tmp_path / "run", overwrite=True)
     loaded = tl.load(tmp_path / "run")
     for name in ("individuals", "residuals", "traces"):

@@ -10,9 +10,11 @@ import torch
 
 import torchlong as tl
 from torchlong.catalogue import MODELS
+from torchlong.inference.marginal import Marginal
 from torchlong.io.runs.format import FORMAT_VERSION
 
 RUNS = sorted(Path(__file__).parents[1].glob("saved_runs/format-*/*"))
+WITH_LIKELIHOOD = [x for x in RUNS if '"log_likelihood"' in (x / "summary.json").read_text()]
 
 
 def test_every_model_has_a_run_in_the_present_format():
@@ -40,6 +42,24 @@ def test_a_saved_run_opens_whole(run, tmp_path):
             [s.points for s in now.objects[name]], [s.points for s in shapes], atol=1e-4, rtol=0
         )
     assert len(set(fit.simulate(3).subjects)) == 3
+
+
+@pytest.mark.parametrize("run", WITH_LIKELIHOOD, ids=lambda run: f"{run.parent.name}/{run.name}")
+def test_a_saved_run_has_the_likelihood_that_its_release_found(run):
+    """So today's density is the one that it was fitted under."""
+    result, saved = tl.load(run)._result, json.loads((run / "summary.json").read_text())
+    subjects, rows = result.at_estimates()
+    value, error = Marginal(result.kind.subjects, subjects.effects(rows)).log_likelihood
+    reach = 4 * np.hypot(error, saved["monte_carlo_error"])
+    assert value == pytest.approx(
+        saved["log_likelihood"] - gain_of_classes(result), abs=reach + 0.01
+    )
+
+
+def gain_of_classes(result):
+    """Those of shapes are found outside the model."""
+    classes = getattr(getattr(result, "shapes", None), "classes", None)
+    return classes.gain if classes else 0.0
 
 
 @pytest.mark.parametrize(

@@ -200,7 +200,7 @@ def with_status(name, values):
 def test_a_fit_says_which_status_is_the_event(brief, status, values, printed):
     table = with_status(status.partition("=")[0], values)
     fit = brief(table, "linear", features="DV", slopes="free", event=f"end,{status}")
-    assert fit._result.events[:, 1].sum() == 6 * 3
+    assert fit._result.data.events[:, 1].sum() == 6 * 3
     assert f"the event is {printed}" in repr(fit)
 
 

@@ -102,6 +102,7 @@ def test_named_labels_draw_several_objects_from_one_volume(label):
     assert objects["both"][1].volume() / objects["front"][1].volume() == near(2, rel=0.05)
 
 
+@pytest.mark.long
 def test_real_volumes_become_aligned_meshes_in_one_command(shared_data, tmp_path):
     folder = shared_data / "hippocampus-labels"
     main(

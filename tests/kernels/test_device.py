@@ -52,6 +52,7 @@ def test_the_convergence_test_needs_no_implicit_device():
 
 @needs_nvrtc
 @pytest.mark.parametrize("name", ["pretend_kernels.py", "pretend_fits.py"])
+@pytest.mark.long
 def test_on_the_pretend_device(name):
     words = [sys.executable, "-m", "pytest", "-q", "--tb=short", Path(__file__).with_name(name)]
     done = subprocess.run(words, capture_output=True, text=True, check=False)
@@ -158,6 +159,7 @@ def test_the_doctor_names_what_works_what_is_wrong_and_what_is_broken(monkeypatc
     assert "apt install g++" in said or sys.platform == "win32"
 
 
+@pytest.mark.long
 def test_the_doctors_study_is_timed_on_what_works(brief, monkeypatch):
     monkeypatch.setattr(doctor, "_ITERATIONS", 2)
     rows = [("auto", 1, "works"), ("torch", 99, "works"), ("keops", 1, "fails")]

@@ -25,7 +25,10 @@ def test_a_curve_with_a_block(curve, blocks, brief, short_class_starts, tmp_path
     np.testing.assert_array_equal(fit.fitted.values, fitted.fitted.values)
     errors = fit.summary()["standard_error"]
     open_ended = errors.index.str.contains(r"^final_time|^knot_values\[2")  # of a straight piece
-    assert (errors[~open_ended].drop("delays[a]", errors="ignore").filter(regex="^(?!ref|delays..?cl)") > 0).all()
+    assert (
+        errors[~open_ended].drop("delays[a]", errors="ignore").filter(regex="^(?!ref|delays..?cl)")
+        > 0
+    ).all()
 
     later = table.groupby("subject").nth(3)[:8]
     past = table[table["subject"].isin(later["subject"])].drop(later.index)

@@ -22,6 +22,7 @@ def fit(model, table, **options):
     return found
 
 
+@pytest.mark.long
 def test_one_score_lands_on_the_exact_maximum():
     visits, _ = sim.one_score(7, n=100)
     assert visits["score"].min() < 0 < 1 < visits["score"].max()
@@ -62,6 +63,7 @@ def test_two_seeds_give_the_same_sources(propagation_fit):
 @pytest.mark.parametrize(
     ("metric", "isotropic"), [("affine-invariant", True), ("log-euclidean", False)]
 )
+@pytest.mark.long
 def test_tensors(metric, isotropic):
     visits, truth = sim.tensors(1, n=40, isotropic=isotropic, metric=metric)
     found = fit(tl.SPDModel(metric=metric, sources=1), visits)

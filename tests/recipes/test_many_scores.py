@@ -19,6 +19,7 @@ def study():
     return table, truth, tl.fit("linear", table, sources=3, covariates="group", progress=False)
 
 
+@pytest.mark.long
 def test_they_are_recovered_as_well_as_by_one_block(study, monkeypatch):
     table, truth, fit = study
     assert fit.converged
@@ -53,6 +54,7 @@ def test_a_slow_combination_says_so(study):
 
 
 @pytest.mark.reports
+@pytest.mark.long
 def test_the_report_says_that_its_findings_name_only_some(study, tmp_path):
     study[2].save(tmp_path / "run")
     assert "the first 8 of 26 features" in (tmp_path / "run" / "report.html").read_text("utf-8")

@@ -67,6 +67,7 @@ def test_every_subjects_curve_is_continuous_at_its_own_ruptures(margin, normal):
     torch.testing.assert_close(observe(0 * rows[:5], times), knots)
 
 
+@pytest.mark.long
 def test_three_pieces_in_the_plane(tmp_path):
     visits, truth = sim.three_pieces(1, n=60)
     tl.fit(tl.PiecewiseModel(pieces=3, curve="linear"), visits, progress=False).save(

@@ -24,6 +24,7 @@ def with_gaps(table):
     return table
 
 
+@pytest.mark.long
 def test_each_objects_rate_and_noise_come_from_the_visits_that_have_it():
     """A stand-in that counted would slow the rates, and lower the noise."""
     whole = worn_outlines(16, twins=True)[["subject", "age", "mesh", "twin"]]

@@ -14,6 +14,7 @@ from torchlong.io.exports import write_cohort
 from torchlong.shapes.trajectory import ShapeTrajectory
 
 
+@pytest.mark.long
 def test_each_object_has_its_own_distance_and_noise():
     simulated, random = (
         synthetic.outlines(subjects=10, visits=3, sources=1, seed=2),

@@ -84,7 +84,7 @@ def test_the_slopes_and_curvature_of_a_subjects_evidence_are_its_derivatives(nor
     gradient = torch.autograd.functional.jacobian(total, point)
     torch.testing.assert_close(lines.slopes(point, noise), gradient)
     bend = torch.autograd.functional.hvp(total, point, change)[1]
-    torch.testing.assert_close(lines.weighted(point, change[..., None], noise)[..., 0], -bend)
+    torch.testing.assert_close(lines.weighted(change[..., None], noise)[..., 0], -bend)
 
 
 def test_gaps_are_distances_along_the_normals_whatever_the_meshing():
@@ -155,7 +155,7 @@ def test_gradients_match_finite_differences(problem, name):
 
 def test_differences_between_subjects_have_no_say_in_the_velocity(problem, monkeypatch):
     """Not even through the bend of the geodesic, which is large at a far stage."""
-    model, (population, individual) = problem.density, problem.latent
+    model, (population, individual, _) = problem.density, problem.latent
     assert model.residuals.distrust > 0.9
     monkeypatch.setattr(model, "residuals", replace(model.residuals, distrust=1.0))
     rows = individual.clone()
@@ -201,5 +201,5 @@ def test_the_papers_model_is_kept(brief):
     fit = brief(table, anatomy="sources")
     assert fit.settings["anatomy"] == "sources"
     assert "own anatomy" not in fit.variance_explained()
-    bare = fit._result.trajectory.observe(fit.individuals[:1], np.array([60.0]))["mesh"][0]
+    bare = fit._result.shapes.observe(fit.individuals[:1], np.array([60.0]))["mesh"][0]
     torch.testing.assert_close(fit.fitted.shapes[0].points, bare.points)

@@ -83,7 +83,7 @@ def test_template_proposals_are_smooth(problem, normal):
 
 
 def test_crowded_control_points_repel_and_leave_the_noise_alone(problem):
-    model, (population, individual) = problem.density, problem.latent
+    model, (population, individual, _) = problem.density, problem.latent
     parameters = problem.parameters
 
     def repulsion(centres):

@@ -111,7 +111,9 @@ def test_an_interrupt_leaves_the_fit_so_far_usable(stop_at, tmp_path):
     with pytest.warns(tl.ConvergenceWarning, match="interrupted"):
         fit = linear()
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    pd.testing.assert_frame_equal(fit.traces, linear().traces[:5])
+    vectors = ["position", "velocity"]  # which are traced by their distance from where they end
+    traces = (x.traces[:5].drop(columns=vectors) for x in (fit, linear()))
+    pd.testing.assert_frame_equal(*traces)
     fit.save(tmp_path / "run")
     assert (tl.load(tmp_path / "run").converged, len(fit.individuals)) == (False, 20)
 
@@ -177,6 +179,7 @@ def test_an_earlier_run_stays_until_its_replacement_is_finished(stop_at, tmp_pat
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
+@pytest.mark.long
 def test_real_processes_that_are_stopped_and_killed(tmp_path):
     SCORES.to_csv(tmp_path / "scores.csv", index=False)
     options = {"sampler": "plain", "iterations": 1200}

@@ -23,6 +23,7 @@ from torchlong.io.runs.checkpoints import CHECKPOINT
 from torchlong.workers import Workers
 
 pytestmark = [
+    pytest.mark.long,
     pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning"),
     pytest.mark.skipif(sys.platform != "linux", reason="it names Linux's loopback interface"),
     pytest.mark.xdist_group("workers"),

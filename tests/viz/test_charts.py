@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 
 import torchlong as tl
 from torchlong.cli import main
@@ -87,21 +88,12 @@ def test_the_grid_is_square_at_the_reference_time_alone(outline_fit):
 
 def test_the_commands_draw_charts(tmp_path):
     run = str(RUNS / "logistic")
-    main(
-        [
-            "view",
-            run,
-            "subject",
-            "--name",
-            "s00001",
-            "--axis",
-            "disease-age",
-            "--screenshot",
-            str(tmp_path / "a.png"),
-        ]
-    )
+    for axis in ("age", "disease-age"):
+        picture = str(tmp_path / f"{axis}.png")
+        main(["view", run, "subject", "--name", "s00001", "--axis", axis, "--screenshot", picture])
     main(["export", run, "--out", str(tmp_path / "b.svg"), "--time-unit", "weeks"])
-    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    by_age, by_stage = (imread(tmp_path / f"{axis}.png") for axis in ("age", "disease-age"))
+    assert 0.001 < (by_age != by_stage).mean() < 0.3
     assert "time (weeks)" in (tmp_path / "b.svg").read_text()
 
 

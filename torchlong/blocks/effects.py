@@ -13,6 +13,7 @@ from torchlong.model.blocks import Effects
 from torchlong.model.parameters import Parameter
 from torchlong.model.prior import Prior
 from torchlong.model.quantities import POSITIVE, Effect, Quantity
+from torchlong.model.short_cuts import Total
 from torchlong.sampler.proposals import cholesky
 from torchlong.sampler.protocol import Values
 
@@ -166,33 +167,36 @@ class RandomEffects(Effects):
         coefficients = self.stds(values) / self.terms.spreads[:, None] / subjects**0.5
         return super().errors(values, subjects) | {"coefficients": coefficients.flatten()}
 
-    def centre(self, values: Values, residuals: Tensor, free: Tensor) -> Tensor:
+    def centre(self, values: Values, residuals: Tensor, free: Tensor, total: Total) -> Tensor:
         """One imagined subject stands at zero, so that a small class moves less."""
         if self.laplace:  # for its standard effects, a step of Fisher's scoring towards the median
             normal, standard = residuals.tensor_split([len(self._scaled)], 1)
             residuals = torch.cat([normal, standard.sign() / math.sqrt(2)], 1)
-        means = residuals.sum(0) / (len(residuals) + 1)
+        sums = total(pad(residuals, (1, 0), value=1.0).sum(0))
+        means = sums[1:] / (sums[0] + 1)
         if not self.correlated:
             return free * means
         precision = free[:, None] * torch.cholesky_inverse(values["root"])
         return torch.linalg.solve_ex(precision * free + (1 - free).diag(), precision @ means).result
 
     def mixing(
-        self, effects: Tensor, design: Tensor, middles: Tensor, step: float
+        self, effects: Tensor, design: Tensor, middles: Tensor, step: float, total: Total
     ) -> tuple[Tensor, Tensor]:
         """For Laplace's distribution, a natural-gradient step of independent component analysis."""
-        count, identity = len(effects), torch.diag(effects.new_ones(effects.shape[1]))
+        terms, identity = len(self.terms.spreads), torch.diag(effects.new_ones(effects.shape[1]))
         penalty: Tensor | float = 0.0
-        if len(self.terms.spreads):
+        if terms:
             regressors = self.regressors(design, middles)
-            normal, right = regressors.T @ regressors, regressors.T @ effects
+            products = total(regressors.T @ torch.cat([regressors, effects], 1))
+            normal, right = products.tensor_split([terms], 1)
             least_squares = torch.linalg.solve_ex(normal, right).result
             effects = effects - regressors @ least_squares
             penalty = least_squares.T * self._ridge @ self._shrunk(normal, right)
+        scores = math.sqrt(2) * effects.sign() if self.laplace else effects
+        products, count = total(effects.T @ scores), total(effects.new_full((), len(effects)))
         if not self.laplace:  # one imagined subject keeps the covariance invertible
-            return whitening((effects.T @ effects + penalty + identity) / (count + 1), step)
-        score = math.sqrt(2) * effects.sign()
-        change = (0.3 * step * (effects.T @ score / count - identity)).clamp(-0.3, 0.3)
+            return whitening((products + penalty + identity) / (count + 1), step)
+        change = (0.3 * step * (products / count - identity)).clamp(-0.3, 0.3)
         mixing, unmixing = torch.linalg.matrix_exp(torch.stack([change, -change]))
         return mixing, unmixing
 

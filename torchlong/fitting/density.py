@@ -90,7 +90,7 @@ class Density:
             if name not in self._closed
         }
         self._fixed = {k: x for k, x in self._estimated.flattened(origin).items() if not x.numel()}
-        self._expansion = Expansion(model, origin, whole)
+        self._expansion = Expansion(model, origin, self.data, workers)
         self._parts = dict[tuple[int, int], Self]()
         width = whole.observed[0].values.shape[1] * max(_CELL_BYTES, 32 * self._nudge_count)
         self.chunks = Chunks(width * self.data.counts.cpu().numpy(), whole.times.device)
@@ -203,13 +203,12 @@ class Density:
         return found
 
     def expand(self, latent: Latent, parameters: Values, step: float) -> Latent:
-        model, (values, rows, labels) = self.model, self.state(latent, parameters)
-        middles = self._whole.middles
+        model, (population, rows, labels), middles = self.model, latent, self.data.middles
+        values = self.values(population, parameters)
         effects = model.coordinates(values, middles, labels).effects(rows)
         values, effects = self._expansion(values, effects, labels, step)
         rows = model.coordinates(values, middles, labels).rows(effects)
-        own = rows if self.workers.size == 1 else rows[self._members]
-        return Latent(self._population(values), own, latent.labels)
+        return Latent(self._population(values), rows, labels)
 
     def watch(self, latent: Latent, parameters: Values, information: Values) -> dict[str, Watched]:
         """Every parameter of the tree."""

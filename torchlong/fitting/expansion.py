@@ -12,16 +12,18 @@ from torchlong.model.model import CLOCK, CURVE, EFFECTS, Model
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import ValueTree
 from torchlong.sampler.protocol import Values
+from torchlong.workers import Workers
 
 
 class Expansion:
-    """For a whole cohort. Any sources are kept from rotating away from how ``origin`` has them.
+    """Of this process's subjects. Any sources are kept from rotating away from the ``origin``.
 
     Nothing else stops them, and it would outdate the curvatures and blur the averages.
     """
 
-    def __init__(self, model: Model, origin: ValueTree, data: Panel) -> None:
+    def __init__(self, model: Model, origin: ValueTree, data: Panel, workers: Workers) -> None:
         self._model, self._data, curve = model, data, model.curve
+        self._total = workers.sum
         self._free = data.times.new_tensor([x.absorbed for x in model.effects.effects])
         self._absorbing = [k for k, x in model.paths.items() if any(y.absorbed for y in x.effects)]
         self._anchor = None
@@ -54,7 +56,8 @@ class Expansion:
         """Of one class: its stages are counted anew, and its effects' means join its parameters."""
         model, place = self._model, self._model.places[CLOCK]
         timing, stds = effects[:, place], model.effects.stds(values[EFFECTS])[place]
-        found = model.clock.retiming(values[CLOCK], timing, timing - means[:, place], stds, step)
+        residuals = timing - means[:, place]
+        found = model.clock.retiming(values[CLOCK], timing, residuals, stds, step, self._total)
         if found:
             changes: dict[str, Values | None] = {CLOCK: found.values}
             for suffix, (curve, _, _) in model.suffixed:
@@ -62,7 +65,8 @@ class Expansion:
             if changed := self._changed(values, changes):
                 values, effects = changed, torch.cat([found.effects, effects[:, place.stop :]], 1)
         if self._absorbing:
-            shift = step * model.effects.centre(values[EFFECTS], effects - means, self._free)
+            given = values[EFFECTS], effects - means, self._free, self._total
+            shift = step * model.effects.centre(*given)
             changes = {
                 name: model.paths[name].absorbed(values[name], shift[model.places[name]])
                 for name in self._absorbing
@@ -85,7 +89,8 @@ class Expansion:
         model, data, place = self._model, self._data, self._model.places[CURVE]
         if not (model.curve.effects and (name := model.curve.loadings)):
             return values, effects
-        mixing, unmixing = model.effects.mixing(effects[:, place], data.design, data.middles, step)
+        given = effects[:, place], data.design, data.middles
+        mixing, unmixing = model.effects.mixing(*given, step, self._total)
         loadings = mixing @ values[CURVE][name]
         if self._anchor is not None:
             turn = _nearest_rotation(self._anchor @ loadings.T)

@@ -19,7 +19,7 @@ from torchlong.data.events import EventColumns
 from torchlong.model.parameters import Parameter
 from torchlong.model.prior import Coordinates, Prior
 from torchlong.model.quantities import POSITIVE, Effect, Quantity, Scatter, Wording
-from torchlong.model.short_cuts import ByFeature, Retiming
+from torchlong.model.short_cuts import ByFeature, Retiming, Total
 from torchlong.sampler.protocol import Values
 
 _LEAST_ERROR = 0.03  # nobody needs a standard deviation closer than a few per cent
@@ -135,7 +135,13 @@ class Clock(PathBlock, ABC):
         return np.empty(0)
 
     def retiming(
-        self, values: Values, effects: Tensor, residuals: Tensor, stds: Tensor, step: float
+        self,
+        values: Values,
+        effects: Tensor,
+        residuals: Tensor,
+        stds: Tensor,
+        step: float,
+        total: Total,
     ) -> Retiming | None:
         """Short cut: stages counted anew, the share ``step`` of the way to the most probable ones.
 
@@ -456,12 +462,12 @@ class Effects(Block, ABC):
         return self
 
     @abstractmethod
-    def centre(self, values: Values, residuals: Tensor, free: Tensor) -> Tensor:
+    def centre(self, values: Values, residuals: Tensor, free: Tensor, total: Total) -> Tensor:
         """``(p,)``: the most probable common shift of the effects that are marked as ``free``."""
 
     @abstractmethod
     def mixing(
-        self, effects: Tensor, design: Tensor, middles: Tensor, step: float
+        self, effects: Tensor, design: Tensor, middles: Tensor, step: float, total: Total
     ) -> tuple[Tensor, Tensor]:
         """A matrix and its inverse, by which standard ``effects`` become more probable.
 

@@ -1,10 +1,14 @@
 """What blocks may offer beyond their density, to make a fit faster."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from torchlong.sampler.protocol import Values
+
+Total = Callable[[Tensor], Tensor]
+"""From a sum over the subjects that a block was given, that over the whole cohort."""
 
 
 class Retiming(NamedTuple):

@@ -23,7 +23,7 @@ from torchlong.model.quantities import (
     pace_effect,
     shift_effect,
 )
-from torchlong.model.short_cuts import Retiming
+from torchlong.model.short_cuts import Retiming, Total
 from torchlong.sampler.protocol import Values
 
 STAGE, PACE = 0, 1
@@ -92,7 +92,13 @@ class OnsetAndPace(Clock):
         return [Quantity(_REFERENCE, values[_REFERENCE], unit=TIME)]
 
     def retiming(
-        self, values: Values, effects: Tensor, residuals: Tensor, stds: Tensor, step: float
+        self,
+        values: Values,
+        effects: Tensor,
+        residuals: Tensor,
+        stds: Tensor,
+        step: float,
+        total: Total,
     ) -> Retiming:
         """The base point slides to the stage ``d``, and the reference time is later by ``e``.
 
@@ -100,14 +106,16 @@ class OnsetAndPace(Clock):
         subjects and one imagined at the average. The paces are centred too.
         """
         (shifts, paces), (left, faster), reference = effects.T, residuals.T, values[_REFERENCE]
-        slowness, count = (-paces).exp(), len(effects) + 1
+        slowness = (-paces).exp()
+        terms = [torch.ones_like(left), slowness, slowness**2, left, slowness * left, faster]
+        sums = total(torch.stack(terms).sum(1))
+        (count, slow, squares), (lateness, product, speed) = sums[:3] + 1, sums[3:]
         weight = (stds[0] / self._std).square()
-        slow, squares, total = slowness.sum() + 1, slowness @ slowness + 1, count + weight
-        pull = left.sum() - weight * (reference - self._mean)
-        slide = (slow * pull - total * (slowness @ left)) / (total * squares - slow * slow)
+        pull, mass = lateness - weight * (reference - self._mean), count + weight
+        slide = (slow * pull - mass * product) / (mass * squares - slow * slow)
         slide = slide.clamp(-self._std, self._std)
-        slide, later = step * slide, step * (pull + slow * slide) / total
-        log_speed = step * faster.sum() / count
+        slide, later = step * slide, step * (pull + slow * slide) / mass
+        log_speed = step * speed / count
         moved = torch.stack([shifts + slide * slowness - later, paces - log_speed], 1)
         return Retiming({_REFERENCE: reference + later}, moved, slide, log_speed.exp())
 

@@ -22,7 +22,7 @@ from torchlong.model.quantities import (
     pace_effect,
     shift_effect,
 )
-from torchlong.model.short_cuts import Retiming
+from torchlong.model.short_cuts import Retiming, Total
 from torchlong.sampler.protocol import Values
 
 _DURATIONS = "log_durations"
@@ -98,7 +98,13 @@ class Pieces(Clock):
         return {_DURATIONS: values[_DURATIONS] - means[:-1]}
 
     def retiming(
-        self, values: Values, effects: Tensor, residuals: Tensor, stds: Tensor, step: float
+        self,
+        values: Values,
+        effects: Tensor,
+        residuals: Tensor,
+        stds: Tensor,
+        step: float,
+        total: Total,
     ) -> Retiming | None:
         """An arbitrary last duration goes back to where it started."""
         if not self._open_ended:
@@ -135,9 +141,8 @@ class Pieces(Clock):
     def _ends(self, values: Values, effects: Tensor) -> Tensor:
         """``(subjects, pieces + 1)``: when each one's pieces begin and end."""
         paces, shifts = effects.tensor_split([-1], -1)
-        return torch.cat(
-            [self._start_time + shifts, (values[_DURATIONS] - paces).exp()], -1
-        ).cumsum(-1)
+        durations = (values[_DURATIONS] - paces).exp()
+        return torch.cat([self._start_time + shifts, durations], -1).cumsum(-1)
 
     def _average_ends(self, values: Values) -> Tensor:
         return self._start_time + pad(values[_DURATIONS].exp().cumsum(0), (1, 0))

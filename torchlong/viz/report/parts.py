@@ -48,6 +48,9 @@ def of_event(result: Result, table: pd.DataFrame) -> list[str]:
         what = f"A current {labels.scale(result, name)} higher by {step:g}"
         if is_stage:
             what = f"A stage further along by {step:g} {labels.times(result)}"
+        if np.isnan(table.loc[row, "standard_error"]):
+            found.append(f"The data do not tell the association of {name} with the hazard.")
+            continue
         with np.errstate(over="ignore"):
             ratio = estimate(np.exp(step * table.loc[[row]]), row, "")
         found.append(f"{what} multiplies the hazard by {ratio}.")
