@@ -53,7 +53,7 @@ def test_from_the_command_line_to_the_report_and_back(tmp_path, monkeypatch, bri
     ):
         assert said in html.unescape(page)
     captions = " ".join(re.findall("<figcaption>(.*?)</figcaption>", page))
-    assert all(word in captions for word in ("Kaplan", "level", "class")), captions
+    assert all(word in captions for word in ("hazard", "each level", "Each effect"))
 
     command = html.unescape(re.search("<pre>(.*?)</pre>", page, re.DOTALL)[1]).replace("\\\n", "")
     main([{"DATA": "visits.csv", "RUN": "again"}.get(x, x) for x in shlex.split(command)[1:]])

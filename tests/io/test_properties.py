@@ -19,6 +19,8 @@ from test_tables import CLEAN, workbook
 import torchlong as tl
 from torchlong.io.exports import write_cohort
 from torchlong.io.tables.table import text_of
+from torchlong.recipes.blueprint import Blueprint
+from torchlong.recipes.family import OwnCode
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
 
@@ -168,7 +170,10 @@ def test_any_names_and_numbers_survive_a_run_folder(propagation_fit, tmp_path, s
     columns = result.columns._replace(features=tuple(f"{name}." for name in subjects[:4]))
     data = replace(result.data, visits=visits, observed=observed, columns=columns)
     result = result.recording(traces=result.record.traces[:3])
-    fit = tl.Fit(replace(result, individuals=individuals, data=data))
+    model = Blueprint(result.name, result.settings, columns, OwnCode()).model(
+        result.record.constants
+    )
+    fit = tl.Fit(replace(result, model=model, individuals=individuals, data=data))
     fit.save(tmp_path / "run", overwrite=True)
     loaded = tl.load(tmp_path / "run")
     for name in ("individuals", "residuals", "traces"):

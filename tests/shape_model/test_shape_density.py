@@ -90,7 +90,7 @@ def test_crowded_control_points_repel_and_leave_the_noise_alone(problem):
         geodesic = model.trajectory(population | {"control_points": centres})
         plain = model.visits.total(model.squared_distances(geodesic, individual))
         misfit = model.misfit(geodesic, individual)
-        found = model.statistics(individual, misfit, parameters)["squared_residuals"]
+        found = model.data_statistics(problem.latent, misfit, parameters)["squared_residuals"]
         torch.testing.assert_close(found, plain.sum(0))
         free = model.noise.log_likelihood(plain, parameters)
         return (free - model.log_likelihood(misfit, parameters)).sum() / model.noise.totals.sum()
