@@ -171,7 +171,7 @@ def test_yes_and_no_are_a_binary_feature(brief):
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
-        ("linear", {"noise_law": "poisson"}, "Unknown noise law 'poisson'"),
+        ("linear", {"noise_law": "poisson"}, "Unknown noise distribution 'poisson'"),
         ("linear", {"noise_law": "grad=ordinal"}, "names 'grad', but the scores"),
         ("linear", {"noise_law": ["grade=ordinal", "grade=student"]}, "twice for grade"),
         ("linear", {"noise_law": "heavy=lognormal"}, "log-normal value is positive"),

@@ -71,9 +71,9 @@ def noise_settings(model: NumberOptions, cohort: Cohort) -> dict[str, Any]:
 def law_names(model: CommonOptions, features: list[str]) -> dict[str, str]:
     if model._own_law:
         return dict.fromkeys(features, "own")
-    given = _by_feature(model.noise_law, "noise law", features)
+    given = _by_feature(model.noise_law, "noise_law", features)
     for kind in given.values():
-        check_choice("noise law", str(kind), (*KINDS, "ordinal"))
+        check_choice("noise distribution", str(kind), (*KINDS, "ordinal"))
     return dict.fromkeys(features, "gaussian") | given
 
 
@@ -126,7 +126,7 @@ def _check_own(settings: dict[str, Any], law: NoiseLaw | None) -> None:
     if wanted != given:
         kind = "built-in noise distributions" if "laws" in settings else "Gaussian noise"
         raise InputError(
-            f"This run has a noise law of your own, and not {given or 'Gaussian noise'}. A run "
+            f"This run has a noise distribution of your own, and not {given or 'Gaussian noise'}. A run "
             f"holds no code, so open it in Python with load(folder, noise_law={wanted})."
             if wanted
             else f"This run has {kind}. Leave out noise_law."

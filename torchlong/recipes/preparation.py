@@ -153,7 +153,7 @@ def _check_noise(blueprint: Blueprint, subjects: Subjects, rows: Tensor, usual: 
         finite = subjects.log_joint(rows).isfinite().tolist()
     if lost := [name for name, ok in zip(subjects.names, finite, strict=True) if not ok]:
         raise InputError(
-            f"Under {f'the noise law {type(law).__name__}' if law else 'this noise'}, the subjects "
+            f"Under {f'the noise distribution {type(law).__name__}' if law else 'this noise'}, the subjects "
             f"{some(lost)} have impossible values at the starting curves. Check that it allows "
             "those, and choose a model whose curves stay where it is defined, such as the logistic."
         )
