@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from every_block import Gompertz, study
+from problems import score_ratios
 from scipy import optimize, special, stats
 
 import torchlong as tl
@@ -79,6 +80,62 @@ def test_a_function_fits_as_its_equation_does_and_a_run_needs_it_again(brief, tm
         tl.load(tmp_path, curve=lambda t, dose, level, rate: dose * level / (1 + rate * t))
 
 
+def test_a_root_at_the_time_zero_has_a_slope():
+    rate = torch.ones(2, requires_grad=True)
+    total = Equation("sqrt(rate * t)")(rate=rate, t=torch.tensor([0.0, 4.0])).sum()
+    assert torch.autograd.grad(total, rate)[0].tolist() == [0, 1]
+
+
+def with_deaths(table, levels):
+    """The hazard is 0.2 exp(level) until the time 4, for a level that holds from each visit on."""
+    lives = np.random.default_rng(1).exponential(5 * np.exp(-levels))
+    ends = (table["time"] + lives).where(lives < 1, 9).clip(upper=4)
+    ends = ends.groupby(table["subject"]).transform("min")
+    return table.assign(end=ends, died=ends < 4).query("time <= end")
+
+
+def test_a_flat_curve_tells_the_association_between_subjects():
+    random, (who, time) = np.random.default_rng(0), np.divmod(np.arange(750), 5)
+    levels = random.normal(0, 1, 150)[who]
+    table = pd.DataFrame({"subject": who, "time": time, "y": random.normal(levels, 0.3)})
+    options = {"equation": "a", "start": "a=1", "event": "end,died", "progress": False}
+    fit = tl.fit("nonlinear", with_deaths(table, levels), **options)
+    estimate, error, *_ = fit.summary().loc["association[y]"]
+    assert abs(estimate - 1) < 3 * error < 0.6
+    early = pd.DataFrame({"subject": "new", "time": [-0.5, 1], "y": 0.0})
+    assert 0.6 < fit.predict(early, 2)["survival"][0] < 0.95  # the truth is 0.82
+
+
+def test_a_hazard_is_integrated_between_the_changes_of_a_dose(brief):
+    random, (who, time) = np.random.default_rng(0), np.divmod(np.arange(200), 5)
+    table = pd.DataFrame({"subject": who, "time": time, "dose": random.integers(0, 2, 200)})
+    table = with_deaths(table.assign(y=random.normal(table["dose"], 0.1)), table["dose"])
+    options = {"equation": "a + b * dose", "start": "a=0,b=1", "random": "a", "iterations": 20}
+    fit = brief(table, "nonlinear", features="y", event="end,died", **options)
+    subjects, rows = fit._result.at_estimates()
+    model, given = subjects.model, (subjects.values, subjects.data)
+    found = model.log_event(*given, model.predict(*given, rows, None).markers)
+
+    numbers, (_, log_time, usual) = fit.parameters, fit.settings["event"]["centres"]
+    levels = fit.individuals["a"].to_numpy()[table["subject"]] + numbers["b"] * table["dose"]
+    factors = np.exp(numbers["log_hazard"] + numbers["association"][0] * (levels - usual))
+    shape, until = numbers["hazard_shape"], np.minimum(table["time"] + 1, table["end"])
+    factors = factors / np.exp(log_time * (shape - 1))
+    terms = -factors * (until**shape - table["time"] ** shape) / shape
+    terms += (table["died"] & (until == table["end"])) * np.log(factors * until ** (shape - 1))
+    expected = terms.groupby(table["subject"].astype(str)).sum()[subjects.names]
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+    ratios, astray = score_ratios(fit, 3000)
+    assert ratios.max() < 4 < astray.max()
+
+
+def test_a_prior_stays_where_the_user_put_it(brief):
+    curve = Gompertz()
+    curve.parameters = [*curve.parameters[:2], tl.Parameter("rate", 0.8, prior_width=1e-4)]
+    fit = brief(study("own curve", [], 8)[1], tl.CurveModel(curve), iterations=30)
+    assert fit.parameters["rate"] == pytest.approx(0.8, abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
@@ -132,6 +189,7 @@ def test_what_is_not_arithmetic_is_refused_and_never_run(text, tmp_path, monkeyp
         ({"equation": "weight * level * exp(-rate * t)"}, "reads 'weight', which is neither"),
         ({"equation": "dose * level"}, "start has rate, which the curve does not use"),
         ({"equation": "dose * level / t + rate"}, "not a finite number for 0 at 0"),
+        ({"equation": "dose * level * expit(rate * log(t))"}, "no finite slope"),
         ({"equation": "dose * level + 0 * rate"}, "does not change with rate"),
         ({"equation": None}, "needs an equation and a start"),
         ({"start": "level=1,rate"}, "not understood at 'rate'"),

@@ -53,9 +53,10 @@ class WeibullHazard(Hazard):
         return dict(zip(self._markers, self._spreads, strict=True))
 
     def log_rates(self, values: Values, times: Tensor, design: Tensor, markers: Tensor) -> Tensor:
-        logs = ((times - self._origin).log() - self._log_time).clamp(min=np.log(1e-9))
+        logs = ((times - self._origin).clamp(min=0).log() - self._log_time).clamp(min=np.log(1e-9))
         level = values["log_hazard"] + design @ values["log_hazard_ratio"]
         base = torch.addcmul(level[:, None], logs, values["hazard_shape"] - 1)
+        base = torch.where(times < self._origin, -_HIGHEST, base)  # nobody is at risk before then
         return (base + (markers - self._centres) @ values["association"]).clamp(max=_HIGHEST)
 
     def report(self, values: Values) -> list[Quantity]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 _RANDOM_STARTS, _ROUNDS = 20, 25
-_FAR = 3.0  # deviations, beyond which an outlier would found a class of its own
+_FAR = 3.0  # standard deviations, beyond which an outlier would found a class of its own
 _ALIKE = 0.8  # the share of members on whom two cuts agree, above which they are one
 _LEAST_MEMBERS = 4
 

@@ -90,9 +90,8 @@ class Plan(NamedTuple):
         panel = as_panel(result.settings, pd.DataFrame(self.design), *visits)
         if not (planned := panel.follow_up):
             return panel
-        return replace(
-            panel, follow_up=FollowUp.of(planned.entry, tensor(self.ends), planned.status)
-        )
+        follow_up = FollowUp.of(planned.entry, tensor(self.ends), planned.status, panel.breaks)
+        return replace(panel, follow_up=follow_up)
 
     def visit_design(self, result: "Result") -> np.ndarray | None:
         if not (covariates := by_visit(result.settings)):

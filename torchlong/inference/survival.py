@@ -33,7 +33,8 @@ def survival_check(result: Result) -> pd.DataFrame:
     plan = plan._replace(ends=table["entry"].to_numpy()[picks] + since[-1])
     subjects = result.kind.new_subjects(panel := plan.panel(result), random)[1]
     edges, risks = result.model.cumulative_hazards(result.values, panel, *subjects)
-    expected = np.interp(since, edges[0] - edges[0, 0], np.exp(-risks).mean(0))
+    each = zip(edges - edges[:, :1], np.exp(-risks), strict=True)
+    expected = np.mean([np.interp(since, *own) for own in each], 0)
     columns = {
         "observed": observed,
         "lower": observed / reach,

@@ -254,9 +254,12 @@ class Model:
         """``(subjects, steps + 1)``: times along each one's follow-up, and the risks by then."""
         assert plan.follow_up
         entries, exits = plan.follow_up.entry[:, None], plan.follow_up.exit[:, None]
-        grid = torch.lerp(entries, exits, tensor(np.linspace(0, 1, 2 * _HAZARD_STEPS + 1) ** 2))
-        edges = grid[:, ::2].numpy()
-        rates = self.log_rates(values, plan, rows, labels, plan.everyone, grid[:, 1::2]).exp()
+        even = tensor(np.linspace(0, 1, _HAZARD_STEPS + 1)).expand(len(plan), -1)
+        breaks = ((plan.follow_up.breaks - entries) / (exits - entries)).nan_to_num(0.0).sqrt()
+        roots = torch.cat([even, breaks], 1).sort(1).values  # of the shares of the follow-up
+        middles = torch.lerp(entries, exits, (roots[:, 1:] + roots[:, :-1]).square() / 4)
+        edges = torch.lerp(entries, exits, roots.square()).numpy()
+        rates = self.log_rates(values, plan, rows, labels, plan.everyone, middles).exp()
         return edges, np.pad((rates.numpy() * np.diff(edges)).cumsum(1), ((0, 0), (1, 0)))
 
     def log_parameter_prior(self, values: ValueTree) -> Tensor:
@@ -413,7 +416,7 @@ def _first_events(
     """When each subject's cumulative hazard passes an exponential draw, and whether it does."""
     limits = random.exponential(size=len(risks))
     had = risks[:, -1] > limits
-    place = (risks < limits[:, None]).sum(1).clip(1, _HAZARD_STEPS)[:, None]
+    place = (risks < limits[:, None]).sum(1).clip(1, risks.shape[1] - 1)[:, None]
     (low, high), (early, late) = (
         np.take_along_axis(x, place - [1, 0], 1).T for x in (risks, edges)
     )

@@ -1,6 +1,6 @@
 """Some subjects' data, as a model reads them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from scipy import special
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlong.geometry.indexing import sum_rows
 
@@ -32,30 +33,42 @@ class Occasions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """``(subjects,)``: at risk from ``entry`` to ``exit``, where ``status`` is 1 for the event."""
+    """``(subjects,)``: at risk from ``entry`` to ``exit``, where ``status`` is 1 for the event.
+
+    The hazard may jump at the times ``breaks (subjects, k)``, which are in order.
+    """
 
     entry: Tensor
     exit: Tensor
     status: Tensor
+    breaks: Tensor
 
     @classmethod
-    def of(cls, entry: Tensor, end: Tensor, status: Tensor) -> "FollowUp":
+    def of(
+        cls, entry: Tensor, end: Tensor, status: Tensor, breaks: Tensor | None = None
+    ) -> "FollowUp":
         """An end that comes before the entry says nothing."""
-        return cls(entry, end.maximum(entry), status * (end > entry))
+        end, breaks = end.maximum(entry), entry[:, None][:, :0] if breaks is None else breaks
+        return cls(entry, end, status * (end > entry), breaks.clamp(entry[:, None], end[:, None]))
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "FollowUp":
+        return FollowUp(*map(change, (self.entry, self.exit, self.status, self.breaks)))
 
     def take(self, rows: Any) -> "FollowUp":
-        return FollowUp(self.entry[rows], self.exit[rows], self.status[rows])
+        return self.mapped(lambda x: x[rows])
 
     @cached_property
     def nodes(self) -> tuple[Tensor, Tensor]:
         """``(subjects, n)``: the times and weights of a quadrature. The last time is the exit.
 
-        It is Gauss's in the root of the time since entry, where a Weibull hazard may be infinite.
+        Between each two breaks it is Gauss's, in the root of the time since the first of them,
+        since a Weibull hazard may be infinite at the entry.
         """
-        shares = self.entry.new_tensor([*_NODES**2, 1.0])
-        weights = self.entry.new_tensor([*(2 * _NODES * _WEIGHTS), 0.0])
-        span = (self.exit - self.entry)[:, None]
-        return self.entry[:, None] + span * shares, span * weights
+        edges = torch.column_stack([self.entry, self.breaks, self.exit])[..., None]
+        spans = edges.diff(dim=1)
+        times = (edges[:, :-1] + spans * edges.new_tensor(_NODES**2)).flatten(1)
+        weights = (spans * edges.new_tensor(2 * _NODES * _WEIGHTS)).flatten(1)
+        return torch.column_stack([times, self.exit]), pad(weights, (0, 1))
 
     def log_likelihood(self, log_rates: Tensor) -> Tensor:
         """``(..., subjects)``: of surviving it, and of any event at its end, from those nodes."""
@@ -126,18 +139,25 @@ class Panel:
     def everyone(self) -> Tensor:
         return torch.arange(len(self), device=self.subject.device)
 
+    @cached_property
+    def breaks(self) -> Tensor:
+        """``(subjects, k)``: when a column that the curve reads changes; and then infinity."""
+        if not self.columns.shape[1]:
+            return self.design[:, :0]
+        visits = self._visits_of(self.everyone)
+        changes = (self.columns[visits].diff(dim=1) != 0).any(-1)
+        times = torch.where(changes, self.times[visits[:, 1:]], torch.inf).sort(1).values
+        return times[:, : int(changes.sum(1).max())]
+
     def at(self, subject: Tensor, times: Tensor, columns: Tensor | None = None) -> Occasions:
         """Columns that are not given keep their values of the latest visit by then."""
-        if columns is None and self.columns.shape[1]:
-            visits = self._visits_of(subject)
-            latest = ((self.times[visits] <= times[:, None]).sum(1, keepdim=True) - 1).clamp(min=0)
-            columns = self.columns[visits.take_along_dim(latest, 1)[:, 0]]
-        columns = times.new_zeros(len(times), 0) if columns is None else columns
+        columns = self._latest_columns(subject, times, torch.le) if columns is None else columns
         return Occasions(subject, times, times - self.middles[subject], columns)
 
     def on_grid(self, subject: Tensor, times: Tensor) -> Occasions:
-        """For ``times (n, m)``, with a row for each ``subject``."""
-        return self.at(subject[:, None].expand_as(times).flatten(), times.flatten())
+        """For a hazard at ``times (n, m)``, which has the columns of the visit before each."""
+        each, times = subject[:, None].expand_as(times).flatten(), times.flatten()
+        return self.at(each, times, self._latest_columns(each, times, torch.lt))
 
     def total(self, values: Tensor, axis: int = 0) -> Tensor:
         """Sum an axis of visits into one of subjects."""
@@ -150,8 +170,9 @@ class Panel:
     def with_events(self, events: Tensor | None) -> "Panel":
         """From ``(visits, 2)``: each subject's time and status. Or else the last visit censors."""
         last = self.last_times
-        ends = (last, 0 * last) if events is None else events[self.firsts].T
-        return replace(self, follow_up=FollowUp.of(self.times[self.firsts], *ends))
+        end, status = (last, 0 * last) if events is None else events[self.firsts].T
+        follow_up = FollowUp.of(self.times[self.firsts], end, status, self.breaks)
+        return replace(self, follow_up=follow_up)
 
     def select(self, chosen: Tensor) -> "Panel":
         """Those subjects, by their indices. One may be chosen several times."""
@@ -177,9 +198,17 @@ class Panel:
         own = self.design, self.subject, self.times, self.columns, self.visit_design
         design, subject, times, columns, visit_design = (x.to(device) for x in own)
         observed = tuple(type(x)(*(part.to(device) for part in x)) for x in self.observed)
-        ends = self.follow_up
-        ends = ends and FollowUp(*(x.to(device) for x in (ends.entry, ends.exit, ends.status)))
+        ends = self.follow_up and self.follow_up.mapped(lambda x: x.to(device))
         return Panel(self.names, design, subject, times, columns, visit_design, observed, ends)
+
+    def _latest_columns(
+        self, subject: Tensor, times: Tensor, precedes: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        if not self.columns.shape[1]:
+            return times.new_zeros(len(times), 0)
+        visits = self._visits_of(subject)
+        latest = precedes(self.times[visits], times[:, None]).sum(1, keepdim=True) - 1
+        return self.columns[visits.take_along_dim(latest.clamp(min=0), 1)[:, 0]]
 
     def _visits_of(self, subject: Tensor) -> Tensor:
         """``(n, most visits)``: the indices of each one's visits, with the last repeated."""

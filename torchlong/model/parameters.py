@@ -42,7 +42,7 @@ class Parameter:
         What each entry belongs to, such as the features.
     scale
         A typical size of a change in it, or in its logarithm. For a curve of your own it is drawn
-        from the data.
+        from the data, unless the parameter has a prior.
     prior_width
         The standard deviation of a normal prior about ``start``, in that scale. By default the
         prior is flat.

@@ -126,8 +126,8 @@ def _check_own(settings: dict[str, Any], law: NoiseLaw | None) -> None:
     if wanted != given:
         kind = "built-in noise distributions" if "laws" in settings else "Gaussian noise"
         raise InputError(
-            f"This run has a noise distribution of your own, and not {given or 'Gaussian noise'}. A run "
-            f"holds no code, so open it in Python with load(folder, noise_law={wanted})."
+            f"This run has a noise distribution of your own, and not {given or 'Gaussian noise'}. "
+            f"A run holds no code, so open it in Python with load(folder, noise_law={wanted})."
             if wanted
             else f"This run has {kind}. Leave out noise_law."
         )

@@ -180,6 +180,8 @@ class CurveModel(NumberOptions):
                     f"{type(self.curve).__name__}.{option} must be a list of one or more of "
                     f"torchlong.{kind.__name__}, each with a name of its own."
                 )
+        if (standard := [x.standard for x in self.curve.effects]) != sorted(standard):
+            raise InputError("List the standard effects of a curve after its others.")
         for x in self.curve.parameters:
             if not (x.start.isfinite() & ((x.start > 0) | (x.constraint == "free"))).all():
                 raise InputError(f"The parameter {x.name} cannot start at {x.start.tolist()}.")

@@ -91,6 +91,8 @@ class OwnCurves(Family):
         declared = {
             "parameters": [
                 replace(x, start=constants[f"start.{x.name}"], scale=constants[f"scale.{x.name}"])
+                if np.isinf(x.prior_width)
+                else x
                 for x in curve.parameters
             ],
             "effects": [
@@ -187,26 +189,34 @@ class _Pooled:
     def _flat(self, cells: Tensor) -> Tensor:
         return (cells / self._spreads)[self._data.observed[0].seen]
 
+    @torch.enable_grad()
     def _check(self) -> None:
-        data, seen = self._data, self._data.observed[0].seen
-        with blaming(self._curve, "__call__"), torch.enable_grad():
-            curves = self._curve(
-                self._tree.start[CURVE], self._zeros.clone().requires_grad_(), self._points
-            )
+        seen, effects = self._data.observed[0].seen, self._zeros.clone().requires_grad_()
+        values = {name: x.clone().requires_grad_() for name, x in self._tree.start[CURVE].items()}
+        with blaming(self._curve, "__call__"):
+            curves = self._curve(values, effects, self._points)
             if not (isinstance(curves, Tensor) and curves.requires_grad):
-                raise ValueError(
-                    "it must give a tensor that autograd can follow back to the effects"
-                )
+                raise ValueError("it must give a tensor that autograd can follow")
         if curves.shape != seen.shape:
             raise InputError(
                 f"The curve has the shape {tuple(curves.shape)}, and the data have {len(seen)} "
                 f"visits of {seen.shape[1]} features. Choose its features with --features."
             )
-        if lost := (seen & ~curves.isfinite()).any(1).nonzero()[:, 0].tolist():
+        self._refuse("is not a finite number", (seen & ~curves.isfinite()).any(1))
+        leaves = [effects, *values.values()]
+        own, *shared = torch.autograd.grad(curves[seen].sum(), leaves, materialize_grads=True)
+        lost = ~own.isfinite().all(1)
+        if lost.any() or not all(x.isfinite().all() for x in shared):
+            self._refuse("has no finite slope", lost if lost.any() else ~lost)
+
+    def _refuse(self, fault: str, faulty: Tensor) -> None:
+        data = self._data
+        if lost := faulty.nonzero()[:, 0].tolist():
             visits = (f"{data.names[data.subject[k]]} at {data.times[k]:g}" for k in lost)
+            where = "" if faulty.all() else f" for {some(visits, 4)}"
             raise InputError(
-                f"At its starting values the curve is not a finite number for {some(visits, 4)}. "
-                "Look for a division by zero or the logarithm of one, and start from other values."
+                f"At its starting values the curve {fault}{where}. Look for a division by zero, "
+                "or the logarithm of zero, as at the time 0; or start from other values."
             )
 
 

@@ -104,11 +104,14 @@ def with_event(
 ) -> tuple[dict[str, Any], Panel]:
     """The settings of a hazard that reads markers of those ``names``; and the data, with events.
 
-    The subjects' starting ``rows`` tell the markers' usual sizes.
+    The usual size of a feature's marker is that of its values. Any other comes from the subjects'
+    starting ``rows``.
     """
     model, data = subjects.model, subjects.data.with_events(tensor(columns.read(cohort)))
     markers = model.markers(subjects.values, rows, subjects.labels, data.visits).nan_to_num(0.0)
-    sizes = zip(markers.mean(0).tolist(), markers.std(0, correction=0).tolist(), strict=True)
+    cells, seen, _ = data.observed[0]
+    usual = np.hstack([np.where(seen, cells, np.nan), markers[:, cells.shape[1] :].numpy()])
+    sizes = zip(np.nanmean(usual, 0).tolist(), np.nanstd(usual, 0).tolist(), strict=True)
     spreads = data.design.square().mean(0).sqrt().tolist()
     terms = dict(zip(model.effects.term_names, spreads, strict=True))
     assert data.follow_up
@@ -153,7 +156,7 @@ def _check_noise(blueprint: Blueprint, subjects: Subjects, rows: Tensor, usual: 
         finite = subjects.log_joint(rows).isfinite().tolist()
     if lost := [name for name, ok in zip(subjects.names, finite, strict=True) if not ok]:
         raise InputError(
-            f"Under {f'the noise distribution {type(law).__name__}' if law else 'this noise'}, the subjects "
+            f"Under {type(law).__name__ if law else 'this noise'}, the subjects "
             f"{some(lost)} have impossible values at the starting curves. Check that it allows "
             "those, and choose a model whose curves stay where it is defined, such as the logistic."
         )

@@ -5,22 +5,30 @@ from typing import Any
 from torchlong.data.covariates import stored
 from torchlong.data.events import EventColumns
 from torchlong.data.visit_covariates import CURVE_COLUMNS, VISIT_COVARIATES
+from torchlong.messages import counted
 
-_INTERNAL: tuple[str, ...] = (
-    "manifold",
-    "flat",
-    "laws",
-    "linked",
-    "effects",
-    "event",
-    "reads",
-    "start",
-)
-_INTERNAL += (VISIT_COVARIATES, CURVE_COLUMNS, "positive", "random")
+_INTERNAL = {"manifold", "flat", "laws", "linked", "effects", "event", VISIT_COVARIATES}
+_INTERNAL |= {"reads", "start", "positive", "random", CURVE_COLUMNS}
+
+
+def main_choices(settings: dict[str, Any]) -> list[str]:
+    """Those that a fit's first line names."""
+    found = [counted(settings["sources"], "source")] if "sources" in settings else []
+    found += ["free slopes"] * ("slopes" in settings)
+    found += [f"the curve {settings.get('own_curve')}"] * ("own_curve" in settings)
+    found += [f"{settings.get('classes')} latent classes"] * (settings.get("classes", 1) > 1)
+    found += [f"a hazard of {x['columns'][1]}" for x in [settings.get("event")] if x]
+    margin = settings.get("margin")
+    return [*found, f"margin {margin:.3g}"] if isinstance(margin, float) else found
+
+
+def needs_code(settings: dict[str, Any]) -> bool:
+    """Whether its noise or its curve is the user's own code, which no command can give."""
+    return "noise_law" in settings or ("own_curve" in settings and "equation" not in settings)
 
 
 def part_options(settings: dict[str, Any]) -> dict[str, list[str]]:
-    """Those of an equation, the noise, the visit covariates and the event, each as its words."""
+    """Those of tensors, an equation, the noise, visit covariates and an event, as their words."""
     laws, event = settings.get("laws", {}).items(), settings.get("event")
     limits = {
         k: ("" if end is None else repr(end) for end in x["censor"])
@@ -30,7 +38,9 @@ def part_options(settings: dict[str, Any]) -> dict[str, list[str]]:
     covariates = ",".join(x.option for x in stored(settings, VISIT_COVARIATES))
     start = (f"{name}={value!r}" for name, value in settings.get("start", {}).items())
     lists = {"start": start, **{name: settings.get(name, ()) for name in ("positive", "random")}}
+    is_log_euclidean = settings.get("manifold", {}).get("kind") == "LogEuclidean"
     options = {
+        "metric": ["log-euclidean"] * is_log_euclidean,
         **{name: [*filter(None, [",".join(words)])] for name, words in lists.items()},
         "noise_law": [
             f"{name}={x['law']}" for name, x in laws if x["law"] not in ("gaussian", "own")

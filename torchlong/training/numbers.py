@@ -50,7 +50,7 @@ class NumberFit:
         return result
 
     def _sampled(self, found: Estimate, settings: Settings) -> Result:
-        """Its individuals are only the subjects' last draws."""
+        """Its individuals are only a guess, from the subjects' last draws."""
         job, problem, chosen = self._job, self._problem, self._problem.blueprint.settings
         model, estimate = problem.model, problem.estimate(found.latent, found.parameters)
         values, effects = canonical(model, estimate.values, problem.data, problem.effects(estimate))

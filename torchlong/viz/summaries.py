@@ -12,6 +12,7 @@ from torchlong.inference.intervals import parameter_table, residual_freedom
 from torchlong.inference.results import INTERRUPTED, Result
 from torchlong.messages import some
 from torchlong.model.quantities import Effect
+from torchlong.recipes.wording import main_choices
 from torchlong.shapes.results import shapes_of
 from torchlong.viz import labels
 
@@ -35,14 +36,7 @@ def headline(result: Result) -> str:
             name = f"{part.name} by the " * (len(parts) > 1)
             details.append(f"{name}{kind} distance{f' of width {width:.3g}' if width else ''}")
         details.append(f"deformation width {settings['deformation_width']:.3g}")
-    if "sources" in settings:
-        details.append(f"{settings['sources']} source{'s' * (settings['sources'] != 1)}")
-    details += ["free slopes"] * ("slopes" in settings)
-    details += [f"the curve {settings.get('own_curve')}"] * ("own_curve" in settings)
-    details += [f"{settings.get('classes')} latent classes"] * (settings.get("classes", 1) > 1)
-    details += [f"a hazard of {x['columns'][1]}" for x in [settings.get("event")] if x]
-    if isinstance(settings.get("margin"), float):
-        details.append(f"margin {settings['margin']:.3g}")
+    details += main_choices(settings)
     counts = f" of {len(result.individuals)} subjects and {len(result.visits)} visits"
     return ", ".join([f"The {result.name} model{counts * bool(len(result.visits))}", *details])
 

@@ -15,6 +15,13 @@ from torchlong.errors import InputError
 MOST_CHARACTERS = 1000
 _MOST_DEPTH = 100
 
+
+def _power(base: Tensor, exponent: Tensor) -> Tensor:
+    """At a base of 0, as at the time 0, autograd's slope would be infinite or NaN."""
+    zero = (base == 0) & (exponent > 0)
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, base) ** exponent)
+
+
 FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     "exp": torch.exp,
     "expm1": torch.expm1,
@@ -22,7 +29,7 @@ FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     "log1p": torch.log1p,
     "log2": torch.log2,
     "log10": torch.log10,
-    "sqrt": torch.sqrt,
+    "sqrt": lambda x: _power(x, x.new_full((), 0.5)),
     "abs": torch.abs,
     "sin": torch.sin,
     "cos": torch.cos,
@@ -32,12 +39,6 @@ FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     "max": torch.maximum,
 }
 _OF_TWO = ("min", "max")
-
-
-def _power(base: Tensor, exponent: Tensor) -> Tensor:
-    """At a base of 0, as at the time 0, autograd's slope would be infinite or NaN."""
-    zero = (base == 0) & (exponent > 0)
-    return torch.where(zero, 0.0, torch.where(zero, 1.0, base) ** exponent)
 
 
 _OPERATORS: dict[type, Callable[..., Tensor]] = {

@@ -9,7 +9,7 @@ import numpy as np
 from torchlong.catalogue import MODELS
 from torchlong.data.covariates import stored
 from torchlong.inference.results import Result
-from torchlong.recipes.wording import part_options
+from torchlong.recipes.wording import needs_code, part_options
 from torchlong.shapes.results import shapes_of
 
 _OPTIONS = (
@@ -41,10 +41,9 @@ def command(result: Result) -> str:
         "modulation",
         "noise_std",
     } & result.record.fingerprint.keys()
-    needs_code = "noise_law" in settings or ("own_curve" in settings and "equation" not in settings)
-    if needs_code or "imported_from" in settings or result.name not in MODELS or starts:
+    if needs_code(settings) or "imported_from" in settings or result.name not in MODELS or starts:
         return ""
-    objects = settings.get("objects", ())
+    objects, given_by_user = settings.get("objects", ()), result.record.fingerprint
     options: list[tuple[str, Any]] = [("model", result.name), ("subject", subject), ("time", time)]
     if not any("=" in label for label in settings.get("label", ())):
         options.append(("features", ",".join(features)))
@@ -61,9 +60,7 @@ def command(result: Result) -> str:
     for name, value in given.items():
         if isinstance(value, list) and len(objects) > 1:
             options += [(name, f"{x}={own}") for x, own in zip(objects, value, strict=True) if own]
-        elif (
-            name != "margin" or name in result.record.fingerprint
-        ):  # finding it is part of the start
+        elif name != "margin" or name in given_by_user:  # finding it is part of the start
             options.append((name, value[0] if isinstance(value, list) else value))
     options += [("range", f"{x}={a!r}:{b!r}") for x, (a, b) in settings.get("range", {}).items()]
     options += [("label", label) for label in settings.get("label", ())]
@@ -73,8 +70,6 @@ def command(result: Result) -> str:
     options += [("covariates", ",".join(covariates)), ("missing", missing)]
     options.append(("mirror", ",".join(settings.get("mirror", ()))))
     options += [(name, word) for name, words in part_options(settings).items() for word in words]
-    if settings.get("manifold", {}).get("kind") == "LogEuclidean":
-        options.append(("metric", "log-euclidean"))
     words = [
         f"--{name.replace('_', '-')}={value}" for name, value in options if value not in (None, "")
     ]
