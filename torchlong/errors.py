@@ -33,11 +33,14 @@ class NotApplicable(InputError, AttributeError):
 
 @contextmanager
 def blaming(own: object, method: str) -> Iterator[None]:
-    """Turn any error in a method of the user's ``own`` class into a message that names it."""
+    """Turn any error in the user's ``own`` function or method into a message that names it."""
     try:
         yield
     except InputError:
         raise
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        raise InputError(f"{type(own).__name__}.{method} is at fault ({cause}).") from error
+        name = getattr(own, "__name__", f"{type(own).__name__}.{method}")
+        raise InputError(
+            f"{name} is at fault ({cause}). It is given tensors, so use torch's operations."
+        ) from error

@@ -46,6 +46,11 @@ def test_an_equation_that_is_linear_in_its_effect_has_the_exact_maximum(decay):
     assert ((summary["estimate"] - np.exp(best.x)).abs() < summary["standard_error"] / 4).all()
 
 
+def test_a_column_of_the_equation_is_no_covariate(decay):
+    with pytest.raises(tl.InputError, match="no covariates"):
+        decay.plot_effects()
+
+
 def test_a_forecast_reads_the_dose_that_it_is_given_or_else_the_latest(decay):
     past = doses()[:3]
     usual = decay.predict(past, pd.DataFrame({"subject": [0], "time": 4}))["concentration"]
@@ -78,6 +83,48 @@ def test_a_function_fits_as_its_equation_does_and_a_run_needs_it_again(brief, tm
         tl.load(tmp_path)
     with pytest.raises(tl.InputError, match="not the curve of this run"):
         tl.load(tmp_path, curve=lambda t, dose, level, rate: dose * level / (1 + rate * t))
+
+
+@pytest.mark.parametrize("start", ["top=100,middle=100,scale=10", "top=200,middle=700,scale=-350"])
+def test_a_start_on_a_flat_part_of_the_curve_is_left_behind(start, brief):
+    random, (who, visit) = np.random.default_rng(0), np.divmod(np.arange(70), 7)
+    age, top = 120 + 240 * visit, random.normal(190, 30, 10)[who]
+    girth = random.normal(top * special.expit((age - 730) / 350), 8)
+    options = {"equation": "top / (1 + exp((middle - t) / scale))", "random": "top"}
+    table = pd.DataFrame({"subject": who, "age": age, "girth": girth})
+    found = brief(table, "nonlinear", start=start, iterations=30, **options).parameters
+    assert [found["middle"], found["scale"]] == pytest.approx([730, 350], rel=0.2)
+
+
+def test_a_parameter_too_many_is_doubted():
+    options = {"equation": "a + b * t + c", "start": "a=1,b=1,c=1", "random": "b"}
+    with pytest.warns(tl.DataWarning):
+        fit = tl.fit("nonlinear", doses(), features="concentration", progress=False, **options)
+    assert any("do not determine a, c" in text for text in fit.doubts)
+
+
+def test_slopes_that_the_model_holds_equal_leave_the_errors_of_maximum_likelihood():
+    """With the same times for all, the slope's error has a closed form."""
+    random, (who, time) = np.random.default_rng(0), np.divmod(np.arange(480), 12)
+    y = random.normal(random.normal(0, 5, 40)[who] + random.normal(8, 3, 40)[who] * time, 2)
+    table = pd.DataFrame({"subject": who, "time": time, "y": y})
+    fit = tl.fit("nonlinear", table, equation="a + b * t", start="a=1,b=1", random="a")
+    expected = fit.parameters["noise_std"] / (480 * time.var()) ** 0.5
+    assert fit.standard_errors["b"] == pytest.approx(expected, rel=0.02)
+
+
+def test_a_function_may_change_its_arguments_and_its_faults_have_its_name(brief):
+    def late(t, level):
+        t -= 1
+        return level * torch.exp(-t)
+
+    def with_numpy(t, level):
+        return np.exp(level * t)
+
+    options = {"start": "level=1", "features": "concentration"}
+    assert brief(doses(), "nonlinear", equation=late, **options).residuals["time"].min() == 0
+    with pytest.raises(tl.InputError, match=r"with_numpy is at fault.*use torch's operations"):
+        tl.fit("nonlinear", doses(), equation=with_numpy, **options)
 
 
 def test_a_root_at_the_time_zero_has_a_slope():

@@ -190,7 +190,7 @@ def _roles(cohort: Cohort) -> list[str]:
             f"{noun} and a median radius of {radius:.3g}"
         )
     if cohort.others is not None and len(cohort.others.columns):
-        lines.append(f"{some(cohort.others.columns, 40)}: not fitted")
+        lines.append(f"{some(cohort.others.columns, 40)}: not fitted as features")
     return lines
 
 

@@ -251,7 +251,8 @@ def _terms(covariate: Covariate, values: pd.Series) -> np.ndarray:
     if covariate.levels is None:
         numbers = pd.to_numeric(values.astype(object), errors="coerce")
         wrong, name = values[numbers.isna()].items(), covariate.name
-        refuse([f"The covariate {name!r} is {x!r} for {s}, not a number." for s, x in wrong])
+        lines = (f"The column {name!r} is {x!r} for {s}, not a number." for s, x in wrong)
+        refuse([*dict.fromkeys(lines)])
         return numbers.to_numpy(float)[:, None]
     codes = {level.casefold(): code for code, level in enumerate(covariate.levels)}
     if pd.api.types.is_float_dtype(

@@ -21,6 +21,7 @@ from torchlong.model.subjects import Subjects
 from torchlong.sampler.proposals import cholesky
 
 STEP = 1e-6  # of a parameter's scale
+_NOISE = 0.25  # of the missing information: several times its Monte Carlo error
 
 
 class Information(NamedTuple):
@@ -32,6 +33,8 @@ class Information(NamedTuple):
         ``(q, q)``, summed over subjects.
     scores
         ``(subjects, q)``, of the marginal likelihood. Their products estimate ``observed`` too.
+    missing
+        ``(q, q)``: the variance that Louis's identity took off, and so the source of its error.
     complete
         ``(q, q)``, of the draws' own gradients. It is singular along what changes no density.
     transport
@@ -40,15 +43,16 @@ class Information(NamedTuple):
 
     observed: Tensor
     scores: Tensor
+    missing: Tensor
     complete: Tensor
     transport: Transport
 
     @classmethod
     def joined(cls, parts: list["Information"]) -> "Information":
-        observed, scores, complete, transports = zip(*parts, strict=True)
+        observed, scores, missing, complete, transports = zip(*parts, strict=True)
         transport = Transport(*map(torch.cat, zip(*transports, strict=True)))
-        totals = [torch.stack(x).sum(0) for x in (observed, complete)]
-        return cls(totals[0], torch.cat(scores), totals[1], transport)
+        first, *others = (torch.stack(x).sum(0) for x in (observed, missing, complete))
+        return cls(first, torch.cat(scores), others[0], others[1], transport)
 
 
 class Covariance(NamedTuple):
@@ -56,9 +60,12 @@ class Covariance(NamedTuple):
 
     It is ``root @ root.T``. ``doubtful`` is the part of it along which the likelihood curves the
     wrong way, and ``idle (q, k)`` are the directions that change no density.
+
+    ``root`` serves near a maximum, and ``root_at_maximum`` at one.
     """
 
     root: Tensor
+    root_at_maximum: Tensor
     doubtful: Tensor
     idle: Tensor
 
@@ -111,7 +118,8 @@ def information(cases: Subjects, near: Neighbourhood, rows: Tensor, chances: Ten
 
     base, *moved = map(gradient, (0 * axes[0], *(STEP * axes)))
     curvature = (base - torch.stack(moved)) / STEP
-    return Information((curvature + curvature.T) / 2 - missing, pooled, complete, transport)
+    observed = (curvature + curvature.T) / 2 - missing
+    return Information(observed, pooled, missing, complete, transport)
 
 
 def covariance(near: Neighbourhood, found: Information) -> Covariance:
@@ -139,7 +147,12 @@ def covariance(near: Neighbourhood, found: Information) -> Covariance:
     least = 0.25 * (squares.minimum(cap).sum(0) + (vectors * (prior @ vectors)).sum(0).abs())
     root = free @ vectors * values.maximum(least).clamp(min=1e-12).rsqrt()
     doubtful = root[:, values <= 0]
-    return Covariance(root, doubtful @ doubtful.T, idle / sizes[:, None])
+    # Under a model that misses something, the scores can far exceed the curvature. So at a maximum
+    # they speak only where it is lost in its Monte Carlo error.
+    axes = free @ vectors
+    is_clear = values > _NOISE * (axes * (found.missing @ axes)).sum(0) + 1e-6
+    at_maximum = torch.where(is_clear, axes * values.clamp(min=1e-12).rsqrt(), root)
+    return Covariance(root, at_maximum, doubtful @ doubtful.T, idle / sizes[:, None])
 
 
 def _stretched(model: Model) -> int:

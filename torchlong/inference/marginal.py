@@ -126,7 +126,7 @@ class Marginal:
         chances, chunks = self.chances, self.cases.chunks(len(self.rows))
         parts = [information(x, self.near, self.rows[:, k], chances[k]) for k, x in chunks]
         found = Information.joined(parts)
-        if not all(matrix.isfinite().all() for matrix in found[:3]):
+        if not all(matrix.isfinite().all() for matrix in found[:4]):
             raise FloatingPointError
         return found, covariance(self.near, found)
 

@@ -65,7 +65,8 @@ def with_covariance(result: Result) -> Result:
 def _errors(result: Result, marginal: Marginal) -> tuple[dict[str, Any], Values]:
     """Entries of the fit's statistics, and the root of the estimates' covariance."""
     kind, model, near = result.kind, result.model, marginal.near
-    root, doubtful, idle = marginal.covariance
+    root, at_maximum, doubtful, idle = marginal.covariance
+    root = at_maximum if result.settings.get("newton_steps") else root
     root, doubtful = kind.inflation**0.5 * root, kind.inflation * doubtful
 
     def reported(values: ValueTree) -> Tensor:

@@ -79,6 +79,7 @@ class NonlinearModel(NumberOptions):
             raise InputError(
                 f"The nonlinear model needs an equation and a start, as in {_EXAMPLE}."
             )
+        reads = {name: name if name in start else _column(study.cohort, name) for name in names}
         if unused := [name for name in start if name not in names]:
             raise InputError(f"The start has {some(unused)}, which the curve does not use.")
         if isinstance(self.equation, str) and len(features) > 1:
@@ -91,7 +92,6 @@ class NonlinearModel(NumberOptions):
             raise InputError(f"{wrong[0]} is positive, so it cannot start at {start[wrong[0]]:g}.")
         if not random:
             raise InputError("At least one parameter must be random, or subjects would not differ.")
-        reads = {name: name if name in start else _column(study.cohort, name) for name in names}
         reads = {keyword: name for keyword, name in reads.items() if name}
         columns = [name for name in dict.fromkeys(reads.values()) if name not in (TIME, *start)]
         text = self.equation.strip() if isinstance(self.equation, str) else None
@@ -209,6 +209,10 @@ def _column(cohort: Cohort, name: str) -> str:
     others = [] if cohort.others is None else [*cohort.others]
     if name in others:
         return name
+    if name in cohort.columns.features:
+        raise InputError(
+            f"The curve reads {name!r}, which is being fitted. Name the feature with --features."
+        )
     if name == "pi":
         return ""
     raise InputError(

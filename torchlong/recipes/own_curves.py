@@ -1,6 +1,7 @@
 """The models of a user's own curve: an equation, a function or a block. Time is not warped."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -18,17 +19,20 @@ from torchlong.data.covariates import stored
 from torchlong.data.visit_covariates import CURVE_COLUMNS
 from torchlong.errors import InputError, blaming
 from torchlong.fitting.density import Start
-from torchlong.messages import some
+from torchlong.inference.results import Result
+from torchlong.messages import doubt, some
 from torchlong.model.blocks import Clock, Curve, Effects, Points
 from torchlong.model.model import CURVE, EFFECTS, Model
 from torchlong.model.panel import Panel
-from torchlong.model.parameters import ParameterTree
+from torchlong.model.parameters import Parameter, ParameterTree, tensor
 from torchlong.recipes.family import Family
 from torchlong.sampler.protocol import Values
 
 # Of an effect, in the change that moves the curves by their spread.
 _ROUGH_STD, _FIRST_STD = 0.1, 0.3
-_LEASH = 5.0  # how far the pooled fit may stray from the user's start, in the parameters' sizes
+_LEASH = 5.0  # how far the pooled fit may stray from its start, in the parameters' sizes
+_OTHER_STARTS, _CLEARLY = 16, 0.95  # and the share of the sum of squares that one must get below
+_FAR = 1e50  # a residual, in spreads, that stands for an impossible curve
 _PROBES = 16
 
 
@@ -112,12 +116,22 @@ class OwnCurves(Family):
         values = {CURVE: model.tree.start[CURVE], EFFECTS: model.effects.start(stds)}
         return {}, Start(values, stds.new_zeros(len(data), len(stds)))
 
+    def review(self, result: Result) -> None:
+        errors = (result.statistics or {}).get("standard_errors", {})
+        own = (x.name for x in self.curve.parameters if x.name in errors)
+        if lost := [name for name in own if np.isnan(np.array(errors[name], float)).any()]:
+            doubt(
+                f"The data do not determine {some(lost)}: other values give the same curves. "
+                "Either the curve has a parameter too many, or the fit is stuck where it is flat. "
+                "Simplify the curve, or start from other values."
+            )
+
     def _probed(self, constants: Values) -> Tensor:
         """A few of its values, by which a run knows the user's code again."""
         times, stds = constants["probe_times"], _ROUGH_STD * constants["effect_scales"]
         values = {x.name: constants[f"start.{x.name}"] for x in self.curve.parameters}
         ramp = torch.ones_like(times).cumsum(0)[:, None] / len(times)
-        with blaming(self.curve, "__call__"):
+        with _blaming(self.curve):
             return self.curve(values, ramp * stds, _points(times, constants["probe_columns"]))
 
     def _other_curve(self) -> InputError:
@@ -135,27 +149,37 @@ class _Pooled:
         self._check()
 
     def fitted(self) -> Values:
-        """Under a weak prior about the user's start, since pooling can leave a parameter open."""
-        start, scales = self._tree.start, self.scales(self._tree.start[CURVE])[0]
+        """From the user's start, unless another start near it leads to a clearly better fit."""
+        start, random = self._tree.start[CURVE], np.random.default_rng(0)
+        squares, best = self._descended(self._descended(start)[1])
+        for _ in range(_OTHER_STARTS):
+            other = {x.name: _scattered(x, random) for x in self._curve.parameters}
+            if self._curves(other).isfinite().all():
+                found = self._descended(other)
+                squares, best = found if found[0] < _CLEARLY * squares else (squares, best)
+        return best
+
+    def _descended(self, start: Values) -> tuple[float, Values]:
+        """With its sum of squares. A weak prior holds what pooling leaves open near the start."""
+        observed, scales = self._flat(self._data.observed[0].values), self.scales(start)[0]
         sizes = torch.cat(
             [
                 x.start.new_ones(x.size)
                 if x.constraint == "positive"
-                else scales[x.name].nan_to_num(1.0, 1.0).maximum(x.start.abs()).flatten()
+                else scales[x.name].nan_to_num(1.0, 1.0).maximum(start[x.name].abs()).flatten()
                 for _, x in self._tree
             ]
         )
-        observed = self._flat(self._data.observed[0].values)
 
         def values_at(steps: np.ndarray) -> Values:
-            return self._tree.moved(start, sizes * torch.from_numpy(steps))[CURVE]
+            return self._tree.moved({CURVE: start}, sizes * torch.from_numpy(steps))[CURVE]
 
         def residuals(steps: np.ndarray) -> np.ndarray:
-            return np.append((self._curves(values_at(steps)) - observed).numpy(), steps / _LEASH)
+            left = (self._curves(values_at(steps)) - observed).nan_to_num(_FAR).clamp(-_FAR, _FAR)
+            return np.append(left.numpy(), steps / _LEASH)
 
-        return values_at(
-            scipy.optimize.least_squares(residuals, np.zeros(len(sizes)), max_nfev=200).x
-        )
+        found = scipy.optimize.least_squares(residuals, np.zeros(len(sizes)), max_nfev=50)
+        return float(np.square(found.fun[: len(observed)]).sum()), values_at(found.x)
 
     def scales(self, values: Values) -> tuple[Values, Tensor]:
         """Of each parameter's entries, and of the effects. One that changes nothing is infinite."""
@@ -193,7 +217,7 @@ class _Pooled:
     def _check(self) -> None:
         seen, effects = self._data.observed[0].seen, self._zeros.clone().requires_grad_()
         values = {name: x.clone().requires_grad_() for name, x in self._tree.start[CURVE].items()}
-        with blaming(self._curve, "__call__"):
+        with _blaming(self._curve):
             curves = self._curve(values, effects, self._points)
             if not (isinstance(curves, Tensor) and curves.requires_grad):
                 raise ValueError("it must give a tensor that autograd can follow")
@@ -218,6 +242,17 @@ class _Pooled:
                 f"At its starting values the curve {fault}{where}. Look for a division by zero, "
                 "or the logarithm of zero, as at the time 0; or start from other values."
             )
+
+
+def _blaming(curve: Curve) -> AbstractContextManager[None]:
+    return blaming(curve.function if isinstance(curve, Formula) else curve, "__call__")
+
+
+def _scattered(parameter: Parameter, random: np.random.Generator) -> Tensor:
+    """Its start, times a random factor. One that is free may also change its sign."""
+    shape = parameter.start.shape
+    signs = np.where(random.random(shape) < 0.2 * (parameter.constraint == "free"), -1, 1)
+    return parameter.start * tensor(signs * random.lognormal(0, 1.5, shape))
 
 
 def _points(times: Tensor, columns: Tensor) -> Points:

@@ -156,9 +156,10 @@ def _check_noise(blueprint: Blueprint, subjects: Subjects, rows: Tensor, usual: 
         finite = subjects.log_joint(rows).isfinite().tolist()
     if lost := [name for name, ok in zip(subjects.names, finite, strict=True) if not ok]:
         raise InputError(
-            f"Under {type(law).__name__ if law else 'this noise'}, the subjects "
-            f"{some(lost)} have impossible values at the starting curves. Check that it allows "
-            "those, and choose a model whose curves stay where it is defined, such as the logistic."
+            f"Under {type(law).__name__ if law else 'this noise'}, the subjects {some(lost)} have "
+            "impossible values at the starting curves. Check that it allows those values, and "
+            "that the curves stay where it is defined: log-normal noise needs a curve above 0 at "
+            "every visit, the time 0 too."
         )
 
 

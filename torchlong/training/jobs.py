@@ -77,8 +77,10 @@ class ModelChoice:
             )
         known = [field.name for field in fields(model) if field.init]
         if unknown := sorted(options.keys() - set(known)):
+            hint = " For an equation, use --model nonlinear." * ("equation" in unknown)
             raise InputError(
-                f"The {model.name} model has no option {unknown[0]!r}. It takes {', '.join(known)}."
+                f"The {model.name} model has no option {unknown[0]!r}. It takes "
+                f"{', '.join(known)}.{hint}"
             )
         for name in PER_OBJECT:  # one object's option leaves the others' as they were
             if all(isinstance(x, Mapping) for x in (options.get(name), getattr(model, name, None))):

@@ -41,7 +41,7 @@ class NumberFit:
             result = replace(result, individuals=result.kind.fitted_history().individuals())
         else:
             start, *rivals = ((x.values, problem.effects(x)) for x in problem.starts)
-            result = at_maximum(result, start, rivals).with_settings({"newton_steps": True})
+            result = at_maximum(result.with_settings({"newton_steps": True}), start, rivals)
         problem.blueprint.family.review(result)
         if result.model.classes > 1:
             history = result.kind.fitted_history()

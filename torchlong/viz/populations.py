@@ -74,9 +74,9 @@ def plot_levels(result: Result, figure: Target) -> Figure:
 
 def plot_effects(table: pd.DataFrame, figure: Target) -> Figure:
     """A panel per effect, and in it a row per covariate. Those on the sources are left out."""
-    effects = list(table[~table["effect"].str.match("source_")].groupby("effect", sort=False))[
-        :_MOST_EFFECTS
-    ]
+    shown = table[~table["effect"].astype(str).str.match("source_")]
+    if not (effects := list(shown.groupby("effect", sort=False))[:_MOST_EFFECTS]):
+        raise NotApplicable("This fit has no covariates.")
     height = 1.2 + 0.3 * max(len(rows) for _, rows in effects)
     sheet, panels = panels_for(figure, len(effects), size=(4.0, height))
     for panel, (effect, rows) in zip(panels, effects, strict=True):

@@ -40,7 +40,7 @@ class Formula(Curve):
         columns: Sequence[str],
         text: str,
     ) -> None:
-        self._function, self._reads = function, reads
+        self.function, self._reads = function, reads
         self._positive, self.columns = positive, columns
         self._random = self.derived = [name for name in start if name in random]
         self.description = f"a nonlinear mixed-effects model with the curve {text}"
@@ -59,7 +59,9 @@ class Formula(Curve):
         named = {name: value.expand_as(points.times) for name, value in values.items()}
         named |= self._own(values, effects) | {TIME: points.times}
         named |= dict(zip(self.columns, points.columns.T, strict=True))
-        curves = self._function(**{key: named[name] for key, name in self._reads.items()})
+        curves = self.function(**{key: named[name].clone() for key, name in self._reads.items()})
+        if not isinstance(curves, Tensor):
+            raise TypeError(f"it must give a tensor, not {type(curves).__name__}")
         return curves if curves.ndim == 2 else curves.expand_as(points.times)[:, None]
 
     def absorbed(self, values: Values, means: Tensor) -> Values:

@@ -205,7 +205,7 @@ class Measurements(Noise):
                 x[0] if as_one and (x == x[0]).all() else x,
                 self._features,
                 bounds=POSITIVE,
-                unit=LEVEL * (name == "std"),
+                unit=LEVEL * (name == "std" and not any(self.logarithmic)),
             )
             for name, x in lists.items()
         ] + others

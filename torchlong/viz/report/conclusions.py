@@ -103,8 +103,26 @@ def _of_curves(result: Result) -> list[str]:
         shades = [x[0] for one in ellipsoids(result, ends, ["", ""]) for x in one.values or ()]
         measures = {"the mean eigenvalue": diagonal, "fractional anisotropy": np.array(shades)}
     else:
-        measures = dict(zip(result.columns.features[:MOST_FEATURES], ends.T, strict=False))
+        return _with_turns(result)
     return [_change(result, name, values) + "." for name, values in measures.items()]
+
+
+def _with_turns(result: Result) -> list[str]:
+    """A curve that passes its ends on the way is told with that peak or trough."""
+    ages, found = result.ages(201), []
+    for name, values in zip(
+        result.columns.features[:MOST_FEATURES], result.typical_average(ages).T, strict=False
+    ):
+        ends, slack = values[[0, -1]], 0.02 * np.ptp(values)
+        turns = [
+            f"{word} of {number(values[k])} at {labels.when(result, ages[k])}"
+            for word, k in (("a peak", values.argmax()), ("a trough", values.argmin()))
+            if np.abs(values[k] - ends).min() > slack
+        ]
+        found.append(
+            _change(result, name, ends) + f", by way of {' and '.join(turns)}" * bool(turns) + "."
+        )
+    return found
 
 
 def _of_shapes(result: ShapeResult, table: pd.DataFrame) -> list[str]:

@@ -21,7 +21,8 @@ def methods(result: Result) -> str:
         return f"The model was imported from {settings['imported_from']}."
     shapes = shapes_of(result)
     model = (shapes or result).model.curve.description
-    kind = f" Its form was {result.name!r}." * (not shapes)
+    form = settings.get("own_curve", result.name)
+    kind = f" Its form was {form!r}." * (not shapes and form not in model)
     sentences = [
         f"We analysed {counted(len(result.visits), 'visit')} of "
         f"{counted(len(result.individuals), 'subject')} with torchlong "

@@ -33,7 +33,7 @@ from torchlong.viz.traces import plot_traces
 from torchlong.viz.volumes import plot_volumes
 
 _MOST_ROWS, _MOST_PANELS = 2000, 36
-_MEAN_POINTS = 15
+_MEAN_POINTS = 31
 _DOTS_PER_INCH = 170
 
 _templates = jinja2.Environment(
