@@ -12,7 +12,8 @@ from speed_curves import tables
 
 import torchlong as tl
 from torchlong.inference.holdout import errors, last_visits
-from torchlong.inference.results import Result
+from torchlong.inference.results import Data, Record
+from torchlong.shapes.results import ShapeResult
 
 # Bône 2018, table 2: by the number of visits, mean errors in per cent of the deviations.
 TABLE_2 = {5: (3.34, 37.0, 5.45), 7: (2.98, 16.2, 3.86), 9: (2.38, 11.9, 3.28)}
@@ -69,9 +70,16 @@ def true_model(simulated: synthetic.Simulated) -> tl.Fit:
         "noise_std": 0.002,
     }
     visits = pd.DataFrame({"subject": cohort.subjects, "time": cohort.times})
-    settings = {"align": "none", "decimate": None, "objects": ["mesh"]}
-    parts = simulated.individuals, visits, None, cohort.columns, pd.DataFrame(), {}, settings
-    return tl.Fit(Result("shape", trajectory, parameters, *parts))
+    settings = {"align": "none", "decimate": None, "objects": ["mesh"], "anatomy": "sources"}
+    result = ShapeResult(
+        name="shape",
+        shapes=trajectory,
+        parameters=parameters,
+        individuals=simulated.individuals,
+        data=Data(cohort.columns, visits),
+        record=Record(settings, pd.DataFrame(), {}),
+    )
+    return tl.Fit(result)
 
 
 def personalisation(checks: Checks) -> None:
