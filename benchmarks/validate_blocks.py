@@ -1,8 +1,8 @@
 """Whole fits of every curve with every other block, each beside the fit that lacks the block.
 
 The cohort has what the block is for. Classes and visit covariates add parameters to a model, so
-they must raise its likelihood; the planted effect of the visit covariate must be found; and so must
-the planted classes. Name some curves to run only those.
+they must raise its likelihood; the planted effect of the visit covariate must be found; and no
+planted class may be doubted. Name some curves to run only those.
 """
 
 import sys
@@ -32,6 +32,7 @@ def faults(curve: str, blocks: list[str]) -> list[str]:
     if "classes" in blocks:
         agreement = np.mean(fit.individuals["class"] == 1 + np.arange(SUBJECTS) % 2)
         line += f", {max(agreement, 1 - agreement):.0%} in their class"
+        found += [text for text in fit.warnings if text.startswith("Class")]
     if "visit covariates" in blocks:
         lower = fit.summary().filter(like="visit_effect", axis=0)["lower"]
         found += ["it misses the visit covariate's effect"] * int((lower <= 0).any())

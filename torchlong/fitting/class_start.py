@@ -86,6 +86,17 @@ def _with_twin(model: Model, fewer: Trial) -> Start:
     return Start(values, rows, fewer.labels)
 
 
+def _among_members(model: Model, values: ValueTree, rows: Tensor, members: Tensor) -> ValueTree:
+    """A class's curve takes up its members' mean effects where expansion cannot. Rows follow."""
+    curve, place = model.curve, model.places[CURVE]
+    if not members.any() or any(x.absorbed for x in curve.effects):
+        return values
+    means = rows[members, place].mean(0)
+    if changed := curve.absorbed(values[CURVE], means):
+        rows[members, place] -= means
+    return values | {CURVE: values[CURVE] | changed}
+
+
 class _Search:
     def __init__(self, data: Panel, seed: int) -> None:
         self._data, self._random = data, np.random.default_rng(seed)
@@ -118,7 +129,10 @@ class _Search:
             rows[who, timing] = model.clock.reversed(rows[who, timing])
             rows[:, model.clock.pace] = 0.0
         shares = model.mixture.maximise(model.mixture.statistics(labels))
-        start = Start(model.of_classes([*classes, new]) | {MIXTURE: shares}, rows, labels)
+        classes = [*classes, new]
+        for label in (parent, model.classes - 1):
+            classes[label] = _among_members(model, classes[label], rows, labels == label)
+        start = Start(model.of_classes(classes) | {MIXTURE: shares}, rows, labels)
         return self.trial(model, self._run(model, start, _HELD, held=True), _TRIAL)
 
     def splits(self, fewer: Trial) -> list[tuple[int, np.ndarray]]:

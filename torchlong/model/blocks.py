@@ -85,7 +85,8 @@ class PathBlock(Block):
     def absorbed(self, values: Values, means: Tensor) -> Values:
         """Short cut: the parameters that change, so that effects less ``means (p,)`` give the same.
 
-        Those means are zero for each effect that is not declared as ``absorbed``.
+        It must be exact for the effects that are declared as ``absorbed``. The others' means are
+        zero, except in the start of a new class, for which it may be rough.
         """
         return {}
 

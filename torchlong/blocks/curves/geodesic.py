@@ -135,7 +135,12 @@ class Geodesic(Curve):
         return self.values_of(frame)
 
     def absorbed(self, values: Values, means: Tensor) -> Values:
-        return {"position": values["position"] + means @ self.frame(values).modulation}
+        frame, manifold = self.frame(values), self.manifold
+        if manifold.flat:
+            return {"position": frame.position + means @ frame.modulation}
+        point, shift = manifold.from_chart(frame.position), means @ frame.modulation
+        velocity = manifold.transport(point, shift, frame.velocity)
+        return {"position": manifold.to_chart(manifold.exp(point, shift)), "velocity": velocity}
 
     def retimed(self, values: Values, slide: Tensor, speed: Tensor) -> Values:
         frame = self.frame(values).slid(self.manifold, slide)
