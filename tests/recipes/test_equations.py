@@ -127,6 +127,13 @@ def test_a_function_may_change_its_arguments_and_its_faults_have_its_name(brief)
         tl.fit("nonlinear", doses(), equation=with_numpy, **options)
 
 
+def test_a_column_is_found_whatever_its_case(brief):
+    plain, capital = (
+        brief(x, "nonlinear", **DECAY) for x in (doses(), doses().rename(columns=str.upper))
+    )
+    assert capital.parameters == plain.parameters
+
+
 def test_a_root_at_the_time_zero_has_a_slope():
     rate = torch.ones(2, requires_grad=True)
     total = Equation("sqrt(rate * t)")(rate=rate, t=torch.tensor([0.0, 4.0])).sum()

@@ -209,6 +209,8 @@ def _column(cohort: Cohort, name: str) -> str:
     others = [] if cohort.others is None else [*cohort.others]
     if name in others:
         return name
+    if len(alike := [x for x in others if str(x).casefold() == name.casefold()]) == 1:
+        return str(alike[0])
     if name in cohort.columns.features:
         raise InputError(
             f"The curve reads {name!r}, which is being fitted. Name the feature with --features."

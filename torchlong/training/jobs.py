@@ -278,7 +278,8 @@ class Job:
         with gathering(quiet=True, alone=True):
             shifting = choose_visit_covariates(model.visit_covariates, self.cohort, terms)
         events = [] if model.event is None else [EventColumns.of(model.event).read(self.cohort)]
-        read = pd.DataFrame(self.cohort.others).filter(model._curve_columns).select_dtypes("number")
+        others, names = pd.DataFrame(self.cohort.others), [*map(str.casefold, model._curve_columns)]
+        read = others[[x for x in others if str(x).casefold() in names]].select_dtypes("number")
         return [visit_design(shifting, self.cohort), *events, *read.to_numpy(float).T]
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jinja2
 import matplotlib.style
+import numpy as np
 import pandas as pd
 from matplotlib.collections import TriMesh
 from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ from torchlong.viz.traces import plot_traces
 from torchlong.viz.volumes import plot_volumes
 
 _MOST_ROWS, _MOST_PANELS = 2000, 36
-_MEAN_POINTS = 31
+_MEAN_POINTS = 17
 _DOTS_PER_INCH = 170
 
 _templates = jinja2.Environment(
@@ -95,7 +96,7 @@ def render(result: Result, content: Content) -> Page:
         if not shapes and (shown := min(sources, _MOST_PANELS // features)):
             charts["sources"] = partial(curves.plot_sources, result, range(1, shown + 1))
         if not has_ellipsoids(scores):
-            means = mean_curve(result, result.ages(_MEAN_POINTS), 0.95, False)
+            means = mean_curve(result, _ages_by_visits(result), 0.95, False)
             charts["mean"] = partial(populations.plot_mean_curve, scores, means, 0.95)
         if scores.model.noise.levels:
             charts["levels"] = partial(populations.plot_levels, scores)
@@ -153,3 +154,11 @@ def _as_address(draw: Callable[[Figure], Any]) -> str:
             figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     kind = "png" if shaded else "svg+xml"
     return f"data:image/{kind};base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def _ages_by_visits(result: Result) -> np.ndarray:
+    """Few, since each costs; and closer where visits are, as after a dose."""
+    even = result.ages(_MEAN_POINTS)
+    times = np.append(result.times, even[[0, -1]]).clip(even[0], even[-1])
+    usual = np.quantile(times, np.linspace(0, 1, _MEAN_POINTS))
+    return np.concatenate([even[:1], (even + usual)[1:-1] / 2, even[-1:]])
