@@ -13,7 +13,6 @@ from torchlong.inference.marginal import Marginal
 from torchlong.inference.maximum import at_maximum
 from torchlong.inference.results import INTERRUPTED, Result
 from torchlong.inference.trajectory import Trajectory
-from torchlong.messages import gathering
 from torchlong.recipes.options import NumberOptions
 from torchlong.recipes.problem import Problem
 from torchlong.sampler.protocol import Values
@@ -43,23 +42,14 @@ class NumberFit:
         if found.objections == [INTERRUPTED] or found.burn_in < settings.shortest_burn_in:
             result = replace(result, individuals=result.kind.fitted_history().individuals())
         else:
-            result = self._climbed(result.with_settings({"newton_steps": True}))
+            start, *rivals = ((x.values, problem.effects(x)) for x in problem.starts)
+            result = at_maximum(result.with_settings({"newton_steps": True}), start, rivals)
         problem.blueprint.family.review(result)
         if result.model.classes > 1:
             history = result.kind.fitted_history()
             chances = history.cases.class_chances(log_masses(history.cases, history.modes))
             warn_of_classes(history.cases.by_owner(chances, 0.0).numpy(), self._is_surplus(result))
         return result
-
-    def _climbed(self, sampled: Result) -> Result:
-        """From any rival starts too, unless the last class has proved its worth."""
-        start, *rivals = ((x.values, self._problem.effects(x)) for x in self._problem.starts)
-        if not rivals:
-            return at_maximum(sampled, start)
-        with gathering(quiet=True, alone=True):
-            first = at_maximum(sampled, start)
-        best = replace(first, record=sampled.record)
-        return at_maximum(best, start, rivals if self._is_surplus(first) else ())
 
     def _is_surplus(self, result: Result) -> bool:
         """Whether the BIC rejects the last class. The last of any rival starts lacks it."""
