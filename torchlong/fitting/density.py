@@ -28,7 +28,7 @@ from torchlong.model.model import (
     Prediction,
 )
 from torchlong.model.panel import Panel
-from torchlong.model.parameters import ParameterTree, ValueTree, path
+from torchlong.model.parameters import ParameterTree, ValueTree, path, prefixed
 from torchlong.model.subjects import Subjects
 from torchlong.sampler.blocks import Block
 from torchlong.sampler.classes import MODES
@@ -180,8 +180,7 @@ class Density:
     def maximise(self, statistics: Values) -> Values:
         found = dict(self._fixed)
         for name in self._closed:
-            prefix = path(name, "")
-            own = {k.removeprefix(prefix): x for k, x in statistics.items() if k.startswith(prefix)}
+            own = prefixed(statistics, path(name, ""))
             found |= _under(name, self.model.blocks[name].maximise(own))
         for step in self._newton.values():
             found |= step.maximise(statistics)

@@ -166,3 +166,8 @@ class ParameterTree:
 
 def path(block: str, name: str) -> str:
     return f"{block}.{name}"
+
+
+def prefixed(values: Values, prefix: str) -> Values:
+    """Those whose names begin so, by the rest of their names."""
+    return {name.removeprefix(prefix): x for name, x in values.items() if name.startswith(prefix)}

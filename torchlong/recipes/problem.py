@@ -13,6 +13,7 @@ from torchlong.fitting.density import Density, Start
 from torchlong.fitting.many_features import ManyFeatureDensity
 from torchlong.geometry.devices import CPU
 from torchlong.model.model import HAZARD
+from torchlong.model.parameters import prefixed
 from torchlong.model.subjects import Subjects
 from torchlong.recipes.options import NumberOptions
 from torchlong.recipes.preparation import costlier, first_start, note_if_slow, settle, with_event
@@ -54,12 +55,12 @@ class Problem:
         self.start = fresh(
             {k: x.cpu() for k, x in (start or workers.lead(lambda: self._search(seed))).items()}
         )
-        self.constants = _named(self.start, _CONSTANT)
+        self.constants = prefixed(self.start, _CONSTANT)
         self.blueprint = self.blueprint.with_settings(self.blueprint.family.settled(self.constants))
         self.model = self.blueprint.model(self.constants)
         note_if_slow(self.model, options.event is not None)
         self.starts = list[Start]()
-        while own := _named(self.start, f"{len(self.starts)} "):
+        while own := prefixed(self.start, f"{len(self.starts)} "):
             self.starts.append(Start(self.model.tree.nested(own), own["rows"], own.get("classes")))
         if options.event is not None:
             self._add_event(EventColumns.of(options.event), cohort)
@@ -112,10 +113,6 @@ class Problem:
         leeway = _LEEWAY if has_rivals else 1.0
         self.density = kind(model, first.values, self.data.to(device), workers, own, leeway=leeway)
         self.latent, self.parameters = self.density.variables(first)
-
-
-def _named(values: Values, prefix: str) -> Values:
-    return {name.removeprefix(prefix): x for name, x in values.items() if name.startswith(prefix)}
 
 
 def _on(start: Start, device: torch.device) -> Start:

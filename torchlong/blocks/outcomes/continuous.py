@@ -13,7 +13,11 @@ from torch import Tensor
 from torchlong.blocks.outcomes.distribution import Distribution
 from torchlong.sampler.protocol import Values
 
-KINDS = ("gaussian", "student", "lognormal")
+KINDS = {
+    "gaussian": "Gaussian noise",
+    "student": "noise of Student's t",
+    "lognormal": "log-normal noise",
+}
 
 _FIRST_DF = 8.0
 _TAIL_NODES = 32
@@ -59,6 +63,25 @@ class Continuous(Distribution):
             return {"std": 0.8 * stds, "df": torch.full_like(stds, _FIRST_DF)}
         return {"std": stds}
 
+    @property
+    def description(self) -> str:
+        return KINDS[self.kind]
+
+    @property
+    def is_normal(self) -> bool:
+        return self.kind == "gaussian"
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.kind == "lognormal"
+
+    @property
+    def unbounded(self) -> bool:
+        return not self._takes_logs
+
+    def scale_of(self, feature: str) -> str:
+        return f"log {feature}" if self._is_linked else feature
+
     def scales(self, values: Values) -> Tensor:
         return values["std"] if self.weights is None else values["std"] / self.weights.sqrt()
 
@@ -79,7 +102,7 @@ class Continuous(Distribution):
         else:
             constant = _log_student_constant(df) - df.log() / 2 - scales.log()
             found = constant - (df + 1) / 2 * (errors.square() / df).log1p()
-        if self.kind == "lognormal":  # the density is of the user's value
+        if self.logarithmic:  # the density is of the user's value
             found = found - cells
         if sides is None:
             return found
@@ -92,7 +115,7 @@ class Continuous(Distribution):
         )
 
     def log_prior(self, values: Values) -> Tensor | float:
-        return -(self.floors / values["std"].square()).sum() / 2 if self.kind == "gaussian" else 0.0
+        return -(self.floors / values["std"].square()).sum() / 2 if self.is_normal else 0.0
 
     def sample(self, values: Values, curves: Tensor, random: np.random.Generator) -> np.ndarray:
         return self._observed(values, curves, random.standard_normal(curves.shape))
@@ -120,7 +143,7 @@ class Continuous(Distribution):
         return (means.exp() if self._is_linked else means).clamp(*means.new_tensor(self.limits))
 
     def faults(self, cells: np.ndarray, censored: np.ndarray) -> tuple[np.ndarray, Sequence[str]]:
-        return (cells <= 0) & (self.kind == "lognormal"), [
+        return (cells <= 0) & self.logarithmic, [
             "A log-normal value is positive. If that means too low to detect, give the limit "
             f"with --censor {name}=LIMIT: (in Python, censor=)."
             for name in self.features
@@ -128,18 +151,18 @@ class Continuous(Distribution):
 
     @property
     def _is_linked(self) -> bool:
-        return self.kind == "lognormal" and self.linked
+        return self.logarithmic and self.linked
 
     @property
     def _takes_logs(self) -> bool:
-        return self.kind == "lognormal" and not self.linked
+        return self.logarithmic and not self.linked
 
     def _observed(self, values: Values, curves: Tensor, normal: np.ndarray) -> np.ndarray:
         """What is seen when the noise is at the quantiles of those standard normal numbers."""
         errors, scales = normal, self.scales(values).numpy()
         if "df" in values:
             errors = special.stdtrit(values["df"].numpy(), special.ndtr(normal))
-        if self.kind == "lognormal":
+        if self.logarithmic:
             return (self.typical(values, curves).numpy() * np.exp(scales * errors)).clip(
                 *self.limits
             )

@@ -38,6 +38,29 @@ class Distribution(ABC):
     def scatter(self, values: Values, curves: Tensor, normal: np.ndarray) -> np.ndarray:
         """As :meth:`...model.blocks.Noise.scatter`."""
 
+    @property
+    def description(self) -> str:
+        """What a paper would say that its features had."""
+        return "noise of a distribution that we defined"
+
+    @property
+    def is_normal(self) -> bool:
+        return False
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether its noise is in proportion to the values."""
+        return False
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether any number is known to be a possible curve."""
+        return False
+
+    def scale_of(self, feature: str) -> str:
+        """What the curve of one of its features is of, in words."""
+        return feature
+
     def working(self, cells: np.ndarray) -> np.ndarray:
         """The user's values on the curves' scale."""
         return cells

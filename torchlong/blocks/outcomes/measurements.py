@@ -22,11 +22,6 @@ PREFIX = "noise_"
 
 _PRIOR_WIDTH = 5.0  # of the logarithm of a parameter. It bounds one that the data leave open
 _FIRST_SHARE = 0.5  # of a feature's standard deviation, for the noise that the prior is centred on
-_WORDS = {
-    "gaussian": "Gaussian noise",
-    "student": "noise of Student's t",
-    "lognormal": "log-normal noise",
-}
 
 
 class Measurements(Noise):
@@ -58,17 +53,11 @@ class Measurements(Noise):
         self.limits = combined_limits(censor, detection)
         self._order = np.argsort([k for x in groups.values() for k in x.columns]).tolist()
         self._kinds = {features[k]: x for x in groups.values() for k in x.columns}
-        self._ordinals = {k: x for k, x in self._kinds.items() if isinstance(x, Ordinal)}
-        self.levels = {name: x.names for name, x in self._ordinals.items()}
-        continuous = [x if isinstance(x := self._kinds[k], Continuous) else None for k in features]
-        self.logarithmic = [bool(x and x.kind == "lognormal") for x in continuous]
-        self.unbounded = [
-            name in self.levels or bool(x and (x.linked or x.kind != "lognormal"))
-            for name, x in zip(features, continuous, strict=True)
-        ]
-        self._normal = (
-            continuous[0] if all(x and x.kind == "gaussian" for x in continuous) else None
-        )
+        self.levels = {x.feature: x.names for x in groups.values() if isinstance(x, Ordinal)}
+        self.logarithmic = [self._kinds[name].logarithmic for name in features]
+        self.unbounded = [self._kinds[name].unbounded for name in features]
+        one, *others = groups.values()
+        self._normal = one if isinstance(one, Continuous) and one.is_normal and not others else None
         self.gaussian = bool(self._normal) and not censored
         self._names = {k: [*x.start(spreads[x.columns])] for k, x in groups.items()}
         first = self.start(_FIRST_SHARE * spreads)
@@ -211,24 +200,15 @@ class Measurements(Noise):
         ] + others
 
     def scale_of(self, feature: str) -> str:
-        if ordinal := self._ordinals.get(feature):
-            return f"{'the log-odds of' if ordinal.is_binary else 'latent'} {feature}"
-        group = self._kinds.get(feature)
-        is_linked = isinstance(group, Continuous) and group.kind == "lognormal" and group.linked
-        return f"log {feature}" if is_linked else feature
+        return self._kinds[feature].scale_of(feature) if feature in self._kinds else feature
 
     def methods(self) -> list[str]:
         sentences = []
         for name, limits in zip(self._features, self.limits.T, strict=True):
             group, censored = self._kinds[name], bool(np.isfinite(limits).any())
-            words = "noise of a distribution that we defined"
-            if isinstance(group, Continuous):
-                words = _WORDS[group.kind]
-            elif name in self.levels:
-                words = "ordered levels, by a proportional-odds model"
-            if censored or words != _WORDS["gaussian"]:
+            if censored or not group.is_normal:
                 ending = ", with its values at a limit taken as censored" * censored
-                sentences.append(f"{name} had {words}{ending}.")
+                sentences.append(f"{name} had {group.description}{ending}.")
         return sentences
 
     def _traced_as(self, group: Distribution, name: str) -> list[str] | None:

@@ -43,6 +43,17 @@ class Ordinal(Distribution):
         """The levels, on the curve's scale."""
         return np.array([-_FIRST_LOG_ODDS, _FIRST_LOG_ODDS]) if self.is_binary else self.levels
 
+    @property
+    def description(self) -> str:
+        return "ordered levels, by a proportional-odds model"
+
+    @property
+    def unbounded(self) -> bool:
+        return True
+
+    def scale_of(self, feature: str) -> str:
+        return f"{'the log-odds of' if self.is_binary else 'latent'} {feature}"
+
     def start(self, spreads: Tensor) -> Values:
         if self.is_binary:
             return {}

@@ -25,6 +25,7 @@ from torchlong.io.runs.checkpoints import write_durably
 from torchlong.io.runs.upgrade import upgrade_run, upgraded_tree, with_upgraded_covariance
 from torchlong.io.shapes.writing import object_suffix, write_series, write_shape
 from torchlong.io.tables.delimited import unescaped, write_csv
+from torchlong.model.parameters import prefixed
 from torchlong.model.quantities import CLASS
 from torchlong.recipes.blueprint import Blueprint
 from torchlong.recipes.family import OwnCode
@@ -176,7 +177,7 @@ def _read(folder: Path, summary: dict[str, Any], code: OwnCode) -> Result:
     messages: dict[str, Any] = {
         name: tuple(summary[name]) for name in ("warnings", "notes", "doubts")
     }
-    how = summary["settings"], traces, summary["convergence"], _named(tensors, CONSTANT)
+    how = summary["settings"], traces, summary["convergence"], prefixed(tensors, CONSTANT)
     common: dict[str, Any] = {
         "name": summary["model"],
         "parameters": summary["parameters"],
@@ -186,7 +187,7 @@ def _read(folder: Path, summary: dict[str, Any], code: OwnCode) -> Result:
         ),
         "record": Record(*how, summary["fingerprint"], **messages),
         "statistics": {name: summary[name] for name in _FIT_STATISTICS if name in summary} or None,
-        "covariance_root": _named(tensors, _ROOT) or None,
+        "covariance_root": prefixed(tensors, _ROOT) or None,
     }
     result: Result
     if "scanned" in tensors:
@@ -206,16 +207,12 @@ def _numbers(common: dict[str, Any], tensors: Values, code: OwnCode) -> Result:
     blueprint = Blueprint(common["name"], record.settings, data.columns, code)
     if record.constants:
         model = blueprint.model(record.constants)
-        return Result(**common, model=model, values=model.tree.nested(_named(tensors, VALUE)))
+        return Result(**common, model=model, values=model.tree.nested(prefixed(tensors, VALUE)))
     constants, values = upgraded_tree(
         blueprint, data, common["individuals"], common["parameters"], tensors
     )
     common = common | {"record": replace(record, constants=constants)}
     return Result(**common, model=blueprint.model(constants), values=values)
-
-
-def _named(tensors: Values, prefix: str) -> Values:
-    return {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
 
 
 def _read_channel(folder: Path, checksum: str) -> Result:
