@@ -70,7 +70,7 @@ class Design:
 
 def true_map(pattern: str, points: np.ndarray) -> np.ndarray:
     """The relative wear at the points of a hippocampus that lies as the label volumes do."""
-    return _wear(pattern, points, points)
+    return wear_pattern(pattern, points, points)
 
 
 def true_rates(design: Design, table: pd.DataFrame, points: np.ndarray) -> pd.DataFrame:
@@ -82,9 +82,9 @@ def true_rates(design: Design, table: pd.DataFrame, points: np.ndarray) -> pd.Da
     """
     rates = {}
     for name, visits in table.groupby("subject"):
-        first, mask = visits.iloc[0], _labels(visits["anatomy"].iloc[0]) > 0
-        distance, places = _signed_distance(mask), np.moveaxis(np.indices(mask.shape), 0, -1)
-        wear = design.wear * first["pace"] * _wear(design.pattern, places, np.argwhere(mask))
+        first, mask = visits.iloc[0], padded_labels(visits["anatomy"].iloc[0]) > 0
+        distance, places = signed_distance(mask), np.moveaxis(np.indices(mask.shape), 0, -1)
+        wear = design.wear * first["pace"] * wear_pattern(design.pattern, places, np.argwhere(mask))
         worn = distance + (visits["age"].mean() - first["onset"]) * wear
         fine = np.indices(2 * np.array(mask.shape)) / 2
         depths = ndimage.map_coordinates(worn, fine, order=1, cval=9.0) / -design.error
@@ -129,17 +129,17 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
         pace = np.exp(random.normal(0, 0.4)) * design.carrier_pace**carrier
         size = np.exp(random.normal(0, design.head_size)) * design.carrier_size**carrier
         onset = 74 + design.onset_std * onsets.normal() if design.onset_std else entry
-        labels = _labels(file)
-        distance, inside = _signed_distance(labels > 0), np.argwhere(labels)
+        labels = padded_labels(file)
+        distance, inside = signed_distance(labels > 0), np.argwhere(labels)
         places = np.moveaxis(np.indices(distance.shape), 0, -1)
-        wear = design.wear * pace * _wear(design.pattern, places, inside)
+        wear = design.wear * pace * wear_pattern(design.pattern, places, inside)
         if design.spot and carrier:
             centre = spot_centre(np.argwhere(np.abs(distance) < 0.5))
             wear += design.spot * 0.5 ** (np.square(places - centre).sum(-1) * 4 / SPOT_WIDTH**2)
         regions = _nearest_label(labels) if design.labelled else None
         for j, year in enumerate(years):
             worn = distance + (year + (entry - onset)) * wear
-            mask = _scan(worn, regions, inside.mean(0), size, design.error, random)
+            mask = scan(worn, regions, inside.mean(0), size, design.error, random)
             if (i, j) in failed:
                 mask = _cut(mask, failures)
             path = folder / f"s{i:03d}_{j}.nii.gz"
@@ -191,11 +191,11 @@ def _schedule(design: Design, random: np.random.Generator) -> np.ndarray:
     return years + np.append(0, random.normal(0, 0.08, len(years) - 1))
 
 
-def _labels(file: Path | str) -> np.ndarray:
+def padded_labels(file: Path | str) -> np.ndarray:
     return np.pad(np.asarray(nibabel.load(file).dataobj), 8)
 
 
-def _signed_distance(mask: np.ndarray) -> np.ndarray:
+def signed_distance(mask: np.ndarray) -> np.ndarray:
     """Negative inside."""
     outside, inside = (ndimage.distance_transform_edt(x) for x in (~mask, mask))
     return ndimage.gaussian_filter(np.where(mask, 0.5 - inside, outside - 0.5), 0.5)
@@ -205,12 +205,12 @@ def _nearest_label(labels: np.ndarray) -> np.ndarray:
     return labels[tuple(ndimage.distance_transform_edt(labels == 0, return_indices=True)[1])]
 
 
-def _wear(pattern: str, places: np.ndarray, body: np.ndarray) -> np.ndarray:
+def wear_pattern(pattern: str, places: np.ndarray, body: np.ndarray) -> np.ndarray:
     shares = ((places - body.min(0)) / np.ptp(body, axis=0)).clip(0, 1)
     return PATTERNS[pattern](shares[..., 0], shares[..., 1])
 
 
-def _scan(
+def scan(
     distance: np.ndarray,
     regions: np.ndarray | None,
     centre: np.ndarray,
