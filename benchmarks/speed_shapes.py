@@ -13,9 +13,9 @@ from common import Checks, data_folder, time_fit
 import torchlong as tl
 from torchlong.geometry import Distance, GaussianKernel, Mesh
 from torchlong.sampler.density import evaluate
-from torchlong.shapes.deformation import Deformation
+from torchlong.geometry.deformation import Deformation
 from torchlong.shapes.density import ShapeDensity
-from torchlong.shapes.objects import Part
+from torchlong.geometry.objects import Part
 from torchlong.shapes.sampling.visits import Visits
 from torchlong.shapes.start import Start
 

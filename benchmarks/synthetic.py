@@ -4,7 +4,7 @@ Each visit is meshed anew, so that no two shapes correspond.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +14,31 @@ import torch
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.shape import Shape
 from torchlong.geometry.distances import Distance
-from torchlong.shapes.deformation import Deformation
-from torchlong.shapes.objects import Part
-from torchlong.shapes.sampling.individuals import effects_table
-from torchlong.shapes.trajectory import ShapeTrajectory
+from torchlong.geometry.deformation import Deformation
+from torchlong.geometry.objects import Part
+from torchlong.shapes.space import Objects, ShapeSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Truth(ShapeSpace):
+    """The paper's model with values."""
+
+    reference_time: float
+
+    def observe(self, rows: pd.DataFrame, times: np.ndarray) -> Objects:
+        stages = np.exp(rows["log_acceleration"]) * (times - rows["onset"])
+        return self.shapes(torch.tensor(np.column_stack([stages, rows.filter(like="source_")])))
+
+    def average(self, ages: object) -> Objects:
+        stages = torch.tensor(np.ravel(ages) - self.reference_time)[:, None]
+        return self.shapes(torch.nn.functional.pad(stages, (0, self.sources)))
 
 
 class Simulated(NamedTuple):
     """A cohort, and the trajectory and individual effects that made it."""
 
     cohort: Cohort
-    trajectory: ShapeTrajectory
+    trajectory: Truth
     individuals: pd.DataFrame
 
 
@@ -110,7 +124,7 @@ def bent_bodies(
 
 
 def _simulate(
-    trajectory: ShapeTrajectory,
+    trajectory: Truth,
     ages: np.ndarray,
     time_shift_std: float,
     log_acceleration_std: float,
@@ -124,7 +138,8 @@ def _simulate(
     sources = random.standard_normal((count, len(trajectory.deformation.modulation)))
     carriers = np.arange(count) % 2
     shifts -= (head_start or 0) * (carriers - carriers.mean())
-    truth = effects_table(trajectory.reference_time, shifts, paces, sources)
+    timing = {"time_shift": shifts, "log_acceleration": paces, "onset": trajectory.reference_time + shifts}
+    truth = pd.DataFrame(timing | {f"source_{k + 1}": x for k, x in enumerate(sources.T)})
     truth.insert(0, "subject", [f"simulated-{index + 1:03d}" for index in range(count)])
     rows = truth.loc[truth.index.repeat(visits)]
     shapes = tuple(map(observe, trajectory.observe(rows, ages.ravel())["mesh"]))
@@ -143,17 +158,16 @@ def _trajectory(
     modulation: np.ndarray,
     width: float,
     reference_time: float,
-) -> ShapeTrajectory:
+) -> Truth:
     deformation = Deformation(
         template.points, *map(torch.from_numpy, (centres, momenta, modulation))
     )
-    return ShapeTrajectory(
+    return Truth(
         deformation,
         (Part("mesh", len(template.points), template.cells, Distance("varifold", width / 2)),),
         width,
         5,
-        reference_time=reference_time,
-        sources=len(modulation),
+        reference_time,
     )
 
 

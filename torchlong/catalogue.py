@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import Covariate
-from torchlong.data.events import EventColumns
 from torchlong.data.stand_ins import with_stand_ins
 from torchlong.messages import note
 from torchlong.recipes.geodesic_models import LinearModel, LogisticModel, PropagationModel, SPDModel
@@ -21,8 +19,7 @@ from torchlong.shapes.clock.problem import ClockProblem
 from torchlong.shapes.defaults import check_follow_up, choose
 from torchlong.shapes.options import ShapeModel
 from torchlong.shapes.problem import prepared
-from torchlong.shapes.sampling.event import follow_up_of
-from torchlong.shapes.sampling.visits import Visits
+from torchlong.shapes import design
 
 AnyModel = ShapeModel | NumberOptions
 
@@ -56,9 +53,8 @@ def _of_shapes(
     model: ShapeModel, cohort: Cohort, covariates: Sequence[Covariate] | None
 ) -> dict[str, Any]:
     if covariates is not None:
-        if model.event:
-            visits = Visits.of(cohort, torch.device("cpu"), covariates)
-            follow_up_of(EventColumns.of(model.event), cohort, visits)
+        if not cohort.is_mixed:
+            design.settle(model, cohort.select(cohort.canonical_order()), covariates)
         check_follow_up(cohort.shapes_alone())
         if cohort.is_mixed:
             ClockProblem(model, cohort.scores_alone(), covariates)

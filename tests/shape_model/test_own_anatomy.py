@@ -19,7 +19,7 @@ from torchlong.shapes.anatomy.matching import Observed
 from torchlong.shapes.anatomy.topology import Topology
 from torchlong.shapes.anatomy.variances import Bands, Variances
 from torchlong.shapes.evidence import Lines
-from torchlong.shapes.objects import Part
+from torchlong.geometry.objects import Part
 from torchlong.workers import ALONE
 
 TIMES = np.array([-1.5, -0.5, 0.25, 1.75])

@@ -196,7 +196,7 @@ class Fit(Views, Maps, Populations):
     def volumes(self) -> pd.DataFrame:
         """Per visit: the ``observed`` and the ``fitted`` volume of closed shapes, or their area.
 
-        ``weight`` is how much the visit counted, from 1 down to 0 for a suspect one.
+        ``weight`` is how much the visit counted, about 1 for a usual one and near 0 for a suspect one.
         """
         result, objects = arguments.volumes(self._result)
         subject, time, _ = self._result.columns
@@ -204,11 +204,11 @@ class Fit(Views, Maps, Populations):
         for name, visits in objects.items():
             for column in ("observed", "fitted"):
                 table[rates.column_for(result, column, name)] = visits[column]
-        return table.assign(weight=result.local.get("weights", 1.0))
+        return table.assign(weight=np.where(result.weights > 0, result.weights, np.inf).min(1))
 
     @property
     def suspect_visits(self) -> list[list[Any]]:
-        """The ``[subject, time]`` of each visit that the fit left out as a failed segmentation."""
+        """The ``[subject, time]`` of each visit that the fit takes for a failed segmentation."""
         return self._result.suspect_visits
 
     @property

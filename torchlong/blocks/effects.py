@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from torchlong.model.blocks import Effects
 from torchlong.model.parameters import Parameter
+from torchlong.model.panel import Panel
 from torchlong.model.prior import Prior
 from torchlong.model.quantities import POSITIVE, Effect, Quantity
 from torchlong.model.short_cuts import Total
@@ -61,6 +62,7 @@ class RandomEffects(Effects):
 
     has_statistics = True
     _rounding = 0.0
+    _source_std = SOURCE_EFFECT_STD
 
     def __init__(
         self,
@@ -86,12 +88,12 @@ class RandomEffects(Effects):
             Parameter("coefficients", first["coefficients"], scale=stds / terms.spreads[:, None]),
         ]
 
-    def regressors(self, design: Tensor, middles: Tensor) -> Tensor:
+    def regressors(self, data: Panel) -> Tensor:
         """``(subjects, terms)``."""
-        return design
+        return data.design
 
-    def prior(self, values: Values, design: Tensor, middles: Tensor) -> Prior:
-        means = self.regressors(design, middles) @ values["coefficients"]
+    def prior(self, values: Values, data: Panel) -> Prior:
+        means = self.regressors(data) @ values["coefficients"]
         root = values["root"] if self.correlated else self.stds(values)
         normal = 0 if self.correlated else len(self._scaled)
         return Prior(means, root, normal=normal, laplace=self.laplace, rounding=self._rounding)
@@ -142,8 +144,8 @@ class RandomEffects(Effects):
             for effect, value in zip(self.effects, row, strict=True)
         ]
 
-    def statistics(self, effects: Tensor, design: Tensor, middles: Tensor) -> Values:
-        both = torch.cat([self.regressors(design, middles), effects], 1)
+    def statistics(self, effects: Tensor, data: Panel) -> Values:
+        both = torch.cat([self.regressors(data), effects], 1)
         return {"products": both.T @ both, "count": effects.new_full((), len(effects))}
 
     def maximise(self, statistics: Values) -> Values:
@@ -180,13 +182,13 @@ class RandomEffects(Effects):
         return torch.linalg.solve_ex(precision * free + (1 - free).diag(), precision @ means).result
 
     def mixing(
-        self, effects: Tensor, design: Tensor, middles: Tensor, step: float, total: Total
+        self, effects: Tensor, data: Panel, step: float, total: Total
     ) -> tuple[Tensor, Tensor]:
         """For Laplace's distribution, a natural-gradient step of independent component analysis."""
         terms, identity = len(self.terms.spreads), torch.diag(effects.new_ones(effects.shape[1]))
         penalty: Tensor | float = 0.0
         if terms:
-            regressors = self.regressors(design, middles)
+            regressors = self.regressors(data)
             products = total(regressors.T @ torch.cat([regressors, effects], 1))
             normal, right = products.tensor_split([terms], 1)
             least_squares = torch.linalg.solve_ex(normal, right).result
@@ -202,7 +204,7 @@ class RandomEffects(Effects):
 
     @property
     def _ridge(self) -> Tensor:
-        return (self.terms.spreads / SOURCE_EFFECT_STD).square()
+        return (self.terms.spreads / self._source_std).square()
 
     def _shrunk(self, normal: Tensor, right: Tensor) -> Tensor:
         return torch.linalg.solve_ex(normal + self._ridge.diag(), right).result

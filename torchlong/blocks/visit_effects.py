@@ -53,3 +53,26 @@ class LinearVisitEffects(VisitEffects):
     def methods(self) -> list[str]:
         names = ", ".join(x.name for x in self._covariates)
         return [f"What was measured at a visit was shifted by {names}."]
+
+
+class FieldEffects(VisitEffects):
+    """Each term moves the features by a mixture of some ``fields (k, features)``.
+
+    The weights ``(terms, k)`` have normal priors about zero, with standard deviations ``stds``. Any
+    ``projections (terms, k, k)`` first keep each term's weights to the patterns that it may have.
+    """
+
+    def __init__(self, fields: Tensor, stds: Tensor, projections: Tensor | None = None) -> None:
+        self.fields, self.projections = fields, projections
+        self.parameters = [Parameter("visit_effects", 0 * stds, scale=stds, prior_width=1.0)]
+
+    def weights(self, values: Values) -> Tensor:
+        weights = values["visit_effects"]
+        return weights if self.projections is None else (weights[:, None] @ self.projections)[:, 0]
+
+    def shifts(self, values: Values, design: Tensor) -> Tensor:
+        return design.to(self.fields) @ (self.weights(values).to(self.fields) @ self.fields)
+
+    def report(self, values: Values) -> list[Quantity]:
+        """Nothing, since a weight means little by itself."""
+        return []

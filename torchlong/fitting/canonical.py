@@ -23,7 +23,7 @@ def canonical(
     each = [model.of_class(values, label) for label in range(model.classes)]
     if len(each) == 1:
         values[CURVE] |= model.curve.tidied(values[CURVE])
-    else:
+    elif model.curve.orders_classes:
         order = _class_order(model, each, data)
         values = model.of_classes([each[label] for label in order])
         values[MIXTURE] = {"shares": values[MIXTURE]["shares"][order]}
@@ -40,7 +40,7 @@ def rotated(model: Model, values: ValueTree, axes: Tensor) -> ValueTree:
     """For sources that are multiplied by an orthogonal matrix on the right."""
     name = str(model.curve.loadings)
     return values | {
-        CURVE: values[CURVE] | {name: axes.T @ values[CURVE][name]},
+        CURVE: values[CURVE] | {name: torch.tensordot(axes.T, values[CURVE][name], 1)},
         EFFECTS: model.effects.rotated(values[EFFECTS], model.places[CURVE], axes),
     }
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,7 +26,6 @@ _FIRST = Settings(iterations=80, start_rounds=0, redraws=1, review_every=30, win
 _HELD = Settings(iterations=8, start_rounds=0, temperature=1.0, review_every=100, window=1000)
 _TRIAL = replace(_HELD, iterations=20)
 _MODE_STEPS = 8
-_NUDGE = 1e-6
 _CONTRARY = 0.03  # the share of the subjects who must plainly move the other way, for such a start
 _PATTERNS = 4  # of the residuals, that a split looks at
 
@@ -52,14 +52,16 @@ def is_surplus(gain: float, parameters: int, subjects: int) -> bool:
     return gain < parameters * math.log(subjects) / 2
 
 
-def class_starts(model: Model, data: Panel, start: Start, seed: int) -> list[Start]:
+def class_starts(
+    model: Model, data: Panel, start: Start, seed: int, density: Callable[..., Density] = Density
+) -> list[Start]:
     """From a ``start`` with one class: the best trial.
 
     If the BIC rejects the last class, the likelihood has many maxima, and a short trial does not
     tell which leads highest. The next best trials then follow, and last the best of one class
     fewer, with its largest class cut into two equal ones.
     """
-    search, one = _Search(data, seed), model.with_classes(1)
+    search, one = _Search(data, seed, density), model.with_classes(1)
     stage("starting the classes", 1 + 2 * _STARTS * (model.classes - 1), "starts")
     trials = [fewer := search.trial(one, start, _FIRST)]
     for _ in range(model.classes - 1):
@@ -98,7 +100,8 @@ def _among_members(model: Model, values: ValueTree, rows: Tensor, members: Tenso
 
 
 class _Search:
-    def __init__(self, data: Panel, seed: int) -> None:
+    def __init__(self, data: Panel, seed: int, density: Callable[..., Density]) -> None:
+        self._density = density
         self._data, self._random = data, np.random.default_rng(seed)
         self._generator = torch.Generator(data.times.device)
 
@@ -150,11 +153,11 @@ class _Search:
             return []
         subjects, rows, data = self._subjects(fewer), fewer.start.rows, self._data
         nudged = rows.clone()
-        nudged[:, pace] += _NUDGE
-        change = (subjects.predict(nudged) - (curves := subjects.predict(rows))) / _NUDGE
+        nudged[:, pace] += (nudge := 10 * fewer.model.curve.nudge)
+        change = (subjects.predict(nudged) - (curves := subjects.predict(rows))) / nudge
         found = subjects.derivatives(curves)
         # By least squares, the factor on their pace that each subject's visits ask for is negative.
-        squares = data.total((found.precisions * change.square()).sum(1))
+        squares = data.total((found.weigh(change[..., None])[..., 0] * change).sum(1))
         ratios = (data.total((change * found.slopes).sum(1)) + squares) / (squares.sqrt() + 1e-300)
         plain, parent = fewer.labels[ratios < -2].bincount(minlength=1).max(0)
         leaving = ((fewer.labels == parent) & (ratios < 0)).numpy()
@@ -164,7 +167,7 @@ class _Search:
         return Subjects(trial.model, trial.start.values, self._data, trial.start.labels)
 
     def _run(self, model: Model, start: Start, settings: Settings, held: bool) -> Start:
-        density = Density(model, start.values, self._data, held=held)
+        density = self._density(model, start.values, self._data, held=held)
         self._generator.manual_seed(int(self._random.integers(2**62)))
         first = saem.begin(
             saem.start(density, *density.variables(start), settings), self._generator

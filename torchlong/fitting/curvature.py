@@ -15,7 +15,7 @@ from torchlong.model.parameters import ValueTree
 from torchlong.model.subjects import Subjects
 
 NUDGE = 1e-7
-"""Of a random effect's standard deviation, or of a parameter's scale."""
+"""Of a parameter's scale."""
 
 
 class Curvatures(NamedTuple):
@@ -39,7 +39,8 @@ class Curvatures(NamedTuple):
 def curvatures(subjects: Subjects, rows: Tensor, nudged: Sequence[ValueTree] = ()) -> Curvatures:
     """``nudged`` are the subjects' values, each with one of ``q`` parameters moved by ``NUDGE``."""
     model, values, data, labels = subjects.model, subjects.values, subjects.data, subjects.labels
-    sizes, count = NUDGE * subjects.stds, rows.shape[-1]
+    sizes = max(x.curve.nudge for x in model.channels) * subjects.stds
+    count = rows.shape[-1]
     near = rows + torch.cat([0 * sizes[None], sizes.diag()])[:, None, None]
     curves, markers = model.predict(values, data, near, labels)
     others = [model.predict(x, replace(data, follow_up=None), rows, labels).curves for x in nudged]

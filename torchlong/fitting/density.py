@@ -102,7 +102,7 @@ class Density:
         return latent, self._estimated.flattened(start.values)
 
     def values(self, population: Values, parameters: Values) -> ValueTree:
-        return self.trajectory(population) | self._estimated.nested(parameters)
+        return self._sampled_values(population) | self._estimated.nested(parameters)
 
     def state(self, latent: Latent, parameters: Values) -> Start:
         """The inverse of :meth:`variables`, with the subjects of all processes."""
@@ -119,8 +119,7 @@ class Density:
         return self._parts[key]
 
     def trajectory(self, population: Values) -> ValueTree:
-        trees = self._sampled.items()
-        return {k: x for name, y in trees for k, x in y.moved(y.start, population[name]).items()}
+        return self._sampled_values(population)
 
     def densities(self, trajectory: ValueTree, latent: Latent, parameters: Values) -> Densities:
         """The two parts of the model's joint log-density."""
@@ -139,26 +138,22 @@ class Density:
 
     def effect_statistics(self, latent: Latent, parameters: Values) -> Values:
         model, (population, rows, labels), data = self.model, latent, self.data
-        coordinates = model.coordinates(self.trajectory(population), data.middles, labels)
+        coordinates = model.coordinates(self._sampled_values(population), data.middles, labels)
         effects, found = coordinates.effects(rows), Values()
         if labels is not None:
             found |= _under(MIXTURE, model.mixture.statistics(labels))
         if EFFECTS in self._closed:
-            found |= _under(EFFECTS, model.effects.statistics(effects, data.design, data.middles))
+            found |= _under(EFFECTS, model.effects.statistics(effects, data))
             return self.workers.sums(found)
 
         def term(own: Values) -> Tensor:
-            return model.effects.prior(own, data.design, data.middles).log_prob(effects).sum()
+            return model.effects.prior(own, data).log_prob(effects).sum()
 
         return self.workers.sums(found) | self._newton[EFFECTS].statistics([term], parameters)
 
     def data_statistics(self, latent: Latent, misfit: Tensor, parameters: Values) -> Values:
         model, values = self.model, self.values(latent.population, parameters)
-
-        def predicted(some: Subjects, rows: Tensor) -> tuple[Panel, Prediction]:
-            return some.data, model.predict(values, some.data, rows, some.labels)
-
-        parts, found = self._in_chunks(latent, values, predicted), Values()
+        parts, found = self._predictions(latent, values, misfit), Values()
         for place, (suffix, (_, outcome, _)) in enumerate(model.suffixed):
             name, cells = OUTCOME + suffix, [(x.observed[place], y.curves[place]) for x, y in parts]
             if name in self._closed:
@@ -190,7 +185,7 @@ class Density:
         """Also the population's standard errors, and each subject's mode in each class."""
         values = self.values(latent.population, parameters)
         found = self._curvatures(latent, values)
-        for block in self.blocks:
+        for block in (x for x in self.blocks if x.name in self._sampled):
             marginal = respond(found, block.name, self.workers).information
             root = cholesky(
                 marginal, torch.as_tensor(block.prior_std, device=marginal.device) ** -2
@@ -228,6 +223,14 @@ class Density:
     def _population_trees(self, blocks: list[str]) -> dict[str, ParameterTree]:
         return {POPULATION: self.model.tree.of(*blocks)}
 
+    def _predictions(
+        self, latent: Latent, values: ValueTree, misfit: Tensor
+    ) -> list[tuple[Panel, Prediction]]:
+        def predicted(some: Subjects, rows: Tensor) -> tuple[Panel, Prediction]:
+            return some.data, self.model.predict(values, some.data, rows, some.labels)
+
+        return self._in_chunks(latent, values, predicted)
+
     def _block(self, name: str, tree: ParameterTree) -> Block:
         return Block(name, 0 * tree.scales, tree.prior_widths.clamp(max=_FLAT)[None], mixed=True)
 
@@ -254,6 +257,10 @@ class Density:
             return work(some, latent.individual[span])
 
         return self.chunks.map(one)
+
+    def _sampled_values(self, population: Values) -> ValueTree:
+        trees = self._sampled.items()
+        return {k: x for name, y in trees for k, x in y.moved(y.start, population[name]).items()}
 
     def _population(self, values: ValueTree) -> Values:
         return {name: tree.steps(values, tree.start) for name, tree in self._sampled.items()}

@@ -29,14 +29,14 @@ class Expansion:
         self._anchor = None
         for x in curve.parameters:
             if x.name == curve.loadings and len(curve.effects) > 1 and model.effects.rotates:
-                self._anchor = origin[CURVE][x.name] / x.scales.view_as(x.start).square()
+                self._anchor = (origin[CURVE][x.name] / x.scales.view_as(x.start) ** 2).flatten(1)
 
     def __call__(
         self, values: ValueTree, effects: Tensor, labels: Tensor | None, step: float
     ) -> tuple[ValueTree, Tensor]:
         """The share ``step`` of the way. ``effects (subjects, p)`` are the effects themselves."""
         model, data = self._model, self._data
-        means = model.effects.prior(values[EFFECTS], data.design, data.middles).means
+        means = model.effects.prior(values[EFFECTS], data).means
         if labels is None:
             values = values | {CURVE: values[CURVE] | model.curve.tidied(values[CURVE])}
             values, effects = self._recentred(values, effects, means, step)
@@ -48,7 +48,7 @@ class Expansion:
                 of_class, effects[members] = self._recentred(*own, step)
                 each.append(of_class)
             values = model.of_classes(each)
-        return self._mixed(values, effects, step) if model.curve.loadings else (values, effects)
+        return self.mixed(values, effects, step) if model.curve.loadings else (values, effects)
 
     def _recentred(
         self, values: ValueTree, effects: Tensor, means: Tensor, step: float
@@ -84,21 +84,22 @@ class Expansion:
             found[name] = values[name] | own
         return found
 
-    def _mixed(self, values: ValueTree, effects: Tensor, step: float) -> tuple[ValueTree, Tensor]:
+    def mixed(self, values: ValueTree, effects: Tensor, step: float) -> tuple[ValueTree, Tensor]:
         """The covariance of the standard effects passes into the loadings."""
         model, data, place = self._model, self._data, self._model.places[CURVE]
         if not (model.curve.effects and (name := model.curve.loadings)):
             return values, effects
-        given = effects[:, place], data.design, data.middles
-        mixing, unmixing = model.effects.mixing(*given, step, self._total)
-        loadings = mixing @ values[CURVE][name]
+        mixing, unmixing = model.effects.mixing(effects[:, place], data, step, self._total)
+        loadings = mixing @ values[CURVE][name].flatten(1)
         if self._anchor is not None:
             turn = _nearest_rotation(self._anchor @ loadings.T)
             if step < 1:
                 turn = _nearest_rotation(torch.lerp(turn.new_ones(len(turn)).diag(), turn, step))
             loadings, unmixing = turn @ loadings, unmixing @ turn.T
         parts = effects[:, : place.start], effects[:, place] @ unmixing, effects[:, place.stop :]
-        return values | {CURVE: values[CURVE] | {name: loadings}}, torch.cat(parts, 1)
+        return values | {
+            CURVE: values[CURVE] | {name: loadings.view_as(values[CURVE][name])}
+        }, torch.cat(parts, 1)
 
 
 def _nearest_rotation(matrix: Tensor) -> Tensor:

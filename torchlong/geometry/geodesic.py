@@ -1,12 +1,12 @@
 """One geodesic, tabulated so that any number of times share its integration."""
 
 import math
-from collections.abc import Sequence
 from copy import copy
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlong.errors import InputError
 from torchlong.geometry.integration import check_steps, runge_kutta, stack_rows
@@ -184,14 +184,56 @@ class Geodesic:
         return torch.cat([*transport_field(self.kernel, centres, rows), velocity], -2)
 
 
-def exp_parallels(
-    geodesics: Sequence[Geodesic],
-    times: Sequence[Tensor],
-    coefficients: Sequence[Tensor],
-    steps: int,
-) -> Tensor:
-    """:meth:`Geodesic.exp_parallel` of several that are alike in size, joined, in one flow."""
-    first, each = geodesics[0], zip(geodesics, times, coefficients, strict=True)
-    if not first._rows[2]:
-        return torch.cat([geodesic.exp_parallel(t, c, steps) for geodesic, t, c in each])
-    return first._shot(torch.cat([geodesic._departures(t, c) for geodesic, t, c in each]), steps)
+class PiecewiseGeodesic:
+    """Geodesics that join (Chevallier 2019, §5.1). With one piece, it is that geodesic.
+
+    The first ends where the second begins, which is where all is given, the ``momenta (pieces, n,
+    d)`` too. Each inner piece lasts for one unit. *Progress* ``(times, pieces)`` is how far each
+    piece has been followed: backwards for the first of several, and forwards for the others.
+    """
+
+    def __init__(
+        self,
+        kernel: GaussianKernel,
+        control_points: Tensor,
+        momenta: Tensor,
+        points: Tensor,
+        vectors: Tensor,
+    ) -> None:
+        self._pieces = [Geodesic(kernel, control_points, momenta[0], points, vectors)]
+        carried = torch.cat([vectors, momenta[1:].flip(0)]) if len(momenta) > 1 else vectors
+        for later in range(len(momenta) - 2, -1, -1):
+            self._pieces.append(Geodesic(kernel, control_points, carried[-1], points, carried[:-1]))
+            if later:
+                control_points, _, carried, end = self._pieces[-1].at(1.0)
+                points = end.to(points.dtype)
+
+    def at(self, progress: Tensor) -> GeodesicState:
+        """With no vectors."""
+        states = [x.at(own) for x, own in zip(self._pieces, progress.T, strict=True)]
+        centres, momenta, points = (_current([x[k] for x in states], progress) for k in (0, 1, 3))
+        return GeodesicState(centres, momenta, momenta[:, None][:, :0], points)
+
+    def exp_parallel(self, progress: Tensor, coefficients: Tensor, steps: int) -> Tensor:
+        """As :meth:`Geodesic.exp_parallel`, in one flow."""
+        first, count = self._pieces[0], len(self._pieces)
+        if not coefficients.shape[1]:
+            return self.at(progress).points.to(first._dtype)
+        departures = [first._departures(progress[:, 0], coefficients)] + [
+            self._pieces[k]._departures(progress[:, k], pad(coefficients, (0, count - 1 - k)))
+            for k in range(1, count)
+        ]
+        return first._shot(_current(departures, progress), steps)
+
+    def detach(self) -> "PiecewiseGeodesic":
+        other = copy(self)
+        other._pieces = [x._detached() for x in self._pieces]
+        return other
+
+
+def _current(states: list[Tensor], progress: Tensor) -> Tensor:
+    """For each time, the state of the last piece that has begun."""
+    found = states[0]
+    for k in range(1, len(states)):
+        found = torch.where(progress[:, k, None, None] > 0, states[k], found)
+    return found

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchlong.inference.trajectory import Trajectory
 from torchlong.errors import InputError
 from torchlong.fitting.modes import Modes, likeliest
 from torchlong.inference.persistence import Persistence
@@ -64,11 +65,7 @@ class History:
 
     def table(self) -> pd.DataFrame:
         """The modes, as a fit's ``individuals``."""
-        subjects = self.subjects
-        table = self.result.trajectory.table(subjects.effects(self.rows), subjects.labels)
-        table.insert(0, "subject", subjects.names)
-        if subjects.labels is not None:
-            return table.assign(**{CLASS_PROBABILITY: self._likeliest[1].numpy()})
+        table = table_of(self.result.trajectory, self.cases, self.modes)
         if self.result.settings.get("classes") == 1:
             return table.assign(**{CLASS: 1, CLASS_PROBABILITY: 1.0})
         return table
@@ -122,3 +119,14 @@ class History:
     @cached_property
     def _likeliest(self) -> tuple[Tensor, Tensor]:
         return likeliest(self.cases, self.modes)
+
+
+def table_of(trajectory: Trajectory, cases: Subjects, modes: Modes) -> pd.DataFrame:
+    """Each subject's mode in their most probable class, with that class's probability."""
+    subjects, rows, more = cases, modes.rows[0], {}
+    if cases.owner is not None:
+        best, chances = likeliest(cases, modes)
+        subjects, rows, more = cases.select(best), rows[best], {CLASS_PROBABILITY: chances.numpy()}
+    table = trajectory.table(subjects.effects(rows), subjects.labels)
+    table.insert(0, "subject", subjects.names)
+    return table.assign(**more)

@@ -28,6 +28,10 @@ _ROUNDS = ((128, 1.0), (256, 0.6), (512, 0.35), (1024, 0.2), (1024, 0.1), (2048,
 """Draws, and the efficiency above which a subject needs no such round."""
 
 
+Randomness = np.random.Generator | None
+"""With none, all subjects get the same fixed numbers, so that none depends on the others."""
+
+
 class Mixture(NamedTuple):
     """``(subjects, components, ...)``: shares, centres, and lower factors of the covariances."""
 
@@ -49,7 +53,7 @@ class Draws(NamedTuple):
     def effective(self) -> Tensor:
         return 1 / self.log_weights.softmax(0).square().sum(0)
 
-    def resampled(self, count: int, random: np.random.Generator) -> Tensor:
+    def resampled(self, count: int, random: Randomness) -> Tensor:
         """``(count, subjects, p)`` of equal weight."""
         return self.rows.take_along_dim(_picks(self.log_weights, count, random)[..., None], 0)
 
@@ -62,7 +66,7 @@ class Sample(NamedTuple):
     effective: Tensor
 
 
-def adapt(subjects: Subjects, modes: Modes, random: np.random.Generator) -> Mixture:
+def adapt(subjects: Subjects, modes: Modes, random: Randomness) -> Mixture:
     """Subjects whose posterior is far from Gaussian get more rounds, and more draws."""
     proposal = _at_modes(modes, _MOST_COMPONENTS, random)
     efficiency = torch.zeros_like(subjects.data.middles)
@@ -78,7 +82,7 @@ def adapt(subjects: Subjects, modes: Modes, random: np.random.Generator) -> Mixt
 
 
 def sample(
-    subjects: Subjects, proposal: Mixture, count: int, random: np.random.Generator
+    subjects: Subjects, proposal: Mixture, count: int, random: Randomness
 ) -> Iterator[tuple[Tensor, Subjects, Draws]]:
     """Chunk by chunk. The draws are ``REPLICATES`` runs in a row, and at least ``count``."""
     each = 2 ** math.ceil(math.log2(max(count / REPLICATES, 16)))
@@ -87,9 +91,7 @@ def sample(
         yield chosen, some, _draw(some, own, _uniform(each, REPLICATES, own, random))[0]
 
 
-def posterior_draws(
-    cases: Subjects, modes: Modes, count: int, random: np.random.Generator
-) -> Sample:
+def posterior_draws(cases: Subjects, modes: Modes, count: int, random: Randomness) -> Sample:
     """About ``count`` for each subject, of equal weight, over all their classes."""
     parts, each = [], draws_per_run(count)
     for _, some, (rows, log_weights) in sample(cases, adapt(cases, modes, random), count, random):
@@ -111,9 +113,7 @@ def draws_per_run(count: int) -> int:
     return -(-count // REPLICATES)
 
 
-def log_marginal(
-    subjects: Subjects, modes: Modes, count: int, random: np.random.Generator
-) -> float:
+def log_marginal(subjects: Subjects, modes: Modes, count: int, random: Randomness) -> float:
     """The log-likelihood of all the subjects, from so many draws of each."""
     parts = sample(subjects, adapt(subjects, modes, random), count, random)
     logs = (y.pooled(x.log_weights.logsumexp(0)) - math.log(len(x.rows)) for _, y, x in parts)
@@ -126,14 +126,23 @@ def sobol_points(count: int, size: int) -> Tensor:
         return SobolEngine(size).draw(count, dtype=torch.float64)
 
 
-def _picks(log_weights: Tensor, count: int, random: np.random.Generator) -> Tensor:
+def _numbers(random: Randomness, kind: str, shape: tuple[int, ...], subjects: int) -> Tensor:
+    """Of that kind, as numpy names it. ``subjects`` is the place of their axis."""
+    if random:
+        return tensor(getattr(random, kind)(shape))
+    one = (*shape[:subjects], 1, *shape[subjects + 1 :])
+    return tensor(getattr(np.random.default_rng(0), kind)(one)).expand(shape)
+
+
+def _picks(log_weights: Tensor, count: int, random: Randomness) -> Tensor:
     """``(count, subjects)`` indices of draws, by systematic resampling, in a random order."""
     cumulated = log_weights.softmax(0).cumsum(0).T.contiguous()
-    marks = tensor((random.permutation(count) + random.random((len(cumulated), 1))) / count)
+    order = (random or np.random.default_rng(0)).permutation(count)
+    marks = (tensor(order) + _numbers(random, "random", (len(cumulated), 1), 0)) / count
     return torch.searchsorted(cumulated, marks * cumulated[:, -1:]).T
 
 
-def _at_modes(modes: Modes, most: int, random: np.random.Generator) -> Mixture:
+def _at_modes(modes: Modes, most: int, random: Randomness) -> Mixture:
     """Distinct modes first. Repeats of one mode are set apart, so that EM can bend them."""
     rows, heights, curvatures = (part.movedim(0, 1) for part in modes)
     factors = cholesky(curvatures)
@@ -145,16 +154,18 @@ def _at_modes(modes: Modes, most: int, random: np.random.Generator) -> Mixture:
     extra = ~useful.take_along_dim(order, 1)
     order = torch.where(extra, 0, order)
     roots = cholesky(torch.cholesky_inverse(factors.take_along_dim(order[..., None, None], 1)))
-    jitter = (roots @ tensor(random.normal(0, 0.4, roots.shape[:3]))[..., None])[..., 0]
+    jitter = (roots @ (0.4 * _numbers(random, "standard_normal", roots.shape[:3], 0))[..., None])[
+        ..., 0
+    ]
     centres = rows.take_along_dim(order[..., None], 1) + extra[..., None] * jitter
     shares = (masses.take_along_dim(order, 1) / 2).softmax(1)
     return Mixture(shares, centres, 1.1 * roots)
 
 
-def _uniform(count: int, replicates: int, proposal: Mixture, random: np.random.Generator) -> Tensor:
+def _uniform(count: int, replicates: int, proposal: Mixture, random: Randomness) -> Tensor:
     subjects, _, size = proposal.centres.shape
     points = sobol_points(count, size + 1)
-    shifts = tensor(random.random((replicates, 1, subjects, size + 1)))
+    shifts = _numbers(random, "random", (replicates, 1, subjects, size + 1), 2)
     return (points[:, None] + shifts).frac().flatten(0, 1).clamp(1e-12, 1 - 1e-12)
 
 

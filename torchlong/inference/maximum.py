@@ -60,15 +60,23 @@ def at_maximum(estimate: Result, start: Point, rivals: Sequence[Point] = ()) -> 
         gain = _gain(best)
     advance("fit")
 
-    objections = []
-    if not math.isfinite(gain):
-        objections.append("the likelihood has no gradient at the estimate")
-    elif gain > TOLERANCE:
-        objections.append(f"the log-likelihood could still gain about {gain:.2g}")
+    objections = _objections(gain)
     result = estimate.at(best.subjects.values)
     result = replace(result, individuals=History(result, best.cases, best.modes).individuals())
     convergence = result.record.convergence | {"objections": objections}
     return with_statistics(result.recording(convergence=convergence), best)
+
+
+def climb(subjects: Subjects, effects: Tensor) -> tuple[Marginal, list[str]]:
+    """From the subjects' values to the nearest maximum, with any objection to that point."""
+    best = _climbed(Marginal(subjects, effects))
+    return best, _objections(_gain(best))
+
+
+def _objections(gain: float) -> list[str]:
+    if not math.isfinite(gain):
+        return ["the likelihood has no gradient at the estimate"]
+    return [f"the log-likelihood could still gain about {gain:.2g}"] * (gain > TOLERANCE)
 
 
 def _marginal(subjects: Subjects, values: ValueTree, effects: Tensor) -> Marginal:

@@ -49,9 +49,12 @@ def sorted_panel(
     observed: tuple[Any, ...],
     events: np.ndarray | None,
 ) -> Panel:
-    """The same from visits in any order. Their observed values order those that tie."""
+    """The same from visits in any order. Those that tie are in the order of their observed values,
+    or of any ``place`` that those have in their subject's series.
+    """
     subject, times = table.index.get_indexer(visits["subject"]), visits["time"].to_numpy(float)
-    order = np.lexsort((*observed[0].values.T.numpy(), times, subject))
+    ties = getattr(observed[0], "place", observed[0].values).reshape(len(times), -1)
+    order = np.lexsort((*ties.T.numpy(), times, subject))
     observed = tuple(type(x)(*(part[order] for part in x)) for x in observed)
     terms, events = (None if x is None else x[order] for x in (terms, events))
     return as_panel(settings, table, subject[order], times[order], terms, observed, events)

@@ -17,6 +17,7 @@ from torch import Tensor
 from torchlong.data.cohort import Cohort
 from torchlong.data.events import EventColumns
 from torchlong.model.parameters import Parameter
+from torchlong.model.panel import Panel
 from torchlong.model.prior import Coordinates, Prior
 from torchlong.model.quantities import POSITIVE, Effect, Quantity, Scatter, Wording
 from torchlong.model.short_cuts import ByFeature, Retiming, Total
@@ -208,6 +209,12 @@ class Curve(PathBlock, ABC):
     estimated_constants = 0
     """How many numbers besides its parameters were estimated, and so count in the criteria."""
 
+    orders_classes = True
+    """Whether its values may number the latent classes. If not, they keep the numbers they have."""
+    nudge = 1e-7
+    """The share of an effect's standard deviation by which differences can tell its derivatives."""
+    marks_its_curves = True
+    """Whether :meth:`markers` reads them. If not, a hazard is spared their cost."""
     by_feature: ByFeature | None = None
     """Short cut: for a curve of so many features that its cost must grow only as they do."""
 
@@ -219,7 +226,7 @@ class Curve(PathBlock, ABC):
         effects of the subject of each of the ``points.times (n,)``.
         """
 
-    def markers(self, curves: Tensor, points: Points) -> Tensor:
+    def markers(self, values: Values, curves: Tensor, points: Points) -> Tensor:
         """``(n, m)``: what a hazard reads of it."""
         return curves
 
@@ -277,8 +284,13 @@ class Outcome(Block, ABC):
     def derivatives(self, values: Values, observed: Any, curves: Tensor) -> Derivatives: ...
 
     @abstractmethod
-    def sample(self, values: Values, curves: Tensor, random: np.random.Generator) -> np.ndarray:
-        """What would be observed, in the user's units."""
+    def sample(
+        self, values: Values, curves: Tensor, random: np.random.Generator, planned: Any = None
+    ) -> np.ndarray:
+        """What would be observed, in the user's units.
+
+        ``planned`` is as what is observed, and tells an outcome that ties visits how they are tied.
+        """
 
     def has_statistics(self, observed: Any) -> bool:
         """Whether it offers :meth:`statistics` for those data. If not, its M-step is Newton's."""
@@ -381,13 +393,13 @@ class VisitEffects(Block, ABC):
     def shifts(self, values: Values, design: Tensor) -> Tensor:
         """``(..., features)``, from ``(..., terms)``."""
 
-    @abstractmethod
     def trend(self, values: Values, times: Tensor) -> Tensor | float:
         """The part of that which depends on the time alone, and so belongs to every curve."""
+        return 0.0
 
-    @abstractmethod
     def start(self, design: Tensor, derivatives: Derivatives) -> Values:
         """Starting values, from the likelihood about curves that have no such effects yet."""
+        return {x.name: x.start for x in self.parameters}
 
 
 class Hazard(Block, ABC):
@@ -415,7 +427,7 @@ class Hazard(Block, ABC):
 
 
 class Effects(Block, ABC):
-    """The distribution of the random effects, given a subject's covariates and mean time.
+    """The distribution of the random effects, given a subject's covariates and times.
 
     Attributes
     ----------
@@ -435,7 +447,7 @@ class Effects(Block, ABC):
     has_statistics = False
 
     @abstractmethod
-    def prior(self, values: Values, design: Tensor, middles: Tensor) -> Prior:
+    def prior(self, values: Values, data: Panel) -> Prior:
         """Of the effects themselves."""
 
     @abstractmethod
@@ -454,7 +466,7 @@ class Effects(Block, ABC):
     def rotated(self, values: Values, places: slice, axes: Tensor) -> Values:
         """For the effects in those places, multiplied by ``axes`` on the right."""
 
-    def statistics(self, effects: Tensor, design: Tensor, middles: Tensor) -> Values:
+    def statistics(self, effects: Tensor, data: Panel) -> Values:
         """Short cut: sufficient statistics, as sums over the subjects."""
         raise NotImplementedError
 
@@ -468,7 +480,7 @@ class Effects(Block, ABC):
 
     @abstractmethod
     def mixing(
-        self, effects: Tensor, design: Tensor, middles: Tensor, step: float, total: Total
+        self, effects: Tensor, data: Panel, step: float, total: Total
     ) -> tuple[Tensor, Tensor]:
         """A matrix and its inverse, by which standard ``effects`` become more probable.
 

@@ -25,6 +25,19 @@ class Constraint:
         return value.flatten(), errors
 
 
+class Fixed(Constraint):
+    """A value that is not estimated, and so has no coordinates."""
+
+    def size(self, value: Tensor) -> int:
+        return 0
+
+    def moved(self, value: Tensor, change: Tensor) -> Tensor:
+        return value
+
+    def change(self, value: Tensor, origin: Tensor) -> Tensor:
+        return value.flatten()[:0]
+
+
 class Positive(Constraint):
     """The coordinates are logarithms."""
 
@@ -99,6 +112,7 @@ def _triangle(matrix: Tensor) -> tuple[Tensor, ...]:
 
 CONSTRAINTS = {
     "free": Constraint(),
+    "fixed": Fixed(),
     "positive": Positive(),
     "proportional": Proportional(),
     "shares": Shares(),

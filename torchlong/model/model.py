@@ -8,7 +8,7 @@ The product is over the channels. Fitting, inference and simulation all go throu
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -138,8 +138,8 @@ class Model:
             ends, had = _first_events(*self.cumulative_hazards(values, plan, rows, labels), random)
         curves = self.predict(values, replace(plan, follow_up=None), rows, labels).curves
         observed = [
-            channel.outcome.sample(values[OUTCOME + suffix], own, random)
-            for (suffix, channel), own in zip(self.suffixed, curves, strict=True)
+            channel.outcome.sample(values[OUTCOME + suffix], own, random, planned)
+            for (suffix, channel), own, planned in zip_longest(self.suffixed, curves, plan.observed)
         ]
         return Simulated(rows, labels, observed, ends, had)
 
@@ -172,7 +172,7 @@ class Model:
 
     def prior(self, values: ValueTree, data: Panel, labels: Tensor | None) -> Prior:
         """Of the subjects' coordinates, given their classes."""
-        prior = self.effects.prior(values[EFFECTS], data.design, data.middles)
+        prior = self.effects.prior(values[EFFECTS], data)
         return replace(prior, coordinates=self.coordinates(values, data.middles, labels))
 
     def coordinates(self, values: ValueTree, middles: Tensor, labels: Tensor | None) -> Coordinates:
@@ -188,6 +188,9 @@ class Model:
         """At the subjects' own visits and along any follow-up, in one pass."""
         if not (self.hazard and data.follow_up):
             curves, markers = self.curves(values, rows, labels, data.visits), None
+        elif not all(x.curve.marks_its_curves for x in self.channels):
+            curves = self.curves(values, rows, labels, data.visits)
+            markers = self.markers_in_follow_up(values, data, rows, labels)
         else:
             *both, markers = self._read(values, rows, labels, data.visits_and_nodes, True)
             count, times = len(data.times), data.follow_up.nodes[0]
@@ -218,6 +221,15 @@ class Model:
     ) -> Tensor:
         """``(..., n, m)``: what a hazard reads of all the curves."""
         return self._with_trend(values, self._read(values, rows, labels, at, True)[-1], at.times)
+
+    def markers_in_follow_up(
+        self, values: ValueTree, data: Panel, rows: Tensor, labels: Tensor | None
+    ) -> Tensor:
+        """``(..., subjects, nodes, m)``."""
+        assert data.follow_up
+        times = data.follow_up.nodes[0]
+        markers = self.markers(values, rows, labels, data.on_grid(data.everyone, times))
+        return markers.unflatten(-2, times.shape)
 
     def log_rates(
         self,
@@ -393,11 +405,15 @@ class Model:
         stages = self.clock.stages(values[CLOCK], timing, times, offsets)
         points = Points(times, columns, stages, timing, offsets)
         pairs = zip(self.suffixed, effects, strict=True)
-        found = [x.curve(values[CURVE + suffix], own, points) for (suffix, x), own in pairs]
+        found = [
+            x.curve(values[CURVE + suffix], own, points)
+            if x.curve.marks_its_curves or not markers
+            else own[:, :0]
+            for (suffix, x), own in pairs
+        ]
         if markers:
-            read = [
-                x.curve.markers(own, points) for x, own in zip(self.channels, found, strict=True)
-            ]
+            curves = zip(self.suffixed, found, strict=True)
+            read = [x.curve.markers(values[CURVE + k], own, points) for (k, x), own in curves]
             found.append(torch.cat(read, 1) if len(read) > 1 else read[0])
         return [x.unflatten(0, each.shape[:-1]) for x in found] if rows.ndim > 2 else found
 

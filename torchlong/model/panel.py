@@ -116,9 +116,18 @@ class Panel:
         return self.counts.cumsum(0) - self.counts
 
     @cached_property
+    def places(self) -> Tensor:
+        """Of each visit in its subject's series, from 0."""
+        return torch.ones_like(self.subject).cumsum(0) - 1 - self.firsts[self.subject]
+
+    @cached_property
     def middles(self) -> Tensor:
         """Each subject's mean time."""
         return self.total(self.times) / self.counts
+
+    @cached_property
+    def first_times(self) -> Tensor:
+        return self.times[self.firsts]
 
     @property
     def last_times(self) -> Tensor:
@@ -171,7 +180,7 @@ class Panel:
         """From ``(visits, 2)``: each subject's time and status. Or else the last visit censors."""
         last = self.last_times
         end, status = (last, 0 * last) if events is None else events[self.firsts].T
-        follow_up = FollowUp.of(self.times[self.firsts], end, status, self.breaks)
+        follow_up = FollowUp.of(self.first_times, end, status, self.breaks)
         return replace(self, follow_up=follow_up)
 
     def select(self, chosen: Tensor) -> "Panel":

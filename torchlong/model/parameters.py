@@ -48,6 +48,11 @@ class Parameter:
         prior is flat.
     traced_as
         A name for each entry in the traces, if ``name[label]`` will not do.
+    basis
+        ``(n, k)``, for a parameter ``(..., n, d)`` that is a smooth field. The sampler moves it by
+        combinations of those columns, whose weights have the scale and the prior.
+    follows
+        Whether such a field's prior stays centred on it when parameter expansion describes it anew.
     """
 
     name: str
@@ -59,6 +64,8 @@ class Parameter:
     scale: Any = 1.0
     prior_width: float = math.inf
     traced_as: Sequence[str] | None = None
+    basis: Tensor | None = None
+    follows: bool = False
 
     def __post_init__(self) -> None:
         check_choice("constraint", self.constraint, CONSTRAINTS)
@@ -79,7 +86,11 @@ class Parameter:
         """``(size,)``: the scale of each coordinate."""
         if not isinstance(self.scale, Tensor):
             return self.start.new_full((self.size,), self.scale)
-        return self.scale.expand_as(self.start).flatten()
+        return self.scale.expand_as(self.start).flatten()[: self.size]
+
+    def held(self) -> "Parameter":
+        """The same, but not estimated."""
+        return replace(self, constraint="fixed", prior_width=math.inf)
 
     def in_classes(self, count: int) -> "Parameter":
         """With a leading axis, along which each latent class has its own value."""

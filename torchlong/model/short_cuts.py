@@ -20,6 +20,15 @@ class Retiming(NamedTuple):
     speed: Tensor
 
 
+class Summary(NamedTuple):
+    """All that a costly outcome needs of the curves, whatever its own parameters, by visit.
+
+    Such an outcome takes it in place of the curves, so that its M-step need not find them again.
+    """
+
+    rows: Tensor
+
+
 class Linearised(NamedTuple):
     """A curve at some visits, as a function of ``terms (n, k)`` times the parameters.
 

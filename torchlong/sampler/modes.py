@@ -1,11 +1,12 @@
 """Posterior modes: of all variables together, to start a fit; and of each subject's effects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchlong.sampler.blocks import Block
 from torchlong.descent import minimise
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.proposals import cholesky, unwhiten
@@ -14,12 +15,21 @@ from torchlong.sampler.response import respond
 
 
 def joint_mode(
-    model: Model, latent: Latent, parameters: Values, prior_means: Values, evaluations: int
+    model: Model,
+    latent: Latent,
+    parameters: Values,
+    prior_means: Values,
+    evaluations: int,
+    blocks: Sequence[Block] = (),
 ) -> Latent:
-    """Climb the joint posterior, with each population block directly under its mean's prior."""
+    """Climb the joint posterior, with each population block directly under its mean's prior.
+
+    If some ``blocks`` are given, the others stand still.
+    """
+    blocks = blocks or model.blocks
     information = model.information(latent, parameters)
-    responses = [respond(information, block.name, model.workers) for block in model.blocks]
-    pairs = list(zip(model.blocks, responses, strict=True))
+    responses = [respond(information, block.name, model.workers) for block in blocks]
+    pairs = list(zip(blocks, responses, strict=True))
     roots = [cholesky(response.information, block.prior_std**-2) for block, response in pairs]
     roots.append(cholesky(information[INDIVIDUAL]))
     sizes = [root.shape[0] * root.shape[1] for root in roots]
@@ -27,7 +37,7 @@ def joint_mode(
     def moved(white: Tensor) -> Latent:
         parts = zip(roots, white.split(sizes), strict=True)
         *changes, subjects = (unwhiten(root, part.view(root.shape[:2])) for root, part in parts)
-        population, individual = {}, latent.individual + subjects
+        population, individual = dict(latent.population), latent.individual + subjects
         for (block, response), change in zip(pairs, changes, strict=True):
             population[block.name] = latent.population[block.name] + block.change(change)
             individual = response.follow(individual, change)
@@ -40,7 +50,7 @@ def joint_mode(
         total = -point.density.sum()
         for name, value in {**population, INDIVIDUAL: individual}.items():
             total = total - (point.gradients[name] * (value - value.detach())).sum()
-        for block in model.blocks:
+        for block in blocks:
             offset = block.coordinates(population[block.name] - prior_means[block.name])
             total = total + (offset / block.prior_std).square().sum() / (2 * model.workers.size)
         return total

@@ -3,24 +3,27 @@
 import torch
 from torch import Tensor
 
+from torchlong.shapes.results import ShapeResult
 from torchlong.descent import minimise
 from torchlong.geometry.curvature import curvature
 from torchlong.model.parameters import tensor
 from torchlong.model.subjects import Subjects
 from torchlong.shapes.comparisons import Comparison
-from torchlong.shapes.objects import smooth_basis, split, squared_distances
+from torchlong.geometry.objects import smooth_basis, split, squared_distances
 
 _EVALUATIONS = 30
 _LEAST_RIDGE = 0.01  # of the mean curvature, against creases where the distance sees nothing
 
 
-def carried(comparison: Comparison, subjects: Subjects, factors: Tensor) -> Tensor:
+def carried(
+    result: ShapeResult, comparison: Comparison, subjects: Subjects, factors: Tensor
+) -> Tensor:
     """``(subjects, points, d)``: the smooth displacement that best mends all of a subject's visits.
 
     It is a random intercept. Its prior comes from the fit's own residuals: the more of them was
     the subjects' own, the less it shrinks.
     """
-    parts, template, result = comparison.parts, comparison.template, comparison.result
+    parts, template = comparison.parts, comparison.template
     bumps = smooth_basis(parts, template, 1.0)[0]
     weights = comparison.units / tensor(result.parameters["noise_std"]).square()
     weights, sizes = weights.to(template.device), [part.size for part in parts]
@@ -35,7 +38,7 @@ def carried(comparison: Comparison, subjects: Subjects, factors: Tensor) -> Tens
     spreads = (counts[:, None] * values.clamp(min=0) + ridge).rsqrt()
     present = comparison.present.to(template.device)
     batches = [
-        (comparison.points(factors[span]), subject[span], targets, present[span])
+        (comparison.points(factors[span], span), subject[span], targets, present[span])
         for span, targets in comparison.batches()
     ]
 

@@ -18,11 +18,12 @@ from torchlong.model.model import OUTCOME
 from torchlong.model.parameters import tensor
 from torchlong.model.subjects import Subjects
 from torchlong.sampler.modes import Surface, climb
-from torchlong.shapes.deformation import Deformation
+from torchlong.geometry.deformation import Deformation
 from torchlong.shapes.evidence import Quadratics
-from torchlong.shapes.objects import split, squared_distances
+from torchlong.geometry.objects import split, squared_distances
 from torchlong.shapes.orientation import face_one_way
-from torchlong.shapes.results import ShapeResult
+from torchlong.shapes.trajectory import ShapeTrajectory
+from torchlong.model.panel import Panel
 from torchlong.shapes.template import placed
 
 _VISITS_PER_BATCH = 128
@@ -37,14 +38,19 @@ class Comparison:
     visit lacks is at no distance.
     """
 
-    def __init__(self, result: ShapeResult, cohort: Cohort, device: torch.device) -> None:
-        self.result, self.cohort, trajectory = result, cohort, result.shapes
-        template, centres, momenta, modulation = trajectory.deformation
-        self.unit, self.origin = trajectory.deformation_width, template.mean(0)
-        moved = (template - self.origin, centres - self.origin, momenta, modulation)
-        local = Deformation(*(part.to(device) / self.unit for part in moved))
-        self.template, self._steps = local.template, trajectory.steps
-        self._geodesic = local.geodesic(GaussianKernel(1.0))
+    evidence: Quadratics
+
+    def __init__(self, trajectory: ShapeTrajectory, data: Panel, cohort: Cohort) -> None:
+        self.trajectory, self.data, self.cohort, device = (
+            trajectory,
+            data,
+            cohort,
+            trajectory.device,
+        )
+        self.unit, self.origin = trajectory.deformation_width, trajectory.origin
+        local = Deformation(*(x.to(device) / self.unit for x in trajectory.of_class(0)))
+        self.template, self._geodesic = local.template, local.geodesic(GaussianKernel(1.0))
+        self._fields = (trajectory.fields()[: trajectory.pieces] / self.unit).to(device).float()
         self.parts = [part.in_unit(self.unit, device) for part in trajectory.parts]
         self.units = tensor([self.unit ** (2 * part.power) for part in self.parts])
         self._targets, like = [], self.template.float()
@@ -63,13 +69,22 @@ class Comparison:
         spans = (slice(k, k + _VISITS_PER_BATCH) for k in firsts)
         return [(span, [t.select(span) for t in self._targets]) for span in spans]
 
-    def points(self, factors: Tensor) -> Tensor:
-        factors = factors.to(self.template.device)
-        return self._geodesic.exp_parallel(factors[:, 0], factors[:, 1:], self._steps)
+    def points(self, factors: Tensor, visits: slice | None = None) -> Tensor:
+        """With the visit covariates of any ``visits``."""
+        trajectory, factors = self.trajectory, factors.to(self.template.device)
+        progress, sources = factors.tensor_split([trajectory.pieces], 1)
+        _, own, rest = trajectory.followed(progress)
+        points = self._geodesic.exp_parallel(own, sources, trajectory.steps)
+        if trajectory.pieces > 1:
+            points = points + torch.tensordot(rest.float(), self._fields, 1)
+        if visits is None or trajectory.shifts is None:
+            return points
+        moves = torch.tensordot(self.data.visit_design[visits], trajectory.shifts, 1)
+        return points + (moves / self.unit).to(points)
 
     def distances(self, factors: Tensor) -> Tensor:
         """``(visits, objects)``."""
-        return self._distances(lambda span: self.points(factors[span]))
+        return self._distances(lambda span: self.points(factors[span], span))
 
     def distances_from(self, points: Tensor) -> Tensor:
         """Likewise, of any ``points (visits, m, d)`` in the user's coordinates."""
@@ -85,7 +100,7 @@ class Comparison:
         heights, gradients = self._slopes(factors)
         hessians = self._template_hessians().expand(len(factors), -1, -1, -1)
         if exact:
-            steps = self.result.factor_steps
+            steps = self.trajectory.factor_steps
             changes = [self._slopes(factors + step)[1] - gradients for step in steps.diag()]
             own = torch.stack(changes, -1) / steps
             # Far from its mesh a distance flattens out, and may curve the wrong way.
@@ -104,11 +119,20 @@ class Comparison:
             present * dimensions,
         )
 
-    def subjects(self) -> tuple[Subjects, Modes]:
-        """Climb each subject's exact posterior, by the modes of one quadratic after another."""
-        variances = self.result.values[OUTCOME]["std"].square()
-        start = self.quadratics(self._best_stages(), exact=False)
-        subjects = self.result.kind.subjects_of(self.cohort, start)
+    def at(self, factors: Tensor) -> "Comparison":
+        """With the ``evidence`` of the visits at those factors."""
+        self.evidence = self.quadratics(factors, exact=True)
+        return self
+
+    def subjects(self, ages: np.ndarray) -> tuple[Subjects, Modes]:
+        """Climb each subject's exact posterior, by the modes of one quadratic after another.
+
+        The search begins on the average trajectory, at one of those ``ages``.
+        """
+        model, values = self.trajectory.timing.model, self.trajectory.timing.values
+        variances = values[OUTCOME]["std"].square()
+        start = self.quadratics(self._nearest(ages, variances), exact=False)
+        subjects = Subjects(model, values, replace(self.data, observed=(start,)))
 
         def height(rows: Tensor) -> Tensor:
             misfit = (self.distances(subjects.predict(rows)[0]) / variances).sum(1)
@@ -126,12 +150,9 @@ class Comparison:
             rows, _ = climb(Surface(height, partial(newton, exact=exact)), rows, steps, _SETTLED)
         return subjects, find_modes(subjects, rows[0])
 
-    def _best_stages(self) -> Tensor:
-        """For each visit, the nearest of some shapes along the average trajectory."""
-        trajectory = self.result.shapes
-        stages = trajectory.stages_on_average(self.result.ages(5))
-        tries = torch.nn.functional.pad(stages[:, None], (0, trajectory.sources))
-        variances = tensor(self.result.parameters["noise_std"]).square()
+    def _nearest(self, ages: np.ndarray, variances: Tensor) -> Tensor:
+        """For each visit, the factors of the nearest of the average shapes at those ages."""
+        tries = self.trajectory.on_average(ages)
         count = len(self.cohort)
         misfits = [(self.distances(row.expand(count, -1)) / variances).sum(1) for row in tries]
         return tries[torch.stack(misfits).nan_to_num(torch.inf).argmin(0)]
@@ -141,7 +162,9 @@ class Comparison:
         for span, targets in batches or self.batches():
             with torch.enable_grad():
                 leaf = factors[span].clone().requires_grad_()
-                squares = squared_distances(self.parts, self.points(leaf), targets)
+                squares = squared_distances(
+                    self.parts, self.points(leaf, None if batches else span), targets
+                )
                 totals = squares.sum(0)
                 each = [torch.autograd.grad(total, leaf, retain_graph=True)[0] for total in totals]
             heights.append(squares.detach().cpu() * self.units)
@@ -150,7 +173,7 @@ class Comparison:
 
     def _template_hessians(self) -> Tensor:
         """``(objects, f, f)``, of the template's distances from itself."""
-        steps, meshes = self.result.factor_steps, split(self.parts, self.template.float())
+        steps, meshes = self.trajectory.factor_steps, split(self.parts, self.template.float())
         pairs = zip(self.parts, meshes, strict=True)
         targets = [part.distance.prepare([mesh]) for part, mesh in pairs]
         hessians = self._slopes(steps.diag(), [(slice(None), targets)])[1].movedim(0, -1) / steps
@@ -158,9 +181,3 @@ class Comparison:
         values, vectors = torch.linalg.eigh((hessians + hessians.mT) / 2 * scales)
         values = values.maximum(1e-6 * values[:, -1:].abs() + 1e-100)
         return (vectors * values[:, None]) @ vectors.mT / scales
-
-
-def fitted_factors(result: ShapeResult, cohort: Cohort) -> Tensor:
-    rows = result.individuals.set_index("subject").loc[list(cohort.subjects)]
-    factors = result.shapes.stages_and_sources(rows, np.array(cohort.times))
-    return torch.column_stack(factors)

@@ -1,139 +1,220 @@
-"""The paper's shape model bound to its data, as the sampler sees it."""
+"""A model of shapes as the sampler sees it: the general density, with the short cuts that flows need.
 
-from collections.abc import Sequence
+Each of the deformation's fields is a population block of its own, and so are any visit effects.
+"""
 
-import numpy as np
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torchlong.blocks.curves.diffeomorphisms import TABLE, Diffeomorphisms
+from torchlong.blocks.visit_effects import FieldEffects
 from torchlong.chunks import Chunks
-from torchlong.geometry.distances import Targets
-from torchlong.geometry.geodesic import Geodesic
-from torchlong.kernels import GaussianKernel
-from torchlong.sampler.protocol import INDIVIDUAL, Latent, Values, Watched
-from torchlong.shapes.deformation import Deformation
-from torchlong.shapes.information import Curvatures
-from torchlong.shapes.objects import Part, squared_distances, working_bytes
-from torchlong.shapes.sampling.effects import GeodesicEffects
-from torchlong.shapes.sampling.noise import GaussianNoise
-from torchlong.shapes.sampling.visits import Visits
-from torchlong.shapes.start import Start
-from torchlong.shapes.variables import (
-    WATCHED,
-    DeformationDensity,
-    crowding,
-    watch_template,
-    watch_velocity,
-)
+from torchlong.fitting.curvature import NUDGE, curvatures
+from torchlong.fitting.density import POPULATION, Density
+from torchlong.geometry.deformation import Deformation
+from torchlong.geometry.indexing import gather_rows
+from torchlong.model.model import CLOCK, CURVE, OUTCOME, VISIT_EFFECTS, Channel, Model, Prediction
+from torchlong.model.panel import Panel
+from torchlong.model.parameters import ParameterTree, ValueTree
+from torchlong.model.short_cuts import Summary
+from torchlong.model.subjects import Subjects
+from torchlong.sampler.blocks import Block
+from torchlong.sampler.protocol import INDIVIDUAL, Densities, Latent, Values, Watched, cross
+from torchlong.shapes.blueprint import values_for
+from torchlong.shapes.factors import Factors
+from torchlong.shapes.information import Metric
+from torchlong.shapes.watching import watch_errors, watch_shapes
 
-# The noise's prior, as a share of the shapes' squared norms. Were the data free of noise, the
-# likelihood would otherwise grow sharp enough to resolve the rounding of float32 sums.
-_KERNEL_FLOOR, _LANDMARK_FLOOR = 1e-4, 1e-9
+# The template acts on all visits alike and the control points on their differences from it, the
+# momenta within subjects and the modulation between them. So those of each pair can move together.
+_PARTNERS = {"control_points": "template", "modulation": "momenta", VISIT_EFFECTS: POPULATION}
 
 
-class ShapeDensity(DeformationDensity):
-    """Implements :class:`torchlong.sampler.protocol.Model`, with a channel of noise per object.
+class _Shared(dict[str, Values]):
+    """The sampled values with their geodesic, and each subject's share of their ``log_prior``."""
 
-    ``present (visits, objects)`` tells the targets that were observed from those that stand in.
-    """
+    log_prior: Tensor
 
-    noise: GaussianNoise
+    def detach(self) -> "_Shared":
+        other = _Shared({k: {n: x.detach() for n, x in own.items()} for k, own in self.items()})
+        other.log_prior = self.log_prior.detach()
+        return other
+
+
+class ShapeDensity(Density):
+    """``factors`` is the curve of the model's expansion, and a visit's flow needs ``visit_bytes``."""
 
     def __init__(
         self,
-        kernel: GaussianKernel,
-        parts: Sequence[Part],
-        targets: Sequence[Targets],
-        present: np.ndarray,
-        visits: Visits,
-        start: Start,
-        unit: float,
+        model: Model,
+        origin: ValueTree,
+        whole: Panel,
+        *given: Any,
+        metric: Metric,
+        factors: Factors,
+        visit_bytes: int,
+        **options: Any,
     ) -> None:
-        basis, white = self._place(kernel, parts, visits, start, unit)
-        self.targets, self.effects = targets, GeodesicEffects(visits)
-        self._present = visits.offset.new_tensor(present)
-        self.distance_units = visits.offset.new_tensor([unit**part.power for part in parts])
-        floors = [
-            # A lone landmark has no norm of its own.
-            (_LANDMARK_FLOOR if part.paired else _KERNEL_FLOOR) * norms.where(norms > 0, 1.0).sum()
-            for part, norms in zip(parts, (target.squared_norms for target in targets), strict=True)
+        curve, outcome, shifts = model.channels[0]
+        assert isinstance(curve, Diffeomorphisms) and isinstance(shifts, FieldEffects | None)
+        self.curve, self.metric, self._shifts = curve, metric, shifts
+        self._outcome: Any = outcome
+        super().__init__(model, origin, whole, *given, **options)
+        fields = (x for x in model.tree.branches[CURVE] if x.basis is not None)
+        self._fields = {x.name: x for x in fields}
+        own = [
+            Block(k, x.start, x.scale, x.basis, x.follows)
+            for k, x in self._fields.items()
+            if x.size
         ]
-        dimensions = visits.offset.new_tensor([part.noise_dimension for part in parts])
-        own = visits.total(dimensions * self._present)
-        floor = visits.workers.sum(torch.stack(floors))
-        self.noise = GaussianNoise(
-            own, floor, visits.workers.sum(self._present.sum(0)) * dimensions
+        if shifts:
+            (x,) = shifts.parameters
+            self.blocks.append(Block(VISIT_EFFECTS, x.start, x.scales[None], mixed=True))
+        self.blocks = [replace(x, partner=_PARTNERS.get(x.name)) for x in own + self.blocks]
+        count = factors.progress.pieces * model.classes
+        expanded = Factors(curve.progress, factors.unit, count, len(curve.effects), ())
+        self._expanded = replace(model, channels=(Channel(expanded, metric.expanded),), hazard=None)
+        self._longest, self._first = int(whole.counts.max()), origin
+        self.chunks = Chunks(visit_bytes * self.data.counts.cpu().numpy(), whole.times.device)
+
+    def trajectory(self, population: Values) -> _Shared:
+        shared, model = _Shared(self._sampled_values(population)), self.model
+        each = [
+            self.curve.log_prior(model.of_class(shared, k)[CURVE]) for k in range(model.classes)
+        ]
+        shared.log_prior = sum(each[1:], each[0]) / len(self._whole)
+        if model.classes == 1:
+            table: Any = self.curve.geodesic(shared[CURVE])
+            shared[CURVE][TABLE] = table
+        return shared
+
+    def densities(self, trajectory: Any, latent: Latent, parameters: Values) -> Densities:
+        """The misfit is the outcome's summary, with each subject's visits side by side."""
+        model, (_, rows, labels), data = self.model, latent, self.data
+        values = trajectory | self._estimated.nested(parameters)
+        (curves,), markers = model.predict(values, data, rows, labels)
+        summary = self._outcome.summary(data.observed[0], curves)
+        likelihood = model.log_likelihood(values, data, Prediction([summary], markers))
+        prior = model.log_prior(values, data, rows, labels) + trajectory.log_prior
+        misfit = gather_rows(summary.rows.detach(), _padding(data, self._longest)[0])
+        return Densities(likelihood, prior, misfit.view(len(data), -1))
+
+    def watch(self, latent: Latent, parameters: Values, information: Values) -> dict[str, Watched]:
+        values = self.values(latent.population, parameters)
+        return watch_shapes(
+            self.model, self.metric, values, self._first, information, len(self._whole)
         )
 
-        template, centres = start.deformation[:2]
-        cost = working_bytes(parts, centres, start.steps)
-        self.chunks = Chunks(cost * visits.counts, centres.device)
-        self.curvatures = Curvatures(kernel, parts, template.float(), basis, white)
-        latent = self.latent(start.deformation, start.individual)
-        misfit = self.chunked_misfit(self.trajectory(latent.population), start.individual)
-        statistics = self.effect_statistics(latent, {}) | self.data_statistics(latent, misfit, {})
-        self.first_parameters = self.maximise(statistics)
-        self._stiffen(latent, self.first_parameters)
-        self._broad = self.curvatures.broad(self.first_parameters["noise_variance"], WATCHED)
-        self._heading = self._in_patterns(start.deformation)[1]
+    def expand_sources(self, latent: Latent, parameters: Values) -> Latent:
+        """As :meth:`expand`, for subjects at their modes, whose timing scatters too little."""
+        model, (population, rows, _), middles = self.model, latent, self.data.middles
+        values = self.values(population, parameters)
+        coordinates = model.coordinates(values, middles, None)
+        values, effects = self._expansion.mixed(values, coordinates.effects(rows), 1.0)
+        return Latent(self._population(values), coordinates.rows(effects))
 
-    def _keep(self, rows: slice) -> None:
-        self.targets = [target.select(rows) for target in self.targets]
-        self._present = self._present[rows]
+    def subject_curvatures(self, latent: Latent, parameters: Values) -> Tensor:
+        values = self.values(latent.population, parameters)
+        return curvatures(self._expansion_at(latent, values), latent.individual[None]).own[0]
 
-    def trajectory(self, population: Values) -> Geodesic:
-        return self.deformation(population).geodesic(self.kernel)
+    def _curvatures(self, latent: Latent, values: ValueTree) -> Values:
+        subjects, tree = self._expansion_at(latent, values), self._sampled[POPULATION]
+        nudged = [
+            tree.moved(subjects.values, x) for x in torch.full_like(tree.scales, NUDGE).diag()
+        ]
+        _, own, crossed, shared = curvatures(subjects, latent.individual[None], nudged)
+        found = {INDIVIDUAL: own[0], cross(POPULATION): crossed[0]}
+        factors = torch.nn.functional.pad(subjects.data.observed[0].values, (1, 0), value=1.0)
+        given = values[OUTCOME], self.data.observed[0]
+        terms = self.metric.precision(*given, factors)
+        totals = {POPULATION: shared[None]}
+        totals["fields"] = torch.stack([a.diagonal()[:, None, None] * b for a, b in terms]).sum(0)
+        if self._shifts:
+            totals[VISIT_EFFECTS] = self._of_shifts(*given)
+        totals, kernel = self.workers.sums(totals), self.curve.kernel
+        deformation, precisions = Deformation.of(values[CURVE]), totals.pop("fields")
+        found |= watch_errors(self.metric, precisions, len(deformation.velocities))
+        bases = {k: x.basis for k, x in self._fields.items() if x.basis is not None}
+        found |= self.metric.of_fields(kernel, deformation, precisions, bases)
+        if prior := self.curve.priors.velocity:
+            found["momenta"] = found["momenta"] + prior.curvature(
+                *deformation[:2], bases["momenta"]
+            )
+        return found | totals
 
-    def squared_distances(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
-        """``(visits, objects)``, from each reconstruction to what was observed (eq. 4)."""
-        points = trajectory.exp_parallel(*self.effects.at_visits(individual), self.steps)
-        return self._present * squared_distances(self.parts, points, self.targets)
-
-    def misfit(self, trajectory: Geodesic, individual: Tensor) -> Tensor:
-        """Each object's sum of squared distances, and then the crowding of the control points."""
-        totals = self.visits.total(self.squared_distances(trajectory, individual))
-        return torch.column_stack([totals, crowding(trajectory.control_points).expand(len(totals))])
-
-    def log_likelihood(self, misfit: Tensor, parameters: Values) -> Tensor:
-        distances, crowded = misfit.split([len(self.parts), 1], 1)
-        own = super().log_likelihood(distances, parameters)
-        return torch.addcmul(own, crowded.squeeze(1), self.noise.dimensions.sum(1), value=-0.5)
-
-    def data_statistics(self, latent: Latent, misfit: Tensor, parameters: Values) -> Values:
-        return super().data_statistics(latent, misfit[:, :-1], parameters)
-
-    def information(self, latent: Latent, parameters: Values) -> Values:
-        deformation, individual = self.deformation(latent.population), latent.individual
-        variance = parameters["noise_variance"]
-        factors = torch.column_stack(self.effects.at_visits(individual))
-        visit = self.curvatures.of_visit(deformation, variance)
-        products, count = self.workers.sum(factors.T @ factors), len(self.visits.whole.offset)
-        blocks = self.curvatures.of_blocks(deformation, products, count, variance)
-        return blocks | {INDIVIDUAL: self.effects.information(individual, visit, parameters)}
-
-    def source_gram(self, latent: Latent, parameters: Values) -> Tensor:
-        deformation = self.deformation(latent.population)
-        return self.curvatures.of_visit(deformation, parameters["noise_variance"])[1:, 1:]
-
-    def noise_stds(self, parameters: Values) -> Tensor:
-        return self.distance_units * parameters["noise_variance"].sqrt()
-
-    def _in_patterns(self, deformation: Deformation) -> Tensor:
-        """The template's way from its start, the velocity, and each source."""
-        template, centres = deformation[:2]
-        fields = self.kernel.matrix(template, centres) @ deformation.directions(self.kernel)
-        moved = template - self.blocks[0].prior_mean
-        return torch.cat([moved[None], fields]).flatten(1) @ self._broad
-
-    def _watch_data(self, latent: Latent, parameters: Values) -> dict[str, Watched]:
-        patterns = self._in_patterns(self.deformation(latent.population))
-        moved, velocity, shifts = patterns[0], patterns[1], patterns[2:]
-        noise = (parameters["noise_variance"] / self.first_parameters["noise_variance"]).mean()
-        errors, lever = noise.expand(len(moved)), self.visits.whole.offset.square().sum()
-        names = [part.name for part in self.parts]
-        return self.noise.watch(parameters, self.distance_units, names, 0.02) | {
-            "velocity_direction": watch_velocity(velocity, errors / lever),
-            "template": watch_template(
-                moved, (errors + shifts.square().sum(0)) / self.visits.size, self._heading
+    def _of_shifts(self, values: Values, observed: Any) -> Tensor:
+        assert self._shifts
+        terms, count = self.metric.precision(values, observed, self.data.visit_design), 0
+        seen = self._seen_shifts
+        whole = sum(
+            (
+                a[:, None, :, None] * torch.einsum("aik,kl,bjl->aibj", seen, b, seen)
+                for a, b in terms
             ),
-        }
+            count,
+        )
+        assert isinstance(whole, Tensor)
+        return whole.flatten(2).flatten(0, 1)[None]
+
+    @cached_property
+    def _seen_shifts(self) -> Tensor:
+        """``(terms, weights, k)``. The curve's features are at the metric's vertices."""
+        assert self._shifts
+        seen = self._shifts.fields.double() @ self.metric.seen.flatten(1).T
+        if self._shifts.projections is not None:
+            return self._shifts.projections @ seen
+        return seen.expand(self.data.visit_design.shape[1], -1, -1)
+
+    def _expansion_at(self, latent: Latent, values: ValueTree) -> Subjects:
+        """The subjects under the model of factors, with the curvature that the template gives."""
+        model, data, (_, rows, labels) = self._expanded, self.data, latent
+        own = values_for(
+            model,
+            {
+                **values,
+                CURVE: {x.name: values[CURVE][x.name] for x in self.curve.progress.parameters},
+            },
+        )
+        factors = model.curves(own, rows, labels, data.visits)[0]
+        fields = self.metric.of_factors(self.curve.kernel, Deformation.of(values[CURVE]))
+        evidence = self.metric.evidence(values[OUTCOME], data.observed[0], factors, fields)
+        return Subjects(model, own, replace(data, observed=(evidence,), follow_up=None), labels)
+
+    def _predictions(
+        self, latent: Latent, values: ValueTree, misfit: Tensor
+    ) -> list[tuple[Panel, Prediction]]:
+        data, markers = self.data, None
+        rows = misfit.reshape(len(data) * self._longest, -1)
+        summary: Any = Summary(gather_rows(rows, _padding(data, self._longest)[1]))
+        if self.model.hazard:
+            markers = self.model.markers_in_follow_up(values, data, *latent[1:])
+        return [(data, Prediction([summary], markers))]
+
+    def _population_trees(self, blocks: list[str]) -> dict[str, ParameterTree]:
+        branches = self.model.tree.branches
+        small = {k: [x for x in branches[k] if x.basis is None] for k in (CLOCK, CURVE)}
+        return {POPULATION: ParameterTree(small)}
+
+    def _sampled_values(self, population: Values) -> ValueTree:
+        values = super()._sampled_values(population)
+        values[CURVE] |= {k: population.get(k, x.start) for k, x in self._fields.items()}
+        if self._shifts:
+            values[VISIT_EFFECTS] = {VISIT_EFFECTS: population[VISIT_EFFECTS]}
+        return values
+
+    def _population(self, values: ValueTree) -> Values:
+        fields = {k: values[CURVE][k] for k, x in self._fields.items() if x.size}
+        return fields | super()._population(values) | values.get(VISIT_EFFECTS, {})
+
+
+def _padding(data: Panel, length: int) -> tuple[Tensor, Tensor]:
+    """The visit at each of so many places of each subject, and the place of each visit."""
+    if "padding" not in vars(data):
+        steps = torch.arange(length, device=data.subject.device)
+        visits = data.firsts[:, None] + steps.minimum(data.counts[:, None] - 1)
+        vars(data)["padding"] = visits.flatten(), data.subject * length + data.places
+    return vars(data)["padding"]

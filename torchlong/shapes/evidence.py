@@ -1,13 +1,21 @@
-"""What stands for subjects' meshes: their squared distances, as quadratics in the factors.
+"""What stands for subjects' meshes: their log-likelihood, to second order in the factors.
 
-Each is a named tuple of tensors with a row per visit. ``variances`` are the noise's, by object.
+Each kind of evidence is a named tuple of tensors with a row per visit, and has an outcome.
 """
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchlong.blocks.outcomes.contrasts import members
+from torchlong.blocks.outcomes.departures import ALONG, Bands, Departures, Rows
+from torchlong.blocks.outcomes.distances import DistanceNoise
+from torchlong.geometry.indexing import gather_rows
+from torchlong.model.blocks import Derivatives
+from torchlong.sampler.protocol import Values
 
 
 class Quadratics(NamedTuple):
@@ -23,71 +31,152 @@ class Quadratics(NamedTuple):
     hessians: Tensor
     dimensions: Tensor
 
-    def log_likelihood(self, predicted: Tensor, variances: Tensor) -> Tensor:
-        gradient, hessian = self._combined(variances)
-        change = predicted - self.values
+
+class ExpandedDistances(DistanceNoise):
+    def log_prob(self, values: Values, observed: Quadratics, curves: Tensor) -> Tensor:
+        gradient, hessian = self._combined(values, observed)
+        change, variances = curves - observed.values, values["std"].square()
         rise = (change * (gradient + torch.einsum("vfg,...vg->...vf", hessian, change) / 2)).sum(-1)
-        constants = self.dimensions * (2 * math.pi * variances).log()
-        base = self.heights / variances + constants
+        base = observed.heights / variances + observed.dimensions * (2 * math.pi * variances).log()
         return -rise - base.sum(-1) / 2
 
-    def slopes(self, predicted: Tensor, variances: Tensor) -> Tensor:
-        gradient, hessian = self._combined(variances)
-        return -gradient - torch.einsum("vfg,...vg->...vf", hessian, predicted - self.values)
+    def derivatives(self, values: Values, observed: Quadratics, curves: Tensor) -> Derivatives:
+        gradient, hessian = self._combined(values, observed)
+        slopes = -gradient - torch.einsum("vfg,...vg->...vf", hessian, curves - observed.values)
+        return Derivatives(slopes, lambda changes: hessian @ changes)
 
-    def weighted(self, changes: Tensor, variances: Tensor) -> Tensor:
-        return self._combined(variances)[1] @ changes
-
-    def _combined(self, variances: Tensor) -> tuple[Tensor, Tensor]:
-        weights = 0.5 / variances
-        return weights @ self.gradients, torch.einsum("o,vofg->vfg", weights, self.hessians)
+    def _combined(self, values: Values, observed: Quadratics) -> tuple[Tensor, Tensor]:
+        weights = 0.5 / values["std"].square()
+        return weights @ observed.gradients, torch.einsum("o,vofg->vfg", weights, observed.hessians)
 
 
-class Lines(NamedTuple):
-    """As :class:`Quadratics`, for subjects with an anatomy of their own, which ties their visits.
+class Departed(NamedTuple):
+    """Of subjects with an anatomy of their own, whose rows are those of their contrasts.
 
-    The quadratic is in the mean and the slope of a subject's factors, which are sums over the
-    visits of one ``owner`` with the ``contrasts (visits, 2)``. Each visit holds an equal share of
-    it, and of the ``constants`` that make it a density.
+    Attributes
+    ----------
+    values, heights, gradients
+        The factors ``(visits, f)`` that it is expanded about; and there, the part of the
+        log-likelihood that lies across the velocity, with its gradient.
+    hessians
+        ``(visits, objects, f, f)``: of that part, in each row of the factors.
+    ahead, loadings
+        Each row's whitened residual along the velocity, and what a row of the factors takes of it.
+    across
+        Each row's factor on the variances.
+    place, mixing, levers, bends, live
+        As in :class:`Rows`. ``spreading`` is the transposed mixing.
     """
 
     values: Tensor
     heights: Tensor
     gradients: Tensor
     hessians: Tensor
-    dimensions: Tensor
-    constants: Tensor
-    contrasts: Tensor
-    owner: Tensor
+    ahead: Tensor
+    loadings: Tensor
+    across: Tensor
+    place: Tensor
+    mixing: Tensor
+    spreading: Tensor
+    levers: Tensor
+    bends: Tensor
+    live: Tensor
 
-    def log_likelihood(self, predicted: Tensor, variances: Tensor) -> Tensor:
-        _, index, counts = self.owner.unique_consecutive(return_inverse=True, return_counts=True)
-        changes, lasts = predicted - self.values, counts.cumsum(0) - 1
-        zeros = changes.new_zeros(*changes.shape[:-2], len(lasts), changes.shape[-1])
-        lines = [zeros.index_add(-2, index, x[:, None] * changes) for x in self.contrasts.T]
-        each = Quadratics(*(part[lasts] for part in self._quadratics))
-        return each.log_likelihood(torch.cat(lines, -1), variances)[..., index] - self.constants / 2
 
-    def slopes(self, predicted: Tensor, variances: Tensor) -> Tensor:
-        lines = self._lines((predicted - self.values)[..., None])[..., 0]
-        return self._spread(self._quadratics.slopes(lines, variances)[..., None])[..., 0]
+class ExpandedDepartures(Departures):
+    """The variances along the velocity compete with those of the random effects, and stay free.
 
-    def weighted(self, changes: Tensor, variances: Tensor) -> Tensor:
-        return self._spread(self._quadratics.weighted(self._lines(changes), variances))
+    The others rest on every harmonic, and are held.
+    """
 
-    @property
-    def _quadratics(self) -> Quadratics:
-        return Quadratics(0 * self.gradients[:, 0], *self[1:5])
+    def __init__(self, bands: Bands, names: list[str], start: Values) -> None:
+        super().__init__(bands, names, start)
+        self.parameters = [x if x.name in ALONG else x.held() for x in self.parameters]
 
-    def _lines(self, changes: Tensor) -> Tensor:
-        """From ``(..., visits, f, p)`` to ``(..., visits, 2 f, p)``."""
-        return self._totals(torch.cat([x[:, None, None] * changes for x in self.contrasts.T], -2))
+    def evidence(
+        self, values: Values, rows: Rows, factors: Tensor, residuals: Tensor, jacobians: Tensor
+    ) -> Departed:
+        """From ``(visits, k)`` residuals at those factors, which move them by ``(visits, k, f)``.
 
-    def _spread(self, pulls: Tensor) -> Tensor:
-        """The transpose of :meth:`_lines`."""
-        mean, slope = self._totals(pulls).chunk(2, -2)
-        return self.contrasts[:, :1, None] * mean + self.contrasts[:, 1:, None] * slope
+        The value and the gradient are exact. The curvature is that of each subject's mean Jacobian.
+        """
+        objects, place, length = self.bands.objects, rows.place, rows.mixing.shape[-1]
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = residuals.clone().requires_grad_()
+            given = {k: x.clone() for k, x in values.items()}, Rows(*(x.clone() for x in rows))
+            heights = self.log_density(*given, mixed := self.mixed(given[1], leaf))
+            (pulls,) = torch.autograd.grad(heights.sum(), leaf)
+        visits, subject = members(place, length), (place == 0).cumsum(0) - 1
+        sums = torch.zeros_like(jacobians).index_add(0, subject, jacobians)[subject]
+        means = sums / subject.bincount()[subject, None, None]
+        means = torch.where(place[:, None, None] == 0, self.bands.axes.T @ means, means)
+        precisions = self.precisions(values)[(place == 0).long(), None] * objects.T
+        toward = precisions * rows.headings[:, None]
+        toward = toward / ((toward * rows.headings[:, None]).sum(-1, keepdim=True) + 1e-300).sqrt()
+        loadings, across = toward @ means, self.across(values, rows)
+        hessians = means.mT[:, None] @ (precisions[..., None] * means[:, None])
+        hessians = hessians - loadings[..., None] * loadings[..., None, :]
+        is_own = place[visits] == torch.arange(length, device=place.device)
+        spreading = (is_own[..., None] * rows.mixing[visits, :, place[:, None]]).mT
+        found = Departed(
+            factors,
+            0 * factors[:, 0],
+            0 * factors,
+            (rows.live / across)[..., None, None] * hessians,
+            (toward * mixed.detach()[:, None]).sum(-1),
+            loadings,
+            across,
+            place,
+            rows.mixing,
+            spreading,
+            *rows[2:5],
+        )
+        gradients = -(pulls[:, None] @ jacobians)[:, 0]
+        return found._replace(
+            heights=heights.detach() - self.log_prob(values, found, factors),
+            gradients=gradients - self.derivatives(values, found, factors).slopes,
+        )
 
-    def _totals(self, values: Tensor) -> Tensor:
-        index = self.owner.unique_consecutive(return_inverse=True)[1]
-        return torch.zeros_like(values).index_add(-3, index, values).index_select(-3, index)
+    def log_prob(self, values: Values, observed: Departed, curves: Tensor) -> Tensor:
+        # The draws go last, so that each visit's small matrices multiply them all at once.
+        change = (curves - observed.values).reshape(-1, *observed.values.shape).permute(1, 2, 0)
+        rows, variances = _mixed(observed, change.contiguous()), self._variances(values, observed)
+        left = observed.ahead[..., None] - (observed.loadings[..., None, :] @ rows)[..., 0, :]
+        squares = ((observed.hessians @ rows) * rows).sum(-2)
+        squares = squares + (observed.live / variances)[..., None] * left.square()
+        base = observed.heights - (observed.live * variances.log()).sum(-1) / 2
+        total = base[:, None] + (observed.gradients[:, None] @ change)[:, 0] - squares.sum(1) / 2
+        return total.T.reshape(curves.shape[:-1])
+
+    def derivatives(self, values: Values, observed: Departed, curves: Tensor) -> Derivatives:
+        loadings, length = observed.loadings, observed.mixing.shape[-1]
+        pulls = (observed.live / self._variances(values, observed))[..., None] * loadings
+        hessians = observed.hessians + pulls[..., None] * loadings[..., None, :]
+
+        def spread(rows: Tensor) -> Tensor:
+            series = rows[members(observed.place, length)].transpose(1, 2).flatten(1, 2)
+            return (observed.spreading.flatten(1)[:, None] @ series.flatten(2)).view_as(rows[:, 0])
+
+        def weigh(changes: Tensor) -> Tensor:
+            last = changes.movedim((-3, -2), (0, 1))
+            found = spread(hessians @ _mixed(observed, last.flatten(2)))
+            return found.view(last.shape).movedim((0, 1), (-3, -2))
+
+        first = observed.gradients + spread((observed.ahead[..., None] * pulls)[..., None])[..., 0]
+        return Derivatives(first - weigh((curves - observed.values)[..., None])[..., 0], weigh)
+
+    def sample(
+        self, values: Values, curves: Tensor, random: np.random.Generator, planned: object = None
+    ) -> np.ndarray:
+        """The factors themselves, from which the meshes are made."""
+        return curves.numpy()
+
+    def _variances(self, values: Values, observed: Departed) -> Tensor:
+        return observed.across + self.along(values, observed.place, observed.levers, observed.bends)
+
+
+def _mixed(observed: Departed, changes: Tensor) -> Tensor:
+    """From ``(visits, f, c)`` to the rows ``(visits, objects, f, c)``."""
+    places = members(observed.place, observed.mixing.shape[-1])
+    series = gather_rows(changes.flatten(1), places.flatten()).unflatten(0, places.shape)
+    return (observed.mixing @ series).unflatten(-1, changes.shape[1:])

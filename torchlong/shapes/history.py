@@ -16,10 +16,10 @@ from torchlong.inference.history import ForecastDraws, History
 from torchlong.shapes import rates
 from torchlong.shapes.carry import carried
 from torchlong.shapes.comparisons import Comparison
-from torchlong.shapes.objects import Part
+from torchlong.geometry.objects import Part
 from torchlong.shapes.residuals import across, variance_parts, volume
 from torchlong.shapes.results import ShapeResult
-from torchlong.shapes.trajectory import Objects
+from torchlong.shapes.space import Objects
 
 
 class Forecast(NamedTuple):
@@ -33,13 +33,6 @@ class Forecast(NamedTuple):
         growth = np.linalg.det(motion)
         deviations = growth ** (1 / (len(motion) - 1)) * self.deviations
         return Forecast(self.shape.moved(motion), deviations, growth * self.volumes)
-
-
-class PaceChances(NamedTuple):
-    """Each subject's posterior, as ``(subjects, nodes)`` rising log-paces and their chances."""
-
-    nodes: np.ndarray
-    chances: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +49,11 @@ class ShapeHistory(History):
         """The visits that count, and whose pose is known."""
         return np.arange(len(self.cohort))
 
-    def with_paces(self, paces: PaceChances) -> "ShapeHistory":
-        """For paces that more than the shapes tell. The paper's model needs only their draws."""
+    def with_draws(self, effects: Tensor) -> "ShapeHistory":
+        """For posteriors ``(subjects, draws, p)`` that more than the shapes tell.
+
+        The paper's model needs only the draws that come with a request.
+        """
         return self
 
     def observe(self, subjects: Sequence[str], times: np.ndarray) -> Objects:
@@ -89,12 +85,14 @@ class ShapeHistory(History):
 
     def ahead(self, request: ForecastDraws) -> dict[str, list[Forecast]]:
         """By object, in the model's frame."""
-        subjects, subject = self.subjects, request.subject
-        draws = subjects.predict(request.rows, subject, request.times)
+        subjects, subject = self.subjects.given(request.labels), request.subject
+        draws = subjects.predict(request.rows, subject, request.times, request.design)
         points, counts = _around(self.result, draws.mean(0)), torch.zeros_like(subject)
+        if isinstance(moves := self.result.shapes.moves(request.design), Tensor):
+            points += moves[:, None]
         if request.carry and self.comparison:
             past = subjects.predict(request.rows)
-            points += carried(self.comparison, subjects, past.mean(0))[subject, None]
+            points += carried(self.result, self.comparison, subjects, past.mean(0))[subject, None]
             # The visits then fix the level, whatever the model takes it for.
             draws = draws - (subjects.total(past) / subjects.data.counts[:, None])[:, subject]
             counts = subjects.data.counts[subject]
@@ -111,9 +109,9 @@ def forecast_unseen(result: ShapeResult, draws: Tensor, request: ForecastDraws) 
 
 def _around(result: ShapeResult, factors: Tensor) -> Tensor:
     """``(visits, 1 + f, m, d)``: the points at the factors, and a step along each."""
-    steps = result.factor_steps
+    steps = result.shapes.factor_steps
     nudged = (factors[:, None] + torch.cat([0 * steps[None], steps.diag()])).flatten(0, 1)
-    points = result.shapes.points(nudged[:, 0], nudged[:, 1:])
+    points = result.shapes.points(nudged)
     return points.unflatten(0, (len(factors), -1))
 
 
@@ -123,7 +121,7 @@ def _forecasts(
     """``counts`` are of the visits that each forecast carries."""
     trajectory = result.shapes
     trajectory.warn_of_folds(points[:, 0].numpy())
-    departures = ((draws - draws.mean(0)) / result.factor_steps).movedim(1, 0).numpy()
+    departures = ((draws - draws.mean(0)) / result.shapes.factor_steps).movedim(1, 0).numpy()
     who = result.visits["subject"].to_numpy(object)
     volumes = variance_parts(result.local["volume_residuals"], who)
     forecasts, end = {}, 0

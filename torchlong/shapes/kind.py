@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchlong.blocks.curves.progress import STEPS
+from torchlong.inference.panels import panel_of
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.fitting.modes import find_modes
@@ -16,19 +19,19 @@ from torchlong.inference.kinds import Drawn, Kind
 from torchlong.inference.plans import Plan
 from torchlong.model.model import CURVE, OUTCOME
 from torchlong.model.panel import Panel
-from torchlong.model.parameters import tensor
+from torchlong.model.parameters import ValueTree, tensor
 from torchlong.model.quantities import Quantity
 from torchlong.model.subjects import Subjects
 from torchlong.shapes import rates, residuals
-from torchlong.shapes.comparisons import Comparison, fitted_factors
+from torchlong.shapes.comparisons import Comparison
 from torchlong.shapes.evidence import Quadratics
-from torchlong.shapes.factors import VOLUME_RATE
+from torchlong.shapes.average_rates import VOLUME_RATE, AverageRates
 from torchlong.shapes.forecast_errors import forecast_errors
 from torchlong.shapes.history import ShapeHistory
 from torchlong.shapes.new_shapes import prepared_like
-from torchlong.shapes.residuals import radius, variance_parts, volume, with_volume_rates
-from torchlong.shapes.results import Estimated, ShapeResult
-from torchlong.shapes.trajectory import Objects
+from torchlong.shapes.residuals import radius, variance_parts, volume
+from torchlong.shapes.results import ShapeResult
+from torchlong.shapes.space import Objects
 
 
 class Shapes(Kind):
@@ -40,35 +43,38 @@ class Shapes(Kind):
     def observed(self) -> tuple[Any, ...]:
         return (Quadratics(*(tensor(self.result.local[name]) for name in Quadratics._fields)),)
 
-    def measured(self, estimated: Estimated, device: torch.device) -> ShapeHistory:
-        """The subjects of a fit that has just ended, at their estimated effects."""
-        result, cohort = self.result, estimated.prepared
-        comparison = Comparison(result, cohort, device)
-        quadratics = comparison.quadratics(fitted_factors(result, cohort), exact=True)
-        subjects = self.subjects_of(cohort, quadratics)
+    def measured(self, found: Any, motions: np.ndarray | None) -> ShapeHistory:
+        """The subjects of a fit that has just ended, from what its problem ``found`` of them."""
+        result, data = self.result, replace(found.data, observed=(found.evidence,))
+        subjects = Subjects(result.model, result.values, data)
         modes = find_modes(subjects, subjects.rows_in(result.individuals))
-        return ShapeHistory(result, subjects, modes, cohort, estimated.motions, comparison)
+        return ShapeHistory(result, subjects, modes, found.cohort, motions, found)
 
-    def measured_result(
-        self, history: ShapeHistory, estimated: Estimated, device: torch.device
-    ) -> tuple[ShapeResult, np.ndarray]:
+    def measured_result(self, history: ShapeHistory) -> tuple[ShapeResult, np.ndarray]:
         """A new result with what it must keep of those shapes; and their squared distances."""
-        result, cohort, (quadratics,) = self.result, history.cohort, history.subjects.data.observed
-        assert estimated.squared_distances is not None
-        trajectory, factors = result.shapes, quadratics.values
-        points = trajectory.points(factors[:, 0], factors[:, 1:]).numpy()
+        result, cohort, data = self.result, history.cohort, history.subjects.data
+        assert history.comparison
+        trajectory, rows = result.shapes, history.subjects.rows_in(result.individuals)
+        factors = history.subjects.predict(rows[None])[0]
+        points = (trajectory.points(factors) + trajectory.moves(data.visit_design)).numpy()
         trajectory.warn_of_folds(points, cohort)
-        fitted = trajectory.meshes(points)
-        local = {name: part.numpy() for name, part in quadratics._asdict().items()}
+        fitted = net = trajectory.meshes(points)
+        if data.visit_design.shape[1]:
+            net = history.observe(cohort.subjects, cohort.times)
+        local = {name: part.numpy() for name, part in data.observed[0]._asdict().items()}
         local |= residuals.measures(cohort, fitted)
-        local["fitted_volumes"] = np.array([list(map(volume, x)) for x in fitted.values()]).T
+        for name, objects in (("fitted_volumes", fitted), ("net_volumes", net)):
+            local[name] = np.array([list(map(volume, x)) for x in objects.values()]).T
         local["point_variances"] = residuals.point_variances(trajectory.parts, cohort, fitted)
-        return with_volume_rates(replace(result, local=local)), estimated.squared_distances
+        return replace(result, local=local), history.comparison.distances(factors).numpy()
 
     def history(self, cohort: Cohort, device: torch.device) -> ShapeHistory:
         cohort, motions = prepared_like(self.result, cohort)
-        comparison = Comparison(self.result.working_on(device), cohort, device)
-        return ShapeHistory(comparison.result, *comparison.subjects(), cohort, motions, comparison)
+        result, data = self.result.working_on(device), panel_of(self.result.settings, cohort, ())
+        comparison = Comparison(result.shapes, data, cohort)
+        return ShapeHistory(
+            result, *comparison.subjects(result.ages(5)), cohort, motions, comparison
+        )
 
     def residuals(self) -> pd.DataFrame:
         table, names = self.result.visits.filter(like="distance"), self.result.settings["objects"]
@@ -82,9 +88,9 @@ class Shapes(Kind):
     def new_subjects(self, plan: Panel, random: np.random.Generator) -> Drawn:
         """One whose shapes would fold is drawn again."""
         model, values = self.result.model, self.result.values
-        rows, _ = model.draw_subjects(values, plan, random, self.result.shapes.possible)
-        effects = model.coordinates(values, plan.middles, None).effects(rows)
-        return self.result.trajectory.table(effects), (rows, None)
+        rows, labels = model.draw_subjects(values, plan, random, self.result.shapes.possible)
+        effects = model.coordinates(values, plan.middles, labels).effects(rows)
+        return self.result.trajectory.table(effects, labels), (rows, labels)
 
     def simulated(
         self, plan: Plan, truth: pd.DataFrame, drawn: np.ndarray, random: np.random.Generator
@@ -92,7 +98,7 @@ class Shapes(Kind):
         """Landmarks alone get noise: a current or a varifold with noise is no longer a mesh."""
         result, rows = self.result, truth.loc[plan.subject]
         clean = self._clean(rows, plan, random)
-        stds = zip(result.shapes.parts, result.values[OUTCOME]["std"].tolist(), strict=True)
+        stds = zip(result.shapes.parts, np.ravel(result.parameters["noise_std"]), strict=True)
         noisy = clean | {
             part.name: tuple(
                 Shape(random.normal(x.points.numpy(), std), x.cells) for x in clean[part.name]
@@ -129,33 +135,45 @@ class Shapes(Kind):
     def derived(self) -> Sequence[str]:
         return [*super().derived, *self.result.individuals.filter(regex="^volume_change_")]
 
+    def quantities(self, values: ValueTree) -> list[Quantity]:
+        return [*super().quantities(values), *self._average_rates(values)]
+
     def described(self) -> list[Quantity]:
-        """Also the rates, and the shares of any classes. It does no work on the meshes."""
-        result, found = self.result, []
-        for name, block in result.model.blocks.items():
-            found += [] if name == CURVE else block.report(result.values[name])
-        for name, value in result.parameters.items():
-            if name in (VOLUME_RATE, rates.MEAN_RATE, rates.MEAN_PERCENT):
-                found.append(Quantity(name, tensor(value), result.settings["objects"]))
-            elif name.startswith("share["):
-                found.append(Quantity(name, tensor(value), bounds=(0.0, 1.0)))
-        return found
+        """It does no work on the meshes."""
+        names, found = self.result.settings["objects"], super().quantities(self.result.values)
+        starts = VOLUME_RATE, "mean_volume", "visit_effect"
+        own = ((k, x) for k, x in self.result.parameters.items() if k.startswith(starts))
+        return found + [Quantity(name, tensor(value), names) for name, value in own]
+
+    @cached_property
+    def _average_rates(self) -> AverageRates:
+        return AverageRates(self.result.shapes)
 
     @property
     def inflation(self) -> float:
         return small_sample_factor(self.subjects)
 
     @property
+    def hidden_onset(self) -> float:
+        """The share of an onset's variance that a subject's own anatomy hides."""
+        if not self.result.anatomies or "onset" not in self.result.individuals:
+            return 0.0
+        return self.result.anatomies.hidden_onset
+
+    @property
     def confounded(self) -> Sequence[str]:
         """Where anatomy hides onsets, every summary says so already."""
-        return super().confounded[bool(self.result.shapes.hidden_onset) :]
+        return super().confounded[self.result.settings["anatomy"] == "own" :]
 
     def freedom(self, identified: int) -> int:
         shapes, tree = self.result.shapes, self.result.model.tree
-        size, sources = shapes.deformation.momenta.numel(), shapes.sources
+        size, sources = shapes.deformation.control_points.numel(), shapes.sources
         modulation = sources * (size - 1) - sources * (sources - 1) // 2
-        scalars = tree.size - tree.of(CURVE).size + shapes.further_parameters
-        return self.result.settings["template_dimension"] + 2 * size + modulation + scalars
+        # The frame, the origin of the stages and any stretch of them only repeat the deformation.
+        repeated = [x for x in tree.branches[CURVE] if x.name != STEPS]
+        scalars = tree.size - sum(x.size for x in repeated) + shapes.further_parameters
+        fields = size + shapes.deformation.momenta.numel() + modulation
+        return self.result.settings["template_dimension"] + fields + scalars
 
     def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Add what the scatter between subjects shows, and the noise's assumed dimension hides."""
@@ -170,26 +188,29 @@ class Shapes(Kind):
         scattered = (share * result.values[OUTCOME]["std"].numpy()).reshape(
             errors["noise_std"].shape
         )
-        errors = errors | {"noise_std": np.fmax(errors["noise_std"], scattered)}
-        if hidden := result.shapes.hidden_onset:  # it may be anything from 0 to twice as large
-            doubt = hidden * result.parameters["time_shift_std"]
-            errors["time_shift_std"] = np.hypot(errors["time_shift_std"], doubt)
-        if VOLUME_RATE in errors:  # the velocity may also turn out of the factors' span
-            stages = pd.Series(result.local["values"][:, 0])
-            lever = (stages - stages.groupby(subjects).transform("mean")).to_numpy()[:, None]
-            pulls = pd.DataFrame(lever * result.local["volume_residuals"]).groupby(subjects).sum()
-            squares = (pulls.to_numpy() ** 2).sum(0) * count / (count - 1)
-            outside = np.sqrt(squares) / (lever**2).sum()
-            extra = outside.reshape(errors[VOLUME_RATE].shape)
-            errors[VOLUME_RATE] = np.hypot(errors[VOLUME_RATE], extra)
-        return errors
+        return self._with_turning(errors | {"noise_std": np.fmax(errors["noise_std"], scattered)})
+
+    def _with_turning(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The velocity may also turn out of the factors' span, which changes the volume's rate."""
+        result, subjects = self.result, self.result.visits["subject"].to_numpy(object)
+        count, times = len(result.individuals), pd.Series(result.times)
+        lever = (times - times.groupby(subjects).transform("mean")).to_numpy()[:, None]
+        left = pd.DataFrame(result.local["volume_residuals"])
+        left = left.mask(np.broadcast_to(result.suspects[:, None], left.shape))
+        left = left - left.groupby(subjects).transform("mean")
+        squares = (
+            ((lever * left).groupby(subjects).sum().to_numpy() ** 2).sum(0) * count / (count - 1)
+        )
+        outside = np.sqrt(squares) / (lever**2).sum()
+        rated = (name for name in errors if name.startswith(VOLUME_RATE))
+        return errors | {k: np.hypot(errors[k], outside.reshape(errors[k].shape)) for k in rated}
 
     def completed(self, statistics: dict[str, Any]) -> dict[str, Any]:
         errors = statistics["standard_errors"] | rates.rate_errors(self.result)
         return statistics | {"standard_errors": errors}
 
     def _clean(self, rows: pd.DataFrame, plan: Plan, random: np.random.Generator) -> Objects:
-        return self.result.shapes.observe(rows, plan.times)
+        return self.result.shapes.observe(rows, plan.times, plan.panel(self.result).visit_design)
 
     @property
     def _closed(self) -> np.ndarray:

@@ -55,6 +55,9 @@ class ShapeModel(CommonOptions):
     control_points, momenta, modulation, noise_std
         Starting values: ``(n, d)``, ``(n, d)``, ``(sources, n, d)`` and a number. The last is
         that of the distance, and serves the anatomy ``"sources"`` alone.
+    pieces
+        Two or more for a geodesic in pieces (Chevallier et al. 2019). Each subject then has their
+        own rupture times, and a pace for each piece.
     backend
         For kernel sums: ``"auto"``, ``"torch"``, ``"numba"``, ``"keops"`` or ``"nvrtc"``.
     range
@@ -77,12 +80,14 @@ class ShapeModel(CommonOptions):
     momenta: Any = field(default=None, repr=False)
     modulation: Any = field(default=None, repr=False)
     noise_std: float | Mapping[str, float] | None = None
+    pieces: int | None = None
     backend: str = "auto"
     range: Ranges = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("sources", self.sources, 0)
+        check_count("pieces", self.pieces, 1)
         check_count("decimate", self.decimate, 20)
         check_positive("deformation_width", self.deformation_width)
         check_choice("align", self.align, ALIGNMENTS)
@@ -108,7 +113,7 @@ class ShapeModel(CommonOptions):
         return named_ranges(self.range, features)
 
     def _check_parts(self, has_scores: bool) -> None:
-        for option in ("noise_law", "censor", "visit_covariates"):
+        for option in ("noise_law", "censor"):
             if getattr(self, option) and not has_scores:
                 raise InputError(
                     f"--{option.replace('_', '-')} (in Python, {option}=) is for scores, and the "
@@ -122,6 +127,11 @@ class ShapeModel(CommonOptions):
             raise InputError(
                 "Latent classes of shapes rest on each subject's own change, which --anatomy "
                 "sources lacks. Use --anatomy own, the default."
+            )
+        if (self.pieces or 1) > 1 and has_scores:
+            raise InputError(
+                "Scores beside shapes keep one pace, so they cannot have --pieces. Name only the "
+                "shapes in --features (in Python, features=)."
             )
         if self.classes and has_scores:
             raise InputError(

@@ -1,20 +1,43 @@
 """From a cohort to what the sampler needs, and from its estimate back to the user's units."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from torchlong.blocks.hazard import hazard_settings
+from torchlong.data.covariates import Covariate
+from torchlong.data.events import EventColumns
+from torchlong.fitting.class_start import class_starts
+from torchlong.fitting.density import Start
+from torchlong.fitting.modes import find_cases
+from torchlong.geometry.devices import CPU
+from torchlong.inference.history import table_of
+from torchlong.inference.maximum import climb
+from torchlong.inference.trajectory import Trajectory
+from torchlong.model.model import HAZARD
+from torchlong.model.parameters import ValueTree, tensor
+from torchlong.model.subjects import Subjects
+from torchlong.progress import stage
+from torchlong.shapes.binding import Binding, DistanceBinding, Study
+from torchlong.shapes.comparisons import Comparison
+from torchlong.shapes.conclusion import in_usual_order, subject_modes
+from torchlong.shapes.design import settle
+from torchlong.shapes.estimate import Estimate
+from torchlong.shapes.factors import STAGE_MARKER
+from torchlong.shapes.guess import Guess
+from torchlong.shapes.visits import Visits
 from torchlong.data.cohort import Cohort
 from torchlong.data.preparation import prepare_shapes
 from torchlong.data.repair import repair
 from torchlong.data.shape import Shape
 from torchlong.data.stand_ins import with_stand_ins
 from torchlong.errors import InputError
-from torchlong.fitting.canonical import canonical_axes
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.mesh import Mesh, centre_and_radius
 from torchlong.kernels import GaussianKernel
@@ -23,26 +46,22 @@ from torchlong.sampler.protocol import Latent, Values, fresh
 from torchlong.shapes.defaults import (
     Choices,
     alone,
-    check_follow_up,
     choose,
     distances,
     templates,
 )
-from torchlong.shapes.deformation import Deformation
-from torchlong.shapes.density import ShapeDensity
+from torchlong.geometry.deformation import Deformation
 from torchlong.shapes.head_size import head_scales, usual_head_size
-from torchlong.shapes.objects import Part, split
+from torchlong.geometry.objects import Part, split
 from torchlong.shapes.options import ShapeModel
 from torchlong.shapes.orientation import face_one_way
-from torchlong.shapes.results import Estimated
-from torchlong.shapes.sampling.individuals import describe
-from torchlong.shapes.sampling.visits import Visits
-from torchlong.shapes.start import Given, Start, central_template, starting_values
+from torchlong.shapes.start import Given, central_template, starting_values
 from torchlong.shapes.template import placed
 from torchlong.shapes.trajectory import ShapeTrajectory
-from torchlong.shapes.variables import DeformationDensity
 from torchlong.workers import ALONE, Workers
 
+_MEASURED, _FIRST = "measured at ", "first "  # in a start: the estimates without and with classes
+_SURPLUS = "surplus_class"
 _SAMPLE = 24  # subjects that shape the first template
 
 
@@ -62,96 +81,176 @@ def prepared(
     )
 
 
-class ShapeProblem:
-    """A shape model bound to a cohort, with its starting values.
+class Found(NamedTuple):
+    """What a fit has of this process's subjects, once it has climbed to the maximum.
 
-    ``settings`` are its options with none left open, and ``schedule`` holds the changes that it
-    asks for to the fast sampler's settings. Given ``start``, it makes the same problem again.
-
-    It works about the shapes' centre, with the deformation's width as its unit of length.
+    ``measured`` is what the kind of its result takes. The ``individuals`` are of all subjects.
     """
 
-    density: DeformationDensity
+    trajectory: ShapeTrajectory
+    measured: Any
+    motions: np.ndarray | None
+    constants: Values
+    individuals: pd.DataFrame
+    objections: list[str]
+
+
+class ShapeProblem:
+    """A shape model bound to a cohort in its canonical order, with its starting values.
+
+    ``settings`` are its options with none left open, and ``schedule`` holds the changes that it
+    asks for to the fast sampler's settings. Given ``start``, it makes the same problem again. This
+    process has the subjects ``members``.
+    """
+
+    binding: Binding
+    schedule: dict[str, Any] = {}  # noqa: RUF012
     _start_visits: int | None = None
 
     def __init__(
-        self, options: ShapeModel, cohort: Cohort, visits: Visits, start: Values | None = None
+        self,
+        options: ShapeModel,
+        cohort: Cohort,
+        covariates: Sequence[Covariate] = (),
+        seed: int = 0,
+        start: Values | None = None,
+        device: torch.device = CPU,
+        workers: Workers = ALONE,
+        members: Tensor | None = None,
     ) -> None:
         kinds = dict(zip(cohort.objects, distances(options, cohort), strict=True))
-        options, workers = replace(options, distance=kinds), visits.workers
+        self._options = options = replace(options, distance=kinds)
         templates(options, cohort)  # any refusal then comes from every process alike
-        check_follow_up(cohort)
-        head_size = usual_head_size(cohort, options.scale_by)
-        cohort = cohort.select(np.arange(len(cohort))[visits.rows].tolist())
-        if lacking := workers.join([k for k, x in cohort.objects.items() if not any(x)]):
+        settings, whole = settle(options, cohort, covariates)
+        visits = Visits(whole, whole.everyone if members is None else members, device, workers)
+        head_size, self._seed = usual_head_size(cohort, options.scale_by), seed
+        own = cohort.select(visits.rows.tolist())
+        if lacking := workers.join([k for k, x in own.objects.items() if not any(x)]):
             raise InputError(f"Some processes would have no shape of {lacking[0]!r}. Start fewer.")
-        self._cohort, self._motions = prepared(options, cohort, workers, head_size)
-        cohort, self._present = with_stand_ins(self._cohort), self._cohort.present
-        choices = choose(options, cohort, workers)
-        self._unit, self._like = choices.deformation_width, visits.offset.float()
-        first_centre = centre_and_radius(cohort.shapes_of(0)[0])[0]
-        self._origin = start["origin"].cpu() if start else workers.lead(lambda: first_centre)
-        kernel = GaussianKernel(1.0, choices.backend)
-        objects = [[self._local(shape) for shape in shapes] for shapes in cohort.objects.values()]
-        self._backend, self._aligned = choices.backend, choices.align != "none"
-        first = start or self._find_start(options, choices, cohort, objects, visits, kernel)
-        self._parts = _parts(choices, cohort, first)
-        parts = [part.in_unit(self._unit, self._like.device) for part in self._parts]
-        meshes = split(parts, first["template"].float())
-        each = zip(parts, meshes, objects, strict=True)
-        objects = [face_one_way(mesh, shapes, part.distance, cohort) for part, mesh, shapes in each]
-        self.start = fresh(start or self._improved(first, parts, objects, visits))
-        self.schedule: dict[str, Any] = {}
-        self._bind(options, parts, objects, visits)
-
-        model, deformation = self.density, Deformation.of(self.start)
-        self.latent = model.latent(deformation, self.start["individual"])
-        self.settings = choices.as_settings() | {
-            "objects": [*cohort.objects],
-            "template": alone(["given" if x else "estimated" for x in templates(options, cohort)]),
-            "shooting_steps": model.steps,
-            "template_dimension": model.blocks[0].coordinates(deformation.template).numel(),
+        own, self._motions = prepared(options, own, workers, head_size)
+        study, layout, first = self._study(own, visits, settings, start)
+        estimate = (
+            Estimate.restore(start, _MEASURED) if start else self._improved(study, first).fresh()
+        )
+        if options.event is not None:
+            study = self._with_event(study, estimate, EventColumns.of(options.event), cohort)
+        self.binding = binding = self._bound(study, estimate)
+        first = binding.estimate
+        if options._class_count > 1:
+            first = (Estimate.restore(start, _FIRST) if start else self._with_classes()).fresh()
+            self.schedule = self.schedule | {"review_every": 20}
+        self.has_surplus = bool(first.constants.get(_SURPLUS, False))
+        self.start = fresh(layout | estimate.tensors(_MEASURED) | first.tensors(_FIRST))
+        self.density, self.latent, self.parameters = binding.density(first)
+        self.settings = study.settings | {
+            "template": alone(["given" if x else "estimated" for x in templates(options, own)]),
+            "shooting_steps": study.steps,
+            "template_dimension": binding.priors.template.basis.shape[1] * len(study.origin),
         }
         if options.scale_by:
             self.settings |= {"scale_by": options.scale_by, "head_size": head_size}
 
-    def _improved(
-        self, start: Values, parts: list[Part], objects: list[list[Mesh]], visits: Visits
-    ) -> Values:
+    def found(self, latent: Latent, parameters: Values, climbs: bool) -> Found:
+        """From the sampler's estimate, whose deformation stays. If it ``climbs``, all else moves."""
+        binding, visits, density = self.binding, self.binding.study.visits, self.density
+        sampled = density.state(subject_modes(density, latent, parameters), parameters)
+        sampled = in_usual_order(density, sampled)
+        estimate = binding.at(sampled).agreed(visits.workers)
+        stage("measuring the fitted shapes", len(visits.members), "subjects")
+        trajectory, measured = self._measured(estimate, sampled)
+        data = replace(visits.whole, observed=(visits.by_visit(measured.evidence),))
+        subjects = Subjects(binding.model(estimate, ()), trajectory.timing.values, data)
+        effects = subjects.given(estimate.labels).effects(estimate.rows)
+        stage("climbing to the maximum", 20, "rounds")
+        values, table, objections = visits.workers.lead(
+            lambda: _at_maximum(subjects, effects, climbs)
+        )
+        trajectory = replace(trajectory, timing=replace(trajectory.timing, values=values))
+        constants = {k: x for k, x in estimate.constants.items() if not k.startswith("harmonics")}
+        return Found(trajectory, measured, self._motions, constants, table, objections)
+
+    def _improved(self, study: Study, estimate: Estimate) -> Estimate:
         """The sampler's own gradient start is enough for this model."""
-        return start
+        return estimate
 
-    def _bind(
-        self, options: ShapeModel, parts: list[Part], objects: list[list[Mesh]], visits: Visits
-    ) -> None:
-        """Set the density, and its starting parameters."""
-        start, kernel = self.start, GaussianKernel(1.0, self._backend)
-        targets = [part.distance.prepare(x) for part, x in zip(parts, objects, strict=True)]
-        values = Start(Deformation.of(start), start["individual"], int(start["steps"]))
-        model = ShapeDensity(kernel, parts, targets, self._present, visits, values, self._unit)
-        self.density = model
+    def _bound(self, study: Study, estimate: Estimate) -> Binding:
+        offered = self._options._each("noise_std", [part.name for part in study.parts])
+        return DistanceBinding(study, estimate, tensor([x or 0 for x in offered]))
 
-        self.parameters = model.effects.widened(model.first_parameters)
-        names = [part.name for part in parts]
-        given = self._like.double().new_tensor([x or 0 for x in options._each("noise_std", names)])
-        # One far below the residuals would let the first climb tear the template.
-        variances = self.parameters["noise_variance"]
-        offered = (given / model.distance_units).square().clamp(min=variances / 10)
-        self.parameters["noise_variance"] = torch.where(given > 0, offered, variances)
+    def _measured(self, estimate: Estimate, sampled: Start) -> tuple[ShapeTrajectory, Any]:
+        """Also whatever holds the ``evidence`` of this process's visits."""
+        binding, study = self.binding, self.binding.study
+        assert isinstance(binding, DistanceBinding)
+        trajectory = replace(
+            binding.trajectory(estimate), shifts=binding.point_shifts(sampled.values)
+        )
+        comparison = Comparison(trajectory, study.visits.data, study.cohort)
+        return trajectory, comparison.at(binding.factors(estimate))
+
+    def _with_classes(self) -> Estimate:
+        binding, count = self.binding, self._options._class_count
+        model, start = binding.flows(binding.estimate)
+        given = replace(model.with_classes(count), hazard=None), binding.data, start, self._seed
+        starts = binding.study.visits.workers.lead(
+            lambda: [*map(binding.at, class_starts(*given, binding.density_of))]
+        )
+        constants = starts[0].constants | {_SURPLUS: tensor(len(starts) > 1)}
+        values = {name: own for name, own in starts[0].values.items() if name != HAZARD}
+        return starts[0]._replace(constants=constants, values=values)
+
+    def _with_event(
+        self, study: Study, estimate: Estimate, columns: EventColumns, cohort: Cohort
+    ) -> Study:
+        """Its hazard reads the progress, whose usual size comes from the start."""
+        data = study.visits.whole.with_events(tensor(columns.read(cohort)))
+        timing = DistanceBinding(study, estimate).timing(estimate)
+        markers = timing.model.markers(timing.values, estimate.rows, None, data.visits)
+        sizes = {STAGE_MARKER: (markers.mean().item(), markers.std().item())}
+        spreads = estimate.constants["term_spreads"].tolist()
+        terms = dict(zip(timing.model.effects.term_names, spreads, strict=True))
+        assert data.follow_up
+        study = study.with_settings(event=hazard_settings(columns, data.follow_up, terms, sizes))
+        return replace(study, visits=replace(study.visits, whole=data))
+
+    def _study(
+        self, prepared: Cohort, visits: Visits, settings: dict[str, Any], start: Values | None
+    ) -> tuple[Study, Values, Estimate]:
+        """Also its layout, which a checkpoint keeps, and a first estimate."""
+        cohort, workers = with_stand_ins(prepared), visits.workers
+        choices = choose(self._options, cohort, workers)
+        self._unit = choices.deformation_width
+        self._like = visits.whole.times.to(visits.device, torch.float32)
+        first_centre = centre_and_radius(cohort.shapes_of(0)[0])[0]
+        self._origin = start["origin"].cpu() if start else workers.lead(lambda: first_centre)
+        objects = [[self._local(shape) for shape in shapes] for shapes in cohort.objects.values()]
+        if start:
+            names = ("cells_", "sizes", "steps", "origin")
+            layout = {name: x for name, x in start.items() if name.startswith(names)}
+            first = Estimate.restore(start, _MEASURED)
+        else:
+            layout, first = self._find_start(choices, cohort, objects, visits)
+        parts = _parts(choices, cohort, layout)
+        local = [part.in_unit(self._unit, visits.device) for part in parts]
+        each = zip(
+            local, split(local, first.deformation.template.to(self._like)), objects, strict=True
+        )
+        objects = [face_one_way(mesh, shapes, part.distance, cohort) for part, mesh, shapes in each]
+        settings = choices.as_settings() | {"objects": [*cohort.objects]} | settings
+        given = visits, prepared, parts, objects, self._origin, self._unit, int(layout["steps"])
+        return Study(settings, *given), layout, first
 
     def _local(self, mesh: Mesh) -> Mesh:
         return placed(Mesh((mesh.points - self._origin) / self._unit, mesh.cells), self._like)
 
     def _find_start(
-        self,
-        options: ShapeModel,
-        choices: Choices,
-        cohort: Cohort,
-        objects: list[list[Mesh]],
-        visits: Visits,
-        kernel: GaussianKernel,
-    ) -> Values:
-        meshes, facing = [], []
+        self, choices: Choices, cohort: Cohort, objects: list[list[Mesh]], visits: Visits
+    ) -> tuple[Values, Estimate]:
+        options, kernel, meshes, facing = (
+            self._options,
+            GaussianKernel(1.0, choices.backend),
+            [],
+            [],
+        )
         offers = templates(options, cohort)
         for kind, width, shapes, given in zip(
             choices.distance, choices.distance_width, objects, offers, strict=True
@@ -169,17 +268,21 @@ class ShapeProblem:
         layout = _layout(meshes)
         parts = [p.in_unit(self._unit, self._like.device) for p in _parts(choices, cohort, layout)]
         template = torch.cat([mesh.points for mesh in meshes])
-        own = self._given(options, visits, template)
-        found = starting_values(
-            parts, template, facing, visits, choices.sources, kernel, own, self._start_visits
+        guess = Guess(visits, options.pieces or 1, choices.anatomy == "own")
+        given = (
+            choices.sources,
+            kernel,
+            self._given(options, template, guess.unit),
+            self._start_visits,
         )
-        layout |= {"steps": visits.subject.new_tensor(found.steps), "origin": self._origin}
-        population = visits.workers.agree(found.deformation._asdict())
+        found = starting_values(parts, template, facing, visits, guess.progress, *given)
+        deformation = Deformation(**visits.workers.agree(found.deformation._asdict()))
         meshes = self._final_meshes(
-            parts, split(parts, population["template"]), templates(options, cohort), visits.workers
+            parts, split(parts, deformation.template), offers, visits.workers
         )
-        population["template"] = torch.cat([mesh.points for mesh in meshes])
-        return population | layout | _layout(meshes) | {"individual": found.individual}
+        deformation = deformation._replace(template=torch.cat([mesh.points for mesh in meshes]))
+        layout |= {"steps": visits.members.new_tensor(found.steps), "origin": self._origin}
+        return layout | _layout(meshes), guess.estimate(found._replace(deformation=deformation))
 
     def _final_meshes(
         self, parts: list[Part], meshes: list[Mesh], given: list[Shape | None], workers: Workers
@@ -187,14 +290,14 @@ class ShapeProblem:
         """Those that the start was found on are fine enough for the distance."""
         return meshes
 
-    def _given(self, options: ShapeModel, visits: Visits, template: Tensor) -> Given:
+    def _given(self, options: ShapeModel, template: Tensor, unit: float) -> Given:
         def local(values: np.ndarray | None, shift: Any = 0.0, scale: float = 1.0) -> Tensor | None:
             if values is None:
                 return None
             if values[..., template.shape[1] :].any():
                 raise InputError("The starting values leave the plane z = 0, where the shapes lie.")
             padded = np.concatenate([values, 0 * values[..., :1]], -1)[..., : template.shape[1]]
-            return visits.offset.new_tensor((padded - shift) * scale / self._unit)
+            return template.double().new_tensor((padded - shift) * scale / self._unit)
 
         centres = local(options.control_points, self._origin.numpy())
         if centres is not None:
@@ -205,44 +308,19 @@ class ShapeProblem:
                     "Two control points lie within a tenth of deformation_width, where transport "
                     "is singular. Thin them out, or leave them out to have them chosen."
                 )
-        return Given(centres, local(options.momenta, scale=visits.unit), local(options.modulation))
+        return Given(centres, local(options.momenta, scale=unit), local(options.modulation))
 
-    def estimated(self, latent: Latent, parameters: Values) -> Estimated:
-        model = self.density
-        deformation = model.deformation(latent.population)
-        template, centres, momenta, _ = deformation
-        modulation = deformation.projected(model.kernel)
-        # Sources come in order of their effect on the distance, and each enlarges the shape.
-        fields = model.kernel.matrix(template, centres) @ modulation
-        growth = (fields * (template - template.mean(0))).sum((1, 2))
-        axes = canonical_axes(model.source_gram(latent, parameters), growth, rotates=True)
-        numbers, individuals = describe(model.effects, latent, parameters, axes)
-        numbers["noise_std"] = alone(model.noise_stds(parameters).tolist())
 
-        trajectory = ShapeTrajectory(
-            Deformation(
-                model.unit * template.cpu() + self._origin,
-                model.unit * centres.cpu() + self._origin,
-                model.unit / model.visits.unit * momenta.cpu(),
-                model.unit * torch.tensordot(axes.T, modulation, 1).cpu(),
-            ),
-            tuple(part.in_unit(1.0, "cpu") for part in self._parts),
-            model.unit,
-            model.steps,
-            reference_time=numbers["reference_time"],
-            sources=len(axes),
-        )
-        residuals = self._distances(latent)
-        return Estimated(trajectory, numbers, individuals, residuals, self._motions, self._cohort)
-
-    def _distances(self, latent: Latent) -> np.ndarray | None:
-        model = self.density
-        assert isinstance(model, ShapeDensity)
-        geodesic = model.trajectory(latent.population)
-        squared = model.chunks.map(
-            lambda span: model.select(span).squared_distances(geodesic, latent.individual[span])
-        )
-        return (model.distance_units**2 * torch.cat(squared)).cpu().numpy()
+def _at_maximum(
+    subjects: Subjects, effects: Tensor, climbs: bool
+) -> tuple[ValueTree, pd.DataFrame, list[str]]:
+    """The values, the subjects' modes, and any objections. If it does not climb, it stays."""
+    objections = list[str]()
+    if climbs:
+        best, objections = climb(subjects, effects)
+        subjects, effects = best.subjects, best.effects
+    timing = Trajectory(subjects.model, subjects.values, np.zeros(0))
+    return subjects.values, table_of(timing, *find_cases(subjects, effects)), objections
 
 
 def _layout(meshes: list[Mesh]) -> Values:
@@ -261,9 +339,9 @@ def _parts(choices: Choices, cohort: Cohort, layout: Values) -> list[Part]:
 
 def _sample(shapes: list[Mesh], visits: Visits) -> list[Mesh]:
     """The middle visit of each of some subjects, whichever process has them."""
-    counts, like = visits.whole.counts, shapes[0].points
+    counts, like = visits.whole.counts.numpy(), shapes[0].points
     middles, size = counts.cumsum() - (counts + 1) // 2, min(_SAMPLE, len(counts))
     chosen = {middles[k * len(middles) // size] for k in range(size)}
-    each = zip(np.arange(counts.sum())[visits.rows], shapes, strict=True)
+    each = zip(visits.rows.tolist(), shapes, strict=True)
     own = [(row, placed(x, like[:0].cpu())) for row, x in each if row in chosen]
     return [placed(x, like) for _, x in sorted(dict(visits.workers.join(own)).items())]

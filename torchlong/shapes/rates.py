@@ -34,16 +34,17 @@ def has_volumes(result: ShapeResult) -> bool:
 
 
 def volumes(result: ShapeResult) -> dict[str, pd.DataFrame]:
-    """By closed object: each visit's ``observed`` and ``fitted`` volume, and its ``weight``."""
+    """By closed object: each visit's ``observed`` and ``fitted`` volume, and its ``weight``.
+
+    ``net`` is the fitted one with all visit covariates at their reference.
+    """
     growth = 1 if result.motions is None else np.linalg.det(result.motions)
-    weights = result.local.get("weights", 1.0)
-    local = result.local
-    present = np.isfinite(local["radii"]).T
-    columns = result.settings["objects"], local["volumes"].T, local["fitted_volumes"].T, present
+    kinds = (result.local[x].T / growth for x in ("volumes", "fitted_volumes", "net_volumes"))
+    columns = result.settings["objects"], *kinds, result.weights.T
     visits = result.visits[["subject", "time"]]
     return {
-        name: visits.assign(observed=seen / growth, fitted=fitted / growth, weight=weights * had)
-        for name, seen, fitted, had in zip(*columns, strict=True)
+        name: visits.assign(observed=seen, fitted=fitted, net=net, weight=weights)
+        for name, seen, fitted, net, weights in zip(*columns, strict=True)
         if np.isfinite(fitted).all()
     }
 
@@ -80,7 +81,7 @@ def with_rates(result: ShapeResult) -> ShapeResult:
     """With each subject's rate and their mean. It warns if the observed slopes say otherwise."""
     if not has_volumes(result):
         return result
-    objects, means = volumes(result), {}
+    objects, means = _net(result), {}
     individuals = with_subject_rates(result, result.individuals, objects, result.observe)
     for name, visits in objects.items():
         followed = individuals["subject"].map(own_slopes(visits, "fitted")["lever"] > 0)
@@ -106,7 +107,7 @@ def rate_errors(result: ShapeResult) -> Report:
     if not has_volumes(result):
         return {}
     errors = {}
-    for name, visits in volumes(result).items():
+    for name, visits in _net(result).items():
         firsts = visits.sort_values("time", kind="stable").groupby("subject")["fitted"]
         shares = 100 / firsts.transform("first")
         fitted = shares * visits["fitted"]
@@ -162,4 +163,11 @@ def _by_object(result: ShapeResult, found: dict) -> Report:
     return {
         f"mean_{column}": alone([number(name, column) for name in result.settings["objects"]])
         for column in (RATE, PERCENT)
+    }
+
+
+def _net(result: ShapeResult) -> dict[str, pd.DataFrame]:
+    return {
+        name: x.assign(observed=x["observed"] - x["fitted"] + x["net"], fitted=x["net"])
+        for name, x in volumes(result).items()
     }

@@ -1,7 +1,6 @@
 """What the shape model leaves unexplained: the gaps to the meshes, and in their sizes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,18 +9,10 @@ from torchlong.data.cohort import Cohort
 from torchlong.data.rigid import Cloud
 from torchlong.data.shape import Shape
 from torchlong.geometry.mesh import centre_and_radius
-from torchlong.model.model import CURVE
-from torchlong.model.quantities import as_report
-from torchlong.shapes.objects import Part
-from torchlong.shapes.results import ShapeResult
-from torchlong.shapes.trajectory import Objects
+from torchlong.geometry.objects import Part
+from torchlong.shapes.space import Objects
 
 _MOST_SUBJECTS = 100  # whose gaps give each point's scatter
-
-
-def with_volume_rates(result: ShapeResult) -> ShapeResult:
-    rates = as_report(result.model.curve.report(result.values[CURVE]))
-    return replace(result, parameters=result.parameters | rates)
 
 
 def measures(cohort: Cohort, curves: Objects) -> dict[str, np.ndarray]:

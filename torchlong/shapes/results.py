@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.inference.results import Result
+from torchlong.inference.trajectory import Trajectory
 from torchlong.model.model import Model
-from torchlong.model.parameters import ValueTree
-from torchlong.model.quantities import Report
+from torchlong.model.parameters import ValueTree, tensor
 from torchlong.sampler.protocol import Values
-from torchlong.shapes import factors
-from torchlong.shapes.trajectory import Objects, ShapeTrajectory
+from torchlong.shapes.space import Objects
+from torchlong.shapes.trajectory import ShapeTrajectory
 
 if TYPE_CHECKING:
     from torchlong.shapes.anatomy.subjects import OwnAnatomies
@@ -25,24 +25,9 @@ if TYPE_CHECKING:
 LOCAL = "local_"
 
 
-class Estimated(NamedTuple):
-    """The sampler's estimate in the user's units.
-
-    With it come ``(visits, objects)`` squared distances, any motions that aligned the visits, and
-    the cohort as the model saw it.
-    """
-
-    shapes: ShapeTrajectory
-    parameters: Report
-    individuals: pd.DataFrame
-    squared_distances: np.ndarray | None
-    motions: np.ndarray | None
-    prepared: Cohort
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ShapeResult(Result):
-    """Its model and its values follow from the rest.
+    """Its model is that of the factors, which its ``shapes`` have.
 
     Attributes
     ----------
@@ -51,7 +36,7 @@ class ShapeResult(Result):
     motions
         ``(visits, d + 1, d + 1)``: from each visit's own coordinates to the model's, if aligned.
     local
-        In place of the meshes: their :mod:`.evidence`, and the residuals of their volumes.
+        In place of the meshes: their :mod:`.evidence`, their volumes, and their weights.
     anatomies
         Of a model that gives each subject their own.
     """
@@ -64,9 +49,7 @@ class ShapeResult(Result):
     anatomies: "OwnAnatomies | None" = None
 
     def __post_init__(self) -> None:
-        data = self.times, self.subject_design().to_numpy()
-        model, values = factors.factor_model(self.shapes, self.parameters, self.settings, *data)
-        vars(self).update(model=model, values=values)
+        vars(self).update(model=self.shapes.timing.model, values=self.shapes.timing.values)
 
     @cached_property
     def kind(self) -> "Shapes":
@@ -75,19 +58,33 @@ class ShapeResult(Result):
 
         return (ShapesWithAnatomies if self.settings["anatomy"] == "own" else Shapes)(self)
 
+    @cached_property
+    def trajectory(self) -> Trajectory:
+        return self.shapes.timing
+
     @property
-    def factor_steps(self) -> Tensor:
-        return factors.factor_steps(self.shapes, self.parameters["time_shift_std"])
+    def suspects(self) -> np.ndarray:
+        """By visit: whether it has failed."""
+        return self.local.get("suspects", np.zeros(len(self.visits), bool))
+
+    @property
+    def weights(self) -> np.ndarray:
+        """``(visits, objects)``: how much each counts, and zero for an object that it lacks."""
+        return self.local.get("weights", 1.0 * np.isfinite(self.local["radii"]))
 
     @property
     def suspect_visits(self) -> list[list[Any]]:
-        left_out = np.flatnonzero(self.local.get("weights", np.ones(1)) == 0)
-        return self.visits[["subject", "time"]].iloc[left_out].to_numpy(object).tolist()
+        return self.visits[["subject", "time"]][self.suspects].to_numpy(object).tolist()
+
+    @property
+    def visit_design(self) -> Tensor | None:
+        return None if self.data.visit_design is None else tensor(self.data.visit_design)
 
     def tensors(self) -> Values:
         arrays = {LOCAL + name: x for name, x in self.local.items()} | {"motions": self.motions}
         found = {k: torch.from_numpy(np.array(x)) for k, x in arrays.items() if x is not None}
-        return found | self.shapes.tensors() | (self.anatomies.tensors() if self.anatomies else {})
+        found |= super().tensors() | self.shapes.tensors()
+        return found | (self.anatomies.tensors() if self.anatomies else {})
 
     def working_on(self, device: torch.device) -> "ShapeResult":
         """The same, but its shapes are computed there."""
@@ -97,16 +94,17 @@ class ShapeResult(Result):
         own = own and replace(own, trajectory=shapes)  # type: ignore[arg-type]
         return replace(self, shapes=shapes, anatomies=own)
 
-    def observe(self, subjects: Any, times: np.ndarray) -> Objects:
-        """The shapes of fitted subjects, in the model's frame."""
+    def observe(self, subjects: Any, times: np.ndarray, design: Tensor | None = None) -> Objects:
+        """The shapes of fitted subjects, in the model's frame, at any visit covariates."""
         if self.anatomies:
-            return self.anatomies.observe(subjects, times)
-        return self.shapes.observe(self.individuals.set_index("subject").loc[subjects], times)
+            return self.anatomies.observe(subjects, times, design)
+        rows = self.individuals.set_index("subject").loc[subjects]
+        return self.shapes.observe(rows, times, design)
 
     def fitted(self) -> Cohort:
         """The reconstruction of every visit, in that visit's own coordinates."""
         subjects, times = self.visits["subject"], self.times
-        cohort = self.cohort(subjects, times, self.observe(subjects, times))
+        cohort = self.cohort(subjects, times, self.observe(subjects, times, self.visit_design))
         return cohort if self.motions is None else cohort.moved(np.linalg.inv(self.motions))
 
     def curves(
@@ -117,8 +115,7 @@ class ShapeResult(Result):
         times = visits["time"].to_numpy(float, copy=True)
         if self.anatomies and are_fitted(self, rows):
             return self.cohort(visits["subject"], times, self.observe(visits["subject"], times))
-        table = self.trajectory.table(rows[self.effects])
-        return self.cohort(visits["subject"], times, self.shapes.observe(table, times))
+        return self.cohort(visits["subject"], times, self.shapes.observe(rows, times))
 
     def cohort(
         self,

@@ -1,28 +1,49 @@
 """A fit of shapes, or of shapes with scores, from the tensors that its run holds."""
 
-from dataclasses import replace
 from typing import Any
 
-from torchlong.inference.results import Result
+import numpy as np
+
+from torchlong.blocks.outcomes.departures import ANATOMY, NOISE
+from torchlong.inference.results import VALUE, Result
+from torchlong.inference.trajectory import Trajectory
+from torchlong.model.blocks import Outcome
+from torchlong.model.model import OUTCOME
+from torchlong.model.parameters import path, prefixed
 from torchlong.sampler.protocol import Values
-from torchlong.shapes.anatomy.law import AnatomyTrajectory
+from torchlong.shapes.anatomy.law import AnatomyLaw, AnatomyTrajectory, bands_of, stored_ruler
 from torchlong.shapes.anatomy.subjects import OwnAnatomies
+from torchlong.shapes.blueprint import factor_model
 from torchlong.shapes.clock.results import ClockResult, Ties
+from torchlong.shapes.evidence import ExpandedDepartures, ExpandedDistances
 from torchlong.shapes.results import LOCAL, ShapeResult
-from torchlong.shapes.trajectory import ShapeTrajectory
+from torchlong.shapes.trajectory import ShapeTrajectory, stored_space
 
 
 def restored_shapes(common: dict[str, Any], tensors: Values) -> ShapeResult:
     """``common`` holds the fields that every result has."""
-    settings = common["record"].settings
-    kind = AnatomyTrajectory if settings["anatomy"] == "own" else ShapeTrajectory
-    shapes = kind.restore(tensors, settings, common["parameters"])
-    local = {k.removeprefix(LOCAL): x.numpy() for k, x in tensors.items() if k.startswith(LOCAL)}
+    settings, values = common["record"].settings, prefixed(tensors, VALUE)
+    space, names, anatomies = stored_space(tensors, settings), settings["objects"], None
+
+    def timing(outcome: Outcome) -> Trajectory:
+        model = factor_model(settings, common["record"].constants, outcome)
+        return Trajectory(model, model.tree.nested(values), np.zeros(0))
+
+    if settings["anatomy"] == "own":
+        ruler = stored_ruler(tensors, space["parts"], tensors["template"], settings["align"])
+        stds = {x: values[path(OUTCOME, x)] for x in (NOISE, ANATOMY)}
+        own = timing(ExpandedDepartures(bands_of(ruler), names, stds))
+        shapes: ShapeTrajectory = AnatomyTrajectory(
+            **space, timing=own, ruler=ruler, law=AnatomyLaw.restore(tensors)
+        )
+        assert isinstance(shapes, AnatomyTrajectory)
+        anatomies = OwnAnatomies.restore(shapes, common["individuals"]["subject"], tensors)
+    else:
+        own = timing(ExpandedDistances(names, values[path(OUTCOME, "std")]))
+        shapes = ShapeTrajectory(**space, timing=own, shifts=tensors.get("point_shifts"))
+    local = {name: x.numpy() for name, x in prefixed(tensors, LOCAL).items()}
     motions = tensors["motions"].numpy() if "motions" in tensors else None
-    result = ShapeResult(**common, shapes=shapes, motions=motions, local=local)
-    if not isinstance(shapes, AnatomyTrajectory):
-        return result
-    return replace(result, anatomies=OwnAnatomies.restore(shapes, result.individuals, tensors))
+    return ShapeResult(**common, shapes=shapes, motions=motions, local=local, anatomies=anatomies)
 
 
 def restored_clock(

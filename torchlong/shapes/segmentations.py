@@ -53,10 +53,10 @@ def _votes(result: ShapeResult, cohort: Cohort, name: str) -> tuple[pd.DataFrame
 
     A subject votes with their first sound visit, under the shape that was fitted to it.
     """
-    shapes, weights = cohort.objects[name], result.local.get("weights", np.ones(len(cohort)))
+    shapes, suspects = cohort.objects[name], result.suspects
     firsts: dict[str, tuple[int, Segmented]] = {}
     for visit in cohort.canonical_order():
-        if isinstance(shape := shapes[visit], Segmented) and weights[visit]:
+        if isinstance(shape := shapes[visit], Segmented) and not suspects[visit]:
             firsts.setdefault(cohort.subjects[visit], (visit, shape))
     sizes = pd.DataFrame([shape.label_volumes for _, shape in firsts.values()])
     count = next(x.size for x in result.shapes.parts if x.name == name)

@@ -19,10 +19,10 @@ from torchlong.kernels import GaussianKernel
 from torchlong.messages import warn
 from torchlong.progress import stage
 from torchlong.recipes.geodesic_start import principal_scores
-from torchlong.shapes.deformation import Deformation
-from torchlong.shapes.objects import Part, split, working_bytes
+from torchlong.geometry.deformation import Deformation
+from torchlong.geometry.objects import Part, split, working_bytes
 from torchlong.shapes.orientation import opposed, turned
-from torchlong.shapes.sampling.visits import Visits
+from torchlong.shapes.visits import Visits
 from torchlong.shapes.template import first_template, placed
 
 _EVALUATIONS = 20
@@ -30,10 +30,14 @@ _TRAVEL_PER_STEP = 0.6  # of the flow along a space shift, in kernel widths
 
 
 class Start(NamedTuple):
-    """``steps`` of Runge-Kutta suffice for these subjects' space shifts."""
+    """Each subject has a progress along the first velocity at their mean time, and ``sources``.
+
+    ``steps`` of Runge-Kutta suffice for their space shifts.
+    """
 
     deformation: Deformation
-    individual: Tensor
+    progress: Tensor
+    sources: Tensor
     steps: int
 
 
@@ -74,12 +78,15 @@ def starting_values(
     template: Tensor,
     objects: Sequence[Sequence[Mesh]],
     visits: Visits,
+    progress: Tensor,
     sources: int,
     kernel: GaussianKernel,
     given: Given,
     most_visits: int | None = None,
 ) -> Start:
-    """Of each subject, it registers at most so many visits."""
+    """``progress (visits, pieces)`` is a guess, in usual ones. With one piece it counts from each
+    subject's mean time. Of each subject, it registers at most so many visits.
+    """
     centres = given.control_points
     if centres is None:
         centres = spread_points(template, CONTROL_SPACING * kernel.width).double()
@@ -100,13 +107,17 @@ def starting_values(
     metric, coordinates = _reconciled(metrics, registered)
 
     # Only change within subjects tells the trajectory from the differences between them.
-    workers, subject = visits.workers, visits.subject[used]
-    table = torch.column_stack([visits.offset[used], coordinates])
+    workers, subject = visits.workers, visits.data.subject[used].to(template.device)
+    table, pieces = torch.column_stack([progress[used], coordinates]), [progress.shape[1]]
     means = sum_rows(table, subject, len(visits.counts)) / subject.bincount()[:, None]
-    offsets, changes = (table - means[subject]).tensor_split([1], 1)
-    velocity = workers.sum(offsets[:, 0] @ changes) / workers.sum(offsets.square().sum())
-    _check_change(velocity, changes - offsets * velocity, offsets, visits, metric)
-    means = means[:, 1:] - means[:, :1] * velocity
+    offsets, changes = (table - means[subject]).tensor_split(pieces, 1)
+    normal, right = workers.sum(offsets.T @ torch.cat([offsets, changes], 1)).tensor_split(
+        pieces, 1
+    )
+    velocities = torch.linalg.pinv(normal) @ right
+    _check_change(velocities, changes - offsets @ velocities, offsets, visits, metric)
+    reached, means = means.tensor_split(pieces, 1)
+    means, velocity = means - reached @ velocities, velocities[0]
     middle = workers.mean(means)
     values, vectors = torch.linalg.eigh(metric)
     seen = vectors * values.clamp(min=0).sqrt()  # into what the distance sees
@@ -114,7 +125,7 @@ def starting_values(
         offered = whitened(given.momenta)
         missed = ((offered - velocity) @ seen).square().sum()
         explained = 1 - missed / (velocity @ seen).square().sum()
-        velocity = offered if _is_useful("momenta", explained) else velocity
+        velocities[0] = offered if _is_useful("momenta", explained) else velocity
     # The floor keeps the stages finite in a cohort that does not change at all.
     speed = velocity.square().sum().clamp(min=1e-8)
     stages = (means - middle) @ velocity / speed
@@ -122,7 +133,7 @@ def starting_values(
 
     def factorised(rows: Tensor) -> tuple[Tensor, Tensor]:
         scores = principal_scores(rows @ seen, sources, visits.workers)
-        return scores, workers.sum(scores.T @ rows) / visits.size
+        return scores, workers.sum(scores.T @ rows) / len(visits.whole)
 
     scores, columns = factorised(shifts)
     if given.modulation is not None and sources:
@@ -139,9 +150,8 @@ def starting_values(
     points = flow(kernel, centres.float(), momenta(middle).float(), template, steps=4)
     fields = (basis @ rows.unflatten(-1, centres.shape) for rows in shifts.split(256))
     travel = max(workers.join([max(x.norm(dim=-1).max().item() for x in fields)])) / kernel.width
-    deformation = Deformation(points.double(), centres, momenta(velocity), momenta(columns))
-    individual = torch.column_stack([stages, torch.zeros_like(stages), scores])
-    return Start(deformation, individual, max(1, math.ceil(travel / _TRAVEL_PER_STEP)))
+    deformation = Deformation(points.double(), centres, momenta(velocities), momenta(columns))
+    return Start(deformation, stages, scores, max(1, math.ceil(travel / _TRAVEL_PER_STEP)))
 
 
 def _registered(
@@ -191,7 +201,7 @@ def _evenly(counts: np.ndarray, most: int | None) -> list[int]:
 
 
 def _check_change(
-    velocity: Tensor, scatter: Tensor, offsets: Tensor, visits: Visits, metric: Tensor
+    velocities: Tensor, scatter: Tensor, offsets: Tensor, visits: Visits, metric: Tensor
 ) -> None:
     """Warn if the velocity is no larger than the scatter of the visits would make it by chance."""
     own = (
@@ -200,8 +210,10 @@ def _check_change(
         offsets.new_tensor(len(offsets)),
     )
     total, lever, count = visits.workers.sum(torch.stack(own))
-    chance = total / (count - visits.size - 1).clamp(min=1) / lever
-    if velocity @ metric @ velocity <= 1.5 * chance + 1e-10 * metric.trace():
+    chance = (
+        total / (count - len(visits.whole) - len(velocities)).clamp(min=1) / lever * len(velocities)
+    )
+    if (velocities @ metric * velocities).sum(1).max() <= 1.5 * chance + 1e-10 * metric.trace():
         warn(
             "The shapes show no common change from visit to visit beyond their scatter, so the "
             "trajectory, the time shifts and the paces will mean little."

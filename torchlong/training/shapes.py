@@ -4,30 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchlong.data.covariates import design
-from torchlong.data.events import EventColumns
+from torchlong.fitting.modes import log_masses
 from torchlong.geometry.devices import CPU
-from torchlong.inference.class_doubts import check_enough
-from torchlong.inference.results import Result
+from torchlong.inference.class_doubts import warn_of_classes
+from torchlong.inference.results import INTERRUPTED, Result
 from torchlong.io.shapes.writing import object_suffix
-from torchlong.messages import counted, some, warn
-from torchlong.model.quantities import CLASS, CLASS_PROBABILITY
+from torchlong.messages import warn
+from torchlong.model.quantities import CLASS, CLASS_PROBABILITY, as_report
 from torchlong.progress import advance, stage
 from torchlong.sampler.protocol import Values
 from torchlong.sampler.saem import Estimate
 from torchlong.sampler.settings import Settings
-from torchlong.shapes.anatomy.history import AnatomyHistory
 from torchlong.shapes.anatomy.problem import AnatomyProblem
 from torchlong.shapes.anatomy.recall import DIGESTS, visit_digests
+from torchlong.shapes.failures import warn_of_suspects
 from torchlong.shapes.options import ShapeModel
-from torchlong.shapes.problem import ShapeProblem
+from torchlong.shapes.problem import Found, ShapeProblem
 from torchlong.shapes.rates import with_rates
-from torchlong.shapes.results import Estimated, ShapeResult
-from torchlong.shapes.sampling.event import JointDensity, follow_up_of
-from torchlong.shapes.sampling.mixed import MixedDensity
-from torchlong.shapes.sampling.modes import subject_modes
-from torchlong.shapes.sampling.visits import Visits
+from torchlong.shapes.results import ShapeResult
 from torchlong.shapes.segmentations import with_segmentations
 from torchlong.training.assembly import first_record, kept_data
 from torchlong.training.clock import Clock
@@ -37,74 +34,55 @@ from torchlong.training.jobs import Job
 class ShapeFit:
     """Implements :class:`.run.Fitting`. Any scores are fitted once the shapes are measured."""
 
-    density: MixedDensity | JointDensity
-
     def __init__(self, job: Job, start: Values | None) -> None:
         self._clock = Clock(job) if job.has_clock else None
         self._job = job = job.of_shapes() if self._clock else job
         # A fixed order, so that the order of the rows cannot change the result.
         model, order = job.model, job.cohort.canonical_order()
         assert isinstance(model, ShapeModel)
-        cohort = job.cohort.select(order)
-        visits = Visits.of(cohort, job.device, job.covariates).share(
-            job.workers, job.own_visits()[order]
-        )
-        self._rows = np.array(order)[visits.rows]
-        columns = EventColumns.of(model.event) if model.event else None
-        follow_up = columns and follow_up_of(columns, cohort, visits)
-        if model._class_count > 1:
-            check_enough(visits.size, model._class_count)
+        members = torch.from_numpy(job.own_subjects()) if job.workers.size > 1 else None
+        given = job.covariates, job.seed, start, job.device, job.workers, members
         kind = AnatomyProblem if model.anatomy == "own" else ShapeProblem
-        self._problem = problem = kind(model, cohort, visits, start)
+        self._problem = problem = kind(model, job.cohort.select(order), *given)
+        self._rows = np.array(order)[problem.binding.study.visits.rows.numpy()]
         self.density = problem.density
         self.latent = problem.latent
         self.parameters = problem.parameters
         self.schedule, self.start = problem.schedule, problem.start
-        self._settings = problem.settings | (
-            {"classes": model._class_count} if model.classes else {}
-        )
-        if columns and follow_up:
-            self.density = joint = JointDensity(
-                problem.density, columns, follow_up, self.latent.individual
-            )
-            self.parameters = self.parameters | joint.start
-            self._settings = self._settings | joint.settings
 
-    def result(self, found: Estimate, settings: Settings) -> Result:
-        job, density = self._job, self.density
-        latent = subject_modes(density.as_reported(), found.latent, found.parameters)
-        estimated = self._problem.estimated(latent, found.parameters)
-        of_event = density.report(found.parameters) if isinstance(density, JointDensity) else {}
+    def result(self, sampled: Estimate, settings: Settings) -> Result:
+        """A fit that the user cut short stays where it is, and has not converged."""
+        job, chosen = self._job, self._problem.settings
+        climbs = (
+            sampled.objections != [INTERRUPTED] and sampled.burn_in >= settings.shortest_burn_in
+        )
+        found = self._problem.found(sampled.latent, sampled.parameters, climbs)
+        sampled = sampled._replace(objections=sampled.objections + found.objections)
+        chosen = chosen | ({"newton_steps": True} if climbs else {})
+        names, table = self._problem.binding.study.visits.data.names, found.individuals
+        if job.model.classes == 1:
+            table = table.assign(**{CLASS: 1, CLASS_PROBABILITY: 1.0})
+        data = kept_data(job, chosen, names, self._rows)
         part = ShapeResult(
             name=job.model.name,
-            parameters=estimated.parameters | of_event,
-            individuals=estimated.individuals,
-            data=kept_data(job, self._settings, estimated.individuals["subject"], self._rows),
-            record=first_record(job, self._settings, found, settings),
-            shapes=estimated.shapes,
-            motions=estimated.motions,
+            parameters={},
+            individuals=table[table["subject"].isin(names)],
+            data=data,
+            record=replace(first_record(job, chosen, sampled, settings), constants=found.constants),
+            shapes=found.trajectory,
+            motions=found.motions,
         )
-        whole = self._assembled(self._measured(part, estimated))
+        part = replace(part, parameters=as_report(part.kind.quantities(part.values)))
+        whole = self._assembled(self._measured(part, found))
         return self._clock.joined(whole) if self._clock else whole
 
-    def _measured(self, part: ShapeResult, estimated: Estimated) -> ShapeResult:
+    def _measured(self, part: ShapeResult, found: Found) -> ShapeResult:
         """Of one process's subjects, with what a run keeps in place of the meshes."""
-        job, cohort = self._job, self._job.cohort
-        stage("measuring the fitted shapes", len(part.individuals), "subjects")
-        part = part.working_on(job.device)
-        history = part.kind.measured(estimated, job.device)
+        cohort, history = self._job.cohort, part.kind.measured(found.measured, found.motions)
         if self._clock:
             history = self._clock.inform(part, history)
-        if (count := job.model._class_count) > 1:
-            assert isinstance(history, AnatomyHistory)
-            stage("finding the classes", 1, "cohort")
-            history = history.with_classes(count, job.seed, job.workers)
-            part = history.result
-        elif job.model.classes:
-            single = part.individuals.assign(**{CLASS: 1, CLASS_PROBABILITY: 1.0})
-            part = replace(part, individuals=single)
         stage("reconstructing the visits", 1, "cohort")
-        part, distances = part.kind.measured_result(history, estimated, job.device)
+        part, distances = part.kind.measured_result(history)
         if part.anatomies:
             digests = visit_digests(part, cohort.select(part.visits.index.tolist()))
             part = replace(part, local=part.local | {DIGESTS: digests})
@@ -119,8 +97,8 @@ class ShapeFit:
     def _assembled(self, part: ShapeResult) -> ShapeResult:
         """Of all processes' subjects, in the user's order."""
         job, cohort = self._job, self._job.cohort
-        own = part.individuals, part.visits, part.motions, part.local
-        tables, visited, motions, locals_ = zip(*job.workers.join([own]), strict=True)
+        mine = part.individuals, part.visits, part.motions, part.local
+        tables, visited, motions, locals_ = zip(*job.workers.join([mine]), strict=True)
         visits, subjects = pd.concat(visited), [*dict.fromkeys(cohort.subjects)]
         order = np.argsort(visits.index)
 
@@ -138,14 +116,19 @@ class ShapeFit:
             motions=None if part.motions is None else np.concatenate(motions)[order],
             local={name: joined(name) for name in part.local},
         )
-        if part.anatomies:
-            whole = replace(whole, anatomies=part.anatomies.joined(whole.individuals, job.workers))
-        if suspects := whole.suspect_visits:
-            which = some(f"{name} at {cohort.columns.time} {time:g}" for name, time in suspects)
-            warn(
-                f"The fit left out {counted(len(suspects), 'visit')} that the subject's other "
-                f"visits contradict, as they would a failed segmentation: {which}. Look at them."
+        if own := part.anatomies:
+            sharing = self._problem.binding.study.visits
+            places = pd.Index(sharing.whole.names).get_indexer(subjects)
+            own = replace(
+                own, names=pd.Index(subjects), own=sharing.by_subject(own.own).take(places)
             )
+            whole = replace(whole, anatomies=own)
+        if whole.suspects.any():
+            warn_of_suspects(whole)
+        if whole.model.classes > 1:
+            history = whole.kind.fitted_history()
+            chances = history.cases.class_chances(log_masses(history.cases, history.modes))
+            warn_of_classes(history.cases.by_owner(chances, 0.0).numpy(), self._problem.has_surplus)
         _warn_of_folded_average(whole)
         return with_rates(with_segmentations(whole, cohort, job.workers))
 

@@ -12,7 +12,7 @@ from torchlong.errors import InputError
 from torchlong.inference.results import Result
 from torchlong.shapes.residuals import gaps_across
 from torchlong.shapes.results import ShapeResult
-from torchlong.shapes.trajectory import Objects
+from torchlong.shapes.space import Objects
 from torchlong.viz import labels, scenes
 from torchlong.viz.charts import COLOURS
 from torchlong.viz.ellipsoids import ANISOTROPY, ellipsoids, has_ellipsoids, oblique_axes

@@ -18,7 +18,7 @@ from torchlong.messages import some
 from torchlong.shapes.clock.history import ClockHistory
 from torchlong.shapes.history import ShapeHistory
 from torchlong.shapes.results import shapes_of
-from torchlong.shapes.trajectory import Objects
+from torchlong.shapes.space import Objects
 
 
 def of_subjects(

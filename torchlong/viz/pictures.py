@@ -186,8 +186,9 @@ def source_pictures(
     signed = all(shape.order == shape.points.shape[1] for shape in middle)
     for source in sources:
         weights = np.outer(deviations, np.arange(trajectory.sources) == source - 1).astype(float)
-        stages = torch.from_numpy(np.zeros(len(weights)))
-        objects = trajectory.shapes(stages, torch.from_numpy(weights))
+        factors = trajectory.on_average([trajectory.reference_time] * len(weights))
+        factors[:, -trajectory.sources :] = torch.from_numpy(weights)
+        objects = trajectory.shapes(factors)
         row = []
         for deviation, *shapes in zip(deviations, *objects.values(), strict=True):
             moves = [_displacement(*pair, signed) for pair in zip(shapes, middle, strict=True)]

@@ -21,10 +21,10 @@ def chosen_visits(result: ShapeResult) -> tuple[np.ndarray, str]:
     """The suspect ones, or if there are none the worst fitted; and a title that says which."""
     squares = result.visits.iloc[:, 2:]
     worst = np.argsort(-(squares / squares.median()).max(axis=1).to_numpy(), kind="stable")
-    suspects = worst[result.local.get("weights", np.ones(len(worst)))[worst] == 0]
+    suspects = worst[result.suspects[worst]]
     if not len(suspects):
         return worst[:_WORST], "No visit is suspect. These are the worst fitted"
-    title = f"{counted(len(suspects), 'suspect visit')}, left out of the fit"
+    title = f"{counted(len(suspects), 'suspect visit')}, all but left out of the fit"
     return suspects[:_MOST], title + f"; these are the worst {_MOST}" * (len(suspects) > _MOST)
 
 

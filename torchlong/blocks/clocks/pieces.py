@@ -25,7 +25,7 @@ from torchlong.model.quantities import (
 from torchlong.model.short_cuts import Retiming, Total
 from torchlong.sampler.protocol import Values
 
-_DURATIONS = "log_durations"
+DURATIONS = "log_durations"
 _SCALE = 0.05  # of a log-duration
 
 
@@ -58,7 +58,7 @@ class Pieces(Clock):
         self._start_time, self._first, count = start_time, log_durations, len(log_durations)
         self._open_ended, self._single_rupture = open_ended, single_rupture
         self.parameters = [
-            Parameter(_DURATIONS, log_durations, scale=_SCALE, prior_width=1 / _SCALE)
+            Parameter(DURATIONS, log_durations, scale=_SCALE, prior_width=1 / _SCALE)
         ]
         paces = [pace_effect(std, k + 1) for k, std in enumerate(stds[:count])]
         self.effects = [*paces, shift_effect(stds[count])]
@@ -74,7 +74,7 @@ class Pieces(Clock):
 
     def ages_on_average(self, values: Values, effects: Tensor, times: Tensor) -> Tensor:
         shares = self.stages(values, effects, times, times)
-        return self._start_time + shares @ values[_DURATIONS].exp()
+        return self._start_time + shares @ values[DURATIONS].exp()
 
     def times_at(self, values: Values, effects: Tensor, age: float) -> Tensor:
         when, ends = effects.new_tensor([age]), self._ends(values, effects)
@@ -95,7 +95,7 @@ class Pieces(Clock):
         return [ruptures, Quantity("final_time", ends[-1], unit=TIME)]
 
     def absorbed(self, values: Values, means: Tensor) -> Values:
-        return {_DURATIONS: values[_DURATIONS] - means[:-1]}
+        return {DURATIONS: values[DURATIONS] - means[:-1]}
 
     def retiming(
         self,
@@ -109,9 +109,9 @@ class Pieces(Clock):
         """An arbitrary last duration goes back to where it started."""
         if not self._open_ended:
             return None
-        stretch = pad(step * (self._first - values[_DURATIONS])[-1:], (len(self._first) - 1, 0))
+        stretch = pad(step * (self._first - values[DURATIONS])[-1:], (len(self._first) - 1, 0))
         return Retiming(
-            {_DURATIONS: values[_DURATIONS] + stretch}, effects, 0 * stretch, stretch.exp()
+            {DURATIONS: values[DURATIONS] + stretch}, effects, 0 * stretch, stretch.exp()
         )
 
     def findings(self, words: Wording) -> list[str]:
@@ -141,8 +141,8 @@ class Pieces(Clock):
     def _ends(self, values: Values, effects: Tensor) -> Tensor:
         """``(subjects, pieces + 1)``: when each one's pieces begin and end."""
         paces, shifts = effects.tensor_split([-1], -1)
-        durations = (values[_DURATIONS] - paces).exp()
+        durations = (values[DURATIONS] - paces).exp()
         return torch.cat([self._start_time + shifts, durations], -1).cumsum(-1)
 
     def _average_ends(self, values: Values) -> Tensor:
-        return self._start_time + pad(values[_DURATIONS].exp().cumsum(0), (1, 0))
+        return self._start_time + pad(values[DURATIONS].exp().cumsum(0), (1, 0))

@@ -16,6 +16,14 @@ from torchlong.sampler.protocol import Values
 _ON_SOURCE = "are {amount} {way} on {label}"
 
 
+def source_effects(count: int, absorbed: bool) -> list[Effect]:
+    names = (f"source_{k + 1}" for k in range(count))
+    return [
+        Effect(x, 1.0, standard=True, absorbed=absorbed, sentence=_ON_SOURCE, finding=False)
+        for x in names
+    ]
+
+
 class Geodesic(Curve):
     """A subject's effects are their sources, which weigh the rows of the modulation.
 
@@ -63,17 +71,7 @@ class Geodesic(Curve):
             Parameter("modulation", 0 * scales.modulation, scale=scales.modulation, shared=True),
         ]
         # On a curved manifold, a shift of all the sources is the same curve only at the base point.
-        self.effects = [
-            Effect(
-                f"source_{k + 1}",
-                1.0,
-                standard=True,
-                absorbed=manifold.flat,
-                sentence=_ON_SOURCE,
-                finding=False,
-            )
-            for k in range(len(scales.modulation))
-        ]
+        self.effects = source_effects(len(scales.modulation), manifold.flat)
         self.additive = manifold.flat
         self.matrix_order = manifold.matrix_order
 

@@ -151,7 +151,9 @@ class Measurements(Noise):
     def log_prior(self, values: Values) -> Tensor | float:
         return sum(group.log_prior(self._own(key, values)) for key, group in self._groups.items())
 
-    def sample(self, values: Values, curves: Tensor, random: np.random.Generator) -> np.ndarray:
+    def sample(
+        self, values: Values, curves: Tensor, random: np.random.Generator, planned: object = None
+    ) -> np.ndarray:
         parts = [group.sample(own, x, random) for group, own, x in self._each(values, curves)]
         return np.concatenate(parts, -1)[..., self._order]
 

@@ -12,6 +12,9 @@ from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from torchlong.blocks.outcomes.departures import Bands
+from torchlong.geometry.devices import CPU
+from torchlong.model.parameters import tensor
 from torchlong.data.rigid import spins
 from torchlong.geometry.mesh import spread_points
 from torchlong.shapes.anatomy.topology import Layout, Topology
@@ -54,6 +57,28 @@ class Harmonics(NamedTuple):
     def from_probes(self) -> np.ndarray:
         """``(k, probes)``: the coefficients of a smooth field, from its values at the probes."""
         return np.linalg.pinv(self.patterns[self.probes], rcond=1e-3)
+
+    def in_bands(self, layout: Layout, floor: float, device: torch.device = CPU) -> Bands:
+        """Each object's axes of anatomy take the first places among its harmonics."""
+        firsts = [
+            np.searchsorted(x, self.static_objects) for x in (self.objects, self.static_objects)
+        ]
+        places = np.eye(len(self.objects))[firsts[0] + np.arange(len(firsts[1])) - firsts[1]]
+        arrays = (
+            np.eye(len(layout.each))[self.objects],
+            _membership(self.objects, self.bands),
+            places.T @ _membership(self.static_objects, self.static_bands),
+            self.static @ places,
+            [x.dimensions for x in layout.each],
+            floor,
+        )
+        return Bands(*(tensor(x).to(device) for x in arrays))
+
+
+def _membership(objects: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """``(patterns, pairs)``: which has each distinct pair of an object and a band."""
+    pairs, index = np.unique(np.column_stack([objects, bands]), axis=0, return_inverse=True)
+    return np.eye(len(pairs))[index.ravel()]
 
 
 def find_harmonics(layout: Layout, template: np.ndarray, aligned: bool) -> Harmonics:

@@ -8,74 +8,71 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlong.blocks.clocks.onset import PACE
 from torchlong.data.cohort import Cohort
-from torchlong.inference.kinds import Drawn
+from torchlong.inference.panels import panel_of
 from torchlong.inference.plans import Plan
-from torchlong.model.model import EFFECTS
-from torchlong.model.panel import Panel
 from torchlong.model.parameters import tensor
 from torchlong.model.subjects import Subjects
-from torchlong.shapes.anatomy.history import AnatomyHistory, warn_of_left_out
-from torchlong.shapes.anatomy.posteriors import Measurement, anatomy_trajectory
-from torchlong.shapes.comparisons import Comparison, fitted_factors
-from torchlong.shapes.evidence import Lines
+from torchlong.shapes.anatomy.history import AnatomyHistory, warn_of_failures
+from torchlong.shapes.anatomy.law import AnatomyTrajectory
+from torchlong.shapes.anatomy.posteriors import Measurement
+from torchlong.shapes.anatomy.simulation import with_new_anatomies
+from torchlong.shapes.comparisons import Comparison
+from torchlong.shapes.effects import SHIFT, RecruitedEffects
+from torchlong.shapes.evidence import Departed
 from torchlong.shapes.history import ShapeHistory
 from torchlong.shapes.kind import Shapes
 from torchlong.shapes.new_shapes import prepared_like
-from torchlong.shapes.residuals import measures, with_volume_rates
-from torchlong.shapes.results import Estimated, ShapeResult
-from torchlong.shapes.trajectory import Objects
+from torchlong.shapes.residuals import measures
+from torchlong.shapes.results import ShapeResult
+from torchlong.shapes.space import Objects
 
 
 class ShapesWithAnatomies(Shapes):
     """Sizes are lengths across the shapes, and not in units of the noise."""
 
     def observed(self) -> tuple[Any, ...]:
-        owner = torch.from_numpy(pd.factorize(self.result.visits["subject"], True)[0])
-        return (Lines._make([*(tensor(self.result.local[x]) for x in Lines._fields[:-1]), owner]),)
+        return (
+            Departed(*(torch.tensor(self.result.local[x], device="cpu") for x in Departed._fields)),
+        )
 
-    def measured(self, estimated: Estimated, device: torch.device) -> ShapeHistory:
-        result, cohort = self.result, estimated.prepared
-        factors = fitted_factors(result, cohort).numpy()
-        found = Measurement.at(result, cohort, factors, result.individuals)
-        return _history(found, estimated.motions)
+    def measured(self, found: Any, motions: np.ndarray | None) -> ShapeHistory:
+        return _history(self.result, found.under(anatomy_trajectory(self.result)), motions)
 
-    def measured_result(
-        self, history: ShapeHistory, estimated: Estimated, device: torch.device
-    ) -> tuple[ShapeResult, np.ndarray]:
+    def measured_result(self, history: ShapeHistory) -> tuple[ShapeResult, np.ndarray]:
         assert isinstance(history, AnatomyHistory)
         result, cohort, found = self.result, history.cohort, history.measurement
-        trajectory = anatomy_trajectory(result)
-        layout = trajectory.ruler.layout
-        fitted = found.anatomies.points(cohort.subjects, cohort.times)
+        trajectory, own = found.trajectory, history.anatomies.own
+        layout, design = trajectory.ruler.layout, found.data.visit_design
+        fitted = history.anatomies.points(cohort.subjects, cohort.times, design)
         trajectory.warn_of_folds(fitted, cohort)
-        curves = np.concatenate([x.measured.predicted for x in found.locals])
-
-        local = {name: x.numpy() for name, x in found.evidence._asdict().items() if name != "owner"}
+        net = history.anatomies.points(cohort.subjects, cohort.times) if design.shape[1] else fitted
+        curves = np.concatenate([x.predicted for x in found.measured])
+        local = {name: x.numpy() for name, x in found.evidence._asdict().items()}
         local |= measures(cohort, trajectory.meshes(curves))
-        local |= {
-            "weights": found.weights,
-            "fitted_volumes": np.stack([*map(layout.volumes, fitted)]),
-        }
+        local |= {"weights": found.weights, "suspects": found.suspects}
+        for name, points in (("fitted_volumes", fitted), ("net_volumes", net)):
+            local[name] = np.stack([*map(layout.volumes, points)])
+        pairs = zip(found.measured, own.remainders.numpy(), strict=True)
         across = [
-            (layout.directions(x.predicted[0]) * x.level.remainder[layout.vertex]).sum(1)
-            for x in (one.measured for one in found.locals)
+            (layout.directions(x.predicted[0]) * way[layout.vertex]).sum(1) for x, way in pairs
         ]
-        noise = trajectory.law.harmonics.patterns**2 @ trajectory.law.variances()[2]
-        seen = np.isfinite([one.measured.level.sizes for one in found.locals]).sum(0)
+        noise = trajectory.ruler.harmonics.patterns**2 @ trajectory.variances[0]
+        seen = own.weights.any(-1).sum(0).numpy()
         between = layout.at_points(np.square(across).sum(0) / seen[layout.objects])
         local["point_variances"] = np.stack([between, layout.at_points(noise)])
-
-        distances = Comparison(result, cohort, device).distances_from(torch.from_numpy(fitted))
-        result = replace(result, local=local, motions=history.motions, anatomies=found.anatomies)
-        return with_volume_rates(result), distances.numpy()
+        distances = Comparison(trajectory, found.data, cohort).distances_from(
+            torch.from_numpy(fitted)
+        )
+        result = replace(result, local=local, motions=history.motions, anatomies=history.anatomies)
+        return result, distances.numpy()
 
     def history(self, cohort: Cohort, device: torch.device) -> ShapeHistory:
         cohort, motions = prepared_like(self.result, cohort)
-        found = Measurement.at_modes(self.result.working_on(device), cohort)
-        warn_of_left_out(cohort, found.weights)
-        return _history(found, motions)
+        result, data = self.result.working_on(device), panel_of(self.result.settings, cohort, ())
+        found = Measurement.at_modes(anatomy_trajectory(result), data, cohort, result.ages(7))
+        warn_of_failures(cohort, found.suspects)
+        return _history(result, found, motions)
 
     def squared_size(self, subjects: Subjects, fitted: Tensor, change: Tensor) -> float:
         trajectory = anatomy_trajectory(self.result)
@@ -83,38 +80,48 @@ class ShapesWithAnatomies(Shapes):
         across = (trajectory.fields().numpy()[:, layout.vertex] * layout.directions(template)).sum(
             -1
         )
-        products = torch.from_numpy(across * trajectory.law.harmonics.weights @ across.T)
+        products = torch.from_numpy(across * trajectory.ruler.harmonics.weights @ across.T)
         return (change @ products * change).sum().item()
 
     def unexplained(self, subjects: Subjects, fitted: Tensor) -> dict[str, float]:
-        trajectory = anatomy_trajectory(self.result)
-        variances = self.result.local["point_variances"][:, trajectory.ruler.layout.vertex]
-        own, noise = len(self.result.visits) * variances @ trajectory.law.harmonics.weights
+        ruler = anatomy_trajectory(self.result).ruler
+        variances = self.result.local["point_variances"][:, ruler.layout.vertex]
+        own, noise = len(self.result.visits) * variances @ ruler.harmonics.weights
         return {"own anatomy": own, "residual": noise}
 
-    def new_subjects(self, plan: Panel, random: np.random.Generator) -> Drawn:
-        """With latent classes, each has a class's pattern and pace."""
-        result, drawn = self.result, super().new_subjects(plan, random)
-        if not (classes := anatomy_trajectory(result).classes):
-            return drawn
-        usual = plan.design @ result.values[EFFECTS]["coefficients"]
-        stds = result.values[EFFECTS]["std"]
-        table = classes.drawn(drawn[0], usual[:, PACE].numpy(), stds[PACE].item(), random)
-        warp = result.model.coordinates(result.values, plan.middles, None)
-        return table, (warp.rows(tensor(table[result.effects])), None)
+    def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Add the errors of what the likelihood takes as given.
 
-    def completed(self, statistics: dict[str, Any]) -> dict[str, Any]:
-        classes, statistics = anatomy_trajectory(self.result).classes, super().completed(statistics)
-        return classes.added_to(statistics) if classes else statistics
+        Those are the weights' spread, on which the noise rests, and that of the times of entry.
+        """
+        result, effects, name = self.result, self.result.model.effects, f"{SHIFT}_std"
+        assert isinstance(effects, RecruitedEffects)
+        law, count = anatomy_trajectory(result).law, len(result.individuals)
+        sizes = anatomy_trajectory(result).outcome.bands.objects.sum(0)
+        rows = tensor(result.local["live"]).sum(0) - count
+        shares = ((1 / sizes + 1 / law.freedom) / (2 * rows.clamp(min=1))).sqrt().numpy()
+        noise = (shares * result.parameters["noise_std"]).reshape(errors["noise_std"].shape)
+        explained = (
+            effects.explained(result.values["effects"]).item() ** 2 / result.parameters[name]
+        )
+        errors = errors | {name: np.hypot(errors[name], explained / (2 * count) ** 0.5)}
+        return self._with_turning(errors | {"noise_std": noise})
 
     def _clean(self, rows: pd.DataFrame, plan: Plan, random: np.random.Generator) -> Objects:
-        assert self.result.anatomies
-        return self.result.anatomies.simulate(rows, plan.times, plan.design, random)
+        trajectory, data = anatomy_trajectory(self.result), plan.panel(self.result)
+        factors = trajectory.shifted(trajectory.factors(rows, plan.times), data.visit_design)
+        points = trajectory.points(factors).numpy()
+        return trajectory.objects(with_new_anatomies(trajectory, points, data, random))
 
 
-def _history(found: Measurement, motions: np.ndarray | None) -> AnatomyHistory:
+def anatomy_trajectory(result: ShapeResult) -> AnatomyTrajectory:
+    assert isinstance(result.shapes, AnatomyTrajectory)
+    return result.shapes
+
+
+def _history(result: ShapeResult, found: Measurement, motions: np.ndarray | None) -> AnatomyHistory:
     """Aligned visits take the poses that were found for them."""
     cohort = found.cohort
     if motions is not None:
         cohort, motions = cohort.moved(found.poses), found.poses @ motions
-    return AnatomyHistory(found.result, found.subjects, found.modes, cohort, motions, None, found)
+    return AnatomyHistory(result, *found.cases, cohort, motions, None, found)

@@ -1,133 +1,123 @@
 """The model with own anatomies, with its values: what a fit estimates, in the user's units."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.model.quantities import Report
-from torchlong.shapes.anatomy.classes import ShapeClasses
+from torchlong.geometry.objects import Part
+from torchlong.shapes.anatomy.topology import Layout
+from torchlong.blocks.outcomes.departures import ALONG, Bands
+from torchlong.geometry.devices import CPU
+from torchlong.model.model import OUTCOME
+from torchlong.model.parameters import prefixed, tensor
+from torchlong.sampler.protocol import Values
 from torchlong.shapes.anatomy.harmonics import SIZE, Harmonics, similarities
 from torchlong.shapes.anatomy.measurement import Ruler
-from torchlong.shapes.anatomy.screening import Screen
-from torchlong.shapes.anatomy.topology import Layout
-from torchlong.shapes.anatomy.variances import membership
+from torchlong.shapes.evidence import ExpandedDepartures
 from torchlong.shapes.trajectory import ShapeTrajectory
+
+_FLOOR = 1e-4  # of any standard deviation, in radii
+_HARMONICS, _LAW = "harmonics_", "law_"
 
 
 class AnatomyLaw(NamedTuple):
-    """How subjects and their visits depart from the population's curves.
+    """What a cohort's measurements are read with, besides the parameters of its outcome.
 
     Attributes
     ----------
-    anatomy_variance, change_variance, noise_variance
-        By band.
+    span
+        A usual length of follow-up, which is the unit of time of a subject's own change.
+    freedom
+        ``(objects,)``: of the Student distribution of a sound visit's error.
+    own_normals
+        From 0 if the population's change carries a subject's points, as growth does, to 1 if it
+        moves them along their own normals, as wear does.
     size_std
         ``(objects,)``: of the subjects' sizes, as a share of that of their curves.
-    recruitment
-        The rise of the expected onset per unit of a subject's mean time, and the time at which it
-        adds nothing.
-    caution, hidden
-        The likelihood's factor on the variances of anatomy, and the share of an onset's variance
-        that a subject's shapes then leave.
-    change_coefficients
-        ``(terms, k)``: the covariates' effects on a subject's own change.
+    coefficients
+        ``(terms, k)``: how each term of the visit covariates displaces a shape; and then how each
+        of the subjects' covariates does so per unit of time.
     """
 
-    harmonics: Harmonics
-    screen: Screen
-    anatomy_variance: np.ndarray
-    change_variance: np.ndarray
-    noise_variance: np.ndarray
-    size_std: np.ndarray
-    recruitment: np.ndarray
-    caution: np.ndarray
-    hidden: np.ndarray
-    change_coefficients: np.ndarray
+    span: Tensor
+    freedom: Tensor
+    own_normals: Tensor
+    size_std: Tensor
+    coefficients: Tensor
 
-    def variances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those three, by harmonic."""
-        harmonics = self.harmonics
-        static = membership(harmonics.static_objects, harmonics.static_bands)[1]
-        within = membership(harmonics.objects, harmonics.bands)[1]
-        change, noise = within @ self.change_variance, within @ self.noise_variance
-        return static @ self.anatomy_variance, change, noise
+    @classmethod
+    def restore(cls, tensors: Values) -> "AnatomyLaw":
+        return cls(**prefixed(tensors, _LAW))
 
-    def expected_changes(self, design: np.ndarray) -> np.ndarray:
-        """``(subjects, k)``, from their covariates."""
-        return design @ self.change_coefficients
+    def tensors(self) -> Values:
+        return {_LAW + name: x for name, x in self._asdict().items()}
 
-    def working_variances(self) -> tuple[np.ndarray, ...]:
-        """Likewise, as the likelihood has them."""
-        (anatomy, change, noise), objects = self.variances(), self.harmonics.objects
-        worst = np.array([noise[objects == index].max() for index in np.unique(objects)])
-        return self.caution * anatomy, change, np.where(self.harmonics.bands, worst[objects], noise)
+
+def stored_ruler(tensors: Values, parts: Sequence[Part], template: Tensor, align: str) -> Ruler:
+    harmonics = Harmonics(*(tensors[_HARMONICS + x].numpy() for x in Harmonics._fields))
+    return Ruler(Layout(parts, template.numpy()), harmonics, template.numpy(), align != "none")
+
+
+def harmonic_tensors(harmonics: Harmonics) -> Values:
+    return {_HARMONICS + k: torch.from_numpy(np.array(x)) for k, x in harmonics._asdict().items()}
+
+
+def bands_of(ruler: Ruler, device: torch.device = CPU) -> Bands:
+    return ruler.harmonics.in_bands(ruler.layout, _FLOOR * ruler.radius, device)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AnatomyTrajectory(ShapeTrajectory):
     """Its curves are the population's. :mod:`.subjects` adds what is each subject's own."""
 
+    ruler: Ruler
     law: AnatomyLaw
-    aligned: bool
-    classes: ShapeClasses | None = None
 
-    @classmethod
-    def around(cls, curves: ShapeTrajectory, law: AnatomyLaw, aligned: bool) -> "AnatomyTrajectory":
-        shared = {x.name: getattr(curves, x.name) for x in fields(curves)}
-        return cls(**shared, law=law, aligned=aligned)
+    def tensors(self) -> Values:
+        return super().tensors() | self.law.tensors() | harmonic_tensors(self.ruler.harmonics)
 
-    @classmethod
-    def restore(
-        cls, tensors: dict[str, Tensor], settings: dict[str, Any], parameters: Report
-    ) -> "AnatomyTrajectory":
-        def stored(prefix: str, names: tuple[str, ...]) -> list[np.ndarray]:
-            return [tensors[prefix + name].numpy() for name in names]
+    @property
+    def outcome(self) -> ExpandedDepartures:
+        assert isinstance(outcome := self.timing.model.channels[0].outcome, ExpandedDepartures)
+        return outcome
 
-        law = AnatomyLaw(
-            Harmonics(*stored("harmonics_", Harmonics._fields)),
-            Screen(*stored("screen_", Screen._fields)),
-            *stored("", AnatomyLaw._fields[2:]),
-        )
-        curves = ShapeTrajectory.restore(tensors, settings, parameters)
-        found = cls.around(curves, law, settings["align"] != "none")
-        return replace(found, classes=ShapeClasses.restore(tensors))
+    @property
+    def departures(self) -> Values:
+        """The values of that outcome."""
+        return self.timing.values[OUTCOME]
 
-    def tensors(self) -> dict[str, Tensor]:
-        arrays = self.law._asdict()
-        for group in ("harmonics", "screen"):
-            arrays |= {f"{group}_{k}": x for k, x in arrays.pop(group)._asdict().items()}
-        own = {k: torch.from_numpy(np.array(x)) for k, x in arrays.items()}
-        return super().tensors() | own | (self.classes.tensors() if self.classes else {})
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """``(2, k)``: of the noise in each harmonic, and of anatomy along each of its axes."""
+        return self.outcome.variances(self.departures).numpy()
 
     @property
     def further_parameters(self) -> int:
-        """The variances, but for the one of each object's noise, and the recruitment."""
-        variances = self.law.anatomy_variance, self.law.change_variance, self.law.noise_variance
-        of_patterns = len(self.law.change_coefficients) * len(self.law.change_variance)
-        return sum(map(len, variances)) + of_patterns - len(self.parts) + 1
+        """The variances across the velocity, and one by band for each of the coefficients."""
+        held = sum(x.numel() for name, x in self.departures.items() if name not in ALONG)
+        return held + len(self.law.coefficients) * self.outcome.bands.of_noise.shape[1]
 
-    @property
-    def hidden_onset(self) -> float:
-        return float(self.law.hidden)
-
-    def expected_shifts(self, middles: Any) -> Any:
-        slope, origin = self.law.recruitment.tolist()
-        return slope * (middles - origin)
+    def shapely_variances(self) -> np.ndarray:
+        """``(s,)``: of anatomy along the harmonics' own axes of it, and zero for size."""
+        is_axis = self.outcome.bands.of_anatomy.sum(1).numpy() > 0
+        return np.where(self.ruler.harmonics.static_bands == SIZE, 0, self.variances[1, is_axis])
 
     def spread_of_anatomies(self) -> np.ndarray:
         """``(k,)``: the variance between subjects that their curves leave, size included."""
-        law, layout, harmonics = self.law, self.ruler.layout, self.law.harmonics
+        layout, harmonics = self.ruler.layout, self.ruler.harmonics
         template = self.deformation.template.numpy()
-        shapely = np.where(harmonics.static_bands == SIZE, 0, law.variances()[0])
         scaling = np.concatenate([similarities(x, template[own])[0] for x, own, _ in layout])
-        of_size = harmonics.coefficients(scaling) * law.size_std[harmonics.objects]
-        return harmonics.static**2 @ shapely + of_size**2
+        of_size = harmonics.coefficients(scaling) * self.law.size_std.numpy()[harmonics.objects]
+        return harmonics.static**2 @ self.shapely_variances() + of_size**2
 
-    @cached_property
-    def ruler(self) -> Ruler:
-        template = self.deformation.template.numpy()
-        return Ruler(Layout(self.parts, template), self.law.harmonics, template, self.aligned)
+    def heading(self) -> Tensor:
+        """``(k,)``: the template's velocity; of several, the direction that they share most."""
+        layout, template = self.ruler.layout, self.deformation.template.numpy()
+        fields = self.fields()[: self.curve.velocities, layout.vertex].numpy()
+        across = self.ruler.harmonics.coefficients((fields * layout.directions(template)).sum(-1))
+        return tensor(np.linalg.svd(across, full_matrices=False).U[:, 0] @ across)

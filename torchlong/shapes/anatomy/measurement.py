@@ -28,14 +28,17 @@ class Series(NamedTuple):
     ----------
     anchor, remainder
         The visit that agrees best with the others, and ``(m, d)`` the way from the population's
-        shape to it.
+        shape to it. At other visits that way is in proportion to the population's size.
     gaps
         ``(n, r)``: from the population's shapes plus that remainder to the visits.
-    residuals
-        ``(n, r)``: the subject's change since the anchor less the population's, each along its own
-        normals. They equal the gaps if there is no remainder.
+    turns
+        ``(n, r)``: how much further the population's change since the anchor goes along the
+        subject's normals than along its own.
     changes
-        ``(n, r)``: the subject's change alone.
+        ``(n, r)``: the subject's change since the anchor.
+    level, sizes
+        ``(k,)``: the harmonics of the remainder; and ``(objects,)`` how much larger than the
+        population's shapes the subject is, as a share.
     poses
         ``(n, d + 1, d + 1)``: the motions of the visits that all this is measured after.
     present
@@ -45,28 +48,12 @@ class Series(NamedTuple):
     anchor: int
     remainder: np.ndarray
     gaps: np.ndarray
-    residuals: np.ndarray
+    turns: np.ndarray
     changes: np.ndarray
+    level: np.ndarray
+    sizes: np.ndarray
     poses: np.ndarray
     present: np.ndarray
-
-
-class Level(NamedTuple):
-    """A subject's anatomy, from all its sound visits.
-
-    Attributes
-    ----------
-    remainder
-        ``(m, d)``, to add to the population's shapes.
-    coefficients
-        ``(n, k)``: of the way from the population's shapes to the visits.
-    sizes
-        ``(objects,)``: how much larger than those shapes the subject is, as a share.
-    """
-
-    remainder: np.ndarray
-    coefficients: np.ndarray
-    sizes: np.ndarray
 
 
 class Ruler:
@@ -77,6 +64,7 @@ class Ruler:
     ) -> None:
         self.layout, self.harmonics = layout, harmonics
         self.radius = float(np.sqrt(template.var(0).sum()))
+        self.aligned = aligned
         self._posed = aligned and all(x.closed for x in layout.each)
         self._scalings = [similarities(x, template[own])[0] for x, own, _ in layout]
 
@@ -91,7 +79,9 @@ class Ruler:
         remainder = np.concatenate([x.register(predicted[anchor, own]) for x, own in pairs])
         remainder = remainder - predicted[anchor]
 
-        shapes, changes = predicted + remainder, (predicted - predicted[anchor])[:, layout.vertex]
+        growth = self.growth(predicted, predicted[anchor])
+        shapes = predicted + growth * remainder
+        changes = (predicted - predicted[anchor])[:, layout.vertex]
 
         def across(surfaces: Iterable[np.ndarray]) -> np.ndarray:
             pairs = zip(surfaces, changes, strict=True)
@@ -109,32 +99,53 @@ class Ruler:
                 if not (again and weights @ effect**2 > (_LARGE_MOTION * self.radius) ** 2):
                     break
                 gaps[j] = self._gaps(carry(np.linalg.inv(poses[j]), shapes[j]), seen[j])
-        residuals = [
-            layout.reweighted(gaps[j] + own[j], layout.sizes(shapes[j]), weights)
-            - layout.reweighted(common[j], layout.sizes(predicted[j]), weights)
-            for j in range(len(visits))
+        areas = [layout.sizes(x) for x in shapes]
+        each = zip(own, areas, common, predicted, strict=True)
+        turns = [
+            layout.reweighted(a, area, weights) - layout.reweighted(b, layout.sizes(x), weights)
+            for a, area, b, x in each
         ]
-        return Series(anchor, remainder, gaps, np.stack(residuals), gaps + own, poses, present)
+        grown = ((growth - 1) * remainder)[:, layout.vertex]
+        moved = gaps + own + (grown * np.stack([*map(layout.directions, shapes)])).sum(-1)
+        gaps = np.stack([layout.reweighted(*x, weights) for x in zip(gaps, areas, strict=True)])
+        level = self._level(predicted[anchor], remainder)
+        return Series(anchor, remainder, gaps, np.stack(turns), moved, *level, poses, present)
 
-    def level(self, series: Series, predicted: np.ndarray, weights: np.ndarray) -> Level:
-        """An object that the subject lacks throughout is given the population's shape."""
-        layout, middle = self.layout, np.tensordot(weights / weights.sum(), predicted, 1)
-        shares = weights[:, None] * series.present
-        known = shares.any(0)
-        shares = (shares / (shares.sum(0) + 1e-300))[:, layout.objects]
-        shape = middle + series.remainder * known[layout.point_objects, None]
-        shape += layout.displacement(shape, (shares * series.gaps).sum(0))
-        remainder = layout.untangled(shape) - middle
-        static, sizes = (layout.directions(middle) * remainder[layout.vertex]).sum(1), []
+    def growth(self, points: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """``(n, m, 1)``: the radius of each point's object in ``points``, over that in ``origin``."""
+        both = np.concatenate([points, origin[None]])
+        radii = np.stack([both[:, own].var(1).sum(1) ** 0.5 for own in self.layout.points], 1)
+        radii += 1e-6 * self.radius + 1e-100  # a lone landmark has none
+        return (radii[:-1] / radii[-1])[:, self.layout.point_objects, None]
+
+    def displaced(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Along their own normals, by those harmonics."""
+        if not coefficients.any():
+            return points
+        layout, field = self.layout, self.harmonics.patterns @ coefficients
+        field = layout.reweighted(field, self.harmonics.weights, layout.sizes(points))
+        return points + layout.displacement(points, field)
+
+    def volume_slopes(self, points: np.ndarray, index: int) -> np.ndarray:
+        """``(k,)``: how each harmonic changes the volume that this object of a shape encloses."""
+        topology, vertices, own = [*self.layout][index]
+        outward = topology.volume_gradient(points[vertices])[topology.vertex]
+        gradient = (outward * topology.directions(points[vertices])).sum(1)
+        if topology.closed:  # the uniform harmonic is the change of volume over the area
+            gradient = gradient.sum() * self.harmonics.weights[own]
+        return gradient @ self.harmonics.patterns[own]
+
+    def _level(self, points: np.ndarray, remainder: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        layout = self.layout
+        static, sizes = (layout.directions(points) * remainder[layout.vertex]).sum(1), []
         # A subject's own scaling is counted as the template's, so that none of it looks like shape.
-        for (topology, points, own), usual in zip(layout, self._scalings, strict=True):
-            motions = similarities(topology, middle[points])
+        for (topology, vertices, own), usual in zip(layout, self._scalings, strict=True):
+            motions = similarities(topology, points[vertices])
             roots = np.sqrt(self.harmonics.weights[own])
             size = np.linalg.lstsq((motions * roots).T, static[own] * roots, rcond=1e-6)[0][0]
             static[own] -= size * (motions[0] - usual)
             sizes.append(size)
-        fields = series.residuals - (shares * series.residuals).sum(0) + static
-        return Level(remainder, self.harmonics.coefficients(fields), np.where(known, sizes, np.nan))
+        return self.harmonics.coefficients(static), np.array(sizes)
 
     def distance(self, points: np.ndarray, shapes: Sequence[Shape]) -> np.ndarray:
         """The mean square gap from each of ``points (n, m, d)`` to one visit."""

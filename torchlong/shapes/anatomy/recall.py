@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchlong.data.visit_covariates import by_visit, visit_design
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import design, stored
-from torchlong.fitting.modes import find_modes
+from torchlong.fitting.modes import find_cases
 from torchlong.inference.history import ForecastDraws
 from torchlong.inference.results import Result
 from torchlong.messages import gathering
-from torchlong.shapes.anatomy.history import Outlook, forecast_shapes, warn_of_left_out
-from torchlong.shapes.anatomy.paces import find_paces, pace_chances
-from torchlong.shapes.anatomy.subjects import OwnAnatomies
+from torchlong.shapes.anatomy.history import forecast_shapes, warn_of_failures
 from torchlong.shapes.head_size import head_scales
 from torchlong.shapes.history import Forecast, ShapeHistory
 from torchlong.shapes.results import ShapeResult
@@ -32,6 +31,7 @@ def visit_digests(result: ShapeResult, cohort: Cohort) -> np.ndarray:
     with gathering(quiet=True, alone=True):
         terms = design(stored(settings), cohort).loc[list(cohort.subjects)].to_numpy(float)
     scales = head_scales(cohort, settings.get("scale_by"), settings.get("head_size"))
+    terms = np.hstack([terms, visit_design(by_visit(settings), cohort)])
     numbers = np.column_stack([cohort.times, terms, *([] if scales is None else [scales])])
     digests = b""
     for visit, row in enumerate(numbers.astype("<f8") + 0.0):
@@ -74,28 +74,17 @@ class RecalledHistory(ShapeHistory):
         who, times = pd.Index(subjects.names).get_indexer(result.visits["subject"]), result.times
         rows = np.lexsort((*result.local[DIGESTS].T, times, who))[(who < 0).sum() :]
         visits = Cohort(tuple(result.visits["subject"].iloc[rows]), times[rows], result.columns)
-        warn_of_left_out(visits, result.local["weights"][rows])
+        warn_of_failures(visits, result.suspects[rows])
         motions = None if result.motions is None else result.motions[rows]
-        return cls(result, subjects, find_modes(subjects), visits, motions, None, rows)
+        return cls(result, *find_cases(subjects), visits, motions, None, rows)
 
     @property
     def sound(self) -> np.ndarray:
-        return np.flatnonzero(self.result.local["weights"][self.places])
+        return np.flatnonzero(~self.result.suspects[self.places])
 
     def needs_draws(self, carry: bool) -> bool:
         return False
 
     def ahead(self, request: ForecastDraws) -> dict[str, list[Forecast]]:
-        result, subjects, anatomies = self.result, self.subjects, self.result.anatomies
-        assert isinstance(anatomies, OwnAnatomies) and request.carry
-        places = pd.Index(anatomies.effects["subject"]).get_indexer(subjects.names)
-        paces = find_paces(
-            anatomies.trajectory.law,
-            pace_chances(subjects, self.modes),
-            subjects.rows_in(anatomies.effects).numpy(),
-            anatomies.levers[places],
-            anatomies.velocities[places],
-        )
-        weights = result.local["weights"][:, None] * np.isfinite(result.local["radii"])
-        outlook = Outlook(anatomies, subjects, weights[self.places], paces)
-        return forecast_shapes(outlook, request)
+        assert self.result.anatomies and request.carry
+        return forecast_shapes(self.result.anatomies, self.subjects.names, request)

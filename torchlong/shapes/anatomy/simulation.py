@@ -6,9 +6,12 @@ import torch
 from torchlong.geometry.mesh import spread_points
 from torchlong.geometry.shooting import flow, refined
 from torchlong.kernels import GaussianKernel
-from torchlong.shapes.anatomy.harmonics import SIZE
+from torchlong.model.panel import Panel
 from torchlong.shapes.anatomy.law import AnatomyTrajectory
-from torchlong.shapes.anatomy.variances import membership
+from torchlong.shapes.anatomy.sheets import terms_by_visit
+from torchlong.shapes.anatomy.weights import SCALE_FREEDOM
+from torchlong.blocks.outcomes.contrasts import Contrasts
+from torchlong.shapes.anatomy.reconstruction import Process, along_velocity
 
 _WIDTH, _SPACING = 0.35, 0.7  # of the flow's kernel, in radii; and of its centres, in that width
 _RIDGE = 0.02
@@ -18,23 +21,15 @@ _ATTEMPTS, _GENTLER = 8, 0.8  # for a subject whose mesh is too coarse for the f
 def with_new_anatomies(
     trajectory: AnatomyTrajectory,
     points: np.ndarray,
-    subject: np.ndarray,
-    times: np.ndarray,
-    expected: np.ndarray,
+    data: Panel,
     random: np.random.Generator,
 ) -> np.ndarray:
-    """The population's ``points (visits, m, d)``, each deformed by its subject's own flow.
-
-    ``expected (subjects, k)`` is the own change that their covariates and their class predict.
-    """
+    """The population's ``points (visits, m, d)`` at those visits, deformed by each subject's flow."""
     law, layout, template = trajectory.law, trajectory.ruler.layout, trajectory.deformation.template
-    harmonics, (anatomy, change, _) = law.harmonics, law.variances()
-    anatomy = np.where(harmonics.static_bands == SIZE, 0, anatomy)
-    if classes := trajectory.classes:  # what lies between the classes is not drawn again
-        bands = membership(harmonics.objects, harmonics.bands)[1]
-        change = (
-            change - bands @ (classes.shares @ classes.patterns**2 @ bands / bands.sum(0))
-        ).clip(0)
+    harmonics, expected = (
+        trajectory.ruler.harmonics,
+        (terms_by_visit(data) @ law.coefficients).numpy(),
+    )
     kernel = GaussianKernel(_WIDTH * (trajectory.ruler.radius or trajectory.deformation_width))
     centres = spread_points(template, _SPACING * kernel.width, 400)
     vertices = torch.cdist(centres, template).argmin(1).numpy()
@@ -42,18 +37,13 @@ def with_new_anatomies(
     gram = bumps.T @ bumps + _RIDGE * len(bumps) / len(vertices) * bumps[vertices]
     to_momenta = np.linalg.solve(gram, bumps.T)
 
-    def deformed(
-        own: np.ndarray, offsets: np.ndarray, expected: np.ndarray, share: float
-    ) -> np.ndarray:
+    def deformed(visits: np.ndarray, share: float) -> np.ndarray:
+        own, times = points[visits], data.visits.offsets[visits]
         middle, origin = own.mean(0), own.mean((0, 1))
-        drawn = (
-            harmonics.static @ random.normal(0, anatomy**0.5),
-            random.normal(expected, change**0.5),
-        )
-        level, slope = (
-            to_momenta @ layout.displacement(middle, harmonics.patterns @ x) for x in drawn
-        )
-        momenta = torch.from_numpy(share * (level + offsets[:, None, None] * slope)).float()
+        drawn = harmonics.static @ random.normal(0, trajectory.shapely_variances() ** 0.5)
+        drawn = drawn + expected[visits] + _own_change(trajectory, times, random)
+        fields = [layout.displacement(middle, harmonics.patterns @ x) for x in share * drawn]
+        momenta = torch.from_numpy(to_momenta @ np.stack(fields)).float()
         start, places = (torch.from_numpy(x - origin).float() for x in (own, middle[vertices]))
         ends = refined(
             lambda rows, steps: flow(kernel, places, momenta[rows], start[rows], 1.0, steps),
@@ -62,16 +52,17 @@ def with_new_anatomies(
             0.01 * kernel.width,
         )
         moved = ends.double().numpy() + origin
-        for part, size in zip(layout.points, np.exp(random.normal(0, law.size_std)), strict=True):
+        for part, size in zip(
+            layout.points, np.exp(random.normal(0, law.size_std.numpy())), strict=True
+        ):
             moved[:, part] += (size - 1) * (moved[:, part] - middle[part].mean(0))
         return moved
 
     found = np.stack(list(map(layout.untangled, points)))
-    for who in np.unique(subject):
-        visits = np.flatnonzero(subject == who)
-        offsets, allowed = times[visits] - times[visits].mean(), trajectory.folded(found[visits])
+    for visits in np.split(np.arange(len(points)), data.firsts[1:].numpy()):
+        allowed = trajectory.folded(found[visits])
         for attempt in range(_ATTEMPTS):
-            moved = deformed(points[visits], offsets, expected[who], _GENTLER**attempt)
+            moved = deformed(visits, _GENTLER**attempt)
             if not np.isfinite(moved).all():
                 continue
             moved = np.stack(list(map(layout.untangled, moved)))
@@ -79,3 +70,20 @@ def with_new_anatomies(
                 found[visits] = moved
                 break
     return found
+
+
+def _own_change(
+    trajectory: AnatomyTrajectory, times: torch.Tensor, random: np.random.Generator
+) -> np.ndarray:
+    """``(n, k)``: a draw for one subject, with no error of segmentation."""
+    objects, count = trajectory.ruler.harmonics.objects, len(trajectory.parts)
+    contrasts = Contrasts.of(times / trajectory.law.span, torch.ones_like(times))
+    scales = 1 / random.gamma(SCALE_FREEDOM / 2, 2 / SCALE_FREEDOM, count)
+    processes = Process.both(trajectory, torch.from_numpy(scales))
+    across, along = (
+        (x.of_rows(contrasts) - x.noise[:, None]).clamp(min=0).numpy().T for x in processes
+    )
+    heading = along_velocity(trajectory, trajectory.heading()).numpy()
+    rows = random.normal(0, np.sqrt(across[:, objects] * trajectory.variances[0]))
+    rows += random.normal(0, np.sqrt((along - across).clip(0)))[:, objects] * heading
+    return contrasts.mixing.numpy().T @ rows

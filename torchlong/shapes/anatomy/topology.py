@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from torchlong.geometry.cells import creased, rim_of
 from torchlong.geometry.mesh import Mesh
-from torchlong.shapes.objects import Part
+from torchlong.geometry.objects import Part
 
 if TYPE_CHECKING:
     from torchlong.kernels.surveys import Survey

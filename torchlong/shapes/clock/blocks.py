@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlong.model.panel import Panel
 from torchlong.blocks.effects import RandomEffects
 from torchlong.model.blocks import Curve, Derivatives, Hazard, Outcome, Points
 from torchlong.model.model import CURVE, Channel, Model
@@ -50,8 +51,8 @@ def clock_model(
 class _ByAge(RandomEffects):
     usual_time: Tensor
 
-    def regressors(self, design: Tensor, middles: Tensor) -> Tensor:
-        return torch.column_stack([design, middles - self.usual_time])
+    def regressors(self, data: Panel) -> Tensor:
+        return torch.column_stack([data.design, data.middles - self.usual_time])
 
 
 class _Linked(Curve):
@@ -65,7 +66,7 @@ class _Linked(Curve):
     def __call__(self, values: Values, effects: Tensor, points: Points) -> Tensor:
         return Link(*values["link"]).timing(torch.cat([points.timing, effects], 1))
 
-    def markers(self, curves: Tensor, points: Points) -> Tensor:
+    def markers(self, values: Values, curves: Tensor, points: Points) -> Tensor:
         """Their stage."""
         return torch.addcmul(curves[:, :1], curves[:, 1:], points.offsets[:, None])
 
@@ -80,6 +81,8 @@ class _ShapeTimings(Outcome):
     def derivatives(self, values: Values, observed: Timings, curves: Tensor) -> Derivatives:
         return Derivatives(observed.gradient(curves), lambda changes: observed.curvatures @ changes)
 
-    def sample(self, values: Values, curves: Tensor, random: np.random.Generator) -> np.ndarray:
+    def sample(
+        self, values: Values, curves: Tensor, random: np.random.Generator, planned: object = None
+    ) -> np.ndarray:
         """The timing itself, from which the meshes are made."""
         return curves.numpy()

@@ -11,11 +11,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlong.blocks.clocks.onset import PACE, TIMING
+from torchlong.blocks.clocks.onset import PACE, STAGE, TIMING
 from torchlong.model.model import OUTCOME
 from torchlong.model.parameters import tensor
 from torchlong.model.subjects import Subjects
-from torchlong.shapes.sampling.warp import SOURCES
+
+SOURCES = slice(TIMING, None)
+_NUDGE = 1e-6
 
 
 class Timings(NamedTuple):
@@ -69,8 +71,14 @@ class ShapeEvidence(NamedTuple):
         data, count = subjects.data, rows.shape[1]
         factors, axes = subjects.predict(rows), torch.diag(rows.new_ones(count))
         # How a visit's stage and sources move with the subject's stage, pace and sources.
+        nudged = rows.repeat(TIMING, 1, 1)
+        nudged[STAGE, :, STAGE] += (step := _NUDGE * subjects.stds[STAGE])
+        nudged[PACE, :, PACE] = (rows[:, PACE].exp() + _NUDGE).log()
+        moved = (subjects.predict(nudged) - factors)[..., 0].T / torch.stack(
+            [step, 0 * step + _NUDGE]
+        )
         jacobian = torch.cat([axes[:1], axes[SOURCES]]).repeat(len(data.times), 1, 1)
-        jacobian[:, 0, PACE] = data.visits.offsets
+        jacobian[:, 0, :TIMING] = moved
         outcome, found = subjects.model.channels[0].outcome, subjects.derivatives(factors)
         heights = data.total(outcome.log_prob(subjects.values[OUTCOME], data.observed[0], factors))
         slopes = data.total((found.slopes[..., None] * jacobian).sum(-2))

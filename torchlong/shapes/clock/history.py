@@ -9,20 +9,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchlong.inference.importance import posterior_draws
+from torchlong.shapes.anatomy.reconstruction import DRAWS
 from torchlong.data.cohort import Cohort
 from torchlong.fitting.modes import find_modes
 from torchlong.inference.history import ForecastDraws, History
-from torchlong.model.model import EFFECTS
+from torchlong.model.model import CURVE, EFFECTS
 from torchlong.model.parameters import tensor
-from torchlong.shapes.clock.evidence import ShapeEvidence, timings_by_visit
+from torchlong.shapes.clock.evidence import SOURCES, ShapeEvidence, timings_by_visit
 from torchlong.shapes.clock.results import ClockResult
-from torchlong.shapes.history import PaceChances, ShapeHistory, forecast_unseen
+from torchlong.shapes.history import ShapeHistory, forecast_unseen
 from torchlong.shapes.residuals import volume
 from torchlong.shapes.results import ShapeResult
-from torchlong.shapes.sampling.warp import SOURCES
 
-# Of the quadrature over the shapes' log-pace, in its standard errors.
-_NODES = np.linspace(-5, 5, 41)
 _OF_TIMING = ("time_shift", "log_acceleration", "onset")
 
 
@@ -50,8 +49,15 @@ class ClockHistory(History):
 
     @cached_property
     def informed(self) -> ShapeHistory | None:
-        """The shapes' history, with the paces that both channels tell."""
-        return self.shapes and self.shapes.with_paces(self._paces())
+        """The shapes' history, with the timings that both channels tell."""
+        if not (self.shapes and self.evidence):
+            return None
+        who, middles = self._scanned, self.subjects.data.middles[self._scanned]
+        draws = posterior_draws(self.subjects.select(who), self.modes.select(who), DRAWS, None).rows
+        rows = self.evidence.rows(
+            self.result.link.timing(draws), middles, self._source_noise(draws)
+        )
+        return self.shapes.with_draws(self.shapes.subjects.effects(rows).transpose(0, 1))
 
     def table(self) -> pd.DataFrame:
         table = super().table()
@@ -99,30 +105,16 @@ class ClockHistory(History):
         """``(draws, visits, f)``, with sources from their prior."""
         middles, design = self.subjects.data.middles, self.subjects.data.design.numpy()
         stages, paces = self.result.link.timing(rows[:, who]).unbind(-1)
-        stages = stages + paces * (times - middles[who])
         shapes, terms = self.result.shapes, tensor(self.result.shape_design(design))
-        prior = shapes.model.effects.prior(shapes.values[EFFECTS], terms, middles)
-        sources = prior.means[who, SOURCES] + self._source_noise(rows)
-        return torch.cat([stages[..., None], sources], -1)
+        means = (terms @ shapes.values[EFFECTS]["coefficients"])[who, SOURCES]
+        stages = stages + paces * (times - middles[who])
+        return _factors(shapes, stages, means + self._source_noise(rows))
 
     def _source_noise(self, rows: Tensor) -> Tensor:
         """``(draws, 1, sources)``, of mean zero. Being shared, it ties no subject to another."""
         count = self.result.shapes.shapes.sources
         noise = tensor(np.random.default_rng(0).standard_normal((len(rows), 1, count)))
         return noise - noise.mean(0)
-
-    def _paces(self) -> PaceChances:
-        """By quadrature, along the line on which the other coordinates follow that pace."""
-        subjects, link = self.subjects.select(self._scanned), self.result.link
-        modes, curvatures = (x[0, self._scanned] for x in (self.modes.rows, self.modes.curvatures))
-        axes = torch.diag(modes.new_ones(modes.shape[1]))
-        gradient = link.log_paces(axes) - link.pace_offset
-        lines = torch.linalg.solve(curvatures, gradient.expand_as(modes))
-        lines = lines / (lines @ gradient).sqrt()[:, None]
-        rows = modes + tensor(_NODES)[:, None, None] * lines
-        heights = [some.log_joint(rows[:, chosen]) for chosen, some in subjects.chunks(len(rows))]
-        chances = torch.cat(heights, 1).softmax(0)
-        return PaceChances(link.log_paces(rows).T.numpy(), chances.T.numpy())
 
 
 def _on_the_clock(result: ClockResult) -> ShapeResult:
@@ -136,12 +128,16 @@ def _on_the_clock(result: ClockResult) -> ShapeResult:
     effects = tensor(result.individuals.set_index("subject").loc[subjects, result.effects])
     rows = result.model.coordinates(result.values, middles, None).rows(effects)
     stages, paces = result.link.timing(rows).T
-    sources = trajectory.stages_and_sources(
-        shapes.individuals.set_index("subject").loc[subjects], shapes.times
-    )[1]
-    points = trajectory.points(stages + paces * (tensor(shapes.times) - middles), sources)
+    sources = tensor(shapes.individuals.set_index("subject").loc[subjects, shapes.effects[SOURCES]])
+    points = trajectory.points(
+        _factors(shapes, stages + paces * (tensor(shapes.times) - middles), sources)
+    )
     curves = [[*map(volume, x)] for x in trajectory.meshes(points.numpy()).values()]
     left = shapes.local["volumes"] - np.transpose(curves)
-    if "weights" in shapes.local:
-        left[shapes.local["weights"] == 0] = np.nan
+    left[shapes.suspects] = np.nan
     return replace(shapes, local=shapes.local | {"volume_residuals": left})
+
+
+def _factors(shapes: ShapeResult, stages: Tensor, sources: Tensor) -> Tensor:
+    progress = shapes.shapes.curve.progress(shapes.values[CURVE], stages.flatten())
+    return torch.cat([progress.view(*stages.shape, 1), sources], -1)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchlong.inference.results import Result
-from torchlong.shapes.factors import VOLUME_RATE
+from torchlong.shapes.average_rates import VOLUME_RATE
 from torchlong.shapes.rates import MEAN_PERCENT, MEAN_RATE, column_for
 from torchlong.shapes.results import ShapeResult, shapes_of
 from torchlong.viz import labels
@@ -72,7 +72,7 @@ def agreement(result: Result, table: pd.DataFrame) -> list[str]:
 
 
 def onset_caveats(result: Result) -> list[str]:
-    if not (shapes := shapes_of(result)) or shapes.shapes.hidden_onset < _HIDDEN:
+    if not (shapes := shapes_of(result)) or shapes.kind.hidden_onset < _HIDDEN:
         return []
     if result.parts:
         return [

@@ -16,7 +16,7 @@ from torchlong.messages import gathering
 from torchlong.progress import advance, stage
 from torchlong.recipes.wording import in_words
 from torchlong.shapes import rates
-from torchlong.shapes.factors import VOLUME_RATE
+from torchlong.shapes.average_rates import VOLUME_RATE
 from torchlong.shapes.results import ShapeResult, shapes_of
 from torchlong.viz import labels
 from torchlong.viz.report.command import command
@@ -105,8 +105,10 @@ def _unit(result: Result, row: str, unit: str) -> str:
     if (shapes := shapes_of(result)) and (result.has_shapes or which not in features):
         if name == rates.MEAN_PERCENT:
             return f"% {labels.per_time(result)}"
-        if name in (VOLUME_RATE, rates.MEAN_RATE):
+        if name.startswith((VOLUME_RATE, rates.MEAN_RATE)):
             return labels.rate_unit(result, shapes.shapes.deformation.template.shape[1])
+        if name == "visit_effect":
+            return labels.length(result, shapes.shapes.deformation.template.shape[1])
         if name == "noise_std":
             part = next(x for x in shapes.shapes.parts if x.name == which or not which)
             power = 1 if shapes.anatomies else part.power
@@ -129,7 +131,7 @@ def _suspect_visits(result: ShapeResult) -> pd.DataFrame:
         size = rates.column_for(result, labels.volume(dimension), name)
         for which in ("observed", "fitted"):
             table[f"{which} {size} ({labels.length(result, dimension)})"] = visits[which]
-    return table[result.local["weights"] == 0]
+    return table[result.suspects]
 
 
 def _worst_visits(result: Result) -> pd.DataFrame:

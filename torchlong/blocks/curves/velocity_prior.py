@@ -1,17 +1,14 @@
-"""The priors that keep noise and sliding out of the velocity."""
+"""The prior of a velocity field on a template: it is smooth, and slides little along the shape."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchlong.geometry.indexing import gather_rows, sum_rows
-from torchlong.shapes.anatomy.measurement import Ruler
-from torchlong.shapes.deformation import Deformation
 
 # No mesh shows points that slide along it, and a fit would let them race, to bend its curves. Their
 # mean square speed is free up to this multiple of the start's across the shapes, and then gripped.
@@ -19,7 +16,7 @@ _FREE_SLIDING, _GRIP = 1.0, 200.0
 
 
 @dataclass(frozen=True, eq=False)
-class Guards:
+class VelocityPrior:
     """Lengths are in deformation widths, and the sums are over the template's vertices.
 
     Attributes
@@ -43,31 +40,20 @@ class Guards:
     fineness: float = 0.0
     allowance: float = 1.0
 
-    @classmethod
-    def of(cls, ruler: Ruler, template: Tensor) -> "Guards":
-        """With no precisions yet."""
-        layout, harmonics = ruler.layout, ruler.harmonics
-        roots = harmonics.weights[:, None] ** 0.5
-        by_probes = np.zeros(harmonics.patterns.shape)
-        np.add.at(by_probes, harmonics.probes, harmonics.from_probes().T)
-        arrays = (
-            roots * layout.directions(template.cpu().numpy()),
-            layout.areas(harmonics.weights)[:, None],
-            np.vstack([(by_probes / roots).T, (roots * harmonics.patterns).T]),
-            np.zeros(len(harmonics.bands)),
-        )
-        vertex = torch.as_tensor(layout.vertex, device=template.device)
-        directions, areas, analysis, zeros = map(template.new_tensor, arrays)
-        return cls(vertex, directions, areas, analysis, zeros)
-
-    def speed_across(self, deformation: Deformation) -> Tensor:
+    def speed_across(self, template: Tensor, centres: Tensor, momenta: Tensor) -> Tensor:
         """Its mean square."""
-        template, centres, momenta, _ = deformation
         return self._across(_gram(template, centres) @ momenta).square().sum()
 
-    def penalty(self, deformation: Deformation) -> Tensor:
+    def penalty(self, template: Tensor, centres: Tensor, momenta: Tensor) -> Tensor:
         """Twice the negative log-density, but for a constant."""
-        return _Penalty.apply(*deformation[:3], self)
+        return _Penalty.apply(template, centres, momenta, self)
+
+    def curvature(self, template: Tensor, centres: Tensor, basis: Tensor) -> Tensor:
+        """Of half that penalty, but for the sliding, in the weights of a basis of the momenta."""
+        bumps = gather_rows(_gram(template, centres) @ basis, self.vertex)
+        across = (bumps[..., None] * self.directions[:, None]).flatten(1)
+        harmonics = self.analysis @ across
+        return harmonics.T * self._precisions @ harmonics + self.fineness * across.T @ across
 
     def _across(self, velocities: Tensor) -> Tensor:
         return (gather_rows(velocities, self.vertex) * self.directions).sum(1)
@@ -88,7 +74,9 @@ class _Penalty(torch.autograd.Function):
     """Autograd would take twice as many operators."""
 
     @staticmethod
-    def forward(ctx: Any, points: Tensor, centres: Tensor, momenta: Tensor, own: Guards) -> Tensor:
+    def forward(
+        ctx: Any, points: Tensor, centres: Tensor, momenta: Tensor, own: VelocityPrior
+    ) -> Tensor:
         gram = _gram(points, centres)
         velocities = gram @ momenta
         across, weighted = own._across(velocities), own.areas * velocities

@@ -1,0 +1,169 @@
+"""How a subject's visits depart from their curve, if each subject has an anatomy of their own.
+
+A visit's departure is a vector of displacements along the normals, in some harmonics. The level of
+a subject's series is their anatomy, and its :mod:`.contrasts` are their own change plus noise. All
+are normal, with a variance for each band of harmonics, and more along the subject's velocity.
+Objects are independent.
+"""
+
+import math
+from abc import ABC
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.blocks.outcomes.contrasts import members
+from torchlong.geometry.indexing import gather_rows
+from torchlong.model.blocks import Outcome
+from torchlong.model.parameters import Parameter
+from torchlong.model.quantities import POSITIVE, Quantity
+from torchlong.sampler.protocol import Values
+
+NOISE, ANATOMY = "noise_by_band", "anatomy_by_band"
+OWN_SLOPE, OWN_BEND = "own_slope", "own_bend"
+"""Standard deviations of a subject's own change in any direction, in units of the noise."""
+ALONG = ("noise_along", "slope_along", "bend_along", "anatomy_along")
+"""What is added along the velocity. The last is in units of the anatomy, not of the noise."""
+_BAND_WIDTH = 3.0  # of the prior of a band's log standard deviation
+# Errors of segmentation and anatomy both mimic change, by about as much again as the bands predict.
+_MIMICRY_WIDTH = 0.7
+# The priors of own change are Gamma, with this shape and these rates. They draw it to zero, and
+# most of all where a pace or the population's speed would explain it as well.
+_SHAPE = 0.2
+_RATES = {OWN_SLOPE: 1.0, OWN_BEND: 1.0, "slope_along": 2.0, "bend_along": 1.5}
+
+
+class Bands(NamedTuple):
+    """Of ``k`` harmonics. Anatomy has as many axes of its own, of which some may be void.
+
+    Attributes
+    ----------
+    objects
+        ``(k, objects)``: which has each harmonic, and the axis in its place.
+    of_noise, of_anatomy
+        ``(k, bands)``: likewise. A void axis is in no band.
+    axes
+        ``(k, k)``: those of anatomy, as columns.
+    dimensions
+        ``(objects,)``: in how many directions a vertex shows a displacement.
+    floor
+        The least standard deviation, which keeps the likelihood from resolving float32's rounding.
+    """
+
+    objects: Tensor
+    of_noise: Tensor
+    of_anatomy: Tensor
+    axes: Tensor
+    dimensions: Tensor
+    floor: Tensor
+
+
+class Rows(NamedTuple):
+    """The :class:`.contrasts.Contrasts` of subjects' series, with one row in each visit's place.
+
+    Attributes
+    ----------
+    place
+        ``(visits,)``: in the subject's series. Row 0 is the level.
+    mixing
+        ``(visits, objects, n)``: the factors of the subject's visits.
+    levers, bends, live, log_jacobians
+        ``(visits, objects)``. The last are zero but in the level's row.
+    scales
+        ``(visits, objects)``: the subject's factor on the variances of their own change.
+    headings
+        ``(visits, k)``: the subject's velocity; for the level, in the axes of anatomy.
+    """
+
+    place: Tensor
+    mixing: Tensor
+    levers: Tensor
+    bends: Tensor
+    live: Tensor
+    log_jacobians: Tensor
+    scales: Tensor
+    headings: Tensor
+
+
+class Departures(Outcome, ABC):
+    """The parameters of that distribution, and its density for rows that are mixed already.
+
+    ``start`` has the bands' standard deviations, roughly.
+    """
+
+    def __init__(self, bands: Bands, names: list[str], start: Values) -> None:
+        self.bands, self._names, ones = bands, names, torch.ones_like(bands.dimensions)
+        self._counts = torch.stack([bands.of_noise.sum(1), bands.of_anatomy.sum(1)])
+        self.parameters = [
+            *(
+                Parameter(x, start[x], "positive", prior_width=_BAND_WIDTH)
+                for x in (NOISE, ANATOMY)
+            ),
+            *(Parameter(x, _SHAPE / rate * ones, "positive") for x, rate in _RATES.items()),
+            *(Parameter(x, ones, "positive", prior_width=_MIMICRY_WIDTH) for x in ALONG[::3]),
+        ]
+
+    def log_prior(self, values: Values) -> Tensor:
+        scaled = torch.cat([values[name] * rate for name, rate in _RATES.items()])
+        return (_SHAPE * scaled.log() - scaled).sum()
+
+    def variances(self, values: Values) -> Tensor:
+        """``(2, k)``: of the noise in each harmonic, and of anatomy along each of its axes."""
+        bands = self.bands
+        stds = torch.stack([bands.of_noise @ values[NOISE], bands.of_anatomy @ values[ANATOMY]])
+        return stds.square() + bands.floor**2
+
+    def precisions(self, values: Values) -> Tensor:
+        """Their inverses, and zero for a void axis."""
+        return self._counts / self.variances(values)
+
+    def across(self, values: Values, rows: Rows) -> Tensor:
+        """``(visits, objects)``: each row's factor on those variances, across the velocity."""
+        own = (values[OWN_SLOPE] * rows.levers).square() + values[OWN_BEND].square() * rows.bends
+        return 1 + rows.scales * own
+
+    def along(self, values: Values, place: Tensor, levers: Tensor, bends: Tensor) -> Tensor:
+        """What is added to that factor along the velocity."""
+        noise, slope, bend, anatomy = torch.stack([values[name] for name in ALONG]).square()
+        return torch.where(place[:, None] == 0, anatomy, noise) + slope * levers**2 + bend * bends
+
+    def mixed(self, rows: Rows, residuals: Tensor) -> Tensor:
+        """The rows of ``(..., visits, k)``."""
+        places = members(rows.place, rows.mixing.shape[-1])
+        series = gather_rows(residuals, places.flatten()).unflatten(-2, places.shape)
+        found = ((rows.mixing.mT @ self.bands.objects.T) * series).sum(-2)
+        return torch.where(rows.place[:, None] == 0, found @ self.bands.axes, found)
+
+    def log_density(self, values: Values, rows: Rows, mixed: Tensor) -> Tensor:
+        """``(..., visits)``."""
+        objects, variances = self.bands.objects, self.variances(values)
+        kind = (rows.place == 0).long()
+        precisions = (self._counts / variances).index_select(0, kind)
+        pulls, across = precisions * rows.headings, self.across(values, rows)
+        along = across + self.along(values, rows.place, rows.levers, rows.bends)
+        sizes = (pulls * rows.headings) @ objects + 1e-300
+        ahead = ((pulls * mixed) @ objects).square() / sizes
+        squares = ((precisions * mixed.square()) @ objects - ahead) / across + ahead / along
+        constants = (self._counts * (2 * math.pi * variances).log()) @ objects
+        counts = self._counts @ objects
+        logs = constants.index_select(0, kind) + (counts[0] - 1) * across.log() + along.log()
+        return (counts[0] * rows.log_jacobians - rows.live * (squares + logs) / 2).sum(-1)
+
+    def draw_rows(self, values: Values, rows: Rows, random: np.random.Generator) -> Tensor:
+        """Rows from that density, with the level in the harmonics again."""
+        objects, is_level = self.bands.objects, rows.place[:, None] == 0
+        kind, across = is_level[:, 0].long(), self.across(values, rows)
+        stds = (self._counts * self.variances(values)).sqrt()[kind]
+        sizes = ((self.precisions(values)[kind] * rows.headings**2) @ objects + 1e-300).sqrt()
+        extra = self.along(values, rows.place, rows.levers, rows.bends).sqrt() / sizes
+        first, second = (stds.new_tensor(random.normal(size=x.shape)) for x in (stds, extra))
+        drawn = stds * first * (across.sqrt() @ objects.T)
+        drawn += (second * extra) @ objects.T * rows.headings
+        return torch.where(is_level, drawn @ self.bands.axes.T, drawn) * (rows.live @ objects.T)
+
+    def report(self, values: Values) -> list[Quantity]:
+        """``noise_std`` is the root mean square of a usual visit's error, a length."""
+        total = self.variances(values)[0] @ self.bands.objects / self.bands.dimensions
+        return [Quantity("noise_std", total.sqrt().squeeze(0), self._names, bounds=POSITIVE)]

@@ -1,0 +1,153 @@
+"""The model with own anatomies, bound to the visits as they are measured at an estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlong.blocks.curves.velocity_prior import VelocityPrior
+from torchlong.blocks.outcomes.departures import ANATOMY, NOISE
+from torchlong.blocks.outcomes.displacements import Displaced, Displacements
+from torchlong.blocks.visit_effects import FieldEffects
+from torchlong.model.model import OUTCOME, VISIT_EFFECTS
+from torchlong.model.parameters import ValueTree, tensor
+from torchlong.progress import stage
+from torchlong.shapes.anatomy.calibration import Calibration, calibrate, with_along
+from torchlong.shapes.anatomy.information import HarmonicMetric
+from torchlong.shapes.anatomy.law import AnatomyLaw, AnatomyTrajectory, bands_of, stored_ruler
+from torchlong.shapes.anatomy.measurement import Ruler
+from torchlong.shapes.anatomy.posteriors import Measurement
+from torchlong.shapes.anatomy.sheets import terms_by_visit
+from torchlong.shapes.binding import Binding, Blocks, Study
+from torchlong.shapes.estimate import Estimate
+from torchlong.shapes.evidence import ExpandedDepartures
+from torchlong.shapes.visits import Columns
+
+
+class AnatomyBinding(Binding):
+    """It measures the visits at once, and gives its estimate the variances that they tell.
+
+    The estimate's constants hold the harmonics.
+    """
+
+    def __init__(self, study: Study, estimate: Estimate, turn: str) -> None:
+        super().__init__(study, estimate)
+        visits, whole = study.visits, study.visits.whole
+        spans = whole.last_times - whole.first_times
+        ones, size = tensor([1.0] * len(study.parts)), len(self.ruler(estimate).harmonics.bands)
+        nothing = ones.new_zeros(terms_by_visit(whole).shape[1], size)
+        self.law = AnatomyLaw(spans[spans > 0].median(), 10 * ones, ones[0], ones, nothing)
+        stage(turn, len(visits.members), "subjects")
+        found = self.measure(estimate)
+        self.calibration = self._calibrated(found)
+        self.law, values = self.calibration.law, self.calibration.values
+        usual = {x.name: x.start for x in found.trajectory.outcome.parameters}
+        values = with_along(values, estimate.values.get(OUTCOME, usual))
+        self.estimate = estimate._replace(values=estimate.values | {OUTCOME: values})
+        self.measurement = replace(found, trajectory=self.trajectory(self.estimate))
+
+    def ruler(self, estimate: Estimate) -> Ruler:
+        study = self.study
+        template = study.unit * estimate.deformation.template + study.origin
+        return stored_ruler(estimate.constants, study.parts, template, study.settings["align"])
+
+    def expanded(self, estimate: Estimate) -> ExpandedDepartures:
+        bands, known = bands_of(self.ruler(estimate)), estimate.values.get(OUTCOME, {})
+        ones = {NOISE: 1 + 0 * bands.of_noise[0], ANATOMY: 1 + 0 * bands.of_anatomy[0]}
+        return ExpandedDepartures(bands, self.study.settings["objects"], ones | known)
+
+    def trajectory(self, estimate: Estimate) -> AnatomyTrajectory:
+        own = {"timing": self.timing(estimate), "ruler": self.ruler(estimate), "law": self.law}
+        return AnatomyTrajectory(**self._space(estimate), **own)
+
+    def measure(self, estimate: Estimate) -> Measurement:
+        study, factors = self.study, self.factors(estimate)
+        given = study.visits.data, study.cohort, factors, study.visits.longest
+        return Measurement.at(self.trajectory(estimate), *given)
+
+    @property
+    def unexplained(self) -> float:
+        """The variance of what the curves leave of a visit, as a geometric mean of its parts."""
+        trajectory, rows = self.measurement.trajectory, self.measurement.rows
+        own = self.study.visits.by_visit(rows)
+        factors = trajectory.outcome.across(self.calibration.values, own)[own.place > 0].median()
+        within = factors.item() * trajectory.variances[0].sum()
+        return float(np.sqrt((trajectory.shapely_variances().sum() + within) * within))
+
+    def blocks(self) -> Blocks:
+        study, found, template = self.study, self.measurement, self._deformation.template
+        ruler, values = found.trajectory.ruler, study.placed(self.estimate.values[OUTCOME])
+        layout, harmonics = ruler.layout, ruler.harmonics
+        analysis, vertices = tensor(harmonics.from_probes()), layout.vertex[harmonics.probes]
+        points = np.concatenate([x.predicted for x in found.measured])
+        normals = tensor([layout.directions(x)[harmonics.probes] for x in points])
+        heights = (normals * (tensor(points[:, vertices]) - study.origin)).sum(-1)
+        targets = found.sheets.targets(self.law)[found.sheets.filled] + heights @ analysis.T
+        observed = study.visits.by_visit(Displaced(targets, normals.float(), *found.rows))
+        given = bands_of(ruler, study.visits.device), study.settings["objects"], values
+        outcome = Displacements(*given, study.unit * analysis.to(template))
+        metric = HarmonicMetric(ruler, template, study.unit, ExpandedDepartures(*given))
+        priors = self._first_priors(len(study.visits.whole) * len(analysis))
+        priors = priors._replace(velocity=self._velocity_prior(ruler))
+        # A prior that was always as wide as the last modulation would shrink it to nothing.
+        if (std := self.estimate.constants.get("modulation_std")) is not None:
+            priors = priors._replace(modulation=priors.modulation._replace(std=std.item()))
+        shifts, first = None, ValueTree()
+        if len(self.law.coefficients):
+            # Along the mean normals, and so long that they move a usual visit's by the harmonics.
+            means = observed.normals.double().mean(0)
+            units = means / (means.square().sum(-1, keepdim=True) + 1e-3) / study.unit
+            fields = (tensor(harmonics.patterns[harmonics.probes]).T[..., None] * units).flatten(1)
+            prior = (x.to(template) for x in (self.calibration.stds, self.calibration.projections))
+            shifts = FieldEffects(fields.to(template).float(), *prior)
+            first[VISIT_EFFECTS] = study.placed({VISIT_EFFECTS: self.law.coefficients})
+        return Blocks(outcome, observed, metric, priors, shifts, metric.vertices, first)
+
+    def take_coefficients(self, values: ValueTree) -> None:
+        """For its law, from the values of the flows."""
+        if shifts := self._blocks.shifts:
+            self.law = self.law._replace(coefficients=shifts.weights(values[VISIT_EFFECTS]).cpu())
+
+    def _design(self) -> Tensor:
+        return terms_by_visit(self.study.visits.whole)
+
+    def _calibrated(self, found: Measurement) -> Calibration:
+        visits, count = self.study.visits, found.trajectory.curve.velocities
+        sheets = visits.by_subject(found.sheets)
+        progress = tensor(np.concatenate([x.factors[:, :count] for x in found.measured]))
+        (progress,) = visits.by_visit(Columns((progress,)))
+        each = (
+            [x.jacobians[..., :count].mean(0).T for x in found.measured],
+            [x.series.sizes for x in found.measured],
+        )
+        velocities, sizes = visits.by_subject(Columns(map(tensor, each)))
+        spreads = np.nanstd(np.where(sheets.present.any(-1), sizes, np.nan), 0, ddof=1)
+        law, shifting = (
+            self.law._replace(size_std=tensor(spreads)),
+            visits.whole.visit_design.shape[1],
+        )
+        given = found.trajectory.outcome.bands, sheets, law, progress, velocities.mean(0), shifting
+        return visits.workers.lead(lambda: calibrate(*given))
+
+    def _velocity_prior(self, ruler: Ruler) -> VelocityPrior:
+        """Each band but the uniform one is drawn towards zero, by the variance that it shows."""
+        layout, harmonics, (template, centres, *_) = (
+            ruler.layout,
+            ruler.harmonics,
+            self._deformation,
+        )
+        roots, by_probes = harmonics.weights[:, None] ** 0.5, np.zeros(harmonics.patterns.shape)
+        np.add.at(by_probes, harmonics.probes, harmonics.from_probes().T)
+        arrays = (
+            roots * layout.directions(template.cpu().numpy()),
+            layout.areas(harmonics.weights)[:, None],
+            np.vstack([(by_probes / roots).T, (roots * harmonics.patterns).T]),
+        )
+        signal, errors = (x.to(template) / self.study.unit**2 for x in self.calibration[-2:])
+        vertex = torch.as_tensor(layout.vertex, device=template.device)
+        # What is finer than every harmonic is held at zero as firmly as those are held.
+        fineness = (1 / signal + 1 / errors).mean().item()
+        prior = VelocityPrior(vertex, *map(template.new_tensor, arrays), 1 / signal, fineness)
+        speed = max(prior.speed_across(template, centres, x) for x in self._deformation.velocities)
+        return replace(prior, allowance=(speed + errors.sum()).item())

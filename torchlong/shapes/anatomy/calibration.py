@@ -1,0 +1,172 @@
+"""Starting values of the departures, and the constants that go with them, from measured visits."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlong.blocks.outcomes.contrasts import members
+from torchlong.blocks.outcomes.departures import ALONG, ANATOMY, NOISE, Bands, Departures, Rows
+from torchlong.blocks.outcomes.displacements import Displacements
+from torchlong.descent import minimise
+from torchlong.model.model import OUTCOME
+from torchlong.model.parameters import ParameterTree
+from torchlong.sampler.protocol import Values
+from torchlong.shapes.anatomy.law import AnatomyLaw
+from torchlong.shapes.anatomy.sheets import Sheets
+from torchlong.shapes.anatomy.weights import find_weights
+
+_TURNS, _EVALUATIONS = 3, 25
+_LEAST_SIGNAL = 0.25  # the least prior variance of a band of a pattern, over that of its error
+_FLAT = 1e4  # likewise, that of a uniform pattern, which is not drawn towards zero
+_OWN_NORMALS_STD = 0.5  # of its prior, about 1
+
+
+class Calibration(NamedTuple):
+    """
+    Attributes
+    ----------
+    stds, projections
+        The prior of the law's coefficients, as :class:`FieldEffects` takes it.
+    signal, errors
+        ``(k,)``: the prior variance of each harmonic of a velocity, and that of its estimate.
+    """
+
+    values: Values
+    law: AnatomyLaw
+    stds: Tensor
+    projections: Tensor
+    signal: Tensor
+    errors: Tensor
+
+
+def calibrate(
+    bands: Bands,
+    sheets: Sheets,
+    law: AnatomyLaw,
+    progress: Tensor,
+    velocities: Tensor,
+    shifting: int,
+) -> Calibration:
+    """The weights, the variances and the coefficients, in turns.
+
+    The visits were measured at ``progress (visits, v)`` along ``velocities (v, k)``. The first so
+    many terms are ``shifting`` visit covariates.
+    """
+    filled, law = sheets.filled, law._replace(coefficients=0 * law.coefficients)
+    rows = sheets.rows(law, bands, sheets.present, torch.ones_like(sheets.present[..., 0]))
+    outcome, values = _first(bands, rows, sheets.residuals(law)[filled])
+    for _ in range(_TURNS):
+        found = find_weights(outcome, values, law, sheets)
+        rows = sheets.rows(law, bands, *found[:2])
+        values = _best(outcome, values, rows, outcome.mixed(rows, sheets.residuals(law)[filled]))
+        regression = _Regression(outcome, values, rows)
+        design = torch.cat([progress, sheets.terms[filled]], 1)
+        share = regression.share(design, sheets.gaps[filled], sheets.turns[filled])
+        law = law._replace(freedom=found.freedom(), own_normals=share)
+        estimates, errors = regression.fit(design, sheets.targets(law)[filled])
+        count, heading = len(velocities), sheets.headings.mean(0)
+        projections = _projections(
+            outcome.precisions(values)[0], heading, len(errors) - count, shifting
+        )
+        effects = (estimates[count:, None] @ projections)[:, 0]
+        signal = _signal(bands, torch.cat([velocities + estimates[:count], effects]), errors)
+        is_uniform = bands.of_noise @ _uniform(bands) > 0
+        flat = is_uniform & (torch.ones_like(errors).cumsum(0) <= count + shifting)
+        signal = torch.where(flat, _FLAT * signal, signal)
+        shrunk = effects * (signal / (signal + errors))[count:]
+        law = law._replace(coefficients=(shrunk[:, None] @ projections)[:, 0])
+    of_velocity = signal[:count].mean(0), errors[:count].mean(0)
+    return Calibration(values, law, signal[count:].sqrt(), projections, *of_velocity)
+
+
+def with_along(values: Values, earlier: Values) -> Values:
+    """Those along the velocity cannot be told at fixed timings, so they stay as they were."""
+    return values | {name: earlier[name] for name in ALONG}
+
+
+class _Regression:
+    """Generalised least squares within subjects, for each harmonic by itself."""
+
+    def __init__(self, outcome: Departures, values: Values, rows: Rows) -> None:
+        self._outcome, self._rows, self._noise = outcome, rows, outcome.variances(values)[0]
+        self._weights = (rows.place[:, None] > 0) * rows.live / outcome.across(values, rows)
+
+    def fit(self, design: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
+        """``(terms, k)``: the estimates, and the variances of their errors."""
+        rows, objects = self._rows, self._outcome.bands.objects
+        mixed = (rows.mixing @ design[members(rows.place, rows.mixing.shape[-1])]).movedim(1, 0)
+        weighted = (mixed * self._weights.T[..., None]).mT
+        normal = weighted @ mixed
+        # A term that the others stand for, as in an object that few visits have, gets no estimate.
+        ridge = 1e-6 * normal.diagonal(dim1=1, dim2=2).amax(0) + 1e-100
+        inverse = torch.linalg.inv(normal + ridge.diag())
+        estimates = (
+            inverse @ weighted @ self._outcome.mixed(rows, series) * objects.T[:, None]
+        ).sum(0)
+        return estimates, inverse.diagonal(dim1=1, dim2=2).T @ objects.T * self._noise
+
+    def share(self, design: Tensor, gaps: Tensor, turns: Tensor) -> Tensor:
+        """Of the ``turns``: that which leaves least of the gaps, when it is added to them."""
+        left = (x - design @ self.fit(design, x)[0] for x in (gaps, turns))
+        first, second = (self._outcome.mixed(self._rows, x) for x in left)
+        pulls, prior = (
+            self._weights @ self._outcome.bands.objects.T / self._noise * second,
+            _OWN_NORMALS_STD**-2,
+        )
+        return ((prior - (pulls * first).sum()) / (prior + (pulls * second).sum())).clamp(0, 1)
+
+
+def _first(bands: Bands, rows: Rows, residuals: Tensor) -> tuple[Departures, Values]:
+    """From the median row, which no failure moves."""
+    ones = {NOISE: bands.of_noise[0], ANATOMY: bands.of_anatomy[0]}
+    squares = Displacements(bands, [], ones, residuals).mixed(rows, residuals).square()
+    live, start = rows.live @ bands.objects.T > 0, {}
+    for name, kind, within in (
+        (NOISE, rows.place > 0, bands.of_noise),
+        (ANATOMY, rows.place == 0, bands.of_anatomy),
+    ):
+        means = torch.where(live.double() @ within > 0, squares @ within / within.sum(0), torch.nan)
+        start[name] = means[kind].nanmedian(0).values.nan_to_num(0.0).sqrt() + bands.floor
+    outcome = Displacements(bands, [], start, residuals)
+    return outcome, {x.name: x.start for x in outcome.parameters}
+
+
+def _best(outcome: Departures, values: Values, rows: Rows, mixed: Tensor) -> Values:
+    tree = ParameterTree({OUTCOME: outcome.parameters})
+    # About the standard errors of the coordinates.
+    counts = {NOISE: outcome.bands.of_noise.sum(0), ANATOMY: outcome.bands.of_anatomy.sum(0) / 3}
+    numbers = torch.cat([counts.get(x.name, 0 * x.start + 0.3) for x in outcome.parameters])
+    errors = (len(mixed) * numbers).rsqrt()
+
+    def objective(steps: Tensor) -> Tensor:
+        own = (moved := tree.moved({OUTCOME: values}, errors * steps))[OUTCOME]
+        return (
+            -outcome.log_density(own, rows, mixed).sum()
+            - outcome.log_prior(own)
+            - tree.log_prior(moved)
+        )
+
+    best = minimise(objective, 0 * errors, _EVALUATIONS, negligible=0.01)
+    return tree.moved({OUTCOME: values}, errors * best)[OUTCOME]
+
+
+def _signal(bands: Bands, estimates: Tensor, errors: Tensor) -> Tensor:
+    """The variance of the true values in each one's band."""
+    means = torch.stack([estimates.square() - errors, _LEAST_SIGNAL * errors]) @ bands.of_noise
+    return means.amax(0) / bands.of_noise.sum(0) @ bands.of_noise.T
+
+
+def _uniform(bands: Bands) -> Tensor:
+    """``(bands,)``: 1 for the first of each object."""
+    owners = (bands.of_noise.T @ bands.objects).argmax(1)
+    return (owners != torch.cat([owners[:1] - 1, owners[:-1]])).double()
+
+
+def _projections(precisions: Tensor, heading: Tensor, terms: int, shifting: int) -> Tensor:
+    """A subject's covariate changes them across the velocity. Along it, it changes their pace."""
+    pull, identity = precisions * heading, torch.diag(torch.ones_like(heading))
+    across = identity - pull.outer(heading) / (pull @ heading + 1e-300)
+    found = across.repeat(terms, 1, 1)
+    found[:shifting] = identity
+    return found

@@ -1,0 +1,216 @@
+"""From measured subjects and their posteriors, to the arrays that give their shapes at any time."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlong.blocks.outcomes.contrasts import Contrasts
+from torchlong.blocks.outcomes.departures import OWN_BEND, OWN_SLOPE
+from torchlong.inference.importance import posterior_draws
+from torchlong.model.parameters import tensor
+from torchlong.shapes.anatomy.law import AnatomyTrajectory
+from torchlong.shapes.anatomy.posteriors import Measurement
+from torchlong.shapes.anatomy.subjects import Own, OwnAnatomies, drawn_factors
+from torchlong.threads import serial_blas, side_by_side
+
+DRAWS = 128
+
+
+class Process(NamedTuple):
+    """``(subjects, objects)``: the variances of the noise, of the slope and of the bends.
+
+    They are in units of the noise across the velocity.
+    """
+
+    noise: Tensor
+    slope: Tensor
+    bend: Tensor
+
+    @classmethod
+    def both(cls, trajectory: AnatomyTrajectory, scales: Tensor) -> tuple["Process", "Process"]:
+        """Across the velocity, and along it."""
+        squares = {name: x.square() for name, x in trajectory.departures.items()}
+        across = cls(
+            torch.ones_like(scales), scales * squares[OWN_SLOPE], scales * squares[OWN_BEND]
+        )
+        return across, cls(*(x + squares[f"{k}_along"] for k, x in across._asdict().items()))
+
+    def of_rows(self, contrasts: Contrasts) -> Tensor:
+        noise, slope, bend = (x[..., None] for x in self)
+        return noise + slope * contrasts.levers**2 + bend * contrasts.bends
+
+
+def along_velocity(trajectory: AnatomyTrajectory, headings: Tensor) -> Tensor:
+    """``(..., k)``: each object's part of them, at the length of one standard deviation of noise."""
+    objects, precisions = trajectory.outcome.bands.objects, 1 / tensor(trajectory.variances[0])
+    sizes = ((precisions * headings**2) @ objects + 1e-300).sqrt()
+    return headings / (sizes @ objects.T)
+
+
+@serial_blas()
+def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) -> OwnAnatomies:
+    """``draws`` are as in :class:`.subjects.Own`, if more than the shapes tell the posteriors."""
+    trajectory, sheets, data = found.trajectory, found.sheets, found.data
+    law, filled, count = trajectory.law, sheets.filled, trajectory.curve.velocities
+    effects, labels = draws or _posterior_draws(found)
+    (weights, scales), shifting = found.weighed[:2], data.visit_design.shape[1]
+    contrasts, shares = (
+        sheets.contrasts(law, weights),
+        weights.sum(1) / weights.sum((1, 2))[:, None],
+    )
+
+    def padded(rows: Tensor) -> Tensor:
+        return rows.new_zeros(*filled.shape, *rows.shape[1:]).index_put((filled,), rows)
+
+    # The subjects' mean factors differ from those that they were measured at, but not in level.
+    drawn = drawn_factors(trajectory, effects, labels, data.subject, data.times)
+    measured_at = padded(found.evidence.values)
+    moves = padded(trajectory.shifted(drawn.mean(0), data.visit_design)) - measured_at
+    offsets, middles = -(shares[..., None] * moves).sum(1), (shares[..., None] * measured_at).sum(1)
+    jacobians = padded(tensor(np.concatenate([x.jacobians for x in found.measured])))
+    moved = (jacobians @ (moves + offsets[:, None])[..., None])[..., 0]
+    slopes, bends = _own_change(found, contrasts, sheets.residuals(law) - moved)
+    slopes += data.design @ law.coefficients[shifting:]
+
+    objects, times = trajectory.ruler.harmonics.objects, padded(data.times)
+    centres, mean_jacobians = (shares * times).sum(1), (shares[..., None, None] * jacobians).sum(1)
+    # The level of each object is at its own mean time, and has its mean visit covariates.
+    levels = contrasts.mixing[:, objects, 0]
+    shifts = (levels.mT * (sheets.terms[..., :shifting] @ law.coefficients[:shifting])).sum(1)
+    shifts += (levels * (times - centres[:, None])[:, None]).sum(-1) * slopes
+    nudges = torch.cat([0 * middles[:1], trajectory.factor_steps.diag()[:count]])
+    around = trajectory.points((middles[:, None] + nudges).flatten(0, 1)).unflatten(
+        0, (len(data), -1)
+    )
+    variances = _rate_variances(
+        found, contrasts, padded(drawn.movedim(0, 1))[..., :count], mean_jacobians[..., :count]
+    )
+
+    def one(subject: int) -> list[Tensor]:
+        given = (
+            x[subject].numpy()
+            for x in (shares, contrasts.mixing, contrasts.levers, around, shifts, slopes, moved)
+        )
+        return [torch.from_numpy(x).float() for x in _in_space(found, subject, *given)]
+
+    remainders, changes, drifts, observed, unexplained = map(
+        torch.stack, zip(*side_by_side(one, range(len(data))), strict=True)
+    )
+    own = Own(
+        effects,
+        labels,
+        offsets,
+        middles[:, :count],
+        remainders,
+        changes,
+        centres,
+        drifts,
+        bends,
+        times,
+        weights,
+        scales,
+        mean_jacobians[..., :count],
+        sheets.headings,
+        observed,
+        (law.span * contrasts.levers).square().sum(-1),
+        unexplained,
+        tensor([*map(trajectory.ruler.layout.at_points, variances.numpy())]).sqrt().float(),
+    )
+    return OwnAnatomies(trajectory, pd.Index(data.names), own)
+
+
+def _posterior_draws(found: Measurement) -> tuple[Tensor, Tensor]:
+    cases, modes = found.cases
+    rows, labels, _ = posterior_draws(cases, modes, DRAWS, None)
+    middles = found.data.middles.repeat(len(rows))
+    classes = None if labels is None else labels.flatten()
+    effects = cases.model.coordinates(cases.values, middles, classes).effects(rows.flatten(0, 1))
+    labels = torch.zeros_like(rows[..., 0], dtype=torch.long) if labels is None else labels
+    return effects.view_as(rows).transpose(0, 1), labels.T
+
+
+def _own_change(
+    found: Measurement, contrasts: Contrasts, residuals: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Its posterior mean: the slopes ``(subjects, k)``, and the visits' factors in the bends."""
+    trajectory, objects = found.trajectory, found.trajectory.outcome.bands.objects
+    owners = trajectory.ruler.harmonics.objects
+    rows = (contrasts.mixing @ residuals[:, None] * objects.T[:, None]).sum(1)
+    heading = along_velocity(trajectory, found.sheets.headings)[:, None]
+    ahead = (rows * heading / tensor(trajectory.variances[0])) @ objects @ objects.T * heading
+    slopes, bends = 0 * rows[:, 0], 0 * rows
+    processes = Process.both(trajectory, found.weighed.scales)
+    for process, part in zip(processes, (rows - ahead, ahead), strict=True):
+        pulls = part / process.of_rows(contrasts)[:, owners].mT
+        slopes += process.slope[:, owners] * (contrasts.levers[:, owners].mT * pulls).sum(1)
+        pulls = process.bend[:, None, owners] * (contrasts.bends[:, owners].mT > 0) * pulls
+        bends += (contrasts.mixing.mT @ pulls[:, None] * objects.T[:, None]).sum(1)
+    return slopes / trajectory.law.span, bends
+
+
+def _rate_variances(
+    found: Measurement, contrasts: Contrasts, progress: Tensor, jacobians: Tensor
+) -> Tensor:
+    """``(subjects, r)``: of each component of the rate. ``progress`` is ``(subjects, n, draws, v)``."""
+    trajectory, harmonics = found.trajectory, found.trajectory.ruler.harmonics
+    levers, span, patterns = (
+        contrasts.levers.square().sum(-1),
+        trajectory.law.span,
+        tensor(harmonics.patterns),
+    )
+    across, along = Process.both(trajectory, found.weighed.scales)
+    open_across, open_along = (x.noise / (x.noise + x.slope * levers) for x in (across, along))
+    first, second = open_across * across.slope / span**2, open_along * along.slope / span**2
+    heading = (
+        along_velocity(trajectory, found.sheets.headings)
+        * (second - first).clamp(min=0).sqrt()[:, harmonics.objects]
+    )
+    total = (first[:, harmonics.objects] * tensor(trajectory.variances[0])) @ patterns.T**2
+    # What the subject's timing leaves open, and their own slope does not make up for.
+    times = found.sheets.times * found.sheets.filled
+    rates = (times[..., None, None] * progress).sum(1) / (times.square().sum(1) + 1e-300)[
+        :, None, None
+    ]
+    fields = patterns @ (open_along[:, harmonics.objects, None] * jacobians)
+    covariances = (centred := rates - rates.mean(1, keepdim=True)).mT @ centred / rates.shape[1]
+    return total + (heading @ patterns.T) ** 2 + (fields @ covariances * fields).sum(-1)
+
+
+def _in_space(found: Measurement, subject: int, *given: np.ndarray) -> list[np.ndarray]:
+    """One subject's remainder, its slope and its drifts; their observed slopes, and what is left."""
+    shares, mixing, levers, around, shifts, slopes, moved = given
+    trajectory, (_, _, predicted, series) = found.trajectory, found.measured[subject]
+    ruler, layout, count = trajectory.ruler, trajectory.ruler.layout, len(predicted)
+    weights, share = ruler.harmonics.weights, trajectory.law.own_normals.item()
+    mixing, middle = mixing[..., :count], np.tensordot(shares[:count], predicted, 1)
+    # An object that the subject lacks throughout is given the population's shape.
+    known = mixing[:, 0].any(1)[layout.point_objects, None]
+    shape = (
+        middle + known * series.remainder * ruler.growth(middle[None], predicted[series.anchor])[0]
+    )
+    gaps = (mixing[layout.objects, 0].T * series.gaps).sum(0) - ruler.harmonics.patterns @ shifts
+    shape = layout.untangled(
+        shape + layout.displacement(shape, layout.reweighted(gaps, weights, layout.sizes(shape)))
+    )
+    sizes, steps = layout.sizes(shape), trajectory.factor_steps.numpy()
+    drifts = []
+    for nudged, growth, step in zip(
+        around[1:], ruler.growth(around[1:], around[0]), steps, strict=False
+    ):
+        change = (nudged - around[0])[layout.vertex]
+        common = layout.reweighted(
+            (layout.directions(middle) * change).sum(1), layout.sizes(middle), sizes
+        )
+        turned = share * (common - (layout.directions(shape) * change).sum(1))
+        drifts.append(((growth - 1) * (shape - middle) + layout.displacement(shape, turned)) / step)
+    of_slope = (levers[..., None] * mixing).sum(1) / ((levers**2).sum(1, keepdims=True) + 1e-300)
+    observed = (of_slope[layout.objects].T * series.changes).sum(0) / trajectory.law.span.item()
+    left = np.zeros((found.length * bool(found.data.visit_design.shape[1]), len(middle)))
+    residuals = series.gaps + share * series.turns - moved[:count] @ ruler.harmonics.patterns.T
+    for row, own in zip(left, residuals, strict=False):
+        row[:] = layout.outward(shape, own)
+    change = ruler.displaced(shape, slopes) - shape
+    return [shape - middle, change, np.stack(drifts), layout.outward(shape, observed), left]

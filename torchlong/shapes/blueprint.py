@@ -1,0 +1,78 @@
+"""From a run's settings and constants to its model of factors, alike for a new fit and a saved one."""
+
+from collections.abc import Collection
+from typing import Any
+
+import torch
+from torch.nn.functional import pad
+
+from torchlong.blocks.clocks.onset import OnsetAndPace
+from torchlong.blocks.clocks.ruptures import Ruptures
+from torchlong.blocks.curves.progress import InPieces, Progress, Steady, Varying
+from torchlong.blocks.mixture import LatentClasses
+from torchlong.blocks.visit_effects import FieldEffects
+from torchlong.model.blocks import Clock, Effects, Outcome
+from torchlong.model.model import CURVE, Channel, Model
+from torchlong.model.panel import Panel
+from torchlong.model.parameters import ValueTree
+from torchlong.recipes.blueprint import hazard_in, terms_in
+from torchlong.sampler.protocol import Values
+from torchlong.shapes.effects import RecruitedEffects, SourceEffects
+from torchlong.shapes.factors import AXES, FRAME, Factors
+
+KNOTS, ROUGHNESS = "speed_knots", "speed_roughness"
+"""The constants of a population whose speed varies with the stage."""
+_SHIFT_WIDTH = 3.0  # of the prior of the progress that a visit covariate stands for, in usual ones
+
+
+def first_constants(data: Panel) -> Values:
+    """Those that the times and the covariates give. They centre and scale the priors."""
+    entries = data.first_times - data.first_times.mean()
+    left = entries - data.design @ (torch.linalg.pinv(data.design) @ entries)
+    return {
+        "time_mean": data.times.mean(),
+        "time_std": data.times.std(correction=0),
+        "term_spreads": data.design.square().mean(0).sqrt(),
+        "visit_term_spreads": (data.visit_design - data.visit_design.mean(0))
+        .square()
+        .mean(0)
+        .sqrt(),
+        "entries": torch.stack([data.first_times.mean(), left.std()]),
+    }
+
+
+def factor_model(
+    settings: dict[str, Any], constants: Values, outcome: Outcome, free: Collection[str] = FRAME
+) -> Model:
+    """On the device of the constants. ``free`` is as for :class:`.factors.Factors`."""
+    pieces, classes = settings.get("pieces", 1), settings.get("classes", 1)
+    mean, unit = constants["time_mean"], (std := constants["time_std"])
+    clock: Clock = OnsetAndPace(mean, std)
+    progress: Progress = Steady(std)
+    if pieces > 1:
+        clock, progress = Ruptures(mean, std, constants["log_durations"]), InPieces(pieces)
+        unit = torch.ones_like(std)
+    elif KNOTS in constants:
+        progress = Varying(std, constants[KNOTS], constants[ROUGHNESS])
+    curve = Factors(progress, unit, count := pieces * classes, settings["sources"], free)
+    given = [*clock.effects, *curve.effects], terms_in(settings, constants["term_spreads"])
+    effects: Effects = SourceEffects(*given)
+    if settings["anatomy"] == "own":
+        effects = RecruitedEffects(*given, constants["entries"], std)
+    shifts = None
+    if len(spreads := constants["visit_term_spreads"]):
+        fields = pad(std.new_ones(count).diag(), (0, settings["sources"]))
+        shifts = FieldEffects(fields, (_SHIFT_WIDTH * unit / spreads)[:, None].repeat(1, count))
+    channels = (Channel(curve, outcome, shifts),)
+    return Model(LatentClasses(classes, std), effects, clock, channels, hazard_in(settings, std))
+
+
+def values_for(model: Model, known: ValueTree) -> ValueTree:
+    """Those of a model of factors: any that are ``known``, and otherwise their starts."""
+    values = {
+        block: {name: known.get(block, {}).get(name, x) for name, x in own.items()}
+        for block, own in model.tree.start.items()
+    }
+    axes = model.tree.start[CURVE][AXES]
+    values[CURVE][AXES] = axes.new_ones(axes.shape[-1]).diag().view_as(axes)
+    return values

@@ -1,0 +1,73 @@
+"""Check a study's design against the options of the shape model, before any costly start."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchlong.data.cohort import Cohort, check_longitudinal
+from torchlong.data.covariates import Covariate, terms_of
+from torchlong.data.events import EventColumns, checked_events
+from torchlong.data.visit_covariates import VISIT_COVARIATES, choose_visit_covariates
+from torchlong.errors import InputError
+from torchlong.inference.class_doubts import check_enough
+from torchlong.inference.panels import panel_of
+from torchlong.model.panel import Panel
+from torchlong.shapes.defaults import check_follow_up
+from torchlong.shapes.options import ShapeModel
+
+# The least share of a visit covariate's variance within subjects that time must leave. Below it,
+# the standard errors of both effects would be over three times what they are without the other.
+_LEAST_SHARE = 0.1
+
+
+def settle(
+    options: ShapeModel, cohort: Cohort, covariates: Sequence[Covariate]
+) -> tuple[dict[str, Any], Panel]:
+    """The settings of the design, and its data, of a cohort in its canonical order."""
+    terms = terms_of(covariates)
+    check_longitudinal(cohort)
+    if options.event is not None:
+        checked_events(EventColumns.of(options.event), cohort, 1 + len(terms))
+    if options._class_count > 1:
+        check_enough(len(set(cohort.subjects)), options._class_count)
+    check_follow_up(cohort)
+    settings: dict[str, Any] = {"covariates": [x._asdict() for x in covariates]}
+    if shifting := choose_visit_covariates(options.visit_covariates, cohort, terms):
+        settings[VISIT_COVARIATES] = [x._asdict() for x in shifting]
+    if options.classes:
+        settings["classes"] = options._class_count
+    data = panel_of(settings, cohort, ())
+    if (pieces := options.pieces or 1) > 1:
+        settings["pieces"] = int(pieces)
+        if (most := int(data.counts.max())) < pieces + 2:
+            raise InputError(
+                f"This cohort is too small: {pieces} pieces need subjects with at least "
+                f"{pieces + 2} visits, and none has more than {most}."
+            )
+    _check_told_from_time(terms_of(shifting), data, cohort.columns.time)
+    return settings, data
+
+
+def _check_told_from_time(names: list[str], data: Panel, time: str) -> None:
+    """Only change within subjects tells a visit covariate's effect from their anatomy."""
+    table = pd.DataFrame(data.visit_design.numpy())
+    within = (table - table.groupby(data.subject.numpy()).transform("mean")).to_numpy()
+    offsets = data.visits.offsets.numpy()[:, None]
+    trends = np.hstack([offsets, offsets * data.design[data.subject].numpy()])
+    for place, name in enumerate(names):
+        own, others = within[:, place], np.hstack([trends, np.delete(within, place, 1)])
+        if own @ own <= 1e-12 * table[place].var() * len(own):
+            raise InputError(
+                f"The visit covariate {name} never changes within a subject, so its effect on the "
+                "shapes cannot be told from their anatomy. Give it as one of the --covariates."
+            )
+        left = own - others @ np.linalg.lstsq(others, own, rcond=None)[0]
+        if left @ left < _LEAST_SHARE * (own @ own):
+            raise InputError(
+                f"The visit covariate {name} cannot be told from {time!r}: within subjects, time "
+                f"and the other covariates explain {1 - left @ left / (own @ own):.0%} of its "
+                "variance, so its effect would pass for a rate of change. It needs subjects who "
+                "never change it, or several visits before or after each change."
+            )

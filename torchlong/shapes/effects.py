@@ -1,0 +1,68 @@
+"""The random effects of shapes, beside anatomies that are each subject's own."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchlong.blocks.effects import RandomEffects, Terms
+from torchlong.model.panel import Panel
+from torchlong.model.parameters import Parameter
+from torchlong.model.prior import Prior
+from torchlong.model.quantities import Effect, Quantity
+from torchlong.sampler.protocol import Values
+
+RECRUITMENT, SHIFT = "recruitment_slope", "time_shift"
+_RECRUITMENT_STD = 0.7
+# Anatomy hides much of an onset, and noise of a pace. So their standard deviations have log-normal
+# priors, each within a factor of e of a usual value. The first is in that of the visits' times.
+_USUAL_SHIFT, _USUAL_PACE = 0.4, 0.3
+
+
+class SourceEffects(RandomEffects):
+    """The covariates' effects on the sources have the normal prior that the sampler gives them."""
+
+    def log_source_prior(self, effects: Tensor) -> Tensor:
+        return -(effects / self._source_std).square().sum() / 2
+
+
+class RecruitedEffects(SourceEffects):
+    """A subject's expected onset rises with their time of entry into the study, by some slope.
+
+    That is 0 if subjects are drawn from the population at large, and 1 if all enter at one stage
+    whatever their age. ``entries`` are the mean of those times, and their standard deviation given
+    the covariates. The parameter ``std`` has the spread about that line, and a report all of it.
+    """
+
+    has_statistics = False
+    _source_std = 1.0  # the sources may shrink to nothing beside the anatomies
+
+    def __init__(
+        self, effects: Sequence[Effect], terms: Terms, entries: Tensor, time_std: Tensor
+    ) -> None:
+        super().__init__(effects, terms)
+        self.place, self.entries = [x.name for x in effects].index(SHIFT), entries
+        self._shift = entries.new_tensor([x.name == SHIFT for x in effects])
+        usual = torch.where(self._shift > 0, _USUAL_SHIFT * time_std, _USUAL_PACE)
+        std, coefficients = self.parameters
+        self.parameters = [
+            replace(std, start=usual[: len(std.start)], prior_width=1.0),
+            coefficients,
+            Parameter(RECRUITMENT, 0 * time_std, scale=_RECRUITMENT_STD, prior_width=1.0),
+        ]
+
+    def prior(self, values: Values, data: Panel) -> Prior:
+        prior, later = super().prior(values, data), data.first_times - self.entries[0]
+        return replace(
+            prior, means=torch.addr(prior.means, values[RECRUITMENT] * later, self._shift)
+        )
+
+    def explained(self, values: Values) -> Tensor:
+        """The standard deviation of the onsets that the times of entry account for."""
+        return values[RECRUITMENT] * self.entries[1]
+
+    def report(self, values: Values) -> list[Quantity]:
+        explained = self.explained(values) * self._shift[: len(values["std"])]
+        whole = values | {"std": values["std"].hypot(explained)}
+        return [*super().report(whole), Quantity(RECRUITMENT, values[RECRUITMENT])]

@@ -1,1 +1,0 @@
-"""What the densities of shapes share, in the sampler's standardised units."""
