@@ -47,6 +47,9 @@ class MixedModel:
     def _deviance(self, values: np.ndarray) -> float:
         root = np.array([[np.exp(values[0]), 0], [10 * values[1], np.exp(values[2])]])
         self._effects, self._noise = root @ root.T, np.exp(2 * values[3])
+        return self._at_best_means()
+
+    def _at_best_means(self) -> float:
         parts = [(x, y, np.linalg.inv(self._covariance(x))) for x, y in self._series.values()]
         self._uncertainty = np.linalg.inv(sum(x.T @ w @ x for x, _, w in parts))
         self._means = self._uncertainty @ sum(x.T @ w @ y for x, y, w in parts)
@@ -54,3 +57,28 @@ class MixedModel:
             (y - x @ self._means) @ w @ (y - x @ self._means) - np.linalg.slogdet(w)[1]
             for x, y, w in parts
         )
+
+
+class QuadraticModel(MixedModel):
+    """Of log volumes: correlated random intercepts, slopes and squares of the time since entry."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self._entries = table.groupby("subject")["age"].min()
+        self._series = {
+            name: (self._design(name, rows["age"]), np.log(rows["voxels"].to_numpy(float)))
+            for name, rows in table.groupby("subject")
+        }
+        start = np.append(np.diag([0.1, 0.05, 0.03])[np.tril_indices(3)], 0.025)
+        self._deviance(optimize.minimize(self._deviance, 10 * start, method="L-BFGS-B").x)
+
+    def forecast(self, visits: pd.DataFrame) -> pd.DataFrame:
+        return np.exp(super().forecast(visits))
+
+    def _design(self, name: str, ages: object) -> np.ndarray:
+        return np.vander((np.asarray(ages) - self._entries[name]) / 4, 3, increasing=True)
+
+    def _deviance(self, values: np.ndarray) -> float:
+        root = np.zeros((3, 3))
+        root[np.tril_indices(3)] = values[:-1] / 10
+        self._effects, self._noise = root @ root.T, (values[-1] / 10) ** 2 + 1e-10
+        return self._at_best_means()

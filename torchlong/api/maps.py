@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import torch
 
+from torchlong.shapes.maps.series import Question
 from torchlong.api.questions import values_by_subject
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import stored
@@ -16,8 +17,8 @@ from torchlong.io.maps import as_mesh
 from torchlong.io.sources import Data
 from torchlong.messages import some
 from torchlong.shapes.maps import regions, slopes, vertices
-from torchlong.shapes.maps.questions import question_for
-from torchlong.shapes.maps.vertices import Map, Question
+from torchlong.shapes.maps.questions import question_for, shifting_question
+from torchlong.shapes.maps.vertices import Map
 from torchlong.shapes.results import ShapeResult, known_shapes
 from torchlong.validation import check_count, check_level, check_positive
 from torchlong.viz import arguments
@@ -51,7 +52,8 @@ class Maps:
         ----------
         covariate
             Map its ``effect`` on that rate instead, adjusted for the fit's other covariates. If it
-            has over two levels, name one, as in ``"site=B"``.
+            has over two levels, name one, as in ``"site=B"``. That of a visit covariate is its
+            shift of the surface, a length.
         subject
             Map that fitted subject's rate instead, on their own shape. It has no test.
         data
@@ -178,6 +180,8 @@ class Maps:
             return Question.of_population(result)
         if not isinstance(covariate, str):
             raise InputError(f"covariate must be the name of a column, not {covariate!r}.")
+        if shifting := shifting_question(result, covariate):
+            return shifting
         known = {x.name.casefold(): x.name for x in stored(result.settings)}
         name, _, level = map(str.strip, covariate.partition("="))
         if covariate.casefold() in known:

@@ -67,9 +67,9 @@ def at_maximum(estimate: Result, start: Point, rivals: Sequence[Point] = ()) -> 
     return with_statistics(result.recording(convergence=convergence), best)
 
 
-def climb(subjects: Subjects, effects: Tensor) -> tuple[Marginal, list[str]]:
+def climb(subjects: Subjects, effects: Tensor, aim: float = _AIM) -> tuple[Marginal, list[str]]:
     """From the subjects' values to the nearest maximum, with any objection to that point."""
-    best = _climbed(Marginal(subjects, effects))
+    best = _climbed(Marginal(subjects, effects), aim=aim)
     return best, _objections(_gain(best))
 
 
@@ -84,14 +84,14 @@ def _marginal(subjects: Subjects, values: ValueTree, effects: Tensor) -> Margina
     return Marginal(subjects.under(values), effects)
 
 
-def _climbed(here: Marginal, refined: bool = False) -> Marginal:
+def _climbed(here: Marginal, refined: bool = False, aim: float = _AIM) -> Marginal:
     """A move that fresh draws show to have lost height is made again, with more caution."""
     penalty = 1.0
     for _ in range(_MOST_ROUNDS // 4 if refined else _MOST_ROUNDS):
         advance("rounds")
         promise = _promise(here)
         before, error = here.log_likelihood
-        if not (promise and promise.gain > _AIM + 2 * promise.noise + error / 10):
+        if not (promise and promise.gain > aim + 2 * promise.noise + error / 10):
             break
         values = here.near.varied(_best_steps(promise.ratio, penalty))
         try:

@@ -32,6 +32,7 @@ def first_constants(data: Panel) -> Values:
     return {
         "time_mean": data.times.mean(),
         "time_std": data.times.std(correction=0),
+        "offset_std": data.visits.offsets.std(correction=0),
         "term_spreads": data.design.square().mean(0).sqrt(),
         "visit_term_spreads": (data.visit_design - data.visit_design.mean(0))
         .square()
@@ -47,7 +48,10 @@ def factor_model(
     """On the device of the constants. ``free`` is as for :class:`.factors.Factors`."""
     pieces, classes = settings.get("pieces", 1), settings.get("classes", 1)
     mean, unit = constants["time_mean"], (std := constants["time_std"])
-    clock: Clock = OnsetAndPace(mean, std)
+    # Where anatomy hides the stages, a far reference time would let the paces explain some anatomy.
+    # So its prior is then only as wide as the times within a subject.
+    is_own = settings["anatomy"] == "own"
+    clock: Clock = OnsetAndPace(mean, constants["offset_std"] if is_own else std)
     progress: Progress = Steady(std)
     if pieces > 1:
         clock, progress = Ruptures(mean, std, constants["log_durations"]), InPieces(pieces)
@@ -57,7 +61,7 @@ def factor_model(
     curve = Factors(progress, unit, count := pieces * classes, settings["sources"], free)
     given = [*clock.effects, *curve.effects], terms_in(settings, constants["term_spreads"])
     effects: Effects = SourceEffects(*given)
-    if settings["anatomy"] == "own":
+    if is_own:
         effects = RecruitedEffects(*given, constants["entries"], std)
     shifts = None
     if len(spreads := constants["visit_term_spreads"]):

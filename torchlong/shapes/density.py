@@ -105,9 +105,13 @@ class ShapeDensity(Density):
 
     def watch(self, latent: Latent, parameters: Values, information: Values) -> dict[str, Watched]:
         values = self.values(latent.population, parameters)
-        return watch_shapes(
-            self.model, self.metric, values, self._first, information, len(self._whole)
+        data = self.data
+        progress = self.model.markers(values, *latent[1:], data.visits)[:, 0]
+        moments = self.workers.sum(
+            torch.stack([progress, data.visits.offsets]) @ data.visits.offsets
         )
+        given = information, moments[0] / moments[1], len(self._whole)
+        return watch_shapes(self.model, self.metric, values, self._first, *given)
 
     def expand_sources(self, latent: Latent, parameters: Values) -> Latent:
         """As :meth:`expand`, for subjects at their modes, whose timing scatters too little."""

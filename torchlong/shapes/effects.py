@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlong.blocks.effects import RandomEffects, Terms
 from torchlong.model.panel import Panel
@@ -18,6 +19,7 @@ _RECRUITMENT_STD = 0.7
 # Anatomy hides much of an onset, and noise of a pace. So their standard deviations have log-normal
 # priors, each within a factor of e of a usual value. The first is in that of the visits' times.
 _USUAL_SHIFT, _USUAL_PACE = 0.4, 0.3
+_IMAGINED = 2.0  # subjects, who stand for those priors in the sampler
 
 
 class SourceEffects(RandomEffects):
@@ -35,19 +37,20 @@ class RecruitedEffects(SourceEffects):
     the covariates. The parameter ``std`` has the spread about that line, and a report all of it.
     """
 
-    has_statistics = False
     _source_std = 1.0  # the sources may shrink to nothing beside the anatomies
 
     def __init__(
         self, effects: Sequence[Effect], terms: Terms, entries: Tensor, time_std: Tensor
     ) -> None:
-        super().__init__(effects, terms)
+        usual = {True: _USUAL_SHIFT * time_std.item(), False: _USUAL_PACE}
+        super().__init__(
+            [replace(x, std=usual[x.name == SHIFT]) for x in effects], terms, imagined=_IMAGINED
+        )
         self.place, self.entries = [x.name for x in effects].index(SHIFT), entries
         self._shift = entries.new_tensor([x.name == SHIFT for x in effects])
-        usual = torch.where(self._shift > 0, _USUAL_SHIFT * time_std, _USUAL_PACE)
         std, coefficients = self.parameters
         self.parameters = [
-            replace(std, start=usual[: len(std.start)], prior_width=1.0),
+            replace(std, prior_width=1.0),
             coefficients,
             Parameter(RECRUITMENT, 0 * time_std, scale=_RECRUITMENT_STD, prior_width=1.0),
         ]
@@ -57,6 +60,33 @@ class RecruitedEffects(SourceEffects):
         return replace(
             prior, means=torch.addr(prior.means, values[RECRUITMENT] * later, self._shift)
         )
+
+    def statistics(self, effects: Tensor, data: Panel) -> Values:
+        """The time of entry comes last."""
+        return super().statistics(
+            torch.column_stack([effects, data.first_times - self.entries[0]]), data
+        )
+
+    def maximise(self, statistics: Values) -> Values:
+        """The slope under its prior, and then the rest, of the onsets less that line."""
+        products, count, terms = (
+            statistics["products"],
+            statistics["count"],
+            len(self.terms.spreads),
+        )
+        left, identity = products[terms:, terms:], torch.diag(products.new_ones(len(products) - 1))
+        if terms:
+            crossed = products[:terms, terms:]
+            left = (
+                left - crossed.T @ torch.linalg.solve_ex(products[:terms, :terms], crossed).result
+            )
+        cross, squares = left[self.place, -1], left[-1, -1] + 1e-100
+        scatter = left[self.place, self.place] - cross**2 / squares + self._stds[self.place] ** 2
+        slope = cross / (squares + scatter / count / _RECRUITMENT_STD**2)
+        net = torch.cat([identity, -slope * pad(self._shift, (terms, 0))[None]])
+        return super().maximise(statistics | {"products": net.T @ products @ net}) | {
+            RECRUITMENT: slope
+        }
 
     def explained(self, values: Values) -> Tensor:
         """The standard deviation of the onsets that the times of entry account for."""

@@ -53,19 +53,22 @@ class ExpandedDistances(DistanceNoise):
 class Departed(NamedTuple):
     """Of subjects with an anatomy of their own, whose rows are those of their contrasts.
 
+    A row is linear in ``2 f`` numbers: that row of the factors' changes, and their level.
+
     Attributes
     ----------
-    values, heights, gradients
-        The factors ``(visits, f)`` that it is expanded about; and there, the part of the
-        log-likelihood that lies across the velocity, with its gradient.
-    hessians
-        ``(visits, objects, f, f)``: of that part, in each row of the factors.
+    values
+        The factors ``(visits, f)`` that it is expanded about.
+    heights, gradients, hessians
+        ``(visits, objects, ...)``: of the part of the log-likelihood that lies across the velocity.
     ahead, loadings
-        Each row's whitened residual along the velocity, and what a row of the factors takes of it.
+        Each row's whitened residual along the velocity, and what those numbers take of it.
     across
         Each row's factor on the variances.
-    place, mixing, levers, bends, live
-        As in :class:`Rows`. ``spreading`` is the transposed mixing.
+    mixing, spreading
+        ``(visits, objects, 2, n)``: from the subject's visits to those numbers, and the transpose.
+    place, levers, bends, live
+        As in :class:`Rows`.
     """
 
     values: Tensor
@@ -75,12 +78,20 @@ class Departed(NamedTuple):
     ahead: Tensor
     loadings: Tensor
     across: Tensor
-    place: Tensor
     mixing: Tensor
     spreading: Tensor
+    place: Tensor
     levers: Tensor
     bends: Tensor
     live: Tensor
+
+
+def both_mixings(place: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of :class:`Departed`, from that of :class:`Rows`."""
+    visits = members(place, length := mixing.shape[-1])
+    both = torch.stack([mixing, mixing[visits[:, 0]]], 2)
+    is_own = place[visits] == torch.arange(length, device=place.device)
+    return both, (is_own[..., None, None] * both[visits, :, :, place[:, None]]).movedim(1, -1)
 
 
 class ExpandedDepartures(Departures):
@@ -98,71 +109,84 @@ class ExpandedDepartures(Departures):
     ) -> Departed:
         """From ``(visits, k)`` residuals at those factors, which move them by ``(visits, k, f)``.
 
-        The value and the gradient are exact. The curvature is that of each subject's mean Jacobian.
+        It leaves out only the product of how both of those vary between a subject's visits.
         """
-        objects, place, length = self.bands.objects, rows.place, rows.mixing.shape[-1]
-        with torch.inference_mode(False), torch.enable_grad():
-            leaf = residuals.clone().requires_grad_()
-            given = {k: x.clone() for k, x in values.items()}, Rows(*(x.clone() for x in rows))
-            heights = self.log_density(*given, mixed := self.mixed(given[1], leaf))
-            (pulls,) = torch.autograd.grad(heights.sum(), leaf)
-        visits, subject = members(place, length), (place == 0).cumsum(0) - 1
-        sums = torch.zeros_like(jacobians).index_add(0, subject, jacobians)[subject]
-        means = sums / subject.bincount()[subject, None, None]
-        means = torch.where(place[:, None, None] == 0, self.bands.axes.T @ means, means)
+        objects, place, mixed = self.bands.objects, rows.place, self.mixed(rows, residuals)
+        varied = self.mixed(rows, jacobians.permute(2, 0, 1)).permute(1, 2, 0)
+        level, is_level = varied[members(place, 1)[:, 0]], place[:, None, None] == 0
+        means = torch.zeros_like(jacobians).index_add(
+            0, subject := is_level[:, 0, 0].cumsum(0) - 1, jacobians
+        )
+        means = torch.where(
+            is_level, level, means[subject] / subject.bincount()[subject, None, None]
+        )
+        design = torch.cat([means, ~is_level * varied], -1)
         precisions = self.precisions(values)[(place == 0).long(), None] * objects.T
         toward = precisions * rows.headings[:, None]
         toward = toward / ((toward * rows.headings[:, None]).sum(-1, keepdim=True) + 1e-300).sqrt()
-        loadings, across = toward @ means, self.across(values, rows)
-        hessians = means.mT[:, None] @ (precisions[..., None] * means[:, None])
-        hessians = hessians - loadings[..., None] * loadings[..., None, :]
-        is_own = place[visits] == torch.arange(length, device=place.device)
-        spreading = (is_own[..., None] * rows.mixing[visits, :, place[:, None]]).mT
-        found = Departed(
-            factors,
-            0 * factors[:, 0],
-            0 * factors,
-            (rows.live / across)[..., None, None] * hessians,
-            (toward * mixed.detach()[:, None]).sum(-1),
-            loadings,
-            across,
-            place,
-            rows.mixing,
-            spreading,
-            *rows[2:5],
+        ahead, loadings = (toward * mixed[:, None]).sum(-1), toward @ design
+        across, weighted = self.across(values, rows), design.mT[:, None] * precisions[:, :, None]
+        gradients = (weighted @ mixed[:, None, :, None])[..., 0] - ahead[..., None] * loadings
+        hessians = weighted @ design[:, None] - loadings[..., None] * loadings[..., None, :]
+        shares, timing = (rows.live / across)[..., None], (place, rows.levers, rows.bends)
+        variances = across + self.along(values, *timing)
+        along = (rows.live * (ahead**2 / variances + variances.log())).sum(-1) / 2
+        heights = self.log_density(values, rows, mixed) + along
+        quadratic = heights, shares * gradients, shares[..., None] * hessians
+        return Departed._make(
+            [
+                factors,
+                *quadratic,
+                ahead,
+                loadings,
+                across,
+                *both_mixings(place, rows.mixing),
+                *timing,
+                rows.live,
+            ]
         )
-        gradients = -(pulls[:, None] @ jacobians)[:, 0]
-        return found._replace(
-            heights=heights.detach() - self.log_prob(values, found, factors),
-            gradients=gradients - self.derivatives(values, found, factors).slopes,
+
+    def in_sample(self, evidence: Departed, values: Values, errors: Tensor, count: int) -> Departed:
+        """For the subjects whom the first ``count`` factors' velocities were estimated from.
+
+        Each velocity has their own noise in it, and its shrunk estimate alone would hurry them
+        along. So the log-likelihood is averaged over its posterior, whose variances are ``errors``.
+        """
+        sizes = (errors * self.precisions(values)[0]) @ self.bands.objects
+        weights = (evidence.place[:, None] > 0) * evidence.live / evidence.across * sizes
+        rows = _mixed(evidence, evidence.values[..., None])[..., 0]
+        weights = weights[..., None] * (torch.ones_like(rows).cumsum(-1) <= count)
+        return evidence._replace(
+            heights=evidence.heights - (weights * rows**2).sum((1, 2)) / 2,
+            gradients=evidence.gradients - weights * rows,
+            hessians=evidence.hessians + weights.diag_embed(),
         )
 
     def log_prob(self, values: Values, observed: Departed, curves: Tensor) -> Tensor:
         # The draws go last, so that each visit's small matrices multiply them all at once.
         change = (curves - observed.values).reshape(-1, *observed.values.shape).permute(1, 2, 0)
-        rows, variances = _mixed(observed, change.contiguous()), self._variances(values, observed)
-        left = observed.ahead[..., None] - (observed.loadings[..., None, :] @ rows)[..., 0, :]
-        squares = ((observed.hessians @ rows) * rows).sum(-2)
-        squares = squares + (observed.live / variances)[..., None] * left.square()
-        base = observed.heights - (observed.live * variances.log()).sum(-1) / 2
-        total = base[:, None] + (observed.gradients[:, None] @ change)[:, 0] - squares.sum(1) / 2
-        return total.T.reshape(curves.shape[:-1])
+        rows = _mixed(observed, change.contiguous())
+        base, gradients, hessians = self._quadratic(values, observed)
+        rises = torch.add(gradients[..., None], hessians @ rows, alpha=-0.5) * rows
+        return (base[:, None] + rises.sum((1, 2))).T.reshape(curves.shape[:-1])
 
     def derivatives(self, values: Values, observed: Departed, curves: Tensor) -> Derivatives:
-        loadings, length = observed.loadings, observed.mixing.shape[-1]
-        pulls = (observed.live / self._variances(values, observed))[..., None] * loadings
-        hessians = observed.hessians + pulls[..., None] * loadings[..., None, :]
+        _, gradients, hessians = self._quadratic(values, observed)
+        visits, factors = (
+            members(observed.place, observed.mixing.shape[-1]),
+            observed.values.shape[1],
+        )
 
         def spread(rows: Tensor) -> Tensor:
-            series = rows[members(observed.place, length)].transpose(1, 2).flatten(1, 2)
-            return (observed.spreading.flatten(1)[:, None] @ series.flatten(2)).view_as(rows[:, 0])
+            series = rows.unflatten(2, (2, -1))[visits].movedim(1, 3).flatten(1, 3).flatten(2)
+            return (observed.spreading.flatten(1)[:, None] @ series).view(len(rows), factors, -1)
 
         def weigh(changes: Tensor) -> Tensor:
             last = changes.movedim((-3, -2), (0, 1))
             found = spread(hessians @ _mixed(observed, last.flatten(2)))
             return found.view(last.shape).movedim((0, 1), (-3, -2))
 
-        first = observed.gradients + spread((observed.ahead[..., None] * pulls)[..., None])[..., 0]
+        first = spread(gradients[..., None])[..., 0]
         return Derivatives(first - weigh((curves - observed.values)[..., None])[..., 0], weigh)
 
     def sample(
@@ -171,12 +195,22 @@ class ExpandedDepartures(Departures):
         """The factors themselves, from which the meshes are made."""
         return curves.numpy()
 
-    def _variances(self, values: Values, observed: Departed) -> Tensor:
-        return observed.across + self.along(values, observed.place, observed.levers, observed.bends)
+    def _quadratic(self, values: Values, observed: Departed) -> tuple[Tensor, Tensor, Tensor]:
+        """The heights, gradients and Hessians, with the part along the velocity."""
+        own = self.along(values, observed.place, observed.levers, observed.bends)
+        variances, ahead = observed.across + own, observed.ahead
+        pulls = (observed.live / variances)[..., None] * observed.loadings
+        return (
+            observed.heights
+            - (observed.live * (ahead**2 / variances + variances.log())).sum(-1) / 2,
+            observed.gradients + ahead[..., None] * pulls,
+            observed.hessians + pulls[..., None] * observed.loadings[..., None, :],
+        )
 
 
 def _mixed(observed: Departed, changes: Tensor) -> Tensor:
-    """From ``(visits, f, c)`` to the rows ``(visits, objects, f, c)``."""
+    """From ``(visits, f, c)`` to ``(visits, objects, 2 f, c)``."""
     places = members(observed.place, observed.mixing.shape[-1])
     series = gather_rows(changes.flatten(1), places.flatten()).unflatten(0, places.shape)
-    return (observed.mixing @ series).unflatten(-1, changes.shape[1:])
+    found = observed.mixing.flatten(1, 2) @ series
+    return found.view(*observed.live.shape, -1, changes.shape[-1])

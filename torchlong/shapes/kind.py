@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlong.blocks.curves.progress import STEPS
+from torchlong.blocks.curves.progress import STEPS, TREND
 from torchlong.inference.panels import panel_of
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
@@ -170,7 +170,7 @@ class Shapes(Kind):
         size, sources = shapes.deformation.control_points.numel(), shapes.sources
         modulation = sources * (size - 1) - sources * (sources - 1) // 2
         # The frame, the origin of the stages and any stretch of them only repeat the deformation.
-        repeated = [x for x in tree.branches[CURVE] if x.name != STEPS]
+        repeated = [x for x in tree.branches[CURVE] if x.name not in (STEPS, TREND)]
         scalars = tree.size - sum(x.size for x in repeated) + shapes.further_parameters
         fields = size + shapes.deformation.momenta.numel() + modulation
         return self.result.settings["template_dimension"] + fields + scalars

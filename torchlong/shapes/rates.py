@@ -7,6 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchlong.data.visit_covariates import effect_of
+from torchlong.errors import InputError
+from torchlong.model.parameters import tensor
+from torchlong.shapes.maps.questions import shifting_questions
+from torchlong.shapes.maps.series import Question, Series, own_rate_variance
 from torchlong.messages import warn
 from torchlong.model.quantities import Report
 from torchlong.shapes.defaults import alone
@@ -15,18 +20,8 @@ from torchlong.shapes.results import ShapeResult
 RATE, PERCENT = "volume_change_rate", "volume_change_percent"
 MEAN_RATE, MEAN_PERCENT = f"mean_{RATE}", f"mean_{PERCENT}"
 
+SHARE_OF_RATE = "visit_effect_over_rate"
 _DISAGREEMENT = 0.1  # of the observed rate, that is not worth a warning however certain
-
-
-class Slopes(NamedTuple):
-    """The observed volumes' own: their mean, and its standard errors.
-
-    ``error`` is that of the fit's mean, and ``noise`` is the part that repeated scans would have.
-    """
-
-    mean: float
-    error: float
-    noise: float
 
 
 def has_volumes(result: ShapeResult) -> bool:
@@ -78,62 +73,88 @@ def with_subject_rates(
 
 
 def with_rates(result: ShapeResult) -> ShapeResult:
-    """With each subject's rate and their mean. It warns if the observed slopes say otherwise."""
+    """With each subject's rate, their mean, and the visit covariates' effects on the volumes.
+
+    It warns if the observed volumes say otherwise than that mean.
+    """
     if not has_volumes(result):
         return result
-    objects, means = _net(result), {}
-    individuals = with_subject_rates(result, result.individuals, objects, result.observe)
+    objects, found = volumes(result), {}
+    net = {name: visits.assign(fitted=visits["net"]) for name, visits in objects.items()}
+    individuals = with_subject_rates(result, result.individuals, net, result.observe)
     for name, visits in objects.items():
         followed = individuals["subject"].map(own_slopes(visits, "fitted")["lever"] > 0)
-        means[name] = {
-            x: individuals[column_for(result, x, name)][followed].mean() for x in (RATE, PERCENT)
+        rate, percent = (
+            individuals[column_for(result, x, name)][followed].mean() for x in (RATE, PERCENT)
+        )
+        observed = _observed(result, name, visits)
+        found[name] = {k: x for k, (x, _) in observed.items()} | {
+            MEAN_RATE: rate,
+            MEAN_PERCENT: percent,
         }
-        fitted, (seen, _, noise) = means[name][RATE], observed_slopes(visits)
-        if abs(fitted - seen) > max(_DISAGREEMENT * abs(seen), 2 * noise):
+        seen, error = observed[MEAN_RATE]
+        if abs(rate - seen) > max(_DISAGREEMENT * abs(seen), 2 * error):
             remedy = "The sources may miss too much of the anatomy: fit with --anatomy own."
             if result.anatomies:
                 remedy = "Try a smaller deformation_width, and check the alignment."
             warn(
                 f"The fit disagrees with the volumes of {name!r}: its subjects change by "
-                f"{fitted:.3g} per unit of {result.columns.time} on average, and their observed "
+                f"{rate:.3g} per unit of {result.columns.time} on average, and their observed "
                 f"volumes by {seen:.3g}. Do not trust its rates. {remedy}"
             )
-    parameters = result.parameters | _by_object(result, means)
+    parameters = result.parameters | _by_object(result, found)
     return replace(result, individuals=individuals, parameters=parameters)
 
 
 def rate_errors(result: ShapeResult) -> Report:
-    """Of the mean rates, from how the subjects' observed slopes scatter about them."""
+    """Of the mean rates, and of the visit covariates' effects."""
     if not has_volumes(result):
         return {}
-    errors = {}
-    for name, visits in _net(result).items():
-        firsts = visits.sort_values("time", kind="stable").groupby("subject")["fitted"]
-        shares = 100 / firsts.transform("first")
-        fitted = shares * visits["fitted"]
-        relative = visits.assign(observed=shares * visits["observed"], fitted=fitted)
-        errors[name] = {RATE: observed_slopes(visits).error}
-        errors[name][PERCENT] = observed_slopes(relative).error
-    return _by_object(result, errors)
+    each = ((name, _observed(result, name, visits)) for name, visits in volumes(result).items())
+    return _by_object(result, {name: {k: x for k, (_, x) in own.items()} for name, own in each})
 
 
-def observed_slopes(visits: pd.DataFrame) -> Slopes:
-    """Each subject counts as in a mixed model, by how well their visits tell their slope."""
-    visits = visits.dropna()
-    seen, fitted = (own_slopes(visits, x).query("lever > 0") for x in ("observed", "fitted"))
-    if len(seen) < 2:
-        return Slopes(np.nan, np.nan, np.nan)
-    squares = visits["weight"] @ (visits["observed"] - visits["fitted"]) ** 2
-    noises = squares / ((visits["weight"] > 0).sum() - visits["subject"].nunique()) / seen["lever"]
-    excess = np.average((seen["slope"] - fitted["slope"].mean()) ** 2 - noises, 0, seen["lever"])
-    shares = 1 / (max(excess, fitted["slope"].var()) + noises + 1e-100)
-    shares /= shares.sum()
-    # A subject who counts for much draws the mean towards themselves.
-    variance = shares**2 / (1 - shares + 1e-100) @ (seen["slope"] - fitted["slope"].mean()) ** 2
-    # The error of an efficient mean is uncorrelated with its gap from another.
-    mean = shares @ seen["slope"]
-    error = np.hypot(variance**0.5, fitted["slope"].mean() - mean)
-    return Slopes(mean, error, (shares**2 @ noises) ** 0.5)
+def _observed(
+    result: ShapeResult, name: str, visits: pd.DataFrame
+) -> dict[str, tuple[float, float]]:
+    """Estimates and their errors, by generalised least squares of one object's observed volumes."""
+    index = result.settings["objects"].index(name)
+    series, firsts = (
+        Series(result, index),
+        visits.sort_values("time").groupby("subject")["net"].first(),
+    )
+    shares = np.column_stack([np.ones(len(visits)), 100 / firsts[visits["subject"]]])
+    seen, left = (
+        series.padded(shares * x.to_numpy()[:, None])
+        for x in (visits["observed"], visits["observed"] - visits["net"])
+    )
+    rows, between = series.rows(series.slopes(seen), left), _between(result, index, visits)
+    try:
+        of_rates = series.regression(Question.of_population(result), between)
+        shifts = {str(x.term): series.regression(x, between) for x in shifting_questions(result)}
+    except InputError:  # too few subjects
+        return dict.fromkeys((MEAN_RATE, MEAN_PERCENT), (np.nan, np.nan))
+    rates, errors, _ = of_rates.fit(rows)
+    found = {MEAN_RATE: (rates[0], errors[0]), MEAN_PERCENT: (rates[1], errors[1])}
+    for term, regression in shifts.items():
+        (effect, _), (error, _), _ = regression.fit(rows)
+        ratio = effect / rates[0]
+        pulls = (regression.influences(rows) - ratio * of_rates.influences(rows))[:, 0] / rates[0]
+        found[effect_of(term)] = effect, error
+        found[f"{SHARE_OF_RATE}[{term}]"] = ratio, float(np.linalg.norm(pulls))
+    return found
+
+
+def _between(result: ShapeResult, index: int, visits: pd.DataFrame) -> float:
+    """The variance of the subjects' rates, over that of a visit's error."""
+    if own := result.anatomies:
+        template = own.trajectory.deformation.template.numpy()
+        return own_rate_variance(
+            result, index, tensor(own.trajectory.ruler.volume_slopes(template, index))
+        )
+    left = visits["observed"] - visits["fitted"]
+    noise = (left - left.groupby(visits["subject"]).transform("mean")).var()
+    return float(np.nan_to_num(own_slopes(visits, "fitted")["slope"].var() / (noise + 1e-100)))
 
 
 def column_for(result: ShapeResult, column: str, name: str) -> str:
@@ -157,17 +178,8 @@ def own_slopes(visits: pd.DataFrame, column: str) -> pd.DataFrame:
 
 def _by_object(result: ShapeResult, found: dict) -> Report:
     def number(name: str, column: str) -> float | None:
-        known = name in found and np.isfinite(found[name][column])
+        known = np.isfinite(found.get(name, {}).get(column, np.nan))
         return float(found[name][column]) if known else None
 
-    return {
-        f"mean_{column}": alone([number(name, column) for name in result.settings["objects"]])
-        for column in (RATE, PERCENT)
-    }
-
-
-def _net(result: ShapeResult) -> dict[str, pd.DataFrame]:
-    return {
-        name: x.assign(observed=x["observed"] - x["fitted"] + x["net"], fitted=x["net"])
-        for name, x in volumes(result).items()
-    }
+    columns = dict.fromkeys([MEAN_RATE, MEAN_PERCENT, *(k for own in found.values() for k in own)])
+    return {k: alone([number(name, k) for name in result.settings["objects"]]) for k in columns}

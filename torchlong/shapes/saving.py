@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torchlong.blocks.outcomes.departures import ANATOMY, NOISE
+from torchlong.blocks.outcomes.departures import NOISE
 from torchlong.inference.results import VALUE, Result
 from torchlong.inference.trajectory import Trajectory
 from torchlong.model.blocks import Outcome
@@ -31,11 +31,9 @@ def restored_shapes(common: dict[str, Any], tensors: Values) -> ShapeResult:
 
     if settings["anatomy"] == "own":
         ruler = stored_ruler(tensors, space["parts"], tensors["template"], settings["align"])
-        stds = {x: values[path(OUTCOME, x)] for x in (NOISE, ANATOMY)}
-        own = timing(ExpandedDepartures(bands_of(ruler), names, stds))
-        shapes: ShapeTrajectory = AnatomyTrajectory(
-            **space, timing=own, ruler=ruler, law=AnatomyLaw.restore(tensors)
-        )
+        law, stds = AnatomyLaw.restore(tensors), {NOISE: values[path(OUTCOME, NOISE)]}
+        own = timing(ExpandedDepartures(bands_of(ruler, law), names, stds))
+        shapes: ShapeTrajectory = AnatomyTrajectory(**space, timing=own, ruler=ruler, law=law)
         assert isinstance(shapes, AnatomyTrajectory)
         anatomies = OwnAnatomies.restore(shapes, common["individuals"]["subject"], tensors)
     else:

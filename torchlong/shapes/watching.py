@@ -28,9 +28,19 @@ def watch_errors(metric: Metric, precisions: Tensor, velocities: int) -> Values:
 
 
 def watch_shapes(
-    model: Model, metric: Metric, values: ValueTree, first: ValueTree, errors: Values, subjects: int
+    model: Model,
+    metric: Metric,
+    values: ValueTree,
+    first: ValueTree,
+    errors: Values,
+    pace: Tensor,
+    subjects: int,
 ) -> dict[str, Watched]:
-    """``first`` are the starting values, and ``errors`` has those of :func:`watch_errors`."""
+    """``first`` are the starting values, and ``errors`` has those of :func:`watch_errors`.
+
+    ``pace`` is the subjects' mean progress per unit of time. Only its product with the velocity is
+    judged, since the two can stand in for each other.
+    """
     curve, deformation = model.curve, Deformation.of(values[CURVE])
     assert isinstance(curve, Diffeomorphisms)
     count, (of_change, of_shape) = len(deformation.velocities), metric.broad
@@ -40,9 +50,11 @@ def watch_shapes(
     paces = model.effects.stds(values[EFFECTS])[model.clock.pace or 0]
     share = (paces.square() * count / subjects).clamp(min=_LEAST_ERROR**2)
     found = _traced(model, values) | {
-        "speed": Watched(speed, torch.addcmul(variances.max(), share, speed.square()).sqrt()),
+        "speed": Watched(
+            pace * speed, pace * torch.addcmul(variances.max(), share, speed**2).sqrt()
+        ),
         "velocity_direction": Watched(
-            (velocities / sizes).flatten(), (variances / sizes**2).sum().sqrt()
+            (velocities / sizes).flatten(), (variances / sizes**2).sum().sqrt().clamp(min=_LEAST_ERROR)
         ),
     }
     # The template's part along the velocity is left out, since that is a matter of timing.

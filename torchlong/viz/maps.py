@@ -23,9 +23,16 @@ def subject_of(found: Map) -> str:
     question = found.question
     if not (question and question.term):
         return "outward rate"
+    what = "rate" if question.shifting is None else "surface"
     if question.reference is None:
-        return f"effect of {question.term}, higher by 1, on the rate"
-    return f"effect of {question.term}, against {question.reference}, on the rate"
+        return f"effect of {question.term}, higher by 1, on the {what}"
+    return f"effect of {question.term}, against {question.reference}, on the {what}"
+
+
+def _unit(result: ShapeResult, found: Map) -> str:
+    """A visit covariate's effect is a length."""
+    is_shift = found.question and found.question.shifting is not None
+    return labels.length(result) if is_shift else labels.rate_unit(result)
 
 
 def map_gallery(
@@ -43,7 +50,7 @@ def map_gallery(
     own = by_object(values, shapes)
     if isinstance(name, str) and name.startswith(found.quantity):
         bound = {"lower": "lower bound of the ", "upper": "upper bound of the "}.get(name[-5:], "")
-        words = label or f"{bound}{subject_of(found)} ({labels.rate_unit(result)})"
+        words = label or f"{bound}{subject_of(found)} ({_unit(result, found)})"
         scale = Scale.signed(words, np.abs(values).max() or 1.0)
     else:
         words = label or (name if isinstance(name, str) else getattr(values, "name", None) or "")
@@ -88,8 +95,9 @@ def findings(result: ShapeResult, found: Map, regions: pd.DataFrame) -> str:
     strongest, order = regions.iloc[0], next(iter(found.shapes.values())).order
     effect, which = strongest[f"peak_{name}"], "It" if len(regions) == 1 else "The strongest"
     return (
-        f"The rate differs with {question.term} in {counted(len(regions), 'region')}. {which} "
+        f"The {'rate' if question.shifting is None else 'surface'} differs with {question.term} in "
+        f"{counted(len(regions), 'region')}. {which} "
         f"covers {number(strongest['area'])} {labels.length(result, order - 1)}, and at its peak "
-        f"moves {number(abs(effect), 2)} {labels.rate_unit(result)} further "
+        f"moves {number(abs(effect), 2)} {_unit(result, found)} further "
         f"{'inward' if effect < 0 else 'outward'} (corrected p = {strongest['p_corrected']:.2g})."
     )

@@ -10,8 +10,9 @@ from torch.nn.functional import pad
 from torchlong.model.parameters import Parameter
 from torchlong.sampler.protocol import Values
 
-ORIGIN, STRETCH, STEPS = "stage_origin", "log_stretch", "log_speed_steps"
-PROGRESS = ORIGIN, STRETCH, STEPS
+ORIGIN, STRETCH = "stage_origin", "log_stretch"
+STEPS, TREND = "log_speed_steps", "log_speed_trend"
+PROGRESS = ORIGIN, STRETCH, STEPS, TREND
 _STRETCH_WIDTH = 0.5
 
 
@@ -44,10 +45,11 @@ class Steady(Progress):
 
 
 class Varying(Steady):
-    """The speed is linear between ``knots``, and constant beyond them. Its geometric mean is 1.
+    """The speed is linear between ``knots``, at which its geometric mean is 1.
 
-    The prior of its logarithm is a random walk, whose steps have the standard deviation
-    ``roughness``. As that vanishes, the progress becomes steady.
+    Its logarithm is a trend over all the knots plus a random walk. Their normal priors have the two
+    standard deviations ``roughness``, and as those vanish the progress becomes steady. Beyond the
+    knots the speed holds. Only one that falls over their later half goes on falling, as growth does.
     """
 
     def __init__(self, unit: Tensor, knots: Tensor, roughness: Tensor) -> None:
@@ -56,7 +58,8 @@ class Varying(Steady):
         self.parameters = [
             *self.parameters,
             Parameter(STRETCH, 0 * unit, scale=_STRETCH_WIDTH, prior_width=1.0),
-            Parameter(STEPS, 0 * self._gaps, scale=roughness, prior_width=1.0),
+            Parameter(STEPS, 0 * self._gaps, scale=roughness[1], prior_width=1.0),
+            Parameter(TREND, 0 * unit, scale=roughness[0], prior_width=1.0),
         ]
 
     def __call__(self, values: Values, stages: Tensor) -> Tensor:
@@ -65,12 +68,16 @@ class Varying(Steady):
         done = (places[:, None] - knots[:-1]).clamp(min=0).minimum(self._gaps)
         areas = done @ speeds[:-1] + done.square() @ (speeds.diff() / (2 * self._gaps))
         before, after = (places - knots[0]).clamp(max=0), (places - knots[-1]).clamp(min=0)
+        middle = len(knots) // 2
+        decay = ((speeds[middle] / speeds[-1]).log() / (knots[-1] - knots[middle])).clamp(min=1e-30)
+        after = -(-decay * after).expm1() / decay
         areas = areas + speeds[0] * before + speeds[-1] * after
         return stretch * (areas[:-1] - areas[-1])[:, None]
 
     def speeds(self, values: Values) -> Tensor:
         """At the knots."""
-        logs = pad(values[STEPS].cumsum(0), (1, 0))
+        steps = values[STEPS] + values[TREND] * self._gaps / self._gaps.sum()
+        logs = pad(steps.cumsum(0), (1, 0))
         return (logs - logs.mean()).exp()
 
     def retimed(self, values: Values, slide: Tensor, speed: Tensor) -> Values:

@@ -2,8 +2,8 @@
 
 A visit's departure is a vector of displacements along the normals, in some harmonics. The level of
 a subject's series is their anatomy, and its :mod:`.contrasts` are their own change plus noise. All
-are normal, with a variance for each band of harmonics, and more along the subject's velocity.
-Objects are independent.
+are normal. Anatomy has a full covariance, and the others a variance for each band of harmonics. Each
+has more along the subject's velocity. Objects are independent.
 """
 
 import math
@@ -21,7 +21,7 @@ from torchlong.model.parameters import Parameter
 from torchlong.model.quantities import POSITIVE, Quantity
 from torchlong.sampler.protocol import Values
 
-NOISE, ANATOMY = "noise_by_band", "anatomy_by_band"
+NOISE = "noise_by_band"
 OWN_SLOPE, OWN_BEND = "own_slope", "own_bend"
 """Standard deviations of a subject's own change in any direction, in units of the noise."""
 ALONG = ("noise_along", "slope_along", "bend_along", "anatomy_along")
@@ -42,10 +42,10 @@ class Bands(NamedTuple):
     ----------
     objects
         ``(k, objects)``: which has each harmonic, and the axis in its place.
-    of_noise, of_anatomy
-        ``(k, bands)``: likewise. A void axis is in no band.
-    axes
-        ``(k, k)``: those of anatomy, as columns.
+    of_noise
+        ``(k, bands)``: likewise.
+    axes, anatomy
+        ``(k, k)``: the principal axes of anatomy, as columns; and their variances, 0 if void.
     dimensions
         ``(objects,)``: in how many directions a vertex shows a displacement.
     floor
@@ -54,8 +54,8 @@ class Bands(NamedTuple):
 
     objects: Tensor
     of_noise: Tensor
-    of_anatomy: Tensor
     axes: Tensor
+    anatomy: Tensor
     dimensions: Tensor
     floor: Tensor
 
@@ -95,12 +95,9 @@ class Departures(Outcome, ABC):
 
     def __init__(self, bands: Bands, names: list[str], start: Values) -> None:
         self.bands, self._names, ones = bands, names, torch.ones_like(bands.dimensions)
-        self._counts = torch.stack([bands.of_noise.sum(1), bands.of_anatomy.sum(1)])
+        self._counts = torch.stack([bands.of_noise.sum(1), bands.anatomy.sign()])
         self.parameters = [
-            *(
-                Parameter(x, start[x], "positive", prior_width=_BAND_WIDTH)
-                for x in (NOISE, ANATOMY)
-            ),
+            Parameter(NOISE, start[NOISE], "positive", prior_width=_BAND_WIDTH),
             *(Parameter(x, _SHAPE / rate * ones, "positive") for x, rate in _RATES.items()),
             *(Parameter(x, ones, "positive", prior_width=_MIMICRY_WIDTH) for x in ALONG[::3]),
         ]
@@ -112,8 +109,8 @@ class Departures(Outcome, ABC):
     def variances(self, values: Values) -> Tensor:
         """``(2, k)``: of the noise in each harmonic, and of anatomy along each of its axes."""
         bands = self.bands
-        stds = torch.stack([bands.of_noise @ values[NOISE], bands.of_anatomy @ values[ANATOMY]])
-        return stds.square() + bands.floor**2
+        noise = (bands.of_noise @ values[NOISE]).square()
+        return torch.stack([noise, bands.anatomy]) + bands.floor**2
 
     def precisions(self, values: Values) -> Tensor:
         """Their inverses, and zero for a void axis."""

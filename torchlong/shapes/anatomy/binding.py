@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.curves.velocity_prior import VelocityPrior
-from torchlong.blocks.outcomes.departures import ANATOMY, NOISE
+from torchlong.blocks.outcomes.departures import NOISE
 from torchlong.blocks.outcomes.displacements import Displaced, Displacements
 from torchlong.blocks.visit_effects import FieldEffects
 from torchlong.model.model import OUTCOME, VISIT_EFFECTS
@@ -15,7 +15,13 @@ from torchlong.model.parameters import ValueTree, tensor
 from torchlong.progress import stage
 from torchlong.shapes.anatomy.calibration import Calibration, calibrate, with_along
 from torchlong.shapes.anatomy.information import HarmonicMetric
-from torchlong.shapes.anatomy.law import AnatomyLaw, AnatomyTrajectory, bands_of, stored_ruler
+from torchlong.shapes.anatomy.law import (
+    AnatomyLaw,
+    AnatomyTrajectory,
+    bands_of,
+    plain_bands,
+    stored_ruler,
+)
 from torchlong.shapes.anatomy.measurement import Ruler
 from torchlong.shapes.anatomy.posteriors import Measurement
 from torchlong.shapes.anatomy.sheets import terms_by_visit
@@ -24,6 +30,8 @@ from torchlong.shapes.estimate import Estimate
 from torchlong.shapes.evidence import ExpandedDepartures
 from torchlong.shapes.visits import Columns
 
+_FIRST_FREEDOM = 10.0
+
 
 class AnatomyBinding(Binding):
     """It measures the visits at once, and gives its estimate the variances that they tell.
@@ -31,13 +39,16 @@ class AnatomyBinding(Binding):
     The estimate's constants hold the harmonics.
     """
 
+    calibration: Calibration
+
     def __init__(self, study: Study, estimate: Estimate, turn: str) -> None:
         super().__init__(study, estimate)
         visits, whole = study.visits, study.visits.whole
         spans = whole.last_times - whole.first_times
-        ones, size = tensor([1.0] * len(study.parts)), len(self.ruler(estimate).harmonics.bands)
-        nothing = ones.new_zeros(terms_by_visit(whole).shape[1], size)
-        self.law = AnatomyLaw(spans[spans > 0].median(), 10 * ones, ones[0], ones, nothing)
+        ones, bands = tensor([1.0] * len(study.parts)), plain_bands(self.ruler(estimate))[0]
+        nothing = ones.new_zeros(terms_by_visit(whole).shape[1], len(bands.axes))
+        span, freedom = spans[spans > 0].median(), _FIRST_FREEDOM * ones
+        self.law = AnatomyLaw(span, freedom, ones[0], ones, bands.axes, bands.anatomy, nothing)
         stage(turn, len(visits.members), "subjects")
         found = self.measure(estimate)
         self.calibration = self._calibrated(found)
@@ -45,7 +56,7 @@ class AnatomyBinding(Binding):
         usual = {x.name: x.start for x in found.trajectory.outcome.parameters}
         values = with_along(values, estimate.values.get(OUTCOME, usual))
         self.estimate = estimate._replace(values=estimate.values | {OUTCOME: values})
-        self.measurement = replace(found, trajectory=self.trajectory(self.estimate))
+        self.measurement = replace(found, trajectory=self.trajectory(self.estimate), velocity_errors=self.velocity_errors(estimate))
 
     def ruler(self, estimate: Estimate) -> Ruler:
         study = self.study
@@ -53,18 +64,18 @@ class AnatomyBinding(Binding):
         return stored_ruler(estimate.constants, study.parts, template, study.settings["align"])
 
     def expanded(self, estimate: Estimate) -> ExpandedDepartures:
-        bands, known = bands_of(self.ruler(estimate)), estimate.values.get(OUTCOME, {})
-        ones = {NOISE: 1 + 0 * bands.of_noise[0], ANATOMY: 1 + 0 * bands.of_anatomy[0]}
-        return ExpandedDepartures(bands, self.study.settings["objects"], ones | known)
+        bands = bands_of(self.ruler(estimate), self.law)
+        stds = {NOISE: torch.ones_like(bands.of_noise[0])} | estimate.values.get(OUTCOME, {})
+        return ExpandedDepartures(bands, self.study.settings["objects"], stds)
 
     def trajectory(self, estimate: Estimate) -> AnatomyTrajectory:
-        own = {"timing": self.timing(estimate), "ruler": self.ruler(estimate), "law": self.law}
-        return AnatomyTrajectory(**self._space(estimate), **own)
+        timing, ruler = self.timing(estimate), self.ruler(estimate)
+        return AnatomyTrajectory(**self._space(estimate), timing=timing, ruler=ruler, law=self.law)
 
     def measure(self, estimate: Estimate) -> Measurement:
         study, factors = self.study, self.factors(estimate)
-        given = study.visits.data, study.cohort, factors, study.visits.longest
-        return Measurement.at(self.trajectory(estimate), *given)
+        given = study.visits.data, study.cohort, factors, estimate.rows[study.visits.members]
+        return Measurement.at(self.trajectory(estimate), *given, study.visits.longest)
 
     @property
     def unexplained(self) -> float:
@@ -73,7 +84,9 @@ class AnatomyBinding(Binding):
         own = self.study.visits.by_visit(rows)
         factors = trajectory.outcome.across(self.calibration.values, own)[own.place > 0].median()
         within = factors.item() * trajectory.variances[0].sum()
-        return float(np.sqrt((trajectory.shapely_variances().sum() + within) * within))
+        return float(
+            np.sqrt((np.median(self.law.anatomy) * len(self.law.anatomy) + within) * within)
+        )
 
     def blocks(self) -> Blocks:
         study, found, template = self.study, self.measurement, self._deformation.template
@@ -85,7 +98,7 @@ class AnatomyBinding(Binding):
         heights = (normals * (tensor(points[:, vertices]) - study.origin)).sum(-1)
         targets = found.sheets.targets(self.law)[found.sheets.filled] + heights @ analysis.T
         observed = study.visits.by_visit(Displaced(targets, normals.float(), *found.rows))
-        given = bands_of(ruler, study.visits.device), study.settings["objects"], values
+        given = bands_of(ruler, self.law, study.visits.device), study.settings["objects"], values
         outcome = Displacements(*given, study.unit * analysis.to(template))
         metric = HarmonicMetric(ruler, template, study.unit, ExpandedDepartures(*given))
         priors = self._first_priors(len(study.visits.whole) * len(analysis))
@@ -109,6 +122,11 @@ class AnatomyBinding(Binding):
         if shifts := self._blocks.shifts:
             self.law = self.law._replace(coefficients=shifts.weights(values[VISIT_EFFECTS]).cpu())
 
+    def velocity_errors(self, estimate: Estimate) -> Tensor:
+        """Their posterior variances. A class has only its share of the subjects."""
+        classes = self._settings(estimate)["classes"]
+        return 1 / (1 / self.calibration.signal + 1 / (classes * self.calibration.errors))
+
     def _design(self) -> Tensor:
         return terms_by_visit(self.study.visits.whole)
 
@@ -127,7 +145,7 @@ class AnatomyBinding(Binding):
             self.law._replace(size_std=tensor(spreads)),
             visits.whole.visit_design.shape[1],
         )
-        given = found.trajectory.outcome.bands, sheets, law, progress, velocities.mean(0), shifting
+        given = found.trajectory.ruler, sheets, law, progress, velocities, shifting
         return visits.workers.lead(lambda: calibrate(*given))
 
     def _velocity_prior(self, ruler: Ruler) -> VelocityPrior:

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlong.shapes.anatomy.covariance import anatomy_covariance
+from torchlong.shapes.anatomy.measurement import Ruler
 from torchlong.blocks.outcomes.contrasts import members
-from torchlong.blocks.outcomes.departures import ALONG, ANATOMY, NOISE, Bands, Departures, Rows
+from torchlong.blocks.outcomes.departures import ALONG, NOISE, Bands, Departures, Rows
 from torchlong.blocks.outcomes.displacements import Displacements
 from torchlong.descent import minimise
 from torchlong.model.model import OUTCOME
 from torchlong.model.parameters import ParameterTree
 from torchlong.sampler.protocol import Values
-from torchlong.shapes.anatomy.law import AnatomyLaw
+from torchlong.shapes.anatomy.law import AnatomyLaw, plain_bands
 from torchlong.shapes.anatomy.sheets import Sheets
 from torchlong.shapes.anatomy.weights import find_weights
 
@@ -41,21 +43,21 @@ class Calibration(NamedTuple):
 
 
 def calibrate(
-    bands: Bands,
+    ruler: Ruler,
     sheets: Sheets,
     law: AnatomyLaw,
     progress: Tensor,
-    velocities: Tensor,
+    jacobians: Tensor,
     shifting: int,
 ) -> Calibration:
-    """The weights, the variances and the coefficients, in turns.
+    """The weights, the variances and the coefficients, in turns; and then the anatomy's covariance.
 
-    The visits were measured at ``progress (visits, v)`` along ``velocities (v, k)``. The first so
-    many terms are ``shifting`` visit covariates.
+    The visits were measured at ``progress (visits, v)``, which moves the harmonics of each subject
+    by ``jacobians (subjects, v, k)``. The first so many terms are ``shifting`` visit covariates.
     """
-    filled, law = sheets.filled, law._replace(coefficients=0 * law.coefficients)
+    (bands, of_anatomy), filled, velocities = plain_bands(ruler), sheets.filled, jacobians.mean(0)
     rows = sheets.rows(law, bands, sheets.present, torch.ones_like(sheets.present[..., 0]))
-    outcome, values = _first(bands, rows, sheets.residuals(law)[filled])
+    outcome, values = _first(bands, of_anatomy, rows, sheets.residuals(law)[filled])
     for _ in range(_TURNS):
         found = find_weights(outcome, values, law, sheets)
         rows = sheets.rows(law, bands, *found[:2])
@@ -76,6 +78,12 @@ def calibrate(
         signal = torch.where(flat, _FLAT * signal, signal)
         shrunk = effects * (signal / (signal + errors))[count:]
         law = law._replace(coefficients=(shrunk[:, None] @ projections)[:, 0])
+    is_level, levels = rows.place == 0, outcome.mixed(rows, sheets.residuals(law)[filled])
+    reached = (rows.mixing @ progress[members(rows.place, rows.mixing.shape[-1])])[is_level]
+    staged = ((reached - reached.mean(0)) @ jacobians * bands.objects.T).sum(1) @ bands.axes
+    given = levels[is_level] + staged, rows.headings[is_level], rows.live[is_level]
+    axes, anatomy = anatomy_covariance(bands, of_anatomy, *given)
+    law = law._replace(axes=axes, anatomy=anatomy)
     of_velocity = signal[:count].mean(0), errors[:count].mean(0)
     return Calibration(values, law, signal[count:].sqrt(), projections, *of_velocity)
 
@@ -117,17 +125,21 @@ class _Regression:
         return ((prior - (pulls * first).sum()) / (prior + (pulls * second).sum())).clamp(0, 1)
 
 
-def _first(bands: Bands, rows: Rows, residuals: Tensor) -> tuple[Departures, Values]:
-    """From the median row, which no failure moves."""
-    ones = {NOISE: bands.of_noise[0], ANATOMY: bands.of_anatomy[0]}
-    squares = Displacements(bands, [], ones, residuals).mixed(rows, residuals).square()
-    live, start = rows.live @ bands.objects.T > 0, {}
-    for name, kind, within in (
-        (NOISE, rows.place > 0, bands.of_noise),
-        (ANATOMY, rows.place == 0, bands.of_anatomy),
-    ):
-        means = torch.where(live.double() @ within > 0, squares @ within / within.sum(0), torch.nan)
-        start[name] = means[kind].nanmedian(0).values.nan_to_num(0.0).sqrt() + bands.floor
+def _first(
+    bands: Bands, of_anatomy: Tensor, rows: Rows, residuals: Tensor
+) -> tuple[Departures, Values]:
+    """From the median row, which no failure moves. Anatomy has one variance in each band."""
+    squares = (
+        Displacements(bands, [], {NOISE: bands.of_noise[0]}, residuals).mixed(rows, residuals) ** 2
+    )
+
+    def medians(kind: Tensor, within: Tensor) -> Tensor:
+        live = rows.live @ bands.objects.T @ within > 0
+        means = torch.where(live, squares @ within / within.sum(0), torch.nan)
+        return means[kind].nanmedian(0).values.nan_to_num(0.0) + bands.floor**2
+
+    bands = bands._replace(anatomy=of_anatomy @ medians(rows.place == 0, of_anatomy))
+    start = {NOISE: medians(rows.place > 0, bands.of_noise).sqrt()}
     outcome = Displacements(bands, [], start, residuals)
     return outcome, {x.name: x.start for x in outcome.parameters}
 
@@ -135,7 +147,7 @@ def _first(bands: Bands, rows: Rows, residuals: Tensor) -> tuple[Departures, Val
 def _best(outcome: Departures, values: Values, rows: Rows, mixed: Tensor) -> Values:
     tree = ParameterTree({OUTCOME: outcome.parameters})
     # About the standard errors of the coordinates.
-    counts = {NOISE: outcome.bands.of_noise.sum(0), ANATOMY: outcome.bands.of_anatomy.sum(0) / 3}
+    counts = {NOISE: outcome.bands.of_noise.sum(0)}
     numbers = torch.cat([counts.get(x.name, 0 * x.start + 0.3) for x in outcome.parameters])
     errors = (len(mixed) * numbers).rsqrt()
 

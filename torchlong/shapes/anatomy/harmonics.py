@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from torchlong.blocks.outcomes.departures import Bands
-from torchlong.geometry.devices import CPU
 from torchlong.model.parameters import tensor
 from torchlong.data.rigid import spins
 from torchlong.geometry.mesh import spread_points
@@ -58,21 +58,25 @@ class Harmonics(NamedTuple):
         """``(k, probes)``: the coefficients of a smooth field, from its values at the probes."""
         return np.linalg.pinv(self.patterns[self.probes], rcond=1e-3)
 
-    def in_bands(self, layout: Layout, floor: float, device: torch.device = CPU) -> Bands:
-        """Each object's axes of anatomy take the first places among its harmonics."""
-        firsts = [
-            np.searchsorted(x, self.static_objects) for x in (self.objects, self.static_objects)
-        ]
-        places = np.eye(len(self.objects))[firsts[0] + np.arange(len(firsts[1])) - firsts[1]]
+    def in_bands(self, layout: Layout, floor: float) -> tuple[Bands, Tensor]:
+        """With a unit variance along each axis of anatomy; and ``(k, bands)``, the band of each.
+
+        Each object's axes take the first places among its harmonics.
+        """
+        owners = self.static_objects
+        firsts, own_firsts = (np.searchsorted(x, owners) for x in (self.objects, owners))
+        places = np.eye(len(self.objects))[firsts + np.arange(len(owners)) - own_firsts]
         arrays = (
             np.eye(len(layout.each))[self.objects],
             _membership(self.objects, self.bands),
-            places.T @ _membership(self.static_objects, self.static_bands),
             self.static @ places,
+            places.sum(0),
             [x.dimensions for x in layout.each],
             floor,
         )
-        return Bands(*(tensor(x).to(device) for x in arrays))
+        return Bands(*map(tensor, arrays)), tensor(
+            places.T @ _membership(owners, self.static_bands)
+        )
 
 
 def _membership(objects: np.ndarray, bands: np.ndarray) -> np.ndarray:

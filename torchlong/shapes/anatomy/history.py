@@ -68,13 +68,13 @@ def forecast_shapes(
     points = anatomies.points(subjects, request.times.numpy(), request.design)
     quantiles = (np.arange(len(request.noise)) + 0.5) / len(request.noise)
     deviations, volumes = [], np.full((len(points), len(layout.each), 3), np.nan)
-    errors = (x.numpy() for x in _errors(anatomies, anatomies.places(subjects), request.times))
+    errors = (x.numpy() for x in _errors(anatomies, anatomies.places(subjects), request.times, request.design))
     for shape, own_volumes, variances, heading, jacobian, timing in zip(
         points, volumes, *errors, strict=True
     ):
         departures = (timing[:, harmonics.objects] * jacobian).sum(-1)
         total = harmonics.patterns**2 @ variances + (harmonics.patterns @ heading) ** 2
-        fields = harmonics.patterns @ np.linalg.qr(departures, "r").T
+        fields = harmonics.patterns @ np.linalg.qr(departures).R.T
         deviations.append(np.sqrt(layout.at_points(total + (fields**2).sum(1) / len(departures))))
         for index, (topology, vertices, _) in enumerate(layout):
             if topology.encloses:
@@ -90,7 +90,7 @@ def forecast_shapes(
     }
 
 
-def _errors(anatomies: OwnAnatomies, places: Tensor, times: Tensor) -> list[Tensor]:
+def _errors(anatomies: OwnAnatomies, places: Tensor, times: Tensor, design: Tensor | None) -> list[Tensor]:
     """Of each forecast: the harmonics' variances, and the error along the velocity besides.
 
     Then the Jacobians in the progress, and ``(draws, objects, velocities)`` the errors of that.
@@ -101,9 +101,8 @@ def _errors(anatomies: OwnAnatomies, places: Tensor, times: Tensor) -> list[Tens
         own.weights[places],
         own.times[places],
     )
-    scaled = (visits - own.centres[places, None]) / trajectory.law.span
-    contrasts = Contrasts.of(scaled[:, None].expand_as(weights), weights)
-    outlook, totals = anatomies.outlook(places, times), weights.sum(-1)
+    contrasts, totals = Contrasts.of(*anatomies.series(places)), weights.sum(-1)
+    outlook = anatomies.outlook(places, times, anatomies.factors(places, times, design))
     noise, found = 1 + 1 / totals.clamp(min=1e-9) * (totals > 0), []
     for process in Process.both(trajectory, own.scales[places]):
         gains, left = outlook.kriging(contrasts, *process)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlong.blocks.curves.progress import Varying
 from torchlong.geometry.objects import Part
 from torchlong.shapes.anatomy.topology import Layout
 from torchlong.blocks.outcomes.departures import ALONG, Bands
@@ -16,7 +17,7 @@ from torchlong.geometry.devices import CPU
 from torchlong.model.model import OUTCOME
 from torchlong.model.parameters import prefixed, tensor
 from torchlong.sampler.protocol import Values
-from torchlong.shapes.anatomy.harmonics import SIZE, Harmonics, similarities
+from torchlong.shapes.anatomy.harmonics import Harmonics
 from torchlong.shapes.anatomy.measurement import Ruler
 from torchlong.shapes.evidence import ExpandedDepartures
 from torchlong.shapes.trajectory import ShapeTrajectory
@@ -39,6 +40,8 @@ class AnatomyLaw(NamedTuple):
         moves them along their own normals, as wear does.
     size_std
         ``(objects,)``: of the subjects' sizes, as a share of that of their curves.
+    axes, anatomy
+        The covariance of anatomy, as :class:`Bands` has it.
     coefficients
         ``(terms, k)``: how each term of the visit covariates displaces a shape; and then how each
         of the subjects' covariates does so per unit of time.
@@ -48,6 +51,8 @@ class AnatomyLaw(NamedTuple):
     freedom: Tensor
     own_normals: Tensor
     size_std: Tensor
+    axes: Tensor
+    anatomy: Tensor
     coefficients: Tensor
 
     @classmethod
@@ -67,8 +72,14 @@ def harmonic_tensors(harmonics: Harmonics) -> Values:
     return {_HARMONICS + k: torch.from_numpy(np.array(x)) for k, x in harmonics._asdict().items()}
 
 
-def bands_of(ruler: Ruler, device: torch.device = CPU) -> Bands:
-    return ruler.harmonics.in_bands(ruler.layout, _FLOOR * ruler.radius, device)
+def plain_bands(ruler: Ruler) -> tuple[Bands, Tensor]:
+    """As :meth:`.harmonics.Harmonics.in_bands` gives them."""
+    return ruler.harmonics.in_bands(ruler.layout, _FLOOR * ruler.radius)
+
+
+def bands_of(ruler: Ruler, law: AnatomyLaw, device: torch.device = CPU) -> Bands:
+    bands = plain_bands(ruler)[0]._replace(axes=law.axes, anatomy=law.anatomy)
+    return Bands(*(x.to(device) for x in bands))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -98,22 +109,19 @@ class AnatomyTrajectory(ShapeTrajectory):
 
     @property
     def further_parameters(self) -> int:
-        """The variances across the velocity, and one by band for each of the coefficients."""
+        """The variances across the velocity; and one by band for anatomy and for each term."""
         held = sum(x.numel() for name, x in self.departures.items() if name not in ALONG)
-        return held + len(self.law.coefficients) * self.outcome.bands.of_noise.shape[1]
-
-    def shapely_variances(self) -> np.ndarray:
-        """``(s,)``: of anatomy along the harmonics' own axes of it, and zero for size."""
-        is_axis = self.outcome.bands.of_anatomy.sum(1).numpy() > 0
-        return np.where(self.ruler.harmonics.static_bands == SIZE, 0, self.variances[1, is_axis])
+        return held + (1 + len(self.law.coefficients)) * self.outcome.bands.of_noise.shape[1]
 
     def spread_of_anatomies(self) -> np.ndarray:
-        """``(k,)``: the variance between subjects that their curves leave, size included."""
-        layout, harmonics = self.ruler.layout, self.ruler.harmonics
-        template = self.deformation.template.numpy()
-        scaling = np.concatenate([similarities(x, template[own])[0] for x, own, _ in layout])
-        of_size = harmonics.coefficients(scaling) * self.law.size_std.numpy()[harmonics.objects]
-        return harmonics.static**2 @ self.shapely_variances() + of_size**2
+        """``(k,)``: the variance between subjects that their curves leave."""
+        return (self.law.axes.square() @ self.law.anatomy).numpy()
+
+    def own_times(self, times: Tensor, factors: Tensor, paces: Tensor) -> Tensor:
+        """Those that subjects' own change runs by: it speeds up and levels off as the population does."""
+        if not isinstance(self.curve.progress, Varying):
+            return times
+        return factors[..., : self.curve.velocities].sum(-1) / paces
 
     def heading(self) -> Tensor:
         """``(k,)``: the template's velocity; of several, the direction that they share most."""

@@ -16,7 +16,7 @@ from torchlong.shapes.anatomy.harmonics import Harmonics, similarities
 from torchlong.shapes.anatomy.matching import Observed
 from torchlong.shapes.anatomy.topology import Layout
 
-_SMOOTH_BANDS = 1  # up to which a change is not taken for a pose
+SMOOTH_BANDS = 1  # up to which a change is not taken for a pose
 _LARGE_CHANGE = 0.1  # in radii; beyond it, a change is not smooth along the normals
 _LARGE_MOTION = 0.03  # in radii; beyond it, the gaps are measured again
 
@@ -185,7 +185,7 @@ class Ruler:
         centre, harmonics = points.mean(0), self.harmonics
         rigid = np.hstack([similarities(x, points[own], centre)[1:] for x, own, _ in self.layout]).T
         smooth = harmonics.patterns[
-            :, (harmonics.bands <= _SMOOTH_BANDS) & present[harmonics.objects]
+            :, (harmonics.bands <= SMOOTH_BANDS) & present[harmonics.objects]
         ]
         seen = present[self.layout.objects]
         design, weights = np.column_stack([rigid, smooth]), harmonics.weights * seen

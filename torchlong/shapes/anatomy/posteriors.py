@@ -28,7 +28,8 @@ class Measurement:
     """Of a prepared cohort in canonical order, whose ``data`` observe nothing yet.
 
     Arrays by subject are padded to ``length`` visits. The weights are those that are ``given``, or
-    else the most probable ones.
+    else the most probable ones. The subjects of a fit have the ``velocity_errors`` of
+    :meth:`..evidence.ExpandedDepartures.in_sample`.
     """
 
     trajectory: AnatomyTrajectory
@@ -37,6 +38,7 @@ class Measurement:
     measured: list[Measured]
     length: int
     given: Weights | None = None
+    velocity_errors: Tensor | None = None
 
     @classmethod
     def at(
@@ -45,10 +47,13 @@ class Measurement:
         data: Panel,
         cohort: Cohort,
         factors: Tensor,
+        rows: Tensor | None = None,
         length: int = 0,
     ) -> "Measurement":
+        """``rows`` are the subjects' coordinates there. With none, all go at the average pace."""
         series = _series(data)
         found = measure(trajectory, cohort, series, [factors.numpy()[x] for x in series])
+        found = [x._replace(pace=pace) for x, pace in zip(found, _paces(trajectory, data, rows), strict=True)]
         return cls(trajectory, data, cohort, found, length or int(data.counts.max()))
 
     @classmethod
@@ -63,13 +68,14 @@ class Measurement:
         found = cls.at(trajectory, data, cohort, _first_factors(trajectory, cohort, series, ages))
         active = list(range(len(series)))
         for _ in range(_MOST_ROUNDS):
-            factors = found.factors_at_modes().numpy()
+            factors, rows = (x.numpy() for x in found.at_likeliest())
+            paces = _paces(trajectory, data, tensor(rows))
             active = [k for k in active if found._has_moved(k, factors[series[k]])]
             if not (active and np.isfinite(factors).all()):
                 break
             chosen = [series[k] for k in active]
             new = measure(trajectory, cohort, chosen, [factors[x] for x in chosen])
-            again = dict(zip(active, new, strict=True))
+            again = {k: x._replace(pace=paces[k]) for k, x in zip(active, new, strict=True)}
             found = replace(found, measured=[again.get(k, x) for k, x in enumerate(found.measured)])
         return found
 
@@ -113,7 +119,10 @@ class Measurement:
         own, residuals = self.trajectory, self.sheets.residuals(self.trajectory.law)
         factors, jacobians = (tensor(np.concatenate([x[k] for x in self.measured])) for k in (0, 1))
         given = self.rows, factors, residuals[self.sheets.filled], jacobians
-        return own.outcome.evidence(own.timing.values[OUTCOME], *given)
+        found = own.outcome.evidence(own.departures, *given)
+        if self.velocity_errors is None:
+            return found
+        return own.outcome.in_sample(found, own.departures, self.velocity_errors, own.curve.velocities)
 
     @cached_property
     def cases(self) -> tuple[Subjects, Modes]:
@@ -121,11 +130,11 @@ class Measurement:
         data = replace(self.data, observed=(self.evidence,))
         return find_cases(Subjects(timing.model, timing.values, data))
 
-    def factors_at_modes(self) -> Tensor:
-        """``(visits, f)``, in each subject's most probable class."""
+    def at_likeliest(self) -> tuple[Tensor, Tensor]:
+        """The factors and the rows at the mode, in each subject's most probable class."""
         cases, modes = self.cases
         best = likeliest(cases, modes)[0]
-        return cases.select(best).predict(modes.rows[:1, best])[0]
+        return cases.select(best).predict(modes.rows[:1, best])[0], modes.rows[0, best]
 
     def _has_moved(self, subject: int, factors: np.ndarray) -> bool:
         own, count = self.measured[subject], len(factors)
@@ -133,6 +142,11 @@ class Measurement:
         left = self.sheets.gaps[subject, :count].numpy() - moves
         weights = self.weighed.weights[subject, self.trajectory.ruler.harmonics.objects, :count].T
         return np.vdot(weights, moves**2) > _SETTLED**2 * np.vdot(weights, left**2)
+
+
+def _paces(trajectory: AnatomyTrajectory, data: Panel, rows: Tensor | None) -> list[float]:
+    place = trajectory.timing.model.clock.pace
+    return [1.0] * len(data) if rows is None or place is None else rows[:, place].exp().tolist()
 
 
 def _series(data: Panel) -> list[np.ndarray]:

@@ -72,15 +72,12 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
     offsets, middles = -(shares[..., None] * moves).sum(1), (shares[..., None] * measured_at).sum(1)
     jacobians = padded(tensor(np.concatenate([x.jacobians for x in found.measured])))
     moved = (jacobians @ (moves + offsets[:, None])[..., None])[..., 0]
-    slopes, bends = _own_change(found, contrasts, sheets.residuals(law) - moved)
-    slopes += data.design @ law.coefficients[shifting:]
-
-    objects, times = trajectory.ruler.harmonics.objects, padded(data.times)
-    centres, mean_jacobians = (shares * times).sum(1), (shares[..., None, None] * jacobians).sum(1)
-    # The level of each object is at its own mean time, and has its mean visit covariates.
-    levels = contrasts.mixing[:, objects, 0]
-    shifts = (levels.mT * (sheets.terms[..., :shifting] @ law.coefficients[:shifting])).sum(1)
-    shifts += (levels * (times - centres[:, None])[:, None]).sum(-1) * slopes
+    trends, bends = _own_change(found, contrasts, sheets.residuals(law) - moved)
+    expected, objects = data.design @ law.coefficients[shifting:], trajectory.ruler.harmonics.objects
+    # Each object's level has its mean of what the covariates predict.
+    shifts = (contrasts.mixing[:, objects, 0].mT * (sheets.terms @ law.coefficients)).sum(1)
+    mean_jacobians, offsets_in_time = (shares[..., None, None] * jacobians).sum(1), padded(data.visits.offsets)
+    in_time = Contrasts.of(offsets_in_time[:, None].expand_as(weights) / law.span, weights)
     nudges = torch.cat([0 * middles[:1], trajectory.factor_steps.diag()[:count]])
     around = trajectory.points((middles[:, None] + nudges).flatten(0, 1)).unflatten(
         0, (len(data), -1)
@@ -92,13 +89,14 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
     def one(subject: int) -> list[Tensor]:
         given = (
             x[subject].numpy()
-            for x in (shares, contrasts.mixing, contrasts.levers, around, shifts, slopes, moved)
+            for x in (shares, in_time.mixing, in_time.levers, around, shifts, expected, moved)
         )
         return [torch.from_numpy(x).float() for x in _in_space(found, subject, *given)]
 
     remainders, changes, drifts, observed, unexplained = map(
         torch.stack, zip(*side_by_side(one, range(len(data))), strict=True)
     )
+    times, paces = padded(data.times), tensor([x.pace for x in found.measured])
     own = Own(
         effects,
         labels,
@@ -106,16 +104,18 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
         middles[:, :count],
         remainders,
         changes,
-        centres,
+        data.middles,
         drifts,
+        trends,
         bends,
         times,
+        paces,
+        trajectory.own_times(times, measured_at, paces[:, None]),
         weights,
         scales,
         mean_jacobians[..., :count],
         sheets.headings,
         observed,
-        (law.span * contrasts.levers).square().sum(-1),
         unexplained,
         tensor([*map(trajectory.ruler.layout.at_points, variances.numpy())]).sqrt().float(),
     )
@@ -148,7 +148,7 @@ def _own_change(
         slopes += process.slope[:, owners] * (contrasts.levers[:, owners].mT * pulls).sum(1)
         pulls = process.bend[:, None, owners] * (contrasts.bends[:, owners].mT > 0) * pulls
         bends += (contrasts.mixing.mT @ pulls[:, None] * objects.T[:, None]).sum(1)
-    return slopes / trajectory.law.span, bends
+    return slopes, bends
 
 
 def _rate_variances(
@@ -181,8 +181,8 @@ def _rate_variances(
 
 def _in_space(found: Measurement, subject: int, *given: np.ndarray) -> list[np.ndarray]:
     """One subject's remainder, its slope and its drifts; their observed slopes, and what is left."""
-    shares, mixing, levers, around, shifts, slopes, moved = given
-    trajectory, (_, _, predicted, series) = found.trajectory, found.measured[subject]
+    shares, mixing, levers, around, shifts, expected, moved = given
+    trajectory, (_, _, predicted, series, _) = found.trajectory, found.measured[subject]
     ruler, layout, count = trajectory.ruler, trajectory.ruler.layout, len(predicted)
     weights, share = ruler.harmonics.weights, trajectory.law.own_normals.item()
     mixing, middle = mixing[..., :count], np.tensordot(shares[:count], predicted, 1)
@@ -212,5 +212,5 @@ def _in_space(found: Measurement, subject: int, *given: np.ndarray) -> list[np.n
     residuals = series.gaps + share * series.turns - moved[:count] @ ruler.harmonics.patterns.T
     for row, own in zip(left, residuals, strict=False):
         row[:] = layout.outward(shape, own)
-    change = ruler.displaced(shape, slopes) - shape
+    change = ruler.displaced(shape, expected) - shape
     return [shape - middle, change, np.stack(drifts), layout.outward(shape, observed), left]

@@ -24,13 +24,14 @@ _SUBJECTS_PER_BATCH = 50
 class Measured(NamedTuple):
     """One subject, at ``factors (n, f)``, which move the harmonics by ``jacobians (n, k, f)``.
 
-    ``predicted (n, m, d)`` are the population's shapes there.
+    ``predicted (n, m, d)`` are the population's shapes there, and ``pace`` is the subject's.
     """
 
     factors: np.ndarray
     jacobians: np.ndarray
     predicted: np.ndarray
     series: Series
+    pace: float = 1.0
 
 
 class Sheets(NamedTuple):
@@ -43,7 +44,7 @@ class Sheets(NamedTuple):
     present
         ``(subjects, objects, n)``.
     times, terms
-        Since the subject's mean time; and the design of the law's coefficients.
+        Those that the subject's own change runs by, about their mean; and the design of the law's coefficients.
     gaps, turns
         The harmonics of those of a :class:`.measurement.Series`. The gaps include the level.
     headings
@@ -73,11 +74,13 @@ class Sheets(NamedTuple):
         series, usual = [x.series for x in subjects], trajectory.heading()
         velocities = tensor([x.jacobians[..., :count].mean(0) for x in subjects])
         mixture = torch.linalg.pinv(velocities.mean(0)) @ usual
+        factors, paces = np.concatenate([x.factors for x in subjects]), tensor([x.pace for x in subjects])
+        own_times = trajectory.own_times(data.times, tensor(factors), paces[data.subject])
         return cls(
             data.counts,
             data.counts.new_tensor([x.anchor for x in series]),
             padded([x.present for x in series]).mT,
-            padded(data.visits.offsets),
+            padded(own_times - (data.total(own_times) / data.counts)[data.subject]),
             padded(terms_by_visit(data)),
             padded([coefficients(x.gaps) + x.level for x in series]),
             padded([coefficients(x.turns) for x in series]),

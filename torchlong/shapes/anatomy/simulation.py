@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from torchlong.shapes.anatomy.harmonics import SIZE
 from torchlong.geometry.mesh import spread_points
 from torchlong.geometry.shooting import flow, refined
 from torchlong.kernels import GaussianKernel
@@ -30,6 +31,7 @@ def with_new_anatomies(
         trajectory.ruler.harmonics,
         (terms_by_visit(data) @ law.coefficients).numpy(),
     )
+    shapely = harmonics.static[:, harmonics.static_bands != SIZE]
     kernel = GaussianKernel(_WIDTH * (trajectory.ruler.radius or trajectory.deformation_width))
     centres = spread_points(template, _SPACING * kernel.width, 400)
     vertices = torch.cdist(centres, template).argmin(1).numpy()
@@ -40,7 +42,9 @@ def with_new_anatomies(
     def deformed(visits: np.ndarray, share: float) -> np.ndarray:
         own, times = points[visits], data.visits.offsets[visits]
         middle, origin = own.mean(0), own.mean((0, 1))
-        drawn = harmonics.static @ random.normal(0, trajectory.shapely_variances() ** 0.5)
+        drawn = (
+            shapely @ shapely.T @ law.axes.numpy() @ random.normal(0, law.anatomy.numpy() ** 0.5)
+        )
         drawn = drawn + expected[visits] + _own_change(trajectory, times, random)
         fields = [layout.displacement(middle, harmonics.patterns @ x) for x in share * drawn]
         momenta = torch.from_numpy(to_momenta @ np.stack(fields)).float()

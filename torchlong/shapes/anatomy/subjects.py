@@ -30,18 +30,21 @@ class Own(NamedTuple):
         What is added to the mean factors of those draws, so that their mean over the visits is the
         one that was measured at; and the progress there.
     remainders, changes, centres
-        ``(m, d)``: the way from their curve to their shape at the time ``centres``, and its slope.
+        ``(m, d)``: the way from their curve to their shape at the time ``centres``, and the slope
+        that their covariates give it.
     drifts
         ``(velocities, m, d)``: how that way changes with the progress.
-    bends
-        ``(n, k)``: the factors of the visits in the rest of their own change, a cubic spline.
-    times, weights, scales
-        ``(n,)`` of the visits; ``(objects, n)``; and ``(objects,)`` of their own change.
+    trends, bends
+        Their own change, a cubic spline: its slope ``(k,)``, and ``(n, k)`` the visits' factors.
+    times, paces, own_times
+        ``(n,)`` of the visits; the pace that was measured at; and ``(n,)`` the times that their own
+        change runs by.
+    weights, scales
+        ``(objects, n)`` of the visits, and ``(objects,)`` of their own change.
     jacobians, headings
         ``(k, velocities)``: how the progress moves each harmonic. And their velocity.
-    slopes, levers
-        ``(m,)``: how fast the observed shapes move outward at each vertex, by least squares; and
-        ``(objects,)`` the weighted sums of squared times behind that.
+    slopes
+        ``(m,)``: how fast the observed shapes move outward at each vertex, by least squares.
     unexplained
         ``(n, m)``: what their curve leaves of that motion at each visit, if there are visit
         covariates.
@@ -57,14 +60,16 @@ class Own(NamedTuple):
     changes: Tensor
     centres: Tensor
     drifts: Tensor
+    trends: Tensor
     bends: Tensor
     times: Tensor
+    paces: Tensor
+    own_times: Tensor
     weights: Tensor
     scales: Tensor
     jacobians: Tensor
     headings: Tensor
     slopes: Tensor
-    levers: Tensor
     unexplained: Tensor
     deviations: Tensor
 
@@ -107,25 +112,34 @@ class OwnAnatomies:
             tensor(times),
         )
         layout, harmonics, law = trajectory.ruler.layout, trajectory.ruler.harmonics, trajectory.law
-        draws = drawn_factors(trajectory, own.draws, own.labels, places, when)
-        factors = trajectory.shifted(draws.mean(0) + own.offsets[places], design)
+        factors = self.factors(places, when, design)
         ahead = factors[:, : own.progress.shape[1]] - own.progress[places]
         points = trajectory.points(factors) + own.remainders[places]
         points += (when - own.centres[places])[:, None, None] * own.changes[places]
         points += (ahead[..., None, None] * own.drifts[places]).sum(1)
-        covariances = self.outlook(places, when).covariances[:, harmonics.objects]
-        fields = (covariances.mT * own.bends[places]).sum(1)
+        since, covariances, _ = (x[:, harmonics.objects] for x in self.outlook(places, when, factors))
+        fields = since * own.trends[places] + (covariances.mT * own.bends[places]).sum(1)
         if design is not None:
             fields += design @ law.coefficients[: design.shape[1]]
         pairs = zip(points.numpy(), fields.numpy(), strict=True)
         return np.stack([layout.untangled(trajectory.ruler.displaced(*x)) for x in pairs])
 
-    def outlook(self, places: Tensor, times: Tensor) -> Outlook:
+    def factors(self, places: Tensor, times: Tensor, design: Tensor | None) -> Tensor:
+        """Their posterior means."""
+        draws = drawn_factors(self.trajectory, self.own.draws, self.own.labels, places, times)
+        return self.trajectory.shifted(draws.mean(0) + self.own.offsets[places], design)
+
+    def series(self, places: Tensor) -> tuple[Tensor, Tensor]:
+        """``(visits, objects, n)``: the times and the weights of each one's subject's contrasts."""
+        own, weights = self.own, self.own.weights[places]
+        times = (own.own_times[places] - own.own_times[places, :1]) / self.trajectory.law.span
+        return times[:, None].expand_as(weights), weights
+
+    def outlook(self, places: Tensor, times: Tensor, factors: Tensor) -> Outlook:
         """By visit and object."""
-        own, span = self.own, self.trajectory.law.span
-        weights, centres = own.weights[places], own.centres[places, None]
-        visits = ((own.times[places] - centres) / span)[:, None].expand_as(weights)
-        return Outlook.of(visits, weights, (times[:, None] - centres) / span)
+        when = self.trajectory.own_times(times, factors, self.own.paces[places])
+        since = (when - self.own.own_times[places, 0]) / self.trajectory.law.span
+        return Outlook.of(*self.series(places), since[:, None])
 
     def observe(self, subjects: Any, times: np.ndarray, design: Tensor | None = None) -> Objects:
         return self.trajectory.objects(self.points(subjects, times, design))

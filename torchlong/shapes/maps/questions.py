@@ -5,18 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from torchlong.data.visit_covariates import VISIT_COVARIATES
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.covariates import Covariate, choose_covariates, design, stored, terms_of
 from torchlong.errors import InputError
 from torchlong.messages import counted, some, warn
-from torchlong.shapes.maps.vertices import Question
+from torchlong.shapes.maps.series import Question
 from torchlong.shapes.results import ShapeResult
 
 
 def fitted_questions(result: ShapeResult) -> list[Question]:
-    """One for each term of the fit's covariates."""
+    """One for each term of the fit's covariates, and then of its visit covariates."""
     covariates, table = stored(result.settings), _fitted_design(result)
-    return [Question.of_term(table, term, _reference(x)) for x in covariates for term in x.terms]
+    own = [Question.of_term(table, term, _reference(x)) for x in covariates for term in x.terms]
+    return own + shifting_questions(result)
 
 
 def question_for(result: ShapeResult, name: str, level: str, values: pd.Series | None) -> Question:
@@ -42,6 +44,26 @@ def question_for(result: ShapeResult, name: str, level: str, values: pd.Series |
             f"A map shows one effect. Name one of {some(covariate.terms, 30)}{against}."
         )
     return Question.of_term(table, terms[0], _reference(covariate))
+
+
+def shifting_questions(result: ShapeResult) -> list[Question]:
+    """One for each term of the fit's visit covariates."""
+    covariates, rates = stored(result.settings, VISIT_COVARIATES), Question.of_population(result)
+    terms = [(term, _reference(x)) for x in covariates for term in x.terms]
+    return [Question(rates.design, *term, place) for place, term in enumerate(terms)]
+
+
+def shifting_question(result: ShapeResult, name: str) -> Question | None:
+    """Of the visit covariate, or its term, of that name, if there is one."""
+    questions, wanted = shifting_questions(result), name.casefold().replace(" ", "")
+    for cut in (lambda x: x, lambda x: x.partition("=")[0]):
+        found = [x for x in questions if cut(str(x.term).casefold().replace(" ", "")) == wanted]
+        if len(found) > 1:
+            terms = some((str(x.term) for x in found), 30)
+            raise InputError(f"A map shows one effect. Name one of {terms}.")
+        if found:
+            return found[0]
+    return None
 
 
 def _fitted_design(result: ShapeResult) -> pd.DataFrame:

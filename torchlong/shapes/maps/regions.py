@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from torchlong.shapes.maps.series import Question
 from torchlong.errors import NotApplicable
 from torchlong.geometry.smoothing import vertex_sizes
 from torchlong.inference.analyses import holm
 from torchlong.shapes.maps import slopes
-from torchlong.shapes.maps.vertices import Map, Question
+from torchlong.shapes.maps.vertices import Map
 from torchlong.shapes.results import ShapeResult
 
 
@@ -38,7 +39,7 @@ def label_rates(result: ShapeResult, question: Question, level: float) -> pd.Dat
             "This fit has no labelled regions. They come from label volumes whose structure has "
             "several labels, as with --label 1,2 (in Python, label=[1, 2])."
         )
-    shapes = own.points(result.individuals["subject"], own.centres)
+    shapes = own.points(result.individuals["subject"], own.own.centres.numpy())
     scales = slopes.subject_scales(result)
     tables = []
     for surface in (x for x in slopes.surfaces(result) if x.name in known):
@@ -47,12 +48,13 @@ def label_rates(result: ShapeResult, question: Question, level: float) -> pd.Dat
         members = of_points[:, None] == labels
         areas = np.stack([vertex_sizes(x[surface.vertices], surface.cells) for x in shapes])
         areas /= scales[:, None] ** 2
-        flows = (areas * surface.rates) @ members
+        areas = areas[surface.series.owners]
+        flows = (areas * surface.rows) @ members
         volumes = np.array([known[surface.name][str(label)] for label in labels])
         table = {
             "object": surface.name,
             "label": labels,
-            "area": (areas @ members).mean(0),
+            "area": (areas[: len(shapes)] @ members).mean(0),
             "volume": volumes,
         }
         measures = {
@@ -60,7 +62,7 @@ def label_rates(result: ShapeResult, question: Question, level: float) -> pd.Dat
             "volume_change_rate": flows,
             "volume_change_percent": 100 * flows / volumes,
         }
-        regression = surface.regression(question.design)
+        regression = surface.regression(question)
         for name, values in measures.items():
             found = regression.fit(values)
             lower, upper = found.bounds(level)

@@ -1,10 +1,10 @@
-"""One weighted regression of the subjects' rates for each of many columns, such as vertices."""
+"""Generalised least squares of the subjects' contrasts, for each of many columns such as vertices."""
 
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import linalg, special
+from scipy import linalg, sparse, special
 from torch import Tensor
 
 from torchlong.errors import InputError
@@ -30,59 +30,74 @@ class Estimates(NamedTuple):
 
 
 class Regression:
-    """For the coefficient of the first column of ``design (subjects, p)``, given the others.
+    """For the coefficient of the first column of ``design (rows, p)``, given the others.
 
-    Its errors are the sandwich's (HC2), with the degrees of freedom of Bell and McCaffrey. So they
-    hold if groups differ in size and in variance, and if the ``weights`` are not the best.
+    Each row is of the subject ``owner``, by default one of its own. The errors are the sandwich's
+    by subject, corrected for leverage (HC2), with the degrees of freedom of Bell and McCaffrey. So
+    they hold if groups differ in size and in variance, and if the ``weights`` are not the best.
     """
 
-    def __init__(self, design: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self, design: np.ndarray, weights: np.ndarray, owner: np.ndarray | None = None
+    ) -> None:
+        rows = np.arange(len(design))
+        owner = rows if owner is None else owner
+        self._total = sparse.csr_array((np.ones(len(rows)), (owner, rows)))
         self._roots = np.sqrt(weights / weights.max())[:, None]
         white = self._roots * design
         scales = np.linalg.norm(white, axis=0) + 1e-300
         # Among the subjects who count, the other columns may repeat each other.
-        self._others = (
-            linalg.orth((white / scales)[:, 1:], _RANK) if len(scales) > 1 else white[:, 1:]
+        others = linalg.orth((white / scales)[:, 1:], _RANK) if len(scales) > 1 else white[:, 1:]
+        own = white[:, 0] - others @ (white[:, 0] @ others)
+        size, count = np.linalg.norm(own) + 1e-300, len(np.unique(owner[weights > 0]))
+        self._others, self._contrast = others, own / size**2
+        self._span = np.column_stack([own / size, others])
+        # By subject: their variance in the estimate, and the parts of it that the fit takes away.
+        whole, self._taken = (
+            self._total @ self._contrast**2,
+            self._total @ (self._contrast[:, None] * self._span),
         )
-        own = white[:, 0] - self._others @ (white[:, 0] @ self._others)
-        size, count = np.linalg.norm(own) + 1e-300, np.count_nonzero(weights)
-        self._contrast, self._span = own / size**2, np.column_stack([own / size, self._others])
-        decisive = (np.abs(own) > _RANK * size) & (_unexplained(self._span) < _RANK)
+        left, under_null = (whole - np.square(x).sum(1) for x in (self._taken, self._taken[:, 1:]))
+        decisive = (whole > _RANK**2 * whole.sum()) & (left < _RANK * whole)
         if count < self._span.shape[1] + _LEAST_SPARE or size < _RANK * scales[0] or decisive.any():
             raise InputError(
                 f"The {count} subjects with shapes at two times are too few, or too alike in their "
                 "covariates, for this estimate. Each group that it compares needs at least two."
             )
-        self._shares = self._contrast**2 / _unexplained(self._span)
+        self._factors, self._null_factors = (
+            np.divide(whole, x, out=np.ones_like(x), where=x > 1e-12 * whole)
+            for x in (left, under_null)
+        )
+        explained = self._taken.T * self._factors @ self._taken
+        squares = self._factors**2 @ (whole * (2 * left - whole)) + np.square(explained).sum()
+        self.freedom = float(whole.sum() ** 2 / squares)
 
-        explained = self._span.T * self._shares @ self._span
-        squares = self._shares**2 @ (2 * _unexplained(self._span) - 1) + np.square(explained).sum()
-        self.freedom = float((self._contrast @ self._contrast) ** 2 / squares)
+    def fit(self, rows: np.ndarray) -> Estimates:
+        """Of ``(rows, columns)``."""
+        errors = np.sqrt(np.square(self.influences(rows)).sum(0))
+        return Estimates(self._contrast @ (self._roots * rows), errors, self.freedom)
 
-    def fit(self, rates: np.ndarray) -> Estimates:
-        """Of ``(subjects, columns)``."""
-        white = self._roots * rates
+    def influences(self, rows: np.ndarray) -> np.ndarray:
+        """``(subjects, columns)``: each one's part of the estimate's error."""
+        white = self._roots * rows
         residuals = white - self._span @ (self._span.T @ white)
-        return Estimates(self._contrast @ white, np.sqrt(self._shares @ residuals**2), self.freedom)
+        return np.sqrt(self._factors)[:, None] * (
+            self._total @ (self._contrast[:, None] * residuals)
+        )
 
-    def flipped(self, rates: np.ndarray, signs: Tensor) -> tuple[Tensor, Tensor]:
+    def flipped(self, rows: np.ndarray, signs: Tensor) -> tuple[Tensor, Tensor]:
         """``(draws, columns)`` of the coefficient and its variance, were it truly zero.
 
         This is the wild bootstrap: each row of ``signs`` flips the subjects' residuals under that
         hypothesis. A subject's whole map flips at once, which keeps its correlations.
         """
-        white = self._roots * rates
+        white = self._roots * rows
         left = white - self._others @ (self._others.T @ white)
-        left /= np.sqrt(_unexplained(self._others))[:, None]
-        rest, span, shares, contrast = map(
-            signs.new_tensor, (left, self._span.T, self._shares, self._contrast)
-        )
-        fitted, crossed = ((signs * x[:, None]) @ rest for x in (span, shares * span))
-        explained = torch.tensordot(span * shares @ span.T, fitted, 1)
-        variances = shares @ rest**2 + (fitted * (explained - 2 * crossed)).sum(0)
-        return (signs * contrast) @ rest, variances.clamp(min=0)
-
-
-def _unexplained(span: np.ndarray) -> np.ndarray:
-    """One less each subject's leverage."""
-    return (1 - np.square(span).sum(1)).clip(1e-12)
+        sums = [self._total @ (x[:, None] * left) for x in (self._contrast, *self._span.T)]
+        scaled = signs.new_tensor(np.sqrt(self._null_factors)[:, None] * np.stack(sums))
+        (own,), spanned = scaled.tensor_split([1])
+        factors, taken = signs.new_tensor(self._factors), signs.new_tensor(self._taken.T)
+        fitted, crossed = signs @ spanned, (signs * (factors * taken)[:, None]) @ own
+        explained = torch.tensordot(taken * factors @ taken.T, fitted, 1)
+        variances = factors @ own**2 + (fitted * (explained - 2 * crossed)).sum(0)
+        return signs @ own, variances.clamp(min=0)

@@ -29,24 +29,27 @@ class VertexTest:
     2002). Errors of segmentation are smooth, so a small spot shows best against its surroundings:
     where that contrast has the same sign and a larger t, it raises the statistic by up to 1.
 
-    ``doubt`` is an error of the coefficient that no number of subjects would lessen.
+    ``drifts`` is the variance that the poses add to the coefficient, which no number of subjects
+    would lessen.
     """
 
     def __init__(
-        self, surface: Surface, regression: Regression, rates: np.ndarray, doubt: float = 0.0
+        self,
+        surface: Surface,
+        regression: Regression,
+        rates: np.ndarray,
+        drifts: np.ndarray | float = 0.0,
     ) -> None:
         points, cells, radius = surface.points, surface.cells, surface.radius
         self._regression, self._pooled = regression, Smoother(points, cells, _POOLING * radius)
-        self._doubt = doubt
+        self._drifts = drifts
         around = Smoother(points, cells, _SURROUNDINGS * radius)(rates)
         self._fields = rates, rates - _SHARED * around
 
     def observed(self) -> np.ndarray:
         """``(m,)``."""
         fits = map(self._regression.fit, self._fields)
-        pairs = [
-            (tensor(x.values[None]), tensor(x.errors[None] ** 2 + self._doubt**2)) for x in fits
-        ]
+        pairs = [(tensor(x.values[None]), tensor(x.errors[None] ** 2 + self._drifts)) for x in fits]
         return _statistic(pairs, self._pool)[0].numpy()
 
     def largest(self, signs: Tensor) -> np.ndarray:

@@ -7,6 +7,9 @@ import pandas as pd
 import torch
 from scipy.special import ndtri
 
+from torchlong.shapes.maps.poses import drift_fields
+from torchlong.shapes.maps.series import Question
+from torchlong.shapes.maps.regression import Regression
 from torchlong.data.shape import Shape
 from torchlong.geometry.devices import CPU
 from torchlong.geometry.smoothing import Smoother, connected_parts
@@ -19,31 +22,6 @@ from torchlong.shapes.results import ShapeResult
 RATE, EFFECT = "rate", "effect"
 
 _SMOOTHING = 0.22  # in the shape's radii: 3 mm of a hippocampus
-
-
-class Question(NamedTuple):
-    """What a map estimates: the coefficient of the first column of ``design (subjects, p)``.
-
-    Subjects with a missing row do not count. The population's rate has no ``term``.
-    """
-
-    design: np.ndarray
-    term: str | None = None
-    reference: str | None = None
-
-    @classmethod
-    def of_population(cls, result: ShapeResult) -> "Question":
-        return cls(np.ones((len(result.individuals), 1)))
-
-    @classmethod
-    def of_term(cls, design: pd.DataFrame, term: str, reference: str | None) -> "Question":
-        """Adjusted for the other terms."""
-        others = design.drop(columns=term)
-        return cls(np.column_stack([design[term], np.ones(len(design)), others]), term, reference)
-
-    @property
-    def quantity(self) -> str:
-        return EFFECT if self.term else RATE
 
 
 class Map(NamedTuple):
@@ -71,16 +49,18 @@ def cohort_map(
     """On the average shape. ``region`` numbers what is significant, the strongest first."""
     surfaces, name = slopes.surfaces(result), question.quantity
     width = usual_smoothing(surfaces) if smoothing is None else smoothing
+    smoothers = [Smoother(x.points, x.cells, width) for x in surfaces]
+    regressions = [x.regression(question) for x in surfaces]
+    drifts = _drift_variances(result, surfaces, smoothers, regressions)
     tests, columns = [], []
-    for surface in surfaces:
-        regression = surface.regression(question.design)
-        rates = Smoother(surface.points, surface.cells, width)(surface.rates)
-        found = regression.fit(rates)
-        doubt = 0.0 if question.term else surface.pose_error(found.values)
-        tests.append(VertexTest(surface, regression, rates, doubt))
-        found = found._replace(errors=np.hypot(found.errors, doubt))
+    for surface, smooth, regression, own in zip(
+        surfaces, smoothers, regressions, drifts, strict=True
+    ):
+        found = regression.fit(rows := smooth(surface.rows))
+        # With no effect at all there is no drift either, so the test of a covariate needs none.
+        tests.append(VertexTest(surface, regression, rows, 0.0 if question.term else own))
+        found = found._replace(errors=np.sqrt(found.errors**2 + (0 if question.term else own)))
         columns.append(_with_bounds(name, found.values, *found.bounds(level)))
-
     parts, count = [], 0
     results = corrected(tests, len(question.design), seed, device)
     for surface, own, (statistics, p_values) in zip(surfaces, columns, results, strict=True):
@@ -101,10 +81,9 @@ def class_maps(result: ShapeResult) -> list[Map]:
     surfaces, numbers = slopes.surfaces(result), result.individuals[CLASS].to_numpy()
     members, parts = numbers == np.arange(1, result.settings["classes"] + 1)[:, None], []
     for surface in surfaces:
-        weights = members / (
-            surface.noises + np.median(surface.noises[np.isfinite(surface.noises)])
-        )
-        means = weights @ surface.rates / (weights.sum(1, keepdims=True) + 1e-300)
+        levers = surface.series.levers
+        weights = members * levers / (1 + surface.between * levers)
+        means = weights @ surface.rows[: len(levers)] / (weights.sum(1, keepdims=True) + 1e-300)
         parts.append(Smoother(surface.points, surface.cells, usual_smoothing(surfaces))(means))
     return [Map({x.name: x.shape for x in surfaces}, {RATE: row}) for row in np.hstack(parts)]
 
@@ -122,22 +101,24 @@ def subject_map(result: ShapeResult, subject: str, level: float) -> Map:
     """
     own, surfaces = slopes.own_anatomies(result), slopes.surfaces(result)
     place = result.individuals["subject"].tolist().index(subject)
-    visits = result.visits[(result.visits["subject"] == subject) & (result.local["weights"] > 0)]
+    visits = result.visits[(result.visits["subject"] == subject) & ~result.suspects]
     first, last = visits["time"].min(), visits["time"].max()
     half = (last - first) / 2 or 0.1 * result.times.std()
     times = (first + last) / 2 + np.array([-half, 0, half])
     before, middle, after = own.points([subject] * 3, times)
 
     scale, layout = slopes.subject_scales(result)[place], own.trajectory.ruler.layout
-    pace = np.exp(result.individuals["log_acceleration"].iloc[place])
-    shapes, columns, population = {}, [], Question.of_population(result).design
+    pace = np.exp(result.individuals.filter(like="log_acceleration").iloc[place].mean())
+    shapes, columns, population = {}, [], Question.of_population(result)
     for surface in surfaces:
         vertices, topology = surface.vertices, layout.each[surface.index]
         moves = (after - before)[vertices] * topology.outward(middle[vertices])
         rates = moves.sum(1) / (2 * half * scale)
-        smoothed = Smoother(surface.points, surface.cells, usual_smoothing(surfaces))(surface.rates)
+        smoothed = Smoother(surface.points, surface.cells, usual_smoothing(surfaces))(surface.rows)
         shared = pace * surface.regression(population).fit(smoothed).errors
-        reach = ndtri((1 + level) / 2) * np.hypot(own.deviations[place, vertices] / scale, shared)
+        reach = ndtri((1 + level) / 2) * np.hypot(
+            own.own.deviations[place, vertices].numpy() / scale, shared
+        )
         columns.append(_with_bounds(RATE, rates, rates - reach, rates + reach))
         shapes[surface.name] = Shape(middle[vertices], surface.cells)
         if result.motions is not None:
@@ -149,6 +130,23 @@ def subject_map(result: ShapeResult, subject: str, level: float) -> Map:
 
 def usual_smoothing(surfaces: list[Surface]) -> float:
     return _SMOOTHING * max(surface.radius for surface in surfaces)
+
+
+def _drift_variances(
+    result: ShapeResult,
+    surfaces: list[Surface],
+    smoothers: list[Smoother],
+    regressions: list[Regression],
+) -> list[np.ndarray]:
+    """By surface: what the poses add to the variance of the smoothed estimate at each vertex."""
+    trajectory = slopes.own_anatomies(result).trajectory
+    whole = np.zeros(len(trajectory.deformation.template))
+    for surface, regression in zip(surfaces, regressions, strict=True):
+        whole[surface.vertices] = regression.fit(surface.rows).values
+    if not len(fields := drift_fields(trajectory, whole)):
+        return [np.zeros(len(x.points)) for x in surfaces]
+    pairs = zip(surfaces, smoothers, strict=True)
+    return [np.square(smooth(fields[:, x.vertices])).sum(0) for x, smooth in pairs]
 
 
 def _with_bounds(
