@@ -14,7 +14,13 @@ from torchlong.inference.marginal import Marginal
 from torchlong.io.runs.format import FORMAT_VERSION
 
 RUNS = sorted(Path(__file__).parents[1].glob("saved_runs/format-*/*"))
-WITH_LIKELIHOOD = [x for x in RUNS if '"log_likelihood"' in (x / "summary.json").read_text()]
+# Before format 8, the likelihood of the classes of shapes was that of a mixture outside the model.
+WITH_LIKELIHOOD = [
+    x
+    for x in RUNS
+    if '"log_likelihood"' in (x / "summary.json").read_text()
+    and b"class_gain" not in (x / "model.safetensors").read_bytes()
+]
 
 
 def test_every_model_has_a_run_in_the_present_format():
@@ -51,15 +57,7 @@ def test_a_saved_run_has_the_likelihood_that_its_release_found(run):
     subjects, rows = result.at_estimates()
     value, error = Marginal(result.kind.subjects, subjects.effects(rows)).log_likelihood
     reach = 4 * np.hypot(error, saved["monte_carlo_error"])
-    assert value == pytest.approx(
-        saved["log_likelihood"] - gain_of_classes(result), abs=reach + 0.01
-    )
-
-
-def gain_of_classes(result):
-    """Those of shapes are found outside the model."""
-    classes = getattr(getattr(result, "shapes", None), "classes", None)
-    return classes.gain if classes else 0.0
+    assert value == pytest.approx(saved["log_likelihood"], abs=reach + 0.01)
 
 
 @pytest.mark.parametrize(

@@ -154,13 +154,6 @@ class Shapes(Kind):
         return small_sample_factor(self.subjects)
 
     @property
-    def hidden_onset(self) -> float:
-        """The share of an onset's variance that a subject's own anatomy hides."""
-        if not self.result.anatomies or "onset" not in self.result.individuals:
-            return 0.0
-        return self.result.anatomies.hidden_onset
-
-    @property
     def confounded(self) -> Sequence[str]:
         """Where anatomy hides onsets, every summary says so already."""
         return super().confounded[self.result.settings["anatomy"] == "own" :]

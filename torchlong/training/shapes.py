@@ -123,6 +123,8 @@ class ShapeFit:
                 own, names=pd.Index(subjects), own=sharing.by_subject(own.own).take(places)
             )
             whole = replace(whole, anatomies=own)
+            if "onset" in whole.individuals:
+                whole = whole.with_settings({"hidden_onset": own.hidden_onset})
         if whole.suspects.any():
             warn_of_suspects(whole)
         if whole.model.classes > 1:

@@ -14,7 +14,7 @@ from torchlong.errors import InputError
 from torchlong.io.runs.upgrade import upgrade_checkpoint
 
 CHECKPOINT = "checkpoint.safetensors"
-_VERSION = 3
+_VERSION = 4
 
 
 def write_checkpoint(content: dict[str, Any], folder: Path) -> None:

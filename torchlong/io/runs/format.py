@@ -17,6 +17,7 @@ import torch
 from safetensors import SafetensorError
 from safetensors.torch import load, save
 
+from torchlong.io.runs.upgrade_shapes import upgrade_shapes
 from torchlong.data.cohort import Columns
 from torchlong.errors import InputError
 from torchlong.inference.results import CONSTANT, VALUE, Data, Record, Result
@@ -34,7 +35,7 @@ from torchlong.shapes.clock.results import FOLDERS
 from torchlong.shapes.results import ShapeResult, shapes_of
 from torchlong.shapes.saving import restored_clock, restored_shapes
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 SUMMARY, TENSORS, REPORT = "summary.json", "model.safetensors", "report.html"
 
 _TABLES = ("individuals", "visits", "traces")
@@ -193,12 +194,11 @@ def _read(folder: Path, summary: dict[str, Any], code: OwnCode) -> Result:
     if "scanned" in tensors:
         parts = (_read_channel(folder / name, summary["checksums"][name]) for name in FOLDERS)
         result = restored_clock(common, tensors, *parts)
+    elif "template" in tensors:
+        upgrade_shapes(common, tensors)
+        result = restored_shapes(common, tensors)
     else:
-        result = (
-            restored_shapes(common, tensors)
-            if "template" in tensors
-            else _numbers(common, tensors, code)
-        )
+        result = _numbers(common, tensors, code)
     return with_upgraded_covariance(result, tensors)
 
 

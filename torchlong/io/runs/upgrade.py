@@ -45,12 +45,6 @@ def upgrade_run(summary: dict[str, Any], tensors: Values) -> None:
         settings.setdefault("anatomy", "sources")
     if "anatomical_axes" in settings:
         settings.setdefault("frame", "RAS")
-    if (centres := tensors.get("own_centres")) is not None:
-        nothing, patterns = centres.new_zeros(len(centres), 0), tensors["harmonics_patterns"]
-        terms = tensors.get("design", nothing).shape[1]
-        tensors.setdefault("change_coefficients", patterns.new_zeros(terms, patterns.shape[1]))
-        for name in ("slopes", "levers", "deviations", "velocities"):
-            tensors.setdefault(f"own_{name}", nothing)
     summary |= {name: summary.get(name, []) for name in ("notes", "doubts")}
     _add_options(summary["fingerprint"], settings.get("anatomy") == "sources")
 
@@ -124,11 +118,12 @@ def with_upgraded_covariance(result: Result, tensors: Values) -> Result:
 def upgrade_checkpoint(content: dict[str, Any], version: int) -> None:
     """In place. The first version knew the paper's model of shapes alone.
 
-    Before the third, the chains of numbers and of events had other variables, and cannot go on.
+    The chains of numbers had other variables before the third, and those of shapes before the
+    fourth. They cannot go on.
     """
     fingerprint = content["fingerprint"]
     _add_options(fingerprint, version == 1)
-    if version < 3 and (fingerprint.get("model") != "shape" or "event" in fingerprint):
+    if version < (4 if fingerprint.get("model") == "shape" else 3):
         content["progress"] = None
 
 

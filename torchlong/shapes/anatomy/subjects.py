@@ -96,8 +96,6 @@ class OwnAnatomies:
     def hidden_onset(self) -> float:
         """The share of the variance of an onset that a usual subject's posterior keeps."""
         timing, draws = self.trajectory.timing, self.own.draws[..., 0]
-        if draws.shape[1] == 1:
-            return float(self.trajectory.departures["anatomy_along"].mean() > 0.5)
         return (draws.var(1).median() / timing.values[EFFECTS]["std"][0] ** 2).item()
 
     def places(self, subjects: Any) -> Tensor:

@@ -72,7 +72,7 @@ def agreement(result: Result, table: pd.DataFrame) -> list[str]:
 
 
 def onset_caveats(result: Result) -> list[str]:
-    if not (shapes := shapes_of(result)) or shapes.kind.hidden_onset < _HIDDEN:
+    if not (shapes := shapes_of(result)) or shapes.settings.get("hidden_onset", 0) < _HIDDEN:
         return []
     if result.parts:
         return [
