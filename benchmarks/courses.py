@@ -13,7 +13,6 @@ import pandas as pd
 from common import data_folder
 from worn import padded_labels, scan, signed_distance, wear_pattern
 
-_ERROR = 0.15  # of segmentation, in mm
 SCANNER = 0.12
 """How much wider the new scanner draws, in mm."""
 SLOWING = 0.5
@@ -90,9 +89,12 @@ def losing_fast(group: int, random: np.random.Generator) -> Course:
 
 
 def write_courses(
-    rule: Rule, seed: int, folder: Path, subjects: int = 40, pattern: str = "head"
+    rule: Rule, seed: int, folder: Path, subjects: int = 40, pattern: str = "head", error: float = 0.15
 ) -> pd.DataFrame:
-    """Label volumes, and their table. ``voxels`` are counted, and ``true_voxels`` lack the widths."""
+    """Label volumes, and their table. ``voxels`` are counted, and ``true_voxels`` lack the widths.
+
+    ``error`` is that of segmentation, in mm.
+    """
     random, rows = np.random.default_rng(seed), []
     files = random.permutation(sorted(data_folder("hippocampus-labels").glob("*.nii.gz")))
     folder.mkdir(parents=True, exist_ok=True)
@@ -103,7 +105,7 @@ def write_courses(
         table = pd.DataFrame(course._asdict() | {"columns": 0} | (course.columns or {}))
         for j, visit in table.iterrows():
             worn, state = distance + visit["depths"] * wear, random.integers(2**62)
-            given = None, inside.mean(0), visit["sizes"], _ERROR
+            given = None, inside.mean(0), visit["sizes"], error
             masks = [
                 scan(worn - width, *given, np.random.default_rng(state))
                 for width in dict.fromkeys([visit["widths"], 0.0])

@@ -146,22 +146,6 @@ class ExpandedDepartures(Departures):
             ]
         )
 
-    def in_sample(self, evidence: Departed, values: Values, errors: Tensor, count: int) -> Departed:
-        """For the subjects whom the first ``count`` factors' velocities were estimated from.
-
-        Each velocity has their own noise in it, and its shrunk estimate alone would hurry them
-        along. So the log-likelihood is averaged over its posterior, whose variances are ``errors``.
-        """
-        sizes = (errors * self.precisions(values)[0]) @ self.bands.objects
-        weights = (evidence.place[:, None] > 0) * evidence.live / evidence.across * sizes
-        rows = _mixed(evidence, evidence.values[..., None])[..., 0]
-        weights = weights[..., None] * (torch.ones_like(rows).cumsum(-1) <= count)
-        return evidence._replace(
-            heights=evidence.heights - (weights * rows**2).sum((1, 2)) / 2,
-            gradients=evidence.gradients - weights * rows,
-            hessians=evidence.hessians + weights.diag_embed(),
-        )
-
     def log_prob(self, values: Values, observed: Departed, curves: Tensor) -> Tensor:
         # The draws go last, so that each visit's small matrices multiply them all at once.
         change = (curves - observed.values).reshape(-1, *observed.values.shape).permute(1, 2, 0)

@@ -50,7 +50,10 @@ def restored_shapes(common: dict[str, Any], tensors: Values) -> ShapeResult:
 
     def timing(outcome: Outcome) -> Trajectory:
         model = factor_model(settings, common["record"].constants, outcome)
-        given, paces = (model, model.tree.nested(values), np.zeros(0)), common["record"].constants.get(CLASS_PACES)
+        given, paces = (
+            (model, model.tree.nested(values), np.zeros(0)),
+            common["record"].constants.get(CLASS_PACES),
+        )
         return Trajectory(*given) if paces is None else _PacedClasses(*given, paces)
 
     if settings["anatomy"] == "own":

@@ -111,7 +111,9 @@ def _with_knots(build: Callable[[Values], Model], data: Panel, found: Timing) ->
     if isinstance(progress := model.curve.progress, Varying):
         before = found.constants[KNOTS] * own[STRETCH].exp()
         logs = tensor(np.log(np.interp(knots, before, progress.speeds(own))))
-        changed = {STEPS: logs.diff(), TREND: 0 * logs[0],
+        changed = {
+            STEPS: logs.diff(),
+            TREND: 0 * logs[0],
             STRETCH: 0 * logs[0],
             "log_speeds": own["log_speeds"] + logs.mean(),
         }
@@ -138,7 +140,9 @@ def _roughness(model: Model, data: Panel, timing: Timing) -> tuple[float, float]
     curvature, steps = axes * sizes.abs() @ axes.T, tree.steps(timing.values, tree.start)
     own = timing.values[CURVE]
     # The steps that change the trend by 1, and those that change each step of the walk by 1.
-    inverse = [tree.as_steps({path(CURVE, x): torch.ones_like(own[x]).reshape(-1)}) for x in (TREND, STEPS)]
+    inverse = [
+        tree.as_steps({path(CURVE, x): torch.ones_like(own[x]).reshape(-1)}) for x in (TREND, STEPS)
+    ]
     is_speed = inverse[0] + inverse[1] > 0
     # The other parameters are integrated out about where they are.
     pull = found.scores.sum(0) + curvature @ (is_speed * steps)

@@ -54,7 +54,8 @@ def watch_shapes(
             pace * speed, pace * torch.addcmul(variances.max(), share, speed**2).sqrt()
         ),
         "velocity_direction": Watched(
-            (velocities / sizes).flatten(), (variances / sizes**2).sum().sqrt().clamp(min=_LEAST_ERROR)
+            (velocities / sizes).flatten(),
+            (variances / sizes**2).sum().sqrt().clamp(min=_LEAST_ERROR),
         ),
     }
     # The template's part along the velocity is left out, since that is a matter of timing.

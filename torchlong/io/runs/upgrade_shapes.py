@@ -58,12 +58,18 @@ def upgrade_shapes(common: dict[str, Any], tensors: Values) -> None:
 class _OldRun:
     def __init__(self, common: dict[str, Any], tensors: Values) -> None:
         self.common, self.tensors, self.reported = common, tensors, common["parameters"]
-        self.settings, data, table = common["record"].settings, common["data"], common["individuals"]
+        self.settings, data, table = (
+            common["record"].settings,
+            common["data"],
+            common["individuals"],
+        )
         terms = np.zeros((len(table), 0)) if data.design is None else data.design
         subject = pd.Index(table["subject"]).get_indexer(data.visits["subject"])
         times = data.visits["time"].to_numpy(float)
         self.order = torch.from_numpy(np.lexsort((times, subject)))
-        self.data: Panel = as_panel({}, pd.DataFrame(terms), subject[self.order], times[self.order], None)
+        self.data: Panel = as_panel(
+            {}, pd.DataFrame(terms), subject[self.order], times[self.order], None
+        )
         self.constants = first_constants(self.data)
         self.paces = tensors.get("class_log_paces", tensor([0.0]))
         self.labels = tensor(table[CLASS] - 1 if len(self.paces) > 1 else [0] * len(table)).long()
@@ -75,8 +81,13 @@ class _OldRun:
             "std": tensor([reported[f"{name}_std"] for name in names[:2]]),
             "coefficients": tensor(coefficients(reported, stored(self.settings), names)),
         }
-        reference = tensor(reported["reference_time"]).expand_as(model.tree.start[CLOCK]["reference_time"])
-        known = known | {CLOCK: {"reference_time": reference}, EFFECTS: effects | known.get(EFFECTS, {})}
+        reference = tensor(reported["reference_time"]).expand_as(
+            model.tree.start[CLOCK]["reference_time"]
+        )
+        known = known | {
+            CLOCK: {"reference_time": reference},
+            EFFECTS: effects | known.get(EFFECTS, {}),
+        }
         if isinstance(model.hazard, WeibullHazard):
             known[HAZARD] = model.hazard.restored(reported)
         values = model.tree.flattened(values_for(model, known))
@@ -92,7 +103,9 @@ class _OldRun:
         (bands, of_anatomy), spans = plain_bands(ruler), data.last_times - data.first_times
         ones = torch.ones_like(tensors["size_std"])
         anatomy = tensors["caution"] * of_anatomy @ tensors["anatomy_variance"]
-        changes = tensors.get("change_coefficients", ones.new_zeros(data.design.shape[1], len(anatomy)))
+        changes = tensors.get(
+            "change_coefficients", ones.new_zeros(data.design.shape[1], len(anatomy))
+        )
         given = tensors["size_std"], bands.axes, anatomy, changes
         law = AnatomyLaw(spans[spans > 0].median(), _FREEDOM * ones, ones[0], *given)
         seen = _seen(ruler, space)
@@ -105,16 +118,23 @@ class _OldRun:
         settings["hidden_onset"] = tensors["hidden"].item()
         weights = tensors[LOCAL + "weights"]
         present = tensors[LOCAL + "radii"].isfinite()
-        tensors |= {LOCAL + "suspects": weights == 0, LOCAL + "weights": present * weights.clamp(min=_NEGLIGIBLE)[:, None]}
+        tensors |= {
+            LOCAL + "suspects": weights == 0,
+            LOCAL + "weights": present * weights.clamp(min=_NEGLIGIBLE)[:, None],
+        }
         tensors |= {LOCAL + name: x for name, x in self._evidence()._asdict().items()}
         own = self._own(heading)
         if len(self.paces) > 1:
             known = self._with_classes(space, seen, known)
         for name in [*tensors]:
-            if name.startswith("own_") or name in (LOCAL + x for x in ("digests", "dimensions", "constants", "contrasts")):
+            if name.startswith("own_") or name in (
+                LOCAL + x for x in ("digests", "dimensions", "constants", "contrasts")
+            ):
                 del tensors[name]
         tensors |= law.tensors() | {f"own_{name}": x for name, x in own._asdict().items()}
-        self.write_model(ExpandedDepartures(bands_of(ruler, law), settings["objects"], variances), known)
+        self.write_model(
+            ExpandedDepartures(bands_of(ruler, law), settings["objects"], variances), known
+        )
         if len(self.paces) > 1:
             self._keep_fitted_shapes(space)
 
@@ -123,7 +143,9 @@ class _OldRun:
         # All bands but the uniform one counted as the noisiest, which is now noise along the velocity.
         worst = objects @ (noise[:, None] * objects).amax(0)
         working = torch.where(self.tensors["harmonics_bands"] == 0, noise, worst)
-        excess = (heading**2 / noise @ objects + 1e-300) / (heading**2 / working @ objects + 1e-300) - 1
+        excess = (heading**2 / noise @ objects + 1e-300) / (
+            heading**2 / working @ objects + 1e-300
+        ) - 1
         slight = torch.full_like(excess, _SLIGHT)
         return dict.fromkeys((OWN_BEND, "slope_along", "bend_along", "anatomy_along"), slight) | {
             NOISE: self.tensors["noise_variance"].sqrt(),
@@ -135,7 +157,9 @@ class _OldRun:
         """Each visit held an equal share of a quadratic in its subject's mean and slope of factors."""
         old, data, back = prefixed(self.tensors, LOCAL), self.data, self.order.argsort()
         variances = tensor(np.ravel(self.reported["noise_std"])).square()
-        heights = (old["heights"] / variances + old["dimensions"] * (2 * np.pi * variances).log()).sum(1)
+        heights = (
+            old["heights"] / variances + old["dimensions"] * (2 * np.pi * variances).log()
+        ).sum(1)
         # From the classes' progress and the sources to the old factors, for the mean and the slope.
         sources = torch.diag(variances.new_ones(old["values"].shape[1] - 1))
         to_old = torch.block_diag(*[self.paces.exp()[:, None], sources] * 2)
@@ -161,7 +185,11 @@ class _OldRun:
         )
 
     def _own(self, heading: Tensor) -> Own:
-        old, table, count = prefixed(self.tensors, "own_"), self.common["individuals"], len(self.paces)
+        old, table, count = (
+            prefixed(self.tensors, "own_"),
+            self.common["individuals"],
+            len(self.paces),
+        )
         effects = tensor(table.filter(regex=r"^(time_shift|log_acceleration|source_\d+)$"))
         effects[:, 1] -= self.paces[self.labels]
         times, zeros = self._padded(tensor(self.common["data"].visits["time"])), effects.new_zeros
@@ -189,7 +217,9 @@ class _OldRun:
             deviations=old.get("deviations", zeros(size, 0)),
         )
 
-    def _with_classes(self, space: ShapeSpace, seen: Tensor, known: dict[str, Values]) -> dict[str, Values]:
+    def _with_classes(
+        self, space: ShapeSpace, seen: Tensor, known: dict[str, Values]
+    ) -> dict[str, Values]:
         """Each had a pace along the one velocity, and a pattern beside it. Those make its momenta."""
         tensors, (_, centres, momenta, _) = self.tensors, space.deformation
         white = whitening(GaussianKernel(space.deformation_width), centres)
@@ -199,9 +229,17 @@ class _OldRun:
         weights = torch.linalg.solve(normal + ridge, basis.T @ tensors["class_patterns"].T).T
         patterns = white @ weights.unflatten(1, centres.shape)
         # A pattern is kept from turning the modulation, which is made orthogonal to the momenta.
-        gram, sources = GaussianKernel(space.deformation_width).matrix(centres, centres), tensors["modulation"]
+        gram, sources = (
+            GaussianKernel(space.deformation_width).matrix(centres, centres),
+            tensors["modulation"],
+        )
         pulls = (gram @ sources).flatten(1)
-        patterns -= (patterns.flatten(1) @ pulls.T @ torch.linalg.pinv(pulls @ sources.flatten(1).T) @ sources.flatten(1)).view_as(patterns)
+        patterns -= (
+            patterns.flatten(1)
+            @ pulls.T
+            @ torch.linalg.pinv(pulls @ sources.flatten(1).T)
+            @ sources.flatten(1)
+        ).view_as(patterns)
         tensors["momenta"] = self.paces.exp()[:, None, None] * momenta + patterns
         shares = tensors["class_logits"].softmax(0)
         stds = tensor([self.reported[f"{x}_std"] for x in ("time_shift", "log_acceleration")])
@@ -217,9 +255,13 @@ class _OldRun:
         count = len(self.paces)
         before = torch.column_stack([factors[:, :count] @ self.paces.exp(), factors[:, count:]])
         gaps = space.points(before) - result.shapes.points(factors)
-        design = torch.stack([torch.ones_like(data.times), data.times - anatomies.own.centres[data.subject]], 1)
+        design = torch.stack(
+            [torch.ones_like(data.times), data.times - anatomies.own.centres[data.subject]], 1
+        )
         normal = data.total(design[:, :, None] * design[:, None])
-        lines = torch.linalg.pinv(normal) @ data.total(design[:, :, None] * gaps.flatten(1)[:, None])
+        lines = torch.linalg.pinv(normal) @ data.total(
+            design[:, :, None] * gaps.flatten(1)[:, None]
+        )
         for name, line in zip(("own_remainders", "own_changes"), lines.unbind(1), strict=True):
             self.tensors[name] = self.tensors[name] + line.view_as(self.tensors[name]).float()
 
@@ -235,4 +277,6 @@ def _seen(ruler: Ruler, space: ShapeSpace) -> Tensor:
     (template, centres, _, _), layout, harmonics = space.deformation, ruler.layout, ruler.harmonics
     bumps = GaussianKernel(space.deformation_width).matrix(template, centres)[layout.vertex]
     analysis = tensor(harmonics.patterns.T * harmonics.weights)
-    return torch.einsum("kr,rn,rd->knd", analysis, bumps, tensor(layout.directions(template.numpy())))
+    return torch.einsum(
+        "kr,rn,rd->knd", analysis, bumps, tensor(layout.directions(template.numpy()))
+    )

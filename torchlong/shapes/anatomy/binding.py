@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.curves.velocity_prior import VelocityPrior
-from torchlong.blocks.outcomes.departures import NOISE
+from torchlong.blocks.outcomes.departures import ALONG, NOISE
 from torchlong.blocks.outcomes.displacements import Displaced, Displacements
 from torchlong.blocks.visit_effects import FieldEffects
 from torchlong.model.model import OUTCOME, VISIT_EFFECTS
@@ -31,6 +31,7 @@ from torchlong.shapes.evidence import ExpandedDepartures
 from torchlong.shapes.visits import Columns
 
 _FIRST_FREEDOM = 10.0
+_UNDRAWN = 0.1  # of a velocity's mean square
 
 
 class AnatomyBinding(Binding):
@@ -56,7 +57,7 @@ class AnatomyBinding(Binding):
         usual = {x.name: x.start for x in found.trajectory.outcome.parameters}
         values = with_along(values, estimate.values.get(OUTCOME, usual))
         self.estimate = estimate._replace(values=estimate.values | {OUTCOME: values})
-        self.measurement = replace(found, trajectory=self.trajectory(self.estimate), velocity_errors=self.velocity_errors(estimate))
+        self.measurement = replace(found, trajectory=self.trajectory(self.estimate))
 
     def ruler(self, estimate: Estimate) -> Ruler:
         study = self.study
@@ -99,7 +100,9 @@ class AnatomyBinding(Binding):
         targets = found.sheets.targets(self.law)[found.sheets.filled] + heights @ analysis.T
         observed = study.visits.by_visit(Displaced(targets, normals.float(), *found.rows))
         given = bands_of(ruler, self.law, study.visits.device), study.settings["objects"], values
-        outcome = Displacements(*given, study.unit * analysis.to(template))
+        # The variances along the velocity are of a direction that was itself estimated. Sampled
+        # beside the velocity, they could stand in for it and be spared its prior. So they are held.
+        outcome = Displacements(*given, study.unit * analysis.to(template), ALONG)
         metric = HarmonicMetric(ruler, template, study.unit, ExpandedDepartures(*given))
         priors = self._first_priors(len(study.visits.whole) * len(analysis))
         priors = priors._replace(velocity=self._velocity_prior(ruler))
@@ -121,11 +124,6 @@ class AnatomyBinding(Binding):
         """For its law, from the values of the flows."""
         if shifts := self._blocks.shifts:
             self.law = self.law._replace(coefficients=shifts.weights(values[VISIT_EFFECTS]).cpu())
-
-    def velocity_errors(self, estimate: Estimate) -> Tensor:
-        """Their posterior variances. A class has only its share of the subjects."""
-        classes = self._settings(estimate)["classes"]
-        return 1 / (1 / self.calibration.signal + 1 / (classes * self.calibration.errors))
 
     def _design(self) -> Tensor:
         return terms_by_visit(self.study.visits.whole)
@@ -164,8 +162,10 @@ class AnatomyBinding(Binding):
         )
         signal, errors = (x.to(template) / self.study.unit**2 for x in self.calibration[-2:])
         vertex = torch.as_tensor(layout.vertex, device=template.device)
-        # What is finer than every harmonic is held at zero as firmly as those are held.
-        fineness = (1 / signal + 1 / errors).mean().item()
+        # A kernel cannot move a shape smoothly without some finer motion, so every band allows that.
+        # What is finer than them all is held at zero as firmly as the noisiest is known.
+        square = self.measurement.trajectory.heading().square().mean().item() / self.study.unit**2
+        signal, fineness = signal + _UNDRAWN * square, 2 / errors.max().item()
         prior = VelocityPrior(vertex, *map(template.new_tensor, arrays), 1 / signal, fineness)
         speed = max(prior.speed_across(template, centres, x) for x in self._deformation.velocities)
         return replace(prior, allowance=(speed + errors.sum()).item())

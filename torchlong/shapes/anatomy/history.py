@@ -68,7 +68,10 @@ def forecast_shapes(
     points = anatomies.points(subjects, request.times.numpy(), request.design)
     quantiles = (np.arange(len(request.noise)) + 0.5) / len(request.noise)
     deviations, volumes = [], np.full((len(points), len(layout.each), 3), np.nan)
-    errors = (x.numpy() for x in _errors(anatomies, anatomies.places(subjects), request.times, request.design))
+    errors = (
+        x.numpy()
+        for x in _errors(anatomies, anatomies.places(subjects), request.times, request.design)
+    )
     for shape, own_volumes, variances, heading, jacobian, timing in zip(
         points, volumes, *errors, strict=True
     ):
@@ -90,7 +93,9 @@ def forecast_shapes(
     }
 
 
-def _errors(anatomies: OwnAnatomies, places: Tensor, times: Tensor, design: Tensor | None) -> list[Tensor]:
+def _errors(
+    anatomies: OwnAnatomies, places: Tensor, times: Tensor, design: Tensor | None
+) -> list[Tensor]:
     """Of each forecast: the harmonics' variances, and the error along the velocity besides.
 
     Then the Jacobians in the progress, and ``(draws, objects, velocities)`` the errors of that.

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
+from torchlong.workers import Workers
 from torchlong.blocks.outcomes.departures import Rows
 from torchlong.data.cohort import Cohort
 from torchlong.data.stand_ins import with_stand_ins
@@ -28,8 +29,8 @@ class Measurement:
     """Of a prepared cohort in canonical order, whose ``data`` observe nothing yet.
 
     Arrays by subject are padded to ``length`` visits. The weights are those that are ``given``, or
-    else the most probable ones. The subjects of a fit have the ``velocity_errors`` of
-    :meth:`..evidence.ExpandedDepartures.in_sample`.
+    else the most probable ones. If the velocity was estimated from these subjects, ``sample``
+    has the processes that share them.
     """
 
     trajectory: AnatomyTrajectory
@@ -38,7 +39,7 @@ class Measurement:
     measured: list[Measured]
     length: int
     given: Weights | None = None
-    velocity_errors: Tensor | None = None
+    sample: Workers | None = None
 
     @classmethod
     def at(
@@ -53,7 +54,10 @@ class Measurement:
         """``rows`` are the subjects' coordinates there. With none, all go at the average pace."""
         series = _series(data)
         found = measure(trajectory, cohort, series, [factors.numpy()[x] for x in series])
-        found = [x._replace(pace=pace) for x, pace in zip(found, _paces(trajectory, data, rows), strict=True)]
+        found = [
+            x._replace(pace=pace)
+            for x, pace in zip(found, _paces(trajectory, data, rows), strict=True)
+        ]
         return cls(trajectory, data, cohort, found, length or int(data.counts.max()))
 
     @classmethod
@@ -119,10 +123,7 @@ class Measurement:
         own, residuals = self.trajectory, self.sheets.residuals(self.trajectory.law)
         factors, jacobians = (tensor(np.concatenate([x[k] for x in self.measured])) for k in (0, 1))
         given = self.rows, factors, residuals[self.sheets.filled], jacobians
-        found = own.outcome.evidence(own.departures, *given)
-        if self.velocity_errors is None:
-            return found
-        return own.outcome.in_sample(found, own.departures, self.velocity_errors, own.curve.velocities)
+        return own.outcome.evidence(own.departures, *given)
 
     @cached_property
     def cases(self) -> tuple[Subjects, Modes]:

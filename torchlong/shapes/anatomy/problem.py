@@ -94,7 +94,7 @@ class AnatomyProblem(ShapeProblem):
     def _measured(self, estimate: Estimate, sampled: Start) -> tuple[ShapeTrajectory, Measurement]:
         self.binding.take_coefficients(sampled.values)
         found = self.binding.measure(estimate)
-        return found.trajectory, replace(found, velocity_errors=self.binding.velocity_errors(estimate))
+        return found.trajectory, replace(found, sample=self.binding.study.visits.workers)
 
 
 def _changes_much(study: Study, estimate: Estimate) -> bool:

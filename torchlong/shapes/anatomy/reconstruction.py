@@ -73,10 +73,16 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
     jacobians = padded(tensor(np.concatenate([x.jacobians for x in found.measured])))
     moved = (jacobians @ (moves + offsets[:, None])[..., None])[..., 0]
     trends, bends = _own_change(found, contrasts, sheets.residuals(law) - moved)
-    expected, objects = data.design @ law.coefficients[shifting:], trajectory.ruler.harmonics.objects
+    expected, objects = (
+        data.design @ law.coefficients[shifting:],
+        trajectory.ruler.harmonics.objects,
+    )
     # Each object's level has its mean of what the covariates predict.
     shifts = (contrasts.mixing[:, objects, 0].mT * (sheets.terms @ law.coefficients)).sum(1)
-    mean_jacobians, offsets_in_time = (shares[..., None, None] * jacobians).sum(1), padded(data.visits.offsets)
+    mean_jacobians, offsets_in_time = (
+        (shares[..., None, None] * jacobians).sum(1),
+        padded(data.visits.offsets),
+    )
     in_time = Contrasts.of(offsets_in_time[:, None].expand_as(weights) / law.span, weights)
     nudges = torch.cat([0 * middles[:1], trajectory.factor_steps.diag()[:count]])
     around = trajectory.points((middles[:, None] + nudges).flatten(0, 1)).unflatten(
@@ -132,6 +138,22 @@ def _posterior_draws(found: Measurement) -> tuple[Tensor, Tensor]:
     return effects.view_as(rows).transpose(0, 1), labels.T
 
 
+def _mean_slope(found: Measurement, contrasts: Contrasts, rows: Tensor) -> Tensor:
+    """``(k,)``: that of the own change of a fit's subjects, which is uniform over each object.
+
+    They have their own noise in its velocity, so their paces are not independent of that. Its
+    uniform part has no prior, and given their paces it is least squares.
+    """
+    harmonics = found.trajectory.ruler.harmonics
+    if not found.sample:
+        return 0 * rows[0, 0]
+    along = Process.both(found.trajectory, found.weighed.scales)[1]
+    pulls = (contrasts.levers / along.of_rows(contrasts))[:, harmonics.objects].mT
+    both = torch.stack([rows, contrasts.levers[:, harmonics.objects].mT])
+    top, bottom = found.sample.sum((pulls * both).sum((1, 2)))
+    return top / (bottom + 1e-300) * torch.from_numpy(harmonics.bands == 0)
+
+
 def _own_change(
     found: Measurement, contrasts: Contrasts, residuals: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -139,9 +161,11 @@ def _own_change(
     trajectory, objects = found.trajectory, found.trajectory.outcome.bands.objects
     owners = trajectory.ruler.harmonics.objects
     rows = (contrasts.mixing @ residuals[:, None] * objects.T[:, None]).sum(1)
+    mean = _mean_slope(found, contrasts, rows)
+    rows = rows - mean * contrasts.levers[:, owners].mT
     heading = along_velocity(trajectory, found.sheets.headings)[:, None]
     ahead = (rows * heading / tensor(trajectory.variances[0])) @ objects @ objects.T * heading
-    slopes, bends = 0 * rows[:, 0], 0 * rows
+    slopes, bends = mean + 0 * rows[:, 0], 0 * rows
     processes = Process.both(trajectory, found.weighed.scales)
     for process, part in zip(processes, (rows - ahead, ahead), strict=True):
         pulls = part / process.of_rows(contrasts)[:, owners].mT
@@ -197,9 +221,8 @@ def _in_space(found: Measurement, subject: int, *given: np.ndarray) -> list[np.n
     )
     sizes, steps = layout.sizes(shape), trajectory.factor_steps.numpy()
     drifts = []
-    for nudged, growth, step in zip(
-        around[1:], ruler.growth(around[1:], around[0]), steps, strict=False
-    ):
+    each = around[1:], ruler.growth(around[1:], around[0]), steps
+    for nudged, growth, step in zip(*each, strict=False):
         change = (nudged - around[0])[layout.vertex]
         common = layout.reweighted(
             (layout.directions(middle) * change).sum(1), layout.sizes(middle), sizes

@@ -74,7 +74,10 @@ class Sheets(NamedTuple):
         series, usual = [x.series for x in subjects], trajectory.heading()
         velocities = tensor([x.jacobians[..., :count].mean(0) for x in subjects])
         mixture = torch.linalg.pinv(velocities.mean(0)) @ usual
-        factors, paces = np.concatenate([x.factors for x in subjects]), tensor([x.pace for x in subjects])
+        factors, paces = (
+            np.concatenate([x.factors for x in subjects]),
+            tensor([x.pace for x in subjects]),
+        )
         own_times = trajectory.own_times(data.times, tensor(factors), paces[data.subject])
         return cls(
             data.counts,

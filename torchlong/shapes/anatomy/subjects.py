@@ -115,7 +115,9 @@ class OwnAnatomies:
         points = trajectory.points(factors) + own.remainders[places]
         points += (when - own.centres[places])[:, None, None] * own.changes[places]
         points += (ahead[..., None, None] * own.drifts[places]).sum(1)
-        since, covariances, _ = (x[:, harmonics.objects] for x in self.outlook(places, when, factors))
+        since, covariances, _ = (
+            x[:, harmonics.objects] for x in self.outlook(places, when, factors)
+        )
         fields = since * own.trends[places] + (covariances.mT * own.bends[places]).sum(1)
         if design is not None:
             fields += design @ law.coefficients[: design.shape[1]]
