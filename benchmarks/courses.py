@@ -89,7 +89,12 @@ def losing_fast(group: int, random: np.random.Generator) -> Course:
 
 
 def write_courses(
-    rule: Rule, seed: int, folder: Path, subjects: int = 40, pattern: str = "head", error: float = 0.15
+    rule: Rule,
+    seed: int,
+    folder: Path,
+    subjects: int = 40,
+    pattern: str = "head",
+    error: float = 0.15,
 ) -> pd.DataFrame:
     """Label volumes, and their table. ``voxels`` are counted, and ``true_voxels`` lack the widths.
 

@@ -9,14 +9,14 @@ import numpy as np
 import peers
 import torch
 from common import Checks, data_folder, time_fit
+from torchlong.shapes.sampling.visits import Visits
 
 import torchlong as tl
 from torchlong.geometry import Distance, GaussianKernel, Mesh
-from torchlong.sampler.density import evaluate
 from torchlong.geometry.deformation import Deformation
-from torchlong.shapes.density import ShapeDensity
 from torchlong.geometry.objects import Part
-from torchlong.shapes.sampling.visits import Visits
+from torchlong.sampler.density import evaluate
+from torchlong.shapes.density import ShapeDensity
 from torchlong.shapes.start import Start
 
 

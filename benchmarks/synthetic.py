@@ -13,8 +13,8 @@ import torch
 
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.shape import Shape
-from torchlong.geometry.distances import Distance
 from torchlong.geometry.deformation import Deformation
+from torchlong.geometry.distances import Distance
 from torchlong.geometry.objects import Part
 from torchlong.shapes.space import Objects, ShapeSpace
 
@@ -138,7 +138,11 @@ def _simulate(
     sources = random.standard_normal((count, len(trajectory.deformation.modulation)))
     carriers = np.arange(count) % 2
     shifts -= (head_start or 0) * (carriers - carriers.mean())
-    timing = {"time_shift": shifts, "log_acceleration": paces, "onset": trajectory.reference_time + shifts}
+    timing = {
+        "time_shift": shifts,
+        "log_acceleration": paces,
+        "onset": trajectory.reference_time + shifts,
+    }
     truth = pd.DataFrame(timing | {f"source_{k + 1}": x for k, x in enumerate(sources.T)})
     truth.insert(0, "subject", [f"simulated-{index + 1:03d}" for index in range(count)])
     rows = truth.loc[truth.index.repeat(visits)]

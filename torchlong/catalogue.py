@@ -15,11 +15,11 @@ from torchlong.recipes.options import NumberOptions
 from torchlong.recipes.piecewise_models import PiecewiseLogisticModel, PiecewiseModel
 from torchlong.recipes.preparation import first_start, note_if_slow, settle
 from torchlong.recipes.wording import in_words
+from torchlong.shapes import design
 from torchlong.shapes.clock.problem import ClockProblem
 from torchlong.shapes.defaults import check_follow_up, choose
 from torchlong.shapes.options import ShapeModel
 from torchlong.shapes.problem import prepared
-from torchlong.shapes import design
 
 AnyModel = ShapeModel | NumberOptions
 

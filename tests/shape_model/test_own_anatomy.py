@@ -10,16 +10,16 @@ import torch
 from problems import problem_of
 from scipy import stats
 from shapes import bean, circle, ellipse, growing, near
+from torchlong.shapes.anatomy.variances import Bands, Variances
 
 import torchlong as tl
+from torchlong.geometry.objects import Part
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.protocol import INDIVIDUAL
 from torchlong.shapes.anatomy.harmonics import Harmonics
 from torchlong.shapes.anatomy.matching import Observed
 from torchlong.shapes.anatomy.topology import Topology
-from torchlong.shapes.anatomy.variances import Bands, Variances
 from torchlong.shapes.evidence import Lines
-from torchlong.geometry.objects import Part
 from torchlong.workers import ALONE
 
 TIMES = np.array([-1.5, -0.5, 0.25, 1.75])

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import torch
 
-from torchlong.shapes.maps.series import Question
 from torchlong.api.questions import values_by_subject
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import stored
@@ -18,6 +17,7 @@ from torchlong.io.sources import Data
 from torchlong.messages import some
 from torchlong.shapes.maps import regions, slopes, vertices
 from torchlong.shapes.maps.questions import question_for, shifting_question
+from torchlong.shapes.maps.series import Question
 from torchlong.shapes.maps.vertices import Map
 from torchlong.shapes.results import ShapeResult, known_shapes
 from torchlong.validation import check_count, check_level, check_positive

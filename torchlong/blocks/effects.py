@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlong.model.blocks import Effects
-from torchlong.model.parameters import Parameter
 from torchlong.model.panel import Panel
+from torchlong.model.parameters import Parameter
 from torchlong.model.prior import Prior
 from torchlong.model.quantities import POSITIVE, Effect, Quantity
 from torchlong.model.short_cuts import Total

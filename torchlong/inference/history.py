@@ -9,10 +9,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlong.inference.trajectory import Trajectory
 from torchlong.errors import InputError
 from torchlong.fitting.modes import Modes, likeliest
 from torchlong.inference.persistence import Persistence
+from torchlong.inference.trajectory import Trajectory
 from torchlong.model.model import OUTCOME
 from torchlong.model.quantities import CLASS, CLASS_PROBABILITY
 from torchlong.model.subjects import Subjects

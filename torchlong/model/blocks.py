@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.events import EventColumns
-from torchlong.model.parameters import Parameter
 from torchlong.model.panel import Panel
+from torchlong.model.parameters import Parameter
 from torchlong.model.prior import Coordinates, Prior
 from torchlong.model.quantities import POSITIVE, Effect, Quantity, Scatter, Wording
 from torchlong.model.short_cuts import ByFeature, Retiming, Total

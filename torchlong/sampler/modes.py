@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlong.sampler.blocks import Block
 from torchlong.descent import minimise
+from torchlong.sampler.blocks import Block
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.proposals import cholesky, unwhiten
 from torchlong.sampler.protocol import INDIVIDUAL, Latent, Model, Values

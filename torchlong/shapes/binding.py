@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.model.panel import Panel
 from torchlong.blocks.curves.diffeomorphisms import Diffeomorphisms, Priors
 from torchlong.blocks.outcomes.distances import Compared, Distances
 from torchlong.blocks.visit_effects import FieldEffects
@@ -23,6 +22,7 @@ from torchlong.inference.trajectory import Trajectory
 from torchlong.kernels import GaussianKernel
 from torchlong.model.blocks import Outcome
 from torchlong.model.model import CURVE, OUTCOME, VISIT_EFFECTS, Channel, Model
+from torchlong.model.panel import Panel
 from torchlong.model.parameters import ValueTree, tensor
 from torchlong.sampler.protocol import Latent, Values
 from torchlong.shapes.blueprint import factor_model, values_for

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchlong.shapes.results import ShapeResult
 from torchlong.descent import minimise
 from torchlong.geometry.curvature import curvature
+from torchlong.geometry.objects import smooth_basis, split, squared_distances
 from torchlong.model.parameters import tensor
 from torchlong.model.subjects import Subjects
 from torchlong.shapes.comparisons import Comparison
-from torchlong.geometry.objects import smooth_basis, split, squared_distances
+from torchlong.shapes.results import ShapeResult
 
 _EVALUATIONS = 30
 _LEAST_RIDGE = 0.01  # of the mean curvature, against creases where the distance sees nothing

@@ -11,20 +11,20 @@ from torch import Tensor
 from torchlong.data.cohort import Cohort
 from torchlong.data.stand_ins import with_stand_ins
 from torchlong.fitting.modes import Modes, find_modes, nearest_modes
+from torchlong.geometry.deformation import Deformation
 from torchlong.geometry.distances import Targets
 from torchlong.geometry.mesh import Mesh
+from torchlong.geometry.objects import split, squared_distances
 from torchlong.kernels import GaussianKernel
 from torchlong.model.model import OUTCOME
+from torchlong.model.panel import Panel
 from torchlong.model.parameters import tensor
 from torchlong.model.subjects import Subjects
 from torchlong.sampler.modes import Surface, climb
-from torchlong.geometry.deformation import Deformation
 from torchlong.shapes.evidence import Quadratics
-from torchlong.geometry.objects import split, squared_distances
 from torchlong.shapes.orientation import face_one_way
-from torchlong.shapes.trajectory import ShapeTrajectory
-from torchlong.model.panel import Panel
 from torchlong.shapes.template import placed
+from torchlong.shapes.trajectory import ShapeTrajectory
 
 _VISITS_PER_BATCH = 128
 _ROUGH_STEPS, _FINE_STEPS = 12, 5

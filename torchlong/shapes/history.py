@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
+from torchlong.geometry.objects import Part
 from torchlong.inference.history import ForecastDraws, History
 from torchlong.shapes import rates
 from torchlong.shapes.carry import carried
 from torchlong.shapes.comparisons import Comparison
-from torchlong.geometry.objects import Part
 from torchlong.shapes.residuals import across, variance_parts, volume
 from torchlong.shapes.results import ShapeResult
 from torchlong.shapes.space import Objects

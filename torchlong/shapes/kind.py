@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.curves.progress import STEPS, TREND
-from torchlong.inference.panels import panel_of
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.fitting.modes import find_modes
 from torchlong.inference.kinds import Drawn, Kind
+from torchlong.inference.panels import panel_of
 from torchlong.inference.plans import Plan
 from torchlong.model.model import CURVE, OUTCOME
 from torchlong.model.panel import Panel
@@ -23,9 +23,9 @@ from torchlong.model.parameters import ValueTree, tensor
 from torchlong.model.quantities import Quantity
 from torchlong.model.subjects import Subjects
 from torchlong.shapes import rates, residuals
+from torchlong.shapes.average_rates import VOLUME_RATE, AverageRates
 from torchlong.shapes.comparisons import Comparison
 from torchlong.shapes.evidence import Quadratics
-from torchlong.shapes.average_rates import VOLUME_RATE, AverageRates
 from torchlong.shapes.forecast_errors import forecast_errors
 from torchlong.shapes.history import ShapeHistory
 from torchlong.shapes.new_shapes import prepared_like

@@ -11,38 +11,35 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.hazard import hazard_settings
+from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import Covariate
 from torchlong.data.events import EventColumns
-from torchlong.fitting.class_start import class_starts
-from torchlong.fitting.density import Start
-from torchlong.fitting.modes import find_cases
-from torchlong.geometry.devices import CPU
-from torchlong.inference.history import table_of
-from torchlong.inference.maximum import climb
-from torchlong.inference.trajectory import Trajectory
-from torchlong.model.model import HAZARD
-from torchlong.model.parameters import ValueTree, tensor
-from torchlong.model.subjects import Subjects
-from torchlong.progress import stage
-from torchlong.shapes.binding import Binding, DistanceBinding, Study
-from torchlong.shapes.comparisons import Comparison
-from torchlong.shapes.conclusion import in_usual_order, subject_modes
-from torchlong.shapes.design import settle
-from torchlong.shapes.estimate import Estimate
-from torchlong.shapes.factors import STAGE_MARKER
-from torchlong.shapes.guess import Guess
-from torchlong.shapes.visits import Visits
-from torchlong.data.cohort import Cohort
 from torchlong.data.preparation import prepare_shapes
 from torchlong.data.repair import repair
 from torchlong.data.shape import Shape
 from torchlong.data.stand_ins import with_stand_ins
 from torchlong.errors import InputError
+from torchlong.fitting.class_start import class_starts
+from torchlong.fitting.density import Start
+from torchlong.fitting.modes import find_cases
+from torchlong.geometry.deformation import Deformation
+from torchlong.geometry.devices import CPU
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.mesh import Mesh, centre_and_radius
+from torchlong.geometry.objects import Part, split
+from torchlong.inference.history import table_of
+from torchlong.inference.maximum import climb
+from torchlong.inference.trajectory import Trajectory
 from torchlong.kernels import GaussianKernel
 from torchlong.messages import gathering
+from torchlong.model.model import HAZARD
+from torchlong.model.parameters import ValueTree, tensor
+from torchlong.model.subjects import Subjects
+from torchlong.progress import stage
 from torchlong.sampler.protocol import Latent, Values, fresh
+from torchlong.shapes.binding import Binding, DistanceBinding, Study
+from torchlong.shapes.comparisons import Comparison
+from torchlong.shapes.conclusion import in_usual_order, subject_modes
 from torchlong.shapes.defaults import (
     Choices,
     alone,
@@ -50,14 +47,17 @@ from torchlong.shapes.defaults import (
     distances,
     templates,
 )
-from torchlong.geometry.deformation import Deformation
+from torchlong.shapes.design import settle
+from torchlong.shapes.estimate import Estimate
+from torchlong.shapes.factors import STAGE_MARKER
+from torchlong.shapes.guess import Guess
 from torchlong.shapes.head_size import head_scales, usual_head_size
-from torchlong.geometry.objects import Part, split
 from torchlong.shapes.options import ShapeModel
 from torchlong.shapes.orientation import face_one_way
 from torchlong.shapes.start import Given, central_template, starting_values
 from torchlong.shapes.template import placed
 from torchlong.shapes.trajectory import ShapeTrajectory
+from torchlong.shapes.visits import Visits
 from torchlong.workers import ALONE, Workers
 
 _MEASURED, _FIRST = "measured at ", "first "  # in a start: the estimates without and with classes

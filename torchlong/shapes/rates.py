@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchlong.data.visit_covariates import effect_of
 from torchlong.errors import InputError
-from torchlong.model.parameters import tensor
-from torchlong.shapes.maps.questions import shifting_questions
-from torchlong.shapes.maps.series import Question, Series, own_rate_variance
 from torchlong.messages import warn
+from torchlong.model.parameters import tensor
 from torchlong.model.quantities import Report
 from torchlong.shapes.defaults import alone
+from torchlong.shapes.maps.questions import shifting_questions
+from torchlong.shapes.maps.series import Question, Series, own_rate_variance
 from torchlong.shapes.results import ShapeResult
 
 RATE, PERCENT = "volume_change_rate", "volume_change_percent"

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.geometry.geodesic import PiecewiseGeodesic
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.geometry.cells import count_folds
 from torchlong.geometry.deformation import Deformation
+from torchlong.geometry.geodesic import PiecewiseGeodesic
 from torchlong.geometry.objects import Part, split
 from torchlong.geometry.shooting import refined
 from torchlong.kernels import GaussianKernel

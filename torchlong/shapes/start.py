@@ -10,20 +10,20 @@ from torch import Tensor
 
 from torchlong.chunks import Chunks
 from torchlong.geometry.curvature import curvature, whitening
+from torchlong.geometry.deformation import Deformation
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.indexing import sum_rows
 from torchlong.geometry.mesh import Mesh, spread_points
+from torchlong.geometry.objects import Part, split, working_bytes
 from torchlong.geometry.registration import CONTROL_SPACING, register
 from torchlong.geometry.shooting import flow
 from torchlong.kernels import GaussianKernel
 from torchlong.messages import warn
 from torchlong.progress import stage
 from torchlong.recipes.geodesic_start import principal_scores
-from torchlong.geometry.deformation import Deformation
-from torchlong.geometry.objects import Part, split, working_bytes
 from torchlong.shapes.orientation import opposed, turned
-from torchlong.shapes.visits import Visits
 from torchlong.shapes.template import first_template, placed
+from torchlong.shapes.visits import Visits
 
 _EVALUATIONS = 20
 _TRAVEL_PER_STEP = 0.6  # of the flow along a space shift, in kernel widths

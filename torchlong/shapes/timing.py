@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.inference.maximum import climb
 from torchlong.blocks.curves.progress import ORIGIN, STEPS, STRETCH, TREND, Varying
 from torchlong.fitting.density import Density, Start
 from torchlong.fitting.modes import find_modes
 from torchlong.inference.marginal import NOT_SMOOTH, Marginal
+from torchlong.inference.maximum import climb
 from torchlong.model.model import CLOCK, CURVE, Model
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import ValueTree, path, tensor

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.model.short_cuts import Summary
 from torchlong.blocks.outcomes.departures import Bands, Departures, Rows
 from torchlong.model.blocks import Derivatives
+from torchlong.model.short_cuts import Summary
 from torchlong.sampler.protocol import Values
 
 
@@ -47,7 +47,14 @@ class Displacements(Departures):
     The parameters that are ``held`` are not estimated.
     """
 
-    def __init__(self, bands: Bands, names: list[str], start: Values, analysis: Tensor, held: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        bands: Bands,
+        names: list[str],
+        start: Values,
+        analysis: Tensor,
+        held: Collection[str] = (),
+    ) -> None:
         super().__init__(bands, names, start)
         self.analysis = analysis
         self.parameters = [x if x.name not in held else x.held() for x in self.parameters]

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.model.short_cuts import Summary
 from torchlong.geometry.distances import Targets
 from torchlong.geometry.objects import Part, squared_distances
 from torchlong.model.blocks import Derivatives, Outcome
 from torchlong.model.parameters import Parameter
 from torchlong.model.quantities import POSITIVE, Quantity
+from torchlong.model.short_cuts import Summary
 from torchlong.sampler.protocol import Values
 
 _PRIOR_WIDTH = 3.0

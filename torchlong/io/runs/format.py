@@ -17,13 +17,13 @@ import torch
 from safetensors import SafetensorError
 from safetensors.torch import load, save
 
-from torchlong.io.runs.upgrade_shapes import upgrade_shapes
 from torchlong.data.cohort import Columns
 from torchlong.errors import InputError
 from torchlong.inference.results import CONSTANT, VALUE, Data, Record, Result
 from torchlong.io.exports import write_cohort
 from torchlong.io.runs.checkpoints import write_durably
 from torchlong.io.runs.upgrade import upgrade_run, upgraded_tree, with_upgraded_covariance
+from torchlong.io.runs.upgrade_shapes import upgrade_shapes
 from torchlong.io.shapes.writing import object_suffix, write_series, write_shape
 from torchlong.io.tables.delimited import unescaped, write_csv
 from torchlong.model.parameters import prefixed

@@ -31,7 +31,6 @@ from torchlong.shapes.evidence import ExpandedDepartures
 from torchlong.shapes.visits import Columns
 
 _FIRST_FREEDOM = 10.0
-_UNDRAWN = 0.1  # of a velocity's mean square
 
 
 class AnatomyBinding(Binding):
@@ -162,10 +161,9 @@ class AnatomyBinding(Binding):
         )
         signal, errors = (x.to(template) / self.study.unit**2 for x in self.calibration[-2:])
         vertex = torch.as_tensor(layout.vertex, device=template.device)
-        # A kernel cannot move a shape smoothly without some finer motion, so every band allows that.
-        # What is finer than them all is held at zero as firmly as the noisiest is known.
-        square = self.measurement.trajectory.heading().square().mean().item() / self.study.unit**2
-        signal, fineness = signal + _UNDRAWN * square, 2 / errors.max().item()
-        prior = VelocityPrior(vertex, *map(template.new_tensor, arrays), 1 / signal, fineness)
+        # What is finer than every harmonic is held at zero as firmly as those are known.
+        fineness = (1 / signal + 1 / errors).mean().item()
+        directions, areas, analysis = map(template.new_tensor, arrays)
+        prior = VelocityPrior(vertex, directions, areas, analysis, 1 / signal, fineness)
         speed = max(prior.speed_across(template, centres, x) for x in self._deformation.velocities)
         return replace(prior, allowance=(speed + errors.sum()).item())

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlong.shapes.anatomy.covariance import anatomy_covariance
-from torchlong.shapes.anatomy.measurement import Ruler
 from torchlong.blocks.outcomes.contrasts import members
 from torchlong.blocks.outcomes.departures import ALONG, NOISE, Bands, Departures, Rows
 from torchlong.blocks.outcomes.displacements import Displacements
@@ -14,7 +12,9 @@ from torchlong.descent import minimise
 from torchlong.model.model import OUTCOME
 from torchlong.model.parameters import ParameterTree
 from torchlong.sampler.protocol import Values
+from torchlong.shapes.anatomy.covariance import anatomy_covariance
 from torchlong.shapes.anatomy.law import AnatomyLaw, plain_bands
+from torchlong.shapes.anatomy.measurement import Ruler
 from torchlong.shapes.anatomy.sheets import Sheets
 from torchlong.shapes.anatomy.weights import find_weights
 

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
+from torch import Tensor
 
 from torchlong.blocks.outcomes.departures import Bands
-from torchlong.model.parameters import tensor
 from torchlong.data.rigid import spins
 from torchlong.geometry.mesh import spread_points
+from torchlong.model.parameters import tensor
 from torchlong.shapes.anatomy.topology import Layout, Topology
 
 _PROBES, _PATTERNS = 160, 80  # of each kind of component

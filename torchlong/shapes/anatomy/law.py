@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.curves.progress import Varying
-from torchlong.geometry.objects import Part
-from torchlong.shapes.anatomy.topology import Layout
 from torchlong.blocks.outcomes.departures import ALONG, Bands
 from torchlong.geometry.devices import CPU
+from torchlong.geometry.objects import Part
 from torchlong.model.model import OUTCOME
 from torchlong.model.parameters import prefixed, tensor
 from torchlong.sampler.protocol import Values
 from torchlong.shapes.anatomy.harmonics import Harmonics
 from torchlong.shapes.anatomy.measurement import Ruler
+from torchlong.shapes.anatomy.topology import Layout
 from torchlong.shapes.evidence import ExpandedDepartures
 from torchlong.shapes.trajectory import ShapeTrajectory
 

@@ -6,12 +6,10 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from torchlong.workers import Workers
 from torchlong.blocks.outcomes.departures import Rows
 from torchlong.data.cohort import Cohort
 from torchlong.data.stand_ins import with_stand_ins
 from torchlong.fitting.modes import Modes, find_cases, likeliest
-from torchlong.model.model import OUTCOME
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import tensor
 from torchlong.model.subjects import Subjects
@@ -19,6 +17,7 @@ from torchlong.shapes.anatomy.law import AnatomyTrajectory
 from torchlong.shapes.anatomy.sheets import Measured, Sheets, measure
 from torchlong.shapes.anatomy.weights import Weights, find_weights
 from torchlong.shapes.evidence import Departed
+from torchlong.workers import Workers
 
 _MOST_ROUNDS = 8
 _SETTLED = 0.5  # the last move of a subject's shapes, over the gap that they left

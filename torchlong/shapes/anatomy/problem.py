@@ -8,6 +8,7 @@ import torch
 
 from torchlong.blocks.curves.progress import PROGRESS
 from torchlong.data.shape import Shape
+from torchlong.fitting.density import Start
 from torchlong.geometry.cells import is_watertight
 from torchlong.geometry.mesh import Mesh
 from torchlong.geometry.objects import Part
@@ -32,7 +33,6 @@ from torchlong.shapes.remeshing import handles, rebuild
 from torchlong.shapes.template import placed
 from torchlong.shapes.timing import Timing, fit_timing
 from torchlong.shapes.trajectory import ShapeTrajectory
-from torchlong.fitting.density import Start
 from torchlong.workers import Workers
 
 _LEAST_ROUNDS, _MOST_ROUNDS, _EVALUATIONS = 2, 8, 50

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchlong.data.visit_covariates import by_visit, visit_design
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import design, stored
+from torchlong.data.visit_covariates import by_visit, visit_design
 from torchlong.fitting.modes import find_cases
 from torchlong.inference.history import ForecastDraws
 from torchlong.inference.results import Result

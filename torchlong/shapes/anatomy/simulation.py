@@ -3,16 +3,16 @@
 import numpy as np
 import torch
 
-from torchlong.shapes.anatomy.harmonics import SIZE
+from torchlong.blocks.outcomes.contrasts import Contrasts
 from torchlong.geometry.mesh import spread_points
 from torchlong.geometry.shooting import flow, refined
 from torchlong.kernels import GaussianKernel
 from torchlong.model.panel import Panel
+from torchlong.shapes.anatomy.harmonics import SIZE
 from torchlong.shapes.anatomy.law import AnatomyTrajectory
+from torchlong.shapes.anatomy.reconstruction import Process, along_velocity
 from torchlong.shapes.anatomy.sheets import terms_by_visit
 from torchlong.shapes.anatomy.weights import SCALE_FREEDOM
-from torchlong.blocks.outcomes.contrasts import Contrasts
-from torchlong.shapes.anatomy.reconstruction import Process, along_velocity
 
 _WIDTH, _SPACING = 0.35, 0.7  # of the flow's kernel, in radii; and of its centres, in that width
 _RIDGE = 0.02

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlong.model.model import EFFECTS
 from torchlong.blocks.outcomes.contrasts import Outlook
+from torchlong.model.model import EFFECTS
 from torchlong.model.panel import Occasions
 from torchlong.model.parameters import prefixed, tensor
 from torchlong.sampler.protocol import Values

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlong.model.panel import Panel
 from torchlong.blocks.effects import RandomEffects
 from torchlong.model.blocks import Curve, Derivatives, Hazard, Outcome, Points
 from torchlong.model.model import CURVE, Channel, Model
+from torchlong.model.panel import Panel
 from torchlong.model.parameters import Parameter, tensor
 from torchlong.model.quantities import Effect
 from torchlong.sampler.protocol import Values

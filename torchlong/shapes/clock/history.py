@@ -9,13 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlong.inference.importance import posterior_draws
-from torchlong.shapes.anatomy.reconstruction import DRAWS
 from torchlong.data.cohort import Cohort
 from torchlong.fitting.modes import find_modes
 from torchlong.inference.history import ForecastDraws, History
+from torchlong.inference.importance import posterior_draws
 from torchlong.model.model import CURVE, EFFECTS
 from torchlong.model.parameters import tensor
+from torchlong.shapes.anatomy.reconstruction import DRAWS
 from torchlong.shapes.clock.evidence import SOURCES, ShapeEvidence, timings_by_visit
 from torchlong.shapes.clock.results import ClockResult
 from torchlong.shapes.history import ShapeHistory, forecast_unseen

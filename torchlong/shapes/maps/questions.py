@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torchlong.data.visit_covariates import VISIT_COVARIATES
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.covariates import Covariate, choose_covariates, design, stored, terms_of
+from torchlong.data.visit_covariates import VISIT_COVARIATES
 from torchlong.errors import InputError
 from torchlong.messages import counted, some, warn
 from torchlong.shapes.maps.series import Question

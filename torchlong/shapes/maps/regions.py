@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from torchlong.shapes.maps.series import Question
 from torchlong.errors import NotApplicable
 from torchlong.geometry.smoothing import vertex_sizes
 from torchlong.inference.analyses import holm
 from torchlong.shapes.maps import slopes
+from torchlong.shapes.maps.series import Question
 from torchlong.shapes.maps.vertices import Map
 from torchlong.shapes.results import ShapeResult
 

@@ -4,15 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlong.shapes.maps.series import Question, Series, own_rate_variance
-from torchlong.data.rigid import spins
 from torchlong.data.shape import Shape
 from torchlong.errors import NotApplicable
-from torchlong.geometry.cells import cell_vectors
 from torchlong.geometry.mesh import centre_and_radius
 from torchlong.geometry.smoothing import vertex_sizes
 from torchlong.shapes.anatomy.subjects import OwnAnatomies
 from torchlong.shapes.maps.regression import Regression
+from torchlong.shapes.maps.series import Question, Series, own_rate_variance
 from torchlong.shapes.results import ShapeResult
 
 

@@ -7,14 +7,14 @@ import pandas as pd
 import torch
 from scipy.special import ndtri
 
-from torchlong.shapes.maps.poses import drift_fields
-from torchlong.shapes.maps.series import Question
-from torchlong.shapes.maps.regression import Regression
 from torchlong.data.shape import Shape
 from torchlong.geometry.devices import CPU
 from torchlong.geometry.smoothing import Smoother, connected_parts
 from torchlong.model.quantities import CLASS
 from torchlong.shapes.maps import slopes
+from torchlong.shapes.maps.poses import drift_fields
+from torchlong.shapes.maps.regression import Regression
+from torchlong.shapes.maps.series import Question
 from torchlong.shapes.maps.significance import VertexTest, corrected
 from torchlong.shapes.maps.slopes import Surface
 from torchlong.shapes.results import ShapeResult

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from torchlong.shapes.maps.series import Question
 from torchlong.errors import InputError
 from torchlong.progress import tracked
 from torchlong.shapes.maps import regions, slopes
 from torchlong.shapes.maps.questions import fitted_questions
+from torchlong.shapes.maps.series import Question
 from torchlong.shapes.maps.vertices import cohort_map
 from torchlong.shapes.results import ShapeResult
 from torchlong.viz import labels
