@@ -73,7 +73,7 @@ def treated(group: int, random: np.random.Generator) -> Course:
 
 
 def reversing(group: int, random: np.random.Generator) -> Course:
-    """Wear turns into regrowth, at a time of the subject's own. Time counts from the first visit."""
+    """Wear turns into regrowth, at a time of the subject's own, counted from their first visit."""
     years, rupture = _years(random, 0, 1, 2, 3, 4, 5, 6, 7), random.normal(3, 1)
     before, after = 0.11 * np.exp(random.normal(0, 0.25, 2))
     depths = before * np.minimum(years, rupture) - after * (years - rupture).clip(0)

@@ -5,12 +5,14 @@ Each visit is meshed anew, so that no two shapes correspond.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
+import torchlong as tl
 from torchlong.data.cohort import Cohort, Columns
 from torchlong.data.shape import Shape
 from torchlong.geometry.deformation import Deformation
@@ -93,6 +95,23 @@ def hippocampi(
     return bent_bodies(ball, observe, subjects, visits, sources, seed)
 
 
+def from_start(folder: Path, subjects: int, seed: int) -> Simulated:
+    """Three to seven meshes over five years, from a deformation of width 10 in a peer's files."""
+    random, template = np.random.default_rng(seed), tl.read_shape(folder / "template.vtk")
+    names = "control_points", "momenta", "modulation"
+    centres, momenta, modulation = (np.loadtxt(folder / f"{x}.txt") for x in names)
+    modulation = modulation.T.reshape(-1, *momenta.shape)
+    trajectory = _trajectory(template, centres, momenta, modulation, 10.0, 74.0)
+
+    def observe(shape: Shape) -> Shape:
+        return Shape.from_pyvista(shape.to_pyvista().decimate(random.uniform(0.1, 0.3)))
+
+    counts = random.integers(3, 8, (subjects, 1))
+    years = np.where(np.arange(7) < counts, 5 * np.arange(7) / (counts - 1), np.nan)
+    ages = random.normal(71.5, 3, (subjects, 1)) + years
+    return _simulate(trajectory, ages, 3.0, 0.3, observe, random)
+
+
 def bent_bodies(
     ball: Shape,
     observe: Callable[[Shape, np.random.Generator], Shape],
@@ -132,8 +151,8 @@ def _simulate(
     random: np.random.Generator,
     head_start: float | None = None,
 ) -> Simulated:
-    count, visits = ages.shape
-    ages = ages.round(2)
+    count, visits = len(ages), np.isfinite(ages).sum(1)
+    ages = ages[np.isfinite(ages)].round(2)
     shifts, paces = random.normal(0, [[time_shift_std], [log_acceleration_std]], (2, count))
     sources = random.standard_normal((count, len(trajectory.deformation.modulation)))
     carriers = np.arange(count) % 2
@@ -146,8 +165,8 @@ def _simulate(
     truth = pd.DataFrame(timing | {f"source_{k + 1}": x for k, x in enumerate(sources.T)})
     truth.insert(0, "subject", [f"simulated-{index + 1:03d}" for index in range(count)])
     rows = truth.loc[truth.index.repeat(visits)]
-    shapes = tuple(map(observe, trajectory.observe(rows, ages.ravel())["mesh"]))
-    cohort = Cohort(tuple(rows["subject"]), ages.ravel(), Columns(), {"mesh": shapes}, truth=truth)
+    shapes = tuple(map(observe, trajectory.observe(rows, ages)["mesh"]))
+    cohort = Cohort(tuple(rows["subject"]), ages, Columns(), {"mesh": shapes}, truth=truth)
     if head_start is not None:
         cohort = replace(
             cohort, others=pd.DataFrame({"carrier": np.where(carriers, "yes", "no").repeat(visits)})

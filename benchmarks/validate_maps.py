@@ -4,8 +4,6 @@ Name some studies to run only those, as in: python benchmarks/validate_maps.py s
 """
 
 import time
-from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,11 +14,10 @@ from volumetry import MixedModel, own_slopes
 from worn import PATTERNS, Design, spot_centre, true_rates
 
 import torchlong as tl
-from torchlong.shapes.anatomy.posteriors import Measurement
-from torchlong.shapes.comparisons import fitted_factors
 
 SPOT = 0.12  # mm a year
 TRIALS = 25  # covariates without an effect, for each cohort and kind of group
+COHORTS = 60
 SIZES, SUBSETS = (20, 40, 60, 80, 100), 10
 
 
@@ -103,31 +100,6 @@ def null_groups(
     return {"halves": chance.rank(pct=True) <= 0.5, "a fifth": chance.rank(pct=True) > 0.8}
 
 
-def cut_short(fit: tl.Fit, design: Design, seed: int) -> Callable[[np.ndarray], tl.Fit]:
-    """Gives the fit's maps, had each subject kept only so many visits. They are measured again."""
-    result, measured = fit._result, {}
-    with cohort(design, seed) as table:
-        seen = table[~table["held_out"]]
-        visits = tl.read_cohort(seen[["subject", "age", "mesh"]], label=[1, 2]).moved(
-            result.motions
-        )
-    turns = seen.groupby("subject").cumcount().to_numpy()
-    for count in range(2, turns.max() + 2):
-        some = visits.select(np.flatnonzero(turns < count).tolist())
-        measured[count] = Measurement.at(
-            result, some, fitted_factors(result, some).numpy()
-        ).anatomies
-
-    def with_visits(counts: np.ndarray) -> tl.Fit:
-        slopes = np.stack([measured[count].slopes[k] for k, count in enumerate(counts)])
-        levers = np.stack([measured[count].levers[k] for k, count in enumerate(counts)])
-        return tl.Fit(
-            replace(result, anatomies=replace(result.anatomies, slopes=slopes, levers=levers))
-        )
-
-    return with_visits
-
-
 def finds(fit: tl.Fit, seen: pd.DataFrame, groups: pd.Series) -> dict[str, bool]:
     table = groups.map({False: "a", True: "b"}).rename("group").reset_index()
     return {
@@ -137,25 +109,40 @@ def finds(fit: tl.Fit, seen: pd.DataFrame, groups: pd.Series) -> dict[str, bool]
 
 
 def follow_up(checks: Checks) -> None:
-    """A random third of the subjects are seen two or three times, and the others four."""
+    """Subjects have 2 to 6 uneven visits. Each cohort is one trial, so all are independent."""
     trials = []
-    for seed in range(340, 344):
-        design, random = patterned(seed, labelled=True), np.random.default_rng(seed)
-        fit, seen, _ = fitted(design, seed)
-        with_visits, subjects = cut_short(fit, design, seed), seen.groupby("subject")
-        for _ in range(2 * TRIALS):
-            groups = pd.Series(random.permutation(design.subjects) % 3 == 0, subjects.size().index)
-            counts = np.where(groups, random.integers(2, 4, len(groups)), 4)
-            kept = seen[subjects.cumcount() < counts[subjects.ngroup()]]
-            trials.append(finds(with_visits(counts), kept, groups))
+    for seed in range(400, 400 + COHORTS):
+        design = patterned(seed, subjects=30, years=(0, 1, 2, 3, 4, 5, 7), uneven=True)
+        fit, seen, _ = fitted(design, seed, iterations=20)  # maps rest on the measured visits
+        (groups,) = null_groups(seen, True, np.random.default_rng(seed)).values()
+        trials.append(finds(fit, seen, groups))
+        print(f"Shortest follow-up, cohort {len(trials)}:", trials[-1], flush=True)
     alarms = pd.DataFrame(trials).mean()
-    print(f"False findings in {len(trials)} trials with unequal follow-up:", alarms.to_dict())
-    checks.at_most("false findings", alarms["map"], 0.08)
+    print(f"False findings in {len(trials)} cohorts:", alarms.to_dict())
+    checks.at_most("false findings", alarms["map"], 0.05 + 2 * (0.05 * 0.95 / COHORTS) ** 0.5)
 
 
-def covered(found: object, truth: np.ndarray) -> float:
-    inside = (found["rate_lower"] <= truth) & (truth <= found["rate_upper"])
+def covered(found: object, truth: np.ndarray, name: str = "rate") -> float:
+    inside = (found[f"{name}_lower"] <= truth) & (truth <= found[f"{name}_upper"])
     return np.average(inside, weights=found["area"])
+
+
+def usual_rates(design: Design, seen: pd.DataFrame, truth: pd.DataFrame) -> np.ndarray:
+    """The population's, from the subjects' own."""
+    paces = seen.groupby("subject")["pace"].first()
+    return truth.mean().to_numpy() * np.exp(0.4**2 / 2) / paces.mean()
+
+
+def large(checks: Checks) -> None:
+    """The intervals of the population's rate, with 300 subjects."""
+    shares = []
+    for seed in range(360, 364):
+        fit, seen, _ = fitted(design := patterned(seed, subjects=300), seed)
+        average = fit.change_map()
+        truth = true_rates(design, seen, np.array(average.points))
+        shares.append(covered(average, usual_rates(design, seen, truth)))
+        print(f"{design.pattern}, 300 subjects: {fit.verdict} Covered {shares[-1]:.3f}", flush=True)
+    checks.at_least("average rates covered", np.mean(shares), 0.92)
 
 
 def null(checks: Checks) -> None:
@@ -171,11 +158,7 @@ def null(checks: Checks) -> None:
 
         average = fit.change_map()
         truth = true_rates(design, seen, np.array(average.points))
-        usual = (
-            truth.mean().to_numpy()
-            * np.exp(0.4**2 / 2)
-            / seen.groupby("subject")["pace"].first().mean()
-        )
+        usual = usual_rates(design, seen, truth)
         own = [covered(fit.change_map(subject=name), x.to_numpy()) for name, x in truth.iterrows()]
         row = {"covered": covered(average, usual), "subjects covered": np.mean(own)}
         row["correlation"] = np.corrcoef(average["rate"], usual)[0, 1]
@@ -192,11 +175,11 @@ def null(checks: Checks) -> None:
     print(f"False findings:\n{alarms}")
     checks.at_most("most false findings", alarms["map", "mean"].max(), 0.09)  # 5%, and its error
     coverage = pd.DataFrame(rows)["covered"].mean()
-    checks.at_least("average rates covered", coverage, 0.9)
+    checks.at_least("average rates covered", coverage, 0.92)
     checks.at_most("average rates covered", coverage, 0.98)
 
 
-STUDIES = {"spot": spot, "null": null, "follow-up": follow_up, "power": power}
+STUDIES = {"spot": spot, "null": null, "large": large, "follow-up": follow_up, "power": power}
 
 
 if __name__ == "__main__":

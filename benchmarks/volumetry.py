@@ -14,6 +14,14 @@ def own_slopes(table: pd.DataFrame) -> pd.Series:
     return sums["top"] / sums["bottom"]
 
 
+def visit_effect(table: pd.DataFrame, term: pd.Series) -> dict[str, float]:
+    """The mean ``rate`` and the term's ``effect``, by least squares within subjects."""
+    columns = table[["age", "voxels"]].assign(term=term.astype(float))
+    within = columns - columns.groupby(table["subject"]).transform("mean")
+    rate, effect = np.linalg.lstsq(within[["age", "term"]], within["voxels"], rcond=None)[0]
+    return {"rate": rate, "effect": effect}
+
+
 class MixedModel:
     """Correlated random intercepts and slopes in the time since entry, by maximum likelihood."""
 

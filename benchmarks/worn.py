@@ -6,6 +6,7 @@ smooth error, turned by a few degrees, and sampled on a 1 mm grid again.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 
 import nibabel
@@ -112,7 +113,8 @@ def spot_centre(points: np.ndarray) -> np.ndarray:
 def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
     """Label volumes, and their table with the truth and the voxel counts.
 
-    One seed gives the same visits whatever share of them fails.
+    One seed gives the same visits whatever share of them fails. Beyond 120 subjects, the real
+    anatomies repeat.
     """
     random, failures = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     onsets = np.random.default_rng([seed, 2])
@@ -124,7 +126,7 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
         fitted[k] for k in failures.permutation(len(fitted))[: round(design.failed * len(fitted))]
     }
     rows = []
-    for i, (file, years) in enumerate(zip(files, schedules, strict=False)):
+    for i, (file, years) in enumerate(zip(cycle(files), schedules)):
         carrier, entry = i % 2, random.normal(74, 5)
         pace = np.exp(random.normal(0, 0.4)) * design.carrier_pace**carrier
         size = np.exp(random.normal(0, design.head_size)) * design.carrier_size**carrier

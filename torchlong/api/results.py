@@ -196,7 +196,7 @@ class Fit(Views, Maps, Populations):
     def volumes(self) -> pd.DataFrame:
         """Per visit: the ``observed`` and the ``fitted`` volume of closed shapes, or their area.
 
-        ``weight`` is how much the visit counted, about 1 for a usual one and near 0 for a suspect one.
+        ``weight`` is how much the visit counted: about 1 as a rule, and near 0 if it is suspect.
         """
         result, objects = arguments.volumes(self._result)
         subject, time, _ = self._result.columns

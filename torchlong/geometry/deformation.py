@@ -1,4 +1,4 @@
-"""A template with the momenta that move it: the average trajectory of shapes, and those parallel."""
+"""A template with the momenta that move it: the average trajectory, and those parallel to it."""
 
 from typing import NamedTuple
 
@@ -70,5 +70,5 @@ class Deformation(NamedTuple):
         self, before: Tensor | float, factor: float, after: Tensor | float
     ) -> "Deformation":
         """In another unit of length. Places lose the origin ``before``, and gain that ``after``."""
-        places = ((x - before) * factor + after for x in self[:2])
-        return Deformation(*places, factor * self.momenta, factor * self.modulation)
+        template, centres = ((x - before) * factor + after for x in self[:2])
+        return Deformation(template, centres, factor * self.momenta, factor * self.modulation)

@@ -52,7 +52,7 @@ class AverageRates:
         return quantities
 
     def _courses(self, values: ValueTree) -> tuple[Tensor, Tensor]:
-        """``(classes * pieces, f)``: the average factors at those times, and how fast they change."""
+        """``(classes * pieces, f)``: the average factors at those times, and their rates."""
         found = []
         for member in replace(self._shapes.timing, values=values).members:
             ages, ends = member.values[CLOCK]["reference_time"].numpy()[None], member.knot_times

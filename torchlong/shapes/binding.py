@@ -127,11 +127,8 @@ class Binding(ABC):
 
     def density(self, estimate: Estimate | None = None) -> tuple[ShapeDensity, Latent, Values]:
         """With the sampler's variables at the estimate, or at another that has its classes."""
-        visits, (model, start), whole = (
-            self.study.visits,
-            self.flows(estimate or self.estimate),
-            self.data,
-        )
+        visits, whole = self.study.visits, self.data
+        model, start = self.flows(estimate or self.estimate)
         members = visits.members.to(visits.device) if visits.workers.size > 1 else None
         density = self.density_of(model, start.values, whole, visits.workers, members)
         return density, *density.variables(start)
@@ -139,8 +136,9 @@ class Binding(ABC):
     @property
     def data(self) -> Panel:
         """Of the whole cohort, as the flows read it."""
-        visits, given = self.study.visits, {"observed": (self._blocks.observed,)}
-        return replace(visits.whole, visit_design=self._design(), **given).to(visits.device)
+        visits, observed = self.study.visits, (self._blocks.observed,)
+        whole = replace(visits.whole, visit_design=self._design(), observed=observed)
+        return whole.to(visits.device)
 
     @property
     def density_of(self) -> partial[ShapeDensity]:
@@ -149,7 +147,7 @@ class Binding(ABC):
         parts = study.local_parts
         parts = parts if blocks.vertices is None else [parts[0]._replace(size=len(blocks.vertices))]
         cost = working_bytes(parts, self._deformation.control_points, study.steps)
-        factors = self._on_device(self.estimate).curve
+        factors = self._factor_curve()
         return partial(ShapeDensity, metric=blocks.metric, factors=factors, visit_bytes=cost)
 
     def flows(self, estimate: Estimate, priors: Priors | None = None) -> tuple[Model, Start]:
@@ -204,8 +202,13 @@ class Binding(ABC):
         return self.study.visits.whole.visit_design
 
     def _first_priors(self, repulsion: float) -> Priors:
-        study, unit = self.study, self._on_device(self.estimate).curve.unit.item()  # type: ignore[attr-defined]
+        study, unit = self.study, self._factor_curve().unit.item()
         return first_priors(study.kernel, study.local_parts, self._deformation, unit, repulsion)
+
+    def _factor_curve(self) -> Factors:
+        curve = self._on_device(self.estimate).curve
+        assert isinstance(curve, Factors)
+        return curve
 
     def _on_device(self, estimate: Estimate) -> Model:
         """Of the factors, for its clock, its effects and the like."""

@@ -1,4 +1,4 @@
-"""From a run's settings and constants to its model of factors, alike for a new fit and a saved one."""
+"""From a run's settings and constants to its model of factors, for new and saved fits alike."""
 
 from collections.abc import Collection
 from typing import Any

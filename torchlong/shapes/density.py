@@ -1,4 +1,4 @@
-"""A model of shapes as the sampler sees it: the general density, with the short cuts that flows need.
+"""A model of shapes as the sampler sees it: the general density, with short cuts for flows.
 
 Each of the deformation's fields is a population block of its own, and so are any visit effects.
 """
@@ -46,7 +46,7 @@ class _Shared(dict[str, Values]):
 
 
 class ShapeDensity(Density):
-    """``factors`` is the curve of the model's expansion, and a visit's flow needs ``visit_bytes``."""
+    """``factors`` is the curve of the model's expansion. A visit's flow needs ``visit_bytes``."""
 
     def __init__(
         self,

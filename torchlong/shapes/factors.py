@@ -1,7 +1,7 @@
 """The curve of shapes as inference sees it: each visit's progress and sources, its *factors*.
 
-The log-likelihood of a subject's meshes is all but quadratic in those over their posterior. So a few
-derivatives stand for the meshes, which a run then need not keep.
+The log-likelihood of a subject's meshes is all but quadratic in those over their posterior. So a
+few derivatives stand for the meshes, which a run then need not keep.
 """
 
 from collections.abc import Collection

@@ -8,7 +8,7 @@ from torchlong.shapes.results import ShapeResult
 
 
 def failures_by_group(result: ShapeResult) -> pd.DataFrame:
-    """For each level of each categorical covariate: its ``visits``, and how many are ``suspect``."""
+    """By level of each categorical covariate: its ``visits``, and how many are ``suspect``."""
     design, covariates = result.subject_design(), stored(result.settings)
     groups = from_design(covariates, design.to_numpy()).set_axis(design.index)
     suspects, rows = pd.Series(result.suspects, result.visits["subject"]), []
@@ -25,7 +25,8 @@ def warn_of_suspects(result: ShapeResult) -> None:
         f"{x.suspect} of {x.visits} with {x.group}" for x in failures_by_group(result).itertuples()
     ]
     warn(
-        f"The fit all but left out {counted(len(suspects), 'visit')} that the subject's other visits "
+        f"The fit all but left out {counted(len(suspects), 'visit')} that the subject's "
+        "other visits "
         f"contradict, as they would a failed segmentation: {which}. Look at them."
         + f" They are {', '.join(counts)}."
         * bool(counts)

@@ -1,7 +1,7 @@
 """Gauss-Newton curvatures of the shape model, which shape the sampler's proposals.
 
-They are taken at the template. There a visit is displaced by the kernel's convolution of its factors
-times the momenta, so one metric of displacements serves every parameter.
+They are taken at the template. There a visit is displaced by the kernel's convolution of its
+factors times the momenta, so one metric of displacements serves every parameter.
 """
 
 from abc import ABC, abstractmethod

@@ -151,7 +151,7 @@ class ShapeProblem:
             self.settings |= {"scale_by": options.scale_by, "head_size": head_size}
 
     def found(self, latent: Latent, parameters: Values, climbs: bool) -> Found:
-        """From the sampler's estimate, whose deformation stays. If it ``climbs``, all else moves."""
+        """From the sampler's estimate. All but its deformation moves, if it ``climbs``."""
         binding, visits, density = self.binding, self.binding.study.visits, self.density
         sampled = density.state(subject_modes(density, latent, parameters), parameters)
         sampled = in_usual_order(density, sampled)
@@ -245,12 +245,8 @@ class ShapeProblem:
     def _find_start(
         self, choices: Choices, cohort: Cohort, objects: list[list[Mesh]], visits: Visits
     ) -> tuple[Values, Estimate]:
-        options, kernel, meshes, facing = (
-            self._options,
-            GaussianKernel(1.0, choices.backend),
-            [],
-            [],
-        )
+        options, kernel = self._options, GaussianKernel(1.0, choices.backend)
+        meshes, facing = [], []
         offers = templates(options, cohort)
         for kind, width, shapes, given in zip(
             choices.distance, choices.distance_width, objects, offers, strict=True
@@ -269,13 +265,10 @@ class ShapeProblem:
         parts = [p.in_unit(self._unit, self._like.device) for p in _parts(choices, cohort, layout)]
         template = torch.cat([mesh.points for mesh in meshes])
         guess = Guess(visits, options.pieces or 1, choices.anatomy == "own")
-        given = (
-            choices.sources,
-            kernel,
-            self._given(options, template, guess.unit),
-            self._start_visits,
+        first = self._given(options, template, guess.unit), self._start_visits
+        found = starting_values(
+            parts, template, facing, visits, guess.progress, choices.sources, kernel, *first
         )
-        found = starting_values(parts, template, facing, visits, guess.progress, *given)
         deformation = Deformation(**visits.workers.agree(found.deformation._asdict()))
         meshes = self._final_meshes(
             parts, split(parts, deformation.template), offers, visits.workers

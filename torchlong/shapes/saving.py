@@ -24,7 +24,7 @@ from torchlong.shapes.results import LOCAL, ShapeResult
 from torchlong.shapes.trajectory import ShapeTrajectory, stored_space
 
 CLASS_PACES = "class_log_paces"
-"""A constant of runs whose tables count a subject's pace from the population's, not their class's."""
+"""Marks runs whose tables count a subject's pace from the population's, not their class's."""
 
 
 @dataclass(frozen=True, eq=False)

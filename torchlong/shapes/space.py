@@ -64,7 +64,7 @@ class ShapeSpace:
         return self.objects(self.points(factors).numpy())
 
     def points(self, factors: Tensor, vertices: np.ndarray | None = None) -> Tensor:
-        """``(n, m, d)``: those of the shapes at ``factors (n, f)``, or of some of their vertices."""
+        """``(n, m, d)``: those of the shapes at ``factors (n, f)``, or of some vertices."""
         points = self._points(factors, vertices)
         if not points.isfinite().all():
             raise InputError(

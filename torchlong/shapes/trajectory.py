@@ -48,7 +48,8 @@ class ShapeTrajectory(ShapeSpace):
 
     @property
     def curve(self) -> Factors:
-        assert isinstance(curve := self.timing.model.curve, Factors)
+        curve = self.timing.model.curve
+        assert isinstance(curve, Factors)
         return curve
 
     @property

@@ -1,6 +1,6 @@
 """What the traces of shapes record, and which of it the test of the chain judges.
 
-It judges the deformation and the noise. Newton's steps on the marginal likelihood then judge the rest.
+It judges the deformation and the noise. Newton's steps on the marginal likelihood judge the rest.
 """
 
 import torch
@@ -65,9 +65,9 @@ def watch_shapes(
     along = moved @ (heading / spread) / (heading @ (heading / spread) + 1e-300)
     found["template"] = Watched(moved - along * heading, spread.sum().sqrt())
     (noise,) = model.blocks[OUTCOME].report(values[OUTCOME])
-    share = max(_LEAST_ERROR, (2 * _NUMBERS * subjects) ** -0.5)
+    least = max(_LEAST_ERROR, (2 * _NUMBERS * subjects) ** -0.5)
     found |= {
-        str(k): Watched(x, share * x)
+        str(k): Watched(x, least * x)
         for k, x in zip(noise.row_names, noise.value.reshape(-1), strict=True)
     }
     vectors = deformation.directions(curve.kernel)

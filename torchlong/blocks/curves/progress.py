@@ -49,7 +49,7 @@ class Varying(Steady):
 
     Its logarithm is a trend over all the knots plus a random walk. Their normal priors have the two
     standard deviations ``roughness``, and as those vanish the progress becomes steady. Beyond the
-    knots the speed holds. Only one that falls over their later half goes on falling, as growth does.
+    knots the speed holds. Only one that falls over their later half falls on, as growth's does.
     """
 
     def __init__(self, unit: Tensor, knots: Tensor, roughness: Tensor) -> None:

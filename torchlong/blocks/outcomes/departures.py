@@ -2,8 +2,8 @@
 
 A visit's departure is a vector of displacements along the normals, in some harmonics. The level of
 a subject's series is their anatomy, and its :mod:`.contrasts` are their own change plus noise. All
-are normal. Anatomy has a full covariance, and the others a variance for each band of harmonics. Each
-has more along the subject's velocity. Objects are independent.
+are normal. Anatomy has a full covariance, and the others a variance for each band of harmonics.
+Each has more along the subject's velocity. Objects are independent.
 """
 
 import math

@@ -18,7 +18,7 @@ from torchlong.sampler.protocol import Values
 
 _PRIOR_WIDTH = 3.0
 # The noise's prior adds one residual of this share of the shapes' squared norms. Were the data free
-# of noise, the likelihood would otherwise grow sharp enough to resolve the rounding of float32 sums.
+# of noise, the likelihood would else grow sharp enough to resolve the rounding of float32 sums.
 _KERNEL_FLOOR, _LANDMARK_FLOOR = 1e-4, 1e-9
 
 

@@ -140,7 +140,7 @@ class _OldRun:
 
     def _variances(self, bands: Tensor, objects: Tensor, heading: Tensor, span: Tensor) -> Values:
         noise, change = (bands @ self.tensors[f"{x}_variance"] for x in ("noise", "change"))
-        # All bands but the uniform one counted as the noisiest, which is now noise along the velocity.
+        # All bands but the uniform one counted as the noisiest. That is noise along the velocity.
         worst = objects @ (noise[:, None] * objects).amax(0)
         working = torch.where(self.tensors["harmonics_bands"] == 0, noise, worst)
         excess = (heading**2 / noise @ objects + 1e-300) / (
@@ -154,7 +154,7 @@ class _OldRun:
         }
 
     def _evidence(self) -> Departed:
-        """Each visit held an equal share of a quadratic in its subject's mean and slope of factors."""
+        """Each visit held a share of a quadratic in its subject's mean and slope of factors."""
         old, data, back = prefixed(self.tensors, LOCAL), self.data, self.order.argsort()
         variances = tensor(np.ravel(self.reported["noise_std"])).square()
         heights = (
@@ -220,7 +220,7 @@ class _OldRun:
     def _with_classes(
         self, space: ShapeSpace, seen: Tensor, known: dict[str, Values]
     ) -> dict[str, Values]:
-        """Each had a pace along the one velocity, and a pattern beside it. Those make its momenta."""
+        """Each had a pace along the one velocity and a pattern beside it: now, its momenta."""
         tensors, (_, centres, momenta, _) = self.tensors, space.deformation
         white = whitening(GaussianKernel(space.deformation_width), centres)
         basis = torch.einsum("knd,nq->kqd", seen, white).flatten(1)
@@ -250,7 +250,8 @@ class _OldRun:
     def _keep_fitted_shapes(self, space: ShapeSpace) -> None:
         """A subject's own change held their class's pattern, which their curve now has."""
         result, data = restored_shapes(self.common, self.tensors), self.data
-        assert isinstance(anatomies := result.anatomies, OwnAnatomies)
+        anatomies = result.anatomies
+        assert isinstance(anatomies, OwnAnatomies)
         factors = anatomies.factors(data.subject, data.times, None)
         count = len(self.paces)
         before = torch.column_stack([factors[:, :count] @ self.paces.exp(), factors[:, count:]])

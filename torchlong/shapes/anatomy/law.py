@@ -94,7 +94,8 @@ class AnatomyTrajectory(ShapeTrajectory):
 
     @property
     def outcome(self) -> ExpandedDepartures:
-        assert isinstance(outcome := self.timing.model.channels[0].outcome, ExpandedDepartures)
+        outcome = self.timing.model.channels[0].outcome
+        assert isinstance(outcome, ExpandedDepartures)
         return outcome
 
     @property
@@ -118,7 +119,7 @@ class AnatomyTrajectory(ShapeTrajectory):
         return (self.law.axes.square() @ self.law.anatomy).numpy()
 
     def own_times(self, times: Tensor, factors: Tensor, paces: Tensor) -> Tensor:
-        """Those that subjects' own change runs by: it speeds up and levels off as the population does."""
+        """Those that own change runs by: it speeds up and levels off as the population does."""
         if not isinstance(self.curve.progress, Varying):
             return times
         return factors[..., : self.curve.velocities].sum(-1) / paces

@@ -112,7 +112,7 @@ class Ruler:
         return Series(anchor, remainder, gaps, np.stack(turns), moved, *level, poses, present)
 
     def growth(self, points: np.ndarray, origin: np.ndarray) -> np.ndarray:
-        """``(n, m, 1)``: the radius of each point's object in ``points``, over that in ``origin``."""
+        """``(n, m, 1)``: the radius of each point's object, over its radius in ``origin``."""
         both = np.concatenate([points, origin[None]])
         radii = np.stack([both[:, own].var(1).sum(1) ** 0.5 for own in self.layout.points], 1)
         radii += 1e-6 * self.radius + 1e-100  # a lone landmark has none

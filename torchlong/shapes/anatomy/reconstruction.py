@@ -44,7 +44,7 @@ class Process(NamedTuple):
 
 
 def along_velocity(trajectory: AnatomyTrajectory, headings: Tensor) -> Tensor:
-    """``(..., k)``: each object's part of them, at the length of one standard deviation of noise."""
+    """``(..., k)``: each object's part of them, as long as a standard deviation of noise."""
     objects, precisions = trajectory.outcome.bands.objects, 1 / tensor(trajectory.variances[0])
     sizes = ((precisions * headings**2) @ objects + 1e-300).sqrt()
     return headings / (sizes @ objects.T)
@@ -178,7 +178,7 @@ def _own_change(
 def _rate_variances(
     found: Measurement, contrasts: Contrasts, progress: Tensor, jacobians: Tensor
 ) -> Tensor:
-    """``(subjects, r)``: of each component of the rate. ``progress`` is ``(subjects, n, draws, v)``."""
+    """``(subjects, r)``: of the rate's components, from ``progress (subjects, n, draws, v)``."""
     trajectory, harmonics = found.trajectory, found.trajectory.ruler.harmonics
     levers, span, patterns = (
         contrasts.levers.square().sum(-1),
@@ -204,14 +204,14 @@ def _rate_variances(
 
 
 def _in_space(found: Measurement, subject: int, *given: np.ndarray) -> list[np.ndarray]:
-    """One subject's remainder, its slope and its drifts; their observed slopes, and what is left."""
+    """A subject's remainder, its slope and its drifts; their observed slopes, and the rest."""
     shares, mixing, levers, around, shifts, expected, moved = given
     trajectory, (_, _, predicted, series, _) = found.trajectory, found.measured[subject]
     ruler, layout, count = trajectory.ruler, trajectory.ruler.layout, len(predicted)
     weights, share = ruler.harmonics.weights, trajectory.law.own_normals.item()
     mixing, middle = mixing[..., :count], np.tensordot(shares[:count], predicted, 1)
     # An object that the subject lacks throughout is given the population's shape.
-    known = mixing[:, 0].any(1)[layout.point_objects, None]
+    known = mixing[layout.point_objects, 0].any(1, keepdims=True)
     shape = (
         middle + known * series.remainder * ruler.growth(middle[None], predicted[series.anchor])[0]
     )

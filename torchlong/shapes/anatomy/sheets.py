@@ -44,7 +44,7 @@ class Sheets(NamedTuple):
     present
         ``(subjects, objects, n)``.
     times, terms
-        Those that the subject's own change runs by, about their mean; and the design of the law's coefficients.
+        Those that own change runs by, about their mean; and the design of the law's coefficients.
     gaps, turns
         The harmonics of those of a :class:`.measurement.Series`. The gaps include the level.
     headings
@@ -111,9 +111,10 @@ class Sheets(NamedTuple):
         """With a row for each visit."""
         (subject, place), found = self.filled.nonzero().T, self.contrasts(law, weights)
         is_level, headings = place[:, None] == 0, self.headings[subject]
+        mixing, levers, bends, live = (x[subject, :, place] for x in found[:4])
         return Rows(
             place,
-            *(x[subject, :, place] for x in found[:4]),
+            *(mixing, levers, bends, live),
             is_level * found.log_jacobian[subject],
             scales[subject],
             torch.where(is_level, headings @ bands.axes, headings),

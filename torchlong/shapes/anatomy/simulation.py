@@ -25,7 +25,7 @@ def with_new_anatomies(
     data: Panel,
     random: np.random.Generator,
 ) -> np.ndarray:
-    """The population's ``points (visits, m, d)`` at those visits, deformed by each subject's flow."""
+    """The population's ``points (visits, m, d)`` at those visits, moved by each subject's flow."""
     law, layout, template = trajectory.law, trajectory.ruler.layout, trajectory.deformation.template
     harmonics, expected = (
         trajectory.ruler.harmonics,

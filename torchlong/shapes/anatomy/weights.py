@@ -1,8 +1,8 @@
 """How much each visit counts, and how freely each subject changes: the most probable of both.
 
-A visit's error has the variances of the noise over its *weight*. That has a Gamma distribution, so the
-error is Student's; but one visit in a hundred has failed, and its weight may be anything below 1. A
-subject's own change has a *scale* of its own likewise, so that fast, smooth change needs no failure.
+A visit's error has the variances of the noise over its *weight*. That has a Gamma distribution, so
+the error is Student's. But one visit in a hundred has failed, and may have any weight below 1. A
+subject's own change has a *scale* likewise, so that fast, smooth change needs no failure.
 Both rest on dozens of harmonics, and are all but known. They are found from those across the
 velocity, which owe nothing to the subject's timing.
 """
@@ -94,11 +94,9 @@ def find_weights(outcome: Departures, values: Values, law: AnatomyLaw, sheets: S
     misfit += SCALE_FREEDOM * (scales.log() + 1 / scales)[..., 0]
     heights = size[:, 0] * found.log_jacobian + (present * log_priors).sum(-1) - misfit / 2
     best = heights.nan_to_num(-torch.inf).argmax(0)[None, ..., None]
-    weights, scales, *others = (
-        x.take_along_dim(best, 0)[0]
-        for x in (weights, scales, numbers / (errors + 1e-300), numbers)
-    )
-    return Weights(weights, scales[..., 0], *others)
+    each = weights, scales, numbers / (errors + 1e-300), numbers
+    chosen = Weights(*(x.take_along_dim(best, 0)[0] for x in each))
+    return chosen._replace(scales=chosen.scales[..., 0])
 
 
 def _products(

@@ -12,7 +12,7 @@ from torchlong.shapes.anatomy.measurement import SMOOTH_BANDS
 
 
 def drift_fields(trajectory: AnatomyTrajectory, rates: np.ndarray) -> np.ndarray:
-    """``(fields, m)``: independent errors of the outward ``rates (m,)`` that are due to the poses."""
+    """``(fields, m)``: independent errors of the outward ``rates (m,)``, due to the poses."""
     ruler, template = trajectory.ruler, trajectory.deformation.template.numpy()
     layout, harmonics = ruler.layout, ruler.harmonics
     if not ruler.aligned:

@@ -1,4 +1,4 @@
-"""Generalised least squares of the subjects' contrasts, for each of many columns such as vertices."""
+"""Generalised least squares of the subjects' contrasts, for many columns such as vertices."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""The subjects' series of one object as the model weighs them, for estimates of any of its measures."""
+"""The subjects' series of one object as the model weighs them, to estimate any of its measures."""
 
 from typing import NamedTuple
 
@@ -104,7 +104,7 @@ class Series:
 def own_rate_variance(result: ShapeResult, index: int, slopes: Tensor | None = None) -> float:
     """The variance of the subjects' rates under the model, over that of a visit's error.
 
-    It is of the measure with those ``slopes (k,)`` in the harmonics, or else a mean over the surface.
+    It is of the measure with those ``slopes (k,)`` in the harmonics, or else the surface's mean.
     """
     assert result.anatomies
     trajectory, own = result.anatomies.trajectory, result.anatomies.own

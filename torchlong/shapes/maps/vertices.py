@@ -53,13 +53,14 @@ def cohort_map(
     regressions = [x.regression(question) for x in surfaces]
     drifts = _drift_variances(result, surfaces, smoothers, regressions)
     tests, columns = [], []
-    for surface, smooth, regression, own in zip(
+    for surface, smooth, regression, drift in zip(
         surfaces, smoothers, regressions, drifts, strict=True
     ):
         found = regression.fit(rows := smooth(surface.rows))
         # With no effect at all there is no drift either, so the test of a covariate needs none.
-        tests.append(VertexTest(surface, regression, rows, 0.0 if question.term else own))
-        found = found._replace(errors=np.sqrt(found.errors**2 + (0 if question.term else own)))
+        added = 0.0 if question.term else drift
+        tests.append(VertexTest(surface, regression, rows, added))
+        found = found._replace(errors=np.sqrt(found.errors**2 + added))
         columns.append(_with_bounds(name, found.values, *found.bounds(level)))
     parts, count = [], 0
     results = corrected(tests, len(question.design), seed, device)
