@@ -196,7 +196,7 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
     information = fresh(model.information(latent, parameters))
     curvatures = information
     if settings.gradients:
-        names = latent.population
+        names = prior_means
         curvatures = {k: respond(information, k, model.workers).information for k in names}
     spreads = {block.name: block.choose_spread(curvatures[block.name]) for block in model.blocks}
     target = Target(model, parameters, latent.population, fresh(spreads))
@@ -206,8 +206,10 @@ def start(model: Model, latent: Latent, parameters: Values, settings: Settings) 
 
 
 def _maximise(target: Target, statistics: Values, prior_means: Values) -> Target:
+    """A population variable that has no block is moved by the expansion alone."""
     spreads, blocks = target.spreads, {block.name: block for block in target.model.blocks}
-    means = {k: x.maximise(statistics[k], prior_means[k], spreads[k]) for k, x in blocks.items()}
+    means = {k: statistics[k] for k in target.means}
+    means |= {k: x.maximise(statistics[k], prior_means[k], spreads[k]) for k, x in blocks.items()}
     return target._replace(parameters=fresh(target.model.maximise(statistics)), means=fresh(means))
 
 

@@ -1,6 +1,7 @@
 """A model of shapes as the sampler sees it: the general density, with short cuts for flows.
 
 Each of the deformation's fields is a population block of its own, and so are any visit effects.
+The template's stage is not sampled: the two would only slide along the geodesic together.
 """
 
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlong.blocks.curves.progress import ORIGIN
 from torchlong.blocks.curves.diffeomorphisms import TABLE, Diffeomorphisms
 from torchlong.blocks.visit_effects import FieldEffects
 from torchlong.chunks import Chunks
@@ -200,18 +202,23 @@ class ShapeDensity(Density):
 
     def _population_trees(self, blocks: list[str]) -> dict[str, ParameterTree]:
         branches = self.model.tree.branches
-        small = {k: [x for x in branches[k] if x.basis is None] for k in (CLOCK, CURVE)}
+        small = {
+            k: [x for x in branches[k] if x.basis is None and x.name != ORIGIN]
+            for k in (CLOCK, CURVE)
+        }
         return {POPULATION: ParameterTree(small)}
 
     def _sampled_values(self, population: Values) -> ValueTree:
         values = super()._sampled_values(population)
         values[CURVE] |= {k: population.get(k, x.start) for k, x in self._fields.items()}
+        values[CURVE] |= {k: x for k, x in population.items() if k == ORIGIN}
         if self._shifts:
             values[VISIT_EFFECTS] = {VISIT_EFFECTS: population[VISIT_EFFECTS]}
         return values
 
     def _population(self, values: ValueTree) -> Values:
         fields = {k: values[CURVE][k] for k, x in self._fields.items() if x.size}
+        fields |= {k: x for k, x in values[CURVE].items() if k == ORIGIN}
         return fields | super()._population(values) | values.get(VISIT_EFFECTS, {})
 
 

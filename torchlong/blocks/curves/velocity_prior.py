@@ -1,18 +1,22 @@
-"""The prior of a velocity field on a template: it is smooth, and slides little along the shape."""
+"""The prior of a velocity field: smooth, with little sliding, and with a straight geodesic."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchlong.geometry.deformation import Deformation
 from torchlong.geometry.indexing import gather_rows, sum_rows
 
 # No mesh shows points that slide along it, and a fit would let them race, to bend its curves. Their
 # mean square speed is free up to this multiple of the start's across the shapes, and then gripped.
 _FREE_SLIDING, _GRIP = 1.0, 200.0
+# Fine detail needs large momenta that all but cancel. Those bend the geodesic, and a subject's pace
+# would be read from the bend. So the momenta depart from their start by about this share of its norm.
+_DEPARTURE = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,8 @@ class VelocityPrior:
         The precision ``(k,)`` of each harmonic of the velocity, and that of whatever is finer.
     allowance
         The mean square speed across the shapes.
+    straightness
+        ``(n d, n d)``: a precision of the momenta.
     """
 
     vertex: Tensor
@@ -39,6 +45,20 @@ class VelocityPrior:
     smoothness: Tensor
     fineness: float = 0.0
     allowance: float = 1.0
+    straightness: Tensor | None = None
+
+    def straightened(self, start: Deformation, broad: Tensor, basis: Tensor, std: float) -> Self:
+        """With the kernel's own prior, for momenta that have about that ``std`` in its ``basis``.
+
+        It leaves free the start's velocities, and the ``broad (k,)`` harmonics.
+        """
+        seen = self.analysis[: len(broad)][broad] @ self._across_each(*start[:2], basis)
+        axes = torch.diag(basis.new_ones(start.template.shape[1]))
+        whitening = torch.kron(basis.inverse().contiguous(), axes)
+        free = torch.cat([start.velocities.flatten(1) @ whitening.T, seen])
+        free = torch.nn.functional.normalize(free, eps=1e-150)
+        held = whitening - torch.linalg.pinv(free, rtol=1e-6) @ (free @ whitening)
+        return replace(self, straightness=held.T @ held / (_DEPARTURE * std) ** 2)
 
     def speed_across(self, template: Tensor, centres: Tensor, momenta: Tensor) -> Tensor:
         """Its mean square."""
@@ -46,17 +66,25 @@ class VelocityPrior:
 
     def penalty(self, template: Tensor, centres: Tensor, momenta: Tensor) -> Tensor:
         """Twice the negative log-density, but for a constant."""
-        return _Penalty.apply(template, centres, momenta, self)
+        found, flat = _Penalty.apply(template, centres, momenta, self), momenta.flatten()
+        return found if self.straightness is None else found + flat @ (self.straightness @ flat)
 
     def curvature(self, template: Tensor, centres: Tensor, basis: Tensor) -> Tensor:
         """Of half that penalty, but for the sliding, in the weights of a basis of the momenta."""
-        bumps = gather_rows(_gram(template, centres) @ basis, self.vertex)
-        across = (bumps[..., None] * self.directions[:, None]).flatten(1)
+        across = self._across_each(template, centres, basis)
         harmonics = self.analysis @ across
-        return harmonics.T * self._precisions @ harmonics + self.fineness * across.T @ across
+        found = harmonics.T * self._precisions @ harmonics + self.fineness * across.T @ across
+        if self.straightness is None:
+            return found
+        held = self.straightness.view(len(basis), -1, len(basis), template.shape[1])
+        return found + torch.einsum("ia,idje,jb->adbe", basis, held, basis).reshape(found.shape)
 
     def _across(self, velocities: Tensor) -> Tensor:
         return (gather_rows(velocities, self.vertex) * self.directions).sum(1)
+
+    def _across_each(self, template: Tensor, centres: Tensor, basis: Tensor) -> Tensor:
+        bumps = gather_rows(_gram(template, centres) @ basis, self.vertex)
+        return (bumps[..., None] * self.directions[:, None]).flatten(1)
 
     @cached_property
     def _precisions(self) -> Tensor:

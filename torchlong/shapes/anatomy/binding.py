@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlong.blocks.curves.diffeomorphisms import FieldPrior
 from torchlong.blocks.curves.velocity_prior import VelocityPrior
 from torchlong.blocks.outcomes.departures import ALONG, NOISE
 from torchlong.blocks.outcomes.displacements import Displaced, Displacements
@@ -22,7 +23,7 @@ from torchlong.shapes.anatomy.law import (
     plain_bands,
     stored_ruler,
 )
-from torchlong.shapes.anatomy.measurement import Ruler
+from torchlong.shapes.anatomy.measurement import SMOOTH_BANDS, Ruler
 from torchlong.shapes.anatomy.posteriors import Measurement
 from torchlong.shapes.anatomy.sheets import terms_by_visit
 from torchlong.shapes.binding import Binding, Blocks, Study
@@ -104,7 +105,7 @@ class AnatomyBinding(Binding):
         outcome = Displacements(*given, study.unit * analysis.to(template), ALONG)
         metric = HarmonicMetric(ruler, template, study.unit, ExpandedDepartures(*given))
         priors = self._first_priors(len(study.visits.whole) * len(analysis))
-        priors = priors._replace(velocity=self._velocity_prior(ruler))
+        priors = priors._replace(velocity=self._velocity_prior(ruler, priors.momenta))
         # A prior that was always as wide as the last modulation would shrink it to nothing.
         if (std := self.estimate.constants.get("modulation_std")) is not None:
             priors = priors._replace(modulation=priors.modulation._replace(std=std.item()))
@@ -145,13 +146,10 @@ class AnatomyBinding(Binding):
         given = found.trajectory.ruler, sheets, law, progress, velocities, shifting
         return visits.workers.lead(lambda: calibrate(*given))
 
-    def _velocity_prior(self, ruler: Ruler) -> VelocityPrior:
+    def _velocity_prior(self, ruler: Ruler, of_momenta: FieldPrior) -> VelocityPrior:
         """Each band but the uniform one is drawn towards zero, by the variance that it shows."""
-        layout, harmonics, (template, centres, *_) = (
-            ruler.layout,
-            ruler.harmonics,
-            self._deformation,
-        )
+        layout, harmonics = ruler.layout, ruler.harmonics
+        template, centres = self._deformation[:2]
         roots, by_probes = harmonics.weights[:, None] ** 0.5, np.zeros(harmonics.patterns.shape)
         np.add.at(by_probes, harmonics.probes, harmonics.from_probes().T)
         arrays = (
@@ -166,4 +164,6 @@ class AnatomyBinding(Binding):
         directions, areas, analysis = map(template.new_tensor, arrays)
         prior = VelocityPrior(vertex, directions, areas, analysis, 1 / signal, fineness)
         speed = max(prior.speed_across(template, centres, x) for x in self._deformation.velocities)
-        return replace(prior, allowance=(speed + errors.sum()).item())
+        prior = replace(prior, allowance=(speed + errors.sum()).item())
+        broad = torch.as_tensor(harmonics.bands <= SMOOTH_BANDS, device=template.device)
+        return prior.straightened(self._deformation, broad, *of_momenta)
