@@ -19,7 +19,6 @@ from torchlong.sampler.protocol import Values
 from torchlong.sampler.settings import Settings
 from torchlong.shapes.anatomy.problem import AnatomyProblem
 from torchlong.shapes.problem import ShapeProblem
-from torchlong.shapes.sampling.visits import Visits
 from torchlong.workers import ALONE, Workers
 
 CPU, ORIGINALS, VISITS = torch.device("cpu"), 10, 8
@@ -36,7 +35,7 @@ def bound(
     if not isinstance(model, tl.ShapeModel):
         return Problem(model, cohort, covariates, start=start, device=device)
     kind = AnatomyProblem if model.anatomy == "own" else ShapeProblem
-    return kind(model, cohort, Visits.of(cohort, device, covariates), start)
+    return kind(model, cohort, covariates, start=start, device=device)
 
 
 def shapes(subjects: int, workers: Workers = ALONE) -> ShapeProblem:
@@ -48,18 +47,22 @@ def shapes(subjects: int, workers: Workers = ALONE) -> ShapeProblem:
     start, copies = bound(model, few).start, subjects // ORIGINALS
     names = tuple(f"{k:05d}{name}" for k in range(copies) for name in few.subjects)
     many = replace(few.select([*range(len(few))] * copies), subjects=names)
-    visits = Visits.of(many, CPU).share(workers, workers.deal(names))
-    start["individual"] = start["individual"].repeat(copies, 1)[visits.members]
-    return ShapeProblem(model, many, visits, start)
+    start |= {name: x.repeat(copies, 1) for name, x in start.items() if name.endswith(" rows")}
+    return ShapeProblem(model, many, start=start, workers=workers, members=_members(many, workers))
 
 
 def scores(subjects: int, workers: Workers = ALONE) -> Problem:
     """Four logistic scores at three to seven visits, with two sources."""
     cohort = tl.read_cohort(simulators.propagation(0, subjects)[0])
     cohort = cohort.select(cohort.canonical_order())
-    visits = Visits.of(cohort, CPU).share(workers, workers.deal(np.array(cohort.subjects)))
-    members = torch.arange(subjects)[visits.members] if workers.size > 1 else None
+    members = _members(cohort, workers)
     return Problem(tl.LogisticModel(sources=2), cohort, workers=workers, members=members)
+
+
+def _members(cohort: tl.Cohort, workers: Workers) -> torch.Tensor | None:
+    places = np.unique(np.array(cohort.subjects, object), return_inverse=True)[1]
+    own = torch.from_numpy(np.unique(places[workers.deal(cohort.subjects)]))
+    return own if workers.size > 1 else None
 
 
 class Chain:

@@ -7,17 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import peers
-import torch
 from common import Checks, data_folder, time_fit
-from torchlong.shapes.sampling.visits import Visits
+from iterations import bound
 
 import torchlong as tl
-from torchlong.geometry import Distance, GaussianKernel, Mesh
-from torchlong.geometry.deformation import Deformation
-from torchlong.geometry.objects import Part
+from torchlong.geometry import Distance
 from torchlong.sampler.density import evaluate
-from torchlong.shapes.density import ShapeDensity
-from torchlong.shapes.start import Start
 
 
 def residual(cohort: tl.Cohort, run: Path) -> float:
@@ -27,41 +22,26 @@ def residual(cohort: tl.Cohort, run: Path) -> float:
 
 
 def likelihood_times(cohort: tl.Cohort, start: Path) -> dict[str, float]:
-    """What the sampler runs for a population proposal, at the peer's starting point.
-
-    Every subject is at the average pace with no time shift, and has random sources.
-    """
-    visits, width = Visits.of(cohort, torch.device("cpu")), 10.0
-    template = tl.read_shape(start / "template.vtk")
-    origin = template.points.mean(0)
+    """What the sampler runs for a population proposal, from the peer's starting point."""
     centres, momenta, modulation = (
-        torch.tensor(np.loadtxt(start / f"{name}.txt"))
-        for name in ("control_points", "momenta", "modulation")
+        np.loadtxt(start / f"{name}.txt") for name in ("control_points", "momenta", "modulation")
     )
-    deformation = Deformation(
-        (template.points - origin) / width,
-        (centres - origin) / width,
-        momenta * visits.unit / width,
-        modulation.T.reshape(-1, *momenta.shape) / width,
+    model = tl.ShapeModel(
+        anatomy="sources",
+        distance="current",
+        distance_width=5,
+        deformation_width=10,
+        template=start / "template.vtk",
+        control_points=centres,
+        momenta=momenta,
+        modulation=modulation.T.reshape(-1, *momenta.shape),
     )
-    individual = torch.randn(len(visits.names), 6, generator=torch.Generator().manual_seed(0))
-    individual = individual.double()
-    individual[:, 0], individual[:, 1] = visits.middle, 0
-
-    distance = Distance("current", 5 / width, exact=False)
-    shapes = [Mesh(((s.points - origin) / width).float(), s.cells) for s in cohort.shapes]
-    values = Start(deformation, individual, steps=1)  # as a fit of this cohort chooses
-    part = Part("mesh", len(template.points), template.cells, distance)
-    targets = [distance.prepare(shapes)]
-    model = ShapeDensity(
-        GaussianKernel(1.0), [part], targets, cohort.present, visits, values, width
-    )
-    latent, times = model.latent(deformation, individual), {}
+    problem, times = bound(model, cohort.select(cohort.canonical_order())), {}
     for name, gradients in (("likelihood", False), ("gradient", True)):
         taken = []
         for _ in range(31):
             began = time.perf_counter()
-            evaluate(model, latent, model.first_parameters, gradients)
+            evaluate(problem.density, problem.latent, problem.parameters, gradients)
             taken.append(time.perf_counter() - began)
         times[name] = statistics.median(taken)
     return times

@@ -10,7 +10,7 @@ from unittest import mock
 import torch
 
 from torchlong.sampler import gibbs
-from torchlong.shapes.sampling.visits import Visits
+from torchlong.shapes.visits import Visits
 from torchlong.workers import Workers
 
 
@@ -20,17 +20,17 @@ class Shared(torch.Generator):
     visits = None
 
     def rows(self, like, draw):
-        whole = like.new_empty(self.visits.size, *like.shape[1:])
+        whole = like.new_empty(len(self.visits.whole), *like.shape[1:])
         return draw(whole, generator=self)[self.visits.members]
 
 
 @contextmanager
 def common_draws():
-    share, noise, decide, parts = Visits.share, gibbs._noise, gibbs.decide, {}
+    make, noise, decide, parts = Visits.__init__, gibbs._noise, gibbs.decide, {}
 
-    def sharing(visits, workers, own):
-        parts[workers.size] = share(visits, workers, own)
-        return parts[workers.size]
+    def making(visits, *given):
+        make(visits, *given)
+        parts[visits.workers.size] = visits
 
     def own(workers, generator, iteration):
         made = Shared().manual_seed(1000 + iteration)
@@ -39,7 +39,7 @@ def common_draws():
 
     def is_shared(like, generator):
         visits = getattr(generator, "visits", None)
-        return visits is not None and len(like) == len(visits.names)
+        return visits is not None and len(like) == len(visits.members)
 
     def shared_noise(like, generator):
         if not is_shared(like, generator):
@@ -53,7 +53,7 @@ def common_draws():
         return generator.rows(log_ratio, torch.Tensor.uniform_) < probability, probability
 
     with (
-        mock.patch.object(Visits, "share", sharing),
+        mock.patch.object(Visits, "__init__", making),
         mock.patch.object(Workers, "own", own),
         mock.patch.multiple(gibbs, _noise=shared_noise, decide=shared_decision),
     ):

@@ -13,9 +13,8 @@ def problem_of(model, table, **options):
     return bound(job.model, job.cohort.select(job.cohort.canonical_order()), job.covariates)
 
 
-def mean_scores(model, values, log_density):
+def mean_scores(tree, values, log_density):
     """Each parameter's, in its standard errors. They are zero if the draws have that density."""
-    tree = model.tree
     changes = torch.stack(
         [
             log_density(tree.moved(values, axis)) - log_density(tree.moved(values, -axis))
@@ -41,4 +40,4 @@ def score_ratios(fit, count):
 
     tree = result.model.tree
     astray = tree.moved(result.values, torch.full_like(tree.scales, 0.1))
-    return [mean_scores(result.model, x, log_density) for x in (result.values, astray)]
+    return [mean_scores(tree, x, log_density) for x in (result.values, astray)]

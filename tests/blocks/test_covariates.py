@@ -3,13 +3,9 @@ import pandas as pd
 import pytest
 import simulators as sim
 import synthetic
-import torch
-from scipy import optimize
 
 import torchlong as tl
 from torchlong.data.covariates import choose_covariates
-from torchlong.shapes.sampling.effects import SOURCE_EFFECT_STD, GeodesicEffects
-from torchlong.shapes.sampling.visits import Visits
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchlong.ConvergenceWarning", "ignore:The features are"
@@ -40,28 +36,6 @@ def test_planted_effects_are_found_with_errors_near_those_of_known_effects(fit):
     numbers = f"{-row['estimate']:.1f} units of time earlier than those with carrier=no"
     numbers += f" ({-row['upper']:.1f} to {-row['lower']:.1f})."
     assert row["finding"].startswith(f"Subjects with carrier=yes start {numbers}")
-
-
-def test_the_m_step_and_the_slide_are_the_best_with_covariates(normal):
-    cohort = tl.read_cohort(VISITS[VISITS["subject"] < "s00020"])
-    visits = Visits.of(cohort, torch.device("cpu"), choose_covariates("carrier", cohort))
-    effects, rows = GeodesicEffects(visits), 0.3 + 0.5 * normal(20, 3)
-    best = effects.maximise(effects.statistics(rows))
-
-    def loss(x):
-        prior = effects.prior(best | {"coefficients": torch.tensor(x)[None]}, 3)
-        on_source = x[2] * visits.design.std(correction=0).item() / SOURCE_EFFECT_STD
-        return on_source**2 / 2 - prior.log_prob(rows).sum().item()
-
-    np.testing.assert_allclose(
-        best["coefficients"][0], optimize.minimize(loss, np.zeros(3)).x, atol=1e-4
-    )
-    columns = np.c_[(-rows[:, 1]).exp(), -np.ones(20), visits.design]
-    variance, onsets = best["time_shift_variance"].item(), effects.onsets(rows).numpy()
-    slide = optimize.minimize(
-        lambda x: ((onsets + columns @ x) ** 2).sum() / variance + x[1] ** 2, np.zeros(3)
-    ).x[0]
-    assert effects.expand(rows, best, 1.0)[1].slide == pytest.approx(slide, abs=1e-4)
 
 
 def test_covariates_move_a_new_subjects_prior_and_survive_saving(fit, tmp_path):

@@ -63,7 +63,7 @@ def test_the_effects_of_simulated_shapes_have_the_prior(name):
     subjects = some_subjects(name, 3000)
     rows = subjects.rows(tensor(subjects.prior.sample(np.random.default_rng(0))))
     ratios = mean_scores(
-        subjects.model, subjects.values, lambda x: subjects.under(x).prior.log_prob(rows)
+        subjects.model.tree, subjects.values, lambda x: subjects.under(x).prior.log_prob(rows)
     )
     assert ratios.max() < 4
 

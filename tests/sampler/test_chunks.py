@@ -9,7 +9,6 @@ from shapes import ellipse, ellipsoid, growing
 
 from torchlong import chunks
 from torchlong.sampler.density import evaluate
-from torchlong.shapes.anatomy.density import AnatomyDensity
 from torchlong.shapes.density import ShapeDensity
 
 CPU = torch.device("cpu")
@@ -61,21 +60,18 @@ def test_densities_gradients_and_curvatures_are_those_of_one_chunk(model, table,
             assert (found[name] - value).norm() <= 1e-4 * value.norm()
 
 
-@pytest.mark.parametrize(
-    ("anatomy", "kind", "method"),
-    [("own", AnatomyDensity, "_probed"), ("sources", ShapeDensity, "squared_distances")],
-)
-def test_a_fit_halves_its_chunks_when_memory_runs_out(anatomy, kind, method, brief, monkeypatch):
-    table, sizes, original = growing(ellipse, 8), [], getattr(kind, method)
+@pytest.mark.parametrize("anatomy", ["own", "sources"])
+def test_a_fit_halves_its_chunks_when_memory_runs_out(anatomy, brief, monkeypatch):
+    table, sizes, original = growing(ellipse, 8), [], ShapeDensity.densities
     expected = brief(table, anatomy=anatomy).individuals
 
-    def small_device(self, trajectory, individual):
-        sizes.append(len(individual))
-        if len(individual) > 2:
+    def small_device(self, trajectory, latent, parameters):
+        sizes.append(len(latent.individual))
+        if sizes[-1] > 2:
             raise torch.OutOfMemoryError
-        return original(self, trajectory, individual)
+        return original(self, trajectory, latent, parameters)
 
-    monkeypatch.setattr(kind, method, small_device)
+    monkeypatch.setattr(ShapeDensity, "densities", small_device)
     found = brief(table, anatomy=anatomy).individuals
     np.testing.assert_allclose(found["onset"], expected["onset"], atol=0.05)
     assert sizes[:3] == [8, 4, 2]

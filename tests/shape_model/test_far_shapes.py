@@ -3,18 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 import synthetic
 import torch
 
 import torchlong as tl
-from torchlong.data.cohort import Columns
 from torchlong.geometry import GaussianKernel, flow
 from torchlong.inference.plans import Plan
-from torchlong.inference.results import Data, Record
 from torchlong.inference.simulation import simulate
-from torchlong.shapes.results import ShapeResult
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +27,9 @@ def test_steps_are_chosen_by_the_error(trajectory):
     shifts = torch.tensordot(sources, deformation.projected(kernel), 1)
     exact, coarse = (flow(kernel, centres, shifts, template, steps=x) for x in (60, 1))
     assert (coarse - exact).norm(dim=-1).max() > 1
-    assert (trajectory.points(torch.zeros(3), sources) - exact).norm(dim=-1).max() < 0.15
+    assert (trajectory.points(torch.nn.functional.pad(sources, (1, 0))) - exact).norm(
+        dim=-1
+    ).max() < 0.15
 
 
 def test_a_shape_that_has_worn_through_comes_with_a_warning(trajectory):
@@ -41,17 +39,11 @@ def test_a_shape_that_has_worn_through_comes_with_a_warning(trajectory):
 
 
 @pytest.mark.filterwarnings("error")
-def test_no_simulated_subject_has_worn_through(trajectory):
-    parameters = {"reference_time": 74.0, "time_shift_std": 60, "log_acceleration_std": 1.2}
-    visits = pd.DataFrame({"subject": "a", "time": [70.0, 78.0]})
-    result = ShapeResult(
-        name="shape",
-        shapes=trajectory,
-        parameters=parameters | {"noise_std": 1},
-        individuals=visits[:1],
-        data=Data(Columns(), visits),
-        record=Record({"anatomy": "sources", "objects": ["mesh"]}, None, {}),
-    )
+def test_no_simulated_subject_has_worn_through(paper_fit):
+    result = paper_fit._result
+    spread = result.values["effects"] | {"std": torch.tensor([6, 1.2]).double()}
+    timing = replace(result.shapes.timing, values=result.values | {"effects": spread})
+    result = replace(result, shapes=(trajectory := replace(result.shapes, timing=timing)))
     plan = Plan.own(result).picked(np.zeros(20, int)).panel(result)
     rows, _ = result.model.draw_subjects(result.values, plan, np.random.default_rng(0))
     assert not trajectory.possible(

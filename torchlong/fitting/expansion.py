@@ -24,7 +24,8 @@ class Expansion:
     def __init__(self, model: Model, origin: ValueTree, data: Panel, workers: Workers) -> None:
         self._model, self._data, curve = model, data, model.curve
         self._total = workers.sum
-        self._free = data.times.new_tensor([x.absorbed for x in model.effects.effects])
+        effects = [x for block in model.paths.values() for x in block.effects]
+        self._free = data.times.new_tensor([x.absorbed for x in effects])
         self._absorbing = [k for k, x in model.paths.items() if any(y.absorbed for y in x.effects)]
         self._anchor = None
         for x in curve.parameters:

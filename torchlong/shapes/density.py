@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlong.blocks.curves.progress import ORIGIN
 from torchlong.blocks.curves.diffeomorphisms import TABLE, Diffeomorphisms
+from torchlong.blocks.curves.progress import ORIGIN
 from torchlong.blocks.visit_effects import FieldEffects
 from torchlong.chunks import Chunks
 from torchlong.fitting.curvature import NUDGE, curvatures

@@ -15,7 +15,7 @@ from torchlong.geometry.indexing import gather_rows, sum_rows
 # mean square speed is free up to this multiple of the start's across the shapes, and then gripped.
 _FREE_SLIDING, _GRIP = 1.0, 200.0
 # Fine detail needs large momenta that all but cancel. Those bend the geodesic, and a subject's pace
-# would be read from the bend. So the momenta depart from their start by about this share of its norm.
+# would be read from the bend. So momenta depart from their start by about this share of its norm.
 _DEPARTURE = 0.35
 
 

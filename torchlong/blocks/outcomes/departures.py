@@ -24,15 +24,17 @@ from torchlong.sampler.protocol import Values
 NOISE = "noise_by_band"
 OWN_SLOPE, OWN_BEND = "own_slope", "own_bend"
 """Standard deviations of a subject's own change in any direction, in units of the noise."""
-ALONG = ("noise_along", "slope_along", "bend_along", "anatomy_along")
+SLOPE_ALONG = "slope_along"
+ALONG = ("noise_along", SLOPE_ALONG, "bend_along", "anatomy_along")
 """What is added along the velocity. The last is in units of the anatomy, not of the noise."""
 _BAND_WIDTH = 3.0  # of the prior of a band's log standard deviation
 # Errors of segmentation and anatomy both mimic change, by about as much again as the bands predict.
 _MIMICRY_WIDTH = 0.7
-# The priors of own change are Gamma, with this shape and these rates. They draw it to zero, and
-# most of all where a pace or the population's speed would explain it as well.
-_SHAPE = 0.2
-_RATES = {OWN_SLOPE: 1.0, OWN_BEND: 1.0, "slope_along": 2.0, "bend_along": 1.5}
+# The priors of own change are Gamma near zero, with this shape and these rates. They draw it there,
+# and most of all where a pace or the population's speed would explain it as well. Their tails fall
+# as a power, since change may be any multiple of the noise.
+_SHAPE, _TAIL = 0.2, 3.0
+_RATES = {OWN_SLOPE: 1.0, OWN_BEND: 1.0, SLOPE_ALONG: 2.0, "bend_along": 1.5}
 
 
 class Bands(NamedTuple):
@@ -104,7 +106,7 @@ class Departures(Outcome, ABC):
 
     def log_prior(self, values: Values) -> Tensor:
         scaled = torch.cat([values[name] * rate for name, rate in _RATES.items()])
-        return (_SHAPE * scaled.log() - scaled).sum()
+        return (_SHAPE * scaled.log() - _TAIL * (scaled / _TAIL).log1p()).sum()
 
     def variances(self, values: Values) -> Tensor:
         """``(2, k)``: of the noise in each harmonic, and of anatomy along each of its axes."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.outcomes.contrasts import members
-from torchlong.blocks.outcomes.departures import ALONG, NOISE, Bands, Departures, Rows
+from torchlong.blocks.outcomes.departures import ALONG, NOISE, SLOPE_ALONG, Bands, Departures, Rows
 from torchlong.blocks.outcomes.displacements import Displacements
 from torchlong.descent import minimise
 from torchlong.model.model import OUTCOME
@@ -129,19 +129,24 @@ def _first(
     bands: Bands, of_anatomy: Tensor, rows: Rows, residuals: Tensor
 ) -> tuple[Departures, Values]:
     """From the median row, which no failure moves. Anatomy has one variance in each band."""
-    squares = (
-        Displacements(bands, [], {NOISE: bands.of_noise[0]}, residuals).mixed(rows, residuals) ** 2
-    )
+    mixed = Displacements(bands, [], {NOISE: bands.of_noise[0]}, residuals).mixed(rows, residuals)
 
     def medians(kind: Tensor, within: Tensor) -> Tensor:
         live = rows.live @ bands.objects.T @ within > 0
-        means = torch.where(live, squares @ within / within.sum(0), torch.nan)
+        means = torch.where(live, mixed**2 @ within / within.sum(0), torch.nan)
         return means[kind].nanmedian(0).values.nan_to_num(0.0) + bands.floor**2
 
     bands = bands._replace(anatomy=of_anatomy @ medians(rows.place == 0, of_anatomy))
     start = {NOISE: medians(rows.place > 0, bands.of_noise).sqrt()}
     outcome = Displacements(bands, [], start, residuals)
-    return outcome, {x.name: x.start for x in outcome.parameters}
+    values = {x.name: x.start for x in outcome.parameters}
+    # From near zero, a search would take the subjects' own slopes for noise.
+    pulls, slopes = outcome.precisions(values)[0] * rows.headings, rows.levers > 0
+    ahead = ((pulls * mixed) @ bands.objects) ** 2 / (
+        (pulls * rows.headings) @ bands.objects + 1e-300
+    )
+    spread = (slopes * ahead).sum(0) / (rows.levers.square().sum(0) + 1e-300)
+    return outcome, values | {SLOPE_ALONG: spread.sqrt().maximum(values[SLOPE_ALONG])}
 
 
 def _best(outcome: Departures, values: Values, rows: Rows, mixed: Tensor) -> Values:

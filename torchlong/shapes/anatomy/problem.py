@@ -7,13 +7,14 @@ import numpy as np
 import torch
 
 from torchlong.blocks.curves.progress import PROGRESS
+from torchlong.blocks.outcomes.departures import SLOPE_ALONG
 from torchlong.data.shape import Shape
 from torchlong.fitting.density import Start
 from torchlong.geometry.cells import is_watertight
 from torchlong.geometry.mesh import Mesh
 from torchlong.geometry.objects import Part
 from torchlong.kernels import GaussianKernel
-from torchlong.model.model import CURVE
+from torchlong.model.model import CURVE, OUTCOME
 from torchlong.model.parameters import tensor
 from torchlong.progress import stage
 from torchlong.sampler import saem
@@ -83,7 +84,7 @@ class AnatomyProblem(ShapeProblem):
                 self._last = binding
                 break
             stage(f"{turn}: fitting", _EVALUATIONS, "steps")
-            estimate = _climbed(binding, _timed(binding, self._seed + count))
+            estimate = _climbed(binding, _timed(binding, self._seed + count, count > 0))
         return estimate
 
     def _bound(self, study: Study, estimate: Estimate) -> AnatomyBinding:
@@ -113,13 +114,16 @@ def _by_distance(study: Study, estimate: Estimate) -> Estimate:
     found = binding.at(
         density.state(saem.start(density, latent, parameters, Settings()).latent, parameters)
     )
-    return found._replace(values={k: x for k, x in found.values.items() if k != "outcome"}).agreed(
+    return found._replace(values={k: x for k, x in found.values.items() if k != OUTCOME}).agreed(
         study.visits.workers
     )
 
 
-def _timed(binding: AnatomyBinding, seed: int) -> Estimate:
-    """With the timing that suits the measured visits best, for the velocity's present pattern."""
+def _timed(binding: AnatomyBinding, seed: int, paced: bool) -> Estimate:
+    """With the timing that suits the measured visits best, for the velocity's present pattern.
+
+    Once the subjects are ``paced``, their own slopes start as large as what the paces leave.
+    """
     estimate, visits = binding.estimate, binding.study.visits
     data = replace(visits.whole, observed=(visits.by_visit(binding.measurement.evidence),))
 
@@ -128,6 +132,9 @@ def _timed(binding: AnatomyBinding, seed: int) -> Estimate:
         return replace(model, channels=(model.channels[0]._replace(visit_effects=None),))
 
     values = values_for(build(estimate.constants), estimate.values)
+    if paced:
+        left = binding.calibration.values[SLOPE_ALONG]
+        values[OUTCOME][SLOPE_ALONG] = values[OUTCOME][SLOPE_ALONG].maximum(left)
     start = Timing(estimate.constants, values, estimate.rows)
     constants, values, rows = visits.workers.lead(lambda: fit_timing(build, data, start, seed))
     own = {k: x for k, x in values[CURVE].items() if k in PROGRESS}

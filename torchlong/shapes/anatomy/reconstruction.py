@@ -57,10 +57,7 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
     law, filled, count = trajectory.law, sheets.filled, trajectory.curve.velocities
     effects, labels = draws or _posterior_draws(found)
     (weights, scales), shifting = found.weighed[:2], data.visit_design.shape[1]
-    contrasts, shares = (
-        sheets.contrasts(law, weights),
-        weights.sum(1) / weights.sum((1, 2))[:, None],
-    )
+    shares = weights.sum(1) / weights.sum((1, 2))[:, None]
 
     def padded(rows: Tensor) -> Tensor:
         return rows.new_zeros(*filled.shape, *rows.shape[1:]).index_put((filled,), rows)
@@ -72,6 +69,9 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
     offsets, middles = -(shares[..., None] * moves).sum(1), (shares[..., None] * measured_at).sum(1)
     jacobians = padded(tensor(np.concatenate([x.jacobians for x in found.measured])))
     moved = (jacobians @ (moves + offsets[:, None])[..., None])[..., 0]
+    times = padded(data.times)
+    paces, own_times = _own_times(found, times, measured_at + moves + offsets[:, None])
+    contrasts = sheets._replace(times=own_times - own_times[:, :1]).contrasts(law, weights)
     trends, bends = _own_change(found, contrasts, sheets.residuals(law) - moved)
     expected, objects = (
         data.design @ law.coefficients[shifting:],
@@ -102,7 +102,6 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
     remainders, changes, drifts, observed, unexplained = map(
         torch.stack, zip(*side_by_side(one, range(len(data))), strict=True)
     )
-    times, paces = padded(data.times), tensor([x.pace for x in found.measured])
     own = Own(
         effects,
         labels,
@@ -116,7 +115,7 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
         bends,
         times,
         paces,
-        trajectory.own_times(times, measured_at, paces[:, None]),
+        own_times,
         weights,
         scales,
         mean_jacobians[..., :count],
@@ -126,6 +125,18 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
         tensor([*map(trajectory.ruler.layout.at_points, variances.numpy())]).sqrt().float(),
     )
     return OwnAnatomies(trajectory, pd.Index(data.names), own)
+
+
+def _own_times(found: Measurement, times: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+    """Those at the subjects' mean factors, and the paces that make them as long as the measured."""
+    sheets, paces = found.sheets, tensor([[x.pace] for x in found.measured])
+
+    def lengths(own: Tensor) -> Tensor:
+        return ((own - own[:, :1]) * sheets.filled).abs().amax(1, keepdim=True)
+
+    new, measured = map(lengths, (found.trajectory.own_times(times, factors, paces), sheets.times))
+    paces = torch.where(new * measured > 0, paces * new / measured, paces)
+    return paces[:, 0], found.trajectory.own_times(times, factors, paces)
 
 
 def _posterior_draws(found: Measurement) -> tuple[Tensor, Tensor]:

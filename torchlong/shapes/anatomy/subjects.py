@@ -37,8 +37,7 @@ class Own(NamedTuple):
     trends, bends
         Their own change, a cubic spline: its slope ``(k,)``, and ``(n, k)`` the visits' factors.
     times, paces, own_times
-        ``(n,)`` of the visits; the pace that was measured at; and ``(n,)`` the times that their own
-        change runs by.
+        ``(n,)`` of the visits; their mean pace; and ``(n,)`` those that their own change runs by.
     weights, scales
         ``(objects, n)`` of the visits, and ``(objects,)`` of their own change.
     jacobians, headings

@@ -55,7 +55,9 @@ def command(result: Result) -> str:
     templates = np.ravel(settings.get("template", ""))
     given["template"] = ["TEMPLATE" if x == "given" else None for x in templates]
     given |= {
-        x.name: settings[x.name] for x in fields(MODELS[result.name]) if x.init and x.name in _OPEN
+        x.name: settings.get(x.name)
+        for x in fields(MODELS[result.name])
+        if x.init and x.name in _OPEN
     }
     for name, value in given.items():
         if isinstance(value, list) and len(objects) > 1:

@@ -2,6 +2,7 @@
 
 import math
 
+from torchlong.blocks.curves.progress import Varying
 from torchlong.data.covariates import stored
 from torchlong.inference.results import Result
 from torchlong.messages import counted
@@ -38,10 +39,6 @@ def methods(result: Result) -> str:
         )
     if covariates := [covariate.name for covariate in stored(settings)]:
         sentences.append(f"The subjects' effects depended on {', '.join(covariates)}.")
-    if shapes and (classes := settings.get("classes", 1)) > 1:
-        sentences.append(
-            f"A mixture of {classes} classes was then fitted to the subjects' changes."
-        )
     sentences += [x for block in result.model.blocks.values() for x in block.methods()]
     sentences += _of_constants(result.of_scores)
     settled = (
@@ -56,8 +53,9 @@ def methods(result: Result) -> str:
         sentences.append(
             "For maps, each subject's rate along the outward normal was smoothed on the average "
             f"shape (full width at half maximum {width} {labels.length(shapes)}), and regressed by "
-            "weighted least squares with robust standard errors. P-values were corrected over all "
-            f"vertices by the largest statistic in {DRAWS:,} draws of a wild bootstrap."
+            "generalised least squares, with the model's weights and standard errors clustered by "
+            "subject. P-values were corrected over all vertices by the largest statistic in "
+            f"{DRAWS:,} draws of a wild bootstrap."
         )
     return " ".join(sentences)
 
@@ -88,8 +86,11 @@ def _of_shapes(result: ShapeResult) -> list[str]:
         f"shape; the deformation's width was {labels.number(settings['deformation_width'])} "
         f"{labels.length(result)}."
     )
+    if isinstance(result.shapes.curve.progress, Varying):
+        sentences.append("The population's speed along its geodesic was a spline of the stage.")
     if count := len(result.suspect_visits):
         sentences.append(
-            f"We left out {counted(count, 'visit')} that the subject's other visits contradicted."
+            f"The model gave almost no weight to {counted(count, 'visit')} that the subject's "
+            "other visits contradicted."
         )
     return sentences
