@@ -159,8 +159,7 @@ class AnatomyBinding(Binding):
         )
         signal, errors = (x.to(template) / self.study.unit**2 for x in self.calibration[-2:])
         vertex = torch.as_tensor(layout.vertex, device=template.device)
-        # What is finer than every harmonic is held at zero as firmly as those are known.
-        fineness = (1 / signal + 1 / errors).mean().item()
+        fineness = 1 / signal.min().item()  # what is finer than every band varies as the least does
         directions, areas, analysis = map(template.new_tensor, arrays)
         prior = VelocityPrior(vertex, directions, areas, analysis, 1 / signal, fineness)
         speed = max(prior.speed_across(template, centres, x) for x in self._deformation.velocities)
