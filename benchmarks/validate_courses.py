@@ -152,7 +152,7 @@ def reversal(checks: Checks) -> None:
 
 def fast_losers(checks: Checks) -> None:
     with figures(checks) as rows:
-        for study in studies(courses.losing_fast):
+        for study in studies(courses.losing_fast, covariates="group"):
             fit, seen, patients = study.fit, study.seen, study.truth("group") == "b"
             suspects = {*map(tuple, fit.suspect_visits)}
             named = pd.Series(

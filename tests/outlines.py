@@ -13,10 +13,11 @@ def wear(angles):
     return 0.1 + 0.05 * np.cos(angles)
 
 
-def worn_outlines(subjects, visits=4, seed=0, dent=0.0, error=0.12, twins=False):
+def worn_outlines(subjects, visits=4, seed=0, dent=0.0, error=0.12, twins=False, course=None):
     """Of radius about 10. With `twins`, a second one lies beside each, and wears half as fast.
 
-    The `score` falls by a point a year at the usual pace.
+    The `score` falls by a point a year at the usual pace. A `course` gives the years of wear, from a
+    subject's number and the years since their entry, in place of a steady one from a random onset.
     """
     random, rows = np.random.default_rng(seed), []
     cells = np.column_stack([np.arange(48), np.roll(np.arange(48), -1)])
@@ -38,7 +39,7 @@ def worn_outlines(subjects, visits=4, seed=0, dent=0.0, error=0.12, twins=False)
         entry, onset, pace = random.normal(72, 3), random.normal(72, 3), random.lognormal(0, 0.4)
         anatomies, carrier = random.normal(0, 0.15, (2, 2, 7)), number % 2
         for year in range(visits):
-            stage = pace * (entry + year - onset)
+            stage = pace * (course(number, year) if course else entry + year - onset)
 
             def loss(angles, stage=stage, extra=carrier * year * dent):
                 return stage * wear(angles) + extra * np.exp(8 * (np.cos(angles - DENT) - 1))

@@ -48,6 +48,9 @@ def test_the_traces_are_those_of_a_sampler(outline_fit):
     assert traces["temperature"].is_monotonic_decreasing
     assert traces["temperature"].iloc[0] > traces["temperature"].iloc[-1] == 1
     rates = traces.filter(like="acceptance_").mean()
+    assert (
+        rates.pop("acceptance_population") > 0.4
+    )  # of the reference time, which is all but normal
     assert len(rates) == 5
     assert rates.between(0.4, 0.97).all()
     assert (traces["time_shift_std"].diff() > 0).mean() == near(0.5, abs=0.2)
@@ -94,7 +97,8 @@ def test_one_seed_gives_one_result_whatever_the_order_of_rows(brief):
 
 
 def test_units_and_origins_change_the_result_by_themselves_alone(brief):
-    table = growing(ellipsoid)
+    table, random = growing(ellipsoid, 6), np.random.default_rng(0)
+    table["mesh"] = [tl.Shape(random.normal(x.points, 0.01), x.cells) for x in table["mesh"]]
     meshes = [tl.Shape(mesh.points / 1000 + 7, mesh.cells) for mesh in table["mesh"]]
     days = table.assign(age=(table["age"] - 60) * 365, mesh=meshes)
     a, b = (brief(t, distance="landmark", iterations=1) for t in (table, days))
@@ -180,10 +184,11 @@ def test_a_shape_that_is_inside_out_is_turned(brief):
     np.testing.assert_allclose(mended.individuals["onset"], clean.individuals["onset"], atol=0.05)
 
 
-def test_a_folded_template_is_noticed(outlines):
-    trajectory = outlines.trajectory
+def test_a_folded_template_is_noticed(outline_fit):
+    trajectory = outline_fit._result.shapes
     points = trajectory.deformation.template.clone()
-    points[[10, 12]] = points[[12, 10]]
+    ring = trajectory.parts[0].cells[[10, 12], 0]
+    points[ring] = points[ring.flip(0)]
     folded = trajectory.deformation._replace(template=points)
     assert trajectory.folds([70]) == 0
     assert dataclasses.replace(trajectory, deformation=folded).folds([70]) == 2

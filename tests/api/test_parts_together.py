@@ -86,9 +86,7 @@ def test_scores_beside_shapes_take_laws_and_visit_covariates(brief, tmp_path):
     assert set(fit.simulate(4).numbers["grade"]) <= {0, 1, 2}
 
 
-@pytest.mark.parametrize(
-    "option", [{"noise_law": "student"}, {"censor": "mesh=0:"}, {"visit_covariates": "score"}]
-)
+@pytest.mark.parametrize("option", [{"noise_law": "student"}, {"censor": "mesh=0:"}])
 def test_what_is_for_scores_is_refused_for_shapes_alone(option):
     with pytest.raises(tl.InputError, match=f"{next(iter(option))}=. is for scores"):
         tl.fit("shape", worn_outlines(4, 2), **option)

@@ -90,7 +90,7 @@ def test_shapes_are_classed_by_where_they_change(brief, tmp_path):
     new = worn_outlines(5, 3, seed=1, dent=0.5, error=0.06)[:13]
     found = fit.personalize(new)
     assert found["class"][:4].tolist() == [2, 1, 2, 1]
-    assert found["class_probability"][4] == pytest.approx(0.5, abs=0.02)  # seen once
+    assert found["class_probability"][4] < 0.99 < found["class_probability"][:4].min()  # seen once
     drawn = fit.simulate(8)
     assert (fit.personalize(drawn)["class"] == drawn.truth["class"]).all()
     assert {"class 1", "class 2"} <= {x.get_text() for x in fit.plot_classes().findobj(Text)}

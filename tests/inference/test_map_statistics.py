@@ -64,7 +64,7 @@ def test_false_findings_keep_their_level_in_unequal_groups(small, spread, monkey
     """
     monkeypatch.setattr(significance, "DRAWS", 199)
     ring, random, group = circle(1.0, 40), np.random.default_rng(2), np.arange(40) < small
-    surface = Surface("ring", 0, slice(None), Shape(ring.points, ring.cells), None, np.ones(40))
+    surface = Surface("ring", 0, slice(None), Shape(ring.points, ring.cells), None, None, 0.0)
     smoother, found = Smoother(surface.points, surface.cells, 0.4), []
     for trial in range(300):
         ages = random.normal(group, 1)

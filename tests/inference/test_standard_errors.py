@@ -149,7 +149,7 @@ def test_a_shape_fits_quadratics_are_its_distances(outlines, paper_fit, normal):
         torch.linalg.cholesky(modes.curvatures[0]).mT, normal(14, 4, 1), upper=True
     )
     rows = torch.stack([modes.rows[0], modes.rows[0] + steps[..., 0]])
-    comparison = Comparison(result, outlines.cohort, torch.device("cpu"))
+    comparison = Comparison(result.shapes, subjects.data, outlines.cohort)
     misfits = torch.stack(
         [comparison.distances(factors)[:, 0] for factors in subjects.predict(rows)]
     )

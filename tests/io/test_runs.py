@@ -39,7 +39,7 @@ def test_a_moved_run_opens_whole(outline_fit, run, tmp_path):
 
 def test_the_folder_holds_what_the_docs_say(outlines, outline_fit, run):
     summary = json.loads((run / "summary.json").read_text())
-    assert (summary["format_version"], summary["converged"]) == (7, True)
+    assert (summary["format_version"], summary["converged"]) == (8, True)
     assert summary["parameters"] == outline_fit.summary()["estimate"].to_dict()
     columns = ["subject", "time_shift", "log_acceleration", "onset", "source_1", "source_2"]
     columns += ["volume_change_rate", "volume_change_percent"]

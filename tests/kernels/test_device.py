@@ -103,7 +103,7 @@ def test_the_registration_that_starts_a_fit_does_not_depend_on_the_free_memory(m
     model, starts = tl.ShapeModel(anatomy="sources", sources=1), []
     for free in (2**30, 2**16):
         monkeypatch.setattr("torchlong.chunks.available_bytes", lambda device, free=free: free)
-        starts.append(bound(model, cohort).start["momenta"])
+        starts.append(bound(model, cohort).latent.population["momenta"])
     assert torch.equal(*starts)
 
 

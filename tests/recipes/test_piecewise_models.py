@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import simulators as sim
@@ -82,11 +84,11 @@ def test_three_pieces_in_the_plane(tmp_path):
 
 def test_a_singular_covariance_stays_invertible(normal):
     rows = normal(50, 1) * normal(3)
-    nothing, terms = rows[:, :0], Terms([], rows[0, :0], rows[0, :0])
+    data, terms = SimpleNamespace(design=rows[:, :0]), Terms([], rows[0, :0], rows[0, :0])
     effects = RandomEffects([Effect(name, 0.1) for name in "abc"], terms, correlated=True)
-    values = effects.maximise(effects.statistics(rows, nothing, None))
+    values = effects.maximise(effects.statistics(rows, data))
     expected = stats.multivariate_normal(cov=values["root"] @ values["root"].T).logpdf(rows)
-    np.testing.assert_allclose(effects.prior(values, nothing, None).log_prob(rows), expected)
+    np.testing.assert_allclose(effects.prior(values, data).log_prob(rows), expected)
 
 
 @pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")

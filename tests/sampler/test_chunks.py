@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import simulators as sim
 import torch
+from outlines import worn_outlines
 from problems import problem_of
-from shapes import ellipse, ellipsoid, growing
+from shapes import ellipsoid, growing
 
 from torchlong import chunks
 from torchlong.sampler.density import evaluate
@@ -57,12 +58,13 @@ def test_densities_gradients_and_curvatures_are_those_of_one_chunk(model, table,
     torch.testing.assert_close(parts[0].density, whole[0].density, rtol=1e-5, atol=1e-5)
     for found, expected in ((parts[0].gradients, whole[0].gradients), (parts[1], whole[1])):
         for name, value in expected.items():
-            assert (found[name] - value).norm() <= 1e-4 * value.norm()
+            assert (found[name] - value).norm() <= 1e-4 * value.norm() + 1e-12
 
 
 @pytest.mark.parametrize("anatomy", ["own", "sources"])
 def test_a_fit_halves_its_chunks_when_memory_runs_out(anatomy, brief, monkeypatch):
-    table, sizes, original = growing(ellipse, 8), [], ShapeDensity.densities
+    table = worn_outlines(8, 3)[["subject", "age", "mesh"]]
+    sizes, original = [], ShapeDensity.densities
     expected = brief(table, anatomy=anatomy).individuals
 
     def small_device(self, trajectory, latent, parameters):

@@ -36,7 +36,14 @@ def cases():
     ending = growing(small, 10, 3)
     ending["end"] = ending.groupby("subject")["age"].transform("max") + 1
     ending["died"] = [1] * 15 + [0] * 15
+    turning = growing(lambda radius, stretch: small(abs(radius - 1.2) + 1, stretch), 6, 5)
+    turning["scanner"] = ["first"] * 15 + ["first", "first", "new", "new", "new"] * 3
     return {
+        "shape-pieces": (
+            "shape",
+            turning,
+            {"distance_width": 1.5, "sources": 1, "pieces": 2, "visit_covariates": "scanner"},
+        ),
         "shape": ("shape", growing(small), {"distance_width": 1.5, "distance": "current"}),
         "shape-objects": ("shape", scattered(objects), {"distance_width": 1.5, "align": "rigid"}),
         "shape-sources": ("shape", growing(small), {"distance_width": 1.5, "anatomy": "sources"}),

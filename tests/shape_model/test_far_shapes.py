@@ -41,7 +41,7 @@ def test_a_shape_that_has_worn_through_comes_with_a_warning(trajectory):
 @pytest.mark.filterwarnings("error")
 def test_no_simulated_subject_has_worn_through(paper_fit):
     result = paper_fit._result
-    spread = result.values["effects"] | {"std": torch.tensor([6, 1.2]).double()}
+    spread = result.values["effects"] | {"std": torch.tensor([30, 1.2]).double()}
     timing = replace(result.shapes.timing, values=result.values | {"effects": spread})
     result = replace(result, shapes=(trajectory := replace(result.shapes, timing=timing)))
     plan = Plan.own(result).picked(np.zeros(20, int)).panel(result)

@@ -48,7 +48,7 @@ def curvatures(subjects: Subjects, rows: Tensor, nudged: Sequence[ValueTree] = (
 
     def differences(of_rows: Tensor, of_parameters: Sequence[Tensor] = ()) -> Tensor:
         found = torch.cat([of_rows, torch.stack([*of_parameters])]) if of_parameters else of_rows
-        changes = (found[1:] - found[0]).movedim(0, -1)
+        changes = (found[1:] - found[0]).to(sizes).movedim(0, -1)
         return changes.div_(sizes[: len(found) - 1]).nan_to_num_(0.0, 0.0, 0.0)
 
     densities = subjects.prior.log_prob_of_effects(near)

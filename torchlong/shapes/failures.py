@@ -24,10 +24,8 @@ def warn_of_suspects(result: ShapeResult) -> None:
     counts = [
         f"{x.suspect} of {x.visits} with {x.group}" for x in failures_by_group(result).itertuples()
     ]
+    by_group = f" They are {', '.join(counts)}." if counts else ""
     warn(
-        f"The fit all but left out {counted(len(suspects), 'visit')} that the subject's "
-        "other visits "
-        f"contradict, as they would a failed segmentation: {which}. Look at them."
-        + f" They are {', '.join(counts)}."
-        * bool(counts)
+        f"The fit all but left out {counted(len(suspects), 'visit')} that the subject's other "
+        f"visits contradict, as they would a failed segmentation: {which}. Look at them.{by_group}"
     )

@@ -130,7 +130,7 @@ def _observed(
     )
     rows, between = series.rows(series.slopes(seen), left), _between(result, index, visits)
     try:
-        of_rates = series.regression(Question.of_population(result), between)
+        of_rates = series.regression(Question.of_population(result), between, spare=1)
         shifts = {str(x.term): series.regression(x, between) for x in shifting_questions(result)}
     except InputError:  # too few subjects
         return dict.fromkeys((MEAN_RATE, MEAN_PERCENT), (np.nan, np.nan))

@@ -84,16 +84,18 @@ class ClockHistory(History):
         return columns
 
     def for_shapes(self, request: ForecastDraws) -> ForecastDraws:
-        """The same request, of subjects who have shapes, in the shapes' own coordinates."""
+        """The same request, of subjects who have shapes, in the shapes' own coordinates.
+
+        Visit covariates act on the scores alone.
+        """
         assert self.evidence
         who = self._scanned
         timing = self.result.link.timing(request.rows[:, who])
         rows = self.evidence.rows(
             timing, self.subjects.data.middles[who], self._source_noise(request.rows)
         )
-        return request._replace(
-            rows=rows, subject=torch.searchsorted(who, request.subject.contiguous())
-        )
+        subject = torch.searchsorted(who, request.subject.contiguous())
+        return request._replace(rows=rows, subject=subject, design=None)
 
     @cached_property
     def _scanned(self) -> Tensor:

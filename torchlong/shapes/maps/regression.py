@@ -10,7 +10,6 @@ from torch import Tensor
 from torchlong.errors import InputError
 
 _RANK = 1e-6  # the tolerance of what counts as nothing
-_LEAST_SPARE = 2  # subjects beyond the number of coefficients
 
 
 class Estimates(NamedTuple):
@@ -35,10 +34,15 @@ class Regression:
     Each row is of the subject ``owner``, by default one of its own. The errors are the sandwich's
     by subject, corrected for leverage (HC2), with the degrees of freedom of Bell and McCaffrey. So
     they hold if groups differ in size and in variance, and if the ``weights`` are not the best.
+    It needs ``spare`` subjects beyond the number of coefficients.
     """
 
     def __init__(
-        self, design: np.ndarray, weights: np.ndarray, owner: np.ndarray | None = None
+        self,
+        design: np.ndarray,
+        weights: np.ndarray,
+        owner: np.ndarray | None = None,
+        spare: int = 2,
     ) -> None:
         rows = np.arange(len(design))
         owner = rows if owner is None else owner
@@ -59,7 +63,7 @@ class Regression:
         )
         left, under_null = (whole - np.square(x).sum(1) for x in (self._taken, self._taken[:, 1:]))
         decisive = (whole > _RANK**2 * whole.sum()) & (left < _RANK * whole)
-        if count < self._span.shape[1] + _LEAST_SPARE or size < _RANK * scales[0] or decisive.any():
+        if count < self._span.shape[1] + spare or size < _RANK * scales[0] or decisive.any():
             raise InputError(
                 f"The {count} subjects with shapes at two times are too few, or too alike in their "
                 "covariates, for this estimate. Each group that it compares needs at least two."

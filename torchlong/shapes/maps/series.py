@@ -61,6 +61,8 @@ class Series:
             self._span = own.trajectory.law.span.item()
             self._bend = own.trajectory.departures["own_bend"][index].item() ** 2
         times, weights = (tensor(self.padded(x)) for x in (result.times, result.weights[:, index]))
+        # Those who change fastest may be the hardest to segment, and must not count for less.
+        weights = weights / weights.amax(1, keepdim=True).clamp(min=1e-300)
         self._contrasts = Contrasts.of((times - times[:, :1]) / self._span, weights)
         self.levers = (self._span * self._contrasts.levers).square().sum(1).numpy()
         terms = result.data.visit_design
@@ -86,7 +88,7 @@ class Series:
             return slopes
         return np.vstack([slopes, (self._contrasts.mixing.numpy() @ unexplained)[self._bent]])
 
-    def regression(self, question: Question, between: float) -> Regression:
+    def regression(self, question: Question, between: float, spare: int = 2) -> Regression:
         """``between`` is the variance of the subjects' own rates, over that of a visit's error."""
         followed = (self.levers > 0) & np.isfinite(question.design.sum(1))
         if not followed.any():
@@ -98,7 +100,7 @@ class Series:
             design = np.roll(design, -of_rates.shape[1] - question.shifting, 1)
         of_slopes = followed * self.levers / (1 + between * self.levers)
         weights = np.append(of_slopes, followed[owner] / (1 + self._bend * bends))
-        return Regression(design, weights, self.owners)
+        return Regression(design, weights, self.owners, spare)
 
 
 def own_rate_variance(result: ShapeResult, index: int, slopes: Tensor | None = None) -> float:
