@@ -16,7 +16,7 @@ def wear(angles):
 def worn_outlines(subjects, visits=4, seed=0, dent=0.0, error=0.12, twins=False, course=None):
     """Of radius about 10. With `twins`, a second one lies beside each, and wears half as fast.
 
-    The `score` falls by a point a year at the usual pace. A `course` gives the years of wear, from a
+    The `score` falls by a point a year at the usual pace. A `course` gives years of wear, from a
     subject's number and the years since their entry, in place of a steady one from a random onset.
     """
     random, rows = np.random.default_rng(seed), []

@@ -48,7 +48,7 @@ class RandomEffects(Effects):
     Parameters
     ----------
     correlated
-        Whether their covariance is full, or diagonal.
+        Whether the covariance of those that are not standard is full, or diagonal.
     laplace
         Whether the standard effects have Laplace's distribution.
     imagined
@@ -94,7 +94,7 @@ class RandomEffects(Effects):
 
     def prior(self, values: Values, data: Panel) -> Prior:
         means = self.regressors(data) @ values["coefficients"]
-        root = values["root"] if self.correlated else self.stds(values)
+        root = self._root(values) if self.correlated else self.stds(values)
         normal = 0 if self.correlated else len(self._scaled)
         return Prior(means, root, normal=normal, laplace=self.laplace, rounding=self._rounding)
 
@@ -105,11 +105,12 @@ class RandomEffects(Effects):
 
     def stds(self, values: Values) -> Tensor:
         if self.correlated:
-            return values["root"].norm(dim=1)
+            return self._root(values).norm(dim=1)
         return pad(values["std"], (0, len(self.effects) - len(self._scaled)), value=1.0)
 
     def start(self, stds: Tensor) -> Values:
-        spread = {"root": stds.diag()} if self.correlated else {"std": stds[: len(self._scaled)]}
+        own = stds[: len(self._scaled)]
+        spread = {"root": own.diag()} if self.correlated else {"std": own}
         return spread | {"coefficients": stds.new_zeros(len(self.terms.spreads), len(stds))}
 
     def baseline(self, values: Values) -> Tensor:
@@ -125,7 +126,7 @@ class RandomEffects(Effects):
         total = _STD_POWER * diagonal.log().sum() + self.log_source_prior(self._on_sources(values))
         if not self._shrinkage:
             return total
-        root = values["root"] / self.stds(values)[:, None]
+        root = values["root"] / values["root"].norm(dim=1, keepdim=True)
         scatter = torch.linalg.inv_ex(root).inverse.square().sum()
         return total - self._shrinkage * (scatter / 2 + root.diagonal().abs().log().sum())
 
@@ -178,7 +179,7 @@ class RandomEffects(Effects):
         means = sums[1:] / (sums[0] + 1)
         if not self.correlated:
             return free * means
-        precision = free[:, None] * torch.cholesky_inverse(values["root"])
+        precision = free[:, None] * torch.cholesky_inverse(self._root(values))
         return torch.linalg.solve_ex(precision * free + (1 - free).diag(), precision @ means).result
 
     def mixing(
@@ -202,6 +203,10 @@ class RandomEffects(Effects):
         mixing, unmixing = torch.linalg.matrix_exp(torch.stack([change, -change]))
         return mixing, unmixing
 
+    def _root(self, values: Values) -> Tensor:
+        root, standard = values["root"], len(self.effects) - len(self._scaled)
+        return torch.block_diag(root, root.new_ones(standard).diag()) if standard else root
+
     @property
     def _ridge(self) -> Tensor:
         return (self.terms.spreads / self._source_std).square()
@@ -219,7 +224,7 @@ class RandomEffects(Effects):
         ]
 
     def _covariance(self, root: Tensor) -> list[Quantity]:
-        covariance, effects = root @ root.T, self.effects
+        covariance, effects = root @ root.T, self._scaled
         rows = [f"{a.label}_std" if a is b else None for a in effects for b in effects]
         units = [a.unit for a in effects for _ in effects]
         whole = Quantity("covariance", covariance, None, rows, POSITIVE, units, True, True)

@@ -89,7 +89,7 @@ class Density:
             for name in names
             if name not in self._closed
         }
-        self._fixed = {k: x for k, x in self._estimated.flattened(origin).items() if not x.numel()}
+        self._fixed = {path(k, x.name): origin[k][x.name] for k, x in self._estimated if not x.size}
         self._expansion = Expansion(model, origin, self.data, workers)
         self._parts = dict[tuple[int, int], Self]()
         width = whole.observed[0].values.shape[1] * max(_CELL_BYTES, 32 * self._nudge_count)

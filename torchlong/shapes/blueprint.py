@@ -10,6 +10,7 @@ from torchlong.blocks.clocks.onset import OnsetAndPace
 from torchlong.blocks.clocks.ruptures import Ruptures
 from torchlong.blocks.curves.progress import InPieces, Progress, Steady, Varying
 from torchlong.blocks.mixture import LatentClasses
+from torchlong.blocks.outcomes.departures import BEND_ALONG, Departures
 from torchlong.blocks.visit_effects import FieldEffects
 from torchlong.model.blocks import Clock, Effects, Outcome
 from torchlong.model.model import CURVE, Channel, Model
@@ -22,6 +23,7 @@ from torchlong.shapes.factors import AXES, FRAME, Factors
 
 KNOTS, ROUGHNESS = "speed_knots", "speed_roughness"
 """The constants of a population whose speed varies with the stage."""
+_SHRINKAGE = 0.5  # the subjects that the prior of the correlations is worth
 _SHIFT_WIDTH = 3.0  # of the prior of the progress that a visit covariate stands for, in usual ones
 
 
@@ -56,13 +58,17 @@ def factor_model(
     if pieces > 1:
         clock, progress = Ruptures(mean, std, constants["log_durations"]), InPieces(pieces)
         unit = torch.ones_like(std)
+        if isinstance(outcome, Departures):  # along the velocity, a subject's bends are ruptures
+            outcome = outcome.holding(BEND_ALONG)
     elif KNOTS in constants:
         progress = Varying(std, constants[KNOTS], constants[ROUGHNESS])
     curve = Factors(progress, unit, count := pieces * classes, settings["sources"], free)
     given = [*clock.effects, *curve.effects], terms_in(settings, constants["term_spreads"])
-    effects: Effects = SourceEffects(*given)
+    # Who is fast in one piece is often fast in the next.
+    options: dict[str, Any] = {"correlated": True, "shrinkage": _SHRINKAGE} if pieces > 1 else {}
+    effects: Effects = SourceEffects(*given, **options)
     if is_own:
-        effects = RecruitedEffects(*given, constants["entries"], std)
+        effects = RecruitedEffects(*given, constants["entries"], std, **options)
     shifts = None
     if len(spreads := constants["visit_term_spreads"]):
         fields = pad(std.new_ones(count).diag(), (0, settings["sources"]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torchlong.model.panel import Panel
 from torchlong.model.parameters import Parameter
 from torchlong.model.prior import Prior
 from torchlong.model.quantities import Effect, Quantity
+from torchlong.sampler.proposals import cholesky
 from torchlong.sampler.protocol import Values
 
 RECRUITMENT, SHIFT = "recruitment_slope", "time_shift"
@@ -40,17 +42,22 @@ class RecruitedEffects(SourceEffects):
     _source_std = 1.0  # the sources may shrink to nothing beside the anatomies
 
     def __init__(
-        self, effects: Sequence[Effect], terms: Terms, entries: Tensor, time_std: Tensor
+        self,
+        effects: Sequence[Effect],
+        terms: Terms,
+        entries: Tensor,
+        time_std: Tensor,
+        **options: Any,
     ) -> None:
         usual = {True: _USUAL_SHIFT * time_std.item(), False: _USUAL_PACE}
-        super().__init__(
-            [replace(x, std=usual[x.name == SHIFT]) for x in effects], terms, imagined=_IMAGINED
-        )
+        own = [replace(x, std=usual[x.name == SHIFT]) for x in effects]
+        super().__init__(own, terms, imagined=_IMAGINED, **options)
         self.place, self.entries = [x.name for x in effects].index(SHIFT), entries
+        self._entries_differ = bool(entries[1] > 1e-6 * time_std)
         self._shift = entries.new_tensor([x.name == SHIFT for x in effects])
         std, coefficients = self.parameters
         self.parameters = [
-            replace(std, prior_width=1.0),
+            std if self.correlated else replace(std, prior_width=1.0),
             coefficients,
             Parameter(RECRUITMENT, 0 * time_std, scale=_RECRUITMENT_STD, prior_width=1.0),
         ]
@@ -93,6 +100,10 @@ class RecruitedEffects(SourceEffects):
         return values[RECRUITMENT] * self.entries[1]
 
     def report(self, values: Values) -> list[Quantity]:
-        explained = self.explained(values) * self._shift[: len(values["std"])]
-        whole = values | {"std": values["std"].hypot(explained)}
-        return [*super().report(whole), Quantity(RECRUITMENT, values[RECRUITMENT])]
+        more = (self.explained(values) * self._shift[: len(self._scaled)]).square()
+        if self.correlated:
+            whole = values | {"root": cholesky(values["root"] @ values["root"].T, more)}
+        else:
+            whole = values | {"std": (values["std"].square() + more).sqrt()}
+        slope = [Quantity(RECRUITMENT, values[RECRUITMENT])] * self._entries_differ
+        return super().report(whole) + slope

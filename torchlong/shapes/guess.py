@@ -61,7 +61,8 @@ class Guess:
         spread = left.std().clamp(min=0.1 * visits.unit if self._pieces == 1 else 0.5 * self.unit)
         stds = [spread, FIRST_LOG_ACCELERATION_STD]
         values[CLOCK]["reference_time"] = onsets.mean()
-        values[EFFECTS]["std"] = tensor(
-            stds if self._pieces == 1 else [*stds[1:] * self._pieces, spread]
-        )
+        if self._pieces == 1:
+            values[EFFECTS]["std"] = tensor(stds)
+        else:
+            values[EFFECTS]["root"] = tensor([*stds[1:] * self._pieces, spread]).diag()
         return Estimate(deformation, constants, values, torch.column_stack([*timing, sources]))

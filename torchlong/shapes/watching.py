@@ -80,7 +80,7 @@ def watch_shapes(
 
 def _traced(model: Model, values: ValueTree) -> dict[str, Watched]:
     """The timing, the classes' shares and any hazard. Of classes, the clock is the first one's."""
-    values, never = model.of_class(values, 0), values[EFFECTS]["std"].new_full((), torch.inf)
+    values, never = model.of_class(values, 0), values[CURVE]["template"].new_full((), torch.inf)
     blocks = (k for k in (CLOCK, EFFECTS, MIXTURE, HAZARD) if k in model.blocks)
     return {
         name: Watched(value, never)

@@ -13,12 +13,13 @@ from torchlong.inference.results import INTERRUPTED, Result
 from torchlong.messages import some
 from torchlong.model.quantities import Effect
 from torchlong.recipes.wording import main_choices
-from torchlong.shapes.results import shapes_of
+from torchlong.shapes.results import ShapeResult, shapes_of
 from torchlong.viz import labels
 
 _BOUNDED = ["estimate", "lower", "upper"]
 _MOST_DOUBTS = 6
 _ON_FEATURE = "are {amount} {way} on {feature}"
+_ON_VOLUME = "are {amount} {way} on the volume of {feature}"
 _HAZARD_RATIO = Effect(
     "log_hazard_ratio", sentence="have a hazard {amount} {way} at the same values", relative=True
 )
@@ -107,9 +108,13 @@ def _covariate_rows(result: Result, level: float) -> pd.DataFrame:
     if (design := result.data.visit_design) is not None:
         own = design[:, len(result.model.curve.columns) :]
         for term, who, than in _groups(stored(settings, VISIT_COVARIATES), own, "visits"):
-            for x in result.of_scores.columns.features:
-                effect = Effect(f"visit_effect[{x}]", sentence=_ON_FEATURE, feature=x)
-                add(term, who, than, effect, f"{effect_of(term)}[{x}]")
+            for x in (features := result.of_scores.columns.features):
+                sentence, name = _ON_FEATURE, f"{effect_of(term)}[{x}]"
+                if isinstance(result, ShapeResult):
+                    sentence, name = _ON_VOLUME, name if len(features) > 1 else effect_of(term)
+                if name in table.index:  # an open surface has no volume
+                    effect = Effect(f"visit_effect[{x}]", sentence=sentence, feature=x)
+                    add(term, who, than, effect, name)
     return pd.DataFrame(
         rows, columns=["covariate", "effect", *table, "p_value", "finding", "is_finding"]
     )

@@ -8,7 +8,8 @@ Each has more along the subject's velocity. Objects are independent.
 
 import math
 from abc import ABC
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -24,8 +25,8 @@ from torchlong.sampler.protocol import Values
 NOISE = "noise_by_band"
 OWN_SLOPE, OWN_BEND = "own_slope", "own_bend"
 """Standard deviations of a subject's own change in any direction, in units of the noise."""
-SLOPE_ALONG = "slope_along"
-ALONG = ("noise_along", SLOPE_ALONG, "bend_along", "anatomy_along")
+SLOPE_ALONG, BEND_ALONG = "slope_along", "bend_along"
+ALONG = ("noise_along", SLOPE_ALONG, BEND_ALONG, "anatomy_along")
 """What is added along the velocity. The last is in units of the anatomy, not of the noise."""
 _BAND_WIDTH = 3.0  # of the prior of a band's log standard deviation
 # Errors of segmentation and anatomy both mimic change, by about as much again as the bands predict.
@@ -34,7 +35,7 @@ _MIMICRY_WIDTH = 0.7
 # and most of all where a pace or the population's speed would explain it as well. Their tails fall
 # as a power, since change may be any multiple of the noise.
 _SHAPE, _TAIL = 0.2, 3.0
-_RATES = {OWN_SLOPE: 1.0, OWN_BEND: 1.0, SLOPE_ALONG: 2.0, "bend_along": 1.5}
+_RATES = {OWN_SLOPE: 1.0, OWN_BEND: 1.0, SLOPE_ALONG: 2.0, BEND_ALONG: 1.5}
 
 
 class Bands(NamedTuple):
@@ -103,6 +104,12 @@ class Departures(Outcome, ABC):
             *(Parameter(x, _SHAPE / rate * ones, "positive") for x, rate in _RATES.items()),
             *(Parameter(x, ones, "positive", prior_width=_MIMICRY_WIDTH) for x in ALONG[::3]),
         ]
+
+    def holding(self, *names: str) -> Self:
+        """The same, with those parameters not estimated."""
+        other = copy(self)
+        other.parameters = [x.held() if x.name in names else x for x in self.parameters]
+        return other
 
     def log_prior(self, values: Values) -> Tensor:
         scaled = torch.cat([values[name] * rate for name, rate in _RATES.items()])

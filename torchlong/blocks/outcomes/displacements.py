@@ -1,6 +1,5 @@
 """Shapes that were measured against each subject's own anatomy, as displacements along normals."""
 
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -44,20 +43,11 @@ class Displacements(Departures):
     """The curves are the coordinates of some probes. ``analysis (k, probes)`` gives the harmonics.
 
     The visits lie near the shapes that they were measured from, so the gaps are linear in those.
-    The parameters that are ``held`` are not estimated.
     """
 
-    def __init__(
-        self,
-        bands: Bands,
-        names: list[str],
-        start: Values,
-        analysis: Tensor,
-        held: Collection[str] = (),
-    ) -> None:
+    def __init__(self, bands: Bands, names: list[str], start: Values, analysis: Tensor) -> None:
         super().__init__(bands, names, start)
         self.analysis = analysis
-        self.parameters = [x if x.name not in held else x.held() for x in self.parameters]
 
     def summary(self, observed: Displaced, curves: Tensor) -> Summary:
         return Summary(

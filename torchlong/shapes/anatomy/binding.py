@@ -102,7 +102,7 @@ class AnatomyBinding(Binding):
         given = bands_of(ruler, self.law, study.visits.device), study.settings["objects"], values
         # The variances along the velocity are of a direction that was itself estimated. Sampled
         # beside the velocity, they could stand in for it and be spared its prior. So they are held.
-        outcome = Displacements(*given, study.unit * analysis.to(template), ALONG)
+        outcome = Displacements(*given, study.unit * analysis.to(template)).holding(*ALONG)
         metric = HarmonicMetric(ruler, template, study.unit, ExpandedDepartures(*given))
         priors = self._first_priors(len(study.visits.whole) * len(analysis))
         priors = priors._replace(velocity=self._velocity_prior(ruler, priors.momenta))
@@ -139,12 +139,10 @@ class AnatomyBinding(Binding):
         )
         velocities, sizes = visits.by_subject(Columns(map(tensor, each)))
         spreads = np.nanstd(np.where(sheets.present.any(-1), sizes, np.nan), 0, ddof=1)
-        law, shifting = (
-            self.law._replace(size_std=tensor(spreads)),
-            visits.whole.visit_design.shape[1],
-        )
-        given = found.trajectory.ruler, sheets, law, progress, velocities, shifting
-        return visits.workers.lead(lambda: calibrate(*given))
+        law = self.law._replace(size_std=tensor(spreads))
+        given = found.trajectory.ruler, sheets, law, progress, velocities
+        shifting, has_stages = visits.whole.visit_design.shape[1], found.trajectory.pieces == 1
+        return visits.workers.lead(lambda: calibrate(*given, shifting, has_stages))
 
     def _velocity_prior(self, ruler: Ruler, of_momenta: FieldPrior) -> VelocityPrior:
         """Each band but the uniform one is drawn towards zero, by the variance that it shows."""

@@ -49,11 +49,13 @@ def calibrate(
     progress: Tensor,
     jacobians: Tensor,
     shifting: int,
+    has_stages: bool,
 ) -> Calibration:
     """The weights, the variances and the coefficients, in turns; and then the anatomy's covariance.
 
     The visits were measured at ``progress (visits, v)``, which moves the harmonics of each subject
     by ``jacobians (subjects, v, k)``. The first so many terms are ``shifting`` visit covariates.
+    With no stages among the subjects' effects, all their differences in level are anatomy.
     """
     (bands, of_anatomy), filled, velocities = plain_bands(ruler), sheets.filled, jacobians.mean(0)
     rows = sheets.rows(law, bands, sheets.present, torch.ones_like(sheets.present[..., 0]))
@@ -81,7 +83,7 @@ def calibrate(
     is_level, levels = rows.place == 0, outcome.mixed(rows, sheets.residuals(law)[filled])
     reached = (rows.mixing @ progress[members(rows.place, rows.mixing.shape[-1])])[is_level]
     staged = ((reached - reached.mean(0)) @ jacobians * bands.objects.T).sum(1) @ bands.axes
-    given = levels[is_level] + staged, rows.headings[is_level], rows.live[is_level]
+    given = levels[is_level] + staged, has_stages * rows.headings[is_level], rows.live[is_level]
     axes, anatomy = anatomy_covariance(bands, of_anatomy, *given)
     law = law._replace(axes=axes, anatomy=anatomy)
     of_velocity = signal[:count].mean(0), errors[:count].mean(0)

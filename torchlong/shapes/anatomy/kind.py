@@ -101,10 +101,10 @@ class ShapesWithAnatomies(Shapes):
         rows = tensor(result.local["live"]).sum(0) - count
         shares = ((1 / sizes + 1 / law.freedom) / (2 * rows.clamp(min=1))).sqrt().numpy()
         noise = (shares * result.parameters["noise_std"]).reshape(errors["noise_std"].shape)
-        explained = (
-            effects.explained(result.values["effects"]).item() ** 2 / result.parameters[name]
-        )
-        errors = errors | {name: np.hypot(errors[name], explained / (2 * count) ** 0.5)}
+        if name in errors:
+            explained = effects.explained(result.values["effects"]).item() ** 2
+            more = explained / result.parameters[name] / (2 * count) ** 0.5
+            errors = errors | {name: np.hypot(errors[name], more)}
         return self._with_turning(errors | {"noise_std": noise})
 
     def _clean(self, rows: pd.DataFrame, plan: Plan, random: np.random.Generator) -> Objects:

@@ -95,7 +95,9 @@ class OwnAnatomies:
     def hidden_onset(self) -> float:
         """The share of the variance of an onset that a usual subject's posterior keeps."""
         timing, draws = self.trajectory.timing, self.own.draws[..., 0]
-        return (draws.var(1).median() / timing.values[EFFECTS]["std"][0] ** 2).item()
+        return (
+            draws.var(1).median() / timing.model.effects.stds(timing.values[EFFECTS])[0] ** 2
+        ).item()
 
     def places(self, subjects: Any) -> Tensor:
         return torch.from_numpy(self.names.get_indexer(subjects))
