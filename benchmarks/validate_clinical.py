@@ -171,15 +171,12 @@ def shape_classes(checks: Checks) -> None:
         truth = table.groupby("subject")["half"].first()[found.individuals["subject"]].to_numpy()
         slopes = own_slopes(table)[found.individuals["subject"]].to_numpy()
         rival = _right(kmeans2(slopes, 2, minit="++", seed=0)[1], truth)
-        doubted, gain = (
-            any("Class" in x for x in found.warnings),
-            found._result.shapes.classes.gain,
-        )
+        doubted = any("Class" in x for x in found.warnings)
         study, share = (
             f"head and {other}, at {wear} mm",
             _right(found.individuals["class"] == 2, truth),
         )
-        print(f"{study}: {share:.2f} right ({rival:.2f} by volumes), gain {gain:.1f}, {doubted=}")
+        print(f"{study}: {share:.2f} right ({rival:.2f} by volumes), {doubted=}")
         checks.at_most(f"{study}: a wrong doubt, or none", doubted != (other == "head"), 0)
         if other != "head":
             checks.at_least(f"{study}: classed rightly", share, 0.9)

@@ -57,7 +57,7 @@ def _of_shapes(
             design.settle(model, cohort.select(cohort.canonical_order()), covariates)
         check_follow_up(cohort.shapes_alone())
         if cohort.is_mixed:
-            ClockProblem(model, cohort.scores_alone(), covariates)
+            ClockProblem(model, cohort.scores_alone(), covariates).shifting(cohort.shapes_alone())
     cohort = with_stand_ins(prepared(model, cohort.shapes_alone())[0])
     settings = choose(model, cohort).as_settings()
     cells = [len(s.cells) for s in cohort.shapes_of(0) if s.cells is not None]

@@ -106,7 +106,7 @@ def test_the_quadratic_in_stage_and_pace_is_the_likelihood_without_its_sources(f
     torch.testing.assert_close(later.log_likelihood(timing), expected, atol=1e-5, rtol=0)
 
 
-def test_the_sampler_found_the_maximum_of_the_likelihood_that_inference_has(fit):
+def test_the_fit_is_at_the_maximum_of_the_likelihood_that_inference_has(fit):
     """No parameter alone gains much, by Fisher's identity and the subjects' scores."""
     history, random = fit._result.kind.fitted_history(), np.random.default_rng(0)
     subjects, model = history.subjects, fit._result.model

@@ -46,6 +46,27 @@ def test_a_scanner_is_no_change(anatomy, brief):
         np.testing.assert_allclose(fit.change_map("scanner")["effect"], WIDER, atol=0.08)
 
 
+def test_beside_scores_a_scanner_acts_on_the_shapes_too(brief, tmp_path):
+    clean = worn_outlines(20, error=0.06)
+    table = with_scanner(clean).assign(score=clean["score"], rater=clean.index // 4 % 3 == 0)
+    table.loc[[0, 1, 2, 3, 9], "mesh"] = None
+    options = {"features": "mesh,score", "visit_covariates": "rater,scanner", "sources": 1}
+    brief(table, iterations=12, **options).save(tmp_path)
+    fit, truth = tl.load(tmp_path), np.diff(areas(clean["mesh"]).reshape(-1, 4))[1:].mean()
+    assert [x for x in fit.warnings if "rater acts on the scores alone" in x]
+    assert fit.parameters["mean_volume_change_rate"] == pytest.approx(truth, rel=0.08)
+    found = fit.summary().loc["shape_visit_effect[scanner=new]"]
+    assert found["lower"] < found["estimate"] == pytest.approx(63 * WIDER, rel=0.1)
+    assert "visit_effect[mesh]" in set(fit.covariate_effects()["effect"])
+    at = table.loc[[3, 7], ["subject", "age"]].assign(rater=False)  # the first has no shapes
+    old, new = (fit.predict(table[:8], at.assign(scanner=x))["volume"] for x in ("first", "new"))
+    np.testing.assert_allclose(new - old, 63 * WIDER, rtol=0.2)
+    drawn = (cohort := fit.simulate(40)).to_frame().assign(area=areas(cohort.shapes))
+    steps = drawn.groupby("subject")["area"].diff()[drawn.groupby("subject").cumcount() == 2]
+    first, new = steps.groupby(drawn["scanner"]).mean()
+    assert new - first == pytest.approx(63 * WIDER, rel=0.25)
+
+
 @pytest.mark.parametrize(
     ("scanner", "message"),
     [

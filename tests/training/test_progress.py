@@ -18,7 +18,7 @@ def test_each_stage_is_named_and_counted_to_its_end(brief, tmp_path, capsys):
     ):
         ends[name] = int(done), int(total)
     expected = ["reading mesh", "aligning", "starting values, round 1: measuring", "sampling"]
-    expected += ["sampling the clock", "standard errors", "maps", "report", "saving"]
+    expected += ["climbing to the clock's maximum", "standard errors", "maps", "report", "saving"]
     assert [name for name in ends if name in expected] == expected
     assert (ends["reading mesh"], ends["aligning"], ends["sampling"]) == ((18, 18), (6, 6), (4, 4))
     assert all(done == total > 0 for done, total in ends.values())

@@ -81,7 +81,8 @@ class ModelOptions:
         Columns that shift the random effects, such as onset and pace, as A,B. Text is categorical;
         site=1 makes a number so, and names the reference level. A*B adds both, and their product.
     visit_covariates
-        Likewise, columns that change between visits and shift the scores that are measured.
+        Likewise, columns that change between visits and shift the scores or the shapes, as a
+        scanner does.
     event
         TIME,STATUS: the columns of when follow-up ends, and of whether in death or dropout. Its
         hazard is fitted with the trajectory. STATUS=dead names the value that is the event, which
@@ -130,7 +131,7 @@ class ModelOptions:
     start_time
         The start of treatment, if not 0.
     pieces
-        Of the general piecewise model.
+        Of the general piecewise model, or of the shapes' geodesic.
     curve
         The shape of its pieces.
     equation

@@ -41,6 +41,10 @@ class ForecastDraws(NamedTuple):
     persistence: Persistence | None = None
     design: Tensor | None = None
 
+    def of_visits(self, chosen: Tensor) -> "ForecastDraws":
+        design = None if self.design is None else self.design[chosen]
+        return self._replace(subject=self.subject[chosen], times=self.times[chosen], design=design)
+
 
 @dataclass(frozen=True, eq=False)
 class History:

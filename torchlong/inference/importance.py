@@ -113,13 +113,6 @@ def draws_per_run(count: int) -> int:
     return -(-count // REPLICATES)
 
 
-def log_marginal(subjects: Subjects, modes: Modes, count: int, random: Randomness) -> float:
-    """The log-likelihood of all the subjects, from so many draws of each."""
-    parts = sample(subjects, adapt(subjects, modes, random), count, random)
-    logs = (y.pooled(x.log_weights.logsumexp(0)) - math.log(len(x.rows)) for _, y, x in parts)
-    return sum(x.sum().item() for x in logs)
-
-
 def sobol_points(count: int, size: int) -> Tensor:
     """``(count, size)``: the first of Sobol's sequence, unscrambled."""
     with torch.device("cpu"):

@@ -265,7 +265,8 @@ class DistanceBinding(Binding):
         metric, shifts = DistanceMetric(outcome, parts, template, priors.template.basis), None
         if len(spreads := self.estimate.constants["visit_term_spreads"].to(template)):
             axes = torch.diag(template.new_ones(template.shape[1]))
-            fields = torch.kron(priors.template.basis.T.contiguous(), axes).float()
+            bumps = study.kernel.matrix(template, self._deformation.control_points)
+            fields = torch.kron((bumps @ priors.momenta.basis).T.contiguous(), axes).float()
             shifts = FieldEffects(fields, (_SHIFT_PRIOR / spreads)[:, None].repeat(1, len(fields)))
         return Blocks(outcome, observed, metric, priors, shifts, None, {})
 

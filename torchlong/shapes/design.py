@@ -13,6 +13,7 @@ from torchlong.data.visit_covariates import VISIT_COVARIATES, choose_visit_covar
 from torchlong.errors import InputError
 from torchlong.inference.class_doubts import check_enough
 from torchlong.inference.panels import panel_of
+from torchlong.messages import warn
 from torchlong.model.panel import Panel
 from torchlong.shapes.defaults import check_follow_up
 from torchlong.shapes.options import ShapeModel
@@ -23,9 +24,15 @@ _LEAST_SHARE = 0.1
 
 
 def settle(
-    options: ShapeModel, cohort: Cohort, covariates: Sequence[Covariate]
+    options: ShapeModel,
+    cohort: Cohort,
+    covariates: Sequence[Covariate],
+    shifting: Sequence[Covariate] = (),
 ) -> tuple[dict[str, Any], Panel]:
-    """The settings of the design, and its data, of a cohort in its canonical order."""
+    """The settings of the design, and its data, of a cohort in its canonical order.
+
+    ``shifting`` are visit covariates that were chosen already, with some scores.
+    """
     terms = terms_of(covariates)
     check_longitudinal(cohort)
     if options.event is not None:
@@ -34,7 +41,7 @@ def settle(
         check_enough(len(set(cohort.subjects)), options._class_count)
     check_follow_up(cohort)
     settings: dict[str, Any] = {"covariates": [x._asdict() for x in covariates]}
-    if shifting := choose_visit_covariates(options.visit_covariates, cohort, terms):
+    if shifting := shifting or choose_visit_covariates(options.visit_covariates, cohort, terms):
         settings[VISIT_COVARIATES] = [x._asdict() for x in shifting]
     if options.classes:
         settings["classes"] = options._class_count
@@ -48,6 +55,33 @@ def settle(
             )
     _check_told_from_time(terms_of(shifting), data, cohort.columns.time)
     return settings, data
+
+
+def told_apart(
+    shifting: Sequence[Covariate], cohort: Cohort, covariates: Sequence[Covariate]
+) -> list[Covariate]:
+    """Of some scores' visit covariates, those whose effects these shapes can show too.
+
+    A product with the time is a trend of the scores, and the shapes have their own.
+    """
+    kept, time = list[Covariate](), cohort.columns.time
+    left_out, settings = {time}, {"covariates": [x._asdict() for x in covariates]}
+    for covariate in shifting:
+        if left_out & {x["name"] for x in covariate.factors or ()}:
+            continue
+        tried = [*kept, covariate]
+        data = panel_of(settings | {VISIT_COVARIATES: [x._asdict() for x in tried]}, cohort, ())
+        try:
+            _check_told_from_time(terms_of(tried), data, time)
+            kept = tried
+        except InputError:
+            left_out.add(covariate.name)
+            warn(
+                f"The visit covariate {covariate.name} acts on the scores alone. Among the visits "
+                f"with shapes it cannot be told from {time!r} or from the subjects' anatomy, so "
+                "any effect that it has on the shapes will pass for those."
+            )
+    return kept
 
 
 def _check_told_from_time(names: list[str], data: Panel, time: str) -> None:

@@ -87,9 +87,8 @@ class ShapeHistory(History):
         """By object, in the model's frame."""
         subjects, subject = self.subjects.given(request.labels), request.subject
         draws = subjects.predict(request.rows, subject, request.times, request.design)
-        points, counts = _around(self.result, draws.mean(0)), torch.zeros_like(subject)
-        if isinstance(moves := self.result.shapes.moves(request.design), Tensor):
-            points += moves[:, None]
+        points = _around(self.result, draws.mean(0), request.design)
+        counts = torch.zeros_like(subject)
         if request.carry and self.comparison:
             past = subjects.predict(request.rows)
             points += carried(self.result, self.comparison, subjects, past.mean(0))[subject, None]
@@ -101,18 +100,19 @@ class ShapeHistory(History):
 
 def forecast_unseen(result: ShapeResult, draws: Tensor, request: ForecastDraws) -> dict[str, Any]:
     """By column, from factors ``(draws, visits, f)`` of subjects who have no shapes."""
-    points, columns = _around(result, draws.mean(0)), dict[str, Any]()
+    draws, columns = result.shapes.shifted(draws, request.design), dict[str, Any]()
+    points = _around(result, draws.mean(0), request.design)
     for name, found in _forecasts(result, points, draws, [0] * len(points), request).items():
         columns |= _columns(result, name, found, request.tails[1])
     return columns
 
 
-def _around(result: ShapeResult, factors: Tensor) -> Tensor:
+def _around(result: ShapeResult, factors: Tensor, design: Tensor | None) -> Tensor:
     """``(visits, 1 + f, m, d)``: the points at the factors, and a step along each."""
     steps = result.shapes.factor_steps
     nudged = (factors[:, None] + torch.cat([0 * steps[None], steps.diag()])).flatten(0, 1)
-    points = result.shapes.points(nudged)
-    return points.unflatten(0, (len(factors), -1))
+    points = result.shapes.points(nudged).unflatten(0, (len(factors), -1))
+    return (points.transpose(0, 1) + result.shapes.moves(design)).transpose(0, 1)
 
 
 def _forecasts(

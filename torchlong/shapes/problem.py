@@ -100,7 +100,7 @@ class ShapeProblem:
 
     ``settings`` are its options with none left open, and ``schedule`` holds the changes that it
     asks for to the fast sampler's settings. Given ``start``, it makes the same problem again. This
-    process has the subjects ``members``.
+    process has the subjects ``members``. ``shifting`` is as for :func:`.design.settle`.
     """
 
     binding: Binding
@@ -117,11 +117,12 @@ class ShapeProblem:
         device: torch.device = CPU,
         workers: Workers = ALONE,
         members: Tensor | None = None,
+        shifting: Sequence[Covariate] = (),
     ) -> None:
         kinds = dict(zip(cohort.objects, distances(options, cohort), strict=True))
         self._options = options = replace(options, distance=kinds)
         templates(options, cohort)  # any refusal then comes from every process alike
-        settings, whole = settle(options, cohort, covariates)
+        settings, whole = settle(options, cohort, covariates, shifting)
         visits = Visits(whole, whole.everyone if members is None else members, device, workers)
         head_size, self._seed = usual_head_size(cohort, options.scale_by), seed
         own = cohort.select(visits.rows.tolist())

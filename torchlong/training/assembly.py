@@ -33,9 +33,16 @@ def kept_data(job: Job, chosen: dict[str, Any], subjects: Any, rows: Any = slice
 
 
 def first_record(job: Job, chosen: dict[str, Any], found: Estimate, settings: Settings) -> Record:
+    count = {"iterations": len(found.history), "burn_in": found.burn_in}
+    chosen = chosen | used_settings(job, settings.iterations)
+    return Record(chosen, _traces(found), count | {"objections": found.objections})
+
+
+def used_settings(job: Job, iterations: int) -> dict[str, Any]:
+    """Those that every kind of model has."""
     used = {
         "sampler": job.sampler,
-        "iterations": settings.iterations,
+        "iterations": iterations,
         "seed": job.seed,
         "device": str(job.device),
         **({"processes": job.workers.size} if job.workers.size > 1 else {}),
@@ -44,10 +51,7 @@ def first_record(job: Job, chosen: dict[str, Any], found: Estimate, settings: Se
         | {"python": platform.python_version()},
         "covariates": [covariate._asdict() for covariate in job.covariates],
     }
-    count = {"iterations": len(found.history), "burn_in": found.burn_in}
-    return Record(
-        chosen | used | job.reading, _traces(found), count | {"objections": found.objections}
-    )
+    return used | job.reading
 
 
 def in_users_order(job: Job, table: pd.DataFrame, names: list[str]) -> pd.DataFrame:

@@ -1,36 +1,32 @@
-"""The second half of a fit of shapes with scores: their clock, once the shapes are measured."""
+"""The end of a fit of shapes with scores: Newton's steps on the likelihood of their clock."""
 
-from collections import deque
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
-from torchlong.fitting.density import Density
-from torchlong.inference.importance import log_marginal
+from torchlong.fitting.canonical import canonical
+from torchlong.inference.maximum import climb
 from torchlong.inference.results import Result
 from torchlong.inference.trajectory import Trajectory
 from torchlong.model.model import HAZARD
 from torchlong.model.quantities import Report, as_report
+from torchlong.model.subjects import Subjects
+from torchlong.progress import stage
 from torchlong.recipes.geodesic_models import GeodesicModel
-from torchlong.sampler import saem
 from torchlong.shapes.clock.evidence import ShapeEvidence
 from torchlong.shapes.clock.history import ClockHistory, with_shape_columns
 from torchlong.shapes.clock.link import SCORES
-from torchlong.shapes.clock.problem import ClockProblem, at_modes
+from torchlong.shapes.clock.problem import ClockProblem
 from torchlong.shapes.clock.results import ClockResult, ClockTrajectory, Ties
 from torchlong.shapes.history import ShapeHistory
 from torchlong.shapes.options import ShapeModel
 from torchlong.shapes.results import ShapeResult
-from torchlong.training.assembly import first_record, in_users_order, kept_data
+from torchlong.training.assembly import in_users_order, kept_data, used_settings
 from torchlong.training.jobs import Job
-from torchlong.training.sampling import settings_for, shown_estimate
 
 _OF_THE_CLOCK = ("range", "covariates", "laws", "linked", "visit_covariates", "event")
-_DRAWS = 512  # per subject, for the BIC
-_QUICKER = 20  # its iterations for each that the shapes are allowed
 
 
 class _Fitted(NamedTuple):
@@ -47,7 +43,7 @@ class _Fitted(NamedTuple):
 class Clock:
     """It is made first, so that scores that cannot be fitted are refused at once.
 
-    Its iterations take milliseconds. So it keeps no checkpoint, and runs on each process's CPU.
+    It takes seconds, so it keeps no checkpoint. ``shifting`` are the shapes' visit covariates.
     """
 
     _result: ClockResult
@@ -57,6 +53,7 @@ class Clock:
         self._whole, self._job = job.cohort, replace(job, cohort=job.cohort.scores_alone())
         self._scores = self._job.cohort.select(self._job.cohort.canonical_order())
         self._problem = ClockProblem(job.model, self._scores, job.covariates)
+        self.shifting = self._problem.shifting(job.cohort.shapes_alone())
 
     def inform(self, shapes: ShapeResult, history: ShapeHistory) -> ShapeHistory:
         """Fit the clock. Gives the history of this process's shapes, with what the scores add."""
@@ -72,9 +69,7 @@ class Clock:
             parameters=hazard,
             individuals=individuals,
             data=replace(data, columns=self._whole.columns),
-            record=replace(
-                scores.record, settings=chosen, traces=shapes.record.traces, constants={}
-            ),
+            record=replace(scores.record, settings=chosen, constants={}),
             shapes=shapes,
             scores=scores,
             scanned=np.flatnonzero(self._whole.present.any(1)),
@@ -108,25 +103,17 @@ class Clock:
         would only blur the onsets. So the clock is fitted with it and without, and the BIC chooses.
         """
         choices = [False, True] if self._problem.tells_ages_apart else [False]
-        spread = shapes.parameters["time_shift_std"]
-        fits = (self._fit(evidence, spread, by_age, len(choices) > 1) for by_age in choices)
+        stage("climbing to the clock's maximum", 20 * len(choices), "rounds")
+        fits = (self._fit(evidence, shapes, by_age) for by_age in choices)
         return min(fits, key=lambda fit: fit.criterion)
 
-    def _fit(self, evidence: ShapeEvidence, spread: float, by_age: bool, judged: bool) -> _Fitted:
-        job, problem = self._job, self._problem
-        model, data, start, event = problem.linked(evidence, spread, by_age)
-        settings = settings_for(
-            job.sampler, problem.schedule, job.iterations and _QUICKER * job.iterations
-        )
-        density = Density(model, start.values, data)
-        generator = torch.Generator().manual_seed(job.seed % 2**64)
-        first = saem.begin(saem.start(density, *density.variables(start), settings), generator)
-        name = "sampling it with an effect of age" if by_age else "sampling the clock"
-        found = saem.conclude(deque(shown_estimate(name, first, settings, generator), 1).pop())
-
-        subjects, modes = at_modes(model, data, density.state(found.latent, found.parameters))
-        value = log_marginal(subjects, modes, _DRAWS, np.random.default_rng(0)) if judged else 0.0
-        values, effects = subjects.values, subjects.effects(modes.rows[0])
+    def _fit(self, evidence: ShapeEvidence, shapes: ShapeResult, by_age: bool) -> _Fitted:
+        job, problem, spread = self._job, self._problem, shapes.parameters["time_shift_std"]
+        model, data, (values, rows, _), event = problem.linked(evidence, spread, by_age)
+        effects = model.coordinates(values, data.middles, None).effects(rows)
+        values, effects = canonical(model, values, data, effects)
+        best, objections = climb(Subjects(model, values, data), effects)
+        values, effects = best.subjects.values, best.effects
         own, ties = problem.apart(values)
         individuals, of_scores = (
             in_users_order(job, table, data.names)
@@ -136,6 +123,12 @@ class Clock:
             )
         )
         chosen = problem.blueprint.settings
+        record = replace(
+            shapes.record,
+            settings=chosen | used_settings(job, shapes.settings["iterations"]),
+            convergence=shapes.record.convergence | {"objections": objections},
+            constants=problem.constants,
+        )
         scores = Result(
             name=GeodesicModel.name,
             model=problem.scores,
@@ -143,8 +136,8 @@ class Clock:
             parameters={},
             individuals=of_scores,
             data=kept_data(job, chosen, of_scores["subject"]),
-            record=replace(first_record(job, chosen, found, settings), constants=problem.constants),
+            record=record,
         ).at(own)
         hazard = as_report(model.hazard.report(values[HAZARD])) if model.hazard else {}
-        criterion = model.tree.size * np.log(len(data)) - 2 * value
+        criterion = model.tree.size * np.log(len(data)) - 2 * best.log_likelihood[0]
         return _Fitted(criterion, scores, ties, individuals, event, hazard)

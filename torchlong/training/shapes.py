@@ -42,8 +42,9 @@ class ShapeFit:
         assert isinstance(model, ShapeModel)
         members = torch.from_numpy(job.own_subjects()) if job.workers.size > 1 else None
         given = job.covariates, job.seed, start, job.device, job.workers, members
+        shifting = self._clock.shifting if self._clock else ()
         kind = AnatomyProblem if model.anatomy == "own" else ShapeProblem
-        self._problem = problem = kind(model, job.cohort.select(order), *given)
+        self._problem = problem = kind(model, job.cohort.select(order), *given, shifting)
         self._rows = np.array(order)[problem.binding.study.visits.rows.numpy()]
         self.density = problem.density
         self.latent = problem.latent

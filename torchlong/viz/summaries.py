@@ -13,7 +13,8 @@ from torchlong.inference.results import INTERRUPTED, Result
 from torchlong.messages import some
 from torchlong.model.quantities import Effect
 from torchlong.recipes.wording import main_choices
-from torchlong.shapes.results import ShapeResult, shapes_of
+from torchlong.shapes.clock.results import OF_SHAPES
+from torchlong.shapes.results import shapes_of
 from torchlong.viz import labels
 
 _BOUNDED = ["estimate", "lower", "upper"]
@@ -108,16 +109,23 @@ def _covariate_rows(result: Result, level: float) -> pd.DataFrame:
     if (design := result.data.visit_design) is not None:
         own = design[:, len(result.model.curve.columns) :]
         for term, who, than in _groups(stored(settings, VISIT_COVARIATES), own, "visits"):
-            for x in (features := result.of_scores.columns.features):
-                sentence, name = _ON_FEATURE, f"{effect_of(term)}[{x}]"
-                if isinstance(result, ShapeResult):
-                    sentence, name = _ON_VOLUME, name if len(features) > 1 else effect_of(term)
+            for x, sentence, name in _shifted_features(result, term):
                 if name in table.index:  # an open surface has no volume
                     effect = Effect(f"visit_effect[{x}]", sentence=sentence, feature=x)
                     add(term, who, than, effect, name)
     return pd.DataFrame(
         rows, columns=["covariate", "effect", *table, "p_value", "finding", "is_finding"]
     )
+
+
+def _shifted_features(result: Result, term: str) -> Iterator[tuple[str, str, str]]:
+    """Each feature, with the sentence on a visit covariate's effect on it, and that row's name."""
+    shapes, name = shapes_of(result), effect_of(term)
+    if shapes is not result:
+        yield from ((x, _ON_FEATURE, f"{name}[{x}]") for x in result.of_scores.columns.features)
+    if shapes:
+        name, objects = OF_SHAPES * (shapes is not result) + name, shapes.settings["objects"]
+        yield from ((x, _ON_VOLUME, name + f"[{x}]" * (len(objects) > 1)) for x in objects)
 
 
 def _groups(

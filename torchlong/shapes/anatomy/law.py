@@ -114,6 +114,15 @@ class AnatomyTrajectory(ShapeTrajectory):
         held = sum(x.numel() for name, x in self.departures.items() if name not in ALONG)
         return held + (1 + len(self.law.coefficients)) * self.outcome.bands.of_noise.shape[1]
 
+    def moves(self, design: Tensor | None) -> Tensor | float:
+        """Along the template's normals. A subject with shapes is moved along their own instead."""
+        if design is None or not design.shape[1]:
+            return 0.0
+        layout, template = self.ruler.layout, self.deformation.template.numpy()
+        fields = self.law.coefficients[: design.shape[1]].numpy() @ self.ruler.harmonics.patterns.T
+        each = np.stack([layout.displacement(template, x) for x in fields])
+        return torch.tensordot(design, tensor(each), 1)
+
     def spread_of_anatomies(self) -> np.ndarray:
         """``(k,)``: the variance between subjects that their curves leave."""
         return (self.law.axes.square() @ self.law.anatomy).numpy()

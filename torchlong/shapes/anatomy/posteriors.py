@@ -140,8 +140,8 @@ class Measurement:
         own, count = self.measured[subject], len(factors)
         moves = (own.jacobians @ (factors - own.factors)[..., None])[..., 0]
         left = self.sheets.gaps[subject, :count].numpy() - moves
-        weights = self.weighed.weights[subject, self.trajectory.ruler.harmonics.objects, :count].T
-        return np.vdot(weights, moves**2) > _SETTLED**2 * np.vdot(weights, left**2)
+        weights = self.weighed.weights[subject, self.trajectory.ruler.harmonics.objects, :count]
+        return np.sum(weights.numpy().T * (moves**2 - (_SETTLED * left) ** 2)) > 0
 
 
 def _paces(trajectory: AnatomyTrajectory, data: Panel, rows: Tensor | None) -> list[float]:

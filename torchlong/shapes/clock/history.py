@@ -70,13 +70,12 @@ class ClockHistory(History):
         columns = super().forecast(request)
         seen, parts = torch.isin(request.subject, self._scanned), []
         if self.informed and seen.any():
-            own = request._replace(subject=request.subject[seen], times=request.times[seen])
-            parts.append(self.informed.forecast(self.for_shapes(own)))
+            parts.append(self.informed.forecast(self.for_shapes(request.of_visits(seen))))
         if not seen.all():
-            factors = self._unseen_factors(
-                request.rows, request.subject[~seen], request.times[~seen]
-            )
-            parts.append(forecast_unseen(_on_the_clock(self.result), factors, request))
+            own = request.of_visits(~seen)
+            own = own._replace(design=self.result.shape_terms(own.design))
+            factors = self._unseen_factors(own.rows, own.subject, own.times)
+            parts.append(forecast_unseen(_on_the_clock(self.result), factors, own))
         order = torch.cat([seen.nonzero(), (~seen).nonzero()])[:, 0].argsort().tolist()
         for name in parts[0]:
             cells = [cell for part in parts for cell in part[name]]
@@ -84,10 +83,7 @@ class ClockHistory(History):
         return columns
 
     def for_shapes(self, request: ForecastDraws) -> ForecastDraws:
-        """The same request, of subjects who have shapes, in the shapes' own coordinates.
-
-        Visit covariates act on the scores alone.
-        """
+        """The same request, of subjects who have shapes, in the shapes' own coordinates."""
         assert self.evidence
         who = self._scanned
         timing = self.result.link.timing(request.rows[:, who])
@@ -95,7 +91,8 @@ class ClockHistory(History):
             timing, self.subjects.data.middles[who], self._source_noise(request.rows)
         )
         subject = torch.searchsorted(who, request.subject.contiguous())
-        return request._replace(rows=rows, subject=subject, design=None)
+        design = self.result.shape_terms(request.design)
+        return request._replace(rows=rows, subject=subject, design=design)
 
     @cached_property
     def _scanned(self) -> Tensor:
@@ -135,7 +132,8 @@ def _on_the_clock(result: ClockResult) -> ShapeResult:
         _factors(shapes, stages + paces * (tensor(shapes.times) - middles), sources)
     )
     curves = [[*map(volume, x)] for x in trajectory.meshes(points.numpy()).values()]
-    left = shapes.local["volumes"] - np.transpose(curves)
+    shifted = shapes.local["fitted_volumes"] - shapes.local["net_volumes"]
+    left = shapes.local["volumes"] - shifted - np.transpose(curves)
     left[shapes.suspects] = np.nan
     return replace(shapes, local=shapes.local | {"volume_residuals": left})
 

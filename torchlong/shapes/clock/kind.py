@@ -26,7 +26,7 @@ from torchlong.shapes.clock.blocks import LINK
 from torchlong.shapes.clock.evidence import ShapeEvidence, timings_by_visit
 from torchlong.shapes.clock.history import ClockHistory, with_shape_columns
 from torchlong.shapes.clock.link import SCORES, Link
-from torchlong.shapes.clock.results import SCORE_PACE, SHAPE_PACE, ClockResult
+from torchlong.shapes.clock.results import OF_SHAPES, SCORE_PACE, SHAPE_PACE, ClockResult
 from torchlong.shapes.kind import small_sample_factor
 from torchlong.shapes.results import ShapeResult
 
@@ -69,7 +69,8 @@ class ShapesWithScores(Kind):
     ) -> Cohort:
         """The clock gives each subject's shapes their timing, and the sources are their own."""
         result = self.result
-        shapes = self.result.shapes
+        terms = result.shape_terms(result.data.visit_design)  # a plan points among all the visits
+        shapes = replace(result.shapes, data=replace(result.shapes.data, visit_design=terms))
         cohort = self._scores.simulated(plan, truth, drawn, random)
         plan = plan._replace(design=result.shape_design(plan.design))
         prior = shapes.model.prior(shapes.values, panel := plan.panel(shapes), None)
@@ -79,7 +80,7 @@ class ShapesWithScores(Kind):
         effects = shapes.trajectory.table(prior.coordinates.effects(own)).assign(
             subject=truth["subject"]
         )
-        meshes = self._shapes.simulated(plan, effects, drawn, random)
+        meshes = shapes.kind.simulated(plan, effects, drawn, random)
         cohort = cohort.with_shapes(meshes, np.arange(len(plan.times)))
         return replace(cohort, truth=with_shape_columns(truth, effects))
 
@@ -157,7 +158,7 @@ class ShapesWithScores(Kind):
 
     def described(self) -> list[Quantity]:
         features = self.result.columns.features
-        rates = [x for x in self._shapes.described() if "volume_change" in x.name]
+        rates = [x._replace(name=k) for x in self._shapes.described() if (k := _shown(x.name))]
         found = self.quantities(self.result.values)
         return rates + [
             x._replace(labels=features, value=tensor(range(len(features))))
@@ -170,7 +171,7 @@ class ShapesWithScores(Kind):
         """Estimates, or their errors, with the shapes' rates added; their noise comes first."""
         objects = len(self.result.settings["objects"])
         noise = np.append(np.array(shapes.get(_NOISE, [None] * objects), float), own[_NOISE])
-        rates = {name: x for name, x in shapes.items() if "volume_change" in name}
+        rates = {shown: x for name, x in shapes.items() if (shown := _shown(name))}
         return own | {_NOISE: noise.tolist()} | rates
 
     def before_errors(self) -> ClockResult:
@@ -215,3 +216,10 @@ class ShapesWithScores(Kind):
     def _shape_statistics(self) -> dict[str, Any]:
         assert self.result.shapes.statistics is not None
         return self.result.shapes.statistics
+
+
+def _shown(name: str) -> str | None:
+    """What a fit with scores calls a parameter of its shapes, if it reports it."""
+    if name.startswith("visit_effect"):
+        return OF_SHAPES + name
+    return name if "volume_change" in name else None

@@ -9,11 +9,10 @@ import pandas as pd
 from torch.nn.functional import pad
 
 from torchlong.data.cohort import Cohort
-from torchlong.data.covariates import Covariate
+from torchlong.data.covariates import Covariate, stored
 from torchlong.data.events import EventColumns, checked_events
-from torchlong.fitting.canonical import canonical
+from torchlong.data.visit_covariates import VISIT_COVARIATES
 from torchlong.fitting.density import Start
-from torchlong.fitting.modes import Modes, find_modes
 from torchlong.model.model import EFFECTS, HAZARD, Model
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import ValueTree
@@ -26,6 +25,7 @@ from torchlong.shapes.clock.blocks import LINK, clock_model
 from torchlong.shapes.clock.evidence import ShapeEvidence, timings_by_visit
 from torchlong.shapes.clock.link import DEPARTURES, SCORES
 from torchlong.shapes.clock.results import Ties
+from torchlong.shapes.design import told_apart
 from torchlong.shapes.factors import STAGE_MARKER
 from torchlong.shapes.options import ShapeModel
 
@@ -62,12 +62,12 @@ class ClockProblem:
             )
         self.constants, self._start = first_start(self.blueprint, self._data)
         self.scores = self.blueprint.model(self.constants)
-        # No Newton steps follow, so it averages for long. A small cohort can afford the longest.
-        averaging = min(1000, max(250, 1_250_000 // np.asarray(cohort.values).size))
-        self.schedule = self.blueprint.family.schedule | {
-            "iterations": 20_000,
-            "averaging": averaging,
-        }
+        self._covariates = covariates
+
+    def shifting(self, shapes: Cohort) -> list[Covariate]:
+        """Those of the scores' visit covariates that act on these shapes too."""
+        given = stored(self.blueprint.settings, VISIT_COVARIATES)
+        return told_apart(given, shapes.select(shapes.canonical_order()), self._covariates)
 
     @property
     def tells_ages_apart(self) -> bool:
@@ -108,11 +108,3 @@ class ClockProblem:
         own[EFFECTS] = own[EFFECTS] | {"coefficients": whole[:terms, SCORES]}
         departures, slopes = whole[:terms, SCORES.stop :], whole[terms:].sum(0)
         return own, Ties(values[LINK]["link"], departures, slopes, self._data.middles.mean())
-
-
-def at_modes(model: Model, data: Panel, found: Start) -> tuple[Subjects, Modes]:
-    """The subjects under the sampler's estimate, with its sources in their usual order."""
-    effects = model.coordinates(found.values, data.middles, None).effects(found.rows)
-    values, effects = canonical(model, found.values, data, effects)
-    subjects = Subjects(model, values, data)
-    return subjects, find_modes(subjects, subjects.rows(effects))

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchlong.data.cohort import Cohort
-from torchlong.data.covariates import stored
+from torchlong.data.covariates import stored, terms_of
+from torchlong.data.visit_covariates import by_visit
 from torchlong.inference.results import Result
 from torchlong.inference.trajectory import Trajectory
 from torchlong.model.model import CLOCK, EFFECTS, HAZARD, OUTCOME, Model
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from torchlong.shapes.clock.kind import ShapesWithScores
 
 SCORE_PACE, SHAPE_PACE = "score_log_acceleration", "shape_log_acceleration"
+OF_SHAPES = "shape_"
+"""What begins the name of a visit covariate's effect on the volumes, beside that on the scores."""
 FOLDERS = ("channel_shapes", "channel_scores")
 """Of a run. Each has a run's own five files."""
 
@@ -122,6 +125,13 @@ class ClockResult(Result):
             for part in (self, self.shapes)
         )
         return design + whole - own
+
+    def shape_terms(self, visit_design: Any) -> Any:
+        """Of the terms of the visit covariates, those that the shapes have, if they have any."""
+        whole, own = (terms_of(by_visit(part.settings)) for part in (self, self.shapes))
+        if visit_design is None or not own:
+            return None
+        return visit_design[:, [*map(whole.index, own)]]
 
     def fitted(self) -> Cohort:
         return self.scores.fitted().with_shapes(self.shapes.fitted(), self.scanned)

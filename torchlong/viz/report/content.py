@@ -17,6 +17,7 @@ from torchlong.progress import advance, stage
 from torchlong.recipes.wording import in_words
 from torchlong.shapes import rates
 from torchlong.shapes.average_rates import VOLUME_RATE
+from torchlong.shapes.clock.results import OF_SHAPES
 from torchlong.shapes.results import ShapeResult, shapes_of
 from torchlong.viz import labels
 from torchlong.viz.report.command import command
@@ -107,7 +108,7 @@ def _unit(result: Result, row: str, unit: str) -> str:
             return f"% {labels.per_time(result)}"
         if name.startswith((VOLUME_RATE, rates.MEAN_RATE)):
             return labels.rate_unit(result, shapes.shapes.deformation.template.shape[1])
-        if name == "visit_effect":
+        if name == OF_SHAPES * (shapes is not result) + "visit_effect":
             return labels.length(result, shapes.shapes.deformation.template.shape[1])
         if name == "noise_std":
             part = next(x for x in shapes.shapes.parts if x.name == which or not which)

@@ -34,8 +34,8 @@ def methods(result: Result) -> str:
     if result.parts:
         sentences.append(
             f"The scores ({', '.join(result.of_scores.columns.features)}) shared the shapes' onset "
-            "and pace, from which each could depart; that clock was estimated given the shapes' "
-            "average trajectory."
+            "and pace, from which each could depart; that clock was estimated by Newton's steps on "
+            "the marginal likelihood of both, given the shapes' average trajectory and variances."
         )
     if covariates := [covariate.name for covariate in stored(settings)]:
         sentences.append(f"The subjects' effects depended on {', '.join(covariates)}.")
