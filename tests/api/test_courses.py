@@ -88,6 +88,13 @@ def test_a_drugs_slowing_is_within_its_interval(brief):
     assert -0.8 < found["lower"] < -0.5 < found["upper"] < -0.2
 
 
+def test_subjects_who_differ_broadly_keep_their_rates_though_fine_detail_tells_a_pace(brief):
+    table = worn_outlines(24, 3, dent=0.5, error=0.06)
+    observed = np.diff(areas(table["mesh"]).reshape(-1, 3)).mean(1)
+    found = brief(table[SHAPES], sources=1).individuals["volume_change_rate"]
+    np.testing.assert_allclose(found, observed, atol=1.5)
+
+
 def test_failures_are_counted_by_group_and_fast_loss_is_none(brief):
     table = worn_outlines(16, course=lambda i, t: t * (1 + 2 * t * (i == 2)))[[*SHAPES, "carrier"]]
     for row in (5, 14):

@@ -150,7 +150,9 @@ def test_the_picture_is_red_where_tissue_is_lost_and_goes_into_an_axes(fit):
     assert fit.plot_map("carrier", ax=right) is right.figure
     assert not left.has_data()
     marked, outline = (x for x in right.collections if isinstance(x, LineCollection))
-    red, _, blue, _ = outline.get_colors()[np.stack(outline.get_segments())[:, 0, 1].argmax()]
+    places = np.stack(outline.get_segments())[:, 0]
+    x, y = (places - places.mean(0)).T
+    red, _, blue, _ = outline.get_colors()[np.abs(np.arctan2(y, x) - DENT).argmin()]
     assert red > 1.3 * blue
     assert 0 < len(marked.get_segments()) < len(outline.get_segments()) / 3
     with pytest.raises(tl.InputError, match="a number for each of the shape's"):

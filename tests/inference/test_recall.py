@@ -20,7 +20,7 @@ pytestmark = [
 def study(tmp_path_factory):
     table = worn_outlines(12, twins=True)[["subject", "age", "mesh", "twin", "carrier"]]
     table["head"] = np.linspace(0.9, 1.1, 12).repeat(4)
-    table.loc[[1, 7], "twin"] = None
+    table.loc[[1, 6], "twin"] = None
     options = {"covariates": "carrier", "scale_by": "head", "align": "rigid", "sources": 1}
     run = tmp_path_factory.mktemp("recall") / "run"
     with pytest.warns(tl.ConvergenceWarning):

@@ -6,7 +6,15 @@ import torch
 from scipy import stats
 
 from torchlong.blocks.outcomes.contrasts import Contrasts, Outlook, kernel
-from torchlong.blocks.outcomes.departures import ALONG, NOISE, OWN_BEND, OWN_SLOPE, Bands, Rows
+from torchlong.blocks.outcomes.departures import (
+    ALONG,
+    NOISE,
+    OWN_BEND,
+    OWN_SLOPE,
+    SLOPE_BY_BAND,
+    Bands,
+    Rows,
+)
 from torchlong.blocks.outcomes.displacements import Displaced, Displacements
 from torchlong.model.parameters import tensor
 from torchlong.shapes.evidence import ExpandedDepartures
@@ -20,6 +28,7 @@ BANDS = Bands(
 )
 VALUES = {NOISE: tensor([0.5, 0.3]), OWN_SLOPE: tensor([0.8]), OWN_BEND: tensor([0.6])}
 VALUES |= {name: tensor([x]) for name, x in zip(ALONG, (1.2, 0.7, 0.4, 1.5), strict=True)}
+VALUES[SLOPE_BY_BAND] = tensor([3.0, 0.5])
 OUTCOME = Displacements(BANDS, ["mesh"], VALUES, tensor(np.eye(SIZE)))
 
 
@@ -57,10 +66,12 @@ def covariance(count):
         return np.outer(heading, heading) / (heading @ np.linalg.solve(matrix, heading))
 
     errors, slope, bend = np.diag(1 / weights), np.outer(times, times), bends(times, weights)
-    across = errors + SCALE * (own[OWN_SLOPE] * slope + own[OWN_BEND] * bend)
+    across = errors + SCALE * own[OWN_BEND] * bend
+    by_band = np.kron(SCALE * own[OWN_SLOPE] * slope, noise * [9, 0.25, 0.25, 0.25])
     extra = own["noise_along"] * errors + own["slope_along"] * slope + own["bend_along"] * bend
     centring = np.kron(np.eye(count) - weights / weights.sum(), np.eye(SIZE))
-    within = centring @ (np.kron(across, noise) + np.kron(extra, along(noise))) @ centring.T
+    within = np.kron(across, noise) + by_band + np.kron(extra, along(noise))
+    within = centring @ within @ centring.T
     level = anatomy + own["anatomy_along"] * along(anatomy)
     return within + np.kron(np.ones((count, count)), level)
 

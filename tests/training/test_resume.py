@@ -15,6 +15,7 @@ from worker_script import PARTS
 import torchlong as tl
 from torchlong.io.runs import checkpoints
 from torchlong.sampler import saem
+from torchlong.shapes.factors import Factors
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
 
@@ -29,12 +30,13 @@ SCORES = sim.one_score(0, 20)[0]
 
 @pytest.fixture
 def stop_at(monkeypatch):
-    """Calls a function in the middle of the iterations that are named."""
+    """Calls a function in the middle of the iterations that are named, but for a start's."""
     original, plan = saem.iterate, {}
 
     def iterate(state, settings, count, *rest):
         result = original(state, settings, count, *rest)
-        plan.pop(count, lambda: None)()
+        if not isinstance(state.target.model.model.curve, Factors):
+            plan.pop(count, lambda: None)()
         return result
 
     monkeypatch.setattr(saem, "iterate", iterate)

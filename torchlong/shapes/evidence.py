@@ -64,7 +64,7 @@ class Departed(NamedTuple):
     ahead, loadings
         Each row's whitened residual along the velocity, and what those numbers take of it.
     across
-        Each row's factor on the variances.
+        The variance of the first, but for what is added along the velocity.
     mixing, spreading
         ``(visits, objects, 2, n)``: from the subject's visits to those numbers, and the transpose.
     place, levers, bends, live
@@ -121,18 +121,17 @@ class ExpandedDepartures(Departures):
             is_level, level, means[subject] / subject.bincount()[subject, None, None]
         )
         design = torch.cat([means, ~is_level * varied], -1)
-        precisions = self.precisions(values)[(place == 0).long(), None] * objects.T
-        toward = precisions * rows.headings[:, None]
-        toward = toward / ((toward * rows.headings[:, None]).sum(-1, keepdim=True) + 1e-300).sqrt()
+        _, precisions, pulls, across = self.weighed(values, rows)
+        toward, timing = pulls[:, None] * objects.T, (place, rows.levers, rows.bends)
         ahead, loadings = (toward * mixed[:, None]).sum(-1), toward @ design
-        across, weighted = self.across(values, rows), design.mT[:, None] * precisions[:, :, None]
-        gradients = (weighted @ mixed[:, None, :, None])[..., 0] - ahead[..., None] * loadings
-        hessians = weighted @ design[:, None] - loadings[..., None] * loadings[..., None, :]
-        shares, timing = (rows.live / across)[..., None], (place, rows.levers, rows.bends)
+        weighted = design.mT[:, None] * (precisions[:, None] * objects.T)[:, :, None]
+        shared, live = loadings / across[..., None], rows.live[..., None]
+        gradients = (weighted @ mixed[:, None, :, None])[..., 0] - ahead[..., None] * shared
+        hessians = weighted @ design[:, None] - shared[..., None] * loadings[..., None, :]
         variances = across + self.along(values, *timing)
         along = (rows.live * (ahead**2 / variances + variances.log())).sum(-1) / 2
         heights = self.log_density(values, rows, mixed) + along
-        quadratic = heights, shares * gradients, shares[..., None] * hessians
+        quadratic = heights, live * gradients, live[..., None] * hessians
         return Departed._make(
             [
                 factors,

@@ -162,7 +162,8 @@ class ShapeProblem:
         data = replace(visits.whole, observed=(visits.by_visit(measured.evidence),))
         subjects = Subjects(binding.model(estimate, ()), trajectory.timing.values, data)
         effects = subjects.given(estimate.labels).effects(estimate.rows)
-        stage("climbing to the maximum", 20, "rounds")
+        if climbs:
+            stage("climbing to the maximum", 20, "rounds")
         values, table, objections = visits.workers.lead(
             lambda: _at_maximum(subjects, effects, climbs)
         )

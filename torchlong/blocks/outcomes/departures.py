@@ -25,10 +25,13 @@ from torchlong.sampler.protocol import Values
 NOISE = "noise_by_band"
 OWN_SLOPE, OWN_BEND = "own_slope", "own_bend"
 """Standard deviations of a subject's own change in any direction, in units of the noise."""
+SLOPE_BY_BAND = "own_slope_by_band"
+"""Factors on the first. Subjects may differ broadly in how they change, and yet not in detail."""
 SLOPE_ALONG, BEND_ALONG = "slope_along", "bend_along"
 ALONG = ("noise_along", SLOPE_ALONG, BEND_ALONG, "anatomy_along")
 """What is added along the velocity. The last is in units of the anatomy, not of the noise."""
 _BAND_WIDTH = 3.0  # of the prior of a band's log standard deviation
+_FACTOR_WIDTH = 1.5  # likewise, of its factor
 # Errors of segmentation and anatomy both mimic change, by about as much again as the bands predict.
 _MIMICRY_WIDTH = 0.7
 # The priors of own change are Gamma near zero, with this shape and these rates. They draw it there,
@@ -90,6 +93,24 @@ class Rows(NamedTuple):
     headings: Tensor
 
 
+class Weighed(NamedTuple):
+    """Rows, but for what is added along the velocity.
+
+    Attributes
+    ----------
+    factors, precisions
+        ``(visits, k)``: of :meth:`Departures.factors`, and the inverse variances with those.
+    pulls, across
+        The weights ``(visits, k)`` of each object's least-squares estimate of a row's part along
+        the velocity, in standard deviations of noise; and its variance ``(visits, objects)``.
+    """
+
+    factors: Tensor
+    precisions: Tensor
+    pulls: Tensor
+    across: Tensor
+
+
 class Departures(Outcome, ABC):
     """The parameters of that distribution, and its density for rows that are mixed already.
 
@@ -102,6 +123,7 @@ class Departures(Outcome, ABC):
         self.parameters = [
             Parameter(NOISE, start[NOISE], "positive", prior_width=_BAND_WIDTH),
             *(Parameter(x, _SHAPE / rate * ones, "positive") for x, rate in _RATES.items()),
+            Parameter(SLOPE_BY_BAND, 1 + 0 * start[NOISE], "positive", prior_width=_FACTOR_WIDTH),
             *(Parameter(x, ones, "positive", prior_width=_MIMICRY_WIDTH) for x in ALONG[::3]),
         ]
 
@@ -125,13 +147,28 @@ class Departures(Outcome, ABC):
         """Their inverses, and zero for a void axis."""
         return self._counts / self.variances(values)
 
-    def across(self, values: Values, rows: Rows) -> Tensor:
-        """``(visits, objects)``: each row's factor on those variances, across the velocity."""
-        own = (values[OWN_SLOPE] * rows.levers).square() + values[OWN_BEND].square() * rows.bends
-        return 1 + rows.scales * own
+    def slope_variances(self, values: Values) -> Tensor:
+        """``(k,)``: of a usual subject's own slope, in units of the noise."""
+        bands = self.bands
+        return (bands.objects @ values[OWN_SLOPE] * (bands.of_noise @ values[SLOPE_BY_BAND])) ** 2
+
+    def factors(self, values: Values, rows: Rows) -> Tensor:
+        """``(visits, k)``: what own change multiplies each row's variances by."""
+        each = self.bands.objects.T
+        slopes = (rows.scales * rows.levers**2) @ each * self.slope_variances(values)
+        return torch.addmm(1 + slopes, rows.scales * rows.bends * values[OWN_BEND] ** 2, each)
+
+    def weighed(self, values: Values, rows: Rows) -> Weighed:
+        objects, factors = self.bands.objects, self.factors(values, rows)
+        precisions = self.precisions(values).index_select(0, (rows.place == 0).long())
+        shares = precisions * rows.headings**2
+        sizes, seen = shares @ objects + 1e-300, (shares / factors) @ objects + 1e-300
+        precisions = precisions / factors
+        pulls = precisions * rows.headings * ((sizes.sqrt() / seen) @ objects.T)
+        return Weighed(factors, precisions, pulls, sizes / seen)
 
     def along(self, values: Values, place: Tensor, levers: Tensor, bends: Tensor) -> Tensor:
-        """What is added to that factor along the velocity."""
+        """What is added to the variance of each row along the velocity."""
         noise, slope, bend, anatomy = torch.stack([values[name] for name in ALONG]).square()
         return torch.where(place[:, None] == 0, anatomy, noise) + slope * levers**2 + bend * bends
 
@@ -145,27 +182,24 @@ class Departures(Outcome, ABC):
     def log_density(self, values: Values, rows: Rows, mixed: Tensor) -> Tensor:
         """``(..., visits)``."""
         objects, variances = self.bands.objects, self.variances(values)
-        kind = (rows.place == 0).long()
-        precisions = (self._counts / variances).index_select(0, kind)
-        pulls, across = precisions * rows.headings, self.across(values, rows)
+        factors, precisions, pulls, across = self.weighed(values, rows)
         along = across + self.along(values, rows.place, rows.levers, rows.bends)
-        sizes = (pulls * rows.headings) @ objects + 1e-300
-        ahead = ((pulls * mixed) @ objects).square() / sizes
-        squares = ((precisions * mixed.square()) @ objects - ahead) / across + ahead / along
+        ahead = ((pulls * mixed) @ objects).square()
+        squares = (precisions * mixed.square()) @ objects + ahead * (1 / along - 1 / across)
         constants = (self._counts * (2 * math.pi * variances).log()) @ objects
-        counts = self._counts @ objects
-        logs = constants.index_select(0, kind) + (counts[0] - 1) * across.log() + along.log()
-        return (counts[0] * rows.log_jacobians - rows.live * (squares + logs) / 2).sum(-1)
+        logs = constants.index_select(0, (rows.place == 0).long()) + factors.log() @ objects
+        misfit = rows.live * (squares + logs + (along / across).log())
+        return (objects.sum(0) * rows.log_jacobians - misfit / 2).sum(-1)
 
     def draw_rows(self, values: Values, rows: Rows, random: np.random.Generator) -> Tensor:
         """Rows from that density, with the level in the harmonics again."""
         objects, is_level = self.bands.objects, rows.place[:, None] == 0
-        kind, across = is_level[:, 0].long(), self.across(values, rows)
+        kind = is_level[:, 0].long()
         stds = (self._counts * self.variances(values)).sqrt()[kind]
         sizes = ((self.precisions(values)[kind] * rows.headings**2) @ objects + 1e-300).sqrt()
         extra = self.along(values, rows.place, rows.levers, rows.bends).sqrt() / sizes
         first, second = (stds.new_tensor(random.normal(size=x.shape)) for x in (stds, extra))
-        drawn = stds * first * (across.sqrt() @ objects.T)
+        drawn = stds * first * self.factors(values, rows).sqrt()
         drawn += (second * extra) @ objects.T * rows.headings
         return torch.where(is_level, drawn @ self.bands.axes.T, drawn) * (rows.live @ objects.T)
 

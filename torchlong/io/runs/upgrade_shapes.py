@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.hazard import WeibullHazard
-from torchlong.blocks.outcomes.departures import NOISE, OWN_BEND, OWN_SLOPE
+from torchlong.blocks.outcomes.departures import NOISE, OWN_BEND, OWN_SLOPE, SLOPE_BY_BAND
 from torchlong.data.covariates import coefficients, stored
 from torchlong.geometry.curvature import whitening
 from torchlong.inference.panels import as_panel
@@ -149,7 +149,8 @@ class _OldRun:
         slight = torch.full_like(excess, _SLIGHT)
         return dict.fromkeys((OWN_BEND, "slope_along", "bend_along", "anatomy_along"), slight) | {
             NOISE: self.tensors["noise_variance"].sqrt(),
-            OWN_SLOPE: (span * (change / noise @ objects / objects.sum(0)).sqrt()).maximum(slight),
+            OWN_SLOPE: torch.ones_like(excess),
+            SLOPE_BY_BAND: (span * (change / noise).sqrt())[bands.argmax(0)].clamp(min=_SLIGHT),
             "noise_along": excess.clamp(min=0).sqrt().maximum(slight),
         }
 

@@ -83,8 +83,8 @@ class AnatomyBinding(Binding):
         """The variance of what the curves leave of a visit, as a geometric mean of its parts."""
         trajectory, rows = self.measurement.trajectory, self.measurement.rows
         own = self.study.visits.by_visit(rows)
-        factors = trajectory.outcome.across(self.calibration.values, own)[own.place > 0].median()
-        within = factors.item() * trajectory.variances[0].sum()
+        factors = trajectory.outcome.factors(self.calibration.values, own)[own.place > 0]
+        within = factors.median(0).values.numpy() @ trajectory.variances[0]
         return float(
             np.sqrt((np.median(self.law.anatomy) * len(self.law.anatomy) + within) * within)
         )

@@ -6,7 +6,16 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.outcomes.contrasts import members
-from torchlong.blocks.outcomes.departures import ALONG, NOISE, SLOPE_ALONG, Bands, Departures, Rows
+from torchlong.blocks.outcomes.departures import (
+    ALONG,
+    NOISE,
+    OWN_SLOPE,
+    SLOPE_ALONG,
+    SLOPE_BY_BAND,
+    Bands,
+    Departures,
+    Rows,
+)
 from torchlong.blocks.outcomes.displacements import Displacements
 from torchlong.descent import minimise
 from torchlong.model.model import OUTCOME
@@ -19,6 +28,7 @@ from torchlong.shapes.anatomy.sheets import Sheets
 from torchlong.shapes.anatomy.weights import find_weights
 
 _TURNS, _EVALUATIONS = 3, 25
+_MOST_FACTOR = 100.0  # of a band's own slope, at the start
 _LEAST_SIGNAL = 0.25  # the least prior variance of a band of a pattern, over that of its error
 _FLAT = 1e4  # likewise, that of a uniform pattern, which is not drawn towards zero
 _OWN_NORMALS_STD = 0.5  # of its prior, about 1
@@ -100,28 +110,31 @@ class _Regression:
 
     def __init__(self, outcome: Departures, values: Values, rows: Rows) -> None:
         self._outcome, self._rows, self._noise = outcome, rows, outcome.variances(values)[0]
-        self._weights = (rows.place[:, None] > 0) * rows.live / outcome.across(values, rows)
+        counted = (rows.place[:, None] > 0) * rows.live @ outcome.bands.objects.T
+        self._weights = counted / outcome.factors(values, rows)
 
     def fit(self, design: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
         """``(terms, k)``: the estimates, and the variances of their errors."""
-        rows, objects = self._rows, self._outcome.bands.objects
+        rows, bands = self._rows, self._outcome.bands
+        firsts, within = bands.of_noise.argmax(0), bands.of_noise  # a band's harmonics weigh alike
         mixed = (rows.mixing @ design[members(rows.place, rows.mixing.shape[-1])]).movedim(1, 0)
-        weighted = (mixed * self._weights.T[..., None]).mT
+        mixed = mixed[bands.objects.argmax(1)[firsts]]
+        weighted = (mixed * self._weights.T[firsts, :, None]).mT
         normal = weighted @ mixed
         # A term that the others stand for, as in an object that few visits have, gets no estimate.
         ridge = 1e-6 * normal.diagonal(dim1=1, dim2=2).amax(0) + 1e-100
         inverse = torch.linalg.inv(normal + ridge.diag())
         estimates = (
-            inverse @ weighted @ self._outcome.mixed(rows, series) * objects.T[:, None]
+            inverse @ weighted @ self._outcome.mixed(rows, series) * within.T[:, None]
         ).sum(0)
-        return estimates, inverse.diagonal(dim1=1, dim2=2).T @ objects.T * self._noise
+        return estimates, inverse.diagonal(dim1=1, dim2=2).T @ within.T * self._noise
 
     def share(self, design: Tensor, gaps: Tensor, turns: Tensor) -> Tensor:
         """Of the ``turns``: that which leaves least of the gaps, when it is added to them."""
         left = (x - design @ self.fit(design, x)[0] for x in (gaps, turns))
         first, second = (self._outcome.mixed(self._rows, x) for x in left)
         pulls, prior = (
-            self._weights @ self._outcome.bands.objects.T / self._noise * second,
+            self._weights / self._noise * second,
             _OWN_NORMALS_STD**-2,
         )
         return ((prior - (pulls * first).sum()) / (prior + (pulls * second).sum())).clamp(0, 1)
@@ -133,22 +146,32 @@ def _first(
     """From the median row, which no failure moves. Anatomy has one variance in each band."""
     mixed = Displacements(bands, [], {NOISE: bands.of_noise[0]}, residuals).mixed(rows, residuals)
 
-    def medians(kind: Tensor, within: Tensor) -> Tensor:
-        live = rows.live @ bands.objects.T @ within > 0
-        means = torch.where(live, mixed**2 @ within / within.sum(0), torch.nan)
-        return means[kind].nanmedian(0).values.nan_to_num(0.0) + bands.floor**2
+    def medians(squares: Tensor, kind: Tensor, within: Tensor) -> Tensor:
+        live = (kind * rows.live) @ bands.objects.T @ within > 0
+        means = torch.where(live, squares @ within / within.sum(0), torch.nan)
+        return means.nanmedian(0).values.nan_to_num(0.0) + bands.floor**2
 
-    bands = bands._replace(anatomy=of_anatomy @ medians(rows.place == 0, of_anatomy))
-    start = {NOISE: medians(rows.place > 0, bands.of_noise).sqrt()}
+    is_level, is_slope = rows.place[:, None] == 0, rows.levers > 0
+    bands = bands._replace(anatomy=of_anatomy @ medians(mixed**2, is_level, of_anatomy))
+    # Slopes stand for the noise only where too few subjects have more than two visits.
+    others = rows.live * ~(is_level | is_slope)
+    is_noise = torch.where(2 * others.sum(0) > is_slope.sum(0), others, 1.0 * ~is_level)
+    start = {NOISE: medians(mixed**2, is_noise, bands.of_noise).sqrt()}
     outcome = Displacements(bands, [], start, residuals)
     values = {x.name: x.start for x in outcome.parameters}
     # From near zero, a search would take the subjects' own slopes for noise.
-    pulls, slopes = outcome.precisions(values)[0] * rows.headings, rows.levers > 0
-    ahead = ((pulls * mixed) @ bands.objects) ** 2 / (
-        (pulls * rows.headings) @ bands.objects + 1e-300
-    )
-    spread = (slopes * ahead).sum(0) / (rows.levers.square().sum(0) + 1e-300)
-    return outcome, values | {SLOPE_ALONG: spread.sqrt().maximum(values[SLOPE_ALONG])}
+    precisions = outcome.precisions(values)[0]
+    pulls = precisions * rows.headings
+    sizes = (pulls * rows.headings) @ bands.objects + 1e-300
+    ahead, levers = (pulls * mixed) @ bands.objects / sizes, rows.levers.square().sum(0) + 1e-300
+    along = ((is_slope * ahead**2 * sizes).sum(0) / levers).sqrt()
+    left = precisions * (mixed - ahead @ bands.objects.T * rows.headings) ** 2
+    usual = (values[OWN_SLOPE] ** 2 * levers / is_slope.sum(0).clamp(min=1)) @ bands.objects.T
+    excess = (medians(left, is_slope, bands.of_noise) - 1) / usual[bands.of_noise.argmax(0)]
+    return outcome, values | {
+        SLOPE_ALONG: along.maximum(values[SLOPE_ALONG]),
+        SLOPE_BY_BAND: excess.clamp(1, _MOST_FACTOR**2).sqrt(),
+    }
 
 
 def _best(outcome: Departures, values: Values, rows: Rows, mixed: Tensor) -> Values:

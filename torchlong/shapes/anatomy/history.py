@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.blocks.outcomes.contrasts import Contrasts
+from torchlong.blocks.outcomes.contrasts import Contrasts, Outlook
 from torchlong.data.cohort import Cohort
 from torchlong.inference.history import ForecastDraws
 from torchlong.messages import some, warn
+from torchlong.model.parameters import tensor
 from torchlong.shapes.anatomy.posteriors import Measurement
 from torchlong.shapes.anatomy.reconstruction import Process, along_velocity, reconstruct
 from torchlong.shapes.anatomy.subjects import OwnAnatomies, drawn_factors
@@ -109,10 +110,17 @@ def _errors(
     contrasts, totals = Contrasts.of(*anatomies.series(places)), weights.sum(-1)
     outlook = anatomies.outlook(places, times, anatomies.factors(places, times, design))
     noise, found = 1 + 1 / totals.clamp(min=1e-9) * (totals > 0), []
-    for process in Process.both(trajectory, own.scales[places]):
+    for process in Process.along(trajectory, own.scales[places], own.headings[places], contrasts):
         gains, left = outlook.kriging(contrasts, *process)
         found.append(left + process.noise * noise)
     across, along = (x[:, objects] for x in found)
+    bands = trajectory.outcome.bands.of_noise
+    firsts = bands.argmax(0)  # a band's harmonics vary alike
+    owners = torch.from_numpy(objects)[firsts]
+    process = (x[:, firsts] for x in Process.by_harmonic(trajectory, own.scales[places]))
+    left = Outlook(*(x[:, owners] for x in outlook)).kriging(
+        Contrasts(*(x[:, owners] for x in contrasts)), *process
+    )[1]
     # Of an object that was never seen, the subject's anatomy is as open as anyone's.
     unknown = (totals[:, objects] == 0) * torch.from_numpy(trajectory.spread_of_anatomies())
     heading = (
@@ -126,5 +134,5 @@ def _errors(
     progress = drawn[..., : own.progress.shape[1]].unflatten(1, when.shape).transpose(0, 1)
     progress = progress - progress.mean(1, keepdim=True)
     timing = progress[:, :, :1] - gains[:, None] @ progress[:, :, 1:]
-    variances = across * torch.from_numpy(trajectory.variances[0]) + unknown
+    variances = (left + noise[:, owners]) @ bands.T * tensor(trajectory.variances[0]) + unknown
     return [variances, heading, own.jacobians[places], timing]

@@ -35,20 +35,23 @@ class HarmonicMetric(Metric):
     def precision(self, values: Values, observed: Displaced, weights: Tensor) -> Kronecker:
         outcome, rows, found = self.expanded, observed.rows, Kronecker()
         mixed = rows.mixing @ weights[members(rows.place, rows.mixing.shape[-1])]
-        across = outcome.across(values, rows)
+        _, precisions, _, across = outcome.weighed(values, rows)
         along = across + outcome.along(values, rows.place, rows.levers, rows.bends)
-        axes = torch.diag(weights.new_ones(len(outcome.bands.axes))), outcome.bands.axes
-        for is_level, (precisions, basis) in enumerate(
-            zip(outcome.precisions(values), axes, strict=True)
-        ):
-            counted = rows.live * ((rows.place == 0) == is_level)[:, None]
+        is_level, identity = rows.place[:, None] == 0, weights.new_ones(len(precisions[0])).diag()
+        # Rows of one kind have about the same precisions, but for a factor.
+        kinds = (
+            (is_level, outcome.bands.axes),
+            (rows.levers > 0, identity),
+            (~is_level & (rows.levers == 0), identity),
+        )
+        for kind, basis in kinds:
+            counted = rows.live * kind
             each = outcome.bands.objects.T, counted.T, across.T, along.T, mixed.unbind(1)
             for harmonics, counts, first, second, own in zip(*each, strict=True):
-                pull = harmonics * precisions * (heading := counts @ rows.headings)
+                usual = harmonics * ((counts * first) @ precisions) / counts.sum().clamp(min=1)
+                pull = usual * (heading := counts @ rows.headings)
                 pull = basis @ pull / (pull @ heading + 1e-300).sqrt()
-                found.append(
-                    (own.T * (counts / first) @ own, basis * harmonics * precisions @ basis.T)
-                )
+                found.append((own.T * (counts / first) @ own, basis * usual @ basis.T))
                 found.append((own.T * (counts / second - counts / first) @ own, pull.outer(pull)))
         return found
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.outcomes.contrasts import Contrasts
-from torchlong.blocks.outcomes.departures import OWN_BEND, OWN_SLOPE
+from torchlong.blocks.outcomes.departures import OWN_BEND
 from torchlong.inference.importance import posterior_draws
 from torchlong.model.parameters import tensor
 from torchlong.shapes.anatomy.law import AnatomyTrajectory
@@ -20,27 +20,49 @@ DRAWS = 128
 
 
 class Process(NamedTuple):
-    """``(subjects, objects)``: the variances of the noise, of the slope and of the bends.
-
-    They are in units of the noise across the velocity.
-    """
+    """The variances of the noise, of the slope and of the bends, in units of the first."""
 
     noise: Tensor
     slope: Tensor
     bend: Tensor
 
     @classmethod
-    def both(cls, trajectory: AnatomyTrajectory, scales: Tensor) -> tuple["Process", "Process"]:
-        """Across the velocity, and along it."""
-        squares = {name: x.square() for name, x in trajectory.departures.items()}
-        across = cls(
-            torch.ones_like(scales), scales * squares[OWN_SLOPE], scales * squares[OWN_BEND]
+    def by_harmonic(cls, trajectory: AnatomyTrajectory, scales: Tensor) -> "Process":
+        """``(..., k)``, for the ``scales (..., objects)`` of some subjects."""
+        outcome, values = trajectory.outcome, trajectory.departures
+        each, bends = (
+            x @ outcome.bands.objects.T for x in (scales, scales * values[OWN_BEND] ** 2)
         )
-        return across, cls(*(x + squares[f"{k}_along"] for k, x in across._asdict().items()))
+        return cls(torch.ones_like(each), each * outcome.slope_variances(values), bends)
+
+    @classmethod
+    def added(cls, trajectory: AnatomyTrajectory) -> "Process":
+        """``(objects,)``: along the velocity."""
+        return cls(*(trajectory.departures[f"{name}_along"] ** 2 for name in cls._fields))
+
+    @classmethod
+    def along(
+        cls, trajectory: AnatomyTrajectory, scales: Tensor, headings: Tensor, contrasts: Contrasts
+    ) -> tuple["Process", "Process"]:
+        """``(subjects, objects)``: of the best estimate along the velocity.
+
+        That is without what is added there, and with it.
+        """
+        objects, own = trajectory.outcome.bands.objects, cls.by_harmonic(trajectory, scales)
+        levers = contrasts.levers.square().sum(-1) @ objects.T
+        shares = headings**2 / tensor(trajectory.variances[0]) / (1 + own.slope * levers) + 1e-300
+        across = cls(*((shares * x) @ objects / (shares @ objects) for x in own))
+        return across, cls(*map(torch.add, across, cls.added(trajectory)))
 
     def of_rows(self, contrasts: Contrasts) -> Tensor:
         noise, slope, bend = (x[..., None] for x in self)
         return noise + slope * contrasts.levers**2 + bend * contrasts.bends
+
+
+def by_harmonic(trajectory: AnatomyTrajectory, contrasts: Contrasts) -> Contrasts:
+    """The levers and the bends ``(subjects, k, n)`` of each harmonic's object."""
+    owners = trajectory.ruler.harmonics.objects
+    return contrasts._replace(levers=contrasts.levers[:, owners], bends=contrasts.bends[:, owners])
 
 
 def along_velocity(trajectory: AnatomyTrajectory, headings: Tensor) -> Tensor:
@@ -158,7 +180,8 @@ def _mean_slope(found: Measurement, contrasts: Contrasts, rows: Tensor) -> Tenso
     harmonics = found.trajectory.ruler.harmonics
     if not found.sample:
         return 0 * rows[0, 0]
-    along = Process.both(found.trajectory, found.weighed.scales)[1]
+    given = found.weighed.scales, found.sheets.headings, contrasts
+    along = Process.along(found.trajectory, *given)[1]
     pulls = (contrasts.levers / along.of_rows(contrasts))[:, harmonics.objects].mT
     both = torch.stack([rows, contrasts.levers[:, harmonics.objects].mT])
     top, bottom = found.sample.sum((pulls * both).sum((1, 2)))
@@ -170,20 +193,20 @@ def _own_change(
 ) -> tuple[Tensor, Tensor]:
     """Its posterior mean: the slopes ``(subjects, k)``, and the visits' factors in the bends."""
     trajectory, objects = found.trajectory, found.trajectory.outcome.bands.objects
-    owners = trajectory.ruler.harmonics.objects
+    levers, bent = (x.mT for x in by_harmonic(trajectory, contrasts)[1:3])
     rows = (contrasts.mixing @ residuals[:, None] * objects.T[:, None]).sum(1)
     mean = _mean_slope(found, contrasts, rows)
-    rows = rows - mean * contrasts.levers[:, owners].mT
+    own, added = Process.by_harmonic(trajectory, found.weighed.scales), Process.added(trajectory)
+    variances = own.of_rows(by_harmonic(trajectory, contrasts)).mT
     heading = along_velocity(trajectory, found.sheets.headings)[:, None]
-    ahead = (rows * heading / tensor(trajectory.variances[0])) @ objects @ objects.T * heading
-    slopes, bends = mean + 0 * rows[:, 0], 0 * rows
-    processes = Process.both(trajectory, found.weighed.scales)
-    for process, part in zip(processes, (rows - ahead, ahead), strict=True):
-        pulls = part / process.of_rows(contrasts)[:, owners].mT
-        slopes += process.slope[:, owners] * (contrasts.levers[:, owners].mT * pulls).sum(1)
-        pulls = process.bend[:, None, owners] * (contrasts.bends[:, owners].mT > 0) * pulls
-        bends += (contrasts.mixing.mT @ pulls[:, None] * objects.T[:, None]).sum(1)
-    return slopes, bends
+    white, more = heading / tensor(trajectory.variances[0]), added.of_rows(contrasts).mT
+    # By Woodbury's identity: the rows times their precision, and its part along the velocity.
+    pulls, toward = (rows - mean * levers) / variances, heading / variances
+    ahead = (white * pulls) @ objects / (1 + more * ((white * toward) @ objects))
+    pulls, ahead = pulls - (more * ahead) @ objects.T * toward, ahead @ objects.T * heading
+    slopes = levers * (own.slope[:, None] * pulls + objects @ added.slope * ahead)
+    bends = (bent > 0) * (own.bend[:, None] * pulls + objects @ added.bend * ahead)
+    return mean + slopes.sum(1), (contrasts.mixing.mT @ bends[:, None] * objects.T[:, None]).sum(1)
 
 
 def _rate_variances(
@@ -196,14 +219,18 @@ def _rate_variances(
         trajectory.law.span,
         tensor(harmonics.patterns),
     )
-    across, along = Process.both(trajectory, found.weighed.scales)
+    across, along = Process.along(
+        trajectory, found.weighed.scales, found.sheets.headings, contrasts
+    )
+    own = Process.by_harmonic(trajectory, found.weighed.scales).slope
     open_across, open_along = (x.noise / (x.noise + x.slope * levers) for x in (across, along))
     first, second = open_across * across.slope / span**2, open_along * along.slope / span**2
     heading = (
         along_velocity(trajectory, found.sheets.headings)
         * (second - first).clamp(min=0).sqrt()[:, harmonics.objects]
     )
-    total = (first[:, harmonics.objects] * tensor(trajectory.variances[0])) @ patterns.T**2
+    own = own / (1 + own * levers[:, harmonics.objects]) / span**2
+    total = (own * tensor(trajectory.variances[0])) @ patterns.T**2
     # What the subject's timing leaves open, and their own slope does not make up for.
     times = found.sheets.times * found.sheets.filled
     rates = (times[..., None, None] * progress).sum(1) / (times.square().sum(1) + 1e-300)[

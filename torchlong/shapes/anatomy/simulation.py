@@ -83,11 +83,9 @@ def _own_change(
     objects, count = trajectory.ruler.harmonics.objects, len(trajectory.parts)
     contrasts = Contrasts.of(times / trajectory.law.span, torch.ones_like(times))
     scales = 1 / random.gamma(SCALE_FREEDOM / 2, 2 / SCALE_FREEDOM, count)
-    processes = Process.both(trajectory, torch.from_numpy(scales))
-    across, along = (
-        (x.of_rows(contrasts) - x.noise[:, None]).clamp(min=0).numpy().T for x in processes
-    )
+    processes = Process.by_harmonic(trajectory, torch.from_numpy(scales)), Process.added(trajectory)
+    across, along = (x._replace(noise=0 * x.noise).of_rows(contrasts).numpy().T for x in processes)
     heading = along_velocity(trajectory, trajectory.heading()).numpy()
-    rows = random.normal(0, np.sqrt(across[:, objects] * trajectory.variances[0]))
-    rows += random.normal(0, np.sqrt((along - across).clip(0)))[:, objects] * heading
+    rows = random.normal(0, np.sqrt(across * trajectory.variances[0]))
+    rows += random.normal(0, np.sqrt(along))[:, objects] * heading
     return contrasts.mixing.numpy().T @ rows

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlong.blocks.outcomes.departures import OWN_BEND, OWN_SLOPE, Departures
+from torchlong.blocks.outcomes.departures import NOISE, OWN_BEND, Departures
 from torchlong.sampler.protocol import Values
 from torchlong.shapes.anatomy.law import AnatomyLaw
 from torchlong.shapes.anatomy.sheets import Sheets
@@ -61,36 +61,46 @@ def find_weights(outcome: Departures, values: Values, law: AnatomyLaw, sheets: S
     In the first the weights move before the scales, and in the second after them. In the third,
     every visit but the anchor begins as a failure.
     """
-    within, between = _products(outcome, values, sheets, sheets.residuals(law))
+    # No weight scales the floor of a variance, so a band that is at it tells nothing of them.
+    telling = outcome.bands.objects.T * (
+        (outcome.bands.of_noise @ values[NOISE]) ** 2 / outcome.variances(values)[0]
+    )
+    objects = (telling / (telling.amax(1, keepdim=True) + 1e-300))[:, None]
+    (series, heading), (levels, toward) = _whitened(outcome, values, sheets, law, objects)
     present, freedom = sheets.present, law.freedom[:, None]
-    size = outcome.bands.objects.sum(0)[:, None] - 1
     others = torch.ones_like(sheets.times).cumsum(1) - 1 != sheets.anchors[:, None]
     weights = torch.stack([present, present, present * (1 - 0.99 * others[:, None])])
     scales = torch.ones_like(weights[..., :1])
     is_second = scales.cumsum(0) == 2
     scales = torch.where(is_second, 100.0, scales)
-    slope, bend = (values[x].square()[:, None] for x in (OWN_SLOPE, OWN_BEND))
+    slope, bend = outcome.slope_variances(values), values[OWN_BEND].square()[:, None]
     for step in range(_STEPS):
         found = sheets.contrasts(law, weights)
-        own = (slope * found.levers**2 + bend * found.bends)[..., 1:]
-        mixing, variances = found.mixing[..., 1:, :], 1 + scales * own
-        squares = (mixing @ within * mixing).sum(-1)
-        precision = mixing.mT @ (mixing / variances[..., None])
-        safe = torch.where(present > 0, weights, 1.0)
-        numbers = size * precision.diagonal(dim1=-2, dim2=-1) / safe
-        errors = (precision @ within * precision).sum(-1).clamp(min=0) / safe**2
+        own = slope * found.levers[..., 1:, None] ** 2 + (bend * found.bends)[..., 1:, None]
+        mixing, variances = found.mixing[..., 1:, :], 1 + scales[..., None] * own
+        # Each row loses its part along the velocity, and with it one degree of freedom.
+        rows, pulls = mixing @ series, heading / variances
+        seen = (pulls * heading).sum(-1, keepdim=True) + 1e-300
+        rows = rows - heading * (pulls * rows).sum(-1, keepdim=True) / seen
+        free, safe = objects - pulls * heading / seen, torch.where(present > 0, weights, 1.0)
+        numbers = (mixing.square().mT @ (free / variances).sum(-1, keepdim=True).clamp(min=0))[
+            ..., 0
+        ] / safe
+        errors = (mixing.mT @ (rows / variances)).square().sum(-1) / safe**2
         log_priors, sound = _log_priors(safe, freedom)
         if step == _STEPS - 1:
             break
         pooled = (freedom * sound + numbers + 1e-6) / (freedom * sound + errors + 1e-6)
         weights = torch.where(is_second & (step < _HELD), weights, present * pooled)
-        shares = scales * own / variances
-        totals = (squares * shares * scales / variances).sum(-1), (size * shares).sum(-1)
+        shares = 1 - 1 / variances
+        squares = (rows**2 * shares / variances).sum((-1, -2)) * scales[..., 0]
+        totals = squares, (free * shares).sum((-1, -2)).clamp(min=0)
         pooled = ((SCALE_FREEDOM + totals[0]) / (SCALE_FREEDOM + totals[1]))[..., None]
         scales = torch.where(~is_second & (step < _HELD), scales, pooled)
-    level = found.mixing[..., :1, :]
-    misfit = (squares / variances + size * variances.log()).sum(-1)
-    misfit += (level @ between * level).sum((-1, -2))
+    level, size = found.mixing[..., :1, :] @ levels, objects.sum(-1) - 1
+    misfit = (rows**2 / variances + objects * variances.log()).sum((-1, -2))
+    misfit += seen.log().sum((-1, -2))
+    misfit += (level - toward * (level @ toward.mT)).square().sum((-1, -2))
     misfit += SCALE_FREEDOM * (scales.log() + 1 / scales)[..., 0]
     heights = size[:, 0] * found.log_jacobian + (present * log_priors).sum(-1) - misfit / 2
     best = heights.nan_to_num(-torch.inf).argmax(0)[None, ..., None]
@@ -99,26 +109,30 @@ def find_weights(outcome: Departures, values: Values, law: AnatomyLaw, sheets: S
     return chosen._replace(scales=chosen.scales[..., 0])
 
 
-def _products(
-    outcome: Departures, values: Values, sheets: Sheets, residuals: Tensor
-) -> list[Tensor]:
-    """``(subjects, objects, n, n)``: of the visits across the velocity, whitened by the noise.
+def _whitened(
+    outcome: Departures, values: Values, sheets: Sheets, law: AnatomyLaw, counts: Tensor
+) -> list[tuple[Tensor, Tensor]]:
+    """The visits ``(subjects, objects, n, k)``, and the velocity's direction likewise.
 
-    And the same, whitened by the anatomy.
+    They are in standard deviations of the noise, times the root of what each harmonic ``counts``
+    for; and then in those of the anatomy.
     """
-    objects, found = outcome.bands.objects.T[:, None], []
+    residuals, found = sheets.residuals(law), []
     anchors = residuals.take_along_dim(sheets.anchors[:, None, None], 1)
     kinds = (
-        (residuals - anchors, sheets.headings),
-        (residuals @ outcome.bands.axes, sheets.headings @ outcome.bands.axes),
+        (residuals - anchors, sheets.headings, counts),
+        (
+            residuals @ outcome.bands.axes,
+            sheets.headings @ outcome.bands.axes,
+            outcome.bands.objects.T[:, None],
+        ),
     )
-    for (series, headings), precisions in zip(kinds, outcome.precisions(values), strict=True):
-        white = series[:, None] * (roots := objects * precisions.sqrt())
-        ahead = (
-            white
-            @ torch.nn.functional.normalize(headings[:, None, None] * roots, dim=-1, eps=1e-150).mT
-        )
-        found.append(white @ white.mT - ahead * ahead.mT)
+    for (series, headings, shares), precisions in zip(
+        kinds, outcome.precisions(values), strict=True
+    ):
+        roots = (shares * precisions).sqrt()
+        heading = torch.nn.functional.normalize(headings[:, None, None] * roots, dim=-1, eps=1e-150)
+        found.append((series[:, None] * roots, heading))
     return found
 
 
