@@ -13,7 +13,9 @@ def wear(angles):
     return 0.1 + 0.05 * np.cos(angles)
 
 
-def worn_outlines(subjects, visits=4, seed=0, dent=0.0, error=0.12, twins=False, course=None):
+def worn_outlines(
+    subjects, visits=4, seed=0, dent=0.0, error=0.12, twins=False, course=None, unlike=0.15
+):
     """Of radius about 10. With `twins`, a second one lies beside each, and wears half as fast.
 
     The `score` falls by a point a year at the usual pace. A `course` gives years of wear, from a
@@ -37,7 +39,7 @@ def worn_outlines(subjects, visits=4, seed=0, dent=0.0, error=0.12, twins=False,
 
     for number in range(subjects):
         entry, onset, pace = random.normal(72, 3), random.normal(72, 3), random.lognormal(0, 0.4)
-        anatomies, carrier = random.normal(0, 0.15, (2, 2, 7)), number % 2
+        anatomies, carrier = random.normal(0, unlike, (2, 2, 7)), number % 2
         for year in range(visits):
             stage = pace * (course(number, year) if course else entry + year - onset)
 

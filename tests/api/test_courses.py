@@ -28,15 +28,13 @@ def with_scanner(table):
     return table[[*SHAPES, "carrier"]].assign(mesh=shapes, scanner=scanners)
 
 
-@pytest.mark.parametrize("anatomy", ["own", "sources"])
-def test_a_scanner_is_no_change(anatomy, brief):
-    clean = worn_outlines(20, error=0.06)
+@pytest.mark.parametrize(("anatomy", "unlike"), [("own", 0.15), ("sources", 0.01)])
+def test_a_scanner_is_no_change(anatomy, unlike, brief):
+    clean = worn_outlines(20, error=0.06, unlike=unlike)
     table, truth = with_scanner(clean), np.diff(areas(clean["mesh"]).reshape(-1, 4)).mean()
     options = {"anatomy": anatomy, "sources": 1, "iterations": 12}
     fit = brief(table, visit_covariates="scanner", **options)
     assert np.diff(areas(table["mesh"]).reshape(-1, 4)).mean() > 0.7 * truth
-    if anatomy == "sources":  # one source misses most anatomy, which biases the rate anyway
-        truth = brief(clean[SHAPES], **options).parameters["mean_volume_change_rate"]
     assert fit.parameters["mean_volume_change_rate"] == pytest.approx(truth, rel=0.08)
     assert fit.parameters["visit_effect[scanner=new]"] == pytest.approx(63 * WIDER, rel=0.1)
     at = pd.DataFrame({"subject": "s01", "age": table["age"][7] + 1, "scanner": ["first", "new"]})

@@ -79,17 +79,26 @@ def test_classes_that_cannot_work_are_refused_by_name(model, table, count, messa
         tl.fit(model, table, classes=count)
 
 
+def worn_on_either_side(subjects, seed):
+    """Carriers are mirrored, so they wear as fast as the others, but most on the left."""
+    table, mirror = worn_outlines(subjects, 3, seed, error=0.03), np.diag([-1.0, 1, 1])
+    pairs = zip(table["mesh"], table["carrier"], strict=True)
+    return table.assign(mesh=[x.moved(mirror) if y == "yes" else x for x, y in pairs])
+
+
+@pytest.mark.long
 def test_shapes_are_classed_by_where_they_change(brief, tmp_path):
-    table = worn_outlines(24, 3, dent=0.5, error=0.06)
+    table = worn_on_either_side(24, 0)
     brief(table, classes=2, sources=1, iterations=8).save(tmp_path / "run")
     fit, carriers = tl.load(tmp_path / "run"), np.arange(24) % 2 == 1
     assert not [text for text in fit.warnings if "Class" in text]
-    assert ((fit.individuals["class"] == 1) == carriers).all()
+    of_others, of_carriers = fit.individuals["class"][:2]
+    assert ((fit.individuals["class"] == of_carriers) == carriers).all()
     share = fit.summary().loc["share[class=1]"]
     assert share["standard_error"] == pytest.approx((0.25 / 24) ** 0.5, rel=0.15)
-    new = worn_outlines(5, 3, seed=1, dent=0.5, error=0.06)[:13]
+    new = worn_on_either_side(5, 1)[:13]
     found = fit.personalize(new)
-    assert found["class"][:4].tolist() == [2, 1, 2, 1]
+    assert found["class"][:4].tolist() == [of_others, of_carriers] * 2
     assert found["class_probability"][4] < 0.99 < found["class_probability"][:4].min()  # seen once
     drawn = fit.simulate(8)
     assert (fit.personalize(drawn)["class"] == drawn.truth["class"]).all()
