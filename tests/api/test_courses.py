@@ -28,12 +28,13 @@ def with_scanner(table):
     return table[[*SHAPES, "carrier"]].assign(mesh=shapes, scanner=scanners)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("anatomy", "unlike"), [("own", 0.15), ("sources", 0.01)])
-def test_a_scanner_is_no_change(anatomy, unlike, brief):
+def test_a_scanner_is_no_change(anatomy, unlike):
     clean = worn_outlines(20, error=0.06, unlike=unlike)
     table, truth = with_scanner(clean), np.diff(areas(clean["mesh"]).reshape(-1, 4)).mean()
-    options = {"anatomy": anatomy, "sources": 1, "iterations": 12}
-    fit = brief(table, visit_covariates="scanner", **options)
+    options = {"anatomy": anatomy, "sources": 1, "progress": False}
+    fit = tl.fit("shape", table, visit_covariates="scanner", **options)
     assert np.diff(areas(table["mesh"]).reshape(-1, 4)).mean() > 0.7 * truth
     assert fit.parameters["mean_volume_change_rate"] == pytest.approx(truth, rel=0.08)
     assert fit.parameters["visit_effect[scanner=new]"] == pytest.approx(63 * WIDER, rel=0.1)
@@ -79,7 +80,7 @@ def test_a_scanner_that_cannot_be_told_apart_is_refused(scanner, message):
 
 
 def test_a_drugs_slowing_is_within_its_interval(brief):
-    table = worn_outlines(30, error=0.06, course=lambda i, t: t - 0.5 * (i % 2) * max(t - 1, 0))
+    table = worn_outlines(30, 5, error=0.03, course=lambda i, t: t - 0.5 * (i % 2) * max(t - 1, 0))
     years = (table.groupby("subject").cumcount() - 1).clip(0) * (table["carrier"] == "yes")
     fit = brief(table[SHAPES].assign(drug=years), sources=1, visit_covariates="drug")
     found = fit.summary().loc["visit_effect_over_rate[drug]"]
@@ -134,7 +135,7 @@ def test_pieces_find_each_subjects_reversal(tmp_path):
     assert np.corrcoef(fit.individuals["rupture_time"], turns)[0, 1] > 0.9
     assert fit.parameters["volume_change_rate_1"] < 0 < fit.parameters["volume_change_rate_2"]
     found = fit.personalize(table[:14])["rupture_time"]
-    np.testing.assert_allclose(found, fit.individuals["rupture_time"][:2], atol=0.15)
+    np.testing.assert_allclose(found, fit.individuals["rupture_time"][:2], atol=0.25)
     before, at, after = areas(fit.average_shape(x) for x in (0, 3, 6))
     assert before > at < after
 

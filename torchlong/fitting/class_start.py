@@ -13,7 +13,7 @@ from torch import Tensor
 from torchlong.fitting.density import Density, Start
 from torchlong.fitting.modes import Modes, likeliest, log_masses, modes_near
 from torchlong.fitting.splits import best_splits
-from torchlong.model.model import CURVE, MIXTURE, Model
+from torchlong.model.model import CURVE, MIXTURE, OUTCOME, Model
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import ValueTree
 from torchlong.model.subjects import Subjects
@@ -141,8 +141,7 @@ class _Search:
     def splits(self, fewer: Trial) -> list[tuple[int, np.ndarray]]:
         """A class's label, and which subjects would leave it."""
         lines = self._residual_lines(fewer).numpy()
-        lines = (lines - lines.mean(0)) / (lines.std(0) + 1e-300)
-        patterns = np.linalg.svd(lines, full_matrices=False).U[:, :_PATTERNS]
+        patterns = np.linalg.svd(lines - lines.mean(0), full_matrices=False).U[:, :_PATTERNS]
         summaries = np.hstack([fewer.start.rows.numpy(), patterns])
         random = np.random.default_rng(self._random.integers(2**62))
         return best_splits(summaries, fewer.labels.numpy(), _STARTS, random)
@@ -176,9 +175,14 @@ class _Search:
         return density.state(found.latent, found.parameters)
 
     def _residual_lines(self, fewer: Trial) -> Tensor:
-        """``(subjects, 2 features)``: what the fit leaves of each subject's levels and slopes."""
+        """``(subjects, m)``: what the fit leaves of each subject's levels and slopes."""
         subjects, data, offsets = self._subjects(fewer), self._data, self._data.visits.offsets
-        pulls = subjects.derivatives(subjects.predict(fewer.start.rows)).slopes.nan_to_num(0.0)
+        outcome, curves = fewer.model.channels[0].outcome, subjects.predict(fewer.start.rows)
+        own = outcome.own_changes(subjects.values[OUTCOME], data.observed[0], curves)
+        if own is not None:
+            return data.total(own)
+        pulls = subjects.derivatives(curves).slopes.nan_to_num(0.0)
         levers = torch.stack([torch.ones_like(offsets), offsets / data.times.std()], 1)
         sizes = (data.total(levers.square()) + 1e-9).sqrt()
-        return (data.total(levers[..., None] * pulls[:, None]) / sizes[..., None]).flatten(1)
+        lines = (data.total(levers[..., None] * pulls[:, None]) / sizes[..., None]).flatten(1)
+        return lines / (lines.std(0, correction=0) + 1e-300)

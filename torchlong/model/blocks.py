@@ -292,6 +292,13 @@ class Outcome(Block, ABC):
         ``planned`` is as what is observed, and tells an outcome that ties visits how they are tied.
         """
 
+    def own_changes(self, values: Values, observed: Any, curves: Tensor) -> Tensor | None:
+        """``(visits, m)``, if its sums by subject tell how they change beside their curves.
+
+        They are in units of the noise. A search for classes reads them, or else the residuals.
+        """
+        return None
+
     def has_statistics(self, observed: Any) -> bool:
         """Whether it offers :meth:`statistics` for those data. If not, its M-step is Newton's."""
         return False

@@ -69,6 +69,10 @@ class Displacements(Departures):
             slopes(observed, curves), lambda x: -slopes(nothing, x.movedim(-1, 0)).movedim(0, -1)
         )
 
+    def own_changes(self, values: Values, observed: Displaced, curves: Tensor) -> Tensor:
+        is_slope = (observed.levers > 0).double() @ self.bands.objects.T
+        return is_slope * self.summary(observed, curves).rows / self.variances(values)[0].sqrt()
+
     def sample(
         self,
         values: Values,

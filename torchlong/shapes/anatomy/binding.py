@@ -156,6 +156,8 @@ class AnatomyBinding(Binding):
             np.vstack([(by_probes / roots).T, (roots * harmonics.patterns).T]),
         )
         signal, errors = (x.to(template) / self.study.unit**2 for x in self.calibration[-2:])
+        if self.study.settings.get("classes", 1) > 1:
+            signal = signal + self._between_subjects().to(template) / self.study.unit**2
         vertex = torch.as_tensor(layout.vertex, device=template.device)
         fineness = 1 / signal.min().item()  # what is finer than every band varies as the least does
         directions, areas, analysis = map(template.new_tensor, arrays)
@@ -164,3 +166,10 @@ class AnatomyBinding(Binding):
         prior = replace(prior, allowance=(speed + errors.sum()).item())
         broad = torch.as_tensor(harmonics.bands <= SMOOTH_BANDS, device=template.device)
         return prior.straightened(self._deformation, broad, *of_momenta)
+
+    def _between_subjects(self) -> Tensor:
+        """``(k,)``: the variance of their own velocities. Classes may differ by as much."""
+        outcome, values = self.expanded(self.estimate), self.calibration.values
+        duration = self.estimate.constants.get("log_durations", tensor([0.0])).exp().mean()
+        slopes = outcome.variances(values)[0] * outcome.slope_variances(values)
+        return slopes * (duration / self.law.span) ** 2
