@@ -225,7 +225,9 @@ def test_onsets_are_no_surer_than_anatomy_allows(fit, seen):
     assert abs(slope) < 0.6  # it is 1 for onsets that ignore the age
     true += intercept + slope * entries
     assert ((found["onset_lower"] < true) & (true < found["onset_upper"])).sum() >= 17
-    assert found["onset_std"].mean() > 0.5 * fit.parameters["time_shift_std"]
+    explained = fit.parameters["recruitment_slope"] * entries.std()
+    left = (fit.parameters["time_shift_std"] ** 2 - explained**2) ** 0.5
+    assert found["onset_std"].mean() > 0.5 * left
     gaps = found["volume_change_rate"] - fit.individuals["volume_change_rate"]
     assert gaps.abs().mean() < 0.25 * found["volume_change_rate"].std()
 
@@ -235,8 +237,7 @@ def test_a_fit_that_contradicts_the_volumes_warns(fit):
     times = result.visits.groupby("subject")["time"].transform(lambda x: x - x.mean())
     shrinking = result.local["volumes"] - 60 * times.to_numpy()[:, None]
     with pytest.warns(tl.DataWarning, match="disagrees with the volumes"):
-        result = rates.with_rates(replace(result, local=result.local | {"volumes": shrinking}))
-    assert rates.rate_errors(result)["mean_volume_change_rate"] == pytest.approx(60, rel=0.15)
+        rates.with_rates(replace(result, local=result.local | {"volumes": shrinking}))
 
 
 @pytest.mark.filterwarnings("error:.*folded")

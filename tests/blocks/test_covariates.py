@@ -123,7 +123,8 @@ def test_a_group_effect_on_shapes():
         progress=False,
     )
     shifts = simulated.individuals["time_shift"]
-    known = shifts[1::2].mean() - shifts[::2].mean()
+    design = np.column_stack([np.arange(12) % 2, np.ones(12), simulated.cohort.times[::3]])
+    known = np.linalg.lstsq(design, shifts, rcond=None)[0][0]  # at the same age of entry
     assert fit.parameters["time_shift[carrier=yes]"] == pytest.approx(known, abs=0.2)
 
 

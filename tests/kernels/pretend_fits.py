@@ -12,6 +12,7 @@ from speed_calls import count_iteration
 
 import torchlong as tl
 from torchlong.sampler import saem
+from torchlong.shapes.density import ShapeDensity
 
 DEVICE = pretend.install()
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
@@ -23,7 +24,7 @@ def test_a_fit_its_resume_its_forecast_and_its_map_are_the_cpus(tmp_path, brief)
     here = tl.fit("shape", cohort, device="cpu", **options)
 
     def interrupted(state, settings, count, *rest):
-        if count == 30:
+        if count == 30 and isinstance(state.target.model, ShapeDensity):
             raise KeyboardInterrupt
         return iterate(state, settings, count, *rest)
 

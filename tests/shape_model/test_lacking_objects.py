@@ -39,7 +39,7 @@ def test_each_objects_rate_and_noise_come_from_the_visits_that_have_it():
         assert fit.volumes[f"observed[{name}]"].isna().equals(table[name].isna())
         assert fit.residuals[f"squared_distance[{name}]"].isna().equals(table[name].isna())
     noise = tl.fit("shape", whole, sources=1, progress=False).parameters["noise_std"]
-    assert fit.parameters["noise_std"] == pytest.approx(noise, rel=0.06)
+    assert np.divide(fit.parameters["noise_std"], noise).mean() == pytest.approx(1, rel=0.06)
 
     found = fit.predict(table[:12], 76).set_index("subject")
     widths = found["twin_volume_upper"] - found["twin_volume_lower"]

@@ -11,7 +11,6 @@ from shapes import ellipse, growing, near
 import torchlong as tl
 from torchlong.cli import main
 from torchlong.io.exports import write_cohort
-from torchlong.shapes.trajectory import ShapeTrajectory
 
 
 @pytest.mark.long
@@ -22,7 +21,7 @@ def test_each_object_has_its_own_distance_and_noise():
     )
     table = simulated.cohort.to_frame()
     rows = simulated.individuals.set_index("subject").loc[table["subject"]]
-    truth = ShapeTrajectory.observe(simulated.trajectory, rows, table["age"].to_numpy())["mesh"]
+    truth = simulated.trajectory.observe(rows, table["age"].to_numpy())["mesh"]
     for name, start, noise in (("sharp", 0, 0.01), ("vague", 50, 0.05)):
         table[name] = [tl.Shape(random.normal(shape.points[start::100], noise)) for shape in truth]
     with pytest.warns(tl.ConvergenceWarning):

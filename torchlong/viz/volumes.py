@@ -25,7 +25,7 @@ def plot_volumes(result: ShapeResult, objects: dict[str, pd.DataFrame], figure: 
     dimension = result.shapes.deformation.template.shape[1]
     unit, size = labels.length(result, dimension), labels.volume(dimension)
     for (name, visits), left, right in zip(objects.items(), panels[::2], panels[1::2], strict=True):
-        _by_age(left, visits)
+        _by_age(left, visits, result.suspects)
         _rates(right, visits)
         whose = f" of {name}" * (len(result.settings["objects"]) > 1)
         name_axes(left, labels.time_axis(result), f"{size}{whose} ({unit})")
@@ -41,14 +41,17 @@ def plot_volumes(result: ShapeResult, objects: dict[str, pd.DataFrame], figure: 
     return sheet.figure
 
 
-def _by_age(panel: Axes, visits: pd.DataFrame) -> None:
+def _by_age(panel: Axes, visits: pd.DataFrame, suspect: np.ndarray) -> None:
     """Of a large cohort, some subjects, and all who have a suspect visit."""
-    names, suspect = visits["subject"].unique(), visits["weight"] == 0
+    names = visits["subject"].unique()
     chosen = {*names[:: math.ceil(len(names) / _MOST_LINES)], *visits["subject"][suspect]}
     shown = visits[visits["subject"].isin(chosen)].sort_values("time")
     lines = [own[["time", "fitted"]].to_numpy() for _, own in shown.groupby("subject")]
     panel.add_collection(LineCollection(lines, color=COLOURS[0], linewidth=0.9, alpha=0.8))
-    for rows, style in ((shown[shown["weight"] > 0], _OBSERVED), (visits[suspect], _SUSPECT)):
+    for rows, style in (
+        (shown.drop(visits.index[suspect]), _OBSERVED),
+        (visits[suspect], _SUSPECT),
+    ):
         panel.plot(rows["time"], rows["observed"], **style)  # type: ignore[arg-type]
 
 
