@@ -53,15 +53,22 @@ def is_surplus(gain: float, parameters: int, subjects: int) -> bool:
 
 
 def class_starts(
-    model: Model, data: Panel, start: Start, seed: int, density: Callable[..., Density] = Density
+    model: Model,
+    data: Panel,
+    start: Start,
+    seed: int,
+    density: Callable[..., Density] = Density,
+    freedom: int | None = None,
 ) -> list[Start]:
     """From a ``start`` with one class: the best trial.
 
     If the BIC rejects the last class, the likelihood has many maxima, and a short trial does not
     tell which leads highest. The next best trials then follow, and last the best of one class
-    fewer, with its largest class cut into two equal ones.
+    fewer, with its largest class cut into two equal ones. A further class of flows has the ``freedom``
+    that its priors leave it, and its trials need a gradient start.
     """
-    search, one = _Search(data, seed, density), model.with_classes(1)
+    held = replace(_HELD, start_rounds=2) if freedom else _HELD
+    search, one = _Search(data, seed, density, held), model.with_classes(1)
     stage("starting the classes", 1 + 2 * _STARTS * (model.classes - 1), "starts")
     trials = [fewer := search.trial(one, start, _FIRST)]
     for _ in range(model.classes - 1):
@@ -72,7 +79,7 @@ def class_starts(
         trials += [search.after_split(old, *x, reverse=True) for x in search.contrary(old)]
         trials.sort(key=lambda trial: np.nan_to_num(-trial.log_likelihood, nan=np.inf))
     gain = trials[0].log_likelihood - fewer.log_likelihood
-    added = model.tree.size - fewer.model.tree.size
+    added = freedom or model.tree.size - fewer.model.tree.size
     if not is_surplus(gain, added, len(data)):
         return [trials[0].start]
     return [*(trial.start for trial in trials[: _STARTS + 1]), _with_twin(model, fewer)]
@@ -100,8 +107,10 @@ def _among_members(model: Model, values: ValueTree, rows: Tensor, members: Tenso
 
 
 class _Search:
-    def __init__(self, data: Panel, seed: int, density: Callable[..., Density]) -> None:
-        self._density = density
+    def __init__(
+        self, data: Panel, seed: int, density: Callable[..., Density], held: Settings
+    ) -> None:
+        self._density, self._held = density, held
         self._data, self._random = data, np.random.default_rng(seed)
         self._generator = torch.Generator(data.times.device)
 
@@ -136,15 +145,26 @@ class _Search:
         for label in (parent, model.classes - 1):
             classes[label] = _among_members(model, classes[label], rows, labels == label)
         start = Start(model.of_classes(classes) | {MIXTURE: shares}, rows, labels)
-        return self.trial(model, self._run(model, start, _HELD, held=True), _TRIAL)
+        return self.trial(model, self._run(model, start, self._held, held=True), _TRIAL)
 
     def splits(self, fewer: Trial) -> list[tuple[int, np.ndarray]]:
         """A class's label, and which subjects would leave it."""
-        lines = self._residual_lines(fewer).numpy()
+        subjects, labels = self._subjects(fewer), fewer.labels.numpy()
+        outcome, curves = fewer.model.channels[0].outcome, subjects.predict(fewer.start.rows)
+        own = outcome.own_changes(subjects.values[OUTCOME], self._data.observed[0], curves)
+        lines = (
+            _residual_lines(subjects, curves) if own is None else self._data.total(own)
+        ).numpy()
         patterns = np.linalg.svd(lines - lines.mean(0), full_matrices=False).U[:, :_PATTERNS]
         summaries = np.hstack([fewer.start.rows.numpy(), patterns])
         random = np.random.default_rng(self._random.integers(2**62))
-        return best_splits(summaries, fewer.labels.numpy(), _STARTS, random)
+        found = best_splits(summaries, labels, _STARTS, random)
+        if own is None:
+            return found
+        # Times their paces, two classes' own changes leave no gap between them.
+        parent = int(np.bincount(labels, patterns[:, 0] ** 2).argmax())
+        middle = np.median(patterns[labels == parent, 0])
+        return [(parent, (labels == parent) & (patterns[:, 0] > middle)), *found[:-1]]
 
     def contrary(self, fewer: Trial) -> list[tuple[int, np.ndarray]]:
         """Likewise, those who move against their class. No pace could turn a velocity round."""
@@ -174,15 +194,12 @@ class _Search:
         found = saem.conclude(deque(saem.estimate(first, settings, self._generator), 1).pop())
         return density.state(found.latent, found.parameters)
 
-    def _residual_lines(self, fewer: Trial) -> Tensor:
-        """``(subjects, m)``: what the fit leaves of each subject's levels and slopes."""
-        subjects, data, offsets = self._subjects(fewer), self._data, self._data.visits.offsets
-        outcome, curves = fewer.model.channels[0].outcome, subjects.predict(fewer.start.rows)
-        own = outcome.own_changes(subjects.values[OUTCOME], data.observed[0], curves)
-        if own is not None:
-            return data.total(own)
-        pulls = subjects.derivatives(curves).slopes.nan_to_num(0.0)
-        levers = torch.stack([torch.ones_like(offsets), offsets / data.times.std()], 1)
-        sizes = (data.total(levers.square()) + 1e-9).sqrt()
-        lines = (data.total(levers[..., None] * pulls[:, None]) / sizes[..., None]).flatten(1)
-        return lines / (lines.std(0, correction=0) + 1e-300)
+
+def _residual_lines(subjects: Subjects, curves: Tensor) -> Tensor:
+    """``(subjects, 2 features)``: what the curves leave of their levels and slopes, scaled."""
+    data, pulls = subjects.data, subjects.derivatives(curves).slopes.nan_to_num(0.0)
+    offsets = data.visits.offsets
+    levers = torch.stack([torch.ones_like(offsets), offsets / data.times.std()], 1)
+    sizes = (data.total(levers.square()) + 1e-9).sqrt()
+    lines = (data.total(levers[..., None] * pulls[:, None]) / sizes[..., None]).flatten(1)
+    return lines / (lines.std(0, correction=0) + 1e-300)

@@ -295,7 +295,7 @@ class Outcome(Block, ABC):
     def own_changes(self, values: Values, observed: Any, curves: Tensor) -> Tensor | None:
         """``(visits, m)``, if its sums by subject tell how they change beside their curves.
 
-        They are in units of the noise. A search for classes reads them, or else the residuals.
+        A search for classes reads them, or else the residuals.
         """
         return None
 

@@ -184,6 +184,10 @@ class Binding(ABC):
         labels = None if start.labels is None else start.labels.cpu()
         return Estimate(deformation, self.estimate.constants, values, start.rows.cpu(), labels)
 
+    def class_freedom(self) -> int:
+        """How many parameters the momenta of a further class count as."""
+        return self.estimate.deformation.velocities.numel()
+
     @cached_property
     def priors(self) -> Priors:
         visits, blocks = self.study.visits, self._blocks

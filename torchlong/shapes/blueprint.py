@@ -23,6 +23,8 @@ from torchlong.shapes.factors import AXES, FRAME, Factors
 
 KNOTS, ROUGHNESS = "speed_knots", "speed_roughness"
 """The constants of a population whose speed varies with the stage."""
+CLASS_FREEDOM = "class_freedom"
+"""The constant of latent classes: how many parameters the momenta of a further one count as."""
 _SHRINKAGE = 0.5  # the subjects that the prior of the correlations is worth
 _SHIFT_WIDTH = 3.0  # of the prior of the progress that a visit covariate stands for, in usual ones
 

@@ -24,6 +24,7 @@ from torchlong.model.quantities import Quantity
 from torchlong.model.subjects import Subjects
 from torchlong.shapes import rates, residuals
 from torchlong.shapes.average_rates import VOLUME_RATE, AverageRates
+from torchlong.shapes.blueprint import CLASS_FREEDOM
 from torchlong.shapes.comparisons import Comparison
 from torchlong.shapes.evidence import Quadratics
 from torchlong.shapes.forecast_errors import forecast_errors
@@ -165,8 +166,9 @@ class Shapes(Kind):
         # The frame, the origin of the stages and any stretch of them only repeat the deformation.
         repeated = [x for x in tree.branches[CURVE] if x.name not in (STEPS, TREND)]
         scalars = tree.size - sum(x.size for x in repeated) + shapes.further_parameters
-        fields = size + shapes.deformation.momenta.numel() + modulation
-        return self.result.settings["template_dimension"] + fields + scalars
+        further = self.result.record.constants.get(CLASS_FREEDOM, shapes.pieces * size)
+        momenta = shapes.pieces * size + (self.result.model.classes - 1) * int(further)
+        return self.result.settings["template_dimension"] + size + momenta + modulation + scalars
 
     def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Add what the scatter between subjects shows, and the noise's assumed dimension hides."""

@@ -38,6 +38,7 @@ from torchlong.model.subjects import Subjects
 from torchlong.progress import stage
 from torchlong.sampler.protocol import Latent, Values, fresh
 from torchlong.shapes.binding import Binding, DistanceBinding, Study
+from torchlong.shapes.blueprint import CLASS_FREEDOM
 from torchlong.shapes.comparisons import Comparison
 from torchlong.shapes.conclusion import in_usual_order, subject_modes
 from torchlong.shapes.defaults import (
@@ -193,10 +194,14 @@ class ShapeProblem:
         binding, count = self.binding, self._options._class_count
         model, start = binding.flows(binding.estimate)
         given = replace(model.with_classes(count), hazard=None), binding.data, start, self._seed
+        freedom = binding.class_freedom()
         starts = binding.study.visits.workers.lead(
-            lambda: [*map(binding.at, class_starts(*given, binding.density_of))]
+            lambda: [*map(binding.at, class_starts(*given, binding.density_of, freedom))]
         )
-        constants = starts[0].constants | {_SURPLUS: tensor(len(starts) > 1)}
+        constants = starts[0].constants | {
+            _SURPLUS: tensor(len(starts) > 1),
+            CLASS_FREEDOM: tensor(freedom),
+        }
         values = {name: own for name, own in starts[0].values.items() if name != HAZARD}
         return starts[0]._replace(constants=constants, values=values)
 

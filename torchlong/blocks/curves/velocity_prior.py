@@ -16,7 +16,7 @@ from torchlong.geometry.indexing import gather_rows, sum_rows
 _FREE_SLIDING, _GRIP = 1.0, 200.0
 # Fine detail needs large momenta that all but cancel. Those bend the geodesic, and a subject's pace
 # would be read from the bend. So momenta depart from their start by about this share of its norm.
-_DEPARTURE = 0.35
+_DEPARTURE, _SHARED = 0.35, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +47,13 @@ class VelocityPrior:
     allowance: float = 1.0
     straightness: Tensor | None = None
 
-    def straightened(self, start: Deformation, broad: Tensor, basis: Tensor, std: float) -> Self:
+    def straightened(
+        self, start: Deformation, broad: Tensor, basis: Tensor, std: float, shared: bool = False
+    ) -> Self:
         """With the kernel's own prior, for momenta that have about that ``std`` in its ``basis``.
 
-        It leaves free the start's velocities, and the ``broad (k,)`` harmonics.
+        It leaves free the start's velocities, and the ``broad (k,)`` harmonics. If the start is
+        ``shared`` by several classes, it all but fixes the rest: they would fit noise with it.
         """
         seen = self.analysis[: len(broad)][broad] @ self._across_each(*start[:2], basis)
         axes = torch.diag(basis.new_ones(start.template.shape[1]))
@@ -58,7 +61,9 @@ class VelocityPrior:
         free = torch.cat([start.velocities.flatten(1) @ whitening.T, seen])
         free = torch.nn.functional.normalize(free, eps=1e-150)
         held = whitening - torch.linalg.pinv(free, rtol=1e-6) @ (free @ whitening)
-        return replace(self, straightness=held.T @ held / (_DEPARTURE * std) ** 2)
+        return replace(
+            self, straightness=held.T @ held / (std * (_SHARED if shared else _DEPARTURE)) ** 2
+        )
 
     def speed_across(self, template: Tensor, centres: Tensor, momenta: Tensor) -> Tensor:
         """Its mean square."""

@@ -70,8 +70,10 @@ class Displacements(Departures):
         )
 
     def own_changes(self, values: Values, observed: Displaced, curves: Tensor) -> Tensor:
+        """What each subject's own slope is likely to explain of their slope's row."""
         is_slope = (observed.levers > 0).double() @ self.bands.objects.T
-        return is_slope * self.summary(observed, curves).rows / self.variances(values)[0].sqrt()
+        explained = is_slope * (1 - 1 / self.factors(values, observed.rows))
+        return explained * self.summary(observed, curves).rows
 
     def sample(
         self,

@@ -37,10 +37,12 @@ _FIRST_FREEDOM = 10.0
 class AnatomyBinding(Binding):
     """It measures the visits at once, and gives its estimate the variances that they tell.
 
-    The estimate's constants hold the harmonics.
+    The estimate's constants hold the harmonics. If it ``starts_classes``, those differ from its
+    velocity in the broad bands alone.
     """
 
     calibration: Calibration
+    starts_classes = False
 
     def __init__(self, study: Study, estimate: Estimate, turn: str) -> None:
         super().__init__(study, estimate)
@@ -125,6 +127,12 @@ class AnatomyBinding(Binding):
         if shifts := self._blocks.shifts:
             self.law = self.law._replace(coefficients=shifts.weights(values[VISIT_EFFECTS]).cpu())
 
+    def class_freedom(self) -> int:
+        broad = self.ruler(self.estimate).harmonics.bands <= SMOOTH_BANDS
+        return min(
+            self.study.settings.get("pieces", 1) * (1 + int(broad.sum())), super().class_freedom()
+        )
+
     def _design(self) -> Tensor:
         return terms_by_visit(self.study.visits.whole)
 
@@ -156,7 +164,7 @@ class AnatomyBinding(Binding):
             np.vstack([(by_probes / roots).T, (roots * harmonics.patterns).T]),
         )
         signal, errors = (x.to(template) / self.study.unit**2 for x in self.calibration[-2:])
-        if self.study.settings.get("classes", 1) > 1:
+        if self.starts_classes:
             signal = signal + self._between_subjects().to(template) / self.study.unit**2
         vertex = torch.as_tensor(layout.vertex, device=template.device)
         fineness = 1 / signal.min().item()  # what is finer than every band varies as the least does
@@ -165,7 +173,7 @@ class AnatomyBinding(Binding):
         speed = max(prior.speed_across(template, centres, x) for x in self._deformation.velocities)
         prior = replace(prior, allowance=(speed + errors.sum()).item())
         broad = torch.as_tensor(harmonics.bands <= SMOOTH_BANDS, device=template.device)
-        return prior.straightened(self._deformation, broad, *of_momenta)
+        return prior.straightened(self._deformation, broad, *of_momenta, self.starts_classes)
 
     def _between_subjects(self) -> Tensor:
         """``(k,)``: the variance of their own velocities. Classes may differ by as much."""

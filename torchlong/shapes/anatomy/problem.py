@@ -89,7 +89,7 @@ class AnatomyProblem(ShapeProblem):
 
     def _bound(self, study: Study, estimate: Estimate) -> AnatomyBinding:
         binding = self._last or AnatomyBinding(study, estimate, "measuring")
-        binding.study = study
+        binding.study, binding.starts_classes = study, study.settings.get("classes", 1) > 1
         return binding
 
     def _measured(self, estimate: Estimate, sampled: Start) -> tuple[ShapeTrajectory, Measurement]:
