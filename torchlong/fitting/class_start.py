@@ -58,16 +58,16 @@ def class_starts(
     start: Start,
     seed: int,
     density: Callable[..., Density] = Density,
-    freedom: int | None = None,
+    fixed: int | None = None,
 ) -> list[Start]:
     """From a ``start`` with one class: the best trial.
 
     If the BIC rejects the last class, the likelihood has many maxima, and a short trial does not
     tell which leads highest. The next best trials then follow, and last the best of one class
-    fewer, with its largest class cut into two equal ones. A further class of flows has the ``freedom``
-    that its priors leave it, and its trials need a gradient start.
+    fewer, with its largest class cut into two equal ones. Of a further class of flows, the priors
+    leave so many parameters ``fixed``, and its trials need a gradient start.
     """
-    held = replace(_HELD, start_rounds=2) if freedom else _HELD
+    held = _HELD if fixed is None else replace(_HELD, start_rounds=2)
     search, one = _Search(data, seed, density, held), model.with_classes(1)
     stage("starting the classes", 1 + 2 * _STARTS * (model.classes - 1), "starts")
     trials = [fewer := search.trial(one, start, _FIRST)]
@@ -79,7 +79,7 @@ def class_starts(
         trials += [search.after_split(old, *x, reverse=True) for x in search.contrary(old)]
         trials.sort(key=lambda trial: np.nan_to_num(-trial.log_likelihood, nan=np.inf))
     gain = trials[0].log_likelihood - fewer.log_likelihood
-    added = freedom or model.tree.size - fewer.model.tree.size
+    added = model.tree.size - fewer.model.tree.size - (fixed or 0)
     if not is_surplus(gain, added, len(data)):
         return [trials[0].start]
     return [*(trial.start for trial in trials[: _STARTS + 1]), _with_twin(model, fewer)]

@@ -195,8 +195,9 @@ class ShapeProblem:
         model, start = binding.flows(binding.estimate)
         given = replace(model.with_classes(count), hazard=None), binding.data, start, self._seed
         freedom = binding.class_freedom()
+        fixed = binding.estimate.deformation.velocities.numel() - freedom
         starts = binding.study.visits.workers.lead(
-            lambda: [*map(binding.at, class_starts(*given, binding.density_of, freedom))]
+            lambda: [*map(binding.at, class_starts(*given, binding.density_of, fixed))]
         )
         constants = starts[0].constants | {
             _SURPLUS: tensor(len(starts) > 1),
