@@ -4,7 +4,7 @@ Name some studies to run only those, as in: python benchmarks/validate_courses.p
 """
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +21,7 @@ from volumetry import MixedModel, QuadraticModel, own_slopes, visit_effect
 import torchlong as tl
 
 SEEDS = 11, 12, 13
+SCANNER_SEEDS = range(11, 23)  # enough to tell a test's level from a bias
 # The error of segmentation, in mm, where forecasts are judged. At worn.py's usual 0.15, that of the
 # held-out visit alone is half of what carrying the last visit forward misses of growth.
 FINE = 0.075
@@ -46,8 +47,10 @@ class Study(NamedTuple):
         return {"rmse": self.error(found["volume"]), "covered": inside.mean()}
 
 
-def studies(rule: courses.Rule, error: float = 0.15, **options: object) -> Iterator[Study]:
-    for seed in SEEDS:
+def studies(
+    rule: courses.Rule, error: float = 0.15, seeds: Iterable[int] = SEEDS, **options: object
+) -> Iterator[Study]:
+    for seed in seeds:
         with tempfile.TemporaryDirectory() as scratch:
             table = courses.write_courses(rule, seed, Path(scratch), error=error)
             seen = table[~table["held_out"]]
@@ -102,7 +105,7 @@ def rats(checks: Checks) -> None:
 def scanner(checks: Checks) -> None:
     options = {"covariates": "group", "visit_covariates": "scanner"}
     with figures(checks) as rows:
-        for fit, _, seen, _ in studies(courses.changing_scanner, **options):
+        for fit, _, seen, _ in studies(courses.changing_scanner, seeds=SCANNER_SEEDS, **options):
             own, new = fit.change_map("scanner"), seen["scanner"] == "new"
             rows.append(
                 {
@@ -122,9 +125,11 @@ def scanner(checks: Checks) -> None:
                 "counts' p": volumetry(seen, seen.groupby("subject")["group"].first()),
             }
     table = pd.DataFrame(rows)
-    checks.at_most("error of the rate", (table["rate"] / table["true rate"] - 1).abs().max(), 0.08)
+    errors = table[["rate", "with it", "no term"]].div(table["true rate"], axis=0) - 1
+    print(errors.agg(["mean", "std", "min", "max"]))
+    checks.at_most("error of the rate", errors["rate"].abs().max(), 0.08)
     checks.at_least("the scanner's map covered", table["covered"].mean(), 0.9)
-    checks.at_most("false group effects", (table["group p"] < 0.05).sum(), 1)
+    checks.at_most("false group effects", (table["group p"] < 0.05).sum(), 2)
 
 
 def treatment(checks: Checks) -> None:

@@ -117,9 +117,9 @@ def _errors(
     bands = trajectory.outcome.bands.of_noise
     firsts = bands.argmax(0)  # a band's harmonics vary alike
     owners = torch.from_numpy(objects)[firsts]
-    process = (x[:, firsts] for x in Process.by_harmonic(trajectory, own.scales[places]))
+    by_band = (x[:, firsts] for x in Process.by_harmonic(trajectory, own.scales[places]))
     left = Outlook(*(x[:, owners] for x in outlook)).kriging(
-        Contrasts(*(x[:, owners] for x in contrasts)), *process
+        Contrasts(*(x[:, owners] for x in contrasts)), *by_band
     )[1]
     # Of an object that was never seen, the subject's anatomy is as open as anyone's.
     unknown = (totals[:, objects] == 0) * torch.from_numpy(trajectory.spread_of_anatomies())
