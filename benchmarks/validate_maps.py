@@ -127,6 +127,12 @@ def covered(found: object, truth: np.ndarray, name: str = "rate") -> float:
     return np.average(inside, weights=found["area"])
 
 
+def own_points(fit: tl.Fit) -> dict[str, np.ndarray]:
+    """Where the map's points lie on each subject."""
+    fitted = fit.fitted
+    return {name: x.points.numpy() for name, x in zip(fitted.subjects, fitted.shapes, strict=True)}
+
+
 def usual_rates(design: Design, seen: pd.DataFrame, truth: pd.DataFrame) -> np.ndarray:
     """The population's, from the subjects' own."""
     paces = seen.groupby("subject")["pace"].first()
@@ -139,7 +145,7 @@ def large(checks: Checks) -> None:
     for seed in range(360, 364):
         fit, seen, _ = fitted(design := patterned(seed, subjects=300), seed)
         average = fit.change_map()
-        truth = true_rates(design, seen, np.array(average.points))
+        truth = true_rates(design, seen, own_points(fit))
         shares.append(covered(average, usual_rates(design, seen, truth)))
         print(f"{design.pattern}, 300 subjects: {fit.verdict} Covered {shares[-1]:.3f}", flush=True)
     checks.at_least("average rates covered", np.mean(shares), 0.92)
@@ -157,7 +163,7 @@ def null(checks: Checks) -> None:
                 trials.append({"groups": kind} | finds(fit, seen, groups))
 
         average = fit.change_map()
-        truth = true_rates(design, seen, np.array(average.points))
+        truth = true_rates(design, seen, own_points(fit))
         usual = usual_rates(design, seen, truth)
         own = [covered(fit.change_map(subject=name), x.to_numpy()) for name, x in truth.iterrows()]
         row = {"covered": covered(average, usual), "subjects covered": np.mean(own)}

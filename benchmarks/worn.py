@@ -46,8 +46,9 @@ class Design:
         The share of fitted visits that have a quarter of the structure cut off.
     carrier_pace, carrier_size, head_size
         Factors on every other subject's wear and lengths; and the deviation of log-lengths.
-    spot
-        What carriers lose besides, in mm a year at the centre of one spot.
+    spot, dent
+        What carriers lose besides at the centre of one spot, in mm a year; and what they lack
+        there from the start, in mm.
     onset_std
         If not 0, wear counts from an onset with this deviation about age 74, and not from entry.
     labelled
@@ -65,6 +66,7 @@ class Design:
     carrier_size: float = 1.0
     head_size: float = 0.0
     spot: float = 0.0
+    dent: float = 0.0
     onset_std: float = 0.0
     labelled: bool = False
 
@@ -74,12 +76,11 @@ def true_map(pattern: str, points: np.ndarray) -> np.ndarray:
     return wear_pattern(pattern, points, points)
 
 
-def true_rates(design: Design, table: pd.DataFrame, points: np.ndarray) -> pd.DataFrame:
-    """By subject: the outward rate at the points of a hippocampus that lies as the volumes do.
+def true_rates(design: Design, table: pd.DataFrame, points: dict[str, np.ndarray]) -> pd.DataFrame:
+    """By subject: the outward rate at some ``points`` of their surface, as it lay at any visit.
 
     It is that of the half level of the chance of being inside, blurred by 0.8 mm. So it sums to the
     expected loss of voxels, which exceeds the wear times that surface's area by about a fifth.
-    Places correspond by their shares of the bounding box.
     """
     rates = {}
     for name, visits in table.groupby("subject"):
@@ -87,7 +88,8 @@ def true_rates(design: Design, table: pd.DataFrame, points: np.ndarray) -> pd.Da
         distance, places = signed_distance(mask), np.moveaxis(np.indices(mask.shape), 0, -1)
         wear = design.wear * first["pace"] * wear_pattern(design.pattern, places, np.argwhere(mask))
         worn = distance + (visits["age"].mean() - first["onset"]) * wear
-        fine = np.indices(2 * np.array(mask.shape)) / 2
+        low, high = (f(np.argwhere(mask), 0) + x for f, x in ((np.min, -4), (np.max, 5)))
+        fine = np.indices(2 * (high - low)) / 2 + low[:, None, None, None]
         depths = ndimage.map_coordinates(worn, fine, order=1, cval=9.0) / -design.error
         losses = (
             ndimage.map_coordinates(wear, fine, order=1) * stats.norm.pdf(depths) / design.error
@@ -96,10 +98,19 @@ def true_rates(design: Design, table: pd.DataFrame, points: np.ndarray) -> pd.Da
         level = np.abs(chances - 0.5) < 0.1
         slopes = np.linalg.norm([x[level] for x in np.gradient(chances, 0.5)], axis=0)
         surface, speeds = np.argwhere(level), -losses[level] / slopes
-        shares = (points - points.min(0)) / np.ptp(points, axis=0)
-        nearest = KDTree(surface).query(surface.min(0) + shares * np.ptp(surface, axis=0), 8)[1]
-        rates[name] = np.median(speeds[nearest], 1)
+        rates[name] = speeds[_nearest_points(surface / 2, points[name])].mean(1)
     return pd.DataFrame(rates).T
+
+
+def _nearest_points(surface: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """``(points, 4)``: the nearest of a surface's, once the scan's turn and shift are undone."""
+    tree = KDTree(surface)
+    points = points - points.mean(0) + surface.mean(0)
+    for _ in range(20):
+        targets, own = surface[tree.query(points[::4])[1]], points - points[::4].mean(0)
+        turn = Rotation.align_vectors(targets - targets.mean(0), own[::4])[0]
+        points = turn.apply(own) + targets.mean(0)
+    return tree.query(points, 4)[1]
 
 
 def spot_centre(points: np.ndarray) -> np.ndarray:
@@ -135,9 +146,10 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
         distance, inside = signed_distance(labels > 0), np.argwhere(labels)
         places = np.moveaxis(np.indices(distance.shape), 0, -1)
         wear = design.wear * pace * wear_pattern(design.pattern, places, inside)
-        if design.spot and carrier:
+        if (design.spot or design.dent) and carrier:
             centre = spot_centre(np.argwhere(np.abs(distance) < 0.5))
-            wear += design.spot * 0.5 ** (np.square(places - centre).sum(-1) * 4 / SPOT_WIDTH**2)
+            bell = 0.5 ** (np.square(places - centre).sum(-1) * 4 / SPOT_WIDTH**2)
+            wear, distance = wear + design.spot * bell, distance + design.dent * bell
         regions = _nearest_label(labels) if design.labelled else None
         for j, year in enumerate(years):
             worn = distance + (year + (entry - onset)) * wear
@@ -157,6 +169,7 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
                     "onset": onset,
                     "anatomy": str(file),
                     "voxels": np.count_nonzero(mask),
+                    "expected_voxels": _expected(worn, size, design.error),
                     "head_voxels": np.count_nonzero(mask == 1),
                     "failed": (i, j) in failed,
                     "held_out": j == len(years) - 1,
@@ -228,6 +241,14 @@ def scan(
     if regions is None:
         return mask
     return mask * ndimage.affine_transform(regions, turn, offset, GRID, order=0, mode="nearest")
+
+
+def _expected(distance: np.ndarray, size: float, error: float) -> float:
+    """The mean count of a scan's voxels, over its errors and its poses."""
+    corners = np.argwhere(ndimage.minimum_filter(distance, 3) < 4 * error)
+    inside = corners + np.random.default_rng(0).uniform(-0.5, 0.5, (8, len(corners), 3))
+    depths = ndimage.map_coordinates(distance, inside.reshape(-1, 3).T, order=1)
+    return size**3 * ndtr(-size * depths / error).sum() / len(inside)
 
 
 def _cut(mask: np.ndarray, random: np.random.Generator) -> np.ndarray:

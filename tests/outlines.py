@@ -14,12 +14,21 @@ def wear(angles):
 
 
 def worn_outlines(
-    subjects, visits=4, seed=0, dent=0.0, error=0.12, twins=False, course=None, unlike=0.15
+    subjects,
+    visits=4,
+    seed=0,
+    dent=0.0,
+    error=0.12,
+    twins=False,
+    course=None,
+    unlike=0.15,
+    hollow=0.0,
 ):
     """Of radius about 10. With `twins`, a second one lies beside each, and wears half as fast.
 
     The `score` falls by a point a year at the usual pace. A `course` gives years of wear, from a
     subject's number and the years since their entry, in place of a steady one from a random onset.
+    Carriers lose a `dent` more each year at one place, and have a `hollow` opposite from the start.
     """
     random, rows = np.random.default_rng(seed), []
     cells = np.column_stack([np.arange(48), np.roll(np.arange(48), -1)])
@@ -43,8 +52,9 @@ def worn_outlines(
         for year in range(visits):
             stage = pace * (course(number, year) if course else entry + year - onset)
 
-            def loss(angles, stage=stage, extra=carrier * year * dent):
-                return stage * wear(angles) + extra * np.exp(8 * (np.cos(angles - DENT) - 1))
+            def loss(angles, stage=stage, extra=carrier * year * dent, fixed=carrier * hollow):
+                near, far = (np.exp(8 * (x * np.cos(angles - DENT) - 1)) for x in (1, -1))
+                return stage * wear(angles) + extra * near + fixed * far
 
             row = {"subject": f"s{number:02d}", "age": round(entry + year, 2)}
             row["mesh"] = outline(anatomies[0], loss, 0)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from torchlong.api.posteriors import Posterior
     from torchlong.api.preparing import prepare
     from torchlong.api.results import Fit, load
+    from torchlong.api.studies import Rates, TrialSize
     from torchlong.blocks.outcomes.custom import NoiseLaw
     from torchlong.data.cohort import Cohort
     from torchlong.data.shape import Shape
@@ -73,10 +74,12 @@ __all__ = [
     "Points",
     "Posterior",
     "PropagationModel",
+    "Rates",
     "SPDModel",
     "Shape",
     "ShapeModel",
     "Starts",
+    "TrialSize",
     "Validation",
     "check",
     "classifier_features",
@@ -110,6 +113,7 @@ _MODULES = {
     "api.posteriors": ["Posterior"],
     "api.preparing": ["prepare"],
     "api.results": ["Fit", "load"],
+    "api.studies": ["Rates", "TrialSize"],
     "data.cohort": ["Cohort"],
     "data.shape": ["Shape"],
     "errors": ["ConvergenceWarning", "DataWarning", "DisplayError", "InputError"],

@@ -1,5 +1,6 @@
 """Say how a study's data are read, and all that is wrong with them."""
 
+import re
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,10 +19,17 @@ from torchlong.errors import InputError
 from torchlong.geometry.mesh import KINDS, centre_and_radius
 from torchlong.io.cohorts import as_cohort, read_sound_rows
 from torchlong.io.sources import Data, open_table
-from torchlong.io.tables.reading import Reading
+from torchlong.io.tables.reading import Reading, listed
 from torchlong.messages import Doubt, counted, gathering, some, warn
 from torchlong.training.jobs import ModelChoice, ModelLike, covariate_columns
 from torchlong.training.review import review
+
+_ROLES = {
+    "covariates": "a covariate",
+    "visit_covariates": "a visit covariate",
+    "event": "of the event",
+    "scale_by": "the head size",
+}
 
 
 @dataclass(repr=False)
@@ -44,6 +52,8 @@ class Check:
         Those that a fit would choose.
     doubts
         The warnings of what would make a fit's result wrong.
+    roles
+        What the model takes some columns for, besides the subject, the time and the features.
     """
 
     cohort: Cohort | None = None
@@ -53,11 +63,12 @@ class Check:
     notes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
+    roles: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         sections = {
             "Cohort": _overview(self.cohort) if self.cohort else [],
-            "Columns": _roles(self.cohort) if self.cohort else [],
+            "Columns": _roles(self.cohort, self.roles) if self.cohort else [],
             "Reading and repairs": self.notes,
             "Settings that a fit would choose": [
                 f"{k}: {_shown(v)}" for k, v in self.settings.items()
@@ -102,6 +113,7 @@ def check(data: Cohort | Data, model: ModelLike | None = None, **options: Any) -
         if found.cohort:
             found.outliers = find_outliers(found.cohort)
             choice = ModelChoice.of(model or _usual_model(found.cohort, options), data, options)
+            found.roles = _used_columns(found.cohort, choice)
             _try_model(choice, found.cohort, found, listing)
     found.notes, found.warnings = messages.notes, [*dict.fromkeys(map(str, messages.warnings))]
     found.doubts = [str(text) for text in messages.warnings if isinstance(text, Doubt)]
@@ -123,6 +135,22 @@ def _usual_model(cohort: Cohort, options: dict[str, Any]) -> str:
         return "nonlinear"
     bounded = np.nanmax(np.abs(cohort.values - 0.5)) < 0.8
     return "logistic" if bounded or "range" in options else "linear"
+
+
+def _used_columns(cohort: Cohort, choice: ModelChoice) -> dict[str, str]:
+    def words(given: Any) -> set[str]:
+        entries = listed(given)
+        pieces = (x for entry in entries for x in re.split("[*:]", entry))
+        return {x.partition("=")[0].strip().casefold() for x in (*entries, *pieces)}
+
+    kinds = [(role, words(getattr(choice.model, x, None))) for x, role in _ROLES.items()]
+    kinds += [("read by the model", words(choice.reading.covariates))]
+    kinds += [("the side to mirror", words(choice.reading.mirror))]
+    found = {
+        name: next((role for role, own in kinds if name.casefold() in own), None)
+        for name in map(str, pd.DataFrame(cohort.others))
+    }
+    return {name: role for name, role in found.items() if role}
 
 
 def _try_model(choice: ModelChoice, cohort: Cohort, found: Check, listing: bool) -> None:
@@ -166,7 +194,7 @@ def _range(values: pd.Series, style: str, after: str = "") -> str:
     return f"{least} to {most}{after}, with a median of {median}"
 
 
-def _roles(cohort: Cohort) -> list[str]:
+def _roles(cohort: Cohort, used: dict[str, str]) -> list[str]:
     subject, time, features = cohort.columns
     lines = [f"{subject}: the subject", f"{time}: the time"]
     if landmarks := landmark_columns([*cohort.numbers]):
@@ -189,8 +217,10 @@ def _roles(cohort: Cohort) -> list[str]:
             f"{name}: {KINDS[shapes[0].order]}s in {shapes[0].points.shape[1]}D, of {ends} "
             f"{noun} and a median radius of {radius:.3g}"
         )
-    if cohort.others is not None and len(cohort.others.columns):
-        lines.append(f"{some(cohort.others.columns, 40)}: not fitted as features")
+    lines += [f"{name}: {role}" for name, role in used.items()]
+    parts = {*used, *subject.split(","), *time.split("+")}
+    if unused := [name for name in pd.DataFrame(cohort.others) if name not in parts]:
+        lines.append(f"{some(unused, 40)}: not used")
     return lines
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import torch
 
-from torchlong.api.questions import values_by_subject
+from torchlong.api.questions import new_shapes, values_by_subject
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import stored
 from torchlong.errors import InputError
@@ -16,12 +16,14 @@ from torchlong.io.maps import as_mesh
 from torchlong.io.sources import Data
 from torchlong.messages import some
 from torchlong.shapes.maps import regions, slopes, vertices
-from torchlong.shapes.maps.questions import question_for, shifting_question
+from torchlong.shapes.maps.questions import entries, question_for, shifting_question
 from torchlong.shapes.maps.series import Question
+from torchlong.shapes.maps.subjects import subject_map
 from torchlong.shapes.maps.vertices import Map
 from torchlong.shapes.results import ShapeResult, known_shapes
-from torchlong.validation import check_count, check_level, check_positive
+from torchlong.validation import check_choice, check_count, check_level, check_positive
 from torchlong.viz import arguments
+from torchlong.viz.histories import of_subjects
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,6 +38,7 @@ class Maps:
         covariate: str | None = None,
         subject: object = None,
         *,
+        of: str = "rate",
         data: Cohort | Data | None = None,
         level: float = 0.95,
         smoothing: float | None = None,
@@ -55,9 +58,13 @@ class Maps:
             has over two levels, name one, as in ``"site=B"``. That of a visit covariate is its
             shift of the surface, a length.
         subject
-            Map that fitted subject's rate instead, on their own shape. It has no test.
+            Map that subject's rate instead, on their own shape. Its ``departure`` from what their
+            age and covariates predict is in standard deviations, and has a ``departure_p``.
+        of
+            ``"shape"`` maps the covariate's effect on the shape at the first visit, as a length.
+            That is also adjusted for the age then.
         data
-            A table with the covariate, if the fit did not have it.
+            A table with the covariate, if the fit did not have it; or with a new subject's visits.
         level
             Of the intervals. A region is significant at one less that.
         smoothing
@@ -65,14 +72,14 @@ class Maps:
         seed, device
             Of the bootstrap.
         """
-        return as_mesh(
-            self._map(covariate, subject, data, level, smoothing, seed, device), self._result.frame
-        )
+        found = self._map(covariate, subject, of, data, level, smoothing, seed, device)
+        return as_mesh(found, self._result)
 
     def map_regions(
         self,
         covariate: str | None = None,
         *,
+        of: str = "rate",
         data: Cohort | Data | None = None,
         level: float = 0.95,
         smoothing: float | None = None,
@@ -81,7 +88,7 @@ class Maps:
     ) -> pd.DataFrame:
         """The significant regions of that map: each one's area, mean, peak and corrected p."""
         return regions.significant_regions(
-            self._map(covariate, None, data, level, smoothing, seed, device)
+            self._map(covariate, None, of, data, level, smoothing, seed, device)
         )
 
     def label_rates(
@@ -105,6 +112,7 @@ class Maps:
         covariate: str | None = None,
         subject: object = None,
         *,
+        of: str = "rate",
         values: Any = None,
         label: str | None = None,
         sides: str | Sequence[str] | None = None,
@@ -139,7 +147,7 @@ class Maps:
         ):
             found = vertices.bare_map(result)
         else:
-            found = self._map(covariate, subject, data, level, smoothing, seed, device)
+            found = self._map(covariate, subject, of, data, level, smoothing, seed, device)
         return plot_plate(map_gallery(result, found, values, label, sides), target(figure, ax))
 
     def _mapped(self) -> ShapeResult:
@@ -151,6 +159,7 @@ class Maps:
         self,
         covariate: str | None,
         subject: object,
+        of: str,
         data: Cohort | Data | None,
         level: float,
         smoothing: float | None,
@@ -160,21 +169,42 @@ class Maps:
         check_level(level)
         check_count("seed", seed, 0)
         check_positive("smoothing", smoothing or None)
+        check_choice("of", of, ("rate", "shape"))
         result, place = self._mapped(), choose_device(device, shapes=True).device
+        if of == "shape" and covariate is None:
+            raise InputError("A map of shape compares subjects, so it needs a covariate.")
         if subject is None:
-            return vertices.cohort_map(
-                result, self._question(covariate, data), level, smoothing, seed, place
-            )
+            question = self._question(covariate, data, of == "shape")
+            return vertices.cohort_map(result, question, level, smoothing, seed, place)
         if covariate is not None or smoothing is not None:
             raise InputError("A subject's map takes neither a covariate nor a smoothing.")
-        name, *others = arguments.fitted_names(self._result, subject)
-        if others:
-            raise InputError(f"Give one subject's name, not {subject!r}.")
-        if name not in set(result.individuals["subject"]):
-            raise InputError(f"{name!r} has scores, but no shapes to map.")
-        return vertices.subject_map(result, name, level)
+        return subject_map(result, *self._with_subject(subject, data, {}, device), level)
 
-    def _question(self, covariate: str | None, data: Cohort | Data | None) -> Question:
+    def _with_subject(
+        self,
+        subject: object,
+        data: Cohort | Data | None,
+        options: dict[str, Any],
+        device: str | torch.device = "auto",
+    ) -> tuple[ShapeResult, str]:
+        """A result that has the subject, from the fit or else from the data; and their name."""
+        names = arguments.names(subject)
+        if len(names) != 1:
+            raise InputError(f"Give one subject's name, not {subject!r}.")
+        if data is None:
+            arguments.fitted_names(self._result, subject)
+            theirs = known_shapes(self._result)
+        else:
+            theirs = new_shapes(
+                self._result, of_subjects(self._result, names, data, options), device
+            )
+        if names[0] not in set(theirs.individuals["subject"]):
+            raise InputError(f"{names[0]!r} has scores, but no shapes to map.")
+        return theirs, names[0]
+
+    def _question(
+        self, covariate: str | None, data: Cohort | Data | None, of_shape: bool = False
+    ) -> Question:
         result = known_shapes(self._result)
         if covariate is None:
             return Question.of_population(result)
@@ -187,11 +217,14 @@ class Maps:
         if covariate.casefold() in known:
             name, level = covariate, ""
         if name.casefold() in known:
-            return question_for(result, known[name.casefold()], level, None)
+            return question_for(result, known[name.casefold()], level, None, of_shape)
+        if name.casefold() == result.columns.time.casefold():  # at the first visit
+            return question_for(result, result.columns.time, level, entries(result), of_shape)
         if data is None:
             raise InputError(
                 f"{name!r} is no covariate of this fit, which has "
                 f"{some(map(repr, known.values())) or 'none'}. Give a table with that column, as "
                 "--data (in Python, data=)."
             )
-        return question_for(result, name, level, values_by_subject(result, name, data, {}))
+        values = values_by_subject(result, name, data, {})
+        return question_for(result, name, level, values, of_shape)

@@ -17,12 +17,15 @@ from torchlong.errors import InputError
 from torchlong.geometry.devices import choose_device
 from torchlong.inference.personalization import Personalized
 from torchlong.inference.results import Result
-from torchlong.io.new_data import reading_of
+from torchlong.io.new_data import personalized, reading_of
 from torchlong.io.side_tables import read_column, read_visits
 from torchlong.io.sources import Data
 from torchlong.io.tables.table import text_of
 from torchlong.messages import refuse, some
 from torchlong.shapes.anatomy.recall import RecalledHistory, can_recall, recognised
+from torchlong.shapes.clock.history import ClockHistory
+from torchlong.shapes.history import ShapeHistory
+from torchlong.shapes.results import ShapeResult
 
 When: TypeAlias = Cohort | Data | float | Sequence[float] | np.ndarray
 """A table of subjects and times, or some times for every subject."""
@@ -67,6 +70,15 @@ def for_forecasts(
         history = RecalledHistory.of(result.working_on(chosen), known)
         groups.append((Personalized(history, [*known]), recalled | (not others)))
     return groups
+
+
+def new_shapes(result: Result, cohort: Cohort, device: str | torch.device) -> ShapeResult:
+    """The fit of the shapes, with those subjects in the place of its own."""
+    history = personalized(result, cohort, {}, device).history
+    shapes = history.informed if isinstance(history, ClockHistory) else history
+    if not isinstance(shapes, ShapeHistory):
+        raise InputError("These visits have scores, but no shapes.")
+    return shapes.as_result()
 
 
 def values_by_subject(

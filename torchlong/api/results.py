@@ -12,10 +12,10 @@ import pandas as pd
 import torch
 
 from torchlong.api import questions
-from torchlong.api.maps import Maps
 from torchlong.api.populations import Populations
 from torchlong.api.posteriors import Posterior
 from torchlong.api.questions import BySubject, When
+from torchlong.api.studies import Studies
 from torchlong.api.views import Views
 from torchlong.blocks.outcomes.custom import NoiseLaw
 from torchlong.data.cohort import Cohort
@@ -51,13 +51,14 @@ from torchlong.viz.report import content
 from torchlong.viz.report.conclusions import agreement, mean_rates, onset_caveats
 from torchlong.viz.report.methods import methods
 from torchlong.viz.report.parts import of_classes, of_event
+from torchlong.viz.studies import group_rates
 from torchlong.viz.summaries import covariate_findings, covariate_table, headline, roles, verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(Views, Maps, Populations):
+class Fit(Views, Studies, Populations):
     """The result of :func:`fit` or :func:`load`, in the user's units, coordinates and names.
 
     Wherever ``data`` is optional, the fit's own subjects stand in for it, and ``options`` are those
@@ -85,7 +86,8 @@ class Fit(Views, Maps, Populations):
         if findings := covariate_findings(self._result):
             lines += ["Covariates, with 95% intervals:", *findings]
         lines += of_event(self._result, table) + of_classes(self._result, table)
-        lines += mean_rates(self._result, table) + agreement(self._result, table)
+        lines += mean_rates(self._result, table) + group_rates(self._result)
+        lines += agreement(self._result, table)
         lines += onset_caveats(self._result)
         return "\n".join(lines)
 

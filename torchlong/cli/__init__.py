@@ -14,7 +14,7 @@ from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
-from torchlong.cli import commands, diagnostics, inference, maps, views
+from torchlong.cli import commands, diagnostics, inference, maps, studies, views
 from torchlong.errors import DisplayError, InputError
 
 app = App(
@@ -48,9 +48,13 @@ _add(
     commands.simulate,
     diagnostics.doctor,
 )
-app.command(_analyze := App(name="analyze", help="The papers' analyses of a fitted cohort."))
+app.command(_analyze := App(name="analyze", help="A study's tables, and the papers' analyses."))
 _add(
     _analyze,
+    studies.rates,
+    studies.power,
+    studies.score,
+    studies.patient,
     inference.covariates,
     inference.mean_curve,
     maps.labels,

@@ -1,7 +1,8 @@
 """The commands that say where shapes change."""
 
+import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
@@ -19,7 +20,7 @@ CovariateTable = Annotated[
     Path | None, Parameter(help="A table with the covariate, if the fit did not have it.")
 ]
 
-_PICTURES = (".png", ".pdf", ".svg")
+PICTURES = (".png", ".pdf", ".svg")
 
 
 def map_(
@@ -28,8 +29,9 @@ def map_(
     *,
     out: Path | None = None,
     covariate: Covariate = None,
+    of: Literal["rate", "shape"] = "rate",
     subject: str | None = None,
-    data: CovariateTable = None,
+    data: Path | None = None,
     level: arguments.Level = 0.95,
     smoothing: float | None = None,
     sides: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
@@ -43,10 +45,14 @@ def map_(
     Parameters
     ----------
     out
-        The map: .vtp or .vtk for ParaView, or .gii. A picture of it: .png, .pdf or .svg. Or its
-        regions: .csv.
+        The map: .vtp or .vtk for ParaView, .gii, or .mgh for Freeview. A picture of it: .png, .pdf
+        or .svg. Or its regions: .csv.
+    of
+        What the covariate acts on. shape is that at the first visit, also adjusted for age.
     subject
-        Map that subject's rate, on their own shape.
+        Map that subject's rate, on their own shape, and where it departs from the cohort's.
+    data
+        A table with the covariate, if the fit did not have it; or with a new subject's visits.
     smoothing
         The full width at half maximum, in the meshes' unit.
     sides
@@ -54,7 +60,7 @@ def map_(
     """
     from torchlong.api.results import load
     from torchlong.io.exports import check_file_destination, write_cohort
-    from torchlong.io.maps import as_mesh, map_files, write_map
+    from torchlong.io.maps import SUFFIXES, as_mesh, write_map
     from torchlong.shapes.maps.regions import significant_regions
     from torchlong.viz.maps import findings, map_gallery
 
@@ -62,12 +68,10 @@ def map_(
     if subject is not None and suffix in ("", ".csv"):
         raise InputError("A subject's map has no regions to list. Give --out a mesh or a picture.")
     if out:
-        check_file_destination(out, (".vtp", ".vtk", ".gii", *_PICTURES, ".csv"), overwrite)
-    if out and suffix == ".gii":
-        written = map_files(out, overwrite)
+        check_file_destination(out, (*SUFFIXES, *PICTURES, ".csv"), overwrite)
     fit = load(run).with_units(**keywords(units))
     result = fit._mapped()
-    found = fit._map(covariate, subject, data, level, smoothing, seed, device)
+    found = fit._map(covariate, subject, of, data, level, smoothing, seed, device)
     if found.question:
         regions = significant_regions(found)
         print(findings(result, found, regions))
@@ -75,19 +79,21 @@ def map_(
             Output().give(regions)
     if out is None:
         return
-    if suffix in _PICTURES:
+    if suffix in PICTURES:
         from torchlong.viz.charts import Chart
         from torchlong.viz.display import save_picture
         from torchlong.viz.plates import plot_plate
 
         figure = plot_plate(map_gallery(result, found, sides=sides), Chart(layout="constrained"))
-        out.parent.mkdir(parents=True, exist_ok=True)
         save_picture(figure, out)
     elif suffix == ".csv":
         write_cohort(regions, out, overwrite=overwrite)
     else:
-        write_map(as_mesh(found), out, overwrite=overwrite)
+        written = write_map(as_mesh(found, result), out, overwrite=overwrite)
     print(f"Wrote {' and '.join(map(str, written))}.")
+    if surfaces := [x for x in written if x.suffix == ".surf"]:
+        layers = (shlex.quote(f"{x}:overlay={x.with_suffix(out.suffix)}") for x in surfaces)
+        print("To see it: freeview -f", *layers)
 
 
 def labels(

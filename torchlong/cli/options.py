@@ -44,8 +44,9 @@ class TableOptions:
     sheet
         Of a workbook; or the data frame of an R workspace.
     label
-        The values of the structure in label volumes, as 17 or 1,2; or the names of 3D Slicer's
-        segments. Give left=17 and right=53 for several objects.
+        The values of the structure in label volumes, as 17 or 1,2; or its name in FreeSurfer or 3D
+        Slicer, as Left-Hippocampus. For several objects, give left=17 and right=53, or
+        Left-Hippocampus,Right-Hippocampus.
     mirror
         Whose shapes to reflect in the plane x = 0: side=left for the rows that have that value, or
         some subjects, as S01,S02.

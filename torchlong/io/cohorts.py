@@ -59,7 +59,8 @@ def read_cohort(
     ----------
     data
         A file of text, Excel, Stata, SPSS, SAS, R or Parquet, which may be compressed, or
-        Deformetrica's ``data_set.xml``, whose paths are relative to it; a BIDS tree; or a
+        Deformetrica's ``data_set.xml``, whose paths are relative to it; a BIDS tree; FreeSurfer's
+        longitudinal SUBJECTS_DIR, or its qdec table; or a
         DataFrame, whose shapes are anything that :func:`read_shape` takes. A table with a row per
         subject, or per parameter, is rearranged.
     subject, time
@@ -83,7 +84,8 @@ def read_cohort(
         Of a workbook; or the data frame of an R workspace.
     label
         The structure to take from label volumes: ``17``; ``[1, 2]`` for two values together; or
-        ``{"left": 17, "right": 53}`` for several objects. 3D Slicer's segments go by their names.
+        ``{"left": 17, "right": 53}`` for several objects. FreeSurfer's structures and 3D
+        Slicer's segments go by their names too, as ``"Left-Hippocampus"``.
     mirror
         Whose shapes to reflect in the plane x = 0: ``"side=left"`` for the rows that have that
         value, or some subjects' names. Results for them are of the reflections.

@@ -1,4 +1,4 @@
-"""A table from whatever the user gives: a DataFrame, a file of any kind, or a folder of shapes."""
+"""A table from whatever the user gives: a DataFrame, a file of any kind, or a folder."""
 
 import os
 from pathlib import Path
@@ -9,6 +9,7 @@ import pandas as pd
 from torchlong.errors import InputError
 from torchlong.io.bids import is_bids, read_bids
 from torchlong.io.faults import naming
+from torchlong.io.freesurfer import is_qdec, is_subjects_dir, plain_qdec, qdec_in, with_asegs
 from torchlong.io.limits import read_bytes
 from torchlong.io.packed import unpacked
 from torchlong.io.peers.deformetrica import read_data_set
@@ -29,13 +30,15 @@ _SECOND_FILES = (".img", ".img.gz")
 
 def open_table(data: Data, reading: Reading) -> Table:
     if isinstance(data, pd.DataFrame):
-        return from_frame(data, reading)
+        return with_asegs(from_frame(data, reading), reading)
     if not isinstance(data, str | os.PathLike):
         raise InputError(
             f"A table is read from a path or a DataFrame, not a {type(data).__name__}."
         )
     path = Path(data)
     if os.path.isdir(path):  # noqa: PTH112, since it never raises
+        if is_subjects_dir(path):
+            return _read_file(qdec_in(path), reading, path.absolute())
         return (
             read_bids(path, reading)
             if is_bids(path) and not _shapes_in(path)
@@ -45,15 +48,24 @@ def open_table(data: Data, reading: Reading) -> Table:
         return read_data_set(path)
     if path.name.lower().endswith(SUFFIXES):
         raise InputError(f"{path} is one shape. Give a table of visits, or a folder of shapes.")
+    return _read_file(path, reading)
+
+
+def _read_file(path: Path, reading: Reading, subjects_dir: Path | str | None = None) -> Table:
     raw = read_bytes(path)
     with naming(path, InputError):
         raw, name = unpacked(raw, path.name)
     refuse_unread(name, TABLES, path)
     if raw.startswith(MARKS):
-        return read_workbook(raw, path, reading)
-    if kind := kind_of(raw, name):
-        return read_package(*kind, raw, path, reading)
-    return read_delimited(decode(raw, path, reading.encoding), path, reading)
+        table = read_workbook(raw, path, reading)
+    elif kind := kind_of(raw, name):
+        table = read_package(*kind, raw, path, reading)
+    else:
+        if is_qdec(text := decode(raw, path, reading.encoding)) and path.suffix.lower() != ".tsv":
+            text, named = plain_qdec(text)
+            subjects_dir = subjects_dir or named
+        table = read_delimited(text, path, reading)
+    return with_asegs(table, reading, subjects_dir)
 
 
 def _shapes_in(folder: Path) -> list[str]:

@@ -1,7 +1,7 @@
 """Subjects' meshes, and their forecasts: at the mean factors, whose scatter acts to first order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,10 @@ from torchlong.data.shape import Shape
 from torchlong.geometry.objects import Part
 from torchlong.inference.history import ForecastDraws, History
 from torchlong.shapes import rates
+from torchlong.shapes.anatomy.subjects import OwnAnatomies
 from torchlong.shapes.carry import carried
 from torchlong.shapes.comparisons import Comparison
+from torchlong.shapes.norms import centiles
 from torchlong.shapes.residuals import across, variance_parts, volume
 from torchlong.shapes.results import ShapeResult
 from torchlong.shapes.space import Objects
@@ -56,22 +58,46 @@ class ShapeHistory(History):
         """
         return self
 
-    def observe(self, subjects: Sequence[str], times: np.ndarray) -> Objects:
+    @property
+    def anatomies(self) -> OwnAnatomies | None:
+        return None
+
+    def observe(
+        self, subjects: Sequence[str], times: np.ndarray, design: Tensor | None = None
+    ) -> Objects:
         """These subjects' shapes, free of noise, in the model's frame."""
         rows = super().table().set_index("subject").loc[list(subjects)]
-        return self.result.shapes.observe(rows, times)
+        return self.result.shapes.observe(rows, times, design)
 
     def table(self) -> pd.DataFrame:
-        if not rates.has_volumes(self.result):
-            return super().table()
-        visits = pd.DataFrame({"subject": self.cohort.subjects, "time": self.cohort.times})
+        result, table, data = self.result, super().table(), self.subjects.data
+        if not rates.has_volumes(result):
+            return table
+        subjects, times = self.cohort.subjects, self.cohort.times
+        visits = pd.DataFrame({"subject": subjects, "time": times})
         growth = 1 if self.motions is None else np.linalg.det(self.motions)
-        objects = self.observe(self.cohort.subjects, self.cohort.times)
-        fitted = {
-            name: visits.assign(fitted=np.array([volume(x) for x in objects[name]]) / growth)
-            for name in rates.volumes(self.result)
-        }
-        return rates.with_subject_rates(self.result, super().table(), fitted, self.observe)
+        net = self.observe(subjects, times)
+        shifted = data.visit_design.shape[1]
+        kinds = {"observed": self.cohort.objects, "net": net}
+        kinds["fitted"] = self.observe(subjects, times, data.visit_design) if shifted else net
+        objects, suspects = {}, ~np.isin(visits.index, self.sound)
+        for name in rates.volumes(result):
+            sizes = {k: np.array([*map(volume, x[name])]) / growth for k, x in kinds.items()}
+            objects[name] = rates.net_of_shifts(visits.assign(**sizes), suspects)
+        table = rates.with_subject_rates(result, table, objects, self.observe, self.anatomies)
+        terms = pd.DataFrame(data.design.numpy(), data.names)
+        return table.assign(**centiles(result, objects, terms))
+
+    def as_result(self) -> ShapeResult:
+        """The fitted model, with these subjects in the place of its own."""
+        data, visits = self.subjects.data, {"subject": self.cohort.subjects}
+        design, shifting = (
+            x.numpy() if x.shape[1] else None for x in (data.design, data.visit_design)
+        )
+        table = pd.DataFrame(visits | {"time": self.cohort.times})
+        kept = replace(self.result.data, visits=table, design=design, visit_design=shifting)
+        theirs = replace(self.result, individuals=self.table(), data=kept, motions=self.motions)
+        return theirs.kind.measured_result(self)[0]
 
     def forecast(self, request: ForecastDraws) -> dict[str, Any]:
         """Aligned shapes come back in the pose of their subject's last sound visit."""

@@ -9,9 +9,12 @@ import pandas as pd
 
 from torchlong.data.visit_covariates import effect_of
 from torchlong.errors import InputError
+from torchlong.inference.lines import Lines
 from torchlong.messages import warn
 from torchlong.model.parameters import tensor
 from torchlong.model.quantities import Report
+from torchlong.shapes.anatomy.reconstruction import rate_variances
+from torchlong.shapes.anatomy.subjects import OwnAnatomies
 from torchlong.shapes.defaults import alone
 from torchlong.shapes.maps.questions import shifting_questions
 from torchlong.shapes.maps.series import Question, Series, own_rate_variance
@@ -19,8 +22,10 @@ from torchlong.shapes.results import ShapeResult
 
 RATE, PERCENT = "volume_change_rate", "volume_change_percent"
 MEAN_RATE, MEAN_PERCENT = f"mean_{RATE}", f"mean_{PERCENT}"
+OBSERVED_RATE = f"observed_{RATE}"
 
 SHARE_OF_RATE = "visit_effect_over_rate"
+_REACH = 1.96  # standard deviations, of a subject's bounds
 _DISAGREEMENT = 0.1  # of the observed rate, that is not worth a warning however certain
 
 
@@ -44,18 +49,37 @@ def volumes(result: ShapeResult) -> dict[str, pd.DataFrame]:
     }
 
 
+def sound_volumes(result: ShapeResult) -> dict[str, pd.DataFrame]:
+    """Less the visit covariates' effects, and with none observed at a failed visit."""
+    return {name: net_of_shifts(x, result.suspects) for name, x in volumes(result).items()}
+
+
+def net_of_shifts(visits: pd.DataFrame, suspects: np.ndarray) -> pd.DataFrame:
+    observed = (visits["observed"] - visits["fitted"] + visits["net"]).mask(suspects)
+    return visits.assign(observed=observed, fitted=visits["net"])
+
+
+def lines_of(subjects: pd.Series, visits: pd.DataFrame, values: Any) -> Lines:
+    """For those ``subjects``, of values by visit."""
+    places = pd.Index(subjects).get_indexer(visits["subject"])
+    return Lines.of(places, visits["time"].to_numpy(float), np.asarray(values), len(subjects))
+
+
 def with_subject_rates(
     result: ShapeResult,
     individuals: pd.DataFrame,
     objects: dict[str, pd.DataFrame],
     observe: Callable[[Any, np.ndarray], Any],
+    anatomies: OwnAnatomies | None,
 ) -> pd.DataFrame:
-    """From each object's ``fitted`` volumes. The percentage is of that at the first visit.
+    """From each object's :func:`sound_volumes`. The percentage is of that at the first visit.
 
     A subject who was seen at one time has the rate of their curve there, which ``observe`` gives.
+    With their ``anatomies``, the rates have 95% bounds.
     """
-    individuals = individuals.copy()
+    individuals, subjects = individuals.copy(), individuals["subject"]
     for name, visits in objects.items():
+        own = lines_of(subjects, visits, visits["observed"])
         once = visits[visits.groupby("subject")["time"].transform("nunique") == 1]
         if len(once):
             later = once["time"].to_numpy() + 0.1 * result.visits["time"].std()
@@ -65,11 +89,46 @@ def with_subject_rates(
             )
             extra = once.assign(time=later, fitted=once["fitted"] * after / before)
             visits = pd.concat([visits, extra], ignore_index=True)
-        rates = own_slopes(visits.assign(weight=1.0), "fitted")["slope"]
-        firsts = visits.sort_values("time", kind="stable").groupby("subject")["fitted"].first()
-        for column, values in {RATE: rates, PERCENT: 100 * rates / firsts}.items():
-            individuals[column_for(result, column, name)] = individuals["subject"].map(values)
+        rates = lines_of(subjects, visits, visits["fitted"]).slopes[:, 0]
+        firsts = first_volumes(visits, "fitted")[subjects].to_numpy()
+        found = {"": rates}
+        if anatomies:
+            reach = _REACH * _rate_stds(result, anatomies, name, subjects, visits)
+            found |= {"_lower": rates - reach, "_upper": rates + reach}
+        columns = {RATE + end: x for end, x in found.items()}
+        columns |= {PERCENT + end: 100 * x / firsts for end, x in found.items()}
+        columns[OBSERVED_RATE] = np.where(own.followed, own.slopes[:, 0], np.nan)
+        for column, values in columns.items():
+            individuals[column_for(result, column, name)] = values
     return individuals
+
+
+def first_volumes(visits: pd.DataFrame, column: str) -> pd.Series:
+    return visits.sort_values("time", kind="stable").groupby("subject")[column].first()
+
+
+def _rate_stds(
+    result: ShapeResult,
+    anatomies: OwnAnatomies,
+    name: str,
+    subjects: pd.Series,
+    visits: pd.DataFrame,
+) -> np.ndarray:
+    """Those of the subjects' posteriors, with the standard error of the population's mean added."""
+    trajectory, index = anatomies.trajectory, result.settings["objects"].index(name)
+    template, places = trajectory.deformation.template.numpy(), anatomies.places(subjects).numpy()
+    slopes = tensor(trajectory.ruler.volume_slopes(template, index)[None])
+    stds = rate_variances(anatomies, slopes)[:, 0].sqrt().numpy()[places]
+    # A subject's area is taken to be the template's, scaled to their size in the model's frame.
+    shapes = trajectory.points(anatomies.mean_factors()).numpy() + anatomies.own.remainders.numpy()
+    framed, usual = (
+        np.abs([trajectory.ruler.layout.volumes(x)[index] for x in each])
+        for each in (shapes[places], [template])
+    )
+    sizes = visits.groupby("subject")["fitted"].mean()[subjects].to_numpy()
+    stds = stds * (framed / usual) ** (1 - 1 / template.shape[1]) * sizes / framed
+    shared = _observed(result, name, volumes(result)[name])[MEAN_RATE][1]
+    return np.hypot(stds, np.nan_to_num(shared))
 
 
 def with_rates(result: ShapeResult) -> ShapeResult:
@@ -80,8 +139,8 @@ def with_rates(result: ShapeResult) -> ShapeResult:
     if not has_volumes(result):
         return result
     objects, found = volumes(result), {}
-    net = {name: visits.assign(fitted=visits["net"]) for name, visits in objects.items()}
-    individuals = with_subject_rates(result, result.individuals, net, result.observe)
+    given = sound_volumes(result), result.observe, result.anatomies
+    individuals = with_subject_rates(result, result.individuals, *given)
     for name, visits in objects.items():
         followed = individuals["subject"].map(own_slopes(visits, "fitted")["lever"] > 0)
         rate, percent = (
@@ -114,21 +173,28 @@ def rate_errors(result: ShapeResult) -> Report:
     return _by_object(result, {name: {k: x for k, (_, x) in own.items()} for name, own in each})
 
 
-def _observed(
+def volume_rows(
     result: ShapeResult, name: str, visits: pd.DataFrame
-) -> dict[str, tuple[float, float]]:
-    """Estimates and their errors, by generalised least squares of one object's observed volumes."""
+) -> tuple[Series, np.ndarray, float]:
+    """What a regression of one object's observed volumes takes: their series, rows and variance.
+
+    The rows' two columns are in units of volume, and in percent of that at the first visit.
+    """
     index = result.settings["objects"].index(name)
-    series, firsts = (
-        Series(result, index),
-        visits.sort_values("time").groupby("subject")["net"].first(),
-    )
+    series, firsts = Series(result, index), first_volumes(visits, "net")
     shares = np.column_stack([np.ones(len(visits)), 100 / firsts[visits["subject"]]])
     seen, left = (
         series.padded(shares * x.to_numpy()[:, None])
         for x in (visits["observed"], visits["observed"] - visits["net"])
     )
-    rows, between = series.rows(series.slopes(seen), left), _between(result, index, visits)
+    return series, series.rows(series.slopes(seen), left), _between(result, index, visits)
+
+
+def _observed(
+    result: ShapeResult, name: str, visits: pd.DataFrame
+) -> dict[str, tuple[float, float]]:
+    """Estimates and their errors, by generalised least squares of one object's observed volumes."""
+    series, rows, between = volume_rows(result, name, visits)
     try:
         of_rates = series.regression(Question.of_population(result), between, spare=1)
         shifts = {str(x.term): series.regression(x, between) for x in shifting_questions(result)}

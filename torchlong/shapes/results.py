@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from torchlong.shapes.kind import Shapes
 
 LOCAL = "local_"
+CHANGES = "changes"
+"""Among those: the harmonics of each visit's observed change from one of its subject's."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

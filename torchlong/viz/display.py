@@ -37,6 +37,7 @@ def require_opengl() -> None:
 
 def save_picture(picture: Any, path: Path) -> None:
     """Write a figure, or a plotter that is off screen, and close it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
     if hasattr(picture, "savefig"):
         import matplotlib.pyplot as plt
         from matplotlib.collections import TriMesh

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchlong.messages import counted
+from torchlong.shapes.maps.series import Question
 from torchlong.shapes.maps.vertices import Map, class_maps
 from torchlong.shapes.results import ShapeResult
 from torchlong.validation import check_choice
@@ -23,16 +24,19 @@ def subject_of(found: Map) -> str:
     question = found.question
     if not (question and question.term):
         return "outward rate"
-    what = "rate" if question.shifting is None else "surface"
+    what = _what(question)
     if question.reference is None:
         return f"effect of {question.term}, higher by 1, on the {what}"
     return f"effect of {question.term}, against {question.reference}, on the {what}"
 
 
-def _unit(result: ShapeResult, found: Map) -> str:
-    """A visit covariate's effect is a length."""
-    is_shift = found.question and found.question.shifting is not None
-    return labels.length(result) if is_shift else labels.rate_unit(result)
+def _what(question: Question) -> str:
+    return "rate" if not question.is_length else "shape" if question.of_shape else "surface"
+
+
+def map_unit(result: ShapeResult, found: Map) -> str:
+    is_length = found.question and found.question.is_length
+    return labels.length(result) if is_length else labels.rate_unit(result)
 
 
 def map_gallery(
@@ -50,7 +54,7 @@ def map_gallery(
     own = by_object(values, shapes)
     if isinstance(name, str) and name.startswith(found.quantity):
         bound = {"lower": "lower bound of the ", "upper": "upper bound of the "}.get(name[-5:], "")
-        words = label or f"{bound}{subject_of(found)} ({_unit(result, found)})"
+        words = label or f"{bound}{subject_of(found)} ({map_unit(result, found)})"
         scale = Scale.signed(words, np.abs(values).max() or 1.0)
     else:
         words = label or (name if isinstance(name, str) else getattr(values, "name", None) or "")
@@ -91,13 +95,15 @@ def findings(result: ShapeResult, found: Map, regions: pd.DataFrame) -> str:
             return f"No part of the {what} moves significantly."
         return f"The motion is significantly {' and '.join(moves)} of the {what}."
     if regions.empty:
-        return f"No region differs significantly with {question.term}."
+        where = " in shape" * question.of_shape
+        return f"No region differs significantly{where} with {question.term}."
     strongest, order = regions.iloc[0], next(iter(found.shapes.values())).order
     effect, which = strongest[f"peak_{name}"], "It" if len(regions) == 1 else "The strongest"
     return (
-        f"The {'rate' if question.shifting is None else 'surface'} differs with {question.term} in "
+        f"The {_what(question)} differs with {question.term} in "
         f"{counted(len(regions), 'region')}. {which} "
         f"covers {number(strongest['area'])} {labels.length(result, order - 1)}, and at its peak "
-        f"moves {number(abs(effect), 2)} {_unit(result, found)} further "
+        f"{'lies' if question.of_shape else 'moves'} {number(abs(effect), 2)} "
+        f"{map_unit(result, found)} further "
         f"{'inward' if effect < 0 else 'outward'} (corrected p = {strongest['p_corrected']:.2g})."
     )

@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Mapping
+from difflib import get_close_matches
 
 import numpy as np
 
 from torchlong.errors import InputError
+from torchlong.io.shapes.freesurfer_labels import NUMBERS, by_side, number_of
 from torchlong.io.shapes.voxels import Volume
 from torchlong.io.tables.names import plain
 from torchlong.io.tables.reading import Label, Labels, flag, listed
@@ -17,7 +19,7 @@ def label_words(label: Label | None) -> list[str]:
 
 
 def split_labels(label: Labels | None) -> tuple[dict[str, list[str]], list[str]]:
-    """Those given for named objects, and those for any."""
+    """Those given for named objects, and those for any. A left and a right are two objects."""
     if isinstance(label, Mapping):
         return {str(name): label_words(values) for name, values in label.items()}, []
     named = dict[str, list[str]]()
@@ -25,7 +27,7 @@ def split_labels(label: Labels | None) -> tuple[dict[str, list[str]], list[str]]
         name, _, values = entry.rpartition("=") if isinstance(entry, str) else ("", "", entry)
         named.setdefault(name.strip(), []).extend(label_words(values))
     common = named.pop("", [])
-    return named, common
+    return (sides, []) if not named and (sides := by_side(common)) else (named, common)
 
 
 def label_names(label: Labels | None) -> list[str]:
@@ -42,6 +44,8 @@ def chosen(volume: Volume, label: Label | None) -> tuple[np.ndarray, np.ndarray,
     """
     words, (layers, _, _, segments) = label_words(label), volume
     known = some(repr(x.name) for x in segments) or "none"
+    if not segments:
+        words = [_as_number(word) for word in words]
     if not all(re.fullmatch(r"-?\d+", word) for word in words):
         regions = np.zeros(layers.shape[1:], np.min_scalar_type(len(words)))
         for number, word in enumerate(words, 1):
@@ -69,3 +73,14 @@ def chosen(volume: Volume, label: Label | None) -> tuple[np.ndarray, np.ndarray,
         raise InputError(f"It has no label {some(absent)}, only {some(present, 50)}.")
     names = {x.value: x.name for x in segments if x.value in labels}
     return voxels, np.isin(voxels, labels or present), names
+
+
+def _as_number(word: str) -> str:
+    """A volume with no segments of its own is taken to be numbered as FreeSurfer's are."""
+    if re.fullmatch(r"-?\d+", word) or number_of(word):
+        return str(number_of(word) or word)
+    (likeliest,) = get_close_matches(word.title(), NUMBERS, 1, 0)
+    raise InputError(
+        f"It names no segments, so a label is a whole number, or a name of FreeSurfer's such as "
+        f"{likeliest}; not {word!r}."
+    )

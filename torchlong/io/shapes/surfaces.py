@@ -24,30 +24,37 @@ _TRIANGLES = b"\xff\xff\xfe"
 FREESURFER = (_TRIANGLES, b"\xff\xff\xff", b"\xff\xff\xfd")  # the last two hold quads
 _CONFORMED = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])  # voxels' axes, in surface RAS
 _INTENTS = ("NIFTI_INTENT_POINTSET", "NIFTI_INTENT_TRIANGLE")
+_DAMAGED = "It is damaged. Export it again."
 _SURFACE_RAS = "FreeSurfer's surface RAS"
 _UNKNOWN, _SCANNER = 0, 1  # NIfTI's codes for spaces
 
 
-def read_gifti(raw: bytes) -> Shape:
+def open_gifti(raw: bytes, intents: tuple[str, ...]) -> Any:
+    """With its arrays of those intents alone, once their sizes are checked."""
     from nibabel.gifti import GiftiImage
     from nibabel.nifti1 import data_type_codes
 
     root = parse_xml(raw)
     # nibabel warns that arrays were removed.
-    with refusing("It is damaged. Export it again."), warnings.catch_warnings(action="ignore"):
+    with refusing(_DAMAGED), warnings.catch_warnings(action="ignore"):
         for array in root.findall("DataArray"):
-            if array.get("Intent") not in _INTENTS:
+            if array.get("Intent") not in intents:
                 root.remove(array)
                 continue
             size = math.prod(int(array.get(f"Dim{k}", "1")) for k in range(2))
-            counts = (size // 3, 0) if array.get("Intent") == _INTENTS[0] else (0, size // 3)
+            counts = (0, size // 3) if array.get("Intent") == _INTENTS[1] else (size // 3, 0)
             check_counts(*counts, limits.BEST_COMPRESSION * len(raw))
             if array.get("Encoding") == "ExternalFileBinary":
                 raise InputError("Its data are in another file. Save it with them inside.")
             if array.get("Encoding") == "GZipBase64Binary":  # nibabel would unpack any amount
                 size *= data_type_codes.dtype[array.get("DataType")].itemsize
                 check_zlib(base64.b64decode(array.findtext("Data") or ""), size)
-        image = GiftiImage.from_bytes(ElementTree.tostring(root))
+        return GiftiImage.from_bytes(ElementTree.tostring(root))
+
+
+def read_gifti(raw: bytes) -> Shape:
+    image = open_gifti(raw, _INTENTS)
+    with refusing(_DAMAGED):
         points, cells = map(image.get_arrays_from_intent, _INTENTS)
         if len(points) != 1 or len(cells) > 1:
             raise InputError(f"It holds {len(points)} sets of vertices. Give a .surf.gii with one.")

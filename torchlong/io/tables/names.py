@@ -6,7 +6,7 @@ from functools import lru_cache
 
 SUBJECT = (
     *("subject", "subjectid", "participantid", "participant", "patientid", "patient"),
-    *("usubjid", "subjid", "subj", "subid", "sub", "ptid", "rid", "eid", "id"),
+    *("usubjid", "subjid", "subj", "subid", "sub", "ptid", "rid", "eid", "fsidbase", "id"),
     *("individual", "person", "animal", "recordid"),
 )
 AGE = ("age", "ageyears", "ageinyears", "ageatvisit", "visitage", "ageatscan", "scanage")

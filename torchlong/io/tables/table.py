@@ -31,6 +31,7 @@ class Table:
     Paths in the cells are relative to ``folder``. ``categories`` name the numbers in some columns.
     If the table was rearranged, ``source`` gives the line and the column that a cell came from, and
     ``units`` those of its new columns. ``missing`` has any words that the file declares so.
+    ``time`` is the default of that option, if the file's format has one.
     """
 
     cells: pd.DataFrame
@@ -41,6 +42,7 @@ class Table:
     source: Callable[[int, str], tuple[Any, str]] | None = None
     units: Mapping[str, str | None] = field(default_factory=dict)
     missing: tuple[str, ...] = ()
+    time: str | None = None
 
     def place(self, row: int, column: str | None = None) -> str:
         line = self.cells.index[row]

@@ -52,7 +52,7 @@ def _changing(table: Table, name: str, subjects: list[str]) -> pd.Series:
 
 def with_time(table: Table, reading: Reading, subjects: list[str]) -> tuple[Table, Reading]:
     """With one more column, if none can serve as it is."""
-    numbers, given = of_times(table, reading), reading.time
+    numbers, given = of_times(table, reading), reading.time or table.time
     if given and ("+" not in given or given in table.cells):
         parts = [roles.named(table, given, "time")]
         parts += _time_since(table, numbers, reading, subjects, parts[0])

@@ -39,8 +39,10 @@ class AnatomyHistory(ShapeHistory):
     def with_draws(self, effects: Tensor) -> "AnatomyHistory":
         return replace(self, draws=(effects, torch.zeros_like(effects[..., 0], dtype=torch.long)))
 
-    def observe(self, subjects: Sequence[str], times: np.ndarray) -> Objects:
-        return self.anatomies.observe(subjects, times)
+    def observe(
+        self, subjects: Sequence[str], times: np.ndarray, design: Tensor | None = None
+    ) -> Objects:
+        return self.anatomies.observe(subjects, times, design)
 
     def needs_draws(self, carry: bool) -> bool:
         return not carry

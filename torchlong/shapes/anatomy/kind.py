@@ -24,7 +24,7 @@ from torchlong.shapes.history import ShapeHistory
 from torchlong.shapes.kind import Shapes
 from torchlong.shapes.new_shapes import prepared_like
 from torchlong.shapes.residuals import measures
-from torchlong.shapes.results import ShapeResult
+from torchlong.shapes.results import CHANGES, ShapeResult
 from torchlong.shapes.space import Objects
 
 
@@ -51,6 +51,8 @@ class ShapesWithAnatomies(Shapes):
         local = {name: x.numpy() for name, x in found.evidence._asdict().items()}
         local |= measures(cohort, trajectory.meshes(curves))
         local |= {"weights": found.weights, "suspects": found.suspects}
+        changes = np.concatenate([x.series.changes for x in found.measured])
+        local[CHANGES] = trajectory.ruler.harmonics.coefficients(changes)
         for name, points in (("fitted_volumes", fitted), ("net_volumes", net)):
             local[name] = np.stack([*map(layout.volumes, points)])
         pairs = zip(found.measured, own.remainders.numpy(), strict=True)

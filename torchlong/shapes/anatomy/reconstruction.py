@@ -110,9 +110,6 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
     around = trajectory.points((middles[:, None] + nudges).flatten(0, 1)).unflatten(
         0, (len(data), -1)
     )
-    variances = _rate_variances(
-        found, contrasts, padded(drawn.movedim(0, 1))[..., :count], mean_jacobians[..., :count]
-    )
 
     def one(subject: int) -> list[Tensor]:
         given = (
@@ -144,9 +141,14 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
         sheets.headings,
         observed,
         unexplained,
-        tensor([*map(trajectory.ruler.layout.at_points, variances.numpy())]).sqrt().float(),
+        0 * observed,
     )
-    return OwnAnatomies(trajectory, pd.Index(data.names), own)
+    names, ruler = pd.Index(data.names), trajectory.ruler
+    variances = rate_variances(
+        OwnAnatomies(trajectory, names, own), tensor(ruler.harmonics.patterns)
+    )
+    deviations = tensor([*map(ruler.layout.at_points, variances.numpy())]).sqrt().float()
+    return OwnAnatomies(trajectory, names, own._replace(deviations=deviations))
 
 
 def _own_times(found: Measurement, times: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
@@ -209,36 +211,34 @@ def _own_change(
     return mean + slopes.sum(1), (contrasts.mixing.mT @ bends[:, None] * objects.T[:, None]).sum(1)
 
 
-def _rate_variances(
-    found: Measurement, contrasts: Contrasts, progress: Tensor, jacobians: Tensor
-) -> Tensor:
-    """``(subjects, r)``: of the rate's components, from ``progress (subjects, n, draws, v)``."""
-    trajectory, harmonics = found.trajectory, found.trajectory.ruler.harmonics
-    levers, span, patterns = (
-        contrasts.levers.square().sum(-1),
-        trajectory.law.span,
-        tensor(harmonics.patterns),
-    )
-    across, along = Process.along(
-        trajectory, found.weighed.scales, found.sheets.headings, contrasts
-    )
-    own = Process.by_harmonic(trajectory, found.weighed.scales).slope
+def rate_variances(anatomies: OwnAnatomies, patterns: Tensor) -> Tensor:
+    """``(subjects, r)``: of the posteriors of the rates of some ``patterns (r, k)``."""
+    trajectory, own, places = anatomies.trajectory, anatomies.own, anatomies.places(anatomies.names)
+    objects, span = trajectory.ruler.harmonics.objects, trajectory.law.span
+    contrasts = Contrasts.of(*anatomies.series(places))
+    levers = contrasts.levers.square().sum(-1)
+    across, along = Process.along(trajectory, own.scales, own.headings, contrasts)
     open_across, open_along = (x.noise / (x.noise + x.slope * levers) for x in (across, along))
-    first, second = open_across * across.slope / span**2, open_along * along.slope / span**2
-    heading = (
-        along_velocity(trajectory, found.sheets.headings)
-        * (second - first).clamp(min=0).sqrt()[:, harmonics.objects]
-    )
-    own = own / (1 + own * levers[:, harmonics.objects]) / span**2
-    total = (own * tensor(trajectory.variances[0])) @ patterns.T**2
+    added = (open_along * along.slope - open_across * across.slope).clamp(min=0)
+    heading = along_velocity(trajectory, own.headings) * added.sqrt()[:, objects]
+    slopes = Process.by_harmonic(trajectory, own.scales).slope
+    slopes = slopes / (1 + slopes * levers[:, objects]) * tensor(trajectory.variances[0])
+    of_own = (slopes @ patterns.T**2 + (heading @ patterns.T) ** 2) / span**2
     # What the subject's timing leaves open, and their own slope does not make up for.
-    times = found.sheets.times * found.sheets.filled
-    rates = (times[..., None, None] * progress).sum(1) / (times.square().sum(1) + 1e-300)[
-        :, None, None
-    ]
-    fields = patterns @ (open_along[:, harmonics.objects, None] * jacobians)
+    seen = own.weights.any(1)
+    first, last = (torch.where(seen, own.times, x * torch.inf) for x in (1, -1))
+    first, last = first.amin(1), last.amax(1)
+    halves = torch.where(last > first, (last - first) / 2, span / 20)
+    ends = [(first + last) / 2 + x for x in (-halves, halves)]
+    before, after = (drawn_factors(trajectory, own.draws, own.labels, places, x) for x in ends)
+    rates = ((after - before) / (2 * halves[:, None]))[..., : own.progress.shape[1]].transpose(0, 1)
+    fields = patterns @ (open_along[:, objects, None] * own.jacobians)
     covariances = (centred := rates - rates.mean(1, keepdim=True)).mT @ centred / rates.shape[1]
-    return total + (heading @ patterns.T) ** 2 + (fields @ covariances * fields).sum(-1)
+    pairs = zip(ends, (before, after), strict=True)
+    start, end = (trajectory.own_times(time, x.mean(0), own.paces) for time, x in pairs)
+    return of_own * ((end - start) / (2 * halves))[:, None] ** 2 + (
+        fields @ covariances * fields
+    ).sum(-1)
 
 
 def _in_space(found: Measurement, subject: int, *given: np.ndarray) -> list[np.ndarray]:

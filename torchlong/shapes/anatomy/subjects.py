@@ -130,6 +130,10 @@ class OwnAnatomies:
         draws = drawn_factors(self.trajectory, self.own.draws, self.own.labels, places, times)
         return self.trajectory.shifted(draws.mean(0) + self.own.offsets[places], design)
 
+    def mean_factors(self) -> Tensor:
+        """``(subjects, f)``, in the middle of their visits."""
+        return self.factors(self.places(self.names), self.own.centres, None)
+
     def series(self, places: Tensor) -> tuple[Tensor, Tensor]:
         """``(visits, objects, n)``: the times and the weights of each one's subject's contrasts."""
         own, weights = self.own, self.own.weights[places]

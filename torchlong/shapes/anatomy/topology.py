@@ -231,6 +231,12 @@ class Layout:
         moves = self.displacement(points, components)
         return np.concatenate([(x.outward(points[own]) * moves[own]).sum(1) for x, own, _ in self])
 
+    def from_outward(self, points: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """The inverse of :meth:`outward`. An object that has no normals does not move."""
+        normals = np.concatenate([x.outward(points[own]) for x, own, _ in self])
+        moves = np.nan_to_num(distances[:, None] * normals)
+        return (moves[self.vertex] * self.directions(points)).sum(1)
+
     def untangled(self, points: np.ndarray) -> np.ndarray:
         return np.concatenate([x.untangled(points[own]) for x, own, _ in self])
 

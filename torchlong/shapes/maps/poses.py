@@ -24,10 +24,7 @@ def drift_fields(trajectory: AnatomyTrajectory, rates: np.ndarray) -> np.ndarray
     drifts = np.linalg.pinv(roots * np.hstack([rigid.T, smooth]), 1e-3)[: len(rigid)] @ (
         roots * harmonics.patterns
     )
-    outward = np.concatenate([x.outward(template[own]) for x, own, _ in layout])
-    components = (
-        np.nan_to_num(rates[:, None] * outward)[layout.vertex] * layout.directions(template)
-    ).sum(1)
+    components = layout.from_outward(template, rates)
     # The map lacks what was taken for drift, so each band's variance is that of fewer numbers.
     kept = np.eye(len(harmonics.bands)) - harmonics.coefficients(rigid).T @ drifts
     bands = trajectory.outcome.bands.of_noise.numpy()

@@ -13,25 +13,31 @@ from torchlong.messages import counted, some, warn
 from torchlong.shapes.maps.series import Question
 from torchlong.shapes.results import ShapeResult
 
+_AN_AGE = 0.99  # the correlation with the age at entry, from which a term is taken to be that age
+
 
 def fitted_questions(result: ShapeResult) -> list[Question]:
     """One for each term of the fit's covariates, and then of its visit covariates."""
-    covariates, table = stored(result.settings), _fitted_design(result)
+    covariates, table = stored(result.settings), fitted_design(result)
     own = [Question.of_term(table, term, _reference(x)) for x in covariates for term in x.terms]
     return own + shifting_questions(result)
 
 
-def question_for(result: ShapeResult, name: str, level: str, values: pd.Series | None) -> Question:
+def shape_questions(result: ShapeResult) -> list[Question]:
+    """One for each term of the fit's covariates."""
+    covariates, table = stored(result.settings), fitted_design(result)
+    return [_of_shape(result, table, term, _reference(x)) for x in covariates for term in x.terms]
+
+
+def question_for(
+    result: ShapeResult, name: str, level: str, values: pd.Series | None, of_shape: bool = False
+) -> Question:
     """Of the fit's covariate of that name; or of a further one with these ``values``."""
-    covariates, table = stored(result.settings), _fitted_design(result)
+    covariates, table = stored(result.settings), fitted_design(result)
     if values is None:
         (covariate,) = (x for x in covariates if x.name == name)
     else:
-        values = values.reindex(table.index)
-        if lacking := values.index[values.isna()].tolist():
-            count = counted(len(lacking), "subject")
-            warn(f"The map leaves out {count} with no {name!r}: {some(lacking)}.")
-        values = values.dropna()
+        values = known_values(result, values, name).dropna()
         cohort = Cohort(tuple(values.index), np.zeros(len(values)), Columns())
         cohort = replace(cohort, others=values.reset_index(drop=True).to_frame(name))
         (covariate,) = choose_covariates([name], cohort)
@@ -43,7 +49,33 @@ def question_for(result: ShapeResult, name: str, level: str, values: pd.Series |
         raise InputError(
             f"A map shows one effect. Name one of {some(covariate.terms, 30)}{against}."
         )
-    return Question.of_term(table, terms[0], _reference(covariate))
+    given = table, terms[0], _reference(covariate)
+    return _of_shape(result, *given) if of_shape else Question.of_term(*given)
+
+
+def known_values(result: ShapeResult, values: pd.Series, name: str) -> pd.Series:
+    """In the order of the individuals. It warns of those who have none."""
+    values = values.reindex(result.individuals["subject"].to_numpy(object))
+    if lacking := values.index[values.isna()].tolist():
+        warn(
+            f"This leaves out {counted(len(lacking), 'subject')} with no {name!r}: {some(lacking)}."
+        )
+    return values
+
+
+def entries(result: ShapeResult) -> pd.Series:
+    """The times of the subjects' first visits."""
+    return result.visits.groupby("subject")["time"].min()[result.individuals["subject"]]
+
+
+def _of_shape(
+    result: ShapeResult, table: pd.DataFrame, term: str, reference: str | None
+) -> Question:
+    """Also adjusted for the age at the first visit, unless that is what the term says."""
+    question, ages = Question.of_term(table, term, reference), entries(result)
+    if ages.nunique() > 1 and abs(table[term].corr(ages)) < _AN_AGE:
+        question = question._replace(design=np.column_stack([question.design, ages - ages.mean()]))
+    return question._replace(of_shape=True)
 
 
 def shifting_questions(result: ShapeResult) -> list[Question]:
@@ -66,7 +98,7 @@ def shifting_question(result: ShapeResult, name: str) -> Question | None:
     return None
 
 
-def _fitted_design(result: ShapeResult) -> pd.DataFrame:
+def fitted_design(result: ShapeResult) -> pd.DataFrame:
     """In the order of the individuals."""
     terms = terms_of(stored(result.settings))
     return result.subject_design().loc[result.individuals["subject"]].set_axis(terms, axis=1)

@@ -31,30 +31,34 @@ def significant_regions(found: Map) -> pd.DataFrame:
     ].reset_index()
 
 
+def own_areas(result: ShapeResult, surface: slopes.Surface) -> np.ndarray:
+    """By row: what the vertices stand for on that subject's shape, at its own size."""
+    own, power = slopes.own_anatomies(result), surface.shape.order - 1
+    shapes = own.points(result.individuals["subject"], own.own.centres.numpy())
+    areas = np.stack([vertex_sizes(x[surface.vertices], surface.cells) for x in shapes])
+    return (areas / slopes.subject_scales(result)[:, None] ** power)[surface.series.owners]
+
+
 def label_rates(result: ShapeResult, question: Question, level: float) -> pd.DataFrame:
     """A row for each label of each object: what moves through its part of the surface."""
-    own, known = slopes.own_anatomies(result), result.settings.get("label_volumes", {})
+    known = result.settings.get("label_volumes", {})
     if not known:
         raise NotApplicable(
             "This fit has no labelled regions. They come from label volumes whose structure has "
             "several labels, as with --label 1,2 (in Python, label=[1, 2])."
         )
-    shapes = own.points(result.individuals["subject"], own.own.centres.numpy())
-    scales = slopes.subject_scales(result)
     tables = []
     for surface in (x for x in slopes.surfaces(result) if x.name in known):
         of_points = result.local["point_labels"][surface.vertices]
         labels = np.unique(of_points)
         members = of_points[:, None] == labels
-        areas = np.stack([vertex_sizes(x[surface.vertices], surface.cells) for x in shapes])
-        areas /= scales[:, None] ** 2
-        areas = areas[surface.series.owners]
+        areas = own_areas(result, surface)
         flows = (areas * surface.rows) @ members
         volumes = np.array([known[surface.name][str(label)] for label in labels])
         table = {
             "object": surface.name,
             "label": labels,
-            "area": (areas[: len(shapes)] @ members).mean(0),
+            "area": (areas[: len(result.individuals)] @ members).mean(0),
             "volume": volumes,
         }
         measures = {

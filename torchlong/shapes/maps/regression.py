@@ -65,8 +65,8 @@ class Regression:
         decisive = (whole > _RANK**2 * whole.sum()) & (left < _RANK * whole)
         if count < self._span.shape[1] + spare or size < _RANK * scales[0] or decisive.any():
             raise InputError(
-                f"The {count} subjects with shapes at two times are too few, or too alike in their "
-                "covariates, for this estimate. Each group that it compares needs at least two."
+                f"The {count} subjects who count are too few for this estimate. "
+                "Each group that it compares needs at least two."
             )
         self._factors, self._null_factors = (
             np.divide(whole, x, out=np.ones_like(x), where=x > 1e-12 * whole)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.outcomes.contrasts import Contrasts
-from torchlong.errors import NotApplicable
+from torchlong.errors import InputError, NotApplicable
+from torchlong.messages import some
 from torchlong.model.parameters import tensor
 from torchlong.shapes.maps.regression import Regression
 from torchlong.shapes.results import ShapeResult
@@ -18,13 +19,15 @@ class Question(NamedTuple):
     """What is estimated, by the subjects' ``design (subjects, p)`` of their rates of change.
 
     That is the coefficient of its first column, or that of the visit covariates' term ``shifting``.
-    Subjects with a missing row do not count. The population's rate has no ``term``.
+    Subjects with a missing row do not count. The population's rate has no ``term``. The design is
+    ``of_shape`` if it explains the shapes at the first visits, and not their rates.
     """
 
     design: np.ndarray
     term: str | None = None
     reference: str | None = None
     shifting: int | None = None
+    of_shape: bool = False
 
     @classmethod
     def of_population(cls, result: ShapeResult) -> "Question":
@@ -37,17 +40,40 @@ class Question(NamedTuple):
     def of_term(cls, design: pd.DataFrame, term: str, reference: str | None) -> "Question":
         """Adjusted for the other terms."""
         others = design.drop(columns=term)
+        if twins := repeated_by(design[term], others):
+            raise InputError(
+                f"{term} repeats the fit's {some(twins)}, so its effect cannot be told from "
+                "theirs. Ask for that of the fit's covariate, or fit without it."
+            )
         return cls(np.column_stack([design[term], np.ones(len(design)), others]), term, reference)
 
     @property
     def quantity(self) -> str:
         return "effect" if self.term else "rate"
 
+    @property
+    def is_length(self) -> bool:
+        return self.of_shape or self.shifting is not None
+
+
+def repeated_by(column: pd.Series, others: pd.DataFrame) -> list[str]:
+    """The names of those other columns that, with a constant, give all of this one's values."""
+    known = column.notna() & others.notna().all(axis=1)
+    own, rest = (x[known].to_numpy(float) for x in (column, others))
+    own, rest = own - own.mean(), rest - rest.mean(0)
+    if not own.any() or len(own) <= rest.shape[1] + 1:
+        return []
+    own, rest = own / np.linalg.norm(own), rest / (np.linalg.norm(rest, axis=0) + 1e-300)
+    factors = np.linalg.lstsq(rest, own, rcond=1e-6)[0]
+    is_repeat = np.linalg.norm(own - rest @ factors) < 1e-4
+    return [*others.columns[(np.abs(factors) > 1e-3) & is_repeat]]
+
 
 class Series:
     """Its rows are each subject's slope, and with visit covariates their bends too.
 
     Subjects come in the order of the individuals. Each one's visits are padded to one length.
+    ``middles`` are the times from their first visits to their weighted means.
     """
 
     def __init__(self, result: ShapeResult, index: int) -> None:
@@ -64,6 +90,8 @@ class Series:
         # Those who change fastest may be the hardest to segment, and must not count for less.
         weights = weights / weights.amax(1, keepdim=True).clamp(min=1e-300)
         self._contrasts = Contrasts.of((times - times[:, :1]) / self._span, weights)
+        self.middles = (self._contrasts.mixing[:, 0] * (times - times[:, :1])).sum(1).numpy()
+        self.seen = weights.any(1).numpy()
         self.levers = (self._span * self._contrasts.levers).square().sum(1).numpy()
         terms = result.data.visit_design
         self._terms = self.padded(np.zeros((len(subject), 0)) if terms is None else terms)

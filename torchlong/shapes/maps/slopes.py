@@ -18,7 +18,8 @@ class Surface(NamedTuple):
     """One object: ``vertices`` are its own among the template's.
 
     ``rows (rows, m)`` are those of its ``series``, at each subject's own size. The first are the
-    subjects' rates, which differ by the variance ``between``, in units of a visit's error.
+    subjects' rates, which differ by the variance ``between``, in units of a visit's error. For
+    questions of shape, the rows are those of :mod:`.levels` instead.
     """
 
     name: str
@@ -47,6 +48,9 @@ class Surface(NamedTuple):
         return centre_and_radius(self.shape)[1].item()
 
     def regression(self, question: Question) -> Regression:
+        if question.of_shape:
+            known = self.series.seen & np.isfinite(question.design.sum(1))
+            return Regression(np.nan_to_num(question.design), 1.0 * known)
         return self.series.regression(question, self.between)
 
 
@@ -70,6 +74,12 @@ def own_anatomies(result: ShapeResult) -> OwnAnatomies:
         raise NotApplicable(reason)
     assert isinstance(result.anatomies, OwnAnatomies)
     return result.anatomies
+
+
+def mapped_points(result: ShapeResult) -> np.ndarray:
+    """``(m,)``: whether each of the template's points is among those of a map."""
+    layout = own_anatomies(result).trajectory.ruler.layout
+    return np.array([x.has_sides for x in layout.each])[layout.point_objects]
 
 
 def subject_scales(result: ShapeResult) -> np.ndarray:

@@ -1,17 +1,16 @@
-"""Maps of the outward rate of change: of the population, of one subject, and of a covariate."""
+"""Maps of the outward rate of change: of the population, and of a covariate."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import ndtri
 
 from torchlong.data.shape import Shape
 from torchlong.geometry.devices import CPU
 from torchlong.geometry.smoothing import Smoother, connected_parts
 from torchlong.model.quantities import CLASS
-from torchlong.shapes.maps import slopes
+from torchlong.shapes.maps import levels, slopes
 from torchlong.shapes.maps.poses import drift_fields
 from torchlong.shapes.maps.regression import Regression
 from torchlong.shapes.maps.series import Question
@@ -19,7 +18,7 @@ from torchlong.shapes.maps.significance import VertexTest, corrected
 from torchlong.shapes.maps.slopes import Surface
 from torchlong.shapes.results import ShapeResult
 
-RATE, EFFECT = "rate", "effect"
+RATE, WEIGHT = "rate", "weight"
 
 _SMOOTHING = 0.22  # in the shape's radii: 3 mm of a hippocampus
 
@@ -35,7 +34,7 @@ class Map(NamedTuple):
 
     @property
     def quantity(self) -> str:
-        return self.question.quantity if self.question else RATE
+        return self.question.quantity if self.question else next(iter(self.arrays), RATE)
 
 
 def cohort_map(
@@ -47,21 +46,22 @@ def cohort_map(
     device: torch.device = CPU,
 ) -> Map:
     """On the average shape. ``region`` numbers what is significant, the strongest first."""
-    surfaces, name = slopes.surfaces(result), question.quantity
+    surfaces = (levels if question.of_shape else slopes).surfaces(result)
+    name = question.quantity
     width = usual_smoothing(surfaces) if smoothing is None else smoothing
     smoothers = [Smoother(x.points, x.cells, width) for x in surfaces]
     regressions = [x.regression(question) for x in surfaces]
-    drifts = _drift_variances(result, surfaces, smoothers, regressions)
+    # With no effect at all there is no drift either, so the test of a covariate needs none.
+    given = result, surfaces, smoothers, regressions
+    drifts = [0 * x.sizes for x in surfaces] if question.term else _drift_variances(*given)
     tests, columns = [], []
     for surface, smooth, regression, drift in zip(
         surfaces, smoothers, regressions, drifts, strict=True
     ):
         found = regression.fit(rows := smooth(surface.rows))
-        # With no effect at all there is no drift either, so the test of a covariate needs none.
-        added = 0.0 if question.term else drift
-        tests.append(VertexTest(surface, regression, rows, added))
-        found = found._replace(errors=np.sqrt(found.errors**2 + added))
-        columns.append(_with_bounds(name, found.values, *found.bounds(level)))
+        tests.append(VertexTest(surface, regression, rows, drift))
+        found = found._replace(errors=np.sqrt(found.errors**2 + drift))
+        columns.append(with_bounds(name, found.values, *found.bounds(level)))
     parts, count = [], 0
     results = corrected(tests, len(question.design), seed, device)
     for surface, own, (statistics, p_values) in zip(surfaces, columns, results, strict=True):
@@ -69,7 +69,7 @@ def cohort_map(
         signs = np.sign(own[name]) * (p_values <= 1 - level + 1e-12)
         parts.append(np.where(signs, count + connected_parts(surface.cells, signs), -1))
         count += len(signs)
-    arrays = _joined(result, surfaces, columns)
+    arrays = joined(result, surfaces, columns)
     part = pd.Series(np.concatenate(parts))
     strengths = pd.Series(np.abs(arrays["statistic"])).groupby(part).max().drop(-1, errors="ignore")
     numbers = strengths.rank(method="first", ascending=False)
@@ -95,38 +95,12 @@ def bare_map(result: ShapeResult) -> Map:
     return Map({name: shape for name, (shape,) in averages.items()}, {})
 
 
-def subject_map(result: ShapeResult, subject: str, level: float) -> Map:
-    """The fitted change over their visits, on their own shape, as it lay at their first visit.
-
-    The interval is that of their posterior, with the error of the population's map added.
-    """
-    own, surfaces = slopes.own_anatomies(result), slopes.surfaces(result)
-    place = result.individuals["subject"].tolist().index(subject)
-    visits = result.visits[(result.visits["subject"] == subject) & ~result.suspects]
-    first, last = visits["time"].min(), visits["time"].max()
-    half = (last - first) / 2 or 0.1 * result.times.std()
-    times = (first + last) / 2 + np.array([-half, 0, half])
-    before, middle, after = own.points([subject] * 3, times)
-
-    scale, layout = slopes.subject_scales(result)[place], own.trajectory.ruler.layout
-    pace = np.exp(result.individuals.filter(like="log_acceleration").iloc[place].mean())
-    shapes, columns, population = {}, [], Question.of_population(result)
-    for surface in surfaces:
-        vertices, topology = surface.vertices, layout.each[surface.index]
-        moves = (after - before)[vertices] * topology.outward(middle[vertices])
-        rates = moves.sum(1) / (2 * half * scale)
-        smoothed = Smoother(surface.points, surface.cells, usual_smoothing(surfaces))(surface.rows)
-        shared = pace * surface.regression(population).fit(smoothed).errors
-        reach = ndtri((1 + level) / 2) * np.hypot(
-            own.own.deviations[place, vertices].numpy() / scale, shared
-        )
-        columns.append(_with_bounds(RATE, rates, rates - reach, rates + reach))
-        shapes[surface.name] = Shape(middle[vertices], surface.cells)
-        if result.motions is not None:
-            motion = np.linalg.inv(result.motions[visits["time"].idxmin()])
-            shapes[surface.name] = shapes[surface.name].moved(motion)
-    placed = [surface._replace(shape=shapes[surface.name]) for surface in surfaces]
-    return Map(shapes, _joined(result, placed, columns), in_own_frame=True)
+def weight_map(result: ShapeResult, weights: np.ndarray) -> Map:
+    """The average shapes, with the field of a score's weights."""
+    surfaces = slopes.surfaces(result)
+    ends = np.cumsum([len(x.points) for x in surfaces])
+    columns = [{WEIGHT: x} for x in np.split(weights, ends[:-1])]
+    return Map({x.name: x.shape for x in surfaces}, joined(result, surfaces, columns))
 
 
 def usual_smoothing(surfaces: list[Surface]) -> float:
@@ -150,13 +124,13 @@ def _drift_variances(
     return [np.square(smooth(fields[:, x.vertices])).sum(0) for x, smooth in pairs]
 
 
-def _with_bounds(
+def with_bounds(
     name: str, values: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> dict[str, np.ndarray]:
     return {name: values, f"{name}_lower": lower, f"{name}_upper": upper}
 
 
-def _joined(
+def joined(
     result: ShapeResult, surfaces: list[Surface], columns: list[dict[str, np.ndarray]]
 ) -> dict[str, np.ndarray]:
     """With each vertex's area; and its object and its label, if there are several."""

@@ -22,6 +22,7 @@ from torchlong.shapes.results import ShapeResult, shapes_of
 from torchlong.viz import labels
 from torchlong.viz.report.command import command
 from torchlong.viz.report.conclusions import conclusions, mean_rates
+from torchlong.viz.report.groups import group_sections
 from torchlong.viz.report.methods import methods
 from torchlong.viz.summaries import headline, verdict
 
@@ -70,6 +71,7 @@ def report(result: Result) -> str:
         headline(result),
         verdict(result),
         mean_rates(result, table),
+        group_sections(shapes) if shapes else [],
         map_sections(shapes) if shapes else [],
         conclusions(result, table),
         shown.assign(unit=[_unit(result, *row) for row in units.items()]),

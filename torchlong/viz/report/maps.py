@@ -8,23 +8,23 @@ import pandas as pd
 from torchlong.errors import InputError
 from torchlong.progress import tracked
 from torchlong.shapes.maps import regions, slopes
-from torchlong.shapes.maps.questions import fitted_questions
+from torchlong.shapes.maps.questions import fitted_questions, shape_questions
 from torchlong.shapes.maps.series import Question
 from torchlong.shapes.maps.vertices import cohort_map
 from torchlong.shapes.results import ShapeResult
 from torchlong.viz import labels
 from torchlong.viz.labels import number
-from torchlong.viz.maps import findings, map_gallery
+from torchlong.viz.maps import findings, map_gallery, map_unit
 from torchlong.viz.pictures import Gallery
 
 _LEVEL = 0.95
-_MOST_MAPS, _MOST_REGIONS = 7, 12
+_MOST_MAPS, _MOST_OF_SHAPE, _MOST_REGIONS = 7, 3, 12
 
 
 class MapSection(NamedTuple):
-    """``term`` is ``None`` for the population. Either table may be empty."""
+    """Either table may be empty."""
 
-    term: str | None
+    title: str
     finding: str
     gallery: Gallery
     caption: str
@@ -37,26 +37,35 @@ def map_sections(result: ShapeResult) -> list[MapSection]:
     if not result.has_shapes or slopes.obstacle(result):
         return []
     questions, sections = [Question.of_population(result), *fitted_questions(result)], []
-    for question in tracked(questions[:_MOST_MAPS], "maps", "maps"):
+    of_shape = [x for x in shape_questions(result) if x.reference or _is_binary(x)]
+    for question in tracked(questions[:_MOST_MAPS] + of_shape[:_MOST_OF_SHAPE], "maps", "maps"):
         with suppress(InputError):
             sections.append(_section(result, question))
     return sections
 
 
+def _is_binary(question: Question) -> bool:
+    return len(set(question.design[:, 0])) == 2
+
+
 def _section(result: ShapeResult, question: Question) -> MapSection:
     found = cohort_map(result, question, _LEVEL, None, 0)
     table, order = regions.significant_regions(found), next(iter(found.shapes.values())).order
-    what = (
-        "Red is more loss, adjusted for any other covariates." if question.term else "Red is loss."
-    )
+    title, what = "Where it changes", "Red is loss."
+    if question.of_shape:
+        title = f"Where the shape differs with {question.term}"
+        what = "At the first visit. Red is inward, adjusted for age and any other covariates."
+    elif question.term:
+        title = f"Where the change differs with {question.term}"
+        what = "Red is more loss, adjusted for any other covariates."
     caption = (
         f"{what} Black lines enclose what is significant at 5%, corrected over all vertices. The "
         f"smoothing is {number(found.smoothing, 2)} {labels.length(result)} wide."
     )
     labelled = pd.DataFrame()
-    if "label_volumes" in result.settings:
+    if "label_volumes" in result.settings and not question.of_shape:
         labelled = _label_table(result, regions.label_rates(result, question, _LEVEL), question)
-    shown, name, rate = table[:_MOST_REGIONS], found.quantity, labels.rate_unit(result)
+    shown, name, rate = table[:_MOST_REGIONS], found.quantity, map_unit(result, found)
     peaks = shown.filter(regex="^peak_[xyz]$")
     shown = shown.drop(columns=peaks.columns).rename(
         columns={
@@ -69,9 +78,7 @@ def _section(result: ShapeResult, question: Question) -> MapSection:
     shown["corrected p"] = shown["corrected p"].map("{:.2g}".format)
     shown["peak at"] = [", ".join(map(number, place)) for place in peaks.to_numpy()]
     gallery = map_gallery(result, found)
-    return MapSection(
-        question.term, findings(result, found, table), gallery, caption, shown, labelled
-    )
+    return MapSection(title, findings(result, found, table), gallery, caption, shown, labelled)
 
 
 def _label_table(result: ShapeResult, table: pd.DataFrame, question: Question) -> pd.DataFrame:

@@ -24,9 +24,11 @@ from torchlong.shapes.results import shapes_of
 from torchlong.viz import curves, labels, populations
 from torchlong.viz.charts import Chart
 from torchlong.viz.ellipsoids import has_ellipsoids
+from torchlong.viz.groups import plot_groups
 from torchlong.viz.individuals import plot_individuals
 from torchlong.viz.maps import class_gallery
 from torchlong.viz.plates import plot_plate
+from torchlong.viz.report.groups import GroupSection
 from torchlong.viz.report.maps import MapSection
 from torchlong.viz.report.viewers import source_viewer, trajectory_viewer
 from torchlong.viz.summaries import covariate_table, roles
@@ -58,6 +60,7 @@ class Content(NamedTuple):
     headline: str
     verdict: str
     rates: list[str]
+    groups: list[GroupSection]
     maps: list[MapSection]
     findings: list[str]
     parameters: pd.DataFrame
@@ -108,6 +111,9 @@ def render(result: Result, content: Content) -> Page:
         charts["effects"] = partial(populations.plot_effects, covariate_table(result, 0.95))
     if shapes and rates.has_volumes(shapes):
         charts["volumes"] = partial(plot_volumes, shapes, rates.volumes(shapes))
+    for place, part in enumerate(content.groups):
+        assert shapes
+        charts[f"groups {place}"] = partial(plot_groups, shapes, part.groups, part.table, 0.95)
     for place, section in enumerate(content.maps):
         charts[f"map {place}"] = partial(plot_plate, section.gallery)
     if len(result.visits):
