@@ -151,9 +151,7 @@ def patients(checks: Checks) -> None:
     for who, shares in (("rival", rival), ("torchlong", found["rate_centile"] / 100)):
         p_value = stats.kstest(shares, "uniform").pvalue
         tails = np.mean(shares < 0.05), np.mean(shares > 0.95)
-        print(
-            f"{who}: below centile 5 and above 95, {np.round(tails, 3)}; uniform, p {p_value:.3f}"
-        )
+        print(f"{who}: under centile 5, over 95: {np.round(tails, 3)}; uniform, p {p_value:.3f}")
     checks.at_least("p of uniform centiles", p_value, 0.05)
     each = ("new", found, table), ("fitted", fit.individuals.set_index("subject"), seen)
     for who, own, visits in each:

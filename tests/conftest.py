@@ -13,6 +13,16 @@ from torchlong.fitting import class_start
 from torchlong.viz.report import content
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One process runs all the tests of a shared fit, so that no other has to make it."""
+    for item in items:
+        names = {*item.fixturenames, *item.name.rstrip("]").split("[")}
+        shared = names & {"outline_fit", "paper_fit", "propagation_fit"}
+        if shared and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group("shared fits"))
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """Real data, which may not be redistributed and so live outside the repository."""

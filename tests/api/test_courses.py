@@ -45,6 +45,7 @@ def test_a_scanner_is_no_change(anatomy, unlike):
         np.testing.assert_allclose(fit.change_map("scanner")["effect"], WIDER, atol=0.08)
 
 
+@pytest.mark.long
 def test_beside_scores_a_scanner_acts_on_the_shapes_too(brief, tmp_path):
     clean = worn_outlines(20, error=0.06)
     table = with_scanner(clean).assign(score=clean["score"], rater=clean.index // 4 % 3 == 0)

@@ -154,7 +154,15 @@ def test_awkward_cohorts_fit_save_and_load(case, anatomy, brief, tmp_path):
     brief(table, anatomy=anatomy, **options).save(tmp_path / "run")
     fit = tl.load(tmp_path / "run")
     assert len(fit.fitted) == len(table)
-    for frame in (fit.individuals, fit.summary(), fit.traces, fit.residuals):
+    followed = table.groupby("subject")["age"].nunique()[fit.individuals["subject"]] > 1
+    for _, slopes in fit.individuals.filter(like="observed").items():
+        assert [*slopes.notna()] == [*followed]
+    for frame in (
+        fit.individuals.filter(regex="^(?!observed)"),
+        fit.summary(),
+        fit.traces,
+        fit.residuals,
+    ):
         assert np.isfinite(frame.select_dtypes("number")).all().all()
     for found, seen in zip(fit.fitted.shapes, table["mesh"], strict=True):
         assert found.points.norm(dim=1).mean() == near(seen.points.norm(dim=1).mean(), rel=0.12)

@@ -36,6 +36,7 @@ def table():
 
 
 @pytest.mark.reports
+@pytest.mark.long
 def test_from_the_command_line_to_the_report_and_back(tmp_path, monkeypatch, brief, capsys):
     monkeypatch.chdir(tmp_path)
     table().rename(columns={"practised": "<b>seen</b>"}).to_csv("visits.csv", index=False)

@@ -97,7 +97,7 @@ def test_other_groups_are_adjusted_for_the_covariates_that_they_do_not_repeat(fi
     plain = fit.rates("ill", data)
     assert "adjusted" not in repr(plain)
     assert plain.contrasts["p_value"].iloc[0] < 0.001
-    with pytest.raises(tl.InputError, match="repeats the fit's diagnosis=AD.*diagnosis=MCI"):
+    with pytest.raises(tl.InputError, match=r"repeats the fit's diagnosis=AD.*diagnosis=MCI"):
         fit.change_map("ill", data=data)
     with pytest.raises(tl.InputError, match="at most 12 groups"):
         fit.rates("pace", table[["subject", "pace"]])
@@ -123,7 +123,8 @@ def test_an_atlas_divides_each_rate_among_its_regions(fit, tmp_path):
 def test_a_difference_in_shape_is_told_from_one_in_rate(fit, table):
     data = table[["subject", "carrier"]]
     shape, rate = (
-        fit.map_regions("carrier", of=x, data=data).query("object == 1") for x in ("shape", "rate")
+        fit.map_regions("carrier", of=x, data=data).query("object == 'mesh'")
+        for x in ("shape", "rate")
     )
     (hollow,), (dent,) = shape.itertuples(), rate.itertuples()
     assert np.arctan2(hollow.peak_y, hollow.peak_x) == pytest.approx(-DENT, abs=0.25)
@@ -191,6 +192,8 @@ def test_a_patients_page_shows_where_they_depart(fit, strangers):
     assert np.abs(np.arctan2(marked[:, 1], marked[:, 0]) - DENT).max() < 0.8
     usual = fit.change_map(subject="new-s00", data=strangers[KNOWN])
     assert usual["departure_p"].min() > 0.05
+    own = fit.personalize(patient)["observed_volume_change_rate[mesh]"].item()
+    assert own == pytest.approx(slopes_of(patient).item())  # no visit is taken for a failure
     figure = fit.plot_patient("$x$", patient, figure=Chart())
     words = " ".join(" ".join(x.get_text() for x in figure.findobj(Text)).split())
     centile = fit.personalize(patient)["rate_centile[mesh]"].item()

@@ -9,7 +9,10 @@ from scipy import integrate
 
 import torchlong as tl
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning"),
+    pytest.mark.xdist_group("events"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +94,7 @@ def test_simulated_subjects_drop_out_as_the_real_ones_did(joint):
 
 @pytest.mark.parametrize("features", ["mesh", "mesh,score"])
 @pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
+@pytest.mark.long
 def test_the_hazard_of_shapes_reads_their_stage(features, brief, tmp_path):
     table = worn_outlines(16, 3, error=0.02)
     last = table.groupby("subject")["age"].transform("max")

@@ -116,7 +116,7 @@ def test_draws_export_to_arviz(propagation_fit):
 
 
 def test_new_outlines_are_placed_from_their_meshes(outlines, outline_fit):
-    found = outline_fit.personalize(outlines.cohort.select(range(9)))
+    found = outline_fit.personalize(outlines.cohort.select(range(9))).drop(columns="rate_centile")
     pd.testing.assert_frame_equal(found, outline_fit.individuals[:3], atol=0.02)
     once = outline_fit.personalize(outlines.cohort.select([4]))
     visit = outlines.cohort.select([4])

@@ -36,6 +36,7 @@ def test_a_fit_ends_at_the_exact_maximum(study, cohort):
     assert abs(row.below) < LIMIT
 
 
+@pytest.mark.long
 def test_a_covariate_of_no_effect_does_not_run_away_on_a_source_that_is_absent():
     table = small.stages(0, 40, bounded=True)
     options = {"features": "a,b,c", "covariates": "arm", "progress": False}

@@ -92,6 +92,7 @@ def test_a_fit_with_an_event_measures_anew_so_that_forecasts_do_not_read_it(brie
     assert len(measured) >= 8
 
 
+@pytest.mark.long
 def test_label_volumes_are_known_again_without_their_surfaces(brief, monkeypatch, tmp_path):
     places, rows = np.moveaxis(np.indices((22, 18, 16)), 0, -1) - [10.3, 8.6, 7.4], []
     for k in range(8):

@@ -111,7 +111,7 @@ def two_sides():
     mesh["p_corrected"] = np.full(mesh.n_points, 0.01)
     mesh["object"] = np.repeat([1, 2], [left.n_points, right.n_points])
     mesh.field_data.update(
-        objects=["left", "right"], structures=["HippocampusLeft", "HippocampusRight"]
+        {"objects": ["left", "right"], "structures": ["HippocampusLeft", "HippocampusRight"]}
     )
     return mesh, right
 

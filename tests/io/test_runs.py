@@ -42,7 +42,9 @@ def test_the_folder_holds_what_the_docs_say(outlines, outline_fit, run):
     assert (summary["format_version"], summary["converged"]) == (8, True)
     assert summary["parameters"] == outline_fit.summary()["estimate"].to_dict()
     columns = ["subject", "time_shift", "log_acceleration", "onset", "source_1", "source_2"]
-    columns += ["volume_change_rate", "volume_change_percent"]
+    for name in ("volume_change_rate", "volume_change_percent"):
+        columns += [name, f"{name}_lower", f"{name}_upper"]
+    columns += ["observed_volume_change_rate"]
     assert list(pd.read_csv(run / "individuals.csv")) == columns
 
     fitted = tl.read_cohort(run / "fitted.csv")

@@ -43,6 +43,7 @@ def test_no_tensor_is_made_on_an_implicit_device(make, options, brief, tmp_path)
     pd.testing.assert_frame_equal(found.individuals, expected.individuals)
 
 
+@pytest.mark.long
 def test_the_convergence_test_needs_no_implicit_device():
     table = growing(ellipse)
     with torch.device("meta"):

@@ -108,6 +108,7 @@ def test_the_example_of_a_users_own_manifold(tmp_path):
     np.testing.assert_array_equal(loaded.fitted.values, found.fitted.values)
 
 
+@pytest.mark.long
 def test_laplace_sources_are_told_apart_where_gaussian_ones_would_be_rotated():
     random = np.random.default_rng(0)
     subject, times, warped, _ = sim.follow_up(random, 400, 3.0, 0.2)

@@ -8,7 +8,10 @@ import torchlong as tl
 from torchlong.inference.intervals import parameter_table
 from torchlong.inference.standard_errors import with_standard_errors
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchlong.DataWarning"),
+    pytest.mark.xdist_group("scores"),
+]
 
 
 @pytest.fixture(scope="module")

@@ -14,6 +14,8 @@ from torchlong.blocks.effects import RandomEffects, Terms
 from torchlong.model.blocks import Points
 from torchlong.model.quantities import Effect
 
+pytestmark = pytest.mark.xdist_group("tumours")
+
 
 @pytest.fixture(scope="module")
 def tumours():

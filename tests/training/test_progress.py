@@ -9,6 +9,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
 
 
 @pytest.mark.reports
+@pytest.mark.long
 def test_each_stage_is_named_and_counted_to_its_end(brief, tmp_path, capsys):
     visits = worn_outlines(6, 3)[["subject", "age", "mesh", "score"]]
     brief(visits, features="mesh,score", align="rigid", progress=True, out=tmp_path)

@@ -77,6 +77,7 @@ def test_a_resumed_fit_writes_the_same_bytes(model, brief, stop_at, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
+@pytest.mark.long
 def test_classes_with_an_event_resume_alike_and_know_their_columns(brief, stop_at, tmp_path):
     table, options = clinical.registry(0, 20)[0], PARTS | {"iterations": 90}
     brief(table, "linear", out=tmp_path / "whole", **options)
@@ -88,7 +89,7 @@ def test_classes_with_an_event_resume_alike_and_know_their_columns(brief, stop_a
     assert files(tmp_path / "run") == files(tmp_path / "whole")
 
 
-def test_a_shape_checkpoint_of_version_1_goes_on_with_the_papers_model(
+def test_a_shape_checkpoint_of_version_1_starts_afresh_with_the_papers_model(
     brief, stop_at, tmp_path, monkeypatch
 ):
     stop_at[2] = ctrl_c
@@ -104,8 +105,8 @@ def test_a_shape_checkpoint_of_version_1_goes_on_with_the_papers_model(
     options = {"out": tmp_path, "resume": True, "iterations": 80, "progress": False}
     with pytest.raises(tl.InputError, match="anatomy has changed from sources"):
         tl.fit("shape", growing(ellipse), **options)
-    stop_at[1] = pytest.fail  # it does not start again
-    assert len(tl.fit("shape", growing(ellipse), anatomy="sources", **options).traces) == 80
+    with pytest.warns(tl.DataWarning, match="earlier torchlong, so the sampling starts afresh"):
+        assert len(tl.fit("shape", growing(ellipse), anatomy="sources", **options).traces) == 80
 
 
 def test_an_interrupt_leaves_the_fit_so_far_usable(stop_at, tmp_path):

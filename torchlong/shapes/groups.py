@@ -48,7 +48,8 @@ class Groups(NamedTuple):
         order = [
             *map(level_of, values.cat.categories if declared else sorted(set(values.dropna())))
         ]
-        order = next((x.levels for x in covariates if x.name == name and x.levels), order)
+        fitted = (x.levels for x in covariates if x.name == name and x.levels)
+        order = next((x for x in fitted if set(order) <= set(x)), order)
         levels, counts = [x for x in order if x in set(members)], members.value_counts()
         if not 0 < len(levels) <= _MOST_GROUPS:
             raise InputError(

@@ -14,6 +14,7 @@ from torchlong.geometry.deformation import Deformation
 from torchlong.geometry.distances import Distance
 from torchlong.geometry.geodesic import GeodesicState
 from torchlong.geometry.objects import Part, split
+from torchlong.geometry.shooting import flow
 from torchlong.inference.trajectory import Trajectory
 from torchlong.kernels import GaussianKernel
 from torchlong.model.model import CLOCK
@@ -98,13 +99,20 @@ class ShapeTrajectory(ShapeSpace):
         return self.shapes(self.on_average(ages))
 
     def frames(self, ages: ArrayLike, points: np.ndarray | None = None) -> GeodesicState:
-        """The average geodesic, of the largest class. It carries the template, or other points."""
+        """The average geodesic, of the largest class.
+
+        It carries the template, or other points that lie so at the reference time.
+        """
         label, times = int(self.timing.shares.argmax()), np.array(ages, float, ndmin=1)
         local, own = self.of_class(label), slice(label * self.pieces, (label + 1) * self.pieces)
+        kernel, timing = GaussianKernel(self.deformation_width), self.timing.members[label]
         if points is not None:
-            local = local._replace(template=torch.from_numpy(points) - self.origin)
-        progress, rates = (x[:, own] for x in with_rates(self.timing.members[label], self, times))
-        frame = local.geodesic(GaussianKernel(self.deformation_width)).at(progress)
+            reached = tensor(timing.average(np.array([self.reference_time])))[:, own]
+            centres, momenta = (x[0] for x in local.geodesic(kernel).at(reached)[:2])
+            given = torch.from_numpy(points) - self.origin
+            local = local._replace(template=flow(kernel, centres, -reached.sum() * momenta, given))
+        progress, rates = (x[:, own] for x in with_rates(timing, self, times))
+        frame = local.geodesic(kernel).at(progress)
         return frame._replace(
             control_points=frame.control_points + self.origin,
             momenta=frame.momenta * rates.sum(1)[:, None, None],

@@ -35,8 +35,8 @@ def group_rates(result: Result) -> list[str]:
     for own, means in fitted_groups(result):
         assert shapes
         for group, rows in groups.rate_table(own, means, 0.95).groupby("group", sort=False):
-            names = (rows["object"] + " ") * (len(rows) > 1)
-            each = ", ".join(names + bounded(rows, "rate"))
+            pairs = zip(rows["object"], bounded(rows, "rate"), strict=True)
+            each = ", ".join(f"{name} {x}" if len(rows) > 1 else x for name, x in pairs)
             lines.append(f"With {own.name}={group}, in {volume_rate_unit(shapes)}: {each}.")
     return lines
 

@@ -21,7 +21,7 @@ from torchlong.shapes.anatomy.sheets import Sheets
 _FAILING, _FAILED_RANGE = 0.01, 12.0  # the chance, and the range of the log-weight, of a failure
 SCALE_FREEDOM = 4.0
 _FREEDOMS = 4.0, 100.0
-_STEPS, _HELD = 14, 4
+_STEPS, _HELD, _FREE = 14, 4, 100.0
 # A failure is named if its weight is below this, and its error is over this share of the radius.
 _SUSPECT, _VISIBLE = 1 / 6, 0.01
 
@@ -58,8 +58,8 @@ class Weights(NamedTuple):
 def find_weights(outcome: Departures, values: Values, law: AnatomyLaw, sheets: Sheets) -> Weights:
     """By MacKay's form of EM, from three starts.
 
-    In the first the weights move before the scales, and in the second after them. In the third,
-    every visit but the anchor begins as a failure.
+    In the first the weights move before the scales, and in the second after them, from an own
+    change far above the noise. In the third, every visit but the anchor begins as a failure.
     """
     # No weight scales the floor of a variance, so a band that is at it tells nothing of them.
     telling = outcome.bands.objects.T * (
@@ -72,8 +72,9 @@ def find_weights(outcome: Departures, values: Values, law: AnatomyLaw, sheets: S
     weights = torch.stack([present, present, present * (1 - 0.99 * others[:, None])])
     scales = torch.ones_like(weights[..., :1])
     is_second = scales.cumsum(0) == 2
-    scales = torch.where(is_second, 100.0, scales)
     slope, bend = outcome.slope_variances(values), values[OWN_BEND].square()[:, None]
+    usual = (objects * slope).sum(-1) / (objects.sum(-1) + 1e-300)
+    scales = torch.where(is_second, _FREE / usual.clamp(1e-12, 1), scales)
     for step in range(_STEPS):
         found = sheets.contrasts(law, weights)
         own = slope * found.levers[..., 1:, None] ** 2 + (bend * found.bends)[..., 1:, None]
