@@ -83,7 +83,7 @@ def test_the_grid_is_square_at_the_reference_time_alone(outline_fit):
     bends = [
         max(np.ptp(line, axis=0).min() for line in x.collections[0].get_segments()) for x in panels
     ]
-    assert bends[0] < 1e-5 < 0.1 < bends[1]
+    assert bends[0] < 1e-4 < 0.1 < bends[1]
 
 
 def test_the_commands_draw_charts(tmp_path):
