@@ -59,16 +59,27 @@ def mixed_model(seen: pd.DataFrame, formula: str) -> object:
         return smf.mixedlm(f"volume ~ {formula}", table, "years", groups="subject").fit()
 
 
-def dent(checks: Checks) -> None:
+def principal_share(fit: tl.Fit) -> float:
+    """Of the variance of the first visits along the template's normals, in as many components."""
+    entries = fit.volumes.groupby("subject")["age"].first()
+    firsts = fit._result.observe(entries.index, entries.to_numpy())["mesh"]  # aligned
+    normals = fit.template.to_pyvista().point_normals
+    heights = np.stack([(x.points.numpy() * normals).sum(1) for x in firsts])
+    variances = np.linalg.svd(heights - heights.mean(0), compute_uv=False) ** 2
+    return variances[: fit.settings["sources"]].sum() / variances.sum()
+
+
+def dent(checks: Checks, years: tuple[float, ...] = YEARS) -> None:
     """Half of 80 subjects have one of 2 mm. Random groups are drawn in the same cohorts."""
     rows, trials = [], []
     for seed in range(520, 524):
-        design = patterned(seed, subjects=80, years=YEARS, dent=2.0)
+        design = patterned(seed, subjects=80, years=years, dent=2.0)
         fit, seen, _ = fitted(design, seed, covariates="carrier")
         firsts, random = seen.groupby("subject").first(), np.random.default_rng(seed)
         row = judged(fit.change_map("carrier", of="shape")) | {"converged": fit.converged}
         row["rival p"] = smf.ols("voxels ~ carrier + age", firsts).fit().pvalues.iloc[1]
-        row["p of the rate"] = fit.change_map("carrier")["p_corrected"].min()
+        row |= {"sources' share": fit.variance_explained().filter(like="source").sum()}
+        row |= {"principal components'": principal_share(fit)}
         print("Dent:", ", ".join(f"{k} {x:.3g}" for k, x in row.items()), flush=True)
         rows.append(row)
         for share in np.resize([0.5, 0.2], NULL_DRAWS):
@@ -80,6 +91,11 @@ def dent(checks: Checks) -> None:
     print(f"False findings:\n{alarms.groupby('share').mean()}")
     checks.at_least("dents found within 6 mm, of 4", sum(x["found"] for x in rows), 4)
     checks.at_most("false findings", alarms["map"].mean(), 0.08)  # 5%, and its error
+
+
+def atlas(checks: Checks) -> None:
+    """Likewise, with one visit each."""
+    dent(checks, YEARS[:2])
 
 
 def rates(checks: Checks) -> None:
@@ -163,7 +179,7 @@ def patients(checks: Checks) -> None:
         checks.at_most("  rates covered", share, 0.97)
 
 
-STUDIES = {x.__name__: x for x in (dent, rates, trial, patients)}
+STUDIES = {x.__name__: x for x in (dent, atlas, rates, trial, patients)}
 
 if __name__ == "__main__":
     run(STUDIES)

@@ -212,7 +212,7 @@ def with_mesh(row, mesh):
     ("table", "options", "message"),
     [
         (growing(ellipse, 1), {}, "at least two subjects"),
-        (growing(ellipse, visits=1), {}, "No subject was seen at two values of 'age'"),
+        (growing(ellipse).assign(age=70), {}, "No subject was seen at two values of 'age'"),
         (growing(ellipse), {"sources": 3}, "at most 2"),
         (growing(ellipse), {"sources": -1}, "sources must be"),
         (growing(ellipse), {"distance_width": 0}, "distance_width must be"),

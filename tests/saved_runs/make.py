@@ -45,6 +45,7 @@ def cases():
             {"distance_width": 1.5, "sources": 1, "pieces": 2, "visit_covariates": "scanner"},
         ),
         "shape": ("shape", growing(small), {"distance_width": 1.5, "distance": "current"}),
+        "shape-atlas": ("shape", growing(small, 8, 1), {"distance_width": 1.5, "sources": 2}),
         "shape-objects": ("shape", scattered(objects), {"distance_width": 1.5, "align": "rigid"}),
         "shape-sources": ("shape", growing(small), {"distance_width": 1.5, "anatomy": "sources"}),
         "shape-scores": (

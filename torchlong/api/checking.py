@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchlong.catalogue import open_settings
-from torchlong.data.cohort import Cohort, check_longitudinal
+from torchlong.data.cohort import Cohort, check_population
 from torchlong.data.covariates import choose_covariates, terms_of
 from torchlong.data.landmarks import landmark_columns
 from torchlong.data.outliers import find_outliers
@@ -167,7 +167,7 @@ def _try_model(choice: ModelChoice, cohort: Cohort, found: Check, listing: bool)
             terms = terms_of(covariates)
             found.settings |= {"covariates": ", ".join(terms)} if terms else {}
         with _recorded(found):
-            check_longitudinal(cohort)
+            check_population(cohort)
             longitudinal = covariates
     found.settings |= open_settings(model, cohort, longitudinal)
 

@@ -104,7 +104,7 @@ class Maps:
         the volume that this sweeps, and ``volume_change_percent`` that over the label's volume.
         """
         check_level(level)
-        result = self._mapped()
+        arguments.need_change(result := self._mapped())
         return regions.label_rates(result, self._question(covariate, data), level)
 
     def plot_map(
@@ -171,6 +171,8 @@ class Maps:
         check_positive("smoothing", smoothing or None)
         check_choice("of", of, ("rate", "shape"))
         result, place = self._mapped(), choose_device(device, shapes=True).device
+        if of == "rate":
+            arguments.need_change(result)
         if of == "shape" and covariate is None:
             raise InputError("A map of shape compares subjects, so it needs a covariate.")
         if subject is None:

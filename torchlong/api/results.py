@@ -332,6 +332,7 @@ class Fit(Views, Studies, Populations):
         """
         check_level(level)
         check_count("samples", samples, 10)
+        arguments.need_change(self._result)
         check_count("seed", seed, 0)
         with deferring(carry and can_recall(self._result)):
             cohort = matching_cohort(self._result, history, reading_of(options))
@@ -352,6 +353,7 @@ class Fit(Views, Studies, Populations):
         ``individuals`` holds their effects, as :attr:`individuals` or Leaspy names them. By default
         they are the fitted subjects. Aligned shapes come in the model's frame.
         """
+        arguments.need_change(self._result)
         result, effects = self._result, self._result.individuals
         if individuals is not None:
             effects = from_leaspy_effects(read_effects(individuals, result.columns), result)

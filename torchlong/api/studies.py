@@ -109,7 +109,7 @@ class Studies(Maps):
             mesh or a file that has them, or a list of those, one for each object.
         """
         check_level(level)
-        result, own = arguments.volumes(self._result)[0], self._groups(by, data, options)
+        result, own = arguments.with_rates(self._result), self._groups(by, data, options)
         if atlas is not None:
             atlas = read_atlas(atlas, slopes.mapped_points(result).sum())
         means = groups.group_means(result, own, atlas)
@@ -135,7 +135,7 @@ class Studies(Maps):
         from torchlong.viz.groups import plot_groups
 
         check_level(level)
-        result, own = arguments.volumes(self._result)[0], self._groups(by, data, options)
+        result, own = arguments.with_rates(self._result), self._groups(by, data, options)
         table = groups.rate_table(own, groups.group_means(result, own), level)
         return plot_groups(result, own, table, level, target(figure, ax))
 
@@ -176,6 +176,7 @@ class Studies(Maps):
         check_level(level)
         check_count("seed", seed, 0)
         arguments.need_subjects(self._result)
+        arguments.need_change(self._result)
         trial, weights = Trial(slowing, visits, dropout, power, alpha), None
         lever, chosen = trial.follow_ups()[0][-1], self._chosen(where, data, options)
         parts, shapes, scores = [], shapes_of(self._result), self._result.of_scores
@@ -210,6 +211,7 @@ class Studies(Maps):
         Those are its mesh, or the file that it was written to. A score counts from the subject's
         first visit, in units of time of the pilot's mean change. A failed visit has none.
         """
+        arguments.need_change(self._result)
         field = read_weights(weights, slopes.mapped_points(self._mapped()).sum())
         cohort = matching_cohort(self._result, data, reading_of(options))
         theirs = new_shapes(self._result, cohort, device)
@@ -232,7 +234,7 @@ class Studies(Maps):
         """
         from torchlong.viz.patients import plot_patient
 
-        result = arguments.volumes(self._mapped())[0]
+        result = arguments.with_rates(self._mapped())
         theirs, name = self._with_subject(name, data, options, device)
         found = subject_map(result, theirs, name, 0.95)
         return plot_patient(result, theirs, name, found, figure)
@@ -240,7 +242,7 @@ class Studies(Maps):
     def _groups(
         self, by: BySubject | None, data: Cohort | Data | None, options: dict[str, Any]
     ) -> Groups:
-        result = arguments.volumes(self._result)[0]
+        result = arguments.with_rates(self._result)
         if by is None:
             return Groups.of(result, None, pd.Series(EVERYONE, result.individuals["subject"]))
         values = values_by_subject(self._result, by, data, options)

@@ -172,6 +172,7 @@ class Views(ABC):
             Of a chart's bands, and as for :meth:`plot_trajectory`.
         """
         check_level(level)
+        arguments.need_change(self._result)
         names, charts = arguments.names(name), {"axis": axis, "figure": figure, "ax": ax}
         result = arguments.channel(self._result, {"plotter": plotter}, charts)
         if not names or (result.has_shapes and len(names) > 1):
@@ -245,6 +246,7 @@ class Views(ABC):
         """Observed beside fitted volumes: by age, and as each subject's rate of change."""
         from torchlong.viz.volumes import plot_volumes
 
+        arguments.need_change(self._result)
         return plot_volumes(*arguments.volumes(self._result), _target(figure, ax))
 
     def plot_traces(self, *, figure: "Figure | None" = None, ax: Any = None) -> "Figure":
@@ -268,6 +270,7 @@ class Views(ABC):
         have ``.gif`` and ``.mp4``; and ``.pvd``, a time series for ParaView with its frames in a
         folder of that name.
         """
+        arguments.need_change(self._result)
         export_trajectory(
             shapes_of(self._result) or self._result, Path(path), ages, color, overwrite
         )

@@ -220,14 +220,20 @@ def with_frame(table: pd.DataFrame, frame: str | None) -> pd.DataFrame:
     return table
 
 
-def check_longitudinal(cohort: Cohort) -> None:
-    """That it has several subjects, of whom some were seen at several times."""
+def suits_an_atlas(cohort: Cohort) -> bool:
+    """Whether it has shapes alone, and one visit of each subject."""
+    return len(set(cohort.subjects)) == len(cohort) and not cohort.numbers
+
+
+def check_population(cohort: Cohort) -> None:
+    """That it has several subjects, of whom some were seen at several times, but for an atlas."""
     if (count := len(set(cohort.subjects))) < 2:
         raise InputError(
             "A population needs at least two subjects, and this cohort has one. "
             "For a single series, use torchlong.geometry.regress."
         )
-    if len(set(zip(cohort.subjects, cohort.times, strict=True))) == count:
+    times = len(set(zip(cohort.subjects, cohort.times, strict=True)))
+    if times == count and not suits_an_atlas(cohort):
         raise InputError(
             f"No subject was seen at two values of {cohort.columns.time!r}, so change over "
             "time cannot be told from differences between subjects. Check the columns chosen."

@@ -144,6 +144,7 @@ class Density:
             found |= _under(MIXTURE, model.mixture.statistics(labels))
         if EFFECTS in self._closed:
             found |= _under(EFFECTS, model.effects.statistics(effects, data))
+        if EFFECTS not in self._newton:
             return self.workers.sums(found)
 
         def term(own: Values) -> Tensor:
@@ -218,7 +219,8 @@ class Density:
     @property
     def _nudge_count(self) -> int:
         """How many copies of the curves the curvatures hold."""
-        return len(self.model.effects.effects) + self._sampled[POPULATION].size
+        population = self._sampled.get(POPULATION)
+        return len(self.model.effects.effects) + (population.size if population else 0)
 
     def _population_trees(self, blocks: list[str]) -> dict[str, ParameterTree]:
         return {POPULATION: self.model.tree.of(*blocks)}

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.hazard import hazard_settings
-from torchlong.data.cohort import Cohort, check_longitudinal
+from torchlong.data.cohort import Cohort, check_population
 from torchlong.data.covariates import Covariate, terms_of
 from torchlong.data.events import EventColumns, checked_events
 from torchlong.data.visit_covariates import VISIT_COVARIATES, choose_visit_covariates
@@ -51,7 +51,7 @@ def settle(
     The hazard is not yet among the settings, since its constants come from the start.
     """
     terms, features = terms_of(covariates), cohort.columns.features
-    check_longitudinal(cohort)
+    check_population(cohort)
     _check_scores(cohort, options.name, options._least_subjects(len(features), len(terms)))
     if options.event is not None:
         checked_events(EventColumns.of(options.event), cohort, len(features) + len(terms))

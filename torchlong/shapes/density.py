@@ -128,10 +128,9 @@ class ShapeDensity(Density):
         return curvatures(self._expansion_at(latent, values), latent.individual[None]).own[0]
 
     def _curvatures(self, latent: Latent, values: ValueTree) -> Values:
-        subjects, tree = self._expansion_at(latent, values), self._sampled[POPULATION]
-        nudged = [
-            tree.moved(subjects.values, x) for x in torch.full_like(tree.scales, NUDGE).diag()
-        ]
+        subjects, tree = self._expansion_at(latent, values), self._sampled.get(POPULATION)
+        steps = torch.full_like(tree.scales, NUDGE).diag() if tree else ()
+        nudged = [self._sampled[POPULATION].moved(subjects.values, x) for x in steps]
         _, own, crossed, shared = curvatures(subjects, latent.individual[None], nudged)
         found = {INDIVIDUAL: own[0], cross(POPULATION): crossed[0]}
         factors = torch.nn.functional.pad(subjects.data.observed[0].values, (1, 0), value=1.0)
@@ -206,10 +205,10 @@ class ShapeDensity(Density):
             k: [x for x in branches[k] if x.basis is None and x.name != ORIGIN]
             for k in (CLOCK, CURVE)
         }
-        return {POPULATION: ParameterTree(small)}
+        return {POPULATION: ParameterTree(small)} if any(small.values()) else {}
 
     def _sampled_values(self, population: Values) -> ValueTree:
-        values = super()._sampled_values(population)
+        values: ValueTree = {CLOCK: {}, CURVE: {}} | super()._sampled_values(population)
         values[CURVE] |= {k: population.get(k, x.start) for k, x in self._fields.items()}
         values[CURVE] |= {k: x for k, x in population.items() if k == ORIGIN}
         if self._shifts:

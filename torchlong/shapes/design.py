@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchlong.data.cohort import Cohort, check_longitudinal
+from torchlong.data.cohort import Cohort, check_population, suits_an_atlas
 from torchlong.data.covariates import Covariate, terms_of
 from torchlong.data.events import EventColumns, checked_events
 from torchlong.data.visit_covariates import VISIT_COVARIATES, choose_visit_covariates
 from torchlong.errors import InputError
 from torchlong.inference.class_doubts import check_enough
 from torchlong.inference.panels import panel_of
-from torchlong.messages import warn
+from torchlong.messages import note, warn
 from torchlong.model.panel import Panel
+from torchlong.shapes.blueprint import ATLAS
 from torchlong.shapes.defaults import check_follow_up
 from torchlong.shapes.options import ShapeModel
 
@@ -34,13 +35,16 @@ def settle(
     ``shifting`` are visit covariates that were chosen already, with some scores.
     """
     terms = terms_of(covariates)
-    check_longitudinal(cohort)
+    check_population(cohort)
+    settings: dict[str, Any] = {"covariates": [x._asdict() for x in covariates]}
+    if suits_an_atlas(cohort):
+        _check_atlas(options, cohort)
+        return settings | {ATLAS: True}, panel_of(settings, cohort, ())
     if options.event is not None:
         checked_events(EventColumns.of(options.event), cohort, 1 + len(terms))
     if options._class_count > 1:
         check_enough(len(set(cohort.subjects)), options._class_count)
     check_follow_up(cohort)
-    settings: dict[str, Any] = {"covariates": [x._asdict() for x in covariates]}
     if shifting := shifting or choose_visit_covariates(options.visit_covariates, cohort, terms):
         settings[VISIT_COVARIATES] = [x._asdict() for x in shifting]
     if options.classes:
@@ -82,6 +86,22 @@ def told_apart(
                 "any effect that it has on the shapes will pass for those."
             )
     return kept
+
+
+def _check_atlas(options: ShapeModel, cohort: Cohort) -> None:
+    reason = "Each subject has one visit"
+    asked = {
+        "--event": options.event is not None,
+        "--classes": options.classes,
+        "--pieces": (options.pieces or 1) > 1,
+        "--visit-covariates": options.visit_covariates,
+        "starting momenta": options.momenta is not None,
+    }
+    if wrong := [name for name, is_asked in asked.items() if is_asked]:
+        raise InputError(f"{reason}, so there is no change over time to fit with {wrong[0]}.")
+    if options.sources == 0 or len(set(cohort.subjects)) < 3:
+        raise InputError(f"{reason}, and an atlas needs a source and at least three subjects.")
+    note(f"{reason}, so this is an atlas: a template and its modes of variation, with no change.")
 
 
 def _check_told_from_time(names: list[str], data: Panel, time: str) -> None:

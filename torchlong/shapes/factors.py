@@ -18,8 +18,8 @@ from torchlong.sampler.protocol import Values
 
 STAGE_MARKER = "stage"
 """What a hazard reads of shapes."""
-AXES, SPEEDS = "axes", "log_speeds"
-FRAME = (SPEEDS, "position", "turn", "modulation")
+AXES, SPEEDS, TURN = "axes", "log_speeds", "turn"
+FRAME = (SPEEDS, "position", TURN, "modulation")
 """The parameters by which the geodesic moves, within the span of its velocities and its sources."""
 
 
@@ -46,7 +46,7 @@ class Factors(Curve):
         frame = [
             Parameter(SPEEDS, unit.new_zeros(progress.pieces), scale=0.1),
             Parameter("position", zeros[0], shared=True),
-            Parameter("turn", zeros, scale=1 / unit),
+            Parameter(TURN, zeros, scale=1 / unit),
             Parameter("modulation", ones[:sources].diag(), shared=True),
         ]
         self.parameters = [
@@ -58,9 +58,7 @@ class Factors(Curve):
     def __call__(self, values: Values, effects: Tensor, points: Points) -> Tensor:
         progress = self.progress(values, points.stages) * values[SPEEDS].exp()
         if self.loadings:
-            effects = (
-                effects @ values["modulation"] + progress @ values["turn"] + values["position"]
-            )
+            effects = effects @ values["modulation"] + progress @ values[TURN] + values["position"]
         return torch.cat([progress @ values[AXES], effects], 1)
 
     def markers(self, values: Values, curves: Tensor, points: Points) -> Tensor:

@@ -21,9 +21,8 @@ class Guess:
     """
 
     def __init__(self, visits: Visits, pieces: int, own_anatomies: bool) -> None:
-        whole, self._visits, self._pieces = visits.whole, visits, pieces
-        spans, self._own_anatomies = whole.last_times - whole.first_times, own_anatomies
-        self.unit = visits.unit if pieces == 1 else (spans[spans > 0].median() / pieces).item()
+        self._visits, self._pieces, self._own_anatomies = visits, pieces, own_anatomies
+        self.unit = visits.unit if pieces == 1 else visits.span.item() / pieces
         since = visits.data.visits.offsets[:, None] / self.unit
         if pieces > 1:
             since = since + pieces / 2 - tensor(range(pieces)).clamp(min=1)
@@ -42,6 +41,10 @@ class Guess:
             Deformation(*(x.cpu() for x in start.deformation)),
             0 * sources[:, :0].sum(1),
         )
+        if not visits.are_followed:
+            return Estimate(
+                deformation._replace(momenta=0 * deformation.momenta), constants, {}, sources
+            )
         values = {CLOCK: {}, EFFECTS: {}}  # type: ignore[var-annotated]
         if self._pieces > 1:
             onsets = data.middles - (self._pieces / 2 - 1) * self.unit

@@ -71,7 +71,7 @@ class ShapeHistory(History):
 
     def table(self) -> pd.DataFrame:
         result, table, data = self.result, super().table(), self.subjects.data
-        if not rates.has_volumes(result):
+        if not rates.has_rates(result):
             return table
         subjects, times = self.cohort.subjects, self.cohort.times
         visits = pd.DataFrame({"subject": subjects, "time": times})

@@ -31,7 +31,7 @@ from torchlong.shapes.forecast_errors import forecast_errors
 from torchlong.shapes.history import ShapeHistory
 from torchlong.shapes.new_shapes import prepared_like
 from torchlong.shapes.residuals import radius, variance_parts, volume
-from torchlong.shapes.results import ShapeResult
+from torchlong.shapes.results import ShapeResult, is_atlas
 from torchlong.shapes.space import Objects
 
 
@@ -99,7 +99,8 @@ class Shapes(Kind):
         """Landmarks alone get noise: a current or a varifold with noise is no longer a mesh."""
         result, rows = self.result, truth.loc[plan.subject]
         clean = self._clean(rows, plan, random)
-        stds = zip(result.shapes.parts, np.ravel(result.parameters["noise_std"]), strict=True)
+        noise = result.parameters.get("noise_std", [0.0] * len(clean))  # or it is among the anatomy
+        stds = zip(result.shapes.parts, np.ravel(noise), strict=True)
         noisy = clean | {
             part.name: tuple(
                 Shape(random.normal(x.points.numpy(), std), x.cells) for x in clean[part.name]
@@ -137,7 +138,8 @@ class Shapes(Kind):
         return [*super().derived, *self.result.individuals.filter(regex="^volume_change_")]
 
     def quantities(self, values: ValueTree) -> list[Quantity]:
-        return [*super().quantities(values), *self._average_rates(values)]
+        changes = () if is_atlas(self.result) else self._average_rates(values)
+        return [*super().quantities(values), *changes]
 
     def described(self) -> list[Quantity]:
         """It does no work on the meshes."""
@@ -167,7 +169,8 @@ class Shapes(Kind):
         repeated = [x for x in tree.branches[CURVE] if x.name not in (STEPS, TREND)]
         scalars = tree.size - sum(x.size for x in repeated) + shapes.further_parameters
         further = self.result.record.constants.get(CLASS_FREEDOM, shapes.pieces * size)
-        momenta = shapes.pieces * size + (self.result.model.classes - 1) * int(further)
+        momenta = (not is_atlas(self.result)) * shapes.pieces * size
+        momenta += (self.result.model.classes - 1) * int(further)
         return self.result.settings["template_dimension"] + size + momenta + modulation + scalars
 
     def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -187,6 +190,8 @@ class Shapes(Kind):
 
     def _with_turning(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The velocity may also turn out of the factors' span, which changes the volume's rate."""
+        if is_atlas(self.result):
+            return errors
         result, subjects = self.result, self.result.visits["subject"].to_numpy(object)
         count, times = len(result.individuals), pd.Series(result.times)
         lever = (times - times.groupby(subjects).transform("mean")).to_numpy()[:, None]

@@ -317,7 +317,7 @@ def _at_maximum(
 ) -> tuple[ValueTree, pd.DataFrame, list[str]]:
     """The values, the subjects' modes, and any objections. If it does not climb, it stays."""
     objections = list[str]()
-    if climbs:
+    if climbs and subjects.model.tree.size:
         best, objections = climb(subjects, effects)
         subjects, effects = best.subjects, best.effects
     timing = Trajectory(subjects.model, subjects.values, np.zeros(0))

@@ -18,7 +18,7 @@ from torchlong.shapes.anatomy.subjects import OwnAnatomies
 from torchlong.shapes.defaults import alone
 from torchlong.shapes.maps.questions import shifting_questions
 from torchlong.shapes.maps.series import Question, Series, own_rate_variance
-from torchlong.shapes.results import ShapeResult
+from torchlong.shapes.results import ShapeResult, is_atlas
 
 RATE, PERCENT = "volume_change_rate", "volume_change_percent"
 MEAN_RATE, MEAN_PERCENT = f"mean_{RATE}", f"mean_{PERCENT}"
@@ -31,6 +31,10 @@ _DISAGREEMENT = 0.1  # of the observed rate, that is not worth a warning however
 
 def has_volumes(result: ShapeResult) -> bool:
     return bool(np.isfinite(result.local.get("fitted_volumes", np.nan)).any())
+
+
+def has_rates(result: ShapeResult) -> bool:
+    return has_volumes(result) and not is_atlas(result)
 
 
 def volumes(result: ShapeResult) -> dict[str, pd.DataFrame]:
@@ -136,7 +140,7 @@ def with_rates(result: ShapeResult) -> ShapeResult:
 
     It warns if the observed volumes say otherwise than that mean.
     """
-    if not has_volumes(result):
+    if not has_rates(result):
         return result
     objects, found = volumes(result), {}
     given = sound_volumes(result), result.observe, result.anatomies
@@ -167,7 +171,7 @@ def with_rates(result: ShapeResult) -> ShapeResult:
 
 def rate_errors(result: ShapeResult) -> Report:
     """Of the mean rates, and of the visit covariates' effects."""
-    if not has_volumes(result):
+    if not has_rates(result):
         return {}
     each = ((name, _observed(result, name, visits)) for name, visits in volumes(result).items())
     return _by_object(result, {name: {k: x for k, (_, x) in own.items()} for name, own in each})

@@ -15,6 +15,7 @@ from torchlong.inference.trajectory import Trajectory
 from torchlong.model.model import Model
 from torchlong.model.parameters import ValueTree, tensor
 from torchlong.sampler.protocol import Values
+from torchlong.shapes.blueprint import ATLAS
 from torchlong.shapes.space import Objects
 from torchlong.shapes.trajectory import ShapeTrajectory
 
@@ -128,6 +129,10 @@ class ShapeResult(Result):
     ) -> Cohort:
         cohort = Cohort(tuple(subjects), times, self.columns, truth=truth, frame=self.frame)
         return cohort.with_objects(observed)
+
+
+def is_atlas(result: Result) -> bool:
+    return ATLAS in result.settings
 
 
 def are_fitted(result: Result, rows: pd.DataFrame) -> bool:

@@ -115,7 +115,8 @@ def starting_values(
         pieces, 1
     )
     velocities = torch.linalg.pinv(normal) @ right
-    _check_change(velocities, changes - offsets @ velocities, offsets, visits, metric)
+    if visits.are_followed:
+        _check_change(velocities, changes - offsets @ velocities, offsets, visits, metric)
     reached, means = means.tensor_split(pieces, 1)
     means, velocity = means - reached @ velocities, velocities[0]
     middle = workers.mean(means)

@@ -55,8 +55,8 @@ class ShapeTrajectory(ShapeSpace):
 
     @property
     def reference_time(self) -> float:
-        """Of pieces, the first rupture; of classes, their mean by shares."""
-        times = self.timing.values[CLOCK]["reference_time"].reshape(-1).numpy()
+        """Of pieces, the first rupture; of classes, their mean by shares. An atlas's is 0."""
+        times = np.ravel(self.timing.values[CLOCK].get("reference_time", 0.0))
         return float(times @ self.timing.shares)
 
     @property
@@ -143,7 +143,8 @@ def with_rates(
     timing: Trajectory, shapes: ShapeTrajectory, ages: np.ndarray
 ) -> tuple[Tensor, Tensor]:
     """The average factors of a timing of those shapes at some ages, and how fast they change."""
-    instant = _INSTANT * shapes.timing.model.clock.parameters[-1].scales[0].item()
+    of_clock = shapes.timing.model.clock.parameters
+    instant = _INSTANT * (of_clock[-1].scales[0].item() if of_clock else 1.0)
     now, later = tensor(timing.average(np.append(ages, ages + instant))).chunk(2)
     return now, (later - now) / instant
 

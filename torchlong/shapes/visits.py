@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchlong.geometry.devices import CPU
 from torchlong.model.panel import Panel
+from torchlong.shapes.blueprint import time_unit
 from torchlong.workers import ALONE, Workers
 
 Table = TypeVar("Table", bound=Any)
@@ -44,8 +45,17 @@ class Visits:
 
     @cached_property
     def unit(self) -> float:
-        """The standard deviation of all the times."""
-        return self.whole.times.std(correction=0).item()
+        return time_unit(self.whole)
+
+    @property
+    def span(self) -> Tensor:
+        """The median follow-up, of the subjects who have any."""
+        spans = self.whole.last_times - self.whole.first_times
+        return spans[spans > 0].median() if spans.any() else spans.new_tensor(self.unit)
+
+    @property
+    def are_followed(self) -> bool:
+        return bool((self.whole.last_times > self.whole.first_times).any())
 
     @property
     def counts(self) -> np.ndarray:

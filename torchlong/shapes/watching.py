@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.curves.diffeomorphisms import Diffeomorphisms
+from torchlong.blocks.curves.progress import Still
 from torchlong.geometry.deformation import Deformation
 from torchlong.geometry.shooting import inner_product
 from torchlong.model.model import CLOCK, CURVE, EFFECTS, HAZARD, MIXTURE, OUTCOME, Model
@@ -45,11 +46,37 @@ def watch_shapes(
     assert isinstance(curve, Diffeomorphisms)
     count, (of_change, of_shape) = len(deformation.velocities), metric.broad
     fields = metric.of_factors(curve.kernel, deformation)
-    velocities, variances = fields[:count] @ of_change, errors[_VELOCITY]
+    found = _traced(model, values)
+    if not isinstance(curve.progress, Still):
+        paces = model.effects.stds(values[EFFECTS])[model.clock.pace or 0]
+        share = (paces.square() * count / subjects).clamp(min=_LEAST_ERROR**2)
+        found |= _of_velocity(fields[:count] @ of_change, errors[_VELOCITY], pace, share)
+    # The template's part along the velocity is left out, since that is a matter of timing.
+    moved = metric.of_points(deformation.template - first[CURVE]["template"]) @ of_shape
+    heading, *shifts = (x @ of_shape for x in (fields[0], *fields[count:]))
+    spread = errors[_TEMPLATE] + sum(x.square() for x in shifts) / subjects
+    along = moved @ (heading / spread) / (heading @ (heading / spread) + 1e-300)
+    found["template"] = Watched(moved - along * heading, spread.sum().sqrt())
+    least = max(_LEAST_ERROR, (2 * _NUMBERS * subjects) ** -0.5)
+    found |= {
+        str(k): Watched(x, least * x)
+        for noise in model.blocks[OUTCOME].report(values[OUTCOME])
+        for k, x in zip(noise.row_names, noise.value.reshape(-1), strict=True)
+    }
+    vectors = deformation.directions(curve.kernel)
+    squares = inner_product(curve.kernel, deformation.control_points, vectors, vectors)
+    norms = {"momenta_norm": squares[:count]} if "speed" in found else {}
+    norms |= {"modulation_norm": squares[count:]} if shifts else {}
+    never = torch.full_like(along, torch.inf)
+    return found | {k: Watched(x.sum().sqrt(), never) for k, x in norms.items()}
+
+
+def _of_velocity(
+    velocities: Tensor, variances: Tensor, pace: Tensor, share: Tensor
+) -> dict[str, Watched]:
+    """``share`` is the squared relative error of the mean pace."""
     speed, sizes = velocities.norm(), (velocities.square() + variances).sum(1, keepdim=True).sqrt()
-    paces = model.effects.stds(values[EFFECTS])[model.clock.pace or 0]
-    share = (paces.square() * count / subjects).clamp(min=_LEAST_ERROR**2)
-    found = _traced(model, values) | {
+    return {
         "speed": Watched(
             pace * speed, pace * torch.addcmul(variances.max(), share, speed**2).sqrt()
         ),
@@ -58,24 +85,6 @@ def watch_shapes(
             (variances / sizes**2).sum().sqrt().clamp(min=_LEAST_ERROR),
         ),
     }
-    # The template's part along the velocity is left out, since that is a matter of timing.
-    moved = metric.of_points(deformation.template - first[CURVE]["template"]) @ of_shape
-    heading, *shifts = (x @ of_shape for x in (fields[0], *fields[count:]))
-    spread = errors[_TEMPLATE] + sum(x.square() for x in shifts) / subjects
-    along = moved @ (heading / spread) / (heading @ (heading / spread) + 1e-300)
-    found["template"] = Watched(moved - along * heading, spread.sum().sqrt())
-    (noise,) = model.blocks[OUTCOME].report(values[OUTCOME])
-    least = max(_LEAST_ERROR, (2 * _NUMBERS * subjects) ** -0.5)
-    found |= {
-        str(k): Watched(x, least * x)
-        for k, x in zip(noise.row_names, noise.value.reshape(-1), strict=True)
-    }
-    vectors = deformation.directions(curve.kernel)
-    squares = inner_product(curve.kernel, deformation.control_points, vectors, vectors)
-    norms = {"momenta_norm": squares[:count]} | (
-        {"modulation_norm": squares[count:]} if shifts else {}
-    )
-    return found | {k: Watched(x.sum().sqrt(), speed + torch.inf) for k, x in norms.items()}
 
 
 def _traced(model: Model, values: ValueTree) -> dict[str, Watched]:

@@ -11,7 +11,7 @@ from torchlong.inference.results import Result
 from torchlong.io.tables.table import text_of
 from torchlong.messages import some, warn
 from torchlong.shapes import rates
-from torchlong.shapes.results import ShapeResult, shapes_of
+from torchlong.shapes.results import ShapeResult, is_atlas, shapes_of
 
 Ages: TypeAlias = float | Sequence[float] | np.ndarray | None
 
@@ -33,6 +33,15 @@ def shapes(result: Result, what: str) -> ShapeResult:
     return found
 
 
+def need_change(result: Result) -> None:
+    if is_atlas(result):
+        raise NotApplicable(
+            "This fit is an atlas of subjects who were each seen once, so it knows nothing of "
+            "change over time. Look at its sources, or map a covariate with --of shape (in "
+            'Python, of="shape").'
+        )
+
+
 def scores(result: Result, what: str) -> Result:
     if result.of_scores.has_shapes:
         raise NotApplicable(f"Only a fit of numbers has {what}, and this one has shapes alone.")
@@ -40,6 +49,7 @@ def scores(result: Result, what: str) -> Result:
 
 
 def need_stages(result: Result) -> None:
+    need_change(result)
     if not result.trajectory.has_stages:
         raise NotApplicable(
             "This model has no onset, pace or disease age, since its subjects do not follow one "
@@ -62,17 +72,24 @@ def volumes(result: Result) -> tuple[ShapeResult, dict[str, pd.DataFrame]]:
     return found, rates.volumes(found)
 
 
+def with_rates(result: Result) -> ShapeResult:
+    need_change(result)
+    return volumes(result)[0]
+
+
 def need_subjects(result: Result) -> None:
     if result.visits.empty:
         raise InputError("This model came without its subjects and its traces.")
 
 
 def age(result: Result, given: float | None) -> float | None:
+    need_change(result)
     return None if given is None else float(ages(result, given, 1)[0])
 
 
 def ages(result: Result, given: Ages, count: int) -> np.ndarray:
     """By default so many. A count of 0 is for a forecast, which has its own warning."""
+    need_change(result)
     if given is None:
         return result.ages(count)
     found = pd.to_numeric(pd.Series(np.ravel(given)), errors="coerce").to_numpy(float, copy=True)

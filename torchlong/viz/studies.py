@@ -22,7 +22,7 @@ _P_VALUES = {"p_value": "p", "percent_p_value": "p of %", "p_holm": "p, by Holm"
 def fitted_groups(result: Result) -> list[tuple[Groups, dict[Part, Means]]]:
     """For each of the fit's covariates that has levels, and subjects enough in each."""
     found, shapes = [], shapes_of(result)
-    if shapes and rates.has_volumes(shapes):
+    if shapes and rates.has_rates(shapes):
         for own in Groups.of_covariates(shapes):
             with suppress(InputError):
                 found.append((own, groups.group_means(shapes, own)))

@@ -14,7 +14,7 @@ from torchlong.messages import some
 from torchlong.model.quantities import Effect
 from torchlong.recipes.wording import main_choices
 from torchlong.shapes.clock.results import OF_SHAPES
-from torchlong.shapes.results import shapes_of
+from torchlong.shapes.results import is_atlas, shapes_of
 from torchlong.viz import labels
 
 _BOUNDED = ["estimate", "lower", "upper"]
@@ -39,6 +39,8 @@ def headline(result: Result) -> str:
             details.append(f"{name}{kind} distance{f' of width {width:.3g}' if width else ''}")
         details.append(f"deformation width {settings['deformation_width']:.3g}")
     details += main_choices(settings)
+    if is_atlas(result):
+        return ", ".join([f"An atlas of {len(result.individuals)} subjects seen once", *details])
     counts = f" of {len(result.individuals)} subjects and {len(result.visits)} visits"
     return ", ".join([f"The {result.name} model{counts * bool(len(result.visits))}", *details])
 

@@ -31,6 +31,13 @@ class Progress(ABC):
         return {}
 
 
+class Still(Progress):
+    """An atlas's: none at any stage."""
+
+    def __call__(self, values: Values, stages: Tensor) -> Tensor:
+        return 0 * stages[:, None]
+
+
 class Steady(Progress):
     """The paper's: the stage itself, counted from that of the template. ``unit`` is a usual one."""
 

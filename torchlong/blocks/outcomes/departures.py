@@ -117,6 +117,8 @@ class Departures(Outcome, ABC):
     ``start`` has the bands' standard deviations, roughly.
     """
 
+    _has_noise = True
+
     def __init__(self, bands: Bands, names: list[str], start: Values) -> None:
         self.bands, self._names, ones = bands, names, torch.ones_like(bands.dimensions)
         self._counts = torch.stack([bands.of_noise.sum(1), bands.anatomy.sign()])
@@ -131,6 +133,12 @@ class Departures(Outcome, ABC):
         """The same, with those parameters not estimated."""
         other = copy(self)
         other.parameters = [x.held() if x.name in names else x for x in self.parameters]
+        return other
+
+    def unchanging(self) -> Self:
+        """For subjects who were seen once. Their noise is a part of their anatomy."""
+        other = self.holding(*(x.name for x in self.parameters))
+        other._has_noise = False
         return other
 
     def log_prior(self, values: Values) -> Tensor:
@@ -203,7 +211,10 @@ class Departures(Outcome, ABC):
         drawn += (second * extra) @ objects.T * rows.headings
         return torch.where(is_level, drawn @ self.bands.axes.T, drawn) * (rows.live @ objects.T)
 
+    def noise_stds(self, values: Values) -> Tensor:
+        """``(objects,)``: the root mean square of a usual visit's error, a length."""
+        return (self.variances(values)[0] @ self.bands.objects / self.bands.dimensions).sqrt()
+
     def report(self, values: Values) -> list[Quantity]:
-        """``noise_std`` is the root mean square of a usual visit's error, a length."""
-        total = self.variances(values)[0] @ self.bands.objects / self.bands.dimensions
-        return [Quantity("noise_std", total.sqrt().squeeze(0), self._names, bounds=POSITIVE)]
+        noise = self.noise_stds(values).squeeze(0)
+        return [Quantity("noise_std", noise, self._names, bounds=POSITIVE)] * self._has_noise

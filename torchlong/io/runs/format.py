@@ -32,7 +32,7 @@ from torchlong.recipes.blueprint import Blueprint
 from torchlong.recipes.family import OwnCode
 from torchlong.sampler.protocol import Values
 from torchlong.shapes.clock.results import FOLDERS
-from torchlong.shapes.results import ShapeResult, shapes_of
+from torchlong.shapes.results import ShapeResult, is_atlas, shapes_of
 from torchlong.shapes.saving import restored_clock, restored_shapes
 
 FORMAT_VERSION = 8
@@ -157,7 +157,8 @@ def _write_shapes(result: ShapeResult, folder: Path) -> None:
         write_shape(
             shape, folder / f"template{object_suffix(index, len(templates))}.vtk", result.frame
         )
-    write_trajectory(result, folder / "trajectory.pvd", result.ages(_FRAMES))
+    if not is_atlas(result):
+        write_trajectory(result, folder / "trajectory.pvd", result.ages(_FRAMES))
 
 
 def _read(folder: Path, summary: dict[str, Any], code: OwnCode) -> Result:

@@ -59,7 +59,10 @@ def with_time(table: Table, reading: Reading, subjects: list[str]) -> tuple[Tabl
     elif given:
         parts = [roles.named(table, part, "time") for part in given.split("+", 1)]
     elif not (parts := _found_parts(table, numbers, subjects)):
-        return table, reading
+        if not _is_timeless(table, subjects):
+            return table, reading
+        note("Each subject has one row, and no column is plainly their age, so all are at time 0.")
+        return table.with_column("time", ["0"] * len(subjects)), replace(reading, time="time")
     coded, name = _is_coded(numbers, parts[-1]), parts[-1]
     if coded:
         code, last = max(
@@ -80,6 +83,13 @@ def with_time(table: Table, reading: Reading, subjects: list[str]) -> tuple[Tabl
     else:
         return table, replace(reading, time=name)
     return table.with_column(name, cells), replace(reading, time=name)
+
+
+def _is_timeless(table: Table, subjects: list[str]) -> bool:
+    """Of shapes that were seen once, which need no time."""
+    if len(set(subjects)) < len(subjects) or roles.usual(table, names.TIME + names.DATE):
+        return False
+    return any(roles.holds_shapes(table, name) for name in table.cells if name)
 
 
 def _found_parts(table: Table, numbers: Numbers, subjects: list[str]) -> list[str]:

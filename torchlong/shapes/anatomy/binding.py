@@ -47,10 +47,9 @@ class AnatomyBinding(Binding):
     def __init__(self, study: Study, estimate: Estimate, turn: str) -> None:
         super().__init__(study, estimate)
         visits, whole = study.visits, study.visits.whole
-        spans = whole.last_times - whole.first_times
         ones, bands = tensor([1.0] * len(study.parts)), plain_bands(self.ruler(estimate))[0]
         nothing = ones.new_zeros(terms_by_visit(whole).shape[1], len(bands.axes))
-        span, freedom = spans[spans > 0].median(), _FIRST_FREEDOM * ones
+        span, freedom = visits.span, _FIRST_FREEDOM * ones
         self.law = AnatomyLaw(span, freedom, ones[0], ones, bands.axes, bands.anatomy, nothing)
         stage(turn, len(visits.members), "subjects")
         found = self.measure(estimate)
@@ -83,6 +82,8 @@ class AnatomyBinding(Binding):
     @property
     def unexplained(self) -> float:
         """The variance of what the curves leave of a visit, as a geometric mean of its parts."""
+        if not self.study.visits.are_followed:
+            return self.law.anatomy.sum().item()
         trajectory, rows = self.measurement.trajectory, self.measurement.rows
         own = self.study.visits.by_visit(rows)
         factors = trajectory.outcome.factors(self.calibration.values, own)[own.place > 0]
@@ -105,14 +106,16 @@ class AnatomyBinding(Binding):
         # The variances along the velocity are of a direction that was itself estimated. Sampled
         # beside the velocity, they could stand in for it and be spared its prior. So they are held.
         outcome = Displacements(*given, study.unit * analysis.to(template)).holding(*ALONG)
+        outcome = outcome if study.visits.are_followed else outcome.unchanging()
         metric = HarmonicMetric(ruler, template, study.unit, ExpandedDepartures(*given))
         priors = self._first_priors(len(study.visits.whole) * len(analysis))
-        priors = priors._replace(velocity=self._velocity_prior(ruler, priors.momenta))
+        if study.visits.are_followed:
+            priors = priors._replace(velocity=self._velocity_prior(ruler, priors.momenta))
         # A prior that was always as wide as the last modulation would shrink it to nothing.
         if (std := self.estimate.constants.get("modulation_std")) is not None:
             priors = priors._replace(modulation=priors.modulation._replace(std=std.item()))
         shifts, first = None, ValueTree()
-        if len(self.law.coefficients):
+        if len(self.law.coefficients) and study.visits.are_followed:
             # Along the mean normals, and so long that they move a usual visit's by the harmonics.
             means = observed.normals.double().mean(0)
             units = means / (means.square().sum(-1, keepdim=True) + 1e-3) / study.unit

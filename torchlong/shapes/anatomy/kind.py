@@ -1,6 +1,7 @@
 """Meshes, as they meet a fitted model with own anatomies."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from torch import Tensor
 from torchlong.data.cohort import Cohort
 from torchlong.inference.panels import panel_of
 from torchlong.inference.plans import Plan
-from torchlong.model.parameters import tensor
+from torchlong.model.model import CURVE
+from torchlong.model.parameters import ValueTree, tensor
+from torchlong.model.quantities import POSITIVE, Quantity
 from torchlong.model.subjects import Subjects
 from torchlong.shapes.anatomy.history import AnatomyHistory, warn_of_failures
 from torchlong.shapes.anatomy.law import AnatomyTrajectory
@@ -24,8 +27,10 @@ from torchlong.shapes.history import ShapeHistory
 from torchlong.shapes.kind import Shapes
 from torchlong.shapes.new_shapes import prepared_like
 from torchlong.shapes.residuals import measures
-from torchlong.shapes.results import CHANGES, ShapeResult
+from torchlong.shapes.results import CHANGES, ShapeResult, is_atlas
 from torchlong.shapes.space import Objects
+
+SOURCES_STD = "sources_std"
 
 
 class ShapesWithAnatomies(Shapes):
@@ -77,25 +82,41 @@ class ShapesWithAnatomies(Shapes):
         return _history(result, found, motions)
 
     def squared_size(self, subjects: Subjects, fitted: Tensor, change: Tensor) -> float:
+        return (change @ self._products * change).sum().item()
+
+    def quantities(self, values: ValueTree) -> list[Quantity]:
+        """An atlas's first is the root mean square displacement that its sources make."""
+        if not is_atlas(self.result):
+            return super().quantities(values)
+        loadings, objects = values[CURVE]["modulation"], len(self.result.shapes.parts)
+        spread = ((loadings @ self._products[1:, 1:] * loadings).sum() / objects).sqrt()
+        return [Quantity(SOURCES_STD, spread, bounds=POSITIVE), *super().quantities(values)]
+
+    def described(self) -> list[Quantity]:
+        return self.quantities(self.result.values) if is_atlas(self.result) else super().described()
+
+    @cached_property
+    def _products(self) -> Tensor:
+        """``(f, f)``: of the factors' displacements across the template."""
         trajectory = anatomy_trajectory(self.result)
         layout, template = trajectory.ruler.layout, trajectory.deformation.template.numpy()
-        across = (trajectory.fields().numpy()[:, layout.vertex] * layout.directions(template)).sum(
-            -1
-        )
-        products = torch.from_numpy(across * trajectory.ruler.harmonics.weights @ across.T)
-        return (change @ products * change).sum().item()
+        fields = trajectory.fields().numpy()[:, layout.vertex]
+        across = (fields * layout.directions(template)).sum(-1)
+        return torch.from_numpy(across * trajectory.ruler.harmonics.weights @ across.T)
 
     def unexplained(self, subjects: Subjects, fitted: Tensor) -> dict[str, float]:
         ruler = anatomy_trajectory(self.result).ruler
         variances = self.result.local["point_variances"][:, ruler.layout.vertex]
         own, noise = len(self.result.visits) * variances @ ruler.harmonics.weights
-        return {"own anatomy": own, "residual": noise}
+        return {"own anatomy": own} | ({} if is_atlas(self.result) else {"residual": noise})
 
     def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Add the errors of what the likelihood takes as given.
 
         Those are the weights' spread, on which the noise rests, and that of the times of entry.
         """
+        if is_atlas(self.result):
+            return errors
         result, effects, name = self.result, self.result.model.effects, f"{SHIFT}_std"
         assert isinstance(effects, RecruitedEffects)
         law, count = anatomy_trajectory(result).law, len(result.individuals)

@@ -104,7 +104,7 @@ class Measurement:
     def suspects(self) -> np.ndarray:
         """``(visits,)``: whether each has failed."""
         own = self.trajectory
-        noise = own.outcome.report(own.departures)[0].value.reshape(-1)
+        noise = own.outcome.noise_stds(own.departures)
         return self.weighed.suspects(own.law, noise, own.ruler.radius)[self.sheets.filled].numpy()
 
     @property

@@ -84,7 +84,10 @@ class AnatomyProblem(ShapeProblem):
                 self._last = binding
                 break
             stage(f"{turn}: fitting", _EVALUATIONS, "steps")
-            estimate = _climbed(binding, _timed(binding, self._seed + count, count > 0))
+            estimate = binding.estimate
+            if study.visits.are_followed:
+                estimate = _timed(binding, self._seed + count, count > 0)
+            estimate = _climbed(binding, estimate)
         return estimate
 
     def _bound(self, study: Study, estimate: Estimate) -> AnatomyBinding:

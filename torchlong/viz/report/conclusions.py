@@ -6,7 +6,7 @@ import pandas as pd
 from torchlong.inference.results import Result
 from torchlong.shapes.average_rates import VOLUME_RATE
 from torchlong.shapes.rates import MEAN_PERCENT, MEAN_RATE, column_for
-from torchlong.shapes.results import ShapeResult, shapes_of
+from torchlong.shapes.results import ShapeResult, is_atlas, shapes_of
 from torchlong.viz import labels
 from torchlong.viz.ellipsoids import ellipsoids, has_ellipsoids
 from torchlong.viz.labels import MOST_FEATURES, estimate, number
@@ -21,6 +21,8 @@ _HIDDEN = 0.2  # the share of an onset's variance, from which the report says th
 
 def conclusions(result: Result, table: pd.DataFrame) -> list[str]:
     """``table`` is that of the parameters with their intervals. The mean rates are told apart."""
+    if is_atlas(result):
+        return ["Each subject was seen once, so this atlas says nothing of change over time."]
     shapes = shapes_of(result)
     scores = result.of_scores
     words = Words(result, result.individuals, table)

@@ -16,9 +16,10 @@ from torchlong.messages import gathering
 from torchlong.progress import advance, stage
 from torchlong.recipes.wording import in_words
 from torchlong.shapes import rates
+from torchlong.shapes.anatomy.kind import SOURCES_STD
 from torchlong.shapes.average_rates import VOLUME_RATE
 from torchlong.shapes.clock.results import OF_SHAPES
-from torchlong.shapes.results import ShapeResult, shapes_of
+from torchlong.shapes.results import ShapeResult, is_atlas, shapes_of
 from torchlong.viz import labels
 from torchlong.viz.report.command import command
 from torchlong.viz.report.conclusions import conclusions, mean_rates
@@ -77,7 +78,7 @@ def report(result: Result) -> str:
         shown.assign(unit=[_unit(result, *row) for row in units.items()]),
         likelihood,
         shares,
-        _suspect_visits(shapes) if shapes and shapes.anatomies else None,
+        _suspect_visits(shapes) if shapes and shapes.anatomies and not is_atlas(result) else None,
         [_worst_visits(x) for x in [*result.parts.values()] or [result]],
         groups.set_axis(result.subject_design().index),
         {
@@ -112,6 +113,8 @@ def _unit(result: Result, row: str, unit: str) -> str:
             return labels.rate_unit(result, shapes.shapes.deformation.template.shape[1])
         if name == OF_SHAPES * (shapes is not result) + "visit_effect":
             return labels.length(result, shapes.shapes.deformation.template.shape[1])
+        if name == SOURCES_STD:
+            return labels.length(result)
         if name == "noise_std":
             part = next(x for x in shapes.shapes.parts if x.name == which or not which)
             power = 1 if shapes.anatomies else part.power

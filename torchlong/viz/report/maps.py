@@ -11,7 +11,7 @@ from torchlong.shapes.maps import regions, slopes
 from torchlong.shapes.maps.questions import fitted_questions, shape_questions
 from torchlong.shapes.maps.series import Question
 from torchlong.shapes.maps.vertices import cohort_map
-from torchlong.shapes.results import ShapeResult
+from torchlong.shapes.results import ShapeResult, is_atlas
 from torchlong.viz import labels
 from torchlong.viz.labels import number
 from torchlong.viz.maps import findings, map_gallery, map_unit
@@ -38,6 +38,8 @@ def map_sections(result: ShapeResult) -> list[MapSection]:
         return []
     questions, sections = [Question.of_population(result), *fitted_questions(result)], []
     of_shape = [x for x in shape_questions(result) if x.reference or _is_binary(x)]
+    if is_atlas(result):
+        questions, of_shape = shape_questions(result), []
     for question in tracked(questions[:_MOST_MAPS] + of_shape[:_MOST_OF_SHAPE], "maps", "maps"):
         with suppress(InputError):
             sections.append(_section(result, question))

@@ -10,7 +10,7 @@ from torchlong.model.model import HAZARD, OUTCOME
 from torchlong.shapes.maps import slopes
 from torchlong.shapes.maps.significance import DRAWS
 from torchlong.shapes.maps.vertices import usual_smoothing
-from torchlong.shapes.results import ShapeResult, shapes_of
+from torchlong.shapes.results import ShapeResult, is_atlas, shapes_of
 from torchlong.viz import labels
 
 _ALIGNMENTS = {"rigid": "rigidly", "similarity": "by a similarity, with one scale per subject"}
@@ -50,11 +50,14 @@ def methods(result: Result) -> str:
         sentences.append("Newton's steps on the marginal likelihood then refined the estimate.")
     if shapes and not slopes.obstacle(shapes):
         width = labels.number(usual_smoothing(slopes.surfaces(shapes)), 2)
+        what, how = "rate", "generalised least squares, with the model's weights and"
+        if is_atlas(result):
+            what, how = "distance from the mean shape", "least squares, with"
         sentences.append(
-            "For maps, each subject's rate along the outward normal was smoothed on the average "
+            f"For maps, each subject's {what} along the outward normal was smoothed on the average "
             f"shape (full width at half maximum {width} {labels.length(shapes)}), and regressed by "
-            "generalised least squares, with the model's weights and standard errors clustered by "
-            "subject. P-values were corrected over all vertices by the largest statistic in "
+            f"{how} standard errors clustered by subject. "
+            "P-values were corrected over all vertices by the largest statistic in "
             f"{DRAWS:,} draws of a wild bootstrap."
         )
     return " ".join(sentences)
@@ -71,7 +74,7 @@ def _of_constants(result: Result) -> list[str]:
         f"Weak priors ({', '.join(names)}) were centred and scaled by constants from the data: the "
         "means and standard deviations of the times, the features and any covariates, and a rough "
         "pooled fit."
-    ]
+    ] * bool(names)
 
 
 def _of_shapes(result: ShapeResult) -> list[str]:
@@ -81,8 +84,12 @@ def _of_shapes(result: ShapeResult) -> list[str]:
     if how := _ALIGNMENTS.get(settings["align"]):
         sentences.append(f"Shapes were aligned {how}.")
     own = ", an anatomy and a pattern of change of their own" * bool(result.anatomies)
+    own = f"had an onset, a pace{own}, and"
+    if is_atlas(result):
+        own = "was seen once, so the model had no change over time. Each had"
+        own += " an anatomy of their own and" * bool(result.anatomies)
     sentences.append(
-        f"Each subject had an onset, a pace{own}, and {counted(settings['sources'], 'source')} of "
+        f"Each subject {own} {counted(settings['sources'], 'source')} of "
         f"shape; the deformation's width was {labels.number(settings['deformation_width'])} "
         f"{labels.length(result)}."
     )

@@ -20,7 +20,7 @@ from torchlong.inference.results import Result
 from torchlong.inference.survival import survival_check
 from torchlong.progress import tracked
 from torchlong.shapes import rates
-from torchlong.shapes.results import shapes_of
+from torchlong.shapes.results import is_atlas, shapes_of
 from torchlong.viz import curves, labels, populations
 from torchlong.viz.charts import Chart
 from torchlong.viz.ellipsoids import has_ellipsoids
@@ -89,7 +89,7 @@ class Page(str):
 def render(result: Result, content: Content) -> Page:
     shapes, scores, staged = shapes_of(result), result.of_scores, result.trajectory.has_stages
     sources, features = (shapes or result).trajectory.sources, len(scores.columns.features)
-    viewers = {"trajectory": trajectory_viewer(shapes or result)}
+    viewers = {} if is_atlas(result) else {"trajectory": trajectory_viewer(shapes or result)}
     charts = dict[str, Callable[..., Figure]]()
     if shapes and sources:
         viewers["sources"] = source_viewer(shapes)
@@ -109,7 +109,7 @@ def render(result: Result, content: Content) -> Page:
         charts["survival"] = partial(populations.plot_survival, result, survival_check(result))
     if scores.model.channels[0].visit_effects and features <= _MOST_PANELS:
         charts["effects"] = partial(populations.plot_effects, covariate_table(result, 0.95))
-    if shapes and rates.has_volumes(shapes):
+    if shapes and rates.has_rates(shapes):
         charts["volumes"] = partial(plot_volumes, shapes, rates.volumes(shapes))
     for place, part in enumerate(content.groups):
         assert shapes
