@@ -12,6 +12,7 @@ from nbclient import NotebookClient
 ROOT = Path(__file__).parents[1]
 # A figure that each prints, and the range that it must lie in.
 EXPECTED = {
+    "0_freesurfer_study": (r"Depth of the dent: (\S+)", 1.0, 2.2),
     "1_hippocampus_meshes": (r"Effect at the peak: (\S+)", -0.2, -0.1),
     "2_cognitive_scores": (r"carrier=yes start (\S+) years earlier", 1.8, 4.2),
     "3_tumour_response": (r"turning points: (\S+) days", 0, 20),

@@ -9,6 +9,7 @@ import pyvista as pv
 import torchlong as tl
 from torchlong.io.point_values import read_atlas
 from torchlong.io.shapes.freesurfer_labels import structure_of
+from torchlong.training.jobs import Job
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
 QDEC = """# exported from the study's database
@@ -46,6 +47,7 @@ def test_a_subjects_dir_gives_both_sides_at_each_visits_age(folder):
     for name, area in (("Left-Hippocampus", 36), ("Right-Hippocampus", 42)):
         volumes = [x.volume().item() for x in cohort.objects[name]]
         np.testing.assert_allclose(volumes, area * np.array([9, 8, 7, 6]), rtol=0.01)
+    assert Job.of("shape", cohort).reading["label"] == [f"{x}={x}" for x in BOTH.split(",")]
     assert [*cohort.others["diagnosis"]] == ["CN", "CN", "AD", "AD"]
     assert tl.read_cohort(folder, label=17, time="years").times.tolist() == [0, 1.25, 0, 2]
 

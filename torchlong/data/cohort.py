@@ -55,6 +55,8 @@ class Cohort:
         from 0.
     stated
         By column, what the files say that it is: a unit, or the names of segments.
+    label
+        What was taken from its label volumes. A fit takes the same from new subjects'.
     """
 
     subjects: tuple[str, ...]
@@ -71,6 +73,7 @@ class Cohort:
     frame: str | None = None
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     stated: Mapping[str, str] = field(default_factory=dict)
+    label: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if len({s._dimension for shapes in self.objects.values() for s in shapes if s}) > 1:

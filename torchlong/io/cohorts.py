@@ -19,6 +19,7 @@ from torchlong.data.slips import doubt_codes
 from torchlong.data.voxel_sizes import doubt_voxel_sizes
 from torchlong.errors import InputError
 from torchlong.io.shapes.columns import read_objects, segment_names
+from torchlong.io.shapes.labels import label_names
 from torchlong.io.sources import Data, open_table
 from torchlong.io.tables import dates, names, roles
 from torchlong.io.tables.layouts import arranged
@@ -224,6 +225,7 @@ def _assemble(
         stated=_stated(table, numbers, columns, [schedule.columns[1], *reading.covariates])
         | segment_names(objects, workers),
         censored=censored[rows] if censored is not None and censored[rows].any() else None,
+        label=tuple(label_names(reading.label)),
     )
 
 

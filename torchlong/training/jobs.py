@@ -29,7 +29,7 @@ from torchlong.geometry.manifolds.base import Manifold
 from torchlong.io.cohorts import as_cohort, with_dates_as_times
 from torchlong.io.peers.deformetrica import read_settings
 from torchlong.io.shapes.files import read_shape
-from torchlong.io.shapes.labels import label_names, split_labels
+from torchlong.io.shapes.labels import split_labels
 from torchlong.io.sources import Data
 from torchlong.io.tables.reading import Reading, listed
 from torchlong.messages import gathering, warn
@@ -196,7 +196,7 @@ class Job:
         cohort = replace(cohort, warnings=warnings, notes=(*dict.fromkeys(notes),))
         # New subjects' tables are read with some of these, and the others help to repeat the run.
         kept: dict[str, Any] = {
-            "label": label_names(choice.reading.label),
+            "label": [*cohort.label],
             "missing": listed(choice.reading.missing),
             "mirror": listed(choice.reading.mirror),
             "drop_incomplete": choice.reading.drop_incomplete,
