@@ -66,6 +66,14 @@ def test_the_table_finds_its_folder(folder, tmp_path_factory, monkeypatch):
     assert tl.read_cohort(frame, label=17).content(3) == expected.content(3)
 
 
+def test_a_spreadsheets_table_may_have_empty_cells_and_spaces(folder):
+    table = folder / "qdec" / "long.qdec.table.dat"
+    frame = pd.read_csv(table, sep=r"\s+", comment="#").assign(site=["St Mary", "", "x", ""])
+    frame.to_csv(table, sep="\t", index=False)
+    cohort = tl.read_cohort(folder, label=17)
+    assert (cohort.times.tolist(), cohort.others["site"][0]) == ([71.5, 72.75, 80, 82], "St Mary")
+
+
 def test_ages_in_whole_years_give_way_to_the_exact_time(folder):
     table = folder / "qdec" / "long.qdec.table.dat"
     table.write_text(

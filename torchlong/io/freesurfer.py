@@ -38,14 +38,21 @@ def qdec_in(folder: Path) -> Path:
 
 
 def is_qdec(text: str) -> bool:
-    return bool(re.search(r"(?m)^[ \t]*fsid[ \t]+fsid-base\s", text[:100_000]))
+    return bool(re.search(r"(?m)^[^\S\n]*fsid[^\S\n]+fsid-base\s", text[:100_000]))
 
 
 def plain_qdec(text: str) -> tuple[str, str | None]:
-    """With one space between its cells, and its comments blank; and any folder that it names."""
-    lines = (" ".join(line.split()) for line in _FOLDER.sub("", text).splitlines())
+    """With one separator between its cells, and its comments blank; and any folder that it names.
+
+    A spreadsheet saves it with tabs alone, and its cells may then be empty or hold spaces.
+    """
+    lines = [x * (not x.lstrip().startswith("#")) for x in _FOLDER.sub("", text).splitlines()]
+    header, *rows = [x for x in lines if x.strip()]
+    tabs = len(header.split()) - 1
+    if any(x.count("\t") != tabs for x in (header, *rows)):
+        lines = [" ".join(x.split()) for x in lines]
     named = _FOLDER.search(text)
-    return "\n".join(x * (not x.startswith("#")) for x in lines), named and named[1]
+    return "\n".join(lines), named and named[1]
 
 
 def with_asegs(table: Table, reading: Reading, folder: Path | str | None = None) -> Table:

@@ -61,7 +61,7 @@ def _read_file(path: Path, reading: Reading, subjects_dir: Path | str | None = N
     elif kind := kind_of(raw, name):
         table = read_package(*kind, raw, path, reading)
     else:
-        if is_qdec(text := decode(raw, path, reading.encoding)) and path.suffix.lower() != ".tsv":
+        if is_qdec(text := decode(raw, path, reading.encoding)):
             text, named = plain_qdec(text)
             subjects_dir = subjects_dir or named
         table = read_delimited(text, path, reading)
