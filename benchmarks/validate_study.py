@@ -21,10 +21,10 @@ from worn import Design
 import torchlong as tl
 
 YEARS = 0, 1, 2, 3  # the last is held out
-PILOT = Design(400, YEARS, carrier_pace=2.0)  # carriers are the patients
-CONTROLS = Design(240, YEARS)
+PILOT = Design(400, YEARS, carrier_pace=2.0, expected=True)  # carriers are the patients
+CONTROLS = Design(240, YEARS, expected=True)
 SLOWING = 0.25
-NULL_DRAWS, SUBSETS, GROUP, TRIALS = 50, 1000, 20, 4000
+NULL_DRAWS, SUBSETS, GROUP, TRIALS = 200, 1000, 20, 4000
 
 
 class Sample(NamedTuple):
@@ -90,7 +90,7 @@ def dent(checks: Checks, years: tuple[float, ...] = YEARS) -> None:
     alarms = pd.DataFrame(trials)
     print(f"False findings:\n{alarms.groupby('share').mean()}")
     checks.at_least("dents found within 6 mm, of 4", sum(x["found"] for x in rows), 4)
-    checks.at_most("false findings", alarms["map"].mean(), 0.08)  # 5%, and its error
+    checks.at_most("false findings", alarms["map"].mean(), 0.07)  # 5%, and its error
 
 
 def atlas(checks: Checks) -> None:

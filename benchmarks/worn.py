@@ -53,6 +53,8 @@ class Design:
         If not 0, wear counts from an onset with this deviation about age 74, and not from entry.
     labelled
         Whether the volumes keep the labels of head and body.
+    expected
+        Whether the table has each visit's ``expected_voxels``, which are slow to find.
     """
 
     subjects: int = 60
@@ -69,6 +71,7 @@ class Design:
     dent: float = 0.0
     onset_std: float = 0.0
     labelled: bool = False
+    expected: bool = False
 
 
 def true_map(pattern: str, points: np.ndarray) -> np.ndarray:
@@ -169,12 +172,13 @@ def write_cohort(design: Design, seed: int, folder: Path) -> pd.DataFrame:
                     "onset": onset,
                     "anatomy": str(file),
                     "voxels": np.count_nonzero(mask),
-                    "expected_voxels": _expected(worn, size, design.error),
                     "head_voxels": np.count_nonzero(mask == 1),
                     "failed": (i, j) in failed,
                     "held_out": j == len(years) - 1,
                 }
             )
+            if design.expected:
+                rows[-1]["expected_voxels"] = _expected(worn, size, design.error)
     return pd.DataFrame(rows)
 
 

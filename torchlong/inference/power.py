@@ -1,4 +1,4 @@
-"""The size of a trial of two arms that compares their mean slopes (Ard and Edland 2011)."""
+"""The size of a trial of two arms that compares their mean slopes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
