@@ -91,3 +91,10 @@ def test_landmarks_need_no_time(anatomy):
     assert "An atlas" in found.report()
     assert abs(np.corrcoef(found.individuals["source_1"], widths)[0, 1]) > 0.95
     assert "all are at time 0" in found.notes[0]
+
+
+def test_its_ages_may_be_a_covariate(table, brief):
+    found = brief(table[:12], covariates="age,carrier", sources=1)
+    assert "source_1[age]" in found.parameters
+    assert len(found.personalize(table[12:14])) == 2
+    assert np.isfinite(found.change_map("carrier", of="shape")["effect"]).all()

@@ -83,3 +83,16 @@ def test_centiles_are_uniform_in_a_group_that_varies_less_than_the_others():
         found += [*norm.centiles(np.tile([1.0, 0], (8, 1)), controls)]
     assert stats.kstest(np.divide(found, 100), "uniform").statistic < 0.06
     assert 0.02 < np.mean(np.abs(np.subtract(found, 50)) > 47.5) < 0.08
+
+
+def test_a_cohort_of_two_visits_is_cautious_of_a_patient_seen_over_a_shorter_time():
+    random = np.random.default_rng(5)
+
+    def seen(count, gap):  # all of their scatter is noise
+        times = np.tile([0, gap], count)
+        return Lines.of(np.arange(count).repeat(2), times, random.normal(size=2 * count), count)
+
+    norm = Norm(np.ones((400, 1)), seen(400, 1.0))
+    for gap in (1.0, 0.25):
+        centiles = norm.centiles(np.ones((2000, 1)), seen(2000, gap))
+        assert np.mean(np.abs(centiles - 50) > 45) == pytest.approx(0.1, abs=0.04)

@@ -69,6 +69,7 @@ def test_the_table_finds_its_folder(folder, tmp_path_factory, monkeypatch):
 def test_a_spreadsheets_table_may_have_empty_cells_and_spaces(folder):
     table = folder / "qdec" / "long.qdec.table.dat"
     frame = pd.read_csv(table, sep=r"\s+", comment="#").assign(site=["St Mary", "", "x", ""])
+    frame["Head size"] = 1.5
     frame.to_csv(table, sep="\t", index=False)
     cohort = tl.read_cohort(folder, label=17)
     assert (cohort.times.tolist(), cohort.others["site"][0]) == ([71.5, 72.75, 80, 82], "St Mary")
@@ -79,7 +80,7 @@ def test_ages_in_whole_years_give_way_to_the_exact_time(folder):
     table.write_text(
         QDEC.replace("1.25 71.5", "1.25 73").replace("71.5", "71").replace("2    80", "2 82")
     )
-    assert tl.read_cohort(folder, label=17).times.tolist() == [0, 1.25, 0, 2]
+    assert tl.read_cohort(folder, label=17).times.tolist() == [71, 72.25, 80, 82]
 
 
 def test_what_is_wrong_is_named(folder):

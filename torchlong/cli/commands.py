@@ -134,7 +134,7 @@ def fit(
         return
     if not result.converged:
         print(f"Warning: {result.verdict}", file=sys.stderr)
-    print(f"{result}\n{_advice(out)}")
+    print(f"{result}\n{_advice(out, 'atlas' in result.settings)}")
 
 
 def simulate(
@@ -182,5 +182,6 @@ def demo(*, out: Path = Path("demo"), overwrite: arguments.ReplaceRun = False) -
         print(f"No picture: {error}", file=sys.stderr)
 
 
-def _advice(run: Path) -> str:
-    return f"Saved. Open {run / 'report.html'} in a browser, or run: torchlong view {run}"
+def _advice(run: Path, is_atlas: bool = False) -> str:
+    view = " sources" * is_atlas
+    return f"Saved. Open {run / 'report.html'} in a browser, or run: torchlong view {run}{view}"

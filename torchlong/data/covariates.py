@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchlong.data.cohort import Cohort
+from torchlong.data.cohort import Cohort, suits_an_atlas
 from torchlong.errors import InputError
 from torchlong.messages import refuse, some, warn
 
@@ -63,7 +63,8 @@ def choose_covariates(given: str | Sequence[str] | None, cohort: Cohort) -> list
         for x in listed_covariates(given, cohort, column, "subject")
     ]
     for x in chosen:
-        if not x.factors and _is_remeasured(cohort, column_named(cohort, x.name, "covariate")):
+        is_column = not (x.factors or suits_an_atlas(cohort))
+        if is_column and _is_remeasured(cohort, column_named(cohort, x.name, "covariate")):
             warn(f"{x.name!r} varies slightly between visits, so each subject's mean is used.")
     if chosen:
         _check_enough(table := design(chosen, cohort))
@@ -190,6 +191,8 @@ def _values(cohort: Cohort, name: str) -> pd.Series:
         "Use its value at the first visit; or if it shifts what is measured, name it in "
         "--visit-covariates (in Python, visit_covariates=)."
     )
+    if suits_an_atlas(cohort) and name.casefold() == cohort.columns.time.casefold():
+        return pd.Series(cohort.times, cohort.subjects, name=cohort.columns.time).sort_index()
     cells = column_named(cohort, name, "covariate")
     if _is_remeasured(cohort, cells):
         cells = cells.groupby(np.array(cohort.subjects, object)).transform("mean")

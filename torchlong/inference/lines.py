@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+_LEAST_FREEDOM = 5
+
 
 class Lines(NamedTuple):
     """Of some columns of values. A subject who was seen at one time has a lever and slopes of zero.
@@ -46,6 +48,10 @@ class Lines(NamedTuple):
     @property
     def followed(self) -> np.ndarray:
         return self.levers > 0
+
+    def tell_noise(self, counts: np.ndarray | int = 1) -> bool:
+        """Whether there are third visits enough to tell noise from true differences of slope."""
+        return bool((counts * self.freedom).sum() >= _LEAST_FREEDOM)
 
     @property
     def squares(self) -> np.ndarray:

@@ -14,6 +14,8 @@ class Norm:
 
     A slope's variance has three parts: the noise over its lever, a constant, and a multiple of its
     squared mean, since groups that change faster vary more. They are estimated by REML.
+    If the noise cannot be told from the rest, a subject whose lever is unlike the cohort's gets the
+    most variance that any division of them would give.
     """
 
     def __init__(self, design: np.ndarray, lines: Lines) -> None:
@@ -21,6 +23,7 @@ class Norm:
         self._design, self._levers = design[followed], lines.levers[followed]
         self._slopes, self._rank = lines.slopes[followed, 0], np.linalg.matrix_rank(self._design)
         self._squares, self._freedom = lines.squares.sum(), lines.freedom.sum()
+        self._is_told = lines.tell_noise()
         spread = self._slopes.std() + 1e-100
         self._units = np.array([spread * np.sqrt(np.median(self._levers)), spread, 1.0])
         self._stds = self._units * [0.7, 0.5, 0.2]
@@ -52,7 +55,10 @@ class Norm:
 
     def _predicted(self, design: np.ndarray, levers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         means, unsure = design @ self._coefficients, (design @ self._covariance * design).sum(1)
-        return means, np.sqrt(self._variances(means, levers) + unsure)
+        usual, variances = np.median(self._levers), self._variances(means, levers)
+        if not self._is_told:
+            variances = self._variances(means, usual) * (usual / (levers + 1e-100)).clip(1)
+        return means, np.sqrt(variances + unsure)
 
     def _variances(self, means: np.ndarray, levers: np.ndarray) -> np.ndarray:
         noise, constant, share = self._stds**2

@@ -17,7 +17,7 @@ Outcome = Callable[[np.ndarray], Lines]
 
 SIZE, RATIO = "subjects_per_arm", "ratio_to_volume"
 _DRAWS = 1000
-_LEAST_SUBJECTS, _LEAST_FREEDOM = 5, 5
+_LEAST_SUBJECTS = 5
 
 
 @dataclass(frozen=True)
@@ -84,11 +84,12 @@ def trial_sizes(
                 f"A pilot needs {_LEAST_SUBJECTS} subjects with {name} at two times. "
                 f"This one has {count}."
             )
-        told = lines.freedom @ chosen >= _LEAST_FREEDOM  # noise is told by third visits
-        found = np.array([_estimates(outcome(x), x, told, follow_ups[0][-1]) for x in counts])
+        told, (levers, chances) = lines.tell_noise(chosen), follow_ups
+        found = np.array([_estimates(outcome(x), x, told) for x in counts])
         means, between, noise = found.T[..., None]
-        levers, chances = follow_ups
-        information = (chances * levers / (between * levers + noise + 1e-300)).sum(1)
+        # If they are not told apart, all is put down to whichever harms this trial more.
+        variances = [between * levers + noise] if told else [between * levers, noise]
+        information = np.min([(chances * levers / (x + 1e-300)).sum(1) for x in variances], 0)
         # If the mean change had the other sign, no trial could show that it is slowed.
         squares = np.where(means * means[0] > 0, means**2, 0.0)[:, 0]
         with np.errstate(divide="ignore"):
@@ -105,11 +106,10 @@ def trial_sizes(
     return pd.DataFrame(rows)
 
 
-def _estimates(lines: Lines, counts: np.ndarray, told: bool, lever: float) -> list[float]:
+def _estimates(lines: Lines, counts: np.ndarray, told: bool) -> list[float]:
     """The mean slope, the variance of the true slopes, and that of the noise, by their moments.
 
-    If the last two are not ``told`` apart, all is put down to whichever harms a trial of that lever
-    more.
+    If the last two are not ``told`` apart, each is as large as it would be without the other.
     """
     own, slopes = counts[lines.followed], lines.slopes[lines.followed, 0]
     levers, total = lines.levers[lines.followed], max(own.sum(), 2)
@@ -122,10 +122,8 @@ def _estimates(lines: Lines, counts: np.ndarray, told: bool, lever: float) -> li
         shares = shares / (shares.sum() + 1e-300)
         if told:
             between = max(shares @ (squares - noise / levers), 0.0)
-        elif lever < np.median(levers):
-            noise = shares @ (squares * levers)
         else:
-            between, noise = shares @ squares, 0.0
+            between, noise = shares @ squares, shares @ (squares * levers)
     return [mean, between, noise]
 
 

@@ -48,8 +48,10 @@ def plain_qdec(text: str) -> tuple[str, str | None]:
     """
     lines = [x * (not x.lstrip().startswith("#")) for x in _FOLDER.sub("", text).splitlines()]
     header, *rows = [x for x in lines if x.strip()]
-    tabs = len(header.split()) - 1
-    if any(x.count("\t") != tabs for x in (header, *rows)):
+    tabs = header.count("\t")
+    if not header.startswith("fsid\tfsid-base\t") or any(
+        x.count("\t") != tabs for x in (header, *rows)
+    ):
         lines = [" ".join(x.split()) for x in lines]
     named = _FOLDER.search(text)
     return "\n".join(lines), named and named[1]
@@ -62,7 +64,7 @@ def with_asegs(table: Table, reading: Reading, folder: Path | str | None = None)
     """
     if len(columns := roles.usual(table, (_VISIT, _SUBJECT))) != 2:
         return table
-    table = replace(table, time=_time(table, table.texts(columns[1]).tolist()))
+    table = _with_time(table, table.texts(columns[1]).tolist())
     has_shapes = any(roles.holds_shapes(table, name) for name in table.cells if name)
     if has_shapes or (reading.features and not reading.label):
         return table
@@ -82,12 +84,20 @@ def with_asegs(table: Table, reading: Reading, folder: Path | str | None = None)
     return table.with_column("mesh", [str(root.absolute() / x / "mri/aseg.mgz") for x in visits])
 
 
-def _time(table: Table, subjects: list[str]) -> str | None:
-    """The age at each visit, if the table gives it exactly; or else the time since the first."""
+def _with_time(table: Table, subjects: list[str]) -> Table:
+    """The age at each visit, if the table gives it exactly; or else that at entry plus the rest."""
     ages, spans = (roles.usual(table, x) for x in (["age"], ["years", "months", "weeks", "days"]))
     if not (ages and spans):
-        return None
-    if not changes(table, ages[0], subjects):
-        return f"{ages[0]}+{spans[0]}"
-    is_rounded = (pd.to_numeric(table.cells[ages[0]], errors="coerce").dropna() % 1 == 0).all()
-    return spans[0] if is_rounded else ages[0]
+        return table
+    age, since = ages[0], spans[0]
+    if changes(table, age, subjects):
+        own, elapsed = (pd.to_numeric(table.cells[x], errors="coerce") for x in (age, since))
+        if (own.dropna() % 1).any():
+            return replace(table, time=age)
+        entries = pd.Series(table.texts(age))[elapsed.to_numpy() == 0]
+        entries = entries.groupby(pd.Series(subjects)).first()
+        if not set(subjects) <= set(entries.index):
+            return replace(table, time=age)
+        note(f"{age!r} is in whole years, so only that at each subject's first visit is used.")
+        table = table.with_column(age, entries[subjects])
+    return replace(table, time=f"{age}+{since}")

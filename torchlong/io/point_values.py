@@ -19,7 +19,7 @@ _MOST_REGIONS, _MOST_FILES = 200, 30
 
 def read_atlas(given: Any, count: int) -> np.ndarray:
     """The name of each point's region; an empty one for a point that has none."""
-    labels = np.array([*map(text_of, _values(given, ("atlas", "label"), count, "atlas"))], object)
+    labels = np.array([*map(text_of, _values(given, "atlas", count, "atlas"))], object)
     if len(set(labels)) > _MOST_REGIONS:
         raise InputError(
             f"The atlas has {len(set(labels))} values, and at most {_MOST_REGIONS} regions are "
@@ -29,17 +29,17 @@ def read_atlas(given: Any, count: int) -> np.ndarray:
 
 
 def read_weights(given: Any, count: int) -> np.ndarray:
-    values = _values(given, ("weight",), count, "weights")
+    values = _values(given, "weight", count, "weights")
     if not all(isinstance(x, int | float) and np.isfinite(x) for x in values):
         raise InputError("The weights must be a number for each point.")
     return np.array(values, float)
 
 
-def _values(given: Any, names: tuple[str, ...], count: int, what: str) -> list[Any]:
+def _values(given: Any, name: str, count: int, what: str) -> list[Any]:
     """From an array, a mesh or a file; or from a list of files or meshes, one for each object."""
     values = [*given] if np.iterable(given) and not _is_source(given) else [given]
     if len(values) < min(count, _MOST_FILES) and all(map(_is_source, values)):
-        values = [x for source in values for x in _of_source(source, names)]
+        values = [x for source in values for x in _of_source(source, name)]
     if len(values) != count:
         raise InputError(
             f"There are {len(values)} values in the {what}, and this fit's maps have {count} "
@@ -52,12 +52,12 @@ def _is_source(given: Any) -> bool:
     return isinstance(given, str | os.PathLike) or hasattr(given, "point_data")
 
 
-def _of_source(source: Any, names: tuple[str, ...]) -> list[Any]:
+def _of_source(source: Any, name: str) -> list[Any]:
     if hasattr(source, "point_data"):
-        return _chosen(dict(source.point_data.items()), names)
+        return _chosen(dict(source.point_data.items()), name)
     raw = read_bytes(path := Path(source))
     with naming(path, InputError):
-        return _chosen(_arrays(raw, path), names)
+        return _chosen(_arrays(raw, path), name)
 
 
 def _arrays(raw: bytes, path: Path) -> dict[str, Any]:
@@ -86,13 +86,12 @@ def _arrays(raw: bytes, path: Path) -> dict[str, Any]:
         return {"": [words[k].decode() if k >= 0 else "" for k in places]}
 
 
-def _chosen(arrays: dict[str, Any], names: tuple[str, ...]) -> list[Any]:
-    """The first of those names, or else the only array."""
-    arrays = {name: x for name, x in arrays.items() if np.ndim(x) == 1}
-    found = [x for name in names for x in arrays if x.casefold() == name] or [*arrays]
-    if len(found) != 1 and not (found and found[0].casefold() in names):
+def _chosen(arrays: dict[str, Any], name: str) -> list[Any]:
+    """That of this name, or else the only one."""
+    arrays = {key: x for key, x in arrays.items() if np.ndim(x) == 1}
+    found = [x for x in arrays if x.casefold() == name][:1] or [*arrays]
+    if len(found) != 1:
         raise InputError(
-            f"It needs a point array called {names[0]!r}, and has "
-            f"{some(map(repr, arrays)) or 'none'}."
+            f"It needs a point array called {name!r}, and has {some(map(repr, arrays)) or 'none'}."
         )
     return np.asarray(arrays[found[0]]).tolist()

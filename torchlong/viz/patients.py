@@ -10,7 +10,7 @@ from matplotlib.figure import Figure, SubFigure
 from torchlong.data.covariates import from_design, level_of, stored
 from torchlong.errors import InputError
 from torchlong.shapes import rates
-from torchlong.shapes.maps.questions import fitted_design
+from torchlong.shapes.maps.questions import fitted_design, has_ages
 from torchlong.shapes.maps.subjects import DEPARTURE, DEPARTURE_P
 from torchlong.shapes.maps.vertices import Map
 from torchlong.shapes.norms import norm_design, volume_norm
@@ -41,9 +41,9 @@ def plot_patient(
     objects, terms = rates.sound_volumes(theirs), fitted_design(theirs).loc[[name]]
     grid = figure.add_gridspec(3, len(objects), height_ratios=[0.8 + 0.5 * len(objects), 3.3, 4.5])
     values = from_design(stored(result.settings), terms.to_numpy()).iloc[0]
-    like = ", ".join(["age", *(f"{k}={level_of(x)}" for k, x in values.items())])
+    like = ["this age"] * has_ages(result) + [f"{k}={level_of(x)}" for k, x in values.items()]
     others = (result.individuals["subject"] != name).sum()
-    lines = [f"Compared with what {others} fitted subjects predict for this {like}."]
+    lines = [f"Compared with what {others} fitted subjects predict for {', '.join(like) or 'all'}."]
     for column, (part, visits) in enumerate(objects.items()):
         panel, own = figure.add_subplot(grid[1, column]), visits[visits["subject"] == name]
         words = _volumes(panel, result, part, own.sort_values("time"), terms)

@@ -68,12 +68,17 @@ def entries(result: ShapeResult) -> pd.Series:
     return result.visits.groupby("subject")["time"].min()[result.individuals["subject"]]
 
 
+def has_ages(result: ShapeResult) -> bool:
+    """Whether the subjects entered at different times, so that those may be ages."""
+    return entries(result).nunique() > 1
+
+
 def _of_shape(
     result: ShapeResult, table: pd.DataFrame, term: str, reference: str | None
 ) -> Question:
     """Also adjusted for the age at the first visit, unless that is what the term says."""
     question, ages = Question.of_term(table, term, reference), entries(result)
-    if ages.nunique() > 1 and abs(table[term].corr(ages)) < _AN_AGE:
+    if has_ages(result) and abs(table[term].corr(ages)) < _AN_AGE:
         question = question._replace(design=np.column_stack([question.design, ages - ages.mean()]))
     return question._replace(of_shape=True)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from torchlong.errors import InputError
 from torchlong.progress import tracked
 from torchlong.shapes.maps import regions, slopes
-from torchlong.shapes.maps.questions import fitted_questions, shape_questions
+from torchlong.shapes.maps.questions import fitted_questions, has_ages, shape_questions
 from torchlong.shapes.maps.series import Question
 from torchlong.shapes.maps.vertices import cohort_map
 from torchlong.shapes.results import ShapeResult, is_atlas
@@ -56,7 +56,8 @@ def _section(result: ShapeResult, question: Question) -> MapSection:
     title, what = "Where it changes", "Red is loss."
     if question.of_shape:
         title = f"Where the shape differs with {question.term}"
-        what = "At the first visit. Red is inward, adjusted for age and any other covariates."
+        age = "age and " * has_ages(result)
+        what = f"At the first visit. Red is inward, adjusted for {age}any other covariates."
     elif question.term:
         title = f"Where the change differs with {question.term}"
         what = "Red is more loss, adjusted for any other covariates."
