@@ -52,11 +52,14 @@ def slopes_of(table: pd.DataFrame, values: object) -> pd.Series:
 
 
 def mixed_model(seen: pd.DataFrame, formula: str) -> object:
-    """Of volumes in hundreds of mm³, with random intercepts and slopes in the years since entry."""
+    """Of volumes in hundreds of mm³, with random intercepts and slopes in the years since entry.
+
+    The default optimiser often stops short of the maximum on these data.
+    """
     years = seen["age"] - seen.groupby("subject")["age"].transform("min")
     table = seen.assign(years=years, volume=seen["voxels"] / 100)
     with warnings.catch_warnings(action="ignore"):
-        return smf.mixedlm(f"volume ~ {formula}", table, "years", groups="subject").fit()
+        return smf.mixedlm(f"volume ~ {formula}", table, "years", groups="subject").fit(method="powell")
 
 
 def principal_share(fit: tl.Fit) -> float:

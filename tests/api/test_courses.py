@@ -95,13 +95,14 @@ def test_subjects_who_differ_broadly_keep_their_rates_though_fine_detail_tells_a
     np.testing.assert_allclose(found, observed, atol=1.5)
 
 
-def test_failures_are_counted_by_group_and_fast_loss_is_none(brief):
+@pytest.mark.long
+def test_failures_are_counted_by_group_and_fast_loss_is_none():
     table = worn_outlines(16, course=lambda i, t: t * (1 + 2 * t * (i == 2)))[[*SHAPES, "carrier"]]
     for row in (5, 14):
         points = (shape := table["mesh"][row]).points.clone()
         points[:, 0] = points[:, 0].clamp(max=5)
         table.loc[row, "mesh"] = tl.Shape(points, shape.cells)
-    fit = brief(table, sources=1, covariates="carrier")
+    fit = tl.fit("shape", table, sources=1, covariates="carrier", progress=False)
     assert [x for x, _ in fit.suspect_visits] == ["s01", "s03"]
     (warning,) = (x for x in fit.warnings if "failed segmentation" in x)
     assert "0 of 32 with carrier=no" in warning
