@@ -15,6 +15,7 @@ from gpu_rows import CPU, DEVICE, HAS_GPU, Row
 
 import torchlong as tl
 from torchlong.sampler import saem
+from torchlong.shapes.factors import Factors
 
 # In standard errors. The CPU's own fits at two seeds stand beside each figure.
 _MONTE_CARLO_ERROR = 0.5
@@ -62,7 +63,8 @@ def resumed(name: str, first: torch.device, second: torch.device) -> pd.DataFram
     study, iterate = COMPARED[name], saem.iterate
 
     def interrupted(state: saem.State, settings: Any, count: int, *rest: Any) -> Any:
-        if count == _STOP:
+        is_start = isinstance(state.target.model.model.curve, Factors)
+        if count == _STOP and not is_start:
             raise KeyboardInterrupt
         return iterate(state, settings, count, *rest)
 

@@ -70,7 +70,7 @@ def profile(subjects: int) -> Iterator[Row]:
     table = array_cohorts.worn(subjects)
     with mock.patch.object(saem, "iterate", wraps=saem.iterate) as iterate:
         tl.fit("shape", table, align="rigid", device=DEVICE, iterations=8, progress=False)
-    arguments: Any = iterate.call_args_list[4].args
+    arguments: Any = iterate.call_args_list[-4].args  # the start iterates too
     with torch.profiler.profile() as profiler:
         saem.iterate(*arguments)
         wait()

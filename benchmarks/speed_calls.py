@@ -23,7 +23,7 @@ def count_iteration(
     many = [table.assign(subject=f"{k:03d}" + table["subject"]) for k in range(copies)]
     cohort, model = tl.read_cohort(pd.concat(many)), tl.ShapeModel(**options)
     start = bound(model, few).start
-    start["individual"] = start["individual"].repeat(copies, 1)
+    start |= {name: x.repeat(copies, 1) for name, x in start.items() if name.endswith(" rows")}
     with mock.patch("torchlong.chunks.CPU_BYTES", 2**40):
         problem = bound(model, cohort, (), device, {k: x.to(device) for k, x in start.items()})
     settings = Settings(**problem.schedule | {"start_rounds": 0})
@@ -33,7 +33,7 @@ def count_iteration(
         block.coordinates(block.prior_mean)
     with pretend.counting(by_line) as counts:
         state, _ = saem.iterate(state, settings, 2, 1, generator)
-    assert state.statistics["squared_residuals"].isfinite().all()
+    assert all(x.isfinite().all() for x in state.statistics.values())
     return counts
 
 

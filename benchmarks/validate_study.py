@@ -59,7 +59,9 @@ def mixed_model(seen: pd.DataFrame, formula: str) -> object:
     years = seen["age"] - seen.groupby("subject")["age"].transform("min")
     table = seen.assign(years=years, volume=seen["voxels"] / 100)
     with warnings.catch_warnings(action="ignore"):
-        return smf.mixedlm(f"volume ~ {formula}", table, "years", groups="subject").fit(method="powell")
+        return smf.mixedlm(f"volume ~ {formula}", table, "years", groups="subject").fit(
+            method="powell"
+        )
 
 
 def principal_share(fit: tl.Fit) -> float:

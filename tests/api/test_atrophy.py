@@ -141,7 +141,7 @@ def test_an_outline_on_the_far_side_is_hidden(fit):
     points = fit.change_map().points
     normals = fit.change_map().compute_normals(auto_orient_normals=True).point_data["Normals"]
     patch = (np.abs(points[:, 1]) < 4) & (normals[:, 2] > 0.8)
-    found = fit._map(None, None, None, 0.95, None, 0)
+    found = fit._map(None, None, "rate", None, 0.95, None, 0)
     found.arrays["region"] = patch.astype(int)
     counts = {}
     for side in ("superior", "inferior"):

@@ -87,7 +87,7 @@ def test_subjects_with_and_without_shapes_are_forecast_in_the_order_asked(fit, t
 
 def test_personalising_gives_the_fitted_subjects_back(fit, seen):
     again = fit.personalize(seen[COLUMNS])
-    assert list(again) == list(fit.individuals)
+    assert list(again) == [*fit.individuals, "rate_centile"]
     for name in ("onset", "log_acceleration", "volume_change_rate"):
         assert again[name].corr(fit.individuals[name]) > 0.97
 

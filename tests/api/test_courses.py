@@ -136,8 +136,10 @@ def test_pieces_find_each_subjects_reversal(tmp_path):
     assert fit.converged
     assert np.corrcoef(fit.individuals["rupture_time"], turns)[0, 1] > 0.9
     assert fit.parameters["volume_change_rate_1"] < 0 < fit.parameters["volume_change_rate_2"]
-    found = fit.personalize(table[:14])["rupture_time"]
-    np.testing.assert_allclose(found, fit.individuals["rupture_time"][:2], atol=0.25)
+    found = fit.personalize(table[:35], samples=300)  # there may be a mode on each side of a visit
+    gaps = found["rupture_time"] - fit.individuals["rupture_time"][:5]
+    assert (gaps.abs() < 2 * found["rupture_time_std"]).all()
+    assert gaps.abs().median() < 0.1
     before, at, after = areas(fit.average_shape(x) for x in (0, 3, 6))
     assert before > at < after
 

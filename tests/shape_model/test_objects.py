@@ -16,7 +16,7 @@ from torchlong.io.exports import write_cohort
 @pytest.mark.long
 def test_each_object_has_its_own_distance_and_noise():
     simulated, random = (
-        synthetic.outlines(subjects=10, visits=3, sources=1, seed=2),
+        synthetic.outlines(subjects=10, visits=5, sources=1, seed=2),  # 3 hardly tell noise apart
         np.random.default_rng(0),
     )
     table = simulated.cohort.to_frame()

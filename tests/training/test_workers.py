@@ -103,6 +103,8 @@ def test_two_processes_agree_with_one(name, folder, seen):
     expected = one.settings | {"processes": 2}
     if "margin" in expected:  # estimated from sums, which two processes add in another order
         expected["margin"] = pytest.approx(expected["margin"], rel=1e-4)
+    if "hidden_onset" in expected:  # a share, estimated from draws
+        expected["hidden_onset"] = pytest.approx(expected["hidden_onset"], abs=0.02)
     assert two.settings == expected
     assert seen[0][name] == seen[1][name]
     assert seen[0][name]["subjects"] == len(one.individuals)
@@ -125,6 +127,8 @@ def test_two_processes_agree_on_shapes_with_scores_and_gaps(folder):
     errors = (two.summary()["estimate"] - one.summary()["estimate"]) / one.summary()[
         "standard_error"
     ]
+    # Anatomy hides the shapes' onsets, so that correlation follows the start, which differs too.
+    assert abs(errors.pop("onset_correlation")) < 1.5
     assert errors.abs().max() < 0.6
     pd.testing.assert_frame_equal(two.residuals.isna(), one.residuals.isna())
     for name in ("onset", "log_acceleration", "volume_change_rate[twin]"):

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchlong.blocks.outcomes.departures import Rows
 from torchlong.data.cohort import Cohort
 from torchlong.inference.panels import panel_of
 from torchlong.inference.plans import Plan
@@ -18,6 +19,7 @@ from torchlong.model.quantities import POSITIVE, Quantity
 from torchlong.model.subjects import Subjects
 from torchlong.shapes.anatomy.history import AnatomyHistory, warn_of_failures
 from torchlong.shapes.anatomy.law import AnatomyTrajectory
+from torchlong.shapes.anatomy.noise import noise_errors
 from torchlong.shapes.anatomy.posteriors import Measurement
 from torchlong.shapes.anatomy.simulation import with_new_anatomies
 from torchlong.shapes.comparisons import Comparison
@@ -113,22 +115,30 @@ class ShapesWithAnatomies(Shapes):
     def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Add the errors of what the likelihood takes as given.
 
-        Those are the weights' spread, on which the noise rests, and that of the times of entry.
+        Those are the variances of noise and own change, the weights' spread, and the times of entry.
         """
         if is_atlas(self.result):
             return errors
         result, effects, name = self.result, self.result.model.effects, f"{SHIFT}_std"
         assert isinstance(effects, RecruitedEffects)
         law, count = anatomy_trajectory(result).law, len(result.individuals)
-        sizes = anatomy_trajectory(result).outcome.bands.objects.sum(0)
         rows = tensor(result.local["live"]).sum(0) - count
-        shares = ((1 / sizes + 1 / law.freedom) / (2 * rows.clamp(min=1))).sqrt().numpy()
+        of_weights = 1 / (2 * law.freedom * rows.clamp(min=1))
+        shares = (self._noise_errors() ** 2 + of_weights).sqrt().numpy()
         noise = (shares * result.parameters["noise_std"]).reshape(errors["noise_std"].shape)
         if name in errors:
             explained = effects.explained(result.values["effects"]).item() ** 2
             more = explained / result.parameters[name] / (2 * count) ** 0.5
             errors = errors | {name: np.hypot(errors[name], more)}
         return self._with_turning(errors | {"noise_std": noise})
+
+    def _noise_errors(self) -> Tensor:
+        own, (evidence,) = self.result.anatomies, self.observed()
+        assert own
+        scales, nothing = own.own.scales[own.places(self.result.visits["subject"])], tensor([])
+        given = evidence.levers, evidence.bends, evidence.live, nothing, scales, nothing
+        rows = Rows(evidence.place, nothing, *given)
+        return noise_errors(own.trajectory.outcome, own.trajectory.departures, rows)
 
     def _clean(self, rows: pd.DataFrame, plan: Plan, random: np.random.Generator) -> Objects:
         trajectory, data = anatomy_trajectory(self.result), plan.panel(self.result)
