@@ -31,8 +31,9 @@ def count_iteration(
     state = saem.start(problem.density, problem.latent, problem.parameters, settings)
     for block in problem.density.blocks:  # each finds its inverse basis once
         block.coordinates(block.prior_mean)
+    state, _ = saem.iterate(state, settings, 2, 1, generator)  # the first finds some curvatures
     with pretend.counting(by_line) as counts:
-        state, _ = saem.iterate(state, settings, 2, 1, generator)
+        state, _ = saem.iterate(state, settings, 3, 1, generator)
     assert all(x.isfinite().all() for x in state.statistics.values())
     return counts
 

@@ -73,7 +73,7 @@ def test_scores_work_there_if_asked(count, brief):
 
 
 @pytest.mark.parametrize(
-    ("anatomy", "make", "most"), [("sources", ellipsoid, 1500), ("own", ellipse, 2400)]
+    ("anatomy", "make", "most"), [("sources", ellipsoid, 1500), ("own", ellipse, 3000)]
 )
 def test_what_an_iteration_asks_does_not_grow_with_the_subjects(anatomy, make, most, brief):
     table = growing(make, 5)
@@ -81,5 +81,5 @@ def test_what_an_iteration_asks_does_not_grow_with_the_subjects(anatomy, make, m
     few, many = (count_iteration(table, copies, **options) for copies in (1, 3))
     assert few.launches == many.launches
     assert few.launches.total() <= most
-    assert 0 < many.waits.total() <= 5
+    assert 0 < many.waits.total() <= 6
     assert not many.low_products

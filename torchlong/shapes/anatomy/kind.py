@@ -115,7 +115,7 @@ class ShapesWithAnatomies(Shapes):
     def widened(self, errors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Add the errors of what the likelihood takes as given.
 
-        Those are the variances of noise and own change, the weights' spread, and the times of entry.
+        Those are the variances of noise and own change, and the spreads of weights and entries.
         """
         if is_atlas(self.result):
             return errors
