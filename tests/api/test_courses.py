@@ -80,6 +80,7 @@ def test_a_scanner_that_cannot_be_told_apart_is_refused(scanner, message):
         tl.fit("shape", table.assign(scanner=scanner(table)), visit_covariates="scanner")
 
 
+@pytest.mark.long
 def test_a_drugs_slowing_is_within_its_interval(brief):
     table = worn_outlines(30, 5, error=0.03, course=lambda i, t: t - 0.5 * (i % 2) * max(t - 1, 0))
     years = (table.groupby("subject").cumcount() - 1).clip(0) * (table["carrier"] == "yes")

@@ -71,6 +71,7 @@ def test_from_the_command_line_to_the_report_and_back(tmp_path, monkeypatch, bri
     plt.close("all")
 
 
+@pytest.mark.long
 def test_scores_beside_shapes_take_laws_and_visit_covariates(brief, tmp_path):
     visits = worn_outlines(12, 3)
     visits["late"] = visits.groupby("subject").cumcount() > 0

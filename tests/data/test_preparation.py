@@ -147,6 +147,7 @@ def test_a_star_that_swings_an_arm_is_not_unaligned(outlines):
     assert not [text for text in tl.check(outlines.cohort).warnings if "unaligned" in text]
 
 
+@pytest.mark.long
 def test_untidy_meshes_give_the_fit_of_clean_ones(brief):
     table = growing(ellipse)
     untidy = table.assign(

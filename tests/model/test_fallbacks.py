@@ -113,6 +113,7 @@ def test_expansion_makes_the_effects_more_probable_and_moves_no_curve(
 
 
 @pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
+@pytest.mark.long
 def test_a_fit_with_no_short_cut_reaches_the_same_maximum(monkeypatch):
     table = sim.one_score(0, 40)[0]
     quick = tl.fit("logistic", table, progress=False)

@@ -73,6 +73,7 @@ def test_tensors(metric, isotropic):
         assert found.parameters["noise_std"] == near(1e-5, rel=0.1)
 
 
+@pytest.mark.long
 def test_directions_on_the_sphere():
     random = np.random.default_rng(0)
     subject, times, warped, truth = sim.follow_up(random, 60, 3.0, 0.3, ages=2.0)
@@ -169,6 +170,7 @@ def test_a_score_that_falls_and_sits_on_its_bounds():
 
 
 @pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
+@pytest.mark.long
 def test_variances_that_vanish_do_not_stop_a_fit():
     """No noise, one pace for all, and a source that has nothing to explain."""
     subject, times, warped, truth = sim.follow_up(np.random.default_rng(0), 40, 3.0, 0.0)

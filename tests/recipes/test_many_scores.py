@@ -35,6 +35,7 @@ def test_they_are_recovered_as_well_as_by_one_block(study, monkeypatch):
     assert found > dense.log_likelihood - 1
 
 
+@pytest.mark.long
 def test_their_errors_and_bands_are_those_of_the_whole_covariance(study, monkeypatch, tmp_path):
     fit = study[2]
     fit.save(tmp_path / "run")

@@ -62,6 +62,7 @@ def test_densities_gradients_and_curvatures_are_those_of_one_chunk(model, table,
 
 
 @pytest.mark.parametrize("anatomy", ["own", "sources"])
+@pytest.mark.long
 def test_a_fit_halves_its_chunks_when_memory_runs_out(anatomy, brief, monkeypatch):
     table = worn_outlines(8, 3)[["subject", "age", "mesh"]]
     sizes, original = [], ShapeDensity.densities

@@ -57,6 +57,7 @@ def test_visits_are_aligned_by_the_objects_that_they_share():
 
 @pytest.mark.reports
 @pytest.mark.parametrize("anatomy", ["own", "sources"])
+@pytest.mark.long
 def test_a_table_with_gaps_goes_through_files_and_views(anatomy, brief, tmp_path):
     table = with_gaps(worn_outlines(7, twins=True)[["subject", "age", "mesh", "twin"]])
     tl.write_cohort(table, path := tmp_path / "visits.csv")

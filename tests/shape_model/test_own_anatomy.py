@@ -49,6 +49,7 @@ def wavy(subjects, visits, rates, seed=0):
 
 
 @pytest.mark.filterwarnings("ignore::torchlong.ConvergenceWarning")
+@pytest.mark.long
 def test_subjects_who_grow_or_stay_are_not_fitted_as_shrinking():
     rates = np.tile([-0.02, -0.025, -0.015, 0, 0.01], 3)
     fit = tl.fit("shape", wavy(15, 4, rates), sources=1, iterations=12, progress=False)
