@@ -39,7 +39,7 @@ def plot_patient(
     if not isinstance(figure, Figure | SubFigure):
         raise InputError(f"figure must be a matplotlib Figure or SubFigure, not {figure!r}.")
     objects, terms = rates.sound_volumes(theirs), fitted_design(theirs).loc[[name]]
-    grid = figure.add_gridspec(3, len(objects), height_ratios=[0.8 + 0.5 * len(objects), 3.3, 4.5])
+    grid = figure.add_gridspec(3, len(objects))
     values = from_design(stored(result.settings), terms.to_numpy()).iloc[0]
     like = ["this age"] * has_ages(result) + [f"{k}={level_of(x)}" for k, x in values.items()]
     others = (result.individuals["subject"] != name).sum()
@@ -57,6 +57,7 @@ def plot_patient(
     (head := figure.add_subplot(grid[0, :])).set_axis_off()
     head.set_title(labels.drawn(f"Subject {name}"), loc="left", fontweight="bold")
     text = "\n".join(textwrap.fill(labels.drawn(line, 600), 100) for line in lines)
+    grid.set_height_ratios([0.27 * len(text.splitlines()), 3.3, 4.5])
     head.text(0, 0.97, text, va="top", fontsize=9.5, linespacing=1.5).set_in_layout(False)
     return figure.figure
 
@@ -97,6 +98,8 @@ def _volumes(
             f"expected. That is at centile {centile:.{int(not 1 < centile < 99)}f}, "
             "and a low one is fast loss."
         )
+        if not 2.5 < centile < 97.5:
+            words += " The fitted rate assumes that they are like the others, so go by the slope."
     panel.legend(fontsize="x-small", frameon=False, loc="lower left")
     return words
 

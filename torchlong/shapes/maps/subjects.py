@@ -12,6 +12,7 @@ from torchlong.shapes.maps.series import Question
 from torchlong.shapes.maps.slopes import Surface
 from torchlong.shapes.maps.vertices import RATE, Map, joined, usual_smoothing, with_bounds
 from torchlong.shapes.norms import norm_design
+from torchlong.shapes.rates import lines_of
 from torchlong.shapes.results import ShapeResult
 
 DEPARTURE, DEPARTURE_P = "departure", "departure_p"
@@ -66,7 +67,7 @@ def _departures(
     others = (result.individuals["subject"] != theirs.individuals["subject"].iloc[place]).to_numpy()
     found = []
     for fitted, own, smooth in zip(*map(slopes.surfaces, (result, theirs)), smoothers, strict=True):
-        levers = np.append(fitted.series.levers * others, own.series.levers[place])
+        levers = np.append(_levers(result, fitted) * others, _levers(theirs, own)[place])
         rows = np.vstack([_net_rates(result, fitted), _net_rates(theirs, own)[place]])
         if not levers[-1] or np.count_nonzero(levers) <= design.shape[1] + SPARE:
             return {}
@@ -76,6 +77,13 @@ def _departures(
     largest = np.sort(largest[largest > 0])
     beyond = 1 + len(largest) - np.searchsorted(largest, np.abs(departures[-1]))
     return {DEPARTURE: departures[-1], DEPARTURE_P: beyond / (1 + len(largest))}
+
+
+def _levers(result: ShapeResult, surface: Surface) -> np.ndarray:
+    """Sound visits count alike. A change that the model does not expect lowers their weights."""
+    sound = (result.weights[:, surface.index] > 0) & ~result.suspects
+    values = np.where(sound, 0.0, np.nan)
+    return lines_of(result.individuals["subject"], result.visits, values).levers
 
 
 def _net_rates(result: ShapeResult, surface: Surface) -> np.ndarray:
