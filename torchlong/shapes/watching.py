@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.curves.diffeomorphisms import Diffeomorphisms
-from torchlong.blocks.curves.progress import Still
 from torchlong.geometry.deformation import Deformation
 from torchlong.geometry.shooting import inner_product
 from torchlong.model.model import CLOCK, CURVE, EFFECTS, HAZARD, MIXTURE, OUTCOME, Model
@@ -47,7 +46,7 @@ def watch_shapes(
     count, (of_change, of_shape) = len(deformation.velocities), metric.broad
     fields = metric.of_factors(curve.kernel, deformation)
     found = _traced(model, values)
-    if not isinstance(curve.progress, Still):
+    if curve.progress.advances:
         paces = model.effects.stds(values[EFFECTS])[model.clock.pace or 0]
         share = (paces.square() * count / subjects).clamp(min=_LEAST_ERROR**2)
         found |= _of_velocity(fields[:count] @ of_change, errors[_VELOCITY], pace, share)
@@ -65,7 +64,7 @@ def watch_shapes(
     }
     vectors = deformation.directions(curve.kernel)
     squares = inner_product(curve.kernel, deformation.control_points, vectors, vectors)
-    norms = {"momenta_norm": squares[:count]} if "speed" in found else {}
+    norms = {"momenta_norm": squares[:count]} if curve.progress.advances else {}
     norms |= {"modulation_norm": squares[count:]} if shifts else {}
     never = torch.full_like(along, torch.inf)
     return found | {k: Watched(x.sum().sqrt(), never) for k, x in norms.items()}

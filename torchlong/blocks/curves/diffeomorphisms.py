@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.curves.geodesic import source_effects
-from torchlong.blocks.curves.progress import Progress, Still
+from torchlong.blocks.curves.progress import Progress
 from torchlong.blocks.curves.velocity_prior import VelocityPrior
 from torchlong.geometry.deformation import Deformation
 from torchlong.geometry.geodesic import PiecewiseGeodesic
@@ -74,7 +74,7 @@ class Diffeomorphisms(Curve):
             options: dict[str, Any] = {"scale": std, "prior_width": 1.0, "follows": follows}
             centre, shared = value if follows else 0 * value, name != "momenta"
             found = Parameter(name, centre, shared=shared, basis=basis, **options)
-            return found.held() if name == "momenta" and isinstance(progress, Still) else found
+            return found.held() if name == "momenta" and not progress.advances else found
 
         following = True, True, priors.velocity is not None, False
         self.parameters = [*map(field, Deformation._fields, following), *progress.parameters]

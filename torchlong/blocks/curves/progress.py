@@ -17,10 +17,14 @@ _STRETCH_WIDTH = 0.5
 
 
 class Progress(ABC):
-    """Its ``parameters`` are among those of the curve that it serves."""
+    """Its ``parameters`` are among those of the curve that it serves.
+
+    Unless it ``advances``, that curve has no velocity to estimate.
+    """
 
     parameters: Sequence[Parameter] = ()
     pieces = 1
+    advances = True
 
     @abstractmethod
     def __call__(self, values: Values, stages: Tensor) -> Tensor:
@@ -33,6 +37,8 @@ class Progress(ABC):
 
 class Still(Progress):
     """An atlas's: none at any stage."""
+
+    advances = False
 
     def __call__(self, values: Values, stages: Tensor) -> Tensor:
         return 0 * stages[:, None]
