@@ -11,7 +11,9 @@ from torch import Tensor
 
 from torchlong.geometry import Distance, GaussianKernel, Mesh
 from torchlong.geometry.geodesic import Geodesic
+from torchlong.geometry.indexing import every, rows_of
 from torchlong.geometry.shooting import integrate
+from torchlong.kernels.nearest import Nearest
 
 WIDTH, TOLERANCE = 1.3, 1e-5
 
@@ -87,6 +89,15 @@ def cases() -> Iterator[Case]:
         points = body.points * torch.tensor([2.2, 1, 0.6]) + 0.02 * normal(3, *body.points.shape)
         work = partial(_distance, body, kind, targets)
         yield Case("distances", f"{kind}, {targets} targets", work, [points], (0,))
+
+    for sets, n, m, d in [(1, 1, 1, 3), (3, 257, 131, 3), (2, 33, 5, 2)]:
+        given = [normal(sets, n, d), normal(4, m, d)]
+        yield Case("nearest points", f"{n} by {m}", _nearest, given, ())
+
+
+def _nearest(backend: str, points: Tensor, asked: Tensor) -> Tensor:
+    sets = every(asked) % len(points)
+    return rows_of(points, sets, Nearest(points.detach(), backend)(asked.detach(), sets)) - asked
 
 
 def _sum(name: str, backend: str, *tensors: Tensor) -> Tensor:

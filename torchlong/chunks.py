@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 T = TypeVar("T")
 
@@ -27,7 +28,7 @@ class Chunks:
     If the work's result depends on the chunks, they must be ``fixed``: the same on every device.
     """
 
-    def __init__(self, costs: np.ndarray, device: torch.device, fixed: bool = False) -> None:
+    def __init__(self, costs: ArrayLike, device: torch.device, fixed: bool = False) -> None:
         self._ends, self._device = np.append(0, np.cumsum(costs)), device
         self.budget, self._fixed = max(1, CPU_BYTES if fixed else available_bytes(device)), fixed
 

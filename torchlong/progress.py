@@ -61,13 +61,13 @@ def stage(name: str, total: int, unit: str, done: int = 0) -> None:
         display.begin(name, total, unit, done)
 
 
-def advance(unit: str, total: int | None = None, remark: str = "") -> None:
-    """One step, if the present stage counts that unit. It may correct the stage's ``total``."""
+def advance(unit: str, total: int | None = None, remark: str = "", steps: int = 1) -> None:
+    """So many steps, if the present stage counts that unit. It may correct its ``total``."""
     display = _display.get()
     if display and display.bar is not None and display.bar.unit == unit:
-        display.bar.total = max(total or display.bar.total, display.bar.n + 1)
+        display.bar.total = max(total or display.bar.total, display.bar.n + steps)
         display.bar.set_postfix_str(remark, refresh=False)
-        display.bar.update()
+        display.bar.update(steps)
 
 
 def tracked(items: Sequence[T], name: str, unit: str) -> Iterator[T]:

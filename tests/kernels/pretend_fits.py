@@ -31,7 +31,9 @@ def test_a_fit_its_resume_its_forecast_and_its_map_are_the_cpus(tmp_path, brief)
     iterate = saem.iterate
     with mock.patch.object(saem, "iterate", interrupted), pytest.warns(tl.ConvergenceWarning):
         tl.fit("shape", cohort, out=tmp_path / "run", **options)
-    there = tl.fit("shape", cohort, out=tmp_path / "run", resume=True, **options)
+    with pretend.counting() as counts:
+        there = tl.fit("shape", cohort, out=tmp_path / "run", resume=True, **options)
+    assert not counts.launches["index_add"] + counts.launches["index_add_"]  # CUDA's is atomic
     assert there.converged
     assert there.settings["device"] == str(DEVICE)
     assert f"Working on {DEVICE}, where NVRTC passed a self-test." in there.notes
@@ -51,6 +53,34 @@ def test_a_fit_its_resume_its_forecast_and_its_map_are_the_cpus(tmp_path, brief)
         found = there.change_map()
     assert counts.launches["mm"]
     np.testing.assert_allclose(found["p_corrected"], there.change_map(device="cpu")["p_corrected"])
+
+
+def _opened(shape):
+    return tl.Shape(shape.points, shape.cells[len(shape.cells) // 8 :])
+
+
+@pytest.mark.parametrize(
+    ("make", "change", "distance"),
+    [
+        (ellipsoid, lambda x: x, "varifold"),
+        (ellipse, _opened, "varifold"),
+        (ellipse, lambda x: tl.Shape(_opened(x).in_3d().points + 1, _opened(x).cells), "varifold"),
+        (ellipse, lambda x: tl.Shape(x.points), "varifold"),
+        (ellipse, lambda x: tl.Shape(x.points), "landmark"),
+    ],
+    ids=["surface", "open curve", "curve in space", "points", "landmarks"],
+)
+def test_visits_are_aligned_measured_and_forecast_there_as_here(make, change, distance, brief):
+    table = growing(make)
+    table["mesh"] = [change(x) for x in table["mesh"]]
+    options = {"align": "rigid", "distance": distance, "template": table["mesh"][0], "sources": 1}
+    fit, new = brief(table, device="cpu", **options), table[:3].assign(subject="new")
+    with pretend.counting(by_line=True) as counts:
+        there = fit.predict(new, 64, device=DEVICE)["mesh"][0]
+    places = {x.partition(":")[0].rpartition(".")[2] for x in counts.launches}
+    assert places >= {"rigid", "measurement", "remainders", "history"}
+    here = fit.predict(new, 64, device="cpu")["mesh"][0]
+    np.testing.assert_allclose(there.points, here.points, atol=2e-3 * here.points.std())
 
 
 def test_the_papers_model_of_surfaces_does_not_depend_on_the_free_memory(brief, monkeypatch):

@@ -193,18 +193,21 @@ def test_keops_builds_under_a_lock(normal, keops_as, tmp_path, monkeypatch):
     assert free == [9]  # and not for the two points that it was built on
 
 
-@pytest.mark.parametrize(("count", "dimension"), [(1, 3), (33, 2), (3000, 3), (500, 4)])
-def test_the_nearest_point_is_found(count, dimension, normal):
-    points, asked = normal(count, dimension), 3 * normal(200, dimension)
-    found = Nearest(points.numpy())(asked.numpy())
-    assert found.tolist() == torch.cdist(asked, points).argmin(1).tolist()
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize(("count", "dimension"), [(1, 3), (33, 2), (3000, 3), (20_001, 3)])
+def test_the_nearest_point_is_found(count, dimension, backend, normal):
+    points, asked = normal(2, count, dimension), 3 * normal(3, 100, dimension)
+    found = Nearest(points, backend)(asked, sets := torch.tensor([1, 0, 1]))
+    assert found.tolist() == torch.cdist(asked, points[sets]).argmin(2).tolist()
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize(("size", "place", "reach"), [(1e-9, 0, 1), (1, 1e6, 1), (1e30, 0, 1e3)])
-def test_it_is_found_whatever_the_unit_and_however_far(size, place, reach, normal):
+def test_it_is_found_whatever_the_unit_and_however_far(size, place, reach, backend, normal):
     points, asked = place + size * normal(2000, 3), place + size * reach * normal(300, 3)
     expected = (asked[:, None] - points).square().sum(-1).argmin(1)
-    assert Nearest(points.numpy())(asked.numpy()).tolist() == expected.tolist()
+    found = Nearest(points[None], backend)(asked[None], torch.tensor([0]))
+    assert found[0].tolist() == expected.tolist()
 
 
 def test_a_new_process_reuses_the_compiled_loops_and_keeps_its_thread_count():

@@ -1,4 +1,4 @@
-"""The compiled passes over one shape, against torch and numpy."""
+"""The compiled passes over many shapes, against plain torch."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,10 @@ import torch
 from shapes import bean, circle, rotation
 
 from torchlong import Shape
-from torchlong.data.rigid import spins, spread_over
-from torchlong.kernels.surveys import rigid_sums, survey
+from torchlong.data.shape import ABSENT
+from torchlong.geometry.mesh import centre_and_radius
+from torchlong.geometry.samples import samples_of, sizes_of
+from torchlong.geometry.surveys import plain_survey, survey
 
 RING = circle(2.0, 17, (1.5, 1.0))
 SHAPES = {
@@ -19,37 +21,31 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("name", SHAPES)
-def test_a_survey_has_the_meshs_own_measures(name):
+def test_a_compiled_survey_is_the_plain_one(name, normal):
     shape = SHAPES[name]
-    cells, (centres, vectors) = shape.cells.numpy(), (x.numpy() for x in shape.elements())
-    found = survey(shape.points.numpy(), cells)
-    vectors = vectors[:, ::-1] * [1, -1] if name == "plane curve" else vectors
-    about = np.zeros((len(shape.points), vectors.shape[1] + 1))
-    table = np.column_stack([vectors, np.linalg.norm(vectors, axis=1)])
-    np.add.at(about, cells, table[:, None])
-    expected = centres, vectors, table[:, -1], about[:, :-1], about[:, -1]
-    for ours, theirs in zip(found[:-1], expected, strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-12)
+    points = shape.points + 0.02 * normal(2, 3, *shape.points.shape)
+    found, expected = survey(points, shape.cells), plain_survey(points, shape.cells)
+    torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-10)
     if name != "curve in space":
-        assert found.volume == pytest.approx(shape.volume().item(), rel=1e-10)
+        volume = Shape(points[1, 2], shape.cells).volume()
+        assert found.volume[1, 2].item() == pytest.approx(volume.item(), rel=1e-10)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_sizes_are_each_meshs_own(name):
+    first = SHAPES[name]
+    second = Shape(2 * first.points.flip(0), len(first.points) - 1 - first.cells[5:])
+    found = sizes_of([first, ABSENT, second])
+    assert found.radii[1].isnan()
+    for k, shape in [(0, first), (2, second)]:
+        torch.testing.assert_close((found.centres[k], found.radii[k]), centre_and_radius(shape))
+        expected = shape.volume().item() if shape.encloses() else np.nan
+        assert found.volumes[k].item() == pytest.approx(expected, nan_ok=True)
 
 
 def test_spots_fall_evenly_along_unequal_cells():
-    spots, units, _ = spread_over(Shape([[0.0, 0], [1, 0], [1, 3]], [[0, 1], [1, 2]]))
+    (spots,), (units,), _ = samples_of([Shape([[0.0, 0], [1, 0], [1, 3]], [[0, 1], [1, 2]])])
     upright = spots[:, 1] > 0
-    assert upright.mean() == pytest.approx(0.75, abs=1e-3)
-    assert spots[upright].mean(0) == pytest.approx([1, 1.5], abs=0.01)
-    assert np.unique(units[upright], axis=0).tolist() == [[1, 0]]
-
-
-@pytest.mark.parametrize(("dimension", "kept"), [(2, [0, 1, 3, 6]), (3, [*range(7)])])
-def test_the_normal_equations_of_a_rigid_step(dimension, kept, normal):
-    arms, gaps = normal(2, 9, dimension).numpy()
-    roots, turn = normal(4, dimension, dimension).numpy(), rotation(dimension).contiguous().numpy()
-    metrics, rows = roots @ roots.transpose(0, 2, 1), torch.arange(9).numpy() % 4
-    rigid_sums(arms, gaps, metrics, rows, turn, found := np.zeros((7, 7)))
-    shifts = np.broadcast_to(np.eye(dimension), (9, dimension, dimension))
-    turns = np.einsum("sij,nj->nis", spins(dimension), arms)
-    moves = np.concatenate([shifts, turns, gaps[..., None]], 2)
-    expected = np.einsum("nia,nij,njb->ab", moves, turn @ metrics[rows] @ turn.T, moves)
-    np.testing.assert_allclose(found[kept][:, kept], expected, atol=1e-10)
+    assert upright.double().mean() == pytest.approx(0.75, abs=1e-3)
+    assert spots[upright].mean(0).tolist() == pytest.approx([1, 1.5], abs=0.01)
+    assert units[upright].unique(dim=0).tolist() == [[1, 0]]

@@ -9,6 +9,7 @@ import torch
 from shapes import bean, circle, ellipse, growing
 
 import torchlong as tl
+from torchlong.geometry.devices import CPU
 from torchlong.geometry.objects import Part
 from torchlong.shapes.anatomy.matching import Observed
 from torchlong.shapes.anatomy.topology import Topology
@@ -17,18 +18,18 @@ from torchlong.shapes.anatomy.topology import Topology
 def test_gaps_are_distances_along_the_normals_whatever_the_meshing():
     template, seen = circle(1.0, 40), circle(1.1, 97, phase=0.3)
     part = Part("mesh", 40, template.cells, tl.geometry.Distance("varifold", 0.3))
-    points = template.points.numpy()
-    gaps = Observed(tl.Shape(seen.points, seen.cells), Topology(part, points)).gaps(points)
+    observed = Observed([tl.Shape(seen.points, seen.cells)], Topology(part, template.points), CPU)
+    gaps = observed.gaps(template.points[None], torch.tensor([0]))
     np.testing.assert_allclose(gaps, 0.1, atol=0.01)
 
 
 def test_registration_carries_a_template_onto_another_anatomy():
     template, seen = bean(), bean(1.1, 1.3)
     part = Part("mesh", len(template.points), template.cells, tl.geometry.Distance("current", 0.5))
-    observed = Observed(seen, Topology(part, template.points.numpy()))
+    observed, visits = Observed([seen], Topology(part, template.points), CPU), torch.tensor([0])
+    start = template.points[None]
     before, after = (
-        observed.gaps(x).std()
-        for x in (template.points.numpy(), observed.register(template.points.numpy()))
+        observed.gaps(x, visits).std() for x in (start, observed.register(start, visits))
     )
     assert after < 0.3 * before
 

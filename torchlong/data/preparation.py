@@ -6,16 +6,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from torchlong.data.alignment import Poses
 from torchlong.data.cohort import Cohort
 from torchlong.data.correspondence import doubt_order
 from torchlong.data.decimation import decimate
 from torchlong.data.repair import MENDED, repair
-from torchlong.data.rigid import homogeneous
-from torchlong.data.shape import Shape
+from torchlong.data.shape import Shape, homogeneous
 from torchlong.errors import InputError
-from torchlong.geometry.mesh import centre_and_radius
+from torchlong.geometry.devices import CPU
+from torchlong.geometry.samples import sizes_of
 from torchlong.messages import counted, doubt, note, refuse, some, warn
 from torchlong.progress import tracked
 from torchlong.threads import serial_blas
@@ -36,6 +37,7 @@ def prepare_shapes(
     review: bool = True,
     workers: Workers = ALONE,
     scales: np.ndarray | None = None,
+    device: torch.device = CPU,
 ) -> tuple[Cohort, np.ndarray | None]:
     """The cohort, and each visit's motion ``(d + 1, d + 1)`` if it was aligned or scaled.
 
@@ -67,11 +69,11 @@ def prepare_shapes(
         if paired and sound and review:
             doubt_order(cohort.select(sound), name)
     if align == "none" and sound and review:
-        Poses(cohort.select(sound), landmarks).review()
+        Poses(cohort.select(sound), landmarks, device=device).review()
     refuse(workers.join([*faults.values()]))
     if align == "none":
         return cohort, scalings
-    motions = Poses(cohort, landmarks, template).align(align == "similarity", workers)
+    motions = Poses(cohort, landmarks, template, device).align(align == "similarity", workers)
     note(f"The shapes were aligned ({align}): visits to their baseline, baselines to each other.")
     cohort = cohort.moved(motions)
     if align == "similarity":
@@ -85,10 +87,11 @@ def _scalings(cohort: Cohort, scales: np.ndarray) -> np.ndarray:
     An object counts with its first shape; or for a subject who never has it, with the others' mean.
     """
     firsts: dict[str, dict[str, np.ndarray]] = {name: {} for name in cohort.objects}
-    for visit in cohort.canonical_order():
-        for own, shape in zip(firsts.values(), cohort.shapes_of(visit), strict=True):
-            if shape and cohort.subjects[visit] not in own:
-                own[cohort.subjects[visit]] = centre_and_radius(shape)[0].numpy()
+    order = cohort.canonical_order()
+    for own, shapes in zip(firsts.values(), cohort.objects.values(), strict=True):
+        middles = sizes_of(shapes).centres.numpy()
+        for visit in filter(shapes.__getitem__, order):
+            own.setdefault(cohort.subjects[visit], middles[visit])
     known: list[tuple[dict[str, np.ndarray], np.ndarray]]
     known = [(own, np.mean([*own.values()], 0)) for own in firsts.values() if own]
     centres = {x: np.mean([own.get(x, usual) for own, usual in known], 0) for x in cohort.subjects}
@@ -142,7 +145,7 @@ def _wrong_sizes(cohort: Cohort, workers: Workers) -> dict[int, str]:
     """Of sizes that are only odd, it warns."""
     faults: dict[int, str] = {}
     for name, shapes in cohort.objects.items():
-        radii = np.array([centre_and_radius(x)[1].item() if x else np.nan for x in shapes])
+        radii = sizes_of(shapes).radii.numpy()
         usual = statistics.median_high(workers.join(radii[np.isfinite(radii)].tolist()) or [1.0])
         factors = np.exp(np.abs(np.log((radii + 1e-100) / (usual + 1e-100))))
         faults |= {

@@ -275,6 +275,12 @@ class Elsewhere(Shape):
         return self.digest
 
 
+def homogeneous(linear: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    motion = np.eye(len(shift) + 1)
+    motion[:-1, :-1], motion[:-1, -1] = linear, shift
+    return motion
+
+
 def carry(motion: np.ndarray, points: np.ndarray) -> np.ndarray:
     return points @ motion[:-1, :-1].T + motion[:-1, -1]
 

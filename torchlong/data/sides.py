@@ -5,11 +5,13 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 
 import numpy as np
+import torch
 
+from torchlong.data.clouds import Clouds
 from torchlong.data.cohort import Cohort
-from torchlong.data.rigid import Cloud, match, mean_cloud, resized
-from torchlong.data.shape import ABSENT
-from torchlong.geometry.mesh import centre_and_radius
+from torchlong.data.rigid import Pairs, mean_cloud
+from torchlong.data.shape import ABSENT, Shape
+from torchlong.geometry.samples import sizes_of
 from torchlong.messages import doubt, some
 from torchlong.progress import tracked
 
@@ -28,24 +30,26 @@ class Sides:
         cohort: Cohort,
         landmarks: Sequence[bool],
         series: Mapping[str, list[int]],
-        template: Cloud | None,
+        template: Clouds | None,
     ) -> None:
         self._cohort, self._landmarks, self._series = cohort, landmarks, series
         self._template, self._present = template, cohort.present
 
-    def review(self, suspects: Mapping[int, Cloud], mean: Cloud) -> None:
+    def review(self, suspects: Mapping[int, Clouds], mean: Clouds) -> None:
         """Only if one of the ``suspects`` looks mirrored against its cloud are all looked at."""
         exchanged = self._exchanged(suspects, mean)
         suspects = {visit: x for visit, x in suspects.items() if visit not in exchanged}
         for k, name in enumerate(self._cohort.objects):
             own = {x: cloud for x, cloud in suspects.items() if self._present[x, k]}
-            ratios = {x: _ratio(self._alone(x, k), cloud) for x, cloud in own.items()}
+            ratios = {x: _ratios(self._alone(x, k), cloud).item() for x, cloud in own.items()}
             if min(ratios.values(), default=1) < _SUSPECT:
                 self._doubt_mirrors(name, self._mirrored(k, ratios, exchanged))
 
-    def _alone(self, visit: int, k: int) -> Cloud:
-        shapes = [x if j == k else ABSENT for j, x in enumerate(self._cohort.shapes_of(visit))]
-        return Cloud.of(shapes, self._landmarks)
+    def _alone(self, visit: int, k: int) -> Clouds:
+        return Clouds.of([self._only(visit, k)], self._landmarks)
+
+    def _only(self, visit: int, k: int) -> list[Shape]:
+        return [x if j == k else ABSENT for j, x in enumerate(self._cohort.shapes_of(visit))]
 
     def _mirrored(self, k: int, suspects: Mapping[int, float], exchanged: set[int]) -> list[int]:
         """The visits of the smaller group."""
@@ -55,8 +59,9 @@ class Sides:
         if not firsts:
             return []
         some_firsts = firsts[:: max(1, len(firsts) // _MEAN_OF)]
-        usual = self._template or _mean_of_one_side([self._alone(x, k) for x in some_firsts])
-        ratio = cache(lambda visit: _ratio(self._alone(visit, k), usual))
+        sample = [self._only(x, k) for x in some_firsts]
+        usual = self._template or _mean_of_one_side(Clouds.of(sample, self._landmarks))
+        ratio = cache(lambda visit: _ratios(self._alone(visit, k), usual).item())
         logs = np.log([ratio(x) for x in tracked(firsts, "comparing sides", "subjects")])
         sign = -1 if not self._template and (logs < 0).sum() > (logs > 0).sum() else 1
         # Where anatomy runs smoothly from one hand to the other, no subject is on the wrong side.
@@ -66,7 +71,7 @@ class Sides:
             if first < np.log(_SUSPECT) or any(suspects.get(x, 1) < _PLAIN for x in own):
                 # A subject may pass through the mirror image of the usual, but not at one stroke.
                 clouds = [self._alone(x, k) for x in own]
-                turns = [_ratio(b, a) < _PLAIN for a, b in itertools.pairwise(clouds)]
+                turns = [_ratios(b, a).item() < _PLAIN for a, b in itertools.pairwise(clouds)]
                 hands = np.cumprod([1, *np.where(turns, -1, 1)])
                 lean = sign * np.mean(hands * np.log([ratio(x) for x in own]))
                 if any(turns) or (is_divided and lean < np.log(_SUSPECT)):
@@ -109,7 +114,7 @@ class Sides:
                     return f"{name}={values[0]}"
         return None
 
-    def _exchanged(self, suspects: Mapping[int, Cloud], mean: Cloud) -> set[int]:
+    def _exchanged(self, suspects: Mapping[int, Clouds], mean: Clouds) -> set[int]:
         """Those that fit better with two objects the other way round, or as well and lie so."""
         cohort, names, found = self._cohort, list(self._cohort.objects), set[int]()
         examples = cohort.examples()
@@ -139,43 +144,49 @@ class Sides:
             found |= set(visits)
         return found
 
-    def _gain(self, visit: int, a: int, b: int, usual: Cloud) -> float:
+    def _gain(self, visit: int, a: int, b: int, usual: Clouds) -> float:
         shapes = self._cohort.shapes_of(visit)
-        own = _error(Cloud.of(shapes, self._landmarks), usual)
+        own = _errors(Clouds.of([shapes], self._landmarks), usual).item()
         shapes[a], shapes[b] = shapes[b], shapes[a]
-        return (_error(Cloud.of(shapes, self._landmarks), usual) + 1e-3) / (own + 1e-3)
+        return (_errors(Clouds.of([shapes], self._landmarks), usual).item() + 1e-3) / (own + 1e-3)
 
     def _reversed(self, visits: list[int], a: int, b: int) -> list[int]:
         """If the two lie along one line throughout, those where they lie the rarer way round."""
         if len(visits) < 3:
             return []
-        pairs = ([centre_and_radius(self._cohort.shapes_of(x)[k]) for k in (a, b)] for x in visits)
-        arms = np.array([((q - p) / (r + s + 1e-300)).numpy() for (p, r), (q, s) in pairs])
+        first, second = (sizes_of([self._cohort.shapes_of(x)[k] for x in visits]) for k in (a, b))
+        reach = first.radii + second.radii + 1e-300
+        arms = ((second.centres - first.centres) / reach[:, None]).numpy()
         along = arms @ np.linalg.svd(arms, full_matrices=False)[2][0]
         lined = (np.abs(along) > 0.7 * np.linalg.norm(arms, axis=1)) & (np.abs(along) > 0.25)
         rarer = lined & (along * (np.sign(along).sum() or along[0]) < 0)
         return np.array(visits)[rarer].tolist() if lined.mean() > 0.9 else []
 
 
-def _error(cloud: Cloud, usual: Cloud) -> float:
-    cloud = cloud.shared_with(usual)
-    usual = usual.shared_with(cloud)
-    return match(cloud.moved(resized(cloud, usual.radius)), usual, fine=False).error
+def _errors(clouds: Clouds, usual: Clouds) -> torch.Tensor:
+    return Pairs.of(clouds, usual).onto(False, fine=False).errors
 
 
-def _flipped(cloud: Cloud) -> Cloud:
-    return cloud.moved(np.diag([-1.0] + [1.0] * len(cloud.centre)))
+def _flipped(clouds: Clouds, which: torch.Tensor) -> Clouds:
+    signs = clouds.like.new_ones(len(clouds), clouds.like.shape[-1] + 1)
+    signs[which, 0] = -1
+    return clouds.moved(signs.diag_embed())
 
 
-def _ratio(cloud: Cloud, usual: Cloud) -> float:
-    if len(cloud.points) <= len(cloud.centre) or not len(usual.shared_with(cloud).points):
-        return 1.0
-    return max(_error(_flipped(cloud), usual), _CLOSE / 2) / max(_error(cloud, usual), _CLOSE / 2)
+def _ratios(clouds: Clouds, usual: Clouds) -> torch.Tensor:
+    """Of one object."""
+    (index, own), ones = next(iter(clouds.objects.items())), clouds.like.new_ones(len(clouds))
+    if own.points.shape[1] <= own.points.shape[2] or index not in usual.objects:
+        return ones
+    mirrored, plain = (
+        _errors(x, usual).clamp(min=_CLOSE / 2) for x in (_flipped(clouds, ones > 0), clouds)
+    )
+    return mirrored / plain
 
 
-def _mean_of_one_side(clouds: list[Cloud]) -> Cloud:
+def _mean_of_one_side(clouds: Clouds) -> Clouds:
     usual = mean_cloud(clouds, True, 0)
     for _ in range(2):
-        clouds = [_flipped(x) if _ratio(x, usual) < 1 else x for x in clouds]
+        clouds = _flipped(clouds, _ratios(clouds, usual) < 1)
         usual = mean_cloud(clouds, True, 1, usual)
     return usual

@@ -4,8 +4,6 @@ from functools import lru_cache
 
 import numpy as np
 
-_FOLDED = -0.9  # the cosine between two neighbouring cells
-
 
 def cell_centres(points: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
     assert cells is not None
@@ -42,35 +40,15 @@ def _sides(cells: np.ndarray) -> np.ndarray:
     return np.sort(np.concatenate([np.roll(cells, k, 1)[:, 1:] for k in range(cells.shape[1])]))
 
 
-def count_folds(points: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
-    """For ``points (..., m, d)``, the pairs of neighbouring cells that face opposite ways."""
-    if cells is None:
-        return np.zeros(points.shape[:-2], int)
-    return _folded(points, cells).sum(-1)
-
-
-def creased(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The vertices of those cells, for one shape."""
-    folded = _folded(points, cells)
-    return np.unique([cells[side[folded]] for side in _neighbours_in(cells)])
-
-
-def _folded(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    first, second = _neighbours_in(cells)
-    vectors = cell_vectors(points, cells)
-    vectors /= np.sqrt(np.einsum("...d,...d->...", vectors, vectors))[..., None] + 1e-300
-    return np.einsum("...d,...d->...", vectors.take(first, -2), vectors.take(second, -2)) < _FOLDED
-
-
-def _neighbours_in(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def neighbours_in(cells: np.ndarray) -> np.ndarray:
+    """``(2, pairs)``: the cells that share all their corners but one."""
     return _neighbours(cells.astype(np.int64).tobytes(), cells.shape[1])
 
 
 @lru_cache(maxsize=8)
-def _neighbours(content: bytes, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of cells that share all their corners but one."""
+def _neighbours(content: bytes, order: int) -> np.ndarray:
     cells = np.frombuffer(content, np.int64).reshape(-1, order)
     side = np.unique(_sides(cells), axis=0, return_inverse=True)[1].ravel()
     place = np.argsort(side, kind="stable")
     shared, cell = np.diff(side[place]) == 0, place % len(cells)
-    return cell[1:][shared], cell[:-1][shared]
+    return np.stack([cell[1:][shared], cell[:-1][shared]])

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
+from torch.nn.functional import pad
 
 from torchlong.errors import InputError
-from torchlong.geometry.mesh import KINDS, Mesh
+from torchlong.geometry.mesh import KINDS, SHAPES_PER_BATCH, Mesh, padded_elements
 from torchlong.kernels import GaussianKernel
 
 DISTANCES = ("varifold", "current", "landmark")
@@ -91,10 +91,20 @@ class Distance:
         origin = _origin(meshes[0])
         if sides := self._grid_sides(meshes):
             return self._prepare_for_grid(meshes, origin, sides)
-        singles = [self._embed(mesh, origin) for mesh in meshes]
-        centres = pad_sequence([single.centres for single in singles], batch_first=True)
-        weights = pad_sequence([single.weights for single in singles], batch_first=True)
-        norms = torch.stack([single.squared_norms for single in singles])
+        if self.kind == "landmark":
+            return self._embed(
+                Mesh(torch.stack([x.points for x in meshes]), meshes[0].cells), origin
+            )
+        size = max(len(x.points if x.cells is None else x.cells) for x in meshes)
+
+        def embedded(some: Sequence[Mesh]) -> tuple[Tensor, ...]:
+            centres, vectors = padded_elements(some, origin)
+            weights, room = self._weights(vectors, some[0]), (0, 0, 0, size - centres.shape[1])
+            norms = self._kernel().squared_norm(centres, weights, self._power(some[0]))
+            return pad(centres, room), pad(weights, room), norms
+
+        each = (meshes[k : k + SHAPES_PER_BATCH] for k in range(0, len(meshes), SHAPES_PER_BATCH))
+        centres, weights, norms = map(torch.cat, zip(*map(embedded, each), strict=True))
         return Targets(origin, centres, weights, norms, meshes[0].order)
 
     def between(self, mesh: Mesh, targets: Targets) -> Tensor:
@@ -137,13 +147,16 @@ class Distance:
         return Targets(origin, centres, weights, norms, mesh.order)
 
     def _elements(self, mesh: Mesh) -> tuple[Tensor, Tensor]:
-        centres, weights = mesh.elements()
-        if self._power(mesh) == 2:
-            # (a·b)² is the squared cosine times both sizes, once each is divided by √size.
-            # The floor keeps the gradient of a collapsed cell finite.
-            floor = torch.finfo(weights.dtype).tiny ** 0.7
-            weights = weights * (weights.square().sum(-1, keepdim=True) + floor).sqrt().rsqrt()
-        return centres, weights
+        centres, vectors = mesh.elements()
+        return centres, self._weights(vectors, mesh)
+
+    def _weights(self, vectors: Tensor, like: Mesh) -> Tensor:
+        if self._power(like) == 1:
+            return vectors
+        # (a·b)² is the squared cosine times both sizes, once each is divided by √size.
+        # The floor keeps the gradient of a collapsed cell finite.
+        floor = torch.finfo(vectors.dtype).tiny ** 0.7
+        return vectors * (vectors.square().sum(-1, keepdim=True) + floor).sqrt().rsqrt()
 
     def _grid_sides(self, meshes: Sequence[Mesh]) -> list[int] | None:
         """Of a grid that holds any one of the meshes, if a grid may serve them."""

@@ -1,14 +1,17 @@
 """Points joined into cells, and the measures of those cells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchlong.errors import InputError
-from torchlong.geometry.indexing import gather_rows
+from torchlong.geometry.indexing import every, gather_rows
 
 KINDS = {1: "point set", 2: "curve", 3: "surface"}
+SHAPES_PER_BATCH = 256
 OPENING = 0.01  # the share of its area by which a closed shape may be open
 
 
@@ -70,11 +73,31 @@ class Mesh:
         """
         if self.order != self.points.shape[-1]:
             raise InputError("Only a surface in 3D or a curve in 2D encloses a volume.")
-        centres, normals = self.elements()
-        if self.order == 2:
-            normals = torch.stack([normals[..., 1], -normals[..., 0]], -1)
-        arms = centres - centre_and_radius(self)[0].unsqueeze(-2)
-        return (arms * normals).sum((-1, -2)) / self.order
+        return enclosed(*self.elements())
+
+
+def enclosed(centres: Tensor, vectors: Tensor) -> Tensor:
+    """:meth:`Mesh.volume`, from the elements."""
+    if vectors.shape[-1] == 2:
+        vectors = torch.stack([vectors[..., 1], -vectors[..., 0]], -1)
+    sizes = vectors.norm(dim=-1, keepdim=True)
+    arms = centres - (sizes * centres).sum(-2, keepdim=True) / sizes.sum(-2, keepdim=True)
+    return (arms * vectors).sum((-1, -2)) / vectors.shape[-1]
+
+
+def padded_elements(meshes: Sequence[Mesh], origin: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+    """``(meshes, cells, ...)``: those of single shapes of one kind, about that origin.
+
+    Cells of no size pad the smaller ones.
+    """
+    points = pad_sequence([mesh.points for mesh in meshes], batch_first=True) - origin
+    counts = points.new_tensor([len(mesh.points) for mesh in meshes])[:, None]
+    if meshes[0].cells is None:
+        return points, ((every(points[0]) < counts) / counts)[..., None]
+    own = [mesh.cells.to(points.device) for mesh in meshes if mesh.cells is not None]
+    cells = pad_sequence(own, batch_first=True) + points.shape[1] * every(points)[:, None, None]
+    centres, vectors = Mesh(points.flatten(0, 1), cells.flatten(0, 1)).elements()
+    return centres.unflatten(0, cells.shape[:2]), vectors.unflatten(0, cells.shape[:2])
 
 
 def centre_and_radius(mesh: Mesh) -> tuple[Tensor, Tensor]:

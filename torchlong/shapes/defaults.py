@@ -16,6 +16,7 @@ from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.geometry.mesh import KINDS, centre_and_radius
+from torchlong.geometry.samples import sizes_of
 from torchlong.messages import counted, warn
 from torchlong.shapes.options import ShapeModel
 from torchlong.workers import ALONE, Workers
@@ -131,8 +132,9 @@ def _blur(
         width = float(given or 0.35 * radius)
         points = float(np.median(workers.join([len(shape.points) for shape in shapes])))
         return width, dimension * max(1.0, min(points, (2 * radius / width) ** dimension))
-    sizes = (shape.elements()[1].norm(dim=1).numpy() for shape in shapes)
-    measure, cell = np.median(workers.join([(x.sum(), x.mean()) for x in sizes]), 0).tolist()
+    counts = (len(shape.cells) for shape in shapes if shape.cells is not None)
+    each = zip(sizes_of(shapes).areas.tolist(), counts, strict=True)
+    measure, cell = np.median(workers.join([(x, x / count) for x, count in each]), 0).tolist()
     # A width below the cells' own size would compare the meshings, not the shapes.
     cell = cell ** (1 / (order - 1))
     width = float(given or max((0.35 if order == 3 else 0.2) * radius, 1.5 * cell))
@@ -140,7 +142,7 @@ def _blur(
 
 
 def _median_radius(shapes: Sequence[Shape], workers: Workers) -> float:
-    return float(np.median(workers.join([centre_and_radius(x)[1].item() for x in shapes])))
+    return float(np.median(workers.join(sizes_of(shapes).radii.tolist())))
 
 
 def _check_width(name: str, width: float, radius: float) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchlong.blocks.outcomes.contrasts import members
 from torchlong.blocks.outcomes.departures import ALONG, Bands, Departures, Rows
 from torchlong.blocks.outcomes.distances import DistanceNoise
-from torchlong.geometry.indexing import gather_rows
+from torchlong.geometry.indexing import gather_rows, sum_rows
 from torchlong.model.blocks import Derivatives
 from torchlong.sampler.protocol import Values
 
@@ -114,9 +114,8 @@ class ExpandedDepartures(Departures):
         objects, place, mixed = self.bands.objects, rows.place, self.mixed(rows, residuals)
         varied = self.mixed(rows, jacobians.permute(2, 0, 1)).permute(1, 2, 0)
         level, is_level = varied[members(place, 1)[:, 0]], place[:, None, None] == 0
-        means = torch.zeros_like(jacobians).index_add(
-            0, subject := is_level[:, 0, 0].cumsum(0) - 1, jacobians
-        )
+        subject = is_level[:, 0, 0].cumsum(0) - 1
+        means = sum_rows(jacobians, subject, len(jacobians))
         means = torch.where(
             is_level, level, means[subject] / subject.bincount()[subject, None, None]
         )

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from torchlong.data.clouds import Clouds
 from torchlong.data.cohort import Cohort
 from torchlong.data.repair import repair
-from torchlong.data.rigid import Cloud, match
+from torchlong.data.rigid import Pairs
 from torchlong.data.shape import Shape
 from torchlong.geometry.distances import Distance
 from torchlong.shapes.history import volume_column
@@ -30,7 +31,8 @@ def forecast_errors(
             for shapes in (future.shapes_of(visit), past.shapes_of(lasts[subject]))
         )
         if result.motions is not None:  # the forecast is in the pose of the last visit
-            motion = match(Cloud.of(seen, paired), Cloud.of(last, paired)).motion
+            pair = Pairs.of(*(Clouds.of([x], paired) for x in (seen, last)))
+            motion = pair.match().motions[0].numpy()
             seen = [shape.moved(motion) for shape in seen]
         row = forecasts.iloc[visit]
         for part, now, before in zip(parts, seen, last, strict=True):

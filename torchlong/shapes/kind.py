@@ -63,14 +63,14 @@ class Shapes(Kind):
         if data.visit_design.shape[1]:
             net = history.observe(cohort.subjects, cohort.times)
         local = {name: part.numpy() for name, part in data.observed[0]._asdict().items()}
-        local |= residuals.measures(cohort, fitted)
+        local |= residuals.measures(cohort, [*fitted.values()])
         for name, objects in (("fitted_volumes", fitted), ("net_volumes", net)):
             local[name] = np.array([list(map(volume, x)) for x in objects.values()]).T
         local["point_variances"] = residuals.point_variances(trajectory.parts, cohort, fitted)
         return replace(result, local=local), history.comparison.distances(factors).numpy()
 
     def history(self, cohort: Cohort, device: torch.device) -> ShapeHistory:
-        cohort, motions = prepared_like(self.result, cohort)
+        cohort, motions = prepared_like(self.result.working_on(device), cohort)
         result, data = self.result.working_on(device), panel_of(self.result.settings, cohort, ())
         comparison = Comparison(result.shapes, data, cohort)
         return ShapeHistory(

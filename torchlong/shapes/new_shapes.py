@@ -8,6 +8,7 @@ from torchlong.data.preparation import prepare_shapes
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.geometry.mesh import KINDS, centre_and_radius
+from torchlong.geometry.samples import sizes_of
 from torchlong.messages import refuse
 from torchlong.shapes.head_size import head_scales
 from torchlong.shapes.results import ShapeResult
@@ -35,19 +36,19 @@ def prepared_like(result: ShapeResult, cohort: Cohort) -> tuple[Cohort, np.ndarr
             )
     paired = [part.paired for part in trajectory.parts]
     scales = head_scales(cohort, settings.get("scale_by"), settings.get("head_size"))
-    cohort, motions = prepare_shapes(
-        cohort, paired, settings["align"], settings["decimate"], means, review=False, scales=scales
-    )
+    chosen, device = (settings["align"], settings["decimate"], means), trajectory.device
+    cohort, motions = prepare_shapes(cohort, paired, *chosen, False, scales=scales, device=device)
     for name, mean in zip(cohort.objects, means, strict=True):
         (centre, radius), problems = centre_and_radius(mean), []
+        places, sizes = sizes_of(cohort.objects[name])[:2]
         for visit, shape in enumerate(cohort.objects[name] if radius else ()):
             if not shape:
                 continue
-            place, size = centre_and_radius(shape)
-            if not radius / 3 < size < 3 * radius or (place - centre).norm() > 1.5 * radius:
+            size, apart = sizes[visit], (places[visit] - centre).norm()
+            if not radius / 3 < size < 3 * radius or apart > 1.5 * radius:
                 problems.append(
                     f"In {name!r}, the shape of {cohort.describe(visit)} has a radius of "
-                    f"{size:.3g} and lies {(place - centre).norm():.3g} from the fit's, of "
+                    f"{size:.3g} and lies {apart:.3g} from the fit's, of "
                     f"{radius:.3g}. Give it their unit, and prepare it with the run's template."
                 )
         refuse(problems)

@@ -6,9 +6,11 @@ Closed shapes have an outside, and were turned to face it when they were mended.
 from collections.abc import Sequence
 from dataclasses import replace
 
+import torch
+
 from torchlong.data.cohort import Cohort
 from torchlong.geometry.distances import Distance
-from torchlong.geometry.mesh import Mesh
+from torchlong.geometry.mesh import SHAPES_PER_BATCH, Mesh, enclosed, padded_elements
 from torchlong.messages import some, warn
 
 
@@ -29,13 +31,18 @@ def opposed(template: Mesh, shapes: Sequence[Mesh], distance: Distance) -> set[i
     if distance.kind != "current" or template.cells is None:
         return set()
     if template.encloses():
-        signs = [shape.volume() * template.volume() for shape in shapes]
-        return {visit for visit, sign in enumerate(signs) if sign < 0}
+        signs = _volumes(shapes) * template.volume()
+        return set((signs < 0).nonzero()[:, 0].tolist())
     # Blurred, so that only orientation can make the product of two shapes negative.
     blurred = replace(distance, width=max(1.0, distance.width or 0))
     targets = blurred.prepare(shapes)
     closer = blurred.between(turned(template), targets) < blurred.between(template, targets)
     return set(closer.nonzero()[:, 0].tolist())
+
+
+def _volumes(shapes: Sequence[Mesh]) -> torch.Tensor:
+    each = (shapes[k : k + SHAPES_PER_BATCH] for k in range(0, len(shapes), SHAPES_PER_BATCH))
+    return torch.cat([enclosed(*padded_elements(some)) for some in each])
 
 
 def turned(mesh: Mesh) -> Mesh:

@@ -10,6 +10,7 @@ import pandas as pd
 from torchlong.errors import NotApplicable
 from torchlong.inference.lines import Lines
 from torchlong.inference.power import Outcome, fixed
+from torchlong.model.parameters import tensor
 from torchlong.shapes import rates
 from torchlong.shapes.maps import slopes
 from torchlong.shapes.results import CHANGES, ShapeResult
@@ -86,18 +87,15 @@ class Score:
 
 def as_field(result: ShapeResult, weights: np.ndarray) -> np.ndarray:
     """At each point of a map. A score is then each object's mean of that times its outward move."""
-    trajectory = slopes.own_anatomies(result).trajectory
-    template, ruler = trajectory.deformation.template.numpy(), trajectory.ruler
-    field = ruler.layout.outward(template, ruler.harmonics.patterns @ weights)
+    field = slopes.own_anatomies(result).trajectory.ruler.outward(tensor(weights)).numpy()
     return field[np.isfinite(field)]
 
 
 def visit_scores(result: ShapeResult, field: np.ndarray) -> pd.Series:
     """By the weights of such a field, counted from each subject's first sound visit."""
-    trajectory, changes = slopes.own_anatomies(result).trajectory, sound_changes(result)
-    template, ruler = trajectory.deformation.template.numpy(), trajectory.ruler
-    values = np.zeros(len(template))
+    ruler, changes = slopes.own_anatomies(result).trajectory.ruler, sound_changes(result)
+    values = np.zeros(len(ruler.template))
     values[slopes.mapped_points(result)] = field
-    weights = ruler.harmonics.coefficients(ruler.layout.from_outward(template, values))
+    weights = ruler.coefficients(ruler.layout.from_outward(ruler.template, tensor(values))).numpy()
     visits = result.visits.assign(score=changes @ weights)
     return visits["score"] - visits["subject"].map(rates.first_volumes(visits, "score"))

@@ -67,7 +67,11 @@ _SAMPLE = 24  # subjects that shape the first template
 
 
 def prepared(
-    options: ShapeModel, cohort: Cohort, workers: Workers = ALONE, head_size: float | None = None
+    options: ShapeModel,
+    cohort: Cohort,
+    workers: Workers = ALONE,
+    head_size: float | None = None,
+    device: torch.device = CPU,
 ) -> tuple[Cohort, np.ndarray | None]:
     """The shapes as the model sees them, and each visit's motion if they were moved.
 
@@ -77,9 +81,8 @@ def prepared(
     given = [template for template in templates(options, cohort) if template]
     whole = given if len(given) == len(paired) else None
     scales = head_scales(cohort, options.scale_by, head_size)
-    return prepare_shapes(
-        cohort, paired, options.align, options.decimate, whole, workers=workers, scales=scales
-    )
+    chosen = options.align, options.decimate, whole
+    return prepare_shapes(cohort, paired, *chosen, workers=workers, scales=scales, device=device)
 
 
 class Found(NamedTuple):
@@ -129,7 +132,7 @@ class ShapeProblem:
         own = cohort.select(visits.rows.tolist())
         if lacking := workers.join([k for k, x in own.objects.items() if not any(x)]):
             raise InputError(f"Some processes would have no shape of {lacking[0]!r}. Start fewer.")
-        own, self._motions = prepared(options, own, workers, head_size)
+        own, self._motions = prepared(options, own, workers, head_size, device)
         study, layout, first = self._study(own, visits, settings, start)
         estimate = (
             Estimate.restore(start, _MEASURED) if start else self._improved(study, first).fresh()

@@ -11,7 +11,6 @@ from torchlong.data.visit_covariates import effect_of
 from torchlong.errors import InputError
 from torchlong.inference.lines import Lines
 from torchlong.messages import warn
-from torchlong.model.parameters import tensor
 from torchlong.model.quantities import Report
 from torchlong.shapes.anatomy.reconstruction import rate_variances
 from torchlong.shapes.anatomy.subjects import OwnAnatomies
@@ -120,15 +119,12 @@ def _rate_stds(
 ) -> np.ndarray:
     """Those of the subjects' posteriors, with the standard error of the population's mean added."""
     trajectory, index = anatomies.trajectory, result.settings["objects"].index(name)
-    template, places = trajectory.deformation.template.numpy(), anatomies.places(subjects).numpy()
-    slopes = tensor(trajectory.ruler.volume_slopes(template, index)[None])
+    template, places = trajectory.deformation.template, anatomies.places(subjects).numpy()
+    slopes = trajectory.ruler.volume_slopes(template, index)[None]
     stds = rate_variances(anatomies, slopes)[:, 0].sqrt().numpy()[places]
     # A subject's area is taken to be the template's, scaled to their size in the model's frame.
-    shapes = trajectory.points(anatomies.mean_factors()).numpy() + anatomies.own.remainders.numpy()
-    framed, usual = (
-        np.abs([trajectory.ruler.layout.volumes(x)[index] for x in each])
-        for each in (shapes[places], [template])
-    )
+    framed = anatomies.mean_volumes[places, index].numpy()
+    usual = trajectory.ruler.layout.volumes(template)[index].item()
     sizes = visits.groupby("subject")["fitted"].mean()[subjects].to_numpy()
     stds = stds * (framed / usual) ** (1 - 1 / template.shape[1]) * sizes / framed
     shared = _observed(result, name, volumes(result)[name])[MEAN_RATE][1]
@@ -218,10 +214,8 @@ def _observed(
 def _between(result: ShapeResult, index: int, visits: pd.DataFrame) -> float:
     """The variance of the subjects' rates, over that of a visit's error."""
     if own := result.anatomies:
-        template = own.trajectory.deformation.template.numpy()
-        return own_rate_variance(
-            result, index, tensor(own.trajectory.ruler.volume_slopes(template, index))
-        )
+        ruler = own.trajectory.ruler
+        return own_rate_variance(result, index, ruler.volume_slopes(ruler.template, index))
     left = visits["observed"] - visits["fitted"]
     noise = (left - left.groupby(visits["subject"]).transform("mean")).var()
     return float(np.nan_to_num(own_slopes(visits, "fitted")["slope"].var() / (noise + 1e-100)))

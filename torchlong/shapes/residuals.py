@@ -5,26 +5,27 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from torchlong.data.clouds import Spread
 from torchlong.data.cohort import Cohort
-from torchlong.data.rigid import Cloud
 from torchlong.data.shape import Shape
-from torchlong.geometry.mesh import centre_and_radius
+from torchlong.geometry.devices import CPU
+from torchlong.geometry.indexing import every
+from torchlong.geometry.mesh import Mesh, centre_and_radius
 from torchlong.geometry.objects import Part
+from torchlong.geometry.samples import sizes_of
 from torchlong.shapes.space import Objects
 
 _MOST_SUBJECTS = 100  # whose gaps give each point's scatter
 
 
-def measures(cohort: Cohort, curves: Objects) -> dict[str, np.ndarray]:
+def measures(cohort: Cohort, curves: Sequence[Sequence[Mesh]]) -> dict[str, np.ndarray]:
     """``(visits, objects)``: the observed volumes and radii, and what the curves leave of them."""
-    local: dict[str, np.ndarray] = {}
-    for one, many, measure in (("volume", "volumes", volume), ("radius", "radii", radius)):
-        seen, found = (
-            np.array([list(map(measure, shapes)) for shapes in x.values()]).T
-            for x in (cohort.objects, curves)
-        )
-        local |= {many: seen, f"{one}_residuals": seen - found}
-    return local
+    seen, found = (
+        np.stack([np.abs([x.volumes, x.radii]) for x in map(sizes_of, objects)], -1)
+        for objects in (cohort.objects.values(), curves)
+    )
+    names = "volumes", "radii", "volume_residuals", "radius_residuals"
+    return dict(zip(names, [*seen, *(seen - found)], strict=True))
 
 
 def volume(shape: Shape) -> float:
@@ -56,8 +57,8 @@ def gaps_across(fitted: Shape, seen: Shape, paired: bool) -> np.ndarray:
         return np.full(fitted.points.shape, np.nan)
     points, nearest = fitted.points.numpy(), seen.points.numpy()
     if not paired:
-        cloud = Cloud.of([seen], [False])
-        nearest = cloud.points[cloud.nearest(points, np.zeros(len(points)))]
+        spread = Spread.of([seen], False, CPU)
+        nearest = spread.nearest(fitted.points[None], every(spread.points))[0][0].numpy()
     return across(fitted, paired, nearest - points)
 
 

@@ -1,7 +1,8 @@
 """The shapes that a deformation gives at any factors: a progress for each velocity, and sources."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -10,18 +11,18 @@ from torch import Tensor
 from torchlong.data.cohort import Cohort
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
-from torchlong.geometry.cells import count_folds
 from torchlong.geometry.deformation import Deformation
 from torchlong.geometry.geodesic import PiecewiseGeodesic
+from torchlong.geometry.mesh import SHAPES_PER_BATCH
 from torchlong.geometry.objects import Part, split
 from torchlong.geometry.shooting import refined
+from torchlong.geometry.surveys import count_folds, survey
 from torchlong.kernels import GaussianKernel
 from torchlong.messages import counted, some, warn
 
 Objects = dict[str, tuple[Shape, ...]]
 """By the name of an object, its shape at each of some times."""
 
-_SHAPES_PER_BATCH = 256
 _TOLERANCE = 0.005  # of a point along a space shift, in deformation widths
 
 
@@ -37,7 +38,7 @@ class ShapeSpace:
     steps
         The fewest of Runge-Kutta along a space shift. A shape gets more if its error asks.
     device
-        Where :meth:`points` does its work. Its tensors, given and returned, stay on the CPU.
+        Where the work on many shapes is done. Tensors, given and returned, stay on the CPU.
     """
 
     deformation: Deformation
@@ -63,9 +64,14 @@ class ShapeSpace:
     def shapes(self, factors: Tensor) -> Objects:
         return self.objects(self.points(factors).numpy())
 
-    def points(self, factors: Tensor, vertices: np.ndarray | None = None) -> Tensor:
-        """``(n, m, d)``: those of the shapes at ``factors (n, f)``, or of some vertices."""
-        points = self._points(factors, vertices)
+    def batched(self, work: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+        """The work is given some rows of each at a time, on the device."""
+        batches = zip(*(x.split(SHAPES_PER_BATCH) for x in rows), strict=True)
+        return torch.cat([work(*(x.to(self.device) for x in own)).cpu() for own in batches])
+
+    def points(self, factors: Tensor) -> Tensor:
+        """``(n, m, d)``: those of the shapes at ``factors (n, f)``."""
+        points = self._points(factors)
         if not points.isfinite().all():
             raise InputError(
                 "The trajectory cannot be followed that far from the average shape. Ask for finite "
@@ -103,28 +109,36 @@ class ShapeSpace:
     def origin(self) -> Tensor:
         return self.deformation.template.mean(0)
 
-    def _points(self, factors: Tensor, vertices: np.ndarray | None = None) -> Tensor:
-        progress, sources = factors.tensor_split([factors.shape[1] - self.sources], 1)
-        labels, own, rest = self.followed(progress)
-        chosen = slice(None) if vertices is None else vertices
-        points = self.origin.expand(len(factors), *self.deformation.template[chosen].shape).clone()
-        if progress.shape[1] > 1:
-            points += torch.tensordot(rest, self.fields()[: rest.shape[1], chosen], 1)
-        for label in labels.unique().tolist():
+    def flows(self, vertices: np.ndarray | slice = slice(None)) -> Callable[[Tensor], Tensor]:
+        """From factors to those vertices of their shapes, both on the device."""
+        origin, fields = (x.to(self.device) for x in (self.origin, self.fields()[:, vertices]))
+
+        @cache
+        def geodesic(label: int) -> PiecewiseGeodesic:
             local = self.of_class(label)
-            local = local._replace(template=local.template[chosen])
+            local = local._replace(template=local.template[vertices])
             placed = Deformation(*(x.to(self.device) for x in local))
-            geodesic = placed.geodesic(GaussianKernel(self.deformation_width))
-            for rows in (labels == label).nonzero()[:, 0].split(_SHAPES_PER_BATCH):
-                points[rows] += self._shot(geodesic, own[rows], sources[rows]).cpu()
+            return placed.geodesic(GaussianKernel(self.deformation_width))
+
+        def points(factors: Tensor) -> Tensor:
+            progress, sources = factors.tensor_split([factors.shape[1] - self.sources], 1)
+            labels, own, rest = self.followed(progress)
+            found = origin + torch.tensordot(rest, fields[: rest.shape[1]], 1)
+            for label in labels.unique().tolist():
+                rows = (labels == label).nonzero()[:, 0]
+                found[rows] += self._shot(geodesic(label), own[rows], sources[rows])
+            return found
+
         return points
 
+    def _points(self, factors: Tensor) -> Tensor:
+        return self.batched(self.flows(), factors)
+
     def _shot(self, geodesic: PiecewiseGeodesic, progress: Tensor, sources: Tensor) -> Tensor:
-        progress, shifts = progress.to(self.device), sources.to(self.device)
         if not sources.any():
             return geodesic.at(progress).points
         return refined(
-            lambda rows, steps: geodesic.exp_parallel(progress[rows], shifts[rows], steps),
+            lambda rows, steps: geodesic.exp_parallel(progress[rows], sources[rows], steps),
             len(progress),
             self.steps,
             _TOLERANCE * self.deformation_width,
@@ -150,22 +164,26 @@ class ShapeSpace:
     def meshes(self, points: np.ndarray) -> Objects:
         meshes = split(self.parts, torch.from_numpy(points))
         return {
-            part.name: tuple(Shape(one, part.cells) for one in mesh.points)
+            part.name: tuple(Shape._trusted(one, part.cells) for one in mesh.points)
             for part, mesh in zip(self.parts, meshes, strict=True)
         }
 
     def folded(self, points: np.ndarray) -> np.ndarray:
         """For each of ``points (n, m, d)``: its folds, and its objects that are inside out."""
-        counts, templates = np.zeros(len(points), int), split(self.parts, self.deformation.template)
-        for first in range(0, len(points), _SHAPES_PER_BATCH):
-            rows = slice(first, first + _SHAPES_PER_BATCH)
-            meshes = split(self.parts, torch.from_numpy(points[rows]))
-            for mesh, template in zip(meshes, templates, strict=True):
-                if mesh.cells is not None:
-                    counts[rows] += count_folds(mesh.points.numpy(), mesh.cells.numpy())
-                if template.encloses():
-                    counts[rows] += (mesh.volume() * template.volume() < 0).numpy()
-        return counts
+        templates = split(self.parts, self.deformation.template)
+        senses = [x.volume().sign().item() if x.encloses() else 0.0 for x in templates]
+
+        def count(some: Tensor) -> Tensor:
+            counts = some.new_zeros(len(some), dtype=torch.long)
+            for own, part, sense in zip(
+                some.split([x.size for x in self.parts], 1), self.parts, senses, strict=True
+            ):
+                if part.cells is not None:
+                    found = survey(own, part.cells)
+                    counts += count_folds(found, part.cells) + (sense * found.volume < 0)
+            return counts
+
+        return self.batched(count, torch.from_numpy(points)).numpy()
 
     @cached_property
     def _template_folds(self) -> int:

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from torchlong.data.clouds import Clouds
 from torchlong.data.cohort import Cohort
-from torchlong.data.rigid import Cloud, match_part
+from torchlong.data.rigid import Pairs
 from torchlong.data.shape import Shape
 from torchlong.errors import InputError
 from torchlong.messages import counted, some
+from torchlong.model.parameters import tensor
 from torchlong.shapes.results import ShapeResult
 from torchlong.viz import labels
 from torchlong.viz.pictures import Gallery, Picture, Scale, outward, sizes
@@ -73,7 +75,8 @@ def _motion(
         return None if result.motions is None else result.motions[visit]
     paired = [part.paired for part in result.shapes.parts]
     same = result.visits["subject"] == result.visits["subject"].iloc[visit]
-    return match_part(Cloud.of(seen, paired), Cloud.of(fitted, paired), [*result.motions[same]])
+    pair = Pairs.of(*(Clouds.of([x], paired) for x in (seen, fitted)))
+    return pair.match_part(tensor(result.motions[same])).numpy()
 
 
 def _rows_in(cohort: Cohort, result: ShapeResult) -> np.ndarray:

@@ -168,7 +168,7 @@ class Departures(Outcome, ABC):
 
     def weighed(self, values: Values, rows: Rows) -> Weighed:
         objects, factors = self.bands.objects, self.factors(values, rows)
-        precisions = self.precisions(values).index_select(0, (rows.place == 0).long())
+        precisions = _by_kind(rows, self.precisions(values))
         shares = precisions * rows.headings**2
         sizes, seen = shares @ objects + 1e-300, (shares / factors) @ objects + 1e-300
         precisions = precisions / factors
@@ -195,7 +195,7 @@ class Departures(Outcome, ABC):
         ahead = ((pulls * mixed) @ objects).square()
         squares = (precisions * mixed.square()) @ objects + ahead * (1 / along - 1 / across)
         constants = (self._counts * (2 * math.pi * variances).log()) @ objects
-        logs = constants.index_select(0, (rows.place == 0).long()) + factors.log() @ objects
+        logs = _by_kind(rows, constants) + factors.log() @ objects
         misfit = rows.live * (squares + logs + (along / across).log())
         return (objects.sum(0) * rows.log_jacobians - misfit / 2).sum(-1)
 
@@ -218,3 +218,8 @@ class Departures(Outcome, ABC):
     def report(self, values: Values) -> list[Quantity]:
         noise = self.noise_stds(values).squeeze(0)
         return [Quantity("noise_std", noise, self._names, bounds=POSITIVE)] * self._has_noise
+
+
+def _by_kind(rows: Rows, both: Tensor) -> Tensor:
+    """The second of ``(2, k)`` for a level's row, and the first for any other."""
+    return torch.where(rows.place[:, None] > 0, both[0], both[1])

@@ -279,6 +279,4 @@ def _seen(ruler: Ruler, space: ShapeSpace) -> Tensor:
     (template, centres, _, _), layout, harmonics = space.deformation, ruler.layout, ruler.harmonics
     bumps = GaussianKernel(space.deformation_width).matrix(template, centres)[layout.vertex]
     analysis = tensor(harmonics.patterns.T * harmonics.weights)
-    return torch.einsum(
-        "kr,rn,rd->knd", analysis, bumps, tensor(layout.directions(template.numpy()))
-    )
+    return torch.einsum("kr,rn,rd->knd", analysis, bumps, layout.directions(template))

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchlong.data.rigid import homogeneous
-from torchlong.data.shape import LPS
+from torchlong.data.shape import LPS, homogeneous
 from torchlong.errors import InputError
 from torchlong.io import limits
 from torchlong.io.packed import DAMAGED, check_zlib, unpacked_size

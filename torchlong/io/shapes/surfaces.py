@@ -11,8 +11,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from torchlong.data.rigid import homogeneous
-from torchlong.data.shape import RAS, Frame, Shape
+from torchlong.data.shape import RAS, Frame, Shape, homogeneous
 from torchlong.errors import InputError
 from torchlong.io import limits
 from torchlong.io.faults import refusing

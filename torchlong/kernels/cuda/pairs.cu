@@ -70,3 +70,24 @@ KERNEL pair_sums(
 KERNEL force_back(const Site* x, const Site* onto, Long batch, Long n, double rate, Site* out) {
     IN_GRID(i, batch * n) out[i] = hamilton_back(x + i / n * n, onto + i / n * n, i % n, n, rate);
 }
+
+struct alignas(16) Spot { F3 point; };
+
+// Row i / m of `asked` searches the set that `sets` names. The first of equally near points wins.
+KERNEL nearest(
+    const Spot* points, const Spot* asked, const Long* sets, Long batch, Long n, Long m, Long* out
+) {
+    IN_GRID(i, batch * m) {
+        const Spot* own = points + sets[i / m] * n;
+        F3 here = asked[i].point;
+        float least = 3.4e38f;
+        int best = 0;
+        for (int j = 0; j < (int)n; j++) {
+            Spot other = own[j];
+            F3 offset = other.point - here;
+            float square = dot(offset, offset);
+            if (square < least) least = square, best = j;
+        }
+        out[i] = best;
+    }
+}

@@ -43,6 +43,19 @@ def sites(points: Tensor, weights: Tensor) -> Tensor:
     return torch.cat([points, points[..., :1], weights, weights[..., :1]], -1).contiguous()
 
 
+def spots(points: Tensor) -> Tensor:
+    """``(..., 4)``, as the kernels' ``Spot``."""
+    return pad(points, (0, 4 - points.shape[-1])).contiguous()
+
+
+def nearest(points: Tensor, asked: Tensor, sets: Tensor) -> Tensor:
+    """As :class:`..nearest.Nearest`, among some :func:`spots`."""
+    (batch, m, _), n = asked.shape, points.shape[1]
+    out, given = sets.new_empty(batch, m), (points, spots(asked), sets.contiguous())
+    launch("nearest", blocks_for(batch * m), *given, batch, n, m, out)
+    return out
+
+
 def in_3d(vectors: Tensor) -> Tensor:
     return vectors if vectors.shape[-1] == 3 else pad(vectors, (0, 3 - vectors.shape[-1]))
 

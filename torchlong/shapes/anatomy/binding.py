@@ -25,7 +25,7 @@ from torchlong.shapes.anatomy.law import (
 )
 from torchlong.shapes.anatomy.measurement import SMOOTH_BANDS, Ruler
 from torchlong.shapes.anatomy.posteriors import Measurement
-from torchlong.shapes.anatomy.sheets import terms_by_visit
+from torchlong.shapes.anatomy.sheets import mean_velocities, terms_by_visit
 from torchlong.shapes.binding import Binding, Blocks, Study
 from torchlong.shapes.estimate import Estimate
 from torchlong.shapes.evidence import ExpandedDepartures
@@ -97,9 +97,9 @@ class AnatomyBinding(Binding):
         ruler, values = found.trajectory.ruler, study.placed(self.estimate.values[OUTCOME])
         layout, harmonics = ruler.layout, ruler.harmonics
         analysis, vertices = tensor(harmonics.from_probes()), layout.vertex[harmonics.probes]
-        points = np.concatenate([x.predicted for x in found.measured])
-        normals = tensor([layout.directions(x)[harmonics.probes] for x in points])
-        heights = (normals * (tensor(points[:, vertices]) - study.origin)).sum(-1)
+        points, batched = found.measured.curves.points, found.trajectory.batched
+        normals = batched(lambda x: layout.directions(x)[:, harmonics.probes], points)
+        heights = (normals * (points[:, vertices] - study.origin)).sum(-1)
         targets = found.sheets.targets(self.law)[found.sheets.filled] + heights @ analysis.T
         observed = study.visits.by_visit(Displaced(targets, normals.float(), *found.rows))
         given = bands_of(ruler, self.law, study.visits.device), study.settings["objects"], values
@@ -142,13 +142,10 @@ class AnatomyBinding(Binding):
     def _calibrated(self, found: Measurement) -> Calibration:
         visits, count = self.study.visits, found.trajectory.curve.velocities
         sheets = visits.by_subject(found.sheets)
-        progress = tensor(np.concatenate([x.factors[:, :count] for x in found.measured]))
-        (progress,) = visits.by_visit(Columns((progress,)))
-        each = (
-            [x.jacobians[..., :count].mean(0).T for x in found.measured],
-            [x.series.sizes for x in found.measured],
-        )
-        velocities, sizes = visits.by_subject(Columns(map(tensor, each)))
+        curves, anchors = found.measured.curves, found.measured.anchors
+        (progress,) = visits.by_visit(Columns((curves.factors[:, :count],)))
+        each = mean_velocities(found.data, curves, count).mT, anchors.sizes
+        velocities, sizes = visits.by_subject(Columns(each))
         spreads = np.nanstd(np.where(sheets.present.any(-1), sizes, np.nan), 0, ddof=1)
         law = self.law._replace(size_std=tensor(spreads))
         given = found.trajectory.ruler, sheets, law, progress, velocities
@@ -162,7 +159,7 @@ class AnatomyBinding(Binding):
         roots, by_probes = harmonics.weights[:, None] ** 0.5, np.zeros(harmonics.patterns.shape)
         np.add.at(by_probes, harmonics.probes, harmonics.from_probes().T)
         arrays = (
-            roots * layout.directions(template.cpu().numpy()),
+            roots * layout.directions(template.cpu()).numpy(),
             layout.areas(harmonics.weights)[:, None],
             np.vstack([(by_probes / roots).T, (roots * harmonics.patterns).T]),
         )

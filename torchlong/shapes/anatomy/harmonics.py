@@ -14,10 +14,9 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from torchlong.blocks.outcomes.departures import Bands
-from torchlong.data.rigid import spins
 from torchlong.geometry.mesh import spread_points
 from torchlong.model.parameters import tensor
-from torchlong.shapes.anatomy.topology import Layout, Topology
+from torchlong.shapes.anatomy.layout import Layout
 
 _PROBES, _PATTERNS = 160, 80  # of each kind of component
 _EDGES = (1, 4, 10, 22, 46)  # between the bands; the first holds the uniform pattern alone
@@ -51,9 +50,6 @@ class Harmonics(NamedTuple):
     static_objects: np.ndarray
     static_bands: np.ndarray
 
-    def coefficients(self, components: np.ndarray) -> np.ndarray:
-        return (components * self.weights) @ self.patterns
-
     def from_probes(self) -> np.ndarray:
         """``(k, probes)``: the coefficients of a smooth field, from its values at the probes."""
         return np.linalg.pinv(self.patterns[self.probes], rcond=1e-3)
@@ -85,8 +81,8 @@ def _membership(objects: np.ndarray, bands: np.ndarray) -> np.ndarray:
     return np.eye(len(pairs))[index.ravel()]
 
 
-def find_harmonics(layout: Layout, template: np.ndarray, aligned: bool) -> Harmonics:
-    weights = layout.sizes(template)
+def find_harmonics(layout: Layout, template: Tensor, aligned: bool) -> Harmonics:
+    weights = layout.sizes(template).numpy()
     patterns = []
     bands = []
     probes = []
@@ -96,13 +92,13 @@ def find_harmonics(layout: Layout, template: np.ndarray, aligned: bool) -> Harmo
         here, own = template[points], weights[components]
         firsts = np.cumsum([0, *map(len, topology.layers)])
         found = [
-            _patterns(here[vertices], own[first : first + len(vertices)])
+            _patterns(here.numpy()[vertices], own[first : first + len(vertices)])
             for vertices, first in zip(topology.layers, firsts, strict=False)
         ]
         patterns.append(block_diag(*(x for x, _ in found)))
         probes += [components.start + a + x for (_, x), a in zip(found, firsts, strict=False)]
         bands.append(np.digitize(np.concatenate([range(x.shape[1]) for x, _ in found]), _EDGES))
-        motions = (similarities(topology, here) * own) @ patterns[-1]
+        motions = (topology.similarities(here).numpy() * own) @ patterns[-1]
         static, labels = _static(motions[0], motions[1:] if aligned else motions[:0], bands[-1])
         statics.append(static)
         static_bands.append(labels)
@@ -113,16 +109,6 @@ def find_harmonics(layout: Layout, template: np.ndarray, aligned: bool) -> Harmo
     of_change = block_diag(*patterns), weights, owners(bands), np.concatenate(bands)
     of_anatomy = block_diag(*statics), owners(static_bands), np.concatenate(static_bands)
     return Harmonics(*of_change, np.concatenate(probes), *of_anatomy)
-
-
-def similarities(
-    topology: Topology, points: np.ndarray, centre: np.ndarray | None = None
-) -> np.ndarray:
-    """``(motions, r)``: the components of a scaling, of each shift, and of each turn."""
-    centre = np.average(points, 0, topology.sizes(points)) if centre is None else centre
-    arms, directions = (points - centre)[topology.vertex], topology.directions(points)
-    turns = ((arms @ spin.T * directions).sum(1) for spin in spins(len(centre)))
-    return np.vstack([(arms * directions).sum(1), directions.T, *turns])
 
 
 def _patterns(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,6 @@ from torchlong.shapes.anatomy.reconstruction import Process, along_velocity, rec
 from torchlong.shapes.anatomy.subjects import OwnAnatomies, drawn_factors
 from torchlong.shapes.history import Forecast, ShapeHistory
 from torchlong.shapes.space import Objects
-from torchlong.threads import serial_blas
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,37 +60,46 @@ def warn_of_failures(cohort: Cohort, suspects: np.ndarray) -> None:
         )
 
 
-@serial_blas()
 def forecast_shapes(
     anatomies: OwnAnatomies, names: list[str], request: ForecastDraws
 ) -> dict[str, list[Forecast]]:
     """By object, in the model's frame. The deviations and bounds are of what would be observed."""
     trajectory, subjects = anatomies.trajectory, np.array(names, object)[request.subject.numpy()]
-    layout, harmonics = trajectory.ruler.layout, trajectory.ruler.harmonics
+    ruler, layout = trajectory.ruler, trajectory.ruler.layout
     points = anatomies.points(subjects, request.times.numpy(), request.design)
-    quantiles = (np.arange(len(request.noise)) + 0.5) / len(request.noise)
-    deviations, volumes = [], np.full((len(points), len(layout.each), 3), np.nan)
-    errors = (
-        x.numpy()
-        for x in _errors(anatomies, anatomies.places(subjects), request.times, request.design)
+    errors = _errors(anatomies, anatomies.places(subjects), request.times, request.design)
+    quantiles = tensor((np.arange(len(request.noise)) + 0.5) / len(request.noise))
+    noise, tails = tensor(request.noise), tensor(request.tails)
+
+    def spreads(
+        shapes: Tensor, variances: Tensor, headings: Tensor, jacobians: Tensor, timing: Tensor
+    ) -> Tensor:
+        """The deviations at the points; then each object's volume and its two bounds."""
+        patterns, objects = ruler.patterns(shapes), ruler.harmonics.objects
+        centred, total = timing.flatten(2), variances @ patterns.T**2 + (headings @ patterns.T) ** 2
+        by_object = jacobians[:, :, None] * shapes.new_tensor(
+            np.eye(len(layout.each))[objects, :, None]
+        )
+        fields = patterns @ (loadings := by_object.flatten(2))
+        total = total + (fields @ (centred.mT @ centred) * fields).sum(-1) / centred.shape[1]
+        volumes = layout.volumes(shapes)[..., None].repeat(1, 1, 3)
+        for index in (k for k, x in enumerate(layout.each) if x.encloses):
+            slopes = ruler.volume_slopes(shapes, index)
+            spread = ((slopes**2 * variances).sum(1) + (slopes * headings).sum(1) ** 2).sqrt()
+            departures = (slopes[:, None] @ loadings @ centred.mT)[:, 0]
+            seen = departures.quantile(quantiles.to(shapes), 1) + noise.to(shapes)[:, None] * spread
+            bounds = volumes[:, index, 0] + seen.quantile(tails.to(shapes), 0)
+            volumes[:, index, 1:] = bounds.clamp(min=0).T
+        return torch.cat([layout.at_points(total).sqrt(), volumes.flatten(1)], 1)
+
+    found = trajectory.batched(spreads, torch.from_numpy(points), *errors).numpy()
+    deviations, volumes = (
+        found[:, : layout.count],
+        found[:, layout.count :].reshape(len(found), -1, 3),
     )
-    for shape, own_volumes, variances, heading, jacobian, timing in zip(
-        points, volumes, *errors, strict=True
-    ):
-        departures = (timing[:, harmonics.objects] * jacobian).sum(-1)
-        total = harmonics.patterns**2 @ variances + (harmonics.patterns @ heading) ** 2
-        fields = harmonics.patterns @ np.linalg.qr(departures).R.T
-        deviations.append(np.sqrt(layout.at_points(total + (fields**2).sum(1) / len(departures))))
-        for index, (topology, vertices, _) in enumerate(layout):
-            if topology.encloses:
-                slopes = trajectory.ruler.volume_slopes(shape, index)
-                spread = np.sqrt(slopes**2 @ variances + (slopes @ heading) ** 2)
-                volume = topology.volume(shape[vertices])
-                seen = volume + np.quantile(departures @ slopes, quantiles) + request.noise * spread
-                own_volumes[index] = volume, *np.quantile(seen, request.tails).clip(0)
     parts = zip(trajectory.objects(points).items(), layout.points, strict=True)
     return {
-        name: list(map(Forecast, shapes, np.stack(deviations)[:, own], volumes[:, index]))
+        name: list(map(Forecast, shapes, deviations[:, own], volumes[:, index]))
         for index, ((name, shapes), own) in enumerate(parts)
     }
 

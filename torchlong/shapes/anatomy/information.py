@@ -23,7 +23,7 @@ class HarmonicMetric(Metric):
         self, ruler: Ruler, template: Tensor, unit: float, expanded: ExpandedDepartures
     ) -> None:
         layout, harmonics, self.expanded = ruler.layout, ruler.harmonics, expanded
-        directions = layout.directions(template.cpu().numpy())[harmonics.probes]
+        directions = layout.directions(template.cpu()).numpy()[harmonics.probes]
         self.seen = template.new_tensor(unit * harmonics.from_probes()[..., None] * directions)
         self.vertices = torch.as_tensor(layout.vertex[harmonics.probes], device=template.device)
         of_change = np.eye(len(harmonics.bands))[:, np.argsort(harmonics.bands, kind="stable")]

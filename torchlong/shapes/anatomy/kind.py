@@ -54,22 +54,17 @@ class ShapesWithAnatomies(Shapes):
         fitted = history.anatomies.points(cohort.subjects, cohort.times, design)
         trajectory.warn_of_folds(fitted, cohort)
         net = history.anatomies.points(cohort.subjects, cohort.times) if design.shape[1] else fitted
-        curves = np.concatenate([x.predicted for x in found.measured])
+        curves, ruler = found.measured.curves.points, trajectory.ruler
         local = {name: x.numpy() for name, x in found.evidence._asdict().items()}
-        local |= measures(cohort, trajectory.meshes(curves))
+        local |= measures(cohort, [*trajectory.meshes(curves.numpy()).values()])
         local |= {"weights": found.weights, "suspects": found.suspects}
-        changes = np.concatenate([x.series.changes for x in found.measured])
-        local[CHANGES] = trajectory.ruler.harmonics.coefficients(changes)
+        local[CHANGES] = ruler.coefficients(found.measured.series.changes).numpy()
         for name, points in (("fitted_volumes", fitted), ("net_volumes", net)):
-            local[name] = np.stack([*map(layout.volumes, points)])
-        pairs = zip(found.measured, own.remainders.numpy(), strict=True)
-        across = [
-            (layout.directions(x.predicted[0]) * way[layout.vertex]).sum(1) for x, way in pairs
-        ]
-        noise = trajectory.ruler.harmonics.patterns**2 @ trajectory.variances[0]
-        seen = own.weights.any(-1).sum(0).numpy()
-        between = layout.at_points(np.square(across).sum(0) / seen[layout.objects])
-        local["point_variances"] = np.stack([between, layout.at_points(noise)])
+            local[name] = trajectory.batched(layout.volumes, torch.from_numpy(points)).numpy()
+        across = trajectory.batched(layout.across, curves[found.data.firsts], own.remainders)
+        noise = tensor(ruler.harmonics.patterns**2 @ trajectory.variances[0])
+        between = across.square().sum(0) / own.weights.any(-1).sum(0)[layout.objects]
+        local["point_variances"] = layout.at_points(torch.stack([between, noise])).numpy()
         distances = Comparison(trajectory, found.data, cohort).distances_from(
             torch.from_numpy(fitted)
         )
@@ -77,7 +72,7 @@ class ShapesWithAnatomies(Shapes):
         return result, distances.numpy()
 
     def history(self, cohort: Cohort, device: torch.device) -> ShapeHistory:
-        cohort, motions = prepared_like(self.result, cohort)
+        cohort, motions = prepared_like(self.result.working_on(device), cohort)
         result, data = self.result.working_on(device), panel_of(self.result.settings, cohort, ())
         found = Measurement.at_modes(anatomy_trajectory(result), data, cohort, result.ages(7))
         warn_of_failures(cohort, found.suspects)
@@ -101,10 +96,8 @@ class ShapesWithAnatomies(Shapes):
     def _products(self) -> Tensor:
         """``(f, f)``: of the factors' displacements across the template."""
         trajectory = anatomy_trajectory(self.result)
-        layout, template = trajectory.ruler.layout, trajectory.deformation.template.numpy()
-        fields = trajectory.fields().numpy()[:, layout.vertex]
-        across = (fields * layout.directions(template)).sum(-1)
-        return torch.from_numpy(across * trajectory.ruler.harmonics.weights @ across.T)
+        across = trajectory.ruler.layout.across(trajectory.ruler.template, trajectory.fields())
+        return across * trajectory.ruler.weights(across) @ across.T
 
     def unexplained(self, subjects: Subjects, fitted: Tensor) -> dict[str, float]:
         ruler = anatomy_trajectory(self.result).ruler

@@ -17,8 +17,8 @@ from torchlong.model.model import OUTCOME
 from torchlong.model.parameters import prefixed, tensor
 from torchlong.sampler.protocol import Values
 from torchlong.shapes.anatomy.harmonics import Harmonics
+from torchlong.shapes.anatomy.layout import Layout
 from torchlong.shapes.anatomy.measurement import Ruler
-from torchlong.shapes.anatomy.topology import Layout
 from torchlong.shapes.evidence import ExpandedDepartures
 from torchlong.shapes.trajectory import ShapeTrajectory
 
@@ -65,7 +65,7 @@ class AnatomyLaw(NamedTuple):
 
 def stored_ruler(tensors: Values, parts: Sequence[Part], template: Tensor, align: str) -> Ruler:
     harmonics = Harmonics(*(tensors[_HARMONICS + x].numpy() for x in Harmonics._fields))
-    return Ruler(Layout(parts, template.numpy()), harmonics, template.numpy(), align != "none")
+    return Ruler(Layout(parts, template), harmonics, template, align != "none")
 
 
 def harmonic_tensors(harmonics: Harmonics) -> Values:
@@ -118,10 +118,9 @@ class AnatomyTrajectory(ShapeTrajectory):
         """Along the template's normals. A subject with shapes is moved along their own instead."""
         if design is None or not design.shape[1]:
             return 0.0
-        layout, template = self.ruler.layout, self.deformation.template.numpy()
-        fields = self.law.coefficients[: design.shape[1]].numpy() @ self.ruler.harmonics.patterns.T
-        each = np.stack([layout.displacement(template, x) for x in fields])
-        return torch.tensordot(design, tensor(each), 1)
+        ruler = self.ruler
+        fields = self.law.coefficients[: design.shape[1]] @ ruler.patterns(design).T
+        return torch.tensordot(design, ruler.layout.displacement(ruler.template, fields), 1)
 
     def spread_of_anatomies(self) -> np.ndarray:
         """``(k,)``: the variance between subjects that their curves leave."""
@@ -135,7 +134,6 @@ class AnatomyTrajectory(ShapeTrajectory):
 
     def heading(self) -> Tensor:
         """``(k,)``: the template's velocity; of several, the direction that they share most."""
-        layout, template = self.ruler.layout, self.deformation.template.numpy()
-        fields = self.fields()[: self.curve.velocities, layout.vertex].numpy()
-        across = self.ruler.harmonics.coefficients((fields * layout.directions(template)).sum(-1))
+        ruler, fields = self.ruler, self.fields()[: self.curve.velocities]
+        across = ruler.coefficients(ruler.layout.across(ruler.template, fields)).numpy()
         return tensor(np.linalg.svd(across, full_matrices=False).U[:, 0] @ across)

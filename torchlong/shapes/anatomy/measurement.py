@@ -1,201 +1,241 @@
-"""A subject's visits, measured against that subject's own anatomy.
+"""Subjects' visits, measured against each subject's own anatomy.
 
 The population's shapes for the subject are deformed onto one of its visits. What is left between
 that anatomy and each visit is small, so its components are linear in the model's points.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-from scipy.linalg import expm
+import torch
+from torch import Tensor
 
-from torchlong.data.rigid import homogeneous, spins
-from torchlong.data.shape import Shape, carry
-from torchlong.shapes.anatomy.harmonics import Harmonics, similarities
+from torchlong.data.shape import Shape
+from torchlong.geometry.indexing import every
+from torchlong.geometry.motions import carried, identities, motions_of, spins
+from torchlong.geometry.surveys import dot
+from torchlong.shapes.anatomy.harmonics import Harmonics
+from torchlong.shapes.anatomy.layout import Layout
 from torchlong.shapes.anatomy.matching import Observed
-from torchlong.shapes.anatomy.topology import Layout
 
 SMOOTH_BANDS = 1  # up to which a change is not taken for a pose
 _LARGE_CHANGE = 0.1  # in radii; beyond it, a change is not smooth along the normals
 _LARGE_MOTION = 0.03  # in radii; beyond it, the gaps are measured again
 
 
-class Series(NamedTuple):
-    """One subject's ``n`` visits.
+class Anchors(NamedTuple):
+    """By subject.
 
     Attributes
     ----------
-    anchor, remainder
-        The visit that agrees best with the others, and ``(m, d)`` the way from the population's
+    places, remainders
+        The visit that agrees best with their others, and ``(m, d)`` the way from the population's
         shape to it. At other visits that way is in proportion to the population's size.
-    gaps
-        ``(n, r)``: from the population's shapes plus that remainder to the visits.
-    turns
-        ``(n, r)``: how much further the population's change since the anchor goes along the
-        subject's normals than along its own.
-    changes
-        ``(n, r)``: the subject's change since the anchor.
-    level, sizes
+    levels, sizes
         ``(k,)``: the harmonics of the remainder; and ``(objects,)`` how much larger than the
         population's shapes the subject is, as a share.
-    poses
-        ``(n, d + 1, d + 1)``: the motions of the visits that all this is measured after.
-    present
-        ``(n, objects)``. What is measured of any other object is that of its stand-in.
     """
 
-    anchor: int
-    remainder: np.ndarray
-    gaps: np.ndarray
-    turns: np.ndarray
-    changes: np.ndarray
-    level: np.ndarray
-    sizes: np.ndarray
-    poses: np.ndarray
-    present: np.ndarray
+    places: Tensor
+    remainders: Tensor
+    levels: Tensor
+    sizes: Tensor
+
+
+class Series(NamedTuple):
+    """By visit. What is measured of an object that a visit lacks is that of its stand-in.
+
+    Attributes
+    ----------
+    gaps
+        ``(r,)``: from the population's shapes plus the subject's remainder to the visit.
+    turns
+        ``(r,)``: how much further the population's change since the anchor goes along the
+        subject's normals than along its own.
+    changes
+        ``(r,)``: the subject's change since the anchor.
+    poses
+        ``(d + 1, d + 1)``: the motion of the visit that all this is measured after.
+    """
+
+    gaps: Tensor
+    turns: Tensor
+    changes: Tensor
+    poses: Tensor
 
 
 class Ruler:
-    """With ``aligned``, each visit's pose is a nuisance to be estimated too."""
+    """It works on the device of the points it is given.
+
+    With ``aligned``, each visit's pose is a nuisance to be estimated too.
+    """
 
     def __init__(
-        self, layout: Layout, harmonics: Harmonics, template: np.ndarray, aligned: bool
+        self, layout: Layout, harmonics: Harmonics, template: Tensor, aligned: bool
     ) -> None:
-        self.layout, self.harmonics = layout, harmonics
-        self.radius = float(np.sqrt(template.var(0).sum()))
+        self.layout, self.harmonics, self.template = layout, harmonics, template
+        self.radius = template.var(0, correction=0).sum().sqrt().item()
         self.aligned = aligned
         self._posed = aligned and all(x.closed for x in layout.each)
-        self._scalings = [similarities(x, template[own])[0] for x, own, _ in layout]
 
     def measure(
-        self, predicted: np.ndarray, visits: Sequence[Sequence[Shape]], present: np.ndarray
-    ) -> Series:
-        """``predicted (n, m, d)`` are the population's shapes, and each visit has its objects."""
-        layout, weights = self.layout, self.harmonics.weights
-        seen = [self._observed(shapes) for shapes in visits]
-        anchor = self._medoid(predicted, seen, present)
-        pairs = zip(seen[anchor], layout.points, strict=True)
-        remainder = np.concatenate([x.register(predicted[anchor, own]) for x, own in pairs])
-        remainder = remainder - predicted[anchor]
+        self, predicted: Tensor, visits: Sequence[Sequence[Shape]], present: Tensor, counts: Tensor
+    ) -> tuple[Anchors, Series]:
+        """``predicted (visits, m, d)`` are the population's shapes, and each visit has its objects.
 
-        growth = self.growth(predicted, predicted[anchor])
-        shapes = predicted + growth * remainder
-        changes = (predicted - predicted[anchor])[:, layout.vertex]
+        The visits are those of one subject after another, of whom each has one of the ``counts``.
+        """
+        layout, weights, everyone = self.layout, self.weights(predicted), every(predicted)
+        seen, subject = self._observed(visits, predicted), torch.repeat_interleave(counts)
+        places = self._medoids(predicted, seen, present, counts)
+        origins = predicted[anchors := counts.cumsum(0) - counts + places]
+        pairs = zip(seen, layout.points, strict=True)
+        remainders = (
+            torch.cat([x.register(origins[:, own], anchors) for x, own in pairs], 1) - origins
+        )
 
-        def across(surfaces: Iterable[np.ndarray]) -> np.ndarray:
-            pairs = zip(surfaces, changes, strict=True)
-            return np.stack([(layout.directions(x) * change).sum(1) for x, change in pairs])
-
-        own, common = across(shapes), across(predicted)
-        gaps = np.stack(list(map(self._gaps, shapes, seen)))
-        poses = np.tile(np.eye(predicted.shape[2] + 1), (len(visits), 1, 1))
-        for j in set(range(len(visits) * self._posed)) - {anchor}:
-            size = np.sqrt(np.square(changes[j]).sum(1).mean()) / self.radius
-            shown = own[j] / (1 + (size / _LARGE_CHANGE) ** 4) - gaps[anchor]
+        grown = (self.growth(predicted, origins[subject]) - 1) * remainders[subject]
+        shapes, changes = predicted + remainders[subject] + grown, predicted - origins[subject]
+        own, common = (layout.across(x, changes) for x in (shapes, predicted))
+        gaps = self._gaps(shapes, seen, everyone)
+        poses = identities(torch.nn.functional.pad(predicted[:, :1], (0, 1)))
+        if self._posed:
+            sizes = dot(changes, changes).mean(1, keepdim=True) / (self.radius * _LARGE_CHANGE) ** 2
+            shown = own / (1 + sizes**2) - gaps[anchors[subject]]
+            active = (everyone != anchors[subject]).nonzero()[:, 0]
             for again in (True, True, False):
-                motion, effect = self._pose(shapes[j], gaps[j] + shown, present[j])
-                poses[j], gaps[j] = motion @ poses[j], gaps[j] - effect
-                if not (again and weights @ effect**2 > (_LARGE_MOTION * self.radius) ** 2):
+                if not len(active):
                     break
-                gaps[j] = self._gaps(carry(np.linalg.inv(poses[j]), shapes[j]), seen[j])
-        areas = [layout.sizes(x) for x in shapes]
-        each = zip(own, areas, common, predicted, strict=True)
-        turns = [
-            layout.reweighted(a, area, weights) - layout.reweighted(b, layout.sizes(x), weights)
-            for a, area, b, x in each
-        ]
-        grown = ((growth - 1) * remainder)[:, layout.vertex]
-        moved = gaps + own + (grown * np.stack([*map(layout.directions, shapes)])).sum(-1)
-        gaps = np.stack([layout.reweighted(*x, weights) for x in zip(gaps, areas, strict=True)])
-        level = self._level(predicted[anchor], remainder)
-        return Series(anchor, remainder, gaps, np.stack(turns), moved, *level, poses, present)
+                given = shapes[active], gaps[active] + shown[active], present[active]
+                motions, effects = self._poses(*given)
+                poses[active], gaps[active] = motions @ poses[active], gaps[active] - effects
+                active = active[effects**2 @ weights > (_LARGE_MOTION * self.radius) ** 2]
+                if again and len(active):
+                    posed = carried(torch.linalg.inv(poses[active]), shapes[active])
+                    gaps[active] = self._gaps(posed, seen, active)
+        areas = layout.sizes(shapes)
+        turns = layout.reweighted(own, areas, weights)
+        turns = turns - layout.reweighted(common, layout.sizes(predicted), weights)
+        moved = gaps + own + layout.across(shapes, grown)
+        return (
+            Anchors(places, remainders, *self._levels(origins, remainders)),
+            Series(layout.reweighted(gaps, areas, weights), turns, moved, poses),
+        )
 
-    def growth(self, points: np.ndarray, origin: np.ndarray) -> np.ndarray:
-        """``(n, m, 1)``: the radius of each point's object, over its radius in ``origin``."""
-        both = np.concatenate([points, origin[None]])
-        radii = np.stack([both[:, own].var(1).sum(1) ** 0.5 for own in self.layout.points], 1)
-        radii += 1e-6 * self.radius + 1e-100  # a lone landmark has none
-        return (radii[:-1] / radii[-1])[:, self.layout.point_objects, None]
+    def weights(self, like: Tensor) -> Tensor:
+        """Those of the harmonics, on that device."""
+        return torch.from_numpy(self.harmonics.weights).to(like.device)
 
-    def displaced(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    def patterns(self, like: Tensor) -> Tensor:
+        return torch.from_numpy(self.harmonics.patterns).to(like.device)
+
+    def coefficients(self, components: Tensor) -> Tensor:
+        """From ``(..., r)`` to ``(..., k)``."""
+        return (components * self.weights(components)) @ self.patterns(components)
+
+    def growth(self, points: Tensor, origins: Tensor) -> Tensor:
+        """``(..., m, 1)``: the radius of each point's object, over its radius in ``origins``."""
+
+        def radii(shapes: Tensor) -> Tensor:
+            arms = (
+                shapes[..., x, :] - shapes[..., x, :].mean(-2, True) for x in self.layout.points
+            )
+            found = torch.stack([dot(x, x).mean(-1) for x in arms], -1).sqrt()
+            return found + 1e-6 * self.radius + 1e-100  # a lone landmark has none
+
+        return (radii(points) / radii(origins))[..., self.layout.point_objects, None]
+
+    def displaced(self, points: Tensor, coefficients: Tensor) -> Tensor:
         """Along their own normals, by those harmonics."""
-        if not coefficients.any():
-            return points
-        layout, field = self.layout, self.harmonics.patterns @ coefficients
-        field = layout.reweighted(field, self.harmonics.weights, layout.sizes(points))
-        return points + layout.displacement(points, field)
+        layout, fields = self.layout, coefficients @ self.patterns(points).T
+        fields = layout.reweighted(fields, self.weights(points), layout.sizes(points))
+        return points + layout.displacement(points, fields)
 
-    def volume_slopes(self, points: np.ndarray, index: int) -> np.ndarray:
-        """``(k,)``: how each harmonic changes the volume that this object of a shape encloses."""
+    def outward(self, coefficients: Tensor) -> Tensor:
+        """``(..., m)``: how far those harmonics move the template outward, where it has sides."""
+        return self.layout.outward(self.template, coefficients @ self.patterns(coefficients).T)
+
+    def volume_slopes(self, points: Tensor, index: int) -> Tensor:
+        """``(..., k)``: how each harmonic changes the volume of this object of a shape."""
         topology, vertices, own = [*self.layout][index]
-        outward = topology.volume_gradient(points[vertices])[topology.vertex]
-        gradient = (outward * topology.directions(points[vertices])).sum(1)
+        outward = topology.volume_gradient(points[..., vertices, :])[..., topology.vertex, :]
+        gradients = dot(outward, topology.directions(points[..., vertices, :]))
         if topology.closed:  # the uniform harmonic is the change of volume over the area
-            gradient = gradient.sum() * self.harmonics.weights[own]
-        return gradient @ self.harmonics.patterns[own]
+            gradients = gradients.sum(-1, keepdim=True) * self.weights(points)[own]
+        return gradients @ self.patterns(points)[own]
 
-    def _level(self, points: np.ndarray, remainder: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        layout = self.layout
-        static, sizes = (layout.directions(points) * remainder[layout.vertex]).sum(1), []
-        # A subject's own scaling is counted as the template's, so that none of it looks like shape.
-        for (topology, vertices, own), usual in zip(layout, self._scalings, strict=True):
-            motions = similarities(topology, points[vertices])
-            roots = np.sqrt(self.harmonics.weights[own])
-            size = np.linalg.lstsq((motions * roots).T, static[own] * roots, rcond=1e-6)[0][0]
-            static[own] -= size * (motions[0] - usual)
-            sizes.append(size)
-        return self.harmonics.coefficients(static), np.array(sizes)
+    def distances(self, points: Tensor, visits: Sequence[Sequence[Shape]]) -> Tensor:
+        """``(n, visits)``: the mean square gap from each of ``points (n, m, d)`` to each visit."""
+        seen, places = (
+            self._observed(visits, points),
+            torch.arange(len(visits), device=points.device),
+        )
+        gaps = (self._gaps(x.expand(len(visits), -1, -1), seen, places) for x in points)
+        return torch.stack([x**2 @ self.weights(points) for x in gaps])
 
-    def distance(self, points: np.ndarray, shapes: Sequence[Shape]) -> np.ndarray:
-        """The mean square gap from each of ``points (n, m, d)`` to one visit."""
-        seen = self._observed(shapes)
-        return np.array([self.harmonics.weights @ self._gaps(x, seen) ** 2 for x in points])
+    def _observed(self, visits: Sequence[Sequence[Shape]], like: Tensor) -> list[Observed]:
+        each = zip(zip(*visits, strict=True), self.layout.each, strict=True)
+        return [Observed(shapes, topology, like.device) for shapes, topology in each]
 
-    def _observed(self, shapes: Sequence[Shape]) -> list[Observed]:
-        return list(map(Observed, shapes, self.layout.each))
-
-    def _gaps(self, points: np.ndarray, seen: list[Observed]) -> np.ndarray:
+    def _gaps(self, points: Tensor, seen: list[Observed], visits: Tensor) -> Tensor:
         pairs = zip(seen, self.layout.points, strict=True)
-        return np.concatenate([x.gaps(points[own]) for x, own in pairs])
+        return torch.cat([x.gaps(points[:, own], visits) for x, own in pairs], 1)
 
-    def _medoid(
-        self, predicted: np.ndarray, seen: list[list[Observed]], present: np.ndarray
-    ) -> int:
+    def _levels(self, points: Tensor, remainders: Tensor) -> tuple[Tensor, Tensor]:
+        static, sizes = self.layout.across(points, remainders), []
+        # A subject's own scaling is counted as the template's, so that none of it looks like shape.
+        for topology, vertices, own in self.layout:
+            motions = topology.similarities(points[:, vertices])
+            weighted = motions * self.weights(points)[own]
+            inverse = torch.linalg.pinv(weighted @ motions.mT, rtol=1e-12, hermitian=True)
+            size = (inverse @ (weighted @ static[:, own, None]))[:, 0]
+            usual = topology.similarities(self.template[vertices])[0].to(points)
+            static[:, own] -= size * (motions[:, 0] - usual)
+            sizes.append(size)
+        return self.coefficients(static), torch.cat(sizes, 1)
+
+    def _medoids(
+        self, predicted: Tensor, seen: list[Observed], present: Tensor, counts: Tensor
+    ) -> Tensor:
         """The population has a vote too, which decides between two visits."""
-        if len(seen) == 1:
-            return 0
-        gaps = np.stack(list(map(self._gaps, predicted, seen)))
-        gaps = np.vstack([gaps, 0 * gaps[0]])
-        had = np.vstack([present, np.ones_like(present[0])])[:, self.layout.objects]
-        weights = (had[:-1, None] & had) * self.harmonics.weights
-        with np.errstate(invalid="ignore"):  # two visits may share no object
-            squares = (weights * (gaps[:-1, None] - gaps) ** 2).sum(-1) / weights.sum(-1)
-        np.fill_diagonal(squares, np.nan)
-        return int(np.nanmean(np.sqrt(squares), 1).argmin())
+        if (length := int(counts.max())) == 1:
+            return torch.zeros_like(counts)
+        places = torch.arange(length + 1, device=counts.device)
+        filled, weights = places < counts[:, None], self.weights(predicted)
+        roots = self._gaps(predicted, seen, every(predicted)) * weights.sqrt()
+        gaps, had = (
+            x.new_zeros(*filled.shape, x.shape[1]).index_put((filled,), x) for x in (roots, present)
+        )
+        had[:, -1], squares, totals = True, 0.0 * filled[..., None], 0.0 * filled[..., None]
+        for index, own in enumerate(self.layout.components):
+            shared = had[:, :, None, index] & had[:, None, :, index] & (places[:, None] != places)
+            squares = squares + shared * torch.cdist(gaps[..., own], gaps[..., own]) ** 2
+            totals = totals + shared * weights[own].sum()
+        return (squares / totals).sqrt().nanmean(2)[:, :-1].nan_to_num(torch.inf).argmin(1)
 
-    def _pose(
-        self, points: np.ndarray, change: np.ndarray, present: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The motion that leaves the change smoothest, and the components that it takes from it.
+    def _poses(self, points: Tensor, changes: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+        """The motions that leave the changes smoothest, and the components that they take of them.
 
         Least squares would take part of any uneven atrophy for a shift. But atrophy is smooth over
         the surface, whereas a shift follows every turn of the normal.
         """
-        centre, harmonics = points.mean(0), self.harmonics
-        rigid = np.hstack([similarities(x, points[own], centre)[1:] for x, own, _ in self.layout]).T
-        smooth = harmonics.patterns[
-            :, (harmonics.bands <= SMOOTH_BANDS) & present[harmonics.objects]
-        ]
-        seen = present[self.layout.objects]
-        design, weights = np.column_stack([rigid, smooth]), harmonics.weights * seen
+        harmonics, rigid, centres = self.harmonics, self.layout.rigid(points), points.mean(1)
+        is_smooth, seen = harmonics.bands <= SMOOTH_BANDS, present[:, self.layout.objects]
+        smooth = points.new_tensor(harmonics.patterns.T[is_smooth]).expand(len(points), -1, -1)
+        design, weights = torch.cat([rigid, smooth], 1), seen * self.weights(points)
         # The ridge keeps the alignment that was given, along whatever a smooth change can mimic.
-        ridge = np.diag(np.append(0.002 * weights @ rigid**2 + 1e-12, np.zeros(smooth.shape[1])))
-        for _ in range(3):  # with Huber's weights
-            found = np.linalg.solve(design.T * weights @ design + ridge, weights * change @ design)
-            errors = np.abs(change - design @ found)
-            usual = np.median(errors[seen]) + 1e-300
-            weights = harmonics.weights * seen / np.maximum(1, errors / (3 * usual))
-        shift, angles = np.split(found[: rigid.shape[1]], [len(centre)])
-        turn = expm(-np.tensordot(angles, spins(len(centre)), 1))
-        return homogeneous(turn, centre - turn @ (centre + shift)), rigid @ found[: rigid.shape[1]]
+        kept = 0.002 * (rigid**2 @ weights[..., None])[..., 0] + 1e-12
+        ridge = torch.cat([kept, ~present[:, harmonics.objects[is_smooth]]], 1).diag_embed()
+        weighted = design * weights[:, None]
+        for step in range(3):  # with Huber's weights
+            normal, right = weighted @ design.mT + ridge, weighted @ changes[..., None]
+            found = torch.linalg.solve_ex(normal, right).result.mT
+            if step < 2:
+                errors = (changes - (found @ design)[:, 0]).abs()
+                usual = torch.where(seen, errors, torch.nan).nanmedian(1, True).values + 1e-300
+                weighted = design * (weights / (errors / (3 * usual)).clamp(min=1))[:, None]
+        shifts, angles, _ = found[:, 0].tensor_split([centres.shape[1], rigid.shape[1]], 1)
+        turns = torch.linalg.matrix_exp(-torch.tensordot(angles, spins(points), 1))
+        return motions_of(turns, centres + shifts, centres), (found[..., : rigid.shape[1]] @ rigid)[
+            :, 0
+        ]

@@ -35,7 +35,7 @@ class Measurement:
     trajectory: AnatomyTrajectory
     data: Panel
     cohort: Cohort
-    measured: list[Measured]
+    measured: Measured
     length: int
     given: Weights | None = None
     sample: Workers | None = None
@@ -51,12 +51,7 @@ class Measurement:
         length: int = 0,
     ) -> "Measurement":
         """``rows`` are the subjects' coordinates there. With none, all go at the average pace."""
-        series = _series(data)
-        found = measure(trajectory, cohort, series, [factors.numpy()[x] for x in series])
-        found = [
-            x._replace(pace=pace)
-            for x, pace in zip(found, _paces(trajectory, data, rows), strict=True)
-        ]
+        found = measure(trajectory, cohort, data.counts, factors, _paces(trajectory, data, rows))
         return cls(trajectory, data, cohort, found, length or int(data.counts.max()))
 
     @classmethod
@@ -67,19 +62,17 @@ class Measurement:
 
         The search begins on the average trajectory, about one of those ``ages``.
         """
-        series = _series(data)
-        found = cls.at(trajectory, data, cohort, _first_factors(trajectory, cohort, series, ages))
-        active = list(range(len(series)))
+        found = cls.at(trajectory, data, cohort, _first_factors(trajectory, data, cohort, ages))
+        active = data.counts > 0
         for _ in range(_MOST_ROUNDS):
-            factors, rows = (x.numpy() for x in found.at_likeliest())
-            paces = _paces(trajectory, data, tensor(rows))
-            active = [k for k in active if found._has_moved(k, factors[series[k]])]
-            if not (active and np.isfinite(factors).all()):
+            factors, rows = found.at_likeliest()
+            active = active & found._has_moved(factors)
+            if not (active.any() and factors.isfinite().all()):
                 break
-            chosen = [series[k] for k in active]
-            new = measure(trajectory, cohort, chosen, [factors[x] for x in chosen])
-            again = {k: x._replace(pace=paces[k]) for k, x in zip(active, new, strict=True)}
-            found = replace(found, measured=[again.get(k, x) for k, x in enumerate(found.measured)])
+            subjects, visits = active.nonzero()[:, 0], active[data.subject].nonzero()[:, 0]
+            given = data.counts[subjects], factors[visits], _paces(trajectory, data, rows)[subjects]
+            new = measure(trajectory, cohort.select(visits.tolist()), *given)
+            found = replace(found, measured=found.measured.updated(subjects, visits, new))
         return found
 
     def under(self, trajectory: AnatomyTrajectory) -> "Measurement":
@@ -88,7 +81,8 @@ class Measurement:
 
     @cached_property
     def sheets(self) -> Sheets:
-        return Sheets.of(self.trajectory, self.data, self.measured, self.length)
+        present = tensor(self.cohort.present)
+        return Sheets.of(self.trajectory, self.data, self.measured, present, self.length)
 
     @cached_property
     def weighed(self) -> Weights:
@@ -109,7 +103,7 @@ class Measurement:
 
     @property
     def poses(self) -> np.ndarray:
-        return np.concatenate([x.series.poses for x in self.measured])
+        return self.measured.series.poses.numpy()
 
     @cached_property
     def rows(self) -> Rows:
@@ -120,7 +114,7 @@ class Measurement:
     @cached_property
     def evidence(self) -> Departed:
         own, residuals = self.trajectory, self.sheets.residuals(self.trajectory.law)
-        factors, jacobians = (tensor(np.concatenate([x[k] for x in self.measured])) for k in (0, 1))
+        factors, jacobians = self.measured.curves[:2]
         given = self.rows, factors, residuals[self.sheets.filled], jacobians
         return own.outcome.evidence(own.departures, *given)
 
@@ -136,31 +130,30 @@ class Measurement:
         best = likeliest(cases, modes)[0]
         return cases.select(best).predict(modes.rows[:1, best])[0], modes.rows[0, best]
 
-    def _has_moved(self, subject: int, factors: np.ndarray) -> bool:
-        own, count = self.measured[subject], len(factors)
+    def _has_moved(self, factors: Tensor) -> Tensor:
+        own, filled = self.measured.curves, self.sheets.filled
         moves = (own.jacobians @ (factors - own.factors)[..., None])[..., 0]
-        left = self.sheets.gaps[subject, :count].numpy() - moves
-        weights = self.weighed.weights[subject, self.trajectory.ruler.harmonics.objects, :count]
-        return np.sum(weights.numpy().T * (moves**2 - (_SETTLED * left) ** 2)) > 0
+        left = self.sheets.gaps[filled] - moves
+        weights = self.weighed.weights.mT[filled][:, self.trajectory.ruler.harmonics.objects]
+        return self.data.total((weights * (moves**2 - (_SETTLED * left) ** 2)).sum(1)) > 0
 
 
-def _paces(trajectory: AnatomyTrajectory, data: Panel, rows: Tensor | None) -> list[float]:
+def _paces(trajectory: AnatomyTrajectory, data: Panel, rows: Tensor | None) -> Tensor:
     place = trajectory.timing.model.clock.pace
-    return [1.0] * len(data) if rows is None or place is None else rows[:, place].exp().tolist()
-
-
-def _series(data: Panel) -> list[np.ndarray]:
-    return np.split(np.arange(len(data.times)), data.firsts[1:].numpy())
+    return data.times.new_ones(len(data)) if rows is None or place is None else rows[:, place].exp()
 
 
 def _first_factors(
-    trajectory: AnatomyTrajectory, cohort: Cohort, series: list[np.ndarray], ages: np.ndarray
+    trajectory: AnatomyTrajectory, data: Panel, cohort: Cohort, ages: np.ndarray
 ) -> Tensor:
     """At the average pace, through the average shape that is nearest to the middle visit."""
-    shapes, shifted = trajectory.points(trajectory.on_average(ages)).numpy(), np.array(cohort.times)
-    cohort = with_stand_ins(cohort, trajectory.templates())
-    for visits in series:
-        middle = visits[len(visits) // 2]
-        best = ages[trajectory.ruler.distance(shapes, cohort.shapes_of(middle)).argmin()]
-        shifted[visits] += best - cohort.times[middle]
-    return trajectory.on_average(shifted)
+    shapes = trajectory.points(trajectory.on_average(ages)).to(trajectory.device)
+    cohort, middles = with_stand_ins(cohort, trajectory.templates()), data.firsts + data.counts // 2
+
+    def nearest(visits: Tensor) -> Tensor:
+        return trajectory.ruler.distances(shapes, [*map(cohort.shapes_of, visits.tolist())]).argmin(
+            0
+        )
+
+    shifts = tensor(ages)[trajectory.batched(nearest, middles)] - data.times[middles]
+    return trajectory.on_average((data.times + shifts[data.subject]).numpy())

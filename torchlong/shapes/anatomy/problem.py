@@ -23,8 +23,8 @@ from torchlong.sampler.settings import Settings
 from torchlong.shapes.anatomy.binding import AnatomyBinding
 from torchlong.shapes.anatomy.harmonics import find_harmonics
 from torchlong.shapes.anatomy.law import harmonic_tensors
+from torchlong.shapes.anatomy.layout import Layout
 from torchlong.shapes.anatomy.posteriors import Measurement
-from torchlong.shapes.anatomy.topology import Layout
 from torchlong.shapes.binding import DistanceBinding, Study
 from torchlong.shapes.blueprint import values_for
 from torchlong.shapes.estimate import Estimate
@@ -71,7 +71,7 @@ class AnatomyProblem(ShapeProblem):
     def _improved(self, study: Study, estimate: Estimate) -> Estimate:
         if _changes_much(study, estimate):
             estimate = _by_distance(study, estimate)
-        template = estimate.deformation.template.numpy()
+        template = estimate.deformation.template
         layout, aligned = Layout(study.parts, template), study.settings["align"] != "none"
         harmonics = study.visits.workers.lead(lambda: find_harmonics(layout, template, aligned))
         estimate = estimate._replace(constants=estimate.constants | harmonic_tensors(harmonics))

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -13,8 +12,8 @@ from torchlong.inference.importance import posterior_draws
 from torchlong.model.parameters import tensor
 from torchlong.shapes.anatomy.law import AnatomyTrajectory
 from torchlong.shapes.anatomy.posteriors import Measurement
+from torchlong.shapes.anatomy.remainders import Timing, in_space
 from torchlong.shapes.anatomy.subjects import Own, OwnAnatomies, drawn_factors
-from torchlong.threads import serial_blas, side_by_side
 
 DRAWS = 128
 
@@ -72,7 +71,6 @@ def along_velocity(trajectory: AnatomyTrajectory, headings: Tensor) -> Tensor:
     return headings / (sizes @ objects.T)
 
 
-@serial_blas()
 def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) -> OwnAnatomies:
     """``draws`` are as in :class:`.subjects.Own`, if more than the shapes tell the posteriors."""
     trajectory, sheets, data = found.trajectory, found.sheets, found.data
@@ -89,7 +87,7 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
     measured_at = padded(found.evidence.values)
     moves = padded(trajectory.shifted(drawn.mean(0), data.visit_design)) - measured_at
     offsets, middles = -(shares[..., None] * moves).sum(1), (shares[..., None] * measured_at).sum(1)
-    jacobians = padded(tensor(np.concatenate([x.jacobians for x in found.measured])))
+    jacobians = padded(found.measured.curves.jacobians)
     moved = (jacobians @ (moves + offsets[:, None])[..., None])[..., 0]
     times = padded(data.times)
     paces, own_times = _own_times(found, times, measured_at + moves + offsets[:, None])
@@ -106,21 +104,8 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
         padded(data.visits.offsets),
     )
     in_time = Contrasts.of(offsets_in_time[:, None].expand_as(weights) / law.span, weights)
-    nudges = torch.cat([0 * middles[:1], trajectory.factor_steps.diag()[:count]])
-    around = trajectory.points((middles[:, None] + nudges).flatten(0, 1)).unflatten(
-        0, (len(data), -1)
-    )
-
-    def one(subject: int) -> list[Tensor]:
-        given = (
-            x[subject].numpy()
-            for x in (shares, in_time.mixing, in_time.levers, around, shifts, expected, moved)
-        )
-        return [torch.from_numpy(x).float() for x in _in_space(found, subject, *given)]
-
-    remainders, changes, drifts, observed, unexplained = map(
-        torch.stack, zip(*side_by_side(one, range(len(data))), strict=True)
-    )
+    timing = Timing(shares, middles, in_time.mixing, in_time.levers, shifts, expected, moved)
+    remainders, changes, drifts, observed, unexplained = in_space(found, timing)
     own = Own(
         effects,
         labels,
@@ -147,13 +132,13 @@ def reconstruct(found: Measurement, draws: tuple[Tensor, Tensor] | None = None) 
     variances = rate_variances(
         OwnAnatomies(trajectory, names, own), tensor(ruler.harmonics.patterns)
     )
-    deviations = tensor([*map(ruler.layout.at_points, variances.numpy())]).sqrt().float()
+    deviations = ruler.layout.at_points(variances).sqrt().float()
     return OwnAnatomies(trajectory, names, own._replace(deviations=deviations))
 
 
 def _own_times(found: Measurement, times: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
     """Those at the subjects' mean factors, and the paces that make them as long as the measured."""
-    sheets, paces = found.sheets, tensor([[x.pace] for x in found.measured])
+    sheets, paces = found.sheets, found.measured.paces[:, None]
 
     def lengths(own: Tensor) -> Tensor:
         return ((own - own[:, :1]) * sheets.filled).abs().amax(1, keepdim=True)
@@ -239,39 +224,3 @@ def rate_variances(anatomies: OwnAnatomies, patterns: Tensor) -> Tensor:
     return of_own * ((end - start) / (2 * halves))[:, None] ** 2 + (
         fields @ covariances * fields
     ).sum(-1)
-
-
-def _in_space(found: Measurement, subject: int, *given: np.ndarray) -> list[np.ndarray]:
-    """A subject's remainder, its slope and its drifts; their observed slopes, and the rest."""
-    shares, mixing, levers, around, shifts, expected, moved = given
-    trajectory, (_, _, predicted, series, _) = found.trajectory, found.measured[subject]
-    ruler, layout, count = trajectory.ruler, trajectory.ruler.layout, len(predicted)
-    weights, share = ruler.harmonics.weights, trajectory.law.own_normals.item()
-    mixing, middle = mixing[..., :count], np.tensordot(shares[:count], predicted, 1)
-    # An object that the subject lacks throughout is given the population's shape.
-    known = mixing[layout.point_objects, 0].any(1, keepdims=True)
-    shape = (
-        middle + known * series.remainder * ruler.growth(middle[None], predicted[series.anchor])[0]
-    )
-    gaps = (mixing[layout.objects, 0].T * series.gaps).sum(0) - ruler.harmonics.patterns @ shifts
-    shape = layout.untangled(
-        shape + layout.displacement(shape, layout.reweighted(gaps, weights, layout.sizes(shape)))
-    )
-    sizes, steps = layout.sizes(shape), trajectory.factor_steps.numpy()
-    drifts = []
-    each = around[1:], ruler.growth(around[1:], around[0]), steps
-    for nudged, growth, step in zip(*each, strict=False):
-        change = (nudged - around[0])[layout.vertex]
-        common = layout.reweighted(
-            (layout.directions(middle) * change).sum(1), layout.sizes(middle), sizes
-        )
-        turned = share * (common - (layout.directions(shape) * change).sum(1))
-        drifts.append(((growth - 1) * (shape - middle) + layout.displacement(shape, turned)) / step)
-    of_slope = (levers[..., None] * mixing).sum(1) / ((levers**2).sum(1, keepdims=True) + 1e-300)
-    observed = (of_slope[layout.objects].T * series.changes).sum(0) / trajectory.law.span.item()
-    left = np.zeros((found.length * bool(found.data.visit_design.shape[1]), len(middle)))
-    residuals = series.gaps + share * series.turns - moved[:count] @ ruler.harmonics.patterns.T
-    for row, own in zip(left, residuals, strict=False):
-        row[:] = layout.outward(shape, own)
-    change = ruler.displaced(shape, expected) - shape
-    return [shape - middle, change, np.stack(drifts), layout.outward(shape, observed), left]

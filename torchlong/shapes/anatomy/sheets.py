@@ -1,37 +1,54 @@
 """A cohort's visits, measured at some factors, as arrays with a row for each subject."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlong.blocks.outcomes.contrasts import Contrasts
 from torchlong.blocks.outcomes.departures import Bands, Rows
+from torchlong.chunks import Chunks
 from torchlong.data.cohort import Cohort
 from torchlong.data.stand_ins import with_stand_ins
+from torchlong.geometry.indexing import sum_rows
+from torchlong.geometry.surveys import dot
 from torchlong.model.panel import Panel
-from torchlong.model.parameters import tensor
 from torchlong.progress import advance
 from torchlong.shapes.anatomy.law import AnatomyLaw, AnatomyTrajectory
-from torchlong.shapes.anatomy.measurement import Series
-from torchlong.threads import serial_blas, side_by_side
+from torchlong.shapes.anatomy.measurement import Anchors, Series
 
-_SUBJECTS_PER_BATCH = 50
+_OBJECT_BYTES = 2**20  # that one object of one visit needs while it is measured
+
+
+class Curves(NamedTuple):
+    """By visit: at ``factors (f,)``, the population's shapes are ``points (m, d)``.
+
+    The factors move their harmonics by ``jacobians (k, f)``.
+    """
+
+    factors: Tensor
+    jacobians: Tensor
+    points: Tensor
 
 
 class Measured(NamedTuple):
-    """One subject, at ``factors (n, f)``, which move the harmonics by ``jacobians (n, k, f)``.
+    """On the CPU. Those subjects have the ``paces``, and their visits follow one another."""
 
-    ``predicted (n, m, d)`` are the population's shapes there, and ``pace`` is the subject's.
-    """
-
-    factors: np.ndarray
-    jacobians: np.ndarray
-    predicted: np.ndarray
+    curves: Curves
     series: Series
-    pace: float = 1.0
+    anchors: Anchors
+    paces: Tensor
+
+    def updated(self, subjects: Tensor, visits: Tensor, new: "Measured") -> "Measured":
+        def put(old: Any, rows: Tensor, changed: Any) -> Any:
+            return old._make(x.index_put((rows,), y) for x, y in zip(old, changed, strict=True))
+
+        return Measured(
+            put(self.curves, visits, new.curves),
+            put(self.series, visits, new.series),
+            put(self.anchors, subjects, new.anchors),
+            self.paces.index_put((subjects,), new.paces),
+        )
 
 
 class Sheets(NamedTuple):
@@ -62,31 +79,31 @@ class Sheets(NamedTuple):
 
     @classmethod
     def of(
-        cls, trajectory: AnatomyTrajectory, data: Panel, subjects: Sequence[Measured], length: int
+        cls,
+        trajectory: AnatomyTrajectory,
+        data: Panel,
+        found: Measured,
+        present: Tensor,
+        length: int,
     ) -> "Sheets":
-        coefficients, count = trajectory.ruler.harmonics.coefficients, trajectory.curve.velocities
+        coefficients, count = trajectory.ruler.coefficients, trajectory.curve.velocities
         filled = torch.arange(length, device=data.counts.device) < data.counts[:, None]
 
-        def padded(rows: Tensor | list[np.ndarray]) -> Tensor:
-            rows = tensor(np.concatenate(rows)) if isinstance(rows, list) else rows
+        def padded(rows: Tensor) -> Tensor:
             return rows.new_zeros(*filled.shape, *rows.shape[1:]).index_put((filled,), rows)
 
-        series, usual = [x.series for x in subjects], trajectory.heading()
-        velocities = tensor([x.jacobians[..., :count].mean(0) for x in subjects])
-        mixture = torch.linalg.pinv(velocities.mean(0)) @ usual
-        factors, paces = (
-            np.concatenate([x.factors for x in subjects]),
-            tensor([x.pace for x in subjects]),
-        )
-        own_times = trajectory.own_times(data.times, tensor(factors), paces[data.subject])
+        curves, series, anchors, paces = found
+        velocities = mean_velocities(data, curves, count)
+        mixture = torch.linalg.pinv(velocities.mean(0)) @ trajectory.heading()
+        own_times = trajectory.own_times(data.times, curves.factors, paces[data.subject])
         return cls(
             data.counts,
-            data.counts.new_tensor([x.anchor for x in series]),
-            padded([x.present for x in series]).mT,
+            anchors.places,
+            padded(present).mT,
             padded(own_times - (data.total(own_times) / data.counts)[data.subject]),
             padded(terms_by_visit(data)),
-            padded([coefficients(x.gaps) + x.level for x in series]),
-            padded([coefficients(x.turns) for x in series]),
+            padded(coefficients(series.gaps) + anchors.levels[data.subject]),
+            padded(coefficients(series.turns)),
             velocities @ (mixture if count > 1 else torch.ones_like(mixture)),
         )
 
@@ -127,35 +144,49 @@ def terms_by_visit(data: Panel) -> Tensor:
     return torch.cat([data.visit_design, of_change], 1)
 
 
-@serial_blas()
+def mean_velocities(data: Panel, curves: Curves, count: int) -> Tensor:
+    """``(subjects, k, count)``: the Jacobians in the progress, as a mean over each one's visits."""
+    sums = sum_rows(curves.jacobians[..., :count], data.subject, len(data))
+    return sums / data.counts[:, None, None]
+
+
 def measure(
-    trajectory: AnatomyTrajectory,
-    cohort: Cohort,
-    series: Sequence[np.ndarray],
-    factors: Sequence[np.ndarray],
-) -> list[Measured]:
-    """Of a prepared cohort. Each subject has the indices of their visits, and factors for those."""
-    ruler, steps, found = trajectory.ruler, trajectory.factor_steps, list[Measured]()
-    harmonics, present = ruler.harmonics, cohort.present
-    probes, analysis = ruler.layout.vertex[harmonics.probes], harmonics.from_probes()
-    cohort = with_stand_ins(cohort, trajectory.templates())
+    trajectory: AnatomyTrajectory, cohort: Cohort, counts: Tensor, factors: Tensor, paces: Tensor
+) -> Measured:
+    """Of a prepared cohort, in which each subject has so many visits, one after another."""
+    ruler, device, present = trajectory.ruler, trajectory.device, torch.from_numpy(cohort.present)
+    cohort, firsts = with_stand_ins(cohort, trajectory.templates()), [0, *counts.cumsum(0).tolist()]
+    curves = _curves(trajectory, factors)
 
-    def one(given: tuple[np.ndarray, ...]) -> Measured:
-        visits, own, points, moves = given
-        normals = np.stack([ruler.layout.directions(x)[harmonics.probes] for x in points])
-        jacobians = analysis @ np.einsum("vfpd,vpd->vpf", moves, normals)
-        shapes = [cohort.shapes_of(visit) for visit in visits]
-        return Measured(own, jacobians, points, ruler.measure(points, shapes, present[visits]))
+    def work(span: slice) -> list[Tensor]:
+        visits = slice(firsts[span.start], firsts[span.stop])
+        shapes = [*map(cohort.shapes_of, range(len(cohort))[visits])]
+        points, *given = (
+            x.to(device) for x in (curves.points[visits], present[visits], counts[span])
+        )
+        anchors, series = ruler.measure(points, shapes, *given)
+        advance("subjects", steps=len(anchors.places))
+        return [x.cpu() for x in (*series, *anchors)]
 
-    for first in range(0, len(series), _SUBJECTS_PER_BATCH):
-        batch = slice(first, first + _SUBJECTS_PER_BATCH)
-        at, ends = tensor(np.concatenate(factors[batch])), np.cumsum([*map(len, series[batch])])
-        nudged = (at[:, None] + torch.cat([steps.diag(), -steps.diag()])).flatten(0, 1)
-        later, earlier = trajectory.points(nudged, probes).unflatten(0, (len(at), 2, -1)).unbind(1)
-        arrays = trajectory.points(at), (later - earlier) / (2 * steps[:, None, None])
-        points, moves = (np.split(x.numpy(), ends[:-1]) for x in arrays)
-        subjects = [*zip(series[batch], factors[batch], points, moves, strict=True)]
-        for subject in side_by_side(one, subjects):
-            found.append(subject)
-            advance("subjects")
-    return found
+    chunks = Chunks(_OBJECT_BYTES * present.shape[1] * counts.numpy(), device, fixed=True)
+    columns, count = [*map(torch.cat, zip(*chunks.map(work), strict=True))], len(Series._fields)
+    return Measured(curves, Series(*columns[:count]), Anchors(*columns[count:]), paces)
+
+
+def _curves(trajectory: AnatomyTrajectory, factors: Tensor) -> Curves:
+    layout, harmonics, steps = (
+        trajectory.ruler.layout,
+        trajectory.ruler.harmonics,
+        trajectory.factor_steps,
+    )
+    probes, analysis = layout.vertex[harmonics.probes], torch.from_numpy(harmonics.from_probes())
+    flows, nudges = trajectory.flows(probes), torch.cat([steps.diag(), -steps.diag()])
+
+    def jacobians(at: Tensor, points: Tensor) -> Tensor:
+        nudged = flows((at[:, None] + nudges.to(at)).flatten(0, 1))
+        later, earlier = nudged.unflatten(0, (len(at), 2, -1)).unbind(1)
+        moves = dot(later - earlier, layout.directions(points)[:, None, harmonics.probes])
+        return analysis.to(at) @ moves.mT / (2 * steps.to(at))
+
+    points = trajectory.points(factors)
+    return Curves(factors, trajectory.batched(jacobians, factors, points), points)

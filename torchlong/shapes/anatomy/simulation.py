@@ -8,6 +8,7 @@ from torchlong.geometry.mesh import spread_points
 from torchlong.geometry.shooting import flow, refined
 from torchlong.kernels import GaussianKernel
 from torchlong.model.panel import Panel
+from torchlong.model.parameters import tensor
 from torchlong.shapes.anatomy.harmonics import SIZE
 from torchlong.shapes.anatomy.law import AnatomyTrajectory
 from torchlong.shapes.anatomy.reconstruction import Process, along_velocity
@@ -46,8 +47,8 @@ def with_new_anatomies(
             shapely @ shapely.T @ law.axes.numpy() @ random.normal(0, law.anatomy.numpy() ** 0.5)
         )
         drawn = drawn + expected[visits] + _own_change(trajectory, times, random)
-        fields = [layout.displacement(middle, harmonics.patterns @ x) for x in share * drawn]
-        momenta = torch.from_numpy(to_momenta @ np.stack(fields)).float()
+        components = tensor(share * drawn @ harmonics.patterns.T)
+        momenta = (tensor(to_momenta) @ layout.displacement(tensor(middle), components)).float()
         start, places = (torch.from_numpy(x - origin).float() for x in (own, middle[vertices]))
         ends = refined(
             lambda rows, steps: flow(kernel, places, momenta[rows], start[rows], 1.0, steps),
@@ -62,14 +63,14 @@ def with_new_anatomies(
             moved[:, part] += (size - 1) * (moved[:, part] - middle[part].mean(0))
         return moved
 
-    found = np.stack(list(map(layout.untangled, points)))
+    found = trajectory.batched(layout.untangled, tensor(points)).numpy()
     for visits in np.split(np.arange(len(points)), data.firsts[1:].numpy()):
         allowed = trajectory.folded(found[visits])
         for attempt in range(_ATTEMPTS):
             moved = deformed(visits, _GENTLER**attempt)
             if not np.isfinite(moved).all():
                 continue
-            moved = np.stack(list(map(layout.untangled, moved)))
+            moved = layout.untangled(tensor(moved)).numpy()
             if (trajectory.folded(moved) <= allowed).all():
                 found[visits] = moved
                 break

@@ -1,6 +1,7 @@
 """What is each subject's own: an anatomy, and a change beside the population's."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,8 +123,11 @@ class OwnAnatomies:
         fields = since * own.trends[places] + (covariances.mT * own.bends[places]).sum(1)
         if design is not None:
             fields += design @ law.coefficients[: design.shape[1]]
-        pairs = zip(points.numpy(), fields.numpy(), strict=True)
-        return np.stack([layout.untangled(trajectory.ruler.displaced(*x)) for x in pairs])
+
+        def moved(some: Tensor, coefficients: Tensor) -> Tensor:
+            return layout.untangled(trajectory.ruler.displaced(some, coefficients))
+
+        return trajectory.batched(moved, points, fields).numpy()
 
     def factors(self, places: Tensor, times: Tensor, design: Tensor | None) -> Tensor:
         """Their posterior means."""
@@ -133,6 +137,12 @@ class OwnAnatomies:
     def mean_factors(self) -> Tensor:
         """``(subjects, f)``, in the middle of their visits."""
         return self.factors(self.places(self.names), self.own.centres, None)
+
+    @cached_property
+    def mean_volumes(self) -> Tensor:
+        """``(subjects, objects)``: of their shapes there."""
+        shapes = self.trajectory.points(self.mean_factors()) + self.own.remainders
+        return self.trajectory.batched(self.trajectory.ruler.layout.volumes, shapes)
 
     def series(self, places: Tensor) -> tuple[Tensor, Tensor]:
         """``(visits, objects, n)``: the times and the weights of each one's subject's contrasts."""

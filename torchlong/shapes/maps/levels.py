@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchlong.model.parameters import tensor
 from torchlong.shapes.maps import slopes
 from torchlong.shapes.maps.questions import entries
 from torchlong.shapes.maps.slopes import Surface
@@ -22,7 +23,7 @@ def surfaces(result: ShapeResult) -> list[Surface]:
         series, vertices, topology = surface.series, surface.vertices, layout.each[surface.index]
         points = firsts[:, vertices]
         middle = points[series.seen].mean(0)
-        distances = ((points - middle) * topology.outward(middle)).sum(-1)
+        distances = ((points - middle) * topology.outward(tensor(middle)).numpy()).sum(-1)
         normals = np.stack([*map(topology.outward, points)])
         heights = (series.padded(fitted[:, vertices]) * normals[:, None]).sum(-1)
         left = own.own.slopes[:, vertices].numpy() - series.slopes(heights)

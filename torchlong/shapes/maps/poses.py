@@ -6,30 +6,29 @@ The finer bands of the true map still pass for some drift. Their variances say h
 
 import numpy as np
 
-from torchlong.shapes.anatomy.harmonics import similarities
+from torchlong.model.parameters import tensor
 from torchlong.shapes.anatomy.law import AnatomyTrajectory
 from torchlong.shapes.anatomy.measurement import SMOOTH_BANDS
 
 
 def drift_fields(trajectory: AnatomyTrajectory, rates: np.ndarray) -> np.ndarray:
     """``(fields, m)``: independent errors of the outward ``rates (m,)``, due to the poses."""
-    ruler, template = trajectory.ruler, trajectory.deformation.template.numpy()
+    ruler, template = trajectory.ruler, trajectory.ruler.template
     layout, harmonics = ruler.layout, ruler.harmonics
     if not ruler.aligned:
         return np.zeros((0, len(rates)))
-    centre = template.mean(0)
-    rigid = np.hstack([similarities(x, template[own], centre)[1:] for x, own, _ in layout])
+    rigid = layout.rigid(template).numpy()
     smooth = harmonics.patterns[:, harmonics.bands <= SMOOTH_BANDS]
     roots = np.sqrt(harmonics.weights)[:, None]
     drifts = np.linalg.pinv(roots * np.hstack([rigid.T, smooth]), 1e-3)[: len(rigid)] @ (
         roots * harmonics.patterns
     )
-    components = layout.from_outward(template, rates)
+    components = layout.from_outward(template, tensor(rates))
     # The map lacks what was taken for drift, so each band's variance is that of fewer numbers.
-    kept = np.eye(len(harmonics.bands)) - harmonics.coefficients(rigid).T @ drifts
+    kept = np.eye(len(harmonics.bands)) - ruler.coefficients(tensor(rigid)).numpy().T @ drifts
     bands = trajectory.outcome.bands.of_noise.numpy()
     variances = bands @ (
-        harmonics.coefficients(components) ** 2 @ bands / ((kept**2).sum(1) @ bands)
+        ruler.coefficients(components).numpy() ** 2 @ bands / ((kept**2).sum(1) @ bands)
     )
     fields = np.linalg.qr((drifts * np.sqrt(variances)).T).R @ rigid
-    return np.stack([layout.outward(template, x) for x in fields])
+    return layout.outward(template, tensor(fields)).numpy()

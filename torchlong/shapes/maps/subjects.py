@@ -6,6 +6,7 @@ from scipy.special import ndtri
 from torchlong.data.shape import Shape
 from torchlong.geometry.smoothing import Smoother
 from torchlong.inference.norms import SPARE
+from torchlong.model.parameters import tensor
 from torchlong.shapes.maps import slopes
 from torchlong.shapes.maps.questions import fitted_design
 from torchlong.shapes.maps.series import Question
@@ -38,7 +39,7 @@ def subject_map(result: ShapeResult, theirs: ShapeResult, subject: str, level: f
     smoothers = [Smoother(x.points, x.cells, usual_smoothing(surfaces)) for x in surfaces]
     for surface, smooth in zip(surfaces, smoothers, strict=True):
         vertices, topology = surface.vertices, layout.each[surface.index]
-        moves = (after - before)[vertices] * topology.outward(middle[vertices])
+        moves = (after - before)[vertices] * topology.outward(tensor(middle[vertices])).numpy()
         rates = moves.sum(1) / (2 * half * scale)
         shared = pace * surface.regression(population).fit(smooth(surface.rows)).errors
         reach = ndtri((1 + level) / 2) * np.hypot(
@@ -92,9 +93,8 @@ def _net_rates(result: ShapeResult, surface: Surface) -> np.ndarray:
     if terms is None:
         return rates
     trajectory = slopes.own_anatomies(result).trajectory
-    template, ruler = trajectory.deformation.template.numpy(), trajectory.ruler
-    fields = trajectory.law.coefficients[: terms.shape[1]].numpy() @ ruler.harmonics.patterns.T
-    shifts = np.stack([ruler.layout.outward(template, x)[surface.vertices] for x in fields])
+    fields = trajectory.ruler.outward(trajectory.law.coefficients[: terms.shape[1]])
+    shifts = fields[:, surface.vertices].numpy()
     trends = surface.series.slopes(surface.series.padded(terms))
     return rates - trends @ shifts / slopes.subject_scales(result)[:, None]
 
