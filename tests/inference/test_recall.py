@@ -33,7 +33,7 @@ def study(tmp_path_factory):
 def measured(monkeypatch):
     """The number of visits of each subject who was measured."""
     counts, measure = [], Ruler.measure
-    monkeypatch.setattr(Ruler, "measure", lambda *x: counts.append(len(x[1])) or measure(*x))
+    monkeypatch.setattr(Ruler, "measure", lambda *x: counts.extend(x[-1].tolist()) or measure(*x))
     return counts
 
 

@@ -9,8 +9,9 @@ from shapes import near, rotation
 
 import torchlong as tl
 from torchlong.cli import main
+from torchlong.data.clouds import Clouds
 from torchlong.data.repair import repair
-from torchlong.data.rigid import Cloud, gap
+from torchlong.data.rigid import Pairs
 from torchlong.geometry.mesh import centre_and_radius
 
 CENTRE = np.array([30.0, -20, 10])
@@ -123,9 +124,7 @@ def test_real_volumes_become_aligned_meshes_in_one_command(shared_data, tmp_path
         assert 700 < len(shape.cells) <= 800
         assert shape.volume() == near((nib.load(file).get_fdata() > 0).sum(), rel=0.01)
     before, after = (
-        np.mean(
-            [gap(Cloud.of([shape], [False]), Cloud.of(shapes[:1], [False])) for shape in shapes[1:]]
-        )
+        Pairs.of(*(Clouds.of([*zip(x)], [False]) for x in (shapes[1:], shapes[:1]))).gaps().mean()
         for shapes in ([tl.read_shape(file, label="1,2") for file in files], cohort.shapes)
     )
     assert after < 0.6 * before

@@ -54,11 +54,11 @@ def visits_at(
 
 
 def for_forecasts(
-    result: Result, cohort: Cohort, at: pd.DataFrame, carry: bool, device: str | torch.device
+    result: Result, cohort: Cohort, at: pd.DataFrame, device: str | torch.device
 ) -> list[tuple[Personalized, np.ndarray]]:
     """Any subjects that the run recalls, and the others; each with their rows of ``at``."""
     chosen = choose_device(device, result.has_shapes).device
-    known = recognised(result, cohort) if carry else set()
+    known = recognised(result, cohort)
     recalled, groups = at["subject"].isin(known).to_numpy(), []
     if others := [row for row, name in enumerate(cohort.subjects) if name not in known]:
         cohort = cohort.select(others)

@@ -3,7 +3,6 @@
 import copy
 import os
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,10 +23,8 @@ from torchlong.data.visit_covariates import design_ahead
 from torchlong.errors import InputError, NotApplicable
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.inference import analyses, diagnostics
-from torchlong.inference.backtest import persistence
 from torchlong.inference.forecasts import forecast
 from torchlong.inference.intervals import correlation_table, criteria, parameter_table
-from torchlong.inference.persistence import Persistence
 from torchlong.inference.results import Result
 from torchlong.inference.simulation import simulate
 from torchlong.inference.standard_errors import with_standard_errors
@@ -308,7 +305,6 @@ class Fit(Views, Studies, Populations):
         at: When,
         *,
         level: float = 0.95,
-        carry: bool = True,
         samples: int = 1000,
         seed: int = 0,
         device: str | torch.device = "auto",
@@ -326,15 +322,12 @@ class Fit(Views, Studies, Populations):
         at
             A table of subjects and times, with any columns that the fit reads by visit; or some
             times for everyone.
-        carry
-            Add what the model leaves unexplained in the subject's visits: for shapes their own
-            anatomy, and for scores the share of the residuals that a backtest finds to last.
         """
         check_level(level)
         check_count("samples", samples, 10)
         arguments.need_change(self._result)
         check_count("seed", seed, 0)
-        with deferring(carry and can_recall(self._result)):
+        with deferring(can_recall(self._result)):
             cohort = matching_cohort(self._result, history, reading_of(options))
         visits, given = questions.visits_at(
             self._result, at, cohort.subjects, options, cohort.origins
@@ -342,10 +335,9 @@ class Fit(Views, Studies, Populations):
         asked = pd.Index(cohort.subjects).isin(visits["subject"])
         if wanted := [row for row, x in enumerate(asked) if x]:
             cohort = cohort.select(wanted)
-        groups = questions.for_forecasts(self._result, cohort, visits, carry, device)
-        lasting = self._persistence if carry else None
+        groups = questions.for_forecasts(self._result, cohort, visits, device)
         design = design_ahead(self._result.settings, cohort, visits, given)
-        return forecast(groups, visits, level, int(samples), int(seed), carry, lasting, design)
+        return forecast(groups, visits, level, int(samples), int(seed), design)
 
     def curves(self, at: When, individuals: Data | None = None) -> pd.DataFrame:
         """Subjects' own curves, free of noise, as a cohort's table.
@@ -438,10 +430,6 @@ class Fit(Views, Studies, Populations):
         """Write the run folder. It must be new or empty, unless ``overwrite`` replaces a run."""
         with claimed(Path(folder), overwrite):
             content.save_run(self._with_errors(), Path(folder))
-
-    @cached_property
-    def _persistence(self) -> Persistence | None:
-        return persistence(self._result)
 
     def _need_pieces(self) -> None:
         if not len(self._result.trajectory.knot_times):

@@ -70,7 +70,6 @@ def predict(
     *,
     at: Annotated[str, Parameter(allow_leading_hyphen=True)],
     level: float = 0.95,
-    carry: Annotated[bool, Parameter(negative="--no-carry")] = True,
     samples: int = 1000,
     seed: arguments.Seed = 0,
     device: arguments.Device = "auto",
@@ -87,8 +86,6 @@ def predict(
         A table of subjects and times; with any visit covariates; or times for all, as 75,80.
     level
         Of the intervals, which are for what would be observed.
-    carry
-        Add what the model leaves unexplained in the subject's visits.
     samples
         Draws from each posterior.
     """
@@ -101,7 +98,7 @@ def predict(
     except ValueError:
         when = at
     options = dict[str, Any](samples=samples, seed=seed, device=device, **keywords(table))
-    output.give(fit.predict(history, when, level=level, carry=carry, **options))
+    output.give(fit.predict(history, when, level=level, **options))
 
 
 def disease_age(

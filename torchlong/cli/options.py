@@ -117,7 +117,11 @@ class ModelOptions:
     noise
         One standard deviation for all features, or one each.
     noise_law
-        gaussian, student, lognormal or ordinal, for all scores; or NAME=LAW, once for each.
+        gaussian, student, lognormal, combined or ordinal, for all scores; or NAME=LAW, once for
+        each. Combined noise grows with the curve.
+    serial
+        Serial correlation within subjects. on is a first-order autoregression in continuous time,
+        and nugget adds independent error. By default nugget, for each score that shows it.
     censor
         NAME=LOW:HIGH, once for each score whose value at a limit means "there or beyond". Either
         side may be blank.
@@ -163,6 +167,7 @@ class ModelOptions:
     range: Annotated[list[str] | None, _NUMBERS] = None
     noise: Annotated[Literal["shared", "per-feature"] | None, _NUMBERS] = None
     noise_law: Annotated[list[str] | None, _NUMBERS] = None
+    serial: Annotated[Literal["on", "off", "nugget"] | None, _NUMBERS] = None
     censor: Annotated[list[str] | None, _NUMBERS] = None
     slopes: Annotated[Literal["same", "free"] | None, _NUMBERS] = None
     source_law: Annotated[Literal["gaussian", "laplace"] | None, _NUMBERS] = None

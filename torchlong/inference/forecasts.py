@@ -11,7 +11,6 @@ from torchlong.data.cohort import with_frame
 from torchlong.data.events import SURVIVAL
 from torchlong.errors import InputError
 from torchlong.inference.history import ForecastDraws
-from torchlong.inference.persistence import Persistence
 from torchlong.inference.personalization import Personalized
 from torchlong.messages import some, warn
 from torchlong.model.parameters import tensor
@@ -26,8 +25,6 @@ def forecast(
     level: float,
     count: int,
     seed: int,
-    carry: bool,
-    persistence: Persistence | None,
     design: np.ndarray | None,
 ) -> pd.DataFrame:
     """A cohort's table, in the order of ``at``, with the intervals in further columns.
@@ -37,8 +34,8 @@ def forecast(
     """
     tables = []
     for people, own in groups:
-        request = forecast_draws(people, at[own], level, count, seed, carry)._replace(
-            persistence=persistence, design=None if design is None else tensor(design[own])
+        request = forecast_draws(people, at[own], level, count, seed)._replace(
+            design=None if design is None else tensor(design[own])
         )
         tables.append(_table(people, request).set_axis(np.flatnonzero(own)))
     return pd.concat(tables).sort_index().reset_index(drop=True)
@@ -56,7 +53,7 @@ def _table(people: Personalized, request: ForecastDraws) -> pd.DataFrame:
 
 
 def forecast_draws(
-    people: Personalized, at: pd.DataFrame, level: float, count: int, seed: int, carry: bool = True
+    people: Personalized, at: pd.DataFrame, level: float, count: int, seed: int
 ) -> ForecastDraws:
     """With fresh draws. It warns of visits that lie far from the data."""
     places = pd.Index(people.subjects.names).get_indexer(at["subject"])
@@ -66,11 +63,11 @@ def forecast_draws(
             "at least one. Add it, or use the average trajectory."
         )
     _warn_if_far(people, at, places)
-    rows, labels, _ = people.for_forecasts(count, seed, carry)
+    rows, labels, _ = people.for_forecasts(count, seed)
     noise = ndtri((np.random.default_rng(seed).permutation(len(rows)) + 0.5) / len(rows))
     tails = [(1 - level) / 2, (1 + level) / 2]
     visits = torch.from_numpy(places), tensor(at["time"])
-    return ForecastDraws(rows, labels, *visits, noise, tails, carry)
+    return ForecastDraws(rows, labels, *visits, noise, tails)
 
 
 def _survival(subjects: Subjects, request: ForecastDraws) -> dict[str, np.ndarray]:

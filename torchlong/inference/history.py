@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchlong.errors import InputError
 from torchlong.fitting.modes import Modes, likeliest
-from torchlong.inference.persistence import Persistence
 from torchlong.inference.trajectory import Trajectory
 from torchlong.model.model import OUTCOME
 from torchlong.model.quantities import CLASS, CLASS_PROBABILITY
@@ -27,7 +26,6 @@ class ForecastDraws(NamedTuple):
     """Visits to forecast from some draws, and the quantiles that bound their intervals.
 
     ``noise`` is standard normal, evenly spread, and shared, so that no visit depends on the others.
-    With ``carry``, shapes keep their own anatomy. Numbers keep residuals by their ``persistence``.
     ``design`` has the curve's columns and the terms of the visit covariates at those visits.
     """
 
@@ -37,8 +35,6 @@ class ForecastDraws(NamedTuple):
     times: Tensor
     noise: np.ndarray
     tails: list[float]
-    carry: bool = True
-    persistence: Persistence | None = None
     design: Tensor | None = None
 
     def of_visits(self, chosen: Tensor) -> "ForecastDraws":
@@ -79,28 +75,28 @@ class History:
         order = self.result.individuals["subject"]
         return self.table().set_index("subject").loc[order].reset_index()
 
-    def needs_draws(self, carry: bool) -> bool:
+    @property
+    def needs_draws(self) -> bool:
         """Whether its forecasts read the draws of the posterior, or only their number."""
         return True
 
     def forecast(self, request: ForecastDraws) -> dict[str, Any]:
         """By column: the mean and the quantiles of what would be observed, and levels' chances."""
-        rows, labels, subject, times, normal, tails, _, persistence, design = request
+        rows, labels, subject, times, normal, tails, design = request
         subjects, result = self.subjects.given(labels), self.result.of_scores
         noise = result.model.noise
-        values = result.values[OUTCOME]
-        features = result.columns.features
-        batch, parts, levels = max(1, _CELLS_PER_BATCH // (len(rows) * len(features))), [], []
+        features, longest = result.columns.features, int(subjects.data.counts.max())
+        cells = len(rows) * len(features) * (longest if noise.is_serial else 1)
+        batch, parts, levels = max(1, _CELLS_PER_BATCH // cells), [], []
         method: Any = "nearest" if noise.levels else "linear"  # a level stays one
-        if persistence:
-            past = torch.cat([x.predict(rows[:, k]).mean(0) for k, x in subjects.chunks(len(rows))])
         for first in range(0, len(times), batch):
-            some = slice(first, first + batch)
+            some, values = slice(first, first + batch), result.values[OUTCOME]
             terms = None if design is None else design[some]
             curves = subjects.predict(rows, subject[some], times[some], terms)
-            if persistence:
-                visits = subject[some], times[some], curves.mean(0)
-                curves = curves + persistence.correction(subjects, past, *visits)
+            if noise.is_serial:
+                own = subjects.select(subject[some])
+                past = own.predict(rows[:, subject[some]])
+                values, curves = noise.ahead(values, own.data, past, times[some], curves)
             bounds = np.quantile(noise.scatter(values, curves, normal), tails, 0, method=method)
             means = noise.from_mean(noise.expected(values, curves).mean(0)).numpy()
             parts.append(np.concatenate([means[None], bounds]))

@@ -37,9 +37,6 @@ class Kind(ABC):
     simulations = 400
     """How many cohorts a predictive check can afford."""
 
-    persists = False
-    """Whether a forecast may add what a backtest finds to last of the residuals."""
-
     def __init__(self, result: "Result") -> None:
         self.result = result
 
@@ -171,7 +168,6 @@ class Numbers(Kind):
     def __init__(self, result: "Result") -> None:
         super().__init__(result)
         self._noise, self._observed = result.model.noise, np.asarray(result.data.observed)
-        self.persists = result.model.curve.additive and any(self._noise.unbounded)
 
     def observed(self) -> tuple[Any, ...]:
         return (self._noise.scores(self._observed, self.result.data.censored),)

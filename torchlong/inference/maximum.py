@@ -41,18 +41,29 @@ class _Promise(NamedTuple):
     noise: float
 
 
-def at_maximum(estimate: Result, start: Point, rivals: Sequence[Point] = ()) -> Result:
-    """The highest point that climbs reach, with its standard errors and any objection to it.
+def highest(estimate: Result, start: Point | None = None, rivals: Sequence[Point] = ()) -> Marginal:
+    """The highest point that climbs reach.
 
-    They set out from the sampler's ``estimate`` and from any ``rivals``. If they all end below the
-    sampler's ``start``, another sets out from there.
+    They set out from the ``estimate`` and from any ``rivals``. If they all end below the sampler's
+    ``start``, another sets out from there.
     """
     stage("climbing to the maximum", (1 + len(rivals)) * _MOST_ROUNDS, "rounds")
     everyone, (subjects, rows) = estimate.kind.subjects, estimate.at_estimates()
     points = (estimate.values, subjects.effects(rows)), *rivals
     best = max((_climbed(_marginal(everyone, *point)) for point in points), key=_height)
-    if _height(first := _marginal(everyone, *start)) > _height(best):
-        best = _climbed(first)
+    if start and _height(first := _marginal(everyone, *start)) > _height(best):
+        return _climbed(first)
+    return best
+
+
+def at_point(estimate: Result, found: Marginal) -> Result:
+    """With those values, and the subjects' modes there."""
+    result = estimate.at(found.subjects.values)
+    return replace(result, individuals=History(result, found.cases, found.modes).individuals())
+
+
+def at_maximum(estimate: Result, best: Marginal) -> Result:
+    """At that point, with its standard errors and any objection to it."""
     stage("standard errors", 1, "fit")
     best.refine()
     if (gain := _gain(best)) > TOLERANCE:  # the rough curvature was too large somewhere
@@ -60,10 +71,8 @@ def at_maximum(estimate: Result, start: Point, rivals: Sequence[Point] = ()) -> 
         gain = _gain(best)
     advance("fit")
 
-    objections = _objections(gain)
-    result = estimate.at(best.subjects.values)
-    result = replace(result, individuals=History(result, best.cases, best.modes).individuals())
-    convergence = result.record.convergence | {"objections": objections}
+    result = at_point(estimate, best)
+    convergence = result.record.convergence | {"objections": _objections(gain)}
     return with_statistics(result.recording(convergence=convergence), best)
 
 

@@ -1,5 +1,6 @@
 """From a cohort, or from what a run keeps of one, to the panel that a model reads."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import design, stored
 from torchlong.data.visit_covariates import CURVE_COLUMNS, by_visit, visit_design
+from torchlong.model.blocks import Scores
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import tensor
 
@@ -36,6 +38,8 @@ def as_panel(
     columns, shifting = matrix.tensor_split([len(settings.get(CURVE_COLUMNS, ()))], 1)
     index = torch.from_numpy(np.array(subject, np.int64))
     panel = Panel([*table.index], tensor(table), index, tensor(times), columns, shifting, observed)
+    spaced = (x._replace(gaps=panel.gaps) if isinstance(x, Scores) else x for x in observed)
+    panel = replace(panel, observed=tuple(spaced))
     if "event" not in settings:
         return panel
     return panel.with_events(None if events is None else tensor(events))

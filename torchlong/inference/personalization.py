@@ -66,9 +66,9 @@ class Personalized:
             )
         return found
 
-    def for_forecasts(self, count: int, seed: int, carry: bool) -> Sample:
+    def for_forecasts(self, count: int, seed: int) -> Sample:
         """Draws; or as many copies of the modes, where a forecast would not read them."""
-        if self.history.needs_draws(carry) or self.subjects.model.hazard:
+        if self.history.needs_draws or self.subjects.model.hazard:
             return self.sample(count, seed)
         rows = self.history.rows.expand(draws_per_run(count) * REPLICATES, -1, -1)
         return Sample(rows, None, rows.new_ones(rows.shape[1]))

@@ -200,9 +200,6 @@ class Curve(PathBlock, ABC):
     loadings: str | None = None
     """The parameter that has a row for each effect, if the effects act only as weights on those."""
 
-    additive = False
-    """Whether any number may be added to the curve, and leave it a possible one."""
-
     matrix_order = 0
     """If its features are the upper triangle of a positive definite matrix, that matrix's order."""
 
@@ -289,7 +286,8 @@ class Outcome(Block, ABC):
     ) -> np.ndarray:
         """What would be observed, in the user's units.
 
-        ``planned`` is as what is observed, and tells an outcome that ties visits how they are tied.
+        ``planned`` tells an outcome that ties visits how they are tied. It is as what is observed,
+        or else the :class:`Panel` of those visits.
         """
 
     def own_changes(self, values: Values, observed: Any, curves: Tensor) -> Tensor | None:
@@ -313,11 +311,13 @@ class Scores(NamedTuple):
 
     A value that was not ``seen`` is filled with one that its distribution allows. ``sides`` are -1
     or 1 where the truth lies there or beyond; if no value is censored, they have no columns.
+    ``gaps (visits,)`` are as a :class:`Panel` has them, once they are in one.
     """
 
     values: Tensor
     seen: Tensor
     sides: Tensor
+    gaps: Tensor
 
 
 class Noise(Outcome, ABC):
@@ -329,15 +329,18 @@ class Noise(Outcome, ABC):
         ``(2, features)``: nothing beyond them is ever observed.
     levels
         For each feature whose values are ordered levels, their names.
-    unbounded
-        By feature: whether any number is a possible curve of it.
+    scaled
+        By feature: whether its noise has a location and a scale, as serial correlation needs.
+    is_serial
+        Whether it ties a subject's visits together.
     logarithmic
         By feature: whether its noise is in proportion to it.
     """
 
     limits: np.ndarray
     levels: dict[str, list[str]]
-    unbounded: list[bool]
+    scaled: list[bool]
+    is_serial: bool
     logarithmic: list[bool]
 
     @abstractmethod
@@ -355,6 +358,23 @@ class Noise(Outcome, ABC):
     @abstractmethod
     def cell_log_probs(self, values: Values, observed: Scores, curves: Tensor) -> Tensor:
         """``(..., visits, features)``, and zero where nothing was seen."""
+
+    @abstractmethod
+    def ahead(
+        self, values: Values, data: Panel, past: Tensor, times: Tensor, curves: Tensor
+    ) -> tuple[Values, Tensor]:
+        """The parameters and curves of a forecast for each subject, given their visits.
+
+        ``past`` are the curves at those visits, and ``curves`` those at the ``times (subjects,)``.
+        """
+
+    @abstractmethod
+    def serial_scores(self, values: Values, observed: Scores, curves: Tensor, gap: float) -> Tensor:
+        """By cell: the score for serial correlation where there is none, for such a usual gap."""
+
+    @abstractmethod
+    def chances_below(self, values: Values, observed: Scores, curves: Tensor) -> Tensor:
+        """``(2, ...)``: of less than each cell's value, and of at most it, given earlier visits."""
 
     @abstractmethod
     def typical(self, values: Values, curves: Tensor) -> Tensor:

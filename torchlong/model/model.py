@@ -8,7 +8,7 @@ The product is over the channels. Fitting, inference and simulation all go throu
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise, zip_longest
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -137,9 +137,10 @@ class Model:
         if self.hazard:
             ends, had = _first_events(*self.cumulative_hazards(values, plan, rows, labels), random)
         curves = self.predict(values, replace(plan, follow_up=None), rows, labels).curves
+        ties = plan.observed or [plan] * len(curves)
         observed = [
             channel.outcome.sample(values[OUTCOME + suffix], own, random, planned)
-            for (suffix, channel), own, planned in zip_longest(self.suffixed, curves, plan.observed)
+            for (suffix, channel), own, planned in zip(self.suffixed, curves, ties, strict=True)
         ]
         return Simulated(rows, labels, observed, ends, had)
 

@@ -121,6 +121,15 @@ class Panel:
         return torch.ones_like(self.subject).cumsum(0) - 1 - self.firsts[self.subject]
 
     @cached_property
+    def gaps(self) -> Tensor:
+        """The time since the subject's last visit, which at their first is infinite."""
+        return torch.where(self.places > 0, self.times - self.times.roll(1), torch.inf)
+
+    @property
+    def usual_gap(self) -> float:
+        return self.gaps[self.gaps.isfinite() & (self.gaps > 0)].median().item()
+
+    @cached_property
     def middles(self) -> Tensor:
         """Each subject's mean time."""
         return self.total(self.times) / self.counts
@@ -185,19 +194,20 @@ class Panel:
 
     def select(self, chosen: Tensor) -> "Panel":
         """Those subjects, by their indices. One may be chosen several times."""
-        return self._first_visits(chosen, self.counts[chosen])
-
-    def before(self, visits: Tensor) -> "Panel":
-        """A subject for each of these visits, who has only those that came before it."""
-        chosen = self.subject[visits]
-        earlier = self._first_visits(chosen, visits - self.firsts[chosen])
-        return earlier.with_events(None) if self.follow_up else earlier
-
-    def nearest(self, subject: Tensor, times: Tensor) -> Tensor:
-        """For each of some subjects and times, the index of that subject's nearest visit."""
-        visits = self._visits_of(subject)
-        best = (self.times[visits] - times[:, None]).abs().argmin(1, keepdim=True)
-        return visits.take_along_dim(best, 1)[:, 0]
+        counts = self.counts[chosen]
+        subject = torch.repeat_interleave(counts)
+        firsts = self.firsts[chosen] - (counts.cumsum(0) - counts)
+        visits = firsts[subject] + torch.ones_like(subject).cumsum(0) - 1
+        return Panel(
+            [self.names[k] for k in chosen.tolist()],
+            self.design[chosen],
+            subject,
+            self.times[visits],
+            self.columns[visits],
+            self.visit_design[visits],
+            tuple(type(x)(*(part[visits] for part in x)) for x in self.observed),
+            self.follow_up and self.follow_up.take(chosen),
+        )
 
     def runs(self, keys: Tensor) -> Iterator[Tensor]:
         """The indices of each run of subjects who have the same key."""
@@ -223,18 +233,3 @@ class Panel:
         """``(n, most visits)``: the indices of each one's visits, with the last repeated."""
         steps = torch.arange(int(self.counts.max()), device=subject.device)
         return self.firsts[subject, None] + steps.minimum(self.counts[subject, None] - 1)
-
-    def _first_visits(self, chosen: Tensor, counts: Tensor) -> "Panel":
-        subject = torch.repeat_interleave(counts)
-        firsts = self.firsts[chosen] - (counts.cumsum(0) - counts)
-        visits = firsts[subject] + torch.ones_like(subject).cumsum(0) - 1
-        return Panel(
-            [self.names[k] for k in chosen.tolist()],
-            self.design[chosen],
-            subject,
-            self.times[visits],
-            self.columns[visits],
-            self.visit_design[visits],
-            tuple(type(x)(*(part[visits] for part in x)) for x in self.observed),
-            self.follow_up and self.follow_up.take(chosen),
-        )

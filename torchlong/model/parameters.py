@@ -131,6 +131,10 @@ class ParameterTree:
         """``(size,)``, in steps."""
         return torch.cat([torch.full_like(x.scales, x.prior_width) for _, x in self])
 
+    def completed(self, values: ValueTree) -> ValueTree:
+        """Those of a smaller model, with the start of any parameter that they lack."""
+        return {block: own | values.get(block, {}) for block, own in self.start.items()}
+
     def moved(self, values: ValueTree, steps: Tensor) -> ValueTree:
         """The values after those steps. Any of other blocks are kept."""
         found = values | {block: dict(values[block]) for block in self.branches}

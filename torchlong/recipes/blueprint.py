@@ -58,7 +58,7 @@ class Blueprint:
 
     def constants(self, data: Panel) -> Values:
         """The one step that draws constants from the data. They centre and scale the priors."""
-        values, seen, _ = data.observed[0]
+        values, seen = data.observed[0][:2]
         cells = np.where(seen, values, np.nan)
         common = {
             "visits": tensor(len(cells)),

@@ -18,7 +18,7 @@ FIRST_LOG_ACCELERATION_STD = 0.4
 
 def on_manifold(manifold: Manifold, data: Panel, ends: Tensor) -> tuple[Tensor, Tensor]:
     """The points nearest the values, and those in the chart. A gap takes its subject's mean."""
-    cells, seen, _ = data.observed[0]
+    cells, seen = data.observed[0][:2]
     cells = (cells - ends[:, 0]) / ends.diff()[:, 0]
     points = manifold.nearest(torch.where(seen, cells, _subject_means(data, cells)[data.subject]))
     if not (chart := manifold.to_chart(points)).isfinite().all():

@@ -46,7 +46,7 @@ class FreeSlopes(Family):
         self, build: Callable[[Values], Model], data: Panel, constants: Values
     ) -> tuple[Values, Start]:
         """Every subject has the pooled slope, and their own mean."""
-        values, seen, _ = data.observed[0]
+        values, seen = data.observed[0][:2]
         counts, times = data.total(seen.double()), data.times - self.settings["reference_time"]
         middles = data.total(seen * times[:, None]) / counts.clamp(min=1)
         lever = seen * (times[:, None] - middles[data.subject])

@@ -12,6 +12,7 @@ from torchlong.blocks.outcomes.custom import Custom, NoiseLaw
 from torchlong.blocks.outcomes.distribution import Distribution
 from torchlong.blocks.outcomes.measurements import Measurements, combined_limits
 from torchlong.blocks.outcomes.ordinal import Ordinal
+from torchlong.blocks.outcomes.serial import Serial
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import level_of
 from torchlong.errors import InputError
@@ -19,6 +20,7 @@ from torchlong.messages import counted, some, warn
 from torchlong.model.parameters import tensor
 from torchlong.recipes.family import described
 from torchlong.recipes.options import CommonOptions, NumberOptions
+from torchlong.recipes.serial import SERIAL
 from torchlong.sampler.protocol import Values
 from torchlong.validation import check_choice
 
@@ -107,6 +109,9 @@ def measurements(
                 settings.get("linked", False),
                 units[own],
                 sizes["medians"][own],
+                spreads.new_tensor(
+                    [settings.get("range", {}).get(features[k], [0])[0] for k in own]
+                ),
                 (sizes["visits"] * (LEAST_NOISE * spreads).square())[own],
                 None if weights is None else weights[own],
             )
@@ -116,7 +121,13 @@ def measurements(
             levels = np.array(entry["levels"], float)
             groups[f"ordinal_{k + 1}"] = Ordinal(name, [k], levels, names, entry["anchors"])
     censored = any("censor" in entry or "detection" in entry for entry in entries)
-    return Measurements(features, groups, censor, detection, spreads, censored)
+    serial = None
+    if chosen := settings.get(SERIAL):
+        columns = [features.index(name) for name in chosen["features"]]
+        serial = Serial(
+            features, columns, chosen["nugget"], shared, spreads.new_tensor(chosen["gap"])
+        )
+    return Measurements(features, groups, censor, detection, spreads, censored, serial)
 
 
 def _check_own(settings: dict[str, Any], law: NoiseLaw | None) -> None:

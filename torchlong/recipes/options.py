@@ -27,9 +27,13 @@ class CommonOptions:
     visit_covariates
         Likewise, columns that change between visits, and shift the scores that are measured.
     noise_law
-        Of scores: ``"gaussian"``, ``"student"``, ``"lognormal"`` or ``"ordinal"``; by feature, as
-        ``{"stage": "ordinal"}`` or ``["student", "stage=ordinal"]``; or a :class:`NoiseLaw` of
-        your own.
+        Of scores: ``"gaussian"``, ``"student"``, ``"lognormal"``, ``"combined"`` or
+        ``"ordinal"``; by feature, as ``{"stage": "ordinal"}`` or ``["student", "stage=ordinal"]``;
+        or a :class:`NoiseLaw` of your own.
+    serial
+        Serial correlation of the scores' noise: ``"off"``; ``"on"``, a first-order autoregression
+        in continuous time; or ``"nugget"``, that plus independent error. By default the last, for
+        each score whose residuals show it.
     censor
         Limits at which a value means "there or beyond": ``{"MMSE": (None, 30)}`` or
         ``["MMSE=:30"]``.
@@ -45,12 +49,15 @@ class CommonOptions:
     covariates: str | Sequence[str] | None = None
     visit_covariates: str | Sequence[str] | None = None
     noise_law: NoiseLaw | str | Sequence[str] | Mapping[str, str] | None = None
+    serial: str | bool | None = None
     censor: str | Sequence[str] | Mapping[str, tuple[float | None, float | None]] | None = None
     event: str | Sequence[str] | None = None
     classes: int | None = None
 
     def __post_init__(self) -> None:
         check_count("classes", self.classes, 1)
+        if self._serial is not None:
+            check_choice("serial", self._serial, ("on", "off", "nugget"))
         if (self.classes or 0) > MOST_CLASSES:
             raise InputError(f"A fit has at most {MOST_CLASSES} classes, not {self.classes}.")
         if not isinstance(self.noise_law, NoiseLaw | str | Sequence | Mapping | None):
@@ -62,6 +69,10 @@ class CommonOptions:
     @property
     def _own_law(self) -> NoiseLaw | None:
         return self.noise_law if isinstance(self.noise_law, NoiseLaw) else None
+
+    @property
+    def _serial(self) -> str | None:
+        return ("off", "on")[self.serial] if isinstance(self.serial, bool) else self.serial
 
     @property
     def _class_count(self) -> int:

@@ -46,7 +46,7 @@ class Piecewise(Family):
             return found
         if given := self.settings["margin"]:
             return found | {"margin": tensor(given).expand_as(spreads)}
-        values, seen, _ = data.observed[0]
+        values, seen = data.observed[0][:2]
         middle = np.ptp(np.nanquantile(np.where(seen, values, np.nan), [0.05, 0.95], 0), axis=0)
         return found | {"margin": tensor(_MARGIN * middle).maximum(1e-3 * spreads)}
 

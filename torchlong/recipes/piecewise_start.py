@@ -69,7 +69,7 @@ def search(model: Model, data: Panel, constants: Values) -> tuple[Values, Start]
     """
     stds, values = _FIRST_STD * constants["effect_stds"], model.tree.start
     stds[model.places[CLOCK].stop - 1] *= _FIRST_SHIFT_STD / _FIRST_STD
-    rows, (cells, seen, _) = stds.new_zeros(len(data), len(stds)), data.observed[0]
+    rows, (cells, seen) = stds.new_zeros(len(data), len(stds)), data.observed[0][:2]
     left = seen * (cells - Subjects(model, values, data).predict(rows))
     noise = model.noise.start((left.square().sum(0) / seen.sum(0) / 20).sqrt())
     values = values | {EFFECTS: model.effects.start(stds), OUTCOME: noise}

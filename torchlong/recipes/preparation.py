@@ -30,6 +30,7 @@ from torchlong.recipes.blueprint import Blueprint
 from torchlong.recipes.law_checks import check_law
 from torchlong.recipes.noise import measurements, noise_settings
 from torchlong.recipes.options import NumberOptions, Study
+from torchlong.recipes.serial import asked_serial
 from torchlong.sampler.protocol import Values
 
 _LATER_NAMES = [
@@ -70,19 +71,22 @@ def settle(
         check_enough(len(set(cohort.subjects)), options._class_count)
     settings["covariates"] = [x._asdict() for x in covariates]
     blueprint = Blueprint(options.name, settings, cohort.columns, options._code)
-    return blueprint, panel_of(settings, cohort, (scores,))
+    data = panel_of(settings, cohort, (scores,))
+    return blueprint.with_settings(asked_serial(options, cohort, data)), data
 
 
 def first_start(blueprint: Blueprint, data: Panel) -> tuple[Values, Start]:
     """The constants, and a start with one class and no event."""
-    constants, (cells, seen, sides) = blueprint.constants(data), data.observed[0]
+    constants, (cells, seen, sides, gaps) = blueprint.constants(data), data.observed[0]
     # Visit covariates could reverse the trend that a curve starts from.
-    plain = replace(data, observed=(Scores(_net_of_visit_effects(data), seen, sides[:, :0]),))
+    plain = replace(data, observed=(Scores(_net_of_visit_effects(data), seen, sides[:, :0], gaps),))
     found, (values, rows, _) = blueprint.family.start(blueprint.bare, plain, constants)
     constants |= found
     bare, model = blueprint.bare(constants), blueprint.model(constants).with_classes(1)
     values = model.tree.start | values | {OUTCOME: bare.tree.start[OUTCOME]}
-    subjects = Subjects(bare, values, replace(data, observed=(Scores(cells, seen, sides[:, :0]),)))
+    subjects = Subjects(
+        bare, values, replace(data, observed=(Scores(cells, seen, sides[:, :0], gaps),))
+    )
     curves = subjects.predict(rows)
     if not curves[seen].isfinite().all():
         raise InputError(
@@ -109,7 +113,7 @@ def with_event(
     """
     model, data = subjects.model, subjects.data.with_events(tensor(columns.read(cohort)))
     markers = model.markers(subjects.values, rows, subjects.labels, data.visits).nan_to_num(0.0)
-    cells, seen, _ = data.observed[0]
+    cells, seen = data.observed[0][:2]
     usual = np.hstack([np.where(seen, cells, np.nan), markers[:, cells.shape[1] :].numpy()])
     sizes = zip(np.nanmean(usual, 0).tolist(), np.nanstd(usual, 0).tolist(), strict=True)
     spreads = data.design.square().mean(0).sqrt().tolist()
@@ -130,7 +134,7 @@ def note_if_slow(model: Model, has_event: bool) -> None:
         note(
             "With so many features, this fit and its standard errors will be slow. The linear and "
             "logistic models are fast with many, under Gaussian noise and with no censoring, visit "
-            "covariates, event or classes."
+            "covariates, serial correlation, event or classes."
         )
 
 
@@ -167,7 +171,8 @@ def _check_names(model: Model, start: Start) -> None:
     """A user's own names for parameters and effects could clash with each other, or with ours."""
     reported = [x.name for x in quantities(model, start.values)]
     columns = individuals(model, start.values, start.rows[:1], None)
-    for names in (reported + _LATER_NAMES, [*columns, "subject", CLASS, CLASS_PROBABILITY]):
+    later = _LATER_NAMES + ["serial_range", "serial_share"] * (not model.noise.is_serial)
+    for names in (reported + later, [*columns, "subject", CLASS, CLASS_PROBABILITY]):
         ((name, count),) = Counter(names).most_common(1)
         if count > 1:
             raise InputError(f"A fit would have two results called {name!r}. Choose another name.")

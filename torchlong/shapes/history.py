@@ -115,7 +115,7 @@ class ShapeHistory(History):
         draws = subjects.predict(request.rows, subject, request.times, request.design)
         points = _around(self.result, draws.mean(0), request.design)
         counts = torch.zeros_like(subject)
-        if request.carry and self.comparison:
+        if self.comparison:
             past = subjects.predict(request.rows)
             points += carried(self.result, self.comparison, subjects, past.mean(0))[subject, None]
             # The visits then fix the level, whatever the model takes it for.

@@ -113,8 +113,8 @@ class ShapeModel(CommonOptions):
         return named_ranges(self.range, features)
 
     def _check_parts(self, has_scores: bool) -> None:
-        for option in ("noise_law", "censor"):
-            if getattr(self, option) and not has_scores:
+        for option in ("noise_law", "serial", "censor"):
+            if getattr(self, option) not in (None, False, "off", (), [], {}) and not has_scores:
                 raise InputError(
                     f"--{option.replace('_', '-')} (in Python, {option}=) is for scores, and the "
                     "features are shapes alone. Leave it out, or name a score among them too."

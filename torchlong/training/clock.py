@@ -15,6 +15,7 @@ from torchlong.model.quantities import Report, as_report
 from torchlong.model.subjects import Subjects
 from torchlong.progress import stage
 from torchlong.recipes.geodesic_models import GeodesicModel
+from torchlong.recipes.serial import SERIAL, shown_serial
 from torchlong.shapes.clock.evidence import ShapeEvidence
 from torchlong.shapes.clock.history import ClockHistory, with_shape_columns
 from torchlong.shapes.clock.link import SCORES
@@ -26,11 +27,14 @@ from torchlong.shapes.results import ShapeResult
 from torchlong.training.assembly import in_users_order, kept_data, used_settings
 from torchlong.training.jobs import Job
 
-_OF_THE_CLOCK = ("range", "covariates", "laws", "linked", "visit_covariates", "event")
+_OF_THE_CLOCK = ("range", "covariates", "laws", "linked", SERIAL, "visit_covariates", "event")
 
 
 class _Fitted(NamedTuple):
-    """One fit of the clock. Its values are in ``scores``, ``ties`` and any ``hazard``."""
+    """One fit of the clock. Its values are in ``scores``, ``ties`` and any ``hazard``.
+
+    ``serial`` has the settings of any serial correlation that its residuals call for.
+    """
 
     criterion: float
     scores: Result
@@ -38,6 +42,7 @@ class _Fitted(NamedTuple):
     individuals: pd.DataFrame
     event: dict[str, Any]
     hazard: Report
+    serial: dict[str, Any]
 
 
 class Clock:
@@ -59,7 +64,7 @@ class Clock:
         """Fit the clock. Gives the history of this process's shapes, with what the scores add."""
         workers, own = self._job.workers, ShapeEvidence.of(history.subjects, history.rows)
         evidence = ShapeEvidence.joined(workers.join([own]))
-        _, scores, ties, individuals, event, hazard = workers.lead(
+        _, scores, ties, individuals, event, hazard, _ = workers.lead(
             lambda: self._best(evidence, shapes)
         )
         chosen = scores.settings | event
@@ -105,7 +110,11 @@ class Clock:
         choices = [False, True] if self._problem.tells_ages_apart else [False]
         stage("climbing to the clock's maximum", 20 * len(choices), "rounds")
         fits = (self._fit(evidence, shapes, by_age) for by_age in choices)
-        return min(fits, key=lambda fit: fit.criterion)
+        best = min(fits, key=lambda fit: fit.criterion)
+        if not best.serial:
+            return best
+        self._problem.extend(best.serial)
+        return self._best(evidence, shapes)
 
     def _fit(self, evidence: ShapeEvidence, shapes: ShapeResult, by_age: bool) -> _Fitted:
         job, problem, spread = self._job, self._problem, shapes.parameters["time_shift_std"]
@@ -140,4 +149,5 @@ class Clock:
         ).at(own)
         hazard = as_report(model.hazard.report(values[HAZARD])) if model.hazard else {}
         criterion = model.tree.size * np.log(len(data)) - 2 * best.log_likelihood[0]
-        return _Fitted(criterion, scores, ties, individuals, event, hazard)
+        serial = shown_serial(job.model, scores.columns.features, best)
+        return _Fitted(criterion, scores, ties, individuals, event, hazard, serial)

@@ -228,8 +228,10 @@ class Job:
                 "A level of a covariate belongs only to subjects who have no shapes. Leave those "
                 "subjects out, or merge that level with another."
             )
-        model = replace(self.model, event=None, visit_covariates=None, noise_law=None, censor=None)
-        return replace(self, model=model, cohort=cohort, covariates=covariates)
+        of_scores = dict.fromkeys(("event", "visit_covariates", "noise_law", "serial", "censor"))
+        return replace(
+            self, model=replace(self.model, **of_scores), cohort=cohort, covariates=covariates
+        )
 
     def own_visits(self) -> np.ndarray:
         """Which are this process's: those whose shapes it read, or else its share."""

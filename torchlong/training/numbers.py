@@ -10,11 +10,12 @@ from torchlong.fitting.class_start import is_surplus
 from torchlong.fitting.modes import log_masses
 from torchlong.inference.class_doubts import warn_of_classes
 from torchlong.inference.marginal import Marginal
-from torchlong.inference.maximum import at_maximum
+from torchlong.inference.maximum import at_maximum, at_point, climb, highest
 from torchlong.inference.results import INTERRUPTED, Result
 from torchlong.inference.trajectory import Trajectory
 from torchlong.recipes.options import NumberOptions
 from torchlong.recipes.problem import Problem
+from torchlong.recipes.serial import shown_serial
 from torchlong.sampler.protocol import Values
 from torchlong.sampler.saem import Estimate
 from torchlong.sampler.settings import Settings
@@ -42,8 +43,7 @@ class NumberFit:
         if found.objections == [INTERRUPTED] or found.burn_in < settings.shortest_burn_in:
             result = replace(result, individuals=result.kind.fitted_history().individuals())
         else:
-            start, *rivals = ((x.values, problem.effects(x)) for x in problem.starts)
-            result = at_maximum(result.with_settings({"newton_steps": True}), start, rivals)
+            result = self._climbed(result.with_settings({"newton_steps": True}))
         problem.blueprint.family.review(result)
         if result.model.classes > 1:
             history = result.kind.fitted_history()
@@ -51,13 +51,27 @@ class NumberFit:
             warn_of_classes(history.cases.by_owner(chances, 0.0).numpy(), self._is_surplus(result))
         return result
 
+    def _climbed(self, result: Result) -> Result:
+        """If the maximum shows serial correlation, a second climb estimates that too."""
+        problem = self._problem
+        start, *rivals = ((x.values, problem.effects(x)) for x in problem.starts)
+        best = highest(result, start, rivals)
+        if serial := shown_serial(self._job.model, result.columns.features, best):
+            model = problem.blueprint.with_settings(serial).model(problem.constants)
+            result = replace(at_point(result, best).with_settings(serial), model=model)
+            best = highest(result := result.at(model.tree.completed(result.values)))
+        return at_maximum(result, best)
+
     def _is_surplus(self, result: Result) -> bool:
         """Whether the BIC rejects the last class. The last of any rival starts lacks it."""
         problem, model = self._problem, result.model
         if len(problem.starts) == 1 or not result.statistics:
             return len(problem.starts) > 1
         fewer = problem.starts[-1]
-        without = Marginal(result.kind.subjects.under(fewer.values), problem.effects(fewer))
+        subjects = result.kind.subjects.under(model.tree.completed(fewer.values))
+        without = Marginal(subjects, problem.effects(fewer))
+        if model is not problem.model:  # that start lacks a block that was added since
+            without = climb(subjects, problem.effects(fewer))[0]
         gain = result.statistics["log_likelihood"] - without.log_likelihood[0]
         added = model.tree.size - model.with_classes(model.classes - 1).tree.size
         return is_surplus(gain, added, len(problem.data))

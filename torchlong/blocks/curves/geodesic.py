@@ -72,7 +72,6 @@ class Geodesic(Curve):
         ]
         # On a curved manifold, a shift of all the sources is the same curve only at the base point.
         self.effects = source_effects(len(scales.modulation), manifold.flat)
-        self.additive = manifold.flat
         self.matrix_order = manifold.matrix_order
 
     def frame(self, values: Values) -> Frame:

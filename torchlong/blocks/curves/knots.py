@@ -43,7 +43,6 @@ class Knots(Curve):
         "a mixed-effects model of piecewise-geodesic trajectories "
         "(Chevallier, Oudard and Allassonnière, NeurIPS 2017)"
     )
-    additive = True
 
     def __init__(
         self,

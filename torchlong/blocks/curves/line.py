@@ -22,7 +22,6 @@ class Line(Curve):
     """
 
     description = "a linear mixed model with correlated random intercepts and slopes"
-    additive = True
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Gaussian, Student and log-normal noise, with censoring, for some features at once."""
+"""Gaussian, Student, log-normal and combined noise, with censoring, for some features at once."""
 
 import math
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ KINDS = {
     "gaussian": "Gaussian noise",
     "student": "noise of Student's t",
     "lognormal": "log-normal noise",
+    "combined": "Gaussian noise with a constant part and a part in proportion to the curve",
 }
 
 _FIRST_DF = 8.0
@@ -28,6 +29,8 @@ _MEAN_NODES = 24
 class Continuous(Distribution):
     """The parameters are each feature's scale ``std``, and any degrees of freedom ``df``.
 
+    Combined noise has the variance ``std² + (cv · (curve - origin))²``.
+
     Attributes
     ----------
     limits
@@ -38,6 +41,8 @@ class Continuous(Distribution):
         The ratios of the scales, if they are shared.
     usual
         A usual value of each feature, on the curves' scale.
+    origins
+        Where each feature's range starts, or else 0.
     floors
         For data with no noise: the prior adds this much to each sum of squared residuals.
     weights
@@ -52,6 +57,7 @@ class Continuous(Distribution):
     linked: bool
     units: Tensor
     usual: Tensor
+    origins: Tensor
     floors: Tensor
     weights: Tensor | None = None
 
@@ -61,6 +67,12 @@ class Continuous(Distribution):
             stds = (stds / units).square().mean().sqrt().expand_as(stds) * units
         if self.kind == "student":
             return {"std": 0.8 * stds, "df": torch.full_like(stds, _FIRST_DF)}
+        if self.kind == "combined":
+            shares = stds / torch.hypot(self.usual - self.origins, stds)
+            return {
+                "std": 0.7 * stds,
+                "cv": 0.7 * (shares.mean().expand_as(stds) if self.shared else shares),
+            }
         return {"std": stds}
 
     @property
@@ -76,14 +88,15 @@ class Continuous(Distribution):
         return self.kind == "lognormal"
 
     @property
-    def unbounded(self) -> bool:
-        return not self._takes_logs
+    def has_scale(self) -> bool:
+        return True
 
     def scale_of(self, feature: str) -> str:
         return f"log {feature}" if self._is_linked else feature
 
-    def scales(self, values: Values) -> Tensor:
-        return values["std"] if self.weights is None else values["std"] / self.weights.sqrt()
+    def scales(self, values: Values, curves: Tensor) -> Tensor:
+        stds = self._stds(values, curves)
+        return stds if self.weights is None else stds / self.weights.sqrt()
 
     def working(self, cells: np.ndarray) -> np.ndarray:
         return np.log(cells.clip(1e-300, 1e300)) if self._is_linked else cells
@@ -91,10 +104,7 @@ class Continuous(Distribution):
     def log_prob(
         self, values: Values, cells: Tensor, sides: Tensor | None, curves: Tensor
     ) -> Tensor:
-        scales, df = self.scales(values), values.get("df")
-        if self._takes_logs:
-            cells, curves = cells.log(), curves.log()
-        errors = (cells - curves) / scales
+        (errors, scales), df = self._errors(values, cells, curves), values.get("df")
         if df is None:
             found = torch.addcmul(
                 -math.log(2 * math.pi) / 2 - scales.log(), errors, errors, value=-0.5
@@ -103,7 +113,7 @@ class Continuous(Distribution):
             constant = _log_student_constant(df) - df.log() / 2 - scales.log()
             found = constant - (df + 1) / 2 * (errors.square() / df).log1p()
         if self.logarithmic:  # the density is of the user's value
-            found = found - cells
+            found = found - (cells.log() if self._takes_logs else cells)
         if sides is None:
             return found
         censored = (sides != 0).expand_as(found)
@@ -112,6 +122,40 @@ class Continuous(Distribution):
             return found.masked_scatter(censored, torch.special.log_ndtr(-reach))
         return found.masked_scatter(
             censored, _log_student_tail(reach, df.expand_as(found)[censored])
+        )
+
+    def residuals(
+        self, values: Values, cells: Tensor, sides: Tensor | None, curves: Tensor
+    ) -> Tensor:
+        errors, df = self._errors(values, cells, curves)[0], values.get("df")
+        scores = errors if df is None else errors * (df + 1) / (df + errors.square())
+        if sides is None:
+            return scores
+        censored = (sides != 0).expand_as(errors)
+        reach, ways = (sides * errors)[censored], sides.expand_as(errors)[censored]
+        if df is None:
+            logs = -(reach.square() + math.log(2 * math.pi)) / 2 - torch.special.log_ndtr(-reach)
+        else:
+            df = df.expand_as(errors)[censored]
+            logs = _log_student_constant(df) - df.log() / 2 - _log_student_tail(reach, df)
+            logs = logs - (df + 1) / 2 * (reach.square() / df).log1p()
+        return scores.masked_scatter(censored, ways * logs.exp())
+
+    def given(
+        self, values: Values, curves: Tensor, means: Tensor, stds: Tensor
+    ) -> tuple[Values, Tensor]:
+        shifts, own = self.scales(values, curves) * means, self._stds(values, curves)
+        values = {name: x for name, x in values.items() if name != "cv"} | {"std": own * stds}
+        return values, curves * shifts.exp() if self._takes_logs else curves + shifts
+
+    def chances_below(
+        self, values: Values, cells: Tensor, sides: Tensor | None, curves: Tensor
+    ) -> Tensor:
+        errors = self._errors(values, cells, curves)[0].numpy()
+        df, marks = values.get("df"), np.zeros(cells.shape) if sides is None else sides.numpy()
+        below = special.ndtr(errors) if df is None else special.stdtr(df.numpy(), errors)
+        return torch.from_numpy(
+            np.stack([np.where(marks < 0, 0, below), np.where(marks > 0, 1, below)])
         )
 
     def log_prior(self, values: Values) -> Tensor | float:
@@ -157,9 +201,19 @@ class Continuous(Distribution):
     def _takes_logs(self) -> bool:
         return self.logarithmic and not self.linked
 
+    def _stds(self, values: Values, curves: Tensor) -> Tensor:
+        if "cv" not in values:
+            return values["std"]
+        return torch.hypot(values["std"], values["cv"] * (curves - self.origins))
+
+    def _errors(self, values: Values, cells: Tensor, curves: Tensor) -> tuple[Tensor, Tensor]:
+        """In their scales; and those."""
+        scales = self.scales(values, curves)
+        return (cells.log() - curves.log() if self._takes_logs else cells - curves) / scales, scales
+
     def _observed(self, values: Values, curves: Tensor, normal: np.ndarray) -> np.ndarray:
         """What is seen when the noise is at the quantiles of those standard normal numbers."""
-        errors, scales = normal, self.scales(values).numpy()
+        errors, scales = normal, self.scales(values, curves).numpy()
         if "df" in values:
             errors = special.stdtrit(values["df"].numpy(), special.ndtr(normal))
         if self.logarithmic:

@@ -53,9 +53,27 @@ class Distribution(ABC):
         return False
 
     @property
-    def unbounded(self) -> bool:
-        """Whether any number is known to be a possible curve."""
+    def has_scale(self) -> bool:
+        """Whether it has :meth:`residuals` and :meth:`given`, which serial correlation needs."""
         return False
+
+    def residuals(
+        self, values: Values, cells: Tensor, sides: Tensor | None, curves: Tensor
+    ) -> Tensor:
+        """Each cell's score for a shift of its noise by one standard deviation."""
+        raise NotImplementedError
+
+    def given(
+        self, values: Values, curves: Tensor, means: Tensor, stds: Tensor
+    ) -> tuple[Values, Tensor]:
+        """The parameters and curves for those means and deviations, in units of its own."""
+        raise NotImplementedError
+
+    def chances_below(
+        self, values: Values, cells: Tensor, sides: Tensor | None, curves: Tensor
+    ) -> Tensor:
+        """``(2, ...)``: of a value below each cell's, and of one at most as high."""
+        raise NotImplementedError
 
     def scale_of(self, feature: str) -> str:
         """What the curve of one of its features is of, in words."""

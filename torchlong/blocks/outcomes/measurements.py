@@ -10,10 +10,12 @@ from torch import Tensor
 from torchlong.blocks.outcomes.continuous import Continuous
 from torchlong.blocks.outcomes.distribution import Distribution
 from torchlong.blocks.outcomes.ordinal import Ordinal
+from torchlong.blocks.outcomes.serial import Filter, Lasting, Serial, lasting_products, longest
 from torchlong.data.cohort import Cohort
 from torchlong.messages import refuse, some
 from torchlong.model.blocks import Derivatives, Noise, Scores
-from torchlong.model.parameters import Parameter, tensor
+from torchlong.model.panel import Panel
+from torchlong.model.parameters import Parameter, prefixed, tensor
 from torchlong.model.quantities import LEVEL, POSITIVE, Quantity
 from torchlong.sampler.protocol import Values
 
@@ -37,6 +39,8 @@ class Measurements(Noise):
         The features' standard deviations, on the curves' scale.
     censored
         Whether the fit has any limit, or any censored cell.
+    serial
+        Any correlation between a subject's visits.
     """
 
     def __init__(
@@ -47,18 +51,20 @@ class Measurements(Noise):
         detection: np.ndarray,
         spreads: Tensor,
         censored: bool,
+        serial: Serial | None = None,
     ) -> None:
         self._features, self._groups = features, groups
+        self._serial, self.is_serial = serial, serial is not None
         self._censor, self._detection = censor, detection
         self.limits = combined_limits(censor, detection)
         self._order = np.argsort([k for x in groups.values() for k in x.columns]).tolist()
         self._kinds = {features[k]: x for x in groups.values() for k in x.columns}
         self.levels = {x.feature: x.names for x in groups.values() if isinstance(x, Ordinal)}
         self.logarithmic = [self._kinds[name].logarithmic for name in features]
-        self.unbounded = [self._kinds[name].unbounded for name in features]
+        self.scaled = [self._kinds[name].has_scale for name in features]
         one, *others = groups.values()
         self._normal = one if isinstance(one, Continuous) and one.is_normal and not others else None
-        self.gaussian = bool(self._normal) and not censored
+        self.gaussian = bool(self._normal) and not (censored or serial)
         self._names = {k: [*x.start(spreads[x.columns])] for k, x in groups.items()}
         first = self.start(_FIRST_SHARE * spreads)
         self.parameters = [
@@ -71,10 +77,10 @@ class Measurements(Noise):
             )
             for key, group in groups.items()
             for name in self._names[key]
-        ]
+        ] + (serial.parameters if serial else [])
 
     def start(self, spreads: Tensor) -> Values:
-        return {
+        return {x.name: x.start for x in (self._serial.parameters if self._serial else ())} | {
             f"{key}.{name}": value
             for key, group in self._groups.items()
             for name, value in group.start(spreads[group.columns]).items()
@@ -88,7 +94,8 @@ class Measurements(Noise):
         working = tensor(np.hstack(parts)[:, self._order])
         seen = working.isfinite()
         filled = torch.where(seen, working, working.nanmedian(0).values.nan_to_num(1.0))
-        return Scores(filled, seen, torch.from_numpy(marks if marks.any() else marks[:, :0]))
+        marked = torch.from_numpy(marks if marks.any() else marks[:, :0])
+        return Scores(filled, seen, marked, working.new_full((len(cells),), torch.inf))
 
     def check(self, cohort: Cohort) -> None:
         cells, problems = np.asarray(cohort.values), []
@@ -106,33 +113,44 @@ class Measurements(Noise):
         return self.cell_log_probs(values, observed, curves).sum(-1)
 
     def cell_log_probs(self, values: Values, observed: Scores, curves: Tensor) -> Tensor:
-        cells, seen, sides = observed
-        if not self._normal:  # an impossible curve would spoil the gradients
-            curves = torch.where(seen, curves, cells.mean(0))
-        found = []
-        for group, own, some_curves in self._each(values, curves):
-            marks = _of(group, sides) if sides.shape[1] else None
-            marks = marks if marks is not None and marks.any() else None
-            found.append(group.log_prob(own, _of(group, cells), marks, some_curves))
-        return torch.where(seen, self._joined(found), 0.0)
+        values, curves, _ = self._given_earlier(values, observed, curves)
+        return self._by_cell("log_prob", values, observed, curves)
+
+    def chances_below(self, values: Values, observed: Scores, curves: Tensor) -> Tensor:
+        values, curves, _ = self._given_earlier(values, observed, curves)
+        return self._by_cell("chances_below", values, observed, curves)
 
     def derivatives(self, values: Values, observed: Scores, curves: Tensor) -> Derivatives:
-        if self._normal and self.has_statistics(observed):
-            ((_, own, _),) = self._each(values, curves)
-            bends = observed.seen / self._normal.scales(own).square()
-            slopes = torch.where(observed.seen, bends * (observed.values - curves), 0.0)
-        else:
-            with torch.enable_grad():
-                leaf = curves.detach().requires_grad_()
-                total = self.cell_log_probs(values, observed, leaf).sum()
-                (slopes,) = torch.autograd.grad(total, leaf, create_graph=True)
-                (bends,) = torch.autograd.grad((slopes + 0 * leaf).sum(), leaf)
-            slopes = slopes.detach()
-            bends = torch.where(bends == 0, slopes.square(), bends.abs())
-        return Derivatives(slopes, lambda changes: bends[..., None] * changes)
+        given, shifted, earlier = self._given_earlier(values, observed, curves)
+        slopes, bends = self._independent_derivatives(given, observed, shifted)
+        if not earlier:
+            return Derivatives(slopes, lambda changes: bends[..., None] * changes)
+
+        def weigh(changes: Tensor) -> Tensor:
+            changes = changes.movedim(-1, 0)
+            weighted = bends * (changes - earlier.means(changes))
+            return (weighted - earlier.transposed(weighted)).movedim(0, -1)
+
+        if self._is_linear(observed):
+            return Derivatives(slopes - earlier.transposed(slopes), weigh)
+        with torch.enable_grad():
+            leaf = curves.detach().requires_grad_()
+            (slopes,) = torch.autograd.grad(self.log_prob(values, observed, leaf).sum(), leaf)
+        return Derivatives(slopes, weigh)
+
+    def serial_scores(self, values: Values, observed: Scores, curves: Tensor, gap: float) -> Tensor:
+        residuals = self._by_cell("residuals", values, observed, curves)
+        return lasting_products(residuals, observed.gaps, gap)
+
+    def ahead(
+        self, values: Values, data: Panel, past: Tensor, times: Tensor, curves: Tensor
+    ) -> tuple[Values, Tensor]:
+        assert self._serial
+        residuals = self._by_cell("residuals", values, data.observed[0], past)
+        return self._given(values, curves, self._serial.ahead(values, data, residuals, times))
 
     def has_statistics(self, observed: Scores) -> bool:
-        return bool(self._normal) and not observed.sides.shape[1]
+        return self._is_linear(observed) and not self._serial
 
     def statistics(self, values: Values, observed: Scores, curves: Tensor) -> Values:
         squares = torch.where(observed.seen, observed.values - curves, 0.0).square().sum(0)
@@ -152,10 +170,22 @@ class Measurements(Noise):
         return sum(group.log_prior(self._own(key, values)) for key, group in self._groups.items())
 
     def sample(
-        self, values: Values, curves: Tensor, random: np.random.Generator, planned: object = None
+        self, values: Values, curves: Tensor, random: np.random.Generator, planned: Any = None
     ) -> np.ndarray:
-        parts = [group.sample(own, x, random) for group, own, x in self._each(values, curves)]
-        return np.concatenate(parts, -1)[..., self._order]
+        def drawn(values: Values, curves: Tensor, random: np.random.Generator) -> np.ndarray:
+            parts = [group.sample(own, x, random) for group, own, x in self._each(values, curves)]
+            return np.concatenate(parts, -1)[..., self._order]
+
+        if not self._serial:
+            return drawn(values, curves, random)
+        # With the same random numbers, each round settles one more visit of every subject.
+        cells = drawn(values, curves, np.random.default_rng(seed := random.integers(2**63)))
+        for _ in range(longest(planned.gaps) - 1):
+            observed = self.scores(cells, self.marks(cells))._replace(gaps=planned.gaps)
+            cells = drawn(
+                *self._given_earlier(values, observed, curves)[:2], np.random.default_rng(seed)
+            )
+        return cells
 
     def scatter(self, values: Values, curves: Tensor, normal: np.ndarray) -> np.ndarray:
         parts = [group.scatter(own, x, normal) for group, own, x in self._each(values, curves)]
@@ -190,16 +220,20 @@ class Measurements(Noise):
                 lists.setdefault(name, value.new_full((count,), torch.nan))[group.columns] = value
             others += [Quantity(*pair) for pair in group.others(own).items()]
         as_one = count == 1 or all(x.shared for x in self._groups.values())
-        return [
-            Quantity(
-                PREFIX + name,
-                x[0] if as_one and (x == x[0]).all() else x,
-                self._features,
-                bounds=POSITIVE,
-                unit=LEVEL * (name == "std" and not any(self.logarithmic)),
-            )
-            for name, x in lists.items()
-        ] + others
+        return (
+            [
+                Quantity(
+                    PREFIX + name,
+                    x[0] if as_one and (x == x[0]).all() else x,
+                    self._features,
+                    bounds=POSITIVE,
+                    unit=LEVEL * (name == "std" and not any(self.logarithmic)),
+                )
+                for name, x in lists.items()
+            ]
+            + others
+            + (self._serial.report(values) if self._serial else [])
+        )
 
     def scale_of(self, feature: str) -> str:
         return self._kinds[feature].scale_of(feature) if feature in self._kinds else feature
@@ -211,7 +245,7 @@ class Measurements(Noise):
             if censored or not group.is_normal:
                 ending = ", with its values at a limit taken as censored" * censored
                 sentences.append(f"{name} had {group.description}{ending}.")
-        return sentences
+        return sentences + (self._serial.methods() if self._serial else [])
 
     def _traced_as(self, group: Distribution, name: str) -> list[str] | None:
         if name == "gaps" and isinstance(group, Ordinal):
@@ -221,7 +255,55 @@ class Measurements(Noise):
         return [f"{PREFIX}{name}[{self._features[k]}]" for k in group.columns]
 
     def _own(self, key: str, values: Values) -> Values:
-        return {name: values[f"{key}.{name}"] for name in self._names[key]}
+        return prefixed(values, f"{key}.")
+
+    def _is_linear(self, observed: Scores) -> bool:
+        return bool(self._normal) and not observed.sides.shape[1]
+
+    def _by_cell(self, method: str, values: Values, observed: Scores, curves: Tensor) -> Tensor:
+        """What that method of each distribution gives, and zero where nothing was seen."""
+        (cells, seen, sides, _), found = observed, []
+        if not self._normal:  # an impossible curve would spoil the gradients
+            curves = torch.where(seen, curves, cells.mean(0))
+        for group, own, some_curves in self._each(values, curves):
+            marks = _of(group, sides) if sides.shape[1] else None
+            marks = marks if marks is not None and marks.any() else None
+            found.append(getattr(group, method)(own, _of(group, cells), marks, some_curves))
+        return torch.where(seen, self._joined(found), 0.0)
+
+    def _given_earlier(
+        self, values: Values, observed: Scores, curves: Tensor
+    ) -> tuple[Values, Tensor, Filter | None]:
+        """The parameters and the curves under which the cells count as independent."""
+        if not self._serial:
+            return values, curves, None
+        earlier = self._serial.filter(values, observed.gaps, observed.seen)
+        means = earlier.means(self._by_cell("residuals", values, observed, curves))
+        return *self._given(values, curves, Lasting(means, earlier.stds)), earlier
+
+    def _given(self, values: Values, curves: Tensor, lasting: Lasting) -> tuple[Values, Tensor]:
+        found, parts = Values(), []
+        for key, (group, own, part) in zip(self._groups, self._each(values, curves), strict=True):
+            own, part = group.given(own, part, *(_of(group, x) for x in lasting))
+            found |= {f"{key}.{name}": x for name, x in own.items()}
+            parts.append(part)
+        return found, self._joined(parts)
+
+    def _independent_derivatives(
+        self, values: Values, observed: Scores, curves: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each cell's slope, and a positive stand-in for minus its second derivative."""
+        if self._normal and self._is_linear(observed):
+            ((_, own, _),) = self._each(values, curves)
+            bends = observed.seen / self._normal.scales(own, curves).square()
+            return torch.where(observed.seen, bends * (observed.values - curves), 0.0), bends
+        with torch.enable_grad():
+            leaf = curves.detach().requires_grad_()
+            total = self._by_cell("log_prob", values, observed, leaf).sum()
+            (slopes,) = torch.autograd.grad(total, leaf, create_graph=True)
+            (bends,) = torch.autograd.grad((slopes + 0 * leaf).sum(), leaf)
+        slopes = slopes.detach()
+        return slopes, torch.where(bends == 0, slopes.square(), bends.abs())
 
     def _each(self, values: Values, curves: Tensor) -> Iterator[tuple[Any, Any, Any]]:
         """Each distribution, with its parameters and its curves."""

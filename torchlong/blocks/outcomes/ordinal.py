@@ -48,7 +48,7 @@ class Ordinal(Distribution):
         return "ordered levels, by a proportional-odds model"
 
     @property
-    def unbounded(self) -> bool:
+    def has_scale(self) -> bool:
         return True
 
     def scale_of(self, feature: str) -> str:
@@ -68,14 +68,24 @@ class Ordinal(Distribution):
     def log_prob(
         self, values: Values, cells: Tensor, sides: Tensor | None, curves: Tensor
     ) -> Tensor:
-        level = torch.bucketize(cells.contiguous(), cells.new_tensor(self._midways))
-        if self.is_binary:
-            return logsigmoid((2 * level - 1) * curves)
-        scale = self._scale(values)
-        edges = pad(self._thresholds(values, cells) / scale, (1, 0), value=-_BEYOND)
-        edges = pad(edges, (0, 1), value=_BEYOND)
-        low, high, latent = edges[level], edges[level + 1], curves / scale
-        return logsigmoid(high - latent) + logsigmoid(latent - low) + (-(low - high).expm1()).log()
+        low, high = self._edges(values, cells, curves)
+        return logsigmoid(high) + logsigmoid(-low) + (-(low - high).expm1()).log()
+
+    def residuals(
+        self, values: Values, cells: Tensor, sides: Tensor | None, curves: Tensor
+    ) -> Tensor:
+        return _LOGISTIC_STD * (self.chances_below(values, cells, sides, curves).sum(0) - 1)
+
+    def given(
+        self, values: Values, curves: Tensor, means: Tensor, stds: Tensor
+    ) -> tuple[Values, Tensor]:
+        std = _LOGISTIC_STD * self._scale(values)
+        return values | {"std": std * stds}, curves + std * means
+
+    def chances_below(
+        self, values: Values, cells: Tensor, sides: Tensor | None, curves: Tensor
+    ) -> Tensor:
+        return torch.stack(self._edges(values, cells, curves)).sigmoid()
 
     def sample(self, values: Values, curves: Tensor, random: np.random.Generator) -> np.ndarray:
         return self._observed(values, curves, random.logistic(size=curves.shape))
@@ -116,7 +126,16 @@ class Ordinal(Distribution):
         return (self.points[1:] + self.points[:-1]) / 2
 
     def _scale(self, values: Values) -> Tensor | float:
-        return 1.0 if self.is_binary else values["std"] / _LOGISTIC_STD
+        return values.get("std", _LOGISTIC_STD) / _LOGISTIC_STD
+
+    def _edges(self, values: Values, cells: Tensor, curves: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the most noise, in its scale, that would give each cell's level."""
+        level = torch.bucketize(cells.contiguous(), cells.new_tensor(self._midways))
+        edges, scale = pad(self._thresholds(values, cells), (1, 1)), self._scale(values)
+        low, high = ((edges[level + k] - curves) / scale for k in (0, 1))
+        return low.masked_fill(level == 0, -_BEYOND), high.masked_fill(
+            level == len(edges) - 2, _BEYOND
+        )
 
     def _thresholds(self, values: Values, like: Tensor) -> Tensor:
         """``(levels - 1,)``."""
@@ -127,5 +146,5 @@ class Ordinal(Distribution):
         return self._midways[first] + (self._midways[last] - self._midways[first]) * shares
 
     def _observed(self, values: Values, curves: Tensor, errors: np.ndarray) -> np.ndarray:
-        latent = curves.numpy() + float(self._scale(values)) * errors
+        latent = curves.numpy() + np.asarray(self._scale(values)) * errors
         return self.levels[np.searchsorted(self._thresholds(values, curves).numpy(), latent)]

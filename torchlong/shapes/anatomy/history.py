@@ -43,12 +43,11 @@ class AnatomyHistory(ShapeHistory):
     ) -> Objects:
         return self.anatomies.observe(subjects, times, design)
 
-    def needs_draws(self, carry: bool) -> bool:
-        return not carry
+    @property
+    def needs_draws(self) -> bool:
+        return False
 
     def ahead(self, request: ForecastDraws) -> dict[str, list[Forecast]]:
-        if not request.carry:
-            return super().ahead(request)
         return forecast_shapes(self.anatomies, self.subjects.names, request)
 
 

@@ -63,7 +63,7 @@ def _by_subject(subjects: Sequence[str], digests: np.ndarray) -> dict[str, Count
 
 @dataclass(frozen=True, eq=False)
 class RecalledHistory(ShapeHistory):
-    """For forecasts that carry the anatomy. ``places`` are its visits' in the result."""
+    """For forecasts. ``places`` are its visits' in the result."""
 
     places: np.ndarray
 
@@ -82,9 +82,10 @@ class RecalledHistory(ShapeHistory):
     def sound(self) -> np.ndarray:
         return np.flatnonzero(~self.result.suspects[self.places])
 
-    def needs_draws(self, carry: bool) -> bool:
+    @property
+    def needs_draws(self) -> bool:
         return False
 
     def ahead(self, request: ForecastDraws) -> dict[str, list[Forecast]]:
-        assert self.result.anatomies and request.carry
+        assert self.result.anatomies
         return forecast_shapes(self.result.anatomies, self.subjects.names, request)

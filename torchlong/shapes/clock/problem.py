@@ -53,7 +53,7 @@ class ClockProblem:
 
     def __init__(self, model: ShapeModel, cohort: Cohort, covariates: Sequence[Covariate]) -> None:
         self._cohort, self._event = cohort, EventColumns.of(model.event) if model.event else None
-        names = ("range", "noise_law", "censor", "visit_covariates")
+        names = ("range", "noise_law", "serial", "censor", "visit_covariates")
         options = _ScoreModel(**{name: getattr(model, name) for name in names})
         self.blueprint, self._data = settle(options, cohort, covariates)
         if self._event:
@@ -63,6 +63,12 @@ class ClockProblem:
         self.constants, self._start = first_start(self.blueprint, self._data)
         self.scores = self.blueprint.model(self.constants)
         self._covariates = covariates
+
+    def extend(self, settings: dict[str, Any]) -> None:
+        """With those further settings of the scores."""
+        self.blueprint = self.blueprint.with_settings(settings)
+        self.scores = self.blueprint.model(self.constants)
+        self._start = self._start._replace(values=self.scores.tree.completed(self._start.values))
 
     def shifting(self, shapes: Cohort) -> list[Covariate]:
         """Those of the scores' visit covariates that act on these shapes too."""

@@ -1,7 +1,5 @@
 """The subjects' shapes at their first visits, as distances from the mean of those shapes."""
 
-import numpy as np
-
 from torchlong.model.parameters import tensor
 from torchlong.shapes.maps import slopes
 from torchlong.shapes.maps.questions import entries
@@ -24,7 +22,7 @@ def surfaces(result: ShapeResult) -> list[Surface]:
         points = firsts[:, vertices]
         middle = points[series.seen].mean(0)
         distances = ((points - middle) * topology.outward(tensor(middle)).numpy()).sum(-1)
-        normals = np.stack([*map(topology.outward, points)])
+        normals = topology.outward(tensor(points)).numpy()
         heights = (series.padded(fitted[:, vertices]) * normals[:, None]).sum(-1)
         left = own.own.slopes[:, vertices].numpy() - series.slopes(heights)
         found.append(surface._replace(rows=distances - series.middles[:, None] * left))
