@@ -40,7 +40,7 @@ oldest:
 	OMP_NUM_THREADS=1 .oldest/bin/python -m pytest tests/io tests/data tests/api/test_parts_together.py
 
 # Long studies of accuracy, on a thread each. Name some to run only those, as for bench.
-VALIDATE ?= tests blocks maximum atrophy courses maps study clock curves shapes clinical answers intervals forecasts warnings equations
+VALIDATE ?= tests blocks maximum atrophy courses maps study clock curves shapes clinical papers answers intervals forecasts warnings equations
 validate: $(VALIDATE:%=validate-%)
 
 validate-tests: install

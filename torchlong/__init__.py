@@ -24,13 +24,14 @@ if TYPE_CHECKING:
     from torchlong.api.fitting import fit
     from torchlong.api.posteriors import Posterior
     from torchlong.api.preparing import prepare
-    from torchlong.api.results import Fit, load
+    from torchlong.api.results import Fit, compare, load
     from torchlong.api.studies import Rates, TrialSize
     from torchlong.blocks.outcomes.custom import NoiseLaw
     from torchlong.data.cohort import Cohort
     from torchlong.data.shape import Shape
     from torchlong.errors import ConvergenceWarning, DataWarning, DisplayError, InputError
     from torchlong.inference.analyses import EventAlignment
+    from torchlong.inference.comparison import Comparison
     from torchlong.io.cohorts import read_cohort
     from torchlong.io.exports import write_cohort
     from torchlong.io.maps import write_map
@@ -54,6 +55,7 @@ __version__ = VERSION
 __all__ = [
     "Check",
     "Cohort",
+    "Comparison",
     "ConvergenceWarning",
     "Curve",
     "CurveModel",
@@ -83,6 +85,7 @@ __all__ = [
     "Validation",
     "check",
     "classifier_features",
+    "compare",
     "compare_classes",
     "compare_sources",
     "compare_starts",
@@ -112,12 +115,13 @@ _MODULES = {
     "api.fitting": ["fit"],
     "api.posteriors": ["Posterior"],
     "api.preparing": ["prepare"],
-    "api.results": ["Fit", "load"],
+    "api.results": ["Fit", "compare", "load"],
     "api.studies": ["Rates", "TrialSize"],
     "data.cohort": ["Cohort"],
     "data.shape": ["Shape"],
     "errors": ["ConvergenceWarning", "DataWarning", "DisplayError", "InputError"],
     "inference.analyses": ["EventAlignment"],
+    "inference.comparison": ["Comparison"],
     "io.cohorts": ["read_cohort"],
     "io.exports": ["write_cohort"],
     "io.maps": ["write_map"],

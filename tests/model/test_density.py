@@ -123,7 +123,9 @@ def test_the_joint_density_integrates_to_the_same_likelihood_by_plain_monte_carl
     """The mean of a first visit's likelihood over the prior, against the adaptive estimate."""
     everyone, random = some_subjects(name, 1), np.random.default_rng(0)
     wider = {k: 7 * x for k, x in everyone.values[OUTCOME].items()}  # so that the prior hits it
-    first = replace(everyone, data=everyone.data.before(torch.tensor([1])))
+    scores = everyone.data.observed[0]
+    scores = scores._replace(seen=scores.seen & (everyone.data.places == 0)[:, None])
+    first = replace(everyone, data=replace(everyone.data, observed=(scores,)))
     first = first.under(first.values | {OUTCOME: wider})
     rows = first.prior.quantiles(tensor(random.random((20_000, 1, len(first.stds)))))
     plain = (first.log_joint(rows) - first.prior.log_prob(rows)).exp().mean().item()

@@ -9,8 +9,8 @@ from problems import score_ratios
 from scipy import optimize, special, stats
 
 import torchlong as tl
-from torchlong.blocks.curves.equation import Equation
 from torchlong.cli import main
+from torchlong.model.equation import Equation
 
 DECAY = {"equation": "dose * level * exp(-rate * t)", "start": "level=1,rate=1"}
 DECAY |= {"positive": "rate", "random": "level"}

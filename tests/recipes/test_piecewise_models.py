@@ -10,9 +10,10 @@ from shapes import near
 import torchlong as tl
 from torchlong.blocks.clocks.pieces import Pieces
 from torchlong.blocks.curves.knots import Knots
-from torchlong.blocks.effects import RandomEffects, Terms
+from torchlong.blocks.effects import RandomEffects
 from torchlong.model.blocks import Points
 from torchlong.model.quantities import Effect
+from torchlong.model.terms import Terms
 
 pytestmark = pytest.mark.xdist_group("tumours")
 

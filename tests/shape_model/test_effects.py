@@ -9,11 +9,11 @@ from scipy import integrate, optimize
 import torchlong as tl
 from torchlong.blocks.clocks.ruptures import Ruptures
 from torchlong.blocks.curves.progress import ORIGIN, STEPS, STRETCH, TREND, Steady, Varying
-from torchlong.blocks.effects import Terms
 from torchlong.data.covariates import choose_covariates
 from torchlong.inference.panels import panel_of
 from torchlong.model.parameters import tensor
 from torchlong.model.quantities import Effect
+from torchlong.model.terms import Terms
 from torchlong.shapes.effects import RECRUITMENT, RecruitedEffects
 
 KNOTS, STAGES = tensor([-3, -1, 0.5, 2, 4]), tensor(np.linspace(-6, 9, 31))

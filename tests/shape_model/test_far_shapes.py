@@ -11,6 +11,7 @@ import torchlong as tl
 from torchlong.geometry import GaussianKernel, flow
 from torchlong.inference.plans import Plan
 from torchlong.inference.simulation import simulate
+from torchlong.model.simulation import draw_subjects
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +46,7 @@ def test_no_simulated_subject_has_worn_through(paper_fit):
     timing = replace(result.shapes.timing, values=result.values | {"effects": spread})
     result = replace(result, shapes=(trajectory := replace(result.shapes, timing=timing)))
     plan = Plan.own(result).picked(np.zeros(20, int)).panel(result)
-    rows, _ = result.model.draw_subjects(result.values, plan, np.random.default_rng(0))
+    rows, _ = draw_subjects(result.model, result.values, plan, np.random.default_rng(0))
     assert not trajectory.possible(
         result.model.curves(result.values, rows, None, plan.visits)[0]
     ).all()

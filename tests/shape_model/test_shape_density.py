@@ -13,6 +13,7 @@ from torchlong.geometry import exp_parallel, inner_product
 from torchlong.geometry.deformation import Deformation
 from torchlong.model.model import CURVE, OUTCOME
 from torchlong.model.parameters import tensor
+from torchlong.model.simulation import draw_cohort
 from torchlong.model.subjects import Subjects
 from torchlong.sampler.density import evaluate
 from torchlong.sampler.protocol import INDIVIDUAL
@@ -93,7 +94,7 @@ def test_simulated_visits_have_the_joint_density(own):
     model, data = replace(density.model, hazard=None), replace(density.data, follow_up=None)
     values, drawn = density.values(own.latent.population, own.parameters), []
     for _ in range(25):
-        rows, _, (seen,), *_ = model.simulate(values, data, random)
+        rows, _, (seen,), *_ = draw_cohort(model, values, data, random)
         observed = (data.observed[0]._replace(values=tensor(seen)),)
         prediction = model.predict(values, data, rows, None)
         drawn.append((replace(data, observed=observed), rows, prediction))

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from torchlong.catalogue import open_settings
+from torchlong.data.clusters import check_clusters, clusters_of
 from torchlong.data.cohort import Cohort, check_population
-from torchlong.data.covariates import choose_covariates, terms_of
+from torchlong.data.covariates import choose_covariates, design, terms_of
 from torchlong.data.landmarks import landmark_columns
 from torchlong.data.outliers import find_outliers
 from torchlong.errors import InputError
@@ -164,6 +165,8 @@ def _try_model(choice: ModelChoice, cohort: Cohort, found: Check, listing: bool)
         covariates = []
         with _recorded(found):
             covariates = choose_covariates(model.covariates, cohort)
+            if model.cluster:
+                check_clusters(clusters_of(cohort, model.cluster), design(covariates, cohort))
             terms = terms_of(covariates)
             found.settings |= {"covariates": ", ".join(terms)} if terms else {}
         with _recorded(found):

@@ -4,13 +4,15 @@ import copy
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
 from torchlong.api import questions
+from torchlong.api.diagnostics import Diagnostics
+from torchlong.api.hypotheses import Hypotheses
 from torchlong.api.populations import Populations
 from torchlong.api.posteriors import Posterior
 from torchlong.api.questions import BySubject, When
@@ -22,7 +24,7 @@ from torchlong.data.drawing import deferring
 from torchlong.data.visit_covariates import design_ahead
 from torchlong.errors import InputError, NotApplicable
 from torchlong.geometry.manifolds.base import Manifold
-from torchlong.inference import analyses, diagnostics
+from torchlong.inference import analyses, comparison
 from torchlong.inference.forecasts import forecast
 from torchlong.inference.intervals import correlation_table, criteria, parameter_table
 from torchlong.inference.results import Result
@@ -43,7 +45,6 @@ from torchlong.shapes.trajectory import ShapeTrajectory
 from torchlong.training.jobs import unit_names
 from torchlong.validation import check_count, check_level
 from torchlong.viz import arguments
-from torchlong.viz.labels import time_axis
 from torchlong.viz.report import content
 from torchlong.viz.report.conclusions import agreement, mean_rates, onset_caveats
 from torchlong.viz.report.methods import methods
@@ -51,11 +52,8 @@ from torchlong.viz.report.parts import of_classes, of_event
 from torchlong.viz.studies import group_rates
 from torchlong.viz.summaries import covariate_findings, covariate_table, headline, roles, verdict
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-class Fit(Views, Studies, Populations):
+class Fit(Views, Studies, Populations, Hypotheses, Diagnostics):
     """The result of :func:`fit` or :func:`load`, in the user's units, coordinates and names.
 
     Wherever ``data`` is optional, the fit's own subjects stand in for it, and ``options`` are those
@@ -134,41 +132,6 @@ class Fit(Views, Studies, Populations):
         """Of a piecewise model: each two effects' correlation, with an interval."""
         self._need_pieces()
         return correlation_table(self._with_errors(), level)
-
-    def variance_explained(self) -> pd.Series:
-        """The shares of onset and pace, of each other effect, and of the residual."""
-        return diagnostics.variance_explained(self._result)
-
-    def shrinkage(self) -> pd.DataFrame:
-        """By effect: 0 if each subject's data fix it, and 1 if they say nothing of it.
-
-        ``shrinkage`` is one less the standard deviation of the modes over the population's, and
-        ``unresolved_variance`` is the mean posterior variance over the population's.
-        """
-        return diagnostics.shrinkage(personalized(self._result, None, {}))
-
-    def predictive_check(
-        self, bins: int = 8, simulations: int | None = None, seed: int = 0
-    ) -> pd.DataFrame:
-        """The data's 10th, 50th and 90th percentiles by time, beside those of simulated cohorts.
-
-        For shapes they are of the volume, or else of the radius. By default it takes 400 cohorts,
-        or 60 of shapes.
-        """
-        check_count("bins", bins, 1)
-        check_count("simulations", simulations, 2)
-        check_count("seed", seed, 0)
-        return diagnostics.predictive_check(self._result, bins, simulations, seed)
-
-    def plot_predictive_check(
-        self, *, figure: "Figure | None" = None, ax: Any = None, **options: Any
-    ) -> "Figure":
-        """That visual predictive check, as a matplotlib figure."""
-        from torchlong.viz.charts import target
-        from torchlong.viz.checks import plot_predictive_check
-
-        table = self.predictive_check(**options)
-        return plot_predictive_check(table, time_axis(self._result), target(figure, ax))
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -315,7 +278,8 @@ class Fit(Views, Studies, Populations):
         A feature is the mean of what would be observed, and ``_lower`` and ``_upper`` bound
         that. A column of shapes comes with an ``_uncertainty`` per vertex, and its ``volume``.
         An ordinal feature has a ``_probability`` for each level. A joint model adds ``survival``,
-        given the visits and that the subject was alive at the last; it never reads their event.
+        given the visits and that the subject was alive at the last, or at any later row that has no
+        values. Competing risks add each one's cumulative ``incidence_``.
 
         Parameters
         ----------
@@ -449,6 +413,15 @@ class Fit(Views, Studies, Populations):
         if not (shapes := shapes_of(self._result)):
             raise NotApplicable(f"The {self.model} model has no shapes. Use average_curve(ages).")
         return shapes.shapes
+
+
+def compare(first: Fit, second: Fit) -> comparison.Comparison:
+    """Two fits of the same numbers: their criteria, and if they are nested the likelihood ratio."""
+    for fit in (first, second):
+        if not isinstance(fit, Fit):
+            raise InputError(f"compare takes two fits, not {fit!r}. Open a run with load.")
+        fit._fit_statistics()
+    return comparison.compare(first._result, second._result)
 
 
 def load(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from copy import copy
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from torchlong.model.parameters import Parameter
 from torchlong.model.prior import Prior
 from torchlong.model.quantities import POSITIVE, Effect, Quantity
 from torchlong.model.short_cuts import Total
+from torchlong.model.terms import Terms
 from torchlong.sampler.proposals import cholesky
 from torchlong.sampler.protocol import Values
 
@@ -32,14 +32,6 @@ _STD_POWER = 0.05
 # this much log-likelihood for each absent source, however large the effect.
 _SOURCE_POWER = 0.15
 _ROUNDING = 0.15  # of the corner of Laplace's density, in its standard deviations
-
-
-class Terms(NamedTuple):
-    """The columns of the subjects' design: what centring took from each, and its spread."""
-
-    names: Sequence[str]
-    means: Tensor
-    spreads: Tensor
 
 
 class RandomEffects(Effects):
@@ -75,7 +67,8 @@ class RandomEffects(Effects):
         correlation: str = "",
     ) -> None:
         self.effects, self.terms, self.correlated = effects, terms, correlated
-        self.term_names = terms.names
+        self.term_names, self._shifting = terms.names, terms.shifting(effects)
+        self._shifts_all = bool(self._shifting.all())
         self.laplace, self.rotates = laplace, not laplace
         self._imagined, self._shrinkage, self._correlation = imagined, shrinkage, correlation
         self._scaled = [x for x in effects if not x.standard]
@@ -93,7 +86,7 @@ class RandomEffects(Effects):
         return data.design
 
     def prior(self, values: Values, data: Panel) -> Prior:
-        means = self.regressors(data) @ values["coefficients"]
+        means = self.regressors(data) @ self._coefficients(values)
         root = self._root(values) if self.correlated else self.stds(values)
         normal = 0 if self.correlated else len(self._scaled)
         return Prior(means, root, normal=normal, laplace=self.laplace, rounding=self._rounding)
@@ -114,7 +107,7 @@ class RandomEffects(Effects):
         return spread | {"coefficients": stds.new_zeros(len(self.terms.spreads), len(stds))}
 
     def baseline(self, values: Values) -> Tensor:
-        return -self.terms.means @ values["coefficients"]
+        return -self.terms.means @ self._coefficients(values)
 
     def rotated(self, values: Values, places: slice, axes: Tensor) -> Values:
         coefficients = values["coefficients"].clone()
@@ -141,8 +134,11 @@ class RandomEffects(Effects):
         )
         return found + [
             Quantity(f"{effect.label}[{term}]", value, unit=effect.unit)
-            for term, row in zip(self.terms.names, values["coefficients"], strict=False)
-            for effect, value in zip(self.effects, row, strict=True)
+            for term, *rows in zip(
+                self.terms.names, values["coefficients"], self._shifting.tolist(), strict=False
+            )
+            for effect, value, shifts in zip(self.effects, *rows, strict=True)
+            if shifts
         ]
 
     def statistics(self, effects: Tensor, data: Panel) -> Values:
@@ -159,6 +155,10 @@ class RandomEffects(Effects):
             least_squares = torch.linalg.solve_ex(normal, own).result
             coefficients = torch.cat([least_squares, self._shrunk(normal, standard)], 1)
             scatter = scatter - own.T @ least_squares
+            if not self._shifts_all:
+                coefficients = self._restricted(products[:terms], scatter)
+                change = coefficients[:, :scaled] - least_squares
+                scatter = scatter + change.T @ normal @ change
         imagined, count = self._imagined * self._stds.square(), count + self._imagined
         if self.correlated:
             spread = {"root": cholesky(scatter / count, imagined / count)}
@@ -203,6 +203,25 @@ class RandomEffects(Effects):
         mixing, unmixing = torch.linalg.matrix_exp(torch.stack([change, -change]))
         return mixing, unmixing
 
+    def _coefficients(self, values: Values) -> Tensor:
+        """Where a term does not shift an effect, its coefficient changes no density."""
+        return (
+            values["coefficients"] if self._shifts_all else values["coefficients"] * self._shifting
+        )
+
+    def _restricted(self, products: Tensor, scatter: Tensor) -> Tensor:
+        """By generalised least squares (Zellner 1962), from the unrestricted residuals' scatter."""
+        (normal, right), kept = products.tensor_split([len(products)], 1), self._shifting.flatten()
+        precision = kept.new_ones(len(self.effects)).diag()
+        if self.correlated:
+            precision[: len(scatter), : len(scatter)] = torch.cholesky_inverse(cholesky(scatter))
+        ridge = self._ridge[:, None] * kept.new_tensor([x.standard for x in self.effects])
+        matrix = torch.kron(normal.contiguous(), precision) + ridge.flatten().diag()
+        pulls = kept * (right @ precision).flatten()
+        return torch.linalg.solve_ex(
+            kept[:, None] * matrix * kept + (1 - kept).diag(), pulls
+        ).result.view_as(right)
+
     def _root(self, values: Values) -> Tensor:
         root, standard = values["root"], len(self.effects) - len(self._scaled)
         return torch.block_diag(root, root.new_ones(standard).diag()) if standard else root
@@ -215,7 +234,7 @@ class RandomEffects(Effects):
         return torch.linalg.solve_ex(normal + self._ridge.diag(), right).result
 
     def _on_sources(self, values: Values) -> Tensor:
-        return self.terms.spreads[:, None] * values["coefficients"][:, len(self._scaled) :]
+        return self.terms.spreads[:, None] * self._coefficients(values)[:, len(self._scaled) :]
 
     def _spreads(self, stds: Tensor) -> list[Quantity]:
         return [

@@ -1,14 +1,17 @@
 """Covariates that change between visits, and add to what is measured there."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchlong.data.covariates import Covariate, terms_of
 from torchlong.data.visit_covariates import effect_of
 from torchlong.model.blocks import Derivatives, VisitEffects
-from torchlong.model.parameters import Parameter
+from torchlong.model.parameters import Parameter, tensor
 from torchlong.model.quantities import LEVEL, Quantity
 from torchlong.sampler.protocol import Values
 
@@ -16,7 +19,7 @@ from torchlong.sampler.protocol import Values
 class LinearVisitEffects(VisitEffects):
     """Each term has an effect on each feature. ``scales (terms, features)`` are typical ones.
 
-    A product has two factors, so at most one term depends on the ``time`` alone: its square.
+    The terms that depend on the ``time`` alone are its trend.
     """
 
     def __init__(
@@ -24,20 +27,24 @@ class LinearVisitEffects(VisitEffects):
     ) -> None:
         self._covariates, self._features, self._terms = covariates, features, terms_of(covariates)
         self.parameters = [Parameter("visit_effects", 0 * scales, scale=scales)]
-        self._square: tuple[int, float] | None = None  # its place, and the time that it counts from
-        for covariate in covariates:
-            factors = [Covariate(**entry) for entry in covariate.factors or ()]
-            if factors and all(x.name == time and x.levels is None for x in factors):
-                self._square = self._terms.index(covariate.name), factors[0].means[0]
+        self._trends = [
+            x for x in covariates if x.columns == [time] and not any(y.levels for y in x.parts)
+        ]
+        self._places = [self._terms.index(term) for term in terms_of(self._trends)]
+        self._terms_at = lru_cache(8)(self._trend_terms)  # a hazard asks for the same times again
 
     def shifts(self, values: Values, design: Tensor) -> Tensor:
         return design @ values["visit_effects"]
 
     def trend(self, values: Values, times: Tensor) -> Tensor | float:
-        if not self._square:
+        if not self._trends:
             return 0.0
-        place, origin = self._square
-        return (times[..., None] - origin).square() * values["visit_effects"][place]
+        terms = self._terms_at(times.cpu().numpy().tobytes()).to(times).view(*times.shape, -1)
+        return terms @ values["visit_effects"][self._places]
+
+    def _trend_terms(self, times: bytes) -> Tensor:
+        column = pd.Series(np.frombuffer(times))
+        return tensor(np.hstack([x.matrix(lambda _: column) for x in self._trends]))
 
     def start(self, design: Tensor, derivatives: Derivatives) -> Values:
         """By one Gauss-Newton step."""

@@ -14,7 +14,7 @@ from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
-from torchlong.cli import commands, diagnostics, inference, maps, studies, views
+from torchlong.cli import commands, diagnostics, hypotheses, inference, maps, studies, views
 from torchlong.errors import DisplayError, InputError
 
 app = App(
@@ -55,7 +55,9 @@ _add(
     studies.power,
     studies.score,
     studies.patient,
-    inference.covariates,
+    hypotheses.covariates,
+    hypotheses.contrast,
+    hypotheses.compare,
     inference.mean_curve,
     maps.labels,
     inference.disease_age,

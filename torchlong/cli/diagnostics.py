@@ -1,17 +1,46 @@
 """The commands that say how far to trust a fit."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from torchlong.cli import arguments
 from torchlong.cli.options import FitOptions, ModelOptions, Output, TableOptions, keywords
 from torchlong.errors import InputError
 
 
-def residuals(run: arguments.Run, /, *, output: Output | None = None) -> None:
-    """For each visit, observed less fitted; for shapes, their squared distance."""
+def residuals(
+    run: arguments.Run,
+    /,
+    *,
+    standardized: bool = False,
+    picture: Path | None = None,
+    output: Output | None = None,
+) -> None:
+    """For each visit, observed less fitted; for shapes, their squared distance.
+
+    Parameters
+    ----------
+    standardized
+        Give residuals that are standard normal if the model is right.
+    picture
+        Draw those against the time, the fit and normal quantiles, to this PNG file.
+    """
     from torchlong.api.results import load
 
-    Output.checked(output).give(load(run).residuals)
+    output, fit = Output.checked(output), load(run)
+    if picture:
+        _draw(fit.plot_residuals, picture, output)
+    if output.out or not picture:
+        output.give(fit.standardized_residuals() if standardized else fit.residuals)
+
+
+def _draw(chart: Callable[[], Any], picture: Path, output: Output) -> None:
+    from torchlong.io.exports import check_file_destination
+
+    check_file_destination(picture, (".png",), output.overwrite)
+    chart().savefig(picture, dpi=130)
+    print(f"Picture: {picture}")
 
 
 def shrinkage(run: arguments.Run, /, *, output: Output | None = None) -> None:
@@ -25,27 +54,32 @@ def predictive_check(
     run: arguments.Run,
     /,
     *,
+    by: str | None = None,
+    data: Path | None = None,
     picture: Path | None = None,
     seed: arguments.Seed = 0,
     output: Output | None = None,
+    table: TableOptions | None = None,
 ) -> None:
     """Hold the data's percentiles against those of cohorts simulated from the fit.
 
     Parameters
     ----------
+    by
+        Check each group of this covariate, or of this column of the data.
+    data
+        The table that has that column.
     picture
         Draw it, to this PNG file.
     """
     from torchlong.api.results import load
-    from torchlong.io.exports import check_file_destination
 
     output, fit = Output.checked(output), load(run)
+    given = dict[str, Any](keywords(table), seed=seed, by=by, data=data)
     if picture:
-        check_file_destination(picture, (".png",), output.overwrite)
-        fit.plot_predictive_check(seed=seed).savefig(picture, dpi=130)
-        print(f"Picture: {picture}")
+        _draw(lambda: fit.plot_predictive_check(**given), picture, output)
     if output.out or not picture:
-        output.give(fit.predictive_check(seed=seed))
+        output.give(fit.predictive_check(**given))
 
 
 def starts(

@@ -216,15 +216,6 @@ def phases(
     Output.checked(output).give(load(run).phase_correlations(level))
 
 
-def covariates(
-    run: arguments.Run, /, *, level: arguments.Level = 0.95, output: Output | None = None
-) -> None:
-    """The effects of a fit's covariates, with intervals and p-values."""
-    from torchlong.api.results import load
-
-    Output.checked(output).give(load(run).covariate_effects(level))
-
-
 def mean_curve(
     run: arguments.Run,
     /,

@@ -81,15 +81,26 @@ class ModelOptions:
     covariates
         Columns that shift the random effects, such as onset and pace, as A,B. Text is categorical;
         site=1 makes a number so, and names the reference level. A*B adds both, and their product.
+        ns(A,3) is a spline, and C(A) a category. "slope ~ A + B" is for one effect, or the hazard.
     visit_covariates
         Likewise, columns that change between visits and shift the scores or the shapes, as a
         scanner does.
     event
         TIME,STATUS: the columns of when follow-up ends, and of whether in death or dropout. Its
         hazard is fitted with the trajectory. STATUS=dead names the value that is the event, which
-        is needed unless the name or the values say so, as died does.
+        is needed unless the name or the values say so, as died does. STATUS=A+B gives competing
+        risks.
+    baseline
+        Of the hazard.
+    association
+        What the hazard reads of each curve.
+    late_entry
+        Whether the event could keep a subject from entering. By default it could, unless its name
+        says that it is dropout.
     classes
         The number of latent classes, each with its own trajectory.
+    cluster
+        A column such as the site. Standard errors then allow for its subjects being alike.
     sources
         How many independent ways subjects differ, besides onset and pace.
     anatomy
@@ -147,13 +158,18 @@ class ModelOptions:
     positive
         The parameters that are log-normal, as A,B. The others are normal.
     random
-        The parameters that differ between subjects, as A,B; by default all.
+        The parameters that differ between subjects, as A,B; by default all. With free slopes,
+        intercept.
     """
 
     covariates: str | None = None
     visit_covariates: str | None = None
     event: str | None = None
+    baseline: Literal["weibull", "spline"] | None = None
+    association: Literal["value", "slope", "both"] | None = None
+    late_entry: Annotated[bool | None, Parameter(negative="--no-late-entry")] = None
     classes: int | None = None
+    cluster: str | None = None
     sources: int | None = None
     anatomy: Annotated[Literal["own", "sources"] | None, _SHAPES] = None
     scale_by: Annotated[str | None, _SHAPES] = None

@@ -57,6 +57,8 @@ class Cohort:
         By column, what the files say that it is: a unit, or the names of segments.
     label
         What was taken from its label volumes. A fit takes the same from new subjects'.
+    missed
+        By subject, the times of any rows that have no values.
     """
 
     subjects: tuple[str, ...]
@@ -74,6 +76,7 @@ class Cohort:
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     stated: Mapping[str, str] = field(default_factory=dict)
     label: tuple[str, ...] = ()
+    missed: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if len({s._dimension for shapes in self.objects.values() for s in shapes if s}) > 1:

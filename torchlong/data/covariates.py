@@ -1,13 +1,17 @@
 """Covariates: what is known of each subject, as a design that shifts the means of their effects."""
 
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial, reduce
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from torchlong.data import formulas
 from torchlong.data.cohort import Cohort, suits_an_atlas
+from torchlong.data.formulas import CATEGORY, CURVED, INVERSES, Factor, Given
 from torchlong.errors import InputError
 from torchlong.messages import refuse, some, warn
 
@@ -17,34 +21,54 @@ _SLIGHT = 0.03  # of its size: the range of a subject's values that measuring ag
 class Covariate(NamedTuple):
     """The first of any ``levels`` is the reference. ``means`` are what its terms count from.
 
-    A product has two ``factors``, each as a dictionary of these fields.
+    A product has ``factors``, each as a dictionary of these fields. A function of a column has a
+    ``basis``. ``targets`` name the effects that it shifts, if not all.
     """
 
     name: str
     levels: list[str] | None
     means: list[float]
     factors: list[dict[str, Any]] | None = None
+    basis: dict[str, Any] | None = None
+    targets: list[str] | None = None
+
+    @property
+    def parts(self) -> list["Covariate"]:
+        """Its factors, or else itself."""
+        return [Covariate(**entry) for entry in self.factors] if self.factors else [self]
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the table that it is made from."""
+        return [*dict.fromkeys(x.basis["column"] if x.basis else x.name for x in self.parts)]
+
+    @property
+    def is_column(self) -> bool:
+        return not (self.factors or self.basis)
 
     @property
     def terms(self) -> list[str]:
         if self.factors:
-            first, second = (Covariate(**entry).terms for entry in self.factors)
-            return [f"{a}:{b}" for a in first for b in second]
+            return [*map(":".join, product(*(x.terms for x in self.parts)))]
+        if self.basis:
+            return formulas.labels_of(self.basis)
         return [self.name] if self.levels is None else [f"{self.name}={x}" for x in self.levels[1:]]
 
     @property
     def option(self) -> str:
         """As a user would ask for it."""
-        if self.factors:
-            return "*".join(Covariate(**entry).option for entry in self.factors)
-        return f"{self.name}={self.levels[0]}" if self.levels else self.name
+        words = "*".join(f"{x.name}={x.levels[0]}" if x.levels else x.name for x in self.parts)
+        return f"{'+'.join(self.targets)} ~ {words}" if self.targets else words
 
     def matrix(self, column: Callable[[str], pd.Series]) -> np.ndarray:
         """``(rows, terms)``, from the values that ``column`` gives for a name."""
         if not self.factors:
-            return _terms(self, column(self.name)) - self.means
-        first, second = (Covariate(**entry).matrix(column) for entry in self.factors)
-        return (first[:, :, None] * second[:, None]).reshape(len(first), -1) - self.means
+            return _terms(self, column(self.columns[0])) - self.means
+
+        def times(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+
+        return reduce(times, (x.matrix(column) for x in self.parts)) - self.means
 
 
 def stored(settings: dict[str, Any], key: str = "covariates") -> list[Covariate]:
@@ -55,15 +79,26 @@ def terms_of(covariates: Sequence[Covariate]) -> list[str]:
     return [term for covariate in covariates for term in covariate.terms]
 
 
-def choose_covariates(given: str | Sequence[str] | None, cohort: Cohort) -> list[Covariate]:
+def terms_for(covariates: Sequence[Covariate], *names: str) -> dict[str, int]:
+    """The places of the terms that shift an effect with any of those names."""
+    each = [(term, x.targets) for x in covariates for term in x.terms]
+    wanted = {name.casefold() for name in names}
+    return {
+        term: k
+        for k, (term, own) in enumerate(each)
+        if not own or wanted & {*map(str.casefold, own)}
+    }
+
+
+def choose_covariates(given: Given, cohort: Cohort) -> list[Covariate]:
     """Centred on the cohort. A product brings its factors with it, and counts them from zero."""
-    column = partial(_values, cohort)
+    column = partial(subject_values, cohort)
     chosen = [
         x._replace(means=x.matrix(column).mean(0).tolist())
         for x in listed_covariates(given, cohort, column, "subject")
     ]
     for x in chosen:
-        is_column = not (x.factors or suits_an_atlas(cohort))
+        is_column = x.is_column and not suits_an_atlas(cohort)
         if is_column and _is_remeasured(cohort, column_named(cohort, x.name, "covariate")):
             warn(f"{x.name!r} varies slightly between visits, so each subject's mean is used.")
     if chosen:
@@ -73,51 +108,57 @@ def choose_covariates(given: str | Sequence[str] | None, cohort: Cohort) -> list
 
 
 def listed_covariates(
-    given: str | Sequence[str] | None, cohort: Cohort, column: Callable[[str], pd.Series], row: str
+    given: Given, cohort: Cohort, column: Callable[[str], pd.Series], row: str
 ) -> list[Covariate]:
-    """Counted from zero, with the products last. ``column`` gives a value for each such ``row``."""
-    known = set(() if cohort.others is None else cohort.others)
-    entries = given.split(",") if isinstance(given, str) else given or ()
-    words = [
-        [entry] if entry in known else [*map(str.strip, _factors(entry, known))]
-        for entry in filter(None, map(str.strip, entries))
-    ]
-    if long := [x for x in words if len(x) > 2]:
-        raise InputError(f"A product has two covariates, and {'*'.join(long[0])} has more.")
-    found, references = dict[str, Covariate](), dict[str, str]()
+    """Counted from zero, with the products last. ``column`` gives a value for each such ``row``.
 
-    def name_in(word: str) -> str:
-        name, _, reference = (
-            (word, "", "") if word in known else map(str.strip, word.partition("="))
-        )
-        name = str(column(name).name)
-        references[name] = reference or references.get(name, "")
-        return name
+    A spline of a column comes as that column itself, and as its departure from a straight line.
+    """
+    time = cohort.columns.time
+    terms = formulas.terms_in(given, {time, *map(str, pd.DataFrame(cohort.others))})
 
-    groups = [[*map(name_in, group)] for group in words]
-    alone = [group[0] for group in groups if len(group) == 1]
-    if twice := {name for name in alone if alone.count(name) > 1}:
+    def named(factor: Factor) -> Factor:
+        return factor._replace(column=str(column(factor.column).name))
+
+    terms = [term._replace(factors=(*map(named, term.factors),)) for term in terms]
+    alone = [(x.factors[0]._replace(reference=""), x.targets) for x in terms if x.alone]
+    if twice := {x[0].column for x in alone if alone.count(x) > 1}:
         raise InputError(
             f"The covariates {some(twice)} and {some(twice)} say the same thing. Leave one out."
         )
-    for name, reference in references.items():
-        levels = _levels(values := column(name), reference, row)
-        if values.nunique() < 2:
+    factors = [x for term in terms for x in term.factors]
+    references = {x.column: x.reference for x in factors if x.reference}
+    categories = {x.column for x in factors if x.function == CATEGORY and x.column != time}
+
+    @cache
+    def parts(factor: Factor) -> list[Covariate]:
+        name, kind = factor.column, "" if factor.column in categories else factor.function
+        if (values := column(name)).nunique() < 2:
             raise InputError(f"The covariate {name!r} is the same for every {row}.")
-        found[name] = Covariate(name, levels, [0.0] * (len(levels) - 1 if levels else 1))
-    products = []
-    for first, second in ([found[name] for name in group] for group in groups if len(group) == 2):
-        zeros = [0.0] * len(first.terms) * len(second.terms)
-        factors = [first._asdict(), second._asdict()]
-        products.append(Covariate(f"{first.name}:{second.name}", None, zeros, factors))
-    return [*found.values(), *products]
+        if not kind:
+            levels = _levels(
+                values.astype("category") if name in categories else values,
+                references.get(name, ""),
+                row,
+            )
+            return [Covariate(name, levels, [0.0] * (len(levels) - 1 if levels else 1))]
+        basis = formulas.basis_of(factor, pd.Series(_numbers(name, values)))
+        label = f"{kind}({name}{f', {factor.freedom}' * (kind in CURVED)})"
+        own = Covariate(label, None, [0.0] * len(formulas.labels_of(basis)), basis=basis)
+        return [own] if kind in INVERSES else [*parts(Factor(name)), own]
 
-
-def _factors(entry: str, known: set[str]) -> list[str]:
-    """A sign within a column's name, or a colon within a reference level, makes no product."""
-    if entry.partition("=")[0].strip() in known and "*" not in entry.partition("=")[2]:
-        return [entry]
-    return entry.split("*" if "*" in entry else ":")
+    found: dict[tuple[str, ...], Covariate] = {}
+    for term in terms:
+        for each in product(*(parts(x._replace(reference="")) for x in term.factors)):
+            zeros = [0.0] * math.prod(len(x.means) for x in each)
+            whole = Covariate(
+                ":".join(x.name for x in each), None, zeros, [x._asdict() for x in each]
+            )
+            new = (whole if len(each) > 1 else each[0])._replace(targets=[*term.targets] or None)
+            old = found.setdefault(key := (*sorted(x.name for x in each),), new)
+            targets = old.targets and new.targets and [*dict.fromkeys(old.targets + new.targets)]
+            found[key] = old._replace(targets=targets)
+    return sorted(found.values(), key=lambda x: len(x.parts))
 
 
 def design(covariates: Sequence[Covariate], cohort: Cohort) -> pd.DataFrame:
@@ -125,7 +166,7 @@ def design(covariates: Sequence[Covariate], cohort: Cohort) -> pd.DataFrame:
 
     Terms are centred, so that the average trajectory stays that of the whole cohort.
     """
-    blocks = [x.matrix(partial(_values, cohort)) for x in covariates]
+    blocks = [x.matrix(partial(subject_values, cohort)) for x in covariates]
     subjects = sorted(set(cohort.subjects))
     matrix = np.hstack([np.zeros((len(subjects), 0)), *blocks])
     return pd.DataFrame(matrix, subjects, terms_of(covariates))
@@ -133,12 +174,15 @@ def design(covariates: Sequence[Covariate], cohort: Cohort) -> pd.DataFrame:
 
 def from_design(covariates: Sequence[Covariate], matrix: np.ndarray) -> pd.DataFrame:
     """The covariates' own values again."""
-    columns, place = {}, 0
-    for name, levels, means, _ in (x for x in covariates if not x.factors):
-        terms, place = matrix[:, place : (end := place + len(means))] + means, end
-        codes = np.rint(terms @ np.arange(1, len(means) + 1)).astype(int)
-        numbers = [float(f"{x:.12g}") for x in terms[:, 0].round(12)]
-        columns[name] = numbers if levels is None else np.array(levels, object)[codes]
+    columns, ends = {}, np.cumsum([len(x.means) for x in covariates], dtype=int)
+    for x, own in zip(covariates, np.split(matrix, ends, 1), strict=False):
+        terms, inverse = own + x.means, INVERSES.get(x.basis["function"]) if x.basis else None
+        if x.levels:
+            codes = np.rint(terms @ np.arange(1, len(x.means) + 1)).astype(int)
+            columns[x.name] = np.array(x.levels, object)[codes]
+        elif x.is_column or inverse:
+            numbers = (inverse(terms) if inverse else terms)[:, 0].round(12)
+            columns[x.columns[0]] = np.array([float(f"{y:.12g}") for y in numbers])
     return pd.DataFrame(columns, range(len(matrix)))
 
 
@@ -186,7 +230,7 @@ def column_named(cohort: Cohort, name: str, role: str) -> pd.Series:
     return cohort.others[found[0]]
 
 
-def _values(cohort: Cohort, name: str) -> pd.Series:
+def subject_values(cohort: Cohort, name: str) -> pd.Series:
     advice = (
         "Use its value at the first visit; or if it shifts what is measured, name it in "
         "--visit-covariates (in Python, visit_covariates=)."
@@ -250,13 +294,19 @@ def _levels(values: pd.Series, reference: str, row: str) -> list[str] | None:
     return sorted(levels, key=lambda level: level != reference)
 
 
+def _numbers(name: str, values: pd.Series) -> np.ndarray:
+    numbers = pd.to_numeric(values.astype(object), errors="coerce")
+    wrong = values[numbers.isna()].items()
+    refuse(
+        [*dict.fromkeys(f"The column {name!r} is {x!r} for {s}, not a number." for s, x in wrong)]
+    )
+    return numbers.to_numpy(float)
+
+
 def _terms(covariate: Covariate, values: pd.Series) -> np.ndarray:
     if covariate.levels is None:
-        numbers = pd.to_numeric(values.astype(object), errors="coerce")
-        wrong, name = values[numbers.isna()].items(), covariate.name
-        lines = (f"The column {name!r} is {x!r} for {s}, not a number." for s, x in wrong)
-        refuse([*dict.fromkeys(lines)])
-        return numbers.to_numpy(float)[:, None]
+        numbers = _numbers(covariate.columns[0], values)
+        return formulas.encoded(covariate.basis, numbers) if covariate.basis else numbers[:, None]
     codes = {level.casefold(): code for code, level in enumerate(covariate.levels)}
     if pd.api.types.is_float_dtype(
         values
@@ -271,7 +321,7 @@ def _terms(covariate: Covariate, values: pd.Series) -> np.ndarray:
             if code < 0
         ]
     )
-    return np.eye(len(covariate.levels))[found, 1:]
+    return formulas.indicators(found, len(covariate.levels))
 
 
 def _check_enough(table: pd.DataFrame) -> None:

@@ -12,8 +12,8 @@ from torchlong.data.covariates import column_named, level_of, per_subject
 from torchlong.errors import InputError
 from torchlong.messages import counted, some, warn
 
-SURVIVAL = "survival"
-"""The column of a forecast."""
+SURVIVAL, INCIDENCE = "survival", "incidence_"
+"""The column of a forecast, and what begins that of each competing risk."""
 
 YES, NO = {"1", "true", "yes"}, {"0", "false", "no"}
 _HAD, _HAD_NOT = {"dead", "died", "deceased", "death", "event"}, {"alive", "living", "censored"}
@@ -25,13 +25,14 @@ _OF_AN_EVENT = re.compile(
 _OF_ITS_LACK = re.compile(
     r"cens|cnsr|alive|living|surviv|free|without|\bno[nt]?(\b|event|de|re|pr|co)|\bun|never"
 )
+_OF_DROPOUT = re.compile(r"drop|withdr|\blost|ltfu|attrit|discontin|refus")
 _LEAST_EVENTS = 3
 _EVENTS_PER_COEFFICIENT = 5
 _ROUNDING = 1e-3  # of the visits' span
 
 
 class EventColumns(NamedTuple):
-    """``level`` is the status that means the event, if the user gave it."""
+    """``level`` is the status that means the event, if the user gave it; or several, as A+B."""
 
     time: str
     status: str
@@ -57,7 +58,7 @@ class EventColumns(NamedTuple):
         return f"{self.time},{self.status}" + f"={self.level}" * bool(self.level)
 
     def read(self, cohort: Cohort) -> np.ndarray:
-        """``(visits, 2)``: the subject's time and status, on each of their rows."""
+        """``(visits, 2)``: the subject's time, and their event's number or 0, on each row."""
         times, words = (self._column(cohort, name) for name in (self.time, self.status))
         numbers = pd.to_numeric(times.astype(object), errors="coerce")
         if len(wrong := times[numbers.isna()]):
@@ -65,13 +66,39 @@ class EventColumns(NamedTuple):
                 f"The event's time {self.time!r} is {wrong.iloc[0]!r} for {wrong.index[0]}. It "
                 f"must be a number on the scale of {cohort.columns.time!r}."
             )
-        table = np.column_stack([numbers, self._had(words.map(level_of).astype(str))]).astype(float)
+        table = np.column_stack([numbers, self._codes(words.map(level_of).astype(str))]).astype(
+            float
+        )
         return table[times.index.get_indexer(cohort.subjects)]
 
-    def write(self, times: np.ndarray, had: np.ndarray) -> pd.DataFrame:
+    def write(self, times: np.ndarray, had: np.ndarray, causes: Sequence[str]) -> pd.DataFrame:
+        levels = causes or [self.level]
         other = {"0": "1", "1": "0"}.get(self.level, "censored")
-        status = np.where(had, self.level, other) if self.level else had.astype(float)
+        status = np.array([other, *levels])[had] if self.level else had.astype(float)
         return pd.DataFrame({self.time: times, self.status: status})
+
+    def causes(self, cohort: Cohort) -> list[str]:
+        """Any competing risks, as the user spelt them."""
+        levels = self._levels(self._column(cohort, self.status).map(level_of).astype(str))
+        return levels if len(levels) > 1 else []
+
+    def free_until(self, cohort: Cohort) -> dict[str, float]:
+        """By subject: the time of a last row with no values, unless the event came first."""
+        found, others = {}, {str(k).casefold(): x for k, x in pd.DataFrame(cohort.others).items()}
+        lasts = pd.Series(cohort.times).groupby(np.array(cohort.subjects, object)).max()
+        nothing = pd.Series(np.nan, range(len(cohort)))
+        for name, times in cohort.missed.items():
+            own, limit = np.array(cohort.subjects, object) == name, np.inf
+            words = others.get(self.status.casefold(), nothing)[own].dropna()
+            levels = (
+                {self.level, *map(str.strip, self.level.split("+"))} if self.level else _HAD | YES
+            )
+            if {level_of(x).casefold() for x in words} & {x.casefold() for x in levels}:
+                ends = pd.to_numeric(others.get(self.time.casefold(), nothing)[own], "coerce")
+                limit = ends.min()
+            if later := [x for x in times if lasts.get(name, np.inf) < x < limit]:
+                found[name] = max(later)
+        return found
 
     def _column(self, cohort: Cohort, name: str) -> pd.Series:
         column = column_named(cohort, name, "event's")
@@ -88,24 +115,46 @@ class EventColumns(NamedTuple):
     def event_value(self, cohort: Cohort) -> str:
         """The status that is taken as the event, as the table spells it."""
         words = self._column(cohort, self.status).map(level_of).astype(str)
-        return " or ".join(sorted(set(words[self._had(words)])))
+        return " or ".join(sorted(set(words[self._codes(words) > 0])))
 
-    def _had(self, words: pd.Series) -> pd.Series:
+    def _levels(self, words: pd.Series) -> list[str]:
+        is_whole = self.level.casefold() in set(words.str.casefold())
+        return [self.level] if is_whole else [x.strip() for x in self.level.split("+")]
+
+    def _codes(self, words: pd.Series) -> pd.Series:
         plain, known = words.str.casefold(), some(map(repr, sorted(set(words))))
-        if self.level and self.level.casefold() not in set(plain):
-            raise InputError(f"{self.status!r} is never {self.level!r}, only {known}.")
         if self.level:
-            return plain == self.level.casefold()
+            levels = self._levels(words)
+            if never := [x for x in levels if x.casefold() not in set(plain)]:
+                raise InputError(f"{self.status!r} is never {never[0]!r}, only {known}.")
+            codes = {x.casefold(): k + 1 for k, x in enumerate(levels)}
+            if len(codes) < len(levels):
+                raise InputError(f"The competing risks {self.level!r} name one status twice.")
+            return plain.map(codes).fillna(0).astype(int)
         name = re.sub(r"(?<=[a-z])(?=[A-Z])|[_.-]", " ", self.status).casefold()
         says_event = _OF_AN_EVENT.search(name) and not _OF_ITS_LACK.search(name)
         if set(plain) <= _HAD | _HAD_NOT | (YES | NO if says_event else set()):
-            return plain.isin(_HAD | YES)
+            return plain.isin(_HAD | YES).astype(int)
         options = (f"--event {self.time},{self.status}={x}" for x in sorted(set(words)))
         raise InputError(
             f"The status {self.status!r} holds {known}, and does not say which is the event. Name "
             f"that value, with one of {some(options, 4)} (in Python, event=); all others then "
-            f"count as censored.{' In ADaM, 0 is the event.' * (name == 'cnsr')}"
+            "count as censored. For competing risks, join values by "
+            f"+.{' In ADaM, 0 is the event.' * (name == 'cnsr')}"
         )
+
+
+class EventOptions(NamedTuple):
+    """As a model takes them."""
+
+    columns: EventColumns
+    baseline: str
+    association: str
+    late_entry: bool | None
+
+
+def is_dropout(name: str) -> bool:
+    return bool(_OF_DROPOUT.search(name.casefold().replace("_", " ")))
 
 
 def checked_events(columns: EventColumns, cohort: Cohort, coefficients: int) -> pd.DataFrame:
@@ -134,14 +183,18 @@ def checked_events(columns: EventColumns, cohort: Cohort, coefficients: int) -> 
             f"{counted(len(names), 'subject')} had visits after their {columns.time!r}, and those "
             f"are kept: {some(names)}. If the event ends follow-up, as death does, check them."
         )
-    if (count := int(table["status"][~never].sum())) < _LEAST_EVENTS:
+    causes, statuses = columns.causes(cohort), table["status"][~never]
+    count, cause = min((int((statuses == k + 1).sum()), x) for k, x in enumerate(causes or [""]))
+    if count < _LEAST_EVENTS:
         raise InputError(
-            f"{columns.status!r} shows {counted(count, 'event')} after a first visit, and a hazard "
-            f"needs at least {_LEAST_EVENTS}. Check the columns, or leave out the event."
+            f"{columns.status!r} shows {counted(count, 'event')}{f' of {cause!r}' * bool(cause)} "
+            f"after a first visit, and a hazard needs at least {_LEAST_EVENTS}. Check the columns, "
+            "or leave out the event."
         )
     if count < _EVENTS_PER_COEFFICIENT * coefficients:
         warn(
-            f"{count} events are few for the hazard's {counted(coefficients, 'effect')}, which "
-            "then lean on their prior. Fit fewer features or covariates."
+            f"{count} events{f' of {cause!r}' * bool(cause)} are few for the hazard's "
+            f"{counted(coefficients, 'effect')}, which then lean on their prior. Fit fewer "
+            "features or covariates."
         )
     return table[["entry", "exit", "status"]]

@@ -15,8 +15,10 @@ from torchlong.data.covariates import (
     column_named,
     listed_covariates,
     stored,
+    subject_values,
     terms_of,
 )
+from torchlong.data.formulas import Given
 from torchlong.errors import InputError
 from torchlong.messages import some, warn
 
@@ -34,7 +36,7 @@ def effect_of(term: str) -> str:
 
 
 def choose_visit_covariates(
-    given: str | Sequence[str] | None, cohort: Cohort, of_subjects: Sequence[str]
+    given: Given, cohort: Cohort, of_subjects: Sequence[str]
 ) -> list[Covariate]:
     """A number counts from 0 if that lies among its values, and otherwise from its mean.
 
@@ -48,20 +50,35 @@ def choose_visit_covariates(
             factors = [counted(Covariate(**x))._asdict() for x in covariate.factors]
             return covariate._replace(factors=factors)
         values = covariate.matrix(column)
-        far = not covariate.levels and not values.min() <= 0 <= values.max()
+        far = covariate.is_column and not covariate.levels and not values.min() <= 0 <= values.max()
         return (
             covariate._replace(means=[math.fsum(values.flat) / len(values)]) if far else covariate
         )
 
     chosen = [*map(counted, listed_covariates(given, cohort, column, "visit"))]
-    factors = {factor["name"] for x in chosen for factor in x.factors or ()}
-    taken = {cohort.columns.time, *(x.name for x in chosen if _is_among(x, of_subjects))}
-    if twice := [x.name for x in chosen if x.name in taken - factors]:
+    if targeted := [x.option for x in chosen if x.targets]:
+        raise InputError(
+            f"A visit covariate shifts what is measured, so {targeted[0]!r} has no meaning there."
+        )
+    time, within = cohort.columns.time, {y for x in chosen if not x.is_column for y in x.columns}
+    taken = {time, *(x.name for x in chosen if not x.factors and _is_among(x, of_subjects))}
+    if twice := [x.name for x in chosen if x.name in taken - within]:
         raise InputError(
             f"{twice[0]!r} is the time or a covariate of the subjects already, so it cannot also "
             "be a visit covariate, except in a product."
         )
-    chosen = [x for x in chosen if x.name not in taken]
+    # The model has a covariate's effect on the straight part of a curve in time, too.
+    curved = [
+        {y.name for y in x.parts if not y.basis} | {time}
+        for x in chosen
+        if x.factors and any(y.basis and y.columns == [time] for y in x.parts)
+    ]
+    chosen = [
+        x
+        for x in chosen
+        if x.name not in taken
+        and not ((own := {y.name for y in x.parts}) in curved and own <= taken)
+    ]
     if chosen:
         table = pd.DataFrame(visit_design(chosen, cohort), columns=terms_of(chosen))
         table[cohort.columns.time] = cohort.times
@@ -75,8 +92,8 @@ def check_free_slopes(
     covariates: Sequence[Covariate], time: str, of_subjects: Sequence[str]
 ) -> None:
     for product in covariates:
-        others = [Covariate(**x) for x in product.factors or () if x["name"] != time]
-        if len(others) == 1 and _is_among(others[0], of_subjects):
+        others = [x for x in product.parts if x.name != time]
+        if len(product.parts) == 2 and len(others) == 1 and _is_among(others[0], of_subjects):
             raise InputError(
                 f"With free slopes, the covariate {others[0].name!r} shifts the slope already. "
                 f"Leave {product.name} out of the visit covariates."
@@ -84,14 +101,17 @@ def check_free_slopes(
 
 
 def visit_design(covariates: Sequence[Covariate], cohort: Cohort) -> np.ndarray:
-    """``(visits, terms)``."""
-    blocks = [covariate.matrix(partial(_values, cohort)) for covariate in covariates]
+    """``(visits, terms)``. A covariate with ``targets`` is one of the subjects'."""
+
+    def of_subjects(name: str) -> pd.Series:
+        return subject_values(cohort, name).loc[list(cohort.subjects)]
+
+    blocks = [x.matrix(of_subjects if x.targets else partial(_values, cohort)) for x in covariates]
     return np.hstack([np.zeros((len(cohort), 0)), *blocks])
 
 
 def columns_of(covariates: Sequence[Covariate]) -> list[str]:
-    names = ([y["name"] for y in x.factors] if x.factors else [x.name] for x in covariates)
-    return list(dict.fromkeys(name for some_names in names for name in some_names))
+    return list(dict.fromkeys(name for x in covariates for name in x.columns))
 
 
 def design_ahead(
@@ -100,8 +120,8 @@ def design_ahead(
     """At the visits ``at``. What is not ``given`` there stays as at the subject's last visit."""
     if not (covariates := by_visit(settings)):
         return None
-    shifting = {x.name for x in stored(settings, VISIT_COVARIATES)}
-    read = {x.name for x in stored(settings, CURVE_COLUMNS)}
+    shifting = {*columns_of(stored(settings, VISIT_COVARIATES))} - {*columns_of(stored(settings))}
+    read = {x.name for x in stored(settings, CURVE_COLUMNS) if not x.targets}
     history = history.select(history.canonical_order())
     lasts = pd.Series(range(len(history)), history.subjects).groupby(level=0).last()
     rows = lasts.reindex(at["subject"], fill_value=0).to_numpy()  # a stranger is refused later
@@ -110,7 +130,12 @@ def design_ahead(
         if name.casefold() in known:
             columns[name] = known[name.casefold()]
         elif name.casefold() != history.columns.time.casefold():
-            values = _values(history, name)
+            is_subjects = name in columns_of(stored(settings))
+            values = (
+                subject_values(history, name).loc[list(history.subjects)]
+                if is_subjects
+                else _values(history, name)
+            )
             columns[name] = values.iloc[rows].reset_index(drop=True)
             varies = name in read and values.groupby(level=0).nunique().max() > 1
             carried += [name] * bool(name in shifting or varies)
@@ -125,7 +150,7 @@ def design_ahead(
 
 
 def _is_among(covariate: Covariate, terms: Sequence[str]) -> bool:
-    return any(x == covariate.name or x.startswith(f"{covariate.name}=") for x in terms)
+    return any(x in covariate.terms or x.startswith(f"{covariate.name}=") for x in terms)
 
 
 def _values(cohort: Cohort, name: str) -> pd.Series:

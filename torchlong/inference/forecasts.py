@@ -8,13 +8,14 @@ import torch
 from scipy.special import ndtri
 
 from torchlong.data.cohort import with_frame
-from torchlong.data.events import SURVIVAL
+from torchlong.data.events import INCIDENCE, SURVIVAL
 from torchlong.errors import InputError
 from torchlong.inference.history import ForecastDraws
 from torchlong.inference.personalization import Personalized
 from torchlong.messages import some, warn
 from torchlong.model.parameters import tensor
 from torchlong.model.subjects import Subjects
+from torchlong.model.survival import fates
 
 _SURVIVAL_BATCH = 32  # visits
 
@@ -76,10 +77,12 @@ def _survival(subjects: Subjects, request: ForecastDraws) -> dict[str, np.ndarra
         *(x.split(_SURVIVAL_BATCH) for x in (request.subject, request.times)), strict=True
     )
     given = subjects.values, subjects.data, request.rows, request.labels
-    chances = torch.cat([subjects.model.survival(*given, *x) for x in batches], 1).numpy()
+    chances = torch.cat([fates(subjects.model, *given, *x) for x in batches], 1).numpy()
     mean, (lower, upper) = chances.mean(0), np.quantile(chances, request.tails, axis=0)
-    bounds = {"_lower": np.minimum(lower, mean), "_upper": np.maximum(upper, mean)}
-    return {SURVIVAL: mean} | {SURVIVAL + end: x for end, x in bounds.items()}
+    each = {"": mean, "_lower": np.minimum(lower, mean), "_upper": np.maximum(upper, mean)}
+    causes = subjects.model.hazard.causes if subjects.model.hazard else ()
+    names = enumerate([SURVIVAL, *(INCIDENCE + x for x in causes)])
+    return {name + end: x[:, k] for k, name in names for end, x in each.items()}
 
 
 def _warn_if_far(people: Personalized, at: pd.DataFrame, places: np.ndarray) -> None:

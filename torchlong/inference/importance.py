@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from torchlong.fitting.modes import Modes
+from torchlong.model.draws import sobol_points
 from torchlong.model.parameters import tensor
 from torchlong.model.subjects import Subjects
 from torchlong.sampler.proposals import cholesky
@@ -111,12 +111,6 @@ def posterior_draws(cases: Subjects, modes: Modes, count: int, random: Randomnes
 
 def draws_per_run(count: int) -> int:
     return -(-count // REPLICATES)
-
-
-def sobol_points(count: int, size: int) -> Tensor:
-    """``(count, size)``: the first of Sobol's sequence, unscrambled."""
-    with torch.device("cpu"):
-        return SobolEngine(size).draw(count, dtype=torch.float64)
 
 
 def _numbers(random: Randomness, kind: str, shape: tuple[int, ...], subjects: int) -> Tensor:

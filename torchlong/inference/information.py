@@ -22,6 +22,8 @@ from torchlong.sampler.proposals import cholesky
 
 STEP = 1e-6  # of a parameter's scale
 _NOISE = 0.25  # of the missing information: several times its Monte Carlo error
+_MOST_LEVERAGE = 0.75  # Fay and Graubard's (2001) bound
+_SEEN = 0.3  # the scores' scatter along a direction, over what the curvature expects
 
 
 class Information(NamedTuple):
@@ -153,6 +155,27 @@ def covariance(near: Neighbourhood, found: Information) -> Covariance:
     is_clear = values > _NOISE * (axes * (found.missing @ axes)).sum(0) + 1e-6
     at_maximum = torch.where(is_clear, axes * values.clamp(min=1e-12).rsqrt(), root)
     return Covariance(root, at_maximum, doubtful @ doubtful.T, idle / sizes[:, None])
+
+
+def by_cluster(root: Tensor, scores: Tensor, clusters: Tensor) -> Tensor:
+    """The root of the sandwich covariance, from that of the model's and the subjects' scores.
+
+    A cluster draws the estimate toward itself, which shrinks its score. That is undone as in CR2
+    (Bell and McCaffrey 2002), with its share of the scores' products as its leverage.
+    """
+    white = scores @ root
+    white = white - white.mean(0)
+    left, sizes, right = torch.linalg.svd(white, full_matrices=False)
+    parts = []
+    for own in left[clusters.argsort(stable=True)].split(
+        clusters.unique(return_counts=True)[1].tolist()
+    ):
+        _, shares, axes = torch.linalg.svd(own, full_matrices=False)
+        leverages = shares.square().clamp(max=_MOST_LEVERAGE)
+        parts.append(own.sum(0) @ axes.T * (1 - leverages).rsqrt() @ axes * sizes @ right)
+    # Along what the scores hardly see, the curvature is the prior's, which no cluster affects.
+    unseen = torch.eye(root.shape[1], dtype=root.dtype) - right.T * (sizes > _SEEN) @ right
+    return root @ torch.linalg.qr(torch.cat([torch.stack(parts), unseen])).R.T
 
 
 def _stretched(model: Model) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from torchlong.data.clusters import cluster_freedom
 from torchlong.inference.results import Result
 from torchlong.model.parameters import tensor
 from torchlong.model.quantities import Quantity
@@ -95,7 +96,8 @@ def _fisher_interval(correlations: Any, reach: Any) -> tuple[Any, Any]:
 
 
 def residual_freedom(result: Result) -> int:
-    return max(1, len(result.individuals) - 1 - result.subject_design().shape[1])
+    design = result.subject_design()
+    return max(1, cluster_freedom(result.clusters()[design.index].to_numpy(), design.to_numpy()))
 
 
 def multiplier(result: Result, level: float) -> float:

@@ -22,6 +22,7 @@ from torchlong.model.panel import Panel
 from torchlong.model.parameters import ValueTree
 from torchlong.model.quantities import CLASS, CLASS_PROBABILITY, Effect, Quantity
 from torchlong.model.reporting import quantities
+from torchlong.model.simulation import draw_subjects
 from torchlong.model.subjects import Subjects
 
 if TYPE_CHECKING:
@@ -83,7 +84,7 @@ class Kind(ABC):
 
     def new_subjects(self, plan: Panel, random: np.random.Generator) -> Drawn:
         model, values = self.result.model, self.result.values
-        rows, labels = model.draw_subjects(values, plan, random)
+        rows, labels = draw_subjects(model, values, plan, random)
         effects = model.coordinates(values, plan.middles, labels).effects(rows)
         return self.result.trajectory.table(effects, labels), (rows, labels)
 
@@ -123,7 +124,7 @@ class Kind(ABC):
     @property
     def shifted(self) -> Sequence[Effect]:
         """The effects that the fit reports the covariates' effects on."""
-        return self.result.model.effects.effects
+        return [*self.result.model.effects.effects, *self.result.model.curve.fixed_effects]
 
     def quantities(self, values: ValueTree) -> list[Quantity]:
         """What the fit would report at those values."""

@@ -9,19 +9,33 @@ import torch
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import design, stored
+from torchlong.data.events import EventColumns
 from torchlong.data.visit_covariates import CURVE_COLUMNS, by_visit, visit_design
+from torchlong.messages import some, warn
 from torchlong.model.blocks import Scores
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import tensor
 
 
 def panel_of(settings: dict[str, Any], cohort: Cohort, observed: tuple[Any, ...]) -> Panel:
-    """Of a cohort in its canonical order. With an event, each subject's last visit censors."""
+    """Of a cohort in its canonical order. With an event, each subject is free of it at their
+    last visit, or at any later row that has no values.
+    """
     table = design(stored(settings), cohort)
     terms = visit_design(by_visit(settings), cohort)
-    return as_panel(
-        settings, table, table.index.get_indexer(cohort.subjects), cohort.times, terms, observed
-    )
+    visits, events = (table.index.get_indexer(cohort.subjects), cohort.times, terms), None
+    if "event" in settings and (
+        later := EventColumns(*settings["event"]["columns"]).free_until(cohort)
+    ):
+        which = some(f"{name} at {cohort.columns.time} {time:g}" for name, time in later.items())
+        warn(
+            "These rows have no values, and are taken to say that the subject was still free of "
+            f"the event: {which}."
+        )
+        ends = pd.Series(cohort.times).groupby(visits[0]).transform("max").to_numpy()
+        ends = np.fmax(ends, [later.get(name, np.nan) for name in cohort.subjects])
+        events = np.column_stack([ends, 0 * ends])
+    return as_panel(settings, table, *visits, observed, events)
 
 
 def as_panel(
@@ -42,7 +56,14 @@ def as_panel(
     panel = replace(panel, observed=tuple(spaced))
     if "event" not in settings:
         return panel
-    return panel.with_events(None if events is None else tensor(events))
+    panel = panel.with_events(None if events is None else tensor(events))
+    return panel.at_risk_since(settings["event"].get("start"))
+
+
+def visit_order(subject: np.ndarray, times: np.ndarray, observed: Any) -> np.ndarray:
+    """Visits that tie are in the order of their values, or of any ``place`` in their series."""
+    ties = getattr(observed, "place", observed.values).reshape(len(times), -1)
+    return np.lexsort((*ties.T.numpy(), times, subject))
 
 
 def sorted_panel(
@@ -53,12 +74,9 @@ def sorted_panel(
     observed: tuple[Any, ...],
     events: np.ndarray | None,
 ) -> Panel:
-    """The same from visits in any order. Those that tie are in the order of their observed values,
-    or of any ``place`` that those have in their subject's series.
-    """
+    """The same from visits in any order."""
     subject, times = table.index.get_indexer(visits["subject"]), visits["time"].to_numpy(float)
-    ties = getattr(observed[0], "place", observed[0].values).reshape(len(times), -1)
-    order = np.lexsort((*ties.T.numpy(), times, subject))
+    order = visit_order(subject, times, observed[0])
     observed = tuple(type(x)(*(part[order] for part in x)) for x in observed)
     terms, events = (None if x is None else x[order] for x in (terms, events))
     return as_panel(settings, table, subject[order], times[order], terms, observed, events)

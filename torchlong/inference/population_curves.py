@@ -7,11 +7,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlong.inference.importance import sobol_points
 from torchlong.inference.intervals import multiplier
 from torchlong.inference.neighbourhood import Neighbourhood
 from torchlong.inference.plans import Plan
 from torchlong.inference.results import Result
+from torchlong.model.draws import sobol_points
 from torchlong.model.model import OUTCOME
 from torchlong.model.panel import Occasions, Panel
 from torchlong.model.parameters import ValueTree, tensor

@@ -44,6 +44,8 @@ class Data:
         By visit: any columns that the curve reads, and then the terms of any visit covariates.
     events
         By visit: the time and the status at the end of the subject's follow-up, if it has one.
+    clusters
+        ``(subjects,)``: each one's number, from 0, if the standard errors are by cluster.
     """
 
     columns: Columns
@@ -53,6 +55,7 @@ class Data:
     design: np.ndarray | None = None
     visit_design: np.ndarray | None = None
     events: np.ndarray | None = None
+    clusters: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +126,8 @@ class Result:
         """The columns that its curve reads are at their medians, unless they are given."""
         count, design = len(self.model.curve.columns), self.data.visit_design
         usual = np.zeros(0) if design is None else np.median(design[:, :count], 0)
-        return Trajectory(self.model, self.values, usual)
+        is_centred = self.model.curve.fixed_effects
+        return Trajectory(self.model, self.values, 0 * usual if is_centred else usual)
 
     @property
     def of_scores(self) -> "Result":
@@ -200,6 +204,11 @@ class Result:
         subjects, design = self.individuals["subject"].to_numpy(object), self.data.design
         matrix = np.zeros((len(subjects), 0)) if design is None else design
         return pd.DataFrame(matrix, subjects).sort_index()
+
+    def clusters(self) -> pd.Series:
+        """Each individual's, numbered from 0. By default each subject is a cluster."""
+        subjects, codes = self.individuals["subject"].to_numpy(object), self.data.clusters
+        return pd.Series(np.arange(len(subjects)) if codes is None else codes, subjects)
 
     def at_estimates(self) -> tuple[Subjects, Tensor]:
         """The fitted subjects in sorted order, each in their class; and their rows."""

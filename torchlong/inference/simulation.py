@@ -7,6 +7,7 @@ import numpy as np
 from torchlong.data.cohort import Cohort
 from torchlong.inference.plans import Plan
 from torchlong.inference.results import Result
+from torchlong.model.simulation import draw_cohort
 
 
 def simulate(result: Result, count: int, seed: int) -> Cohort:
@@ -20,12 +21,13 @@ def simulate(result: Result, count: int, seed: int) -> Cohort:
     plan = plan.picked(random.integers(len(plan.design), size=count))
     truth, subjects = result.kind.new_subjects(panel := plan.panel(result), random)
     truth.insert(0, "subject", [f"simulated-{k + 1:0{len(str(count))}d}" for k in range(count)])
-    _, _, observed, ends, had = model.simulate(result.values, panel, random, subjects)
+    _, _, observed, ends, had = draw_cohort(model, result.values, panel, random, subjects)
     plan = plan.take(kept := plan.times <= ends[plan.subject])
     cohort = result.kind.simulated(plan, truth, observed[0][kept], random)
     others = plan.others(result)
     if model.hazard:
-        others = others.join(model.hazard.columns.write(ends[plan.subject], had[plan.subject]))
+        given = ends[plan.subject], had[plan.subject], model.hazard.causes
+        others = others.join(model.hazard.columns.write(*given))
     return replace(cohort, others=others) if others.shape[1] else cohort
 
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlong.inference.information import STEP
+from torchlong.inference.information import STEP, by_cluster
 from torchlong.inference.marginal import NOT_SMOOTH, Marginal
 from torchlong.inference.neighbourhood import Neighbourhood
 from torchlong.inference.results import Result
@@ -67,11 +69,12 @@ def _errors(result: Result, marginal: Marginal) -> tuple[dict[str, Any], Values]
     kind, model, near = result.kind, result.model, marginal.near
     root, at_maximum, doubtful, idle = marginal.covariance
     root = at_maximum if result.settings.get("newton_steps") else root
-    root, doubtful = kind.inflation**0.5 * root, kind.inflation * doubtful
-
-    def reported(values: ValueTree) -> Tensor:
-        return torch.cat([x.value.flatten() for x in kind.quantities(values)])
-
+    if result.data.clusters is None:
+        root, doubtful = kind.inflation**0.5 * root, kind.inflation * doubtful
+    else:
+        clusters = torch.tensor(result.clusters()[marginal.subjects.names].to_numpy())
+        root = by_cluster(root, marginal.information.scores, clusters)
+    reported = partial(_reported, result)
     report, slopes = kind.quantities(result.values), _slopes(near, reported)
     errors = (slopes @ root).norm(dim=1)
     # What moves along a direction that changes no density is not estimated at all.
@@ -113,6 +116,22 @@ def _errors(result: Result, marginal: Marginal) -> tuple[dict[str, Any], Values]
             (_slopes(near, _correlations) @ root).norm(dim=-1).tolist()
         )
     return statistics, model.tree.changes(rows)
+
+
+def correlations(result: Result) -> pd.DataFrame:
+    """Between the estimates, by the names of their rows. NaN where the likelihood says nothing."""
+    assert result.covariance_root
+    names = [name for x in result.kind.quantities(result.values) for name in x.row_names]
+    near = Neighbourhood(
+        result.model, result.values, result.model.tree.as_steps(result.covariance_root)
+    )
+    slopes = _slopes(near, partial(_reported, result))[[bool(x) for x in names]]
+    slopes, names = slopes / slopes.norm(dim=1, keepdim=True), [*filter(None, names)]
+    return pd.DataFrame((slopes @ slopes.T).numpy(), names, names)
+
+
+def _reported(result: Result, values: ValueTree) -> Tensor:
+    return torch.cat([x.value.flatten() for x in result.kind.quantities(values)])
 
 
 def _slopes(near: Neighbourhood, function: Callable[[ValueTree], Tensor]) -> Tensor:

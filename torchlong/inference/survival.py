@@ -6,6 +6,7 @@ import scipy
 
 from torchlong.inference.plans import Plan
 from torchlong.inference.results import Result
+from torchlong.model.survival import cumulative_hazards
 
 _POINTS, _DRAWS = 60, 4000
 
@@ -32,8 +33,8 @@ def survival_check(result: Result) -> pd.DataFrame:
     plan = Plan.fitted(result, random).picked(picks)
     plan = plan._replace(ends=table["entry"].to_numpy()[picks] + since[-1])
     subjects = result.kind.new_subjects(panel := plan.panel(result), random)[1]
-    edges, risks = result.model.cumulative_hazards(result.values, panel, *subjects)
-    each = zip(edges - edges[:, :1], np.exp(-risks), strict=True)
+    edges, risks = cumulative_hazards(result.model, result.values, panel, *subjects)
+    each = zip(edges - edges[:, :1], np.exp(-risks.sum(-1)), strict=True)
     expected = np.mean([np.interp(since, *own) for own in each], 0)
     columns = {
         "observed": observed,

@@ -226,7 +226,14 @@ def _assemble(
         | segment_names(objects, workers),
         censored=censored[rows] if censored is not None and censored[rows].any() else None,
         label=tuple(label_names(reading.label)),
+        missed=_missed(table, visits, seen),
     )
+
+
+def _missed(table: Table, visits: pd.DataFrame, seen: np.ndarray) -> dict[str, tuple[float, ...]]:
+    """None in a wide table, which has a cell for every visit, even after a subject's death."""
+    empty = visits[~seen.any(1) & table.cells.index.is_unique].dropna(subset="time")
+    return {str(name): tuple(times) for name, times in empty.groupby("subject")["time"]}
 
 
 def _stated(table: Table, numbers: Numbers, features: list[str], more: list[str]) -> dict[str, str]:

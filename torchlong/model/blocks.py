@@ -197,6 +197,9 @@ class Curve(PathBlock, ABC):
     description = "a nonlinear mixed-effects model"
     """What a paper would call a model with this curve."""
 
+    fixed_effects: Sequence[Effect] = ()
+    """Ways in which subjects differ by their covariates alone, which it reads as its columns."""
+
     loadings: str | None = None
     """The parameter that has a row for each effect, if the effects act only as weights on those."""
 
@@ -429,8 +432,18 @@ class VisitEffects(Block, ABC):
         return {x.name: x.start for x in self.parameters}
 
 
+class Association(NamedTuple):
+    """A ``row`` of the summary: of a ``marker`` or of its slope, whose usual spread is ``std``."""
+
+    row: str
+    cause: str
+    marker: str
+    of_slope: bool
+    std: float
+
+
 class Hazard(Block, ABC):
-    """The rate of an event, given the covariates and what it reads of the curves.
+    """The rate of each cause of an event, given the covariates and what it reads of the curves.
 
     Attributes
     ----------
@@ -438,19 +451,30 @@ class Hazard(Block, ABC):
         Those of the user's table that tell each subject's end of follow-up.
     reads_trend
         Whether its markers include any trend in time among the visit covariates.
+    causes
+        The names of competing risks. A lone event has none.
+    start, before_entry
+        With late entry: the time at which the population is defined, and by cause whether it can
+        keep a subject from entering.
+    lag
+        If it reads the markers' slopes, the short time over which those are taken. They then follow
+        the markers themselves.
     """
 
     columns: EventColumns
     reads_trend: bool
+    causes: Sequence[str]
+    start: float | None
+    before_entry: Tensor
+    lag: float | None
 
     @abstractmethod
     def log_rates(self, values: Values, times: Tensor, design: Tensor, markers: Tensor) -> Tensor:
-        """At ``times (subjects, n)``, with ``markers (..., subjects, n, m)``."""
+        """``(..., subjects, n, causes)``, from ``times (subjects, n)`` and the markers there."""
 
     @property
     @abstractmethod
-    def marker_spreads(self) -> dict[str, float]:
-        """The standard deviation of each marker in the cohort, by its name."""
+    def associations(self) -> list[Association]: ...
 
 
 class Effects(Block, ABC):

@@ -2,16 +2,15 @@
 
     p(k) · p(b | k, x) · ∏ p(y | curve(clock(t; b); θ_k, b), x) · p(event | the curves, x)
 
-The product is over the channels. Fitting, inference and simulation all go through this file.
+The product is over the channels. With late entry, :mod:`.survival` gives what it is divided by.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,17 +28,14 @@ from torchlong.model.blocks import (
     Points,
     VisitEffects,
 )
-from torchlong.model.panel import FollowUp, Occasions, Panel
-from torchlong.model.parameters import ParameterTree, ValueTree, tensor
+from torchlong.model.panel import Occasions, Panel
+from torchlong.model.parameters import ParameterTree, ValueTree
 from torchlong.model.prior import Coordinates, Prior
 from torchlong.model.short_cuts import ByFeature
 
 MIXTURE, EFFECTS, CLOCK, HAZARD = "mixture", "effects", "clock", "hazard"
 CURVE, OUTCOME, VISIT_EFFECTS = "curve", "outcome", "visit_effects"
 """The branches of the parameter tree. Those of a second channel end in ``_2``."""
-
-_REDRAWS = 10
-_HAZARD_STEPS = 40  # of a cumulative hazard
 
 
 class Channel(NamedTuple):
@@ -59,19 +55,6 @@ class Prediction(NamedTuple):
 
     curves: list[Tensor]
     markers: Tensor | None
-
-
-class Simulated(NamedTuple):
-    """New subjects: their coordinates and labels, and by channel what each planned visit shows.
-
-    Follow-up stops at ``ends (subjects,)``, in the event where ``had``. No later visit takes place.
-    """
-
-    rows: Tensor
-    labels: Tensor | None
-    observed: list[np.ndarray]
-    ends: np.ndarray
-    had: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,57 +102,11 @@ class Model:
         assert self.hazard and data.follow_up
         times = data.follow_up.nodes[0]
         rates = self.hazard.log_rates(values[HAZARD], times, data.design, markers)
-        return data.follow_up.log_likelihood(rates)
+        return data.follow_up.log_likelihood(self.acting(rates, times < data.first_times[:, None]))
 
-    def simulate(
-        self,
-        values: ValueTree,
-        plan: Panel,
-        random: np.random.Generator,
-        subjects: tuple[Tensor, Tensor | None] | None = None,
-    ) -> Simulated:
-        """New subjects with the covariates and visits of a ``plan``, whose follow-up censors them.
-
-        Their rows and labels may be given as ``subjects``. The tensors must be on the CPU.
-        """
-        rows, labels = subjects or self.draw_subjects(values, plan, random)
-        ends, had = plan.last_times.numpy(), np.zeros(len(plan), bool)
-        if self.hazard:
-            ends, had = _first_events(*self.cumulative_hazards(values, plan, rows, labels), random)
-        curves = self.predict(values, replace(plan, follow_up=None), rows, labels).curves
-        ties = plan.observed or [plan] * len(curves)
-        observed = [
-            channel.outcome.sample(values[OUTCOME + suffix], own, random, planned)
-            for (suffix, channel), own, planned in zip(self.suffixed, curves, ties, strict=True)
-        ]
-        return Simulated(rows, labels, observed, ends, had)
-
-    def draw_subjects(
-        self,
-        values: ValueTree,
-        plan: Panel,
-        random: np.random.Generator,
-        possible: Callable[[Tensor], np.ndarray] | None = None,
-    ) -> tuple[Tensor, Tensor | None]:
-        """Rows and labels from their prior.
-
-        One who has a visit that is not ``possible`` is drawn again, since no study would have seen
-        them. That is asked of the first channel's curves, which by default need only be finite.
-        """
-        labels, wanted = None, plan.everyone
-        if self.classes > 1:
-            shares = values[MIXTURE]["shares"].numpy()
-            labels = torch.from_numpy(random.choice(self.classes, len(plan), p=shares))
-        rows = plan.times.new_empty(len(plan), len(self.effects.effects))
-        for _ in range(_REDRAWS):
-            some, own = plan.select(wanted), None if labels is None else labels[wanted]
-            prior = self.prior(values, some, own)
-            rows[wanted] = prior.coordinates.rows(tensor(prior.sample(random)))
-            curves = self.curves(values, rows[wanted], own, some.visits)[0]
-            sound = torch.from_numpy(possible(curves)) if possible else curves.isfinite().all(1)
-            if not len(wanted := wanted[some.subject[~sound].unique()]):
-                break
-        return rows, labels
+    def shares(self, values: ValueTree) -> Tensor:
+        """Of the classes."""
+        return values[MIXTURE]["shares"] if self.classes > 1 else self.tree.scales.new_ones(1)
 
     def prior(self, values: ValueTree, data: Panel, labels: Tensor | None) -> Prior:
         """Of the subjects' coordinates, given their classes."""
@@ -189,7 +126,7 @@ class Model:
         """At the subjects' own visits and along any follow-up, in one pass."""
         if not (self.hazard and data.follow_up):
             curves, markers = self.curves(values, rows, labels, data.visits), None
-        elif not all(x.curve.marks_its_curves for x in self.channels):
+        elif self.hazard.lag or not all(x.curve.marks_its_curves for x in self.channels):
             curves = self.curves(values, rows, labels, data.visits)
             markers = self.markers_in_follow_up(values, data, rows, labels)
         else:
@@ -228,9 +165,7 @@ class Model:
     ) -> Tensor:
         """``(..., subjects, nodes, m)``."""
         assert data.follow_up
-        times = data.follow_up.nodes[0]
-        markers = self.markers(values, rows, labels, data.on_grid(data.everyone, times))
-        return markers.unflatten(-2, times.shape)
+        return self._along(values, data, rows, labels, data.everyone, data.follow_up.nodes[0])
 
     def log_rates(
         self,
@@ -241,39 +176,10 @@ class Model:
         subject: Tensor,
         times: Tensor,
     ) -> Tensor:
-        """The log hazards ``(..., n, m)`` of some subjects, each at their row of ``times``."""
+        """The log hazards ``(..., n, m, causes)`` of subjects, each at a row of ``times``."""
         assert self.hazard
-        markers = self.markers(values, rows, labels, data.on_grid(subject, times))
-        markers = markers.unflatten(-2, times.shape)
+        markers = self._along(values, data, rows, labels, subject, times)
         return self.hazard.log_rates(values[HAZARD], times, data.design[subject], markers)
-
-    def survival(
-        self,
-        values: ValueTree,
-        data: Panel,
-        rows: Tensor,
-        labels: Tensor | None,
-        subject: Tensor,
-        times: Tensor,
-    ) -> Tensor:
-        """``(..., n)``: the chance to be free of the event then, if so at the last visit."""
-        ahead = FollowUp.of(data.last_times[subject], times, 0 * times)
-        rates = self.log_rates(values, data, rows, labels, subject, ahead.nodes[0])
-        return ahead.log_likelihood(rates).exp()
-
-    def cumulative_hazards(
-        self, values: ValueTree, plan: Panel, rows: Tensor, labels: Tensor | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """``(subjects, steps + 1)``: times along each one's follow-up, and the risks by then."""
-        assert plan.follow_up
-        entries, exits = plan.follow_up.entry[:, None], plan.follow_up.exit[:, None]
-        even = tensor(np.linspace(0, 1, _HAZARD_STEPS + 1)).expand(len(plan), -1)
-        breaks = ((plan.follow_up.breaks - entries) / (exits - entries)).nan_to_num(0.0).sqrt()
-        roots = torch.cat([even, breaks], 1).sort(1).values  # of the shares of the follow-up
-        middles = torch.lerp(entries, exits, (roots[:, 1:] + roots[:, :-1]).square() / 4)
-        edges = torch.lerp(entries, exits, roots.square()).numpy()
-        rates = self.log_rates(values, plan, rows, labels, plan.everyone, middles).exp()
-        return edges, np.pad((rates.numpy() * np.diff(edges)).cumsum(1), ((0, 0), (1, 0)))
 
     def log_parameter_prior(self, values: ValueTree) -> Tensor:
         """Up to a constant. These priors are weak, and only keep each estimate finite."""
@@ -418,6 +324,32 @@ class Model:
             found.append(torch.cat(read, 1) if len(read) > 1 else read[0])
         return [x.unflatten(0, each.shape[:-1]) for x in found] if rows.ndim > 2 else found
 
+    def _along(
+        self,
+        values: ValueTree,
+        data: Panel,
+        rows: Tensor,
+        labels: Tensor | None,
+        subject: Tensor,
+        times: Tensor,
+    ) -> Tensor:
+        """All that the hazard reads of some subjects, each at their row of ``times``."""
+        at, lag = data.on_grid(subject, times), self.hazard and self.hazard.lag
+        markers = self.markers(values, rows, labels, at)
+        if lag:
+            before = at._replace(times=at.times - lag, offsets=at.offsets - lag)
+            slopes = (markers - self.markers(values, rows, labels, before)) / lag
+            markers = torch.cat([markers, slopes], -1)
+        return markers.unflatten(-2, times.shape)
+
+    def acting(self, log_rates: Tensor, is_early: Tensor | bool) -> Tensor:
+        """Nobody drops out before they enter."""
+        assert self.hazard
+        if self.hazard.start is None:
+            return log_rates
+        is_early = is_early[..., None] if isinstance(is_early, Tensor) else is_early
+        return log_rates.masked_fill(~self.hazard.before_entry & is_early, -1e3)
+
     def _with_trend(self, values: ValueTree, markers: Tensor, times: Tensor) -> Tensor:
         """In the shape of ``times``. The first channel's markers come first, and have the trend."""
         markers = markers.unflatten(-2, times.shape)
@@ -425,17 +357,3 @@ class Model:
         if not isinstance(trend, Tensor):
             return markers
         return markers + torch.nn.functional.pad(trend, (0, markers.shape[-1] - trend.shape[-1]))
-
-
-def _first_events(
-    edges: np.ndarray, risks: np.ndarray, random: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """When each subject's cumulative hazard passes an exponential draw, and whether it does."""
-    limits = random.exponential(size=len(risks))
-    had = risks[:, -1] > limits
-    place = (risks < limits[:, None]).sum(1).clip(1, risks.shape[1] - 1)[:, None]
-    (low, high), (early, late) = (
-        np.take_along_axis(x, place - [1, 0], 1).T for x in (risks, edges)
-    )
-    within = ((limits - low) / (high - low + 1e-300)).clip(0, 1)
-    return np.where(had, early + within * (late - early), edges[:, -1]), had

@@ -33,7 +33,7 @@ class Occasions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """``(subjects,)``: at risk from ``entry`` to ``exit``, where ``status`` is 1 for the event.
+    """``(subjects,)``: at risk from ``entry`` to ``exit``; ``status`` numbers any event from 1.
 
     The hazard may jump at the times ``breaks (subjects, k)``, which are in order.
     """
@@ -70,9 +70,23 @@ class FollowUp:
         weights = (spans * edges.new_tensor(2 * _NODES * _WEIGHTS)).flatten(1)
         return torch.column_stack([times, self.exit]), pad(weights, (0, 1))
 
+    def since(self, start: float) -> "FollowUp":
+        """At risk from that time on, if it is earlier."""
+        breaks = torch.column_stack([self.entry, self.breaks])
+        return FollowUp(self.entry.clamp(max=start), self.exit, self.status, breaks)
+
     def log_likelihood(self, log_rates: Tensor) -> Tensor:
-        """``(..., subjects)``: of surviving it, and of any event at its end, from those nodes."""
-        return self.status * log_rates[..., -1] - (self.nodes[1] * log_rates.exp()).sum(-1)
+        """``(..., subjects)``: of surviving it, and of any event at its end.
+
+        ``log_rates (..., subjects, n, causes)`` are at the nodes.
+        """
+        at_exit, survival = log_rates[..., -1, :], -self.risks(log_rates).sum((-1, -2))
+        causes = torch.ones_like(at_exit).cumsum(-1)
+        return survival + (at_exit * (causes == self.status[:, None])).sum(-1)
+
+    def risks(self, log_rates: Tensor) -> Tensor:
+        """Each node's share of the cumulative hazards."""
+        return self.nodes[1][..., None] * log_rates.exp()
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,6 +205,12 @@ class Panel:
         end, status = (last, 0 * last) if events is None else events[self.firsts].T
         follow_up = FollowUp.of(self.first_times, end, status, self.breaks)
         return replace(self, follow_up=follow_up)
+
+    def at_risk_since(self, start: float | None) -> "Panel":
+        """For subjects who could enter only if they had been free of the event since then."""
+        if start is None or not self.follow_up:
+            return self
+        return replace(self, follow_up=self.follow_up.since(start))
 
     def select(self, chosen: Tensor) -> "Panel":
         """Those subjects, by their indices. One may be chosen several times."""

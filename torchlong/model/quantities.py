@@ -1,6 +1,7 @@
 """What users see of a model: the quantities that it reports, and its random effects."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Protocol
@@ -18,6 +19,13 @@ TIME, LEVEL, RATE = "{time}", "{feature}", "{feature} {per_time}"
 """Units, which the report fills in."""
 
 _TIMING = "onset and pace"
+_ALIASES = {
+    "intercept_shift": ("intercept", "level"),
+    "slope_shift": ("slope",),
+    "time_shift": ("onset", "time_shift"),
+    "log_acceleration": ("pace", "log_acceleration"),
+    "source": ("sources",),
+}
 
 Report = dict[str, Any]
 """Quantities by name, in the user's units: numbers, or lists of them."""
@@ -121,6 +129,17 @@ class Effect:
     def __post_init__(self) -> None:
         object.__setattr__(self, "label", self.label or self.name)
         object.__setattr__(self, "group", self.group or self.name)
+
+    @property
+    def aliases(self) -> set[str]:
+        """The names by which a formula may choose it, in lower case. Sources go together."""
+        kind = re.sub(
+            r"_\d+$", "", self.label.removeprefix(f"{self.feature}_" * bool(self.feature))
+        )
+        return {
+            x.casefold()
+            for x in (*_ALIASES.get(kind, (kind,)), *[self.label] * (not self.standard))
+        }
 
 
 class Wording(Protocol):

@@ -13,6 +13,7 @@ from torchlong.model.model import EFFECTS, OUTCOME, Model
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import ValueTree, tensor
 from torchlong.model.prior import Prior
+from torchlong.model.survival import log_chance_to_enter
 
 _CELLS_PER_CHUNK = 2**19  # of draws by visits by features, which then stay in the cache
 
@@ -48,13 +49,20 @@ class Subjects:
         return self.model.prior(self.values, self.data, self.labels)
 
     def log_joint(self, rows: Tensor) -> Tensor:
-        """``(draws, subjects)``, and minus infinity where it cannot be computed."""
+        """``(draws, subjects)``, given that they entered. It is minus infinity where undefined."""
+        return self._log_joint(rows) - self._log_chance_to_enter
+
+    def height(self, rows: Tensor) -> Tensor:
+        """Up to a constant, that of the effects themselves, whose mode is the papers'."""
+        return self._log_joint(rows) - self.prior.coordinates.log_jacobian(rows)
+
+    def _log_joint(self, rows: Tensor) -> Tensor:
         total = self.model.log_joint(self.values, self.data, rows, self.labels)
         return total.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
-    def height(self, rows: Tensor) -> Tensor:
-        """The joint log-density of the effects themselves, whose mode is the papers'."""
-        return self.log_joint(rows) - self.prior.coordinates.log_jacobian(rows)
+    @cached_property
+    def _log_chance_to_enter(self) -> Tensor | float:
+        return log_chance_to_enter(self.model, self.values, self.data)
 
     def effects(self, rows: Tensor) -> Tensor:
         return self.prior.coordinates.effects(rows)

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlong.blocks.effects import Terms
-from torchlong.blocks.hazard import WeibullHazard
+from torchlong.blocks.hazard import ProportionalHazards
 from torchlong.blocks.mixture import LatentClasses
 from torchlong.blocks.visit_effects import LinearVisitEffects
 from torchlong.data.cohort import Columns
@@ -19,6 +18,7 @@ from torchlong.model.blocks import Noise
 from torchlong.model.model import Channel, Model
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import tensor
+from torchlong.model.terms import Terms
 from torchlong.recipes.family import Family, OwnCode
 from torchlong.recipes.geodesics import Geodesics
 from torchlong.recipes.lines import FreeSlopes
@@ -106,8 +106,11 @@ class Blueprint:
 def terms_in(settings: dict[str, Any], spreads: Tensor) -> Terms:
     covariates = stored(settings)
     means = [mean for covariate in covariates for mean in covariate.means]
-    return Terms(terms_of(covariates), spreads.new_tensor(means, dtype=torch.float64), spreads)
+    targets = [x.targets for x in covariates for _ in x.means]
+    return Terms(
+        terms_of(covariates), spreads.new_tensor(means, dtype=torch.float64), spreads, targets
+    )
 
 
-def hazard_in(settings: dict[str, Any], like: Tensor) -> WeibullHazard | None:
-    return WeibullHazard(settings["event"], like) if "event" in settings else None
+def hazard_in(settings: dict[str, Any], like: Tensor) -> ProportionalHazards | None:
+    return ProportionalHazards(settings["event"], like) if "event" in settings else None

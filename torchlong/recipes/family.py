@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlong.blocks.effects import Terms
 from torchlong.blocks.outcomes.custom import NoiseLaw
 from torchlong.data.cohort import Columns
 from torchlong.fitting.density import Start
@@ -17,6 +16,7 @@ from torchlong.inference.results import Result
 from torchlong.model.blocks import Clock, Curve, Effects
 from torchlong.model.model import Model
 from torchlong.model.panel import Panel
+from torchlong.model.terms import Terms
 from torchlong.sampler.protocol import Values
 
 SCHEDULE: dict[str, Any] = {

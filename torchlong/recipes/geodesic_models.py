@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import terms_of
-from torchlong.data.visit_covariates import check_free_slopes
+from torchlong.data.visit_covariates import CURVE_COLUMNS, check_free_slopes
 from torchlong.errors import InputError
 from torchlong.geometry.manifolds.base import Manifold
 from torchlong.geometry.manifolds.product import Product
@@ -135,16 +135,26 @@ class LinearModel(GeodesicOptions):
     slopes
         ``"same"`` gives every subject a pace along one line, so all move the same way. ``"free"``
         is the classical linear mixed model: correlated intercepts and slopes, of either sign.
+    random
+        With free slopes, ``"intercept"`` leaves the slopes to differ by the covariates alone.
     """
 
     name: ClassVar[str] = "linear"
     _one_way: ClassVar[bool] = True
 
     slopes: str = "same"
+    random: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("slopes", self.slopes, ("same", "free"))
+        if self.random is not None and (
+            self.slopes != "free" or self._random not in ({"intercept"}, {"intercept", "slope"})
+        ):
+            raise InputError(
+                "The linear model takes --random intercept, with --slopes free (in Python, "
+                "random='intercept', slopes='free')."
+            )
         if self.slopes == "free" and (self.sources or self.source_law != "gaussian"):
             raise InputError(
                 "Free slopes have no sources: each feature has an intercept and a slope of its "
@@ -155,6 +165,11 @@ class LinearModel(GeodesicOptions):
     def _is_linked(self) -> bool:
         return True
 
+    @property
+    def _random(self) -> set[str]:
+        words = self.random.split(",") if isinstance(self.random, str) else self.random or ()
+        return {str(word).strip() for word in words}
+
     def _least_subjects(self, features: int, terms: int) -> int:
         return 2 * features + terms + 2 if self.slopes == "free" else _LEAST_SUBJECTS
 
@@ -163,7 +178,10 @@ class LinearModel(GeodesicOptions):
             return super()._settings(study)
         time = study.cohort.columns.time
         check_free_slopes(study.visit_covariates, time, terms_of(study.covariates))
-        return line_settings(study.cohort)
+        if self._random != {"intercept"}:
+            return line_settings(study.cohort)
+        read = [x._replace(targets=["slope"])._asdict() for x in study.covariates]
+        return line_settings(study.cohort) | {"random": ["intercept"], CURVE_COLUMNS: read}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from torchlong.blocks.clocks.onset import OnsetAndPace
 from torchlong.blocks.curves.frame import Frame
 from torchlong.blocks.curves.geodesic import Geodesic
 from torchlong.blocks.curves.many_features import ManyFeatures
-from torchlong.blocks.effects import RandomEffects, Terms
+from torchlong.blocks.effects import RandomEffects
 from torchlong.errors import InputError
 from torchlong.fitting.density import Start
 from torchlong.geometry.manifolds.base import Manifold
@@ -23,6 +23,7 @@ from torchlong.model.model import CLOCK, CURVE, EFFECTS, Model
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import tensor
 from torchlong.model.quantities import Report
+from torchlong.model.terms import Terms
 from torchlong.recipes.family import SCHEDULE, Family
 from torchlong.recipes.geodesic_start import FIRST_LOG_ACCELERATION_STD, first_frame, on_manifold
 from torchlong.recipes.ranges import UNIT_RANGE

@@ -7,12 +7,13 @@ import torch
 
 from torchlong.blocks.clocks.plain import PlainTime
 from torchlong.blocks.curves.line import Line
-from torchlong.blocks.effects import RandomEffects, Terms
+from torchlong.blocks.effects import RandomEffects
 from torchlong.data.cohort import Cohort
 from torchlong.fitting.density import Start
 from torchlong.model.blocks import Clock, Curve, Effects
 from torchlong.model.model import CURVE, EFFECTS, Model
 from torchlong.model.panel import Panel
+from torchlong.model.terms import Terms
 from torchlong.recipes.family import SCHEDULE, Family
 from torchlong.sampler.protocol import Values
 
@@ -37,9 +38,10 @@ class FreeSlopes(Family):
 
     def blocks(self, constants: Values, terms: Terms) -> tuple[Effects, Clock, Curve]:
         features = self.columns.features
-        sizes = (constants[x] for x in ("means", "spreads", "time_std"))
-        line = Line(features, self.settings["reference_time"], *sizes)
-        correlation = "slope_correlation" * (len(features) == 1)
+        means, spreads, time_std = (constants[x] for x in ("means", "spreads", "time_std"))
+        fixed = terms if self.settings.get("random") else None
+        line = Line(features, self.settings["reference_time"], means, spreads, time_std, fixed)
+        correlation = "slope_correlation" * (len(features) == 1 and not fixed)
         return RandomEffects(line.effects, terms, True, correlation=correlation), PlainTime(), line
 
     def start(
@@ -55,8 +57,9 @@ class FreeSlopes(Family):
         shifts = (levels - (position := levels.nanmean(0))).nan_to_num(0.0)
         spreads = constants["spreads"]
         stds = shifts.std(0) + 1e-2 * spreads, _FIRST_SLOPE_STD * spreads / constants["time_std"]
+        count = len((model := build(constants)).effects.effects)
         first = {
-            CURVE: {"position": position, "velocity": slopes},
-            EFFECTS: build(constants).effects.start(torch.cat(stds)),
+            CURVE: model.tree.start[CURVE] | {"position": position, "velocity": slopes},
+            EFFECTS: model.effects.start(torch.cat(stds)[:count]),
         }
-        return {}, Start(first, torch.cat([shifts, 0 * shifts], 1))
+        return {}, Start(first, torch.cat([shifts, 0 * shifts], 1)[:, :count])

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchlong.blocks.curves.equation import Equation
 from torchlong.blocks.curves.formula import TIME
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import Covariate, column_named
@@ -16,6 +15,7 @@ from torchlong.data.visit_covariates import CURVE_COLUMNS
 from torchlong.errors import InputError
 from torchlong.messages import some
 from torchlong.model.blocks import Curve
+from torchlong.model.equation import Equation
 from torchlong.model.parameters import Parameter
 from torchlong.model.quantities import Effect
 from torchlong.recipes.family import OwnCode, described

@@ -7,6 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 from torchlong.blocks.outcomes.custom import NoiseLaw
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import Covariate
+from torchlong.data.events import EventColumns, EventOptions
+from torchlong.data.formulas import Given
 from torchlong.errors import InputError
 from torchlong.recipes.family import OwnCode
 from torchlong.validation import check_choice, check_count
@@ -23,9 +25,12 @@ class CommonOptions:
     covariates
         Columns that shift the means of the random effects. Text is categorical, and numbers
         are not, unless a reference level is named, as in ``"site=1"``. ``"A*B"`` adds both, and
-        their product.
+        their product. There are also ``ns(A, 3)``, ``bs(A, 4)``, ``poly(A, 2)``, ``log(A)``,
+        ``sqrt(A)`` and ``C(A)``. ``"slope ~ A + B"``, or ``{"slope": "A + B"}``, is for one effect
+        alone, or for the ``hazard``.
     visit_covariates
-        Likewise, columns that change between visits, and shift the scores that are measured.
+        Likewise, columns that change between visits, and shift the scores that are measured. A
+        spline of the time, or the time as a category, bends the average curve.
     noise_law
         Of scores: ``"gaussian"``, ``"student"``, ``"lognormal"``, ``"combined"`` or
         ``"ordinal"``; by feature, as ``{"stage": "ordinal"}`` or ``["student", "stage=ordinal"]``;
@@ -39,25 +44,45 @@ class CommonOptions:
         ``["MMSE=:30"]``.
     event
         The columns of the time at which follow-up ends, and of whether it ends in the event:
-        ``"years,died"``, or ``"years,status=dead"``.
+        ``"years,died"``, or ``"years,status=dead"``. Competing risks are
+        ``"years,status=dead+transplanted"``.
+    baseline
+        Of the hazard: ``"weibull"``, the default, or ``"spline"``.
+    association
+        What the hazard reads of each curve: its ``"value"``, the default; its ``"slope"``; or
+        ``"both"``.
+    late_entry
+        Whether the event could keep a subject from entering, as death can. By default it could,
+        unless its name says that it is dropout.
     classes
         How many latent classes there are, each with its own trajectory.
+    cluster
+        A column such as the site. Standard errors then allow for its subjects being alike.
     """
 
     name: ClassVar[str]
 
-    covariates: str | Sequence[str] | None = None
+    covariates: Given = None
     visit_covariates: str | Sequence[str] | None = None
     noise_law: NoiseLaw | str | Sequence[str] | Mapping[str, str] | None = None
     serial: str | bool | None = None
     censor: str | Sequence[str] | Mapping[str, tuple[float | None, float | None]] | None = None
     event: str | Sequence[str] | None = None
+    baseline: str | None = None
+    association: str | None = None
+    late_entry: bool | None = None
     classes: int | None = None
+    cluster: str | None = None
 
     def __post_init__(self) -> None:
         check_count("classes", self.classes, 1)
-        if self._serial is not None:
-            check_choice("serial", self._serial, ("on", "off", "nugget"))
+        check_choice("serial", self._serial, ("on", "off", "nugget"))
+        check_choice("baseline", self.baseline, ("weibull", "spline"))
+        check_choice("association", self.association, ("value", "slope", "both"))
+        if not isinstance(self.late_entry, bool | None):
+            raise InputError(f"late_entry must be True or False, not {self.late_entry!r}.")
+        if not isinstance(self.cluster, str | None):
+            raise InputError(f"cluster must be the name of one column, not {self.cluster!r}.")
         if (self.classes or 0) > MOST_CLASSES:
             raise InputError(f"A fit has at most {MOST_CLASSES} classes, not {self.classes}.")
         if not isinstance(self.noise_law, NoiseLaw | str | Sequence | Mapping | None):
@@ -73,6 +98,19 @@ class CommonOptions:
     @property
     def _serial(self) -> str | None:
         return ("off", "on")[self.serial] if isinstance(self.serial, bool) else self.serial
+
+    @property
+    def _event(self) -> EventOptions | None:
+        if self.event is not None:
+            chosen = self.baseline or "weibull", self.association or "value", self.late_entry
+            return EventOptions(EventColumns.of(self.event), *chosen)
+        for name in ("baseline", "association", "late_entry"):
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f"The option {name} is of a hazard. Give the event too, with --event (in "
+                    "Python, event=)."
+                )
+        return None
 
     @property
     def _class_count(self) -> int:

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from torchlong.blocks.clocks.plain import PlainTime
-from torchlong.blocks.curves.equation import Equation
 from torchlong.blocks.curves.formula import Formula
-from torchlong.blocks.effects import RandomEffects, Terms
+from torchlong.blocks.effects import RandomEffects
 from torchlong.data.covariates import stored
 from torchlong.data.visit_covariates import CURVE_COLUMNS
 from torchlong.errors import InputError, blaming
@@ -22,9 +21,11 @@ from torchlong.fitting.density import Start
 from torchlong.inference.results import Result
 from torchlong.messages import doubt, some
 from torchlong.model.blocks import Clock, Curve, Effects, Points
+from torchlong.model.equation import Equation
 from torchlong.model.model import CURVE, EFFECTS, Model
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import Parameter, ParameterTree, tensor
+from torchlong.model.terms import Terms
 from torchlong.recipes.family import Family
 from torchlong.sampler.protocol import Values
 

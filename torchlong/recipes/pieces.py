@@ -9,7 +9,7 @@ import torch
 
 from torchlong.blocks.clocks.pieces import Pieces
 from torchlong.blocks.curves.knots import Knots
-from torchlong.blocks.effects import RandomEffects, Terms
+from torchlong.blocks.effects import RandomEffects
 from torchlong.fitting.density import Start
 from torchlong.inference.results import Result
 from torchlong.messages import warn
@@ -17,6 +17,7 @@ from torchlong.model.blocks import Clock, Curve, Effects
 from torchlong.model.model import Model
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import tensor
+from torchlong.model.terms import Terms
 from torchlong.recipes.family import SCHEDULE, Family
 from torchlong.recipes.piecewise_start import SEARCHING, pooled_knots, search
 from torchlong.sampler.protocol import Values

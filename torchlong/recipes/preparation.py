@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchlong.blocks.hazard import hazard_settings
 from torchlong.data.cohort import Cohort, check_population
-from torchlong.data.covariates import Covariate, terms_of
-from torchlong.data.events import EventColumns, checked_events
+from torchlong.data.covariates import Covariate, stored, terms_for, terms_of
+from torchlong.data.events import EventOptions, checked_events
 from torchlong.data.visit_covariates import VISIT_COVARIATES, choose_visit_covariates
 from torchlong.errors import InputError, blaming
 from torchlong.fitting.density import Start
@@ -20,7 +20,7 @@ from torchlong.inference.class_doubts import check_enough
 from torchlong.inference.panels import panel_of
 from torchlong.messages import note, some
 from torchlong.model.blocks import Scores
-from torchlong.model.model import OUTCOME, VISIT_EFFECTS, Model
+from torchlong.model.model import HAZARD, OUTCOME, VISIT_EFFECTS, Model
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import tensor
 from torchlong.model.quantities import CLASS, CLASS_PROBABILITY
@@ -37,6 +37,8 @@ _LATER_NAMES = [
     "share",
     "visit_effects",
     "association",
+    "slope_association",
+    "baseline_spline",
     "log_hazard",
     "hazard_shape",
     "log_hazard_ratio",
@@ -54,8 +56,13 @@ def settle(
     terms, features = terms_of(covariates), cohort.columns.features
     check_population(cohort)
     _check_scores(cohort, options.name, options._least_subjects(len(features), len(terms)))
-    if options.event is not None:
-        checked_events(EventColumns.of(options.event), cohort, len(features) + len(terms))
+    if options._event:
+        checked_events(options._event.columns, cohort, len(features) + len(terms))
+    elif any(HAZARD in map(str.casefold, x.targets or ()) for x in covariates):
+        raise InputError(
+            "Some covariates are for the hazard. Give the event too, with --event (in Python, "
+            "event=)."
+        )
     shifting = choose_visit_covariates(options.visit_covariates, cohort, terms)
     noise = {"noise": options.noise} | noise_settings(options, cohort)
     reader = measurements(noise, features, options._own_law)
@@ -83,6 +90,7 @@ def first_start(blueprint: Blueprint, data: Panel) -> tuple[Values, Start]:
     found, (values, rows, _) = blueprint.family.start(blueprint.bare, plain, constants)
     constants |= found
     bare, model = blueprint.bare(constants), blueprint.model(constants).with_classes(1)
+    _check_targets(stored(blueprint.settings), model)
     values = model.tree.start | values | {OUTCOME: bare.tree.start[OUTCOME]}
     subjects = Subjects(
         bare, values, replace(data, observed=(Scores(cells, seen, sides[:, :0], gaps),))
@@ -104,22 +112,25 @@ def first_start(blueprint: Blueprint, data: Panel) -> tuple[Values, Start]:
 
 
 def with_event(
-    columns: EventColumns, cohort: Cohort, subjects: Subjects, rows: Tensor, names: Sequence[str]
+    event: EventOptions,
+    cohort: Cohort,
+    covariates: Sequence[Covariate],
+    subjects: Subjects,
+    rows: Tensor,
+    names: Sequence[str],
 ) -> tuple[dict[str, Any], Panel]:
     """The settings of a hazard that reads markers of those ``names``; and the data, with events.
 
     The usual size of a feature's marker is that of its values. Any other comes from the subjects'
-    starting ``rows``.
+    starting ``rows``. In those data, each subject is at risk from their own entry.
     """
-    model, data = subjects.model, subjects.data.with_events(tensor(columns.read(cohort)))
+    model, data = subjects.model, subjects.data.with_events(tensor(event.columns.read(cohort)))
     markers = model.markers(subjects.values, rows, subjects.labels, data.visits).nan_to_num(0.0)
     cells, seen = data.observed[0][:2]
     usual = np.hstack([np.where(seen, cells, np.nan), markers[:, cells.shape[1] :].numpy()])
     sizes = zip(np.nanmean(usual, 0).tolist(), np.nanstd(usual, 0).tolist(), strict=True)
-    spreads = data.design.square().mean(0).sqrt().tolist()
-    terms = dict(zip(model.effects.term_names, spreads, strict=True))
-    assert data.follow_up
-    settings = hazard_settings(columns, data.follow_up, terms, dict(zip(names, sizes, strict=True)))
+    given = terms_for(covariates, HAZARD), dict(zip(names, sizes, strict=True))
+    settings = hazard_settings(event, event.columns.causes(cohort), data, *given)
     return {"event": settings}, data
 
 
@@ -165,6 +176,17 @@ def _check_noise(blueprint: Blueprint, subjects: Subjects, rows: Tensor, usual: 
             "that the curves stay where it is defined: log-normal noise needs a curve above 0 at "
             "every visit, the time 0 too."
         )
+
+
+def _check_targets(covariates: Sequence[Covariate], model: Model) -> None:
+    effects = [*model.effects.effects, *model.curve.fixed_effects]
+    known = sorted({HAZARD}.union(*(x.aliases for x in effects)))
+    for name in (name for x in covariates for name in x.targets or ()):
+        if name.casefold() not in known:
+            raise InputError(
+                f"This model has no effect {name!r} for covariates to shift. It has "
+                f"{some(known, 30)}."
+            )
 
 
 def _check_names(model: Model, start: Start) -> None:

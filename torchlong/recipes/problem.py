@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import Covariate
-from torchlong.data.events import EventColumns
+from torchlong.data.events import EventOptions
 from torchlong.fitting.class_start import class_starts
 from torchlong.fitting.density import Density, Start
 from torchlong.fitting.many_features import ManyFeatureDensity
@@ -62,8 +62,8 @@ class Problem:
         self.starts = list[Start]()
         while own := prefixed(self.start, f"{len(self.starts)} "):
             self.starts.append(Start(self.model.tree.nested(own), own["rows"], own.get("classes")))
-        if options.event is not None:
-            self._add_event(EventColumns.of(options.event), cohort)
+        if options._event:
+            self._add_event(options._event, cohort, covariates)
         self._bind(device, workers, members)
 
     def estimate(self, latent: Latent, parameters: Values) -> Start:
@@ -85,10 +85,15 @@ class Problem:
             found |= {f"{number} {name}": x for name, x in own.items()}
         return found
 
-    def _add_event(self, columns: EventColumns, cohort: Cohort) -> None:
+    def _add_event(
+        self, event: EventOptions, cohort: Cohort, covariates: Sequence[Covariate]
+    ) -> None:
+        """The sampler takes no account of late entry. The climb to the maximum does."""
         values, rows, labels = self.starts[0]
         subjects = Subjects(self.model, values, self.data, labels)
-        settings, self.data = with_event(columns, cohort, subjects, rows, cohort.columns.features)
+        settings, self.data = with_event(
+            event, cohort, covariates, subjects, rows, cohort.columns.features
+        )
         self.blueprint = self.blueprint.with_settings(settings)
         self.model = self.blueprint.model(self.constants)
         hazard = {HAZARD: self.model.tree.start[HAZARD]}

@@ -6,18 +6,22 @@ from torchlong.data.covariates import stored
 from torchlong.data.events import EventColumns
 from torchlong.data.visit_covariates import CURVE_COLUMNS, VISIT_COVARIATES
 from torchlong.messages import counted
+from torchlong.recipes.serial import SERIAL
 
-_INTERNAL = {"manifold", "flat", "laws", "linked", "effects", "event", VISIT_COVARIATES}
+_INTERNAL = {"manifold", "flat", "laws", "linked", "effects", "event", SERIAL, VISIT_COVARIATES}
 _INTERNAL |= {"reads", "start", "positive", "random", CURVE_COLUMNS}
 
 
 def main_choices(settings: dict[str, Any]) -> list[str]:
     """Those that a fit's first line names."""
     found = [counted(settings["sources"], "source")] if "sources" in settings else []
-    found += ["free slopes"] * ("slopes" in settings)
+    found += ["random intercepts" if "random" in settings else "free slopes"] * (
+        "slopes" in settings
+    )
     found += [f"the curve {settings.get('own_curve')}"] * ("own_curve" in settings)
     found += [f"{settings.get('classes')} latent classes"] * (settings.get("classes", 1) > 1)
     found += [f"a hazard of {x['columns'][1]}" for x in [settings.get("event")] if x]
+    found += ["serial correlation"] * (SERIAL in settings)
     margin = settings.get("margin")
     return [*found, f"margin {margin:.3g}"] if isinstance(margin, float) else found
 
@@ -48,7 +52,11 @@ def part_options(settings: dict[str, Any]) -> dict[str, list[str]]:
         "censor": [f"{name}={':'.join(ends)}" for name, ends in limits.items()],
         VISIT_COVARIATES: [covariates] * bool(covariates),
         "event": [EventColumns(*event["columns"]).option] if event else [],
+        "baseline": ["spline"] * ("knots" in (event or ())),
+        "association": ["both" if event["values"] else "slope"] if event and "lag" in event else [],
     }
+    if serial := settings.get(SERIAL):
+        options[SERIAL] = [] if serial["shown"] else ["nugget" if serial["nugget"] else "on"]
     return {name: words for name, words in options.items() if words}
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchlong.data.cohort import Cohort, check_population, suits_an_atlas
 from torchlong.data.covariates import Covariate, terms_of
-from torchlong.data.events import EventColumns, checked_events
+from torchlong.data.events import checked_events
 from torchlong.data.visit_covariates import VISIT_COVARIATES, choose_visit_covariates
 from torchlong.errors import InputError
 from torchlong.inference.class_doubts import check_enough
@@ -36,12 +36,17 @@ def settle(
     """
     terms = terms_of(covariates)
     check_population(cohort)
+    if targeted := [x.option for x in covariates if x.targets]:
+        raise InputError(
+            f"Of shapes, each covariate acts on all the effects. Give {targeted[0]!r} without its "
+            "~."
+        )
     settings: dict[str, Any] = {"covariates": [x._asdict() for x in covariates]}
     if suits_an_atlas(cohort):
         _check_atlas(options, cohort)
         return settings | {ATLAS: True}, panel_of(settings, cohort, ())
-    if options.event is not None:
-        checked_events(EventColumns.of(options.event), cohort, 1 + len(terms))
+    if options._event:
+        checked_events(options._event.columns, cohort, 1 + len(terms))
     if options._class_count > 1:
         check_enough(len(set(cohort.subjects)), options._class_count)
     check_follow_up(cohort)
@@ -71,7 +76,7 @@ def told_apart(
     kept, time = list[Covariate](), cohort.columns.time
     left_out, settings = {time}, {"covariates": [x._asdict() for x in covariates]}
     for covariate in shifting:
-        if left_out & {x["name"] for x in covariate.factors or ()}:
+        if not covariate.is_column and left_out & {*covariate.columns}:
             continue
         tried = [*kept, covariate]
         data = panel_of(settings | {VISIT_COVARIATES: [x._asdict() for x in tried]}, cohort, ())

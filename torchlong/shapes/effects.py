@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlong.blocks.effects import RandomEffects, Terms
+from torchlong.blocks.effects import RandomEffects
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import Parameter
 from torchlong.model.prior import Prior
 from torchlong.model.quantities import Effect, Quantity
+from torchlong.model.terms import Terms
 from torchlong.sampler.proposals import cholesky
 from torchlong.sampler.protocol import Values
 

@@ -61,7 +61,7 @@ class Groups(NamedTuple):
         table = pd.DataFrame({k: 1.0 * (members == x) for k, x in enumerate(levels)})
         terms, adjusted = fitted_design(result).loc[members.index], list[str]()
         for covariate in covariates:
-            own, factors = terms[covariate.terms], [x["name"] for x in covariate.factors or ()]
+            own, factors = terms[covariate.terms], [] if covariate.is_column else covariate.columns
             wider = table.join(own - own.mean())
             repeats = (repeated_by(wider[x], wider.drop(columns=x)) for x in own)
             if name not in factors and not any(repeats):
@@ -74,7 +74,7 @@ class Groups(NamedTuple):
         covariates, design = stored(result.settings), fitted_design(result)
         values = from_design(covariates, design.to_numpy()).set_axis(design.index)
         found = []
-        for x in (x for x in covariates if not x.factors):
+        for x in (x for x in covariates if x.is_column):
             counts = values[x.name].value_counts()
             is_factor = x.levels or set(counts.index) == {0, 1}
             if is_factor and len(counts) <= _MOST_GROUPS and counts.min() > 1:

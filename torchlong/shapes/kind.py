@@ -21,6 +21,7 @@ from torchlong.model.model import CURVE, OUTCOME
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import ValueTree, tensor
 from torchlong.model.quantities import Quantity
+from torchlong.model.simulation import draw_subjects
 from torchlong.model.subjects import Subjects
 from torchlong.shapes import rates, residuals
 from torchlong.shapes.average_rates import VOLUME_RATE, AverageRates
@@ -89,7 +90,7 @@ class Shapes(Kind):
     def new_subjects(self, plan: Panel, random: np.random.Generator) -> Drawn:
         """One whose shapes would fold is drawn again."""
         model, values = self.result.model, self.result.values
-        rows, labels = model.draw_subjects(values, plan, random, self.result.shapes.possible)
+        rows, labels = draw_subjects(model, values, plan, random, self.result.shapes.possible)
         effects = model.coordinates(values, plan.middles, labels).effects(rows)
         return self.result.trajectory.table(effects, labels), (rows, labels)
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchlong.blocks.hazard import hazard_settings
 from torchlong.data.cohort import Cohort
-from torchlong.data.covariates import Covariate
-from torchlong.data.events import EventColumns
+from torchlong.data.covariates import Covariate, stored, terms_for
+from torchlong.data.events import EventOptions
 from torchlong.data.preparation import prepare_shapes
 from torchlong.data.repair import repair
 from torchlong.data.shape import Shape
@@ -137,8 +137,8 @@ class ShapeProblem:
         estimate = (
             Estimate.restore(start, _MEASURED) if start else self._improved(study, first).fresh()
         )
-        if options.event is not None:
-            study = self._with_event(study, estimate, EventColumns.of(options.event), cohort)
+        if options._event:
+            study = self._with_event(study, estimate, options._event, cohort)
         self.binding = binding = self._bound(study, estimate)
         first = binding.estimate
         if options._class_count > 1:
@@ -164,7 +164,9 @@ class ShapeProblem:
         stage("measuring the fitted shapes", len(visits.members), "subjects")
         trajectory, measured = self._measured(estimate, sampled)
         data = replace(visits.whole, observed=(visits.by_visit(measured.evidence),))
-        subjects = Subjects(binding.model(estimate, ()), trajectory.timing.values, data)
+        model = binding.model(estimate, ())
+        data = data.at_risk_since(model.hazard.start if model.hazard else None)
+        subjects = Subjects(model, trajectory.timing.values, data)
         effects = subjects.given(estimate.labels).effects(estimate.rows)
         if climbs:
             stage("climbing to the maximum", 20, "rounds")
@@ -210,17 +212,15 @@ class ShapeProblem:
         return starts[0]._replace(constants=constants, values=values)
 
     def _with_event(
-        self, study: Study, estimate: Estimate, columns: EventColumns, cohort: Cohort
+        self, study: Study, estimate: Estimate, event: EventOptions, cohort: Cohort
     ) -> Study:
         """Its hazard reads the progress, whose usual size comes from the start."""
-        data = study.visits.whole.with_events(tensor(columns.read(cohort)))
+        data = study.visits.whole.with_events(tensor(event.columns.read(cohort)))
         timing = DistanceBinding(study, estimate).timing(estimate)
         markers = timing.model.markers(timing.values, estimate.rows, None, data.visits)
         sizes = {STAGE_MARKER: (markers.mean().item(), markers.std().item())}
-        spreads = estimate.constants["term_spreads"].tolist()
-        terms = dict(zip(timing.model.effects.term_names, spreads, strict=True))
-        assert data.follow_up
-        study = study.with_settings(event=hazard_settings(columns, data.follow_up, terms, sizes))
+        given = event.columns.causes(cohort), data, terms_for(stored(study.settings), HAZARD), sizes
+        study = study.with_settings(event=hazard_settings(event, *given))
         return replace(study, visits=replace(study.visits, whole=data))
 
     def _study(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchlong.data.clusters import clusters_of
 from torchlong.data.covariates import design
 from torchlong.data.events import EventColumns
 from torchlong.data.visit_covariates import by_visit, visit_design
@@ -20,7 +21,7 @@ from torchlong.version import VERSION
 
 def kept_data(job: Job, chosen: dict[str, Any], subjects: Any, rows: Any = slice(None)) -> Data:
     """Under the ``chosen`` settings, of those subjects in that order, and of some visits."""
-    cohort, read = job.cohort, by_visit(chosen)
+    cohort, read, cluster = job.cohort, by_visit(chosen), job.model.cluster
     return Data(
         cohort.columns,
         pd.DataFrame({"subject": cohort.subjects, "time": cohort.times}).iloc[rows],
@@ -29,6 +30,7 @@ def kept_data(job: Job, chosen: dict[str, Any], subjects: Any, rows: Any = slice
         design(job.covariates, cohort).loc[subjects].to_numpy() if job.covariates else None,
         visit_design(read, cohort) if read else None,
         EventColumns(*chosen["event"]["columns"]).read(cohort) if "event" in chosen else None,
+        pd.factorize(clusters_of(cohort, cluster).loc[subjects], sort=True)[0] if cluster else None,
     )
 
 
@@ -46,6 +48,7 @@ def used_settings(job: Job, iterations: int) -> dict[str, Any]:
         "seed": job.seed,
         "device": str(job.device),
         **({"processes": job.workers.size} if job.workers.size > 1 else {}),
+        **({"cluster": job.model.cluster} if job.model.cluster else {}),
         "versions": {"torchlong": VERSION}
         | {name: version(name) for name in ("torch", "numba", "numpy")}
         | {"python": platform.python_version()},

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Real
@@ -15,9 +14,11 @@ import torch
 
 from torchlong.blocks.outcomes.custom import NoiseLaw
 from torchlong.catalogue import MODELS, AnyModel
+from torchlong.data.clusters import check_clusters, clusters_of
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import Covariate, choose_covariates, design, terms_of
 from torchlong.data.events import EventColumns
+from torchlong.data.formulas import words_in
 from torchlong.data.frames import converted
 from torchlong.data.landmarks import with_landmarks
 from torchlong.data.outliers import find_outliers
@@ -189,6 +190,8 @@ class Job:
             model, cohort = choice.meet(cohort)
             review(model, cohort, choice.reading.covariates)
             covariates = choose_covariates(model.covariates, cohort)
+            if model.cluster:
+                check_clusters(clusters_of(cohort, model.cluster), design(covariates, cohort))
         notes = (*cohort.notes, *messages.notes, *workers.join(find_outliers(cohort)))
         notes += (reason,) * bool(reason)
         warnings = (*(x for x in cohort.warnings if x not in messages.warnings), *messages.warnings)
@@ -228,10 +231,9 @@ class Job:
                 "A level of a covariate belongs only to subjects who have no shapes. Leave those "
                 "subjects out, or merge that level with another."
             )
-        of_scores = dict.fromkeys(("event", "visit_covariates", "noise_law", "serial", "censor"))
-        return replace(
-            self, model=replace(self.model, **of_scores), cohort=cohort, covariates=covariates
-        )
+        model = replace(self.model, event=None, baseline=None, association=None, late_entry=None)
+        model = replace(model, visit_covariates=None, noise_law=None, serial=None, censor=None)
+        return replace(self, model=model, cohort=cohort, covariates=covariates)
 
     def own_visits(self) -> np.ndarray:
         """Which are this process's: those whose shapes it read, or else its share."""
@@ -260,6 +262,8 @@ class Job:
             data.update(cohort.content(visit))
         options = {field.name: getattr(self.model, field.name) for field in fields(self.model)}
         options |= {name: getattr(self, name) for name in ("seed", "iterations", "sampler")}
+        if self.model.cluster:
+            data.update(repr([*map(str, clusters_of(cohort, self.model.cluster))]).encode())
         for array in self._other_columns():
             data.update(array[cohort.canonical_order()].astype("<f8").tobytes())
         if (scales := head_scales(cohort, options.get("scale_by"), None)) is not None:
@@ -291,13 +295,13 @@ def covariate_columns(model: object, options: Mapping[str, Any]) -> tuple[str, .
     found = _columns(*(options.get(name, getattr(model, name, None)) for name in names))
     if curve := {name: options[name] for name in ("equation", "start") if name in options}:
         model = replace(model if isinstance(model, NonlinearModel) else NonlinearModel(), **curve)
+    if cluster := options.get("cluster", getattr(model, "cluster", None)):
+        found += (str(cluster),)
     return (*found, *(model._curve_columns if isinstance(model, AnyModel) else ()))
 
 
 def _columns(*options: Any) -> tuple[str, ...]:
-    """Each entry, and each factor of a product."""
-    entries = [word for option in options for word in listed(option)]
-    return (*entries, *(word.strip() for entry in entries for word in re.split("[*:]", entry)))
+    return tuple(word for option in options for word in words_in(option))
 
 
 def unit_names(length_unit: str | None, time_unit: str | None) -> dict[str, str]:

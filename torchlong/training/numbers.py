@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from torchlong.errors import InputError
 from torchlong.fitting.canonical import canonical
 from torchlong.fitting.class_start import is_surplus
 from torchlong.fitting.modes import log_masses
@@ -32,6 +33,11 @@ class NumberFit:
         members = torch.from_numpy(job.own_subjects()) if job.workers.size > 1 else None
         given = job.covariates, job.seed, start, job.device, job.workers, members
         self._problem = problem = Problem(job.model, cohort, *given)
+        if job.model.cluster and problem.model.by_feature:
+            raise InputError(
+                "This fit has too many features for standard errors by cluster. Fit fewer, or "
+                "make the cluster a covariate."
+            )
         self.density = problem.density
         self.latent = problem.latent
         self.parameters = problem.parameters

@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from torchlong.data.cohort import Cohort
-from torchlong.data.covariates import column_named
+from torchlong.data.covariates import stored
 from torchlong.data.events import SURVIVAL
+from torchlong.data.visit_covariates import CURVE_COLUMNS, visit_design
 from torchlong.inference.results import Result
 from torchlong.model.quantities import CLASS
 from torchlong.validation import check_choice
@@ -91,13 +92,11 @@ def plot_forecasts(
     for panel in every[len(features) :]:
         name_axes(panel, panels[0].get_xlabel(), "chance of survival")
         panel.set_ylim(0, 1.02)
+    columns = visit_design(stored(result.settings, CURVE_COLUMNS), history)
     for index, (name, rows) in enumerate(forecasts.groupby(subject, sort=False)):
         own, colour = np.array(history.subjects, object) == name, COLOURS[index % len(COLOURS)]
         mine, times = effects[effects["subject"] == name], history.times[own]
-        read = {
-            x: column_named(history, x, "curve's")[own].to_numpy(float)
-            for x in result.model.curve.columns
-        }
+        read = dict(zip(result.model.curve.columns, columns[own].T, strict=True))
         _add_subject(
             result, panels, axis, mine, times, history.values[own], read, colour, str(name)
         )

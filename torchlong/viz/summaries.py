@@ -21,9 +21,6 @@ _BOUNDED = ["estimate", "lower", "upper"]
 _MOST_DOUBTS = 6
 _ON_FEATURE = "are {amount} {way} on {feature}"
 _ON_VOLUME = "are {amount} {way} on the volume of {feature}"
-_HAZARD_RATIO = Effect(
-    "log_hazard_ratio", sentence="have a hazard {amount} {way} at the same values", relative=True
-)
 
 
 def headline(result: Result) -> str:
@@ -102,12 +99,14 @@ def _covariate_rows(result: Result, level: float) -> pd.DataFrame:
         words = _in_words(result, effect, row[_BOUNDED].to_numpy(), than)
         rows.append((term, effect.label, *row, chance, f"{who} {words}.", effect.finding))
 
-    effects = [*result.kind.shifted, *[_HAZARD_RATIO] * bool(result.model.hazard)]
+    effects, hazard = [*result.kind.shifted], result.model.hazard
+    effects += [*map(_hazard_ratio, hazard.causes or [""])] if hazard else []
     for term, who, than in _groups(
         stored(settings), result.subject_design().to_numpy(), "subjects"
     ):
         for effect in effects:
-            add(term, who, than, effect, f"{effect.label}[{term}]")
+            if (name := f"{effect.label}[{term}]") in table.index:
+                add(term, who, than, effect, name)
     if (design := result.data.visit_design) is not None:
         own = design[:, len(result.model.curve.columns) :]
         for term, who, than in _groups(stored(settings, VISIT_COVARIATES), own, "visits"):
@@ -118,6 +117,12 @@ def _covariate_rows(result: Result, level: float) -> pd.DataFrame:
     return pd.DataFrame(
         rows, columns=["covariate", "effect", *table, "p_value", "finding", "is_finding"]
     )
+
+
+def _hazard_ratio(cause: str) -> Effect:
+    of_cause = " of " + cause.replace("{", "{{").replace("}", "}}") if cause else ""
+    sentence = f"have a hazard{of_cause} {{amount}} {{way}} at the same values"
+    return Effect("log_hazard_ratio" + f"[{cause}]" * bool(cause), sentence=sentence, relative=True)
 
 
 def _shifted_features(result: Result, term: str) -> Iterator[tuple[str, str, str]]:
@@ -136,10 +141,11 @@ def _groups(
     """Each term, with whom a sentence on it is about, and with whom it compares them."""
     values = from_design(covariates, design)
     for covariate in covariates:
-        name, levels, _, factors = covariate
+        name, levels = covariate.name, covariate.levels
         for term in covariate.terms:
-            if factors:
-                yield term, f"With the product {term} higher by 1, {rows}", ""
+            if not covariate.is_column:
+                kind = "product" if covariate.factors else "term"
+                yield term, f"With the {kind} {term} higher by 1, {rows}", ""
             elif levels or set(values[name]) == {0, 1}:
                 who = f"{rows.capitalize()} with {term if levels else f'{name}=1'}"
                 yield term, who, f" than those with {name}={levels[0] if levels else 0}"

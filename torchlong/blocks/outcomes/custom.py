@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchlong.blocks.outcomes.distribution import Distribution
-from torchlong.errors import InputError, blaming
+from torchlong.errors import InputError, NotApplicable, blaming
 from torchlong.sampler.protocol import Values
 
 _MEAN_DRAWS = 8  # for each curve; a mean averages many curves
@@ -48,7 +48,7 @@ class NoiseLaw(ABC):
     def log_tail(
         self, values: Tensor, curves: Tensor, parameters: dict[str, Tensor], sides: Tensor
     ) -> Tensor:
-        """Each cell's log-probability of its value or one beyond. Only censored values need this.
+        """Each cell's log-probability of its value or one beyond. Censoring and residuals need it.
 
         Beyond is above where ``sides`` is 1, and below where it is -1.
         """
@@ -89,6 +89,18 @@ class Custom(Distribution):
             return exact
         tails = self.law.log_tail(cells, curves, values, torch.where(sides < 0, -1, 1))
         return torch.where(sides == 0, exact, tails)
+
+    def chances_below(
+        self, values: Values, cells: Tensor, sides: Tensor | None, curves: Tensor
+    ) -> Tensor:
+        if not self.law._has_tails:
+            raise NotApplicable(
+                f"For standardised residuals, {type(self.law).__name__} needs a method log_tail."
+            )
+        ups = torch.ones_like(cells, dtype=torch.long)
+        above, below = (self.law.log_tail(cells, curves, values, x).exp() for x in (ups, -ups))
+        marks = 0 * ups if sides is None else sides
+        return torch.stack([(1 - above).masked_fill(marks < 0, 0), below.masked_fill(marks > 0, 1)])
 
     def sample(self, values: Values, curves: Tensor, random: np.random.Generator) -> np.ndarray:
         try:

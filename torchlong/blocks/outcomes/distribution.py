@@ -69,11 +69,11 @@ class Distribution(ABC):
         """The parameters and curves for those means and deviations, in units of its own."""
         raise NotImplementedError
 
+    @abstractmethod
     def chances_below(
         self, values: Values, cells: Tensor, sides: Tensor | None, curves: Tensor
     ) -> Tensor:
         """``(2, ...)``: of a value below each cell's, and of one at most as high."""
-        raise NotImplementedError
 
     def scale_of(self, feature: str) -> str:
         """What the curve of one of its features is of, in words."""

@@ -42,7 +42,7 @@ _TABLES = ("individuals", "visits", "traces")
 _EXPORTS = re.compile(
     r"fitted(\.csv)?|template(_\d+)?\.vtk|trajectory(\.(csv|png|pvd))?|report\.html|view_\w+\.png"
 )
-_ARRAYS = ("observed", "censored", "design", "visit_design", "events")
+_ARRAYS = ("observed", "censored", "design", "visit_design", "events", "clusters")
 _ROOT = "covariance_root."
 _FIT_STATISTICS = (
     "standard_errors",

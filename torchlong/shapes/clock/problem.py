@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchlong.data.cohort import Cohort
 from torchlong.data.covariates import Covariate, stored
-from torchlong.data.events import EventColumns, checked_events
+from torchlong.data.events import checked_events
 from torchlong.data.visit_covariates import VISIT_COVARIATES
 from torchlong.fitting.density import Start
 from torchlong.model.model import EFFECTS, HAZARD, Model
@@ -52,13 +52,13 @@ class ClockProblem:
     """It checks the scores at once, and is :meth:`linked` when the shapes have been measured."""
 
     def __init__(self, model: ShapeModel, cohort: Cohort, covariates: Sequence[Covariate]) -> None:
-        self._cohort, self._event = cohort, EventColumns.of(model.event) if model.event else None
+        self._cohort, self._event = cohort, model._event
         names = ("range", "noise_law", "serial", "censor", "visit_covariates")
         options = _ScoreModel(**{name: getattr(model, name) for name in names})
         self.blueprint, self._data = settle(options, cohort, covariates)
         if self._event:
             checked_events(
-                self._event, cohort, len(cohort.numbers) + 1 + self._data.design.shape[1]
+                self._event.columns, cohort, len(cohort.numbers) + 1 + self._data.design.shape[1]
             )
         self.constants, self._start = first_start(self.blueprint, self._data)
         self.scores = self.blueprint.model(self.constants)
@@ -101,10 +101,11 @@ class ClockProblem:
         if self._event:
             markers = [*cohort.numbers, STAGE_MARKER]
             settings, data = with_event(
-                self._event, cohort, Subjects(model, values, data), rows, markers
+                self._event, cohort, self._covariates, Subjects(model, values, data), rows, markers
             )
             model = replace(model, hazard=hazard_in(settings, rows))
             values |= {HAZARD: model.tree.start[HAZARD]}
+            data = data.at_risk_since(settings["event"].get("start"))
         return model, data, Start(values, rows), settings
 
     def apart(self, values: ValueTree) -> tuple[ValueTree, Ties]:

@@ -31,8 +31,8 @@ class Estimates(NamedTuple):
 class Regression:
     """For the coefficient of the first column of ``design (rows, p)``, given the others.
 
-    Each row is of the subject ``owner``, by default one of its own. The errors are the sandwich's
-    by subject, corrected for leverage (HC2), with the degrees of freedom of Bell and McCaffrey. So
+    A row's ``owner`` is a subject or a cluster, by default its own. The errors are the sandwich's
+    by owner, corrected for leverage (HC2), with the degrees of freedom of Bell and McCaffrey. So
     they hold if groups differ in size and in variance, and if the ``weights`` are not the best.
     It needs ``spare`` subjects beyond the number of coefficients.
     """
@@ -65,7 +65,7 @@ class Regression:
         decisive = (whole > _RANK**2 * whole.sum()) & (left < _RANK * whole)
         if count < self._span.shape[1] + spare or size < _RANK * scales[0] or decisive.any():
             raise InputError(
-                f"The {count} subjects who count are too few for this estimate. "
+                f"The {count} subjects or clusters that count are too few for this estimate. "
                 "Each group that it compares needs at least two."
             )
         self._factors, self._null_factors = (

@@ -97,6 +97,7 @@ class Series:
         self._terms = self.padded(np.zeros((len(subject), 0)) if terms is None else terms)
         self._bent = (self._contrasts.bends > 0).numpy() & bool(self._terms.shape[-1])
         self.owners = np.append(np.arange(len(counts)), self._bent.nonzero()[0])
+        self.clusters = result.clusters().to_numpy()
 
     def padded(self, values: np.ndarray) -> np.ndarray:
         """From the visits in the user's order, to ``(subjects, n, ...)``."""
@@ -128,7 +129,7 @@ class Series:
             design = np.roll(design, -of_rates.shape[1] - question.shifting, 1)
         of_slopes = followed * self.levers / (1 + between * self.levers)
         weights = np.append(of_slopes, followed[owner] / (1 + self._bend * bends))
-        return Regression(design, weights, self.owners, spare)
+        return Regression(design, weights, self.clusters[self.owners], spare)
 
 
 def own_rate_variance(result: ShapeResult, index: int, slopes: Tensor | None = None) -> float:

@@ -50,7 +50,7 @@ class Surface(NamedTuple):
     def regression(self, question: Question) -> Regression:
         if question.of_shape:
             known = self.series.seen & np.isfinite(question.design.sum(1))
-            return Regression(np.nan_to_num(question.design), 1.0 * known)
+            return Regression(np.nan_to_num(question.design), 1.0 * known, self.series.clusters)
         return self.series.regression(question, self.between)
 
 

@@ -63,7 +63,7 @@ def cohort_map(
         found = found._replace(errors=np.sqrt(found.errors**2 + drift))
         columns.append(with_bounds(name, found.values, *found.bounds(level)))
     parts, count = [], 0
-    results = corrected(tests, len(question.design), seed, device)
+    results = corrected(tests, result.clusters().nunique(), seed, device)
     for surface, own, (statistics, p_values) in zip(surfaces, columns, results, strict=True):
         own |= {"statistic": np.sign(own[name]) * statistics, "p_corrected": p_values}
         signs = np.sign(own[name]) * (p_values <= 1 - level + 1e-12)

@@ -13,7 +13,7 @@ from torchlong.recipes.wording import needs_code, part_options
 from torchlong.shapes.results import shapes_of
 
 _OPTIONS = (
-    *("anatomy", "scale_by"),
+    *("anatomy", "scale_by", "cluster"),
     *("sources", "distance", "distance_width", "deformation_width", "align", "decimate", "backend"),
     *(
         "equation",
@@ -76,6 +76,9 @@ def command(result: Result) -> str:
         f"--{name.replace('_', '-')}={value}" for name, value in options if value not in (None, "")
     ]
     words += ["--drop-incomplete"] * ("drop_incomplete" in settings)
+    words += ["--serial=off"] * (given_by_user.get("serial") in ("off", "0"))
+    if entry := given_by_user.get("late_entry"):
+        words.append("--late-entry" if entry == "1" else "--no-late-entry")
     launch = (
         f"torchrun --nproc-per-node {settings['processes']} -m " if "processes" in settings else ""
     )

@@ -41,6 +41,11 @@ def methods(result: Result) -> str:
         sentences.append(f"The subjects' effects depended on {', '.join(covariates)}.")
     sentences += [x for block in result.model.blocks.values() for x in block.methods()]
     sentences += _of_constants(result.of_scores)
+    if cluster := settings.get("cluster"):
+        sentences.append(
+            f"Standard errors were the sandwich's, clustered by {cluster} "
+            f"({counted(result.clusters().nunique(), 'cluster')}) and corrected for leverage."
+        )
     settled = (
         "did not converge in" if result.record.convergence["objections"] else "converged after"
     )
@@ -56,7 +61,7 @@ def methods(result: Result) -> str:
         sentences.append(
             f"For maps, each subject's {what} along the outward normal was smoothed on the average "
             f"shape (full width at half maximum {width} {labels.length(shapes)}), and regressed by "
-            f"{how} standard errors clustered by subject. "
+            f"{how} standard errors clustered by {settings.get('cluster', 'subject')}. "
             "P-values were corrected over all vertices by the largest statistic in "
             f"{DRAWS:,} draws of a wild bootstrap."
         )

@@ -33,27 +33,28 @@ def of_mean(result: Result) -> list[str]:
 def of_event(result: Result, table: pd.DataFrame) -> list[str]:
     if not (hazard := result.model.hazard) or result.data.events is None:
         return []
-    count = int(
-        pd.Series(result.data.events[:, 1])
-        .groupby(result.visits["subject"].to_numpy(object))
-        .first()
-        .sum()
+    statuses = pd.Series(result.data.events[:, 1]).groupby(
+        result.visits["subject"].to_numpy(object)
     )
-    status = " = ".join(filter(None, [hazard.columns.status, result.settings.get("event_value")]))
-    found = [f"{count} of {len(result.individuals)} subjects had the event ({status})."]
-    for name, spread in [*hazard.marker_spreads.items()][:MOST_FEATURES]:
-        row = f"association[{name}]"
+    found, counts = [], statuses.first().value_counts()
+    for code, cause in enumerate(hazard.causes or [result.settings.get("event_value")], 1):
+        status = " = ".join(filter(None, [hazard.columns.status, cause]))
+        found.append(
+            f"{counts.get(code, 0)} of {len(result.individuals)} subjects had the event ({status})."
+        )
+    for row, cause, name, of_slope, spread in hazard.associations[:MOST_FEATURES]:
         step = 10.0 ** round(np.log10(spread))  # a round number near its standard deviation
-        is_stage = name == STAGE_MARKER and shapes_of(result)
-        what = f"A current {labels.scale(result, name)} higher by {step:g}"
-        if is_stage:
+        whose = "the hazard" + f" of {cause}" * bool(cause)
+        what = f"A current {'slope of ' * of_slope}{labels.scale(result, name)} higher by {step:g}"
+        if name == STAGE_MARKER and shapes_of(result):
             what = f"A stage further along by {step:g} {labels.times(result)}"
+            what = f"A current pace higher by {step:g}" if of_slope else what
         if np.isnan(table.loc[row, "standard_error"]):
-            found.append(f"The data do not tell the association of {name} with the hazard.")
+            found.append(f"The data do not tell the association of {name} with {whose}.")
             continue
         with np.errstate(over="ignore"):
             ratio = estimate(np.exp(step * table.loc[[row]]), row, "")
-        found.append(f"{what} multiplies the hazard by {ratio}.")
+        found.append(f"{what} multiplies {whose} by {ratio}.")
     return found
 
 
