@@ -89,6 +89,9 @@ CURVES: dict[str, tuple[Callable[..., dict[str, np.ndarray]], Any, dict[str, Any
     "own curve": (_growth, tl.CurveModel(Gompertz()), {}),
 }
 BLOCKS = ("classes", "event", "censoring", "own noise", "visit covariates")
+MORE_BLOCKS = ("serial", "combined noise", "competing risks", "terms", "clusters")
+CLASHES = ({"own noise", "serial"}, {"own noise", "combined noise"}, {"event", "competing risks"})
+WHOLE = ([*BLOCKS], ["classes", "censoring", "visit covariates", *MORE_BLOCKS])
 
 
 def study(
@@ -104,19 +107,39 @@ def study(
     errors = random.logistic(0, 0.55, clean.shape) if "own noise" in blocks else None
     errors = random.standard_normal(clean.shape) if errors is None else errors
     table, options = pd.DataFrame({"subject": who, "time": time}), {"features": [*clean]} | options
+    if "serial" in blocks:
+        for visit in range(1, VISITS):
+            errors[turn == visit] = 0.7 * (errors[turn == visit - 1] + errors[turn == visit])
+        options["serial"] = "nugget"
+    if "combined noise" in blocks:
+        errors = errors * np.hypot(0.6, clean / (clean**2).mean() ** 0.5).to_numpy()
+        options["noise_law"] = "combined"
+    if "terms" in blocks:
+        table["weight"], table["visit"] = random.uniform(50, 90, subjects)[who], turn.clip(max=2)
+        options |= {"covariates": "ns(weight, 2)", "visit_covariates": "C(visit)"}
+    if "clusters" in blocks:
+        table["site"], options["cluster"] = who // 2 % 10, "site"
     if "visit covariates" in blocks:
         table["tired"] = random.integers(0, 2, len(who))
-        errors, options["visit_covariates"] = errors + table[["tired"]].to_numpy(), "tired"
+        errors = errors + table[["tired"]].to_numpy()
+        options["visit_covariates"] = ["tired", *["C(visit)"] * ("terms" in blocks)]
     table[[*clean]] = clean + NOISE * clean.std().mean() * errors
     if "censoring" in blocks:
         first = clean.columns[0]
         limit = round(table[first].quantile(0.9), 2)
         table[first], options["censor"] = table[first].clip(upper=limit), f"{first}=:{limit}"
-    if "event" in blocks:
+    if {"event", "competing risks"} & {*blocks}:
         lives = random.exponential(12 * np.exp(-0.3 * stage))
         ends = pd.Series(np.where((lives < 1) & (turn > 2), time + lives, 11)).groupby(who)
         table = table.assign(end=ends.transform("min")).eval("died = end < 11").query("time < end")
         options["event"] = "end,died"
+    if "competing risks" in blocks:
+        causes = np.where(table["subject"] % 3, "stroke", "cancer")
+        table["status"], options["event"] = (
+            np.where(table["died"], causes, "alive"),
+            "end,status=stroke+cancer",
+        )
+        options |= {"baseline": "spline", "association": "both"}
     options |= {"classes": 2} if "classes" in blocks else {}
     return model, table, options | ({"noise_law": LogisticNoise()} if "own noise" in blocks else {})
 

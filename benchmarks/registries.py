@@ -86,3 +86,17 @@ def lasting(seed: int, subjects: int = 120, span: float = 1.5, share: float = 0.
             )
         )
     return pd.concat(tables, ignore_index=True)
+
+
+def wandering(seed: int, subjects: int = 250) -> pd.DataFrame:
+    """Each one's true level wanders about their line, and the log hazard rises by 0.8 with it."""
+    random, grid = np.random.default_rng(seed), np.arange(0, 8, 0.02)
+    levels = random.normal(0, 0.8, (subjects, len(grid)))
+    for k in range(1, len(grid)):
+        levels[:, k] = np.exp(-0.005) * levels[:, k - 1] + np.sqrt(1 - np.exp(-0.01)) * levels[:, k]
+    levels += random.normal(0, 0.5, (subjects, 1)) + random.normal(0.1, 0.1, (subjects, 1)) * grid
+    passed = (0.002 * np.exp(0.8 * levels)).cumsum(1) > random.exponential(size=(subjects, 1))
+    end = np.where(passed.any(1), grid[passed.argmax(1)] + 0.01, 8)
+    who, turn = np.divmod(np.arange(16 * subjects), 16)
+    table = pd.DataFrame({"id": who, "year": turn / 2, "end": end[who], "died": 1 * (end < 8)[who]})
+    return table.assign(y=random.normal(levels[who, 25 * turn], 0.2)).query("year < end")

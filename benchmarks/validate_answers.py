@@ -11,7 +11,6 @@ from quadrature import Quadrature
 from speed_curves import tables
 
 import torchlong as tl
-from torchlong.inference.holdout import errors, last_visits
 from torchlong.inference.results import Data, Record
 from torchlong.shapes.results import ShapeResult
 
@@ -20,12 +19,8 @@ TABLE_2 = {5: (3.34, 37.0, 5.45), 7: (2.98, 16.2, 3.86), 9: (2.38, 11.9, 3.28)}
 
 
 def held_out(name: str, model: object, cohort: tl.Cohort, seed: int = 0) -> pd.Series:
-    """The errors of default forecasts, and those of the bare model."""
     found = tl.validate(model, cohort, seed=seed, progress=False)
-    kept, held = last_visits(cohort)
-    bare = found.fit.predict(cohort.select(kept), cohort.select(held), carry=False)
     print(f"{name}: {found.fit.verdict}\n{found}")
-    print("With carry=False:", errors(found.fit._result, cohort, kept, held, bare)["rmse"].iloc[-1])
     return found.errors.iloc[-1]
 
 

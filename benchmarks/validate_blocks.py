@@ -10,12 +10,16 @@ import time
 import warnings
 
 import numpy as np
-from every_block import BLOCKS, CURVES, study
+from every_block import BLOCKS, CURVES, MORE_BLOCKS, WHOLE, study
 
 import torchlong as tl
 
 SUBJECTS = 60
-NESTED = {"classes": "classes", "visit covariates": "visit_covariates"}
+NESTED = {
+    "classes": "classes",
+    "visit covariates": "visit_covariates",
+    "combined noise": "noise_law",
+}
 
 
 def faults(curve: str, blocks: list[str]) -> list[str]:
@@ -34,7 +38,7 @@ def faults(curve: str, blocks: list[str]) -> list[str]:
         line += f", {max(agreement, 1 - agreement):.0%} in their class"
         found += [text for text in fit.warnings if text.startswith("Class")]
     if "visit covariates" in blocks:
-        lower = fit.summary().filter(like="visit_effect", axis=0)["lower"]
+        lower = fit.summary().filter(like="visit_effect[tired]", axis=0)["lower"]
         found += ["it misses the visit covariate's effect"] * int((lower <= 0).any())
     print(line, *found, sep="; ", flush=True)
     return found
@@ -42,7 +46,7 @@ def faults(curve: str, blocks: list[str]) -> list[str]:
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    each = [*([block] for block in BLOCKS), [*BLOCKS]]
+    each = [*([block] for block in (*BLOCKS, *MORE_BLOCKS)), *WHOLE]
     found = [faults(curve, blocks) for curve in sys.argv[1:] or CURVES for blocks in each]
     print(f"{sum(map(bool, found))} of {len(found)} fits are at fault.")
     sys.exit(any(found))

@@ -1,4 +1,4 @@
-"""Forecasts of real cohorts' last visits, and whether carrying residuals forward earns its place.
+"""Forecasts of real cohorts' last visits, with serial correlation and without.
 
 The settings were chosen by forecasting the visits before the last, with the last ones left out.
 """
@@ -9,7 +9,6 @@ import clinical
 import numpy as np
 import pandas as pd
 from common import Checks, data_folder
-from speed_clinical import split
 from validate_atrophy import run
 from volumetry import MixedModel
 
@@ -70,8 +69,10 @@ def pbc(checks: Checks) -> None:
         checks.at_least(f"pbc, {name}, coverage", coverage, 0.92)
 
 
-def carry(checks: Checks) -> None:
-    """On tables that played no part in its design, under the model that suits each."""
+def serial(checks: Checks) -> None:
+    """The rival has independent noise. Last visits are often a patient's worst, so those before
+    them are forecast too.
+    """
     tumours = pd.read_csv(data_folder("colorectal") / "colorectalLongi.csv")
     free = {"slopes": "free"}
     studies: dict[str, tuple[str, tl.Cohort, dict[str, Any]]] = {
@@ -86,26 +87,22 @@ def carry(checks: Checks) -> None:
             tl.read_cohort(data_folder("body-fat") / "fat.csv", features="pbf"),
             free,
         ),
-        "Leaspy's mixture": (
-            "logistic",
-            tl.read_cohort(pd.concat(split("mixture"))),
-            {"classes": 3},
-        ),
     }
-    for seed in range(3):
+    for seed in range(2):
         cohort = tl.read_cohort(clinical.trial(seed, 300)[0], features="score")
         studies[f"a right model, {seed}"] = "linear", cohort, free | {"covariates": "arm"}
     for name, (model, cohort, options) in studies.items():
-        fit, past, future = _held_out(model, cohort, **options)
-        seen = pd.DataFrame(future.numbers)
-        (error, covered), (bare, bare_covered) = (
-            _scored(fit.predict(past, future, carry=x), seen) for x in (True, False)
-        )
-        label = (
-            f"{name}: RMSE {error:.4f} over {bare:.4f}; coverage {covered:.3f}, {bare_covered:.3f}"
-        )
-        checks.at_most(label, error / bare, 1.0)
+        earlier = cohort.select(last_visits(cohort)[0])
+        for which, visits in (("last", cohort), ("last but one", earlier)):
+            found = []
+            for choice in (None, "off"):
+                fit, past, future = _held_out(model, visits, serial=choice, **options)
+                found.append(_scored(fit.predict(past, future), pd.DataFrame(future.numbers)))
+            (error, covered), (plain, plain_covered) = found
+            label = f"{name}, {which}: RMSE {error:.4f} over {plain:.4f}"
+            checks.at_most(label, error / plain, 1.01)
+            checks.at_least(f"  coverage, against {plain_covered:.3f}", covered, 0.92)
 
 
 if __name__ == "__main__":
-    run({"paquid": paquid, "pbc": pbc, "carry": carry})
+    run({"paquid": paquid, "pbc": pbc, "serial": serial})

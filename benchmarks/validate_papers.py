@@ -59,6 +59,19 @@ def competing(checks: Checks) -> None:
             checks.at_most(label, abs(own["estimate"] - theirs) / error, 0.5)
 
 
+def wandering(checks: Checks) -> None:
+    """The true association is 0.8. The rival's hazard reads straight lines."""
+    for serial in ("off", None):
+        fits = (
+            tl.fit("linear", registries.wandering(seed), event="end,died", serial=serial, **LINES)
+            for seed in range(8)
+        )
+        rows = pd.DataFrame([fit.summary().loc["association[y]"] for fit in fits])
+        covered = ((rows["lower"] < 0.8) & (rows["upper"] > 0.8)).sum()
+        print(f"serial={serial}: association {rows['estimate'].mean():.3f}, {covered} of 8 cover")
+    checks.at_least("cohorts whose interval covers the association", covered, 7)
+
+
 def late_entry(checks: Checks) -> None:
     """The rival takes those who entered for a sample of the population."""
     found = {True: [], False: []}
@@ -106,4 +119,4 @@ def tests(checks: Checks) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run({x.__name__: x for x in (milk, competing, late_entry, clusters, tests)})
+    run({x.__name__: x for x in (milk, competing, wandering, late_entry, clusters, tests)})

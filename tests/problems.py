@@ -30,13 +30,16 @@ def score_ratios(fit, count):
     scores = result.model.noise.scores(np.asarray(cohort.values), cohort.censored)
     subjects = result.kind.subjects_of(cohort, scores)
     if hazard := result.model.hazard:
-        data = subjects.data.with_events(tensor(hazard.columns.read(cohort)))
+        data = subjects.data.with_events(
+            tensor(hazard.columns.read(cohort)), result.model.is_serial
+        )
+        data = data.at_risk_since(hazard.start)
         subjects = type(subjects)(result.model, result.values, data)
     effects, labels = result.trajectory.effects_in(cohort.truth)
 
     def log_density(values):
         moved = subjects.given(labels).under(values)
-        return moved.height(moved.rows(effects))
+        return moved.height(moved.rows(effects)) - moved._log_chance_to_enter
 
     tree = result.model.tree
     astray = tree.moved(result.values, torch.full_like(tree.scales, 0.1))

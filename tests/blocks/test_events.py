@@ -29,13 +29,12 @@ def test_dropout_biases_the_plain_model_and_not_the_joint_one(joint):
     assert fit.parameters["association"][0] == pytest.approx(0.4, rel=0.2)
 
 
-@pytest.mark.parametrize("ages", [False, True])
-def test_the_events_likelihood_is_a_weibull_hazards_from_the_first_visit(ages, brief):
+@pytest.mark.parametrize(("ages", "late_entry"), [(False, None), (True, False), (True, None)])
+def test_the_events_likelihood_is_a_weibull_hazards(ages, late_entry, brief):
     table = clinical.registry(0, 30)[0]
     table[["time", "end"]] += ages * (60 + table[["subject"]].to_numpy() / 3)
-    fit = brief(
-        table, "linear", features="score", covariates="male", event="end,died", iterations=30
-    )
+    options = {"covariates": "male", "event": "end,died", "late_entry": late_entry}
+    fit = brief(table, "linear", features="score", iterations=30, **options)
     numbers, (subjects, rows) = fit.parameters, fit._result.at_estimates()
     (_, log_time, _, usual), given = (
         fit.settings["event"]["centres"],
@@ -59,7 +58,8 @@ def test_the_events_likelihood_is_a_weibull_hazards_from_the_first_visit(ages, b
                 numbers["hazard_shape"] - 1
             )
 
-        expected = died * np.log(rate(end)) - integrate.quad(rate, entry, end)[0]
+        start = entry if late_entry is False else table["time"].min()
+        expected = died * np.log(rate(end)) - integrate.quad(rate, start, end)[0]
         assert found[str(name)].item() == pytest.approx(expected, abs=1e-3)
 
 

@@ -9,7 +9,6 @@ from scipy.special import expit
 
 import torchlong as tl
 from torchlong.fitting.newton import NewtonStep
-from torchlong.model.blocks import Scores
 from torchlong.recipes.family import described
 from torchlong.recipes.noise import measurements
 from torchlong.training.jobs import Job
@@ -146,7 +145,8 @@ def test_newtons_steps_settle_under_a_wrong_law_or_from_afar(kind, first, normal
     if kind == "uniform":
         residuals = 3.5 * (torch.special.ndtr(residuals) - 0.5)
     residuals[0] += 30 * (kind == "outlier")
-    noise, scores = as_block(Normal()), Scores(residuals, residuals.isfinite(), residuals[:, :0])
+    noise = as_block(Normal())
+    scores = noise.scores(residuals.numpy(), None)
     start = {"own.std": residuals.new_full((1,), first)}
     step, parameters = NewtonStep("noise", noise, start, ALONE), {"noise.own.std": start["own.std"]}
     for _ in range(15):

@@ -140,7 +140,7 @@ def test_every_question_from_the_command_line(brief, tmp_path, monkeypatch):
     for command, (column, rows) in {
         "summary run": ("standard_error", 18),
         "personalize run data.csv --samples 64 --draws draws.csv": ("rupture_time_upper", 12),
-        "predict run data.csv --at 500,600 --no-carry --samples 64": ("size_lower", 24),
+        "predict run data.csv --at 500,600 --samples 64": ("size_lower", 24),
         "analyze covariates run": ("finding", 6),
         "analyze disease-age run": ("disease_age", len(visits)),
         "analyze event run data.csv --event relapse": ("predicted", 12),

@@ -57,27 +57,19 @@ def test_forecasts_keep_the_order_and_the_names_of_the_request(propagation_fit):
     assert found.iloc[:, :2].to_numpy().tolist() == at.to_numpy().tolist()
     pd.testing.assert_frame_equal(found, backwards[::-1].reset_index(drop=True))
     assert (found["praxis_lower"] < found["praxis"]).all()
-    pd.testing.assert_frame_equal(
-        found, propagation_fit.predict(history, at, carry=False)
-    )  # the model holds
 
 
-def test_what_lasts_of_a_subjects_residuals_is_carried(brief):
+@pytest.mark.long
+def test_what_lasts_of_a_subjects_residuals_improves_the_forecast():
     visits = sim.propagation(3, 80)[0]
     codes = pd.factorize(visits["subject"])[0]
     visits[FEATURES] += np.random.default_rng(0).normal(0, 0.08, (80, 4))[codes]
     last = visits["time"] == visits.groupby("subject")["time"].transform("max")
-    fit = brief(visits[~last], "logistic", sources=0, iterations=60)
-    errors = [
-        np.nanmean(
-            (
-                fit.predict(visits[~last], visits[last], carry=carry)[FEATURES].to_numpy()
-                - visits[last][FEATURES]
-            )
-            ** 2
-        )
-        for carry in (True, False)
-    ]
+    errors = []
+    for serial in (None, "off"):
+        fit = tl.fit("logistic", visits[~last], sources=0, serial=serial, progress=False)
+        found = fit.predict(visits[~last], visits[last])[FEATURES].to_numpy()
+        errors.append(np.nanmean((found - visits[last][FEATURES]) ** 2))
     assert errors[0] < 0.7 * errors[1]
 
 
@@ -144,7 +136,7 @@ def test_a_persons_own_anatomy_is_carried_into_the_forecast(
     outline_fit.save("run")
     tl.write_cohort(table[:2], "history.csv")
     main(["predict", "run", "history.csv", "--at", str(table["age"][2]), "--out", "next.csv"])
-    bare = outline_fit.predict(table[:2], table[2:], carry=False)
+    bare = outline_fit.curves(table[2:], outline_fit.personalize(table[:2]))
     distance, (carried,) = Distance("varifold", 0.25), tl.read_cohort("next.csv").shapes
     assert distance(carried, table["mesh"][2]) < 0.3 * distance(bare["mesh"][0], table["mesh"][2])
     row = pd.read_csv("next.csv").iloc[0]

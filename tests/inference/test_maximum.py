@@ -76,16 +76,18 @@ def astray(result):
     return result.at(tree.moved(result.values, torch.full_like(tree.scales, 0.5)))
 
 
-def point(result):
-    subjects, rows = result.at_estimates()
-    return result.values, subjects.effects(rows)
+def climbed(result, start):
+    subjects, rows = start.at_estimates()
+    return maximum.at_maximum(
+        result, maximum.highest(result, (start.values, subjects.effects(rows)))
+    )
 
 
 def test_the_climb_mends_an_estimate_that_the_sampler_left_astray(balanced):
     best = balanced[1]
     wrong = astray(best._result)
     assert tl.Fit(wrong).log_likelihood < best.log_likelihood - 5
-    mended = tl.Fit(maximum.at_maximum(wrong, point(wrong)))
+    mended = tl.Fit(climbed(wrong, wrong))
     assert mended.converged
     assert mended.log_likelihood == pytest.approx(best.log_likelihood, abs=0.1)
 
@@ -94,7 +96,7 @@ def test_an_estimate_that_cannot_be_mended_has_not_converged(balanced, monkeypat
     monkeypatch.setattr(maximum, "_MOST_ROUNDS", 0)
     wrong = astray(balanced[1]._result)
     assert not wrong.record.convergence["objections"]  # its chain had settled
-    verdict = tl.Fit(maximum.at_maximum(wrong, point(wrong))).verdict
+    verdict = tl.Fit(climbed(wrong, wrong)).verdict
     assert verdict.startswith("Not converged")
     assert "the log-likelihood could still gain about" in verdict
 
@@ -102,7 +104,7 @@ def test_an_estimate_that_cannot_be_mended_has_not_converged(balanced, monkeypat
 def test_a_fit_that_ends_below_its_start_goes_on_from_the_start(balanced, monkeypatch):
     monkeypatch.setattr(maximum, "_MOST_ROUNDS", 0)
     best = balanced[1]
-    found = tl.Fit(maximum.at_maximum(astray(best._result), point(best._result)))
+    found = tl.Fit(climbed(astray(best._result), best._result))
     assert found.parameters["slope"] == pytest.approx(best.parameters["slope"])
 
 

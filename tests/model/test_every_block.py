@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from every_block import BLOCKS, CURVES, own_code, study
+from every_block import BLOCKS, CLASHES, CURVES, MORE_BLOCKS, WHOLE, own_code, study
 from problems import score_ratios
 
 import torchlong as tl
@@ -12,7 +12,11 @@ import torchlong as tl
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
 
 CASES = [(curve, [block]) for curve in CURVES for block in BLOCKS]
-CASES += [("equation", [*BLOCKS]), ("own curve", [*BLOCKS])]
+CASES += [("equation", WHOLE[0]), ("own curve", WHOLE[0]), ("line", WHOLE[1])]
+PAIRS = [[a, b] for k, a in enumerate(MORE_BLOCKS) for b in (*BLOCKS, *MORE_BLOCKS[:k])]
+LONG = [(curve, [block]) for curve in CURVES for block in MORE_BLOCKS]
+LONG += [("logistic", pair) for pair in PAIRS if {*pair} not in CLASHES]
+CASES += [pytest.param(*case, marks=pytest.mark.long) for case in LONG]
 
 
 @pytest.mark.parametrize(("curve", "blocks"), CASES, ids=str)
@@ -36,7 +40,9 @@ def test_a_curve_with_a_block(curve, blocks, brief, short_class_starts, tmp_path
     assert (found[f"{name}_lower"] <= found[f"{name}_upper"]).all()
     error = (found[name] - later[name].to_numpy()).abs().median()
     assert error < 0.25 * table[name].std()
-    assert ("survival" in found) == ("event" in blocks)
+    assert ("survival" in found) == ("event" in options)
+
+    assert 0.6 < fit.standardized_residuals()["residual"].std() < 1.4
 
     ratios, astray = score_ratios(fit, 400)
     assert ratios.max() < 4.5 < astray.max()

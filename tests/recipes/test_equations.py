@@ -108,7 +108,9 @@ def test_slopes_that_the_model_holds_equal_leave_the_errors_of_maximum_likelihoo
     random, (who, time) = np.random.default_rng(0), np.divmod(np.arange(480), 12)
     y = random.normal(random.normal(0, 5, 40)[who] + random.normal(8, 3, 40)[who] * time, 2)
     table = pd.DataFrame({"subject": who, "time": time, "y": y})
-    fit = tl.fit("nonlinear", table, equation="a + b * t", start="a=1,b=1", random="a")
+    fit = tl.fit(
+        "nonlinear", table, equation="a + b * t", start="a=1,b=1", random="a", serial="off"
+    )
     expected = fit.parameters["noise_std"] / (480 * time.var()) ** 0.5
     assert fit.standard_errors["b"] == pytest.approx(expected, rel=0.02)
 

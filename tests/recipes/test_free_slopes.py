@@ -117,7 +117,7 @@ def test_subjects_who_move_both_ways_are_warned_of():
     [
         ({"slopes": "free", "sources": 1}, "no sources"),
         ({"covariates": "practised"}, "--visit-covariates"),
-        ({"covariates": "male*dose*male"}, "two covariates"),
+        ({"covariates": "male*dose*male"}, "say the same thing"),
         ({"covariates": "male", "visit_covariates": "male"}, "covariate of the subjects already"),
         (
             {"slopes": "free", "covariates": "male", "visit_covariates": "time*male"},

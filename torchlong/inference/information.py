@@ -161,18 +161,23 @@ def by_cluster(root: Tensor, scores: Tensor, clusters: Tensor) -> Tensor:
     """The root of the sandwich covariance, from that of the model's and the subjects' scores.
 
     A cluster draws the estimate toward itself, which shrinks its score. That is undone as in CR2
-    (Bell and McCaffrey 2002), with its share of the scores' products as its leverage.
+    (Bell and McCaffrey 2002). Its leverage is its share of the information, which the scatter of
+    the scores within it shows, free of whatever its subjects have in common.
     """
     white = scores @ root
-    white = white - white.mean(0)
-    left, sizes, right = torch.linalg.svd(white, full_matrices=False)
+    white, counts = white - white.mean(0), clusters.unique(return_counts=True)[1].tolist()
+    each = white[clusters.argsort(stable=True)].split(counts)
+    within = [(x - x.mean(0)) / (1 - 1 / len(x)) ** 0.5 if len(x) > 1 else x for x in each]
+    left, sizes, right = torch.linalg.svd(torch.cat(within), full_matrices=False)
     parts = []
-    for own in left[clusters.argsort(stable=True)].split(
-        clusters.unique(return_counts=True)[1].tolist()
-    ):
-        _, shares, axes = torch.linalg.svd(own, full_matrices=False)
-        leverages = shares.square().clamp(max=_MOST_LEVERAGE)
-        parts.append(own.sum(0) @ axes.T * (1 - leverages).rsqrt() @ axes * sizes @ right)
+    for own, rows in zip(each, left.split(counts), strict=True):
+        _, shares, axes = torch.linalg.svd(rows, full_matrices=False)
+        gains = (1 - shares.square().clamp(max=_MOST_LEVERAGE)).rsqrt() - 1
+        total = own.sum(0)
+        parts.append(
+            total + total @ right.T / sizes.clamp(min=_SEEN) @ axes.T * gains @ axes * sizes @ right
+        )
+    _, sizes, right = torch.linalg.svd(white, full_matrices=False)
     # Along what the scores hardly see, the curvature is the prior's, which no cluster affects.
     unseen = torch.eye(root.shape[1], dtype=root.dtype) - right.T * (sizes > _SEEN) @ right
     return root @ torch.linalg.qr(torch.cat([torch.stack(parts), unseen])).R.T

@@ -56,7 +56,7 @@ def as_panel(
     panel = replace(panel, observed=tuple(spaced))
     if "event" not in settings:
         return panel
-    panel = panel.with_events(None if events is None else tensor(events))
+    panel = panel.with_events(None if events is None else tensor(events), "serial" in settings)
     return panel.at_risk_since(settings["event"].get("start"))
 
 

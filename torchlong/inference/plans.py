@@ -90,7 +90,9 @@ class Plan(NamedTuple):
         panel = as_panel(result.settings, pd.DataFrame(self.design), *visits)
         if not (planned := panel.follow_up):
             return panel
-        follow_up = FollowUp.of(panel.first_times, tensor(self.ends), planned.status, panel.breaks)
+        follow_up = FollowUp.of(
+            panel.first_times, tensor(self.ends), planned.status, planned.breaks
+        )
         return replace(panel, follow_up=follow_up)
 
     def visit_design(self, result: "Result") -> np.ndarray | None:

@@ -6,7 +6,7 @@ import scipy
 
 from torchlong.inference.plans import Plan
 from torchlong.inference.results import Result
-from torchlong.model.survival import cumulative_hazards
+from torchlong.model.simulation import risks_of
 
 _POINTS, _DRAWS = 60, 4000
 
@@ -33,7 +33,7 @@ def survival_check(result: Result) -> pd.DataFrame:
     plan = Plan.fitted(result, random).picked(picks)
     plan = plan._replace(ends=table["entry"].to_numpy()[picks] + since[-1])
     subjects = result.kind.new_subjects(panel := plan.panel(result), random)[1]
-    edges, risks = cumulative_hazards(result.model, result.values, panel, *subjects)
+    edges, risks = risks_of(result.model, result.values, panel, subjects, random)
     each = zip(edges - edges[:, :1], np.exp(-risks.sum(-1)), strict=True)
     expected = np.mean([np.interp(since, *own) for own in each], 0)
     columns = {

@@ -372,6 +372,12 @@ class Noise(Outcome, ABC):
         """
 
     @abstractmethod
+    def lasting(
+        self, values: Values, data: Panel, past: Tensor, subject: Tensor, times: Tensor
+    ) -> Tensor:
+        """``(..., n, m, features)``: what lasts of the visits' noise, at ``times (n, m)``."""
+
+    @abstractmethod
     def serial_scores(self, values: Values, observed: Scores, curves: Tensor, gap: float) -> Tensor:
         """By cell: the score for serial correlation where there is none, for such a usual gap."""
 

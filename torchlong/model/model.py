@@ -134,6 +134,8 @@ class Model:
             count, times = len(data.times), data.follow_up.nodes[0]
             curves = [x[..., :count, :] for x in both]
             markers = self._with_trend(values, markers[..., count:, :], times)
+            if self.is_serial:
+                markers = self._with_lasting(values, data, curves, markers, data.everyone, times)
         return Prediction(self.shifted(values, curves, data.visit_design), markers)
 
     def curves(
@@ -204,6 +206,11 @@ class Model:
         outcome = self.channels[0].outcome
         assert isinstance(outcome, Noise)
         return outcome
+
+    @property
+    def is_serial(self) -> bool:
+        outcome = self.channels[0].outcome
+        return isinstance(outcome, Noise) and outcome.is_serial
 
     @property
     def by_feature(self) -> ByFeature | None:
@@ -340,7 +347,25 @@ class Model:
             before = at._replace(times=at.times - lag, offsets=at.offsets - lag)
             slopes = (markers - self.markers(values, rows, labels, before)) / lag
             markers = torch.cat([markers, slopes], -1)
-        return markers.unflatten(-2, times.shape)
+        markers = markers.unflatten(-2, times.shape)
+        if not (self.is_serial and data.observed):
+            return markers
+        curves = self.curves(values, rows, labels, data.visits)
+        return self._with_lasting(values, data, curves, markers, subject, times)
+
+    def _with_lasting(
+        self,
+        values: ValueTree,
+        data: Panel,
+        curves: list[Tensor],
+        markers: Tensor,
+        subject: Tensor,
+        times: Tensor,
+    ) -> Tensor:
+        """What lasts of the noise is the subject's own state, so the hazard reads it too."""
+        past = self.shifted(values, curves, data.visit_design)[0]
+        shifts = self.noise.lasting(values[OUTCOME], data, past, subject, times)
+        return markers + torch.nn.functional.pad(shifts, (0, markers.shape[-1] - shifts.shape[-1]))
 
     def acting(self, log_rates: Tensor, is_early: Tensor | bool) -> Tensor:
         """Nobody drops out before they enter."""

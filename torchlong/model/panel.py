@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchlong.geometry.indexing import sum_rows
 
-_NODES, _WEIGHTS = special.roots_sh_legendre(10)
+_NODES, _LEAST_NODES, _MOST_NODES = 30, 3, 10  # over a follow-up, and between two of its breaks
 
 
 class Occasions(NamedTuple):
@@ -66,8 +66,10 @@ class FollowUp:
         """
         edges = torch.column_stack([self.entry, self.breaks, self.exit])[..., None]
         spans = edges.diff(dim=1)
-        times = (edges[:, :-1] + spans * edges.new_tensor(_NODES**2)).flatten(1)
-        weights = (spans * edges.new_tensor(2 * _NODES * _WEIGHTS)).flatten(1)
+        count = max(_LEAST_NODES, min(_MOST_NODES, _NODES // spans.shape[1]))
+        roots, shares = special.roots_sh_legendre(count)
+        times = (edges[:, :-1] + spans * edges.new_tensor(roots**2)).flatten(1)
+        weights = (spans * edges.new_tensor(2 * roots * shares)).flatten(1)
         return torch.column_stack([times, self.exit]), pad(weights, (0, 1))
 
     def since(self, start: float) -> "FollowUp":
@@ -199,11 +201,15 @@ class Panel:
             return values.new_zeros(shape).index_add(axis, self.subject, values)
         return sum_rows(values.movedim(axis, 0), self.subject, len(self)).movedim(0, axis)
 
-    def with_events(self, events: Tensor | None) -> "Panel":
-        """From ``(visits, 2)``: each subject's time and status. Or else the last visit censors."""
+    def with_events(self, events: Tensor | None, jumps: bool = False) -> "Panel":
+        """From ``(visits, 2)``: each subject's time and status. Or else the last visit censors.
+
+        The hazard ``jumps`` at every visit if it reads what was observed there.
+        """
+        breaks = self.times[self._visits_of(self.everyone)[:, 1:]] if jumps else self.breaks
         last = self.last_times
         end, status = (last, 0 * last) if events is None else events[self.firsts].T
-        follow_up = FollowUp.of(self.first_times, end, status, self.breaks)
+        follow_up = FollowUp.of(self.first_times, end, status, breaks)
         return replace(self, follow_up=follow_up)
 
     def at_risk_since(self, start: float | None) -> "Panel":
@@ -240,14 +246,20 @@ class Panel:
         ends = self.follow_up and self.follow_up.mapped(lambda x: x.to(device))
         return Panel(self.names, design, subject, times, columns, visit_design, observed, ends)
 
+    def latest_visits(
+        self, subject: Tensor, times: Tensor, precedes: Callable[..., Tensor] = torch.lt
+    ) -> tuple[Tensor, Tensor]:
+        """For ``times (n, m)``: the last visit before each, or else the first; and if one is."""
+        visits = self._visits_of(subject)
+        counts = precedes(self.times[visits][:, None], times[..., None]).sum(-1)
+        return visits.take_along_dim((counts - 1).clamp(min=0), 1), counts > 0
+
     def _latest_columns(
         self, subject: Tensor, times: Tensor, precedes: Callable[[Tensor, Tensor], Tensor]
     ) -> Tensor:
         if not self.columns.shape[1]:
             return times.new_zeros(len(times), 0)
-        visits = self._visits_of(subject)
-        latest = precedes(self.times[visits], times[:, None]).sum(1, keepdim=True) - 1
-        return self.columns[visits.take_along_dim(latest.clamp(min=0), 1)[:, 0]]
+        return self.columns[self.latest_visits(subject, times[:, None], precedes)[0][:, 0]]
 
     def _visits_of(self, subject: Tensor) -> Tensor:
         """``(n, most visits)``: the indices of each one's visits, with the last repeated."""

@@ -42,16 +42,44 @@ def draw_cohort(
     Their rows and labels may be given as ``subjects``. The tensors must be on the CPU.
     """
     rows, labels = subjects or draw_subjects(model, values, plan, random)
+    observed = _observed(model, values, plan, rows, labels, random)
     ends, had = plan.last_times.numpy(), np.zeros(len(plan), int)
     if model.hazard:
-        ends, had = _first_events(*cumulative_hazards(model, values, plan, rows, labels), random)
+        risks = risks_of(model, values, plan, (rows, labels), random, observed)
+        ends, had = _first_events(*risks, random)
+    return Simulated(rows, labels, observed, ends, had)
+
+
+def risks_of(
+    model: Model,
+    values: ValueTree,
+    plan: Panel,
+    subjects: tuple[Tensor, Tensor | None],
+    random: np.random.Generator,
+    observed: list[np.ndarray] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """New subjects' :func:`cumulative_hazards`, which with serial correlation read their visits."""
+    if model.is_serial:
+        cells = (observed or _observed(model, values, plan, *subjects, random))[0]
+        scores = model.noise.scores(cells, model.noise.marks(cells))._replace(gaps=plan.gaps)
+        plan = replace(plan, observed=(scores,))
+    return cumulative_hazards(model, values, plan, *subjects)
+
+
+def _observed(
+    model: Model,
+    values: ValueTree,
+    plan: Panel,
+    rows: Tensor,
+    labels: Tensor | None,
+    random: np.random.Generator,
+) -> list[np.ndarray]:
     curves = model.predict(values, replace(plan, follow_up=None), rows, labels).curves
     ties = plan.observed or [plan] * len(curves)
-    observed = [
+    return [
         channel.outcome.sample(values[OUTCOME + suffix], own, random, planned)
         for (suffix, channel), own, planned in zip(model.suffixed, curves, ties, strict=True)
     ]
-    return Simulated(rows, labels, observed, ends, had)
 
 
 def draw_subjects(

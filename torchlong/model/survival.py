@@ -1,5 +1,7 @@
 """Integrals of a model's hazard: up to a late entry, through the follow-up, and beyond it."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -44,6 +46,7 @@ def log_survival(
 ) -> Tensor:
     """From those times to each subject's first visit."""
     early = FollowUp.of(starts, data.first_times, 0 * starts)
+    data = replace(data, observed=()) if model.is_serial else data  # nothing was seen by then
     rates = model.log_rates(values, data, rows, labels, data.everyone, early.nodes[0])
     return -early.risks(model.acting(rates, True)).sum((-1, -2))
 

@@ -124,7 +124,8 @@ def with_event(
     The usual size of a feature's marker is that of its values. Any other comes from the subjects'
     starting ``rows``. In those data, each subject is at risk from their own entry.
     """
-    model, data = subjects.model, subjects.data.with_events(tensor(event.columns.read(cohort)))
+    model = subjects.model
+    data = subjects.data.with_events(tensor(event.columns.read(cohort)), model.is_serial)
     markers = model.markers(subjects.values, rows, subjects.labels, data.visits).nan_to_num(0.0)
     cells, seen = data.observed[0][:2]
     usual = np.hstack([np.where(seen, cells, np.nan), markers[:, cells.shape[1] :].numpy()])

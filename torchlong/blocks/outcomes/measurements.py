@@ -12,6 +12,7 @@ from torchlong.blocks.outcomes.distribution import Distribution
 from torchlong.blocks.outcomes.ordinal import Ordinal
 from torchlong.blocks.outcomes.serial import Filter, Lasting, Serial, lasting_products, longest
 from torchlong.data.cohort import Cohort
+from torchlong.geometry.indexing import gather_rows
 from torchlong.messages import refuse, some
 from torchlong.model.blocks import Derivatives, Noise, Scores
 from torchlong.model.panel import Panel
@@ -148,6 +149,20 @@ class Measurements(Noise):
         assert self._serial
         residuals = self._by_cell("residuals", values, data.observed[0], past)
         return self._given(values, curves, self._serial.ahead(values, data, residuals, times))
+
+    def lasting(
+        self, values: Values, data: Panel, past: Tensor, subject: Tensor, times: Tensor
+    ) -> Tensor:
+        assert self._serial
+        observed, (visit, is_after) = data.observed[0], data.latest_visits(subject, times)
+        earlier = self._serial.filter(values, observed.gaps, observed.seen)
+        residuals = self._by_cell("residuals", values, observed, past)
+        means = earlier.means(residuals).lerp(residuals, earlier.gains)
+        shifts = self._given(values, past, Lasting(means, earlier.stds))[1] - past
+        decays = self._serial.decays(values, (times - data.times[visit]).clamp(min=0))
+        return gather_rows(shifts, visit.flatten()).unflatten(-2, times.shape) * (
+            is_after[..., None] * decays
+        )
 
     def has_statistics(self, observed: Scores) -> bool:
         return self._is_linear(observed) and not self._serial

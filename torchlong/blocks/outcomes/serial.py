@@ -36,11 +36,13 @@ class Lasting(NamedTuple):
 
 class Filter(NamedTuple):
     """``(visits, features)``. A visit's mean is ``keeps`` times the one before, plus ``takes``
-    times the residual before. No subject has more than ``longest`` visits.
+    times the residual before. ``gains`` are the weights of a visit's own residual in what lasts of
+    it. No subject has more than ``longest`` visits.
     """
 
     keeps: Tensor
     takes: Tensor
+    gains: Tensor
     stds: Tensor
     longest: int
 
@@ -89,9 +91,9 @@ class Serial:
 
     def filter(self, values: Values, gaps: Tensor, seen: Tensor) -> Filter:
         """``gaps (visits,)`` are as a :class:`Panel` has them."""
-        (ranges, shares), most = self._by_feature(values), longest(gaps)
+        shares, most = self._by_feature(values)[1], longest(gaps)
         is_later = gaps.isfinite()[:, None]
-        decays = is_later * (-gaps.nan_to_num(0.0, 0.0)[:, None] / ranges).exp()
+        decays = is_later * self.decays(values, gaps.nan_to_num(0.0, 0.0))
         follows, rest = is_later & pad(seen, (0, 0, 1, -1)), 1 - shares
         # Each variance is a ratio of two linear functions of the last, and so are their composites.
         bottom = torch.stack([follows.to(decays), torch.where(follows, rest, 1.0)], -1)
@@ -107,8 +109,13 @@ class Serial:
             )
         lasting = maps[..., 0, :].sum(-1) / maps[..., 1, :].sum(-1)
         variances = (lasting + rest).clamp(min=_LEAST_VARIANCE)
-        gains = follows * pad(lasting / variances, (0, 0, 1, -1))
-        return Filter(decays * (1 - gains), decays * gains, variances.sqrt(), most)
+        gains = seen * lasting / variances
+        takes = decays * pad(gains, (0, 0, 1, -1))
+        return Filter(decays - takes, takes, gains, variances.sqrt(), most)
+
+    def decays(self, values: Values, gaps: Tensor) -> Tensor:
+        """``(..., features)``: how much is left after those times."""
+        return (-gaps[..., None] / self._by_feature(values)[0]).exp()
 
     def ahead(self, values: Values, data: Panel, residuals: Tensor, times: Tensor) -> Lasting:
         """At one time for each subject, given all their ``residuals (draws, visits, features)``."""
@@ -160,7 +167,7 @@ class Serial:
 def lasting_products(residuals: Tensor, gaps: Tensor, gap: float) -> Tensor:
     """By cell: the score of a share of 0, at the first range. ``gap`` is as for :class:`Serial`."""
     decays = (-gaps[:, None] / (_FIRST_RANGE * gap)).exp()
-    return residuals * Filter(decays, decays, decays, longest(gaps)).means(residuals)
+    return residuals * Filter(decays, decays, decays, decays, longest(gaps)).means(residuals)
 
 
 def longest(gaps: Tensor) -> int:

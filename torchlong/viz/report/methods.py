@@ -40,6 +40,8 @@ def methods(result: Result) -> str:
     if covariates := [covariate.name for covariate in stored(settings)]:
         sentences.append(f"The subjects' effects depended on {', '.join(covariates)}.")
     sentences += [x for block in result.model.blocks.values() for x in block.methods()]
+    if result.model.hazard and result.model.is_serial:
+        sentences.append("The current value included what lasted of the earlier visits' noise.")
     sentences += _of_constants(result.of_scores)
     if cluster := settings.get("cluster"):
         sentences.append(
