@@ -53,7 +53,7 @@ def published(checks: Checks) -> None:
     for name, (table, options, likelihood, numbers) in studies.items():
         theirs, gaps = pd.DataFrame(numbers, ["estimate", "error"], dtype=float).T, []
         for seed in range(5):
-            found = fit("linear", table, slopes="free", seed=seed, **options)
+            found = fit("linear", table, slopes="free", serial="off", seed=seed, **options)
             ours = found.summary().loc[theirs.index]
             off = (ours["estimate"] - theirs["estimate"]).abs() / ours["standard_error"]
             wider = (ours["standard_error"] / theirs["error"] - 1).abs().fillna(0)
@@ -117,7 +117,8 @@ def dropout(checks: Checks) -> None:
             f"{study}, without the event:",
             _ratios(simulate, lambda _: {}, 6).mean().round(3).to_dict(),
         )
-        _judge(checks, study, _ratios(simulate, lambda _: {"event": "end,died"}, 6), targets)
+        options = {"event": "end,died", "late_entry": truncated}
+        _judge(checks, study, _ratios(simulate, lambda _, x=options: x, 6), targets)
 
 
 def _right(labels: Any, truth: np.ndarray) -> float:

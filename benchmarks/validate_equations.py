@@ -76,7 +76,9 @@ def by_torchlong(name: str, seed: int) -> tl.Fit:
     (subject, time, value), equation, start, positive, random = STUDIES[name]
     model = tl.NonlinearModel(equation, start=start, positive=positive, random=random)
     table, columns = from_r(f"write.csv({name}, row.names = FALSE)"), {"features": value}
-    return tl.fit(model, table, subject=subject, time=time, seed=seed, progress=False, **columns)
+    return tl.fit(
+        model, table, subject=subject, time=time, serial="off", seed=seed, progress=False, **columns
+    )
 
 
 def exact_indometh(guess: pd.Series) -> pd.DataFrame:

@@ -44,7 +44,10 @@ def judged(name: str, number: int) -> pd.DataFrame:
 
     def fit(seed: int, **changes: object) -> tl.Fit:
         with warnings.catch_warnings(action="ignore"):
-            return tl.fit(study.model, table, seed=seed, progress=False, **study.options | changes)
+            options = (
+                {"serial": "off"} | study.options | changes
+            )  # as the exact likelihoods have it
+            return tl.fit(study.model, table, seed=seed, progress=False, **options)
 
     fits = [fit(k) for k in range(1 if study.exact else _SEEDS)]
     values = np.array([x.log_likelihood for x in fits])
@@ -98,7 +101,7 @@ def beside_lme4(checks: Checks) -> None:
         (value, *errors), table = map(float, first.split()), pd.read_csv(io.StringIO(rest))
         gaps, ratios = [], []
         for seed in range(5):
-            fit = tl.fit("linear", table, slopes="free", seed=seed, progress=False)
+            fit = tl.fit("linear", table, slopes="free", serial="off", seed=seed, progress=False)
             gaps.append(abs(fit.log_likelihood - value) if fit.converged else np.inf)
             own = fit.summary()["standard_error"]
             ratios.append(abs(own["slope[y]"] / errors[1] - 1))

@@ -1,4 +1,26 @@
-"""A run's files. docs/run-format.md describes them; a change needs a new FORMAT_VERSION."""
+"""A run's files. docs/run-format.md describes them; a change needs a new FORMAT_VERSION.
+
+In place of its meshes, a run of shapes has these tensors.
+
+- By visit and object: the squared distance ``local_heights``, with its ``local_gradients`` and
+  ``local_hessians`` in the stage and sources ``local_values``, and its ``local_dimensions``; the
+  observed ``local_volumes`` and ``local_radii``, with their ``_residuals``, and
+  ``local_fitted_volumes``; and ``local_net_volumes``, without the visit covariates' effects.
+- ``local_point_variances (2, m)``: each vertex's residual variance between and within subjects.
+  ``local_point_labels (m,)``, if its volumes had several labels.
+- With own anatomies: the template's ``harmonics_``, the ``law_`` of ``shapes/anatomy/law.py``, and
+  the ``own_`` of ``shapes/anatomy/subjects.py``. By visit, ``local_weights``, ``local_suspects``,
+  the harmonics of its change as ``local_changes``, and ``local_digests``: the SHA-256 of its time,
+  covariates, head size and shapes as they were read. The quadratics are then of the subjects'
+  levels, slopes and bends, as ``Departed`` in ``shapes/evidence.py`` has them.
+- With scores: ``link`` (a, b, log σ_u, c, d, log σ_v); the covariates' effects on the two
+  ``departures``; the effects' ``slopes`` on a subject's mean time, about ``usual_time``; and
+  ``scanned``, the visits that have shapes.
+
+With pieces or classes, ``momenta`` has a leading axis of the pieces of each class. A geodesic's
+``position`` is in the manifold's chart. Its ``velocity`` and ``modulation`` are too if the setting
+``flat`` is true, and are otherwise tangent vectors. ``tests/saved_runs`` has runs of each format.
+"""
 
 import hashlib
 import io

@@ -39,7 +39,16 @@ _LATER_OPTIONS = {"shape": {"anatomy": "own"}, "linear": {"slopes": "same"}}
 
 
 def upgrade_run(summary: dict[str, Any], tensors: Values) -> None:
-    """In place. docs/run-format.md says what each format lacks."""
+    """In place. Each format lacks all that the later ones do, and:
+
+    1. Own anatomies, the subjects' rates and suspect visits. Its shapes are the paper's model.
+    2. What maps need.
+    3. The clinical options, the estimates' covariance, doubts and notes.
+    4. The visits' digests and the subjects' velocities, so its forecasts measure everyone anew.
+    5. The names of levels, what its files stated, the event's value, and a trend in its hazards.
+    6. The parameter tree and its constants, which follow from its parameters, tensors and data.
+    7. Today's density of shapes. New subjects meet that, with the nearest variances.
+    """
     settings = summary["settings"]
     if "template" in tensors:
         settings.setdefault("anatomy", "sources")
