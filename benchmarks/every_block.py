@@ -89,7 +89,7 @@ CURVES: dict[str, tuple[Callable[..., dict[str, np.ndarray]], Any, dict[str, Any
     "own curve": (_growth, tl.CurveModel(Gompertz()), {}),
 }
 BLOCKS = ("classes", "event", "censoring", "own noise", "visit covariates")
-MORE_BLOCKS = ("serial", "combined noise", "competing risks", "terms", "clusters")
+MORE_BLOCKS = ("serial", "combined noise", "competing risks", "late entry", "terms", "clusters")
 CLASHES = ({"own noise", "serial"}, {"own noise", "combined noise"}, {"event", "competing risks"})
 WHOLE = ([*BLOCKS], ["classes", "censoring", "visit covariates", *MORE_BLOCKS])
 
@@ -128,11 +128,11 @@ def study(
         first = clean.columns[0]
         limit = round(table[first].quantile(0.9), 2)
         table[first], options["censor"] = table[first].clip(upper=limit), f"{first}=:{limit}"
-    if {"event", "competing risks"} & {*blocks}:
+    if {"event", "competing risks", "late entry"} & {*blocks}:
         lives = random.exponential(12 * np.exp(-0.3 * stage))
         ends = pd.Series(np.where((lives < 1) & (turn > 2), time + lives, 11)).groupby(who)
         table = table.assign(end=ends.transform("min")).eval("died = end < 11").query("time < end")
-        options["event"] = "end,died"
+        options |= {"event": "end,died", "late_entry": "late entry" in blocks}
     if "competing risks" in blocks:
         causes = np.where(table["subject"] % 3, "stroke", "cancer")
         table["status"], options["event"] = (
@@ -147,4 +147,5 @@ def study(
 def own_code(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     """What ``load`` needs for a run of that model."""
     found = {name: getattr(model, name, None) for name in ("manifold", "curve")}
-    return found | {"noise_law": options.get("noise_law")}
+    law = options.get("noise_law")
+    return found | {"noise_law": law if isinstance(law, tl.NoiseLaw) else None}

@@ -117,8 +117,7 @@ def dropout(checks: Checks) -> None:
             f"{study}, without the event:",
             _ratios(simulate, lambda _: {}, 6).mean().round(3).to_dict(),
         )
-        options = {"event": "end,died", "late_entry": truncated}
-        _judge(checks, study, _ratios(simulate, lambda _, x=options: x, 6), targets)
+        _judge(checks, study, _ratios(simulate, lambda _: {"event": "end,died"}, 6), targets)
 
 
 def _right(labels: Any, truth: np.ndarray) -> float:

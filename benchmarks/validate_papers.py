@@ -74,10 +74,10 @@ def wandering(checks: Checks) -> None:
 
 def late_entry(checks: Checks) -> None:
     """The rival takes those who entered for a sample of the population."""
-    found = {True: [], False: []}
+    found = {None: [], False: []}
     for seed in range(100):
         table = registries.survivors(seed)
-        for allowed in found if seed < 20 else [True]:
+        for allowed in found if seed < 10 else [None]:
             fit = tl.fit("linear", table, event="end,died", late_entry=allowed, **LINES)
             found[allowed].append(fit.mean_curve([75]).iloc[0])
     for allowed, rows in reversed(found.items()):

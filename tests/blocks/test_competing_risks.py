@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import registries
+import torch
 
 import torchlong as tl
+from torchlong.model.panel import FollowUp
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
 
@@ -63,3 +65,14 @@ def test_survivors_who_enter_late_are_not_taken_for_the_population():
     assert other["y_upper"] < 0 < own["y_upper"]
     assert own["y_lower"] < 0
     assert "earliest entry" in fit.methods()
+
+
+def test_the_risk_before_entry_is_integrated_alike_however_many_visits_follow():
+    start, entry, end, breaks = map(
+        torch.tensor, (40.0, [85.0], [93.0], [[86.0 + k for k in range(7)]])
+    )
+    whole = FollowUp.of(entry, end, 0 * end, breaks).since(start.item())
+    times, weights = whole.nodes
+    assert (weights * 9 * (times / 90) ** 8).sum().item() == pytest.approx(
+        90 * ((93 / 90) ** 9 - (40 / 90) ** 9), rel=1e-4
+    )

@@ -62,7 +62,8 @@ def test_a_covariate_of_the_slope_alone_is_the_mixed_models(large):
 def test_other_terms_are_the_mixed_models(options, formula, random):
     knots = TABLE["year"].quantile([1 / 3, 2 / 3]).tolist()
     other = theirs(formula.replace("year + SPLINE", f"cr(year, knots={knots}) - 1"), random)
-    fit = tl.fit("linear", TABLE, **options, **LINES)
+    slopes = {"slopes": "same"} if "random" in options else {}  # which random overrides
+    fit = tl.fit("linear", TABLE, **options, **LINES | slopes)
     assert fit.log_likelihood == pytest.approx(other.llf, abs=0.3)
 
 
@@ -90,6 +91,8 @@ def test_only_nested_fits_of_the_same_data_get_a_likelihood_ratio(small, large):
     assert tl.compare(small, other).p_value is None
     with pytest.raises(tl.InputError, match="not of the same visits"):
         tl.compare(small, tl.fit("linear", TABLE[4:], **LINES))
+    with pytest.raises(tl.InputError, match="ordinal or censored"):
+        tl.compare(small, tl.fit("linear", TABLE, censor="y=:11", **LINES))
 
 
 def test_errors_by_cluster_are_those_of_the_sites_means(tmp_path):

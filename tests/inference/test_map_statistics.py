@@ -39,7 +39,7 @@ def test_a_bootstrap_draw_is_the_regression_of_the_flipped_residuals():
 
 
 def test_too_few_subjects_are_refused():
-    with pytest.raises(InputError, match="3 subjects who count are too few"):
+    with pytest.raises(InputError, match="3 subjects or clusters that count are too few"):
         Regression(np.column_stack([np.arange(5), np.ones(5)]), np.array([1.0, 1, 1, 0, 0]))
 
 

@@ -62,6 +62,12 @@ def compare(first: Result, second: Result) -> Comparison:
             "These fits are not of the same visits, features and events, so their likelihoods "
             "cannot be compared. If a covariate is missing for some, fit both without those."
         )
+    if not _kinds(first).equals(_kinds(second)):
+        raise InputError(
+            "One fit takes some values for ordinal or censored, and the other does not. Its "
+            "likelihood is of probabilities and the other's of densities, so they cannot be "
+            "compared. Compare their residuals, or their forecasts of held-out visits."
+        )
     table = pd.DataFrame(map(criteria, (first, second)), pd.Index(["first", "second"], name="fit"))
     order = table["degrees_of_freedom"].to_numpy().argsort()
     small, large = ((first, second)[k] for k in order)
@@ -85,6 +91,11 @@ def _obstacle(small: Result, large: Result, freedom: float) -> str:
         return "A fit has not converged, so neither its likelihood nor its criteria are final."
     if small.model.classes != large.model.classes:
         return "Between numbers of classes the statistic is not chi-squared. Go by the BIC."
+    serial, other = (x.settings.get("serial", {}) for x in (small, large))
+    if serial.get("features") != other.get("features") and (
+        serial.get("shown") or other.get("shown")
+    ):
+        return "The data chose their serial correlation differently. Give --serial for both fits."
     if not freedom or not _is_nested(small, large):
         return "Neither model is a special case of the other. Go by the AIC or the BIC."
     if any(x.data.clusters is not None for x in (small, large)):
@@ -99,7 +110,10 @@ def _is_nested(small: Result, large: Result) -> bool:
         for x in (small, large)
     )
     (rest, designs), (other_rest, other_designs) = _parts(small), _parts(large)
-    if own != other or not rest <= other_rest or not designs.keys() <= other_designs.keys():
+    hazards = {(x.start, x.reads_trend) for x in (small.model.hazard, large.model.hazard) if x}
+    if own != other or len(hazards) > 1:
+        return False
+    if not rest <= other_rest or not designs.keys() <= other_designs.keys():
         return False
     for effect, design in designs.items():
         wider = np.column_stack([np.ones(len(design)), other_designs[effect]])
@@ -121,6 +135,17 @@ def _parts(result: Result) -> tuple[set[str], dict[str, np.ndarray]]:
     for name in {*_OF_SERIAL} & rest:  # one number for all features
         rest |= {f"{name}[{x}]" for x in result.columns.features}
     return rest, {k: design.loc[order, [*x.values()]].to_numpy() for k, x in effects.items()}
+
+
+def _kinds(result: Result) -> pd.Series:
+    """By feature: how many of its cells are censored, or -1 if it is ordinal."""
+    observed, features = result.kind.observed()[0], [*result.columns.features]
+    counts = (observed.sides != 0).sum(0).tolist() or 0
+    return (
+        pd.Series(counts, features)
+        .mask(lambda x: x.index.isin(result.model.noise.levels), -1)
+        .sort_index()
+    )
 
 
 def _outcomes(result: Result, renumbered: bool = True) -> pd.DataFrame:

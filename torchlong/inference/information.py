@@ -179,7 +179,7 @@ def by_cluster(root: Tensor, scores: Tensor, clusters: Tensor) -> Tensor:
         )
     _, sizes, right = torch.linalg.svd(white, full_matrices=False)
     # Along what the scores hardly see, the curvature is the prior's, which no cluster affects.
-    unseen = torch.eye(root.shape[1], dtype=root.dtype) - right.T * (sizes > _SEEN) @ right
+    unseen = root.new_ones(root.shape[1]).diag() - right.T * (sizes > _SEEN) @ right
     return root @ torch.linalg.qr(torch.cat([torch.stack(parts), unseen])).R.T
 
 

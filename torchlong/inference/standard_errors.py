@@ -72,7 +72,7 @@ def _errors(result: Result, marginal: Marginal) -> tuple[dict[str, Any], Values]
     if result.data.clusters is None:
         root, doubtful = kind.inflation**0.5 * root, kind.inflation * doubtful
     else:
-        clusters = torch.tensor(result.clusters()[marginal.subjects.names].to_numpy())
+        clusters = torch.from_numpy(result.clusters()[marginal.subjects.names].to_numpy(copy=True))
         root = by_cluster(root, marginal.information.scores, clusters)
     reported = partial(_reported, result)
     report, slopes = kind.quantities(result.values), _slopes(near, reported)

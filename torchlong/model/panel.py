@@ -62,15 +62,18 @@ class FollowUp:
         """``(subjects, n)``: the times and weights of a quadrature. The last time is the exit.
 
         Between each two breaks it is Gauss's, in the root of the time since the first of them,
-        since a Weibull hazard may be infinite at the entry.
+        since a Weibull hazard may be infinite at the entry. The first span always has the same
+        rule, so that with late entry its error cancels that of the chance to enter.
         """
         edges = torch.column_stack([self.entry, self.breaks, self.exit])[..., None]
         spans = edges.diff(dim=1)
-        count = max(_LEAST_NODES, min(_MOST_NODES, _NODES // spans.shape[1]))
-        roots, shares = special.roots_sh_legendre(count)
-        times = (edges[:, :-1] + spans * edges.new_tensor(roots**2)).flatten(1)
-        weights = (spans * edges.new_tensor(2 * roots * shares)).flatten(1)
-        return torch.column_stack([times, self.exit]), pad(weights, (0, 1))
+        later = max(_LEAST_NODES, min(_MOST_NODES, _NODES // spans.shape[1]))
+        times, weights = [], []
+        for own, count in ((slice(1), _MOST_NODES), (slice(1, None), later)):
+            roots, shares = map(edges.new_tensor, special.roots_sh_legendre(count))
+            times.append((edges[:, :-1][:, own] + spans[:, own] * roots**2).flatten(1))
+            weights.append((spans[:, own] * 2 * roots * shares).flatten(1))
+        return torch.column_stack([*times, self.exit]), pad(torch.cat(weights, 1), (0, 1))
 
     def since(self, start: float) -> "FollowUp":
         """At risk from that time on, if it is earlier."""

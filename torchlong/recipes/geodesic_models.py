@@ -148,13 +148,12 @@ class LinearModel(GeodesicOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("slopes", self.slopes, ("same", "free"))
-        if self.random is not None and (
-            self.slopes != "free" or self._random not in ({"intercept"}, {"intercept", "slope"})
-        ):
-            raise InputError(
-                "The linear model takes --random intercept, with --slopes free (in Python, "
-                "random='intercept', slopes='free')."
-            )
+        if self.random is not None:
+            if self._random not in ({"intercept"}, {"intercept", "slope"}):
+                raise InputError(
+                    "The linear model takes --random intercept, or --random intercept,slope."
+                )
+            object.__setattr__(self, "slopes", "free")
         if self.slopes == "free" and (self.sources or self.source_law != "gaussian"):
             raise InputError(
                 "Free slopes have no sources: each feature has an intercept and a slope of its "

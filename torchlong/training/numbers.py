@@ -1,6 +1,7 @@
 """A fit of numbers: its problem, and from the sampler's estimate on to the likelihood's maximum."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torchlong.inference.marginal import Marginal
 from torchlong.inference.maximum import at_maximum, at_point, climb, highest
 from torchlong.inference.results import INTERRUPTED, Result
 from torchlong.inference.trajectory import Trajectory
+from torchlong.messages import warn
 from torchlong.recipes.options import NumberOptions
 from torchlong.recipes.problem import Problem
 from torchlong.recipes.serial import shown_serial
@@ -22,6 +24,8 @@ from torchlong.sampler.saem import Estimate
 from torchlong.sampler.settings import Settings
 from torchlong.training.assembly import first_record, in_users_order, kept_data
 from torchlong.training.jobs import Job
+
+_DECISIVE = 5.0  # in log-likelihood: a wrong model gains that with a chance under 1%
 
 
 class NumberFit:
@@ -58,15 +62,29 @@ class NumberFit:
         return result
 
     def _climbed(self, result: Result) -> Result:
-        """If the maximum shows serial correlation, a second climb estimates that too."""
-        problem = self._problem
+        """What the user left open, the likelihood settles: late entry, and serial correlation."""
+        problem, event = self._problem, result.settings.get("event", {})
         start, *rivals = ((x.values, problem.effects(x)) for x in problem.starts)
         best = highest(result, start, rivals)
+        if "start" in event and self._job.model.late_entry is None:
+            simpler = self._with(result, {"event": event | {"start": None}})
+            other = highest(simpler, start, rivals)
+            if (gain := other.log_likelihood[0] - best.log_likelihood[0]) > _DECISIVE:
+                warn(
+                    "The event seems to have kept nobody from entering: allowing for late entry "
+                    f"lowers the log-likelihood by {gain:.0f}. So the results are of subjects who "
+                    "enter. To allow for it anyway, give --late-entry (in Python, late_entry=True)."
+                )
+                result, best = simpler, other
         if serial := shown_serial(self._job.model, result.columns.features, best):
-            model = problem.blueprint.with_settings(serial).model(problem.constants)
-            result = replace(at_point(result, best).with_settings(serial), model=model)
-            best = highest(result := result.at(model.tree.completed(result.values)))
+            best = highest(result := self._with(at_point(result, best), serial))
         return at_maximum(result, best)
+
+    def _with(self, result: Result, changes: dict[str, Any]) -> Result:
+        """The same estimate, in the model that has those settings."""
+        problem, result = self._problem, result.with_settings(changes)
+        model = problem.blueprint.with_settings(result.settings).model(problem.constants)
+        return replace(result, model=model).at(model.tree.completed(result.values))
 
     def _is_surplus(self, result: Result) -> bool:
         """Whether the BIC rejects the last class. The last of any rival starts lacks it."""

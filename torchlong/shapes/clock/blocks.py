@@ -26,11 +26,17 @@ LINK = f"{CURVE}_2"
 
 
 def clock_model(
-    scores: Model, spread: float, middles: Tensor | None, usual_time: Tensor, hazard: Hazard | None
+    scores: Model,
+    spread: float,
+    middles: Tensor | None,
+    usual_time: Tensor,
+    hazard: Hazard | None,
+    at_entry: bool,
 ) -> Model:
     """``spread`` is the standard deviation of the shapes' own onsets.
 
     With the subjects' ``middles``, their mean time about ``usual_time`` is one more covariate.
+    It is their time ``at_entry`` instead where an event would draw the mean time earlier.
     """
     own, link = scores.effects, _Linked(tensor(spread))
     assert isinstance(own, RandomEffects)
@@ -43,16 +49,18 @@ def clock_model(
         distribution = _ByAge(
             effects, own.terms._replace(means=pad(own.terms.means, (0, 1)), spreads=spreads)
         )
-        distribution.usual_time = usual_time
+        distribution.usual_time, distribution.at_entry = usual_time, at_entry
     channels = (*scores.channels, Channel(link, _ShapeTimings()))
     return replace(scores, effects=distribution, channels=channels, hazard=hazard)
 
 
 class _ByAge(RandomEffects):
     usual_time: Tensor
+    at_entry: bool
 
     def regressors(self, data: Panel) -> Tensor:
-        return torch.column_stack([data.design, data.middles - self.usual_time])
+        times = data.first_times if self.at_entry else data.middles
+        return torch.column_stack([data.design, times - self.usual_time])
 
 
 class _Linked(Curve):

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlong.data.cohort import Cohort
@@ -76,9 +77,14 @@ class ClockProblem:
         return told_apart(given, shapes.select(shapes.canonical_order()), self._covariates)
 
     @property
+    def _ages(self) -> Tensor:
+        """The subjects' mean times; or with an event, which would move those, their first."""
+        return self._data.first_times if self._event else self._data.middles
+
+    @property
     def tells_ages_apart(self) -> bool:
         """Whether the subjects' mean times scatter enough to be a covariate beside the others."""
-        design, middles = self._data.design.numpy(), self._data.middles.numpy()
+        design, middles = self._data.design.numpy(), self._ages.numpy()
         left = middles - design @ np.linalg.lstsq(design, middles - middles.mean(), rcond=None)[0]
         return bool(left.std(ddof=1) > _SCATTERED * self.constants["time_std"])
 
@@ -90,11 +96,18 @@ class ClockProblem:
         ``spread`` is that of the shapes' own onsets. With ``by_age``, a subject's mean time is one
         more covariate.
         """
-        cohort, (first, rows, _), middles = self._cohort, self._start, self._data.middles
+        cohort, (first, rows, _), middles = self._cohort, self._start, self._ages
         timings = timings_by_visit(pd.Series(cohort.subjects, dtype=object), cohort.times, shapes)
         data = replace(self._data, observed=(*self._data.observed, timings))
         settings = dict[str, Any]()
-        model = clock_model(self.scores, spread, middles if by_age else None, middles.mean(), None)
+        model = clock_model(
+            self.scores,
+            spread,
+            middles if by_age else None,
+            middles.mean(),
+            None,
+            bool(self._event),
+        )
         effects = model.tree.start[EFFECTS] | {"std": first[EFFECTS]["std"]}
         values = model.tree.start | first | {EFFECTS: effects}
         rows = pad(rows, (0, len(DEPARTURES)))
@@ -103,6 +116,7 @@ class ClockProblem:
             settings, data = with_event(
                 self._event, cohort, self._covariates, Subjects(model, values, data), rows, markers
             )
+            settings["event"] |= {"ages_at_entry": True}
             model = replace(model, hazard=hazard_in(settings, rows))
             values |= {HAZARD: model.tree.start[HAZARD]}
             data = data.at_risk_since(settings["event"].get("start"))
@@ -114,4 +128,4 @@ class ClockProblem:
         own = {name: values[name] for name in self.scores.blocks}
         own[EFFECTS] = own[EFFECTS] | {"coefficients": whole[:terms, SCORES]}
         departures, slopes = whole[:terms, SCORES.stop :], whole[terms:].sum(0)
-        return own, Ties(values[LINK]["link"], departures, slopes, self._data.middles.mean())
+        return own, Ties(values[LINK]["link"], departures, slopes, self._ages.mean())

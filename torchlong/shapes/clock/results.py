@@ -69,15 +69,19 @@ class ClockResult(Result):
         link, departures, slopes, usual_time = self.ties
         hazard, own = hazard_in(self.settings, link), self.scores.values
         coefficients, middles = torch.cat([own[EFFECTS]["coefficients"], departures], 1), None
+        at_entry = self.settings.get("event", {}).get("ages_at_entry", False)
         if slopes.any():
             coefficients = torch.cat([coefficients, slopes[None]])
-            middles = tensor(self.visits.groupby("subject")["time"].mean())
+            middles = tensor(
+                self.visits.groupby("subject")["time"].agg("min" if at_entry else "mean")
+            )
         spread = self.shapes.parameters["time_shift_std"]
         values = own | {EFFECTS: own[EFFECTS] | {"coefficients": coefficients}}
         values |= {LINK: {"link": link}, f"{OUTCOME}_2": {}}
         values |= {HAZARD: hazard.restored(self.parameters)} if hazard else {}
         vars(self).update(
-            model=clock_model(self.scores.model, spread, middles, usual_time, hazard), values=values
+            model=clock_model(self.scores.model, spread, middles, usual_time, hazard, at_entry),
+            values=values,
         )
 
     @cached_property
