@@ -40,7 +40,7 @@ def test_survival_and_the_incidences_sum_to_one(competing):
 
 
 def test_a_row_with_no_values_says_that_the_subject_was_alive(competing):
-    past = pd.DataFrame({"id": "new", "year": [0, 0.6, 3], "y": [1.0, 1.2, np.nan]})
+    past = pd.DataFrame({"id": "new", "year": [0, 0.6, 3], "y": [1.0, 1.2, np.nan]}, [0, 1, 1])
     with pytest.warns(tl.DataWarning, match="still free of the event"):
         known = competing[1].predict(past, [3, 5])["survival"].to_numpy()
     unknown = competing[1].predict(past[:2], [3, 5])["survival"].to_numpy()

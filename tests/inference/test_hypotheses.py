@@ -55,7 +55,7 @@ def test_a_covariate_of_the_slope_alone_is_the_mixed_models(large):
 @pytest.mark.parametrize(
     ("options", "formula", "random"),
     [
-        ({"random": "intercept", "covariates": "arm"}, "y ~ year * arm", "1"),
+        ({"random": "intercept", "covariates": "dose"}, "y ~ year * dose", "1"),
         ({"visit_covariates": "ns(year, 3)"}, "y ~ year + SPLINE", "~year"),
     ],
 )
@@ -65,6 +65,26 @@ def test_other_terms_are_the_mixed_models(options, formula, random):
     slopes = {"slopes": "same"} if "random" in options else {}  # which random overrides
     fit = tl.fit("linear", TABLE, **options, **LINES | slopes)
     assert fit.log_likelihood == pytest.approx(other.llf, abs=0.3)
+
+
+def test_a_planned_visit_as_a_category_gives_each_time_its_mean():
+    table = TABLE.assign(year=TABLE["year"] // 1, visit="V" + (TABLE["year"] // 1).astype(str))
+    fit = tl.fit("linear", table, visit_covariates="visit", **LINES)
+    means = table.groupby("year")["y"].mean()
+    np.testing.assert_allclose(fit.average_curve(means.index)["y"], means, atol=0.01)
+
+
+def test_a_splines_joint_test_is_of_its_straight_term_too():
+    age = np.random.default_rng(0).uniform(50, 90, len(TABLE))[TABLE["id"]]
+    table = TABLE.assign(age=age, y=TABLE["y"] + 0.1 * age)
+    tests = tl.fit("linear", table, covariates="intercept ~ ns(age, 3)", **LINES).joint_tests()
+    assert tests["terms"].tolist() == [3, 2]
+    assert tests["p_value"][0] < 1e-4 < 0.01 < tests["p_value"][1]
+
+
+def test_a_reference_levels_effect_is_zero(large):
+    found = large.contrast(f"slope + {LOW} - slope_shift[dose=high]")["estimate"].item()
+    assert found == pytest.approx(large.summary()["estimate"][["slope[y]", LOW]].sum())
 
 
 @pytest.mark.parametrize(

@@ -16,10 +16,11 @@ from torchlong.errors import DisplayError
 from torchlong.geometry import devices
 from torchlong.geometry.devices import CPU, disagreement, trial
 from torchlong.kernels import backends
+from torchlong.version import VERSION
 from torchlong.viz.display import require_opengl
 
 COLUMNS = ["device", "backend", "error", "milliseconds", "verdict"]
-_PACKAGES = ("torchlong", "torch", "numba", "pykeops", "pyvista", "vtk")
+_PACKAGES = ("torch", "numba", "pykeops", "pyvista", "vtk")
 _SIZE = 24  # of the trial's surface
 _ITERATIONS = 20
 _SLOWER = 8  # times the quickest trial on a device, beyond which a study would take too long
@@ -33,7 +34,13 @@ def describe_machine() -> list[str]:
             return f"no {name}"
 
     lines = [
-        ", ".join([f"Python {platform.python_version()}", *map(installed, _PACKAGES)]),
+        ", ".join(
+            [
+                f"Python {platform.python_version()}",
+                f"torchlong {VERSION}",
+                *map(installed, _PACKAGES),
+            ]
+        ),
         f"cpu: {platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, "
         f"{torch.get_num_threads()} threads",
     ]

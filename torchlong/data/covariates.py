@@ -47,6 +47,11 @@ class Covariate(NamedTuple):
         return not (self.factors or self.basis)
 
     @property
+    def bends(self) -> bool:
+        """Whether it is a curve's departure from the straight term of the same columns."""
+        return any(x.basis and x.basis["function"] not in INVERSES for x in self.parts)
+
+    @property
     def terms(self) -> list[str]:
         if self.factors:
             return [*map(":".join, product(*(x.terms for x in self.parts)))]
@@ -118,7 +123,15 @@ def listed_covariates(
     terms = formulas.terms_in(given, {time, *map(str, pd.DataFrame(cohort.others))})
 
     def named(factor: Factor) -> Factor:
-        return factor._replace(column=str(column(factor.column).name))
+        values = column(factor.column)
+        is_category = (
+            factor.function == CATEGORY
+            or factor.reference
+            or not pd.api.types.is_numeric_dtype(values)
+        )
+        if row == "visit" and is_category and _names_the_times(values, cohort.times):
+            return Factor(time, function=CATEGORY)
+        return factor._replace(column=str(values.name))
 
     terms = [term._replace(factors=(*map(named, term.factors),)) for term in terms]
     alone = [(x.factors[0]._replace(reference=""), x.targets) for x in terms if x.alone]
@@ -159,6 +172,12 @@ def listed_covariates(
             targets = old.targets and new.targets and [*dict.fromkeys(old.targets + new.targets)]
             found[key] = old._replace(targets=targets)
     return sorted(found.values(), key=lambda x: len(x.parts))
+
+
+def _names_the_times(values: pd.Series, times: np.ndarray) -> bool:
+    """Whether it has one value for each of three or more times, as a planned visit's name has."""
+    pairs = {*zip(values, times, strict=True)}
+    return 3 <= len(pairs) == values.nunique() == len(np.unique(times))
 
 
 def design(covariates: Sequence[Covariate], cohort: Cohort) -> pd.DataFrame:

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import torch
 from scipy import special
 
-from torchlong.data.covariates import stored
-from torchlong.data.visit_covariates import by_visit
+from torchlong.data.covariates import Covariate, stored, terms_of
+from torchlong.data.visit_covariates import VISIT_COVARIATES
 from torchlong.errors import InputError
 from torchlong.inference.intervals import multiplier, parameter_rows, residual_freedom
 from torchlong.inference.results import Result
@@ -27,6 +28,9 @@ class Estimates:
     def __init__(self, result: Result) -> None:
         rows, self._result = parameter_rows(result), result
         self._values, errors = rows["estimate"], rows["standard_error"].to_numpy()
+        self._covariates = stored(result.settings) + stored(
+            result.of_scores.settings, VISIT_COVARIATES
+        )
         table = correlations(result).reindex(index=rows.index, columns=rows.index)
         self.covariance = table.mask(np.eye(len(rows), dtype=bool), 1.0) * np.outer(errors, errors)
 
@@ -46,13 +50,21 @@ class Estimates:
 
     def covariate_tests(self) -> pd.DataFrame:
         """Of each covariate: on each effect, and on all of them."""
-        settings, records = self._result.of_scores.settings, []
-        for covariate in (*stored(self._result.settings), *by_visit(settings)):
-            each = {k: [*x] for k, x in rows_by_effect(self._values.index, covariate.terms).items()}
+        groups, tested, records = dict[tuple[str, ...], list[Covariate]](), {}, []
+        for x in self._covariates:
+            groups.setdefault((*sorted(x.columns),), []).append(x)
+        for members in groups.values():
+            bending = [x for x in members if x.bends]
+            if len(bending) < len(members):
+                tested[(bending or members)[-1].name] = terms_of(members)
+            if bending:
+                tested[f"{bending[-1].name}, nonlinear part"] = terms_of(bending)
+        for name, terms in tested.items():
+            each = {k: [*x] for k, x in rows_by_effect(self._values.index, terms).items()}
             each |= {"all": [x for rows in each.values() for x in rows]} if len(each) > 1 else {}
             for effect, rows in each.items():
                 given = self._values[rows].to_numpy(), self.covariance.loc[rows, rows].to_numpy()
-                records.append((covariate.name, effect, *self._wald(*given)))
+                records.append((name, effect, *self._wald(*given)))
         if not records:
             raise InputError(
                 "This fit has no covariates. Fit with --covariates (in Python, covariates=)."
@@ -72,9 +84,20 @@ class Estimates:
         statistic = squares * left / freedom / count if left else np.nan
         return count, statistic, left, special.fdtrc(count, left, statistic)
 
+    @cached_property
+    def _rows(self) -> dict[str, str]:
+        """By each name that a contrast may use. A reference level's effect is 0, and has no row."""
+        found, features = dict[str, str](), self._result.columns.features
+        for row in self._values.index:
+            found |= {row.removesuffix(f"[{features[0]}]"): row} if len(features) == 1 else {}
+            for x in self._covariates:
+                if x.levels and f"[{x.terms[0]}]" in row:
+                    found[row.replace(f"[{x.terms[0]}]", f"[{x.name}={x.levels[0]}]")] = ""
+        return found | {row: row for row in self._values.index}
+
     def _combined(self, texts: str | Sequence[str]) -> tuple[list[str], np.ndarray, np.ndarray]:
         """The contrasts' names, their estimates, and their covariance by the delta method."""
-        rows = "|".join(map(re.escape, sorted(self._values.index, key=len, reverse=True)))
+        rows = "|".join(map(re.escape, sorted(self._rows, key=len, reverse=True)))
         known = re.compile(rf"(?<![\w.`])(?:{rows})(?![\w\[`])")
         given = [texts] if isinstance(texts, str) else texts
         parts = [x for text in given for x in _split(known.sub(r"`\g<0>`", text), ";") if x.strip()]
@@ -100,8 +123,12 @@ class Estimates:
             )
         left, *right = _split(text, "=")
         equation = Equation(f"({left}) - ({'='.join(right)})" if right else left)
-        named = {x: tensor(self._values.get(x, np.nan)).requires_grad_() for x in equation.names}
-        value = equation(**named) if named else tensor(np.nan)
+        rows = {x: self._rows.get(x, x) for x in equation.names}
+        named = {
+            x: tensor(self._values.get(x, np.nan)).requires_grad_() for x in rows.values() if x
+        }
+        given = {name: named.get(row, tensor(0.0)) for name, row in rows.items()}
+        value = equation(**given) if named else tensor(np.nan)
         slopes = torch.autograd.grad(value, [*named.values()]) if value.isfinite() else ()
         if not any(slopes):
             raise InputError(

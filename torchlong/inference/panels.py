@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from torchlong.data.cohort import Cohort
-from torchlong.data.covariates import design, stored
+from torchlong.data.covariates import design, stored, terms_of
 from torchlong.data.events import EventColumns
 from torchlong.data.visit_covariates import CURVE_COLUMNS, by_visit, visit_design
 from torchlong.messages import some, warn
@@ -49,7 +49,7 @@ def as_panel(
 ) -> Panel:
     """From a ``table`` of the subjects' design, and their visits in order."""
     matrix = tensor(np.zeros((len(times), 0)) if terms is None else terms)
-    columns, shifting = matrix.tensor_split([len(settings.get(CURVE_COLUMNS, ()))], 1)
+    columns, shifting = matrix.tensor_split([len(terms_of(stored(settings, CURVE_COLUMNS)))], 1)
     index = torch.from_numpy(np.array(subject, np.int64))
     panel = Panel([*table.index], tensor(table), index, tensor(times), columns, shifting, observed)
     spaced = (x._replace(gaps=panel.gaps) if isinstance(x, Scores) else x for x in observed)

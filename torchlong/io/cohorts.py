@@ -232,7 +232,8 @@ def _assemble(
 
 def _missed(table: Table, visits: pd.DataFrame, seen: np.ndarray) -> dict[str, tuple[float, ...]]:
     """None in a wide table, which has a cell for every visit, even after a subject's death."""
-    empty = visits[~seen.any(1) & table.cells.index.is_unique].dropna(subset="time")
+    is_wide = table.source is not None and not table.cells.index.is_unique
+    empty = visits[~seen.any(1) & (not is_wide)].dropna(subset="time")
     return {str(name): tuple(times) for name, times in empty.groupby("subject")["time"]}
 
 

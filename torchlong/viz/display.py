@@ -4,6 +4,7 @@ import functools
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,8 @@ def has_screen() -> bool:
 @functools.cache
 def require_opengl() -> None:
     """Draw once in another process, where a crash costs nothing."""
+    if not find_spec("pyvista"):
+        raise DisplayError("Drawing shapes needs pyvista. Install it with pip install pyvista.")
     if subprocess.run([sys.executable, "-c", _PROBE], capture_output=True, check=False).returncode:
         raise DisplayError(
             "This machine has no working OpenGL, so nothing can be drawn here. On Debian or "

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from torchlong.data.covariates import Covariate, from_design, stored
+from torchlong.data.covariates import Covariate, from_design, stored, terms_of
 from torchlong.data.visit_covariates import VISIT_COVARIATES, effect_of
 from torchlong.inference.intervals import parameter_table, residual_freedom
 from torchlong.inference.results import INTERRUPTED, Result
@@ -91,13 +91,26 @@ def covariate_findings(result: Result) -> list[str]:
 def _covariate_rows(result: Result, level: float) -> pd.DataFrame:
     table, rows, settings = parameter_table(result, level), [], result.settings
 
+    every = stored(settings) + stored(settings, VISIT_COVARIATES)
+    bent = [x.columns for x in every if x.bends]  # one term of a curve means nothing by itself
+    curved = terms_of([x for x in every if x.columns in bent])
+
     def add(term: str, who: str, than: str, effect: Effect, name: str) -> None:
         row = table.loc[name]
         chance = 2 * special.stdtr(
             residual_freedom(result), -abs(row["estimate"] / row["standard_error"])
         )
         words = _in_words(result, effect, row[_BOUNDED].to_numpy(), than)
-        rows.append((term, effect.label, *row, chance, f"{who} {words}.", effect.finding))
+        rows.append(
+            (
+                term,
+                effect.label,
+                *row,
+                chance,
+                f"{who} {words}.",
+                effect.finding and term not in curved,
+            )
+        )
 
     effects, hazard = [*result.kind.shifted], result.model.hazard
     effects += [*map(_hazard_ratio, hazard.causes or [""])] if hazard else []
