@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import registries
+import torch
 from scipy import stats
 
 import torchlong as tl
@@ -57,6 +58,27 @@ def test_standardised_residuals_are_rid_of_it(lasting):
     found = lasting[1].standardized_residuals()["residual"]
     assert abs(found.autocorr()) < 0.1
     assert found.std() == pytest.approx(1, abs=0.06)
+
+
+def test_the_compiled_density_and_its_gradient_are_the_general_ones(brief):
+    table = registries.lasting(0, 8)
+    table["z"] = (
+        table["y"].sample(frac=1, random_state=0).where(lambda x: x.index % 3 > 0).to_numpy()
+    )
+    result = brief(table, "linear", slopes="free", serial="nugget")._result
+    noise, observed = result.model.noise, result.kind.subjects.data.observed[0]
+    values = {name: x.clone().requires_grad_() for name, x in result.values["outcome"].items()}
+    random = torch.Generator().manual_seed(0)
+    changes = torch.randn(3, *observed.values.shape, generator=random, dtype=torch.float64)
+    curves = (observed.values + changes).requires_grad_()
+    fast, plain = (
+        (x, torch.autograd.grad((x * changes[..., 0]).sum(), [curves, *values.values()]))
+        for x in (
+            noise.log_prob(values, observed, curves),
+            noise.cell_log_probs(values, observed, curves).sum(-1),
+        )
+    )
+    torch.testing.assert_close(fast, plain)
 
 
 def test_independent_noise_gets_none():

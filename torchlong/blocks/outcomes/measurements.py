@@ -1,5 +1,6 @@
 """The outcome of numbers: each feature with a noise distribution, and perhaps censoring limits."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchlong.blocks.outcomes.ordinal import Ordinal
 from torchlong.blocks.outcomes.serial import Filter, Lasting, Serial, lasting_products, longest
 from torchlong.data.cohort import Cohort
 from torchlong.geometry.indexing import gather_rows
+from torchlong.kernels.innovations import Innovations
 from torchlong.messages import refuse, some
 from torchlong.model.blocks import Derivatives, Noise, Scores
 from torchlong.model.panel import Panel
@@ -111,7 +113,13 @@ class Measurements(Noise):
         refuse(problems)
 
     def log_prob(self, values: Values, observed: Scores, curves: Tensor) -> Tensor:
-        return self.cell_log_probs(values, observed, curves).sum(-1)
+        if not (self._serial and self._is_linear(observed) and curves.ndim == 3 and curves.is_cpu):
+            return self.cell_log_probs(values, observed, curves).sum(-1)
+        earlier = self._serial.filter(values, observed.gaps, observed.seen)
+        stds = earlier.stds * self._own(next(iter(self._groups)), values)["std"]
+        given = observed.values, earlier.keeps, earlier.takes, observed.seen / stds**2
+        constants = (observed.seen * (stds * math.tau**0.5).log()).sum(-1)
+        return Innovations.apply(curves, *given) - constants
 
     def cell_log_probs(self, values: Values, observed: Scores, curves: Tensor) -> Tensor:
         values, curves, _ = self._given_earlier(values, observed, curves)

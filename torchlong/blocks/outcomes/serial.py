@@ -96,18 +96,14 @@ class Serial:
         decays = is_later * self.decays(values, gaps.nan_to_num(0.0, 0.0))
         follows, rest = is_later & pad(seen, (0, 0, 1, -1)), 1 - shares
         # Each variance is a ratio of two linear functions of the last, and so are their composites.
-        bottom = torch.stack([follows.to(decays), torch.where(follows, rest, 1.0)], -1)
-        top = (shares * (1 - decays**2))[..., None] * bottom + pad(
-            decays[..., None] ** 2 * bottom[..., 1:], (0, 1)
-        )
-        maps, reach = torch.stack([top, bottom], -2), 1
+        bottom = torch.stack([follows.to(decays), torch.where(follows, rest, 1.0)])
+        top = shares * (1 - decays**2) * bottom + torch.stack([decays**2 * bottom[1], 0 * decays])
+        maps, reach = torch.stack([top, bottom]), 1
         while reach < most:
-            both = maps[reach:] @ maps[:-reach]
-            maps, reach = (
-                torch.cat([maps[:reach], both / both.sum((-1, -2), keepdim=True)]),
-                2 * reach,
-            )
-        lasting = maps[..., 0, :].sum(-1) / maps[..., 1, :].sum(-1)
+            later, earlier = maps[:, :, reach:], maps[:, :, :-reach]
+            both = torch.addcmul(later[:, :1] * earlier[0], later[:, 1:], earlier[1])
+            maps, reach = torch.cat([maps[:, :, :reach], both / both.sum((0, 1))], 2), 2 * reach
+        lasting = maps[0].sum(0) / maps[1].sum(0)
         variances = (lasting + rest).clamp(min=_LEAST_VARIANCE)
         gains = seen * lasting / variances
         takes = decays * pad(gains, (0, 0, 1, -1))
