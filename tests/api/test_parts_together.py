@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulators as sim
+from every_block import MORE_BLOCKS, study
 from outlines import worn_outlines
 
 import torchlong as tl
@@ -107,3 +108,48 @@ def test_a_log_normal_feature_is_the_model_of_its_logarithm(brief):
     )
     ages = [100.0, 500.0]
     np.testing.assert_allclose(np.log(fit.average_curve(ages)), logs.average_curve(ages), atol=0.15)
+
+
+@pytest.mark.reports
+@pytest.mark.long
+def test_the_reports_command_repeats_a_fit_with_competing_risks(brief, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model, visits, options = study("line", [*MORE_BLOCKS], 24)
+    visits.to_csv("visits.csv", index=False)
+    fit = brief(
+        "visits.csv",
+        model,
+        **options | {"covariates": ["slope ~ ns(weight, 2)", "hazard ~ weight"]},
+    )
+    command = html.unescape(re.search("<pre>(.*?)</pre>", fit.report(), re.DOTALL)[1])
+    words = shlex.split(command.replace("\\\n", ""))[1:]
+    main([{"DATA": "visits.csv", "RUN": "again"}.get(x, x) for x in words])
+    pd.testing.assert_frame_equal(tl.load("again").summary(), fit.summary())
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("features", ["mesh", "mesh,score"])
+def test_shapes_take_competing_risks_splines_and_clusters(features, brief, tmp_path):
+    visits, random = worn_outlines(24, seed=0), np.random.default_rng(0)
+    who = pd.factorize(visits["subject"])[0]
+    visits = visits[["subject", "age", "mesh"]].assign(
+        score=random.normal(visits["age"], 1),
+        end=visits.groupby("subject")["age"].transform("max") + random.uniform(0.1, 1, 24)[who],
+        status=np.array(["alive", "dead", "moved"])[who % 3],
+        weight=random.uniform(50, 90, 24)[who],
+        site=who // 2,
+    )
+    options = {"event": "end,status=dead+moved", "covariates": "ns(weight, 2)", "cluster": "site"}
+    options |= {"association": "both"} | ({"serial": "nugget"} if "score" in features else {})
+    brief(visits, features=features, sources=1, out=tmp_path, **options)
+    fit = tl.load(tmp_path)
+    assert (fit.summary().filter(like="association[dead]", axis=0)["standard_error"] > 0).all()
+    assert fit.joint_tests()["denominator_df"].max() <= 11
+    assert fit.contrast("2 * log_acceleration[weight]")["standard_error"].item() == pytest.approx(
+        2 * fit.summary().loc["log_acceleration[weight]", "standard_error"]
+    )
+    found = fit.predict(visits[:2], [visits["age"][1] + 1], samples=50)
+    assert found[["survival", "incidence_dead", "incidence_moved"]].sum(
+        axis=1
+    ).item() == pytest.approx(1)
+    assert len(fit.simulate(3).truth) == 3

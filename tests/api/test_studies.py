@@ -1,5 +1,7 @@
 """A study's tables and figures, of pairs of worn outlines in three diagnoses."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -86,6 +88,19 @@ def test_groups_rates_and_tests_are_those_of_the_observed_slopes(fit, table, gro
     ):
         assert np.log(ours["p_value"]) == pytest.approx(np.log(theirs.pvalue), rel=0.1)
     assert "With diagnosis=AD, in mesh units² per year: mesh −" in repr(fit)
+
+
+def test_with_clusters_the_rates_errors_are_those_of_the_clusters_means(fit, table, groups):
+    result, slopes = fit._result, slopes_of(table)
+    names = result.individuals["subject"]
+    pairs = slopes.groupby(groups).rank().sub(1).floordiv(2)  # of those most alike
+    codes = pd.factorize((groups + pairs.astype(str))[names])[0]
+    clustered = tl.Fit(replace(result, data=replace(result.data, clusters=codes)))
+    found = clustered.rates("diagnosis").table.set_index(["object", "group"]).loc["mesh", "AD"]
+    means = slopes[groups == "AD"].groupby(pairs).mean()
+    lower, upper = stats.ttest_1samp(means, 0).confidence_interval()
+    assert found["rate_upper"] - found["rate_lower"] == pytest.approx(upper - lower, rel=0.15)
+    assert (clustered.change_map("diagnosis=AD")["p_corrected"] < 0.05).any()
 
 
 def test_other_groups_are_adjusted_for_the_covariates_that_they_do_not_repeat(fit, table, groups):

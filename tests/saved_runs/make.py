@@ -1,6 +1,6 @@
 """Add a small run of each model in the present format: python tests/saved_runs/make.py.
 
-Runs of a released format are never made again or changed, so this refuses to replace any.
+Runs of a released format are never made again or changed, so this leaves alone those that exist.
 """
 
 import sys
@@ -13,6 +13,7 @@ sys.path[:0] = [str(HERE.parent), str(HERE.parents[1] / "benchmarks")]
 
 def cases():
     import clinical
+    import every_block
     import numpy as np
     import simulators as sim
     from shapes import circle, growing, scattered
@@ -38,6 +39,7 @@ def cases():
     ending["died"] = [1] * 15 + [0] * 15
     turning = growing(lambda radius, stretch: small(abs(radius - 1.2) + 1, stretch), 6, 5)
     turning["scanner"] = ["first"] * 15 + ["first", "first", "new", "new", "new"] * 3
+    model, visits, options = every_block.study("line", [*every_block.MORE_BLOCKS], 24)
     return {
         "shape-pieces": (
             "shape",
@@ -100,6 +102,12 @@ def cases():
                 "visit_covariates": "time*time",
             },
         ),
+        "competing": (model, visits.assign(subject=visits["subject"].map("s{}".format)), options),
+        "random-intercept": (
+            "linear",
+            registry,
+            {"features": "score", "random": "intercept", "covariates": "male, slope ~ ns(dose, 2)"},
+        ),
         "classes": ("logistic", orders, {"classes": 2}),
         "shape-classes": (
             "shape",
@@ -125,6 +133,8 @@ def main():
     warnings.simplefilter("ignore")
     for name, (model, table, options) in cases().items():
         folder = HERE / f"format-{FORMAT_VERSION}" / name
+        if folder.exists():
+            continue
         tl.fit(model, table, iterations=4, progress=False, out=folder, **options)
         for entry in (*folder.glob("trajectory*"), folder / ".lock", folder / "report.html"):
             shutil.rmtree(entry) if entry.is_dir() else entry.unlink(missing_ok=True)
