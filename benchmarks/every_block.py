@@ -115,7 +115,7 @@ def study(
         errors = errors * np.hypot(0.6, clean / (clean**2).mean() ** 0.5).to_numpy()
         options["noise_law"] = "combined"
     if "terms" in blocks:
-        table["weight"], table["visit"] = random.uniform(50, 90, subjects)[who], turn.clip(max=2)
+        table["weight"], table["visit"] = random.uniform(50, 90, subjects)[who], turn % 3
         options |= {"covariates": "ns(weight, 2)", "visit_covariates": "C(visit)"}
     if "clusters" in blocks:
         table["site"], options["cluster"] = who // 2 % 10, "site"
@@ -129,12 +129,14 @@ def study(
         limit = round(table[first].quantile(0.9), 2)
         table[first], options["censor"] = table[first].clip(upper=limit), f"{first}=:{limit}"
     if {"event", "competing risks", "late entry"} & {*blocks}:
-        lives = random.exponential(12 * np.exp(-0.3 * stage))
+        lives = random.exponential(
+            (6 if "competing risks" in blocks else 12) * np.exp(-0.3 * stage)
+        )
         ends = pd.Series(np.where((lives < 1) & (turn > 2), time + lives, 11)).groupby(who)
         table = table.assign(end=ends.transform("min")).eval("died = end < 11").query("time < end")
         options |= {"event": "end,died", "late_entry": "late entry" in blocks}
     if "competing risks" in blocks:
-        causes = np.where(table["subject"] % 3, "stroke", "cancer")
+        causes = np.where(table["end"].rank(method="dense") % 2, "stroke", "cancer")
         table["status"], options["event"] = (
             np.where(table["died"], causes, "alive"),
             "end,status=stroke+cancer",

@@ -140,7 +140,7 @@ def test_shapes_take_competing_risks_splines_and_clusters(features, brief, tmp_p
         site=who // 2,
     )
     options = {"event": "end,status=dead+moved", "covariates": "ns(weight, 2)", "cluster": "site"}
-    options |= {"association": "both"} | ({"serial": "nugget"} if "score" in features else {})
+    options |= {"serial": "nugget"} if "score" in features else {"association": "both"}
     brief(visits, features=features, sources=1, out=tmp_path, **options)
     fit = tl.load(tmp_path)
     assert (fit.summary().filter(like="association[dead]", axis=0)["standard_error"] > 0).all()

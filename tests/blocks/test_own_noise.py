@@ -69,6 +69,7 @@ def test_newtons_steps_find_what_the_closed_form_does(noise):
     visits = sim.propagation(0, 60)[0]
     visits["memory"] = 30 - 30 * visits["memory"]
     options = {"range": "memory=30:0", "sources": 1, "noise": noise, "progress": False}
+    options["serial"] = "off"  # which a distribution of one's own cannot have
     closed, general = (tl.fit("logistic", visits, noise_law=x, **options) for x in (None, Normal()))
     assert general.converged
     a, b = closed.summary(), general.summary()

@@ -75,7 +75,7 @@ def test_every_subjects_curve_is_continuous_at_its_own_ruptures(margin, normal):
 @pytest.mark.long
 def test_three_pieces_in_the_plane(tmp_path):
     visits, truth = sim.three_pieces(1, n=60)
-    tl.fit(tl.PiecewiseModel(pieces=3, curve="linear"), visits, progress=False).save(
+    tl.fit(tl.PiecewiseModel(pieces=3, curve="linear", serial="off"), visits, progress=False).save(
         tmp_path / "run"
     )
     fit = tl.load(tmp_path / "run")

@@ -68,7 +68,8 @@ class RandomEffects(Effects):
     ) -> None:
         self.effects, self.terms, self.correlated = effects, terms, correlated
         self.term_names, self._shifting = terms.names, terms.shifting(effects)
-        self._shifts_all = bool(self._shifting.all())
+        self._shifts = self._shifting.tolist()  # reading a device's tensor would wait for it
+        self._shifts_all = all(map(all, self._shifts))
         self.laplace, self.rotates = laplace, not laplace
         self._imagined, self._shrinkage, self._correlation = imagined, shrinkage, correlation
         self._scaled = [x for x in effects if not x.standard]
@@ -135,7 +136,7 @@ class RandomEffects(Effects):
         return found + [
             Quantity(f"{effect.label}[{term}]", value, unit=effect.unit)
             for term, *rows in zip(
-                self.terms.names, values["coefficients"], self._shifting.tolist(), strict=False
+                self.terms.names, values["coefficients"], self._shifts, strict=False
             )
             for effect, value, shifts in zip(self.effects, *rows, strict=True)
             if shifts

@@ -20,6 +20,7 @@ SERIAL = "serial"
 """In a run's settings: the ``features``, the ``nugget``, the usual ``gap``, and ``shown``."""
 
 _LEVEL, _BESIDE = 0.01, 0.1  # of the test over all features, and of each one's if that rejects
+_EXACT = 1e-3  # of a feature's standard deviation: less noise is only the fit's own error
 _SPARE_SUBJECTS = 8  # beyond the parameters that the test allows for
 
 
@@ -52,6 +53,10 @@ def shown_serial(
     """
     model, gap = marginal.subjects.model, marginal.subjects.data.usual_gap
     if options._serial or model.noise.is_serial or model.by_feature or not all(model.noise.scaled):
+        return {}
+    noise = marginal.subjects.values[OUTCOME]
+    stds = [x.value for x in model.noise.report(noise) if x.name == "noise_std"]
+    if (stds[0] < _EXACT * marginal.subjects.data.observed[0].values.std(0)).all():
         return {}
     try:
         scores = model.tree.changes(marginal.information.scores)
