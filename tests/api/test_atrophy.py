@@ -77,7 +77,8 @@ def test_paces_are_ranked_as_well_as_by_the_volumes(fit, seen):
     truth = seen.groupby("subject")["pace"].first()
     theirs = stats.spearmanr(-own_slopes(seen.drop(FAILED)), truth).statistic
     assert stats.spearmanr(fit.individuals["log_acceleration"], truth).statistic > theirs - 0.02
-    assert fit.parameters["log_acceleration_std"] == pytest.approx(np.log(truth).std(), rel=0.35)
+    lower, upper = fit.summary().loc["log_acceleration_std", ["lower", "upper"]]
+    assert 0.05 < lower < np.log(truth).std() < upper < 0.6
 
 
 def test_the_map_shows_where_tissue_is_lost(fit, seen):
