@@ -92,6 +92,7 @@ def test_repeats_need_a_nugget():
         tl.fit("linear", pd.concat([table, table[:1].assign(y=3.0)]), serial="on", **LINES)
 
 
+@pytest.mark.long
 def test_combined_noise_has_a_floor_and_a_share_of_the_curve():
     random, (who, year) = np.random.default_rng(0), np.divmod(np.arange(800), 10)
     curves = random.normal(0, 1, 80)[who] + random.normal(3, 0.5, 80)[who] * year

@@ -67,6 +67,7 @@ def test_other_terms_are_the_mixed_models(options, formula, random):
     assert fit.log_likelihood == pytest.approx(other.llf, abs=0.3)
 
 
+@pytest.mark.long
 def test_a_planned_visit_as_a_category_gives_each_time_its_mean():
     table = TABLE.assign(year=TABLE["year"] // 1, visit="V" + (TABLE["year"] // 1).astype(str))
     fit = tl.fit("linear", table, visit_covariates="visit", **LINES)
@@ -74,6 +75,7 @@ def test_a_planned_visit_as_a_category_gives_each_time_its_mean():
     np.testing.assert_allclose(fit.average_curve(means.index)["y"], means, atol=0.01)
 
 
+@pytest.mark.long
 def test_a_splines_joint_test_is_of_its_straight_term_too():
     age = np.random.default_rng(0).uniform(50, 90, len(TABLE))[TABLE["id"]]
     table = TABLE.assign(age=age, y=TABLE["y"] + 0.1 * age)
@@ -103,6 +105,7 @@ def test_a_wrong_contrast_is_refused(large, text, message):
         large.contrast(text)
 
 
+@pytest.mark.long
 def test_only_nested_fits_of_the_same_data_get_a_likelihood_ratio(small, large):
     found, gain = tl.compare(large, small), large.log_likelihood - small.log_likelihood
     assert (found.statistic, found.degrees_of_freedom) == pytest.approx((2 * gain, 2))
@@ -115,6 +118,7 @@ def test_only_nested_fits_of_the_same_data_get_a_likelihood_ratio(small, large):
         tl.compare(small, tl.fit("linear", TABLE, censor="y=:11", **LINES))
 
 
+@pytest.mark.long
 def test_errors_by_cluster_are_those_of_the_sites_means(tmp_path):
     """With sites of one size, the arms' difference in slope is that of a t test of the sites."""
     table = registries.sites(1, 16, spread=2, size=40)
@@ -159,6 +163,7 @@ def test_standardised_residuals_are_the_studentised_ones(small):
     assert len(small.plot_residuals().axes) == 3
 
 
+@pytest.mark.long
 def test_a_check_by_group_shows_the_group_that_the_model_misses(small):
     table = TABLE.assign(y=TABLE["y"] + 3 * (TABLE["dose"] == "low"))
     fit = tl.fit("linear", table, **LINES)

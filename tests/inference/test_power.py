@@ -56,6 +56,7 @@ def test_a_pilot_that_shows_no_change_sets_no_limit():
     assert size(pilot, Trial(0.25, [0, 1, 2], 0, 0.8, 0.05))["subjects_per_arm_upper"] == np.inf
 
 
+@pytest.mark.long
 def test_each_score_is_an_outcome():
     random, years = np.random.default_rng(3), np.tile(np.arange(4.0), 60)
     rates = random.normal(-1, 0.5, 60).repeat(4)

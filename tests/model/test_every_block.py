@@ -12,9 +12,9 @@ import torchlong as tl
 pytestmark = pytest.mark.filterwarnings("ignore::torchlong.DataWarning")
 
 CASES = [(curve, [block]) for curve in CURVES for block in BLOCKS]
-CASES += [("equation", WHOLE[0]), ("own curve", WHOLE[0]), ("line", WHOLE[1])]
+CASES += [("equation", WHOLE[0]), ("own curve", WHOLE[0])]
 PAIRS = [[a, b] for k, a in enumerate(MORE_BLOCKS) for b in (*BLOCKS, *MORE_BLOCKS[:k])]
-LONG = [(curve, [block]) for curve in CURVES for block in MORE_BLOCKS]
+LONG = [("line", WHOLE[1]), *((curve, [block]) for curve in CURVES for block in MORE_BLOCKS)]
 LONG += [("logistic", pair) for pair in PAIRS if {*pair} not in CLASHES]
 CASES += [pytest.param(*case, marks=pytest.mark.long) for case in LONG]
 

@@ -14,7 +14,6 @@ from torchlong.blocks.outcomes.ordinal import Ordinal
 from torchlong.blocks.outcomes.serial import Filter, Lasting, Serial, lasting_products, longest
 from torchlong.data.cohort import Cohort
 from torchlong.geometry.indexing import gather_rows
-from torchlong.kernels.innovations import Innovations
 from torchlong.messages import refuse, some
 from torchlong.model.blocks import Derivatives, Noise, Scores
 from torchlong.model.panel import Panel
@@ -115,6 +114,8 @@ class Measurements(Noise):
     def log_prob(self, values: Values, observed: Scores, curves: Tensor) -> Tensor:
         if not (self._serial and self._is_linear(observed) and curves.ndim == 3 and curves.is_cpu):
             return self.cell_log_probs(values, observed, curves).sum(-1)
+        from torchlong.kernels.innovations import Innovations  # numba is slow to import
+
         earlier = self._serial.filter(values, observed.gaps, observed.seen)
         stds = earlier.stds * self._own(next(iter(self._groups)), values)["std"]
         given = observed.values, earlier.keeps, earlier.takes, observed.seen / stds**2
