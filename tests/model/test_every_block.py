@@ -22,8 +22,11 @@ CASES += [pytest.param(*case, marks=pytest.mark.long) for case in LONG]
 @pytest.mark.parametrize(("curve", "blocks"), CASES, ids=str)
 def test_a_curve_with_a_block(curve, blocks, brief, short_class_starts, tmp_path):
     model, table, options = study(curve, blocks, 20)
+    iterations = (
+        30 if blocks == ["terms"] else 6
+    )  # the visits' effects start with part of the trend
     with torch.device("meta"):  # where any tensor that does not follow the data would be lost
-        fitted = brief(table, model, iterations=6, out=tmp_path, **options)
+        fitted = brief(table, model, iterations=iterations, out=tmp_path, **options)
     fit = tl.load(tmp_path, **own_code(model, options))
     pd.testing.assert_frame_equal(fit.summary(), fitted.summary())
     np.testing.assert_array_equal(fit.fitted.values, fitted.fitted.values)
