@@ -119,7 +119,6 @@ class ProportionalHazards(Hazard):
         return found + [Quantity(name, value) for name, value in ratios]
 
     def restored(self, report: Report) -> Values:
-        """Its values again, from what it reported."""
         report = report | {_RATIO: [report[name] for name in self._ratios]}
         return {
             x.name: x.start.new_tensor(report[x.name]).view_as(x.start) for x in self.parameters

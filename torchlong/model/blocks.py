@@ -19,7 +19,7 @@ from torchlong.data.events import EventColumns
 from torchlong.model.panel import Panel
 from torchlong.model.parameters import Parameter
 from torchlong.model.prior import Coordinates, Prior
-from torchlong.model.quantities import POSITIVE, Effect, Quantity, Scatter, Wording
+from torchlong.model.quantities import POSITIVE, Effect, Quantity, Report, Scatter, Wording
 from torchlong.model.short_cuts import ByFeature, Retiming, Total
 from torchlong.sampler.protocol import Values
 
@@ -276,6 +276,9 @@ class Outcome(Block, ABC):
 
     gaussian = False
 
+    is_serial = False
+    """Whether it is a :class:`Noise` that lasts from one visit to the next."""
+
     @abstractmethod
     def log_prob(self, values: Values, observed: Any, curves: Tensor) -> Tensor:
         """``(..., visits)``, with all constants."""
@@ -334,8 +337,6 @@ class Noise(Outcome, ABC):
         For each feature whose values are ordered levels, their names.
     scaled
         By feature: whether its noise has a location and a scale, as serial correlation needs.
-    is_serial
-        Whether it ties a subject's visits together.
     logarithmic
         By feature: whether its noise is in proportion to it.
     """
@@ -343,7 +344,6 @@ class Noise(Outcome, ABC):
     limits: np.ndarray
     levels: dict[str, list[str]]
     scaled: list[bool]
-    is_serial: bool
     logarithmic: list[bool]
 
     @abstractmethod
@@ -481,6 +481,10 @@ class Hazard(Block, ABC):
     @property
     @abstractmethod
     def associations(self) -> list[Association]: ...
+
+    @abstractmethod
+    def restored(self, report: Report) -> Values:
+        """Its values again, from what it reported."""
 
 
 class Effects(Block, ABC):

@@ -209,8 +209,7 @@ class Model:
 
     @property
     def is_serial(self) -> bool:
-        outcome = self.channels[0].outcome
-        return isinstance(outcome, Noise) and outcome.is_serial
+        return self.channels[0].outcome.is_serial
 
     @property
     def by_feature(self) -> ByFeature | None:

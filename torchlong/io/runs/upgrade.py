@@ -12,7 +12,6 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchlong.blocks.hazard import ProportionalHazards
 from torchlong.data.covariates import coefficients, stored, terms_of
 from torchlong.data.visit_covariates import VISIT_COVARIATES, effect_of
 from torchlong.inference.panels import sorted_panel
@@ -91,7 +90,7 @@ def upgraded_tree(
         values[VISIT_EFFECTS] = {
             VISIT_EFFECTS: tensor([reported[effect_of(x)] for x in terms_by_visit])
         }
-    if isinstance(model.hazard, ProportionalHazards):
+    if model.hazard:
         values[HAZARD] = model.hazard.restored(reported)
     return constants, values
 

@@ -12,7 +12,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlong.blocks.hazard import ProportionalHazards
 from torchlong.blocks.outcomes.departures import NOISE, OWN_BEND, OWN_SLOPE, SLOPE_BY_BAND
 from torchlong.data.covariates import coefficients, stored
 from torchlong.geometry.curvature import whitening
@@ -88,7 +87,7 @@ class _OldRun:
             CLOCK: {"reference_time": reference},
             EFFECTS: effects | known.get(EFFECTS, {}),
         }
-        if isinstance(model.hazard, ProportionalHazards):
+        if model.hazard:
             known[HAZARD] = model.hazard.restored(reported)
         values = model.tree.flattened(values_for(model, known))
         self.tensors |= {VALUE + name: x for name, x in values.items()}
